@@ -1,0 +1,36 @@
+"""Sparse latent factorization and site harmonization of brain connectivity.
+
+The names in `__all__` are the whole public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from slacc.connectivity.representations import from_correlation, to_correlation
+    from slacc.model.estimator import SLACC, load
+    from slacc.model.selection import compare_n_patterns
+    from slacc.simulation.generator import simulate
+
+__version__ = "0.1.0"
+__all__ = ["SLACC", "compare_n_patterns", "from_correlation", "load", "simulate", "to_correlation"]
+
+# Loaded on first use: scikit-learn takes a second to import, and many jobs never need it.
+_MODULES = {
+    "SLACC": "model.estimator",
+    "compare_n_patterns": "model.selection",
+    "from_correlation": "connectivity.representations",
+    "load": "model.estimator",
+    "simulate": "simulation.generator",
+    "to_correlation": "connectivity.representations",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'slacc' has no attribute {name!r}")
+    return getattr(import_module(f"slacc.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

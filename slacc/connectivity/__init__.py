@@ -1,0 +1,1 @@
+"""Connectivity matrices: their edge vectors, representations and sources."""

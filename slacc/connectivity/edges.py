@@ -1,0 +1,104 @@
+"""Symmetric matrices and their edge vectors, in the order (1,0), (2,0), (2,1), ..."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import isqrt
+
+import numpy as np
+
+from slacc.arrays import Floats, Integers
+from slacc.errors import InputError
+
+_ASYMMETRY = 1e-5  # rounding in a stored matrix, as a share of its largest entry
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each of the p entries of an edge vector sits in a V x V matrix (the paper's T)."""
+
+    n_regions: int
+    diagonal: bool = False
+
+    @classmethod
+    def of_edges(cls, n_edges: int, diagonal: bool = False) -> "Layout":
+        """The layout whose vectors have `n_edges` entries."""
+        side = (isqrt(8 * n_edges + 1) - 1) // 2
+        if side * (side + 1) // 2 != n_edges:
+            raise InputError(
+                f"{n_edges} values per subject are not the lower triangle of a square matrix."
+            )
+        return cls(side if diagonal else side + 1, diagonal)
+
+    @cached_property
+    def pairs(self) -> tuple[Integers, Integers]:
+        """The row and the column of each edge."""
+        return np.tril_indices(self.n_regions, 0 if self.diagonal else -1)
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.pairs[0])
+
+    @cached_property
+    def _edge_of_cell(self) -> Integers:
+        rows, columns = self.pairs
+        cells = np.zeros((self.n_regions, self.n_regions), dtype=np.intp)
+        cells[rows, columns] = cells[columns, rows] = np.arange(self.n_edges)
+        return cells
+
+    def edges(self, matrices: Floats) -> Floats:
+        """(..., V, V) to (..., p)."""
+        rows, columns = self.pairs
+        flat = matrices.reshape(*matrices.shape[:-2], self.n_regions**2)
+        return np.take(flat, rows * self.n_regions + columns, axis=-1)
+
+    def matrices(self, edges: Floats) -> Floats:
+        """(..., p) to (..., V, V). A diagonal that the layout leaves out is zero."""
+        matrices = np.take(edges, self._edge_of_cell, axis=-1, mode="clip")
+        if not self.diagonal:
+            regions = np.arange(self.n_regions)
+            matrices[..., regions, regions] = 0
+        return matrices
+
+    def outer(self, patterns: Floats) -> Floats:
+        """The paper's S, (p, L): column l holds the edges of u_l u_l', for U of shape (V, L)."""
+        products = np.empty((self.n_edges, patterns.shape[1]))
+        start = 0
+        for region, loadings in enumerate(patterns):
+            count = region + self.diagonal
+            np.multiply(patterns[:count], loadings, out=products[start : start + count])
+            start += count
+        return products
+
+    def gram(self, patterns: Floats) -> Floats:
+        """S'S, (L, L), without forming S."""
+        squares = patterns**2
+        return ((patterns.T @ patterns) ** 2 + self.sign * (squares.T @ squares)) / 2
+
+    @property
+    def sign(self) -> int:
+        """A sum over edges is half of: the sum over all cells, plus `sign` times the diagonal's."""
+        return 1 if self.diagonal else -1
+
+
+def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str | None:
+    """What keeps a square matrix from being finite and symmetric, as the end of a sentence."""
+
+    def place(row: int, column: int) -> str:
+        if regions is None:
+            return f"row {row}, column {column}"
+        return f"row {regions[row]!r}, column {regions[column]!r}"
+
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
+        return f"has a missing or infinite value ({matrix[row, column]}) at {place(row, column)}"
+    gaps = np.abs(matrix - matrix.T)
+    if gaps.max() <= _ASYMMETRY * np.abs(matrix).max():
+        return None
+    if not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any()):
+        return "is not symmetric: only one triangle is filled in"
+    row, column = divmod(int(gaps.argmax()), len(matrix))
+    return (
+        f"is not symmetric: {place(row, column)} holds {matrix[row, column]:.6g}, "
+        f"and its mirror {matrix[column, row]:.6g}"
+    )

@@ -1,0 +1,120 @@
+"""Correlations, the representations in which they are modelled, and the way back."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slacc.arrays import Floats
+from slacc.connectivity.edges import matrix_problem
+from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
+from slacc.errors import InputError
+
+REPRESENTATIONS = ("fisher-z", "matrix-log")
+LOG_OFFSET = 1e-10
+ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
+
+
+def pearson(series: Floats) -> Floats:
+    """(T, V) to (V, V). There is no shrinkage, which would vary with scan length and so by site."""
+    centered = series - series.mean(axis=0)
+    standardized = centered / np.linalg.norm(centered, axis=0)
+    return standardized.T @ standardized
+
+
+def from_correlation(
+    correlations: ArrayLike, representation: str = "fisher-z", *, log_offset: float = LOG_OFFSET
+) -> Floats:
+    """Turn correlation matrices into the values that are modelled.
+
+    Parameters
+    ----------
+    correlations : (V, V) or (n, V, V)
+        The diagonal is taken to be 1, whatever it holds.
+    representation : "fisher-z" or "matrix-log"
+    log_offset : float
+        Added to the eigenvalues before the matrix logarithm. It rules the result wherever a
+        matrix is not of full rank.
+
+    Returns
+    -------
+    An array of the same shape, whose diagonal is zero.
+    """
+    _check_name(representation)
+    if not log_offset > 0:
+        raise InputError(f"log_offset must be positive, got {log_offset!r}.")
+
+    def convert(matrix: Floats) -> Floats:
+        if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
+            raise InputError(f"An entry of size {largest:.3g} is no correlation. Is it Fisher z?")
+        if representation == "fisher-z":
+            return _fisher_z(matrix)
+        return _matrix_log(matrix, log_offset)
+
+    return _each(convert, correlations)
+
+
+def to_correlation(
+    connectomes: ArrayLike, representation: str = "fisher-z", *, valid: bool = False
+) -> Floats:
+    """Turn modelled values back into correlations, within [-1, 1] and with a unit diagonal.
+
+    Parameters
+    ----------
+    connectomes : (V, V) or (n, V, V)
+        The diagonal is ignored.
+    representation : "fisher-z" or "matrix-log"
+    valid : bool
+        Replace each matrix by the nearest one that is also positive semidefinite. Those from
+        the matrix logarithm always are.
+    """
+    _check_name(representation)
+
+    def convert(matrix: Floats) -> Floats:
+        if representation == "matrix-log":
+            return exponential_correlation(matrix)
+        correlation = np.tanh(matrix) + np.eye(len(matrix))
+        return nearest_correlation(correlation) if valid else correlation
+
+    return _each(convert, connectomes)
+
+
+def _fisher_z(correlation: Floats) -> Floats:
+    if (perfect := np.argwhere(np.abs(correlation) > 1 - 1e-12)).size:
+        first, second = perfect[0] + 1
+        raise InputError(
+            f"Regions number {first} and {second} correlate perfectly, so Fisher z is infinite."
+        )
+    return np.arctanh(correlation)
+
+
+def _matrix_log(correlation: Floats, offset: float) -> Floats:
+    values, vectors = np.linalg.eigh(correlation + np.eye(len(correlation)))
+    # Eigenvalues that are zero but for rounding would put that rounding under a magnifying glass.
+    values[values < len(values) * np.finfo(float).eps * values[-1]] = 0
+    logarithm = (vectors * np.log(values + offset)) @ vectors.T
+    np.fill_diagonal(logarithm, 0)
+    return (logarithm + logarithm.T) / 2
+
+
+def _check_name(representation: str) -> None:
+    if representation not in REPRESENTATIONS:
+        raise InputError(f"representation must be in {REPRESENTATIONS}, got {representation!r}.")
+
+
+def _each(convert: Callable[[Floats], Floats], matrices: ArrayLike) -> Floats:
+    """Apply `convert` to each matrix, checked and with its diagonal zeroed."""
+    array = np.asarray(matrices)
+    if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2]:
+        raise InputError(f"Expected matrices of shape (V, V) or (n, V, V), got {array.shape}.")
+    result = np.empty(array.shape)
+    for index in np.ndindex(array.shape[:-2]):
+        matrix = array[index].astype(float)
+        np.fill_diagonal(matrix, 0)
+        try:
+            if problem := matrix_problem(matrix):
+                raise InputError(f"The matrix {problem}.")
+            result[index] = convert((matrix + matrix.T) / 2)
+        except InputError as error:
+            raise InputError(f"Subject in row {index[0]}: {error}" if index else error) from None
+    return result

@@ -1,0 +1,1 @@
+"""Studies on disk: finding, reading and writing them."""

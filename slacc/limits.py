@@ -1,0 +1,18 @@
+"""Sizes beyond which input is refused at once, all far above real use."""
+
+from slacc.errors import InputError
+
+REGIONS = 2_000
+SUBJECTS = 200_000
+SITES = 1_000
+TIME_POINTS = 100_000
+FORMULA_CHARACTERS = 2_000
+DESIGN_COLUMNS = 500
+FILE_BYTES = 256 * 2**20  # a table, series or matrix, after any decompression
+IMAGE_BYTES = 32 * 2**30  # an image, after decompression
+MODEL_BYTES = 32 * 2**30
+
+
+def check(count: int, limit: int, unit: str, owner: object) -> None:
+    if count > limit:
+        raise InputError(f"{owner} has {count:,} {unit}; the limit is {limit:,}.")

@@ -1,0 +1,1 @@
+"""The SLACC model. It takes and returns arrays."""

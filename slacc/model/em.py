@@ -1,0 +1,199 @@
+"""The penalized EM algorithm (Algorithm 1): a search for the support, then a monotone finish."""
+
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from slacc.arrays import Floats
+from slacc.model.admm import admm, hard_threshold, truncated_lasso
+from slacc.model.descent import descend
+from slacc.model.initialization import initial_parameters, initial_patterns
+from slacc.model.observations import Observations
+from slacc.model.parameters import (
+    Parameters,
+    in_variance_order,
+    unit_columns,
+    with_positive_signs,
+    with_unit_patterns,
+)
+from slacc.model.pattern_loss import PatternLoss
+from slacc.model.posterior import Posterior, expect, posterior_of
+from slacc.model.updates import update_all_but_patterns
+
+# Iterations of the search: unpenalized, with a rising penalty, and at the full penalty.
+_FREE, _RISING, _FULL = 3, 4, 8
+_SEARCH_MOMENTUM = 0.6
+# A model of few patterns starts with spares and drops the weakest, one an iteration. That escapes
+# most local minima, and is cheap exactly where one missed pattern matters most.
+_MOST_SPARES, _NO_SPARES_FROM = 10, 30
+_SEARCH_STEPS, _FINISH_STEPS = 2, 3  # inner iterations of an M-step
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The solver's options, as `SLACC` documents them."""
+
+    n_patterns: int
+    penalty: float | None = None
+    tau: float | None = None
+    threshold: bool = True
+    init: str | Floats = "hosvd"
+    max_iter: int = 500
+    tol: float = 3e-3
+    random_state: int | None = None
+    hold_patterns: bool = False  # the paper's SLACC-True: U stays at `init`
+
+
+@dataclass(frozen=True)
+class Solution:
+    parameters: Parameters
+    log_likelihood: float
+    objectives: Floats  # after each iteration
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _State:
+    parameters: Parameters
+    posterior: Posterior
+    objective: float
+    converged: bool = False
+
+
+def solve(
+    data: Observations, settings: Settings, on_iteration: Callable[[], None] = lambda: None
+) -> Solution:
+    """Fit the model, and return it under Theorem 1's conventions."""
+    objectives = []
+    for state in islice(_Solver(data, settings).iterations(), settings.max_iter):
+        objectives.append(state.objective)
+        on_iteration()
+        if state.converged:
+            break
+    return Solution(
+        parameters=in_variance_order(with_positive_signs(state.parameters)),
+        log_likelihood=float(state.posterior.log_likelihoods.sum()),
+        objectives=np.array(objectives),
+        converged=state.converged,
+    )
+
+
+class _Solver:
+    def __init__(self, data: Observations, settings: Settings) -> None:
+        self.data, self.settings = data, settings
+        default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / len(data))
+        self.penalty = float(np.log(len(data)) if settings.penalty is None else settings.penalty)
+        self.tau = float(default_tau if settings.tau is None else settings.tau)
+        self.as_written = self.penalty > 0 and not settings.threshold
+
+    def iterations(self) -> Iterator[_State]:
+        state = self._start()
+        if not self.settings.hold_patterns:
+            state = yield from self._search(state)
+        yield from self._finish(state)
+
+    def _start(self) -> _State:
+        data, settings = self.data, self.settings
+        if isinstance(settings.init, str):
+            spares = min(
+                _MOST_SPARES,
+                _NO_SPARES_FROM - settings.n_patterns,
+                data.layout.n_regions - 1 - settings.n_patterns,
+                (settings.max_iter - _FREE - _RISING - _FULL) // 2,
+            )
+            rng = np.random.default_rng(settings.random_state)
+            patterns = initial_patterns(
+                data, settings.n_patterns + max(spares, 0), settings.init, rng
+            )
+        else:
+            patterns = unit_columns(settings.init)
+        projections = data.project(data.layout.outer(patterns))
+        parameters = initial_parameters(data, patterns, projections)
+        return self._state(parameters, expect(data, parameters, projections))
+
+    def _search(self, state: _State) -> Generator[_State, None, _State]:
+        """Anneal the penalty and the threshold from zero. The objective may rise meanwhile."""
+        spares = state.parameters.patterns.shape[1] - self.settings.n_patterns
+        free, rising = _FREE + spares, _RISING + spares
+        last = None
+        for iteration in range(1, free + rising + _FULL + 1):
+            strength = float(np.clip((iteration - free) / rising, 0, 1))
+            level = strength * self.tau if self.penalty and self.settings.threshold else 0.0
+            parameters, loss = self._maximize(state)
+            patterns = admm(
+                loss, parameters.patterns, strength * self.penalty, self.tau, _SEARCH_STEPS
+            )
+            del loss  # the largest array of a fit
+            parameters = with_unit_patterns(parameters, hard_threshold(patterns, level))
+            patterns = parameters.patterns
+            if last is not None:
+                ahead = hard_threshold(_extrapolate(patterns, last, _SEARCH_MOMENTUM), level)
+                parameters = replace(parameters, patterns=unit_columns(ahead))
+            last = patterns
+            if iteration > free + _RISING + 2 and last.shape[1] > self.settings.n_patterns:
+                kept = np.sort(np.argsort(self._evidence(state.posterior))[1:])
+                parameters, last = parameters.select(kept), last[:, kept]
+            state = self._evaluate(parameters)
+            yield state
+        return state
+
+    def _finish(self, state: _State) -> Iterator[_State]:
+        """Iterate with Nesterov's momentum, and take back any step that raises the objective."""
+        last, streak = state.parameters.patterns, 0
+        while True:
+            plain = self._step(state)
+            candidates = [plain]
+            if streak and not self.settings.hold_patterns:
+                ahead = _extrapolate(plain.patterns, last, streak / (streak + 2))
+                candidates.insert(0, replace(plain, patterns=ahead))
+            # With U left alone this is an ordinary EM step, which cannot do harm.
+            candidates.append(update_all_but_patterns(self.data, state.parameters, state.posterior))
+            trials = enumerate(map(self._evaluate, candidates))
+            failures, new = next(
+                (trial for trial in trials if trial[1].objective <= state.objective), (1, state)
+            )
+            last, streak = plain.patterns, 0 if failures else streak + 1
+            # Sampling error alone is worth half a nat per parameter, which sets the scale.
+            enough = self.settings.tol * new.parameters.degrees_of_freedom
+            state = replace(new, converged=state.objective - new.objective < enough)
+            yield state
+
+    def _step(self, state: _State) -> Parameters:
+        if self.settings.hold_patterns:
+            return update_all_but_patterns(self.data, state.parameters, state.posterior)
+        parameters, loss = self._maximize(state)
+        if self.as_written:
+            patterns = admm(loss, parameters.patterns, self.penalty, self.tau, _FINISH_STEPS)
+        else:
+            patterns = descend(loss, parameters.patterns, _FINISH_STEPS)
+        return with_unit_patterns(parameters, patterns)
+
+    def _maximize(self, state: _State) -> tuple[Parameters, PatternLoss]:
+        """The closed-form updates, and the loss that remains to be minimized in U."""
+        posterior = state.posterior
+        parameters = update_all_but_patterns(self.data, state.parameters, posterior)
+        return parameters, PatternLoss.of(
+            self.data, posterior.scores, posterior.covariances, parameters.noise_variances
+        )
+
+    def _evidence(self, posterior: Posterior) -> Floats:
+        """(L,): how far each pattern's scores stand from zero, given the other patterns."""
+        variances = posterior.covariances.diagonal(axis1=1, axis2=2)[self.data.site]
+        return (posterior.scores**2 / variances).sum(axis=0)
+
+    def _evaluate(self, parameters: Parameters) -> _State:
+        return self._state(parameters, posterior_of(self.data, parameters))
+
+    def _state(self, parameters: Parameters, posterior: Posterior) -> _State:
+        """The objective is the negative log-likelihood plus half of equation 11's penalty."""
+        patterns = parameters.patterns
+        size = truncated_lasso(patterns, self.tau) if self.as_written else (patterns != 0).sum()
+        objective = float(self.penalty / 2 * size - posterior.log_likelihoods.sum())
+        return _State(parameters, posterior, objective)
+
+
+def _extrapolate(patterns: Floats, last: Floats, momentum: float) -> Floats:
+    """Continue the latest move of U, within its support."""
+    return unit_columns((patterns + momentum * (patterns - last)) * (patterns != 0))

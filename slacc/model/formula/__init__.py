@@ -1,0 +1,1 @@
+"""R-style formulas. They are interpreted here and never executed as Python."""

@@ -1,0 +1,113 @@
+"""The covariates' part of the design matrix, with the state learned from the training subjects."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slacc import limits
+from slacc.arrays import Floats, Integers
+from slacc.errors import InputError, listed, raise_together
+from slacc.model.formula.expressions import Columns, columns_used, evaluate
+from slacc.model.formula.terms import Term, parse
+
+_COLLINEAR = 1e-7  # a singular value of the standardized columns
+
+
+def terms_of(formula: str | None, columns: list[str]) -> list[Term]:
+    """The formula's terms. No formula means every column."""
+    if formula is not None:
+        return parse(formula)
+    if awkward := [name for name in columns if "`" in name or not name]:
+        raise InputError(f"Rename the covariate {listed(awkward)}: it is empty or has a backtick.")
+    return [(f"`{name}`",) for name in columns]
+
+
+def variables(terms: list[Term]) -> list[str]:
+    """The columns that the terms read, in order of appearance."""
+    return list(dict.fromkeys(name for t in terms for e in t for name in columns_used(e)))
+
+
+@dataclass(frozen=True)
+class Design:
+    """It holds only what JSON can, so that a model file can carry it."""
+
+    terms: list[Term]
+    states: dict[str, list[Any]]  # for each expression: its levels, knots and means
+
+    @classmethod
+    def learn(cls, formula: str | None, table: pd.DataFrame) -> "Design":
+        terms = terms_of(formula, sorted(table.columns))
+        design = cls(terms, {expression: [] for term in terms for expression in term})
+        design.blocks(table)
+        return design
+
+    def matrix(self, table: pd.DataFrame) -> pd.DataFrame:
+        """(n, k), without an intercept."""
+        blocks = self.blocks(table)
+        values = np.hstack([np.empty((len(table), 0)), *(block.values for block in blocks)])
+        return pd.DataFrame(values, columns=[name for block in blocks for name in block.names])
+
+    def blocks(self, table: pd.DataFrame) -> list[Columns]:
+        """The columns of each term."""
+        if missing := [name for name in variables(self.terms) if name not in table.columns]:
+            present = listed(table.columns, 20) or "none"
+            raise InputError(f"The covariate {listed(missing)} is needed. Those given: {present}.")
+        factors, problems = {}, []
+        for expression, state in self.states.items():
+            try:
+                factors[expression] = evaluate(expression, table, state)
+            except InputError as error:
+                problems.append(str(error))
+        raise_together(problems)
+        return [self._cross(term, factors) for term in self.terms]
+
+    def _cross(self, term: Term, factors: dict[str, Columns]) -> Columns:
+        """R's rule: a category loses its first level if the term without it is in the model."""
+        present = [set(), *map(set, self.terms)]
+        reduced = [factors[e].categorical and set(term) - {e} in present for e in term]
+        choices = [range(r, len(factors[e].names)) for e, r in zip(term, reduced, strict=True)]
+        count = int(np.prod([float(len(choice)) for choice in choices]))
+        limits.check(count, limits.DESIGN_COLUMNS, "columns", f"The term {term_name(term)!r}")
+        cells = [list(zip(term, cell, strict=True)) for cell in product(*choices)]
+        if all(factors[e].categorical for e in term) and not any(reduced):
+            cells = cells[1:]  # together they would repeat the intercept
+        values = [np.prod([factors[e].values[:, i] for e, i in cell], axis=0) for cell in cells]
+        names = [":".join(factors[e].names[i] for e, i in cell) for cell in cells]
+        return Columns(np.column_stack(values), names)
+
+
+def term_name(term: Term) -> str:
+    return ":".join(term).replace("`", "").replace(" ** ", "**")
+
+
+def check_estimable(matrix: pd.DataFrame, site: Integers) -> None:
+    """Refuse columns whose effects cannot be told from the sites' or one another's (A.5)."""
+    limits.check(matrix.shape[1], limits.DESIGN_COLUMNS, "columns", "The design")
+    n_sites = len(np.unique(site))
+    if len(matrix) < n_sites + matrix.shape[1] + 2:
+        raise InputError(
+            f"{len(matrix)} subjects are too few for {n_sites} sites and {matrix.shape[1]} "
+            f"covariate columns ({listed(matrix.columns)}). Name fewer in the formula."
+        )
+    values: Floats = matrix.to_numpy()
+    within = values - matrix.groupby(site).transform("mean").to_numpy() if values.size else values
+    lengths = np.linalg.norm(within, axis=0)
+    flat = lengths <= 1e-12 * np.linalg.norm(values, axis=0)
+    constant = np.ptp(values, axis=0) == 0
+    problems = []
+    if constant.any():
+        problems.append(f"The covariate {listed(matrix.columns[constant])} is constant")
+    if (fixed := flat & ~constant).any():
+        problems.append(
+            f"The covariate {listed(matrix.columns[fixed])} is fixed within each site, "
+            "so its effect cannot be told from the site's"
+        )
+    if not flat.all():
+        _, singular, directions = np.linalg.svd(within[:, ~flat] / lengths[~flat], False)
+        if (tied := (np.abs(directions[singular < _COLLINEAR]) > 1e-4).any(axis=0)).any():
+            names = listed(matrix.columns[~flat][tied])
+            problems.append(f"The covariates {names} repeat one another (they are collinear)")
+    raise_together([f"{problem}. Leave it out with a formula." for problem in problems])

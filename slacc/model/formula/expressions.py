@@ -1,0 +1,192 @@
+"""Evaluate one factor of a formula, such as `sex`, `I(age**2)` or `bs(age, df=4)`."""
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slacc import limits
+from slacc.arrays import Floats
+from slacc.errors import InputError, listed
+from slacc.model.formula import bases
+from slacc.model.formula.terms import hide_quoted_names
+from slacc.model.labels import as_text, who
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+}
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "I": np.positive,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+}
+# The options of the functions that give several columns, with their defaults.
+_BASES = {"poly": {"degree": 2}, "bs": {"df": 4, "degree": 3}, "ns": {"df": 3}, "cr": {"df": 3}}
+_CATEGORIES = ("C", "factor")
+FUNCTIONS = (*_ELEMENTWISE, "center", "scale", *_BASES, *_CATEGORIES)
+_LARGEST_OPTION = 30
+
+
+@dataclass(frozen=True)
+class Columns:
+    values: Floats  # (n, m)
+    names: list[str]
+    categorical: bool = False  # then there is a column for every level
+
+
+def columns_used(expression: str) -> list[str]:
+    """The table's columns that the expression reads."""
+    tree, quoted = _parse(expression)
+    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
+    return [quoted.get(name, name) for name in names]
+
+
+def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
+    """An empty `state` is filled with what is learned from `table`; a filled one is replayed."""
+    try:
+        with np.errstate(all="ignore"):
+            columns = _Evaluator(expression, table, state).factor()
+    except InputError as error:
+        raise InputError(f"Covariate {expression.strip('`')!r}: {error}.") from None
+    return columns
+
+
+def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    if not set("(`") & set(expression) and " " not in expression:
+        return ast.Name(expression), {}  # a bare name may hold dots, or be a Python keyword
+    if expression.startswith("`") and expression.endswith("`") and expression.count("`") == 2:
+        return ast.Name(expression[1:-1]), {}
+    text, quoted = hide_quoted_names(expression)
+    try:
+        tree = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        raise InputError(f"The formula's term {expression!r} cannot be read.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) not in FUNCTIONS:
+            raise InputError(
+                f"A formula may not call {ast.unparse(node.func)!r}. "
+                f"It may call {', '.join(FUNCTIONS)}."
+            )
+    return tree, {key: name[1:-1] for key, name in quoted.items()}
+
+
+class _Evaluator:
+    def __init__(self, expression: str, table: pd.DataFrame, state: list[Any]) -> None:
+        self.name, self.table, self.state = expression.replace("`", ""), table, state
+        self.tree, self.quoted = _parse(expression)
+        self.position = 0
+
+    def factor(self) -> Columns:
+        match self.tree:
+            case ast.Name(name) if self._learned(lambda: not self._is_numeric(name)):
+                return self._categories(name)
+            case ast.Call(ast.Name(function), [ast.Name(name)], []) if function in _CATEGORIES:
+                return self._categories(name)
+            case ast.Call(ast.Name(function), [first, *rest], keywords) if function in _BASES:
+                values = self._basis(function, self._finite(first), rest, keywords)
+                return Columns(values, [f"{self.name}[{i + 1}]" for i in range(values.shape[1])])
+        return Columns(self._finite(self.tree)[:, None], [self.name])
+
+    def _learned(self, learn: Callable[[], Any]) -> Any:
+        if self.position == len(self.state):
+            self.state.append(learn())
+        self.position += 1
+        return self.state[self.position - 1]
+
+    def _is_numeric(self, name: str) -> bool:
+        return self._column(name).infer_objects().dtype.kind in "iuf"
+
+    def _column(self, name: str) -> pd.Series:
+        column = self.table[self.quoted.get(name, name)]
+        if (missing := (column.isna() | (column.astype(object) == "")).to_numpy(bool)).any():
+            raise InputError(f"{column.name!r} is missing for {who(column.index, missing)}")
+        return column
+
+    def _categories(self, name: str) -> Columns:
+        column = self._column(name)
+        labels = as_text(column)
+        levels = self._learned(lambda: sorted(set(labels.tolist())))
+        if (unseen := ~np.isin(labels, levels)).any():
+            raise InputError(
+                f"the category {listed(np.unique(labels[unseen]))} of {who(column.index, unseen)} "
+                f"was not seen in training, which had {listed(levels)}"
+            )
+        if len(levels) == 1:
+            raise InputError(f"it is constant ({levels[0]!r}); leave it out of the formula")
+        if len(levels) > limits.DESIGN_COLUMNS:
+            raise InputError(f"it has {len(levels)} categories; leave it out of the formula")
+        indicators = (labels[:, None] == np.array(levels)).astype(float)
+        return Columns(indicators, [f"{self.name}[{level}]" for level in levels], categorical=True)
+
+    def _finite(self, node: ast.expr) -> Floats:
+        values = self._numbers(node)
+        if (bad := ~np.isfinite(values)).any():
+            raise InputError(f"it is not finite for {who(self.table.index, bad)}")
+        return values
+
+    def _numbers(self, node: ast.expr) -> Floats:
+        match node:
+            case ast.Constant(int() | float() as number) if abs(number) < 1e300:
+                return np.full(len(self.table), float(number))
+            case ast.Name(name):
+                column = self._column(name)
+                numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+                if (text := np.isnan(numbers)).any():
+                    found = listed(column[text].unique())
+                    raise InputError(f"{found} of {who(column.index, text)} is not a number")
+                return numbers
+            case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](self._numbers(operand))
+            case ast.BinOp(a, op, b) | ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self._numbers(a), self._numbers(b)).astype(float)
+            case ast.Call(ast.Name(function), [argument], []) if function in _ELEMENTWISE:
+                return _ELEMENTWISE[function](self._numbers(argument))
+            case ast.Call(ast.Name("center" | "scale" as function), [argument], []):
+                return self._standardized(self._finite(argument), function == "scale")
+        raise InputError(
+            f"{ast.unparse(node)!r} is not allowed there. Use numbers, + - * / **, < and >, and "
+            "column names, in backticks if they hold dots or spaces"
+        )
+
+    def _standardized(self, values: Floats, scale: bool) -> Floats:
+        mean, spread = self._learned(lambda: [float(values.mean()), float(values.std(ddof=1))])
+        return (values - mean) / (spread if scale and spread > 0 else 1)
+
+    def _basis(
+        self, function: str, values: Floats, given: list[ast.expr], keywords: list[ast.keyword]
+    ) -> Floats:
+        options = dict(_BASES[function])
+        usage = f"write it as in {function}(x, {', '.join(f'{k}={v}' for k, v in options.items())})"
+        named = [*zip(options, given, strict=False), *((k.arg, k.value) for k in keywords)]
+        for key, node in named:
+            value = node.value if isinstance(node, ast.Constant) else None
+            if key not in options or type(value) is not int or not 0 < value <= _LARGEST_OPTION:
+                raise InputError(usage)
+            options[key] = value
+        if len(given) > len(options):
+            raise InputError(usage)
+        if function == "poly":
+            return self._standardized(values, True)[:, None] ** np.arange(1, options["degree"] + 1)
+        degree = options.get("degree", 1)
+        if options["df"] < degree:
+            raise InputError(f"df must be at least the degree, {degree}")
+        knots = self._learned(lambda: bases.quantile_knots(values, options["df"] - degree))
+        if function == "bs":
+            return bases.b_spline(values, knots, degree)
+        return bases.natural_spline(values, knots)

@@ -1,0 +1,54 @@
+"""Learn the pooled map, extend it to a new site, and apply it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slacc.arrays import Flags, Floats
+from slacc.model.observations import Observations
+from slacc.model.pooled.frame import Frame
+from slacc.model.pooled.site_means import shrunk_means
+from slacc.model.pooled.site_scales import shrunk_scales
+from slacc.model.pooled.summaries import Summaries, summarize
+
+
+@dataclass(frozen=True)
+class PooledMap:
+    frame: Frame
+    training: Summaries  # the prior for sites that are added later
+    means: Floats  # (M, p)
+    axis_scales: Floats  # (M, r)
+    edge_scales: Floats  # (M, p)
+
+    @classmethod
+    def learn(
+        cls, data: Observations, patterns: Floats, noise_variances: Floats, varying: Flags
+    ) -> "PooledMap":
+        frame = Frame.learn(data, patterns, noise_variances, varying)
+        sites = summarize(data, frame, fitted_slopes=data.covariates.shape[1])
+        scales = shrunk_scales(sites, frame, data.counts / len(data))
+        return cls(frame, sites, shrunk_means(sites, frame), *scales)
+
+    def with_site(self, data: Observations) -> "PooledMap":
+        """Append the one site in `data`, shrunk together with the training sites."""
+        sites = self.training.joined(summarize(data, self.frame, fitted_slopes=0))
+        weights = np.append(self.training.counts / self.training.counts.sum(), 0)
+        axis_scales, edge_scales = shrunk_scales(sites, self.frame, weights)
+        return replace(
+            self,
+            means=np.vstack([self.means, shrunk_means(sites, self.frame)[-1]]),
+            axis_scales=np.vstack([self.axis_scales, axis_scales[-1]]),
+            edge_scales=np.vstack([self.edge_scales, edge_scales[-1]]),
+        )
+
+    def harmonize(self, data: Observations, weights: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Blocks of centred edges, moved to the average of the sites under `weights`, (M,)."""
+        frame, target = self.frame, weights @ self.means
+        axis_ratios = weights @ self.axis_scales / self.axis_scales
+        edge_ratios = weights @ self.edge_scales / self.edge_scales
+        for rows, block in data.centered_blocks():
+            site, effects = data.site[rows], frame.effects(data.covariates[rows])
+            scores, remainder = frame.split((block - effects - self.means[site]) * frame.varying)
+            rescaled = scores * axis_ratios[site] @ frame.axes.T + remainder * edge_ratios[site]
+            yield rows, target + effects + rescaled

@@ -1,0 +1,43 @@
+"""Empirical Bayes shrinkage of site means towards one another."""
+
+import numpy as np
+from scipy.linalg import helmert
+
+from slacc.arrays import Floats
+
+
+def shrink(means: Floats, noise: Floats) -> Floats:
+    """The posterior mean of `means`, (M, m), whose columns each have sampling covariance `noise`.
+
+    The columns share one unknown covariance between sites. With many columns it is learned in
+    full, so that sites which resemble each other share strength; with few it falls back on equal,
+    independent site effects. Ledoit and Wolf's rule sets the blend. What all sites have in common
+    is not shrunk.
+    """
+    n_sites, n_columns = means.shape
+    if n_sites == 1 or n_columns == 0:
+        return means
+    contrasts = helmert(n_sites)
+    whitener = np.linalg.solve(np.linalg.cholesky(contrasts @ noise @ contrasts.T), contrasts)
+    white = whitener @ means
+    observed = white @ white.T / n_columns
+
+    identity, exchangeable = np.eye(n_sites - 1), whitener @ whitener.T
+    between = max(np.trace(observed - identity), 0) / np.trace(exchangeable)
+    simple = identity + between * exchangeable
+    share = _ledoit_wolf_share(np.linalg.solve(np.linalg.cholesky(simple), white))
+
+    totals, axes = np.linalg.eigh(share * simple + (1 - share) * observed)
+    noise_share = (axes / np.maximum(totals, 1)) @ axes.T
+    return means - noise @ whitener.T @ noise_share @ white
+
+
+def _ledoit_wolf_share(samples: Floats) -> float:
+    """The weight that the identity deserves against the covariance of these columns."""
+    size, count = samples.shape
+    if count <= size:
+        return 1.0
+    covariance = samples @ samples.T / count
+    error = (((samples**2).sum(axis=0) ** 2).mean() - (covariance**2).sum()) / count
+    distance = ((covariance - np.eye(size)) ** 2).sum()
+    return 1.0 if distance <= error else float(error / distance)

@@ -1,0 +1,110 @@
+"""Choose the number of patterns, by BIC, extended BIC or site-stratified cross-validation."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+
+from slacc.arrays import Flags, Floats
+from slacc.errors import InputError
+from slacc.model.estimator import SLACC
+from slacc.model.inputs import Inputs
+from slacc.model.splits import site_folds
+
+EBIC_GAMMA = 0.5
+
+
+def compare_n_patterns(
+    model: SLACC,
+    X: ArrayLike,
+    candidates: Iterable[int],
+    *,
+    sites: ArrayLike | None = None,
+    covariates: pd.DataFrame | None = None,
+    gamma: float = EBIC_GAMMA,
+    folds: int | None = None,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Fit a copy of `model` for each candidate number of patterns.
+
+    Parameters
+    ----------
+    gamma : float
+        Of the extended BIC.
+    folds : int, optional
+        Also cross-validate, with this many folds drawn within each site by `random_state`.
+    n_jobs : int, optional
+        Fits to run at once.
+
+    Returns
+    -------
+    A table indexed by `n_patterns`, with the criteria `bic`, `ebic` and, given `folds`, `cv` (the
+    mean loss of a fold). Lower is better, so `table["bic"].idxmin()` is the choice. It also holds
+    `log_likelihood`, `degrees_of_freedom`, `zero_fraction`, `n_iter` and `converged`.
+    """
+    inputs = Inputs.of(X, sites, covariates, model.include_diagonal)
+    data = inputs.edges, inputs.sites, inputs.covariates
+    models = [clone(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
+    if not models:
+        raise InputError("candidates is empty.")
+    run = Parallel(n_jobs)
+    table = pd.DataFrame(run(delayed(criteria)(each, *data, gamma) for each in models))
+    if folds is not None:
+        fold = site_folds(inputs.sites, inputs.covariates, folds, random_state)
+        losses = run(
+            delayed(validation_loss)(each, *data, fold == k)
+            for each in models
+            for k in range(folds)
+        )
+        table["cv"] = np.reshape(losses, (len(models), folds)).mean(axis=1)
+    return table.set_index("n_patterns")
+
+
+def criteria(
+    model: SLACC, edges: Floats, sites: NDArray[Any], covariates: pd.DataFrame, gamma: float
+) -> dict[str, Any]:
+    """Fit, and measure the fit (section 2.7)."""
+    model = _likelihood_only(model).fit(edges, sites=sites, covariates=covariates)
+    return {
+        "n_patterns": model.n_patterns,
+        "bic": model.bic(),
+        "ebic": model.bic(gamma),
+        "log_likelihood": model.log_likelihood_,
+        "degrees_of_freedom": model.degrees_of_freedom_,
+        "zero_fraction": float((model.patterns_ == 0).mean()),
+        "n_iter": model.n_iter_,
+        "converged": model.converged_,
+    }
+
+
+def validation_loss(
+    model: SLACC, edges: Floats, sites: NDArray[Any], covariates: pd.DataFrame, held_out: Flags
+) -> float:
+    """Supplement D: the held-out subjects' negative log-likelihood under a fit to the rest."""
+    if not held_out.any():
+        raise InputError("A fold of the cross-validation is empty. Use fewer folds.")
+    rest = ~held_out
+    model = _likelihood_only(model).fit(edges[rest], sites=sites[rest], covariates=covariates[rest])
+    score = model.score(edges[held_out], sites=sites[held_out], covariates=covariates[held_out])
+    return -score * int(held_out.sum())
+
+
+def edge_warning(chosen: int, candidates: list[int]) -> str | None:
+    """Says so when a better number of patterns may lie outside those that were tried."""
+    if len(candidates) < 2 or chosen == 1 or min(candidates) < chosen < max(candidates):
+        return None
+    side = "largest" if chosen == max(candidates) else "smallest"
+    return (
+        f"The chosen L = {chosen} is on the edge of the grid: it is the {side} candidate, "
+        "so the criterion's minimum may lie beyond it."
+    )
+
+
+def _likelihood_only(model: SLACC) -> SLACC:
+    """A copy that skips the pooled map, on which no criterion depends."""
+    return clone(model).set_params(harmonization="paper", reference_site=None)
