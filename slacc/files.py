@@ -1,37 +1,55 @@
-"""Writing that leaves either the whole result or nothing."""
+"""File helpers. Every write leaves either the whole result or nothing."""
 
+import hashlib
 import json
 import os
-import shutil
+import re
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+from slacc.arrays import Floats
 
 PathLike = str | os.PathLike[str]
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name for a file or a new folder, which becomes `path` on success."""
+    """Yield a temporary name which becomes `path` on success."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
     try:
         yield partial
-        if partial.is_file():
-            with partial.open("r+b") as file:
-                os.fsync(file.fileno())
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         if error.errno and (error.filename is None or partial.name in str(error.filename)):
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise
     finally:
-        if partial.is_dir():
-            shutil.rmtree(partial, ignore_errors=True)
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged_folder(folder: Path, last: str) -> Iterator[Path]:
+    """Yield a temporary folder, whose files move into `folder` on success.
+
+    The file `last` is there only while the set is whole.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+        yield Path(name)
+        (folder / last).unlink(missing_ok=True)
+        for file in sorted(Path(name).iterdir(), key=lambda file: file.name == last):
+            file.replace(folder / file.name)
 
 
 def write_text(text: str, path: PathLike) -> None:
@@ -45,3 +63,26 @@ def write_json(value: Any, path: PathLike) -> None:
 
 def read_json(path: PathLike) -> Any:
     return json.loads(Path(path).read_text(encoding="utf-8"))
+
+
+def write_array(array: Floats, path: PathLike) -> None:
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.save(file, array)
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def safe_stems(names: Sequence[str], reserved: Sequence[str] = ()) -> list[str]:
+    """A distinct file name for each name: itself where that is harmless on any file system."""
+    taken = Counter(name.casefold() for name in [*names, *reserved])
+
+    def stem(name: str) -> str:
+        if re.fullmatch(r"\w[\w.-]{0,59}", name) and taken[name.casefold()] == 1:
+            return name
+        readable = re.sub(r"[^A-Za-z0-9]+", "_", name)[:40]
+        return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+    return [stem(name) for name in names]

@@ -1,6 +1,7 @@
 """Correlations, the representations in which they are modelled, and the way back."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +9,12 @@ from numpy.typing import ArrayLike
 from slacc.arrays import Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
-from slacc.errors import InputError
+from slacc.errors import InputError, naming
 
 REPRESENTATIONS = ("fisher-z", "matrix-log")
 LOG_OFFSET = 1e-10
 ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
+_LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause
 
 
 def pearson(series: Floats) -> Floats:
@@ -90,9 +92,11 @@ def _fisher_z(correlation: Floats) -> Floats:
 
 def _matrix_log(correlation: Floats, offset: float) -> Floats:
     values, vectors = np.linalg.eigh(correlation + np.eye(len(correlation)))
-    # Eigenvalues that are zero but for rounding would put that rounding under a magnifying glass.
-    values[values < len(values) * np.finfo(float).eps * values[-1]] = 0
-    logarithm = (vectors * np.log(values + offset)) @ vectors.T
+    if values[0] < _LEAST_EIGENVALUE:
+        raise InputError(
+            f"The matrix has an eigenvalue of {values[0]:.2g}, so it has no logarithm. Use fisher-z."
+        )
+    logarithm = (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
     np.fill_diagonal(logarithm, 0)
     return (logarithm + logarithm.T) / 2
 
@@ -111,10 +115,8 @@ def _each(convert: Callable[[Floats], Floats], matrices: ArrayLike) -> Floats:
     for index in np.ndindex(array.shape[:-2]):
         matrix = array[index].astype(float)
         np.fill_diagonal(matrix, 0)
-        try:
+        with naming(f"The subject in row {index[0]}") if index else nullcontext():
             if problem := matrix_problem(matrix):
                 raise InputError(f"The matrix {problem}.")
             result[index] = convert((matrix + matrix.T) / 2)
-        except InputError as error:
-            raise InputError(f"Subject in row {index[0]}: {error}" if index else error) from None
     return result

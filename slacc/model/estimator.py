@@ -153,7 +153,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         self.regions_: list[str] | None = None
         self.input_kind_: str | None = None
         self.representation_: str | None = None
-        self._log_offset: float | None = None
+        self._reading: dict[str, Any] | None = None  # how to read more files like the training's
         self._design = design
         self._varying: Flags = varying
         self._counts: Integers = data.counts  # of training subjects: 0 for a site added later
@@ -234,10 +234,8 @@ class SLACC(TransformerMixin, BaseEstimator):
     def bic(self, gamma: float = 0) -> float:
         """The BIC of the training subjects, or with `gamma` up to 1 the extended BIC."""
         check_is_fitted(self)
-        if not 0 <= gamma <= 1:
-            raise InputError(f"gamma must be from 0 to 1, got {gamma!r}.")
         size = int(self._counts.sum()), len(self.mean_)
-        return extended_bic(self.log_likelihood_, self.degrees_of_freedom_, *size, gamma)
+        return extended_bic(self.log_likelihood_, self.degrees_of_freedom_, size, gamma)
 
     def add_sites(
         self, X: ArrayLike, *, sites: ArrayLike, covariates: pd.DataFrame | None = None
@@ -274,6 +272,11 @@ class SLACC(TransformerMixin, BaseEstimator):
     @property
     def _parameters(self) -> Parameters:
         return Parameters(self.patterns_, self.coef_, self.latent_variances_, self.noise_variances_)
+
+    def _site_free_scores(self, X: ArrayLike, sites: ArrayLike, covariates: Any) -> Floats:
+        """The scores of data that are already harmonized, by whichever method."""
+        _, data = self._observe(X, sites, covariates)
+        return paper_map.site_free_scores(data, self._parameters, self._target_weights())
 
     def _adopt(self, parameters: Parameters) -> None:
         self.patterns_, self.coef_ = parameters.patterns, parameters.coef

@@ -72,7 +72,7 @@ _IN_HEADER = (
     "regions_",
     "input_kind_",
     "representation_",
-    "_log_offset",
+    "_reading",
 )
 _DAMAGE = (
     *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),

@@ -75,7 +75,7 @@ class Observations:
     def project(self, basis: Floats) -> Floats:
         """Y S: (p, L) to (n, L)."""
         if self.edges.dtype == np.float64:
-            return self.edges @ basis - self.center @ basis
+            return (basis.T @ self.edges.T).T - self.center @ basis  # BLAS's faster orientation
         return np.vstack([block @ basis for _, block in self.centered_blocks()])
 
     def combine(self, weights: Floats) -> Floats:

@@ -25,6 +25,12 @@ def _site_free(parameters: Parameters, weights: Floats) -> Parameters:
     )
 
 
+def site_free_scores(data: Observations, parameters: Parameters, weights: Floats) -> Floats:
+    """The scores, (n, L), under the model in which all subjects share one site (section 4.2)."""
+    one_site = replace(data, site=np.zeros_like(data.site), n_sites=1)
+    return posterior_of(one_site, _site_free(parameters, weights)).scores
+
+
 def harmonize_scores(
     data: Observations, parameters: Parameters, weights: Floats, scores: Floats
 ) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slacc.arrays import Floats, Integers
+from slacc.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,12 @@ class Parameters:
 
 
 def extended_bic(
-    log_likelihood: float, degrees_of_freedom: int, n_subjects: int, n_edges: int, gamma: float
+    log_likelihood: float, degrees_of_freedom: int, size: tuple[int, int], gamma: float
 ) -> float:
-    """Equation 13. With gamma = 0 it is the BIC."""
+    """Section 2.7, for data of `size` (n, p). With gamma = 0 it is the BIC."""
+    if not 0 <= gamma <= 1:
+        raise InputError(f"gamma must be from 0 to 1, got {gamma!r}.")
+    n_subjects, n_edges = size
     price = np.log(n_subjects) + 2 * gamma * np.log(n_edges)
     return float(-2 * log_likelihood + price * degrees_of_freedom)
 

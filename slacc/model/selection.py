@@ -13,6 +13,7 @@ from slacc.arrays import Flags, Floats
 from slacc.errors import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
+from slacc.model.parameters import extended_bic
 from slacc.model.splits import site_folds
 
 EBIC_GAMMA = 0.5
@@ -53,7 +54,7 @@ def compare_n_patterns(
     if not models:
         raise InputError("candidates is empty.")
     run = Parallel(n_jobs)
-    table = pd.DataFrame(run(delayed(criteria)(each, *data, gamma) for each in models))
+    table = criteria_table(run(delayed(measure_fit)(each, *data) for each in models), gamma)
     if folds is not None:
         fold = site_folds(inputs.sites, inputs.covariates, folds, random_state)
         losses = run(
@@ -62,24 +63,35 @@ def compare_n_patterns(
             for k in range(folds)
         )
         table["cv"] = np.reshape(losses, (len(models), folds)).mean(axis=1)
-    return table.set_index("n_patterns")
+    return table
 
 
-def criteria(
-    model: SLACC, edges: Floats, sites: NDArray[Any], covariates: pd.DataFrame, gamma: float
+def measure_fit(
+    model: SLACC, edges: Floats, sites: NDArray[Any], covariates: pd.DataFrame
 ) -> dict[str, Any]:
-    """Fit, and measure the fit (section 2.7)."""
+    """Fit, and keep what the criteria need."""
     model = _likelihood_only(model).fit(edges, sites=sites, covariates=covariates)
     return {
         "n_patterns": model.n_patterns,
-        "bic": model.bic(),
-        "ebic": model.bic(gamma),
+        "size": edges.shape,
         "log_likelihood": model.log_likelihood_,
         "degrees_of_freedom": model.degrees_of_freedom_,
         "zero_fraction": float((model.patterns_ == 0).mean()),
         "n_iter": model.n_iter_,
         "converged": model.converged_,
     }
+
+
+def criteria_table(fits: list[dict[str, Any]], gamma: float) -> pd.DataFrame:
+    """Section 2.7's criteria, for what `measure_fit` gave."""
+    table = pd.DataFrame(fits).drop(columns="size")
+    for position, (name, weight) in enumerate({"bic": 0.0, "ebic": gamma}.items(), 1):
+        values = [
+            extended_bic(f["log_likelihood"], f["degrees_of_freedom"], f["size"], weight)
+            for f in fits
+        ]
+        table.insert(position, name, values)
+    return table.set_index("n_patterns").sort_index()
 
 
 def validation_loss(

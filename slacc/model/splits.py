@@ -1,4 +1,4 @@
-"""Random splits within each site. Each leaves a training set on which the model can be fitted."""
+"""Random splits within each site."""
 
 from typing import Any
 
@@ -28,12 +28,17 @@ def hold_out(
     return _trainable(held_out, sites, covariates)
 
 
-def site_folds(sites: NDArray[Any], covariates: pd.DataFrame, folds: int, seed: int) -> Integers:
-    """Supplement D: each subject's fold, or -1 for one that no training set can spare."""
+def stratified_folds(sites: NDArray[Any], folds: int, seed: int) -> Integers:
+    """(n,): each site's subjects, shuffled and dealt out to the folds in turn."""
     if folds < 2:
         raise InputError(f"folds must be at least 2, got {folds!r}.")
     order = np.lexsort((np.random.default_rng(seed).random(len(sites)), sites))
-    fold = np.argsort(order) % folds
+    return np.argsort(order) % folds
+
+
+def site_folds(sites: NDArray[Any], covariates: pd.DataFrame, folds: int, seed: int) -> Integers:
+    """Supplement D: each subject's fold, or -1 for one that no training set can spare."""
+    fold = stratified_folds(sites, folds, seed)
     for k in range(folds):
         fold[(fold == k) & ~_trainable(fold == k, sites, covariates)] = -1
     return fold

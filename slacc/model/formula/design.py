@@ -9,20 +9,25 @@ import pandas as pd
 
 from slacc import limits
 from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, listed, raise_together
+from slacc.errors import InputError, collecting, listed, raise_together
 from slacc.model.formula.expressions import Columns, columns_used, evaluate
 from slacc.model.formula.terms import Term, parse
 
 _COLLINEAR = 1e-7  # a singular value of the standardized columns
 
 
-def terms_of(formula: str | None, columns: list[str]) -> list[Term]:
+def _terms_of(formula: str | None, columns: list[str]) -> list[Term]:
     """The formula's terms. No formula means every column."""
     if formula is not None:
         return parse(formula)
     if awkward := [name for name in columns if "`" in name or not name]:
         raise InputError(f"Rename the covariate {listed(awkward)}: it is empty or has a backtick.")
     return [(f"`{name}`",) for name in columns]
+
+
+def needed_columns(formula: str | None) -> list[str] | None:
+    """The columns that a formula reads, or None for all that there are."""
+    return None if formula is None else variables(parse(formula))
 
 
 def variables(terms: list[Term]) -> list[str]:
@@ -39,10 +44,18 @@ class Design:
 
     @classmethod
     def learn(cls, formula: str | None, table: pd.DataFrame) -> "Design":
-        terms = terms_of(formula, sorted(table.columns))
+        terms = _terms_of(formula, sorted(table.columns))
         design = cls(terms, {expression: [] for term in terms for expression in term})
         design.blocks(table)
         return design
+
+    def categories(self) -> dict[str, list[str]]:
+        """The levels of each column that is used as a category."""
+        return {
+            columns_used(expression)[0]: state[-1]
+            for expression, state in self.states.items()
+            if isinstance(state[-1] if state else None, list) and isinstance(state[-1][0], str)
+        }
 
     def matrix(self, table: pd.DataFrame) -> pd.DataFrame:
         """(n, k), without an intercept."""
@@ -55,12 +68,11 @@ class Design:
         if missing := [name for name in variables(self.terms) if name not in table.columns]:
             present = listed(table.columns, 20) or "none"
             raise InputError(f"The covariate {listed(missing)} is needed. Those given: {present}.")
-        factors, problems = {}, []
+        factors = {}
+        problems: list[str] = []
         for expression, state in self.states.items():
-            try:
+            with collecting(problems):
                 factors[expression] = evaluate(expression, table, state)
-            except InputError as error:
-                problems.append(str(error))
         raise_together(problems)
         return [self._cross(term, factors) for term in self.terms]
 

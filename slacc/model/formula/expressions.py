@@ -10,7 +10,7 @@ import pandas as pd
 
 from slacc import limits
 from slacc.arrays import Floats
-from slacc.errors import InputError, listed
+from slacc.errors import InputError, listed, naming
 from slacc.model.formula import bases
 from slacc.model.formula.terms import hide_quoted_names
 from slacc.model.labels import as_text, who
@@ -59,12 +59,8 @@ def columns_used(expression: str) -> list[str]:
 
 def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
     """An empty `state` is filled with what is learned from `table`; a filled one is replayed."""
-    try:
-        with np.errstate(all="ignore"):
-            columns = _Evaluator(expression, table, state).factor()
-    except InputError as error:
-        raise InputError(f"Covariate {expression.strip('`')!r}: {error}.") from None
-    return columns
+    with naming(f"Covariate {expression.strip('`')!r}"), np.errstate(all="ignore"):
+        return _Evaluator(expression, table, state).factor()
 
 
 def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:

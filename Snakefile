@@ -1,0 +1,32 @@
+from snakemake.utils import min_version
+
+min_version("9.27")
+
+
+# Anchored, so that the defaults also load under --directory.
+configfile: f"{workflow.basedir}/config/config.yaml"
+
+
+include: "workflow/rules/settings.smk"
+include: "workflow/rules/requests.smk"
+include: "workflow/rules/sources.smk"
+include: "workflow/rules/cohort.smk"
+include: "workflow/rules/fitting.smk"
+include: "workflow/rules/evaluation.smk"
+include: "workflow/rules/report.smk"
+include: "workflow/rules/simulations.smk"
+
+
+report: "workflow/report/workflow.rst"
+
+
+rule all:
+    default_target: True
+    input:
+        rules.report.output,
+        rules.summarize.output,
+        expand(rules.harmonize_everyone.output, representation=REPRESENTATIONS),
+
+
+onerror:
+    show_errors()

@@ -1,0 +1,93 @@
+"""A synthetic multi-site cohort of time series, with networks, site effects and an age effect."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from slacc.arrays import Floats
+from slacc.data.tsv import write_tsv
+
+# The centre of each network in the right hemisphere, in millimetres.
+_NETWORKS = {
+    "Visual": (22, -82, 4),
+    "Motor": (36, -22, 52),
+    "Attention": (38, -52, 40),
+    "Control": (36, 34, 22),
+    "Default": (12, 46, -2),
+}
+_PAIRS_PER_NETWORK = 3
+
+
+@dataclass(frozen=True)
+class _Site:
+    name: str
+    share: float  # of the subjects
+    time_points: int
+    mean_age: float
+    noise: float
+
+
+_SITES = (
+    _Site("Site-A", 0.28, 180, 24, 0.9),
+    _Site("Site-B", 0.22, 90, 30, 1.1),
+    _Site("Site-C", 0.20, 260, 35, 0.8),
+    _Site("Site-D", 0.17, 130, 28, 1.2),
+    _Site("Site-E", 0.13, 70, 40, 1.0),
+)
+
+
+def write_demo(folder: Path, n_subjects: int, seed: int) -> None:
+    """Write subjects.tsv, regions.tsv and a series for each subject."""
+    rng = np.random.default_rng(seed)
+    regions = _regions(rng)
+    membership = pd.get_dummies(regions["network"])[list(_NETWORKS)].to_numpy(float)
+    loadings = membership * rng.uniform(0.6, 1.0, (len(regions), 1))
+    rows: list[dict[str, object]] = []
+    (folder / "series").mkdir(parents=True, exist_ok=True)
+    for site in _SITES:
+        gains = np.exp(rng.normal(0, 0.15, len(_NETWORKS) + 1))
+        # The scanner's own mark: a signal that a few regions share.
+        artefact = rng.normal(0, 0.6, len(regions)) * (rng.random(len(regions)) < 0.25)
+        for _ in range(round(site.share * n_subjects)):
+            subject = f"synthetic-{len(rows) + 1:04d}"
+            age, patient = max(8.0, rng.normal(site.mean_age, 9)), rng.random() < 0.45
+            strengths = gains * np.exp(rng.normal(0, 0.2, len(gains)))
+            strengths[list(_NETWORKS).index("Default")] *= np.exp(-0.025 * (age - 30))
+            strengths[list(_NETWORKS).index("Control")] *= 0.8 if patient else 1.0
+            sources = np.column_stack([loadings, np.full(len(regions), 0.5)]) * strengths
+            series = _series(np.column_stack([sources, artefact]), site, rng)
+            path = f"series/{subject}.tsv"
+            header = "\t".join(regions["region"])
+            np.savetxt(folder / path, series, "%.4f", "\t", header=header, comments="")
+            rows.append(
+                {
+                    "subject": subject,
+                    "site": site.name,
+                    "path": path,
+                    "age": round(age, 1),
+                    "sex": str(rng.choice(["female", "male"])),
+                    "diagnosis": "patient" if patient else "control",
+                }
+            )
+    write_tsv(regions, folder / "regions.tsv")
+    write_tsv(pd.DataFrame(rows), folder / "subjects.tsv")
+
+
+def _regions(rng: np.random.Generator) -> pd.DataFrame:
+    rows = []
+    for network, centre in _NETWORKS.items():
+        for number in range(1, _PAIRS_PER_NETWORK + 1):
+            x, y, z = np.round(centre + rng.uniform(-9, 9, 3))
+            rows.append((f"{network}-{number}L", network, -x, y, z))
+            rows.append((f"{network}-{number}R", network, x, y, z))
+    return pd.DataFrame(rows, columns=["region", "network", "x", "y", "z"])
+
+
+def _series(sources: Floats, site: _Site, rng: np.random.Generator) -> Floats:
+    """(T, V): the sources' signals plus noise, smoothed in time as BOLD is."""
+    n_regions, n_sources = sources.shape
+    signals = rng.standard_normal((site.time_points + 1, n_sources)) @ sources.T
+    signals += site.noise * rng.standard_normal((site.time_points + 1, n_regions))
+    return signals[1:] + 0.6 * signals[:-1]

@@ -1,0 +1,129 @@
+"""Fetch files from a URL or a folder. Only a file that passes its check enters the cache."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+from urllib.request import url2pathname
+
+import requests
+
+from slacc import limits
+from slacc.errors import InputError
+from slacc.files import atomic
+from slacc.progress import progress_bar
+
+Check = Callable[[Path], None]  # raises InputError for a file that is not what it should be
+
+_FIRST_WAIT = 0.5  # seconds, doubled at each retry
+_WORTH_RETRYING = (408, 429)  # and every 5xx
+_FAILURES_IN_A_ROW = 16  # then the server is taken to be down
+
+
+class UnavailableError(InputError):
+    """A file could not be had. It is `final` if the source says so, and no retry would help."""
+
+    def __init__(self, problem: str, final: bool = False) -> None:
+        super().__init__(problem)
+        self.final = final
+
+
+@dataclass(frozen=True)
+class Source:
+    location: str  # a URL, or a folder whose files are read in place
+    cache: Path
+    connections: int = 8
+    retries: int = 4
+    timeout: float = 30  # seconds without a byte
+
+    @property
+    def folder(self) -> Path | None:
+        parts = urlsplit(self.location)
+        if parts.scheme in ("http", "https"):
+            return None
+        path = url2pathname(parts.path) if parts.scheme == "file" else self.location
+        return Path(path).expanduser().absolute()
+
+    def address(self, name: str) -> str:
+        if self.folder is not None:
+            return str(self.folder / name)
+        return f"{self.location.rstrip('/')}/{quote(name)}"
+
+    def fetch(self, name: str, check: Check, patience: float = float("inf")) -> Path:
+        """The local path of the source's file `name`. No retry starts after `patience` seconds."""
+        path = ((self.folder or self.cache) / name).absolute()
+        if (fault := _fault(path, check)) is not None:
+            if self.folder is not None:
+                raise UnavailableError(f"{path}: {fault}", final=True)
+            path.unlink(missing_ok=True)
+            self.download(name, path, check, patience)
+        return path
+
+    def download(self, name: str, path: Path, check: Check, patience: float = float("inf")) -> None:
+        deadline = time.monotonic() + patience
+        for attempt in range(self.retries + 1):
+            try:
+                _download(self.address(name), path, check, min(self.timeout, patience))
+                return
+            except UnavailableError as error:
+                wait = _FIRST_WAIT * 2**attempt
+                if error.final or attempt == self.retries or time.monotonic() + wait > deadline:
+                    raise
+                time.sleep(wait)
+
+    def fetch_all(self, names: Sequence[str], check: Check) -> dict[str, Path | UnavailableError]:
+        """Fetch in parallel. A file that cannot be had gives its error in place of a path."""
+        results: dict[str, Path | UnavailableError] = {}
+        failures = 0
+        pool = ThreadPoolExecutor(self.connections if self.folder is None else 1)
+        try:
+            with progress_bar("Fetching files", len(names), show=True) as advance:
+                futures = {pool.submit(self.fetch, name, check): name for name in names}
+                for future in as_completed(futures):
+                    try:
+                        results[futures[future]], failures = future.result(), 0
+                    except UnavailableError as error:
+                        results[futures[future]] = error
+                        failures += not error.final
+                        if failures == _FAILURES_IN_A_ROW:
+                            problem = f"{failures} downloads in a row failed. The last was {error}"
+                            raise UnavailableError(problem) from None
+                    advance()
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return {name: results[name] for name in names}
+
+
+def _fault(path: Path, check: Check) -> str | None:
+    try:
+        check(path)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _download(url: str, path: Path, check: Check, timeout: float) -> None:
+    try:
+        with requests.get(url, stream=True, timeout=timeout) as response:
+            status = response.status_code
+            if status != 200:
+                final = status < 500 and status not in _WORTH_RETRYING
+                raise UnavailableError(f"{url}: HTTP {status} {response.reason}", final)
+            with atomic(path) as partial:
+                with partial.open("wb") as file:
+                    for chunk in response.iter_content(2**16):
+                        file.write(chunk)
+                        limits.check(file.tell(), limits.IMAGE_BYTES, "bytes or more", url)
+                if (fault := _fault(partial, check)) is not None:
+                    raise UnavailableError(f"{url}: {fault}")
+    except requests.RequestException as error:
+        raise UnavailableError(f"{url}: {_cause(error)}") from None
+
+
+def _cause(error: BaseException) -> str:
+    """The innermost reason, which is the one that people can read."""
+    while (inner := error.__cause__ or error.__context__) is not None:
+        error = inner
+    return str(error) or type(error).__name__

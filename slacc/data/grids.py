@@ -1,0 +1,176 @@
+"""A file's numbers and labels, in whichever layout it was saved."""
+
+import re
+import zipfile
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slacc import limits
+from slacc.arrays import Floats
+from slacc.data.cells import Rows, check_archive, check_file, read_cells
+from slacc.data.numbers import decimal_mark, is_missing, is_numeric, to_number
+from slacc.data.tsv import unescape
+from slacc.errors import InputError, listed
+
+# Headings of a first column that counts or names the rows.
+_CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}
+
+
+@dataclass(frozen=True)
+class Grid:
+    values: Floats  # 2D, with NaN where a value is missing
+    columns: list[str] | None = None
+    rows: list[str] | None = None
+
+
+def read_grid(path: Path) -> Grid:
+    if path.suffix.lower() in (".npy", ".npz", ".mat"):
+        return _from_arrays(path)
+    if path.name.lower().endswith((".nii", ".nii.gz")):
+        raise InputError("it is an image, which needs an atlas and the input kind 'image'")
+    return _from_cells(read_cells(path, _count_numbers))
+
+
+def region_name(label: object) -> str:
+    """Without the # that C-PAC puts before a label."""
+    return unescape(str(label)).lstrip("#").strip()
+
+
+def _from_arrays(path: Path) -> Grid:
+    check_file(path)
+    try:
+        variables = _variables(path)
+    except NotImplementedError:
+        raise InputError("it is a MATLAB 7.3 file; save it with the option '-v7'") from None
+    except InputError:
+        raise
+    except Exception as error:  # SciPy's MATLAB reader raises many kinds on a damaged file
+        raise InputError(f"it is not a readable array of numbers ({error})") from None
+    arrays = {name: np.squeeze(value) for name, value in variables.items()}
+    tables = {name: a for name, a in arrays.items() if a.ndim == 2 and a.dtype.kind in "biuf"}
+    if len(tables) != 1:
+        found = listed(f"{name} {array.shape} {array.dtype}" for name, array in arrays.items())
+        raise InputError(f"it must hold exactly one 2D array of real numbers, but holds {found}")
+    (values,) = tables.values()
+    names = [
+        [region_name(np.squeeze(item)) for item in array]
+        for array in arrays.values()
+        if array.shape == values.shape[1:] and array.dtype.kind in "OU"
+    ]
+    return Grid(np.array(values, dtype=float), names[0] if len(names) == 1 else None)
+
+
+def _variables(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".mat":
+        from scipy import io, sparse
+
+        for name, shape, _ in io.whosmat(path):
+            limits.check(8 * int(np.prod(shape, dtype=float)), limits.FILE_BYTES, "bytes", name)
+        found = {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
+        return {name: v.toarray() if sparse.issparse(v) else v for name, v in found.items()}
+    if zipfile.is_zipfile(path):
+        check_archive(path)
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    return {"array": np.load(path, mmap_mode="r", allow_pickle=False)}
+
+
+def _count_numbers(rows: Rows) -> float:
+    """Under the right separator, a late row is nearly all numbers."""
+    cells = [cell for row in rows[-3:] for cell in row[1:12]]
+    return sum(1 if is_numeric(cell) else -1 for cell in cells)
+
+
+def _from_cells(rows: Rows) -> Grid:
+    rows = _rectangle(rows)
+    first, body = rows[0], rows[1:]
+    side = [row[0] for row in body]
+    texts = sum(not is_numeric(cell) for cell in first[1:])
+    has_header = texts > (len(first) - 1) / 2 or _are_numeric_labels(first[1:], body)
+    has_side = (
+        sum(not is_numeric(cell) for cell in side) > len(side) / 2
+        or (has_header and first[0].lower() in _CORNERS)
+        or (has_header and side == first[1:])
+    )
+    data = body if has_header else rows
+    columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
+    labels = [region_name(row[0]) for row in data] if has_side else None
+    return Grid(_numbers([row[has_side:] for row in data], columns), columns, labels)
+
+
+def _rectangle(rows: Rows) -> Rows:
+    """Drop titles, comments and empty margins, and see that the rest has one width."""
+    rows = [row for i, row in enumerate(rows) if not _is_title(row, rows[i + 1 : i + 3])]
+    while len(rows) > 1 and _is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
+        rows = rows[:-1]
+    if len(rows) < 2:
+        raise InputError("it holds fewer than two rows of numbers")
+    while all(row and not row[-1] for row in rows[1:]) and len(rows[1]) > 1:
+        if len(rows[0]) == len(rows[1]) and rows[0][-1]:
+            break  # a named column without values
+        rows = [row[:-1] if not row[-1] else row for row in rows]
+    while all(len(row) > 1 and not row[0] for row in rows):
+        rows = [row[1:] for row in rows]
+    width = Counter(map(len, rows[1:])).most_common(1)[0][0]
+    if len(rows[0]) == width - 1:
+        rows = [["", *rows[0]], *rows[1:]]  # R leaves out the corner
+    elif len(rows[0]) == width + 1 and rows[0][0] == "#":
+        rows = [rows[0][1:], *rows[1:]]  # NumPy's savetxt comments its header out
+    for number, row in enumerate(rows, 1):
+        if len(row) != width:
+            raise InputError(
+                f"row {number} has {len(row)} values where most have {width}; is it cut short?"
+            )
+    return rows
+
+
+def _is_remark(row: list[str]) -> bool:
+    return not any(cell and is_numeric(cell) for cell in row[1:]) and not is_numeric(row[0])
+
+
+def _is_title(row: list[str], following: Rows) -> bool:
+    """A line of text that is much shorter than the rows below it."""
+    if not following or (row[0] and is_numeric(row[0])):
+        return False
+    width = max(len(other) for other in following)
+    filled = sum(map(bool, row))
+    above_header = filled == 1 and bool(row[0]) and not any(map(is_numeric, following[0][1:3]))
+    return above_header or (len(row) < width - 1 and sum(map(is_numeric, row)) <= len(row) / 2)
+
+
+def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
+    """A header such as `0 1 2`: distinct whole numbers that count up, or stand above decimals."""
+    if len(set(cells)) < max(len(cells), 2) or not all(re.fullmatch(r"\d+", c) for c in cells):
+        return False
+    counting = int(cells[0]) <= 2 and (np.diff([int(cell) for cell in cells]) == 1).all()
+    below = [cell for row in body[:5] for cell in row[1:] if not is_missing(cell)]
+    return bool(counting) or not all(re.fullmatch(r"[+-]?\d+", cell) for cell in below)
+
+
+def _numbers(cells: Rows, columns: list[str] | None) -> Floats:
+    try:
+        return np.array(cells, dtype=float)
+    except ValueError:
+        mark = decimal_mark(cell for row in cells for cell in row)
+    values = np.empty((len(cells), len(cells[0])))
+    for i, row in enumerate(cells):
+        for j, cell in enumerate(row):
+            if (number := _number(cell, mark)) is None:
+                column = repr(columns[j]) if columns else j + 1
+                raise InputError(f"{cell!r} in data row {i + 1}, column {column} is not a number")
+            values[i, j] = number
+    return values
+
+
+def _number(cell: str, mark: str | None) -> float | None:
+    """`to_number`, with a shortcut for the plain case, which is nearly every cell."""
+    if mark != "," or "." not in cell:
+        try:
+            return float(cell.replace(",", ".") if mark == "," else cell)
+        except ValueError:
+            pass
+    return to_number(cell, mark)

@@ -1,0 +1,74 @@
+"""Match each file's regions to the study's, by name wherever there are names."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from slacc.arrays import Integers
+from slacc.data.grids import region_name
+from slacc.data.scans import Scan
+from slacc.errors import InputError, listed
+
+
+@dataclass(frozen=True)
+class RegionSet:
+    """The regions that a study's files hold, in order, and those that are left out."""
+
+    in_files: list[str]
+    dropped: list[str]
+    named: bool  # otherwise `in_files` only numbers the columns, from 1
+
+    @classmethod
+    def commonest(cls, scans: Sequence[Scan], drop: Sequence[str]) -> "RegionSet":
+        layouts = Counter(tuple(scan.regions) for scan in scans if scan.regions)
+        count = Counter(len(scan.silent) for scan in scans).most_common(1)[0][0]
+        names = list(layouts.most_common(1)[0][0]) if layouts else _counting(count, 1)
+        regions = cls(names, [region_name(name) for name in drop], bool(layouts))
+        if unknown := set(regions.dropped).difference(names, *layouts):
+            raise InputError(
+                f"The region to drop, {listed(unknown)}, is not among {listed(names)}."
+            )
+        if len(regions.kept) < 3:
+            raise InputError(f"At least 3 regions are needed, but there are {len(regions.kept)}.")
+        return regions
+
+    @cached_property
+    def kept(self) -> list[str]:
+        return [name for name in self.in_files if name not in self.dropped]
+
+    def orders_differ(self, scans: Sequence[Scan]) -> bool:
+        """Whether files list the same regions in several orders, so that position means nothing."""
+        layouts = {tuple(scan.regions) for scan in scans if scan.regions}
+        return len(layouts) > len({frozenset(layout) for layout in layouts})
+
+    def places(self, scan: Scan, orders_differ: bool) -> Integers:
+        """Where each kept region stands in the scan, or -1."""
+        count, names = len(scan.silent), scan.regions
+        if names is None or not self.named:
+            if orders_differ:
+                raise InputError(
+                    "it cannot be matched by name, and the files' region orders differ"
+                )
+            names = self.kept if count == len(self.kept) else self.in_files
+        # A header that only counts the columns cannot show which region was left out.
+        counts_up = names != self.kept and names in (_counting(count, 0), _counting(count, 1))
+        if count != len(names) or (counts_up and count != len(self.in_files)):
+            raise InputError(
+                f"it has {count} regions where {len(self.in_files)} are expected, and no names to "
+                "match them by"
+            )
+        place = {name.casefold(): i for i, name in enumerate(names)}
+        place |= {name: i for i, name in enumerate(names)}
+        places = np.array([place.get(name, place.get(name.casefold(), -1)) for name in self.kept])
+        allowed = {name.casefold() for name in [*self.in_files, *self.dropped]}
+        if foreign := [name for name in names if name.casefold() not in allowed]:
+            absent = listed(np.array(self.kept)[places < 0]) or "none"
+            raise InputError(f"it has the unexpected region {listed(foreign)}, and lacks {absent}")
+        return places
+
+
+def _counting(count: int, start: int) -> list[str]:
+    return [str(start + i) for i in range(count)]

@@ -1,0 +1,52 @@
+"""What is known of each region beyond its id: a name, a network and a position."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from slacc.data.grids import region_name
+from slacc.data.table import find_column, read_table, typed
+from slacc.errors import InputError, listed, naming
+
+_IDS = ("region", "index", "id")
+_TEXT, _AXES = ("name", "network"), ("x", "y", "z")
+
+
+def blank_regions(regions: Sequence[str]) -> pd.DataFrame:
+    """Indexed by region, with the columns name, network, x, y and z."""
+    index = pd.Index(regions, name="region")
+    return pd.DataFrame({"name": regions, "network": "", **dict.fromkeys(_AXES, np.nan)}, index)
+
+
+def with_table(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Take over whichever of the columns the table has. It must list every region."""
+    with naming(path):
+        table = read_table(path, [*_IDS, "name", "label"])
+        keys = [find_column(table, key) for key in (*_IDS, "name", "label")]
+        # A BIDS atlas table has both an index and names, and the files may use either.
+        ids = max(
+            (table[key].map(region_name) for key in keys if key),
+            key=lambda column: column.isin(regions.index).sum(),
+        )
+        if missing := regions.index.difference(pd.Index(ids)).tolist():
+            raise InputError(f"it does not list the region {listed(missing)}")
+        if (twice := ids.duplicated()).any():
+            raise InputError(f"it lists the region {listed(ids[twice])} more than once")
+        table, regions = table.set_axis(pd.Index(ids)).loc[regions.index], regions.copy()
+        for name in (*_TEXT, *_AXES):
+            if column := find_column(table, name, *["label"] * (name == "name")):
+                regions[name] = table[column] if name in _TEXT else typed(table[column], table)
+                if name in _AXES and regions[name].dtype != float:
+                    raise InputError(f"the column {column!r} must hold numbers")
+    return regions
+
+
+def with_atlas(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Place each region at the centroid of its label."""
+    from slacc.data.images import read_atlas  # nilearn is slow to import
+
+    atlas = read_atlas(path)
+    centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))
+    return regions.assign(**{axis: centroids[axis] for axis in _AXES})

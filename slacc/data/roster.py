@@ -1,0 +1,64 @@
+"""Who is in a study: ids, sites, files and covariates, whatever their source."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from slacc.arrays import Flags
+
+FIELDS = ("site", "path", "confounds", "reason")
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Both tables are indexed by subject id."""
+
+    subjects: pd.DataFrame  # FIELDS as text; a `reason` that is not empty excludes the subject
+    covariates: pd.DataFrame
+    problems: list[str] = field(default_factory=list)  # held back, to be reported with the files'
+
+    @classmethod
+    def of(cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()) -> "Roster":
+        subjects = subjects.reindex(columns=list(FIELDS), fill_value="").astype(object)
+        return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
+
+    @property
+    def included(self) -> "Roster":
+        return self.rows((self.subjects["reason"] == "").to_numpy())
+
+    @property
+    def sites(self) -> Any:
+        return self.subjects["site"].to_numpy(str)
+
+    def rows(self, chosen: Flags) -> "Roster":
+        return replace(self, subjects=self.subjects[chosen], covariates=self.covariates[chosen])
+
+    def sorted(self) -> "Roster":
+        """By id, so that no result depends on the order of the rows."""
+        subjects, covariates = self.subjects.sort_index(), self.covariates.sort_index()
+        return replace(self, subjects=subjects, covariates=covariates)
+
+    def excluding(self, reasons: dict[str, str]) -> "Roster":
+        """A subject who is already excluded keeps the first reason."""
+        pairs = self.subjects["reason"].items()
+        merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
+        return replace(self, subjects=self.subjects.assign(reason=merged))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "ids": self.subjects.index.tolist(),
+            "subjects": self.subjects.to_dict("list"),
+            "covariates": self.covariates.to_dict("list"),
+            "problems": self.problems,
+        }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Roster":
+        tables = (pd.DataFrame(saved[k], index=saved["ids"]) for k in ("subjects", "covariates"))
+        return cls.of(next(tables), next(tables), saved["problems"])
+
+    def table(self, **first: Any) -> pd.DataFrame:
+        """Subject, site, the `first` columns and the covariates, for people to read."""
+        front = self.subjects[["site"]].assign(**first)
+        return front.join(self.covariates, rsuffix="_covariate").reset_index()

@@ -1,0 +1,148 @@
+"""One subject's file as a connectivity matrix."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slacc import limits
+from slacc.arrays import Flags, Floats
+from slacc.connectivity.edges import matrix_problem
+from slacc.connectivity.representations import ROUNDING, pearson
+from slacc.data.grids import Grid, read_grid
+from slacc.data.numbers import is_numeric
+from slacc.errors import InputError, listed
+
+KINDS = ("timeseries", "correlation", "fisher-z", "symmetric", "image")
+_LEAST_TIME_POINTS = 4
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Correlations, or for the kind "symmetric" the values as given. A silent region's are zero."""
+
+    matrix: Floats  # (V, V)
+    regions: list[str] | None
+    silent: Flags  # (V,): regions without signal
+    coverage: Floats | None = None  # (V,), known for images alone
+
+
+def read_scan(path: Path, kind: str) -> Scan:
+    grid = read_grid(path)
+    if kind != "timeseries":
+        return _from_matrix(grid, kind)
+    values = grid.values
+    if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
+        raise InputError("it is a symmetric matrix, not a time series; set the input kind")
+    if grid.rows and not any(map(is_numeric, grid.rows)) and not _has_text(grid.columns):
+        return from_series(values.T, grid.rows)  # named regions, one to a row
+    return from_series(values, grid.columns)
+
+
+def guess_kind(paths: list[Path]) -> str:
+    """Time series or correlations, where the first few readable files leave no doubt."""
+    grids = []
+    for path in paths:
+        try:
+            grids.append(read_grid(path).values)
+        except (InputError, OSError):
+            continue
+        if len(grids) == 5:
+            break
+    square = [values for values in grids if values.shape[0] == values.shape[1]]
+    if len(square) <= len(grids) / 2:
+        return "timeseries"
+    diagonals = np.concatenate([values.diagonal() for values in square])
+    if np.isclose(diagonals, 1).mean() > 0.5:
+        return "correlation"
+    raise InputError(
+        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
+        "Set the input kind to correlation, fisher-z, symmetric or timeseries."
+    )
+
+
+def from_series(series: Floats, regions: list[str] | None) -> Scan:
+    """(T, V). A region that is constant, or missing throughout, is silent."""
+    limits.check(len(series), limits.TIME_POINTS, "time points", "it")
+    _check_regions(series.shape[1], regions)
+    if len(series) < _LEAST_TIME_POINTS:
+        raise InputError(f"it has only {len(series)} time points")
+    silent = np.isnan(series).all(axis=0)
+    if (bad := np.argwhere(~np.isfinite(series) & ~silent)).size:
+        time, column = bad[0]
+        region = repr(regions[column]) if regions else column + 1
+        raise InputError(f"time point {time + 1} of region {region} is missing or infinite")
+    silent |= np.ptp(series, axis=0) == 0
+    matrix = np.eye(len(silent))
+    matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
+    return Scan(matrix, regions, silent)
+
+
+def _has_text(labels: list[str] | None) -> bool:
+    return labels is not None and not all(map(is_numeric, labels))
+
+
+def _check_regions(count: int, regions: list[str] | None) -> None:
+    limits.check(count, limits.REGIONS, "regions", "it")
+    if repeated := [name for name, times in Counter(regions or []).items() if times > 1]:
+        raise InputError(f"it names the region {listed(repeated)} more than once")
+
+
+def _from_matrix(grid: Grid, kind: str) -> Scan:
+    matrix, regions = _square(grid)
+    _check_regions(len(matrix), regions)
+    diagonal, off = matrix.diagonal().copy(), ~np.eye(len(matrix), dtype=bool)
+    empty = (np.isnan(matrix) | (matrix == 0)) | ~off
+    lower = np.tri(len(matrix), k=-1, dtype=bool)
+    for half in (lower, lower.T):
+        if empty[half].all() and not empty[half.T].all():
+            matrix = np.where(half, matrix.T, matrix)
+    # A count of streamlines may well be zero, but a whole row of correlations may not.
+    absent = np.isnan(matrix) if kind == "symmetric" else np.isnan(matrix) | (matrix == 0)
+    silent = (absent | ~off).all(axis=0) & (absent | ~off).all(axis=1)
+    matrix = np.where(off & ~silent & ~silent[:, None], matrix, 0)
+    if problem := matrix_problem(matrix, regions or [str(i + 1) for i in range(len(matrix))]):
+        raise InputError(f"it {problem}")
+    matrix = (matrix + matrix.T) / 2
+    if kind == "symmetric":
+        np.fill_diagonal(matrix, diagonal)
+        return Scan(matrix, regions, silent)
+    if kind == "correlation":
+        _check_correlation(matrix, diagonal)
+    else:
+        matrix = np.tanh(matrix)
+    return Scan(matrix + np.eye(len(matrix)), regions, silent)
+
+
+def _square(grid: Grid) -> tuple[Floats, list[str] | None]:
+    """The matrix with its rows in the order of its columns, and the regions' names."""
+    values, columns, rows = grid.values, grid.columns, grid.rows
+    if values.shape[0] != values.shape[1]:
+        raise InputError(
+            f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
+            "not a square matrix; is it a time series, or cut short?"
+        )
+    if rows and columns and rows != columns:
+        if sorted(rows) == sorted(columns):
+            values = values[[rows.index(name) for name in columns]]
+        elif set(rows) & set(columns) and _has_text(rows) and _has_text(columns):
+            odd = sorted(set(rows) ^ set(columns))
+            raise InputError(f"its rows and columns name different regions: {listed(odd)}")
+        elif _has_text(rows) and not _has_text(columns):
+            columns = rows
+    return values, columns or rows
+
+
+def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
+    if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
+        raise InputError(
+            f"it has an entry of size {largest:.3g}, so it does not hold correlations; "
+            "if it is Fisher z, set the input kind to fisher-z"
+        )
+    usual = np.isnan(diagonal) | np.isclose(diagonal, 1, atol=1e-3) | (diagonal == 0)
+    if not usual.all():
+        raise InputError(
+            f"its diagonal holds {diagonal[~usual][0]:.3g}, so it does not hold correlations; "
+            "set the input kind to fisher-z or symmetric"
+        )

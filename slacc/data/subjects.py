@@ -1,0 +1,132 @@
+"""The subjects table: one row a subject, with a site, a file and covariates."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from slacc import limits
+from slacc.data.roster import Roster
+from slacc.data.table import categories, find_column, one_spelling, read_table, typed
+from slacc.errors import InputError, collecting, listed, naming
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """The names of the table's columns, and the patterns that may stand in for two of them."""
+
+    subject_column: str = "subject"
+    site_column: str = "site"
+    path_column: str = "path"
+    path_pattern: str | None = None
+    confounds_pattern: str | None = None
+
+
+def read_subjects(
+    path: Path,
+    layout: TableLayout,
+    covariates: Sequence[str] | None,
+    known_sites: Sequence[str] = (),
+    known_levels: Mapping[str, Sequence[str]] | None = None,
+) -> Roster:
+    """Read the `covariates` named, or with None every other column.
+
+    A problem with some rows goes into the roster's `problems`, so that the files can be checked too.
+    """
+    with naming(path):
+        table = read_table(path, [layout.subject_column, "participant_id"])
+        limits.check(len(table), limits.SUBJECTS, "subjects", "it")
+        columns = _own_columns(table, layout)
+    problems: list[str] = []
+    table = _indexed(table, columns["subject"], problems)
+
+    subjects = pd.DataFrame({"site": one_spelling(table[columns["site"]], known_sites)})
+    if (blank := subjects["site"].str.lower().isin(["", "n/a"])).any():
+        problems.append(f"The site is missing for subject {listed(table.index[blank], 50)}.")
+    for role, pattern in (("path", layout.path_pattern), ("confounds", layout.confounds_pattern)):
+        if pattern is not None or role in columns:
+            cells = table[columns[role]] if pattern is None else None
+            subjects[role] = _files(path.parent, table.index, cells, pattern, role, problems)
+
+    others = table.drop(columns=list(columns.values()))
+    values = pd.DataFrame(index=table.index)
+    for name in others.columns if covariates is None else covariates:
+        with collecting(problems), naming(f"{path}, column {name!r}"):
+            if (column := find_column(others, name)) is None:
+                raise InputError(f"there is no such covariate; it has {listed(others.columns, 30)}")
+            levels = (known_levels or {}).get(name)
+            values[name] = _covariate(others[column], others, levels)
+    return Roster.of(subjects, values, problems)
+
+
+def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | None) -> pd.Series:
+    if levels is not None and not all(level.lstrip("-").isdigit() for level in levels):
+        return categories(column, levels)
+    return typed(column, others)
+
+
+def _own_columns(table: pd.DataFrame, layout: TableLayout) -> dict[str, str]:
+    found = {
+        "subject": find_column(table, layout.subject_column, "participant_id"),
+        "site": find_column(table, layout.site_column),
+        "path": find_column(table, layout.path_column),
+        "confounds": find_column(table, "confounds"),
+    }
+    missing = [] if found["site"] else [f"there is no site column {layout.site_column!r}"]
+    if not found["path"] and layout.path_pattern is None:
+        missing.append(f"there is no path column {layout.path_column!r}, and no path pattern")
+    if missing:
+        raise InputError(*(f"{text}; it has {listed(table.columns, 30)}" for text in missing))
+    return {role: column for role, column in found.items() if column}
+
+
+def _indexed(table: pd.DataFrame, column: str, problems: list[str]) -> pd.DataFrame:
+    ids = table[column]
+    if (blank := ids == "").any():
+        problems.append(f"The subject id is missing in data row {listed(ids.index[blank] + 1)}.")
+    if (twice := ids.duplicated() & ~blank).any():
+        problems.append(
+            f"Subject {listed(ids[twice].unique(), 50)} is listed more than once. "
+            "The model takes subjects as independent, so keep one scan of each."
+        )
+    return table.set_axis(pd.Index(ids, name="subject"))[~(blank | twice).to_numpy()]
+
+
+def _files(
+    folder: Path,
+    subjects: pd.Index,
+    cells: pd.Series | None,
+    pattern: str | None,
+    role: str,
+    problems: list[str],
+) -> list[str]:
+    """Absolute paths, with "" where there is a problem."""
+    if pattern is not None and "{subject}" not in pattern:
+        raise InputError(f"The {role} pattern {pattern!r} must contain {{subject}}.")
+    files = dict.fromkeys(subjects, "")
+    for subject in subjects:
+        with collecting(problems), naming(f"Subject {subject!r}"):
+            if cells is None:
+                files[subject] = str(_match(folder, str(pattern), subject).absolute())
+            elif not (cell := cells[subject]):
+                raise InputError(f"the {role} column is empty")
+            else:
+                as_typed = folder / Path(cell).expanduser() if cell[:2] == "~/" else folder / cell
+                found = as_typed if as_typed.exists() else folder / cell.replace("\\", "/")
+                files[subject] = str(found.absolute())
+    return list(files.values())
+
+
+def _match(folder: Path, pattern: str, subject: str) -> Path:
+    if "/" in subject or "\\" in subject or not subject.strip("."):
+        raise InputError("this id cannot be part of a file name; give a path column")
+    # BIDS writes the prefix both in participants.tsv and in its patterns.
+    filled = pattern.replace("sub-{subject}", "sub-" + glob.escape(subject.removeprefix("sub-")))
+    filled = filled.replace("{subject}", glob.escape(subject))
+    matches = sorted(glob.glob(filled, root_dir=folder, recursive=True))  # noqa: PTH207
+    if len(matches) != 1:
+        found = f"{len(matches)} files ({listed(matches, 3)})" if matches else "no file"
+        raise InputError(f"{filled!r} matches {found} in {folder}, where one is needed")
+    return folder / matches[0]

@@ -1,0 +1,42 @@
+"""ComBat, the paper's comparator, through neuroHarmonize."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from neuroHarmonize import harmonizationApply, harmonizationLearn
+
+from slacc.arrays import Floats
+from slacc.errors import InputError
+from slacc.evaluation.sample import Sample
+from slacc.model.formula.design import Design
+from slacc.model.inputs import locate_sites, varying_edges
+
+
+def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
+    """Learn ComBat, and return the function that harmonizes any subjects of these sites."""
+    names = np.unique(train.sites)
+    varying = varying_edges(train.edges)  # neuroHarmonize turns a constant edge into NaN
+    trained = design.matrix(train.covariates).to_numpy()
+    center, spread = trained.mean(axis=0), trained.std(axis=0)
+
+    def table(sample: Sample) -> pd.DataFrame:
+        # Standardized, since it inverts the normal equations as they are.
+        columns = (design.matrix(sample.covariates).to_numpy() - center) / spread
+        return pd.DataFrame(columns).assign(SITE=locate_sites(sample.sites, names))
+
+    model, _ = harmonizationLearn(train.edges[:, varying], table(train), seed=0)
+
+    def harmonize(sample: Sample) -> Floats:
+        # It fails unless every training site is present, so each gets a row that is then dropped.
+        covariates = table(sample)
+        fillers = covariates.iloc[[0] * len(names)].assign(SITE=np.arange(len(names)))
+        edges = np.vstack([sample.edges[:, varying], np.zeros((len(names), varying.sum()))])
+        result = harmonizationApply(edges, pd.concat([covariates, fillers]), model)
+        harmonized = np.array(sample.edges)
+        harmonized[:, varying] = result[: len(covariates)]
+        if not np.isfinite(harmonized).all():
+            raise InputError("ComBat returned missing values. A site may be too small for it.")
+        return harmonized
+
+    return harmonize

@@ -1,0 +1,33 @@
+"""Fit the methods under comparison to the same training subjects."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sklearn.base import clone
+
+from slacc.arrays import Floats
+from slacc.evaluation.combat import fit_combat
+from slacc.evaluation.sample import Sample
+from slacc.model.estimator import SLACC
+from slacc.model.formula.design import Design
+
+
+@dataclass(frozen=True)
+class Methods:
+    model: SLACC
+    design: Design
+    harmonizers: dict[str, Callable[[Sample], Floats]]
+
+    @classmethod
+    def fit(cls, template: SLACC, train: Sample) -> "Methods":
+        pooled = clone(template).set_params(harmonization="pooled").fit(**train.arguments)
+        paper = copy.copy(pooled).set_params(harmonization="paper")
+        design = Design.learn(template.formula, train.covariates)
+        harmonizers = {
+            "raw": lambda sample: sample.edges,
+            "combat": fit_combat(train, design),
+            "slacc-paper": lambda sample: paper.transform(**sample.arguments),
+            "slacc-pooled": lambda sample: pooled.transform(**sample.arguments),
+        }
+        return cls(pooled, design, harmonizers)

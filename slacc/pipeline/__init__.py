@@ -1,0 +1,1 @@
+"""The workflow's steps. Each takes paths and settings, and knows nothing of Snakemake."""

@@ -1,0 +1,30 @@
+"""Steps that gather many jobs' results into tables."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from slacc.data.tsv import write_tsv
+from slacc.evaluation.differences import paired_differences
+from slacc.files import read_json
+
+
+def summarize(
+    results: list[Path], summary: Path, differences: Path, splits: Path, fits: Path
+) -> None:
+    records = [read_json(path) for path in results]
+    metrics = pd.concat([pd.DataFrame(record["metrics"]) for record in records], ignore_index=True)
+    write_tsv(metrics, summary)
+    write_tsv(paired_differences(metrics), differences)
+    write_tsv(pd.DataFrame([record["fit"] for record in records]), fits)
+    parts = {f"split_{record['fit']['split']}": record["held_out"] for record in records}
+    table = pd.DataFrame(parts).map(lambda held_out: "held-out" if held_out else "training")
+    write_tsv(table.rename_axis("subject").reset_index(), splits)
+
+
+def summarize_planted(results: list[Path], table: Path) -> None:
+    replicates = pd.concat([pd.DataFrame(read_json(path)) for path in results])
+    grouped = replicates.groupby(["balance", "subjects", "analysis", "method"], sort=False)
+    measures = grouped[["recovered", "false_positive_rate"]]
+    means = measures.mean().join(measures.sem(), rsuffix="_se")
+    write_tsv(means.assign(replicates=grouped.size()).reset_index(), table)

@@ -1,0 +1,171 @@
+"""Check the workflow's config, and work out what follows from it. It must import quickly."""
+
+import difflib
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jsonschema
+import yaml
+
+from slacc.errors import InputError, raise_together
+
+SOURCES = ("abide", "study", "demo")
+DEMO_FORMULA = "age + sex + diagnosis"
+
+
+@dataclass(frozen=True)
+class Config:
+    values: dict[str, Any]
+
+    @classmethod
+    def checked(cls, values: dict[str, Any], schema: Path) -> "Config":
+        validator = jsonschema.Draft202012Validator(yaml.safe_load(schema.read_text("utf-8")))
+        raise_together(
+            [text for error in validator.iter_errors(values) for text in _explain(error)]
+        )
+        config = cls(values)
+        raise_together(list(config._conflicts()))
+        return config
+
+    def __getitem__(self, key: str) -> Any:
+        return self.values[key]
+
+    @property
+    def source(self) -> str:
+        return str(self["source"])
+
+    @property
+    def name(self) -> str:
+        return str(self["name"] or self.source)
+
+    @property
+    def kind(self) -> str:
+        return str(self[self.source].get("input", "timeseries"))
+
+    @property
+    def formula(self) -> str | None:
+        formula: str | None = self[self.source].get("formula", DEMO_FORMULA)
+        return formula
+
+    @property
+    def representations(self) -> list[str]:
+        return ["as-given"] if self.kind == "symmetric" else self["connectivity"]["representations"]
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """The estimator's parameters."""
+        return {**self["model"], "formula": self.formula}
+
+    @property
+    def splitting(self) -> dict[str, Any]:
+        return {"test_fraction": self["evaluation"]["test_fraction"], "seed": self["seed"]}
+
+    @property
+    def table_layout(self) -> dict[str, Any]:
+        names = ("subject_column", "site_column", "path_column", "path_pattern")
+        confounds = self["images"]["confounds_pattern"] if self.kind == "image" else None
+        return {name: self["study"][name] for name in names} | {"confounds_pattern": confounds}
+
+    @property
+    def abide_files(self) -> dict[str, str]:
+        abide = self["abide"]
+        derivative = "func_preproc" if abide["input"] == "image" else f"rois_{abide['atlas']}"
+        return {
+            "pipeline": abide["pipeline"],
+            "strategy": abide["strategy"],
+            "derivative": derivative,
+        }
+
+    @property
+    def cohort_rules(self) -> dict[str, Any]:
+        section = self[self.source]
+        drop = section.get("drop_regions", [])
+        if drop is None:
+            drop = ["3455"] if section["atlas"] == "ho" else []
+        coverage = {"min_coverage": self["images"]["min_coverage"]} if self.kind == "image" else {}
+        skip = section.get("skip_incomplete", True)
+        return {"drop_regions": [str(name) for name in drop], "skip_incomplete": skip, **coverage}
+
+    @property
+    def resolved(self) -> dict[str, Any]:
+        """The settings that bear on the report's results."""
+        unused = {*SOURCES, "download", "simulations"} - {self.source}
+        unused |= set() if self.kind == "image" else {"images"}
+        return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
+
+    def log_offset(self, representation: str) -> float:
+        """The default elsewhere, so that editing it reruns the matrix logarithm alone."""
+        return (
+            float(self["connectivity"]["log_offset"]) if representation == "matrix-log" else 1e-10
+        )
+
+    def fixed(self, representation: str) -> int | None:
+        fixed = self["selection"]["fixed"] if self["selection"]["rule"] == "fixed" else None
+        return fixed.get(representation) if isinstance(fixed, dict) else fixed
+
+    def candidates(self, representation: str) -> list[int]:
+        fixed = self.fixed(representation)
+        return sorted({*self["selection"]["candidates"], *([fixed] if fixed else [])})
+
+    def batches(self, study: str) -> list[str]:
+        """Ranges of replicates, as "start-stop"."""
+        total, size = (self["simulations"][study][key] for key in ("replicates", "batch_size"))
+        return [f"{start}-{min(start + size, total)}" for start in range(0, total, size)]
+
+    def _conflicts(self) -> Iterator[str]:
+        selection = self["selection"]
+        if self.source == "study" and not self["study"]["table"]:
+            yield "source is study, so study.table must name your subjects table."
+        if self.source == "abide" and self["study"]["table"]:
+            yield "study.table is set, but source is abide. Add `source: study`."
+        if self.kind == "image" and self.source == "study" and not self["images"]["atlas"]:
+            yield "study.input is image, so images.atlas must name a label atlas."
+        if self.kind == "image" and self.source == "abide" and self["abide"]["atlas"] != "ho":
+            yield "abide.input is image, which works with `atlas: ho` alone."
+        if self.kind == "symmetric" and self["output"]["valid_correlation"]:
+            yield "output.valid_correlation needs correlations, but study.input is symmetric."
+        if selection["rule"] == "fixed" and not all(map(self.fixed, self.representations)):
+            yield f"selection.rule is fixed, so selection.fixed must give L for {self.representations}."
+        if selection["rule"] != "fixed" and not selection["candidates"]:
+            yield "selection.candidates is empty."
+
+
+def fingerprint(paths: Iterable[str]) -> str:
+    """Changes when any of the files does. Their names may be ones that Snakemake would misread."""
+    digest = hashlib.sha256()
+    for name in paths:
+        stat = Path(name).stat() if name and Path(name).is_file() else None
+        digest.update(repr((name, stat and (stat.st_size, stat.st_mtime_ns))).encode())
+    return digest.hexdigest()[:16]
+
+
+def study_fingerprint(config: Config) -> str:
+    """Of a user's table and all the files that it points to."""
+    from slacc.data.subjects import TableLayout, read_subjects
+
+    table = Path(config["study"]["table"]).expanduser()
+    try:
+        files = read_subjects(table, TableLayout(**config.table_layout), []).subjects
+    except InputError:
+        return "unreadable"  # the job will say why
+    return fingerprint([str(table), *files["path"], *files["confounds"]])
+
+
+def _explain(error: jsonschema.ValidationError) -> Iterator[str]:
+    section = "".join(f"{part}." for part in error.absolute_path)
+    if error.validator == "additionalProperties":
+        known: Any = error.schema
+        for key in sorted(set(map(str, error.instance)) - set(known["properties"])):
+            close = difflib.get_close_matches(key, known["properties"], 1)
+            yield f"Unknown setting {section}{key}." + (
+                f" Did you mean {close[0]}?" if close else ""
+            )
+    else:
+        exponent = (
+            isinstance(error.instance, str) and "e-" in error.instance and "number" in error.message
+        )
+        hint = " YAML needs a decimal point, as in 1.0e-6." if exponent else ""
+        yield f"Setting {section.rstrip('.')}: {error.message}.{hint}"

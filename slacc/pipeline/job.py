@@ -1,0 +1,51 @@
+"""Run one step as a job: with a log, and with a plain message in place of a traceback."""
+
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from slacc.errors import InputError
+
+_ERROR = "ERROR: "
+
+
+def run_step(step: str, arguments: dict[str, Any], log: Path) -> None:
+    """`step` is "module.function", within this package."""
+    module, function = step.split(".")
+    with _logged(log):
+        getattr(import_module(f"slacc.pipeline.{module}"), function)(**arguments)
+
+
+def errors_since(started: float, logs: Path) -> list[str]:
+    """The distinct error messages that jobs have logged, for the end of Snakemake's output."""
+    fresh = (log for log in sorted(logs.rglob("*.log")) if log.stat().st_mtime >= started - 1)
+    messages = (log.read_text("utf-8", "replace").partition(_ERROR)[2].strip() for log in fresh)
+    return [_ERROR + message for message in dict.fromkeys(messages) if message]
+
+
+@contextmanager
+def _logged(log: Path) -> Iterator[None]:
+    def tell(text: str) -> None:
+        print(text, file=sys.stderr)
+        with suppress(OSError), log.open("a", encoding="utf-8") as file:  # the disk may be full
+            print(text, file=file)
+
+    started = time.monotonic()
+    log.write_text("")
+    warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+    try:
+        yield
+    except (InputError, OSError) as error:
+        tell(f"{_ERROR}{error}")
+        sys.exit(1)
+    except Exception:
+        tell(_ERROR + traceback.format_exc())
+        sys.exit(1)
+    with log.open("a", encoding="utf-8") as file:
+        print(f"Finished in {time.monotonic() - started:.1f} s.", file=file)

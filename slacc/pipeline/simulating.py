@@ -1,0 +1,18 @@
+"""Steps of the simulation studies."""
+
+from pathlib import Path
+
+from slacc.data.tsv import write_tsv
+from slacc.files import read_json, write_json
+from slacc.simulation import studies
+
+
+def simulate_batch(
+    result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
+) -> None:
+    write_json(studies.run_replicates(study, range(start, stop), sample_sizes, seed), result)
+
+
+def summarize_study(batches: list[Path], table: Path, study: str) -> None:
+    records = [record for batch in batches for record in read_json(batch)]
+    write_tsv(studies.summarize(study, records), table)

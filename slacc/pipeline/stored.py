@@ -1,0 +1,35 @@
+"""Read back what earlier steps stored."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slacc.arrays import Flags
+from slacc.data.region_set import RegionSet
+from slacc.data.roster import Roster
+from slacc.evaluation.sample import Sample
+from slacc.files import read_json
+from slacc.model.splits import hold_out
+
+
+@dataclass(frozen=True)
+class Cohort:
+    roster: Roster
+    kind: str
+    regions: RegionSet
+
+
+def read_cohort(path: Path) -> Cohort:
+    saved = read_json(path)
+    return Cohort(Roster.from_json(saved), saved["kind"], RegionSet(**saved["regions"]))
+
+
+def read_sample(cohort: Path, edges: Path) -> Sample:
+    roster = read_cohort(cohort).roster.included
+    return Sample(np.asarray(np.load(edges, mmap_mode="r")), roster.sites, roster.covariates)
+
+
+def held_out_of(sample: Sample, split: int, test_fraction: float, seed: int) -> Flags:
+    """Split number `split`. Every step that needs it draws the same one."""
+    return hold_out(sample.sites, sample.covariates, test_fraction, [seed, split])

@@ -1,0 +1,148 @@
+"""One replicate of each of the paper's studies, and their summaries."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from slacc.arrays import Floats
+from slacc.connectivity.edges import Layout
+from slacc.model.em import Settings, solve
+from slacc.model.estimator import SLACC
+from slacc.model.initialization import METHODS
+from slacc.model.observations import Observations
+from slacc.model.parameters import Parameters
+from slacc.model.selection import compare_n_patterns
+from slacc.simulation.generator import Simulation, simulate
+
+Record = dict[str, Any]
+_CELL = ["scenario", "n"]
+_ESTIMATES = ("patterns", "coef", "latent_variances", "noise_variances")
+
+
+def run_replicates(
+    study: str, replicates: Sequence[int], sample_sizes: Sequence[int], seed: int
+) -> list[Record]:
+    """A draw depends on the seed, its cell and its number, and never on what is run beside it."""
+    records = []
+    for replicate, scenario, n in product(replicates, (1, 2), sample_sizes):
+        rng = np.random.default_rng([seed, scenario, n, replicate])
+        drawn = simulate(n, scenario=scenario, random_state=rng, truth_seed=seed)
+        cell = {"scenario": scenario, "n": n, "replicate": replicate}
+        records += [cell | record for record in _STUDIES[study][0](drawn, int(rng.integers(2**31)))]
+    return records
+
+
+def summarize(study: str, records: list[Record]) -> pd.DataFrame:
+    ordered = pd.DataFrame(records).sort_values([*_CELL, "replicate"], kind="stable")
+    return _STUDIES[study][1](ordered)
+
+
+def aligned(estimate: Parameters, patterns: Floats) -> Parameters:
+    """The estimate in the order and with the signs of `patterns`, by optimal assignment."""
+    cosines = patterns.T @ estimate.patterns
+    rows, columns = linear_sum_assignment(np.abs(cosines), maximize=True)
+    matched = estimate.select(columns)
+    return replace(matched, patterns=matched.patterns * np.copysign(1, cosines[rows, columns]))
+
+
+def _observations(drawn: Simulation) -> Observations:
+    layout = Layout(len(drawn.patterns), diagonal=True)
+    names, site = np.unique(drawn.sites, return_inverse=True)
+    edges, covariates = layout.edges(drawn.connectomes), drawn.covariates.to_numpy()
+    return Observations(edges, np.zeros(layout.n_edges), layout, site, len(names), covariates)
+
+
+def _estimation(drawn: Simulation, seed: int) -> Iterator[Record]:
+    """Simulation 1."""
+    data, default = _observations(drawn), Settings(drawn.patterns.shape[1])
+    for method, settings in {
+        "SLACC": default,
+        "SLACC-NoPen": replace(default, penalty=0),
+        "SLACC-True": replace(default, init=drawn.patterns, hold_patterns=True),
+    }.items():
+        solution = solve(data, settings)
+        fit, support = aligned(solution.parameters, drawn.patterns), drawn.patterns != 0
+        errors = {k: (getattr(fit, k) - getattr(drawn, k)).ravel().tolist() for k in _ESTIMATES}
+        yield errors | {
+            "method": method,
+            "converged": solution.converged,
+            "sensitivity": float((fit.patterns != 0)[support].mean()),
+            "specificity": float((fit.patterns == 0)[~support].mean()),
+        }
+
+
+def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (scenario, n, method), group in records.groupby([*_CELL, "method"]):
+        row = {"scenario": scenario, "n": n, "method": method, "replicates": len(group)}
+        for name in _ESTIMATES:
+            errors = np.array(group[name].tolist())
+            row[f"{name}_mse"] = (errors**2).sum(axis=1).mean()
+            row[f"{name}_bias2"] = (errors.mean(axis=0) ** 2).sum()
+            row[f"{name}_variance"] = errors.var(axis=0).sum()
+        rows.append(row | group[["sensitivity", "specificity", "converged"]].mean().to_dict())
+    return pd.DataFrame(rows)
+
+
+def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
+    """Simulation 2."""
+    table = compare_n_patterns(
+        SLACC(include_diagonal=True, center=False),
+        drawn.connectomes,
+        range(2, 11),
+        sites=drawn.sites,
+        covariates=drawn.covariates,
+        folds=5,
+        random_state=seed,
+    )
+    for criterion in ("bic", "ebic", "cv"):
+        chosen = int(table[criterion].idxmin())
+        yield {"criterion": criterion, "chosen": chosen, "excess": chosen - drawn.patterns.shape[1]}
+
+
+def _summarize_selection(records: pd.DataFrame) -> pd.DataFrame:
+    excess = records["excess"]
+    groups = records.assign(too_few=excess < 0, correct=excess == 0, too_many=excess > 0).groupby(
+        [*_CELL, "criterion"]
+    )
+    means = groups[["chosen", "too_few", "correct", "too_many"]].mean()
+    return (
+        means.rename(columns={"chosen": "mean_chosen"})
+        .assign(replicates=groups.size())
+        .reset_index()
+    )
+
+
+def _initialization(drawn: Simulation, seed: int) -> Iterator[Record]:
+    """Supplement C: the unpenalized log-likelihood lost against a start at the true U."""
+    data = _observations(drawn)
+    settings = Settings(drawn.patterns.shape[1], penalty=0, random_state=seed)
+    best = solve(data, replace(settings, init=drawn.patterns)).log_likelihood
+    for method in METHODS:
+        yield {
+            "init": method,
+            "loss": best - solve(data, replace(settings, init=method)).log_likelihood,
+        }
+
+
+def _summarize_initialization(records: pd.DataFrame) -> pd.DataFrame:
+    described = records.groupby([*_CELL, "init"])["loss"].describe()
+    names = {
+        "count": "replicates",
+        "25%": "lower_quartile",
+        "50%": "median",
+        "75%": "upper_quartile",
+    }
+    return described.astype({"count": int}).rename(columns=names).reset_index()
+
+
+_STUDIES: dict[str, tuple[Callable[..., Iterator[Record]], Callable[..., pd.DataFrame]]] = {
+    "estimation": (_estimation, _summarize_estimation),
+    "selection": (_selection, _summarize_selection),
+    "initialization": (_initialization, _summarize_initialization),
+}

@@ -1,0 +1,127 @@
+"""Compare the methods on held-out subjects."""
+
+
+rule evaluate_split:
+    input:
+        cohort=rules.cohort.output.cohort,
+        edges=rules.connectivity.output.edges,
+        choice=rules.select.output.choice,
+    output:
+        result=f"{WORK}/{{representation}}/splits/{{number}}.json",
+    log:
+        f"{LOGS}/evaluate_split/{{representation}}-{{number}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(700, 12),
+        runtime=minutes(10, 60),
+    params:
+        step=step("evaluating.evaluate_split"),
+        model=verbatim(CONFIG.model),
+        splitting=CONFIG.splitting,
+        representation=lambda wildcards: wildcards.representation,
+        split=integer("number"),
+        shuffled=CONFIG["evaluation"]["shuffled"],
+    script:
+        STEP
+
+
+rule summarize:
+    input:
+        results=expand(rules.evaluate_split.output.result, representation=REPRESENTATIONS, number=range(CONFIG["evaluation"]["splits"])),
+    output:
+        summary=f"{RESULTS}/summary.tsv",
+        differences=f"{RESULTS}/differences.tsv",
+        splits=f"{RESULTS}/splits.tsv",
+        fits=f"{RESULTS}/fits.tsv",
+    log:
+        f"{LOGS}/summarize.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600),
+        runtime=minutes(5),
+    params:
+        step=step("collecting.summarize"),
+    script:
+        STEP
+
+
+rule paper_tests:
+    input:
+        cohort=rules.cohort.output.cohort,
+        edges=rules.connectivity.output.edges,
+        choice=rules.select.output.choice,
+    output:
+        edge_tests=f"{RESULTS}/tests/{{representation}}/edges.tsv",
+        latent_tests=f"{RESULTS}/tests/{{representation}}/latent.tsv",
+        mdmr_tests=f"{RESULTS}/tests/{{representation}}/mdmr.tsv",
+        patterns=f"{RESULTS}/tests/{{representation}}/patterns.tsv",
+    log:
+        f"{LOGS}/paper_tests/{{representation}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(700, 14),
+        runtime=minutes(10, 60),
+    params:
+        step=step("evaluating.run_paper_tests"),
+        model=verbatim(CONFIG.model),
+        splitting=CONFIG.splitting,
+        permutations=CONFIG["evaluation"]["permutations"],
+    script:
+        STEP
+
+
+rule plant_effect:
+    input:
+        cohort=rules.cohort.output.cohort,
+        edges=rules.connectivity.output.edges,
+        choice=rules.select.output.choice,
+    output:
+        result=f"{WORK}/{{representation}}/planted/{{number}}.json",
+    log:
+        f"{LOGS}/plant_effect/{{representation}}-{{number}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(700, 16),
+        runtime=minutes(10, 60),
+    params:
+        step=step("evaluating.plant_effect"),
+        model=verbatim(CONFIG.model),
+        seed=CONFIG["seed"],
+        replicate=integer("number"),
+    script:
+        STEP
+
+
+rule summarize_planted:
+    input:
+        results=expand(rules.plant_effect.output.result, number=range(CONFIG["evaluation"]["planted_replicates"]), allow_missing=True),
+    output:
+        table=f"{RESULTS}/planted/{{representation}}.tsv",
+    log:
+        f"{LOGS}/summarize_planted/{{representation}}.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600),
+        runtime=minutes(5),
+    params:
+        step=step("collecting.summarize_planted"),
+    script:
+        STEP
+
+
+rule planted:
+    input:
+        for_each_representation(rules.summarize_planted.output.table),
+    localrule: True

@@ -1,0 +1,121 @@
+"""Choose the number of patterns on the first split's training subjects, then fit everyone."""
+
+
+rule fit_candidate:
+    input:
+        cohort=rules.cohort.output.cohort,
+        edges=rules.connectivity.output.edges,
+    output:
+        result=f"{WORK}/{{representation}}/candidates/{{n_patterns}}.json",
+    log:
+        f"{LOGS}/fit_candidate/{{representation}}-{{n_patterns}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600, 3),
+        runtime=minutes(5, 15),
+    params:
+        step=step("fitting.fit_candidate"),
+        n_patterns=integer("n_patterns"),
+        model=verbatim(CONFIG.model),
+        splitting=CONFIG.splitting,
+    script:
+        STEP
+
+
+rule validate_candidate:
+    input:
+        cohort=rules.cohort.output.cohort,
+        edges=rules.connectivity.output.edges,
+    output:
+        result=f"{WORK}/{{representation}}/folds/{{n_patterns}}-{{number}}.json",
+    log:
+        f"{LOGS}/validate_candidate/{{representation}}-{{n_patterns}}-{{number}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600, 3.5),
+        runtime=minutes(5, 15),
+    params:
+        step=step("fitting.validate_candidate"),
+        n_patterns=integer("n_patterns"),
+        model=verbatim(CONFIG.model),
+        splitting=CONFIG.splitting,
+        fold=integer("number"),
+        folds=CONFIG["selection"]["folds"],
+    script:
+        STEP
+
+
+rule select:
+    input:
+        candidates=candidate_fits,
+        folds=candidate_folds,
+    output:
+        table=f"{RESULTS}/selection/{{representation}}.tsv",
+        choice=f"{WORK}/{{representation}}/choice.json",
+    log:
+        f"{LOGS}/select/{{representation}}.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600),
+        runtime=minutes(5),
+    params:
+        step=step("fitting.select"),
+        rule=CONFIG["selection"]["rule"],
+        gamma=CONFIG["selection"]["gamma"],
+        fixed=lambda wildcards: CONFIG.fixed(wildcards.representation),
+    script:
+        STEP
+
+
+rule fit_everyone:
+    input:
+        cohort=rules.cohort.output.cohort,
+        edges=rules.connectivity.output.edges,
+        choice=rules.select.output.choice,
+    output:
+        fitted=f"{RESULTS}/models/{{representation}}.npz",
+    log:
+        f"{LOGS}/fit_everyone/{{representation}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600, 3),
+        runtime=minutes(5, 20),
+    params:
+        step=step("fitting.fit_everyone"),
+        model=verbatim(CONFIG.model | {key: CONFIG["output"][key] for key in ("harmonization", "reference_site")}),
+        representation=lambda wildcards: wildcards.representation,
+        log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
+    script:
+        STEP
+
+
+rule harmonize_everyone:
+    input:
+        cohort=rules.cohort.output.cohort,
+        matrices=rules.cohort.output.matrices,
+        edges=rules.connectivity.output.edges,
+        fitted=rules.fit_everyone.output.fitted,
+    output:
+        folder=directory(f"{RESULTS}/harmonized/{{representation}}"),
+    log:
+        f"{LOGS}/harmonize_everyone/{{representation}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(600, 2),
+        runtime=minutes(10, 60),
+    params:
+        step=step("fitting.harmonize_everyone"),
+        valid_correlation=CONFIG["output"]["valid_correlation"],
+    script:
+        STEP

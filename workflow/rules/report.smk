@@ -1,0 +1,62 @@
+"""The figures, and the page that shows them."""
+
+
+rule figures:
+    input:
+        regions=rules.regions.output.regions,
+        summary=rules.summarize.output.summary,
+        selection=rules.select.output.table,
+        choice=rules.select.output.choice,
+        edge_tests=rules.paper_tests.output.edge_tests,
+        latent_tests=rules.paper_tests.output.latent_tests,
+        patterns=rules.paper_tests.output.patterns,
+    output:
+        folder=report(directory(f"{RESULTS}/figures/{{representation}}"), patterns=["{figure}.png"], caption="../report/figure.rst", category="Figures", subcategory="{representation}", labels={"figure": "{figure}"}),
+    log:
+        f"{LOGS}/figures/{{representation}}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(1000, 10),
+        runtime=minutes(15),
+    params:
+        step=step("reporting.draw_figures"),
+        representation=lambda wildcards: wildcards.representation,
+        synthetic=CONFIG.source == "demo",
+    script:
+        STEP
+
+
+rule report:
+    input:
+        cohort=rules.cohort.output.cohort,
+        regions=rules.regions.output.regions,
+        summary=rules.summarize.output.summary,
+        differences=rules.summarize.output.differences,
+        fits=rules.summarize.output.fits,
+        splits=rules.summarize.output.splits,
+        choices=for_each_representation(rules.select.output.choice),
+        selections=for_each_representation(rules.select.output.table),
+        mdmr_tests=for_each_representation(rules.paper_tests.output.mdmr_tests),
+        latent_tests=for_each_representation(rules.paper_tests.output.latent_tests),
+        patterns=for_each_representation(rules.paper_tests.output.patterns),
+        figures=for_each_representation(rules.figures.output.folder),
+        models=for_each_representation(rules.fit_everyone.output.fitted),
+        harmonized=for_each_representation(rules.harmonize_everyone.output.folder),
+    output:
+        page=report(f"{RESULTS}/report.html", category="Report"),
+        resolved=f"{RESULTS}/config.yaml",
+    log:
+        f"{LOGS}/report.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(1000),
+        runtime=minutes(10),
+    params:
+        step=step("reporting.write_report"),
+        settings=verbatim(CONFIG.resolved),
+    script:
+        STEP

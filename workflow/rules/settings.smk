@@ -1,0 +1,136 @@
+"""The checked config, and the functions that rules call."""
+
+import functools
+import sys
+import time
+from pathlib import Path
+
+from slacc import __version__
+from slacc.errors import InputError
+from slacc.files import read_json, safe_stems
+from slacc.pipeline.config import Config, fingerprint, study_fingerprint
+from slacc.pipeline.job import errors_since
+
+try:
+    CONFIG = Config.checked(config, Path(workflow.basedir, "workflow/schemas/config.schema.yaml"))
+except InputError as error:
+    raise WorkflowError(f"The config is not valid. {error}") from None
+
+RESULTS = f"results/{CONFIG.name}"
+WORK = f"{RESULTS}/work"
+LOGS = f"{RESULTS}/logs"
+ENVIRONMENT = f"{workflow.basedir}/envs/slacc.yaml"
+STEP = f"{workflow.basedir}/workflow/scripts/step.py"
+REPRESENTATIONS = CONFIG.representations
+TABLE = f"{RESULTS}/synthetic-data/subjects.tsv" if CONFIG.source == "demo" else CONFIG["study"]["table"]
+STARTED = time.time()
+
+
+wildcard_constraints:
+    representation="fisher-z|matrix-log|as-given",
+    study="estimation|selection|initialization",
+    subject=r"[^/]+",
+    n_patterns=r"\d+",
+    number=r"\d+",
+    start=r"\d+",
+    stop=r"\d+",
+
+
+def step(function, untracked=()):
+    """A function of slacc/pipeline. The version is there so that an upgrade reruns the job.
+
+    The `untracked` sections of the config are passed on too, but editing them reruns nothing.
+    """
+    return {"function": function, "version": __version__, "untracked": list(untracked)}
+
+
+def verbatim(value):
+    """Keep Snakemake from reading braces in a setting as wildcards."""
+    return lambda wildcards: value
+
+
+def integer(wildcard):
+    return lambda wildcards: int(wildcards[wildcard])
+
+
+def table_state(wildcards):
+    return study_fingerprint(CONFIG) if CONFIG.source == "study" else ""
+
+
+@functools.cache
+def _subjects_by_key(path, changed):
+    roster = read_json(path)
+    rows = zip(roster["ids"], *(roster["subjects"][k] for k in ("path", "confounds", "reason")))
+    wanted = [{"id": i, "path": p, "confounds": c} for i, p, c, reason in rows if p and not reason]
+    return dict(zip(safe_stems([subject["id"] for subject in wanted]), wanted))
+
+
+def subjects_by_key():
+    """Each subject who has an image, under a key that is safe in a path."""
+    path = str(checkpoints.roster.get().output.roster)
+    return _subjects_by_key(path, Path(path).stat().st_mtime_ns)
+
+
+def subject_of(wildcards):
+    return subjects_by_key()[wildcards.subject]
+
+
+def image_state(wildcards):
+    subject = subject_of(wildcards)
+    return fingerprint([subject["path"], subject["confounds"]]) if CONFIG.source == "study" else ""
+
+
+def parcellation_inputs(wildcards):
+    if CONFIG.source == "study":
+        return {"atlas": local_file(CONFIG["images"]["atlas"])}
+    return {"atlas": rules.fetch_atlas.output.found, "image": f"{WORK}/images/{wildcards.subject}"}
+
+
+def parcellated(wildcards):
+    if CONFIG.kind != "image":
+        return []
+    return [f"{WORK}/scans/{key}.npz" for key in subjects_by_key()]
+
+
+def local_file(setting):
+    return str(Path(setting).expanduser())
+
+
+def region_sources(wildcards):
+    sources = {"table": local_file(CONFIG["regions"])} if CONFIG["regions"] else {}
+    if CONFIG.source == "demo":
+        return sources | {"demo": rules.generate_demo.output.folder}
+    if CONFIG.source == "abide" and CONFIG["abide"]["atlas"] == "ho":
+        return sources | {"abide_atlas": rules.fetch_atlas.output.found}
+    if CONFIG.kind == "image":
+        return sources | {"atlas": local_file(CONFIG["images"]["atlas"])}
+    return sources
+
+
+def candidate_fits(wildcards):
+    counts = CONFIG.candidates(wildcards.representation)
+    return expand(rules.fit_candidate.output.result, n_patterns=counts, **wildcards)
+
+
+def candidate_folds(wildcards):
+    folds = CONFIG["selection"]["folds"] if CONFIG["selection"]["rule"] == "cv" else 0
+    return expand(
+        rules.validate_candidate.output.result,
+        n_patterns=CONFIG.candidates(wildcards.representation),
+        number=range(folds),
+        **wildcards,
+    )
+
+
+def simulation_batches(wildcards):
+    return [f"{WORK}/simulations/{wildcards.study}/{b}.json" for b in CONFIG.batches(wildcards.study)]
+
+
+def for_each_representation(files):
+    return expand(files, representation=REPRESENTATIONS)
+
+
+def show_errors():
+    """Repeat the jobs' own messages last, where Snakemake's output does not bury them."""
+    for message in errors_since(STARTED, Path(LOGS)):
+        print(f"\n{message}\n", file=sys.stderr)

@@ -1,0 +1,133 @@
+$schema: https://json-schema.org/draft/2020-12/schema
+description: config/config.yaml explains each setting.
+type: object
+additionalProperties: false
+properties:
+  source: {enum: [abide, study, demo]}
+  name: {type: [string, 'null'], pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'}
+  seed: {type: integer, minimum: 0}
+  abide:
+    type: object
+    additionalProperties: false
+    properties:
+      source: {type: string, minLength: 1}
+      pipeline: {enum: [ccs, cpac, dparsf, niak]}
+      strategy: {enum: [filt_global, filt_noglobal, nofilt_global, nofilt_noglobal]}
+      atlas: {enum: [aal, cc200, cc400, dosenbach160, ez, ho, tt]}
+      input: {enum: [timeseries, image]}
+      allow_missing: {type: boolean}
+      max_mean_fd: {type: number, exclusiveMinimum: 0}
+      merge_sites: {type: object, additionalProperties: {type: string, minLength: 1}}
+      min_site_size: {type: integer, minimum: 1}
+      drop_regions: {type: [array, 'null'], items: {type: [string, integer]}}
+      formula: {type: [string, 'null']}
+      extra_covariates: {type: array, items: {type: string, minLength: 1}}
+  study:
+    type: object
+    additionalProperties: false
+    properties:
+      table: {type: [string, 'null']}
+      subject_column: {type: string, minLength: 1}
+      site_column: {type: string, minLength: 1}
+      path_column: {type: string, minLength: 1}
+      path_pattern: {type: [string, 'null']}
+      input: {enum: [auto, timeseries, correlation, fisher-z, symmetric, image]}
+      formula: {type: [string, 'null']}
+      drop_regions: {type: array, items: {type: [string, integer]}}
+      skip_incomplete: {type: boolean}
+      min_site_size: {type: integer, minimum: 1}
+  demo:
+    type: object
+    additionalProperties: false
+    properties:
+      n_subjects: {type: integer, minimum: 50, maximum: 9999}
+  images:
+    type: object
+    additionalProperties: false
+    properties:
+      atlas: {type: [string, 'null']}
+      min_coverage: {type: number, minimum: 0, maximum: 1}
+      confounds_pattern: {type: [string, 'null']}
+      confound_columns: {type: array, items: {type: string, minLength: 1}}
+  regions: {type: [string, 'null']}
+  download:
+    type: object
+    additionalProperties: false
+    properties:
+      cache: {type: string, minLength: 1}
+      connections: {type: integer, minimum: 1, maximum: 32}
+      retries: {type: integer, minimum: 0, maximum: 10}
+      timeout: {type: number, exclusiveMinimum: 0}
+  connectivity:
+    type: object
+    additionalProperties: false
+    properties:
+      representations: {type: array, items: {enum: [fisher-z, matrix-log]}, minItems: 1, uniqueItems: true}
+      log_offset: {type: number, exclusiveMinimum: 0}
+  model:
+    type: object
+    additionalProperties: false
+    properties:
+      center: {type: boolean}
+      penalty: {type: [number, 'null'], minimum: 0}
+      tau: {type: [number, 'null'], exclusiveMinimum: 0}
+      threshold: {type: boolean}
+      max_iter: {type: integer, minimum: 1}
+      tol: {type: number, minimum: 0}
+  selection:
+    type: object
+    additionalProperties: false
+    properties:
+      rule: {enum: [bic, ebic, cv, fixed]}
+      candidates: {type: array, items: {type: integer, minimum: 1}, uniqueItems: true}
+      fixed:
+        type: [integer, object, 'null']
+        minimum: 1
+        additionalProperties: false
+        properties:
+          fisher-z: {type: integer, minimum: 1}
+          matrix-log: {type: integer, minimum: 1}
+          as-given: {type: integer, minimum: 1}
+      gamma: {type: number, minimum: 0, maximum: 1}
+      folds: {type: integer, minimum: 2}
+  evaluation:
+    type: object
+    additionalProperties: false
+    properties:
+      splits: {type: integer, minimum: 1}
+      test_fraction: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
+      permutations: {type: integer, minimum: 1}
+      shuffled: {type: boolean}
+      planted_replicates: {type: integer, minimum: 1}
+  output:
+    type: object
+    additionalProperties: false
+    properties:
+      harmonization: {enum: [pooled, paper]}
+      reference_site: {type: [string, integer, 'null']}
+      valid_correlation: {type: boolean}
+  simulations:
+    type: object
+    additionalProperties: false
+    properties:
+      estimation:
+        type: object
+        additionalProperties: false
+        properties:
+          replicates: {type: integer, minimum: 1}
+          batch_size: {type: integer, minimum: 1}
+          sample_sizes: {type: array, items: {type: integer, minimum: 20}, minItems: 1, uniqueItems: true}
+      selection:
+        type: object
+        additionalProperties: false
+        properties:
+          replicates: {type: integer, minimum: 1}
+          batch_size: {type: integer, minimum: 1}
+          sample_sizes: {type: array, items: {type: integer, minimum: 20}, minItems: 1, uniqueItems: true}
+      initialization:
+        type: object
+        additionalProperties: false
+        properties:
+          replicates: {type: integer, minimum: 1}
+          batch_size: {type: integer, minimum: 1}
+          sample_sizes: {type: array, items: {type: integer, minimum: 20}, minItems: 1, uniqueItems: true}
