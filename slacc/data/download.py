@@ -58,10 +58,10 @@ class Source:
             if self.folder is not None:
                 raise UnavailableError(f"{path}: {fault}", final=True)
             path.unlink(missing_ok=True)
-            self.download(name, path, check, patience)
+            self._retrying(name, path, check, patience)
         return path
 
-    def download(self, name: str, path: Path, check: Check, patience: float = float("inf")) -> None:
+    def _retrying(self, name: str, path: Path, check: Check, patience: float) -> None:
         deadline = time.monotonic() + patience
         for attempt in range(self.retries + 1):
             try:
@@ -73,7 +73,7 @@ class Source:
                     raise
                 time.sleep(wait)
 
-    def fetch_all(self, names: Sequence[str], check: Check) -> dict[str, Path | UnavailableError]:
+    def fetch_all(self, names: Sequence[str], check: Check) -> list[Path | UnavailableError]:
         """Fetch in parallel. A file that cannot be had gives its error in place of a path."""
         results: dict[str, Path | UnavailableError] = {}
         failures = 0
@@ -93,7 +93,7 @@ class Source:
                     advance()
         finally:
             pool.shutdown(cancel_futures=True)
-        return {name: results[name] for name in names}
+        return [results[name] for name in names]
 
 
 def _fault(path: Path, check: Check) -> str | None:

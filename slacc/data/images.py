@@ -36,16 +36,16 @@ def read_atlas(path: Path) -> Atlas:
 
 
 def read_image_scan(
-    path: Path, atlas: Atlas, confounds: Path | None, confound_columns: Sequence[str]
+    path: Path, atlas: Atlas, confounds: str, confound_columns: Sequence[str]
 ) -> Scan:
-    """The regions are named by their label values."""
+    """The regions are named by their label values. `confounds` is a path, or empty."""
     volumes, affine = _read_image(path)
     if volumes.ndim != 4:
         raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
     regressors = None
-    if confounds is not None:
+    if confounds:
         with naming(f"its confounds {confounds}"):
-            regressors = _read_confounds(confounds, confound_columns, volumes.shape[3])
+            regressors = _read_confounds(Path(confounds), confound_columns, volumes.shape[3])
     elif confound_columns:
         raise InputError("confound columns are named, but it has no confounds file")
     series, coverage = parcellate(volumes, affine, atlas, regressors)

@@ -45,6 +45,10 @@ class Roster:
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
         return replace(self, subjects=self.subjects.assign(reason=merged))
 
+    def with_paths(self, paths: dict[str, str]) -> "Roster":
+        merged = [paths.get(str(subject), path) for subject, path in self.subjects["path"].items()]
+        return replace(self, subjects=self.subjects.assign(path=merged))
+
     def to_json(self) -> dict[str, Any]:
         return {
             "ids": self.subjects.index.tolist(),

@@ -97,7 +97,7 @@ def describe_regions(
 def _from_parcellated(
     roster: Roster, files: dict[str, Path], rules: dict[str, Any], sums: dict[str, str]
 ) -> Study:
-    reasons, problems, subjects = {}, list(roster.problems), roster.subjects.copy()
+    reasons, problems, unread = {}, list(roster.problems), {}
     for subject, file in files.items():
         with np.load(file) as saved:
             record = json.loads(str(saved["record"]))
@@ -105,7 +105,7 @@ def _from_parcellated(
         reasons[subject] = record["reason"]
         if record["problems"]:
             problems += record["problems"]
-            subjects.loc[subject, "path"] = ""
+            unread[subject] = ""
 
     def read(subject: str) -> Scan:
         with np.load(files[subject]) as saved:
@@ -113,7 +113,7 @@ def _from_parcellated(
                 saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
             )
 
-    roster = replace(roster, subjects=subjects, problems=problems).excluding(reasons)
+    roster = replace(roster, problems=problems).with_paths(unread).excluding(reasons)
     return assemble(roster, read, Rules(**rules), verbose=True)
 
 

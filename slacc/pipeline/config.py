@@ -1,8 +1,7 @@
 """Check the workflow's config, and work out what follows from it. It must import quickly."""
 
 import difflib
-import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import jsonschema
 import yaml
 
-from slacc.errors import InputError, raise_together
+from slacc.errors import raise_together
 
 SOURCES = ("abide", "study", "demo")
 DEMO_FORMULA = "age + sex + diagnosis"
@@ -80,6 +79,10 @@ class Config:
         }
 
     @property
+    def abide_rules(self) -> dict[str, Any]:
+        return {k: self["abide"][k] for k in ("max_mean_fd", "merge_sites", "extra_covariates")}
+
+    @property
     def cohort_rules(self) -> dict[str, Any]:
         section = self[self.source]
         drop = section.get("drop_regions", [])
@@ -131,27 +134,6 @@ class Config:
             yield f"selection.rule is fixed, so selection.fixed must give L for {self.representations}."
         if selection["rule"] != "fixed" and not selection["candidates"]:
             yield "selection.candidates is empty."
-
-
-def fingerprint(paths: Iterable[str]) -> str:
-    """Changes when any of the files does. Their names may be ones that Snakemake would misread."""
-    digest = hashlib.sha256()
-    for name in paths:
-        stat = Path(name).stat() if name and Path(name).is_file() else None
-        digest.update(repr((name, stat and (stat.st_size, stat.st_mtime_ns))).encode())
-    return digest.hexdigest()[:16]
-
-
-def study_fingerprint(config: Config) -> str:
-    """Of a user's table and all the files that it points to."""
-    from slacc.data.subjects import TableLayout, read_subjects
-
-    table = Path(config["study"]["table"]).expanduser()
-    try:
-        files = read_subjects(table, TableLayout(**config.table_layout), []).subjects
-    except InputError:
-        return "unreadable"  # the job will say why
-    return fingerprint([str(table), *files["path"], *files["confounds"]])
 
 
 def _explain(error: jsonschema.ValidationError) -> Iterator[str]:

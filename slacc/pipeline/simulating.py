@@ -13,6 +13,13 @@ def simulate_batch(
     write_json(studies.run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
-def summarize_study(batches: list[Path], table: Path, study: str) -> None:
-    records = [record for batch in batches for record in read_json(batch)]
-    write_tsv(studies.summarize(study, records), table)
+def summarize_study(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
+    """A PNG is written beside the `pdf`."""
+    from slacc.report.simulation_figures import FIGURES  # a batch need not import matplotlib
+    from slacc.report.style import figure_files
+
+    summary = studies.summarize(study, [record for batch in batches for record in read_json(batch)])
+    write_tsv(summary, table)
+    draw, height = FIGURES[study]
+    with figure_files(pdf, height) as figure:
+        draw(figure, summary)

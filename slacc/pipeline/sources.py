@@ -27,9 +27,7 @@ def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
 
 
 def list_table(roster: Path, table: str, layout: dict[str, Any], formula: str | None) -> None:
-    path = Path(table).expanduser().absolute()
-    listed = read_subjects(path, TableLayout(**layout), needed_columns(formula))
-    _write_roster(listed.sorted(), path, roster)
+    _write_roster(*table_roster(table, layout, formula), roster)
 
 
 def list_abide(
@@ -41,29 +39,16 @@ def list_abide(
     allow_missing: bool,
 ) -> None:
     """Apply the phenotype table's rules, and fetch the series. Images are fetched one by one."""
-    server = _source(source, download)
-    phenotypes = abide.fetch_phenotypes(server)
-    listed = abide.read_roster(phenotypes, **cohort)
-    paths = {name: abide.file_name(name, **files) for name in listed.included.subjects.index}
+    server = server_of(source, download)
+    listed, phenotypes = abide_roster(server, files, cohort)
     if files["derivative"] != "func_preproc":
-        fetched = server.fetch_all(list(paths.values()), abide.check_series)
-        results = {subject: fetched[name] for subject, name in paths.items()}
-        failed = {s: str(r) for s, r in results.items() if isinstance(r, UnavailableError)}
-        if failed and len(failed) == len(paths):
-            raise abide.unreachable(server, next(iter(failed.values())))
-        if failed and not allow_missing:
-            raise InputError(*failed.values(), advice=_ALLOW)
-        for problem in failed.values():
-            warnings.warn(f"Left out: {problem}", stacklevel=1)
-        listed = listed.excluding({s: f"file unavailable: {why}" for s, why in failed.items()})
-        paths = {s: str(path) for s, path in results.items() if s not in failed}
-    subjects = listed.subjects.assign(path=[paths.get(s, "") for s in listed.subjects.index])
-    _write_roster(replace(listed, subjects=subjects), phenotypes, roster)
+        listed = _with_series(listed, server, allow_missing)
+    _write_roster(listed, phenotypes, roster)
 
 
 def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bool) -> None:
     """The Harvard-Oxford volume and names. With series they only serve the report's labels."""
-    server, paths = _source(source, download), {}
+    server, paths = server_of(source, download), {}
     for key, name, check in (
         ("volume", abide.ATLAS, abide.check_image),
         ("labels", abide.LABELS, abide.check_labels),
@@ -81,7 +66,7 @@ def fetch_image(
     image: Path, name: str, source: str, download: dict[str, Any], allow_missing: bool
 ) -> None:
     """Fill the temporary folder `image` with the file or a link to it, or with why it is missing."""
-    server, path = replace(_source(source, download), cache=image), image / "image.nii.gz"
+    server, path = replace(server_of(source, download), cache=image), image / "image.nii.gz"
     image.mkdir(parents=True, exist_ok=True)
     try:
         path.symlink_to(server.fetch(name, abide.check_image))
@@ -105,7 +90,7 @@ def parcellate(
     arrays: dict[str, Any] = {}
     labels = read_atlas(Path(read_json(atlas)["volume"]) if image else atlas)
     path = image / "image.nii.gz" if image else Path(subject["path"])
-    confounds = Path(subject["confounds"]) if subject["confounds"] else None
+    confounds = subject["confounds"]
     if image and not path.exists():
         record["reason"] = read_json(image / "reason.json")
     else:
@@ -115,9 +100,42 @@ def parcellate(
         ):
             arrays = vars(read_image_scan(path, labels, confounds, confound_columns))
             record["checksums"] = {subject["path"]: sha256(path)}
-            record["checksums"] |= {str(confounds): sha256(confounds)} if confounds else {}
+            record["checksums"] |= {confounds: sha256(Path(confounds))} if confounds else {}
     with atomic(scan) as partial:
         np.savez(partial, record=json.dumps(record), **arrays)
+
+
+def table_roster(table: str, layout: dict[str, Any], formula: str | None) -> tuple[Roster, Path]:
+    path = Path(table).expanduser().absolute()
+    return read_subjects(path, TableLayout(**layout), needed_columns(formula)).sorted(), path
+
+
+def abide_roster(
+    server: Source, files: dict[str, str], rules: dict[str, Any]
+) -> tuple[Roster, Path]:
+    """Its paths are the files' names at the source."""
+    phenotypes = abide.fetch_phenotypes(server)
+    listed = abide.read_roster(phenotypes, **rules)
+    names = {subject: abide.file_name(subject, **files) for subject in listed.subjects.index}
+    return listed.with_paths(names), phenotypes
+
+
+def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
+    names = listed.included.subjects["path"]
+    results = dict(
+        zip(names.index, server.fetch_all(names.tolist(), abide.check_series), strict=True)
+    )
+    failed = {
+        s: str(result) for s, result in results.items() if isinstance(result, UnavailableError)
+    }
+    if failed and len(failed) == len(names):
+        raise abide.unreachable(server, next(iter(failed.values())))
+    if failed and not allow_missing:
+        raise InputError(*failed.values(), advice=_ALLOW)
+    for problem in failed.values():
+        warnings.warn(f"Left out: {problem}", stacklevel=1)
+    listed = listed.with_paths({s: str(path) for s, path in results.items() if s not in failed})
+    return listed.excluding({s: f"file unavailable: {why}" for s, why in failed.items()})
 
 
 def _write_roster(listed: Roster, table: Path, path: Path) -> None:
@@ -128,5 +146,5 @@ def _write_roster(listed: Roster, table: Path, path: Path) -> None:
     write_json(listed.to_json() | {"table": str(table), "matrix_megabytes": size}, path)
 
 
-def _source(location: str, download: dict[str, Any]) -> Source:
+def server_of(location: str, download: dict[str, Any]) -> Source:
     return Source(location, **download | {"cache": Path(download["cache"]).expanduser()})

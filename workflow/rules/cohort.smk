@@ -4,7 +4,7 @@
 rule cohort:
     input:
         roster=rules.roster.output.roster,
-        scans=parcellated,
+        scans=expand(rules.parcellate.output.scan, subject=IMAGES),
     output:
         table=f"{RESULTS}/cohort.tsv",
         checksums=f"{RESULTS}/checksums.tsv",
@@ -25,7 +25,7 @@ rule cohort:
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
         # A user's covariates are checked here, so that all the problems come in one message.
         formula=verbatim(CONFIG.formula if CONFIG.source == "study" else ""),
-        after_edits=table_state,
+        also_edits=table_state,
     script:
         STEP
 

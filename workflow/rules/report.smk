@@ -6,7 +6,6 @@ rule figures:
         regions=rules.regions.output.regions,
         summary=rules.summarize.output.summary,
         selection=rules.select.output.table,
-        choice=rules.select.output.choice,
         edge_tests=rules.paper_tests.output.edge_tests,
         latent_tests=rules.paper_tests.output.latent_tests,
         patterns=rules.paper_tests.output.patterns,

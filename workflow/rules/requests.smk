@@ -1,6 +1,9 @@
 """Memory and time requests. They scale with a job's data, and double at each retry."""
 
 import math
+from pathlib import Path
+
+from slacc.files import read_json
 
 
 def _megabytes(paths):

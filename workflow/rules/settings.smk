@@ -1,20 +1,21 @@
 """The checked config, and the functions that rules call."""
 
-import functools
 import sys
 import time
 from pathlib import Path
 
 from slacc import __version__
 from slacc.errors import InputError
-from slacc.files import read_json, safe_stems
-from slacc.pipeline.config import Config, fingerprint, study_fingerprint
+from slacc.pipeline.config import Config
 from slacc.pipeline.job import errors_since
+from slacc.pipeline.planning import Plan
 
 try:
     CONFIG = Config.checked(config, Path(workflow.basedir, "workflow/schemas/config.schema.yaml"))
+    PLAN = Plan(CONFIG)
+    IMAGES = list(PLAN.subjects) if CONFIG.kind == "image" else []
 except InputError as error:
-    raise WorkflowError(f"The config is not valid. {error}") from None
+    raise WorkflowError(str(error)) from None
 
 RESULTS = f"results/{CONFIG.name}"
 WORK = f"{RESULTS}/work"
@@ -54,42 +55,21 @@ def integer(wildcard):
 
 
 def table_state(wildcards):
-    return study_fingerprint(CONFIG) if CONFIG.source == "study" else ""
-
-
-@functools.cache
-def _subjects_by_key(path, changed):
-    roster = read_json(path)
-    rows = zip(roster["ids"], *(roster["subjects"][k] for k in ("path", "confounds", "reason")))
-    wanted = [{"id": i, "path": p, "confounds": c} for i, p, c, reason in rows if p and not reason]
-    return dict(zip(safe_stems([subject["id"] for subject in wanted]), wanted))
-
-
-def subjects_by_key():
-    """Each subject who has an image, under a key that is safe in a path."""
-    path = str(checkpoints.roster.get().output.roster)
-    return _subjects_by_key(path, Path(path).stat().st_mtime_ns)
-
-
-def subject_of(wildcards):
-    return subjects_by_key()[wildcards.subject]
+    return PLAN.state()
 
 
 def image_state(wildcards):
-    subject = subject_of(wildcards)
-    return fingerprint([subject["path"], subject["confounds"]]) if CONFIG.source == "study" else ""
+    return PLAN.state(wildcards.subject)
+
+
+def subject_of(wildcards):
+    return PLAN.subjects[wildcards.subject]
 
 
 def parcellation_inputs(wildcards):
     if CONFIG.source == "study":
         return {"atlas": local_file(CONFIG["images"]["atlas"])}
     return {"atlas": rules.fetch_atlas.output.found, "image": f"{WORK}/images/{wildcards.subject}"}
-
-
-def parcellated(wildcards):
-    if CONFIG.kind != "image":
-        return []
-    return [f"{WORK}/scans/{key}.npz" for key in subjects_by_key()]
 
 
 def local_file(setting):

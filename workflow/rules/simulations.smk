@@ -29,7 +29,7 @@ rule summarize_simulation:
     output:
         table=f"{RESULTS}/simulations/{{study}}.tsv",
         pdf=f"{RESULTS}/simulations/{{study}}.pdf",
-        png=report(f"{RESULTS}/simulations/{{study}}.png", category="Simulations", labels={"study": "{study}"}),
+        also_png=report(f"{RESULTS}/simulations/{{study}}.png", category="Simulations", labels={"study": "{study}"}),
     log:
         f"{LOGS}/summarize_simulation/{{study}}.log",
     conda:

@@ -23,7 +23,7 @@ rule generate_demo:
 
 if CONFIG.source == "abide":
 
-    checkpoint roster:
+    rule roster:
         output:
             roster=f"{WORK}/roster.json",
         log:
@@ -39,7 +39,7 @@ if CONFIG.source == "abide":
             step=step("sources.list_abide", untracked=["download"]),
             source=verbatim(CONFIG["abide"]["source"]),
             files=CONFIG.abide_files,
-            cohort=verbatim({key: CONFIG["abide"][key] for key in ("max_mean_fd", "merge_sites", "extra_covariates")}),
+            cohort=verbatim(CONFIG.abide_rules),
             allow_missing=CONFIG["abide"]["allow_missing"],
         script:
             STEP
@@ -47,9 +47,9 @@ if CONFIG.source == "abide":
 
 else:
 
-    checkpoint roster:
+    rule roster:
         input:
-            after_demo=rules.generate_demo.output.folder if CONFIG.source == "demo" else [],
+            also_demo=rules.generate_demo.output.folder if CONFIG.source == "demo" else [],
         output:
             roster=f"{WORK}/roster.json",
         log:
@@ -66,14 +66,14 @@ else:
             table=verbatim(TABLE),
             layout=verbatim(CONFIG.table_layout),
             formula=verbatim(CONFIG.formula),
-            after_edits=table_state,
+            also_edits=table_state,
         script:
             STEP
 
 
 rule fetch_atlas:
     input:
-        after_roster=ancient(rules.roster.output.roster),
+        also_roster=ancient(rules.roster.output.roster),
     output:
         found=f"{WORK}/atlas.json",
     log:
@@ -133,6 +133,6 @@ rule parcellate:
         step=step("sources.parcellate"),
         subject=subject_of,
         confound_columns=verbatim(CONFIG["images"]["confound_columns"] if CONFIG.source == "study" else []),
-        after_edits=image_state,
+        also_edits=image_state,
     script:
         STEP

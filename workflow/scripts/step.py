@@ -17,6 +17,6 @@ files = {
 settings = dict(job.params.items())
 step = settings.pop("step")
 settings |= {section: job.config[section] for section in step["untracked"]}
-# A name that starts with `after_` only orders jobs, or triggers a rerun.
-arguments = {k: v for k, v in (files | settings).items() if not k.startswith("after_")}
+# A name that starts with `also_` is for Snakemake alone: it orders jobs or triggers a rerun.
+arguments = {k: v for k, v in (files | settings).items() if not k.startswith("also_")}
 run_step(step["function"], arguments, Path(job.log[0]))

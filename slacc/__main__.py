@@ -1,0 +1,3 @@
+from slacc.cli import main
+
+main()

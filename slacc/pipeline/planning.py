@@ -1,0 +1,57 @@
+"""What Snakemake must know of the subjects before any job runs.
+
+A checkpoint would be the usual way. But while one is due to rerun, Snakemake 9.27 starts jobs
+further down on stale files.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+
+from slacc.errors import InputError
+from slacc.files import safe_stems
+from slacc.pipeline.config import Config
+
+
+class Plan:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    @cached_property
+    def subjects(self) -> dict[str, dict[str, str]]:
+        """Each included subject's id, path and confounds, under a key that is safe in a path."""
+        from slacc.pipeline import sources  # pandas is slow to import, and most runs need no plan
+
+        config = self.config
+        if config.source == "abide":
+            server = sources.server_of(config["abide"]["source"], config["download"])
+            roster, _ = sources.abide_roster(server, config.abide_files, config.abide_rules)
+        else:
+            try:
+                roster, _ = sources.table_roster(config["study"]["table"], config.table_layout, "")
+            except InputError:
+                return {}  # the roster job will say why
+        files = roster.included.subjects[["path", "confounds"]].query("path != ''")
+        records = files.rename_axis("id").reset_index().to_dict("records")
+        return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
+
+    def state(self, key: str | None = None) -> str:
+        """Changes when a user's table or files do, or with `key` when that subject's do.
+
+        The files are not declared as inputs, so that all the missing ones are reported together.
+        """
+        if self.config.source != "study":
+            return ""
+        subjects = [self.subjects[key]] if key else self.subjects.values()
+        files = [subject[role] for subject in subjects for role in ("path", "confounds")]
+        return _fingerprint(files if key else [self.config["study"]["table"], *files])
+
+
+def _fingerprint(names: Iterable[str]) -> str:
+    digest = hashlib.sha256()
+    for name in names:
+        path = Path(name).expanduser()
+        stat = path.stat() if path.is_file() else None
+        digest.update(repr((name, stat and (stat.st_size, stat.st_mtime_ns))).encode())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,48 @@
+"""What the figures share: names, colours that colour-blind readers can tell apart, and saving."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from slacc.files import atomic
+from slacc.report.names import METHODS
+
+WIDTH = 6.5  # inches: a page's text width
+# Okabe and Ito's palette. Markers repeat the distinction for print in grey.
+COLOURS = ("#666666", "#E69F00", "#009E73", "#0072B2")
+MARKERS = ("X", "s", "^", "o")
+METHOD_STYLES: dict[str, dict[str, Any]] = {
+    method: {"color": colour, "marker": marker}
+    for method, colour, marker in zip(METHODS, COLOURS, MARKERS, strict=True)
+}
+
+_SETTINGS: Any = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.parse_math": False,  # a $ in a user's label stays a $
+}
+
+
+@contextmanager
+def figure_files(stem: Path, height: float, title: str | None = None) -> Iterator[Figure]:
+    """Yield an empty figure, and then save it as PDF and as PNG."""
+    with matplotlib.rc_context(_SETTINGS):
+        figure = Figure((WIDTH, height), layout="constrained")
+        if title:
+            figure.suptitle(title, fontweight="bold")
+        yield figure
+        for suffix, metadata in ((".pdf", {"CreationDate": None}), (".png", {})):
+            with atomic(stem.with_suffix(suffix)) as partial:
+                figure.savefig(partial, dpi=200, metadata=metadata)
+
+
+def shortened(label: str, most: int = 22) -> str:
+    return label if len(label) <= most else f"{label[: most - 1]}…"
