@@ -69,7 +69,7 @@ connectivity:
   log_offset: 1.0e-10
 
 model:
-  center: true     # subtract each edge's training mean before fitting
+  center: null     # subtract each edge's training mean; null does, as the paper, except for matrix-log
   penalty: null    # null means log n; 0 gives dense patterns
   tau: null        # null means the paper's 0.5 sqrt(log(V L) / n); larger is sparser
   threshold: true  # false solves the paper's objective as written, which is slow and dense

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from slacc.connectivity.representations import LOG_OFFSET
+from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
 from slacc.data.harmonized import LISTING, SIGNATURE, file_names, write_harmonized
 from slacc.data.provenance import Provenance
 from slacc.data.roster import Roster
 from slacc.data.scans import Scan, guess_kind, read_scan
-from slacc.data.study import AS_GIVEN, Rules, Study, assemble, check_fittable, diagonals, represent
+from slacc.data.study import Rules, Study, assemble, check_fittable, diagonals, represent
 from slacc.data.subjects import TableLayout, read_subjects
 from slacc.errors import InputError, collecting, raise_together
 from slacc.model.estimator import SLACC, load
@@ -88,7 +88,7 @@ def fit(
     candidates = candidates or [min(_DEFAULT_PATTERNS, n_regions // 2)]
     if candidates[-1] >= n_regions:
         raise InputError(f"--patterns must be below the {n_regions} regions, got {candidates[-1]}.")
-    model.set_params(n_patterns=candidates[0], verbose=True)
+    model.set_params(n_patterns=candidates[0], center=is_centered(representation), verbose=True)
     if len(candidates) > 1:
         folds = _FOLDS if criterion == "cv" else None
         table = compare_n_patterns(model, candidates=candidates, folds=folds, **data)

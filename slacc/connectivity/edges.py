@@ -62,12 +62,9 @@ class Layout:
 
     def outer(self, patterns: Floats) -> Floats:
         """The paper's S, (p, L): column l holds the edges of u_l u_l', for U of shape (V, L)."""
-        products = np.empty((self.n_edges, patterns.shape[1]))
-        start = 0
-        for region, loadings in enumerate(patterns):
-            count = region + self.diagonal
-            np.multiply(patterns[:count], loadings, out=products[start : start + count])
-            start += count
+        rows, columns = self.pairs
+        products = patterns.take(rows, axis=0)
+        products *= patterns.take(columns, axis=0)
         return products
 
     def gram(self, patterns: Floats) -> Floats:

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slacc.arrays import Floats
+from slacc.connectivity.conventions import LOG_OFFSET, REPRESENTATIONS
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
 from slacc.errors import InputError, naming
 
-REPRESENTATIONS = ("fisher-z", "matrix-log")
-LOG_OFFSET = 1e-10
 ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
 _LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from slacc import __version__
 from slacc.arrays import Floats, blocks
+from slacc.connectivity.conventions import AS_GIVEN
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import to_correlation
 from slacc.connectivity.unit_diagonal import nearest_correlation
 from slacc.data.provenance import Provenance
 from slacc.data.roster import Roster
-from slacc.data.study import AS_GIVEN
 from slacc.data.tsv import escape, write_tsv
 from slacc.errors import InputError
 from slacc.files import safe_stems, staged_folder

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from slacc.connectivity.representations import LOG_OFFSET
+from slacc.connectivity.conventions import LOG_OFFSET
 from slacc.data.region_set import RegionSet
 from slacc.model.estimator import SLACC
 

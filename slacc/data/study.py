@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from slacc.arrays import Floats
+from slacc.connectivity.conventions import AS_GIVEN
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import from_correlation
 from slacc.data.region_set import RegionSet
@@ -18,7 +19,6 @@ from slacc.model.formula.design import Design, check_estimable, needed_columns
 from slacc.model.inputs import index_sites
 from slacc.progress import progress_bar
 
-AS_GIVEN = "as-given"  # the representation of the input kind "symmetric"
 MIN_COVERAGE = 0.5
 
 _packing = cache(lambda n_regions: Layout(n_regions, diagonal=True))

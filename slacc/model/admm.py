@@ -17,7 +17,9 @@ def truncated_lasso(patterns: Floats, tau: float) -> float:
 
 def admm(loss: PatternLoss, start: Floats, penalty: float, tau: float, steps: int) -> Floats:
     """Move U, (V, L), towards the minimum of equation 12."""
-    rho = _STIFFNESS * loss.moments.diagonal()
+    # A modelled diagonal lags a step behind, and would oscillate where one loading dominates.
+    lag = 1.5 * (start**2).max(axis=0) * loss.layout.diagonal
+    rho = np.maximum(_STIFFNESS, lag) * loss.moments.diagonal()
     cut = penalty / 2 * (np.abs(start) <= tau) / tau / rho  # lambda C / rho
     pull = loss.pull(start)
     copies, sparse = [start, start], [start, start]  # U and U*, Z and Z*

@@ -1,8 +1,7 @@
 """The penalized EM algorithm (Algorithm 1): a search for the support, then a monotone finish."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
@@ -19,15 +18,16 @@ from slacc.model.parameters import (
     with_unit_patterns,
 )
 from slacc.model.pattern_loss import PatternLoss
-from slacc.model.posterior import Posterior, expect, posterior_of
+from slacc.model.posterior import Posterior, expect, invert, posterior_of
 from slacc.model.updates import update_all_but_patterns
 
 # Iterations of the search: unpenalized, with a rising penalty, and at the full penalty.
 _FREE, _RISING, _FULL = 3, 4, 8
 _SEARCH_MOMENTUM = 0.6
-# A model of few patterns starts with spares and drops the weakest, one an iteration. That escapes
-# most local minima, and is cheap exactly where one missed pattern matters most.
+# A model of few patterns is searched for a second time, starting with spares and dropping the
+# weakest one by one. That escapes most local minima, and is cheap where a missed pattern hurts most.
 _MOST_SPARES, _NO_SPARES_FROM = 10, 30
+_RIDGE = 1e-8  # two patterns may coincide
 _SEARCH_STEPS, _FINISH_STEPS = 2, 3  # inner iterations of an M-step
 
 
@@ -66,12 +66,14 @@ def solve(
     data: Observations, settings: Settings, on_iteration: Callable[[], None] = lambda: None
 ) -> Solution:
     """Fit the model, and return it under Theorem 1's conventions."""
-    objectives = []
-    for state in islice(_Solver(data, settings).iterations(), settings.max_iter):
+    solver = _Solver(data, settings, on_iteration)
+    searches = (solver.search(spares) for spares in solver.spare_counts())
+    state, objectives = min(searches, key=lambda search: search[0].objective)
+    finish = solver.finish(state)
+    while not state.converged and len(objectives) < settings.max_iter:
+        state = next(finish)
         objectives.append(state.objective)
         on_iteration()
-        if state.converged:
-            break
     return Solution(
         parameters=in_variance_order(with_positive_signs(state.parameters)),
         log_likelihood=float(state.posterior.log_likelihoods.sum()),
@@ -81,44 +83,32 @@ def solve(
 
 
 class _Solver:
-    def __init__(self, data: Observations, settings: Settings) -> None:
-        self.data, self.settings = data, settings
+    def __init__(
+        self, data: Observations, settings: Settings, on_iteration: Callable[[], None]
+    ) -> None:
+        self.data, self.settings, self.on_iteration = data, settings, on_iteration
         default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / len(data))
         self.penalty = float(np.log(len(data)) if settings.penalty is None else settings.penalty)
         self.tau = float(default_tau if settings.tau is None else settings.tau)
         self.as_written = self.penalty > 0 and not settings.threshold
 
-    def iterations(self) -> Iterator[_State]:
-        state = self._start()
-        if not self.settings.hold_patterns:
-            state = yield from self._search(state)
-        yield from self._finish(state)
+    def spare_counts(self) -> list[int]:
+        """A search is run with each of these numbers of spare patterns."""
+        settings = self.settings
+        spares = min(
+            _MOST_SPARES,
+            _NO_SPARES_FROM - settings.n_patterns,
+            self.data.layout.n_regions - 1 - settings.n_patterns,
+            (settings.max_iter - _FREE - _RISING - _FULL - 1) // 2,
+        )
+        return [0, spares] if spares > 0 and isinstance(settings.init, str) else [0]
 
-    def _start(self) -> _State:
-        data, settings = self.data, self.settings
-        if isinstance(settings.init, str):
-            spares = min(
-                _MOST_SPARES,
-                _NO_SPARES_FROM - settings.n_patterns,
-                data.layout.n_regions - 1 - settings.n_patterns,
-                (settings.max_iter - _FREE - _RISING - _FULL) // 2,
-            )
-            rng = np.random.default_rng(settings.random_state)
-            patterns = initial_patterns(
-                data, settings.n_patterns + max(spares, 0), settings.init, rng
-            )
-        else:
-            patterns = unit_columns(settings.init)
-        projections = data.project(data.layout.outer(patterns))
-        parameters = initial_parameters(data, patterns, projections)
-        return self._state(parameters, expect(data, parameters, projections))
-
-    def _search(self, state: _State) -> Generator[_State, None, _State]:
+    def search(self, spares: int) -> tuple[_State, list[float]]:
         """Anneal the penalty and the threshold from zero. The objective may rise meanwhile."""
-        spares = state.parameters.patterns.shape[1] - self.settings.n_patterns
+        state, objectives, last = self._start(spares), [], None
         free, rising = _FREE + spares, _RISING + spares
-        last = None
-        for iteration in range(1, free + rising + _FULL + 1):
+        length = 0 if self.settings.hold_patterns else free + rising + _FULL
+        for iteration in range(1, min(length, self.settings.max_iter) + 1):
             strength = float(np.clip((iteration - free) / rising, 0, 1))
             level = strength * self.tau if self.penalty and self.settings.threshold else 0.0
             parameters, loss = self._maximize(state)
@@ -133,13 +123,14 @@ class _Solver:
                 parameters = replace(parameters, patterns=unit_columns(ahead))
             last = patterns
             if iteration > free + _RISING + 2 and last.shape[1] > self.settings.n_patterns:
-                kept = np.sort(np.argsort(self._evidence(state.posterior))[1:])
+                kept = np.sort(np.argsort(self._worth(state))[1:])
                 parameters, last = parameters.select(kept), last[:, kept]
             state = self._evaluate(parameters)
-            yield state
-        return state
+            objectives.append(state.objective)
+            self.on_iteration()
+        return state, objectives
 
-    def _finish(self, state: _State) -> Iterator[_State]:
+    def finish(self, state: _State) -> Iterator[_State]:
         """Iterate with Nesterov's momentum, and take back any step that raises the objective."""
         last, streak = state.parameters.patterns, 0
         while True:
@@ -160,6 +151,17 @@ class _Solver:
             state = replace(new, converged=state.objective - new.objective < enough)
             yield state
 
+    def _start(self, spares: int) -> _State:
+        data, settings = self.data, self.settings
+        if isinstance(settings.init, str):
+            rng = np.random.default_rng(settings.random_state)
+            patterns = initial_patterns(data, settings.n_patterns + spares, settings.init, rng)
+        else:
+            patterns = unit_columns(settings.init)
+        projections = data.project(data.layout.outer(patterns))
+        parameters = initial_parameters(data, patterns, projections)
+        return self._state(parameters, expect(data, parameters, projections))
+
     def _step(self, state: _State) -> Parameters:
         if self.settings.hold_patterns:
             return update_all_but_patterns(self.data, state.parameters, state.posterior)
@@ -178,10 +180,12 @@ class _Solver:
             self.data, posterior.scores, posterior.covariances, parameters.noise_variances
         )
 
-    def _evidence(self, posterior: Posterior) -> Floats:
-        """(L,): how far each pattern's scores stand from zero, given the other patterns."""
-        variances = posterior.covariances.diagonal(axis1=1, axis2=2)[self.data.site]
-        return (posterior.scores**2 / variances).sum(axis=0)
+    def _worth(self, state: _State) -> Floats:
+        """(L,): how much the weighted squared error would grow without each pattern."""
+        gram = self.data.layout.gram(state.parameters.patterns)
+        inflation = invert(gram + _RIDGE * np.eye(len(gram)))[0].diagonal()
+        weights = 1 / state.parameters.noise_variances[self.data.site]
+        return weights @ state.posterior.scores**2 / inflation
 
     def _evaluate(self, parameters: Parameters) -> _State:
         return self._state(parameters, posterior_of(self.data, parameters))

@@ -149,6 +149,8 @@ def _restore(archive: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         params["init"] = np.array(params["init"])
     terms = [tuple(term) for term in header["design"]["terms"]]
     variables(terms)  # refuses any function that is not listed
+    if set(header["design"]["states"]) != {expression for term in terms for expression in term}:
+        raise ValueError("its formula does not match what was learned for it")
     fitted |= {
         "sites_": np.array(header["sites"], dtype=str),
         "_design": Design(terms, header["design"]["states"]),

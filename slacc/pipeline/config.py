@@ -9,6 +9,7 @@ from typing import Any
 import jsonschema
 import yaml
 
+from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
 from slacc.errors import raise_together
 
 SOURCES = ("abide", "study", "demo")
@@ -51,12 +52,7 @@ class Config:
 
     @property
     def representations(self) -> list[str]:
-        return ["as-given"] if self.kind == "symmetric" else self["connectivity"]["representations"]
-
-    @property
-    def model(self) -> dict[str, Any]:
-        """The estimator's parameters."""
-        return {**self["model"], "formula": self.formula}
+        return [AS_GIVEN] if self.kind == "symmetric" else self["connectivity"]["representations"]
 
     @property
     def splitting(self) -> dict[str, Any]:
@@ -99,11 +95,16 @@ class Config:
         unused |= set() if self.kind == "image" else {"images"}
         return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
 
+    def model(self, representation: str) -> dict[str, Any]:
+        """The estimator's parameters."""
+        center = self["model"]["center"]
+        center = is_centered(representation) if center is None else center
+        return {**self["model"], "center": center, "formula": self.formula}
+
     def log_offset(self, representation: str) -> float:
         """The default elsewhere, so that editing it reruns the matrix logarithm alone."""
-        return (
-            float(self["connectivity"]["log_offset"]) if representation == "matrix-log" else 1e-10
-        )
+        offset = self["connectivity"]["log_offset"]
+        return float(offset) if representation == "matrix-log" else LOG_OFFSET
 
     def fixed(self, representation: str) -> int | None:
         fixed = self["selection"]["fixed"] if self["selection"]["rule"] == "fixed" else None

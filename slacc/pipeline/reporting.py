@@ -88,6 +88,7 @@ def write_report(
                 latent_tests=read_tsv(files["latent_tests"]),
                 patterns=_by_region(files["patterns"]),
                 figures={path.stem: path.read_bytes() for path in files["figures"].glob("*.png")},
+                centered=model.center,
                 null_f=null_median(held_out),
                 unconverged=unconverged,
                 validity_shift=listing.get("validity_shift"),

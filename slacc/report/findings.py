@@ -40,6 +40,7 @@ class Findings:
     latent_tests: pd.DataFrame
     patterns: pd.DataFrame
     figures: dict[str, bytes]
+    centered: bool
     null_f: float
     unconverged: list[str]  # descriptions of the fits
     validity_shift: pd.Series | None

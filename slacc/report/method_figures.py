@@ -28,7 +28,7 @@ def selection(figure: Figure, table: pd.DataFrame) -> None:
         axes.axvline(chosen, color="black", linestyle=":", label=f"chosen L = {chosen}")
         axes.set(xlabel="number of patterns, L", ylabel="above the lowest (thousands)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(loc="upper center")
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3 // len(groups))
 
 
 def comparison(figure: Figure, summary: pd.DataFrame) -> None:

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from slacc.report.names import METHODS
-from slacc.report.style import shortened
+from slacc.report.style import fix_layout, shortened
 
 _DIVERGING = "RdBu_r"
 
@@ -54,8 +54,7 @@ def brain(
     colours = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
     figure.colorbar(colours, ax=grid, label="loading", shrink=0.6)
     # nilearn adds axes of its own in these places, so the layout must be final first.
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")
+    fix_layout(figure)
     for axes, name in zip(grid, shown, strict=True):
         weights = shown[name][(shown[name] != 0) & positions.notna().all(axis=1)]
         if weights.empty:

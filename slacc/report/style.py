@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from slacc.files import atomic
@@ -13,7 +14,7 @@ from slacc.report.names import METHODS
 
 WIDTH = 6.5  # inches: a page's text width
 # Okabe and Ito's palette. Markers repeat the distinction for print in grey.
-COLOURS = ("#666666", "#E69F00", "#009E73", "#0072B2")
+COLOURS = ("#666666", "#E69F00", "#CC79A7", "#0072B2")
 MARKERS = ("X", "s", "^", "o")
 METHOD_STYLES: dict[str, dict[str, Any]] = {
     method: {"color": colour, "marker": marker}
@@ -35,13 +36,22 @@ _SETTINGS: Any = {
 def figure_files(stem: Path, height: float, title: str | None = None) -> Iterator[Figure]:
     """Yield an empty figure, and then save it as PDF and as PNG."""
     with matplotlib.rc_context(_SETTINGS):
-        figure = Figure((WIDTH, height), layout="constrained")
+        figure = Figure((WIDTH, height), dpi=200, layout="constrained")
+        FigureCanvasAgg(figure)
         if title:
             figure.suptitle(title, fontweight="bold")
         yield figure
+        fix_layout(figure)
         for suffix, metadata in ((".pdf", {"CreationDate": None}), (".png", {})):
             with atomic(stem.with_suffix(suffix)) as partial:
-                figure.savefig(partial, dpi=200, metadata=metadata)
+                figure.savefig(partial, metadata=metadata)
+
+
+def fix_layout(figure: Figure) -> None:
+    """Lay the figure out once and for all, since each save would otherwise draw it twice."""
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)
 
 
 def shortened(label: str, most: int = 22) -> str:

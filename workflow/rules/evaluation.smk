@@ -18,7 +18,7 @@ rule evaluate_split:
         runtime=minutes(10, 60),
     params:
         step=step("evaluating.evaluate_split"),
-        model=verbatim(CONFIG.model),
+        model=model_settings,
         splitting=CONFIG.splitting,
         representation=lambda wildcards: wildcards.representation,
         split=integer("number"),
@@ -70,7 +70,7 @@ rule paper_tests:
         runtime=minutes(10, 60),
     params:
         step=step("evaluating.run_paper_tests"),
-        model=verbatim(CONFIG.model),
+        model=model_settings,
         splitting=CONFIG.splitting,
         permutations=CONFIG["evaluation"]["permutations"],
     script:
@@ -94,7 +94,7 @@ rule plant_effect:
         runtime=minutes(10, 60),
     params:
         step=step("evaluating.plant_effect"),
-        model=verbatim(CONFIG.model),
+        model=model_settings,
         seed=CONFIG["seed"],
         replicate=integer("number"),
     script:

@@ -18,7 +18,7 @@ rule fit_candidate:
     params:
         step=step("fitting.fit_candidate"),
         n_patterns=integer("n_patterns"),
-        model=verbatim(CONFIG.model),
+        model=model_settings,
         splitting=CONFIG.splitting,
     script:
         STEP
@@ -41,7 +41,7 @@ rule validate_candidate:
     params:
         step=step("fitting.validate_candidate"),
         n_patterns=integer("n_patterns"),
-        model=verbatim(CONFIG.model),
+        model=model_settings,
         splitting=CONFIG.splitting,
         fold=integer("number"),
         folds=CONFIG["selection"]["folds"],
@@ -91,7 +91,7 @@ rule fit_everyone:
         runtime=minutes(5, 20),
     params:
         step=step("fitting.fit_everyone"),
-        model=verbatim(CONFIG.model | {key: CONFIG["output"][key] for key in ("harmonization", "reference_site")}),
+        model=final_model_settings,
         representation=lambda wildcards: wildcards.representation,
         log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
     script:

@@ -54,6 +54,15 @@ def integer(wildcard):
     return lambda wildcards: int(wildcards[wildcard])
 
 
+def model_settings(wildcards):
+    return CONFIG.model(wildcards.representation)
+
+
+def final_model_settings(wildcards):
+    output = {key: CONFIG["output"][key] for key in ("harmonization", "reference_site")}
+    return model_settings(wildcards) | output
+
+
 def table_state(wildcards):
     return PLAN.state()
 

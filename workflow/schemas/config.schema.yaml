@@ -68,7 +68,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      center: {type: boolean}
+      center: {type: [boolean, 'null']}
       penalty: {type: [number, 'null'], minimum: 0}
       tau: {type: [number, 'null'], exclusiveMinimum: 0}
       threshold: {type: boolean}

@@ -2,8 +2,11 @@
 
 import numpy as np
 from scipy.linalg import helmert
+from scipy.special import chdtri
 
 from slacc.arrays import Floats
+
+_OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior
 
 
 def shrink(means: Floats, noise: Floats) -> Floats:
@@ -12,7 +15,7 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     The columns share one unknown covariance between sites. With many columns it is learned in
     full, so that sites which resemble each other share strength; with few it falls back on equal,
     independent site effects. Ledoit and Wolf's rule sets the blend. What all sites have in common
-    is not shrunk.
+    is not shrunk. Columns with far larger site effects than the rest get a prior of their own.
     """
     n_sites, n_columns = means.shape
     if n_sites == 1 or n_columns == 0:
@@ -25,8 +28,15 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     identity, exchangeable = np.eye(n_sites - 1), whitener @ whitener.T
     between = max(np.trace(observed - identity), 0) / np.trace(exchangeable)
     simple = identity + between * exchangeable
-    share = _ledoit_wolf_share(np.linalg.solve(np.linalg.cholesky(simple), white))
+    standardized = np.linalg.solve(np.linalg.cholesky(simple), white)
+    outlying = (standardized**2).sum(axis=0) > chdtri(n_sites - 1, _OUTLIER_LEVEL / n_columns)
+    if outlying.any() and not outlying.all():
+        shrunk = np.empty_like(means)
+        for columns in (outlying, ~outlying):
+            shrunk[:, columns] = shrink(means[:, columns], noise)
+        return shrunk
 
+    share = _ledoit_wolf_share(standardized)
     totals, axes = np.linalg.eigh(share * simple + (1 - share) * observed)
     noise_share = (axes / np.maximum(totals, 1)) @ axes.T
     return means - noise @ whitener.T @ noise_share @ white

@@ -1,0 +1,80 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from sklearn.linear_model import RidgeClassifier
+from sklearn.metrics import balanced_accuracy_score
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from sklearn.preprocessing import scale
+from statsmodels.stats.anova import anova_lm
+from support import make_study, reference_sample
+
+from slacc.evaluation.classification import site_accuracy
+from slacc.evaluation.combat import fit_combat
+from slacc.evaluation.f_tests import covariate_p_values, mean_f, variance_f
+from slacc.evaluation.hypotheses import Hypotheses
+from slacc.evaluation.mdmr import mdmr
+from slacc.model.formula.design import Design
+from slacc.model.splits import stratified_folds
+
+
+@pytest.fixture
+def train(reference):
+    return reference_sample(reference, "train")
+
+
+def hypotheses(sample, formula="age + sex"):
+    return Hypotheses.of(sample.sites, sample.covariates, Design.learn(formula, sample.covariates))
+
+
+def test_f_tests_match_r(train, reference):
+    assert_allclose(mean_f(train.edges, train.sites), reference["train_tests"]["mean_F"])
+    assert_allclose(variance_f(train.edges, train.sites), reference["train_tests"]["variance_F"])
+
+
+def test_mdmr_matches_vegan(train, reference):
+    expected = reference["train_tests"]["mdmr"]
+    table = mdmr(train.edges, hypotheses(train)).loc[expected["term"]]
+    assert_allclose(table["pseudo_f"], expected["pseudo_F"])
+    assert_allclose(table["r2"], expected["R2"])
+
+
+def test_with_interactions_p_values_match_a_type_2_anova(study):
+    table = study.covariates.assign(site=study.sites, y=study.edges[:, 0])
+    expected = anova_lm(smf.ols("y ~ site + age * sex", table).fit(), typ=2)["PR(>F)"]
+    found = covariate_p_values(study.edges, hypotheses(study, "age * sex"))
+    for term in ("age", "sex", "age:sex"):
+        assert found[term][0] == pytest.approx(expected[term])
+
+
+def test_on_one_column_the_permutation_p_is_the_f_tests(study, rng):
+    column, tests = rng.normal(size=(120, 1)), hypotheses(study)
+    permuted, exact = mdmr(column, tests, 4000)["p"], covariate_p_values(column, tests)
+    assert_allclose(permuted[list(exact)], np.ravel(list(exact.values())), atol=0.03)
+    assert mdmr(study.edges, tests, 199).loc["site", "p"] == 1 / 200
+
+
+def test_combat_matches_combatfamily_for_any_subset_of_sites(train, reference):
+    harmonize = fit_combat(train, Design.learn(None, train.covariates))
+    test, expected = (
+        reference_sample(reference, "test"),
+        np.array(reference["combat"]["test_harmonized"]),
+    )
+    assert_allclose(harmonize(test), expected, atol=1e-6)
+    assert_allclose(harmonize(test.rows(test.sites == "B")), expected[test.sites == "B"], atol=1e-6)
+
+
+def test_a_constant_edge_is_left_out_of_combat_and_the_tests(train):
+    train = replace(train, edges=np.column_stack([train.edges, np.full(75, 0.1)]))
+    assert (fit_combat(train, Design.learn(None, train.covariates))(train)[:, -1] == 0.1).all()
+    assert np.isnan([test(train.edges, train.sites)[-1] for test in (mean_f, variance_f)]).all()
+
+
+def test_site_accuracy_is_that_of_a_ridge_classifier_on_all_the_edges():
+    study = make_study(n=60, site_effect=0.5)
+    folds = PredefinedSplit(stratified_folds(study.sites, 5, 0))
+    predicted = cross_val_predict(RidgeClassifier(), scale(study.edges), study.sites, cv=folds)
+    expected = balanced_accuracy_score(study.sites, predicted)
+    assert site_accuracy(study.edges, study.sites, 0) == pytest.approx((expected, 1 / 3))

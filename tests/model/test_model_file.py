@@ -1,0 +1,118 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_equal
+from sklearn.base import clone
+from support import reference_sample
+
+from slacc import load
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture(scope="module")
+def saved(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "model.npz"
+    model.save(path)
+    return path
+
+
+def rewritten(path, folder, header=None, **arrays):
+    content = dict(np.load(path))
+    content["header"] = json.dumps(json.loads(str(content["header"])) | (header or {}))
+    np.savez(folder / "edited.npz", **content | arrays)
+    return folder / "edited.npz"
+
+
+def test_a_round_trip_changes_nothing(model, study, tmp_path):
+    formula = "bs(age, df=4) * sex + scale(log(age))"
+    first = clone(model).set_params(formula=formula, init=study.patterns, reference_site="B")
+    new = replace(study, sites=np.resize(["X", "Y"], 120), edges=study.edges[::-1])
+    first = first.fit(**study.arguments).add_sites(**new.arguments)
+    first.save(tmp_path / "any name")
+    second = load(tmp_path / "any name")
+    assert vars(second).keys() == vars(first).keys()
+    assert_equal(second.get_params(), first.get_params())
+    for part in (study, new):
+        for method in ("transform", "latent_scores", "score"):
+            assert_equal(*(getattr(m, method)(**part.arguments) for m in (first, second)))
+    later = new.but(sites=np.full(120, "Z"))
+    assert_equal(*(m.add_sites(**later).transform(**later) for m in (first, second)))
+
+
+def test_it_holds_nothing_about_a_single_subject(saved, study):
+    with np.load(saved, allow_pickle=False) as archive:
+        assert all(len(study.edges) not in array.shape for array in archive.values())
+        assert "s005" not in str(archive["header"])
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("model-format-*.npz")), ids=lambda p: p.name)
+def test_every_released_format_opens_and_gives_its_recorded_results(path, reference):
+    model, test = load(path), reference_sample(reference, "test")
+    expected = json.loads(path.with_suffix(".json").read_text())
+    arguments = test.arguments | {"covariates": test.covariates.replace({"sex": {0: "F", 1: "M"}})}
+    for harmonization in ("pooled", "paper"):
+        found = model.set_params(harmonization=harmonization).transform(**arguments)
+        assert_allclose(found[::7], expected[harmonization], 0, 1e-9)
+    assert model.bic(0.5) == pytest.approx(expected["ebic"])
+    assert (model.regions_, model.input_kind_) == (expected["regions"], "fisher-z")
+    new = arguments | {"sites": ["new"] * 21}
+    assert np.isfinite(
+        model.set_params(harmonization="pooled").add_sites(**new).transform(**new)
+    ).all()
+
+
+def test_the_current_format_has_a_fixture(saved):
+    version = json.loads(str(np.load(saved)["header"]))["format_version"]
+    assert (FIXTURES / f"model-format-{version}.npz").exists()
+
+
+def test_a_newer_format_is_refused(saved, tmp_path):
+    with pytest.raises(ValueError, match=r"edited.npz has format version 99.*Upgrade"):
+        load(rewritten(saved, tmp_path, {"format_version": 99}))
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"model.mean": np.zeros(3)},
+        {"model.noise_variances": -np.ones(3)},
+        {"model.patterns": np.array([print], dtype=object)},
+        {"header": {"sites": ["A"]}},
+        {"header": {"params": {"include_diagonal": False}}},
+        {"header": {"design": {"terms": [["I(exec('1'))"]], "states": {}}}},
+        {"header": {"design": {"terms": [["age"]], "states": {}}}},
+    ],
+)
+def test_inconsistent_content_is_refused(saved, tmp_path, edits):
+    with pytest.raises(ValueError, match=r"edited.npz is damaged"):
+        load(rewritten(saved, tmp_path, **edits))
+
+
+@given(st.floats(0, 1, exclude_max=True), st.booleans())
+def test_a_cut_or_a_flipped_byte_is_refused_or_harmless(saved, model, study, where, cut):
+    content = bytearray(saved.read_bytes())
+    position = int(where * len(content))
+    content[position] ^= 0xFF
+    (damaged := saved.with_name("damaged.npz")).write_bytes(content[:position] if cut else content)
+    try:
+        assert_equal(load(damaged).transform(**study.arguments), model.transform(**study.arguments))
+    except ValueError as error:
+        assert "damaged.npz is damaged" in str(error)
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    def fill_the_disk(file, **_):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "model.npz").write_text("old")
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match=r"No space.*model.npz"):
+        model.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
