@@ -31,8 +31,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if error.errno and (error.filename is None or partial.name in str(error.filename)):
-            raise OSError(error.errno, error.strerror, str(path)) from error
+        if type(error).__module__ == "builtins":  # not an HTTP error, which also is an OSError
+            reason = error.strerror or f"{error}; is the disk full?"
+            raise OSError(f"{path} could not be written: {reason}") from error
         raise
     finally:
         partial.unlink(missing_ok=True)

@@ -105,7 +105,7 @@ def read(path):
 
 
 def read_matrix(path):
-    return pd.read_csv(path, sep="\t", index_col=0, float_precision="round_trip")
+    return pd.read_csv(path, sep="\t", index_col=0)
 
 
 def snakemake_command(folder, config, *arguments, cores=2):

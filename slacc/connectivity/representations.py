@@ -93,7 +93,7 @@ def _matrix_log(correlation: Floats, offset: float) -> Floats:
     values, vectors = np.linalg.eigh(correlation + np.eye(len(correlation)))
     if values[0] < _LEAST_EIGENVALUE:
         raise InputError(
-            f"The matrix has an eigenvalue of {values[0]:.2g}, so it has no logarithm. Use fisher-z."
+            f"The matrix has an eigenvalue of {values[0]:.2g}, and so no logarithm. Use fisher-z."
         )
     logarithm = (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
     np.fill_diagonal(logarithm, 0)

@@ -140,7 +140,7 @@ def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
             f"it has an entry of size {largest:.3g}, so it does not hold correlations; "
             "if it is Fisher z, set the input kind to fisher-z"
         )
-    usual = np.isnan(diagonal) | np.isclose(diagonal, 1, atol=1e-3) | (diagonal == 0)
+    usual = np.isnan(diagonal) | (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3)
     if not usual.all():
         raise InputError(
             f"its diagonal holds {diagonal[~usual][0]:.3g}, so it does not hold correlations; "

@@ -33,7 +33,7 @@ def read_subjects(
 ) -> Roster:
     """Read the `covariates` named, or with None every other column.
 
-    A problem with some rows goes into the roster's `problems`, so that the files can be checked too.
+    A problem with some rows goes into the roster's `problems`, so that files get checked too.
     """
     with naming(path):
         table = read_table(path, [layout.subject_column, "participant_id"])

@@ -39,5 +39,4 @@ def read_tsv(path: PathLike, text: tuple[str, ...] = ()) -> pd.DataFrame:
         converters=dict.fromkeys(text, unescape),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
     )

@@ -25,7 +25,7 @@ from slacc.model.updates import update_all_but_patterns
 _FREE, _RISING, _FULL = 3, 4, 8
 _SEARCH_MOMENTUM = 0.6
 # A model of few patterns is searched for a second time, starting with spares and dropping the
-# weakest one by one. That escapes most local minima, and is cheap where a missed pattern hurts most.
+# weakest one by one. That escapes most local minima, which matter most in a small model.
 _MOST_SPARES, _NO_SPARES_FROM = 10, 30
 _RIDGE = 1e-8  # two patterns may coincide
 _SEARCH_STEPS, _FINISH_STEPS = 2, 3  # inner iterations of an M-step

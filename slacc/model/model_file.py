@@ -1,4 +1,4 @@
-"""The model file: a NumPy archive of plain arrays and one JSON header. docs/outputs.md has its keys.
+"""The model file: a NumPy archive of plain arrays and one JSON header.
 
 Every release must open every earlier format. To change what is stored, raise `FORMAT_VERSION`,
 convert older content in `read`, and add a file of the new format to tests/fixtures.

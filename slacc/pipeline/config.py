@@ -132,7 +132,7 @@ class Config:
         if self.kind == "symmetric" and self["output"]["valid_correlation"]:
             yield "output.valid_correlation needs correlations, but study.input is symmetric."
         if selection["rule"] == "fixed" and not all(map(self.fixed, self.representations)):
-            yield f"selection.rule is fixed, so selection.fixed must give L for {self.representations}."
+            yield "selection.rule is fixed, so selection.fixed must give L for each representation."
         if selection["rule"] != "fixed" and not selection["candidates"]:
             yield "selection.candidates is empty."
 

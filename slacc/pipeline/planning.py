@@ -1,7 +1,6 @@
 """What Snakemake must know of the subjects before any job runs.
 
-A checkpoint would be the usual way. But while one is due to rerun, Snakemake 9.27 starts jobs
-further down on stale files.
+Unlike a checkpoint, this lets a dry run show every job.
 """
 
 import hashlib

@@ -65,7 +65,7 @@ def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bo
 def fetch_image(
     image: Path, name: str, source: str, download: dict[str, Any], allow_missing: bool
 ) -> None:
-    """Fill the temporary folder `image` with the file or a link to it, or with why it is missing."""
+    """Fill the temporary folder `image` with a link to the file, or with why it is missing."""
     server, path = replace(server_of(source, download), cache=image), image / "image.nii.gz"
     image.mkdir(parents=True, exist_ok=True)
     try:

@@ -10,7 +10,7 @@ from slacc.report.names import CRITERIA
 from slacc.report.style import COLOURS, MARKERS
 
 _STYLES = [{"color": c, "marker": m} for c, m in zip(COLOURS[::-1], MARKERS[::-1], strict=True)]
-_SYMBOLS = {"patterns": "U", "coef": "B", "latent_variances": "σ²", "noise_variances": "φ²"}  # noqa: RUF001
+_SYMBOLS = {"patterns": "U", "coef": "B", "latent_variances": "σ²", "noise_variances": "φ²"}
 
 
 def _estimation(figure: Figure, table: pd.DataFrame) -> None:

@@ -113,6 +113,6 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
 
     (path := tmp_path / "model.npz").write_text("old")
     monkeypatch.setattr(np, "savez", fill_the_disk)
-    with pytest.raises(OSError, match=r"No space.*model.npz"):
+    with pytest.raises(OSError, match=r"model.npz could not be written: No space"):
         model.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

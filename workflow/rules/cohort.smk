@@ -1,4 +1,4 @@
-"""Settle the cohort, and compute its connectivity."""
+# Settle the cohort, and compute its connectivity.
 
 
 rule cohort:
@@ -25,7 +25,6 @@ rule cohort:
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
         # A user's covariates are checked here, so that all the problems come in one message.
         formula=verbatim(CONFIG.formula if CONFIG.source == "study" else ""),
-        also_edits=table_state,
     script:
         STEP
 

@@ -1,4 +1,4 @@
-"""Compare the methods on held-out subjects."""
+# Compare the methods on held-out subjects.
 
 
 rule evaluate_split:
@@ -29,7 +29,11 @@ rule evaluate_split:
 
 rule summarize:
     input:
-        results=expand(rules.evaluate_split.output.result, representation=REPRESENTATIONS, number=range(CONFIG["evaluation"]["splits"])),
+        results=expand(
+            rules.evaluate_split.output.result,
+            representation=REPRESENTATIONS,
+            number=range(CONFIG["evaluation"]["splits"]),
+        ),
     output:
         summary=f"{RESULTS}/summary.tsv",
         differences=f"{RESULTS}/differences.tsv",
@@ -103,7 +107,11 @@ rule plant_effect:
 
 rule summarize_planted:
     input:
-        results=expand(rules.plant_effect.output.result, number=range(CONFIG["evaluation"]["planted_replicates"]), allow_missing=True),
+        results=expand(
+            rules.plant_effect.output.result,
+            number=range(CONFIG["evaluation"]["planted_replicates"]),
+            allow_missing=True,
+        ),
     output:
         table=f"{RESULTS}/planted/{{representation}}.tsv",
     log:

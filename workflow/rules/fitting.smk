@@ -1,4 +1,4 @@
-"""Choose the number of patterns on the first split's training subjects, then fit everyone."""
+# Choose the number of patterns on the first split's training subjects, then fit everyone.
 
 
 rule fit_candidate:

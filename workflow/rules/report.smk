@@ -1,4 +1,4 @@
-"""The figures, and the page that shows them."""
+# The figures, and the page that shows them.
 
 
 rule figures:
@@ -10,7 +10,14 @@ rule figures:
         latent_tests=rules.paper_tests.output.latent_tests,
         patterns=rules.paper_tests.output.patterns,
     output:
-        folder=report(directory(f"{RESULTS}/figures/{{representation}}"), patterns=["{figure}.png"], caption="../report/figure.rst", category="Figures", subcategory="{representation}", labels={"figure": "{figure}"}),
+        folder=report(
+            directory(f"{RESULTS}/figures/{{representation}}"),
+            patterns=["{figure}.png"],
+            caption="../report/figure.rst",
+            category="Figures",
+            subcategory="{representation}",
+            labels={"figure": "{figure}"},
+        ),
     log:
         f"{LOGS}/figures/{{representation}}.log",
     conda:

@@ -1,4 +1,4 @@
-"""Memory and time requests. They scale with a job's data, and double at each retry."""
+# Memory and time requests. They scale with a job's data, and double at each retry.
 
 import math
 from pathlib import Path
@@ -24,7 +24,11 @@ def one_image(wildcards, input):
     """Its voxels as float32. A file that cannot be read fails in its job, with a message."""
     import nibabel
 
-    path = Path(input.image, "image.nii.gz") if CONFIG.source == "abide" else subject_of(wildcards)["path"]
+    path = (
+        Path(input.image, "image.nii.gz")
+        if CONFIG.source == "abide"
+        else subject_of(wildcards)["path"]
+    )
     try:
         return 4 * math.prod(nibabel.load(path).shape) / 1e6
     except Exception:

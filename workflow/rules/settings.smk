@@ -1,4 +1,4 @@
-"""The checked config, and the functions that rules call."""
+# The checked config, and the functions that rules call.
 
 import sys
 import time
@@ -23,7 +23,11 @@ LOGS = f"{RESULTS}/logs"
 ENVIRONMENT = f"{workflow.basedir}/envs/slacc.yaml"
 STEP = f"{workflow.basedir}/workflow/scripts/step.py"
 REPRESENTATIONS = CONFIG.representations
-TABLE = f"{RESULTS}/synthetic-data/subjects.tsv" if CONFIG.source == "demo" else CONFIG["study"]["table"]
+TABLE = (
+    f"{RESULTS}/synthetic-data/subjects.tsv"
+    if CONFIG.source == "demo"
+    else CONFIG["study"]["table"]
+)
 STARTED = time.time()
 
 
@@ -112,7 +116,9 @@ def candidate_folds(wildcards):
 
 
 def simulation_batches(wildcards):
-    return [f"{WORK}/simulations/{wildcards.study}/{b}.json" for b in CONFIG.batches(wildcards.study)]
+    return [
+        f"{WORK}/simulations/{wildcards.study}/{b}.json" for b in CONFIG.batches(wildcards.study)
+    ]
 
 
 def for_each_representation(files):

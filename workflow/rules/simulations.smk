@@ -1,4 +1,4 @@
-"""The paper's simulation studies: `snakemake --cores N simulations`."""
+# The paper's simulation studies: `snakemake --cores N simulations`.
 
 
 rule simulate_batch:
@@ -29,7 +29,11 @@ rule summarize_simulation:
     output:
         table=f"{RESULTS}/simulations/{{study}}.tsv",
         pdf=f"{RESULTS}/simulations/{{study}}.pdf",
-        also_png=report(f"{RESULTS}/simulations/{{study}}.png", category="Simulations", labels={"study": "{study}"}),
+        also_png=report(
+            f"{RESULTS}/simulations/{{study}}.png",
+            category="Simulations",
+            labels={"study": "{study}"},
+        ),
     log:
         f"{LOGS}/summarize_simulation/{{study}}.log",
     conda:

@@ -1,4 +1,4 @@
-"""List the subjects, and fetch or parcellate their files. Downloads run where Snakemake does."""
+# List the subjects, and fetch or parcellate their files. Downloads run where Snakemake does.
 
 
 rule generate_demo:
@@ -44,7 +44,6 @@ if CONFIG.source == "abide":
         script:
             STEP
 
-
 else:
 
     rule roster:
@@ -73,7 +72,8 @@ else:
 
 rule fetch_atlas:
     input:
-        also_roster=ancient(rules.roster.output.roster),
+        # By name: ancient() on a rule's output would mark it so for every other rule too.
+        also_roster=ancient(f"{WORK}/roster.json"),
     output:
         found=f"{WORK}/atlas.json",
     log:
@@ -132,7 +132,9 @@ rule parcellate:
     params:
         step=step("sources.parcellate"),
         subject=subject_of,
-        confound_columns=verbatim(CONFIG["images"]["confound_columns"] if CONFIG.source == "study" else []),
+        confound_columns=verbatim(
+            CONFIG["images"]["confound_columns"] if CONFIG.source == "study" else []
+        ),
         also_edits=image_state,
     script:
         STEP

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+CORES ?= 2
+VENV ?= .venv
+EXTRAS ?= dev
+BIN := $(VENV)/bin
+
+.PHONY: demo install test lint
+
+demo: install
+	$(BIN)/snakemake --cores $(CORES) --configfile config/demo.yaml
+	@echo "Open results/demo/report.html"
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml envs/requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint envs/requirements.txt --editable '.[$(EXTRAS)]'
+	@touch $@
+
+test: install
+	$(BIN)/pytest --numprocesses $(CORES) --dist loadgroup
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint

@@ -1,0 +1,80 @@
+"""Matching regions between files, and describing them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import REGIONS, lower, make_series
+
+from slacc.data.regions import blank_regions, with_table
+from slacc.data.roster import Roster
+from slacc.data.scans import from_series
+from slacc.data.study import Rules, assemble
+
+SERIES = make_series(np.random.default_rng(0))
+USUAL = from_series(SERIES, REGIONS)
+
+
+def assembled(*scans, **rules):
+    ids = [f"s{i}" for i in range(len(scans))]
+    roster = Roster.of(pd.DataFrame({"site": "A", "path": "file"}, ids), pd.DataFrame(index=ids))
+    return assemble(roster, dict(zip(ids, scans, strict=True)).get, Rules(**rules), verbose=False)
+
+
+def test_named_regions_are_put_in_one_order():
+    study = assembled(
+        from_series(SERIES[:, ::-1], REGIONS[::-1]), USUAL, USUAL, drop_regions=["R0"]
+    )
+    assert study.regions.kept == REGIONS[1:]
+    assert_allclose(study.packed, [lower(np.corrcoef(SERIES.T[1:]), True)] * 3)
+
+
+def test_a_file_without_names_takes_those_of_the_rest():
+    study = assembled(USUAL, from_series(SERIES, None), drop_regions=["#R3"])
+    assert_allclose(study.packed[0], study.packed[1])
+
+
+@pytest.mark.parametrize(
+    ("scans", "words"),
+    [
+        ([from_series(SERIES, ["X", *REGIONS[1:]])], "unexpected region 'X', and lacks 'R0'"),
+        ([from_series(SERIES[:, 1:], None)], "7 regions where 8 are expected"),
+        ([from_series(SERIES[:, 1:], REGIONS[1:])], "no signal in region 'R0'"),
+        ([from_series(SERIES, None), from_series(SERIES, REGIONS[::-1])], "orders differ"),
+    ],
+)
+def test_a_mismatch_names_the_subject(scans, words):
+    (problem,) = assembled(USUAL, USUAL, *scans).roster.problems
+    assert "'s2'" in problem
+    assert words in problem
+
+
+def test_a_header_that_only_counts_cannot_say_which_region_is_missing():
+    whole, short = (from_series(SERIES[:, :k], [str(i) for i in range(k)]) for k in (8, 7))
+    (problem,) = assembled(whole, whole, short, skip_incomplete=True).roster.problems
+    assert "no names to match them by" in problem
+
+
+def test_a_silent_region_excludes_its_subject_unless_it_is_dropped():
+    dead = from_series(SERIES * (np.arange(8) != 2), REGIONS)
+    study = assembled(USUAL, dead, skip_incomplete=True)
+    assert study.roster.subjects["reason"].tolist() == ["", "no signal in region 'R2'"]
+    assert (len(study.packed), len(assembled(USUAL, dead, drop_regions=["R2"]).packed)) == (1, 2)
+    assert "'R2' (2 subjects)" in assembled(dead, dead, skip_incomplete=True).roster.problems[0]
+
+
+def test_an_unknown_region_to_drop_is_refused():
+    with pytest.raises(ValueError, match="region to drop, 'R9'"):
+        assembled(USUAL, drop_regions=["R9"])
+
+
+def test_a_regions_table_is_joined_on_whichever_column_the_files_use(tmp_path):
+    (tmp_path / "t.csv").write_text("Index;Label;Network;x\n2;b;Motor;1,5\n1;a;Visual;-3\n")
+    for ids in (["a", "b"], ["1", "2"]):
+        table = with_table(blank_regions(ids), tmp_path / "t.csv")
+        assert table[["name", "network", "x"]].to_numpy().tolist() == [
+            ["a", "Visual", -3],
+            ["b", "Motor", 1.5],
+        ]
+    with pytest.raises(ValueError, match="does not list the region 'c'"):
+        with_table(blank_regions(["a", "c"]), tmp_path / "t.csv")

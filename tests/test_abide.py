@@ -1,0 +1,108 @@
+"""On the real data, which are not part of this repository."""
+
+import nibabel
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.image import resample_to_img
+from numpy.testing import assert_allclose
+from support import ROOT, read, save, snakemake
+
+from slacc import SLACC
+from slacc.data.images import read_atlas, read_image_scan
+from slacc.data.networks import assign_networks
+from slacc.pipeline.stored import read_sample
+
+pytestmark = pytest.mark.abide
+
+FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
+SERIES = "abide/Outputs/cpac/filt_noglobal/rois_ho/{subject}_rois_ho.1D"
+SETTINGS = {
+    "connectivity": {"representations": ["fisher-z"]},
+    "selection": {"rule": "fixed", "fixed": 73, "candidates": []},
+    "evaluation": {"splits": 8},
+}
+
+
+@pytest.fixture(scope="module")
+def results(shared, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("abide")
+    snakemake(folder, SETTINGS | {"abide": {"source": str(shared / "abide")}})
+    return folder / "results/abide"
+
+
+def test_the_cohort_and_the_splits_are_the_papers(results, shared):
+    cohort = read(results / "cohort.tsv")
+    included = cohort[cohort["included"]]
+    assert set(included["subject"]) == set(read(shared / "reference/abide-split.tsv")["subject"])
+    assert (len(included), included["site"].nunique()) == (845, 16)
+    assert cohort["reason"].notna().tolist() == (~cohort["included"]).tolist()
+    assert (read(results / "splits.tsv").iloc[:, 1:] == "held-out").sum().tolist() == [254] * 8
+    assert read(results / "regions.tsv")["network"].nunique() == 8
+
+
+def test_the_fit_on_the_reference_split(results, shared):
+    sample = read_sample(results / "work/cohort.json", results / "work/fisher-z/edges.npy")
+    part = read(shared / "reference/abide-split.tsv").set_index("subject")["part"]
+    training = (part[sample.covariates.index] == "train").to_numpy()
+    model = SLACC(73, formula=FORMULA).fit(**sample.rows(training).arguments)
+    assert model.converged_
+    assert model.patterns_.any(axis=0).all()
+    assert (model.patterns_ == 0).mean() >= 0.5
+    assert model.score(**sample.rows(~training).arguments) >= 2400
+
+
+def test_the_pooled_map_beats_combat(results):
+    mean = read(results / "summary.tsv").groupby(["method", "metric"])["value"].mean()
+    ours, combat = mean["slacc-pooled"], mean["combat"]
+    assert ours["mean_f"] <= combat["mean_f"] - 0.02
+    assert ours["variance_f"] <= combat["variance_f"] - 0.05
+    assert ours["site_accuracy"] < combat["site_accuracy"]
+    assert ours["pseudo_f:age"] >= 0.97 * combat["pseudo_f:age"]
+    assert ours["shuffled_mean_f"] <= mean["raw", "shuffled_mean_f"] + 0.03
+
+
+def test_the_series_as_a_users_table_give_the_same_matrices(results, shared, tmp_path):
+    cohort = read(results / "cohort.tsv").query("included").drop(columns=["included", "reason"])
+    study = {
+        "table": str(save(cohort.iloc[::-1], tmp_path / "subjects.tsv")),
+        "path_pattern": str(shared / SERIES),
+        "formula": FORMULA,
+        "drop_regions": [3455],
+    }
+    snakemake(
+        tmp_path,
+        SETTINGS | {"source": "study", "study": study},
+        "results/study/harmonized/fisher-z",
+    )
+    for subject in cohort["subject"]:
+        name = f"harmonized/fisher-z/{subject}.tsv"
+        assert (tmp_path / "results/study" / name).read_bytes() == (results / name).read_bytes()
+
+
+def test_series_painted_into_the_real_atlas_are_recovered(shared, tmp_path):
+    series = pd.read_csv(shared / SERIES.format(subject="NYU_0050952"), sep="\t")
+    series = series.rename(columns=lambda name: int(name[1:])).drop(columns=3455)
+    atlas, grid = (
+        shared / "abide/Resources/ho_roi_atlas.nii.gz",
+        shared / "atlases/Mask_ABIDE_85Percent_GM.nii.gz",
+    )
+    labels = resample_to_img(atlas, grid, "nearest")
+    volumes = np.zeros((61, 73, 61, len(series)), np.float32)
+    for label in series:
+        volumes[labels.get_fdata() == label] = series[label]
+    nibabel.save(nibabel.Nifti1Image(volumes, labels.affine), tmp_path / "bold.nii")
+    scan = read_image_scan(tmp_path / "bold.nii", read_atlas(atlas), "", [])
+    places = [scan.regions.index(str(label)) for label in series]
+    assert_allclose(scan.matrix[np.ix_(places, places)], series.corr(), atol=1e-5)
+    assert scan.coverage[places].min() > 0.5
+
+
+def test_the_shipped_networks_are_what_their_script_computes(shared):
+    (yeo,) = shared.glob("atlases/Yeo2011_7Networks*")
+    found = assign_networks(
+        read_atlas(shared / "abide/Resources/ho_roi_atlas.nii.gz"), read_atlas(yeo)
+    )
+    pd.testing.assert_frame_equal(
+        found, read(ROOT / "slacc/data/ho_networks.tsv"), check_dtype=False
+    )

@@ -1,0 +1,53 @@
+import pytest
+import yaml
+from snakemake.utils import update_config
+from support import ROOT, snakemake
+
+from slacc.pipeline.config import Config
+
+SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
+
+
+def checked(changes):
+    values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
+    update_config(values, changes)
+    return Config.checked(values, SCHEMA)
+
+
+def test_every_setting_in_the_schema_has_a_default():
+    def compare(schema, values):
+        assert schema["additionalProperties"] is False
+        assert set(schema["properties"]) == set(values)
+        for key, part in schema["properties"].items():
+            if part.get("type") == "object" and "properties" in part:
+                compare(part, values[key])
+
+    compare(yaml.safe_load(SCHEMA.read_text()), checked({}).values)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"evaluation": {"split": 3}}, "Unknown setting evaluation.split. Did you mean splits?"),
+        ({"model": {"tol": "1e-6"}}, "model.tol.*1.0e-6"),
+        ({"name": "../up"}, "Setting name"),
+        ({"study": {"table": "t.tsv"}}, "Add `source: study`"),
+        ({"source": "study"}, "study.table must name"),
+        ({"selection": {"rule": "fixed", "fixed": {"fisher-z": 3}}}, "selection.fixed must give"),
+    ],
+)
+def test_a_mistake_is_explained(changes, message):
+    with pytest.raises(ValueError, match=message):
+        checked(changes)
+
+
+def test_an_unknown_key_stops_the_workflow(tmp_path):
+    assert "Unknown setting sed" in snakemake(tmp_path, {"sed": 1}, "--dry-run", succeeds=False)
+
+
+def test_the_defaults_and_the_papers_config():
+    assert {41, 73} <= set(checked({}).candidates("fisher-z"))
+    paper = checked(yaml.safe_load((ROOT / "config/paper.yaml").read_text()))
+    assert [paper.fixed(name) for name in paper.representations] == [73, 41]
+    assert paper.batches("estimation")[-1] == "950-1000"
+    assert [paper.model(name)["center"] for name in paper.representations] == [True, False]

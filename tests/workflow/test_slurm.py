@@ -1,0 +1,39 @@
+"""Run with an environment that has the extra `slurm`, and a cluster's commands on the PATH."""
+
+import subprocess
+import sys
+
+import pytest
+from support import contents
+
+pytestmark = pytest.mark.slurm
+
+# The test cluster keeps no accounts, and is polled often to save time.
+TEST_CLUSTER = [
+    *("--slurm-status-command", "squeue", "--slurm-no-account"),
+    *("--slurm-init-seconds-before-status-checks", "1", "--seconds-between-status-checks", "1"),
+]
+
+
+def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path):
+    logs = {}
+    for name, flags in {
+        "local": ["--cores", "2"],
+        "slurm": ["--profile", "slurm", *TEST_CLUSTER],
+    }.items():
+        (folder := tmp_path / name).mkdir()
+        command = [sys.executable, "-m", "slacc", "run", "--demo", *flags]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1500)
+        assert done.returncode == 0, done.stderr[-4000:]
+        logs[name] = done.stderr
+    assert 5 < logs["slurm"].count("has been submitted with SLURM jobid") < 20  # of 31 jobs
+    patterns = [
+        "summary.tsv",
+        "cohort.tsv",
+        "report.html",
+        "models/*",
+        "harmonized/*/*",
+        "tests/*/*",
+    ]
+    local, submitted = (contents(tmp_path / name / "results/demo", *patterns) for name in logs)
+    assert [name for name in local if local[name] != submitted.get(name)] == []

@@ -1,0 +1,158 @@
+"""The workflow on a user's own study: its results, its reruns, and its faults."""
+
+import hashlib
+import os
+import re
+import resource
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from snakemake.utils import update_config
+from support import (
+    contents,
+    read,
+    read_matrix,
+    save,
+    small_config,
+    snakemake,
+    snakemake_command,
+    write_study,
+)
+
+# They share one finished run, so they go to one worker.
+pytestmark = pytest.mark.xdist_group("study")
+
+RESULTS = "results/study"
+TARGETS = [f"{RESULTS}/summary.tsv", f"{RESULTS}/harmonized/fisher-z"]
+NUMBERS = [f"{RESULTS}/{name}" for name in ("summary.tsv", "models/*", "harmonized/*/*")]
+
+
+def test_the_results_are_complete(finished):
+    results = finished[0] / RESULTS
+    summary, cohort = read(results / "summary.tsv"), read(results / "cohort.tsv")
+    assert list(summary) == ["representation", "method", "split", "metric", "value"]
+    assert set(summary["method"]) == {"raw", "combat", "slacc-paper", "slacc-pooled"}
+    assert {"mean_f", "variance_f", "site_accuracy", "shuffled_mean_f"} <= set(summary["metric"])
+    assert np.isfinite(summary["value"]).all()
+    assert list(cohort) == ["subject", "site", "included", "reason", "age", "sex"]
+    assert "'=1+1" in set(cohort["subject"])
+    assert len(list(results.glob("figures/fisher-z/*.pdf"))) == 6
+    sums = read(results / "checksums.tsv").set_index("path")["sha256"]
+    file = finished[0] / "data/files/5.tsv"
+    assert (len(sums), sums[str(file)]) == (43, hashlib.sha256(file.read_bytes()).hexdigest())
+
+
+def test_the_page_warns_escapes_and_says_nothing_of_abide(finished):
+    page = re.sub(r"base64,[^\"]*", "", (finished[0] / RESULTS / "report.html").read_text())
+    assert "Small site: &#39;$1$&#39;, &#39;&lt;b&gt;x&lt;/b&gt;&#39;" in page
+    assert "<b>x" not in page
+    assert not re.search("abide|harvard|diagnosis|synthetic", page, re.IGNORECASE)
+
+
+def test_the_command_line_gives_the_same_matrices(finished, tmp_path):
+    table, model = finished[0] / "data/subjects.tsv", tmp_path / "m.npz"
+    for line in (
+        ["fit", table, "--out", model, "--patterns", "3"],
+        ["apply", model, table, "--out", tmp_path],
+    ):
+        subprocess.run([sys.executable, "-m", "slacc", *line], check=True)
+    ours = read_matrix(finished[0] / RESULTS / "harmonized/fisher-z/0000020.tsv")
+    assert_allclose(read_matrix(tmp_path / "0000020.tsv"), ours, atol=1e-10)
+
+
+EVALUATION = {"evaluate_split", "summarize", "paper_tests", "figures"}
+EVERYONE = {"fit_everyone", "harmonize_everyone"}
+
+
+def planned(output):
+    return set(re.findall(r"^(?:local)?rule (\w+):", output, re.MULTILINE)) - {"all", "report"}
+
+
+@pytest.mark.parametrize(
+    ("edit", "rules"),
+    [
+        (
+            {
+                "download": {"retries": 1},
+                "abide": {"max_mean_fd": 1},
+                "connectivity": {"log_offset": 1},
+            },
+            set(),
+        ),
+        ({"evaluation": {"permutations": 60}}, {"paper_tests", "figures"}),
+        ({"evaluation": {"splits": 2}}, EVALUATION - {"paper_tests"}),
+        ({"output": {"valid_correlation": True}}, {"harmonize_everyone"}),
+        ({"output": {"reference_site": "NA"}}, EVERYONE),
+        ({"regions": None}, {"regions", "figures"}),
+        ({"selection": {"rule": "ebic"}}, {"select"} | EVALUATION | EVERYONE),
+        ({"model": {"tau": 0.1}}, {"fit_candidate", "select"} | EVALUATION | EVERYONE),
+    ],
+    ids=lambda value: str(value) if isinstance(value, dict) else "",
+)
+def test_an_edit_reruns_just_what_depends_on_it(finished, edit, rules):
+    folder, config = finished[0], {}
+    for changes in (finished[1], edit):
+        update_config(config, changes)
+    assert planned(snakemake(folder, config, "--dry-run")) == rules
+
+
+def test_an_edited_data_file_is_read_again(finished):
+    file = finished[0] / "data/files/5.tsv"
+    stat = file.stat()
+    os.utime(file)
+    try:
+        assert {"cohort", "fit_everyone"} <= planned(snakemake(*finished, "--dry-run"))
+    finally:
+        os.utime(file, ns=(stat.st_atime_ns, stat.st_mtime_ns))
+
+
+def test_kills_a_full_disk_row_order_and_cores_change_no_result(finished, tmp_path):
+    table = read(finished[0] / "data/subjects.tsv").sample(frac=1, random_state=0)
+    save(table.assign(path=f"{finished[0]}/data/" + table["path"]), tmp_path / "shuffled.tsv")
+    config, resume = small_config("shuffled.tsv"), [*TARGETS, "--rerun-incomplete", "--nolock"]
+    expected = contents(finished[0], *NUMBERS)
+
+    def assert_nothing_is_partial():
+        for name, content in expected.items():
+            assert not (tmp_path / name).exists() or (tmp_path / name).read_bytes() == content
+
+    def kill_at(pattern):
+        command = snakemake_command(tmp_path, config, *resume, cores=1)
+        process = subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL)
+        while process.poll() is None and not any(tmp_path.glob(f"{RESULTS}/{pattern}")):
+            time.sleep(0.002)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        assert process.wait() == -signal.SIGKILL
+        assert_nothing_is_partial()
+
+    def cap_files():  # writes then fail as they do on a full disk; the model is the first too large
+        resource.setrlimit(resource.RLIMIT_FSIZE, (cap, cap))
+
+    kill_at("cohort.tsv")
+    kill_at("logs/fit_candidate/*")
+    snakemake(tmp_path, config, f"{RESULTS}/selection/fisher-z.tsv", *resume[2:], cores=1)
+    cap = len(expected[f"{RESULTS}/models/fisher-z.npz"]) - 1
+    output = snakemake(tmp_path, config, *resume[1:], succeeds=False, preexec_fn=cap_files)
+    assert "fisher-z.npz could not be written" in output
+    assert not list(tmp_path.glob(f"{RESULTS}/models/*"))
+    kill_at("harmonized/fisher-z")
+    snakemake(tmp_path, config, *resume, cores=1)
+    assert contents(tmp_path, *NUMBERS) == expected
+
+
+def test_a_studys_problems_come_together_last_and_before_any_fit(tmp_path):
+    table, _ = write_study(tmp_path)
+    table.loc[7, "age"] = None
+    save(table, tmp_path / "subjects.tsv")
+    (tmp_path / "files/12.tsv").unlink()
+    output = snakemake(tmp_path, small_config("subjects.tsv"), succeeds=False)
+    assert re.search(r"(?s)2 problems.*12.tsv: no such file.*'0000007'", output[-1500:])
+    assert "fit_candidate" not in planned(output)
+    assert "Traceback" not in output

@@ -1,0 +1,54 @@
+"""The targets and settings beyond the default run."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import contents, read, small_config, snakemake, write_study
+
+from slacc import SLACC, compare_n_patterns, from_correlation
+
+pytestmark = pytest.mark.full
+
+
+def test_simulations_do_not_depend_on_the_batching(tmp_path):
+    for size in (1, 2):
+        counts = {"replicates": 2, "batch_size": size, "sample_sizes": [100]}
+        studies = dict.fromkeys(["estimation", "selection", "initialization"], counts)
+        snakemake(tmp_path / str(size), {"simulations": studies}, "simulations")
+    first, second = (contents(tmp_path / size, "results/*/simulations/*") for size in "12")
+    assert len(first) == 9
+    assert first == second
+
+
+def test_cross_validation_sees_training_subjects_alone_and_matches_the_library(tmp_path):
+    table, correlations = write_study(tmp_path, n=40)
+    config = small_config(
+        "subjects.tsv", selection={"rule": "cv", "candidates": [2, 3, 50], "folds": 2}
+    )
+    config["evaluation"]["planted_replicates"] = 2
+    snakemake(tmp_path, config, "all", "planted")
+    results = tmp_path / "results/study"
+    training = (read(results / "splits.tsv")["split_0"] == "training").to_numpy()
+    data = {"sites": table["site"][training], "covariates": table[["age", "sex"]][training]}
+    expected = compare_n_patterns(
+        SLACC(), from_correlation(correlations[training]), [2, 3], folds=2, **data
+    )
+    found = read(results / "selection/fisher-z.tsv").set_index("n_patterns")
+    pd.testing.assert_frame_equal(found[expected.columns], expected)
+    assert found["selected"].idxmax() == expected["cv"].idxmin()
+    assert len(read(results / "planted/fisher-z.tsv")) == 32
+
+    snakemake(tmp_path, config, "--report", "snakemake.html")
+    assert "latent_f" in (tmp_path / "snakemake.html").read_text()
+
+
+def test_a_symmetric_measure_with_tiny_sites_no_covariates_and_no_convergence(tmp_path):
+    table, correlations = write_study(tmp_path, n=21, sites="AABAABAABC")
+    for path, matrix in zip(table["path"], correlations, strict=True):
+        np.savetxt(tmp_path / path, np.maximum(matrix - 0.2, 0) * 50)
+    config = small_config("subjects.tsv", model={"max_iter": 3}, output={"reference_site": "B"})
+    config["study"] |= {"input": "symmetric", "formula": ""}
+    snakemake(tmp_path, config)
+    page = (tmp_path / "results/study/report.html").read_text()
+    for words in ("no convergence for L = 3, split 0", "with no covariates", "reference site B"):
+        assert words in page

@@ -1,0 +1,32 @@
+# snakemake --profile workflow/profiles/slurm, or slacc run --profile slurm
+# Add your account and partition with --default-resources; see docs/cluster.md.
+executor: slurm
+jobs: 100
+cores: 2          # of one SLURM job: a group runs this many of its members at once
+local-cores: 4    # downloads and bookkeeping, on the node where Snakemake runs
+retries: 2        # each retry doubles the memory and the time
+latency-wait: 60
+rerun-incomplete: true
+
+# A SLURM job costs more to start than most of these take, so several share one.
+groups:
+  parcellate: parcellate
+  connectivity: prepare
+  regions: prepare
+  fit_candidate: candidates
+  validate_candidate: folds
+  evaluate_split: splits
+  paper_tests: tests
+  plant_effect: planted
+  fit_everyone: everyone
+  harmonize_everyone: everyone
+  figures: report
+  report: report
+group-components:
+  parcellate: 10
+  prepare: 3
+  candidates: 8
+  folds: 10
+  splits: 4
+  tests: 2
+  planted: 4
