@@ -17,7 +17,7 @@ from slacc.model.parameters import unit_columns
 
 
 def synthetic(n: int, n_regions: int, n_patterns: int, dtype: str) -> Sample:
-    """From the model: 16 sites, an age effect, and patterns that each cover a fifth of the regions."""
+    """From the model: 16 sites, an age effect, and patterns on a fifth of the regions each."""
     rng, layout, shape = np.random.default_rng(0), Layout(n_regions), (n_regions, n_patterns)
     products = layout.outer(unit_columns(rng.normal(size=shape) * (rng.random(shape) < 0.2)))
     site, age = np.arange(n) % 16, rng.normal(size=(n, 1))

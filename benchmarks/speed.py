@@ -25,7 +25,8 @@ PATTERNS = 73
 R_FIT = """
 for (name in c("SLACC", "rTensor", "foreach", "MASS")) library(name, character.only = TRUE)
 table <- read.csv("table.csv")
-edges <- matrix(readBin("edges.bin", "double", file.size("edges.bin") / 8), nrow(table), byrow = TRUE)
+values <- readBin("edges.bin", "double", file.size("edges.bin") / 8)
+edges <- matrix(values, nrow(table), byrow = TRUE)
 invisible(SLACC(edges, as.matrix(table[-1]), L = 73, factor(table$site), include_diag = FALSE))
 """
 

@@ -79,7 +79,7 @@ model:
 # The number of patterns, L. Candidates that are not below the number of regions are skipped.
 selection:
   rule: bic        # bic, ebic, cv or fixed
-  candidates: [10, 20, 30, 41, 55, 73, 90, 105]
+  candidates: [10, 20, 30, 41, 55, 73, 90]
   fixed: null      # for `rule: fixed`: one number, or one for each representation
   gamma: 0.5       # for ebic
   folds: 5         # for cv

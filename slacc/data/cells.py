@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import unicodedata
 import warnings
 import zipfile
@@ -17,14 +18,14 @@ from slacc.errors import InputError
 
 Rows = list[list[str]]
 
-_SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces
+_SEPARATORS = ("\t", ";", ",", "|", " ")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
+_INVISIBLE = "\u200b\ufeff\x1a"
 _SAMPLE_LINES = 40
 
 
@@ -36,8 +37,11 @@ def read_cells(path: Path, score: Callable[[Rows], float]) -> Rows:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old Excel file; save it as .xlsx or .csv")
     text = _decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
-    sample = "\n".join(text.lstrip(_BLANKS[2:]).split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
-    return _split(text, max(_SEPARATORS, key=lambda separator: score(_split(sample, separator))))
+    sample = "\n".join(text.lstrip("\n").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
+    present = [separator for separator in _SEPARATORS if separator in sample] or ["\t"]
+    if len(present) > 1:
+        present.sort(key=lambda separator: -score(_split(sample, separator)))
+    return _split(text, present[0])
 
 
 def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
@@ -74,7 +78,7 @@ def _decode(content: bytes, path: Path) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
         if "\0" not in text:
             message = (
                 f"{path} is not UTF-8, so it was read as Windows-1252. Check accented letters."
@@ -82,17 +86,27 @@ def _decode(content: bytes, path: Path) -> str:
             warnings.warn(message, stacklevel=1)
     if "\0" in text:
         raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
-    if text.lstrip(_BLANKS)[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
+    if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError("it is a web page, not data")
-    return unicodedata.normalize("NFC", text.replace("\ufeff", ""))
+    return _normalized(text)
 
 
-def _split(text: str, separator: str | None) -> Rows:
-    if separator is None:
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
+def _normalized(text: str) -> str:
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return unicodedata.normalize("NFC", text.replace("\xa0", " "))
+
+
+def _split(text: str, separator: str) -> Rows:
+    if separator == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=separator or " ", skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        rows = [[cell.strip(_BLANKS) for cell in row] for row in reader]
+        rows = [list(map(str.strip, row)) for row in reader]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be read ({error})") from None
     return [row for row in rows if any(row)]
@@ -126,4 +140,4 @@ def _shown(cell: Any) -> str:
         return ""
     if type(cell.value) is int and set(cell.number_format) == {"0"}:
         return str(cell.value).zfill(len(cell.number_format))
-    return unicodedata.normalize("NFC", str(cell.value)).strip(_BLANKS)
+    return _normalized(str(cell.value)).strip()

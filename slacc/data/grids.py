@@ -18,6 +18,7 @@ from slacc.errors import InputError, listed
 
 # Headings of a first column that counts or names the rows.
 _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}
+_LOOKAHEAD = 30  # rows
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,9 @@ def _from_cells(rows: Rows) -> Grid:
     rows = _rectangle(rows)
     first, body = rows[0], rows[1:]
     side = [row[0] for row in body]
-    texts = sum(not is_numeric(cell) for cell in first[1:])
-    has_header = texts > (len(first) - 1) / 2 or _are_numeric_labels(first[1:], body)
+    has_header = _are_text(first[1:] or first) or _are_numeric_labels(first[1:], body)
     has_side = (
-        sum(not is_numeric(cell) for cell in side) > len(side) / 2
+        (_are_text(side) and not re.match(r"[+-]?\d+[.,]\d", side[0]))
         or (has_header and first[0].lower() in _CORNERS)
         or (has_header and side == first[1:])
     )
@@ -104,7 +104,8 @@ def _from_cells(rows: Rows) -> Grid:
 
 def _rectangle(rows: Rows) -> Rows:
     """Drop titles, comments and empty margins, and see that the rest has one width."""
-    rows = [row for i, row in enumerate(rows) if not _is_title(row, rows[i + 1 : i + 3])]
+    while len(rows) > 1 and _is_title(rows[0], rows[1:_LOOKAHEAD]):
+        rows = rows[1:]
     while len(rows) > 1 and _is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
         rows = rows[:-1]
     if len(rows) < 2:
@@ -128,13 +129,17 @@ def _rectangle(rows: Rows) -> Rows:
     return rows
 
 
+def _are_text(cells: list[str]) -> bool:
+    return sum(not is_numeric(cell) for cell in cells[:_LOOKAHEAD]) > len(cells[:_LOOKAHEAD]) / 2
+
+
 def _is_remark(row: list[str]) -> bool:
     return not any(cell and is_numeric(cell) for cell in row[1:]) and not is_numeric(row[0])
 
 
 def _is_title(row: list[str], following: Rows) -> bool:
     """A line of text that is much shorter than the rows below it."""
-    if not following or (row[0] and is_numeric(row[0])):
+    if row[0] and is_numeric(row[0]):
         return False
     width = max(len(other) for other in following)
     filled = sum(map(bool, row))

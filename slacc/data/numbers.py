@@ -7,7 +7,7 @@ from slacc.errors import InputError
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "null", "#n/a", "<na>", ".", "-", "?"}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
-_SPACES = re.compile(r"(?<=\d)[ \xa0\u202f'](?=\d{3}(?!\d))")
+_SPACES = re.compile(r"(?<=\d)[ \u202f'](?=\d{3}(?!\d))")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),

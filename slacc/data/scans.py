@@ -100,7 +100,7 @@ def _from_matrix(grid: Grid, kind: str) -> Scan:
             matrix = np.where(half, matrix.T, matrix)
     # A count of streamlines may well be zero, but a whole row of correlations may not.
     absent = np.isnan(matrix) if kind == "symmetric" else np.isnan(matrix) | (matrix == 0)
-    silent = (absent | ~off).all(axis=0) & (absent | ~off).all(axis=1)
+    silent = np.asarray((absent & absent.T | ~off).all(axis=0))
     matrix = np.where(off & ~silent & ~silent[:, None], matrix, 0)
     if problem := matrix_problem(matrix, regions or [str(i + 1) for i in range(len(matrix))]):
         raise InputError(f"it {problem}")

@@ -267,7 +267,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     def save(self, path: PathLike) -> None:
         """Write the model to one file, which holds no subject's data. `slacc.load` reads it."""
         check_is_fitted(self)
-        model_file.write(path, self.get_params(), vars(self))
+        model_file.write(path, self.get_params(), self.__dict__)
 
     @property
     def _parameters(self) -> Parameters:
@@ -329,5 +329,5 @@ def load(path: PathLike) -> SLACC:
     """Read a model that `SLACC.save` wrote, in this release or an earlier one. No code is run."""
     params, fitted = model_file.read(path)
     model = SLACC(**params)
-    vars(model).update(fitted)
+    model.__dict__.update(fitted)
     return model

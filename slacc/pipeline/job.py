@@ -1,5 +1,6 @@
 """Run one step as a job: with a log, and with a plain message in place of a traceback."""
 
+import resource
 import sys
 import time
 import traceback
@@ -48,4 +49,10 @@ def _logged(log: Path) -> Iterator[None]:
         tell(_ERROR + traceback.format_exc())
         sys.exit(1)
     with log.open("a", encoding="utf-8") as file:
-        print(f"Finished in {time.monotonic() - started:.1f} s.", file=file)
+        seconds, peak = time.monotonic() - started, _peak_megabytes()
+        print(f"Finished in {seconds:.1f} s, with a memory peak of {peak:.0f} MB.", file=file)
+
+
+def _peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6

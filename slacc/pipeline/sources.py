@@ -147,4 +147,4 @@ def _write_roster(listed: Roster, table: Path, path: Path) -> None:
 
 
 def server_of(location: str, download: dict[str, Any]) -> Source:
-    return Source(location, **download | {"cache": Path(download["cache"]).expanduser()})
+    return replace(Source(location, **download), cache=Path(download["cache"]).expanduser())

@@ -52,7 +52,7 @@ def simulate(
     if n_subjects < 2:
         raise InputError(f"n_subjects must be at least 2, got {n_subjects!r}.")
     truth, size = np.random.default_rng([truth_seed, scenario]), _SUPPORT[scenario]
-    patterns = np.zeros((_REGIONS, _PATTERNS))
+    patterns: Floats = np.zeros((_REGIONS, _PATTERNS))
     for column, start in enumerate(np.linspace(0, _REGIONS - size, _PATTERNS).round().astype(int)):
         loadings = truth.uniform(0.5, 1, size) * truth.choice([-1, 1], size)
         patterns[start : start + size, column] = loadings * np.sign(loadings[0])

@@ -139,6 +139,7 @@ def edited(values, *cells):
         ("timeseries", text(SERIES, REGIONS)[:-30], "row 61 has 6 values.*cut short"),
         ("timeseries", text(SERIES, ["a", "a", *REGIONS[2:]]), "region 'a' more than once"),
         ("timeseries", text(CORRELATION), "symmetric matrix, not a time series"),
+        ("timeseries", "a,b,c,d\n" + "0.5 L,1,2,3\n" * 5, "'0.5 L' in data row 1, column 'a'"),
         ("timeseries", "", "empty"),
         ("timeseries", "<!DOCTYPE html><html>Sign in</html>", "web page"),
         ("timeseries", b"\x89PNG\r\n\x1a\n\0\0", "not text"),

@@ -55,7 +55,9 @@ def test_it_holds_nothing_about_a_single_subject(saved, study):
 def test_every_released_format_opens_and_gives_its_recorded_results(path, reference):
     model, test = load(path), reference_sample(reference, "test")
     expected = json.loads(path.with_suffix(".json").read_text())
-    arguments = test.arguments | {"covariates": test.covariates.replace({"sex": {0: "F", 1: "M"}})}
+    arguments = test.arguments | {
+        "covariates": test.covariates.assign(sex=test.covariates["sex"].map({0: "F", 1: "M"}))
+    }
     for harmonization in ("pooled", "paper"):
         found = model.set_params(harmonization=harmonization).transform(**arguments)
         assert_allclose(found[::7], expected[harmonization], 0, 1e-9)
