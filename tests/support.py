@@ -8,10 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
+from snakemake.utils import update_config
 
 from slacc.evaluation.sample import Sample
+from slacc.pipeline.config import Config
 
 ROOT = Path(__file__).parents[1]
+SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
 FORMULA = "age + sex"
 
 
@@ -125,6 +128,12 @@ def snakemake(folder, config, *arguments, cores=2, succeeds=True, **options):
     output = done.stdout + done.stderr
     assert (done.returncode == 0) == succeeds, output[-4000:]
     return output
+
+
+def checked_config(changes):
+    values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
+    update_config(values, changes)
+    return Config.checked(values, SCHEMA)
 
 
 def small_config(table, **changes):

@@ -1,17 +1,6 @@
 import pytest
 import yaml
-from snakemake.utils import update_config
-from support import ROOT, snakemake
-
-from slacc.pipeline.config import Config
-
-SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
-
-
-def checked(changes):
-    values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
-    update_config(values, changes)
-    return Config.checked(values, SCHEMA)
+from support import ROOT, SCHEMA, checked_config, snakemake
 
 
 def test_every_setting_in_the_schema_has_a_default():
@@ -22,7 +11,7 @@ def test_every_setting_in_the_schema_has_a_default():
             if part.get("type") == "object" and "properties" in part:
                 compare(part, values[key])
 
-    compare(yaml.safe_load(SCHEMA.read_text()), checked({}).values)
+    compare(yaml.safe_load(SCHEMA.read_text()), checked_config({}).values)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +27,7 @@ def test_every_setting_in_the_schema_has_a_default():
 )
 def test_a_mistake_is_explained(changes, message):
     with pytest.raises(ValueError, match=message):
-        checked(changes)
+        checked_config(changes)
 
 
 def test_an_unknown_key_stops_the_workflow(tmp_path):
@@ -46,8 +35,8 @@ def test_an_unknown_key_stops_the_workflow(tmp_path):
 
 
 def test_the_defaults_and_the_papers_config():
-    assert {41, 73} <= set(checked({}).candidates("fisher-z"))
-    paper = checked(yaml.safe_load((ROOT / "config/paper.yaml").read_text()))
+    assert {41, 73} <= set(checked_config({}).candidates("fisher-z"))
+    paper = checked_config(yaml.safe_load((ROOT / "config/paper.yaml").read_text()))
     assert [paper.fixed(name) for name in paper.representations] == [73, 41]
     assert paper.batches("estimation")[-1] == "950-1000"
     assert [paper.model(name)["center"] for name in paper.representations] == [True, False]

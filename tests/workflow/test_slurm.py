@@ -23,7 +23,7 @@ def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path)
     }.items():
         (folder := tmp_path / name).mkdir()
         command = [sys.executable, "-m", "slacc", "run", "--demo", *flags]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1500)
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
         assert done.returncode == 0, done.stderr[-4000:]
         logs[name] = done.stderr
     assert 5 < logs["slurm"].count("has been submitted with SLURM jobid") < 20  # of 31 jobs

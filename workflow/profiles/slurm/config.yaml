@@ -2,7 +2,7 @@
 # Add your account and partition with --default-resources; see docs/cluster.md.
 executor: slurm
 jobs: 100
-cores: 2          # of one SLURM job: a group runs this many of its members at once
+cores: 1          # of one SLURM job, so a group runs its members in turn
 local-cores: 4    # downloads and bookkeeping, on the node where Snakemake runs
 retries: 2        # each retry doubles the memory and the time
 latency-wait: 60
