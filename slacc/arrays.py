@@ -12,8 +12,8 @@ Flags = NDArray[np.bool_]
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
-    """Cut `count` rows of `width` values into blocks of a 16th each, between 256 kB and 128 MB."""
-    values = min(max(count * width // 16, 2**15), 2**24)
+    """Cut `count` rows of `width` values into blocks of a 32nd each, between 256 kB and 128 MB."""
+    values = min(max(count * width // 32, 2**15), 2**24)
     step = max(1, values // max(width, 1))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))

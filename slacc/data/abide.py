@@ -4,6 +4,8 @@ import gzip
 import re
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +14,7 @@ from slacc.data.cells import check_file, read_bytes, read_cells
 from slacc.data.download import Source, UnavailableError
 from slacc.data.grids import read_grid
 from slacc.data.roster import Roster
+from slacc.data.scans import Scan
 from slacc.data.table import read_table, typed
 from slacc.data.tsv import read_tsv
 from slacc.errors import InputError, listed, naming
@@ -83,13 +86,24 @@ def read_roster(
     return roster.sorted()
 
 
+def with_header(scan: Scan) -> Scan:
+    """Some copies of the Harvard-Oxford series lack it. Their columns are the labels, ascending."""
+    if scan.regions is None and len(scan.silent) == len(_networks()):
+        return replace(scan, regions=_networks().index.tolist())
+    return scan
+
+
+@cache
+def _networks() -> pd.Series:
+    return read_tsv(_NETWORKS, text=("region", "network")).set_index("region")["network"]
+
+
 def describe(regions: pd.DataFrame, labels: str | None) -> pd.DataFrame:
     """Give Harvard-Oxford regions their networks and, from the file `labels`, their names."""
-    networks = read_tsv(_NETWORKS, text=("region", "network")).set_index("region")["network"]
     names = _read_labels(Path(labels)) if labels else {}
     return regions.assign(
         name=[names.get(region, region) for region in regions.index],
-        network=networks.reindex(regions.index, fill_value=""),
+        network=_networks().reindex(regions.index, fill_value=""),
     )
 
 

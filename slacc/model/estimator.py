@@ -270,6 +270,11 @@ class SLACC(TransformerMixin, BaseEstimator):
         model_file.write(path, self.get_params(), self.__dict__)
 
     @property
+    def n_features_in_(self) -> int:
+        """The number of edges, p."""
+        return len(self.mean_)
+
+    @property
     def _parameters(self) -> Parameters:
         return Parameters(self.patterns_, self.coef_, self.latent_variances_, self.noise_variances_)
 

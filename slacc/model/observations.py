@@ -76,7 +76,10 @@ class Observations:
         """Y S: (p, L) to (n, L)."""
         if self.edges.dtype == np.float64:
             return (basis.T @ self.edges.T).T - self.center @ basis  # BLAS's faster orientation
-        return np.vstack([block @ basis for _, block in self.centered_blocks()])
+        projections = np.zeros((len(self), basis.shape[1]))
+        for edges, block in self._centered_columns():
+            projections += block @ basis[edges]
+        return projections
 
     def combine(self, weights: Floats) -> Floats:
         """A' Y: (n, L) to (L, p)."""
@@ -86,6 +89,10 @@ class Observations:
                 row -= total * self.center
             return sums
         sums = np.empty((weights.shape[1], self.layout.n_edges))
-        for edges in blocks(self.layout.n_edges, len(self)):
-            sums[:, edges] = weights.T @ (self.edges[:, edges] - self.center[edges])
+        for edges, block in self._centered_columns():
+            sums[:, edges] = weights.T @ block
         return sums
+
+    def _centered_columns(self) -> Iterator[tuple[slice, Floats]]:
+        for edges in blocks(self.layout.n_edges, len(self)):
+            yield edges, self.edges[:, edges] - self.center[edges]

@@ -29,6 +29,7 @@ def build_cohort(
     rules: dict[str, Any],
     min_site_size: int,
     formula: str | None,
+    harvard_oxford: bool,
     scans: list[Path] | None = None,
 ) -> None:
     saved = read_json(roster)
@@ -46,7 +47,7 @@ def build_cohort(
         def read(subject: str) -> Scan:
             scan = read_scan(Path(paths[subject]), kind)
             sums[paths[subject]] = sha256(Path(paths[subject]))
-            return scan
+            return abide.with_header(scan) if harvard_oxford else scan
 
         study = assemble(listed, read, Rules(**rules), verbose=True)
 
@@ -80,8 +81,9 @@ def describe_regions(
     demo: Path | None = None,
 ) -> None:
     """Names, networks and positions, from the atlas and then from the user's own table."""
-    described = region_tables.blank_regions(read_cohort(cohort).regions.kept)
-    if abide_atlas is not None:
+    region_set = read_cohort(cohort).regions
+    described = region_tables.blank_regions(region_set.kept)
+    if abide_atlas is not None and region_set.named:
         found = read_json(abide_atlas)
         atlas = found.get("volume") and Path(found["volume"])
         described = abide.describe(described, found.get("labels"))

@@ -46,6 +46,11 @@ class Config:
         return str(self[self.source].get("input", "timeseries"))
 
     @property
+    def harvard_oxford(self) -> bool:
+        """Whether the regions are those of ABIDE's atlas, whose names and networks are known."""
+        return self.source == "abide" and self["abide"]["atlas"] == "ho"
+
+    @property
     def formula(self) -> str | None:
         formula: str | None = self[self.source].get("formula", DEMO_FORMULA)
         return formula
@@ -83,7 +88,7 @@ class Config:
         section = self[self.source]
         drop = section.get("drop_regions", [])
         if drop is None:
-            drop = ["3455"] if section["atlas"] == "ho" else []
+            drop = ["3455"] if self.harvard_oxford else []
         coverage = {"min_coverage": self["images"]["min_coverage"]} if self.kind == "image" else {}
         skip = section.get("skip_incomplete", True)
         return {"drop_regions": [str(name) for name in drop], "skip_incomplete": skip, **coverage}

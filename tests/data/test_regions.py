@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import REGIONS, lower, make_series
 
+from slacc.data import abide
 from slacc.data.regions import blank_regions, with_table
 from slacc.data.roster import Roster
 from slacc.data.scans import from_series
@@ -61,6 +62,11 @@ def test_a_silent_region_excludes_its_subject_unless_it_is_dropped():
     assert study.roster.subjects["reason"].tolist() == ["", "no signal in region 'R2'"]
     assert (len(study.packed), len(assembled(USUAL, dead, drop_regions=["R2"]).packed)) == (1, 2)
     assert "'R2' (2 subjects)" in assembled(dead, dead, skip_incomplete=True).roster.problems[0]
+
+
+def test_harvard_oxford_series_without_a_header_get_their_labels(rng):
+    regions = abide.with_header(from_series(rng.normal(size=(9, 111)), None)).regions
+    assert (regions[0], regions[82], regions[-1]) == ("10", "3455", "4802")
 
 
 def test_an_unknown_region_to_drop_is_refused():

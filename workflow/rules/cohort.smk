@@ -21,6 +21,7 @@ rule cohort:
     params:
         step=step("cohort.build_cohort"),
         kind=CONFIG.kind,
+        harvard_oxford=CONFIG.harvard_oxford,
         rules=verbatim(CONFIG.cohort_rules),
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
         # A user's covariates are checked here, so that all the problems come in one message.

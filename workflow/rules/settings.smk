@@ -93,7 +93,7 @@ def region_sources(wildcards):
     sources = {"table": local_file(CONFIG["regions"])} if CONFIG["regions"] else {}
     if CONFIG.source == "demo":
         return sources | {"demo": rules.generate_demo.output.folder}
-    if CONFIG.source == "abide" and CONFIG["abide"]["atlas"] == "ho":
+    if CONFIG.harvard_oxford:
         return sources | {"abide_atlas": rules.fetch_atlas.output.found}
     if CONFIG.kind == "image":
         return sources | {"atlas": local_file(CONFIG["images"]["atlas"])}

@@ -44,7 +44,7 @@ class Design:
 
     @classmethod
     def learn(cls, formula: str | None, table: pd.DataFrame) -> "Design":
-        terms = _terms_of(formula, sorted(table.columns))
+        terms = _terms_of(formula, list(table.columns))
         design = cls(terms, {expression: [] for term in terms for expression in term})
         design.blocks(table)
         return design

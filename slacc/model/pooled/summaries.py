@@ -44,7 +44,10 @@ def summarize(data: Observations, frame: Frame, fitted_slopes: int) -> Summaries
         residuals[:, ~frame.varying] = 0
         for name, values in _terms(residuals, frame):
             by_site = data.indicators[rows].T @ values.reshape(len(values), -1)
-            sums[name] = sums.get(name, 0) + by_site.reshape(data.n_sites, *values.shape[1:])
+            shape = data.n_sites, *values.shape[1:]
+            if name not in sums:
+                sums[name] = np.zeros(shape)
+            sums[name] += by_site.reshape(shape)
     within = data.counts - 1.0
     return Summaries(
         counts=data.counts.astype(float),
