@@ -64,5 +64,5 @@ class Roster:
 
     def table(self, **first: Any) -> pd.DataFrame:
         """Subject, site, the `first` columns and the covariates, for people to read."""
-        front = self.subjects[["site"]].assign(**first)
-        return front.join(self.covariates, rsuffix="_covariate").reset_index()
+        front = self.subjects[["site"]].assign(**first).reset_index()
+        return front.join(self.covariates.reset_index(drop=True), rsuffix="_covariate")

@@ -14,7 +14,6 @@ from slacc.data.grids import Grid, read_grid
 from slacc.data.numbers import is_numeric
 from slacc.errors import InputError, listed
 
-KINDS = ("timeseries", "correlation", "fisher-z", "symmetric", "image")
 _LEAST_TIME_POINTS = 4
 
 
