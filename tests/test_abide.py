@@ -81,7 +81,7 @@ def test_the_series_as_a_users_table_give_the_same_matrices(results, shared, tmp
 
 
 def test_series_painted_into_the_real_atlas_are_recovered(shared, tmp_path):
-    series = pd.read_csv(shared / SERIES.format(subject="NYU_0050952"), sep="\t")
+    series = pd.read_csv(shared / SERIES.format(subject="NYU_0050954"), sep="\t")
     series = series.rename(columns=lambda name: int(name[1:])).drop(columns=3455)
     atlas, grid = (
         shared / "abide/Resources/ho_roi_atlas.nii.gz",
