@@ -30,7 +30,7 @@ def waits(monkeypatch):
 
 @pytest.fixture
 def source(server, tmp_path):
-    return Source(server.url, tmp_path, retries=2, timeout=0.5)
+    return Source(server.url, tmp_path, retries=2, timeout=1)
 
 
 def cached(source):

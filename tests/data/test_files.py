@@ -46,7 +46,7 @@ SERIES_LAYOUTS = {
     "decimal commas": (lambda x: text(x, REGIONS, sep=";", decimal=","), REGIONS),
     "a title": (lambda x: "Run 1 of 2\n\n" + text(x, REGIONS, sep=","), REGIONS),
     "a padded title": (lambda x: "Run 1,,,,,,,\n,,,,,,,\n" + text(x, REGIONS, sep=","), REGIONS),
-    "trailing tabs": (lambda x: text(x, REGIONS, lineterminator="\t\n"), REGIONS),
+    "trailing tabs": (lambda x: text(x, REGIONS).replace("\n", "\t\n"), REGIONS),
     "UTF-16": (lambda x: text(x, REGIONS).encode("utf-16"), REGIONS),
     "a byte-order mark": (lambda x: text(x).encode("utf-8-sig"), None),
     "gzip": (lambda x: gzip.compress(text(x, REGIONS).encode()), REGIONS),
