@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
 
 from slacc.data.harmonized import LISTING
 from slacc.data.tsv import read_tsv
@@ -14,7 +13,7 @@ from slacc.pipeline.stored import read_cohort
 from slacc.report import method_figures, pattern_figures
 from slacc.report.findings import Findings, most_affected, null_median
 from slacc.report.names import REPRESENTATIONS
-from slacc.report.page import render
+from slacc.report.page import render, settings_text
 from slacc.report.style import figure_files
 
 
@@ -96,7 +95,7 @@ def write_report(
         )
     study = described.kind, described.roster, _by_region(regions), len(held_out)
     write_text(render(settings, model.formula, *study, findings), page)
-    write_text(yaml.safe_dump(settings, sort_keys=False, allow_unicode=True), resolved)
+    write_text(settings_text(settings), resolved)
 
 
 def _by_region(path: Path) -> pd.DataFrame:

@@ -43,7 +43,7 @@ def render(
     reasons = subjects["reason"][subjects["reason"] != ""].str.replace(r":.*", "", regex=True)
     return environment.get_template("report.html").render(
         settings=settings,
-        settings_text=yaml.safe_dump(settings, sort_keys=False, allow_unicode=True),
+        settings_text=settings_text(settings),
         formula=formula,
         covariates=list(roster.covariates),
         kind=kind,
@@ -63,6 +63,11 @@ def render(
         versions={"slacc-connectome": __version__, "Python": platform.python_version()}
         | {package: version(package) for package in _PACKAGES},
     )
+
+
+def settings_text(settings: dict[str, Any]) -> str:
+    """The resolved config, as the page shows it and as it is saved."""
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
 
 
 def _number(value: float, style: str = ".2f") -> str:
