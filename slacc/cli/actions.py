@@ -19,6 +19,7 @@ from slacc.errors import InputError, collecting, raise_together
 from slacc.model.estimator import SLACC, load
 from slacc.model.formula.design import needed_columns, variables
 from slacc.model.inputs import locate_sites
+from slacc.model.internals import design_of
 from slacc.model.selection import compare_n_patterns, edge_warning
 
 _DEFAULT_PATTERNS, _FOLDS = 20, 5
@@ -156,7 +157,7 @@ def _roster_for(model: SLACC, files: Files) -> tuple[Roster, Provenance]:
         raise InputError(
             f"The model was fitted to {known.kind} files, and cannot take {kind} ones."
         )
-    design, sites = model._design, model.sites_.tolist()
+    design, sites = design_of(model), model.sites_.tolist()
     roster = read_subjects(
         files.table, files.layout, variables(design.terms), sites, design.categories()
     )
@@ -166,9 +167,9 @@ def _roster_for(model: SLACC, files: Files) -> tuple[Roster, Provenance]:
 def _study_for(model: SLACC, files: Files, roster: Roster, provenance: Provenance) -> Study:
     study = files.study(roster, str(provenance.kind), Rules(regions=provenance.regions))
     problems, covariates = list(study.roster.problems), study.roster.included.covariates
-    if set(variables(model._design.terms)) <= set(covariates):
+    if set(variables(design_of(model).terms)) <= set(covariates):
         with collecting(problems):
-            model._design.matrix(covariates)
+            design_of(model).matrix(covariates)
     raise_together(problems)
     return study
 

@@ -6,6 +6,7 @@ from typing import Any
 from slacc.connectivity.conventions import LOG_OFFSET
 from slacc.data.region_set import RegionSet
 from slacc.model.estimator import SLACC
+from slacc.model.internals import reading_of, record_reading
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Provenance:
     def record_in(self, model: SLACC) -> None:
         model.input_kind_, model.representation_ = self.kind, self.representation
         model.regions_ = self.regions.kept
-        model._reading = {"log_offset": self.log_offset, "regions": asdict(self.regions)}
+        record_reading(model, {"log_offset": self.log_offset, "regions": asdict(self.regions)})
 
     @classmethod
     def of(cls, model: SLACC) -> "Provenance":
@@ -29,7 +30,7 @@ class Provenance:
             "dropped": [],
             "named": bool(model.regions_),
         }
-        reading: dict[str, Any] = model._reading or {
+        reading: dict[str, Any] = reading_of(model) or {
             "log_offset": LOG_OFFSET,
             "regions": unrecorded,
         }

@@ -278,11 +278,6 @@ class SLACC(TransformerMixin, BaseEstimator):
     def _parameters(self) -> Parameters:
         return Parameters(self.patterns_, self.coef_, self.latent_variances_, self.noise_variances_)
 
-    def _site_free_scores(self, X: ArrayLike, sites: ArrayLike, covariates: Any) -> Floats:
-        """The scores of data that are already harmonized, by whichever method."""
-        _, data = self._observe(X, sites, covariates)
-        return paper_map.site_free_scores(data, self._parameters, self._target_weights())
-
     def _adopt(self, parameters: Parameters) -> None:
         self.patterns_, self.coef_ = parameters.patterns, parameters.coef
         self.latent_variances_ = parameters.latent_variances

@@ -18,6 +18,7 @@ from slacc.evaluation.planted import planted_replicate
 from slacc.evaluation.sample import Sample
 from slacc.files import write_json
 from slacc.model.estimator import SLACC
+from slacc.model.internals import site_free_scores
 from slacc.pipeline.fitting import chosen_model
 from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
 
@@ -113,4 +114,4 @@ def _scores(model: SLACC, method: str, harmonized: Floats, part: Sample) -> Floa
     """Before: the fitted model's scores. After: those of the site-free model (section 4.2)."""
     if method == "raw":
         return model.latent_scores(**part.arguments)
-    return model._site_free_scores(harmonized, part.sites, part.covariates)
+    return site_free_scores(model, harmonized, part.sites, part.covariates)
