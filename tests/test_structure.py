@@ -8,8 +8,9 @@ from support import ROOT
 
 import slacc
 
-LAYERS = {"connectivity": 1, "model": 2, "data": 3, "evaluation": 3, "simulation": 3}
-LAYERS |= {"report": 4, "pipeline": 5, "cli": 5}
+LAYERS = {"connectivity": 1, "formats": 2, "model": 2, "study": 3}
+LAYERS |= dict.fromkeys(["abide", "evaluation", "harmonizing", "patterns", "simulation"], 4)
+LAYERS |= {"report": 5, "pipeline": 6, "cli": 6}
 
 
 def test_imports_point_one_way():

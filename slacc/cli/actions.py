@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
-from slacc.data.harmonized import LISTING, SIGNATURE, file_names, write_harmonized
-from slacc.data.provenance import Provenance
-from slacc.data.roster import Roster
-from slacc.data.scans import Scan, guess_kind, read_scan
-from slacc.data.study import Rules, Study, assemble, check_fittable, diagonals, represent
-from slacc.data.subjects import TableLayout, read_subjects
 from slacc.errors import InputError, collecting, raise_together
+from slacc.harmonizing.output import LISTING, SIGNATURE, file_names, write_harmonized
+from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
 from slacc.model.formula.design import needed_columns, variables
 from slacc.model.inputs import locate_sites
 from slacc.model.internals import design_of
 from slacc.model.selection import compare_n_patterns, edge_warning
+from slacc.study.reading import Rules, Study, assemble, check_fittable, diagonals, represent
+from slacc.study.roster import Roster
+from slacc.study.scans import Scan, guess_kind, read_scan
+from slacc.study.table import TableLayout, read_subjects
 
 _DEFAULT_PATTERNS, _FOLDS = 20, 5
 
@@ -58,7 +58,7 @@ class Files:
             return lambda subject: read_scan(Path(paths[subject]), kind)
         if self.atlas is None:
             raise InputError("Images need --atlas. For files of another kind, give --input.")
-        from slacc.data.images import read_atlas, read_image_scan  # nilearn is slow to import
+        from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
 
         atlas = read_atlas(self.atlas)
         return lambda subject: read_image_scan(

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.data import abide
-from slacc.data import regions as region_tables
-from slacc.data.roster import Roster
-from slacc.data.scans import Scan, guess_kind, read_scan
-from slacc.data.study import Rules, Study, assemble, check_fittable, represent
-from slacc.data.tsv import write_tsv
+from slacc.abide import cohort as abide
 from slacc.errors import InputError
 from slacc.files import read_json, sha256, write_array, write_json
+from slacc.formats.result_tables import write_tsv
 from slacc.pipeline.stored import read_cohort
+from slacc.study import anatomy
+from slacc.study.reading import Rules, Study, assemble, check_fittable, represent
+from slacc.study.roster import Roster
+from slacc.study.scans import Scan, guess_kind, read_scan
 
 
 def build_cohort(
@@ -82,17 +82,17 @@ def describe_regions(
 ) -> None:
     """Names, networks and positions, from the atlas and then from the user's own table."""
     region_set = read_cohort(cohort).regions
-    described = region_tables.blank_regions(region_set.kept)
+    described = anatomy.blank_regions(region_set.kept)
     if abide_atlas is not None and region_set.named:
         found = read_json(abide_atlas)
         atlas = found.get("volume") and Path(found["volume"])
         described = abide.describe(described, found.get("labels"))
     if atlas is not None:
-        described = region_tables.with_atlas(described, atlas)
+        described = anatomy.with_atlas(described, atlas)
     if demo is not None:
-        described = region_tables.with_table(described, demo / "regions.tsv")
+        described = anatomy.with_table(described, demo / "regions.tsv")
     if table is not None:
-        described = region_tables.with_table(described, table)
+        described = anatomy.with_table(described, table)
     write_tsv(described.reset_index(), regions)
 
 

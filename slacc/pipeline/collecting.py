@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.data.tsv import write_tsv
 from slacc.evaluation.differences import paired_differences
 from slacc.files import read_json
+from slacc.formats.result_tables import write_tsv
 
 
 def summarize(

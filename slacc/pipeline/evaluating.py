@@ -8,7 +8,6 @@ import pandas as pd
 
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
-from slacc.data.tsv import write_tsv
 from slacc.evaluation.comparison import compare, compare_shuffled
 from slacc.evaluation.f_tests import covariate_p_values, mean_f, null_level, variance_f
 from slacc.evaluation.hypotheses import Hypotheses
@@ -17,6 +16,7 @@ from slacc.evaluation.methods import Methods
 from slacc.evaluation.planted import planted_replicate
 from slacc.evaluation.sample import Sample
 from slacc.files import write_json
+from slacc.formats.result_tables import write_tsv
 from slacc.model.estimator import SLACC
 from slacc.model.internals import site_free_scores
 from slacc.pipeline.fitting import chosen_model

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from slacc.connectivity.edges import Layout
-from slacc.data.harmonized import write_harmonized
-from slacc.data.provenance import Provenance
-from slacc.data.study import diagonals
-from slacc.data.tsv import write_tsv
 from slacc.errors import InputError
 from slacc.evaluation.sample import Sample
 from slacc.files import read_json, write_json
+from slacc.formats.result_tables import write_tsv
+from slacc.harmonizing.output import write_harmonized
+from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
 from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss
 from slacc.model.splits import site_folds
 from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
+from slacc.study.reading import diagonals
 
 
 def fit_candidate(

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from slacc.data.harmonized import LISTING
-from slacc.data.tsv import read_tsv
 from slacc.files import read_json, write_text
+from slacc.formats.result_tables import read_tsv
+from slacc.harmonizing.output import LISTING
 from slacc.model.estimator import load
 from slacc.pipeline.stored import read_cohort
 from slacc.report import method_figures, pattern_figures

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from slacc.data.tsv import write_tsv
 from slacc.files import read_json, write_json
+from slacc.formats.result_tables import write_tsv
 from slacc.simulation import studies
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from slacc.data import abide
-from slacc.data.demo import write_demo
-from slacc.data.download import Source, UnavailableError
-from slacc.data.grids import read_grid
-from slacc.data.roster import Roster
-from slacc.data.subjects import TableLayout, read_subjects
+from slacc.abide import cohort as abide
+from slacc.abide.download import Source, UnavailableError
 from slacc.errors import InputError, collecting, naming
 from slacc.files import atomic, read_json, sha256, write_json
+from slacc.formats.delimited import read_grid
 from slacc.model.formula.design import needed_columns
+from slacc.study.demo import write_demo
+from slacc.study.roster import Roster
+from slacc.study.table import TableLayout, read_subjects
 
 _ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
 
@@ -84,7 +84,7 @@ def parcellate(
     image: Path | None = None,
 ) -> None:
     """A problem with one image is recorded, so that the cohort step can report them all at once."""
-    from slacc.data.images import read_atlas, read_image_scan  # nilearn is slow to import
+    from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
 
     record: dict[str, Any] = {"problems": [], "reason": "", "checksums": {}}
     arrays: dict[str, Any] = {}

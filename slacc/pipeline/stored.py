@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from slacc.arrays import Flags
-from slacc.data.region_set import RegionSet
-from slacc.data.roster import Roster
 from slacc.evaluation.sample import Sample
 from slacc.files import read_json
 from slacc.model.splits import hold_out
+from slacc.study.matching import RegionSet
+from slacc.study.roster import Roster
 
 
 @dataclass(frozen=True)

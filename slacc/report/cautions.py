@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from slacc.data.roster import Roster
 from slacc.errors import listed
 from slacc.model.formula.design import needed_columns
 from slacc.report.findings import Findings
 from slacc.report.names import METHODS, REPRESENTATIONS
+from slacc.study.roster import Roster
 
 _SMALL_SITE = 20  # subjects
 _CONFOUNDED = 0.25  # the share of a covariate's variance that lies between sites

@@ -11,10 +11,10 @@ import numpy as np
 
 from slacc import limits
 from slacc.arrays import Floats
-from slacc.data.cells import Rows, check_archive, check_file, read_cells
-from slacc.data.numbers import decimal_mark, is_missing, is_numeric, to_number
-from slacc.data.tsv import unescape
 from slacc.errors import InputError, listed
+from slacc.formats.result_tables import unescape
+from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_numeric, to_number
+from slacc.formats.text.splitting import Rows, check_archive, check_file, read_cells
 
 # Headings of a first column that counts or names the rows.
 _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}

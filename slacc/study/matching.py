@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from slacc.arrays import Integers
-from slacc.data.grids import region_name
-from slacc.data.scans import Scan
 from slacc.errors import InputError, listed
+from slacc.formats.delimited import region_name
+from slacc.study.scans import Scan
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from slacc.arrays import Floats
 from slacc.connectivity.conventions import AS_GIVEN
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import from_correlation
-from slacc.data.region_set import RegionSet
-from slacc.data.roster import Roster
-from slacc.data.scans import Scan
 from slacc.errors import InputError, collecting, listed, naming, raise_together
 from slacc.model.formula.design import Design, check_estimable, needed_columns
 from slacc.model.inputs import index_sites
 from slacc.progress import progress_bar
+from slacc.study.matching import RegionSet
+from slacc.study.roster import Roster
+from slacc.study.scans import Scan
 
 MIN_COVERAGE = 0.5
 

@@ -12,8 +12,8 @@ from scipy.io import savemat
 from support import REGIONS, make_series
 
 from slacc import limits
-from slacc.data.scans import guess_kind, read_scan
 from slacc.errors import InputError
+from slacc.study.scans import guess_kind, read_scan
 
 SERIES = make_series(np.random.default_rng(0))
 CORRELATION = np.corrcoef(SERIES.T)

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from support import REGIONS, lower, make_series
 
-from slacc.data import abide
-from slacc.data.regions import blank_regions, with_table
-from slacc.data.roster import Roster
-from slacc.data.scans import from_series
-from slacc.data.study import Rules, assemble
+from slacc.abide import cohort as abide
+from slacc.study.anatomy import blank_regions, with_table
+from slacc.study.reading import Rules, assemble
+from slacc.study.roster import Roster
+from slacc.study.scans import from_series
 
 SERIES = make_series(np.random.default_rng(0))
 USUAL = from_series(SERIES, REGIONS)

@@ -13,13 +13,13 @@ from slacc.connectivity.conventions import AS_GIVEN
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import to_correlation
 from slacc.connectivity.unit_diagonal import nearest_correlation
-from slacc.data.provenance import Provenance
-from slacc.data.roster import Roster
-from slacc.data.tsv import escape, write_tsv
 from slacc.errors import InputError
 from slacc.files import safe_stems, staged_folder
+from slacc.formats.result_tables import escape, write_tsv
+from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.progress import progress_bar
+from slacc.study.roster import Roster
 
 LISTING = "subjects.tsv"
 SIGNATURE = "harmonized_by"  # a column of the listing, which marks a folder as ours to rewrite

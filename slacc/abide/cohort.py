@@ -10,15 +10,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.data.cells import check_file, read_bytes, read_cells
-from slacc.data.download import Source, UnavailableError
-from slacc.data.grids import read_grid
-from slacc.data.roster import Roster
-from slacc.data.scans import Scan
-from slacc.data.table import read_table, typed
-from slacc.data.tsv import read_tsv
+from slacc.abide.download import Source, UnavailableError
 from slacc.errors import InputError, listed, naming
+from slacc.formats.delimited import read_grid
+from slacc.formats.result_tables import read_tsv
+from slacc.formats.text.named_columns import read_table, typed
+from slacc.formats.text.splitting import check_file, read_bytes, read_cells
 from slacc.limits import IMAGE_BYTES
+from slacc.study.roster import Roster
+from slacc.study.scans import Scan
 
 PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
 ATLAS, LABELS = "Resources/ho_roi_atlas.nii.gz", "Resources/ho_labels.csv"

@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from slacc.connectivity.conventions import LOG_OFFSET
-from slacc.data.region_set import RegionSet
 from slacc.model.estimator import SLACC
 from slacc.model.internals import reading_of, record_reading
+from slacc.study.matching import RegionSet
 
 
 @dataclass(frozen=True)

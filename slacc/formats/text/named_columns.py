@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.data.cells import Rows, read_cells
-from slacc.data.numbers import decimal_mark, is_missing, to_number
-from slacc.data.tsv import unescape
 from slacc.errors import InputError, listed
+from slacc.formats.result_tables import unescape
+from slacc.formats.text.number_parsing import decimal_mark, is_missing, to_number
+from slacc.formats.text.splitting import Rows, read_cells
 
 
 def read_table(path: Path, keys: Sequence[str]) -> pd.DataFrame:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.data.grids import region_name
-from slacc.data.table import find_column, read_table, typed
 from slacc.errors import InputError, listed, naming
+from slacc.formats.delimited import region_name
+from slacc.formats.text.named_columns import find_column, read_table, typed
 
 _IDS = ("region", "index", "id")
 _TEXT, _AXES = ("name", "network"), ("x", "y", "z")
@@ -45,7 +45,7 @@ def with_table(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
 
 def with_atlas(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Place each region at the centroid of its label."""
-    from slacc.data.images import read_atlas  # nilearn is slow to import
+    from slacc.study.images import read_atlas  # nilearn is slow to import
 
     atlas = read_atlas(path)
     centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from support import ROOT, read, save, snakemake
 
 from slacc import SLACC
-from slacc.data.images import read_atlas, read_image_scan
-from slacc.data.networks import assign_networks
+from slacc.abide.networks import assign_networks
 from slacc.pipeline.stored import read_sample
+from slacc.study.images import read_atlas, read_image_scan
 
 pytestmark = pytest.mark.abide
 
@@ -104,5 +104,5 @@ def test_the_shipped_networks_are_what_their_script_computes(shared):
         read_atlas(shared / "abide/Resources/ho_roi_atlas.nii.gz"), read_atlas(yeo)
     )
     pd.testing.assert_frame_equal(
-        found, read(ROOT / "slacc/data/ho_networks.tsv"), check_dtype=False
+        found, read(ROOT / "slacc/abide/ho_networks.tsv"), check_dtype=False
     )

@@ -4,8 +4,9 @@ from dataclasses import replace
 import pytest
 from server import FAULTS, refusing, serving, write_abide
 
-from slacc.data import abide, download
-from slacc.data.download import Source, UnavailableError
+from slacc.abide import cohort as abide
+from slacc.abide import download
+from slacc.abide.download import Source, UnavailableError
 
 NAMES = [abide.file_name(f"S_{i:03d}", "cpac", "filt_noglobal", "rois_ho") for i in range(24)]
 FIRST = NAMES[0].rpartition("/")[2]

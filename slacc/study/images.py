@@ -14,10 +14,10 @@ from nibabel.spatialimages import HeaderDataError
 from slacc import limits
 from slacc.arrays import Floats
 from slacc.connectivity.parcellation import Atlas, parcellate
-from slacc.data.cells import check_file
-from slacc.data.grids import read_grid
-from slacc.data.scans import Scan, from_series
 from slacc.errors import InputError, listed, naming
+from slacc.formats.delimited import read_grid
+from slacc.formats.text.splitting import check_file
+from slacc.study.scans import Scan, from_series
 
 
 def read_atlas(path: Path) -> Atlas:

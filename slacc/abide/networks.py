@@ -2,7 +2,7 @@
 
 This computes ho_networks.tsv, beside this file:
 
-    python -m slacc.data.networks ho_roi_atlas.nii.gz Yeo2011_7Networks_..._LiberalMask.nii.gz OUT
+    python -m slacc.abide.networks ho_roi_atlas.nii.gz Yeo2011_7Networks_..._LiberalMask.nii.gz OUT
 """
 
 import sys
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from slacc.connectivity.parcellation import Atlas
-from slacc.data.images import read_atlas
-from slacc.data.tsv import write_tsv
+from slacc.formats.result_tables import write_tsv
+from slacc.study.images import read_atlas
 
 # In the order of the Yeo volume's labels.
 _YEO = (

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from painting import write_atlas, write_image
 from support import make_series
 
-from slacc.data.images import read_atlas, read_image_scan
+from slacc.study.images import read_atlas, read_image_scan
 
 SERIES = make_series(np.random.default_rng(0))
 SLABS = np.arange(9) != 1

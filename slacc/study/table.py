@@ -8,9 +8,15 @@ from pathlib import Path
 import pandas as pd
 
 from slacc import limits
-from slacc.data.roster import Roster
-from slacc.data.table import categories, find_column, one_spelling, read_table, typed
 from slacc.errors import InputError, collecting, listed, naming
+from slacc.formats.text.named_columns import (
+    categories,
+    find_column,
+    one_spelling,
+    read_table,
+    typed,
+)
+from slacc.study.roster import Roster
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.arrays import Floats
-from slacc.data.tsv import write_tsv
+from slacc.formats.result_tables import write_tsv
 
 # The centre of each network in the right hemisphere, in millimetres.
 _NETWORKS = {

@@ -10,9 +10,9 @@ from slacc import limits
 from slacc.arrays import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING, pearson
-from slacc.data.grids import Grid, read_grid
-from slacc.data.numbers import is_numeric
 from slacc.errors import InputError, listed
+from slacc.formats.delimited import Grid, read_grid
+from slacc.formats.text.number_parsing import is_numeric
 
 _LEAST_TIME_POINTS = 4
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slacc.data.subjects import TableLayout, read_subjects
-from slacc.data.tsv import read_tsv, write_tsv
 from slacc.errors import InputError
 from slacc.files import safe_stems
+from slacc.formats.result_tables import read_tsv, write_tsv
+from slacc.study.table import TableLayout, read_subjects
 
 CLEAN = """\
 subject,site,path,age,sex

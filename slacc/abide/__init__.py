@@ -1,0 +1,1 @@
+"""ABIDE I, as the Preprocessed Connectomes Project serves it."""

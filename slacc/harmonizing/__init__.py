@@ -1,0 +1,1 @@
+"""What follows reading: a study's edges, its fit, and its harmonized matrices."""

@@ -1,0 +1,1 @@
+"""From a subjects table to a checked study. `reading` holds the whole path."""
