@@ -1,55 +1,16 @@
-"""ABIDE I as the Preprocessed Connectomes Project serves it: its layout, and the paper's cohort."""
+"""The paper's cohort, from ABIDE's phenotype table."""
 
-import gzip
-import re
-import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import pandas as pd
 
-from slacc.abide.download import Source, UnavailableError
 from slacc.errors import InputError, listed, naming
-from slacc.formats.delimited import read_grid
-from slacc.formats.result_tables import read_tsv
 from slacc.formats.text.named_columns import read_table, typed
-from slacc.formats.text.splitting import check_file, read_bytes, read_cells
-from slacc.limits import IMAGE_BYTES
 from slacc.study.roster import Roster
-from slacc.study.scans import Scan
-
-PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
-ATLAS, LABELS = "Resources/ho_roi_atlas.nii.gz", "Resources/ho_labels.csv"
-_NETWORKS = Path(__file__).with_name("ho_networks.tsv")
-
-_COLUMNS = ("FILE_ID", "SUB_ID", "SITE_ID", "AGE_AT_SCAN", "SEX", "DX_GROUP", "func_mean_fd")
-PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
 
 
-def file_name(subject: str, pipeline: str, strategy: str, derivative: str) -> str:
-    """`derivative` is `rois_<atlas>` or `func_preproc`."""
-    suffix = "nii.gz" if derivative == "func_preproc" else "1D"
-    return f"Outputs/{pipeline}/{strategy}/{derivative}/{subject}_{derivative}.{suffix}"
-
-
-def unreachable(source: Source, problem: str) -> InputError:
-    return InputError(
-        f"The ABIDE data cannot be had from {source.location}\n  ({problem})\n"
-        "Set abide.source to a URL or a local folder with the same layout. To try the workflow "
-        "offline on synthetic data, run `make demo` or `slacc run --demo`."
-    )
-
-
-def fetch_phenotypes(source: Source) -> Path:
-    try:
-        return source.fetch(PHENOTYPES, _check_phenotypes, PATIENCE)
-    except UnavailableError as error:
-        raise unreachable(source, str(error)) from None
-
-
-def read_roster(
+def read_phenotypes(
     path: Path,
     max_mean_fd: float,
     merge_sites: Mapping[str, str],
@@ -84,68 +45,3 @@ def read_roster(
     ):
         roster = roster.excluding(dict.fromkeys(table.index[excluded], reason))
     return roster.sorted()
-
-
-def with_header(scan: Scan) -> Scan:
-    """Some copies of the Harvard-Oxford series lack it. Their columns are the labels, ascending."""
-    if scan.regions is None and len(scan.silent) == len(_networks()):
-        return replace(scan, regions=_networks().index.tolist())
-    return scan
-
-
-@cache
-def _networks() -> pd.Series:
-    return read_tsv(_NETWORKS, text=("region", "network")).set_index("region")["network"]
-
-
-def describe(regions: pd.DataFrame, labels: str | None) -> pd.DataFrame:
-    """Give Harvard-Oxford regions their networks and, from the file `labels`, their names."""
-    names = _read_labels(Path(labels)) if labels else {}
-    return regions.assign(
-        name=[names.get(region, region) for region in regions.index],
-        network=_networks().reindex(regions.index, fill_value=""),
-    )
-
-
-def _read_labels(path: Path) -> dict[str, str]:
-    """Each region's name by its id. The file is not in the order of the series' columns."""
-    rows = read_cells(path, lambda rows: sum(row[0].isdigit() and len(row) == 2 for row in rows))
-    labels = {row[0]: row[1] for row in rows if row[0].isdigit() and len(row) == 2}
-    if not labels:
-        raise InputError("it lists no regions")
-    return labels
-
-
-def check_labels(path: Path) -> None:
-    _check_last_line(path)
-    _read_labels(path)
-
-
-def check_series(path: Path) -> None:
-    _check_last_line(path)
-    if min(read_grid(path).values.shape) < 4:
-        raise InputError("it is too small to be a time series")
-
-
-def check_image(path: Path) -> None:
-    """Read the compressed stream to its checksum."""
-    check_file(path, IMAGE_BYTES)
-    try:
-        with gzip.open(path) as file:
-            if not re.search(rb"n\+[12]\0", file.read(352)):
-                raise InputError("it is not a NIfTI image")
-            while file.read(2**22):
-                pass
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"it is not a whole compressed image ({error})") from None
-
-
-def _check_phenotypes(path: Path) -> None:
-    _check_last_line(path)
-    if missing := set(_COLUMNS) - set(read_table(path, _COLUMNS)):
-        raise InputError(f"it lacks the column {listed(sorted(missing))}")
-
-
-def _check_last_line(path: Path) -> None:
-    if not read_bytes(path).endswith(b"\n"):
-        raise InputError("its last line is cut short, or it is not a data file")

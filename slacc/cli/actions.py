@@ -10,6 +10,7 @@ from typing import Any
 
 from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
 from slacc.errors import InputError, collecting, raise_together
+from slacc.harmonizing.edges import represent
 from slacc.harmonizing.output import LISTING, SIGNATURE, file_names, write_harmonized
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
@@ -17,10 +18,12 @@ from slacc.model.formula.design import needed_columns, variables
 from slacc.model.inputs import locate_sites
 from slacc.model.internals import design_of
 from slacc.model.selection import compare_n_patterns, edge_warning
-from slacc.study.reading import Rules, Study, assemble, check_fittable, diagonals, represent
+from slacc.study.checks import check_fittable
+from slacc.study.packed import PackedStudy, diagonals
+from slacc.study.reading import Rules, assemble
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan, guess_kind, read_scan
-from slacc.study.table import TableLayout, read_subjects
+from slacc.study.table import TableLayout, read_roster
 
 _DEFAULT_PATTERNS, _FOLDS = 20, 5
 
@@ -36,7 +39,7 @@ class Files:
     atlas: Path | None
     confound_columns: Sequence[str]
 
-    def study(self, roster: Roster, kind: str, rules: Rules) -> Study:
+    def study(self, roster: Roster, kind: str, rules: Rules) -> PackedStudy:
         rules = replace(rules, skip_incomplete=self.skip_incomplete)
         study = assemble(roster, self._reader(roster, kind), rules, verbose=True)
         if self.skip_incomplete:
@@ -76,7 +79,7 @@ def fit(
     drop_regions: list[str],
 ) -> None:
     candidates = _candidates(patterns)
-    roster = read_subjects(files.table, files.layout, needed_columns(model.formula)).sorted()
+    roster = read_roster(files.table, files.layout, needed_columns(model.formula)).sorted()
     _protect([out], files.paths(roster), replaceable=_is_model(out))
     kind = files.stated_kind() or guess_kind([Path(p) for p in roster.subjects["path"] if p])
     study = files.study(roster, kind, Rules(drop_regions))
@@ -158,13 +161,13 @@ def _roster_for(model: SLACC, files: Files) -> tuple[Roster, Provenance]:
             f"The model was fitted to {known.kind} files, and cannot take {kind} ones."
         )
     design, sites = design_of(model), model.sites_.tolist()
-    roster = read_subjects(
+    roster = read_roster(
         files.table, files.layout, variables(design.terms), sites, design.categories()
     )
     return roster, replace(known, kind=kind, representation=representation)
 
 
-def _study_for(model: SLACC, files: Files, roster: Roster, provenance: Provenance) -> Study:
+def _study_for(model: SLACC, files: Files, roster: Roster, provenance: Provenance) -> PackedStudy:
     study = files.study(roster, str(provenance.kind), Rules(regions=provenance.regions))
     problems, covariates = list(study.roster.problems), study.roster.included.covariates
     if set(variables(design_of(model).terms)) <= set(covariates):
@@ -174,7 +177,7 @@ def _study_for(model: SLACC, files: Files, roster: Roster, provenance: Provenanc
     return study
 
 
-def _arguments(study: Study, provenance: Provenance, model: SLACC) -> dict[str, Any]:
+def _arguments(study: PackedStudy, provenance: Provenance, model: SLACC) -> dict[str, Any]:
     roster, representation = study.roster.included, str(provenance.representation)
     subjects = roster.subjects.index.tolist()
     edges = represent(

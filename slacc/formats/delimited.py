@@ -3,7 +3,6 @@
 import re
 import zipfile
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +11,18 @@ import numpy as np
 from slacc import limits
 from slacc.arrays import Floats
 from slacc.errors import InputError, listed
-from slacc.formats.result_tables import unescape
+from slacc.formats.disk import check_archive, check_file
+from slacc.formats.record import Record, region_name
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_numeric, to_number
-from slacc.formats.text.splitting import Rows, check_archive, check_file, read_cells
+from slacc.formats.text.splitting import read_cells
+from slacc.formats.text.workbook import Rows
 
 # Headings of a first column that counts or names the rows.
 _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}
 _LOOKAHEAD = 30  # rows
 
 
-@dataclass(frozen=True)
-class Grid:
-    values: Floats  # 2D, with NaN where a value is missing
-    columns: list[str] | None = None
-    rows: list[str] | None = None
-
-
-def read_grid(path: Path) -> Grid:
+def read_record(path: Path) -> Record:
     if path.suffix.lower() in (".npy", ".npz", ".mat"):
         return _from_arrays(path)
     if path.name.lower().endswith((".nii", ".nii.gz")):
@@ -36,12 +30,7 @@ def read_grid(path: Path) -> Grid:
     return _from_cells(read_cells(path, _count_numbers))
 
 
-def region_name(label: object) -> str:
-    """Without the # that C-PAC puts before a label."""
-    return unescape(str(label)).lstrip("#").strip()
-
-
-def _from_arrays(path: Path) -> Grid:
+def _from_arrays(path: Path) -> Record:
     check_file(path)
     try:
         variables = _variables(path)
@@ -62,7 +51,7 @@ def _from_arrays(path: Path) -> Grid:
         for array in arrays.values()
         if array.shape == values.shape[1:] and array.dtype.kind in "OU"
     ]
-    return Grid(np.array(values, dtype=float), names[0] if len(names) == 1 else None)
+    return Record(np.array(values, dtype=float), names[0] if len(names) == 1 else None)
 
 
 def _variables(path: Path) -> dict[str, Any]:
@@ -86,7 +75,7 @@ def _count_numbers(rows: Rows) -> float:
     return sum(1 if is_numeric(cell) else -1 for cell in cells)
 
 
-def _from_cells(rows: Rows) -> Grid:
+def _from_cells(rows: Rows) -> Record:
     rows = _rectangle(rows)
     first, body = rows[0], rows[1:]
     side = [row[0] for row in body]
@@ -99,7 +88,7 @@ def _from_cells(rows: Rows) -> Grid:
     data = body if has_header else rows
     columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
     labels = [region_name(row[0]) for row in data] if has_side else None
-    return Grid(_numbers([row[has_side:] for row in data], columns), columns, labels)
+    return Record(_numbers([row[has_side:] for row in data], columns), columns, labels)
 
 
 def _rectangle(rows: Rows) -> Rows:

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.abide import cohort as abide
+from slacc.abide.harvard_oxford import describe, with_header
 from slacc.errors import InputError
 from slacc.files import read_json, sha256, write_array, write_json
 from slacc.formats.result_tables import write_tsv
+from slacc.harmonizing.edges import represent
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
-from slacc.study.reading import Rules, Study, assemble, check_fittable, represent
+from slacc.study.checks import check_fittable
+from slacc.study.packed import PackedStudy
+from slacc.study.reading import Rules, assemble
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan, guess_kind, read_scan
 
@@ -47,7 +50,7 @@ def build_cohort(
         def read(subject: str) -> Scan:
             scan = read_scan(Path(paths[subject]), kind)
             sums[paths[subject]] = sha256(Path(paths[subject]))
-            return abide.with_header(scan) if harvard_oxford else scan
+            return with_header(scan) if harvard_oxford else scan
 
         study = assemble(listed, read, Rules(**rules), verbose=True)
 
@@ -86,7 +89,7 @@ def describe_regions(
     if abide_atlas is not None and region_set.named:
         found = read_json(abide_atlas)
         atlas = found.get("volume") and Path(found["volume"])
-        described = abide.describe(described, found.get("labels"))
+        described = describe(described, found.get("labels"))
     if atlas is not None:
         described = anatomy.with_atlas(described, atlas)
     if demo is not None:
@@ -98,7 +101,7 @@ def describe_regions(
 
 def _from_parcellated(
     roster: Roster, files: dict[str, Path], rules: dict[str, Any], sums: dict[str, str]
-) -> Study:
+) -> PackedStudy:
     reasons, problems, unread = {}, list(roster.problems), {}
     for subject, file in files.items():
         with np.load(file) as saved:

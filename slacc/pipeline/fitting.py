@@ -18,7 +18,7 @@ from slacc.model.estimator import SLACC, load
 from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss
 from slacc.model.splits import site_folds
 from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
-from slacc.study.reading import diagonals
+from slacc.study.packed import diagonals
 
 
 def fit_candidate(

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from slacc.abide import cohort as abide
+from slacc.abide import catalog
+from slacc.abide.cohort import read_phenotypes
 from slacc.abide.download import Source, UnavailableError
 from slacc.errors import InputError, collecting, naming
 from slacc.files import atomic, read_json, sha256, write_json
-from slacc.formats.delimited import read_grid
+from slacc.formats.delimited import read_record
 from slacc.model.formula.design import needed_columns
 from slacc.study.demo import write_demo
 from slacc.study.roster import Roster
-from slacc.study.table import TableLayout, read_subjects
+from slacc.study.table import TableLayout, read_roster
 
 _ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
 
@@ -50,14 +51,14 @@ def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bo
     """The Harvard-Oxford volume and names. With series they only serve the report's labels."""
     server, paths = server_of(source, download), {}
     for key, name, check in (
-        ("volume", abide.ATLAS, abide.check_image),
-        ("labels", abide.LABELS, abide.check_labels),
+        ("volume", catalog.ATLAS, catalog.check_image),
+        ("labels", catalog.LABELS, catalog.check_labels),
     ):
         try:
-            paths[key] = str(server.fetch(name, check, abide.PATIENCE))
+            paths[key] = str(server.fetch(name, check, catalog.PATIENCE))
         except UnavailableError as error:
             if required and key == "volume":
-                raise abide.unreachable(server, str(error)) from None
+                raise catalog.unreachable(server, str(error)) from None
             warnings.warn(f"The report will lack the atlas's {key}: {error}", stacklevel=1)
     write_json(paths, found)
 
@@ -69,7 +70,7 @@ def fetch_image(
     server, path = replace(server_of(source, download), cache=image), image / "image.nii.gz"
     image.mkdir(parents=True, exist_ok=True)
     try:
-        path.symlink_to(server.fetch(name, abide.check_image))
+        path.symlink_to(server.fetch(name, catalog.check_image))
     except UnavailableError as error:
         if not allow_missing:
             raise InputError(str(error), advice=_ALLOW) from None
@@ -107,29 +108,29 @@ def parcellate(
 
 def table_roster(table: str, layout: dict[str, Any], formula: str | None) -> tuple[Roster, Path]:
     path = Path(table).expanduser().absolute()
-    return read_subjects(path, TableLayout(**layout), needed_columns(formula)).sorted(), path
+    return read_roster(path, TableLayout(**layout), needed_columns(formula)).sorted(), path
 
 
 def abide_roster(
     server: Source, files: dict[str, str], rules: dict[str, Any]
 ) -> tuple[Roster, Path]:
     """Its paths are the files' names at the source."""
-    phenotypes = abide.fetch_phenotypes(server)
-    listed = abide.read_roster(phenotypes, **rules)
-    names = {subject: abide.file_name(subject, **files) for subject in listed.subjects.index}
+    phenotypes = catalog.fetch_phenotypes(server)
+    listed = read_phenotypes(phenotypes, **rules)
+    names = {subject: catalog.file_name(subject, **files) for subject in listed.subjects.index}
     return listed.with_paths(names), phenotypes
 
 
 def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
     names = listed.included.subjects["path"]
     results = dict(
-        zip(names.index, server.fetch_all(names.tolist(), abide.check_series), strict=True)
+        zip(names.index, server.fetch_all(names.tolist(), catalog.check_series), strict=True)
     )
     failed = {
         s: str(result) for s, result in results.items() if isinstance(result, UnavailableError)
     }
     if failed and len(failed) == len(names):
-        raise abide.unreachable(server, next(iter(failed.values())))
+        raise catalog.unreachable(server, next(iter(failed.values())))
     if failed and not allow_missing:
         raise InputError(*failed.values(), advice=_ALLOW)
     for problem in failed.values():
@@ -142,7 +143,7 @@ def _write_roster(listed: Roster, table: Path, path: Path) -> None:
     """With the size of the study's matrices, guessed from one file, for the memory request."""
     files, size = listed.included.subjects["path"], 0.0
     with suppress(InputError, OSError, IndexError):
-        size = 4e-6 * len(files) * read_grid(Path(files.iloc[0])).values.shape[1] ** 2
+        size = 4e-6 * len(files) * read_record(Path(files.iloc[0])).values.shape[1] ** 2
     write_json(listed.to_json() | {"table": str(table), "matrix_megabytes": size}, path)
 
 

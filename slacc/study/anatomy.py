@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.errors import InputError, listed, naming
-from slacc.formats.delimited import region_name
+from slacc.formats.record import region_name
 from slacc.formats.text.named_columns import find_column, read_table, typed
 
 _IDS = ("region", "index", "id")

@@ -1,28 +1,23 @@
 """Read images, atlases and confounds."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import nibabel
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
 
 from slacc import limits
 from slacc.arrays import Floats
 from slacc.connectivity.parcellation import Atlas, parcellate
 from slacc.errors import InputError, listed, naming
-from slacc.formats.delimited import read_grid
-from slacc.formats.text.splitting import check_file
+from slacc.formats.delimited import read_record
+from slacc.formats.nifti import read_image
 from slacc.study.scans import Scan, from_series
 
 
 def read_atlas(path: Path) -> Atlas:
     with naming(f"The atlas {path}"):
-        values, affine = _read_image(path)
+        values, affine = read_image(path)
         if values.ndim == 4 and values.shape[3] == 1:
             values = values[..., 0]
         labels = np.rint(np.nan_to_num(values))
@@ -39,7 +34,7 @@ def read_image_scan(
     path: Path, atlas: Atlas, confounds: str, confound_columns: Sequence[str]
 ) -> Scan:
     """The regions are named by their label values. `confounds` is a path, or empty."""
-    volumes, affine = _read_image(path)
+    volumes, affine = read_image(path)
     if volumes.ndim != 4:
         raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
     regressors = None
@@ -52,31 +47,13 @@ def read_image_scan(
     return replace(from_series(series, [str(label) for label in atlas.regions]), coverage=coverage)
 
 
-def _read_image(path: Path) -> tuple[Floats, Floats]:
-    check_file(path, limits.IMAGE_BYTES)
-    try:
-        image: Any = nibabel.load(path)
-        size = 4 * int(np.prod(image.shape, dtype=float))
-        limits.check(size, limits.IMAGE_BYTES, "bytes", "decompressed, it")
-        return image.get_fdata(dtype=np.float32), image.affine
-    except (
-        ImageFileError,
-        HeaderDataError,
-        AttributeError,
-        EOFError,
-        OSError,
-        zlib.error,
-    ) as error:
-        raise InputError(f"it is not a readable NIfTI image ({error})") from None
-
-
 def _read_confounds(path: Path, wanted: Sequence[str], n_volumes: int) -> Floats:
-    grid = read_grid(path)
-    names = grid.columns or [str(i + 1) for i in range(grid.values.shape[1])]
+    record = read_record(path)
+    names = record.columns or [str(i + 1) for i in range(record.values.shape[1])]
     if missing := [name for name in wanted if name not in names]:
         raise InputError(f"there is no column {listed(missing)}")
     chosen = list(wanted or names)
-    values = grid.values[:, [names.index(name) for name in chosen]]
+    values = record.values[:, [names.index(name) for name in chosen]]
     if len(values) != n_volumes:
         raise InputError(f"there are {len(values)} rows for {n_volumes} volumes")
     if len(chosen) > n_volumes - 4:

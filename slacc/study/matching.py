@@ -9,7 +9,7 @@ import numpy as np
 
 from slacc.arrays import Integers
 from slacc.errors import InputError, listed
-from slacc.formats.delimited import region_name
+from slacc.formats.record import region_name
 from slacc.study.scans import Scan
 
 

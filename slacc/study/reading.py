@@ -7,15 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import AS_GIVEN
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import from_correlation
-from slacc.errors import InputError, collecting, listed, naming, raise_together
-from slacc.model.formula.design import Design, check_estimable, needed_columns
-from slacc.model.inputs import index_sites
+from slacc.errors import InputError, collecting, listed, naming
 from slacc.progress import progress_bar
 from slacc.study.matching import RegionSet
+from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan
 
@@ -34,19 +30,9 @@ class Rules:
     regions: RegionSet | None = None  # a fitted model's, in place of the files' commonest
 
 
-@dataclass(frozen=True)
-class Study:
-    roster: Roster
-    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
-    regions: RegionSet
-
-    def without(self, reasons: dict[str, str]) -> "Study":
-        kept = ~self.roster.included.subjects.index.isin(list(reasons))
-        packed = self.packed if kept.all() else self.packed[kept]
-        return replace(self, roster=self.roster.excluding(reasons), packed=packed)
-
-
-def assemble(roster: Roster, read: Callable[[str], Scan], rules: Rules, verbose: bool) -> Study:
+def assemble(
+    roster: Roster, read: Callable[[str], Scan], rules: Rules, verbose: bool
+) -> PackedStudy:
     """`read` takes a subject's id. Problems with single files are added to the roster's."""
     problems = list(roster.problems)
     paths = roster.included.subjects["path"]
@@ -68,40 +54,9 @@ def assemble(roster: Roster, read: Callable[[str], Scan], rules: Rules, verbose:
     raise InputError(*problems)
 
 
-def check_fittable(roster: Roster, formula: str | None) -> None:
-    """Raise all that is known to be wrong with a study, with all that would stop a fit."""
-    problems, included = list(roster.problems), roster.included
-    included = included.rows(included.sites != "")
-    if len(included.subjects):
-        with collecting(problems):
-            index_sites(included.sites)
-        # A column that could not be read has been reported already.
-        if not problems or set(needed_columns(formula) or ()) <= set(included.covariates):
-            with collecting(problems):
-                matrix = Design.learn(formula, included.covariates).matrix(included.covariates)
-                check_estimable(matrix, np.unique(included.sites, return_inverse=True)[1])
-    raise_together(list(dict.fromkeys(problems)))
-
-
-def represent(
-    packed: Floats, subjects: Sequence[str], representation: str, log_offset: float, diagonal: bool
-) -> Floats:
-    """The edges to model, (n, p)."""
-    packing = Layout.of_edges(packed.shape[1], diagonal=True)
-    layout = replace(packing, diagonal=diagonal)
-    edges = np.empty((len(packed), layout.n_edges))
-    problems: list[str] = []
-    for row, subject in enumerate(subjects):
-        with collecting(problems), naming(f"Subject {subject!r}"):
-            matrix = packing.matrices(packed[row])
-            if representation != AS_GIVEN:
-                matrix = from_correlation(matrix, representation, log_offset=log_offset)
-            edges[row] = layout.edges(matrix)
-    raise_together(problems)
-    return edges
-
-
-def _line_up(roster: Roster, scans: dict[str, Scan], regions: RegionSet, rules: Rules) -> Study:
+def _line_up(
+    roster: Roster, scans: dict[str, Scan], regions: RegionSet, rules: Rules
+) -> PackedStudy:
     orders_differ = regions.orders_differ(list(scans.values()))
     packing, paths = _packing(len(regions.kept)), roster.subjects["path"]
     packed, count = np.empty((len(scans), packing.n_edges)), 0
@@ -128,10 +83,6 @@ def _line_up(roster: Roster, scans: dict[str, Scan], regions: RegionSet, rules: 
             f"{name!r} ({times} subjects)" for name, times in silences.most_common(10)
         )
         problems.append(f"No subject has signal in every region. Most often without: {worst}.")
-    return Study(replace(roster.excluding(reasons), problems=problems), packed[:count], regions)
-
-
-def diagonals(packed: Floats) -> Floats:
-    """(n, V): each subject's diagonal."""
-    rows, columns = Layout.of_edges(packed.shape[1], diagonal=True).pairs
-    return packed[:, rows == columns]
+    return PackedStudy(
+        replace(roster.excluding(reasons), problems=problems), packed[:count], regions
+    )

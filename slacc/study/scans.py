@@ -11,7 +11,8 @@ from slacc.arrays import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING, pearson
 from slacc.errors import InputError, listed
-from slacc.formats.delimited import Grid, read_grid
+from slacc.formats.delimited import read_record
+from slacc.formats.record import Record
 from slacc.formats.text.number_parsing import is_numeric
 
 _LEAST_TIME_POINTS = 4
@@ -28,29 +29,29 @@ class Scan:
 
 
 def read_scan(path: Path, kind: str) -> Scan:
-    grid = read_grid(path)
+    record = read_record(path)
     if kind != "timeseries":
-        return _from_matrix(grid, kind)
-    values = grid.values
+        return _from_matrix(record, kind)
+    values = record.values
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
         raise InputError("it is a symmetric matrix, not a time series; set the input kind")
-    if grid.rows and not any(map(is_numeric, grid.rows)) and not _has_text(grid.columns):
-        return from_series(values.T, grid.rows)  # named regions, one to a row
-    return from_series(values, grid.columns)
+    if record.rows and not any(map(is_numeric, record.rows)) and not _has_text(record.columns):
+        return from_series(values.T, record.rows)  # named regions, one to a row
+    return from_series(values, record.columns)
 
 
 def guess_kind(paths: list[Path]) -> str:
     """Time series or correlations, where the first few readable files leave no doubt."""
-    grids = []
+    records = []
     for path in paths:
         try:
-            grids.append(read_grid(path).values)
+            records.append(read_record(path).values)
         except (InputError, OSError):
             continue
-        if len(grids) == 5:
+        if len(records) == 5:
             break
-    square = [values for values in grids if values.shape[0] == values.shape[1]]
-    if len(square) <= len(grids) / 2:
+    square = [values for values in records if values.shape[0] == values.shape[1]]
+    if len(square) <= len(records) / 2:
         return "timeseries"
     diagonals = np.concatenate([values.diagonal() for values in square])
     if np.isclose(diagonals, 1).mean() > 0.5:
@@ -88,8 +89,8 @@ def _check_regions(count: int, regions: list[str] | None) -> None:
         raise InputError(f"it names the region {listed(repeated)} more than once")
 
 
-def _from_matrix(grid: Grid, kind: str) -> Scan:
-    matrix, regions = _square(grid)
+def _from_matrix(record: Record, kind: str) -> Scan:
+    matrix, regions = _square(record)
     _check_regions(len(matrix), regions)
     diagonal, off = matrix.diagonal().copy(), ~np.eye(len(matrix), dtype=bool)
     empty = (np.isnan(matrix) | (matrix == 0)) | ~off
@@ -114,9 +115,9 @@ def _from_matrix(grid: Grid, kind: str) -> Scan:
     return Scan(matrix + np.eye(len(matrix)), regions, silent)
 
 
-def _square(grid: Grid) -> tuple[Floats, list[str] | None]:
+def _square(record: Record) -> tuple[Floats, list[str] | None]:
     """The matrix with its rows in the order of its columns, and the regions' names."""
-    values, columns, rows = grid.values, grid.columns, grid.rows
+    values, columns, rows = record.values, record.columns, record.rows
     if values.shape[0] != values.shape[1]:
         raise InputError(
             f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "

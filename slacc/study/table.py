@@ -1,6 +1,5 @@
 """The subjects table: one row a subject, with a site, a file and covariates."""
 
-import glob
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +15,7 @@ from slacc.formats.text.named_columns import (
     read_table,
     typed,
 )
+from slacc.study.paths import locate_files
 from slacc.study.roster import Roster
 
 
@@ -30,7 +30,7 @@ class TableLayout:
     confounds_pattern: str | None = None
 
 
-def read_subjects(
+def read_roster(
     path: Path,
     layout: TableLayout,
     covariates: Sequence[str] | None,
@@ -54,7 +54,7 @@ def read_subjects(
     for role, pattern in (("path", layout.path_pattern), ("confounds", layout.confounds_pattern)):
         if pattern is not None or role in columns:
             cells = table[columns[role]] if pattern is None else None
-            subjects[role] = _files(path.parent, table.index, cells, pattern, role, problems)
+            subjects[role] = locate_files(path.parent, table.index, cells, pattern, role, problems)
 
     others = table.drop(columns=list(columns.values()))
     values = pd.DataFrame(index=table.index)
@@ -98,41 +98,3 @@ def _indexed(table: pd.DataFrame, column: str, problems: list[str]) -> pd.DataFr
             "The model takes subjects as independent, so keep one scan of each."
         )
     return table.set_axis(pd.Index(ids, name="subject"))[~(blank | twice).to_numpy()]
-
-
-def _files(
-    folder: Path,
-    subjects: pd.Index,
-    cells: pd.Series | None,
-    pattern: str | None,
-    role: str,
-    problems: list[str],
-) -> list[str]:
-    """Absolute paths, with "" where there is a problem."""
-    if pattern is not None and "{subject}" not in pattern:
-        raise InputError(f"The {role} pattern {pattern!r} must contain {{subject}}.")
-    files = dict.fromkeys(subjects, "")
-    for subject in subjects:
-        with collecting(problems), naming(f"Subject {subject!r}"):
-            if cells is None:
-                files[subject] = str(_match(folder, str(pattern), subject).absolute())
-            elif not (cell := cells[subject]):
-                raise InputError(f"the {role} column is empty")
-            else:
-                as_typed = folder / Path(cell).expanduser() if cell[:2] == "~/" else folder / cell
-                found = as_typed if as_typed.exists() else folder / cell.replace("\\", "/")
-                files[subject] = str(found.absolute())
-    return list(files.values())
-
-
-def _match(folder: Path, pattern: str, subject: str) -> Path:
-    if "/" in subject or "\\" in subject or not subject.strip("."):
-        raise InputError("this id cannot be part of a file name; give a path column")
-    # BIDS writes the prefix both in participants.tsv and in its patterns.
-    filled = pattern.replace("sub-{subject}", "sub-" + glob.escape(subject.removeprefix("sub-")))
-    filled = filled.replace("{subject}", glob.escape(subject))
-    matches = sorted(glob.glob(filled, root_dir=folder, recursive=True))  # noqa: PTH207
-    if len(matches) != 1:
-        found = f"{len(matches)} files ({listed(matches, 3)})" if matches else "no file"
-        raise InputError(f"{filled!r} matches {found} in {folder}, where one is needed")
-    return folder / matches[0]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import REGIONS, lower, make_series
 
-from slacc.abide import cohort as abide
+from slacc.abide.harvard_oxford import with_header
 from slacc.study.anatomy import blank_regions, with_table
 from slacc.study.reading import Rules, assemble
 from slacc.study.roster import Roster
@@ -65,7 +65,7 @@ def test_a_silent_region_excludes_its_subject_unless_it_is_dropped():
 
 
 def test_harvard_oxford_series_without_a_header_get_their_labels(rng):
-    regions = abide.with_header(from_series(rng.normal(size=(9, 111)), None)).regions
+    regions = with_header(from_series(rng.normal(size=(9, 111)), None)).regions
     assert (regions[0], regions[82], regions[-1]) == ("10", "3455", "4802")
 
 

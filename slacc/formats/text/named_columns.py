@@ -11,7 +11,8 @@ import pandas as pd
 from slacc.errors import InputError, listed
 from slacc.formats.result_tables import unescape
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, to_number
-from slacc.formats.text.splitting import Rows, read_cells
+from slacc.formats.text.splitting import read_cells
+from slacc.formats.text.workbook import Rows
 
 
 def read_table(path: Path, keys: Sequence[str]) -> pd.DataFrame:

@@ -1,0 +1,47 @@
+"""Bytes to text, in whichever encoding they were saved."""
+
+import codecs
+import re
+import unicodedata
+import warnings
+from pathlib import Path
+
+from slacc.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = "\u200b\ufeff\x1a"
+
+
+def decode(content: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
+        if "\0" not in text:
+            message = (
+                f"{path} is not UTF-8, so it was read as Windows-1252. Check accented letters."
+            )
+            warnings.warn(message, stacklevel=1)
+    if "\0" in text:
+        raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
+    if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
+        raise InputError("it is a web page, not data")
+    return normalized(text)
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
+def normalized(text: str) -> str:
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return unicodedata.normalize("NFC", text.replace("\xa0", " "))

@@ -1,0 +1,23 @@
+"""What must hold of a study before a model is fitted or applied to it."""
+
+import numpy as np
+
+from slacc.errors import collecting, raise_together
+from slacc.model.formula.design import Design, check_estimable, needed_columns
+from slacc.model.inputs import index_sites
+from slacc.study.roster import Roster
+
+
+def check_fittable(roster: Roster, formula: str | None) -> None:
+    """Raise all that is known to be wrong with a study, with all that would stop a fit."""
+    problems, included = list(roster.problems), roster.included
+    included = included.rows(included.sites != "")
+    if len(included.subjects):
+        with collecting(problems):
+            index_sites(included.sites)
+        # A column that could not be read has been reported already.
+        if not problems or set(needed_columns(formula) or ()) <= set(included.covariates):
+            with collecting(problems):
+                matrix = Design.learn(formula, included.covariates).matrix(included.covariates)
+                check_estimable(matrix, np.unique(included.sites, return_inverse=True)[1])
+    raise_together(list(dict.fromkeys(problems)))

@@ -1,0 +1,26 @@
+"""A study as the package holds it: half of each subject's matrix, in one array."""
+
+from dataclasses import dataclass, replace
+
+from slacc.arrays import Floats
+from slacc.connectivity.edges import Layout
+from slacc.study.matching import RegionSet
+from slacc.study.roster import Roster
+
+
+@dataclass(frozen=True)
+class PackedStudy:
+    roster: Roster
+    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
+    regions: RegionSet
+
+    def without(self, reasons: dict[str, str]) -> "PackedStudy":
+        kept = ~self.roster.included.subjects.index.isin(list(reasons))
+        packed = self.packed if kept.all() else self.packed[kept]
+        return replace(self, roster=self.roster.excluding(reasons), packed=packed)
+
+
+def diagonals(packed: Floats) -> Floats:
+    """(n, V): each subject's diagonal."""
+    rows, columns = Layout.of_edges(packed.shape[1], diagonal=True).pairs
+    return packed[:, rows == columns]
