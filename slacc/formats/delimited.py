@@ -1,18 +1,14 @@
-"""A file's numbers and labels, in whichever layout it was saved."""
+"""Numbers in rows and columns, as text or in a workbook, with or without labels and titles."""
 
 import re
-import zipfile
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from slacc import limits
 from slacc.arrays import Floats
-from slacc.errors import InputError, listed
-from slacc.formats.disk import check_archive, check_file
-from slacc.formats.record import Record, region_name
+from slacc.errors import InputError
+from slacc.formats.record import Hints, Record, region_name
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_numeric, to_number
 from slacc.formats.text.splitting import read_cells
 from slacc.formats.text.workbook import Rows
@@ -22,51 +18,12 @@ _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "r
 _LOOKAHEAD = 30  # rows
 
 
-def read_record(path: Path) -> Record:
-    if path.suffix.lower() in (".npy", ".npz", ".mat"):
-        return _from_arrays(path)
-    if path.name.lower().endswith((".nii", ".nii.gz")):
-        raise InputError("it is an image, which needs an atlas and the input kind 'image'")
-    return _from_cells(read_cells(path, _count_numbers))
+def claims(path: Path) -> bool:
+    return True
 
 
-def _from_arrays(path: Path) -> Record:
-    check_file(path)
-    try:
-        variables = _variables(path)
-    except NotImplementedError:
-        raise InputError("it is a MATLAB 7.3 file; save it with the option '-v7'") from None
-    except InputError:
-        raise
-    except Exception as error:  # SciPy's MATLAB reader raises many kinds on a damaged file
-        raise InputError(f"it is not a readable array of numbers ({error})") from None
-    arrays = {name: np.squeeze(value) for name, value in variables.items()}
-    tables = {name: a for name, a in arrays.items() if a.ndim == 2 and a.dtype.kind in "biuf"}
-    if len(tables) != 1:
-        found = listed(f"{name} {array.shape} {array.dtype}" for name, array in arrays.items())
-        raise InputError(f"it must hold exactly one 2D array of real numbers, but holds {found}")
-    (values,) = tables.values()
-    names = [
-        [region_name(np.squeeze(item)) for item in array]
-        for array in arrays.values()
-        if array.shape == values.shape[1:] and array.dtype.kind in "OU"
-    ]
-    return Record(np.array(values, dtype=float), names[0] if len(names) == 1 else None)
-
-
-def _variables(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() == ".mat":
-        from scipy import io, sparse
-
-        for name, shape, _ in io.whosmat(path):
-            limits.check(8 * int(np.prod(shape, dtype=float)), limits.FILE_BYTES, "bytes", name)
-        found = {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
-        return {name: v.toarray() if sparse.issparse(v) else v for name, v in found.items()}
-    if zipfile.is_zipfile(path):
-        check_archive(path)
-        with np.load(path, allow_pickle=False) as archive:
-            return dict(archive)
-    return {"array": np.load(path, mmap_mode="r", allow_pickle=False)}
+def read(path: Path, hints: Hints) -> Record:
+    return _from_cells(read_cells(path, _count_numbers, hints.encoding))
 
 
 def _count_numbers(rows: Rows) -> float:

@@ -1,21 +1,32 @@
-"""NIfTI images."""
+"""NIfTI images. They hold voxels and no regions, so `study.images` reads them with an atlas."""
 
 import zlib
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
 
 from slacc import limits
 from slacc.arrays import Floats
 from slacc.errors import InputError
 from slacc.formats.disk import check_file
+from slacc.formats.record import Hints, Record
+
+
+def claims(path: Path) -> bool:
+    return path.name.lower().endswith((".nii", ".nii.gz"))
+
+
+def read(path: Path, hints: Hints) -> Record:
+    raise InputError("it is an image, which needs an atlas and the input kind 'image'")
 
 
 def read_image(path: Path) -> tuple[Floats, Floats]:
+    """The voxels, and the affine."""
+    import nibabel  # slow to import
+    from nibabel.filebasedimages import ImageFileError
+    from nibabel.spatialimages import HeaderDataError
+
     check_file(path, limits.IMAGE_BYTES)
     try:
         image: Any = nibabel.load(path)

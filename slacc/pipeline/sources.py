@@ -14,7 +14,7 @@ from slacc.abide.cohort import read_phenotypes
 from slacc.abide.download import Source, UnavailableError
 from slacc.errors import InputError, collecting, naming
 from slacc.files import atomic, read_json, sha256, write_json
-from slacc.formats.delimited import read_record
+from slacc.formats.registry import read_record
 from slacc.model.formula.design import needed_columns
 from slacc.study.demo import write_demo
 from slacc.study.roster import Roster

@@ -10,8 +10,8 @@ from slacc import limits
 from slacc.arrays import Floats
 from slacc.connectivity.parcellation import Atlas, parcellate
 from slacc.errors import InputError, listed, naming
-from slacc.formats.delimited import read_record
 from slacc.formats.nifti import read_image
+from slacc.formats.registry import read_record
 from slacc.study.scans import Scan, from_series
 
 

@@ -11,8 +11,8 @@ from slacc.arrays import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING, pearson
 from slacc.errors import InputError, listed
-from slacc.formats.delimited import read_record
-from slacc.formats.record import Record
+from slacc.formats.record import NO_HINTS, Hints, Record
+from slacc.formats.registry import read_record
 from slacc.formats.text.number_parsing import is_numeric
 
 _LEAST_TIME_POINTS = 4
@@ -28,8 +28,11 @@ class Scan:
     coverage: Floats | None = None  # (V,), known for images alone
 
 
-def read_scan(path: Path, kind: str) -> Scan:
-    record = read_record(path)
+def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
+    return from_record(read_record(path, hints), kind)
+
+
+def from_record(record: Record, kind: str) -> Scan:
     if kind != "timeseries":
         return _from_matrix(record, kind)
     values = record.values
@@ -40,12 +43,12 @@ def read_scan(path: Path, kind: str) -> Scan:
     return from_series(values, record.columns)
 
 
-def guess_kind(paths: list[Path]) -> str:
+def guess_kind(paths: list[Path], hints: Hints = NO_HINTS) -> str:
     """Time series or correlations, where the first few readable files leave no doubt."""
     records = []
     for path in paths:
         try:
-            records.append(read_record(path).values)
+            records.append(read_record(path, hints).values)
         except (InputError, OSError):
             continue
         if len(records) == 5:

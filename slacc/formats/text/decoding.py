@@ -17,13 +17,12 @@ _MARKS = (
 _INVISIBLE = "\u200b\ufeff\x1a"
 
 
-def decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding or _evident_encoding(content))
     except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"it is not {encoding} text") from None
         text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
         if "\0" not in text:
             message = (
@@ -35,6 +34,13 @@ def decode(content: bytes, path: Path) -> str:
     if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError("it is a web page, not data")
     return normalized(text)
+
+
+def _evident_encoding(content: bytes) -> str:
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if marked is None and 0 in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return marked or "utf-8"
 
 
 def _as_windows(stray: re.Match[str]) -> str:

@@ -15,7 +15,7 @@ from slacc.formats.text.splitting import read_cells
 from slacc.formats.text.workbook import Rows
 
 
-def read_table(path: Path, keys: Sequence[str]) -> pd.DataFrame:
+def read_table(path: Path, keys: Sequence[str], encoding: str | None = None) -> pd.DataFrame:
     """Every cell as text. The header is the first row that has one of `keys`, and another cell."""
     wanted = {key.casefold() for key in keys}
 
@@ -26,7 +26,7 @@ def read_table(path: Path, keys: Sequence[str]) -> pd.DataFrame:
         start = next((i for i, row in enumerate(rows) if is_header(row)), None)
         return -1 if start is None else sum(len(row) >= len(rows[start]) for row in rows[start:])
 
-    rows = read_cells(path, score)
+    rows = read_cells(path, score, encoding)
     start = next((i for i, row in enumerate(rows) if is_header(row)), None)
     if start is None:
         begins = listed(rows[0]) if rows else "nothing"

@@ -14,14 +14,14 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40
 
 
-def read_cells(path: Path, score: Callable[[Rows], float]) -> Rows:
+def read_cells(path: Path, score: Callable[[Rows], float], encoding: str | None = None) -> Rows:
     """The rows that are not blank, under the separator or from the sheet that scores highest."""
     content = read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
         return max(read_sheets(content), key=lambda rows: score(rows[:_SAMPLE_LINES]), default=[])
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old Excel file; save it as .xlsx or .csv")
-    text = decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(content, path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     sample = "\n".join(text.lstrip("\n").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
     present = [separator for separator in _SEPARATORS if separator in sample] or ["\t"]
     if len(present) > 1:
