@@ -1,7 +1,5 @@
 """Write harmonized matrices: a labelled table for each subject, and a list of the subjects."""
 
-import csv
-import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,7 +13,8 @@ from slacc.connectivity.representations import to_correlation
 from slacc.connectivity.unit_diagonal import nearest_correlation
 from slacc.errors import InputError
 from slacc.files import safe_stems, staged_folder
-from slacc.formats.result_tables import escape, write_tsv
+from slacc.formats.matrix_tsv import write_matrix
+from slacc.formats.result_tables import write_tsv
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.progress import progress_bar
@@ -49,7 +48,6 @@ def write_harmonized(
     kind, representation = str(provenance.kind), str(provenance.representation)
     if valid and representation == AS_GIVEN:
         raise InputError("Only correlations can be made valid, and the input kind is 'symmetric'.")
-    labels = [_cell(name) for name in provenance.regions.kept]
     names, moved = file_names(roster), np.zeros(len(edges))
     with (
         staged_folder(folder, last=LISTING) as partial,
@@ -60,7 +58,7 @@ def write_harmonized(
                 matrix, moved[row] = _as_kind(matrix, representation, kind, valid)
             elif not model.include_diagonal:
                 np.fill_diagonal(matrix, diagonals[row])
-            _write_matrix(matrix, labels, partial / names[row])
+            write_matrix(matrix, provenance.regions.kept, partial / names[row])
             advance()
         extra = {"validity_shift": moved} if valid else {}
         listing = roster.table(path=names).assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
@@ -86,17 +84,3 @@ def _as_kind(matrix: Floats, representation: str, kind: str, valid: bool) -> tup
         return correlation, moved
     below_one = np.nextafter(1, 0)
     return np.arctanh(np.clip(correlation - np.eye(len(matrix)), -below_one, below_one)), moved
-
-
-def _cell(text: str) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, delimiter="\t").writerow([escape(text)])
-    return buffer.getvalue().removesuffix("\r\n")
-
-
-def _write_matrix(matrix: Floats, labels: list[str], path: Path) -> None:
-    numbers = "\t%.12g" * len(labels)
-    rows = (
-        label + numbers % tuple(row) for label, row in zip(labels, matrix.tolist(), strict=True)
-    )
-    path.write_text("\n".join(["\t".join(["region", *labels]), *rows, ""]), encoding="utf-8")
