@@ -16,10 +16,10 @@ from slacc.harmonizing.edges import represent
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
 from slacc.study.checks import check_fittable
-from slacc.study.packed import PackedStudy
-from slacc.study.reading import Rules, assemble
+from slacc.study.options import ReadingOptions
+from slacc.study.reading import ScanReader, read_files, scan_reader
 from slacc.study.roster import Roster
-from slacc.study.scans import Scan, guess_kind, read_scan
+from slacc.study.scans import Scan
 
 
 def build_cohort(
@@ -28,31 +28,20 @@ def build_cohort(
     checksums: Path,
     cohort: Path,
     matrices: Path,
-    kind: str,
-    rules: dict[str, Any],
+    reading: dict[str, Any],
     min_site_size: int,
     formula: str | None,
     harvard_oxford: bool,
     scans: list[Path] | None = None,
 ) -> None:
     saved = read_json(roster)
-    listed, sums = Roster.from_json(saved), {saved["table"]: sha256(Path(saved["table"]))}
-    paths = listed.included.subjects["path"]
-    paths = paths[paths != ""]
-    if kind == "image":
-        study = _from_parcellated(
-            listed, dict(zip(paths.index, scans or [], strict=True)), rules, sums
-        )
-    else:
-        if kind == "auto":
-            kind = guess_kind([Path(path) for path in paths])
-
-        def read(subject: str) -> Scan:
-            scan = read_scan(Path(paths[subject]), kind)
-            sums[paths[subject]] = sha256(Path(paths[subject]))
-            return with_header(scan) if harvard_oxford else scan
-
-        study = assemble(listed, read, Rules(**rules), verbose=True)
+    listed, options = Roster.from_json(saved), ReadingOptions.of(**reading)
+    read, sums = None, {saved["table"]: sha256(Path(saved["table"]))}
+    if options.input == "image":
+        listed, read = _parcellated(listed, scans or [], sums)
+    elif harvard_oxford:
+        read = _with_headers(scan_reader(listed, "timeseries", options))
+    study = read_files(listed, options, read=read, verbose=True)
 
     sites = study.roster.included.subjects["site"]
     small = sites.index[sites.map(sites.value_counts()) < min_site_size]
@@ -60,11 +49,14 @@ def build_cohort(
     check_fittable(study.roster, formula)
     _check_comparable(study.roster.included)
 
+    if study.kind != "image":
+        sums |= {path: sha256(Path(path)) for path in listed.files}
     reasons = study.roster.subjects["reason"]
     write_tsv(study.roster.table(included=reasons == "", reason=reasons), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
     write_array(study.packed, matrices)
-    write_json(study.roster.to_json() | {"kind": kind, "regions": asdict(study.regions)}, cohort)
+    described = {"kind": study.kind, "regions": asdict(study.regions)}
+    write_json(study.roster.to_json() | described, cohort)
 
 
 def compute_connectivity(
@@ -99,9 +91,15 @@ def describe_regions(
     write_tsv(described.reset_index(), regions)
 
 
-def _from_parcellated(
-    roster: Roster, files: dict[str, Path], rules: dict[str, Any], sums: dict[str, str]
-) -> PackedStudy:
+def _with_headers(read: ScanReader) -> ScanReader:
+    return lambda subject: with_header(read(subject))
+
+
+def _parcellated(
+    roster: Roster, scans: list[Path], sums: dict[str, str]
+) -> tuple[Roster, ScanReader]:
+    """Take over what the jobs of `parcellate` found. Their checksums are added to `sums`."""
+    files = dict(zip(roster.files.index, scans, strict=True))
     reasons, problems, unread = {}, list(roster.problems), {}
     for subject, file in files.items():
         with np.load(file) as saved:
@@ -118,8 +116,7 @@ def _from_parcellated(
                 saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
             )
 
-    roster = replace(roster, problems=problems).with_paths(unread).excluding(reasons)
-    return assemble(roster, read, Rules(**rules), verbose=True)
+    return replace(roster, problems=problems).with_paths(unread).excluding(reasons), read
 
 
 def _check_comparable(roster: Roster) -> None:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import yaml
 
 from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
 from slacc.errors import raise_together
+from slacc.study.options import ReadingOptions
 
 SOURCES = ("abide", "study", "demo")
 DEMO_FORMULA = "age + sex + diagnosis"
@@ -64,12 +65,6 @@ class Config:
         return {"test_fraction": self["evaluation"]["test_fraction"], "seed": self["seed"]}
 
     @property
-    def table_layout(self) -> dict[str, Any]:
-        names = ("subject_column", "site_column", "path_column", "path_pattern")
-        confounds = self["images"]["confounds_pattern"] if self.kind == "image" else None
-        return {name: self["study"][name] for name in names} | {"confounds_pattern": confounds}
-
-    @property
     def abide_files(self) -> dict[str, str]:
         abide = self["abide"]
         derivative = "func_preproc" if abide["input"] == "image" else f"rois_{abide['atlas']}"
@@ -84,21 +79,28 @@ class Config:
         return {k: self["abide"][k] for k in ("max_mean_fd", "merge_sites", "extra_covariates")}
 
     @property
-    def cohort_rules(self) -> dict[str, Any]:
-        section = self[self.source]
-        drop = section.get("drop_regions", [])
-        if drop is None:
-            drop = ["3455"] if self.harvard_oxford else []
-        coverage = {"min_coverage": self["images"]["min_coverage"]} if self.kind == "image" else {}
-        skip = section.get("skip_incomplete", True)
-        return {"drop_regions": [str(name) for name in drop], "skip_incomplete": skip, **coverage}
-
-    @property
     def resolved(self) -> dict[str, Any]:
         """The settings that bear on the report's results."""
         unused = {*SOURCES, "download", "simulations"} - {self.source}
         unused |= set() if self.kind == "image" else {"images"}
         return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
+
+    def reading(self, rule: str | None = None) -> dict[str, Any]:
+        """The reading options, or just those that a `rule` ahead of the cohort needs."""
+        own = {"input": self.kind, "skip_incomplete": True} | self[self.source]
+        if self.harvard_oxford and own["drop_regions"] is None:
+            own["drop_regions"] = ["3455"]
+        sections = {"study": own, "images": self["images"] if self.kind == "image" else {}}
+        if self.source == "abide":  # it brings its own atlas, and its images are already cleaned
+            sections["images"] = {
+                k: v for k, v in sections["images"].items() if k == "min_coverage"
+            }
+        return {
+            option.name: section[option.name]
+            for option in fields(ReadingOptions)
+            if option.name in (section := sections[option.metadata.get("section", "study")])
+            and rule in (None, *option.metadata.get("needed_by", ()))
+        }
 
     def model(self, representation: str) -> dict[str, Any]:
         """The estimator's parameters."""

@@ -28,7 +28,9 @@ class Plan:
             roster, _ = sources.abide_roster(server, config.abide_files, config.abide_rules)
         else:
             try:
-                roster, _ = sources.table_roster(config["study"]["table"], config.table_layout, "")
+                roster, _ = sources.table_roster(
+                    config["study"]["table"], config.reading("roster"), ""
+                )
             except InputError:
                 return {}  # the roster job will say why
         files = roster.included.subjects[["path", "confounds"]].query("path != ''")

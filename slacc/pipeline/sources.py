@@ -17,8 +17,9 @@ from slacc.files import atomic, read_json, sha256, write_json
 from slacc.formats.registry import read_record
 from slacc.model.formula.design import needed_columns
 from slacc.study.demo import write_demo
+from slacc.study.options import ReadingOptions
 from slacc.study.roster import Roster
-from slacc.study.table import TableLayout, read_roster
+from slacc.study.table import read_roster
 
 _ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
 
@@ -27,8 +28,8 @@ def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
     write_demo(folder, n_subjects, seed)
 
 
-def list_table(roster: Path, table: str, layout: dict[str, Any], formula: str | None) -> None:
-    _write_roster(*table_roster(table, layout, formula), roster)
+def list_table(roster: Path, table: str, reading: dict[str, Any], formula: str | None) -> None:
+    _write_roster(*table_roster(table, reading, formula), roster)
 
 
 def list_abide(
@@ -81,7 +82,7 @@ def parcellate(
     scan: Path,
     atlas: Path,
     subject: dict[str, str],
-    confound_columns: list[str],
+    reading: dict[str, Any],
     image: Path | None = None,
 ) -> None:
     """A problem with one image is recorded, so that the cohort step can report them all at once."""
@@ -91,7 +92,7 @@ def parcellate(
     arrays: dict[str, Any] = {}
     labels = read_atlas(Path(read_json(atlas)["volume"]) if image else atlas)
     path = image / "image.nii.gz" if image else Path(subject["path"])
-    confounds = subject["confounds"]
+    confounds, options = subject["confounds"], ReadingOptions.of(**reading)
     if image and not path.exists():
         record["reason"] = read_json(image / "reason.json")
     else:
@@ -99,16 +100,16 @@ def parcellate(
             collecting(record["problems"]),
             naming(f"Subject {subject['id']!r}, {subject['path']}"),
         ):
-            arrays = vars(read_image_scan(path, labels, confounds, confound_columns))
+            arrays = vars(read_image_scan(path, labels, confounds, options.confound_columns))
             record["checksums"] = {subject["path"]: sha256(path)}
             record["checksums"] |= {confounds: sha256(Path(confounds))} if confounds else {}
     with atomic(scan) as partial:
         np.savez(partial, record=json.dumps(record), **arrays)
 
 
-def table_roster(table: str, layout: dict[str, Any], formula: str | None) -> tuple[Roster, Path]:
+def table_roster(table: str, reading: dict[str, Any], formula: str | None) -> tuple[Roster, Path]:
     path = Path(table).expanduser().absolute()
-    return read_roster(path, TableLayout(**layout), needed_columns(formula)).sorted(), path
+    return read_roster(path, ReadingOptions.of(**reading), needed_columns(formula)).sorted(), path
 
 
 def abide_roster(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slacc.errors import collecting, raise_together
-from slacc.model.formula.design import Design, check_estimable, needed_columns
+from slacc.model.formula.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
 from slacc.study.roster import Roster
 
@@ -21,3 +21,12 @@ def check_fittable(roster: Roster, formula: str | None) -> None:
                 matrix = Design.learn(formula, included.covariates).matrix(included.covariates)
                 check_estimable(matrix, np.unique(included.sites, return_inverse=True)[1])
     raise_together(list(dict.fromkeys(problems)))
+
+
+def check_applicable(roster: Roster, design: Design) -> None:
+    """Raise all that is known to be wrong with a study, with all that a model's formula refuses."""
+    problems, covariates = list(roster.problems), roster.included.covariates
+    if set(variables(design.terms)) <= set(covariates):
+        with collecting(problems):
+            design.matrix(covariates)
+    raise_together(problems)

@@ -1,6 +1,7 @@
 """A study as the package holds it: half of each subject's matrix, in one array."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
@@ -11,13 +12,19 @@ from slacc.study.roster import Roster
 @dataclass(frozen=True)
 class PackedStudy:
     roster: Roster
-    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
+    kind: str  # what the files held. `packed` holds correlations, unless this is "symmetric".
     regions: RegionSet
+    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
 
     def without(self, reasons: dict[str, str]) -> "PackedStudy":
         kept = ~self.roster.included.subjects.index.isin(list(reasons))
         packed = self.packed if kept.all() else self.packed[kept]
         return replace(self, roster=self.roster.excluding(reasons), packed=packed)
+
+
+@cache
+def packing(n_regions: int) -> Layout:
+    return Layout(n_regions, diagonal=True)
 
 
 def diagonals(packed: Floats) -> Floats:

@@ -1,88 +1,106 @@
-"""Read every subject's file, line up their regions, and gather all that is wrong."""
+"""From the files that a roster lists to one packed study, with all that is wrong gathered."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from slacc.connectivity.edges import Layout
+from slacc.arrays import Integers
 from slacc.errors import InputError, collecting, listed, naming
 from slacc.progress import progress_bar
 from slacc.study.matching import RegionSet
-from slacc.study.packed import PackedStudy
+from slacc.study.options import ReadingOptions
+from slacc.study.packed import PackedStudy, packing
 from slacc.study.roster import Roster
-from slacc.study.scans import Scan
+from slacc.study.scans import Scan, guess_kind, read_scan
 
-MIN_COVERAGE = 0.5
-
-_packing = cache(lambda n_regions: Layout(n_regions, diagonal=True))
+ScanReader = Callable[[str], Scan]  # takes a subject's id
 
 
-@dataclass(frozen=True)
-class Rules:
-    """Which regions and subjects to keep."""
-
-    drop_regions: Sequence[str] = ()
-    skip_incomplete: bool = False  # exclude a subject with a silent region, in place of an error
-    min_coverage: float = MIN_COVERAGE
-    regions: RegionSet | None = None  # a fitted model's, in place of the files' commonest
-
-
-def assemble(
-    roster: Roster, read: Callable[[str], Scan], rules: Rules, verbose: bool
+def read_files(
+    roster: Roster,
+    options: ReadingOptions,
+    *,
+    regions: RegionSet | None = None,
+    read: ScanReader | None = None,
+    verbose: bool = False,
 ) -> PackedStudy:
-    """`read` takes a subject's id. Problems with single files are added to the roster's."""
-    problems = list(roster.problems)
-    paths = roster.included.subjects["path"]
-    scans: dict[str, Scan] = {}
-    with progress_bar("Reading files", len(paths), verbose) as advance:
-        for subject, path in paths[paths != ""].items():
+    """Rows keep the roster's order. Problems with single files are added to the roster's.
+
+    `regions` are a fitted model's, in place of the files' commonest. `read` stands in for
+    `scan_reader`, where the scans come from elsewhere.
+    """
+    paths = roster.files
+    kind = options.stated_kind or guess_kind([Path(path) for path in paths], options.hints)
+    read = read or scan_reader(roster, kind, options)
+    problems, scans = list(roster.problems), {}
+    with progress_bar("Reading files", len(roster.included.subjects), verbose) as advance:
+        for subject, path in paths.items():
             with collecting(problems), naming(f"Subject {subject!r}, {path}"):
                 scan = read(str(subject))
-                half = _packing(len(scan.matrix)).edges(scan.matrix)
+                half = packing(len(scan.matrix)).edges(scan.matrix)
                 scans[str(subject)] = replace(scan, matrix=half)
             advance()
     if not scans:
         raise InputError(*problems or ["No subject is left in the study."])
     with collecting(problems):
-        regions = rules.regions or RegionSet.commonest(
-            [scans[subject] for subject in sorted(scans)], rules.drop_regions
+        regions = regions or RegionSet.commonest(
+            [scans[subject] for subject in sorted(scans)], options.drop_regions
         )
-        return _line_up(replace(roster, problems=problems), scans, regions, rules)
+        return _line_up(replace(roster, problems=problems), kind, scans, regions, options)
     raise InputError(*problems)
 
 
+def scan_reader(roster: Roster, kind: str, options: ReadingOptions) -> ScanReader:
+    paths, confounds, hints = roster.subjects["path"], roster.subjects["confounds"], options.hints
+    if kind != "image":
+        return lambda subject: read_scan(Path(paths[subject]), kind, hints)
+    if options.atlas is None:
+        raise InputError("Images need --atlas. For files of another kind, give --input.")
+    from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
+
+    atlas = read_atlas(options.atlas)
+    return lambda subject: read_image_scan(
+        Path(paths[subject]), atlas, confounds[subject], options.confound_columns
+    )
+
+
 def _line_up(
-    roster: Roster, scans: dict[str, Scan], regions: RegionSet, rules: Rules
+    roster: Roster, kind: str, scans: dict[str, Scan], regions: RegionSet, options: ReadingOptions
 ) -> PackedStudy:
+    """Put each scan's regions in the study's order, and set aside those that lack some."""
     orders_differ = regions.orders_differ(list(scans.values()))
-    packing, paths = _packing(len(regions.kept)), roster.subjects["path"]
-    packed, count = np.empty((len(scans), packing.n_edges)), 0
+    layout, paths = packing(len(regions.kept)), roster.subjects["path"]
+    packed, count = np.empty((len(scans), layout.n_edges)), 0
     problems, reasons = list(roster.problems), {}
     silences: Counter[str] = Counter()
     for subject in list(scans):
         scan = scans.pop(subject)  # frees memory as the result fills
         with collecting(problems), naming(f"Subject {subject!r}, {paths[subject]}"):
             places = regions.places(scan, orders_differ)
-            fault, poor = "no signal", scan.silent
-            if scan.coverage is not None:
-                fault = f"coverage below {rules.min_coverage:.0%}"
-                poor = poor | (scan.coverage < rules.min_coverage)
-            if silent := [regions.kept[i] for i in np.flatnonzero((places < 0) | poor[places])]:
+            fault, lacking = _lacking(scan, places, options.min_coverage)
+            if silent := [regions.kept[i] for i in lacking]:
                 silences.update(silent)
                 reasons[subject] = f"{fault} in region {listed(silent)}"
-                if not rules.skip_incomplete:
+                if not options.skip_incomplete:
                     raise InputError(f"{reasons[subject]}; drop it, or skip incomplete subjects")
             else:
-                matrix = _packing(len(poor)).matrices(scan.matrix)
-                packed[count], count = packing.edges(matrix[np.ix_(places, places)]), count + 1
+                matrix = packing(len(scan.silent)).matrices(scan.matrix)
+                packed[count], count = layout.edges(matrix[np.ix_(places, places)]), count + 1
     if reasons and not count:
         worst = ", ".join(
             f"{name!r} ({times} subjects)" for name, times in silences.most_common(10)
         )
         problems.append(f"No subject has signal in every region. Most often without: {worst}.")
-    return PackedStudy(
-        replace(roster.excluding(reasons), problems=problems), packed[:count], regions
-    )
+    roster = replace(roster.excluding(reasons), problems=problems)
+    return PackedStudy(roster, kind, regions, packed[:count])
+
+
+def _lacking(scan: Scan, places: Integers, min_coverage: float) -> tuple[str, Integers]:
+    """What counts as a fault in this scan, and which of the study's regions have it."""
+    fault, poor = "no signal", scan.silent
+    if scan.coverage is not None:
+        fault, poor = f"coverage below {min_coverage:.0%}", poor | (scan.coverage < min_coverage)
+    return fault, np.flatnonzero((places < 0) | poor[places])

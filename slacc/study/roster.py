@@ -31,6 +31,17 @@ class Roster:
     def sites(self) -> Any:
         return self.subjects["site"].to_numpy(str)
 
+    @property
+    def files(self) -> pd.Series:
+        """The path of each included subject who has one."""
+        paths = self.included.subjects["path"]
+        return paths[paths != ""]
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        """Why each excluded subject is."""
+        return {str(subject): why for subject, why in self.subjects["reason"].items() if why}
+
     def rows(self, chosen: Flags) -> "Roster":
         return replace(self, subjects=self.subjects[chosen], covariates=self.covariates[chosen])
 

@@ -1,7 +1,6 @@
 """The subjects table: one row a subject, with a site, a file and covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -15,24 +14,14 @@ from slacc.formats.text.named_columns import (
     read_table,
     typed,
 )
+from slacc.study.options import ReadingOptions
 from slacc.study.paths import locate_files
 from slacc.study.roster import Roster
 
 
-@dataclass(frozen=True)
-class TableLayout:
-    """The names of the table's columns, and the patterns that may stand in for two of them."""
-
-    subject_column: str = "subject"
-    site_column: str = "site"
-    path_column: str = "path"
-    path_pattern: str | None = None
-    confounds_pattern: str | None = None
-
-
 def read_roster(
     path: Path,
-    layout: TableLayout,
+    options: ReadingOptions,
     covariates: Sequence[str] | None,
     known_sites: Sequence[str] = (),
     known_levels: Mapping[str, Sequence[str]] | None = None,
@@ -42,16 +31,16 @@ def read_roster(
     A problem with some rows goes into the roster's `problems`, so that files get checked too.
     """
     with naming(path):
-        table = read_table(path, [layout.subject_column, "participant_id"])
+        table = read_table(path, [options.subject_column, "participant_id"], options.hints.encoding)
         limits.check(len(table), limits.SUBJECTS, "subjects", "it")
-        columns = _own_columns(table, layout)
+        columns = _own_columns(table, options)
     problems: list[str] = []
     table = _indexed(table, columns["subject"], problems)
 
     subjects = pd.DataFrame({"site": one_spelling(table[columns["site"]], known_sites)})
     if (blank := subjects["site"].str.lower().isin(["", "n/a"])).any():
         problems.append(f"The site is missing for subject {listed(table.index[blank], 50)}.")
-    for role, pattern in (("path", layout.path_pattern), ("confounds", layout.confounds_pattern)):
+    for role, pattern in (("path", options.path_pattern), ("confounds", options.confounds_pattern)):
         if pattern is not None or role in columns:
             cells = table[columns[role]] if pattern is None else None
             subjects[role] = locate_files(path.parent, table.index, cells, pattern, role, problems)
@@ -73,16 +62,16 @@ def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | 
     return typed(column, others)
 
 
-def _own_columns(table: pd.DataFrame, layout: TableLayout) -> dict[str, str]:
+def _own_columns(table: pd.DataFrame, options: ReadingOptions) -> dict[str, str]:
     found = {
-        "subject": find_column(table, layout.subject_column, "participant_id"),
-        "site": find_column(table, layout.site_column),
-        "path": find_column(table, layout.path_column),
+        "subject": find_column(table, options.subject_column, "participant_id"),
+        "site": find_column(table, options.site_column),
+        "path": find_column(table, options.path_column),
         "confounds": find_column(table, "confounds"),
     }
-    missing = [] if found["site"] else [f"there is no site column {layout.site_column!r}"]
-    if not found["path"] and layout.path_pattern is None:
-        missing.append(f"there is no path column {layout.path_column!r}, and no path pattern")
+    missing = [] if found["site"] else [f"there is no site column {options.site_column!r}"]
+    if not found["path"] and options.path_pattern is None:
+        missing.append(f"there is no path column {options.path_column!r}, and no path pattern")
     if missing:
         raise InputError(*(f"{text}; it has {listed(table.columns, 30)}" for text in missing))
     return {role: column for role, column in found.items() if column}

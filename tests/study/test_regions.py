@@ -8,7 +8,8 @@ from support import REGIONS, lower, make_series
 
 from slacc.abide.harvard_oxford import with_header
 from slacc.study.anatomy import blank_regions, with_table
-from slacc.study.reading import Rules, assemble
+from slacc.study.options import ReadingOptions
+from slacc.study.reading import read_files
 from slacc.study.roster import Roster
 from slacc.study.scans import from_series
 
@@ -16,10 +17,11 @@ SERIES = make_series(np.random.default_rng(0))
 USUAL = from_series(SERIES, REGIONS)
 
 
-def assembled(*scans, **rules):
+def assembled(*scans, **options):
     ids = [f"s{i}" for i in range(len(scans))]
     roster = Roster.of(pd.DataFrame({"site": "A", "path": "file"}, ids), pd.DataFrame(index=ids))
-    return assemble(roster, dict(zip(ids, scans, strict=True)).get, Rules(**rules), verbose=False)
+    read = dict(zip(ids, scans, strict=True)).get
+    return read_files(roster, ReadingOptions("timeseries", **options), read=read)
 
 
 def test_named_regions_are_put_in_one_order():

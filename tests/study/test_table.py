@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from slacc.errors import InputError
 from slacc.files import safe_stems
 from slacc.formats.result_tables import read_tsv, write_tsv
-from slacc.study.table import TableLayout, read_roster
+from slacc.study.options import ReadingOptions
+from slacc.study.table import read_roster
 
 CLEAN = """\
 subject,site,path,age,sex
@@ -20,9 +21,9 @@ sub 3,Zürich,c.tsv,7.25,M
 SEMICOLONS = CLEAN.replace(",", ";").replace("20.5", "20,5").replace("7.25", "7,25")
 
 
-def roster_of(folder, content, covariates=("age", "sex"), **layout):
+def roster_of(folder, content, covariates=("age", "sex"), **options):
     (folder / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_roster(folder / "table", TableLayout(**layout), covariates)
+    return read_roster(folder / "table", ReadingOptions(**options), covariates)
 
 
 def assert_clean(roster, folder):
@@ -75,7 +76,7 @@ def test_a_workbook_with_notes_a_title_and_zero_padded_numbers(tmp_path):
     sheet["A4"], sheet["A5"], sheet["B5"], sheet["D4"] = 50003, 50003, 1, 20.5
     sheet["A4"].number_format = "0000000"
     book.save(tmp_path / "table.xlsx")
-    assert_clean(read_roster(tmp_path / "table.xlsx", TableLayout(), None), tmp_path)
+    assert_clean(read_roster(tmp_path / "table.xlsx", ReadingOptions(), None), tmp_path)
 
 
 def test_other_column_names(tmp_path):

@@ -20,9 +20,8 @@ rule cohort:
         runtime=minutes(15, 30, listed_files),
     params:
         step=step("cohort.build_cohort"),
-        kind=CONFIG.kind,
         harvard_oxford=CONFIG.harvard_oxford,
-        rules=verbatim(CONFIG.cohort_rules),
+        reading=verbatim(CONFIG.reading()),
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
         # A user's covariates are checked here, so that all the problems come in one message.
         formula=verbatim(CONFIG.formula if CONFIG.source == "study" else ""),

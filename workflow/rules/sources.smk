@@ -63,7 +63,7 @@ else:
         params:
             step=step("sources.list_table"),
             table=verbatim(TABLE),
-            layout=verbatim(CONFIG.table_layout),
+            reading=verbatim(CONFIG.reading("roster")),
             formula=verbatim(CONFIG.formula),
             also_edits=table_state,
         script:
@@ -132,9 +132,7 @@ rule parcellate:
     params:
         step=step("sources.parcellate"),
         subject=subject_of,
-        confound_columns=verbatim(
-            CONFIG["images"]["confound_columns"] if CONFIG.source == "study" else []
-        ),
+        reading=verbatim(CONFIG.reading("parcellate")),
         also_edits=image_state,
     script:
         STEP

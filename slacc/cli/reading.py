@@ -1,0 +1,55 @@
+"""Read a study for a command: its table first, so that a bad --out is refused before the files."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from slacc.harmonizing.provenance import Provenance
+from slacc.model.estimator import SLACC
+from slacc.model.formula.design import needed_columns, variables
+from slacc.model.internals import design_of
+from slacc.study.checks import check_applicable, check_fittable
+from slacc.study.matching import RegionSet
+from slacc.study.options import ReadingOptions
+from slacc.study.packed import PackedStudy
+from slacc.study.reading import read_files
+from slacc.study.roster import Roster
+from slacc.study.table import read_roster
+
+
+def roster_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> Roster:
+    return read_roster(table, options, needed_columns(formula)).sorted()
+
+
+def study_for_fit(roster: Roster, options: ReadingOptions, formula: str | None) -> PackedStudy:
+    study = _read(roster, options)
+    check_fittable(study.roster, formula)
+    return study
+
+
+def roster_for_model(table: Path, options: ReadingOptions, model: SLACC) -> Roster:
+    """With labels spelled as the model knows them."""
+    design, sites = design_of(model), model.sites_.tolist()
+    return read_roster(table, options, variables(design.terms), sites, design.categories())
+
+
+def study_for_model(
+    roster: Roster, options: ReadingOptions, model: SLACC, provenance: Provenance
+) -> PackedStudy:
+    study = _read(roster, replace(options, input=provenance.kind), provenance.regions)
+    check_applicable(study.roster, design_of(model))
+    return study
+
+
+def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Path]:
+    named = [value for value in vars(options).values() if isinstance(value, Path)]
+    listed = [*roster.subjects["path"], *roster.subjects["confounds"]]
+    return [table, *named, *(Path(path) for path in listed if path)]
+
+
+def _read(roster: Roster, options: ReadingOptions, regions: RegionSet | None = None) -> PackedStudy:
+    study = read_files(roster, options, regions=regions, verbose=True)
+    if options.skip_incomplete:
+        for subject, reason in study.roster.reasons.items():
+            warnings.warn(f"Subject {subject!r} is left out: {reason}.", stacklevel=1)
+    return study

@@ -1,0 +1,103 @@
+"""The options of reading, for `read_study`, the commands and the config. It imports quickly."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from slacc.errors import InputError, listed
+from slacc.options import option
+
+if TYPE_CHECKING:
+    from slacc.formats.record import Hints
+
+KINDS = ("timeseries", "correlation", "fisher-z", "symmetric", "image")
+
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """Two notes serve the workflow.
+
+    `section` is where the config has the option, if not under `study`. `needed_by` lists the rules
+    ahead of `cohort` that use it, so that an edit reruns no others.
+    """
+
+    input: str | None = option(
+        None,
+        "What the files hold; symmetric is any measure, modelled as it is. By default the "
+        "model's kind, or for a new model time series or correlations, told from the files.",
+        choices=KINDS,
+    )
+    drop_regions: Sequence[str] = option(
+        (),
+        "A region to leave out, by name or by number from 1; repeat it for more.",
+        flag="--drop-region",
+    )
+    skip_incomplete: bool = option(False, "Leave out subjects who have a region without signal.")
+    subject_column: str = option("subject", "The table's column of ids.", needed_by=["roster"])
+    site_column: str = option("site", "The table's column of sites.", needed_by=["roster"])
+    path_column: str = option("path", "The table's column of files.", needed_by=["roster"])
+    path_pattern: str | None = option(
+        None,
+        "In place of that column, such as 'sub-{subject}/func/*_relmat.tsv'.",
+        needed_by=["roster"],
+    )
+    atlas: Path | None = option(
+        None, "A label atlas. The files are then 4D images.", section="images"
+    )
+    confound_columns: Sequence[str] = option(
+        (),
+        "A column to regress out, of the files in the table's column `confounds`; "
+        "repeat it for more. By default all.",
+        flag="--confound",
+        section="images",
+        needed_by=["parcellate"],
+    )
+    confounds_pattern: str | None = option(
+        None, "In place of the column `confounds`.", section="images", needed_by=["roster"]
+    )
+    min_coverage: float = option(
+        0.5, "The share of each region that must have signal, in an image.", section="images"
+    )
+
+    def __post_init__(self) -> None:
+        if self.input not in (None, *KINDS):
+            raise InputError(f"input must be one of {listed(KINDS)}, got {self.input!r}.")
+        if not 0 <= self.min_coverage <= 1:
+            raise InputError(f"min_coverage must be from 0 to 1, got {self.min_coverage!r}.")
+
+    @classmethod
+    def of(cls, **given: Any) -> "ReadingOptions":
+        """From values as people write them, in Python or YAML. A flag's name does as well."""
+        known = {each.name: each for each in fields(cls)}
+        known |= {f.metadata["flag"][2:].replace("-", "_") or f.name: f for f in fields(cls)}
+        values = {}
+        for name, value in given.items():
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise TypeError(f"There is no reading option {name!r}.{hint}")
+            if value is not None and (name, value) != ("input", "auto"):
+                values[known[name].name] = _as_type(value, known[name].type)
+        return cls(**values)
+
+    @property
+    def stated_kind(self) -> str | None:
+        return self.input or ("image" if self.atlas else None)
+
+    @property
+    def hints(self) -> "Hints":
+        """The options that the formats' readers take, which have the same names there."""
+        from slacc.formats.record import Hints  # pandas is slow to import
+
+        shared = {each.name for each in fields(Hints)}
+        return Hints(**{name: value for name, value in vars(self).items() if name in shared})
+
+
+def _as_type(value: Any, annotation: Any) -> Any:
+    if annotation == Sequence[str]:
+        return tuple(map(str, [value] if isinstance(value, str | int) else value))
+    if annotation == Path | None:
+        return Path(value).expanduser()
+    return str(value) if isinstance(value, Path) else value

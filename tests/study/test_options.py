@@ -1,0 +1,53 @@
+"""One declaration of the reading options serves Python, the commands and the config."""
+
+from dataclasses import fields
+
+import pytest
+import typer
+from support import checked_config
+
+from slacc.cli.commands import app
+from slacc.study.options import ReadingOptions
+
+each_option = pytest.mark.parametrize("option", fields(ReadingOptions), ids=lambda each: each.name)
+
+
+@each_option
+def test_every_command_has_the_option(option):
+    commands = typer.main.get_command(app).commands
+    for name in ["fit"] if option.name == "drop_regions" else ["fit", "apply", "add-sites"]:
+        (flag,) = (each for each in commands[name].params if each.name == option.name)
+        assert flag.help == option.metadata["help"]
+
+
+@each_option
+def test_the_config_has_the_option_and_its_default(option):
+    value = checked_config({})[option.metadata.get("section", "study")][option.name]
+    # The workflow records who is excluded and why, so it need not stop.
+    expected = True if option.name == "skip_incomplete" else option.default
+    assert getattr(ReadingOptions.of(**{option.name: value}), option.name) == expected
+
+
+def test_a_rule_gets_only_the_options_that_it_needs():
+    study = {"table": "t.tsv", "input": "image", "site_column": "scanner"}
+    images = {"atlas": "a.nii", "confound_columns": ["csf"]}
+    config = checked_config({"source": "study", "study": study, "images": images})
+    assert set(config.reading()) == {option.name for option in fields(ReadingOptions)}
+    assert config.reading("parcellate") == {"confound_columns": ["csf"]}
+    assert config.reading("roster")["site_column"] == "scanner"
+    assert "min_coverage" not in config.reading("roster")
+    abide = checked_config({"abide": {"input": "image"}, "images": images})
+    assert (abide.reading("parcellate"), abide.reading()["drop_regions"]) == ({}, ["3455"])
+
+
+def test_values_are_taken_as_people_write_them():
+    options = ReadingOptions.of(input="auto", drop_region=5, confound="csf", atlas="a.nii")
+    assert (options.drop_regions, options.confound_columns) == (("5",), ("csf",))
+    assert (options.input, options.stated_kind) == (None, "image")
+
+
+def test_a_mistake_is_explained():
+    with pytest.raises(TypeError, match="Did you mean 'path_pattern'"):
+        ReadingOptions.of(pathpattern="x")
+    with pytest.raises(ValueError, match=r"input must be one of .*got 'z'"):
+        ReadingOptions.of(input="z")
