@@ -11,9 +11,18 @@ if TYPE_CHECKING:
     from slacc.model.estimator import SLACC, load
     from slacc.model.selection import compare_n_patterns
     from slacc.simulation.generator import simulate
+    from slacc.study.interface import read_study
 
 __version__ = "0.1.0"
-__all__ = ["SLACC", "compare_n_patterns", "from_correlation", "load", "simulate", "to_correlation"]
+__all__ = [
+    "SLACC",
+    "compare_n_patterns",
+    "from_correlation",
+    "load",
+    "read_study",
+    "simulate",
+    "to_correlation",
+]
 
 # Loaded on first use: scikit-learn takes a second to import, and many jobs never need it.
 _MODULES = {
@@ -21,6 +30,7 @@ _MODULES = {
     "compare_n_patterns": "model.selection",
     "from_correlation": "connectivity.representations",
     "load": "model.estimator",
+    "read_study": "study.interface",
     "simulate": "simulation.generator",
     "to_correlation": "connectivity.representations",
 }

@@ -19,6 +19,7 @@ from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.progress import progress_bar
 from slacc.study.roster import Roster
+from slacc.study.scans import in_kind
 
 LISTING = "subjects.tsv"
 SIGNATURE = "harmonized_by"  # a column of the listing, which marks a folder as ours to rewrite
@@ -80,7 +81,4 @@ def _as_kind(matrix: Floats, representation: str, kind: str, valid: bool) -> tup
         nearest, size = nearest_correlation(correlation), len(matrix)
         moved = float(np.linalg.norm(nearest - correlation) / np.sqrt(size * (size - 1)))
         correlation = nearest
-    if kind != "fisher-z":
-        return correlation, moved
-    below_one = np.nextafter(1, 0)
-    return np.arctanh(np.clip(correlation - np.eye(len(matrix)), -below_one, below_one)), moved
+    return in_kind(correlation, kind), moved

@@ -1,1 +1,1 @@
-"""From a subjects table to a checked study. `reading` holds the whole path."""
+"""From a subjects table to a checked study. Start at `interface.read_study`."""

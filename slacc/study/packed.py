@@ -3,10 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import cache
 
+import numpy as np
+
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
 from slacc.study.matching import RegionSet
 from slacc.study.roster import Roster
+from slacc.study.scans import in_kind
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,14 @@ class PackedStudy:
     kind: str  # what the files held. `packed` holds correlations, unless this is "symmetric".
     regions: RegionSet
     packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
+
+    def matrices(self) -> Floats:
+        """(n, V, V), in the files' kind of value."""
+        size = len(self.regions.kept)
+        matrices = np.empty((len(self.packed), size, size))
+        for row, half in enumerate(self.packed):
+            matrices[row] = in_kind(packing(size).matrices(half), self.kind)
+        return matrices
 
     def without(self, reasons: dict[str, str]) -> "PackedStudy":
         kept = ~self.roster.included.subjects.index.isin(list(reasons))

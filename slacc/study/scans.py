@@ -82,6 +82,14 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
     return Scan(matrix, regions, silent)
 
 
+def in_kind(matrix: Floats, kind: str) -> Floats:
+    """A scan's matrix in the files' kind of value. Only Fisher z is held as something else."""
+    if kind != "fisher-z":
+        return matrix
+    below_one = np.nextafter(1, 0)
+    return np.arctanh(np.clip(matrix - np.eye(len(matrix)), -below_one, below_one))
+
+
 def _has_text(labels: list[str] | None) -> bool:
     return labels is not None and not all(map(is_numeric, labels))
 

@@ -1,0 +1,89 @@
+"""`read_study`, and the study that it returns."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from slacc.arrays import Floats
+from slacc.errors import raise_together
+from slacc.files import PathLike
+from slacc.study.options import ReadingOptions
+from slacc.study.packed import PackedStudy
+from slacc.study.reading import read_files
+from slacc.study.table import read_roster
+
+
+class Study:
+    """A study that has been read. Rows are in the table's order, without the excluded subjects.
+
+    Attributes
+    ----------
+    connectomes : (n, V, V)
+        In the input's kind of value: correlations for series and images, and Fisher z, with a
+        diagonal of zero, for "fisher-z". It is built on first use.
+    subjects, sites : (n,) of text
+    covariates : DataFrame
+        Indexed by subject. A missing value is NaN.
+    regions : list of V names
+        They count from "1" if the files have none.
+    excluded : dict
+        The reason for each subject who was left out.
+    """
+
+    def __init__(self, study: PackedStudy) -> None:
+        included = study.roster.included
+        self._study = study
+        self.subjects: NDArray[np.str_] = included.subjects.index.to_numpy(str)
+        self.sites: NDArray[np.str_] = included.sites
+        self.covariates: pd.DataFrame = included.covariates.where(included.covariates.notna())
+        self.regions: list[str] = list(study.regions.kept)
+        self.excluded: dict[str, str] = study.roster.reasons
+
+    @cached_property
+    def connectomes(self) -> Floats:
+        return self._study.matrices()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Study of {len(self.subjects)} subjects at {len(set(self.sites))} sites, with "
+            f"{len(self.regions)} regions ({self._study.kind}); {len(self.excluded)} excluded>"
+        )
+
+
+def read_study(
+    table: PathLike,
+    *,
+    covariates: Sequence[str] | None = None,
+    verbose: bool = False,
+    **options: Any,
+) -> Study:
+    """Read a subjects table and the files that it lists, as the commands do.
+
+    Parameters
+    ----------
+    table : path
+        A row for each subject, with the columns subject, site, path and any covariates.
+    covariates : list of column names
+        Read only these. By default every other column.
+    verbose : bool
+        Show progress.
+    **options
+        Any reading option of `slacc fit --help`, by its name with underscores: `input="fisher-z"`,
+        `path_pattern="sub-{subject}/*.tsv"`, `drop_regions=[3455]`, `skip_incomplete=True`.
+
+    Returns
+    -------
+    A study with `connectomes`, `sites`, `covariates`, `subjects`, `regions` and `excluded`.
+    All that is wrong with the table and the files is raised together, as one ValueError.
+    """
+    reading = ReadingOptions.of(**options)
+    columns = [covariates] if isinstance(covariates, str) else covariates
+    roster = read_roster(Path(table).expanduser(), reading, columns)
+    study = read_files(roster, reading, verbose=verbose)
+    raise_together(study.roster.problems)
+    return Study(study)
