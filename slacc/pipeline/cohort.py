@@ -22,7 +22,7 @@ from slacc.study.roster import Roster
 from slacc.study.scans import Scan
 
 
-def build_cohort(
+def cohort(
     roster: Path,
     table: Path,
     checksums: Path,
@@ -59,7 +59,7 @@ def build_cohort(
     write_json(study.roster.to_json() | described, cohort)
 
 
-def compute_connectivity(
+def connectivity(
     cohort: Path, matrices: Path, edges: Path, representation: str, log_offset: float
 ) -> None:
     subjects = read_cohort(cohort).roster.included.subjects.index.tolist()
@@ -67,7 +67,7 @@ def compute_connectivity(
     write_array(represent(packed, subjects, representation, log_offset, diagonal=False), edges)
 
 
-def describe_regions(
+def regions(
     cohort: Path,
     regions: Path,
     table: Path | None = None,

@@ -54,7 +54,7 @@ def evaluate_split(
     write_json(record, result)
 
 
-def run_paper_tests(
+def paper_tests(
     cohort: Path,
     edges: Path,
     choice: Path,

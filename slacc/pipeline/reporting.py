@@ -17,7 +17,7 @@ from slacc.report.page import render, settings_text
 from slacc.report.style import figure_files
 
 
-def draw_figures(
+def figures(
     regions: Path,
     summary: Path,
     selection: Path,
@@ -48,7 +48,7 @@ def draw_figures(
             pattern_figures.network_f(figure, tests, described)
 
 
-def write_report(
+def report(
     cohort: Path,
     regions: Path,
     summary: Path,

@@ -13,7 +13,7 @@ def simulate_batch(
     write_json(studies.run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
-def summarize_study(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
+def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
     """A PNG is written beside the `pdf`."""
     from slacc.report.simulation_figures import FIGURES  # a batch need not import matplotlib
     from slacc.report.style import figure_files

@@ -19,7 +19,7 @@ rule cohort:
         mem_mb=memory(600, 2.5, listed_files),
         runtime=minutes(15, 30, listed_files),
     params:
-        step=step("cohort.build_cohort"),
+        step=step("cohort.cohort"),
         harvard_oxford=CONFIG.harvard_oxford,
         reading=verbatim(CONFIG.reading()),
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
@@ -44,7 +44,7 @@ rule connectivity:
         mem_mb=memory(400, 2.5),
         runtime=minutes(5, 10),
     params:
-        step=step("cohort.compute_connectivity"),
+        step=step("cohort.connectivity"),
         representation=lambda wildcards: wildcards.representation,
         log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
     script:
@@ -66,6 +66,6 @@ rule regions:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
-        step=step("cohort.describe_regions"),
+        step=step("cohort.regions"),
     script:
         STEP

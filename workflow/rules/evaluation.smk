@@ -73,7 +73,7 @@ rule paper_tests:
         mem_mb=memory(700, 14),
         runtime=minutes(10, 60),
     params:
-        step=step("evaluating.run_paper_tests"),
+        step=step("evaluating.paper_tests"),
         model=model_settings,
         splitting=CONFIG.splitting,
         permutations=CONFIG["evaluation"]["permutations"],

@@ -27,7 +27,7 @@ rule figures:
         mem_mb=memory(1000, 10),
         runtime=minutes(15),
     params:
-        step=step("reporting.draw_figures"),
+        step=step("reporting.figures"),
         representation=lambda wildcards: wildcards.representation,
         synthetic=CONFIG.source == "demo",
     script:
@@ -62,7 +62,7 @@ rule report:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
-        step=step("reporting.write_report"),
+        step=step("reporting.report"),
         settings=verbatim(CONFIG.resolved),
     script:
         STEP

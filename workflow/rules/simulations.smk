@@ -43,7 +43,7 @@ rule summarize_simulation:
         mem_mb=memory(700, 10),
         runtime=minutes(10),
     params:
-        step=step("simulating.summarize_study"),
+        step=step("simulating.summarize_simulation"),
         study=lambda wildcards: wildcards.study,
     script:
         STEP
