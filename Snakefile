@@ -1,14 +1,19 @@
+from pathlib import Path
+
 from snakemake.utils import min_version
 
 min_version("9.27")
 
+ROOT = Path(workflow.basedir)
+
 
 # Anchored, so that the defaults also load under --directory.
-configfile: f"{workflow.basedir}/config/config.yaml"
+configfile: f"{ROOT}/config/config.yaml"
 
 
 include: "workflow/rules/settings.smk"
 include: "workflow/rules/requests.smk"
+include: "workflow/rules/step.smk"
 include: "workflow/rules/sources.smk"
 include: "workflow/rules/cohort.smk"
 include: "workflow/rules/fitting.smk"

@@ -7,20 +7,18 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from slacc.errors import InputError
+from slacc.pipeline.steps import step_of
 
 _ERROR = "ERROR: "
 
 
-def run_step(step: str, arguments: dict[str, Any], log: Path) -> None:
-    """`step` is "module.function", within this package."""
-    module, function = step.split(".")
+def run_step(rule: str, arguments: dict[str, Any], log: Path) -> None:
     with _logged(log):
-        getattr(import_module(f"slacc.pipeline.{module}"), function)(**arguments)
+        step_of(rule)(**arguments)
 
 
 def errors_since(started: float, logs: Path) -> list[str]:

@@ -28,24 +28,15 @@ def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
     write_demo(folder, n_subjects, seed)
 
 
-def list_table(roster: Path, table: str, reading: dict[str, Any], formula: str | None) -> None:
-    _write_roster(*table_roster(table, reading, formula), roster)
-
-
-def list_abide(
+def roster(
     roster: Path,
-    source: str,
-    download: dict[str, Any],
-    files: dict[str, str],
-    cohort: dict[str, Any],
-    allow_missing: bool,
+    study: dict[str, Any] | None = None,
+    abide: dict[str, Any] | None = None,
+    download: dict[str, Any] | None = None,
 ) -> None:
-    """Apply the phenotype table's rules, and fetch the series. Images are fetched one by one."""
-    server = server_of(source, download)
-    listed, phenotypes = abide_roster(server, files, cohort)
-    if files["derivative"] != "func_preproc":
-        listed = _with_series(listed, server, allow_missing)
-    _write_roster(listed, phenotypes, roster)
+    """List the subjects of a `study`'s table, or of `abide`."""
+    listed = table_roster(**study) if study else _fetched_roster(download or {}, **abide or {})
+    _write_roster(*listed, roster)
 
 
 def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bool) -> None:
@@ -120,6 +111,21 @@ def abide_roster(
     listed = read_phenotypes(phenotypes, **rules)
     names = {subject: catalog.file_name(subject, **files) for subject in listed.subjects.index}
     return listed.with_paths(names), phenotypes
+
+
+def _fetched_roster(
+    download: dict[str, Any],
+    source: str,
+    files: dict[str, str],
+    cohort: dict[str, Any],
+    allow_missing: bool,
+) -> tuple[Roster, Path]:
+    """Apply the phenotype table's rules, and fetch the series. Images are fetched one by one."""
+    server = server_of(source, download)
+    listed, phenotypes = abide_roster(server, files, cohort)
+    if files["derivative"] != "func_preproc":
+        listed = _with_series(listed, server, allow_missing)
+    return listed, phenotypes
 
 
 def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:

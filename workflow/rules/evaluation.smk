@@ -1,7 +1,7 @@
 # Compare the methods on held-out subjects.
 
 
-rule evaluate_split:
+use rule step as evaluate_split with:
     input:
         cohort=rules.cohort.output.cohort,
         edges=rules.connectivity.output.edges,
@@ -10,24 +10,18 @@ rule evaluate_split:
         result=f"{WORK}/{{representation}}/splits/{{number}}.json",
     log:
         f"{LOGS}/evaluate_split/{{representation}}-{{number}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(700, 12),
         runtime=minutes(10, 60),
     params:
-        step=step("evaluating.evaluate_split"),
         model=model_settings,
         splitting=CONFIG.splitting,
-        representation=lambda wildcards: wildcards.representation,
+        representation="{representation}",
         split=integer("number"),
         shuffled=CONFIG["evaluation"]["shuffled"],
-    script:
-        STEP
 
 
-rule summarize:
+use rule step as summarize with:
     input:
         results=expand(
             rules.evaluate_split.output.result,
@@ -42,19 +36,12 @@ rule summarize:
     log:
         f"{LOGS}/summarize.log",
     localrule: True
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
-    params:
-        step=step("collecting.summarize"),
-    script:
-        STEP
 
 
-rule paper_tests:
+use rule step as paper_tests with:
     input:
         cohort=rules.cohort.output.cohort,
         edges=rules.connectivity.output.edges,
@@ -66,22 +53,16 @@ rule paper_tests:
         patterns=f"{RESULTS}/tests/{{representation}}/patterns.tsv",
     log:
         f"{LOGS}/paper_tests/{{representation}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(700, 14),
         runtime=minutes(10, 60),
     params:
-        step=step("evaluating.paper_tests"),
         model=model_settings,
         splitting=CONFIG.splitting,
         permutations=CONFIG["evaluation"]["permutations"],
-    script:
-        STEP
 
 
-rule plant_effect:
+use rule step as plant_effect with:
     input:
         cohort=rules.cohort.output.cohort,
         edges=rules.connectivity.output.edges,
@@ -90,22 +71,16 @@ rule plant_effect:
         result=f"{WORK}/{{representation}}/planted/{{number}}.json",
     log:
         f"{LOGS}/plant_effect/{{representation}}-{{number}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(700, 16),
         runtime=minutes(10, 60),
     params:
-        step=step("evaluating.plant_effect"),
         model=model_settings,
         seed=CONFIG["seed"],
         replicate=integer("number"),
-    script:
-        STEP
 
 
-rule summarize_planted:
+use rule step as summarize_planted with:
     input:
         results=expand(
             rules.plant_effect.output.result,
@@ -117,16 +92,9 @@ rule summarize_planted:
     log:
         f"{LOGS}/summarize_planted/{{representation}}.log",
     localrule: True
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
-    params:
-        step=step("collecting.summarize_planted"),
-    script:
-        STEP
 
 
 rule planted:

@@ -1,7 +1,7 @@
 # Choose the number of patterns on the first split's training subjects, then fit everyone.
 
 
-rule fit_candidate:
+use rule step as fit_candidate with:
     input:
         cohort=rules.cohort.output.cohort,
         edges=rules.connectivity.output.edges,
@@ -9,22 +9,16 @@ rule fit_candidate:
         result=f"{WORK}/{{representation}}/candidates/{{n_patterns}}.json",
     log:
         f"{LOGS}/fit_candidate/{{representation}}-{{n_patterns}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600, 3),
         runtime=minutes(5, 15),
     params:
-        step=step("fitting.fit_candidate"),
         n_patterns=integer("n_patterns"),
         model=model_settings,
         splitting=CONFIG.splitting,
-    script:
-        STEP
 
 
-rule validate_candidate:
+use rule step as validate_candidate with:
     input:
         cohort=rules.cohort.output.cohort,
         edges=rules.connectivity.output.edges,
@@ -32,24 +26,18 @@ rule validate_candidate:
         result=f"{WORK}/{{representation}}/folds/{{n_patterns}}-{{number}}.json",
     log:
         f"{LOGS}/validate_candidate/{{representation}}-{{n_patterns}}-{{number}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600, 3.5),
         runtime=minutes(5, 15),
     params:
-        step=step("fitting.validate_candidate"),
         n_patterns=integer("n_patterns"),
         model=model_settings,
         splitting=CONFIG.splitting,
         fold=integer("number"),
         folds=CONFIG["selection"]["folds"],
-    script:
-        STEP
 
 
-rule select:
+use rule step as select with:
     input:
         candidates=candidate_fits,
         folds=candidate_folds,
@@ -59,22 +47,16 @@ rule select:
     log:
         f"{LOGS}/select/{{representation}}.log",
     localrule: True
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        step=step("fitting.select"),
         rule=CONFIG["selection"]["rule"],
         gamma=CONFIG["selection"]["gamma"],
         fixed=lambda wildcards: CONFIG.fixed(wildcards.representation),
-    script:
-        STEP
 
 
-rule fit_everyone:
+use rule step as fit_everyone with:
     input:
         cohort=rules.cohort.output.cohort,
         edges=rules.connectivity.output.edges,
@@ -83,22 +65,16 @@ rule fit_everyone:
         fitted=f"{RESULTS}/models/{{representation}}.npz",
     log:
         f"{LOGS}/fit_everyone/{{representation}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600, 3),
         runtime=minutes(5, 20),
     params:
-        step=step("fitting.fit_everyone"),
         model=final_model_settings,
-        representation=lambda wildcards: wildcards.representation,
+        representation="{representation}",
         log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
-    script:
-        STEP
 
 
-rule harmonize_everyone:
+use rule step as harmonize_everyone with:
     input:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
@@ -108,14 +84,8 @@ rule harmonize_everyone:
         folder=directory(f"{RESULTS}/harmonized/{{representation}}"),
     log:
         f"{LOGS}/harmonize_everyone/{{representation}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(600, 2),
         runtime=minutes(10, 60),
     params:
-        step=step("fitting.harmonize_everyone"),
         valid_correlation=CONFIG["output"]["valid_correlation"],
-    script:
-        STEP

@@ -1,7 +1,7 @@
 # The figures, and the page that shows them.
 
 
-rule figures:
+use rule step as figures with:
     input:
         regions=rules.regions.output.regions,
         summary=rules.summarize.output.summary,
@@ -20,21 +20,15 @@ rule figures:
         ),
     log:
         f"{LOGS}/figures/{{representation}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(1000, 10),
         runtime=minutes(15),
     params:
-        step=step("reporting.figures"),
-        representation=lambda wildcards: wildcards.representation,
+        representation="{representation}",
         synthetic=CONFIG.source == "demo",
-    script:
-        STEP
 
 
-rule report:
+use rule step as report with:
     input:
         cohort=rules.cohort.output.cohort,
         regions=rules.regions.output.regions,
@@ -55,14 +49,8 @@ rule report:
         resolved=f"{RESULTS}/config.yaml",
     log:
         f"{LOGS}/report.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
-        step=step("reporting.report"),
         settings=verbatim(CONFIG.resolved),
-    script:
-        STEP

@@ -11,7 +11,7 @@ from slacc.pipeline.job import errors_since
 from slacc.pipeline.planning import Plan
 
 try:
-    CONFIG = Config.checked(config, Path(workflow.basedir, "workflow/schemas/config.schema.yaml"))
+    CONFIG = Config.checked(config, ROOT / "workflow/schemas/config.schema.yaml")
     PLAN = Plan(CONFIG)
     IMAGES = list(PLAN.subjects) if CONFIG.kind == "image" else []
 except InputError as error:
@@ -20,8 +20,6 @@ except InputError as error:
 RESULTS = f"results/{CONFIG.name}"
 WORK = f"{RESULTS}/work"
 LOGS = f"{RESULTS}/logs"
-ENVIRONMENT = f"{workflow.basedir}/envs/slacc.yaml"
-STEP = f"{workflow.basedir}/workflow/scripts/step.py"
 REPRESENTATIONS = CONFIG.representations
 TABLE = (
     f"{RESULTS}/synthetic-data/subjects.tsv"
@@ -41,14 +39,6 @@ wildcard_constraints:
     stop=r"\d+",
 
 
-def step(function, untracked=()):
-    """A function of slacc/pipeline. The version is there so that an upgrade reruns the job.
-
-    The `untracked` sections of the config are passed on too, but editing them reruns nothing.
-    """
-    return {"function": function, "version": __version__, "untracked": list(untracked)}
-
-
 def verbatim(value):
     """Keep Snakemake from reading braces in a setting as wildcards."""
     return lambda wildcards: value
@@ -65,6 +55,15 @@ def model_settings(wildcards):
 def final_model_settings(wildcards):
     output = {key: CONFIG["output"][key] for key in ("harmonization", "reference_site")}
     return model_settings(wildcards) | output
+
+
+def roster_settings():
+    if CONFIG.source == "abide":
+        abide = {key: CONFIG["abide"][key] for key in ("source", "allow_missing")}
+        abide |= {"files": CONFIG.abide_files, "cohort": CONFIG.abide_rules}
+        return {"abide": verbatim(abide), "untracked": ["download"]}
+    study = {"table": TABLE, "reading": CONFIG.reading("roster"), "formula": CONFIG.formula}
+    return {"study": verbatim(study), "also_edits": table_state}
 
 
 def table_state(wildcards):

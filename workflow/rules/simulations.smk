@@ -1,29 +1,23 @@
 # The paper's simulation studies: `snakemake --cores N simulations`.
 
 
-rule simulate_batch:
+use rule step as simulate_batch with:
     output:
         result=f"{WORK}/simulations/{{study}}/{{start}}-{{stop}}.json",
     log:
         f"{LOGS}/simulate_batch/{{study}}-{{start}}-{{stop}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(700),
         runtime=simulation_minutes,
     params:
-        step=step("simulating.simulate_batch"),
-        study=lambda wildcards: wildcards.study,
+        study="{study}",
         start=integer("start"),
         stop=integer("stop"),
         sample_sizes=lambda wildcards: CONFIG["simulations"][wildcards.study]["sample_sizes"],
         seed=CONFIG["seed"],
-    script:
-        STEP
 
 
-rule summarize_simulation:
+use rule step as summarize_simulation with:
     input:
         batches=simulation_batches,
     output:
@@ -36,17 +30,11 @@ rule summarize_simulation:
         ),
     log:
         f"{LOGS}/summarize_simulation/{{study}}.log",
-    conda:
-        ENVIRONMENT
-    threads: 1
     resources:
         mem_mb=memory(700, 10),
         runtime=minutes(10),
     params:
-        step=step("simulating.summarize_simulation"),
-        study=lambda wildcards: wildcards.study,
-    script:
-        STEP
+        study="{study}",
 
 
 rule simulations:

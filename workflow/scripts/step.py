@@ -15,8 +15,6 @@ files = {
     for name, value in [*job.input.items(), *job.output.items()]
 }
 settings = dict(job.params.items())
-step = settings.pop("step")
-settings |= {section: job.config[section] for section in step["untracked"]}
-# A name that starts with `also_` is for Snakemake alone: it orders jobs or triggers a rerun.
+settings |= {section: job.config[section] for section in settings.pop("untracked", [])}
 arguments = {k: v for k, v in (files | settings).items() if not k.startswith("also_")}
-run_step(step["function"], arguments, Path(job.log[0]))
+run_step(job.rule, arguments, Path(job.log[0]))
