@@ -4,7 +4,8 @@ from snakemake.utils import min_version
 
 min_version("9.27")
 
-ROOT = Path(workflow.basedir)
+# Not workflow.basedir, which is the other workflow's when this one is loaded as a module.
+ROOT = Path(workflow.snakefile).absolute().parent
 
 
 # Anchored, so that the defaults also load under --directory.

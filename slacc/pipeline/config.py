@@ -144,6 +144,17 @@ class Config:
             yield "selection.candidates is empty."
 
 
+def with_defaults(values: dict[str, Any], defaults: Path) -> dict[str, Any]:
+    """Mappings are merged and all else replaces, as with Snakemake's --configfile."""
+
+    def merged(default: Any, value: Any) -> Any:
+        if not (isinstance(default, dict) and isinstance(value, dict)):
+            return value
+        return default | {key: merged(default.get(key), each) for key, each in value.items()}
+
+    return dict(merged(yaml.safe_load(defaults.read_text("utf-8")), values))
+
+
 def _explain(error: jsonschema.ValidationError) -> Iterator[str]:
     section = "".join(f"{part}." for part in error.absolute_path)
     if error.validator == "additionalProperties":

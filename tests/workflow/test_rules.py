@@ -1,9 +1,11 @@
-"""How rules find their steps."""
+"""How rules find their steps, also within another workflow."""
 
 import re
+import subprocess
+import sys
 
 import pytest
-from support import ROOT
+from support import ROOT, read, small_config, write_study
 
 from slacc.pipeline.steps import STEPS, step_of
 
@@ -16,3 +18,23 @@ def test_each_rule_has_a_step_of_its_name():
 @pytest.mark.parametrize("renamed", ["{}", "slacc_{}", "connectivity_{}", "{}_2"])
 def test_a_renamed_rule_keeps_its_step(renamed):
     assert [step_of(renamed.format(name)).__name__ for name in STEPS] == list(STEPS)
+
+
+def test_another_workflow_loads_this_one_as_a_module(tmp_path):
+    write_study(tmp_path)
+    (tmp_path / "Snakefile").write_text(
+        "module slacc:\n"
+        f"    snakefile: {str(ROOT / 'Snakefile')!r}\n"
+        f"    config: {small_config('subjects.tsv')!r}\n"
+        "use rule * from slacc as slacc_*\n"
+    )
+
+    def run(*arguments):
+        command = [sys.executable, "-m", "snakemake", "--cores", "1", *arguments]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    assert "rule slacc_report:" in run("--dry-run")
+    run("results/study/cohort.tsv")
+    assert read(tmp_path / "results/study/cohort.tsv")["included"].sum() == 24

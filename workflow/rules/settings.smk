@@ -6,9 +6,12 @@ from pathlib import Path
 
 from slacc import __version__
 from slacc.errors import InputError
-from slacc.pipeline.config import Config
+from slacc.pipeline.config import Config, with_defaults
 from slacc.pipeline.job import errors_since
 from slacc.pipeline.planning import Plan
+
+# Snakemake skips `configfile:` in a module that is given a config.
+config.update(with_defaults(config, ROOT / "config/config.yaml"))
 
 try:
     CONFIG = Config.checked(config, ROOT / "workflow/schemas/config.schema.yaml")
