@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 import tomllib
@@ -13,20 +14,44 @@ LAYERS |= dict.fromkeys(["abide", "evaluation", "harmonizing", "patterns", "simu
 LAYERS |= {"report": 5, "pipeline": 6, "cli": 6}
 
 
+def nodes(path, kind):
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kind)]
+
+
+def packages_used(path):
+    names = [alias.name for node in nodes(path, ast.Import) for alias in node.names]
+    names += [f"{n.module}.{alias.name}" for n in nodes(path, ast.ImportFrom) for alias in n.names]
+    return {name.split(".")[1] for name in names if name.startswith("slacc.")}
+
+
+def loaded_by(code, libraries):
+    code = f"import sys; {code}; print(*{libraries} & set(sys.modules))"
+    return subprocess.check_output([sys.executable, "-c", code], text=True).split()
+
+
 def test_imports_point_one_way():
-    for package, level in LAYERS.items():
-        for path in (ROOT / "slacc" / package).rglob("*.py"):
-            nodes = [
-                n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
-            ]
-            used = {node.module.split(".")[1] for node in nodes if node.module.startswith("slacc.")}
-            assert all(LAYERS.get(other, 0) < level for other in used - {package}), path
+    for package in (path.parent for path in ROOT.glob("slacc/*/__init__.py")):
+        for path in package.rglob("*.py"):
+            others = packages_used(path) - {package.name}
+            assert all(LAYERS.get(other, 0) < LAYERS[package.name] for other in others), path
+
+
+def test_only_the_model_package_touches_the_estimators_private_members():
+    inside = set(ROOT.glob("slacc/model/**/*.py"))
+    members = {node.attr for path in inside for node in nodes(path, ast.Attribute)}
+    private = {name for name in [*members, *dir(slacc.SLACC)] if re.match("_[^_]", name)}
+    for path in set(ROOT.glob("slacc/**/*.py")) - inside:
+        used = {n.attr for n in nodes(path, ast.Attribute) if ast.unparse(n.value) != "self"}
+        assert not used & private, path
+
+
+def test_the_help_and_the_workflow_start_without_slow_libraries():
+    code = "import slacc.cli, slacc.pipeline.job, slacc.pipeline.planning"
+    assert loaded_by(code, {"pandas", "scipy", "sklearn"}) == []
 
 
 def test_the_public_names_load_no_workflow_or_plotting_library():
-    heavy = {"snakemake", "nilearn", "matplotlib"}
-    code = f"import sys; from slacc import *; print(*{heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+    assert loaded_by("from slacc import *", {"snakemake", "nilearn", "matplotlib"}) == []
     assert all(getattr(slacc, name).__doc__ for name in slacc.__all__)
 
 
