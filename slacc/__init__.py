@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slacc.connectivity.representations import from_correlation, to_correlation
+    from slacc.errors import StudyWarning
     from slacc.model.estimator import SLACC, load
     from slacc.model.selection import compare_n_patterns
     from slacc.simulation.generator import simulate
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "SLACC",
+    "StudyWarning",
     "compare_n_patterns",
     "from_correlation",
     "load",
@@ -27,6 +29,7 @@ __all__ = [
 # Loaded on first use: scikit-learn takes a second to import, and many jobs never need it.
 _MODULES = {
     "SLACC": "model.estimator",
+    "StudyWarning": "errors",
     "compare_n_patterns": "model.selection",
     "from_correlation": "connectivity.representations",
     "load": "model.estimator",

@@ -1,5 +1,6 @@
-"""The error that bad input raises, and helpers for wording it."""
+"""The error and the warning that bad input raises, and helpers for wording them."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -14,6 +15,17 @@ class InputError(ValueError):
     def __str__(self) -> str:
         heading = [f"{len(self.problems)} problems:"] if len(self.problems) > 1 else []
         return "\n- ".join([*heading, *self.problems]) + (self.advice and f"\n{self.advice}")
+
+
+class StudyWarning(UserWarning):
+    """Something about your data that may make a result wrong, though the work can go on.
+
+    `warnings.simplefilter("error", slacc.StudyWarning)` turns each into an error.
+    """
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, StudyWarning, stacklevel=2)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
