@@ -37,7 +37,7 @@ study:
   site_column: site
   path_column: path
   path_pattern: null       # in place of a path column, such as "sub-{subject}/func/*_relmat.tsv"
-  input: auto              # timeseries, correlation, fisher-z, symmetric or image; auto tells the first two apart
+  input: auto              # timeseries, correlation, fisher-z, symmetric, counts or image; auto tells the first two apart
   formula: null            # the covariate effects to keep; null means every other column
   drop_regions: []         # by name, or by number from 1 if the files have no names
   skip_incomplete: true    # exclude a subject who has a region without signal; false stops instead
@@ -63,7 +63,7 @@ download:
   timeout: 30              # seconds without a byte before a download counts as stalled
 
 connectivity:
-  representations: [fisher-z, matrix-log]  # ignored for `input: symmetric`
+  representations: [fisher-z, matrix-log]  # ignored for `input: symmetric` or `counts`
   # Added to the eigenvalues. Band-passed or short series give matrices of low rank, whose
   # logarithm this value then rules. The paper's is kept; try 1.0e-3 for a gentler one.
   log_offset: 1.0e-10

@@ -11,7 +11,7 @@ import yaml
 
 from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
 from slacc.errors import raise_together
-from slacc.study.options import ReadingOptions
+from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
 
 SOURCES = ("abide", "study", "demo")
 DEMO_FORMULA = "age + sex + diagnosis"
@@ -58,7 +58,9 @@ class Config:
 
     @property
     def representations(self) -> list[str]:
-        return [AS_GIVEN] if self.kind == "symmetric" else self["connectivity"]["representations"]
+        if self.kind in NOT_CORRELATIONS:
+            return [AS_GIVEN]
+        return list(self["connectivity"]["representations"])
 
     @property
     def splitting(self) -> dict[str, Any]:
@@ -136,8 +138,8 @@ class Config:
             yield "study.input is image, so images.atlas must name a label atlas."
         if self.kind == "image" and self.source == "abide" and self["abide"]["atlas"] != "ho":
             yield "abide.input is image, which works with `atlas: ho` alone."
-        if self.kind == "symmetric" and self["output"]["valid_correlation"]:
-            yield "output.valid_correlation needs correlations, but study.input is symmetric."
+        if self.kind in NOT_CORRELATIONS and self["output"]["valid_correlation"]:
+            yield f"output.valid_correlation needs correlations, but study.input is {self.kind}."
         if selection["rule"] == "fixed" and not all(map(self.fixed, self.representations)):
             yield "selection.rule is fixed, so selection.fixed must give L for each representation."
         if selection["rule"] != "fixed" and not selection["candidates"]:

@@ -12,7 +12,8 @@ from slacc.options import option
 if TYPE_CHECKING:
     from slacc.formats.record import Hints
 
-KINDS = ("timeseries", "correlation", "fisher-z", "symmetric", "image")
+KINDS = ("timeseries", "correlation", "fisher-z", "symmetric", "counts", "image")
+NOT_CORRELATIONS = ("symmetric", "counts")  # held as they are, with their diagonal
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class ReadingOptions:
 
     input: str | None = option(
         None,
-        "What the files hold; symmetric is any measure, modelled as it is. By default the "
+        "What the files hold; symmetric is any measure, modelled as it is, and counts one that "
+        "is never negative, such as streamlines. By default the "
         "model's kind, or for a new model time series or correlations, told from the files.",
         choices=KINDS,
     )

@@ -15,7 +15,7 @@ from slacc.study.scans import in_kind
 @dataclass(frozen=True)
 class PackedStudy:
     roster: Roster
-    kind: str  # what the files held. `packed` holds correlations, unless this is "symmetric".
+    kind: str  # what the files held. `packed` holds correlations, but for NOT_CORRELATIONS.
     regions: RegionSet
     packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
 

@@ -14,13 +14,14 @@ from slacc.errors import InputError, listed
 from slacc.formats.record import NO_HINTS, Hints, Record
 from slacc.formats.registry import read_record
 from slacc.formats.text.number_parsing import is_numeric
+from slacc.study.options import NOT_CORRELATIONS
 
 _LEAST_TIME_POINTS = 4
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Correlations, or for the kind "symmetric" the values as given. A silent region's are zero."""
+    """Correlations, or for other measures the values as given. A silent region's are zero."""
 
     matrix: Floats  # (V, V)
     regions: list[str] | None
@@ -61,7 +62,7 @@ def guess_kind(paths: list[Path], hints: Hints = NO_HINTS) -> str:
         return "correlation"
     raise InputError(
         "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
-        "Set the input kind to correlation, fisher-z, symmetric or timeseries."
+        "Set the input kind to correlation, fisher-z, symmetric, counts or timeseries."
     )
 
 
@@ -110,13 +111,18 @@ def _from_matrix(record: Record, kind: str) -> Scan:
         if empty[half].all() and not empty[half.T].all():
             matrix = np.where(half, matrix.T, matrix)
     # A count of streamlines may well be zero, but a whole row of correlations may not.
-    absent = np.isnan(matrix) if kind == "symmetric" else np.isnan(matrix) | (matrix == 0)
+    absent = np.isnan(matrix) if kind in NOT_CORRELATIONS else np.isnan(matrix) | (matrix == 0)
     silent = np.asarray((absent & absent.T | ~off).all(axis=0))
     matrix = np.where(off & ~silent & ~silent[:, None], matrix, 0)
     if problem := matrix_problem(matrix, regions or [str(i + 1) for i in range(len(matrix))]):
         raise InputError(f"it {problem}")
     matrix = (matrix + matrix.T) / 2
-    if kind == "symmetric":
+    if kind == "counts" and (least := np.nanmin([matrix.min(), *diagonal])) < 0:
+        raise InputError(
+            f"it has the negative value {least:.3g}, so it does not hold counts; "
+            "for another measure, set the input kind to symmetric"
+        )
+    if kind in NOT_CORRELATIONS:
         np.fill_diagonal(matrix, diagonal)
         return Scan(matrix, regions, silent)
     if kind == "correlation":
@@ -155,5 +161,5 @@ def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
     if not usual.all():
         raise InputError(
             f"its diagonal holds {diagonal[~usual][0]:.3g}, so it does not hold correlations; "
-            "set the input kind to fisher-z or symmetric"
+            "set the input kind to fisher-z, symmetric or counts"
         )

@@ -116,9 +116,10 @@ def test_fisher_z_with_an_infinite_diagonal(tmp_path):
         guess_kind([path])
 
 
-def test_counts_are_taken_as_they_are(tmp_path):
+@pytest.mark.parametrize("kind", ["symmetric", "counts"])
+def test_counts_are_taken_as_they_are(tmp_path, kind):
     counts = np.array([[5, 12, 7, 0], [12, 0, 300, 0], [7, 300, 1, 0], [0, 0, 0, 0]])
-    scan = read_scan(written(tmp_path, text(counts)), "symmetric")
+    scan = read_scan(written(tmp_path, text(counts)), kind)
     assert np.array_equal(scan.matrix, counts)
     assert not scan.silent.any()
 
@@ -147,6 +148,7 @@ def edited(values, *cells):
         ("correlation", edited(CORRELATION, (1, 2, 0.01)), "not symmetric: row 'R1', column 'R2'"),
         ("correlation", edited(CORRELATION, (1, 2, np.nan)), "missing.*row 'R1', column 'R2'"),
         ("correlation", text(CORRELATION / 2), "diagonal holds 0.5"),
+        ("counts", edited(CORRELATION, (1, 2, -3), (2, 1, -3)), "negative value -3"),
         ("correlation", text(SERIES), "60 rows and 8 columns"),
     ],
     ids=lambda value: str(value)[:20],

@@ -31,7 +31,7 @@ properties:
       site_column: {type: string, minLength: 1}
       path_column: {type: string, minLength: 1}
       path_pattern: {type: [string, 'null']}
-      input: {enum: [auto, timeseries, correlation, fisher-z, symmetric, image]}
+      input: {enum: [auto, timeseries, correlation, fisher-z, symmetric, counts, image]}
       formula: {type: [string, 'null']}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
