@@ -36,12 +36,13 @@ study:
   subject_column: subject
   site_column: site
   path_column: path
-  path_pattern: null       # in place of a path column, such as "sub-{subject}/func/*_relmat.tsv"
+  path_pattern: null       # in place of a path column, such as "sub-{subject}/func/*_relmat.tsv";
+                           # with {session} or {run} in it, each match is a scan
   input: auto              # timeseries, correlation, fisher-z, symmetric, counts or image; auto tells the first two apart
   formula: null            # the covariate effects to keep; null means every other column
   drop_regions: []         # by name, or by number from 1 if the files have no names
   skip_incomplete: true    # exclude a subject who has a region without signal; false stops instead
-  min_site_size: 1         # smaller sites are excluded
+  min_site_size: 1         # sites with fewer people are excluded
 
 demo:
   n_subjects: 200

@@ -43,8 +43,8 @@ def cohort(
         read = _with_headers(scan_reader(listed, "timeseries", options))
     study = read_files(listed, options, read=read, verbose=True)
 
-    sites = study.roster.included.subjects["site"]
-    small = sites.index[sites.map(sites.value_counts()) < min_site_size]
+    included = study.roster.included.subjects
+    small = included.index[included.groupby("site")["person"].transform("nunique") < min_site_size]
     study = study.without(dict.fromkeys(small, f"site has fewer than {min_site_size} subjects"))
     check_fittable(study.roster, formula)
     _check_comparable(study.roster.included)

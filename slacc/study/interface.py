@@ -19,7 +19,9 @@ from slacc.study.table import read_roster
 
 
 class Study:
-    """A study that has been read. Rows are in the table's order, without the excluded subjects.
+    """A study that has been read. It has a row for each scan that is not excluded.
+
+    Rows are in the table's order, then by session and run.
 
     Attributes
     ----------
@@ -27,8 +29,10 @@ class Study:
         In the input's kind of value: correlations for series and images, and Fisher z, with a
         diagonal of zero, for "fisher-z". It is built on first use.
     subjects, sites : (n,) of text
+        Whose each scan is, and where it was made.
     covariates : DataFrame
-        Indexed by subject. A missing value is NaN.
+        Indexed by subject, or by names like "01_ses-2_run-1" if anyone has several scans.
+        A missing value is NaN.
     regions : list of V names
         They count from "1" if the files have none.
     excluded : dict
@@ -38,7 +42,7 @@ class Study:
     def __init__(self, study: PackedStudy) -> None:
         included = study.roster.included
         self._study = study
-        self.subjects: NDArray[np.str_] = included.subjects.index.to_numpy(str)
+        self.subjects: NDArray[np.str_] = included.people
         self.sites: NDArray[np.str_] = included.sites
         self.covariates: pd.DataFrame = included.covariates.where(included.covariates.notna())
         self.regions: list[str] = list(study.regions.kept)
@@ -49,9 +53,11 @@ class Study:
         return self._study.matrices()
 
     def __repr__(self) -> str:
+        repeated = len(set(self.subjects)) < len(self.subjects)
+        scans = f" ({len(self.subjects)} scans)" if repeated else ""
         return (
-            f"<Study of {len(self.subjects)} subjects at {len(set(self.sites))} sites, with "
-            f"{len(self.regions)} regions ({self._study.kind}); {len(self.excluded)} excluded>"
+            f"<Study of {len(set(self.subjects))} subjects{scans} at {len(set(self.sites))} sites, "
+            f"with {len(self.regions)} regions ({self._study.kind}); {len(self.excluded)} excluded>"
         )
 
 
@@ -69,7 +75,8 @@ def read_study(
     table : path
         A row for each subject, with the columns subject, site, path and any covariates.
     covariates : list of column names
-        Read only these. By default every other column.
+        Read only these. By default every other column, but for a `session` or `run` that tells
+        scans apart.
     verbose : bool
         Show progress.
     **options

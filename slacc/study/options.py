@@ -42,7 +42,8 @@ class ReadingOptions:
     path_column: str = option("path", "The table's column of files.", needed_by=["roster"])
     path_pattern: str | None = option(
         None,
-        "In place of that column, such as 'sub-{subject}/func/*_relmat.tsv'.",
+        "In place of that column, such as 'sub-{subject}/func/*_relmat.tsv'. "
+        "With {session} or {run} in it, each match is a scan.",
         needed_by=["roster"],
     )
     atlas: Path | None = option(

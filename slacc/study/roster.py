@@ -7,12 +7,16 @@ import pandas as pd
 
 from slacc.arrays import Flags
 
-FIELDS = ("site", "path", "confounds", "reason")
+REPEATS = ("session", "run")  # what tells one person's scans apart
+FIELDS = ("person", *REPEATS, "site", "path", "confounds", "reason")
 
 
 @dataclass(frozen=True)
 class Roster:
-    """Both tables are indexed by subject id."""
+    """A row for each scan, indexed by its name.
+
+    That is the person's id if everyone has one scan, and otherwise like `01_ses-2_run-1`.
+    """
 
     subjects: pd.DataFrame  # FIELDS as text; a `reason` that is not empty excludes the subject
     covariates: pd.DataFrame
@@ -21,11 +25,17 @@ class Roster:
     @classmethod
     def of(cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()) -> "Roster":
         subjects = subjects.reindex(columns=list(FIELDS), fill_value="").astype(object)
+        subjects["person"] = subjects["person"].where(subjects["person"] != "", subjects.index)
         return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
 
     @property
     def included(self) -> "Roster":
         return self.rows((self.subjects["reason"] == "").to_numpy())
+
+    @property
+    def people(self) -> Any:
+        """Whose each scan is, (n,)."""
+        return self.subjects["person"].to_numpy(str)
 
     @property
     def sites(self) -> Any:
@@ -74,6 +84,10 @@ class Roster:
         return cls.of(next(tables), next(tables), saved["problems"])
 
     def table(self, **first: Any) -> pd.DataFrame:
-        """Subject, site, the `first` columns and the covariates, for people to read."""
-        front = self.subjects[["site"]].assign(**first).reset_index()
-        return front.join(self.covariates.reset_index(drop=True), rsuffix="_covariate")
+        """Subject, any session and run, site, the `first` columns and the covariates."""
+        repeats = [key for key in REPEATS if (self.subjects[key] != "").any()]
+        front = self.subjects[["person", *repeats, "site"]].rename(columns={"person": "subject"})
+        covariates = self.covariates.drop(columns=repeats, errors="ignore")
+        front = front.assign(**first)
+        covariates = covariates.rename(columns={name: f"{name}_covariate" for name in front})
+        return front.join(covariates).reset_index(drop=True)

@@ -1,4 +1,4 @@
-"""The subjects table: one row a subject, with a site, a file and covariates."""
+"""The subjects table: a row a person or a scan, with a site, a file and covariates."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from slacc import limits
-from slacc.errors import InputError, collecting, listed, naming
+from slacc.errors import InputError, collecting, listed, naming, raise_together, warn
 from slacc.formats.text.named_columns import (
     categories,
     find_column,
@@ -14,9 +14,11 @@ from slacc.formats.text.named_columns import (
     read_table,
     typed,
 )
+from slacc.formats.text.number_parsing import is_numeric
+from slacc.study.listing import list_scans
 from slacc.study.options import ReadingOptions
-from slacc.study.paths import locate_files
-from slacc.study.roster import Roster
+from slacc.study.roster import REPEATS, Roster
+from slacc.study.sessions import BOOKKEEPING, with_sessions
 
 
 def read_roster(
@@ -35,55 +37,71 @@ def read_roster(
         limits.check(len(table), limits.SUBJECTS, "subjects", "it")
         columns = _own_columns(table, options)
     problems: list[str] = []
-    table = _indexed(table, columns["subject"], problems)
+    scans = list_scans(table, columns, path.parent, options, problems)
+    table = table.iloc[scans["row"].tolist()].set_axis(scans.index)
+    not_covariates = [*columns.values()]
+    if "session" not in columns and (scans["session"] != "").any():
+        table = with_sessions(table, scans, path.parent, options)
+        not_covariates += [name for name in table if name.casefold() in BOOKKEEPING]
+    for key in REPEATS:
+        if (scans[key] != "").any() and not find_column(table, key):
+            table[key] = scans[key]
+            not_covariates.append(key)
 
-    subjects = pd.DataFrame({"site": one_spelling(table[columns["site"]], known_sites)})
-    if (blank := subjects["site"].str.lower().isin(["", "n/a"])).any():
+    if (site := find_column(table, options.site_column)) is None:
+        raise InputError(f"{path}: {_no_site(table, options)}.")
+    scans["site"] = one_spelling(table[site], known_sites)
+    if (blank := scans["site"].str.lower().isin(["", "n/a"])).any():
         problems.append(f"The site is missing for subject {listed(table.index[blank], 50)}.")
-    for role, pattern in (("path", options.path_pattern), ("confounds", options.confounds_pattern)):
-        if pattern is not None or role in columns:
-            cells = table[columns[role]] if pattern is None else None
-            subjects[role] = locate_files(path.parent, table.index, cells, pattern, role, problems)
 
-    others = table.drop(columns=list(columns.values()))
+    others = table.drop(columns=[site, *(c for role, c in columns.items() if role not in REPEATS)])
+    if covariates is None:
+        covariates = [name for name in others if name not in not_covariates]
     values = pd.DataFrame(index=table.index)
-    for name in others.columns if covariates is None else covariates:
+    for name in covariates:
         with collecting(problems), naming(f"{path}, column {name!r}"):
             if (column := find_column(others, name)) is None:
                 raise InputError(f"there is no such covariate; it has {listed(others.columns, 30)}")
             levels = (known_levels or {}).get(name)
             values[name] = _covariate(others[column], others, levels)
-    return Roster.of(subjects, values, problems)
+    return Roster.of(scans, values, problems)
 
 
 def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | None) -> pd.Series:
     if levels is not None and not all(level.lstrip("-").isdigit() for level in levels):
         return categories(column, levels)
+    capped = column == "89+"  # how BIDS hides the oldest
+    if capped.any() and "age" in str(column.name).lower() and column[~capped].map(is_numeric).all():
+        warn(f"The age '89+' is read as 89, for subject {listed(column.index[capped], 3)}.")
+        column = column.mask(capped, "89")
     return typed(column, others)
 
 
 def _own_columns(table: pd.DataFrame, options: ReadingOptions) -> dict[str, str]:
+    """The columns that say which scan a row is, and where its files are."""
+    pattern = options.path_pattern or ""
     found = {
         "subject": find_column(table, options.subject_column, "participant_id"),
         "site": find_column(table, options.site_column),
         "path": find_column(table, options.path_column),
         "confounds": find_column(table, "confounds"),
     }
-    missing = [] if found["site"] else [f"there is no site column {options.site_column!r}"]
+    ids = table[found["subject"]]
+    for key in REPEATS:
+        # Otherwise such a column tells no scans apart, and is a covariate like any other.
+        if ids[ids != ""].duplicated().any() or f"{{{key}}}" in pattern:
+            column = find_column(table, key, f"{key}_id")
+            found[key] = None if column == found["site"] else column
+    # The sessions files may yet give the site.
+    missing = [] if found["site"] or "{session}" in pattern else [_no_site(table, options)]
     if not found["path"] and options.path_pattern is None:
-        missing.append(f"there is no path column {options.path_column!r}, and no path pattern")
-    if missing:
-        raise InputError(*(f"{text}; it has {listed(table.columns, 30)}" for text in missing))
+        missing.append(
+            f"there is no path column {options.path_column!r}, and no path pattern; "
+            f"it has {listed(table.columns, 30)}"
+        )
+    raise_together(missing)
     return {role: column for role, column in found.items() if column}
 
 
-def _indexed(table: pd.DataFrame, column: str, problems: list[str]) -> pd.DataFrame:
-    ids = table[column]
-    if (blank := ids == "").any():
-        problems.append(f"The subject id is missing in data row {listed(ids.index[blank] + 1)}.")
-    if (twice := ids.duplicated() & ~blank).any():
-        problems.append(
-            f"Subject {listed(ids[twice].unique(), 50)} is listed more than once. "
-            "The model takes subjects as independent, so keep one scan of each."
-        )
-    return table.set_axis(pd.Index(ids, name="subject"))[~(blank | twice).to_numpy()]
+def _no_site(table: pd.DataFrame, options: ReadingOptions) -> str:
+    return f"there is no site column {options.site_column!r}; it has {listed(table.columns, 30)}"

@@ -15,12 +15,16 @@ from slacc.formats.text.splitting import read_cells
 from slacc.formats.text.workbook import Rows
 
 
-def read_table(path: Path, keys: Sequence[str], encoding: str | None = None) -> pd.DataFrame:
-    """Every cell as text. The header is the first row that has one of `keys`, and another cell."""
+def read_table(
+    path: Path, keys: Sequence[str], encoding: str | None = None, least_columns: int = 2
+) -> pd.DataFrame:
+    """Every cell as text. The header is the first row that has one of `keys`, and enough cells."""
     wanted = {key.casefold() for key in keys}
 
     def is_header(row: list[str]) -> bool:
-        return sum(map(bool, row)) > 1 and any(cell.casefold() in wanted for cell in row)
+        return sum(map(bool, row)) >= least_columns and any(
+            cell.casefold() in wanted for cell in row
+        )
 
     def score(rows: Rows) -> float:
         start = next((i for i, row in enumerate(rows) if is_header(row)), None)
