@@ -41,7 +41,8 @@ study:
   input: auto              # timeseries, correlation, fisher-z, symmetric, counts or image; auto tells the first two apart
   formula: null            # the covariate effects to keep; null means every other column
   drop_regions: []         # by name, or by number from 1 if the files have no names
-  skip_incomplete: true    # exclude a subject who has a region without signal; false stops instead
+  skip_incomplete: true    # exclude a subject who lacks a region, an edge or a covariate; false stops instead
+  missing: error           # keep leaves missing regions and edges missing, and excludes nobody for them
   min_site_size: 1         # sites with fewer people are excluded
 
 demo:

@@ -52,7 +52,8 @@ def cohort(
     if study.kind != "image":
         sums |= {path: sha256(Path(path)) for path in listed.files}
     reasons = study.roster.subjects["reason"]
-    write_tsv(study.roster.table(included=reasons == "", reason=reasons), table)
+    lacks = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
+    write_tsv(study.roster.table(included=reasons == "", reason=reasons, **lacks), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
     write_array(study.packed, matrices)
     described = {"kind": study.kind, "regions": asdict(study.regions)}

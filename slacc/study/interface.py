@@ -27,7 +27,8 @@ class Study:
     ----------
     connectomes : (n, V, V)
         In the input's kind of value: correlations for series and images, and Fisher z, with a
-        diagonal of zero, for "fisher-z". It is built on first use.
+        diagonal of zero, for "fisher-z". It is built on first use. With `missing="keep"`,
+        a missing edge is NaN, as are the row and column of a missing region.
     subjects, sites : (n,) of text
         Whose each scan is, and where it was made.
     covariates : DataFrame

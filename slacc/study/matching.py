@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from slacc.arrays import Integers
-from slacc.errors import InputError, listed
+from slacc.errors import InputError, listed, warn
 from slacc.formats.record import region_name
 from slacc.study.scans import Scan
 
@@ -22,10 +22,15 @@ class RegionSet:
     named: bool  # otherwise `in_files` only numbers the columns, from 1
 
     @classmethod
-    def commonest(cls, scans: Sequence[Scan], drop: Sequence[str]) -> "RegionSet":
+    def commonest(
+        cls, scans: Sequence[Scan], drop: Sequence[str], widen: bool = False
+    ) -> "RegionSet":
+        """Those of most files. To `widen` is to add the regions that only other files have."""
         layouts = Counter(tuple(scan.regions) for scan in scans if scan.regions)
         count = Counter(len(scan.silent) for scan in scans).most_common(1)[0][0]
         names = list(layouts.most_common(1)[0][0]) if layouts else _counting(count, 1)
+        if widen and layouts:
+            names = _widened(layouts)
         regions = cls(names, [region_name(name) for name in drop], bool(layouts))
         if unknown := set(regions.dropped).difference(names, *layouts):
             raise InputError(
@@ -72,3 +77,27 @@ class RegionSet:
 
 def _counting(count: int, start: int) -> list[str]:
     return [str(start + i) for i in range(count)]
+
+
+def _widened(layouts: Counter[tuple[str, ...]]) -> list[str]:
+    """A new region goes after the one that it follows in its file."""
+    (first, _), *others = layouts.most_common()
+    names = list(first)
+    for layout, _ in others:
+        known = {name.casefold(): name for name in names}
+        new = [name for name in layout if name.casefold() not in known]
+        counting = [_counting(len(layout), start) for start in (0, 1)]
+        if not new or len(new) > len(layout) / 2 or [*layout] in counting:
+            continue  # another atlas, or no names to go by: `places` will say so
+        place = 0
+        for name in layout:
+            if name in new:
+                names.insert(place, name)
+            place = names.index(known.get(name.casefold(), name)) + 1
+        if lost := set(known) - {name.casefold() for name in layout}:
+            warn(
+                f"Some files have the region {listed(new, 3)} and lack "
+                f"{listed(sorted(known[name] for name in lost), 3)}. They are taken as different "
+                "regions; if they are not, give them one name."
+            )
+    return names

@@ -36,7 +36,14 @@ class ReadingOptions:
         "A region to leave out, by name or by number from 1; repeat it for more.",
         flag="--drop-region",
     )
-    skip_incomplete: bool = option(False, "Leave out subjects who have a region without signal.")
+    skip_incomplete: bool = option(
+        False, "Leave out subjects who lack a region, an edge, or a covariate of the formula."
+    )
+    missing: str = option(
+        "error",
+        "With keep, missing regions and edges stay missing, and cost no subject.",
+        choices=("error", "keep"),
+    )
     subject_column: str = option("subject", "The table's column of ids.", needed_by=["roster"])
     site_column: str = option("site", "The table's column of sites.", needed_by=["roster"])
     path_column: str = option("path", "The table's column of files.", needed_by=["roster"])
@@ -65,8 +72,10 @@ class ReadingOptions:
     )
 
     def __post_init__(self) -> None:
-        if self.input not in (None, *KINDS):
-            raise InputError(f"input must be one of {listed(KINDS)}, got {self.input!r}.")
+        for each in fields(self):
+            choices, value = each.metadata["choices"], getattr(self, each.name)
+            if choices and value not in (each.default, *choices):
+                raise InputError(f"{each.name} must be one of {listed(choices)}, got {value!r}.")
         if not 0 <= self.min_coverage <= 1:
             raise InputError(f"min_coverage must be from 0 to 1, got {self.min_coverage!r}.")
 

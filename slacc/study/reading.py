@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slacc.arrays import Integers
-from slacc.errors import InputError, collecting, listed, naming
+from slacc.errors import InputError, collecting, naming
 from slacc.progress import progress_bar
+from slacc.study.gaps import REMEDIES, Gaps
 from slacc.study.matching import RegionSet
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy, packing
@@ -47,7 +47,9 @@ def read_files(
         raise InputError(*problems or ["No subject is left in the study."])
     with collecting(problems):
         regions = regions or RegionSet.commonest(
-            [scans[subject] for subject in sorted(scans)], options.drop_regions
+            [scans[subject] for subject in sorted(scans)],
+            options.drop_regions,
+            options.missing == "keep",
         )
         return _line_up(replace(roster, problems=problems), kind, scans, regions, options)
     raise InputError(*problems)
@@ -74,33 +76,30 @@ def _line_up(
     orders_differ = regions.orders_differ(list(scans.values()))
     layout, paths = packing(len(regions.kept)), roster.subjects["path"]
     packed, count = np.empty((len(scans), layout.n_edges)), 0
-    problems, reasons = list(roster.problems), {}
+    problems, reasons, lacks = list(roster.problems), {}, {}
     silences: Counter[str] = Counter()
     for subject in list(scans):
         scan = scans.pop(subject)  # frees memory as the result fills
         with collecting(problems), naming(f"Subject {subject!r}, {paths[subject]}"):
             places = regions.places(scan, orders_differ)
-            fault, lacking = _lacking(scan, places, options.min_coverage)
-            if silent := [regions.kept[i] for i in lacking]:
-                silences.update(silent)
-                reasons[subject] = f"{fault} in region {listed(silent)}"
+            matrix = packing(len(scan.silent)).matrices(scan.matrix)[np.ix_(places, places)]
+            gaps = Gaps.marked_in(matrix, scan, places, regions.kept, options.min_coverage)
+            if gaps and options.missing != "keep":
+                silences.update(gaps.regions)
+                reasons[subject] = gaps.describe(8)
                 if not options.skip_incomplete:
-                    raise InputError(f"{reasons[subject]}; drop it, or skip incomplete subjects")
+                    raise InputError(f"{reasons[subject]}; {REMEDIES}")
             else:
-                matrix = packing(len(scan.silent)).matrices(scan.matrix)
-                packed[count], count = layout.edges(matrix[np.ix_(places, places)]), count + 1
-    if reasons and not count:
+                lacks[subject] = gaps.describe(len(matrix))
+                packed[count], count = layout.edges(matrix), count + 1
+    if silences and not count:
         worst = ", ".join(
             f"{name!r} ({times} subjects)" for name, times in silences.most_common(10)
         )
-        problems.append(f"No subject has signal in every region. Most often without: {worst}.")
-    roster = replace(roster.excluding(reasons), problems=problems)
+        problems.append(
+            f"No subject has signal in every region. Most often without: {worst}. "
+            "To use what each subject has, pass --missing keep (study.missing: keep)."
+        )
+    subjects = roster.subjects.assign(lacks=[lacks.get(name, "") for name in roster.subjects.index])
+    roster = replace(roster, subjects=subjects, problems=problems).excluding(reasons)
     return PackedStudy(roster, kind, regions, packed[:count])
-
-
-def _lacking(scan: Scan, places: Integers, min_coverage: float) -> tuple[str, Integers]:
-    """What counts as a fault in this scan, and which of the study's regions have it."""
-    fault, poor = "no signal", scan.silent
-    if scan.coverage is not None:
-        fault, poor = f"coverage below {min_coverage:.0%}", poor | (scan.coverage < min_coverage)
-    return fault, np.flatnonzero((places < 0) | poor[places])

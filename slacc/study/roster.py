@@ -8,7 +8,7 @@ import pandas as pd
 from slacc.arrays import Flags
 
 REPEATS = ("session", "run")  # what tells one person's scans apart
-FIELDS = ("person", *REPEATS, "site", "path", "confounds", "reason")
+FIELDS = ("person", *REPEATS, "site", "path", "confounds", "reason", "lacks")
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _LEAST_TIME_POINTS = 4
 class Scan:
     """Correlations, or for other measures the values as given. A silent region's are zero."""
 
-    matrix: Floats  # (V, V)
+    matrix: Floats  # (V, V), with NaN where a single edge is missing
     regions: list[str] | None
     silent: Flags  # (V,): regions without signal
     coverage: Floats | None = None  # (V,), known for images alone
@@ -114,10 +114,11 @@ def _from_matrix(record: Record, kind: str) -> Scan:
     absent = np.isnan(matrix) if kind in NOT_CORRELATIONS else np.isnan(matrix) | (matrix == 0)
     silent = np.asarray((absent & absent.T | ~off).all(axis=0))
     matrix = np.where(off & ~silent & ~silent[:, None], matrix, 0)
-    if problem := matrix_problem(matrix, regions or [str(i + 1) for i in range(len(matrix))]):
+    known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
+    if problem := matrix_problem(known, regions or [str(i + 1) for i in range(len(matrix))]):
         raise InputError(f"it {problem}")
     matrix = (matrix + matrix.T) / 2
-    if kind == "counts" and (least := np.nanmin([matrix.min(), *diagonal])) < 0:
+    if kind == "counts" and (least := np.nanmin([known.min(), *diagonal])) < 0:
         raise InputError(
             f"it has the negative value {least:.3g}, so it does not hold counts; "
             "for another measure, set the input kind to symmetric"
@@ -126,7 +127,7 @@ def _from_matrix(record: Record, kind: str) -> Scan:
         np.fill_diagonal(matrix, diagonal)
         return Scan(matrix, regions, silent)
     if kind == "correlation":
-        _check_correlation(matrix, diagonal)
+        _check_correlation(known, diagonal)
     else:
         matrix = np.tanh(matrix)
     return Scan(matrix + np.eye(len(matrix)), regions, silent)

@@ -35,6 +35,7 @@ properties:
       formula: {type: [string, 'null']}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
+      missing: {enum: [error, keep]}
       min_site_size: {type: integer, minimum: 1}
   demo:
     type: object
