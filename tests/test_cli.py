@@ -156,6 +156,16 @@ def test_incomplete_subjects_can_be_skipped_by_name(slacc, files):
     assert len(outputs()) == 23
 
 
+def test_a_missing_covariate_is_skipped_only_if_the_formula_uses_it(slacc, files):
+    files[0].loc[13, "age"] = None
+    save(files[0], "subjects.tsv")
+    assert "24 subjects" in slacc("fit subjects.tsv --out m.npz --skip-incomplete --formula sex")
+    printed = slacc("fit subjects.tsv --out m.npz --skip-incomplete")
+    assert "'0000013' is left out: age is missing" in printed
+    slacc("apply m.npz subjects.tsv --out out --skip-incomplete")
+    assert len(outputs()) == 23
+
+
 @pytest.mark.parametrize(
     "line",
     [

@@ -1,9 +1,9 @@
 """Read a study for a command: its table first, so that a bad --out is refused before the files."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
+from slacc.errors import warn
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import needed_columns, variables
@@ -48,8 +48,10 @@ def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Pat
 
 
 def _read(roster: Roster, options: ReadingOptions, regions: RegionSet | None = None) -> PackedStudy:
+    if options.skip_incomplete:
+        roster = roster.complete()  # it holds just the formula's columns
     study = read_files(roster, options, regions=regions, verbose=True)
     if options.skip_incomplete:
         for subject, reason in study.roster.reasons.items():
-            warnings.warn(f"Subject {subject!r} is left out: {reason}.", stacklevel=1)
+            warn(f"Subject {subject!r} is left out: {reason}.")
     return study

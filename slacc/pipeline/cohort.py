@@ -41,6 +41,8 @@ def cohort(
         listed, read = _parcellated(listed, scans or [], sums)
     elif harvard_oxford:
         read = _with_headers(scan_reader(listed, "timeseries", options))
+    if options.skip_incomplete:
+        listed = listed.complete()
     study = read_files(listed, options, read=read, verbose=True)
 
     included = study.roster.included.subjects

@@ -66,6 +66,16 @@ class Roster:
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
         return replace(self, subjects=self.subjects.assign(reason=merged))
 
+    def complete(self) -> "Roster":
+        """Exclude those who lack a covariate. One that everyone lacks is left for a fit to name."""
+        roster = self
+        for name, lacking in self.covariates.isna().items():
+            if not lacking.all():
+                roster = roster.excluding(
+                    dict.fromkeys(lacking.index[lacking], f"{name} is missing")
+                )
+        return roster
+
     def with_paths(self, paths: dict[str, str]) -> "Roster":
         merged = [paths.get(str(subject), path) for subject, path in self.subjects["path"].items()]
         return replace(self, subjects=self.subjects.assign(path=merged))
