@@ -1,0 +1,72 @@
+"""Arrays that live on disk, and passes over them that keep the process's memory small."""
+
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from slacc.arrays import Floats, blocks
+
+LARGE = 2**29  # bytes: a smaller file is simply held in memory
+
+
+def _mapping(array: Any) -> np.memmap | None:
+    """The large, shared mapping of a file that the array is a view of."""
+    while isinstance(getattr(array, "base", None), np.ndarray):
+        array = array.base
+    shared = isinstance(array, np.memmap) and array.mode != "c"
+    return array if shared and isinstance(array.base, mmap.mmap) and array.nbytes > LARGE else None
+
+
+def on_disk(array: Floats) -> bool:
+    return _mapping(array) is not None
+
+
+def release(array: Floats) -> None:
+    """Hand a mapped array's pages back to the file cache. Its values stay as they are."""
+    mapping: Any = _mapping(array)
+    if mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.base.madvise(mmap.MADV_DONTNEED)
+
+
+def row_blocks(array: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Successive rows of (n, ...), as views."""
+    for rows in blocks(len(array), array[:1].size):
+        yield rows, array[rows]
+        release(array)
+
+
+def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
+    """An array to fill: on disk if `beside` is, where it vanishes with its last use."""
+    if (mapping := _mapping(beside)) is None:
+        return np.empty(shape, dtype)
+    folder = Path(mapping.filename).parent if isinstance(mapping.filename, str | Path) else None
+    return temporary(folder if folder and os.access(folder, os.W_OK) else None, shape, dtype)
+
+
+def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
+    """An array in a nameless file."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        size = max(int(np.prod(shape)) * np.dtype(dtype).itemsize, 1)
+        if hasattr(os, "posix_fallocate"):  # a full disk is then an error, and not a crash later
+            os.posix_fallocate(file.fileno(), 0, size)
+        array = np.memmap(file, dtype, "w+", shape=shape)
+    array.filename = None if folder is None else str(folder / "nameless")
+    return array
+
+
+def take_rows(array: Floats, rows: Any) -> Floats:
+    """`array[rows]` for a mask or indices, on disk if `array` is."""
+    if not on_disk(array):
+        return array[rows]
+    indices = np.arange(len(array))[rows]
+    taken = scratch(array, (len(indices), *array.shape[1:]), array.dtype)
+    for part, block in row_blocks(taken):
+        block[:] = array[indices[part]]
+        release(array)
+    return taken
