@@ -80,6 +80,27 @@ def to_correlation(
     return _each(convert, connectomes)
 
 
+def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
+    """Apply a matrix function to the regions that are present, and keep every NaN.
+
+    A missing edge between two present regions is first guessed from their other edges.
+    """
+    missing = np.isnan(matrix)
+    if not missing.any():
+        return convert(matrix)
+    seen = ~(missing | np.eye(len(matrix), dtype=bool))
+    present = seen.any(axis=0)
+    means = np.where(seen, matrix, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    guessed, cells = (
+        np.where(missing, (means[:, None] + means) / 2, matrix),
+        np.ix_(present, present),
+    )
+    result = np.full(matrix.shape, np.nan)
+    result[cells] = convert(guessed[cells])
+    result[missing] = np.nan
+    return result
+
+
 def _fisher_z(correlation: Floats) -> Floats:
     if (perfect := np.argwhere(np.abs(correlation) > 1 - 1e-12)).size:
         first, second = perfect[0] + 1

@@ -1,0 +1,89 @@
+"""Change a correlation matrix through its eigendecomposition, so that it stays valid."""
+
+import numpy as np
+
+from slacc.arrays import Flags, Floats
+from slacc.connectivity.edges import Layout
+
+# Added to eigenvalues before a root or a logarithm, so that a null space does not rule the result.
+OFFSET = 0.1
+_TIE_BREAK = 1e-3
+
+
+def with_unit_diagonal(layout: Layout, edges: Floats) -> Floats:
+    matrix = layout.matrices(edges)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def eigenvectors(matrix: Floats) -> Floats:
+    """(V, V), by ascending eigenvalue.
+
+    Within a null space rounding would choose them. A trace of the entrywise cube, which has full
+    rank and is the scan's own, chooses them in its place, alike on every machine.
+    """
+    return np.linalg.eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
+
+
+def decompose(matrix: Floats) -> tuple[Floats, Floats]:
+    """The ascending eigenvalues, and `eigenvectors`."""
+    vectors = eigenvectors(matrix)
+    return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
+
+
+def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats:
+    """The matrix function log(max(x, 0) + offset)."""
+    return (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
+
+
+def correlation_of(root: Floats) -> Floats:
+    """A A', scaled to a unit diagonal."""
+    root = root / np.linalg.norm(root, axis=1, keepdims=True)
+    matrix = root @ root.T
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def transport(values: Floats, vectors: Floats, wanted: Floats, log_shift: Floats) -> Floats:
+    """Move R = V diag(values) V' by a congruence (I + K) R (I + K), and settle its spectrum.
+
+    To first order, that adds (x + y) K to the entry of R between eigenvalues x and y. Where either
+    is strong, K makes that entry `wanted`'s. Elsewhere it adds `log_shift` to the logarithm.
+    """
+    sums = values[:, None] + values
+    strong = _strong(sums / 2)
+    to_edges = (vectors.T @ wanted @ vectors - np.diag(values)) / sums
+    # The logarithmic mean of x and y, by Polya's rule: a change in R over that in its logarithm.
+    roots = np.sqrt(values + OFFSET)
+    slopes = (sums / 2 + OFFSET + 2 * np.outer(roots, roots)) / 3
+    to_logarithm = vectors.T @ log_shift @ vectors * slopes / (sums + OFFSET)
+    step = np.eye(len(values)) + strong * to_edges + (1 - strong) * to_logarithm
+    reached, vectors = np.linalg.eigh(correlation_of(vectors @ step * np.sqrt(values)))
+    # The congruence scatters the weak eigenvalues by an amount that differs between sites.
+    share = strong.diagonal()
+    return correlation_of(vectors * np.sqrt(share * np.maximum(reached, 0) + (1 - share) * values))
+
+
+def _strong(values: Floats) -> Floats:
+    """From 0 to 1, through a half at the mean eigenvalue of a correlation matrix, which is 1."""
+    squares = values * values
+    return squares / (squares + 1)
+
+
+def completed(matrix: Floats, present: Flags, typical: Floats) -> Floats:
+    """Give each absent region the signal that `typical` predicts from the others, plus noise."""
+    if present.all():
+        return matrix
+    absent = ~present
+    ridge = OFFSET * np.eye(present.sum())
+    links = typical[np.ix_(present, absent)]
+    loadings = np.linalg.solve(typical[np.ix_(present, present)] + ridge, links)
+    cross = matrix[np.ix_(present, present)] @ loadings
+    own = loadings.T @ cross + typical[np.ix_(absent, absent)] - loadings.T @ links
+    spreads = np.sqrt(np.maximum(own.diagonal(), OFFSET))
+    matrix = matrix.copy()
+    matrix[np.ix_(present, absent)] = cross / spreads
+    matrix[np.ix_(absent, present)] = (cross / spreads).T
+    matrix[np.ix_(absent, absent)] = own / np.outer(spreads, spreads)
+    np.fill_diagonal(matrix, 1)
+    return matrix
