@@ -63,12 +63,21 @@ class _State:
 
 
 def solve(
-    data: Observations, settings: Settings, on_iteration: Callable[[], None] = lambda: None
+    data: Observations,
+    settings: Settings,
+    on_iteration: Callable[[], None] = lambda: None,
+    resume: Solution | None = None,
 ) -> Solution:
-    """Fit the model, and return it under Theorem 1's conventions."""
+    """Fit the model, and return it under Theorem 1's conventions.
+
+    `resume` skips the search, and finishes an earlier solution again on these data.
+    """
     solver = _Solver(data, settings, on_iteration)
-    searches = (solver.search(spares) for spares in solver.spare_counts())
-    state, objectives = min(searches, key=lambda search: search[0].objective)
+    if resume is None:
+        searches = (solver.search(spares) for spares in solver.spare_counts())
+        state, objectives = min(searches, key=lambda search: search[0].objective)
+    else:
+        state, objectives = solver.evaluate(resume.parameters), list(resume.objectives)
     finish = solver.finish(state)
     while not state.converged and len(objectives) < settings.max_iter:
         state = next(finish)
@@ -76,7 +85,7 @@ def solve(
         on_iteration()
     return Solution(
         parameters=in_variance_order(with_positive_signs(state.parameters)),
-        log_likelihood=float(state.posterior.log_likelihoods.sum()),
+        log_likelihood=float((data.weights * state.posterior.log_likelihoods).sum()),
         objectives=np.array(objectives),
         converged=state.converged,
     )
@@ -87,8 +96,9 @@ class _Solver:
         self, data: Observations, settings: Settings, on_iteration: Callable[[], None]
     ) -> None:
         self.data, self.settings, self.on_iteration = data, settings, on_iteration
-        default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / len(data))
-        self.penalty = float(np.log(len(data)) if settings.penalty is None else settings.penalty)
+        n = data.weights.sum()
+        default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / n)
+        self.penalty = float(np.log(n) if settings.penalty is None else settings.penalty)
         self.tau = float(default_tau if settings.tau is None else settings.tau)
         self.as_written = self.penalty > 0 and not settings.threshold
 
@@ -125,7 +135,7 @@ class _Solver:
             if iteration > free + _RISING + 2 and last.shape[1] > self.settings.n_patterns:
                 kept = np.sort(np.argsort(self._worth(state))[1:])
                 parameters, last = parameters.select(kept), last[:, kept]
-            state = self._evaluate(parameters)
+            state = self.evaluate(parameters)
             objectives.append(state.objective)
             self.on_iteration()
         return state, objectives
@@ -141,7 +151,7 @@ class _Solver:
                 candidates.insert(0, replace(plain, patterns=ahead))
             # With U left alone this is an ordinary EM step, which cannot do harm.
             candidates.append(update_all_but_patterns(self.data, state.parameters, state.posterior))
-            trials = enumerate(map(self._evaluate, candidates))
+            trials = enumerate(map(self.evaluate, candidates))
             failures, new = next(
                 (trial for trial in trials if trial[1].objective <= state.objective), (1, state)
             )
@@ -184,17 +194,18 @@ class _Solver:
         """(L,): how much the weighted squared error would grow without each pattern."""
         gram = self.data.layout.gram(state.parameters.patterns)
         inflation = invert(gram + _RIDGE * np.eye(len(gram)))[0].diagonal()
-        weights = 1 / state.parameters.noise_variances[self.data.site]
+        weights = self.data.weights / state.parameters.noise_variances[self.data.site]
         return weights @ state.posterior.scores**2 / inflation
 
-    def _evaluate(self, parameters: Parameters) -> _State:
+    def evaluate(self, parameters: Parameters) -> _State:
         return self._state(parameters, posterior_of(self.data, parameters))
 
     def _state(self, parameters: Parameters, posterior: Posterior) -> _State:
         """The objective is the negative log-likelihood plus half of equation 11's penalty."""
         patterns = parameters.patterns
         size = truncated_lasso(patterns, self.tau) if self.as_written else (patterns != 0).sum()
-        objective = float(self.penalty / 2 * size - posterior.log_likelihoods.sum())
+        likelihood = (self.data.weights * posterior.log_likelihoods).sum()
+        objective = float(self.penalty / 2 * size - likelihood)
         return _State(parameters, posterior, objective)
 
 

@@ -27,7 +27,7 @@ def initial_patterns(
 def initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:
     """The other parameters, from least-squares scores taken as exact. `projections` is Y S."""
     count = patterns.shape[1]
-    scores = _least_squares_scores(data, patterns, projections)
+    scores = least_squares_scores(data, patterns, projections)
     exact = Posterior(
         scores=scores,
         covariances=np.zeros((data.n_sites, count, count)),
@@ -43,7 +43,8 @@ def initial_parameters(data: Observations, patterns: Floats, projections: Floats
     return update_all_but_patterns(data, unweighted, exact)
 
 
-def _least_squares_scores(data: Observations, patterns: Floats, projections: Floats) -> Floats:
+def least_squares_scores(data: Observations, patterns: Floats, projections: Floats) -> Floats:
+    """(n, L), from Y S."""
     return projections @ np.linalg.pinv(data.layout.gram(patterns), rcond=1e-10, hermitian=True)
 
 
@@ -51,7 +52,7 @@ def _cp(data: Observations, patterns: Floats) -> Floats:
     """A symmetric CP decomposition, by alternating between the scores and the patterns."""
     no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
     for _ in range(_CP_SWEEPS):
-        scores = _least_squares_scores(data, patterns, data.project(data.layout.outer(patterns)))
+        scores = least_squares_scores(data, patterns, data.project(data.layout.outer(patterns)))
         loss = PatternLoss.of(data, scores, no_uncertainty, np.ones(data.n_sites))
         patterns = unit_columns(descend(loss, patterns, steps=3))
     return patterns

@@ -1,13 +1,18 @@
 """The subjects of a fit, and the only products that touch their n x p values."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from slacc.arrays import Floats, Integers, blocks
+from slacc.arrays import Flags, Floats, Integers, blocks
 from slacc.connectivity.edges import Layout
+from slacc.model.people import People
+from slacc.storage import on_disk, row_blocks, take_rows
+
+_EVERYONE_ONCE = People(np.arange(0))
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,12 @@ class Observations:
     site: Integers  # (n,), each below n_sites
     n_sites: int
     covariates: Floats  # (n, k), the paper's z
+    people: People = _EVERYONE_ONCE
+    gaps: sparse.csr_array | None = None  # (n, p): the edges that hold a guess, or NaN
+
+    def __post_init__(self) -> None:
+        if self.people is _EVERYONE_ONCE:
+            object.__setattr__(self, "people", People(np.arange(len(self.edges))))
 
     def __len__(self) -> int:
         return len(self.edges)
@@ -41,8 +52,55 @@ class Observations:
 
     @cached_property
     def counts(self) -> Integers:
-        """(M,): subjects per site."""
+        """(M,): scans per site."""
         return np.bincount(self.site, minlength=self.n_sites)
+
+    @cached_property
+    def head_counts(self) -> Integers:
+        """(M,): people per site."""
+        visits = np.unique(self.people.index * self.n_sites + self.site)
+        return np.bincount(visits % self.n_sites, minlength=self.n_sites)
+
+    @property
+    def weights(self) -> Floats:
+        """(n,): each scan's weight in the likelihood, below 1 if its person has others."""
+        return self.people.weights
+
+    @cached_property
+    def site_weights(self) -> Floats:
+        """(M,): their totals."""
+        return np.bincount(self.site, self.weights, self.n_sites).astype(float)
+
+    @cached_property
+    def n_observed(self) -> Integers:
+        """(n,): the edges that are not missing."""
+        lacking = np.zeros(len(self), int) if self.gaps is None else np.diff(self.gaps.indptr)
+        return self.edges.shape[1] - lacking
+
+    @cached_property
+    def observed_by_site(self) -> Floats:
+        """(M, p): the scans that have each edge."""
+        lacking = (
+            np.zeros((self.n_sites, 1)) if self.gaps is None else self.indicators.T @ self.gaps
+        )
+        return self.counts[:, None] - lacking
+
+    def missing(self, rows: slice) -> Flags:
+        """Where these rows have gaps."""
+        if self.gaps is None:
+            return np.zeros(self.edges[rows].shape, bool)
+        return self.gaps[rows].toarray()
+
+    def subset(self, rows: slice | Integers) -> "Observations":
+        gaps = None if self.gaps is None else self.gaps[rows]
+        return replace(
+            self,
+            edges=self.edges[rows] if isinstance(rows, slice) else take_rows(self.edges, rows),
+            site=self.site[rows],
+            covariates=self.covariates[rows],
+            people=People.of(self.people.index[rows], self.people.correlation),
+            gaps=gaps if gaps is not None and gaps.nnz else None,
+        )
 
     @cached_property
     def squared_norms(self) -> Floats:
@@ -61,7 +119,7 @@ class Observations:
 
     def site_means(self, values: Floats) -> Floats:
         """(n, m) to (M, m)."""
-        return self.indicators.T @ values / self.counts[:, None]
+        return self.indicators.T @ (self.weights[:, None] * values) / self.site_weights[:, None]
 
     def within_sites(self, values: Floats) -> Floats:
         """(n, m), less each subject's site mean."""
@@ -69,11 +127,14 @@ class Observations:
 
     def centered_blocks(self) -> Iterator[tuple[slice, Floats]]:
         """Successive subjects' centred edges, as fresh float64 arrays."""
-        for rows in blocks(*self.edges.shape):
-            yield rows, self.edges[rows] - self.center
+        for rows, block in row_blocks(self.edges):
+            yield rows, block - self.center
 
     def project(self, basis: Floats) -> Floats:
         """Y S: (p, L) to (n, L)."""
+        if on_disk(self.edges):
+            parts = [(basis.T @ block.T).T for _, block in row_blocks(self.edges)]
+            return np.vstack(parts) - self.center @ basis
         if self.edges.dtype == np.float64:
             return (basis.T @ self.edges.T).T - self.center @ basis  # BLAS's faster orientation
         projections = np.zeros((len(self), basis.shape[1]))
@@ -83,16 +144,21 @@ class Observations:
 
     def combine(self, weights: Floats) -> Floats:
         """A' Y: (n, L) to (L, p)."""
+        if on_disk(self.edges):
+            sums = -np.outer(weights.sum(axis=0), self.center)
+            for rows, block in row_blocks(self.edges):
+                sums += weights[rows].T @ block
+            return sums
         if self.edges.dtype == np.float64:
             sums = weights.T @ self.edges
             for row, total in zip(sums, weights.sum(axis=0), strict=True):
                 row -= total * self.center
             return sums
-        sums = np.empty((weights.shape[1], self.layout.n_edges))
+        sums = np.empty((weights.shape[1], len(self.center)))
         for edges, block in self._centered_columns():
             sums[:, edges] = weights.T @ block
         return sums
 
     def _centered_columns(self) -> Iterator[tuple[slice, Floats]]:
-        for edges in blocks(self.layout.n_edges, len(self)):
+        for edges in blocks(len(self.center), len(self)):
             yield edges, self.edges[:, edges] - self.center[edges]

@@ -34,7 +34,7 @@ class Parameters:
 
 
 def extended_bic(
-    log_likelihood: float, degrees_of_freedom: int, size: tuple[int, int], gamma: float
+    log_likelihood: float, degrees_of_freedom: int, size: tuple[float, int], gamma: float
 ) -> float:
     """Section 2.7, for data of `size` (n, p). With gamma = 0 it is the BIC."""
     if not 0 <= gamma <= 1:

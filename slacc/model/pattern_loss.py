@@ -26,11 +26,11 @@ class PatternLoss:
         cls, data: Observations, scores: Floats, covariances: Floats, noise_variances: Floats
     ) -> "PatternLoss":
         """From the posterior's means (n, L) and covariances (M, L, L), with w = 1 / phi^2."""
-        weighted = scores / noise_variances[data.site, None]
+        weighted = data.weights[:, None] * scores / noise_variances[data.site, None]
         targets = data.layout.matrices(data.combine(weighted))
         regions = np.arange(data.layout.n_regions)
         targets[:, regions, regions] *= 2
-        uncertainty = np.tensordot(data.counts / noise_variances, covariances, 1)
+        uncertainty = np.tensordot(data.site_weights / noise_variances, covariances, 1)
         return cls(data.layout, targets, weighted.T @ scores + uncertainty)
 
     def pull(self, patterns: Floats) -> Floats:

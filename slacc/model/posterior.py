@@ -39,7 +39,7 @@ def expect(data: Observations, parameters: Parameters, projections: Floats) -> P
 
     shifts = np.empty_like(pull)
     covariances = np.empty((data.n_sites, *gram.shape))
-    log_determinants = data.layout.n_edges * np.log(2 * np.pi * noise) + np.log(latent).sum(axis=1)
+    log_determinants = np.log(latent).sum(axis=1)
     for site, rows in enumerate(data.members):
         covariances[site], log_determinant = invert(gram / noise[site] + np.diag(1 / latent[site]))
         log_determinants[site] += log_determinant
@@ -48,6 +48,7 @@ def expect(data: Observations, parameters: Parameters, projections: Floats) -> P
     scores = prior_scores + shifts
     errors = data.squared_norms + ((scores @ gram - 2 * projections) * scores).sum(axis=1)
     distances = errors / noise[data.site] + (shifts**2 / latent[data.site]).sum(axis=1)
+    distances += data.n_observed * np.log(2 * np.pi * noise)[data.site]
     spread = covariances.reshape(data.n_sites, -1) @ gram.ravel()
     return Posterior(
         scores=scores,

@@ -22,9 +22,11 @@ def update_coef(data: Observations, scores: Floats, latent_variances: Floats) ->
     The weights are constant within a site, so the site intercepts are profiled out.
     """
     within = data.within_sites(data.covariates)
+    within *= np.sqrt(data.weights)[:, None]
+    scaled = scores * np.sqrt(data.weights)[:, None]
     moments = np.stack([within[rows].T @ within[rows] for rows in data.members])
     weights = 1 / latent_variances
-    targets = (scores * weights[data.site]).T @ within
+    targets = (scaled * weights[data.site]).T @ within
     slopes = np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
     return np.vstack([data.site_means(scores - data.covariates @ slopes), slopes])
 
@@ -38,7 +40,8 @@ def update_latent_variances(data: Observations, posterior: Posterior, coef: Floa
 
 def update_noise_variances(data: Observations, posterior: Posterior) -> Floats:
     """Equation 9: phi^2, (M,)."""
-    variances = data.indicators.T @ posterior.squared_errors / (data.counts * data.layout.n_edges)
+    errors = data.indicators.T @ (data.weights * posterior.squared_errors)
+    variances = errors / (data.indicators.T @ (data.weights * data.n_observed))
     return np.maximum(variances, variance_floor(data))
 
 
