@@ -2,40 +2,42 @@
 
 import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from slacc.arrays import Flags, Floats, Integers
+from slacc.arrays import Floats
+from slacc.connectivity.edges import Layout
 from slacc.errors import InputError, listed
 from slacc.files import PathLike
-from slacc.model import model_file, paper_map
-from slacc.model.em import solve
+from slacc.model import columns, matrix_log, model_file, paper_map, training
+from slacc.model.fitted import Fitted, reference_among
 from slacc.model.formula.design import Design, check_estimable
-from slacc.model.inputs import Inputs, check_sites_vary, index_sites, locate_sites, varying_edges
-from slacc.model.labels import as_text
-from slacc.model.observations import Observations
-from slacc.model.options import HARMONIZATIONS, solver_settings
+from slacc.model.inputs import Inputs, check_sites_vary, index_sites, varying_edges
+from slacc.model.measures import MEASURES
+from slacc.model.options import check_choices, solver_settings
 from slacc.model.parameters import Parameters, extended_bic
 from slacc.model.pooled.harmonizer import PooledMap
-from slacc.model.posterior import posterior_of
 from slacc.progress import progress_bar
 
-_ROUTED = {"sites": True, "covariates": True}
+_ROUTED = {"sites": True, "covariates": True, "subjects": True}
 
 
 class SLACC(TransformerMixin, BaseEstimator):
     """Factor connectomes into sparse rank-1 patterns, and remove the effect of site.
 
     The model is that of Zhang, Tuzhilina and Park (2026). Every method takes `X` of shape
-    (n, V, V), or (n, p) in the order (1,0), (2,0), (2,1), ...; `sites`, one label per subject;
-    and `covariates`, a DataFrame with one row per subject.
+    (n, V, V), or (n, p) in the order (1,0), (2,0), (2,1), ...; `sites`, one label per scan;
+    `covariates`, a DataFrame with one row per scan; and, where people have several scans,
+    `subjects`, which says whose each is.
 
     Parameters
     ----------
@@ -43,6 +45,19 @@ class SLACC(TransformerMixin, BaseEstimator):
         The paper's L, below the number of regions.
     formula : str, optional
         The covariate effects to keep, such as "age + I(age**2) + sex". None means every column.
+    measure : "as-given", "correlation" or "counts"
+        What `X` holds. Correlations are modelled as Fisher z and come back as valid correlation
+        matrices, with the site also removed from their logarithm and spectrum. Counts are modelled
+        as square roots; none comes back negative, and a zero stays zero.
+    missing : "error" or "keep"
+        With "keep", an edge may be NaN. The fit uses the others, and it stays NaN.
+    unknown_sites : "error" or "learn"
+        With "learn", a site that the model has not seen is estimated from the scans in hand, for
+        that call alone. Their results then depend on one another.
+    site_column, subject_column : str, optional
+    covariate_columns : list of str, optional
+        Columns of a DataFrame `X` that stand in for `sites`, `subjects` and `covariates`. The rest
+        are the edges. With `site_column`, the covariates are by default those of the formula.
     include_diagonal : bool
         Model the diagonal too. Edge vectors then run (0,0), (1,0), (1,1), ...
     center : bool
@@ -75,7 +90,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     noise_variances_ : (M,), the paper's phi^2
     sites_ : (M,) text: the training sites, sorted, then any that were added
     covariate_names_ : the k columns that the formula gave
-    mean_ : (p,), what was subtracted from each edge
+    mean_ : (p,), what was subtracted from each modelled edge
     log_likelihood_, degrees_of_freedom_ : of the training subjects
     objective_ : the penalized negative log-likelihood after each iteration
     converged_, n_iter_
@@ -91,6 +106,12 @@ class SLACC(TransformerMixin, BaseEstimator):
         n_patterns: int = 20,
         *,
         formula: str | None = None,
+        measure: str = "as-given",
+        missing: str = "error",
+        unknown_sites: str = "error",
+        site_column: str | None = None,
+        subject_column: str | None = None,
+        covariate_columns: Sequence[str] | None = None,
         include_diagonal: bool = False,
         center: bool = True,
         harmonization: str = "pooled",
@@ -106,6 +127,12 @@ class SLACC(TransformerMixin, BaseEstimator):
     ) -> None:
         self.n_patterns = n_patterns
         self.formula = formula
+        self.measure = measure
+        self.missing = missing
+        self.unknown_sites = unknown_sites
+        self.site_column = site_column
+        self.subject_column = subject_column
+        self.covariate_columns = covariate_columns
         self.include_diagonal = include_diagonal
         self.center = center
         self.harmonization = harmonization
@@ -126,40 +153,45 @@ class SLACC(TransformerMixin, BaseEstimator):
         *,
         sites: ArrayLike | None = None,
         covariates: pd.DataFrame | None = None,
+        subjects: ArrayLike | None = None,
     ) -> Self:
         """Learn the patterns and the site effects. `y` is ignored."""
-        inputs = Inputs.of(X, sites, covariates, self.include_diagonal)
+        inputs = self._checked(X, sites=sites, covariates=covariates, subjects=subjects)
         settings = solver_settings(self.get_params(), inputs.layout.n_regions)
-        names, site = index_sites(inputs.sites)
-        self._reference_among(names)
+        names, site = index_sites(inputs.sites, inputs.subjects)
+        if self.reference_site is not None:
+            reference_among(self.reference_site, names)
         design = Design.learn(self.formula, inputs.covariates)
         matrix = design.matrix(inputs.covariates)
         check_estimable(matrix, site)
         check_sites_vary(inputs)
 
+        measure = MEASURES[self.measure]
+        inputs = measure.way_in(inputs)
         varying = varying_edges(inputs.edges)
-        mean = inputs.edges.mean(axis=0, dtype=float) * (self.center | ~varying)
-        data = Observations(inputs.edges, mean, inputs.layout, site, len(names), matrix.to_numpy())
+        data = training.observe(inputs, 0.0 * varying, site, len(names), matrix.to_numpy())
+        data = training.centered(data, self.center, varying)
         with progress_bar(f"Fitting {self.n_patterns} patterns", None, self.verbose) as advance:
-            solution = solve(data, settings, advance)
-        fitted = solution.parameters
+            data, solution = training.train(data, settings, advance)
+        found, pooled = solution.parameters, None
+        if self.harmonization == "pooled":
+            pooled = PooledMap.learn(data, found.patterns, found.noise_variances, varying)
+        described = names, data.head_counts, data.center, varying, design
+        self._fitted = Fitted(found, *described, measure.learn(data), pooled)
 
-        self._adopt(fitted)
-        self.sites_, self.covariate_names_, self.mean_ = names, list(matrix.columns), mean
+        self.covariate_names_ = list(matrix.columns)
         self.log_likelihood_ = solution.log_likelihood
-        self.degrees_of_freedom_ = fitted.degrees_of_freedom
+        self.degrees_of_freedom_ = found.degrees_of_freedom
         self.objective_, self.n_iter_ = solution.objectives, len(solution.objectives)
         self.converged_ = solution.converged
         self.regions_: list[str] | None = None
         self.input_kind_: str | None = None
         self.representation_: str | None = None
         self._reading: dict[str, Any] | None = None  # how to read more files like the training's
-        self._design = design
-        self._varying: Flags = varying
-        self._counts: Integers = data.counts  # of training subjects: 0 for a site added later
-        self._pooled = None
-        if self.harmonization == "pooled":
-            self._pooled = PooledMap.learn(data, fitted.patterns, fitted.noise_variances, varying)
+        self._companion: SLACC | None = None  # see matrix_log.py
+        self._sample_size = float(data.weights.sum())
+        self._columns = columns.column_names(X)
+        self._profiles: dict[str, Any] = {}
         if not self.converged_:
             message = f"SLACC did not converge in {self.n_iter_} iterations. Raise max_iter."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -171,21 +203,14 @@ class SLACC(TransformerMixin, BaseEstimator):
         *,
         sites: ArrayLike | None = None,
         covariates: pd.DataFrame | None = None,
+        subjects: ArrayLike | None = None,
     ) -> Floats:
-        """Harmonize. The result has the shape of `X`, and each row depends on that row alone."""
-        inputs, data = self._observe(X, sites, covariates)
-        weights, reference = self._target_weights(), self._reference_among(self.sites_)
-        if self.harmonization == "paper":
-            harmonized = paper_map.harmonize(data, self._parameters, weights)
-        elif self.harmonization in HARMONIZATIONS and self._pooled is not None:
-            harmonized = self._pooled.harmonize(data, weights)
-        else:
-            raise InputError(f"This model was not fitted for harmonization={self.harmonization!r}.")
-        result = inputs.output()
-        for rows, edges in harmonized:
-            changed = self._varying & (data.site[rows, None] != reference)
-            inputs.store(result, rows, np.where(changed, edges + self.mean_, inputs.edges[rows]))
-        return result
+        """Harmonize. The result has the shape of `X`, and each row depends on that row alone.
+
+        `subjects` matters only to a site that `unknown_sites="learn"` estimates.
+        """
+        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        return fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
 
     def fit_transform(
         self,
@@ -194,9 +219,10 @@ class SLACC(TransformerMixin, BaseEstimator):
         *,
         sites: ArrayLike | None = None,
         covariates: pd.DataFrame | None = None,
+        subjects: ArrayLike | None = None,
     ) -> Floats:
         """Fit, then harmonize the same subjects."""
-        self.fit(X, sites=sites, covariates=covariates)
+        self.fit(X, y, sites=sites, covariates=covariates, subjects=subjects)
         return self.transform(X, sites=sites, covariates=covariates)
 
     def latent_scores(
@@ -205,19 +231,29 @@ class SLACC(TransformerMixin, BaseEstimator):
         *,
         sites: ArrayLike | None = None,
         covariates: pd.DataFrame | None = None,
+        subjects: ArrayLike | None = None,
         harmonized: bool = False,
+        shrunk: bool = True,
     ) -> Floats:
-        """Each subject's expected score on each pattern, (n, L).
+        """Each scan's expected score on each pattern, (n, L).
 
-        With `harmonized`, their site effects are removed by the paper's equation 14.
+        These are shrunk towards what the scan's site and covariates predict, so **never test them
+        against a covariate of the formula**: that finds effects which are not there. Use
+        `slacc.associations`, or `shrunk=False` for least-squares scores that no covariate has
+        touched. With `harmonized`, the site effects are removed by the paper's equation 14, which
+        uses the covariates.
         """
-        _, data = self._observe(X, sites, covariates)
-        scores = posterior_of(data, self._parameters).scores
-        if harmonized:
-            return paper_map.harmonize_scores(
-                data, self._parameters, self._target_weights(), scores
-            )
-        return scores
+        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        data, parameters = fitted.observe(inputs), fitted.parameters
+        if shrunk:
+            scores, _ = training.posterior(data, parameters)
+        else:
+            scores = training.least_squares(data, parameters.patterns)
+        if not harmonized:
+            return scores
+        return paper_map.harmonize_scores(
+            data, parameters, fitted.target(self.reference_site), scores
+        )
 
     def score(
         self,
@@ -226,108 +262,130 @@ class SLACC(TransformerMixin, BaseEstimator):
         *,
         sites: ArrayLike | None = None,
         covariates: pd.DataFrame | None = None,
+        subjects: ArrayLike | None = None,
     ) -> float:
-        """The mean log-likelihood per subject."""
-        _, data = self._observe(X, sites, covariates)
-        return float(posterior_of(data, self._parameters).log_likelihoods.mean())
+        """The mean log-likelihood per scan, of the modelled values."""
+        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        return float(training.posterior(fitted.observe(inputs), fitted.parameters)[1].mean())
 
     def bic(self, gamma: float = 0) -> float:
         """The BIC of the training subjects, or with `gamma` up to 1 the extended BIC."""
         check_is_fitted(self)
-        size = int(self._counts.sum()), len(self.mean_)
+        size = self._sample_size, len(self.mean_)
         return extended_bic(self.log_likelihood_, self.degrees_of_freedom_, size, gamma)
 
     def add_sites(
-        self, X: ArrayLike, *, sites: ArrayLike, covariates: pd.DataFrame | None = None
+        self,
+        X: ArrayLike,
+        *,
+        sites: ArrayLike | None = None,
+        covariates: pd.DataFrame | None = None,
+        subjects: ArrayLike | None = None,
     ) -> Self:
         """A new model that also knows these sites, each learned from its own subjects.
 
         Results for the sites that this model knows do not change.
         """
-        inputs = self._inputs(X, sites, covariates)
-        if known := sorted(set(inputs.sites) & set(self.sites_)):
-            raise InputError(
-                f"The model already knows the site {listed(known)}. Give new ones only."
-            )
-        names, site = index_sites(inputs.sites)
-        check_sites_vary(inputs)
-        matrix = self._design.matrix(inputs.covariates).to_numpy()
+        inputs = self._matching(X, sites=sites, covariates=covariates, subjects=subjects)
         model = copy.deepcopy(self)
-        for index, name in enumerate(names):
-            rows = np.flatnonzero(site == index)
-            data = Observations(
-                inputs.edges[rows], self.mean_, inputs.layout, 0 * rows, 1, matrix[rows]
-            )
-            weights = model._counts / model._counts.sum()
-            model._adopt(paper_map.with_site(data, model._parameters, weights))
-            model._pooled = model._pooled and model._pooled.with_site(data)
-            model.sites_, model._counts = np.append(model.sites_, name), np.append(model._counts, 0)
+        model._fitted = model._fitted.with_sites(inputs)
+        if model._companion is not None and model._reading is not None:
+            edges = matrix_log.from_paper_logarithms(inputs.edges, model._reading["log_offset"])
+            model._companion.missing = self.missing
+            model._companion = model._companion.add_sites(**inputs.arguments | {"X": edges})
         return model
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
+        """The edges' names: those of the columns of `X`, or else their two regions'."""
+        check_is_fitted(self)
+        layout = Layout(len(self.patterns_), self.include_diagonal)
+        roles = columns.carried(self.get_params())
+        return columns.names_out(input_features, self._columns, roles, layout, self.regions_)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, which holds no subject's data. `slacc.load` reads it."""
         check_is_fitted(self)
-        model_file.write(path, self.get_params(), self.__dict__)
+        model_file.write(path, self._saved())
 
     @property
     def n_features_in_(self) -> int:
-        """The number of edges, p."""
-        return len(self.mean_)
+        """The number of edges, p, and of any columns that `X` carries beside them."""
+        return len(self.mean_ if self._columns is None else self._columns)
 
     @property
-    def _parameters(self) -> Parameters:
-        return Parameters(self.patterns_, self.coef_, self.latent_variances_, self.noise_variances_)
+    def feature_names_in_(self) -> NDArray[np.object_]:
+        """The columns of `X`, if it was a DataFrame with names."""
+        if self._columns is None:
+            raise AttributeError("feature_names_in_")
+        return np.array(self._columns, dtype=object)
 
-    def _adopt(self, parameters: Parameters) -> None:
-        self.patterns_, self.coef_ = parameters.patterns, parameters.coef
-        self.latent_variances_ = parameters.latent_variances
-        self.noise_variances_ = parameters.noise_variances
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "keep"
+        tags.input_tags.three_d_array = True
+        tags.input_tags.positive_only = self.measure == "counts"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
 
-    def _reference_among(self, names: Any) -> int:
-        """The reference site's index, or -1."""
-        if self.reference_site is None:
-            return -1
-        (name,) = as_text([self.reference_site])
-        if name not in names:
-            raise InputError(f"The reference site {str(name)!r} is not among {listed(names, 30)}.")
-        return list(names).index(name)
+    @property
+    def _fitted(self) -> Fitted:
+        """The public attributes have the last word, since a program may have set them."""
+        arrays = self.patterns_, self.coef_, self.latent_variances_, self.noise_variances_
+        return replace(
+            self._core, parameters=Parameters(*arrays), sites=self.sites_, mean=self.mean_
+        )
 
-    def _target_weights(self) -> Floats:
-        """(M,): the average of sites towards which subjects are harmonized."""
-        if (reference := self._reference_among(self.sites_)) >= 0:
-            return np.eye(len(self.sites_))[reference]
-        return self._counts / self._counts.sum()
+    @_fitted.setter
+    def _fitted(self, fitted: Fitted) -> None:
+        self._core, self.sites_, self.mean_ = fitted, fitted.sites, fitted.mean
+        self.patterns_, self.coef_ = fitted.parameters.patterns, fitted.parameters.coef
+        self.latent_variances_ = fitted.parameters.latent_variances
+        self.noise_variances_ = fitted.parameters.noise_variances
 
-    def _inputs(self, X: ArrayLike, sites: ArrayLike | None, covariates: Any) -> Inputs:
+    def _checked(self, X: ArrayLike, **given: Any) -> Inputs:
+        params = self.get_params()
+        check_choices(params)
+        X, given = columns.unpack(X, columns.carried(params), **given)
+        keep = self.missing == "keep"
+        return Inputs.of(X, diagonal=self.include_diagonal, keep_missing=keep, **given)
+
+    def _matching(self, X: ArrayLike, **given: Any) -> Inputs:
+        """Checked against the fit too."""
         check_is_fitted(self)
-        inputs = Inputs.of(X, sites, covariates, self.include_diagonal)
-        if (inputs.layout.n_regions, inputs.layout.n_edges) != (
-            len(self.patterns_),
-            len(self.mean_),
-        ):
-            raise InputError(
-                f"The model has {len(self.patterns_)} regions ({len(self.mean_)} edges), but "
-                f"connectomes of shape {inputs.original.shape} have {inputs.layout.n_regions}."
-            )
-        if sites is not None:
+        inputs = self._checked(X, **given)
+        inputs.check_size(len(self.patterns_), len(self.mean_))
+        columns.check_order(X, self._columns, columns.carried(self.get_params()))
+        if given["sites"] is not None or self.site_column is not None:
             return inputs
         if len(self.sites_) > 1:
             raise InputError(f"sites is needed: the model knows {listed(self.sites_)}.")
         return replace(inputs, sites=np.repeat(self.sites_, len(inputs.edges)))
 
-    def _observe(
-        self, X: ArrayLike, sites: ArrayLike | None, covariates: Any
-    ) -> tuple[Inputs, Observations]:
-        inputs = self._inputs(X, sites, covariates)
-        site = locate_sites(inputs.sites, self.sites_)
-        matrix = self._design.matrix(inputs.covariates).to_numpy()
-        n_sites = len(self.sites_)
-        return inputs, Observations(inputs.edges, self.mean_, inputs.layout, site, n_sites, matrix)
+    def _prepared(self, X: ArrayLike, **given: Any) -> tuple[Fitted, Inputs]:
+        """With the sites that may be learned from these scans."""
+        inputs = self._matching(X, **given)
+        unknown = ~np.isin(inputs.sites, self.sites_)
+        if self.unknown_sites == "learn" and unknown.any():
+            return self._fitted.with_sites(inputs.subset(unknown)), inputs
+        return self._fitted, inputs
+
+    def _saved(self) -> model_file.Saved:
+        attributes = {name: getattr(self, name) for name in (*model_file.NOTES, "objective_")}
+        companion = None if self._companion is None else self._companion._saved()
+        return model_file.Saved(self.get_params(), self._fitted, attributes, companion)
+
+
+columns.keep_matrices_plain(SLACC)
 
 
 def load(path: PathLike) -> SLACC:
     """Read a model that `SLACC.save` wrote, in this release or an earlier one. No code is run."""
-    params, fitted = model_file.read(path)
-    model = SLACC(**params)
-    model.__dict__.update(fitted)
+    return _restored(model_file.read(path))
+
+
+def _restored(saved: model_file.Saved) -> SLACC:
+    model = SLACC(**saved.params)
+    model._fitted = saved.fitted
+    model.__dict__.update(saved.attributes)
+    model._companion = None if saved.companion is None else _restored(saved.companion)
     return model

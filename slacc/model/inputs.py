@@ -1,17 +1,20 @@
 """Check what the user passes to the estimator, and bring it into one form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from slacc import limits
-from slacc.arrays import Flags, Floats, Integers, blocks
+from slacc.arrays import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem
 from slacc.errors import InputError, listed
 from slacc.model.labels import as_text, who
+from slacc.storage import row_blocks, take_rows
 
 SINGLE_SITE = "all"  # the site of subjects that are given none
 
@@ -23,6 +26,8 @@ class Inputs:
     layout: Layout
     sites: NDArray[np.str_]
     covariates: pd.DataFrame  # indexed by the names that errors give the subjects
+    subjects: NDArray[Any]  # whose each scan is
+    has_gaps: bool
 
     @classmethod
     def of(
@@ -31,6 +36,8 @@ class Inputs:
         sites: ArrayLike | None,
         covariates: pd.DataFrame | None,
         diagonal: bool,
+        subjects: ArrayLike | None = None,
+        keep_missing: bool = False,
     ) -> "Inputs":
         array = _as_floats(connectomes)
         if array.ndim == 3:
@@ -42,15 +49,43 @@ class Inputs:
         if layout.n_regions < 3:
             raise InputError(f"At least 3 regions are needed, got {layout.n_regions}.")
         table = _as_table(covariates, sites, len(array))
-        labels = _as_sites(sites, table.index)
-        return cls(array, _as_edges(array, layout, table.index), layout, labels, table)
+        labels = np.full(len(array), SINGLE_SITE)
+        if sites is not None:
+            labels = _as_labels(sites, table.index, "sites", "site")
+        people = np.arange(len(array))
+        if subjects is not None:
+            people = _as_labels(subjects, table.index, "subjects", "id")
+        edges, has_gaps = _as_edges(array, layout, table.index, keep_missing)
+        return cls(array, edges, layout, labels, table, people, has_gaps)
 
-    def output(self) -> Floats:
-        """An array for the result. A diagonal that is not modelled passes through."""
+    def subset(self, rows: Flags) -> "Inputs":
+        """Some scans, as edge vectors."""
+        edges = take_rows(self.edges, rows)
+        parts = self.sites[rows], self.covariates[rows], self.subjects[rows]
+        return Inputs(edges, edges, self.layout, *parts, self.has_gaps)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """As the estimator's methods take them."""
+        labels = {"sites": self.sites, "subjects": self.subjects}
+        return {"X": self.edges, "covariates": self.covariates, **labels}
+
+    def check_size(self, n_regions: int, n_edges: int) -> None:
+        if (self.layout.n_regions, self.layout.n_edges) != (n_regions, n_edges):
+            raise InputError(
+                f"The model has {n_regions} regions ({n_edges} edges), but connectomes of shape "
+                f"{self.original.shape} have {self.layout.n_regions}."
+            )
+
+    def refusal(self, row: int, problem: str) -> InputError:
+        return _refusal(self.covariates.index, row, problem)
+
+    def output(self, diagonals: Callable[[Floats], Floats]) -> Floats:
+        """An array for the result. `diagonals` gives those that are not modelled."""
         result = np.empty(self.original.shape, self.original.dtype)
         if result.ndim == 3:
             regions = np.arange(self.layout.n_regions)
-            result[:, regions, regions] = self.original[:, regions, regions]
+            result[:, regions, regions] = diagonals(self.original)
         return result
 
     def store(self, result: Floats, rows: slice, edges: Floats) -> None:
@@ -61,10 +96,14 @@ class Inputs:
             result[rows, first, second] = result[rows, second, first] = edges
 
 
-def index_sites(labels: NDArray[np.str_]) -> tuple[NDArray[np.str_], Integers]:
+def index_sites(
+    labels: NDArray[np.str_], subjects: NDArray[Any] | None = None
+) -> tuple[NDArray[np.str_], Integers]:
     """The sorted names of sites that are to be learned, and each subject's index among them."""
     names, site, counts = np.unique(labels, return_inverse=True, return_counts=True)
     limits.check(len(names), limits.SITES, "sites", "The study")
+    if subjects is not None:
+        counts = pd.Series(subjects).groupby(site).nunique().to_numpy()
     if (counts < 2).any():
         raise InputError(
             f"The site {listed(names[counts < 2])} has one subject, whose own values cannot be "
@@ -79,25 +118,31 @@ def locate_sites(labels: NDArray[np.str_], known: NDArray[np.str_]) -> Integers:
     if (site < 0).any():
         raise InputError(
             f"The model has not seen the site {listed(np.unique(labels[site < 0]))}; it knows "
-            f"{listed(known, 30)}. Add it with the model's add_sites, or `slacc add-sites`."
+            f"{listed(known, 30)}. Add it with the model's add_sites, or `slacc add-sites`; "
+            "or in Python, set unknown_sites='learn'."
         )
     return site
 
 
 def varying_edges(edges: Floats) -> Flags:
     """(p,): the edges that differ between subjects by more than rounding."""
-    highest, lowest = edges.max(axis=0), edges.min(axis=0)
+    highest = lowest = np.full(edges.shape[1], np.nan, edges.dtype)
+    for _, block in row_blocks(edges):
+        highest = np.fmax(highest, np.fmax.reduce(block))
+        lowest = np.fmin(lowest, np.fmin.reduce(block))
     return highest - lowest > 8 * np.finfo(edges.dtype).eps * np.abs(highest)
 
 
 def check_sites_vary(inputs: Inputs) -> None:
     for name in np.unique(inputs.sites):
         first, *others = np.flatnonzero(inputs.sites == name)
-        if all(np.array_equal(inputs.edges[first], inputs.edges[row]) for row in others):
+        if all(np.array_equal(inputs.edges[first], inputs.edges[row], True) for row in others):
             raise InputError(f"All the subjects of site {str(name)!r} have the same values.")
 
 
 def _as_floats(connectomes: Any) -> Floats:
+    if sparse.issparse(connectomes):
+        raise InputError("Connectomes must be a dense array, and not a sparse one.")
     try:
         array = np.asarray(connectomes)
         if array.dtype.kind == "c":
@@ -126,36 +171,45 @@ def _as_table(covariates: Any, sites: Any, count: int) -> pd.DataFrame:
     return table
 
 
-def _as_sites(sites: Any, subjects: pd.Index) -> NDArray[np.str_]:
-    if sites is None:
-        return np.full(len(subjects), SINGLE_SITE)
-    values = np.asarray(sites, dtype=object)
-    if values.shape != (len(subjects),):
-        raise InputError(f"There are {len(subjects)} connectomes but sites is {values.shape}.")
+def _as_labels(given: Any, scans: pd.Index, argument: str, noun: str) -> Any:
+    values = np.asarray(given, dtype=object)
+    if values.shape != (len(scans),):
+        raise InputError(f"There are {len(scans)} connectomes but {argument} is {values.shape}.")
     labels = as_text(values)
     if (missing := pd.isna(values) | (labels == "")).any():
-        raise InputError(f"The site is missing for {who(subjects, missing)}.")
+        raise InputError(f"The {noun} is missing for {who(scans, missing)}.")
     return labels
 
 
-def _as_edges(array: Floats, layout: Layout, subjects: pd.Index) -> Floats:
-    def refuse(row: int, problem: str) -> InputError:
-        subject = who(subjects, np.arange(len(array)) == row)
-        return InputError(f"The matrix of {subject} {problem}.")
+def _refusal(scans: pd.Index, row: int, problem: str) -> InputError:
+    mark = "?" if problem.rpartition(". ")[2].startswith("Is ") else "."
+    return InputError(f"The matrix of {who(scans, np.arange(len(scans)) == row)} {problem}{mark}")
 
-    if array.ndim == 2:
-        for rows in blocks(*array.shape):
-            if not (finite := np.isfinite(array[rows]).all(axis=1)).all():
-                row = rows.start + int(finite.argmin())
-                edge = np.isfinite(array[row]).argmin()
-                raise refuse(row, f"{matrix_problem(layout.matrices(array[row]))} (edge {edge})")
-        return array
-    edges = np.empty((len(array), layout.n_edges), array.dtype)
-    for row, original in enumerate(array):
-        matrix = original.copy()
+
+def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tuple[Floats, bool]:
+    """The edge vectors, and whether any holds NaN."""
+
+    def check(row: int, matrix: Floats, place: str = "") -> bool:
         if not layout.diagonal:
             np.fill_diagonal(matrix, 0)
-        if problem := matrix_problem(matrix):
-            raise refuse(row, problem)
-        edges[row] = layout.edges(matrix)
-    return edges
+        missing = np.isnan(matrix)
+        if keep and np.isnan(layout.edges(matrix)).all():
+            raise _refusal(scans, row, "has no edge that is not missing")
+        known = np.where(missing & missing.T, 0, matrix) if keep else matrix
+        if problem := matrix_problem(known):
+            hint = '. To use the other edges, set missing="keep"' * bool(missing.any() and not keep)
+            raise _refusal(scans, row, f"{problem}{place}{hint}")
+        return bool(missing.any())
+
+    has_gaps = False
+    if array.ndim == 2:
+        for rows, block in row_blocks(array):
+            for row in rows.start + np.flatnonzero(~np.isfinite(block).all(axis=1)):
+                place = f" (edge {np.isfinite(array[row]).argmin()})"
+                has_gaps |= check(row, layout.matrices(array[row]), place)
+        return array, has_gaps
+    edges = np.empty((len(array), layout.n_edges), array.dtype)
+    for row, original in enumerate(array):
+        has_gaps |= check(row, original.copy())
+        edges[row] = layout.edges(original)
+    return edges, has_gaps

@@ -2,17 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 
 from slacc.arrays import Floats
-from slacc.model import paper_map
+from slacc.model import gaps, paper_map, training
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
+from slacc.model.inputs import Inputs
+from slacc.model.measures import MEASURES
 
 
 def design_of(model: SLACC) -> Design:
     """The formula, with the levels and knots that it learned."""
-    return model._design
+    return model._fitted.design
 
 
 def reading_of(model: SLACC) -> dict[str, Any] | None:
@@ -25,7 +29,49 @@ def record_reading(model: SLACC, reading: dict[str, Any]) -> None:
     model._reading = reading
 
 
+def companion_of(model: SLACC) -> SLACC | None:
+    """The model from which a "matrix-log" model's matrices are written, with the same settings."""
+    if model._companion is None:
+        return None
+    shared = ("harmonization", "reference_site", "missing", "unknown_sites")
+    return model._companion.set_params(**{name: getattr(model, name) for name in shared})
+
+
+def record_companion(model: SLACC, companion: SLACC) -> None:
+    model._companion = companion
+
+
+def sample_size(model: SLACC) -> float:
+    """The independent scans that the training scans are worth."""
+    return model._sample_size
+
+
+def modelled(
+    model: SLACC, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
+) -> Inputs:
+    """The checked inputs, with the values that the patterns describe. `model` may be unfitted."""
+    inputs = model._checked(X, sites=sites, covariates=covariates, subjects=subjects)
+    if hasattr(model, "patterns_"):
+        inputs.check_size(len(model.patterns_), len(model.mean_))
+    return MEASURES[model.measure].way_in(inputs)
+
+
+def plain_copy(model: SLACC) -> SLACC:
+    """An unfitted copy for the edges of `modelled`, which learns no more than the paper's model."""
+    carried = dict.fromkeys(("site_column", "subject_column", "covariate_columns"))
+    plain = {"measure": "as-given", "harmonization": "paper", "reference_site": None}
+    return clone(model).set_params(**plain, **carried, verbose=False)
+
+
+def least_squares_scores(model: SLACC, inputs: Inputs, patterns: Floats) -> Floats:
+    """(n, K): the scores of `modelled` inputs on any patterns, (V, K), about the model's mean."""
+    n = len(inputs.edges)
+    data = training.observe(inputs, model.mean_, np.zeros(n, int), 1, np.empty((n, 0)))
+    return training.least_squares(data, patterns)
+
+
 def site_free_scores(model: SLACC, X: ArrayLike, sites: ArrayLike, covariates: Any) -> Floats:
     """The scores of data that are already harmonized, by whichever method."""
-    _, data = model._observe(X, sites, covariates)
-    return paper_map.site_free_scores(data, model._parameters, model._target_weights())
+    fitted, inputs = model._prepared(X, sites=sites, covariates=covariates)
+    data = gaps.with_expected(fitted.observe(inputs), fitted.parameters)
+    return paper_map.site_free_scores(data, fitted.parameters, fitted.target(model.reference_site))

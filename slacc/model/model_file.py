@@ -1,13 +1,13 @@
 """The model file: a NumPy archive of plain arrays and one JSON header.
 
 Every release must open every earlier format. To change what is stored, raise `FORMAT_VERSION`,
-convert older content in `read`, and add a file of the new format to tests/fixtures.
+convert older content in `_current`, and add a file of the new format to tests/fixtures.
 """
 
 import json
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -15,55 +15,17 @@ from typing import Any
 import numpy as np
 
 from slacc import __version__, limits
-from slacc.connectivity.edges import Layout
 from slacc.errors import InputError
 from slacc.files import PathLike, atomic
+from slacc.model import stored_arrays
+from slacc.model.fitted import Fitted
 from slacc.model.formula.design import Design, variables
 from slacc.model.options import solver_settings
-from slacc.model.pooled.frame import Frame
-from slacc.model.pooled.harmonizer import PooledMap
-from slacc.model.pooled.summaries import Summaries
 
-FORMAT, FORMAT_VERSION = "slacc-model", 1
+FORMAT, FORMAT_VERSION = "slacc-model", 2
 
-# Each array's dimensions: V regions, L patterns, p edges, m modes, r axes, k covariate columns,
-# M sites of which T were trained on, q = M + k, and i iterations.
-_MODEL = {
-    "patterns_": "VL",
-    "coef_": "qL",
-    "latent_variances_": "ML",
-    "noise_variances_": "M",
-    "mean_": "p",
-    "objective_": "i",
-    "_varying": "p",
-    "_counts": "M",
-}
-_POOLED = {"means": "Mp", "axis_scales": "Mr", "edge_scales": "Mp"}
-_FRAME = {
-    "rotation": "Lr",
-    "axis_variances": "r",
-    "region_axes": "VV",
-    "covariate_center": "k",
-    "slopes": "kp",
-    "slope_covariance": "kk",
-}
-_TRAINING = {
-    "counts": "T",
-    "freedom": "T",
-    "covariates": "Tk",
-    "means": "Tp",
-    "edge_squares": "Tp",
-    "axis_squares": "Tr",
-    "mode_squares": "Tm",
-    "span_sizes": "T21",
-    "axis_sizes": "T2r",
-    "remainder_sizes": "T21",
-    "region_sizes": "T2V",
-    "edge_sizes": "T2p",
-}
-_GROUPS = {"model": _MODEL, "pooled": _POOLED, "frame": _FRAME, "training": _TRAINING}
-_IN_HEADER = (
-    "sites_",
+# The estimator's attributes that the header holds, under their names without underscores.
+NOTES = (
     "covariate_names_",
     "log_likelihood_",
     "degrees_of_freedom_",
@@ -73,7 +35,11 @@ _IN_HEADER = (
     "input_kind_",
     "representation_",
     "_reading",
+    "_sample_size",
+    "_columns",
+    "_profiles",
 )
+_COMPANION = "companion/"
 _DAMAGE = (
     *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
     *(RuntimeError, MemoryError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error),
@@ -84,31 +50,27 @@ class _NewerFormatError(Exception):
     pass
 
 
-def write(path: PathLike, params: dict[str, Any], fitted: dict[str, Any]) -> None:
-    pooled = fitted["_pooled"]
-    sources = {"model": fitted}
-    if pooled is not None:
-        parts = {"pooled": pooled, "frame": pooled.frame, "training": pooled.training}
-        sources |= {group: vars(part) for group, part in parts.items()}
-    arrays = {_key(g, name): source[name] for g, source in sources.items() for name in _GROUPS[g]}
-    if isinstance(params["random_state"], np.random.RandomState):
-        params = params | {"random_state": None}
+@dataclass(frozen=True)
+class Saved:
+    params: dict[str, Any]
+    fitted: Fitted
+    attributes: dict[str, Any]  # NOTES, and objective_
+    companion: "Saved | None"
+
+
+def write(path: PathLike, saved: Saved) -> None:
+    header, arrays = _contents(saved)
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "params": params,
-        "design": asdict(fitted["_design"]),
-        "pooled": pooled is not None,
-        **{name.strip("_"): fitted[name] for name in _IN_HEADER},
-    }
+    } | header
     text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
     with atomic(path) as partial, partial.open("wb") as file:
         np.savez(file, header=np.array(text), **arrays)
 
 
-def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The estimator's parameters, and its fitted attributes."""
+def read(path: PathLike) -> Saved:
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as zipped:
@@ -118,19 +80,34 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
                     raise ValueError(f"the checksum of {broken} is wrong")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
-                return _restore(archive)
+                return _restore(*_current(dict(archive)))
         except _NewerFormatError as error:
             raise InputError(f"{path} {error}") from None
         except _DAMAGE as error:
             raise InputError(f"{path} is damaged, or is not a SLACC model: {error}") from None
 
 
-def _key(group: str, name: str) -> str:
-    return f"{group}.{name.strip('_')}"
+def _contents(saved: Saved) -> tuple[dict[str, Any], dict[str, Any]]:
+    params, fitted = saved.params, saved.fitted
+    if isinstance(params["random_state"], np.random.RandomState):
+        params = params | {"random_state": None}
+    arrays = stored_arrays.flatten(fitted) | {"model.objective": saved.attributes["objective_"]}
+    companion, further = _contents(saved.companion) if saved.companion else (None, {})
+    header = {
+        "params": params,
+        "design": asdict(fitted.design),
+        "pooled": fitted.pooled is not None,
+        "measure": fitted.measure.name,
+        "sites": fitted.sites,
+        "companion": companion,
+        **{name.strip("_"): saved.attributes[name] for name in NOTES},
+    }
+    return header, arrays | {_COMPANION + name: array for name, array in further.items()}
 
 
-def _restore(archive: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    header = json.loads(str(archive["header"]))
+def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays, as the current format has them."""
+    header = json.loads(str(arrays.pop("header")))
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
     if header["format_version"] > FORMAT_VERSION:
@@ -138,51 +115,27 @@ def _restore(archive: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             f"has format version {header['format_version']}, which is newer than this release "
             f"reads ({FORMAT_VERSION}). Upgrade slacc-connectome."
         )
-    params = header["params"]
-    groups = _GROUPS if header["pooled"] else {"model": _MODEL}
-    arrays = {g: {name: archive[_key(g, name)] for name in names} for g, names in groups.items()}
-    _check_arrays(arrays, header)
+    if header["format_version"] == 1:
+        header["params"] |= {"measure": "as-given", "missing": "error", "unknown_sites": "error"}
+        header |= {"measure": "as-given", "companion": None, "columns": None, "profiles": {}}
+        header["sample_size"] = int(arrays["model.counts"].sum())
+        arrays = stored_arrays.from_format_1(arrays)
+    return header, arrays
 
-    fitted = arrays["model"] | {name: header[name.strip("_")] for name in _IN_HEADER}
-    solver_settings(params, len(fitted["patterns_"]))
-    if not isinstance(params["init"], str):
-        params["init"] = np.array(params["init"])
+
+def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Saved:
     terms = [tuple(term) for term in header["design"]["terms"]]
     variables(terms)  # refuses any function that is not listed
     if set(header["design"]["states"]) != {expression for term in terms for expression in term}:
         raise ValueError("its formula does not match what was learned for it")
-    fitted |= {
-        "sites_": np.array(header["sites"], dtype=str),
-        "_design": Design(terms, header["design"]["states"]),
-        "_pooled": None,
-    }
-    if header["pooled"]:
-        shared = params["include_diagonal"], fitted["_varying"], fitted["patterns_"]
-        frame, training = Frame(*shared, **arrays["frame"]), Summaries(**arrays["training"])
-        fitted["_pooled"] = PooledMap(frame, training, **arrays["pooled"])
-    return params, fitted
-
-
-def _check_arrays(arrays: dict[str, dict[str, Any]], header: dict[str, Any]) -> None:
-    regions = len(arrays["model"]["patterns_"])
-    limits.check(regions, limits.REGIONS, "regions", "It")
-    sizes = {
-        "1": 1,
-        "2": 2,
-        "V": len(header["regions"]) if header["regions"] else regions,
-        "p": Layout(regions, header["params"]["include_diagonal"]).n_edges,
-        "m": Layout(regions, diagonal=True).n_edges,
-        "M": len(header["sites"]),
-        "k": len(header["covariate_names"]),
-        "q": len(header["sites"]) + len(header["covariate_names"]),
-    }
-    for group, members in arrays.items():
-        for name, array in members.items():
-            dimensions = _GROUPS[group][name]
-            found = zip(dimensions, array.shape, strict=False)
-            fits = all(sizes.setdefault(dimension, size) == size for dimension, size in found)
-            if array.ndim != len(dimensions) or not fits:
-                raise ValueError(f"{_key(group, name)} has the shape {array.shape}")
-            positive = name.endswith(("variances_", "scales"))
-            if not np.isfinite(array).all() or (positive and (array <= 0).any()):
-                raise ValueError(f"{_key(group, name)} holds impossible values")
+    fitted = stored_arrays.rebuild(arrays, header, Design(terms, header["design"]["states"]))
+    params = header["params"]
+    solver_settings(params, len(fitted.parameters.patterns))
+    if not isinstance(params["init"], str):
+        params["init"] = np.array(params["init"])
+    attributes = {name: header[name.strip("_")] for name in NOTES}
+    companion = None
+    if header["companion"] is not None:
+        own = {k.removeprefix(_COMPANION): v for k, v in arrays.items() if k.startswith(_COMPANION)}
+        companion = _restore(header["companion"], own)
+    return Saved(params, fitted, attributes | {"objective_": arrays["model.objective"]}, companion)

@@ -8,8 +8,22 @@ import numpy as np
 from slacc.errors import InputError
 from slacc.model.em import Settings
 from slacc.model.initialization import METHODS
+from slacc.model.measures import MEASURES
 
 HARMONIZATIONS = ("pooled", "paper")
+_CHOICES = {
+    "harmonization": HARMONIZATIONS,
+    "measure": tuple(MEASURES),
+    "missing": ("error", "keep"),
+    "unknown_sites": ("error", "learn"),
+}
+
+
+def check_choices(params: dict[str, Any]) -> None:
+    for name, choices in _CHOICES.items():
+        if not isinstance(params[name], str) or params[name] not in choices:
+            expected = " or ".join(map(repr, choices))
+            raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
 
 
 def solver_settings(params: dict[str, Any], n_regions: int) -> Settings:
@@ -32,7 +46,7 @@ def solver_settings(params: dict[str, Any], n_regions: int) -> Settings:
         f"a whole number from 1 to {n_regions - 1}, below the number of regions",
     )
     require("formula", isinstance(params["formula"], str | None), "text or None")
-    require("harmonization", params["harmonization"] in HARMONIZATIONS, "'pooled' or 'paper'")
+    check_choices(params)
     require("penalty", params["penalty"] is None or is_number("penalty", Real, 0), "0 or more")
     require("tau", params["tau"] is None or is_number("tau", Real, 1e-300), "positive")
     require("max_iter", is_number("max_iter", Integral, 1), "a positive whole number")

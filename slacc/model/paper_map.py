@@ -55,8 +55,8 @@ def harmonize(
         yield rows, combined[rows] @ products.T + ratios[rows] * block
 
 
-def with_site(data: Observations, parameters: Parameters, weights: Floats) -> Parameters:
-    """Append the one site in `data`, fitted by EM with U and the covariate effects held fixed."""
+def fit_site(data: Observations, parameters: Parameters, weights: Floats) -> Parameters:
+    """The model of the one site in `data`, by EM with U and the covariate effects held fixed."""
     site = _site_free(parameters, weights)
     slopes = site.coef[1:]
     projections = data.project(data.layout.outer(site.patterns))
@@ -73,9 +73,14 @@ def with_site(data: Observations, parameters: Parameters, weights: Floats) -> Pa
         gain, last = posterior.log_likelihoods.mean() - last, posterior.log_likelihoods.mean()
         if gain < _TOLERANCE:
             break
+    return site
+
+
+def appended(parameters: Parameters, site: Parameters) -> Parameters:
+    """With one more site, from `fit_site`."""
     return replace(
         parameters,
-        coef=np.insert(parameters.coef, len(weights), site.coef[0], axis=0),
+        coef=np.insert(parameters.coef, len(parameters.noise_variances), site.coef[0], axis=0),
         latent_variances=np.vstack([parameters.latent_variances, site.latent_variances]),
         noise_variances=np.append(parameters.noise_variances, site.noise_variances),
     )

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
-from sklearn.base import clone
+from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 
-from slacc.arrays import Flags, Floats
+from slacc.arrays import Flags
 from slacc.errors import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
+from slacc.model.internals import modelled, plain_copy, sample_size
 from slacc.model.parameters import extended_bic
 from slacc.model.splits import site_folds
 
@@ -26,6 +26,7 @@ def compare_n_patterns(
     *,
     sites: ArrayLike | None = None,
     covariates: pd.DataFrame | None = None,
+    subjects: ArrayLike | None = None,
     gamma: float = EBIC_GAMMA,
     folds: int | None = None,
     random_state: int = 0,
@@ -48,17 +49,16 @@ def compare_n_patterns(
     mean loss of a fold). Lower is better, so `table["bic"].idxmin()` is the choice. It also holds
     `log_likelihood`, `degrees_of_freedom`, `zero_fraction`, `n_iter` and `converged`.
     """
-    inputs = Inputs.of(X, sites, covariates, model.include_diagonal)
-    data = inputs.edges, inputs.sites, inputs.covariates
-    models = [clone(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
+    inputs = modelled(model, X, sites, covariates, subjects)
+    models = [plain_copy(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
     if not models:
         raise InputError("candidates is empty.")
     run = Parallel(n_jobs)
-    table = criteria_table(run(delayed(measure_fit)(each, *data) for each in models), gamma)
+    table = criteria_table(run(delayed(measure_fit)(each, inputs) for each in models), gamma)
     if folds is not None:
-        fold = site_folds(inputs.sites, inputs.covariates, folds, random_state)
+        fold = site_folds(inputs.sites, inputs.covariates, folds, random_state, inputs.subjects)
         losses = run(
-            delayed(validation_loss)(each, *data, fold == k)
+            delayed(validation_loss)(each, inputs, fold == k)
             for each in models
             for k in range(folds)
         )
@@ -66,14 +66,12 @@ def compare_n_patterns(
     return table
 
 
-def measure_fit(
-    model: SLACC, edges: Floats, sites: NDArray[Any], covariates: pd.DataFrame
-) -> dict[str, Any]:
-    """Fit, and keep what the criteria need."""
-    model = _likelihood_only(model).fit(edges, sites=sites, covariates=covariates)
+def measure_fit(model: SLACC, inputs: Inputs) -> dict[str, Any]:
+    """Fit to `modelled` inputs, and keep what the criteria need."""
+    model = plain_copy(model).fit(**inputs.arguments)
     return {
         "n_patterns": model.n_patterns,
-        "size": edges.shape,
+        "size": (sample_size(model), inputs.layout.n_edges),
         "log_likelihood": model.log_likelihood_,
         "degrees_of_freedom": model.degrees_of_freedom_,
         "zero_fraction": float((model.patterns_ == 0).mean()),
@@ -94,16 +92,12 @@ def criteria_table(fits: list[dict[str, Any]], gamma: float) -> pd.DataFrame:
     return table.set_index("n_patterns").sort_index()
 
 
-def validation_loss(
-    model: SLACC, edges: Floats, sites: NDArray[Any], covariates: pd.DataFrame, held_out: Flags
-) -> float:
+def validation_loss(model: SLACC, inputs: Inputs, held_out: Flags) -> float:
     """Supplement D: the held-out subjects' negative log-likelihood under a fit to the rest."""
     if not held_out.any():
         raise InputError("A fold of the cross-validation is empty. Use fewer folds.")
-    rest = ~held_out
-    model = _likelihood_only(model).fit(edges[rest], sites=sites[rest], covariates=covariates[rest])
-    score = model.score(edges[held_out], sites=sites[held_out], covariates=covariates[held_out])
-    return -score * int(held_out.sum())
+    model = plain_copy(model).fit(**inputs.subset(~held_out).arguments)
+    return -model.score(**inputs.subset(held_out).arguments) * int(held_out.sum())
 
 
 def edge_warning(chosen: int, candidates: list[int]) -> str | None:
@@ -115,8 +109,3 @@ def edge_warning(chosen: int, candidates: list[int]) -> str | None:
         f"The chosen L = {chosen} is on the edge of the grid: it is the {side} candidate, "
         "so the criterion's minimum may lie beyond it."
     )
-
-
-def _likelihood_only(model: SLACC) -> SLACC:
-    """A copy that skips the pooled map, on which no criterion depends."""
-    return clone(model).set_params(harmonization="paper", reference_site=None)

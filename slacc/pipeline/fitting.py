@@ -15,6 +15,7 @@ from slacc.formats.result_tables import write_tsv
 from slacc.harmonizing.output import write_harmonized
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
+from slacc.model.internals import modelled
 from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss
 from slacc.model.splits import site_folds
 from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
@@ -32,7 +33,7 @@ def fit_candidate(
     """Fit the first split's training subjects. A candidate that is too large gives no result."""
     train, row = _training(cohort, edges, n_patterns, splitting), None
     if train is not None:
-        row = measure_fit(SLACC(n_patterns, **model), train.edges, train.sites, train.covariates)
+        row = measure_fit(SLACC(n_patterns, **model), modelled(SLACC(), **train.arguments))
     write_json(row, result)
 
 
@@ -49,10 +50,10 @@ def validate_candidate(
     train, row = _training(cohort, edges, n_patterns, splitting), None
     if train is not None:
         held_out = site_folds(train.sites, train.covariates, folds, splitting["seed"]) == fold
-        data = train.edges, train.sites, train.covariates
+        inputs = modelled(SLACC(), **train.arguments)
         row = {
             "n_patterns": n_patterns,
-            "cv": validation_loss(SLACC(n_patterns, **model), *data, held_out),
+            "cv": validation_loss(SLACC(n_patterns, **model), inputs, held_out),
         }
     write_json(row, result)
 

@@ -1,5 +1,7 @@
 """The model against the authors' R package, and against dense textbook formulas."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -35,7 +37,7 @@ def dense_moments(model, sample):
 def test_the_authors_parameters_give_the_authors_results(case):
     model, train, test, expected = case
     theirs = Parameters(*(np.array(expected[key]) for key in ("U", "B", "sigma2", "phi2")))
-    model._adopt(theirs)
+    model.patterns_, model.coef_, model.latent_variances_, model.noise_variances_ = astuple(theirs)
     assert theirs.degrees_of_freedom == expected["df"]
     assert_allclose(model.score(**train.arguments) * 75, expected["train_log_likelihood"], 0, 1e-6)
     assert_allclose(model.transform(**test.arguments), expected["test_harmonized"], 0, 1e-6)
@@ -46,7 +48,7 @@ def test_the_authors_parameters_give_the_authors_results(case):
 def test_our_fit_finds_the_same_zeros_and_as_high_a_likelihood(case):
     model, _, _, expected = case
     theirs = np.array(expected["U"])
-    assert np.array_equal(aligned(model._parameters, theirs).patterns == 0, theirs == 0)
+    assert np.array_equal(aligned(model._fitted.parameters, theirs).patterns == 0, theirs == 0)
     assert model.log_likelihood_ > expected["train_log_likelihood"] - 0.5
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from slacc.arrays import Flags, Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.observations import Observations
+from slacc.model.regression import slope_estimator
 
 _NEGLIGIBLE = 1e-9  # an eigenvalue's share of the largest
 # Sample variances along principal axes are badly biased with fewer subjects than this per axis.
@@ -34,20 +35,15 @@ class Frame:
         cls, data: Observations, patterns: Floats, noise_variances: Floats, varying: Flags
     ) -> "Frame":
         """Regress the edges on the covariates within sites, and find the span's principal axes."""
-        within = data.within_sites(data.covariates)
-        # A noisy site gets less say in the covariate effects.
-        weights = (noise_variances[data.site].mean() / noise_variances[data.site])[:, None]
-        slope_covariance = np.linalg.inv(within.T @ (weights * within))
-        estimator = weights * within @ slope_covariance
-
+        estimator, slope_covariance = slope_estimator(data, noise_variances)
         products = data.layout.outer(patterns)
         products[~varying] = 0
         lengths, directions = _principal_axes(products.T @ products)
         orthonormal = directions / np.sqrt(lengths)
-        scores = data.within_sites(data.project(products) @ orthonormal)
-        scores -= within @ (estimator.T @ scores)
-        freedom = len(data) - data.design.shape[1]
-        variances, turn = _principal_axes(scores.T @ scores / freedom)
+        raw = data.project(products) @ orthonormal
+        scores = data.within_sites(raw - data.covariates @ (estimator.T @ raw))
+        freedom = max(int(data.weights.sum()) - data.design.shape[1], 1)
+        variances, turn = _principal_axes(data.weights * scores.T @ scores / freedom)
         kept = slice(freedom // _SUBJECTS_PER_AXIS)
         return cls(
             diagonal=data.layout.diagonal,

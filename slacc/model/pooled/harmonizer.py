@@ -26,14 +26,15 @@ class PooledMap:
         cls, data: Observations, patterns: Floats, noise_variances: Floats, varying: Flags
     ) -> "PooledMap":
         frame = Frame.learn(data, patterns, noise_variances, varying)
-        sites = summarize(data, frame, fitted_slopes=data.covariates.shape[1])
-        scales = shrunk_scales(sites, frame, data.counts / len(data))
+        sites = summarize(data, frame)
+        scales = shrunk_scales(sites, frame, data.head_counts / data.head_counts.sum())
         return cls(frame, sites, shrunk_means(sites, frame), *scales)
 
     def with_site(self, data: Observations) -> "PooledMap":
         """Append the one site in `data`, shrunk together with the training sites."""
-        sites = self.training.joined(summarize(data, self.frame, fitted_slopes=0))
-        weights = np.append(self.training.counts / self.training.counts.sum(), 0)
+        sites = self.training.joined(summarize(data, self.frame, self.training))
+        people = self.training.sampling.people
+        weights = np.append(people / people.sum(), 0)
         axis_scales, edge_scales = shrunk_scales(sites, self.frame, weights)
         return replace(
             self,

@@ -1,12 +1,38 @@
 """Empirical Bayes shrinkage of site means towards one another."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import helmert
 from scipy.special import chdtri
 
-from slacc.arrays import Floats
+from slacc.arrays import Floats, Integers
+from slacc.model.regression import Sampling
 
 _OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior
+
+
+def shrink_in_groups(
+    means: Floats,
+    squares: Floats,
+    changes: Floats,
+    groups: Iterable[Integers],
+    sampling: Sampling,
+    slope_covariance: Floats,
+) -> Floats:
+    """Shrink `means`, (M, m), with one prior for each group of columns, once standardized.
+
+    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`.
+    """
+    variances, shrunk = squares.sum(axis=0) / sampling.freedom.sum(), means.copy()
+    for group in filter(len, groups):
+        by_site = (squares[:, group] / variances[group]).mean(axis=1)
+        noise = sampling.noise(
+            by_site, (changes[group] / variances[group]).mean(), slope_covariance
+        )
+        spread = np.sqrt(variances[group])
+        shrunk[:, group] = shrink(means[:, group] / spread, noise) * spread
+    return shrunk
 
 
 def shrink(means: Floats, noise: Floats) -> Floats:

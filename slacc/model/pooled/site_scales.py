@@ -35,16 +35,17 @@ class _Level:
     """Mean absolute residuals as ratios to the average site's, and one subject's noise in them."""
 
     def __init__(self, sizes: Floats, sites: Summaries, weights: Floats) -> None:
-        self.freedom = sites.freedom
+        counts, freedom = sites.sampling.counts, sites.sampling.freedom
+        self.freedom = freedom * sites.sampling.effective / counts
         sums, squares = sizes[:, 0], sizes[:, 1]
-        spreads = sums / np.sqrt(sites.counts * sites.freedom)[:, None]
+        spreads = sums / np.sqrt(counts * freedom)[:, None]
         average = weights @ spreads
         self.varying = average > _TINY * average.max(initial=0)
         self.ratios = np.divide(spreads, average, out=np.ones_like(spreads), where=self.varying)
         relative = np.divide(squares, sums**2, out=np.zeros_like(sums), where=sums > 0)
-        scatter = np.maximum(sites.counts[:, None] * relative - 1, 0)[:, self.varying]
+        scatter = np.maximum(counts[:, None] * relative - 1, 0)[:, self.varying]
         per_site = scatter.sum(axis=1) / max(scatter.shape[1], 1)
-        self.noise = float(sites.counts @ per_site / (sites.counts - 1).sum())
+        self.noise = float(counts @ per_site / (counts - 1).sum())
 
     def factors(self) -> Floats:
         return np.maximum(self._shrunk(self.ratios, self.noise), _TINY)

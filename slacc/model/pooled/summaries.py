@@ -1,22 +1,24 @@
 """The per-site sums from which the pooled map is estimated. They hold no subject's values."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc.arrays import Flags, Floats, Integers, blocks
 from slacc.model.observations import Observations
 from slacc.model.pooled.frame import Frame
+from slacc.model.regression import Sampling, mean_estimator
+from slacc.storage import release
+
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Summaries:
     """One row per site. A residual is an edge less its site mean and the covariates' effects."""
 
-    counts: Floats  # (M,)
-    freedom: Floats  # (M,): residual degrees of freedom
-    covariates: Floats  # (M, k): means, less the frame's centre
+    sampling: Sampling
     means: Floats  # (M, p), adjusted for the covariates
     edge_squares: Floats  # (M, p): sums of squared residuals
     axis_squares: Floats  # (M, r): the same on the pattern axes
@@ -27,44 +29,70 @@ class Summaries:
     remainder_sizes: Floats  # (M, 2, 1): all the edges, outside the axes
     region_sizes: Floats  # (M, 2, V): one region's edges, outside the axes
     edge_sizes: Floats  # (M, 2, p): one edge, outside the axes
+    # Sums over all sites of the squared deviations from a person's own mean:
+    edge_changes: Floats  # (p,)
+    axis_changes: Floats  # (r,)
+    mode_changes: Floats  # (V(V+1)/2,)
 
     def joined(self, other: "Summaries") -> "Summaries":
-        names = [field.name for field in fields(self)]
-        return Summaries(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
+        del pairs["sampling"]
+        sums = {
+            name: both[0] + both[1] if name.endswith("changes") else np.concatenate(both)
+            for name, both in pairs.items()
+        }
+        return Summaries(self.sampling.joined(other.sampling), **sums)
 
 
-def summarize(data: Observations, frame: Frame, fitted_slopes: int) -> Summaries:
-    """One pass over the data. `fitted_slopes` counts the slopes that these subjects estimated."""
-    covariates = data.site_means(data.covariates)
-    means = data.combine(data.indicators / data.counts) * frame.varying - frame.effects(covariates)
-    sums: dict[str, Floats] = {}
-    for rows, residuals in data.centered_blocks():
+def summarize(data: Observations, frame: Frame, training: Summaries | None = None) -> Summaries:
+    """`training` is given for a site that is added, whose subjects estimated no slopes."""
+    sampling = Sampling.of(data, frame.covariate_center, 0 if training else len(frame.slopes))
+    means = data.combine(mean_estimator(data)) * frame.varying - sampling.covariates @ frame.slopes
+
+    def residuals_of(rows: slice | Integers) -> Floats:
+        residuals = data.edges[rows] - data.center
         residuals -= frame.effects(data.covariates[rows])
         residuals -= means[data.site[rows]]
         residuals[:, ~frame.varying] = 0
-        for name, values in _terms(residuals, frame):
+        release(data.edges)
+        return residuals
+
+    usual = None if data.gaps is None else _usual_sizes(data, frame, residuals_of, training)
+    sums: dict[str, Floats] = {}
+    for rows in blocks(*data.edges.shape):
+        residuals = residuals_of(rows)
+        scores, remainder = frame.split(residuals)
+        unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
+        for name, values in _terms(residuals, scores, remainder, unseen, frame):
             by_site = data.indicators[rows].T @ values.reshape(len(values), -1)
             shape = data.n_sites, *values.shape[1:]
             if name not in sums:
                 sums[name] = np.zeros(shape)
             sums[name] += by_site.reshape(shape)
-    within = data.counts - 1.0
-    return Summaries(
-        counts=data.counts.astype(float),
-        freedom=within * (1 - fitted_slopes / within.sum()),
-        covariates=covariates - frame.covariate_center,
-        means=means,
-        **sums,
-    )
+    sums |= {f"{name}_changes": 0 * sums[f"{name}_squares"][0] for name in ("edge", "axis", "mode")}
+    for repeated, people in data.people.repeated_blocks(len(data.center)):
+        changes = people.deviations(residuals_of(repeated))
+        sums["edge_changes"] += (changes**2).sum(axis=0)
+        sums["axis_changes"] += ((changes @ frame.axes) ** 2).sum(axis=0)
+        sums["mode_changes"] += (frame.to_modes(changes) ** 2).sum(axis=0)
+    return Summaries(sampling, means, **sums)
 
 
-def _terms(residuals: Floats, frame: Frame) -> Iterator[tuple[str, Floats]]:
+def _terms(
+    residuals: Floats, scores: Floats, remainder: Floats, unseen: Floats | None, frame: Frame
+) -> Iterator[tuple[str, Floats]]:
     """Each subject's share of each sum, one at a time to spare memory."""
-    yield "mode_squares", frame.to_modes(residuals) ** 2
-    yield "edge_squares", residuals**2
-    scores, remainder = frame.split(residuals)
+    modes, squares, remainder = frame.to_modes(residuals) ** 2, residuals**2, np.abs(remainder)
+    if unseen is not None:
+        before = np.maximum(squares.sum(axis=1, keepdims=True), _TINY)
+        squares += np.pi / 2 * unseen**2  # a normal variable's variance, from its mean size
+        modes *= squares.sum(axis=1, keepdims=True) / before
+        remainder = np.where(unseen > 0, unseen, remainder)
+    yield "mode_squares", modes
+    yield "edge_squares", squares
+    del modes, squares
     yield "axis_squares", scores**2
-    scores, remainder = np.abs(scores) / np.sqrt(frame.axis_variances), np.abs(remainder)
+    scores = np.abs(scores) / np.sqrt(frame.axis_variances)
     for name, sizes in (
         ("span_sizes", scores.sum(axis=1, keepdims=True)),
         ("axis_sizes", scores),
@@ -73,3 +101,24 @@ def _terms(residuals: Floats, frame: Frame) -> Iterator[tuple[str, Floats]]:
         ("edge_sizes", remainder),
     ):
         yield name, np.stack([sizes, sizes**2], axis=1)
+
+
+def _usual_sizes(
+    data: Observations,
+    frame: Frame,
+    residuals_of: Callable[[slice], Floats],
+    training: Summaries | None,
+) -> Floats:
+    """(p,): the mean absolute remainder of each edge, where it was observed."""
+    if training is not None:
+        return training.edge_sizes[:, 0].sum(axis=0) / training.sampling.counts.sum()
+    sums = np.zeros(len(data.center))
+    for rows in blocks(*data.edges.shape):
+        sums += (np.abs(frame.split(residuals_of(rows))[1]) * ~data.missing(rows)).sum(axis=0)
+    return sums / np.maximum(data.observed_by_site.sum(axis=0), 1)
+
+
+def _unseen_sizes(remainder: Floats, missing: Flags, usual: Floats) -> Floats:
+    """What each gap's absolute remainder would be: the edge's usual, at that scan's own level."""
+    levels = (np.abs(remainder) * ~missing).sum(axis=1) / np.maximum(~missing @ usual, _TINY)
+    return np.outer(levels, usual) * missing

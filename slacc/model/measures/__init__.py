@@ -1,0 +1,7 @@
+"""What the edges are: each measure has a way in to the modelled values, and a way back."""
+
+from slacc.model.measures.as_given import AsGiven
+from slacc.model.measures.correlation import Correlation
+from slacc.model.measures.counts import Counts
+
+MEASURES: dict[str, type[AsGiven]] = {each.name: each for each in (AsGiven, Correlation, Counts)}
