@@ -60,7 +60,7 @@ def transport(values: Floats, vectors: Floats, wanted: Floats, log_shift: Floats
     step = np.eye(len(values)) + strong * to_edges + (1 - strong) * to_logarithm
     reached, vectors = np.linalg.eigh(correlation_of(vectors @ step * np.sqrt(values)))
     # The congruence scatters the weak eigenvalues by an amount that differs between sites.
-    share = strong.diagonal()
+    share = strong.diagonal() ** 2
     return correlation_of(vectors * np.sqrt(share * np.maximum(reached, 0) + (1 - share) * values))
 
 

@@ -17,8 +17,6 @@ from slacc.model.posterior import posterior_of
 from slacc.model.regression import coefficients, with_correlation
 from slacc.storage import on_disk, row_blocks
 
-_REFITS = 2  # on guesses that are ever better; each gains far less than the last
-
 
 def observe(
     inputs: Inputs, center: Floats, site: Integers, n_sites: int, covariates: Floats
@@ -56,9 +54,8 @@ def train(
     if data.gaps is None and not data.people.repeated:
         return data, solution
     if data.gaps is not None:
-        for _ in range(_REFITS):
-            data = gaps.refilled(data, solution.parameters)
-            solution = solve(data, settings, on_iteration, resume=solution)
+        data = gaps.refilled(data, solution.parameters)
+        solution = solve(data, settings, on_iteration, resume=solution)
         data = with_correlation(gaps.refilled(data, solution.parameters))
     fitted = solution.parameters
     if data.people.repeated:

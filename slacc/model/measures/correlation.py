@@ -72,7 +72,7 @@ class Correlation(AsGiven):
         def valid(row: int) -> Floats:
             matrix, site = _matrix(data, row, self.typical), data.site[row]
             values, vectors = spectral.decompose(matrix)
-            values = self.spectrum.moved(values, site, data.covariates[row], weights)
+            values = self.spectrum.moved(values, site, weights)
             change = np.tanh(harmonized[row]) - np.tanh(data.edges[row], dtype=float)
             wanted = matrix + data.layout.matrices(change)
             shift = packing.matrices(target - self.logarithm.means[site])
@@ -117,7 +117,7 @@ def _logarithms(
 
     def logarithm(row: int) -> Floats:
         vectors = spectral.eigenvectors(_matrix(data, row, typical))
-        values = spectrum.moved(eigenvalues[row], site[row], data.covariates[row], weights)
+        values = spectrum.moved(eigenvalues[row], site[row], weights)
         return packing.edges(spectral.logarithm(values, vectors))
 
     for rows, block in row_blocks(logarithms):

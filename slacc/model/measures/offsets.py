@@ -51,14 +51,6 @@ class Offsets:
         )
         return replace(self, means=np.vstack([self.means, shrunk[-1]]))
 
-    def effects(self, covariates: Floats) -> Floats:
-        """(n, k) to (n, m)."""
-        return (covariates - self.covariate_center) @ self.slopes
-
-    def shifts(self, weights: Floats) -> Floats:
-        """(M, m): what moves each site to the sites' average under `weights`."""
-        return weights @ self.means - self.means
-
 
 def _holding(features: Floats, data: Observations) -> Observations:
     """The same scans, with features for edges."""

@@ -12,9 +12,11 @@ from slacc.model.regression import coefficients
 
 # A scan keeps its own values on the principal axes that hold this share of the variance within
 # sites. The other axes show little but where its eigenvalues run out, which is the scan's length.
-_KEPT = 0.99
-# No eigenvalue falls below this share of the target's, so a logarithm of the result is tame.
-_LEAST_SHARE, _LEAST = 0.1, 1e-5
+_KEPT = 0.98
+# A scan's departure from the target fades out below this eigenvalue, where it could only be cut
+# off at zero, and the cut would show the site.
+_FADING = 0.02
+_LEAST = 1e-5  # above the rounding of float32 or of a written file
 
 
 @dataclass(frozen=True)
@@ -36,20 +38,16 @@ class Spectrum:
     def with_site(self, eigenvalues: Floats, data: Observations) -> "Spectrum":
         return replace(self, offsets=self.offsets.with_site(_roots(eigenvalues) @ self.axes, data))
 
-    def moved(self, eigenvalues: Floats, site: int, covariates: Floats, weights: Floats) -> Floats:
+    def moved(self, eigenvalues: Floats, site: int, weights: Floats) -> Floats:
         """(V,) to (V,): ascending, positive, and with the sum V of a correlation matrix."""
-        offsets = self.offsets
-        target = weights @ offsets.means
-        own = _roots(eigenvalues) @ self.axes + target - offsets.means[site]
-        scores = np.where(offsets.groups == UNSHRUNK, target + offsets.effects(covariates), own)
-        least = np.maximum(_LEAST_SHARE * _from_roots(self.axes @ target), _LEAST)
-        values = np.sort(np.maximum(_from_roots(self.axes @ scores), least))
+        means, kept = self.offsets.means, self.offsets.groups != UNSHRUNK
+        target = self.axes @ (weights @ means)
+        own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site]))
+        usual = np.maximum(target**2 - OFFSET, _LEAST)
+        change = (np.maximum(target + own, 0) ** 2 - target**2) * usual / np.hypot(usual, _FADING)
+        values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, _LEAST)))
         return values * len(values) / values.sum()
 
 
 def _roots(eigenvalues: Floats) -> Floats:
     return np.sqrt(np.maximum(eigenvalues, 0) + OFFSET)
-
-
-def _from_roots(roots: Floats) -> Floats:
-    return np.maximum(roots, 0) ** 2 - OFFSET
