@@ -16,11 +16,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
-from slacc.errors import InputError, listed
+from slacc.errors import InputError, listed, warn
 from slacc.files import PathLike
 from slacc.model import columns, matrix_log, model_file, paper_map, training
+from slacc.model.audit import study as audit
 from slacc.model.fitted import Fitted, reference_among
-from slacc.model.formula.design import Design, check_estimable
+from slacc.model.formula.design import Design, check_estimable, variables
 from slacc.model.inputs import Inputs, check_sites_vary, index_sites, varying_edges
 from slacc.model.measures import MEASURES
 from slacc.model.options import check_choices, solver_settings
@@ -97,6 +98,8 @@ class SLACC(TransformerMixin, BaseEstimator):
     regions_, input_kind_, representation_ : set by the command line and the workflow, else None
     """
 
+    _audited = True  # fits that the package repeats on one study need not repeat its warnings
+
     __metadata_request__fit = _ROUTED
     __metadata_request__transform = _ROUTED
     __metadata_request__score = _ROUTED
@@ -161,13 +164,15 @@ class SLACC(TransformerMixin, BaseEstimator):
         names, site = index_sites(inputs.sites, inputs.subjects)
         if self.reference_site is not None:
             reference_among(self.reference_site, names)
-        design = Design.learn(self.formula, inputs.covariates)
-        matrix = design.matrix(inputs.covariates)
-        check_estimable(matrix, site)
+        with audit.explaining(inputs.covariates, inputs.sites, self.formula):
+            design = Design.learn(self.formula, inputs.covariates)
+            matrix = design.matrix(inputs.covariates)
+            check_estimable(matrix, site)
         check_sites_vary(inputs)
 
         measure = MEASURES[self.measure]
         inputs = measure.way_in(inputs)
+        profiles = self._audit(inputs, design, y is not None and self._lacks_sites(sites))
         varying = varying_edges(inputs.edges)
         data = training.observe(inputs, 0.0 * varying, site, len(names), matrix.to_numpy())
         data = training.centered(data, self.center, varying)
@@ -191,7 +196,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         self._companion: SLACC | None = None  # see matrix_log.py
         self._sample_size = float(data.weights.sum())
         self._columns = columns.column_names(X)
-        self._profiles: dict[str, Any] = {}
+        self._profiles = profiles
         if not self.converged_:
             message = f"SLACC did not converge in {self.n_iter_} iterations. Raise max_iter."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -210,6 +215,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         `subjects` matters only to a site that `unknown_sites="learn"` estimates.
         """
         fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        self._audit_later(inputs)
         return fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
 
     def fit_transform(
@@ -222,8 +228,11 @@ class SLACC(TransformerMixin, BaseEstimator):
         subjects: ArrayLike | None = None,
     ) -> Floats:
         """Fit, then harmonize the same subjects."""
+        if y is None and self._lacks_sites(sites):
+            warn(audit.NO_SITES)
         self.fit(X, y, sites=sites, covariates=covariates, subjects=subjects)
-        return self.transform(X, sites=sites, covariates=covariates)
+        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        return fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
 
     def latent_scores(
         self,
@@ -244,6 +253,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         uses the covariates.
         """
         fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        self._audit_later(inputs)
         data, parameters = fitted.observe(inputs), fitted.parameters
         if shrunk:
             scores, _ = training.posterior(data, parameters)
@@ -287,12 +297,13 @@ class SLACC(TransformerMixin, BaseEstimator):
         Results for the sites that this model knows do not change.
         """
         inputs = self._matching(X, sites=sites, covariates=covariates, subjects=subjects)
+        self._audit_later(inputs)
         model = copy.deepcopy(self)
         model._fitted = model._fitted.with_sites(inputs)
         if model._companion is not None and model._reading is not None:
             edges = matrix_log.from_paper_logarithms(inputs.edges, model._reading["log_offset"])
-            model._companion.missing = self.missing
-            model._companion = model._companion.add_sites(**inputs.arguments | {"X": edges})
+            whole = replace(inputs, edges=edges, layout=replace(inputs.layout, diagonal=True))
+            model._companion._fitted = model._companion._fitted.with_sites(whole)
         return model
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
@@ -355,7 +366,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         inputs = self._checked(X, **given)
         inputs.check_size(len(self.patterns_), len(self.mean_))
         columns.check_order(X, self._columns, columns.carried(self.get_params()))
-        if given["sites"] is not None or self.site_column is not None:
+        if not self._lacks_sites(given["sites"]):
             return inputs
         if len(self.sites_) > 1:
             raise InputError(f"sites is needed: the model knows {listed(self.sites_)}.")
@@ -368,6 +379,26 @@ class SLACC(TransformerMixin, BaseEstimator):
         if self.unknown_sites == "learn" and unknown.any():
             return self._fitted.with_sites(inputs.subset(unknown)), inputs
         return self._fitted, inputs
+
+    def _lacks_sites(self, sites: object) -> bool:
+        return sites is None and self.site_column is None
+
+    def _audit(self, modelled: Inputs, design: Design, sites_in_y: bool) -> audit.Profiles:
+        """Warn of what is amiss, and return what later scans are to be held against."""
+        table, (found, limits) = modelled.covariates, audit.of_scans(modelled)
+        if self._audited:
+            of_table = audit.of_table(table, modelled.sites, modelled.subjects, self.formula)
+            for message in [*[audit.NO_SITES] * sites_in_y, *of_table, *found]:
+                warn(message)
+        return {
+            "covariates": audit.covariate_profiles(table, variables(design.terms)),
+            "scans": limits,
+        }
+
+    def _audit_later(self, inputs: Inputs) -> None:
+        if self._audited:
+            for message in audit.later(inputs, self._fitted, self.center, self._profiles):
+                warn(message)
 
     def _saved(self) -> model_file.Saved:
         attributes = {name: getattr(self, name) for name in (*model_file.NOTES, "objective_")}

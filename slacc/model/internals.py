@@ -14,6 +14,26 @@ from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 
 
+class _Unchecked(SLACC):
+    _audited = False
+
+
+def unchecked(model: SLACC) -> SLACC:
+    """An unfitted copy that gives no warning about the study, which has been checked already."""
+    return _Unchecked(**clone(model).get_params())
+
+
+def transform_unchecked(model: SLACC, X: Floats, **labels: Any) -> Floats:
+    """`transform` for a block of scans that `check_later` has seen as a whole."""
+    fitted, inputs = model._prepared(X, **labels)
+    return fitted.harmonize(inputs, model.harmonization, fitted.target(model.reference_site))
+
+
+def check_later(model: SLACC, X: Floats, **labels: Any) -> None:
+    """Give the warnings that `transform` would."""
+    model._audit_later(model._matching(X, **labels))
+
+
 def design_of(model: SLACC) -> Design:
     """The formula, with the levels and knots that it learned."""
     return model._fitted.design
@@ -60,7 +80,7 @@ def plain_copy(model: SLACC) -> SLACC:
     """An unfitted copy for the edges of `modelled`, which learns no more than the paper's model."""
     carried = dict.fromkeys(("site_column", "subject_column", "covariate_columns"))
     plain = {"measure": "as-given", "harmonization": "paper", "reference_site": None}
-    return clone(model).set_params(**plain, **carried, verbose=False)
+    return unchecked(model).set_params(**plain, **carried, verbose=False)
 
 
 def least_squares_scores(model: SLACC, inputs: Inputs, patterns: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from slacc.arrays import Floats, Integers
 from slacc.connectivity import spectral
 from slacc.connectivity.edges import Layout
-from slacc.errors import InputError
+from slacc.errors import InputError, warn
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, converted
 from slacc.model.measures.offsets import Offsets
@@ -22,6 +22,7 @@ from slacc.model.observations import Observations
 from slacc.storage import release, row_blocks, scratch
 from slacc.threads import for_each
 
+_INDEFINITE = 0.12  # absolute correlations stay below this, and thresholded ones do not
 _SMALLEST_GROUP = 40  # entries of the logarithm that share a prior
 
 
@@ -47,6 +48,12 @@ class Correlation(AsGiven):
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
         typical = spectral.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
         eigenvalues = _eigenvalues(data, typical)
+        if (negative := np.median(np.maximum(-eigenvalues, 0).mean(axis=1))) > _INDEFINITE:
+            warn(
+                "These matrices are far from valid correlations: their negative eigenvalues sum "
+                f"to {negative:.0%} of the trace, so making them valid changes them much. If they "
+                "are thresholded or partial, model them as given (--input symmetric)."
+            )
         spectrum = Spectrum.learn(eigenvalues, data)
         weights = data.head_counts / data.head_counts.sum()
         logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)

@@ -1,0 +1,117 @@
+"""Run every check: on the study of a fit, and on scans that come to a fitted model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slacc.arrays import Floats
+from slacc.errors import InputError
+from slacc.model.audit import codes, confounding, identifiers, ranges, scans
+from slacc.model.audit.column import Column
+from slacc.model.fitted import Fitted
+from slacc.model.formula.design import needed_columns, variables
+from slacc.model.inputs import Inputs
+
+Profiles = dict[str, Any]  # what a model remembers for `later`; it holds only what JSON can
+
+NO_SITES = (
+    "No sites were given, so nothing is harmonized. Pass them by keyword, as in "
+    "fit(X, sites=sites): the second argument is scikit-learn's y, which is ignored."
+)
+
+
+def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None) -> Iterator[str]:
+    """`table` may hold columns that the formula leaves out."""
+    names, site = np.unique(sites, return_inverse=True)
+    used = needed_columns(formula)
+    for column in map(Column.of, (series for _, series in table.items())):
+        kind, kept = identifiers.kind_of(column), used is None or column.name in used
+        if kind and kept and formula is None:
+            yield identifiers.message(column, kind)
+        if (kind and not (kept and column.numeric)) or not len(column.values):
+            continue
+        coded = codes.missing_codes(column)
+        if kept and coded.any():
+            yield codes.code_message(column, coded)
+        column = column.without(coded) if coded.any() else column
+        own = site[column.known]
+        if not kept:
+            yield from confounding.left_out(column, own, names)
+            continue
+        # One cause, one message: another unit also makes a column differ by site.
+        found = [*codes.two_codings(column, own, names)] or [*codes.gross_values(column)]
+        yield from found or confounding.protected(column, own, np.asarray(subjects)[column.known])
+
+
+def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
+    """For modelled values. Also returns what a later scan is to be held against."""
+    mean, names = scans.mean_of(inputs.edges, inputs.has_gaps), inputs.covariates.index
+    sketch = scans.Sketch.of(inputs.edges, mean, inputs.has_gaps)
+    site = np.unique(inputs.sites, return_inverse=True)[1]
+    farthest, least = scans.limits_of(sketch, site)
+    found = [*scans.copies(inputs.edges, sketch, names)]
+    if (odd := scans.outliers(sketch, farthest[site], least)).any():
+        found.append(scans.outlier_message(odd, names, "the rest, and bends its site's estimate"))
+    return found, {"farthest": float(farthest.max()), "least_likeness": least}
+
+
+def covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
+    columns = (Column.of(table[name]) for name in used)
+    real = (each.without(codes.missing_codes(each)) for each in columns if each.numeric)
+    return {each.name: ranges.profile(each) for each in real if len(each.levels) > 1}
+
+
+def later(inputs: Inputs, fitted: Fitted, centered: bool, profiles: Profiles) -> Iterator[str]:
+    """For scans that come to a fitted model."""
+    yield from _later_covariates(inputs.covariates, variables(fitted.design.terms), profiles)
+    mean = fitted.mean if centered else None
+    yield from _later_scans(fitted.measure.way_in(inputs), mean, profiles)
+
+
+def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) -> Iterator[str]:
+    for column in (Column.of(table[name]) for name in used if name in table):
+        trained = profiles.get("covariates", {}).get(column.name)
+        coded = codes.missing_codes(column, [trained["low"], trained["high"]] if trained else ())
+        if coded.any():
+            yield codes.code_message(column, coded)
+        if trained:
+            yield from ranges.unlike_training(column.without(coded), trained)
+
+
+def _later_scans(inputs: Inputs, mean: Floats | None, profiles: Profiles) -> Iterator[str]:
+    """For modelled values. `mean` is the training scans', where the model has it."""
+    names, limits = inputs.covariates.index, profiles.get("scans")
+    center = scans.mean_of(inputs.edges, inputs.has_gaps) if mean is None else mean
+    sketch = scans.Sketch.of(inputs.edges, center, inputs.has_gaps)
+    yield from scans.copies(inputs.edges, sketch, names)
+    if mean is not None and limits:
+        odd = scans.outliers(sketch, limits["farthest"], limits["least_likeness"])
+        if odd.any():
+            yield scans.outlier_message(odd, names, "those that the model was fitted to")
+
+
+@contextmanager
+def explaining(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[None]:
+    """Where a design is refused for a cause that a check knows, name that cause."""
+    try:
+        yield
+    except InputError as error:
+        causes = dict(_causes(table, sites, formula))
+        if not causes:
+            raise
+        others = (p for p in error.problems if not any(f"'{name}" in p for name in causes))
+        raise InputError(*causes.values(), *(p for p in others if "too few" not in p)) from None
+
+
+def _causes(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[tuple[str, str]]:
+    names, site = np.unique(sites, return_inverse=True)
+    used = needed_columns(formula)
+    for column in (Column.of(table[name]) for name in table if used is None or name in used):
+        if not column.numeric:
+            if formula is None and (kind := identifiers.kind_of(column)):
+                yield column.name, identifiers.message(column, kind)
+            elif column.known.all():
+                yield from ((column.name, each) for each in codes.two_codings(column, site, names))
