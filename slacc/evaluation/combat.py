@@ -1,6 +1,7 @@
 """ComBat, the paper's comparator, through neuroHarmonize."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,17 @@ from neuroHarmonize import harmonizationApply, harmonizationLearn
 
 from slacc.arrays import Floats
 from slacc.errors import InputError
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.sample import Sample, filled
 from slacc.model.formula.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
 
 
 def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
-    """Learn ComBat, and return the function that harmonizes any subjects of these sites."""
+    """Learn ComBat, and return the function that harmonizes any subjects of these sites.
+
+    It takes scans as independent. A missing edge is its site's mean in training, and stays missing.
+    """
+    train = replace(train, edges=filled(train.edges, train.sites))
     names = np.unique(train.sites)
     varying = varying_edges(train.edges)  # neuroHarmonize turns a constant edge into NaN
     trained = design.matrix(train.covariates).to_numpy()
@@ -32,11 +37,13 @@ def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
         covariates = table(sample)
         fillers = covariates.iloc[[0] * len(names)].assign(SITE=np.arange(len(names)))
         edges = np.vstack([sample.edges[:, varying], np.zeros((len(names), varying.sum()))])
+        np.nan_to_num(edges, copy=False)
         result = harmonizationApply(edges, pd.concat([covariates, fillers]), model)
         harmonized = np.array(sample.edges)
         harmonized[:, varying] = result[: len(covariates)]
-        if not np.isfinite(harmonized).all():
+        if not np.isfinite(result).all():
             raise InputError("ComBat returned missing values. A site may be too small for it.")
+        harmonized[np.isnan(sample.edges)] = np.nan
         return harmonized
 
     return harmonize

@@ -5,20 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
+from slacc.arrays import Flags, Floats
 from slacc.evaluation.classification import site_accuracy
 from slacc.evaluation.f_tests import covariate_p_values, mean_f, site_residuals, variance_f
 from slacc.evaluation.hypotheses import ALL_COVARIATES, SITE, Hypotheses
 from slacc.evaluation.mdmr import mdmr
 from slacc.evaluation.methods import Methods
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.sample import Sample, filled
 from slacc.model.estimator import SLACC
+from slacc.model.splits import shuffled_sites
 
 ALPHA = 0.05
 
 
 def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
     """One row for each method and metric."""
+    test = test.rows(test.one_each(seed))
     hypotheses = Hypotheses.of(test.sites, test.covariates, methods.design)
     rows = [
         (method, metric, value)
@@ -31,23 +33,34 @@ def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
 def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) -> pd.DataFrame:
     """The same with the site labels shuffled: any site effect found now, the method put there."""
     rng = np.random.default_rng(seed)
-    train, test = (replace(part, sites=rng.permutation(part.sites)) for part in (train, test))
+    train, test = (
+        replace(part, sites=shuffled_sites(part.sites, rng, part.subjects))
+        for part in (train, test)
+    )
+    people = pd.Series(train.people).groupby(train.sites).nunique()
+    if people.min() < 2 or not set(test.sites) <= set(people.index):
+        # Travellers were all that a site had, and a shuffle gives each person one site.
+        return pd.DataFrame(columns=["method", "metric", "value"])
     table = compare(Methods.fit(template, train), test, seed)
     return table.assign(metric="shuffled_" + table["metric"])
 
 
-def metrics(edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int) -> dict[str, float]:
-    distances = mdmr(edges, hypotheses)
-    accuracy, chance = site_accuracy(edges, raw.sites, seed)
+def metrics(
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Flags | None = None
+) -> dict[str, float]:
+    """`tested` limits the two F statistics to some edges."""
+    complete, some = filled(edges), edges if tested is None else edges[:, tested]
+    distances = mdmr(complete, hypotheses)
+    accuracy, chance = site_accuracy(complete, raw.sites, seed, raw.subjects)
     values = {
-        "mean_f": _median(mean_f(edges, raw.sites)),
-        "variance_f": _median(variance_f(edges, raw.sites)),
+        "mean_f": _median(mean_f(some, raw.sites)),
+        "variance_f": _median(variance_f(some, raw.sites)),
         "site_accuracy": accuracy,
         "site_chance": chance,
         "site_r2": distances.loc[SITE, "r2"],
         "individual_r": _individual_r(edges, raw),
     }
-    for term, p_values in covariate_p_values(edges, hypotheses).items():
+    for term, p_values in covariate_p_values(complete, hypotheses).items():
         suffix = "" if term == ALL_COVARIATES else f":{term}"
         values[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
         values[f"significant_edges{suffix}"] = significant_share(p_values)

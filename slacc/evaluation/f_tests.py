@@ -4,25 +4,29 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import fdtrc
+from scipy.special import fdtrc, fdtri
 
 from slacc.arrays import Floats
 from slacc.evaluation.hypotheses import SITE, Hypotheses, ratio
 
 
 def mean_f(values: Floats, sites: NDArray[Any]) -> Floats:
-    """One-way ANOVA by site, with no covariates."""
+    """One-way ANOVA by site, with no covariates, on the values that are not missing."""
     counts, means, residuals = site_residuals(values, sites)
-    between = counts @ (means - values.mean(axis=0)) ** 2
+    total, n_sites = counts.sum(axis=0), (counts > 0).sum(axis=0)
+    overall = (counts * means).sum(axis=0) / np.maximum(total, 1)
+    between = (counts * (means - overall) ** 2).sum(axis=0)
     within = np.einsum("ij,ij->j", residuals, residuals)
-    statistics = ratio(between, len(counts) - 1, within, len(values) - len(counts))
-    return np.where(np.ptp(values, axis=0) > 0, statistics, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = between / (n_sites - 1) / (within / (total - n_sites))
+    return np.where(_varies(values) & (n_sites > 1) & (total > n_sites), statistics, np.nan)
 
 
 def variance_f(values: Floats, sites: NDArray[Any]) -> Floats:
     """Levene's test: the same ANOVA on absolute deviations from the site means."""
-    statistics = mean_f(np.abs(site_residuals(values, sites)[2]), sites)
-    return np.where(np.ptp(values, axis=0) > 0, statistics, np.nan)
+    sizes = np.abs(site_residuals(values, sites)[2])
+    sizes[np.isnan(values)] = np.nan
+    return np.where(_varies(values), mean_f(sizes, sites), np.nan)
 
 
 def null_level(sites: NDArray[Any]) -> float:
@@ -31,20 +35,49 @@ def null_level(sites: NDArray[Any]) -> float:
     return freedom / (freedom - 2) if freedom > 2 else float("nan")
 
 
+def null_median(sites: NDArray[Any]) -> float:
+    """The median of either F when the sites do not differ."""
+    n_sites = len(np.unique(sites))
+    return float(fdtri(n_sites - 1, len(sites) - n_sites, 0.5))
+
+
 def covariate_p_values(values: Floats, hypotheses: Hypotheses) -> dict[str, Floats]:
     """For each term, and for all of them jointly, with site in the model."""
-    residuals = values - hypotheses.full @ (hypotheses.full.T @ values)
-    errors = np.where(np.ptp(values, axis=0) > 0, (residuals**2).sum(axis=0), np.nan)
-    p_values, left = {}, hypotheses.residual_freedom
-    for name, basis in hypotheses.terms.items():
-        if name != SITE:
-            explained, freedom = ((basis.T @ values) ** 2).sum(axis=0), basis.shape[1]
-            p_values[name] = fdtrc(freedom, left, ratio(explained, freedom, errors, left))
-    return p_values
+    errors, left = _errors(values, hypotheses), hypotheses.residual_freedom
+    return {
+        name: fdtrc(basis.shape[1], left, _f(values, basis, errors, left))
+        for name, basis in hypotheses.terms.items()
+        if name != SITE
+    }
+
+
+def term_f(values: Floats, hypotheses: Hypotheses, term: str) -> Floats:
+    """The F of one term, or of the sites, after the others."""
+    errors = _errors(values, hypotheses)
+    return _f(values, hypotheses.terms[term], errors, hypotheses.residual_freedom)
 
 
 def site_residuals(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
-    """The sites' sizes and means, and each subject's deviation from their site's mean."""
-    _, site, counts = np.unique(sites, return_inverse=True, return_counts=True)
-    means = np.eye(len(counts))[:, site] @ values / counts[:, None]
-    return counts.astype(float), means, values - means[site]
+    """The sites' counts and means, and each deviation from its site's mean: 0 where missing."""
+    names, site = np.unique(sites, return_inverse=True)
+    members, missing = np.eye(len(names))[:, site], np.isnan(values)
+    if not missing.any():
+        counts = members.sum(axis=1, keepdims=True)
+        means = members @ values / counts
+        return counts, means, values - means[site]
+    counts = members @ ~missing
+    means = members @ np.nan_to_num(values) / np.maximum(counts, 1)
+    return counts, means, np.nan_to_num(values - means[site])
+
+
+def _varies(values: Floats) -> Floats:
+    return np.fmax.reduce(values) > np.fmin.reduce(values)
+
+
+def _errors(values: Floats, hypotheses: Hypotheses) -> Floats:
+    residuals = values - hypotheses.full @ (hypotheses.full.T @ values)
+    return np.where(np.ptp(values, axis=0) > 0, (residuals**2).sum(axis=0), np.nan)
+
+
+def _f(values: Floats, basis: Floats, errors: Floats, left: int) -> Floats:
+    return ratio(((basis.T @ values) ** 2).sum(axis=0), basis.shape[1], errors, left)

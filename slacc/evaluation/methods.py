@@ -4,13 +4,15 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sklearn.base import clone
+import numpy as np
 
 from slacc.arrays import Floats
 from slacc.evaluation.combat import fit_combat
+from slacc.evaluation.limits import COMPARED
 from slacc.evaluation.sample import Sample
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
+from slacc.model.internals import unchecked
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,13 @@ class Methods:
 
     @classmethod
     def fit(cls, template: SLACC, train: Sample) -> "Methods":
-        pooled = clone(template).set_params(harmonization="pooled").fit(**train.arguments)
+        pooled = unchecked(template).set_params(harmonization="pooled").fit(**train.arguments)
         paper = copy.copy(pooled).set_params(harmonization="paper")
         design = Design.learn(template.formula, train.covariates)
+        compared = train.at_most(COMPARED, np.ones(len(train.sites), bool), seed=0)
         harmonizers = {
             "raw": lambda sample: sample.edges,
-            "combat": fit_combat(train, design),
+            "combat": fit_combat(train.rows(compared) if not compared.all() else train, design),
             "slacc-paper": lambda sample: paper.transform(**sample.arguments),
             "slacc-pooled": lambda sample: pooled.transform(**sample.arguments),
         }

@@ -11,10 +11,10 @@ from sklearn.base import clone
 from slacc.arrays import Floats
 from slacc.evaluation.comparison import significant_share
 from slacc.evaluation.f_tests import site_residuals
+from slacc.evaluation.limits import COMPARED
 from slacc.evaluation.methods import Methods
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.sample import Sample, filled
 from slacc.model.estimator import SLACC
-from slacc.model.splits import hold_out
 
 _NAME = "planted_group"
 _AFFECTED, _SIZE = 0.1, 0.5  # the share of edges, and the effect in within-site deviations
@@ -24,6 +24,7 @@ _PREVALENCES = {"balanced": (0.5, 0.5), "unbalanced": (0.2, 0.8)}  # in each hal
 def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.DataFrame:
     """Invent a two-level covariate, protect it, and then estimate and test its effect."""
     rng = np.random.default_rng(seed)
+    sample = sample.rows(sample.at_most(COMPARED, sample.one_each(seed[0], False), seed[0]))
     if template.formula is not None:
         template = clone(template).set_params(formula=f"{template.formula or 1} + {_NAME}")
     names, site = np.unique(sample.sites, return_inverse=True)
@@ -35,7 +36,7 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
         effect[rng.permutation(len(spread)) >= _AFFECTED * len(spread)] = 0
         covariates = sample.covariates.assign(**{_NAME: group.astype(float)})
         planted = Sample(sample.edges + np.outer(group, effect), sample.sites, covariates)
-        held_out = hold_out(planted.sites, covariates, 0.3, int(rng.integers(2**31)))
+        held_out = planted.held_out(0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
         methods = Methods.fit(template, parts["training"])
         rows += [{"balance": balance} | row for row in _analyses(methods, parts, effect)]
@@ -53,7 +54,7 @@ def _analyses(
             "with site": part.sites[:, None] == np.unique(part.sites),
         }
         for method, harmonize in methods.harmonizers.items():
-            edges = harmonize(part)
+            edges = filled(harmonize(part))
             for analysis, columns in intercepts.items():
                 slopes, p_values = _regress(edges, group, np.hstack([columns, others]))
                 yield {
