@@ -10,8 +10,8 @@ from support import ROOT
 import slacc
 
 LAYERS = {"connectivity": 1, "formats": 2, "model": 2, "study": 3}
-LAYERS |= dict.fromkeys(["abide", "evaluation", "harmonizing", "patterns", "simulation"], 4)
-LAYERS |= {"report": 5, "pipeline": 6, "cli": 6}
+LAYERS |= dict.fromkeys(["abide", "patterns", "simulation"], 4)
+LAYERS |= {"harmonizing": 5, "evaluation": 6, "report": 7, "pipeline": 8, "cli": 8}
 
 
 def nodes(path, kind):

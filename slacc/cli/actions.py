@@ -1,8 +1,10 @@
 """What `fit`, `apply` and `add-sites` do."""
 
-import sys
 from pathlib import Path
+from typing import Any
 
+from slacc.cli.console import Console, say
+from slacc.cli.options import OutputOptions
 from slacc.cli.overwriting import is_listing, is_model, protect
 from slacc.cli.reading import (
     files_read,
@@ -11,61 +13,102 @@ from slacc.cli.reading import (
     study_for_fit,
     study_for_model,
 )
+from slacc.connectivity.conventions import FISHER_Z
 from slacc.errors import InputError, collecting
-from slacc.harmonizing.fitting import fit_study, model_arguments
+from slacc.harmonizing.checking import WARNINGS, audit_study, other_columns
+from slacc.harmonizing.edges import represent
+from slacc.harmonizing.fitting import fit_study
+from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.options import FitOptions
-from slacc.harmonizing.output import LISTING, file_names, write_harmonized
+from slacc.harmonizing.output import LISTING, REGION_LIST, file_names, labels_of, writing
 from slacc.harmonizing.provenance import Provenance
-from slacc.model.estimator import load
+from slacc.model.estimator import SLACC, load
 from slacc.model.inputs import locate_sites
+from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions
-from slacc.study.packed import diagonals
+from slacc.study.packed import PackedStudy
+from slacc.study.roster import Roster
 
 
-def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions) -> None:
+def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     roster = roster_for_fit(table, reading, fitting.formula)
     protect([out], files_read(table, reading, roster), replaceable=is_model(out))
-    study = study_for_fit(roster, reading, fitting.formula)
-    model = fit_study(study, fitting, _say)
+    study = checked_study(table, roster, fitting, reading, run)
+    model = fit_study(study, fitting, reading, FISHER_Z, say)
+    run.stop_if_strict()
     model.save(out)
-    _say(
-        f"Wrote {out}: {model.n_patterns} patterns of {len(study.regions.kept)} regions, from "
-        f"{len(study.packed)} subjects at {len(model.sites_)} sites ({study.kind}). "
+    say(f"Wrote {out}: {described(model, study)}")
+
+
+def apply(
+    path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
+) -> None:
+    model, provenance = _loaded(path, reading)
+    harmonizer = Harmonizer.of(
+        model, str(provenance.representation), provenance.log_offset, output.valid_correlation
+    )
+    roster = roster_for_model(table, reading, model)
+    with collecting(roster.problems):
+        locate_sites(roster.sites[roster.sites != ""], model.sites_)
+    inputs = [path, *files_read(table, reading, roster)]
+    protect_folder(out, [*file_names(roster, output.format), WARNINGS], output, inputs)
+    study = study_for_model(roster, reading, model, provenance)
+    check_later(model, **_arguments(model, study, provenance))
+    run.stop_if_strict()
+    with writing(harmonizer, study, out, output.format, run.warnings) as folder:
+        moved = folder.write_matrices()
+    say(f"Wrote {len(moved)} harmonized matrices, listed in {out / LISTING}.")
+    if output.valid_correlation:
+        say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")
+
+
+def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: Console) -> None:
+    model, provenance = _loaded(path, reading)
+    roster = roster_for_model(table, reading, model)
+    protect([out], [path, *files_read(table, reading, roster)], replaceable=is_model(out))
+    study = study_for_model(roster, reading, model, provenance)
+    extended = model.add_sites(**_arguments(model, study, provenance))
+    run.stop_if_strict()
+    extended.save(out)
+    say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(model.sites_) :])}.")
+
+
+def checked_study(
+    table: Path, roster: Roster, fitting: FitOptions, reading: ReadingOptions, run: Console
+) -> PackedStudy:
+    study = study_for_fit(roster, reading, fitting.formula)
+    audit_study(study, fitting.formula, other_columns(table, reading, fitting.formula))
+    run.stop_if_strict()
+    return study
+
+
+def protect_folder(out: Path, names: list[str], output: OutputOptions, inputs: list[Path]) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, and --out must be a folder.")
+    names = [LISTING, *names, *[REGION_LIST] * (output.format == "npy")]
+    protect([out / name for name in names], inputs, replaceable=is_listing(out / LISTING))
+
+
+def described(model: SLACC, study: PackedStudy) -> str:
+    scans, people = len(study.packed), len(set(study.roster.included.people))
+    who = f"{people} subjects" if scans == people else f"{scans} scans of {people} subjects"
+    return (
+        f"{model.n_patterns} patterns of {len(study.regions.kept)} regions, from {who} at "
+        f"{len(model.sites_)} sites ({study.kind}). "
         f"Effects kept: {', '.join(model.covariate_names_) or 'none'}."
     )
 
 
-def apply(path: Path, table: Path, out: Path, valid: bool, reading: ReadingOptions) -> None:
-    model = load(path)
-    provenance = Provenance.of(model).for_files(reading.stated_kind)
-    roster = roster_for_model(table, reading, model)
-    with collecting(roster.problems):
-        locate_sites(roster.sites[roster.sites != ""], model.sites_)
-    outputs = [out / name for name in [LISTING, *file_names(roster)]]
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, and --out must be a folder.")
-    inputs = [path, *files_read(table, reading, roster)]
-    protect(outputs, inputs, replaceable=is_listing(out / LISTING))
-    study = study_for_model(roster, reading, model, provenance)
-    edges, included = model_arguments(study, provenance, model)["X"], study.roster.included
-    moved = write_harmonized(
-        model, provenance, edges, diagonals(study.packed), included, out, valid=valid, verbose=True
+def _loaded(path: Path, reading: ReadingOptions) -> tuple[SLACC, Provenance]:
+    model = load(path).set_params(site_column=None, subject_column=None, covariate_columns=None)
+    if reading.missing == "keep":
+        model.set_params(missing="keep")
+    return model, Provenance.of(model).for_files(reading.stated_kind)
+
+
+def _arguments(model: SLACC, study: PackedStudy, provenance: Provenance) -> dict[str, Any]:
+    roster, settings = study.roster.included, (provenance.log_offset, model.include_diagonal)
+    edges = represent(
+        study.packed, roster.subjects.index, str(provenance.representation), *settings
     )
-    _say(f"Wrote {len(edges)} harmonized matrices, listed in {out / LISTING}.")
-    if valid:
-        _say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")
-
-
-def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions) -> None:
-    model = load(path)
-    provenance = Provenance.of(model).for_files(reading.stated_kind)
-    roster = roster_for_model(table, reading, model)
-    protect([out], [path, *files_read(table, reading, roster)], replaceable=is_model(out))
-    study = study_for_model(roster, reading, model, provenance)
-    extended = model.add_sites(**model_arguments(study, provenance, model))
-    extended.save(out)
-    _say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(model.sites_) :])}.")
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr)
+    return {"X": edges, **labels_of(roster)}

@@ -1,10 +1,26 @@
 """The representations' names and defaults. This imports nothing, since Snakemake loads it."""
 
-REPRESENTATIONS = ("fisher-z", "matrix-log")
-AS_GIVEN = "as-given"  # for a symmetric measure that is no correlation
+from typing import Any
+
+FISHER_Z, MATRIX_LOG, SPECTRAL = "fisher-z", "matrix-log", "spectral"
+REPRESENTATIONS = (FISHER_Z, MATRIX_LOG, SPECTRAL)  # of correlations
+AS_GIVEN, COUNTS = "as-given", "counts"
+# The input kinds that are no correlations, and the one representation of each.
+OWN_REPRESENTATION = {"symmetric": AS_GIVEN, "counts": COUNTS}
+MEASURES = {SPECTRAL: "correlation", COUNTS: "counts"}
 LOG_OFFSET = 1e-10
 
 
-def is_centered(representation: str) -> bool:
+def space_of(representation: str) -> str:
+    """Where its patterns live. Spectral differs from Fisher z only in its way back."""
+    return FISHER_Z if representation == SPECTRAL else representation
+
+
+def estimator_settings(representation: str) -> dict[str, Any]:
     """The paper leaves the matrix logarithm uncentred, and its map does worse otherwise."""
-    return representation != "matrix-log"
+    measure = MEASURES.get(representation, AS_GIVEN)
+    return {"measure": measure, "center": representation != MATRIX_LOG}
+
+
+def is_centered(representation: str) -> bool:
+    return bool(estimator_settings(representation)["center"])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slacc.arrays import Floats
-from slacc.connectivity.conventions import LOG_OFFSET, REPRESENTATIONS
+from slacc.connectivity.conventions import FISHER_Z, LOG_OFFSET, MATRIX_LOG
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
 from slacc.errors import InputError, naming
@@ -122,8 +122,9 @@ def _matrix_log(correlation: Floats, offset: float) -> Floats:
 
 
 def _check_name(representation: str) -> None:
-    if representation not in REPRESENTATIONS:
-        raise InputError(f"representation must be in {REPRESENTATIONS}, got {representation!r}.")
+    if representation not in (names := (FISHER_Z, MATRIX_LOG)):
+        hint = " For spectral, use SLACC(measure='correlation')." * (representation == "spectral")
+        raise InputError(f"representation must be in {names}, got {representation!r}.{hint}")
 
 
 def _each(convert: Callable[[Floats], Floats], matrices: ArrayLike) -> Floats:

@@ -1,30 +1,62 @@
-"""A study's matrices as the edges that are modelled."""
+"""A study's matrices as the edges that the estimator takes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from slacc.arrays import Floats
-from slacc.connectivity.conventions import AS_GIVEN
+from slacc.connectivity import spectral
+from slacc.connectivity.conventions import COUNTS, FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import from_correlation
+from slacc.connectivity.representations import from_correlation, on_observed
 from slacc.errors import collecting, naming, raise_together
+from slacc.storage import release, row_blocks, scratch
 
 
 def represent(
-    packed: Floats, subjects: Sequence[str], representation: str, log_offset: float, diagonal: bool
+    packed: Floats,
+    scans: Sequence[str] | pd.Index,
+    representation: str,
+    log_offset: float = LOG_OFFSET,
+    diagonal: bool = False,
 ) -> Floats:
-    """The edges to model, (n, p)."""
+    """(n, p), on disk if `packed` is. `scans` names the rows in an error."""
     packing = Layout.of_edges(packed.shape[1], diagonal=True)
-    layout = replace(packing, diagonal=diagonal)
-    edges = np.empty((len(packed), layout.n_edges))
+    layout, (first, second) = replace(packing, diagonal=diagonal), packing.pairs
+    wanted, off = (first != second) | diagonal, first != second
+    edges = scratch(packed, (len(packed), layout.n_edges), float)
     problems: list[str] = []
-    for row, subject in enumerate(subjects):
-        with collecting(problems), naming(f"Subject {subject!r}"):
-            matrix = packing.matrices(packed[row])
-            if representation != AS_GIVEN:
-                matrix = from_correlation(matrix, representation, log_offset=log_offset)
-            edges[row] = layout.edges(matrix)
+    for rows, block in row_blocks(packed):
+        for row, half in enumerate(block, rows.start):
+            with collecting(problems), naming(f"Subject {scans[row]!r}"):
+                if representation == MATRIX_LOG:
+                    half = packing.edges(_paper_logarithm(packing.matrices(half), log_offset))
+                elif representation in (FISHER_Z, SPECTRAL):
+                    half = np.where(off, half, 0)
+                    if (np.abs(half) > 1 - 1e-12).any():  # for its message
+                        from_correlation(np.nan_to_num(packing.matrices(half)))
+                    half = np.arctanh(half) if representation == FISHER_Z else half
+                edges[row] = half[wanted]
+        release(edges)
     raise_together(problems)
     return edges
+
+
+def modelled_values(
+    packed: Floats, scans: Sequence[str] | pd.Index, space: str, log_offset: float = LOG_OFFSET
+) -> Floats:
+    """(n, p): the values that the patterns describe, for a model that takes them as given."""
+    edges = represent(packed, scans, space, log_offset)
+    if space == COUNTS:
+        for _, block in row_blocks(edges):
+            np.sqrt(block, out=block)
+    return edges
+
+
+def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
+    if not np.isnan(matrix).any():
+        return from_correlation(matrix, MATRIX_LOG, log_offset=offset)
+    np.fill_diagonal(matrix, 1)
+    return on_observed(lambda part: spectral.logarithm(*np.linalg.eigh(part), offset), matrix)

@@ -18,8 +18,10 @@ class FitOptions:
         "By default 20, or half the regions if that is fewer.",
     )
     select: str = option("bic", "How to choose among candidates.", choices=("bic", "ebic", "cv"))
-    representation: str = option(
-        "fisher-z", "How correlations are modelled.", choices=REPRESENTATIONS
+    representation: str | None = option(
+        None,
+        "How correlations are modelled. By default spectral for harmonize, and fisher-z for fit.",
+        choices=REPRESENTATIONS,
     )
     harmonization: str = option(
         "pooled", "This project's map, or the published one.", choices=("pooled", "paper")

@@ -1,84 +1,90 @@
-"""Write harmonized matrices: a labelled table for each subject, and a list of the subjects."""
+"""Write harmonized matrices: a file for each scan, and a list of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from slacc import __version__
-from slacc.arrays import Floats, blocks
-from slacc.connectivity.conventions import AS_GIVEN
-from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import to_correlation
-from slacc.connectivity.unit_diagonal import nearest_correlation
-from slacc.errors import InputError
-from slacc.files import safe_stems, staged_folder
+from slacc.arrays import Floats
+from slacc.files import safe_stems, staged_folder, write_text
 from slacc.formats.matrix_tsv import write_matrix
 from slacc.formats.result_tables import write_tsv
-from slacc.harmonizing.provenance import Provenance
-from slacc.model.estimator import SLACC
+from slacc.harmonizing.checking import WARNINGS, write_warnings
+from slacc.harmonizing.harmonizer import Harmonizer, Labels
 from slacc.progress import progress_bar
+from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
 from slacc.study.scans import in_kind
 
 LISTING = "subjects.tsv"
 SIGNATURE = "harmonized_by"  # a column of the listing, which marks a folder as ours to rewrite
+REGION_LIST = "regions.txt"  # the order of the regions, which a .npy file cannot hold
 
 
-def file_names(roster: Roster) -> list[str]:
-    stems = safe_stems(roster.subjects.index.tolist(), reserved=[Path(LISTING).stem])
-    return [f"{stem}.tsv" for stem in stems]
+def labels_of(roster: Roster) -> Labels:
+    return {"sites": roster.sites, "covariates": roster.covariates, "subjects": roster.people}
 
 
-def write_harmonized(
-    model: SLACC,
-    provenance: Provenance,
-    edges: Floats,
-    diagonals: Floats,
-    roster: Roster,
-    folder: Path,
-    *,
-    valid: bool,
-    verbose: bool,
-) -> Floats:
-    """Write matrices of the input's kind, or correlations where it was series or images.
-
-    `diagonals`, (n, V), are the input's. Returns how far making each matrix valid moved it, as the
-    root mean square change of its correlations.
-    """
-    kind, representation = str(provenance.kind), str(provenance.representation)
-    if valid and representation == AS_GIVEN:
-        raise InputError("Only correlations can be made valid, and the input kind is 'symmetric'.")
-    names, moved = file_names(roster), np.zeros(len(edges))
-    with (
-        staged_folder(folder, last=LISTING) as partial,
-        progress_bar("Writing", len(edges), verbose) as advance,
-    ):
-        for row, matrix in enumerate(_harmonized(model, edges, roster)):
-            if representation != AS_GIVEN:
-                matrix, moved[row] = _as_kind(matrix, representation, kind, valid)
-            elif not model.include_diagonal:
-                np.fill_diagonal(matrix, diagonals[row])
-            write_matrix(matrix, provenance.regions.kept, partial / names[row])
-            advance()
-        extra = {"validity_shift": moved} if valid else {}
-        listing = roster.table(path=names).assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
-        write_tsv(listing, partial / LISTING)
-    return moved
+def file_names(roster: Roster, suffix: str = "tsv", reserved: Iterable[str] = ()) -> list[str]:
+    """`reserved` names the folder's other files."""
+    taken = [Path(name).stem for name in (LISTING, *reserved) if name.endswith(f".{suffix}")]
+    return [f"{stem}.{suffix}" for stem in safe_stems(roster.subjects.index.tolist(), taken)]
 
 
-def _harmonized(model: SLACC, edges: Floats, roster: Roster) -> Iterator[Floats]:
-    layout = Layout(len(model.patterns_), model.include_diagonal)
-    for rows in blocks(*edges.shape):
-        covariates = roster.covariates.iloc[rows]
-        for result in model.transform(edges[rows], sites=roster.sites[rows], covariates=covariates):
-            yield layout.matrices(result)
+@dataclass
+class Folder:
+    """Where a study's harmonized matrices are being written."""
+
+    path: Path
+    harmonizer: Harmonizer
+    study: PackedStudy
+    names: list[str]
+    moved: Floats | None = None  # how far making each matrix valid moved it
+
+    def write_matrices(self, on_each: Callable[[Floats], None] = lambda matrix: None) -> Floats:
+        """In the input's kind of value, or as correlations where it was series or images."""
+        study, moved = self.study, np.zeros(len(self.names))
+        results = self.harmonizer.matrices(study.packed, labels_of(study.roster.included))
+        with progress_bar("Writing", len(self.names), show=True) as advance:
+            for row, (name, (matrix, shift)) in enumerate(zip(self.names, results, strict=True)):
+                if name.endswith(".npy"):
+                    np.save(self.path / name, in_kind(matrix, study.kind))
+                else:
+                    write_matrix(in_kind(matrix, study.kind), study.regions.kept, self.path / name)
+                moved[row] = shift
+                on_each(matrix)
+                advance()
+        self.moved = moved
+        return moved
+
+    def write_listing(self) -> None:
+        if self.names[0].endswith(".npy"):
+            lines = (" ".join(name.splitlines()) + "\n" for name in self.study.regions.kept)
+            write_text("".join(lines), self.path / REGION_LIST)
+        extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
+        listing = self.study.roster.included.table(path=self.names)
+        listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
+        write_tsv(listing, self.path / LISTING)
 
 
-def _as_kind(matrix: Floats, representation: str, kind: str, valid: bool) -> tuple[Floats, float]:
-    correlation, moved = to_correlation(matrix, representation), 0.0
-    if valid and representation == "fisher-z":
-        nearest, size = nearest_correlation(correlation), len(matrix)
-        moved = float(np.linalg.norm(nearest - correlation) / np.sqrt(size * (size - 1)))
-        correlation = nearest
-    return in_kind(correlation, kind), moved
+@contextmanager
+def writing(
+    harmonizer: Harmonizer,
+    study: PackedStudy,
+    out: Path,
+    suffix: str,
+    warnings: Sequence[str] = (),
+    reserved: Iterable[str] = (),
+) -> Iterator[Folder]:
+    """Yield a folder to fill, whose files all move into `out` on success, or none."""
+    names = file_names(study.roster.included, suffix, reserved)
+    with staged_folder(out, last=LISTING) as partial:
+        yield (folder := Folder(partial, harmonizer, study, names))
+        folder.write_listing()
+        if warnings:
+            write_warnings(warnings, partial / WARNINGS)
+    if not warnings:
+        (out / WARNINGS).unlink(missing_ok=True)  # an earlier run's

@@ -12,14 +12,15 @@ from slacc.errors import InputError
 from slacc.evaluation.sample import Sample
 from slacc.files import read_json, write_json
 from slacc.formats.result_tables import write_tsv
-from slacc.harmonizing.output import write_harmonized
+from slacc.harmonizing.harmonizer import Harmonizer
+from slacc.harmonizing.output import writing
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
 from slacc.model.internals import modelled
 from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss
 from slacc.model.splits import site_folds
 from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
-from slacc.study.packed import diagonals
+from slacc.study.packed import PackedStudy
 
 
 def fit_candidate(
@@ -101,17 +102,12 @@ def fit_everyone(
 def harmonize_everyone(
     cohort: Path, matrices: Path, edges: Path, fitted: Path, folder: Path, valid_correlation: bool
 ) -> None:
-    model = load(fitted)
-    write_harmonized(
-        model,
-        Provenance.of(model),
-        read_sample(cohort, edges).edges,
-        diagonals(np.load(matrices, mmap_mode="r")),
-        read_cohort(cohort).roster.included,
-        folder,
-        valid=valid_correlation,
-        verbose=False,
-    )
+    model, described = load(fitted), read_cohort(cohort)
+    known = Provenance.of(model)
+    harmonizer = Harmonizer(model, str(known.representation), known.log_offset, valid_correlation)
+    study = PackedStudy(described.roster, described.kind, described.regions, np.load(matrices))
+    with writing(harmonizer, study, folder, "tsv") as staged:
+        staged.write_matrices()
 
 
 def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:

@@ -1,0 +1,126 @@
+"""From a study's matrices to a model, and through it to the matrices that a user gets.
+
+The files, the evaluation and the report all come from here, so that what is judged is what is
+written. `labels` holds the estimator's arguments `sites`, `covariates` and `subjects`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slacc.arrays import Floats
+from slacc.connectivity.conventions import LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
+from slacc.connectivity.edges import Layout
+from slacc.connectivity.representations import on_observed
+from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
+from slacc.errors import InputError, warn
+from slacc.harmonizing.edges import represent
+from slacc.model import matrix_log
+from slacc.model.estimator import SLACC
+from slacc.model.internals import (
+    companion_of,
+    record_companion,
+    transform_unchecked,
+    unchecked,
+)
+from slacc.storage import row_blocks
+
+Labels = dict[str, Any]
+
+
+def fit_model(
+    template: SLACC,
+    packed: Floats,
+    labels: Labels,
+    representation: str,
+    log_offset: float = LOG_OFFSET,
+) -> SLACC:
+    """`template` has the representation's `estimator_settings`. The study has been checked."""
+    scans = labels["covariates"].index
+    model = unchecked(template).fit(represent(packed, scans, representation, log_offset), **labels)
+    if representation == MATRIX_LOG:
+        record_companion(model, fit_companion(template, packed, labels))
+    return model.set_params(verbose=False)
+
+
+def fit_companion(template: SLACC, packed: Floats, labels: Labels) -> SLACC:
+    companion = unchecked(template).set_params(include_diagonal=True, center=True, verbose=False)
+    return companion.fit(matrix_log.whole_logarithms(packed), **labels)
+
+
+@dataclass(frozen=True)
+class Harmonizer:
+    model: SLACC  # the one that is applied: for the matrix logarithm, the companion
+    representation: str
+    log_offset: float = LOG_OFFSET
+    valid: bool = False  # make each correlation matrix positive semidefinite
+
+    @classmethod
+    def of(cls, model: SLACC, representation: str, log_offset: float, valid: bool) -> "Harmonizer":
+        if valid and representation not in REPRESENTATIONS:
+            raise InputError("Only correlations can be made valid, and the input is none.")
+        companion = companion_of(model)
+        if representation == MATRIX_LOG and companion is None:
+            warn(
+                "This matrix-log model lacks the logarithm's diagonal, so the matrices that it "
+                "gives are wrong: they can differ more between sites than the raw ones. Refit it "
+                "with this release, best with --representation spectral."
+            )
+        return cls(companion or model, representation, log_offset, valid)
+
+    def matrices(self, packed: Floats, labels: Labels) -> Iterator[tuple[Floats, float]]:
+        """Each scan's harmonized matrix, as correlations unless the input was none.
+
+        Beside it is how far making it valid moved its correlations (root mean square).
+        """
+        packing = Layout.of_edges(packed.shape[1], diagonal=True)
+        layout = Layout(packing.n_regions, self.model.include_diagonal)
+        for rows, block in row_blocks(packed):
+            part = {name: values[rows] for name, values in labels.items()}
+            results = transform_unchecked(self.model, self._way_in(block, part), **part)
+            for own, result in zip(block, results, strict=True):
+                yield self._way_back(layout.matrices(result), packing.matrices(own))
+
+    def packed(self, packed: Floats, labels: Labels) -> Floats:
+        """The same, in the form that came in."""
+        packing = Layout.of_edges(packed.shape[1], diagonal=True)
+        return np.array([packing.edges(matrix) for matrix, _ in self.matrices(packed, labels)])
+
+    @property
+    def _whole_logarithm(self) -> bool:
+        return self.representation == MATRIX_LOG and self.model.include_diagonal
+
+    def _way_in(self, packed: Floats, labels: Labels) -> Floats:
+        if self._whole_logarithm:
+            return matrix_log.whole_logarithms(packed)
+        scans, diagonal = labels["covariates"].index, self.model.include_diagonal
+        return represent(packed, scans, self.representation, self.log_offset, diagonal)
+
+    def _way_back(self, matrix: Floats, own: Floats) -> tuple[Floats, float]:
+        if self._whole_logarithm:
+            matrix = matrix_log.exponential(matrix)
+        elif self.representation == MATRIX_LOG:
+            matrix = on_observed(exponential_correlation, matrix)
+        elif self.representation in REPRESENTATIONS and self.representation != SPECTRAL:
+            matrix = np.tanh(matrix)
+            np.fill_diagonal(matrix, 1)
+            if self.valid:
+                return _made_valid(matrix, own)
+        if self.representation in REPRESENTATIONS:
+            np.fill_diagonal(matrix, _unit_diagonal(own))
+        elif not self.model.include_diagonal:
+            np.fill_diagonal(matrix, own.diagonal())
+        return matrix, 0.0
+
+
+def _made_valid(matrix: Floats, own: Floats) -> tuple[Floats, float]:
+    nearest = on_observed(nearest_correlation, matrix)
+    moved = np.sqrt(np.nanmean(Layout(len(matrix)).edges(nearest - matrix) ** 2))
+    np.fill_diagonal(nearest, _unit_diagonal(own))
+    return nearest, float(moved)
+
+
+def _unit_diagonal(own: Floats) -> Floats:
+    return np.where(np.isnan(own.diagonal()), np.nan, 1)
