@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from slacc import __version__
 from slacc.cli.flags import with_flags
+from slacc.cli.options import OutputOptions, RunOptions
 from slacc.harmonizing.options import FitOptions
 from slacc.study.options import ReadingOptions
 
@@ -50,16 +51,50 @@ def _main(
 
 @app.command()
 @with_flags()
+def harmonize(
+    subjects: Subjects,
+    out: Annotated[Path, Option(help="The folder for the matrices, model.npz and the tables.")],
+    fitting: FitOptions,
+    output: OutputOptions,
+    run: RunOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Fit a model to a study, and write everyone's harmonized matrices."""
+    from slacc.cli.console import console
+    from slacc.cli.harmonize import harmonize
+
+    with console(run) as running:
+        harmonize(subjects, out, fitting, output, reading, running)
+
+
+@app.command()
+@with_flags()
+def check(
+    subjects: Subjects, fitting: FitOptions, run: RunOptions, reading: ReadingOptions
+) -> None:
+    """Read a study, describe it and give every warning. Nothing is fitted."""
+    from slacc.cli.check import check
+    from slacc.cli.console import console
+
+    with console(run) as running:
+        check(subjects, fitting, reading, running)
+
+
+@app.command()
+@with_flags()
 def fit(
     subjects: Subjects,
     out: Annotated[Path, Option(help="The model file to write, such as model.npz.")],
     fitting: FitOptions,
+    run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
     """Fit a model to a study, and save it."""
     from slacc.cli import actions
+    from slacc.cli.console import console
 
-    actions.fit(subjects, out, fitting, reading)
+    with console(run) as running:
+        actions.fit(subjects, out, fitting, reading, running)
 
 
 @app.command()
@@ -68,10 +103,8 @@ def apply(
     model: Model,
     subjects: Subjects,
     out: Annotated[Path, Option(help="The folder for <subject>.tsv and subjects.tsv.")],
-    valid_correlation: Annotated[
-        bool, Option("--valid-correlation", help="Make each matrix positive semidefinite.")
-    ] = False,
-    *,
+    output: OutputOptions,
+    run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
     """Harmonize subjects with a saved model.
@@ -79,8 +112,10 @@ def apply(
     The matrices written are of the input's kind, or correlations if it was series or images.
     """
     from slacc.cli import actions
+    from slacc.cli.console import console
 
-    actions.apply(model, subjects, out, valid_correlation, reading)
+    with console(run) as running:
+        actions.apply(model, subjects, out, output, reading, running)
 
 
 @app.command()
@@ -89,12 +124,15 @@ def add_sites(
     model: Model,
     subjects: Subjects,
     out: Annotated[Path, Option(help="The new model file to write.")],
+    run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
     """Teach a saved model new sites, from their subjects alone."""
     from slacc.cli import actions
+    from slacc.cli.console import console
 
-    actions.add_sites(model, subjects, out, reading)
+    with console(run) as running:
+        actions.add_sites(model, subjects, out, reading, running)
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})

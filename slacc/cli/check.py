@@ -1,0 +1,57 @@
+"""What `check` does: read a study, describe it, and fit nothing."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from slacc.cli.console import Console
+from slacc.cli.reading import roster_for_fit, study_for_fit
+from slacc.connectivity.conventions import FISHER_Z, OWN_REPRESENTATION
+from slacc.evaluation.glance import Glance
+from slacc.evaluation.sample import Sample
+from slacc.harmonizing.checking import audit_study, other_columns
+from slacc.harmonizing.fitting import candidates_for
+from slacc.harmonizing.options import FitOptions
+from slacc.harmonizing.output import labels_of
+from slacc.model.fitted import reference_among
+from slacc.report.cohort import balance, by_site, lacking
+from slacc.study.options import ReadingOptions
+from slacc.study.packed import PackedStudy
+
+
+def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
+    roster = roster_for_fit(table, reading, fitting.formula)
+    try:
+        study = study_for_fit(roster, reading, fitting.formula)
+    except ValueError:
+        print(_section("Subjects by site, as listed", by_site(roster)))
+        raise
+    audit_study(study, fitting.formula, other_columns(table, reading, fitting.formula))
+    print("\n\n".join(_sections(study, run.warnings)))
+    candidates_for(study, fitting)
+    if fitting.reference_site is not None:
+        reference_among(fitting.reference_site, study.roster.included.sites)
+    run.stop_if_strict()
+
+
+def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
+    included = study.roster.included
+    yield (
+        f"{len(study.packed)} scans of {len(set(included.people))} subjects at "
+        f"{len(set(included.sites))} sites, with {len(study.regions.kept)} regions ({study.kind})."
+    )
+    yield _section("Subjects by site", by_site(study.roster))
+    yield _section("Covariates by site: mean (SD), or shares", balance(included))
+    yield _section("Missing", lacking(study.roster))
+    space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
+    effect = Glance.of(Sample(study.packed, **labels_of(included)), space).table()
+    yield _section("The site effect, as the median over edges", effect.round(2))
+    yield "\n- ".join(["Warnings:", *warnings]) if warnings else "Warnings: none."
+
+
+def _section(title: str, table: pd.DataFrame) -> str:
+    if table.empty:
+        return f"{title}: none."
+    with pd.option_context("display.max_colwidth", None):
+        return f"{title}:\n{table.rename_axis(None).to_string(na_rep='n/a')}"
