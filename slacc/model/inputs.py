@@ -146,14 +146,17 @@ def _as_floats(connectomes: Any) -> Floats:
     try:
         array = np.asarray(connectomes)
         if array.dtype.kind == "c":
-            raise TypeError("they are complex")
+            raise TypeError("Complex data not supported")
         if array.dtype not in (np.float32, np.float64):
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"Connectomes must be real numbers, all of one shape: {error}") from None
     square = array.ndim == 3 and array.shape[1] == array.shape[2]
     if not (array.ndim == 2 or square) or not array.size:
-        raise InputError(f"Connectomes must have shape (n, V, V) or (n, p), got {array.shape}.")
+        hint = " Reshape your data: a single scan is X[None]." * (array.ndim == 1)
+        raise InputError(
+            f"Connectomes must have shape (n, V, V) or (n, p), got {array.shape}.{hint}"
+        )
     return array
 
 

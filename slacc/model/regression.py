@@ -31,7 +31,8 @@ def with_correlation(data: Observations) -> Observations:
         within += float((group.deviations(residuals) ** 2).sum(axis=0) @ precision)
         release(data.edges)
     # The fitted means took up part of the variance between people.
-    between = max(total - within, 0) / max(1 - data.design.shape[1] / len(people), 0.5)
+    fitted = data.design.shape[1]
+    between = max(total - within * (1 - fitted / len(data)), 0) / max(1 - fitted / len(people), 0.5)
     correlation = min(between / max(between + within, _TINY), _HIGHEST_CORRELATION)
     return replace(data, people=replace(people, correlation=float(correlation)))
 

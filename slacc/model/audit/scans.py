@@ -75,8 +75,8 @@ def limits_of(sketch: Sketch, site: Integers) -> tuple[Floats, float]:
     usual = np.where(np.bincount(site) > 2, usual, np.median(logs))
     spread = np.quantile(np.abs(logs - usual[site]), 0.75) / 1.15
     farthest = np.exp(np.maximum(usual, np.median(logs)) + max(np.log(_FAR), _SPREADS * spread))
-    low, middle = np.quantile(sketch.likeness, [0.1, 0.5])
-    least = min(middle / 3, middle - _SPREADS * (middle - low) / 1.28)
+    low, middle = np.arctanh(np.quantile(sketch.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
+    least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
     return farthest, float(least) if middle > 0.3 and len(site) >= 10 else -1.0
 
 
