@@ -1,13 +1,24 @@
 import pickle
 
 import numpy as np
+import pandas as pd
+import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    LeaveOneGroupOut,
+    cross_val_predict,
+    cross_val_score,
+    cross_validate,
+)
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from support import square
 
-from slacc import SLACC
+from slacc import SLACC, StudyWarning, load
 
 
 def test_a_pipeline_is_fitted_within_each_fold(study):
@@ -35,3 +46,93 @@ def test_a_grid_search_scores_by_held_out_likelihood(study):
 def test_a_fitted_model_can_go_to_a_worker_process(model, study):
     copy = pickle.loads(pickle.dumps(model))
     assert_allclose(copy.transform(**study.arguments), model.transform(**study.arguments))
+
+
+def table_of(study):
+    edges = pd.DataFrame(study.edges, study.covariates.index).add_prefix("edge_")
+    return edges.assign(site=study.sites, sex=study.covariates["sex"])
+
+
+def test_columns_of_x_carry_the_sites_through_any_scorer_and_prediction(study):
+    age, pipeline = (
+        study.covariates["age"],
+        make_pipeline(SLACC(3, formula="sex", site_column="site"), Ridge()),
+    )
+    predicted = cross_val_predict(pipeline, table_of(study), age, cv=KFold(3))
+    train, test = study.rows(np.arange(120) >= 40), study.rows(np.arange(120) < 40)
+    model = SLACC(3, formula="sex").fit(**train.arguments)
+    ridge = Ridge().fit(model.transform(**train.arguments), age[40:])
+    assert_allclose(predicted[:40], ridge.predict(model.transform(**test.arguments)))
+    scores = cross_val_score(
+        pipeline, table_of(study), age, cv=KFold(3), scoring="neg_mean_absolute_error"
+    )
+    assert_allclose(-scores[0], np.abs(predicted - age)[:40].mean())
+
+
+def test_a_site_left_out_is_learned_from_its_batch_and_the_model_is_untouched(study):
+    model = SLACC(3, formula="sex", site_column="site", unknown_sites="learn")
+    predicted = cross_val_predict(
+        make_pipeline(model, Ridge()),
+        table_of(study),
+        study.covariates["age"],
+        groups=study.sites,
+        cv=LeaveOneGroupOut(),
+    )
+    assert np.corrcoef(predicted, study.covariates["age"])[0, 1] > 0.2
+    table, new = table_of(study), study.sites == "C"
+    model.fit(table[~new])
+    assert_allclose(model.transform(table), model.add_sites(table[new]).transform(table))
+    assert np.isfinite(model.score(table[new]))
+    assert model.sites_.tolist() == ["A", "B"]
+    with pytest.raises(ValueError, match="site 'C' has one subject"):
+        model.transform(table[new][:1])
+
+
+def test_names_and_tables_come_out(study, tmp_path):
+    table = table_of(study)
+    model = SLACC(3, site_column="site", covariate_columns=["sex"]).set_output(transform="pandas")
+    result = model.fit_transform(table)
+    assert result.index.equals(table.index)
+    assert result.columns.equals(table.columns[:66])
+    model.save(tmp_path / "m")
+    assert_allclose(load(tmp_path / "m").transform(table), result)
+    with pytest.warns(StudyWarning, match="'edge_65'.*stood elsewhere"):
+        model.transform(table[table.columns[::-1]])
+    with pytest.raises(ValueError, match="X has no column 'site'"):
+        model.transform(table.drop(columns="site"))
+    assert SLACC(3).fit(study.edges).get_feature_names_out()[:3].tolist() == ["2-1", "3-1", "3-2"]
+
+
+def test_matrices_stay_an_array_whatever_the_output_is_set_to(study):
+    with sklearn.config_context(transform_output="pandas"):
+        assert SLACC(3).fit_transform(**study.but(edges=square(study.edges, 12))).shape == (
+            120,
+            12,
+            12,
+        )
+
+
+NOT_A_TRIANGLE = "its X has 2, 4 or 5 columns, and no symmetric matrix has that many edges"
+CANNOT_APPLY = {
+    "check_estimators_overwrite_params": NOT_A_TRIANGLE,
+    "check_estimators_fit_returns_self": NOT_A_TRIANGLE,
+    "check_readonly_memmap_input": NOT_A_TRIANGLE,
+    "check_n_features_in_after_fitting": NOT_A_TRIANGLE,
+    "check_positive_only_tag_during_fit": NOT_A_TRIANGLE,
+    "check_estimators_dtypes": NOT_A_TRIANGLE,
+    "check_fit_idempotent": NOT_A_TRIANGLE,
+    "check_fit_check_is_fitted": NOT_A_TRIANGLE,
+    "check_n_features_in": NOT_A_TRIANGLE,
+    "check_dtype_object": "it wants a TypeError, and bad input is always a ValueError here",
+    "check_estimators_empty_data_messages": "it wants the word features, where we speak of edges",
+    "check_fit2d_1feature": "it wants the word features, where we speak of regions",
+    "check_fit2d_1sample": "it wants the word sample, where we speak of subjects",
+}
+
+
+@pytest.mark.filterwarnings("ignore::slacc.StudyWarning")
+@parametrize_with_checks(
+    [SLACC(1)], expected_failed_checks=lambda _: CANNOT_APPLY, xfail_strict=True
+)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)

@@ -1,0 +1,116 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import correlation_study, count_study, repeated_study, without_regions
+from numpy.testing import assert_allclose, assert_equal
+from scipy.sparse.csgraph import shortest_path
+from scipy.stats import f_oneway, levene
+from support import lower, reference_sample, square
+
+from slacc import SLACC
+from slacc.connectivity.conventions import estimator_settings
+from slacc.connectivity.edges import Layout
+from slacc.connectivity.graph_measures import network_measures
+from slacc.evaluation.combat import fit_combat
+from slacc.evaluation.covbat import fit_covbat
+from slacc.evaluation.differences import paired_differences
+from slacc.evaluation.f_tests import mean_f, variance_f
+from slacc.evaluation.later_analyses import discriminability
+from slacc.evaluation.sample import Sample
+from slacc.evaluation.written import judge_split
+from slacc.model.formula.design import Design
+
+
+def test_covbat_gives_its_authors_results(reference):
+    expected = json.loads((Path(__file__).parents[1] / "fixtures/covbat.json").read_text())
+    train = reference_sample(reference, "train")
+    design = Design.learn("age + sex", train.covariates)
+    combat = fit_combat(train, design)
+    covbat = fit_covbat(train, design, combat)
+    assert_allclose(covbat(train)[:: expected["every"]], expected["harmonized"], 0, 1e-4)
+    assert np.abs(covbat(train) - combat(train)).max() > 0.05
+    assert_allclose(covbat(train.rows(np.arange(75) == 9))[0], covbat(train)[9])
+
+
+def test_network_measures_follow_their_definitions():
+    matrix = square(correlation_study(n=4).edges[3], 24) + np.eye(24)
+    found = network_measures(matrix, np.linalg.eigvalsh(matrix), Layout(24))
+    linked = (matrix >= np.quantile(lower(matrix), 0.85)) & ~np.eye(24, dtype=bool)
+    paths = [(a, b, c) for a, b in np.argwhere(linked) for c in np.flatnonzero(linked[b]) if c != a]
+    assert found["transitivity"] == pytest.approx(np.mean([linked[a, c] for a, _, c in paths]))
+    assert found["efficiency"] == pytest.approx(np.mean(1 / lower(shortest_path(linked))))
+    assert found["participation_ratio"] == pytest.approx(24**2 / (matrix**2).sum())
+
+
+def test_f_statistics_leave_out_what_is_missing(study, rng):
+    edges = np.where(rng.random(study.edges.shape) < 0.2, np.nan, study.edges)
+    edges[study.sites == "A", 1] = np.nan
+    for column in (0, 1):
+        groups = [edges[study.sites == name, column] for name in "ABC"[column:]]
+        groups = [group[~np.isnan(group)] for group in groups]
+        assert mean_f(edges, study.sites)[column] == pytest.approx(f_oneway(*groups)[0])
+        expected = levene(*groups, center="mean")[0]
+        assert variance_f(edges, study.sites)[column] == pytest.approx(expected)
+
+
+def test_discriminability_on_a_line():
+    places = np.array([[0.0], [1], [1.5], [9]])
+    scans = Sample(places, np.full(4, "A"), pd.DataFrame(), subjects=np.array(list("aabb")))
+    assert discriminability(scans) == pytest.approx((1 + 0.5 + 0 + 1) / 4)
+
+
+@pytest.mark.parametrize(("gap", "verdict"), [(-1, "lower"), (0.1, "tie"), (1, "higher")])
+def test_a_difference_within_its_uncertainty_is_a_tie(gap, verdict):
+    ours = pd.DataFrame(
+        {"method": "ours", "split": range(40), "value": gap + np.resize([-0.2, 0.2], 40)}
+    )
+    summary = pd.concat([ours, ours.assign(method="combat", value=0)]).assign(
+        representation="r", metric="m"
+    )
+    assert paired_differences(summary)["verdict"].item() == verdict
+
+
+def judged(scans, *representations, size, diagonal=1):
+    packed = replace(scans, edges=lower(square(scans.edges, size) + diagonal * np.eye(size), True))
+    templates = {
+        name: SLACC(4, missing="keep", **estimator_settings(name)) for name in representations
+    }
+    table = judge_split(packed, packed.held_out(0.4, 0), templates, False, 0)
+    return (
+        table.assign(metric=table["metric"].str.removeprefix("written_"))
+        .set_index(list(table)[:3])["value"]
+        .sort_index()
+    )
+
+
+def test_every_output_is_judged_as_written_even_with_missing_regions(rng):
+    scans = correlation_study(n=240)
+    scans = replace(scans, edges=without_regions(scans.edges, rng.random((240, 24)) < 0.02))
+    value = judged(scans, "fisher-z", "matrix-log", "spectral", size=24)
+    ours = value.xs("slacc-pooled", level="method").unstack()
+    assert (ours["mean_f"] < value["spectral", "raw", "mean_f"] / 1.5).all()
+    assert ours["least_eigenvalue"].gt(-1e-9).tolist() == [False, True, True]
+    assert ours["spectrum_accuracy"].idxmin() == "spectral"
+    assert_equal(value["fisher-z", "covbat"].to_numpy(), value["spectral", "covbat"].to_numpy())
+
+
+def test_counts_and_repeated_scans_have_judges_of_their_own():
+    value = judged(count_study(), "counts", size=12, diagonal=0)["counts"]
+    assert value["combat", "zeros_filled"] > 0.5
+    assert value["slacc-pooled", "zeros_filled"] == value["slacc-pooled", "negative_share"] == 0
+    person = np.repeat(np.arange(90), 4)
+    value = judged(repeated_study(person, person % 3)[0], "as-given", size=16)["as-given"]
+    assert value["raw", "discriminability"] > 0.9
+    assert value["raw", "site_accuracy"] < 0.55  # a person's other scans would give them away
+    assert value["raw", "mean_f"] < 1.2
+
+
+def test_a_large_study_is_cut_down_within_each_site(study):
+    among = np.arange(120) < 90
+    part = study.at_most(30 * 66, among, 0)
+    assert not (part & ~among).any()
+    assert np.unique(study.sites[part], return_counts=True)[1].tolist() == [10, 10, 10]
