@@ -1,4 +1,4 @@
-"""The pooled map beyond the workflow's one setting: other studies, an ablation, and added sites."""
+"""The pooled map on Fisher z: small studies, an ablation, and added sites."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, abide
+from common import FORMULA, abide, some_sites
 
 from slacc import SLACC
-from slacc.connectivity.edges import Layout
 from slacc.evaluation.classification import site_accuracy
 from slacc.evaluation.f_tests import mean_f, variance_f
 from slacc.evaluation.methods import Methods
@@ -35,38 +34,22 @@ def measured(edges: np.ndarray, sites: np.ndarray) -> dict[str, float]:
     }
 
 
-def some_sites(sample: Sample, count: int, rng: np.random.Generator) -> Sample:
-    return sample.rows(np.isin(sample.sites, rng.choice(np.unique(sample.sites), count, False)))
-
-
 def first_of_each(sample: Sample, count: int, rng: np.random.Generator) -> Sample:
     """`count` random subjects of each site."""
     ranks = pd.Series(rng.random(len(sample.sites))).groupby(sample.sites).rank()
     return sample.rows((ranks <= count).to_numpy())
 
 
-def merged_regions(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
-    """A coarser atlas: the correlations of random groups of `size` regions' summed series."""
-    fine = Layout.of_edges(sample.edges.shape[1])
-    groups = np.eye(fine.n_regions // size)[rng.permutation(fine.n_regions) // size]
-    sums = groups.T @ (fine.matrices(np.tanh(sample.edges)) + np.eye(fine.n_regions)) @ groups
-    spreads = np.sqrt(sums.diagonal(axis1=1, axis2=2))
-    correlations = sums / spreads[:, :, None] / spreads[:, None]
-    return replace(sample, edges=np.arctanh(Layout(groups.shape[1]).edges(correlations)))
-
-
 def settings(sample: Sample, rng: np.random.Generator) -> Rows:
     """Each figure is the pooled map's less ComBat's."""
     studies = {
-        "3 sites": (some_sites(sample, 3, rng), 30),
-        "4 sites": (some_sites(sample, 4, rng), 30),
-        "12 subjects a site": (first_of_each(sample, 12, rng), 30),
-        "55 merged regions": (merged_regions(sample, 2, rng), 30),
-        "22 merged regions": (merged_regions(sample, 5, rng), 12),
+        "3 sites": some_sites(sample, 3, rng),
+        "4 sites": some_sites(sample, 4, rng),
+        "12 subjects a site": first_of_each(sample, 12, rng),
     }
-    for name, (study, count) in studies.items():
+    for name, study in studies.items():
         train, test = split(study, rng)
-        methods = Methods.fit(SLACC(count, formula="age + diagnosis"), train).harmonizers
+        methods = Methods.fit(SLACC(30, formula="age + diagnosis"), train).harmonizers
         ours, combat = (measured(methods[m](test), test.sites) for m in ("slacc-pooled", "combat"))
         yield {"case": name} | {key: ours[key] - combat[key] for key in ours}
 
@@ -76,12 +59,14 @@ def ablation(sample: Sample, rng: np.random.Generator) -> Rows:
     train, test = split(sample, rng)
     model = SLACC(73, formula=FORMULA).fit(**train.arguments)
     usual = measured(model.transform(**test.arguments), test.sites)
-    _, data = model._observe(train.edges, train.sites, train.covariates)
+    fitted, inputs = model._prepared(**train.arguments)
+    data = fitted.observe(inputs)
     for name, patterns in {
         "random patterns": rng.normal(size=model.patterns_.shape),
         "no patterns": np.zeros_like(model.patterns_),
     }.items():
-        model._pooled = PooledMap.learn(data, patterns, model.noise_variances_, model._varying)
+        pooled = PooledMap.learn(data, patterns, model.noise_variances_, fitted.varying)
+        model._fitted = replace(fitted, pooled=pooled)
         found = measured(model.transform(**test.arguments), test.sites)
         yield {"case": name} | {key: found[key] - usual[key] for key in usual}
 

@@ -30,7 +30,8 @@ def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
         columns = (design.matrix(sample.covariates).to_numpy() - center) / spread
         return pd.DataFrame(columns).assign(SITE=locate_sites(sample.sites, names))
 
-    model, _ = harmonizationLearn(train.edges[:, varying], table(train), seed=0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # its test of convergence may divide by 0
+        model, _ = harmonizationLearn(train.edges[:, varying], table(train), seed=0)
 
     def harmonize(sample: Sample) -> Floats:
         # It fails unless every training site is present, so each gets a row that is then dropped.

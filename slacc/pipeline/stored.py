@@ -8,7 +8,7 @@ import numpy as np
 from slacc.arrays import Flags
 from slacc.evaluation.sample import Sample
 from slacc.files import read_json
-from slacc.model.splits import hold_out
+from slacc.harmonizing.output import labels_of
 from slacc.study.matching import RegionSet
 from slacc.study.roster import Roster
 
@@ -27,9 +27,9 @@ def read_cohort(path: Path) -> Cohort:
 
 def read_sample(cohort: Path, edges: Path) -> Sample:
     roster = read_cohort(cohort).roster.included
-    return Sample(np.asarray(np.load(edges, mmap_mode="r")), roster.sites, roster.covariates)
+    return Sample(np.asarray(np.load(edges, mmap_mode="r")), **labels_of(roster))
 
 
 def held_out_of(sample: Sample, split: int, test_fraction: float, seed: int) -> Flags:
     """Split number `split`. Every step that needs it draws the same one."""
-    return hold_out(sample.sites, sample.covariates, test_fraction, [seed, split])
+    return sample.held_out(test_fraction, [seed, split])

@@ -1,0 +1,107 @@
+"""The matrices that users get, judged on held-out people beside ComBat and CovBat."""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import FORMULA, abide_matrices, corr, merged_regions, some_sites
+
+from slacc import SLACC, read_study
+from slacc.connectivity.conventions import estimator_settings
+from slacc.connectivity.edges import Layout
+from slacc.evaluation.hypotheses import Hypotheses
+from slacc.evaluation.later_analyses import correlation_judges
+from slacc.evaluation.sample import Sample
+from slacc.evaluation.written import PREFIX, judge_split, unpacked
+from slacc.model.formula.design import Design
+from slacc.model.splits import first_scans
+from slacc.study.demo import write_demo
+
+SHOWN = [
+    *("mean_f", "variance_f", "site_accuracy", "logarithm_accuracy", "partial_accuracy"),
+    *("spectrum_accuracy", "network_f", "least_eigenvalue", "individual_r", "pseudo_f:age"),
+    *("discriminability", "negative_share", "zeros_filled"),
+]
+Draw = Callable[[np.random.Generator], pd.DataFrame]
+
+
+def judged(
+    study: Sample, names: list[str], formula: str, rng: np.random.Generator, one_scan: bool = False
+) -> pd.DataFrame:
+    """With `one_scan`, the fit sees only each training person's first scan."""
+    size = min(20, Layout.of_edges(study.edges.shape[1], True).n_regions // 2)
+    templates = {name: SLACC(size, formula=formula, **estimator_settings(name)) for name in names}
+    seed = int(rng.integers(2**31))
+    held_out = study.held_out(0.3, seed)
+    kept = held_out | first_scans(study.people) if one_scan else np.ones_like(held_out)
+    table = judge_split(study.rows(kept), held_out[kept], templates, False, seed)
+    ours = table["method"].str.startswith("slacc")
+    table = table[ours | (table["representation"] == names[0])]
+    table = table.assign(case=table["method"].mask(ours, table["representation"]))
+    return table.pivot_table("value", "case", "metric", sort=False).rename(
+        columns=lambda name: name.removeprefix(PREFIX)
+    )
+
+
+def offsets(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
+    """The spectral output, under judges that add other offsets to the eigenvalues."""
+    study = unpacked(study)
+    held_out = study.held_out(0.3, int(rng.integers(2**31)))
+    train, test = study.rows(~held_out), study.rows(held_out)
+    model = SLACC(20, formula=FORMULA, measure="correlation").fit(**train.arguments)
+    test = replace(test, edges=model.transform(**test.arguments))
+    tests = Hypotheses.of(test.sites, test.covariates, Design.learn(FORMULA, train.covariates))
+    return pd.DataFrame(
+        {str(x): correlation_judges(test, tests, 0, x) for x in (0.001, 0.01, 0.1, 1)}
+    ).T
+
+
+def demo(rng: np.random.Generator) -> Sample:
+    with tempfile.TemporaryDirectory() as folder:
+        write_demo(Path(folder), 200, int(rng.integers(2**31)))
+        study = read_study(Path(folder) / "subjects.tsv")
+    return Sample(Layout(30, True).edges(study.connectomes), study.sites, study.covariates)
+
+
+def studies(data: Path) -> dict[str, Draw]:
+    both, few = ["fisher-z", "spectral"], "age + diagnosis"
+    return {
+        "abide": lambda rng: judged(abide_matrices(data), [*both, "matrix-log"], FORMULA, rng),
+        "4-sites": lambda rng: judged(some_sites(abide_matrices(data), 4, rng), both, few, rng),
+        "55-regions": lambda rng: judged(
+            merged_regions(abide_matrices(data), 2, rng), both, FORMULA, rng
+        ),
+        "22-regions": lambda rng: judged(
+            merged_regions(abide_matrices(data), 5, rng), both, FORMULA, rng
+        ),
+        "offsets": lambda rng: offsets(abide_matrices(data), rng),
+        "demo": lambda rng: judged(demo(rng), both, "age + sex + diagnosis", rng),
+        "counts": lambda rng: judged(corr(data, "structural"), ["counts"], "", rng, one_scan=True),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="results/abide, or for counts CoRR's folder")
+    parser.add_argument("study", choices=studies(Path()))
+    parser.add_argument("--draws", type=int, default=10)
+    options = parser.parse_args()
+    draw = studies(options.data)[options.study]
+    tables = [draw(np.random.default_rng([2027, k])) for k in range(options.draws)]
+    shown = [name for name in SHOWN if name in tables[0]]
+    print(pd.concat(tables)[shown].groupby(level=0, sort=False).mean().round(3).T.to_string())
+    if "combat" in tables[0].index:
+        gaps = pd.concat([table[shown[:3]] - table.loc["combat", shown[:3]] for table in tables])
+        print(
+            "\nLess ComBat:",
+            gaps.groupby(level=0, sort=False).agg(["mean", "sem"]).round(3),
+            sep="\n",
+        )
+
+
+if __name__ == "__main__":
+    main()
