@@ -149,10 +149,10 @@ def test_kills_a_full_disk_row_order_and_cores_change_no_result(finished, tmp_pa
 
 def test_a_studys_problems_come_together_last_and_before_any_fit(tmp_path):
     table, _ = write_study(tmp_path)
-    table.loc[7, "age"] = None
+    table.loc[7, "site"] = None
     save(table, tmp_path / "subjects.tsv")
     (tmp_path / "files/12.tsv").unlink()
     output = snakemake(tmp_path, small_config("subjects.tsv"), succeeds=False)
-    assert re.search(r"(?s)2 problems.*12.tsv: no such file.*'0000007'", output[-1500:])
+    assert re.search(r"(?s)2 problems.*'0000007'.*12.tsv: no such file", output[-1500:])
     assert "fit_candidate" not in planned(output)
     assert "Traceback" not in output
