@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from slacc.errors import warn
+from slacc.errors import warn_together
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import needed_columns, variables
@@ -52,6 +52,6 @@ def _read(roster: Roster, options: ReadingOptions, regions: RegionSet | None = N
         roster = roster.complete()  # it holds just the formula's columns
     study = read_files(roster, options, regions=regions, verbose=True)
     if options.skip_incomplete:
-        for subject, reason in study.roster.reasons.items():
-            warn(f"Subject {subject!r} is left out: {reason}.")
+        reasons = study.roster.reasons.items()
+        warn_together(f"Subject {subject!r} is left out: {reason}." for subject, reason in reasons)
     return study

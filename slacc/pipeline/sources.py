@@ -1,7 +1,6 @@
 """Steps that list a study's subjects, and fetch or parcellate their files."""
 
 import json
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from slacc.abide import catalog
 from slacc.abide.cohort import read_phenotypes
 from slacc.abide.download import Source, UnavailableError
-from slacc.errors import InputError, collecting, naming
+from slacc.errors import InputError, collecting, condensed, naming, warn, warn_together
 from slacc.files import atomic, read_json, sha256, write_json
 from slacc.formats.registry import read_record
 from slacc.model.formula.design import needed_columns
@@ -51,7 +50,7 @@ def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bo
         except UnavailableError as error:
             if required and key == "volume":
                 raise catalog.unreachable(server, str(error)) from None
-            warnings.warn(f"The report will lack the atlas's {key}: {error}", stacklevel=1)
+            warn(f"The report will lack the atlas's {key}: {error}")
     write_json(paths, found)
 
 
@@ -140,8 +139,7 @@ def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
         raise catalog.unreachable(server, next(iter(failed.values())))
     if failed and not allow_missing:
         raise InputError(*failed.values(), advice=_ALLOW)
-    for problem in failed.values():
-        warnings.warn(f"Left out: {problem}", stacklevel=1)
+    warn_together(f"Left out: {problem}" for problem in condensed(failed.values()))
     listed = listed.with_paths({s: str(path) for s, path in results.items() if s not in failed})
     return listed.excluding({s: f"file unavailable: {why}" for s, why in failed.items()})
 

@@ -3,10 +3,9 @@
 import codecs
 import re
 import unicodedata
-import warnings
 from pathlib import Path
 
-from slacc.errors import InputError
+from slacc.errors import InputError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,10 +24,7 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
             raise InputError(f"it is not {encoding} text") from None
         text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
         if "\0" not in text:
-            message = (
-                f"{path} is not UTF-8, so it was read as Windows-1252. Check accented letters."
-            )
-            warnings.warn(message, stacklevel=1)
+            warn(f"{path} is not UTF-8, so it was read as Windows-1252. Check accented letters.")
     if "\0" in text:
         raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
     if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):

@@ -1,6 +1,5 @@
 """A user's table with a header: its columns found by name, in any letter case."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.errors import InputError, listed
+from slacc.errors import InputError, listed, warn
 from slacc.formats.result_tables import unescape
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, to_number
 from slacc.formats.text.splitting import read_cells
@@ -93,5 +92,5 @@ def one_spelling(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
     changes = {old: preferred[old.casefold()] for old in counts if old not in known}
     if changes := {old: new for old, new in changes.items() if old != new}:
         pairs = ", ".join(f"{old!r} as {new!r}" for old, new in changes.items())
-        warnings.warn(f"In the column {column.name!r}, read {pairs}.", stacklevel=1)
+        warn(f"In the column {column.name!r}, read {pairs}.")
     return column.map(lambda label: changes.get(label, label)).astype(object)
