@@ -31,6 +31,9 @@ class ReadingOptions:
         "model's kind, or for a new model time series or correlations, told from the files.",
         choices=KINDS,
     )
+    encoding: str | None = option(
+        None, "Of text that is not Unicode, such as cp1250 or shift_jis.", needed_by=["roster"]
+    )
     drop_regions: Sequence[str] = option(
         (),
         "A region to leave out, by name or by number from 1; repeat it for more.",
@@ -76,6 +79,10 @@ class ReadingOptions:
             choices, value = each.metadata["choices"], getattr(self, each.name)
             if choices and value not in (each.default, *choices):
                 raise InputError(f"{each.name} must be one of {listed(choices)}, got {value!r}.")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"There is no text encoding {self.encoding!r}.") from None
         if not 0 <= self.min_coverage <= 1:
             raise InputError(f"min_coverage must be from 0 to 1, got {self.min_coverage!r}.")
 

@@ -62,6 +62,15 @@ def test_a_legacy_code_page_is_read_and_the_guess_is_stated(tmp_path):
         assert_clean(roster_of(tmp_path, CLEAN.encode("cp1252")), tmp_path)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("saved_as", ["cp1250", "utf-8", "utf-16"])
+def test_a_code_page_can_be_named(tmp_path, saved_as):
+    content = CLEAN.replace("Zürich", "Łódź").encode(saved_as)
+    assert roster_of(tmp_path, content, encoding="cp1250").sites[2] == "Łódź"
+    with pytest.raises(InputError, match="no text encoding 'zip'"):
+        roster_of(tmp_path, content, encoding="zip")
+
+
 def test_labels_in_mixed_case_are_merged_and_that_is_stated(tmp_path):
     with pytest.warns(UserWarning, match="'m' as 'M'"):
         assert_clean(roster_of(tmp_path, CLEAN.replace("31,M", "31,m")), tmp_path)

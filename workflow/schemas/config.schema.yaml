@@ -33,6 +33,7 @@ properties:
       path_pattern: {type: [string, 'null']}
       input: {enum: [auto, timeseries, correlation, fisher-z, symmetric, counts, image]}
       formula: {type: [string, 'null']}
+      encoding: {type: [string, 'null']}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
       missing: {enum: [error, keep]}
