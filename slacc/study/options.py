@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from numbers import Number
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,11 @@ class ReadingOptions:
     )
     encoding: str | None = option(
         None, "Of text that is not Unicode, such as cp1250 or shift_jis.", needed_by=["roster"]
+    )
+    na_values: Sequence[str] = option(
+        (),
+        "A code that marks a missing covariate, such as -9999; repeat it, or list more by commas.",
+        needed_by=["roster"],
     )
     drop_regions: Sequence[str] = option(
         (),
@@ -116,7 +122,7 @@ class ReadingOptions:
 
 def _as_type(value: Any, annotation: Any) -> Any:
     if annotation == Sequence[str]:
-        return tuple(map(str, [value] if isinstance(value, str | int) else value))
+        return tuple(map(str, [value] if isinstance(value, str | Number) else value))
     if annotation == Path | None:
         return Path(value).expanduser()
     return str(value) if isinstance(value, Path) else value

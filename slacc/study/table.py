@@ -13,6 +13,7 @@ from slacc.formats.text.named_columns import (
     one_spelling,
     read_table,
     typed,
+    without_codes,
 )
 from slacc.formats.text.number_parsing import is_numeric
 from slacc.study.listing import list_scans
@@ -63,7 +64,8 @@ def read_roster(
             if (column := find_column(others, name)) is None:
                 raise InputError(f"there is no such covariate; it has {listed(others.columns, 30)}")
             levels = (known_levels or {}).get(name)
-            values[name] = _covariate(others[column], others, levels)
+            cells = without_codes(others[column], options.na_values)
+            values[name] = _covariate(cells, others, levels)
     return Roster.of(scans, values, problems)
 
 

@@ -71,6 +71,13 @@ def test_a_code_page_can_be_named(tmp_path, saved_as):
         roster_of(tmp_path, content, encoding="zip")
 
 
+@pytest.mark.parametrize("codes", [[-9999, "Refused"], "-9999.0,refused"])
+def test_codes_for_missing_values(tmp_path, codes):
+    (tmp_path / "t.csv").write_text(SEMICOLONS.replace("31;M", "-9999,00;refused"))
+    roster = read_roster(tmp_path / "t.csv", ReadingOptions.of(na_values=codes), None)
+    assert roster.covariates.isna().to_numpy().tolist() == [[0, 0], [1, 1], [0, 0]]
+
+
 def test_labels_in_mixed_case_are_merged_and_that_is_stated(tmp_path):
     with pytest.warns(UserWarning, match="'m' as 'M'"):
         assert_clean(roster_of(tmp_path, CLEAN.replace("31,M", "31,m")), tmp_path)

@@ -34,6 +34,7 @@ properties:
       input: {enum: [auto, timeseries, correlation, fisher-z, symmetric, counts, image]}
       formula: {type: [string, 'null']}
       encoding: {type: [string, 'null']}
+      na_values: {type: [array, string, number], items: {type: [string, number]}}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
       missing: {enum: [error, keep]}

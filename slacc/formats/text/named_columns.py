@@ -78,6 +78,15 @@ def typed(column: pd.Series, others: pd.DataFrame) -> pd.Series:
     return categories(column)
 
 
+def without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
+    """Empty the cells that hold one of the codes, as text or as the same number."""
+    texts = {part.strip().casefold() for code in codes for part in code.split(",")}
+    numbers = {to_number(text, ".") for text in texts} - {None}
+    mark = decimal_mark(column) or "."
+    coded = [c for c in column.unique() if c.casefold() in texts or to_number(c, mark) in numbers]
+    return column.mask(column.isin(coded), "")
+
+
 def categories(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
     """Text with missing values marked, and one spelling for each label."""
     return one_spelling(column.mask(column.map(is_missing), ""), known).replace({"": None})
