@@ -9,6 +9,8 @@ from slacc.errors import InputError, listed, naming
 from slacc.formats.text.named_columns import read_table, typed
 from slacc.study.roster import Roster
 
+_MISSING = ("-9999", "-9999.0", "`")  # the last is a slip in CURRENT_MED_STATUS
+
 
 def read_phenotypes(
     path: Path,
@@ -18,7 +20,7 @@ def read_phenotypes(
 ) -> Roster:
     """Everyone in the phenotype table, with the exclusions that it alone decides."""
     with naming(path):
-        table = read_table(path, ["FILE_ID"]).replace({"-9999": "", "-9999.0": ""})
+        table = read_table(path, ["FILE_ID"]).replace(dict.fromkeys(_MISSING, ""))
         if missing := [name for name in extra_covariates if name not in table]:
             raise InputError(f"there is no column {listed(missing)}")
         has_file = (table["FILE_ID"] != "no_filename").to_numpy()
