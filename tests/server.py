@@ -1,5 +1,6 @@
 """A loopback server that misbehaves on request, and a small study in ABIDE's layout."""
 
+import gzip
 import socket
 import threading
 from collections import Counter
@@ -28,10 +29,14 @@ class Handler(BaseHTTPRequestHandler):
             self.send_error(fault or 404)
             return
         whole = path.read_bytes()
-        half = whole[: whole.index(b"\n", len(whole) // 2) + 1] if fault else b""
+        half = whole[: whole.index(b"\n", len(whole) // 2) + 1] if fault in FAULTS else b""
         bodies = {"cut": half, "stall": half, "truncated": half[:-3], "empty": b""}
         body = (bodies | {"html": b"<html><body>Please sign in</body></html>\n"}).get(fault, whole)
         self.send_response(200)
+        if fault == "zipped again":
+            body = gzip.compress(body)
+        if fault in ("called zipped", "zipped again"):
+            self.send_header("Content-Encoding", "gzip")
         self.send_header("Content-Length", str(len(whole if fault in ("cut", "stall") else body)))
         self.end_headers()
         with suppress(ConnectionError):

@@ -1,5 +1,7 @@
 """Fetch files from a URL or a folder. Only a file that passes its check enters the cache."""
 
+import gzip
+import shutil
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -116,10 +118,26 @@ def _download(url: str, path: Path, check: Check, timeout: float) -> None:
                     for chunk in response.iter_content(2**16):
                         file.write(chunk)
                         limits.check(file.tell(), limits.IMAGE_BYTES, "bytes or more", url)
+                if path.suffix == ".gz" and "gzip" in response.headers.get("Content-Encoding", ""):
+                    _zip_again(partial)
                 if (fault := _fault(partial, check)) is not None:
                     raise UnavailableError(f"{url}: {fault}")
     except requests.RequestException as error:
         raise UnavailableError(f"{url}: {_cause(error)}") from None
+
+
+def _zip_again(path: Path) -> None:
+    """Some servers call a .gz file's own compression the transfer's, and so it arrives unzipped."""
+    with path.open("rb") as plain:
+        if plain.read(2) == b"\x1f\x8b":
+            return
+        plain.seek(0)
+        with (
+            atomic(path) as partial,
+            partial.open("wb") as file,
+            gzip.GzipFile("", "wb", 1, file, mtime=0) as zipped,
+        ):
+            shutil.copyfileobj(plain, zipped)
 
 
 def _cause(error: BaseException) -> str:

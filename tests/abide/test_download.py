@@ -1,3 +1,4 @@
+import gzip
 import threading
 from dataclasses import replace
 
@@ -92,3 +93,10 @@ def test_a_cut_image_fails_its_check(folder, tmp_path):
     (tmp_path / "cut.nii.gz").write_bytes(whole[:-4])
     with pytest.raises(ValueError, match="not a whole compressed image"):
         catalog.check_image(tmp_path / "cut.nii.gz")
+
+
+@pytest.mark.parametrize("fault", ["called zipped", "zipped again"])
+def test_an_image_is_usable_whatever_its_content_encoding(server, source, folder, fault):
+    server.faults["ho_roi_atlas.nii.gz"] = [fault] * 3
+    fetched = source.fetch(catalog.ATLAS, catalog.check_image).read_bytes()
+    assert gzip.decompress(fetched) == gzip.decompress((folder / catalog.ATLAS).read_bytes())
