@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slacc.arrays import Floats
 from slacc.formats.result_tables import unescape
 
@@ -12,6 +14,7 @@ class Hints:
 
     variable: str | None = None  # which array, of a file that holds several
     encoding: str | None = None  # of text
+    input: str | None = None  # the kind of value
 
 
 NO_HINTS = Hints()
@@ -24,8 +27,18 @@ class Record:
     values: Floats  # (rows, columns), with NaN where a value is missing
     columns: list[str] | None = None  # in a matrix or a series, the regions' names
     rows: list[str] | None = None
+    kind: str | None = None  # where the format says; a "timeseries" is then time by regions
 
 
 def region_name(label: object) -> str:
     """Without the # that C-PAC puts before a label."""
     return unescape(str(label)).lstrip("#").strip()
+
+
+def has_capped_diagonal(matrix: Floats) -> bool:
+    """Whether it holds what tools write for the Fisher z of 1: one value, from 3.8 to 19."""
+    diagonal = matrix.diagonal()
+    diagonal = diagonal[~np.isnan(diagonal) & (diagonal != 0)]  # regions without signal
+    if not len(diagonal) or not 3.7 < diagonal.min() <= diagonal.max() < 19:
+        return False
+    return bool(np.ptp(diagonal) < 1e-3 and np.nanmax(np.abs(matrix)) <= diagonal.max())

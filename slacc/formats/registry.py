@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Protocol
 
-from slacc.formats import delimited, matlab, nifti, npy
+from slacc.formats import cifti, delimited, matlab, nifti, npy
 from slacc.formats.record import NO_HINTS, Hints, Record
 
 
@@ -21,6 +21,7 @@ class Format(Protocol):
 FORMATS: tuple[Format, ...] = (
     npy,
     matlab,
+    cifti,
     nifti,
     delimited,  # claims whatever is left
 )

@@ -32,10 +32,10 @@ def choose_array(variables: Mapping[str, Any], wanted: str | None) -> Record:
 
 
 @contextmanager
-def explaining_damage() -> Iterator[None]:
+def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # the libraries raise many kinds on a damaged file
-        raise InputError(f"it is not a readable array of numbers ({error})") from None
+        raise InputError(f"it is not a readable {what} ({error})") from None
