@@ -7,6 +7,7 @@ dependencies:
   - pip
   - pip:
       - formulaic>=1.1,<2
+      - h5py>=3.11
       - jinja2>=3.1
       - jsonschema>=4.18
       - matplotlib>=3.9

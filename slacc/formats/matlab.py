@@ -1,15 +1,15 @@
-"""MATLAB's .mat files, before version 7.3."""
+"""MATLAB's .mat files."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from slacc import limits
-from slacc.errors import InputError
 from slacc.formats.disk import check_file
 from slacc.formats.record import Hints, Record
-from slacc.formats.variables import choose_array, explaining_damage
+from slacc.formats.variables import FIELD, choose_array, explaining_damage
 
 
 def claims(path: Path) -> bool:
@@ -17,19 +17,38 @@ def claims(path: Path) -> bool:
 
 
 def read(path: Path, hints: Hints) -> Record:
-    return choose_array(load_variables(path), hints.variable)
-
-
-def load_variables(path: Path) -> dict[str, Any]:
-    from scipy import io, sparse  # slow to import
-
     check_file(path)
     with explaining_damage():
-        try:
-            listing = io.whosmat(path)
-        except NotImplementedError:
-            raise InputError("it is a MATLAB 7.3 file; save it with the option '-v7'") from None
-        for name, shape, _ in listing:
-            limits.check(8 * int(np.prod(shape, dtype=float)), limits.FILE_BYTES, "bytes", name)
-        found = {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
-        return {name: v.toarray() if sparse.issparse(v) else v for name, v in found.items()}
+        variables = dict(_flattened(_load(path, limits.FILE_BYTES)))
+    return choose_array(variables, hints.variable)
+
+
+def _load(path: Path, limit: int) -> dict[str, Any]:
+    from scipy import io  # slow to import
+
+    try:
+        listing = io.whosmat(path)
+    except NotImplementedError:  # version 7.3
+        from slacc.formats.matlab_hdf5 import load_variables
+
+        return load_variables(path, limit)
+    for name, shape, _ in listing:
+        limits.check(8 * int(np.prod(shape, dtype=float)), limit, "bytes", name)
+    return {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
+
+
+def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A structure's fields become variables, named like `results/z`."""
+    from scipy import sparse
+
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            value = {field: value[field].item() for field in value.dtype.names}
+        if isinstance(value, dict):
+            yield from _flattened(value, prefix + name + FIELD)
+        elif sparse.issparse(value):
+            size = 8 * value.shape[0] * value.shape[1]
+            limits.check(size, limits.FILE_BYTES, "bytes", prefix + name)
+            yield prefix + name, value.toarray()
+        else:
+            yield prefix + name, value

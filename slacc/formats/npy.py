@@ -19,7 +19,7 @@ def read(path: Path, hints: Hints) -> Record:
     check_file(path)
     with explaining_damage():
         variables = _load(path)
-    return choose_array(variables, hints.variable)
+    return choose_array(variables, hints.variable if zipfile.is_zipfile(path) else None)
 
 
 def _load(path: Path) -> dict[str, Any]:

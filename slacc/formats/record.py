@@ -24,7 +24,7 @@ NO_HINTS = Hints()
 class Record:
     """A file's numbers and labels, as they were saved. What they mean is for `study` to say."""
 
-    values: Floats  # (rows, columns), with NaN where a value is missing
+    values: Floats  # of any real type, and perhaps still on disk; NaN where a value is missing
     columns: list[str] | None = None  # in a matrix or a series, the regions' names
     rows: list[str] | None = None
     kind: str | None = None  # where the format says; a "timeseries" is then time by regions

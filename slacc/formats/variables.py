@@ -1,34 +1,63 @@
 """What the formats that hold named arrays share: finding the numbers, and their labels."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from slacc.errors import InputError, listed
+from slacc.formats import conn, qsirecon
 from slacc.formats.record import Record, region_name
+
+FIELD = "/"  # between a structure's name and its field's
 
 
 def choose_array(variables: Mapping[str, Any], wanted: str | None) -> Record:
-    """The `wanted` 2D array or the only one, named by the only list of text that fits it."""
-    arrays = {name: np.squeeze(value) for name, value in variables.items()}
-    tables = [
-        array
-        for name, array in arrays.items()
-        if array.ndim == 2 and array.dtype.kind in "biuf" and wanted in (None, name)
-    ]
-    if len(tables) != 1:
-        found = listed(f"{name} {array.shape} {array.dtype}" for name, array in arrays.items())
-        which = "exactly one 2D array" if wanted is None else f"{wanted!r} as a 2D array"
-        raise InputError(f"it must hold {which} of real numbers, but holds {found}")
-    (values,) = tables
-    names = [
-        [region_name(np.squeeze(item)) for item in array]
-        for array in arrays.values()
-        if array.shape == values.shape[1:] and array.dtype.kind in "OU"
-    ]
-    return Record(np.array(values, dtype=float), names[0] if len(names) == 1 else None)
+    """The `wanted` array or the only one, named by the only list of text that fits it."""
+    squeezed = {name: np.squeeze(value) for name, value in variables.items()}
+    arrays = {name: a for name, a in squeezed.items() if a.dtype.kind in "biuf" and a.size > 1}
+    lists = {name: text for name, array in squeezed.items() if (text := _as_text(array))}
+    if conn.claims(arrays, lists) and wanted in (None, conn.VARIABLE):
+        return conn.read(arrays, lists)
+    chosen = _only(arrays) if wanted is None else _called(wanted, arrays)
+    if len(chosen) != 1:
+        shown = {name: a for name, a in arrays.items() if a.ndim > 1} or squeezed
+        found = listed((f"{name} {array.shape}" for name, array in shown.items()), 60)
+        which = "exactly one array" if wanted is None else f"{wanted!r} as an array"
+        raise InputError(
+            f"it must hold {which} of real numbers, but holds {found or 'nothing'}; choose one "
+            "with --variable (study.variable)"
+        )
+    values = arrays[chosen[0]]
+    fitting = [text for text in lists.values() if (len(text),) == values.shape[1:]]
+    names = qsirecon.regions_of(chosen[0], arrays, lists)
+    return Record(values, names or (fitting[0] if len(fitting) == 1 else None))
+
+
+def _only(arrays: Mapping[str, Any]) -> list[str]:
+    """The likeliest arrays. A structure's fields count only where nothing else does."""
+    for ndim in (2, 3, 1):
+        if found := [name for name, array in arrays.items() if array.ndim == ndim]:
+            return [name for name in found if FIELD not in name] or found
+    return []
+
+
+def _called(wanted: str, names: Collection[str]) -> list[str]:
+    def plain(name: str) -> str:
+        """Versions of QSIRecon differ in the prefix, and in dots and underscores."""
+        return name.casefold().removeprefix("atlas_").replace(".", "_").replace(FIELD, "_")
+
+    return [wanted] if wanted in names else [name for name in names if plain(name) == plain(wanted)]
+
+
+def _as_text(array: Any) -> list[str] | None:
+    if array.ndim != 1 or array.dtype.kind not in "OUS":
+        return None
+    items = [np.squeeze(item) for item in array]
+    if any(item.size > 1 for item in items):
+        return None
+    return [region_name(item.astype(str)) for item in items]
 
 
 @contextmanager

@@ -49,11 +49,13 @@ def read_image_scan(
 
 def _read_confounds(path: Path, wanted: Sequence[str], n_volumes: int) -> Floats:
     record = read_record(path)
+    if record.values.ndim != 2:
+        raise InputError("it is not a table")
     names = record.columns or [str(i + 1) for i in range(record.values.shape[1])]
     if missing := [name for name in wanted if name not in names]:
         raise InputError(f"there is no column {listed(missing)}")
     chosen = list(wanted or names)
-    values = record.values[:, [names.index(name) for name in chosen]]
+    values = record.values[:, [names.index(name) for name in chosen]].astype(float)
     if len(values) != n_volumes:
         raise InputError(f"there are {len(values)} rows for {n_volumes} volumes")
     if len(chosen) > n_volumes - 4:

@@ -40,6 +40,7 @@ class ReadingOptions:
         "A code that marks a missing covariate, such as -9999; repeat it, or list more by commas.",
         needed_by=["roster"],
     )
+    variable: str | None = option(None, "Which array or block, of files that hold several.")
     drop_regions: Sequence[str] = option(
         (),
         "A region to leave out, by name or by number from 1; repeat it for more.",

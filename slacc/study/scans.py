@@ -1,7 +1,7 @@
 """One subject's file as a connectivity matrix."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,9 @@ def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
 
 
 def from_record(record: Record, kind: str) -> Scan:
+    record = replace(record, values=np.array(record.values, dtype=float))
+    if record.values.ndim != 2:
+        raise InputError(f"it holds an array of the shape {record.values.shape}")
     if kind != "timeseries":
         return _from_matrix(record, kind)
     values = record.values

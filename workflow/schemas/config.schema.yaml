@@ -35,6 +35,7 @@ properties:
       formula: {type: [string, 'null']}
       encoding: {type: [string, 'null']}
       na_values: {type: [array, string, number], items: {type: [string, number]}}
+      variable: {type: [string, 'null']}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
       missing: {enum: [error, keep]}

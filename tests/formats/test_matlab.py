@@ -1,0 +1,95 @@
+"""MATLAB files of both versions, and the layouts of CONN and QSIRecon."""
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from scipy.io import savemat
+from support import REGIONS, make_series
+
+from slacc.errors import InputError
+from slacc.formats.record import Hints
+from slacc.formats.registry import read_record
+
+SERIES = make_series(np.random.default_rng(0))
+NAMES = np.array(REGIONS, object)
+
+
+def put(group, name, value):
+    """As MATLAB lays a value out in HDF5."""
+    if isinstance(value, dict):
+        for field, each in value.items():
+            put(group.require_group(name), field, each)
+    elif sparse.issparse(value):
+        put(group, name, {"data": value.data, "ir": value.indices, "jc": value.indptr})
+        group[name].attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+    elif isinstance(value, str):
+        group[name] = np.array([[ord(letter)] for letter in value], np.uint16)
+        group[name].attrs["MATLAB_class"] = np.bytes_("char")
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        store = group.file.require_group("#refs#")
+        cells = [[put(store, f"{name}{i}", each).ref] for i, each in enumerate(value)]
+        group.create_dataset(name, data=cells, dtype=h5py.ref_dtype)
+    else:
+        group[name] = value.T if isinstance(value, np.ndarray) else value
+    return group[name]
+
+
+def save_73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            put(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\x00\x02IM")
+
+
+@pytest.fixture(params=[savemat, save_73])
+def record_of(request, tmp_path):
+    def read(variables, variable=None):
+        request.param(tmp_path / "a.mat", variables)
+        return read_record(tmp_path / "a.mat", Hints(variable=variable))
+
+    return read
+
+
+def test_arrays_names_fields_and_sparse_matrices(record_of):
+    record = record_of({"x": SERIES, "labels": NAMES, "tr": 2.0, "cfg": {"affine": np.eye(4)}})
+    assert record.columns == REGIONS
+    assert_array_equal(record.values, SERIES)
+    assert_array_equal(record_of({"s": {"a": SERIES, "b": -SERIES}}, "s.b").values, -SERIES)
+    assert_array_equal(record_of({"x": sparse.csc_array(np.triu(SERIES))}).values, np.triu(SERIES))
+
+
+def test_conn_with_more_targets_than_sources(record_of):
+    z = np.corrcoef(SERIES.T)
+    record = record_of({"Z": z[:5, ::-1], "names": NAMES[:5], "names2": NAMES[::-1], "SE": z})
+    assert (record.columns, record.kind) == (REGIONS[:5], "fisher-z")
+    assert_array_equal(record.values, z[:5, :5])
+
+
+@pytest.mark.parametrize("prefix", ["atlas_", ""])
+def test_qsirecon_with_two_atlases_of_one_size(record_of, prefix):
+    variables = {
+        "a1_region_labels": NAMES,
+        "a1_count_connectivity": np.eye(8),
+        "a10_region_ids": np.arange(11, 19),
+        "a10_region_labels": np.array(["same"] * 8, object),
+        "a10_count_connectivity": 2 * np.eye(8),
+    }
+    variables = {prefix + name: value for name, value in variables.items()}
+    assert record_of(variables, "atlas_a1_count_connectivity").columns == REGIONS
+    assert record_of(variables, "a10_count.connectivity").columns == [*map(str, range(11, 19))]
+    with pytest.raises(InputError, match=r"a10?_count_conn.*a10?_count_conn.*--variable"):
+        record_of(variables)
+
+
+def test_version_73_keeps_the_limit_and_reads_no_other_file(tmp_path):
+    save_73(tmp_path / "other.mat", {"x": SERIES})
+    save_73(tmp_path / "a.mat", {"x": h5py.ExternalLink(tmp_path / "other.mat", "x")})
+    with pytest.raises(InputError, match="holds nothing"):
+        read_record(tmp_path / "a.mat")
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        file.create_dataset("huge", (10**5, 10**5), float, chunks=True)
+    with pytest.raises(InputError, match="the limit is"):
+        read_record(tmp_path / "a.mat")
