@@ -22,7 +22,7 @@ def read(rows: Rows) -> Record:
     side = [row[0] for row in body]
     has_header = _are_text(first[1:] or first) or _are_numeric_labels(first[1:], body)
     has_side = (
-        (_are_text(side) and not re.match(r"[+-]?\d+[.,]\d", side[0]))
+        _are_labels(side)
         or (has_header and first[0].lower() in _CORNERS)
         or (has_header and side == first[1:])
     )
@@ -47,6 +47,8 @@ def _rectangle(rows: Rows) -> Rows:
     while all(len(row) > 1 and not row[0] for row in rows):
         rows = [row[1:] for row in rows]
     width = Counter(map(len, rows[1:])).most_common(1)[0][0]
+    if _ends_in_labels(rows, width):
+        rows = [[row[-1], *row[:-1]] if len(row) == width else row for row in rows]
     if len(rows[0]) == width - 1:
         rows = [["", *rows[0]], *rows[1:]]  # R leaves out the corner
     elif len(rows[0]) == width + 1 and rows[0][0] == "#":
@@ -57,6 +59,17 @@ def _rectangle(rows: Rows) -> Rows:
                 f"row {number} has {len(row)} values where most have {width}; is it cut short?"
             )
     return rows
+
+
+def _ends_in_labels(rows: Rows, width: int) -> bool:
+    first, last = ([row[end] for row in rows[1:]] for end in (0, -1))
+    if _are_labels(first) or first == rows[0][1 - width :]:
+        return False
+    return _are_labels(last) or (len(set(last)) > 2 and last == rows[0][: width - 1])
+
+
+def _are_labels(column: list[str]) -> bool:
+    return _are_text(column) and not re.match(r"[+-]?\d+[.,]\d", column[0])
 
 
 def _are_text(cells: list[str]) -> bool:

@@ -27,6 +27,11 @@ def text(values, names=None, index=None, corner=None, **options):
     return frame.to_csv(header=names is not None, index=index is not None, **options)
 
 
+def labelled_last(values, names, header):
+    frame = pd.DataFrame(values, columns=names).assign(label=names)
+    return frame.to_csv(index=False, header=header, na_rep="NA")
+
+
 def written(folder, content, name="file.txt"):
     (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return folder / name
@@ -61,6 +66,9 @@ MATRIX_LAYOUTS = {
     "row labels alone": (lambda x: text(x, index=REGIONS), REGIONS),
     "rows in another order": (lambda x: text(x[::-1], REGIONS, REGIONS[::-1]), REGIONS),
     "decimal commas": (lambda x: text(x, IDS, IDS, sep=";", decimal=","), IDS),
+    "labels in the last column": (lambda x: labelled_last(x, REGIONS, header=True), REGIONS),
+    "label values in the last column": (lambda x: labelled_last(x, IDS, header=True), IDS),
+    "a last column of labels alone": (lambda x: labelled_last(x, REGIONS, header=False), REGIONS),
     "the lower triangle": (lambda x: text(np.tril(x)), None),
     "the upper triangle": (
         lambda x: text(np.triu(x) + np.tril(x * np.nan, -1), REGIONS, REGIONS, na_rep=""),
