@@ -1,11 +1,11 @@
-"""Text files and workbooks."""
+"""Text files and workbooks. Their layouts can be told only from within, so they are chosen here."""
 
 from pathlib import Path
 
-from slacc.formats import grid
+from slacc.formats import afni, grid
 from slacc.formats.record import Hints, Record
 from slacc.formats.text.number_parsing import is_numeric
-from slacc.formats.text.splitting import read_cells
+from slacc.formats.text.splitting import read_text, separator_of, split
 from slacc.formats.text.workbook import Rows
 
 
@@ -14,7 +14,12 @@ def claims(path: Path) -> bool:
 
 
 def read(path: Path, hints: Hints) -> Record:
-    return grid.read(read_cells(path, _count_numbers, hints.encoding))
+    content = read_text(path, _count_numbers, hints.encoding)
+    if isinstance(content, str):
+        if afni.claims(path, content):
+            return afni.read(path, content, hints)
+        content = split(content, separator_of(content, _count_numbers))
+    return grid.read(content)
 
 
 def _count_numbers(rows: Rows) -> float:

@@ -17,22 +17,22 @@ def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
     limits.check(path.stat().st_size, limit, "bytes", "it")
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
     """The file's content, decompressed if it is gzipped."""
-    check_file(path)
+    check_file(path, limit)
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b"):
         try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.FILE_BYTES + 1)
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"its compression is damaged ({error})") from None
-        limits.check(len(content), limits.FILE_BYTES, "bytes or more", "decompressed, it")
+        limits.check(len(content), limit, "bytes or more", "decompressed, it")
     if not content.strip():
         raise InputError("it is empty")
     return content
 
 
-def check_archive(file: Any) -> None:
+def check_archive(file: Any, limit: int = limits.FILE_BYTES) -> None:
     with zipfile.ZipFile(file) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    limits.check(size, limits.FILE_BYTES, "bytes", "decompressed, it")
+    limits.check(size, limit, "bytes", "decompressed, it")

@@ -29,7 +29,7 @@ def read(rows: Rows) -> Record:
     data = body if has_header else rows
     columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
     labels = [region_name(row[0]) for row in data] if has_side else None
-    return Record(_numbers([row[has_side:] for row in data], columns), columns, labels)
+    return Record(numbers([row[has_side:] for row in data], columns), columns, labels)
 
 
 def _rectangle(rows: Rows) -> Rows:
@@ -99,7 +99,7 @@ def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
     return bool(counting) or not all(re.fullmatch(r"[+-]?\d+", cell) for cell in below)
 
 
-def _numbers(cells: Rows, columns: list[str] | None) -> Floats:
+def numbers(cells: Rows, columns: list[str] | None) -> Floats:
     try:
         return np.array(cells, dtype=float)
     except ValueError:

@@ -5,6 +5,7 @@ import io
 from collections.abc import Callable
 from pathlib import Path
 
+from slacc import limits
 from slacc.errors import InputError
 from slacc.formats.disk import read_bytes
 from slacc.formats.text.decoding import decode
@@ -13,23 +14,42 @@ from slacc.formats.text.workbook import Rows, read_sheets
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40
 
+Score = Callable[[Rows], float]  # of a file's first rows: how well they were split
 
-def read_cells(path: Path, score: Callable[[Rows], float], encoding: str | None = None) -> Rows:
+
+def read_cells(path: Path, score: Score, encoding: str | None = None) -> Rows:
     """The rows that are not blank, under the separator or from the sheet that scores highest."""
-    content = read_bytes(path)
+    content = read_text(path, score, encoding)
+    return split(content, separator_of(content, score)) if isinstance(content, str) else content
+
+
+def read_text(
+    path: Path, score: Score, encoding: str | None, limit: int = limits.FILE_BYTES
+) -> str | Rows:
+    """The text, or for a workbook the cells of the sheet that scores highest."""
+    content = read_bytes(path, limit)
     if content.startswith(b"PK\x03\x04"):
         return max(read_sheets(content), key=lambda rows: score(rows[:_SAMPLE_LINES]), default=[])
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old Excel file; save it as .xlsx or .csv")
-    text = decode(content, path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(content, path, encoding)
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def separator_of(text: str, score: Score) -> str:
     sample = "\n".join(text.lstrip("\n").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
     present = [separator for separator in _SEPARATORS if separator in sample] or ["\t"]
-    if len(present) > 1:
-        present.sort(key=lambda separator: -score(_split(sample, separator)))
-    return _split(text, present[0])
+
+    def merit(separator: str) -> float:
+        try:
+            return score(split(sample, separator))
+        except InputError:  # a long line as one cell
+            return -float("inf")
+
+    return max(present, key=merit) if len(present) > 1 else present[0]
 
 
-def _split(text: str, separator: str) -> Rows:
+def split(text: str, separator: str) -> Rows:
     if separator == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
