@@ -9,6 +9,7 @@ dependencies:
       - formulaic>=1.1,<2
       - h5py>=3.11
       - jinja2>=3.1
+      - joblib>=1.4
       - jsonschema>=4.18
       - matplotlib>=3.9
       - neuroHarmonize==2.4.5

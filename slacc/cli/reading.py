@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from slacc.errors import warn_together
 from slacc.harmonizing.provenance import Provenance
@@ -9,7 +10,6 @@ from slacc.model.estimator import SLACC
 from slacc.model.formula.design import needed_columns, variables
 from slacc.model.internals import design_of
 from slacc.study.checks import check_applicable, check_fittable
-from slacc.study.matching import RegionSet
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.reading import read_files
@@ -21,8 +21,15 @@ def roster_for_fit(table: Path, options: ReadingOptions, formula: str | None) ->
     return read_roster(table, options, needed_columns(formula)).sorted()
 
 
-def study_for_fit(roster: Roster, options: ReadingOptions, formula: str | None) -> PackedStudy:
-    study = _read(roster, options)
+def study_for_fit(
+    roster: Roster,
+    options: ReadingOptions,
+    formula: str | None,
+    *,
+    jobs: int = 1,
+    store: Path | None = None,
+) -> PackedStudy:
+    study = _read(roster, options, jobs=jobs, store=store)
     check_fittable(study.roster, formula)
     return study
 
@@ -34,9 +41,21 @@ def roster_for_model(table: Path, options: ReadingOptions, model: SLACC) -> Rost
 
 
 def study_for_model(
-    roster: Roster, options: ReadingOptions, model: SLACC, provenance: Provenance
+    roster: Roster,
+    options: ReadingOptions,
+    model: SLACC,
+    provenance: Provenance,
+    *,
+    jobs: int = 1,
+    store: Path | None = None,
 ) -> PackedStudy:
-    study = _read(roster, replace(options, input=provenance.kind), provenance.regions)
+    study = _read(
+        roster,
+        replace(options, input=provenance.kind),
+        regions=provenance.regions,
+        jobs=jobs,
+        store=store,
+    )
     check_applicable(study.roster, design_of(model))
     return study
 
@@ -47,10 +66,10 @@ def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Pat
     return [table, *named, *(Path(path) for path in listed if path)]
 
 
-def _read(roster: Roster, options: ReadingOptions, regions: RegionSet | None = None) -> PackedStudy:
+def _read(roster: Roster, options: ReadingOptions, **how: Any) -> PackedStudy:
     if options.skip_incomplete:
         roster = roster.complete()  # it holds just the formula's columns
-    study = read_files(roster, options, regions=regions, verbose=True)
+    study = read_files(roster, options, verbose=True, **how)
     if options.skip_incomplete:
         reasons = study.roster.reasons.items()
         warn_together(f"Subject {subject!r} is left out: {reason}." for subject, reason in reasons)

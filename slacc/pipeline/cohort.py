@@ -16,10 +16,11 @@ from slacc.harmonizing.edges import represent
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
 from slacc.study.checks import check_fittable
+from slacc.study.loading import ScanReader
 from slacc.study.options import ReadingOptions
-from slacc.study.reading import ScanReader, read_files, scan_reader
+from slacc.study.reading import read_files
 from slacc.study.roster import Roster
-from slacc.study.scans import Scan
+from slacc.study.scans import Scan, read_scan
 
 
 def cohort(
@@ -40,14 +41,12 @@ def cohort(
     if options.input == "image":
         listed, read = _parcellated(listed, scans or [], sums)
     elif harvard_oxford:
-        read = _with_headers(scan_reader(listed, "timeseries", options))
+        read = _with_headers(listed)
     if options.skip_incomplete:
         listed = listed.complete()
-    study = read_files(listed, options, read=read, verbose=True)
-
-    included = study.roster.included.subjects
-    small = included.index[included.groupby("site")["person"].transform("nunique") < min_site_size]
-    study = study.without(dict.fromkeys(small, f"site has fewer than {min_site_size} subjects"))
+    study = read_files(
+        listed, options, read=read, min_site_size=min_site_size, store=matrices, verbose=True
+    )
     check_fittable(study.roster, formula)
     _check_comparable(study.roster.included)
 
@@ -57,7 +56,6 @@ def cohort(
     lacks = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
     write_tsv(study.roster.table(included=reasons == "", reason=reasons, **lacks), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
-    write_array(study.packed, matrices)
     described = {"kind": study.kind, "regions": asdict(study.regions)}
     write_json(study.roster.to_json() | described, cohort)
 
@@ -94,8 +92,9 @@ def regions(
     write_tsv(described.reset_index(), regions)
 
 
-def _with_headers(read: ScanReader) -> ScanReader:
-    return lambda subject: with_header(read(subject))
+def _with_headers(roster: Roster) -> ScanReader:
+    paths = roster.subjects["path"]
+    return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
 
 
 def _parcellated(

@@ -66,6 +66,7 @@ def read_study(
     table: PathLike,
     *,
     covariates: Sequence[str] | None = None,
+    n_jobs: int = 1,
     verbose: bool = False,
     **options: Any,
 ) -> Study:
@@ -78,6 +79,8 @@ def read_study(
     covariates : list of column names
         Read only these. By default every other column, but for a `session` or `run` that tells
         scans apart.
+    n_jobs : int
+        How many processes read the files; -1 is one for each core.
     verbose : bool
         Show progress.
     **options
@@ -92,6 +95,6 @@ def read_study(
     reading = ReadingOptions.of(**options)
     columns = [covariates] if isinstance(covariates, str) else covariates
     roster = read_roster(Path(table).expanduser(), reading, columns)
-    study = read_files(roster, reading, verbose=verbose)
+    study = read_files(roster, reading, jobs=n_jobs, verbose=verbose)
     raise_together(study.roster.problems)
     return Study(study)

@@ -10,6 +10,7 @@ import numpy as np
 from slacc.arrays import Integers
 from slacc.errors import InputError, listed, warn
 from slacc.formats.record import region_name
+from slacc.study.options import ReadingOptions
 from slacc.study.scans import Scan
 
 
@@ -22,16 +23,14 @@ class RegionSet:
     named: bool  # otherwise `in_files` only numbers the columns, from 1
 
     @classmethod
-    def commonest(
-        cls, scans: Sequence[Scan], drop: Sequence[str], widen: bool = False
-    ) -> "RegionSet":
-        """Those of most files. To `widen` is to add the regions that only other files have."""
+    def commonest(cls, scans: Sequence[Scan], options: ReadingOptions) -> "RegionSet":
+        """Those of most files, and where regions may be missing those that only others have."""
         layouts = Counter(tuple(scan.regions) for scan in scans if scan.regions)
         count = Counter(len(scan.silent) for scan in scans).most_common(1)[0][0]
         names = list(layouts.most_common(1)[0][0]) if layouts else _counting(count, 1)
-        if widen and layouts:
+        if options.missing == "keep" and layouts:
             names = _widened(layouts)
-        regions = cls(names, [region_name(name) for name in drop], bool(layouts))
+        regions = cls(names, [region_name(name) for name in options.drop_regions], bool(layouts))
         if unknown := set(regions.dropped).difference(names, *layouts):
             raise InputError(
                 f"The region to drop, {listed(unknown)}, is not among {listed(names)}."

@@ -1,6 +1,6 @@
 """A study as the package holds it: half of each subject's matrix, in one array."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -26,11 +26,6 @@ class PackedStudy:
         for row, half in enumerate(self.packed):
             matrices[row] = in_kind(packing(size).matrices(half), self.kind)
         return matrices
-
-    def without(self, reasons: dict[str, str]) -> "PackedStudy":
-        kept = ~self.roster.included.subjects.index.isin(list(reasons))
-        packed = self.packed if kept.all() else self.packed[kept]
-        return replace(self, roster=self.roster.excluding(reasons), packed=packed)
 
 
 @cache

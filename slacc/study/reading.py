@@ -1,22 +1,23 @@
 """From the files that a roster lists to one packed study, with all that is wrong gathered."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from slacc.errors import InputError, collecting, naming
+from slacc.arrays import Floats, Integers
+from slacc.errors import InputError, collecting, listed, naming, warn, warn_together
 from slacc.progress import progress_bar
-from slacc.study.gaps import REMEDIES, Gaps
+from slacc.study.gaps import REMEDIES, Gaps, common_gaps
+from slacc.study.loading import ScanReader, load_scans
 from slacc.study.matching import RegionSet
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy, packing
 from slacc.study.roster import Roster
-from slacc.study.scans import Scan, guess_kind, read_scan
-
-ScanReader = Callable[[str], Scan]  # takes a subject's id
+from slacc.study.scans import Scan
+from slacc.study.store import open_store
 
 
 def read_files(
@@ -25,81 +26,99 @@ def read_files(
     *,
     regions: RegionSet | None = None,
     read: ScanReader | None = None,
+    min_site_size: int = 1,
+    jobs: int = 1,
+    store: Path | None = None,
     verbose: bool = False,
 ) -> PackedStudy:
     """Rows keep the roster's order. Problems with single files are added to the roster's.
 
-    `regions` are a fitted model's, in place of the files' commonest. `read` stands in for
-    `scan_reader`, where the scans come from elsewhere.
+    `regions` are a fitted model's, in place of the files' commonest. `read` gives the scans, where
+    they come from elsewhere. Sites left with fewer than `min_site_size` people are excluded. `jobs`
+    processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
+    file, which this writes.
     """
-    paths = roster.files
-    kind = options.stated_kind or guess_kind([Path(path) for path in paths], options.hints)
-    read = read or scan_reader(roster, kind, options)
-    problems, scans = list(roster.problems), {}
-    with progress_bar("Reading files", len(roster.included.subjects), verbose) as advance:
-        for subject, path in paths.items():
-            with collecting(problems), naming(f"Subject {subject!r}, {path}"):
-                scan = read(str(subject))
-                half = packing(len(scan.matrix)).edges(scan.matrix)
-                scans[str(subject)] = replace(scan, matrix=half)
-            advance()
-    if not scans:
-        raise InputError(*problems or ["No subject is left in the study."])
-    with collecting(problems):
-        regions = regions or RegionSet.commonest(
-            [scans[subject] for subject in sorted(scans)],
-            options.drop_regions,
-            options.missing == "keep",
+    _warn_of_shared_files(roster)
+    options, loading = load_scans(roster, options, read, jobs, new=regions is None)
+    problems, warnings, scans, holes = list(roster.problems), [], {}, {}
+    layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
+    with open_store(store) as values:
+        with progress_bar("Reading files", len(roster.files), verbose) as advance:
+            for each in loading:
+                problems += each.problems
+                warnings += each.warnings
+                if (scan := each.scan) is not None:
+                    names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
+                    scans[each.name], holes[each.name] = replace(scan, regions=names), each.holes
+                    values.append(each.name, each.half)
+                advance()
+        warn_together(warnings)
+        if not scans:
+            raise InputError(*problems or ["No subject is left in the study."])
+        try:
+            regions = regions or RegionSet.commonest([scans[s] for s in sorted(scans)], options)
+        except InputError as error:
+            raise InputError(*problems, *error.problems) from None
+
+        places, gaps = {}, {}
+        orders_differ = regions.orders_differ(list(scans.values()))
+        for name, scan in scans.items():
+            with collecting(problems), naming(f"Subject {name!r}, {roster.subjects['path'][name]}"):
+                places[name] = regions.places(scan, orders_differ)
+                gaps[name] = Gaps.of(
+                    scan, holes[name], places[name], regions.kept, options.min_coverage
+                )
+        roster = _with_gaps(replace(roster, problems=problems), gaps, options)
+        roster = roster.without_small_sites(min_site_size)
+        kept = [name for name in roster.included.subjects.index if name in gaps]
+
+        def lined_up(name: str, half: Floats) -> Floats:
+            return _lined_up(half, scans[name], places[name], gaps[name])
+
+        values.rewrite(kept, packing(len(regions.kept)).n_edges, lined_up)
+    return PackedStudy(roster, str(options.stated_kind), regions, values.array(store))
+
+
+def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -> Roster:
+    """Note who lacks what, or set them aside."""
+    if options.missing == "keep":
+        return roster.noting(
+            lacks={n: each.describe(len(each.lacking)) for n, each in gaps.items()}
         )
-        return _line_up(replace(roster, problems=problems), kind, scans, regions, options)
-    raise InputError(*problems)
+    problems, paths = list(roster.problems), roster.subjects["path"]
+    reasons = {name: each.describe(8) for name, each in gaps.items() if each}
+    if not options.skip_incomplete:
+        problems += [f"Subject {n!r}, {paths[n]}: {why}; {REMEDIES}." for n, why in reasons.items()]
+    if advice := common_gaps(gaps.values()):
+        if options.skip_incomplete and len(reasons) < len(gaps):
+            warn(advice)
+        else:
+            problems.append(advice)
+    elif options.skip_incomplete and gaps and len(reasons) == len(gaps):
+        problems.append("Every subject lacks an edge. To use the rest, pass --missing keep.")
+    return replace(roster, problems=problems).excluding(reasons)
 
 
-def scan_reader(roster: Roster, kind: str, options: ReadingOptions) -> ScanReader:
-    paths, confounds, hints = roster.subjects["path"], roster.subjects["confounds"], options.hints
-    if kind != "image":
-        return lambda subject: read_scan(Path(paths[subject]), kind, hints)
-    if options.atlas is None:
-        raise InputError("Images need --atlas. For files of another kind, give --input.")
-    from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
+def _lined_up(half: Floats, scan: Scan, places: Integers, gaps: Gaps) -> Floats:
+    """With the study's regions in its order, and NaN for those that the scan lacks."""
+    size = len(scan.silent)
+    if not gaps.regions and np.array_equal(places, np.arange(size)):
+        return half
+    matrix = packing(size).matrices(half)[np.ix_(places, places)]
+    matrix[gaps.lacking] = matrix[:, gaps.lacking] = np.nan
+    return packing(len(places)).edges(matrix)
 
-    atlas = read_atlas(options.atlas)
-    return lambda subject: read_image_scan(
-        Path(paths[subject]), atlas, confounds[subject], options.confound_columns
+
+def _warn_of_shared_files(roster: Roster) -> None:
+    owners = defaultdict(list)
+    for name, path in roster.files.items():
+        with suppress(OSError, ValueError):
+            status = Path(path).stat()
+            # Some network file systems number every file 0.
+            owners[status.st_dev, status.st_ino or Path(path).resolve()].append(name)
+    warn_together(
+        f"Subject {first!r}, {roster.subjects['path'][first]}: the same file is given for "
+        f"{listed(others, 3)}."
+        for first, *others in owners.values()
+        if others
     )
-
-
-def _line_up(
-    roster: Roster, kind: str, scans: dict[str, Scan], regions: RegionSet, options: ReadingOptions
-) -> PackedStudy:
-    """Put each scan's regions in the study's order, and set aside those that lack some."""
-    orders_differ = regions.orders_differ(list(scans.values()))
-    layout, paths = packing(len(regions.kept)), roster.subjects["path"]
-    packed, count = np.empty((len(scans), layout.n_edges)), 0
-    problems, reasons, lacks = list(roster.problems), {}, {}
-    silences: Counter[str] = Counter()
-    for subject in list(scans):
-        scan = scans.pop(subject)  # frees memory as the result fills
-        with collecting(problems), naming(f"Subject {subject!r}, {paths[subject]}"):
-            places = regions.places(scan, orders_differ)
-            matrix = packing(len(scan.silent)).matrices(scan.matrix)[np.ix_(places, places)]
-            gaps = Gaps.marked_in(matrix, scan, places, regions.kept, options.min_coverage)
-            if gaps and options.missing != "keep":
-                silences.update(gaps.regions)
-                reasons[subject] = gaps.describe(8)
-                if not options.skip_incomplete:
-                    raise InputError(f"{reasons[subject]}; {REMEDIES}")
-            else:
-                lacks[subject] = gaps.describe(len(matrix))
-                packed[count], count = layout.edges(matrix), count + 1
-    if silences and not count:
-        worst = ", ".join(
-            f"{name!r} ({times} subjects)" for name, times in silences.most_common(10)
-        )
-        problems.append(
-            f"No subject has signal in every region. Most often without: {worst}. "
-            "To use what each subject has, pass --missing keep (study.missing: keep)."
-        )
-    subjects = roster.subjects.assign(lacks=[lacks.get(name, "") for name in roster.subjects.index])
-    roster = replace(roster, subjects=subjects, problems=problems).excluding(reasons)
-    return PackedStudy(roster, kind, regions, packed[:count])

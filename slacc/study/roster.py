@@ -76,9 +76,21 @@ class Roster:
                 )
         return roster
 
+    def without_small_sites(self, least: int) -> "Roster":
+        """Exclude the sites that have fewer people, however many scans they have."""
+        included = self.included.subjects
+        small = included.index[included.groupby("site")["person"].transform("nunique") < least]
+        return self.excluding(dict.fromkeys(small, f"site has fewer than {least} subjects"))
+
+    def noting(self, **notes: dict[str, str]) -> "Roster":
+        """Fill in fields, for the scans that each of the `notes` has."""
+        subjects = self.subjects.copy()
+        for name, note in notes.items():
+            subjects[name] = [note.get(str(scan), old) for scan, old in subjects[name].items()]
+        return replace(self, subjects=subjects)
+
     def with_paths(self, paths: dict[str, str]) -> "Roster":
-        merged = [paths.get(str(subject), path) for subject, path in self.subjects["path"].items()]
-        return replace(self, subjects=self.subjects.assign(path=merged))
+        return self.noting(path=paths)
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -47,28 +47,6 @@ def from_record(record: Record, kind: str) -> Scan:
     return from_series(values, record.columns)
 
 
-def guess_kind(paths: list[Path], hints: Hints = NO_HINTS) -> str:
-    """Time series or correlations, where the first few readable files leave no doubt."""
-    records = []
-    for path in paths:
-        try:
-            records.append(read_record(path, hints).values)
-        except (InputError, OSError):
-            continue
-        if len(records) == 5:
-            break
-    square = [values for values in records if values.shape[0] == values.shape[1]]
-    if len(square) <= len(records) / 2:
-        return "timeseries"
-    diagonals = np.concatenate([values.diagonal() for values in square])
-    if np.isclose(diagonals, 1).mean() > 0.5:
-        return "correlation"
-    raise InputError(
-        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
-        "Set the input kind to correlation, fisher-z, symmetric, counts or timeseries."
-    )
-
-
 def from_series(series: Floats, regions: list[str] | None) -> Scan:
     """(T, V). A region that is constant, or missing throughout, is silent."""
     limits.check(len(series), limits.TIME_POINTS, "time points", "it")

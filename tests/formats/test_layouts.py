@@ -13,7 +13,9 @@ from support import REGIONS, make_series
 
 from slacc import limits
 from slacc.errors import InputError
-from slacc.study.scans import guess_kind, read_scan
+from slacc.formats.registry import read_record
+from slacc.study.scans import read_scan
+from slacc.study.settling import guess_kind
 
 SERIES = make_series(np.random.default_rng(0))
 CORRELATION = np.corrcoef(SERIES.T)
@@ -113,7 +115,7 @@ def test_binary_files_and_guessing_their_kind(tmp_path, kind, values):
         scan = read_scan(tmp_path / f"a.{suffix}", kind)
         assert_allclose(scan.matrix, CORRELATION, atol=1e-12)
         assert scan.regions == regions
-        assert guess_kind([tmp_path / f"a.{suffix}"]) == kind
+        assert guess_kind([read_record(tmp_path / f"a.{suffix}")]) == kind
 
 
 def test_fisher_z_with_an_infinite_diagonal(tmp_path):
@@ -121,7 +123,7 @@ def test_fisher_z_with_an_infinite_diagonal(tmp_path):
     path = written(tmp_path, text(z))
     assert_allclose(read_scan(path, "fisher-z").matrix, CORRELATION)
     with pytest.raises(InputError, match="kind cannot be told"):
-        guess_kind([path])
+        guess_kind([read_record(path)])
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "counts"])

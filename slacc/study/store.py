@@ -1,0 +1,75 @@
+"""One buffer for a study's values, in memory or on disk, which is put in order in place."""
+
+import io
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from slacc.arrays import Floats
+from slacc.files import atomic
+
+_HEADER = 128  # bytes that .npy puts before a 2D array
+
+
+class Store:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._places: dict[str, tuple[int, int]] = {}  # the start and the length, in values
+        self._end = 0
+        self._shape = (0, 0)
+
+    def append(self, name: str, row: Floats) -> None:
+        self._write(self._end, row)
+        self._places[name], self._end = (self._end, len(row)), self._end + len(row)
+
+    def rewrite(
+        self, names: Sequence[str], width: int, convert: Callable[[str, Floats], Floats]
+    ) -> None:
+        """Keep the rows of `names`, in the order of arrival, each converted to `width` values."""
+        if any(self._places[name][1] < width for name in names):
+            self._spread(width)
+        for number, name in enumerate(names):
+            row = self._read(*self._places[name])
+            new = convert(name, row)
+            if new is not row or self._places[name][0] != number * width:
+                self._write(number * width, new)
+        self._shape = (len(names), width)
+        self._file.truncate(_HEADER + 8 * len(names) * width)
+        self._file.seek(0)
+        header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": self._shape}
+        np.lib.format.write_array_header_1_0(self._file, header)
+
+    def array(self, path: Path | None) -> Floats:
+        """The rewritten rows, mapped from the store's `path` once that is closed."""
+        if not isinstance(self._file, io.BytesIO):
+            return np.asarray(np.load(str(path), mmap_mode="r"))
+        return np.frombuffer(self._file.getbuffer(), offset=_HEADER).reshape(self._shape)
+
+    def _spread(self, width: int) -> None:
+        """Give each row room for `width` values, starting from the last."""
+        end = sum(max(length, width) for _, length in self._places.values())
+        for name, (start, length) in reversed(self._places.items()):
+            end -= max(length, width)
+            self._write(end, self._read(start, length))
+            self._places[name] = (end, length)
+
+    def _read(self, start: int, length: int) -> Floats:
+        self._file.seek(_HEADER + 8 * start)
+        return np.frombuffer(self._file.read(8 * length))
+
+    def _write(self, start: int, row: Floats) -> None:
+        self._file.seek(_HEADER + 8 * start)
+        self._file.write(np.ascontiguousarray(row, float).data)
+
+
+@contextmanager
+def open_store(path: Path | None) -> Iterator[Store]:
+    """Plain writes, unlike those to a memory map, do not count towards a job's memory."""
+    if path is None:
+        yield Store(io.BytesIO())
+    else:
+        with atomic(path) as partial, partial.open("w+b") as file:
+            yield Store(file)

@@ -1,0 +1,71 @@
+"""Reading each file once, into one buffer."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import lower, read, save, write_study
+
+from slacc import read_study
+from slacc.study import loading
+from slacc.study.options import ReadingOptions
+from slacc.study.reading import read_files
+from slacc.study.table import read_roster
+
+
+@pytest.mark.parametrize("options", [{}, {"missing": "keep"}, {"drop_regions": ["R2", "R5"]}])
+@pytest.mark.parametrize("name", [None, "store.npy"])
+def test_rows_of_several_widths_end_up_in_order(tmp_path, options, name):
+    table, expected = write_study(tmp_path, n=12)
+    for i in (0, 7):
+        save(read(tmp_path / table["path"][i]).drop(columns="R2"), tmp_path / table["path"][i])
+        expected[i, 2] = expected[i, :, 2] = np.nan
+    if "drop_regions" in options:
+        expected = np.delete(np.delete(expected, [2, 5], 1), [2, 5], 2)
+    elif not options:
+        expected = np.delete(expected, [0, 7], 0)
+    reading = ReadingOptions(skip_incomplete=True, **options)
+    roster = read_roster(tmp_path / "subjects.tsv", reading, None)
+    study = read_files(roster, reading, store=name and tmp_path / name)
+    assert_allclose(np.load(tmp_path / name) if name else study.packed, lower(expected, True))
+
+
+def test_each_file_is_read_once(tmp_path, monkeypatch):
+    write_study(tmp_path, n=12)
+    seen, original = [], loading.read_record
+    monkeypatch.setattr(loading, "read_record", lambda *a: seen.append(a[0]) or original(*a))
+    read_study(tmp_path / "subjects.tsv")
+    assert len(seen) == len(set(seen)) == 12
+
+
+def test_processes_give_the_same_values_and_problems(tmp_path, monkeypatch):
+    _, correlations = write_study(tmp_path, n=12)
+    monkeypatch.setattr(loading, "_WORTH_A_WORKER", 1)
+    assert_allclose(read_study(tmp_path / "subjects.tsv", n_jobs=2).connectomes, correlations)
+    (tmp_path / "files/11.tsv").write_text("")
+    with pytest.raises(ValueError, match=r"0000011.*is empty"):
+        read_study(tmp_path / "subjects.tsv", n_jobs=2)
+
+
+@pytest.mark.parametrize(("name", "copies"), [(None, 1.5), ("store.npy", 0.4)])
+def test_the_study_is_held_at_most_once(tmp_path, rng, name, copies):
+    table, _ = write_study(tmp_path, n=2)
+    table = table.iloc[[0] * 100].assign(subject=range(100), path=[f"{i}.npy" for i in range(100)])
+    for path in table["path"]:
+        np.save(tmp_path / path, rng.normal(size=(10, 200)))
+    reading = ReadingOptions("timeseries", drop_regions=["1"])
+    roster = read_roster(save(table, tmp_path / "t.tsv"), reading, None)
+    tracemalloc.start()
+    study = read_files(roster, reading, store=name and tmp_path / name)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < copies * study.packed.nbytes
+
+
+def test_small_sites_are_counted_in_people(tmp_path):
+    table, _ = write_study(tmp_path, n=4)
+    save(table.assign(subject=[*"abac"], session=[1, 1, 2, 1]), tmp_path / "t.tsv")
+    roster = read_roster(tmp_path / "t.tsv", ReadingOptions(), None)
+    study = read_files(roster, ReadingOptions(), min_site_size=2)
+    assert (study.roster.included.people.tolist(), len(study.packed)) == (["b", "c"], 2)
