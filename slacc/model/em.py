@@ -7,6 +7,7 @@ import numpy as np
 
 from slacc.arrays import Floats
 from slacc.model.admm import admm, hard_threshold, truncated_lasso
+from slacc.model.coarse import CoarseObservations
 from slacc.model.descent import descend
 from slacc.model.initialization import initial_parameters, initial_patterns
 from slacc.model.observations import Observations
@@ -27,6 +28,7 @@ _SEARCH_MOMENTUM = 0.6
 # A model of few patterns is searched for a second time, starting with spares and dropping the
 # weakest one by one. That escapes most local minima, which matter most in a small model.
 _MOST_SPARES, _NO_SPARES_FROM = 10, 30
+_COARSE_TOL = 1e-4  # a tighter fit needs exact products
 _RIDGE = 1e-8  # two patterns may coincide
 _SEARCH_STEPS, _FINISH_STEPS = 2, 3  # inner iterations of an M-step
 
@@ -83,9 +85,10 @@ def solve(
         state = next(finish)
         objectives.append(state.objective)
         on_iteration()
+    final = state.posterior if solver.coarse is None else posterior_of(data, state.parameters)
     return Solution(
         parameters=in_variance_order(with_positive_signs(state.parameters)),
-        log_likelihood=float((data.weights * state.posterior.log_likelihoods).sum()),
+        log_likelihood=float((data.weights * final.log_likelihoods).sum()),
         objectives=np.array(objectives),
         converged=state.converged,
     )
@@ -100,6 +103,8 @@ class _Solver:
         default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / n)
         self.penalty = float(np.log(n) if settings.penalty is None else settings.penalty)
         self.tau = float(default_tau if settings.tau is None else settings.tau)
+        large = data.working_type is np.float32 and settings.tol >= _COARSE_TOL
+        self.coarse = CoarseObservations.of(data) if large else None
         self.as_written = self.penalty > 0 and not settings.threshold
 
     def spare_counts(self) -> list[int]:
@@ -145,13 +150,8 @@ class _Solver:
         last, streak = state.parameters.patterns, 0
         while True:
             plain = self._step(state)
-            candidates = [plain]
-            if streak and not self.settings.hold_patterns:
-                ahead = _extrapolate(plain.patterns, last, streak / (streak + 2))
-                candidates.insert(0, replace(plain, patterns=ahead))
-            # With U left alone this is an ordinary EM step, which cannot do harm.
-            candidates.append(update_all_but_patterns(self.data, state.parameters, state.posterior))
-            trials = enumerate(map(self.evaluate, candidates))
+            momentum = 0 if self.settings.hold_patterns else streak / (streak + 2)
+            trials = enumerate(map(self.evaluate, self._candidates(state, plain, last, momentum)))
             failures, new = next(
                 (trial for trial in trials if trial[1].objective <= state.objective), (1, state)
             )
@@ -161,6 +161,16 @@ class _Solver:
             state = replace(new, converged=state.objective - new.objective < enough)
             yield state
 
+    def _candidates(
+        self, state: _State, plain: Parameters, last: Floats, momentum: float
+    ) -> Iterator[Parameters]:
+        """From the boldest step to the safest."""
+        if momentum:
+            yield replace(plain, patterns=_extrapolate(plain.patterns, last, momentum))
+        yield plain
+        # With U left alone this is an ordinary EM step, which cannot do harm.
+        yield update_all_but_patterns(self.data, state.parameters, state.posterior)
+
     def _start(self, spares: int) -> _State:
         data, settings = self.data, self.settings
         if isinstance(settings.init, str):
@@ -168,7 +178,7 @@ class _Solver:
             patterns = initial_patterns(data, settings.n_patterns + spares, settings.init, rng)
         else:
             patterns = unit_columns(settings.init)
-        projections = data.project(data.layout.outer(patterns))
+        projections = (self.coarse or data).project_patterns(patterns)
         parameters = initial_parameters(data, patterns, projections)
         return self._state(parameters, expect(data, parameters, projections))
 
@@ -187,7 +197,10 @@ class _Solver:
         posterior = state.posterior
         parameters = update_all_but_patterns(self.data, state.parameters, posterior)
         return parameters, PatternLoss.of(
-            self.data, posterior.scores, posterior.covariances, parameters.noise_variances
+            self._data_for(parameters),
+            posterior.scores,
+            posterior.covariances,
+            parameters.noise_variances,
         )
 
     def _worth(self, state: _State) -> Floats:
@@ -198,7 +211,12 @@ class _Solver:
         return weights @ state.posterior.scores**2 / inflation
 
     def evaluate(self, parameters: Parameters) -> _State:
-        return self._state(parameters, posterior_of(self.data, parameters))
+        return self._state(parameters, posterior_of(self._data_for(parameters), parameters))
+
+    def _data_for(self, parameters: Parameters) -> Observations:
+        if self.coarse is not None and self.coarse.resolves(parameters.noise_variances.min()):
+            return self.coarse
+        return self.data
 
     def _state(self, parameters: Parameters, posterior: Posterior) -> _State:
         """The objective is the negative log-likelihood plus half of equation 11's penalty."""

@@ -52,7 +52,7 @@ def _cp(data: Observations, patterns: Floats) -> Floats:
     """A symmetric CP decomposition, by alternating between the scores and the patterns."""
     no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
     for _ in range(_CP_SWEEPS):
-        scores = least_squares_scores(data, patterns, data.project(data.layout.outer(patterns)))
+        scores = least_squares_scores(data, patterns, data.project_patterns(patterns))
         loss = PatternLoss.of(data, scores, no_uncertainty, np.ones(data.n_sites))
         patterns = unit_columns(descend(loss, patterns, steps=3))
     return patterns

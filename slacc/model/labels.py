@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 from slacc.arrays import Flags
 from slacc.errors import listed
 
+_FRACTIONAL = (float, np.floating)
+
 
 def as_text(values: Iterable[object]) -> NDArray[np.str_]:
     """Labels as text. 1, 1.0 and "1" are one label, since pandas changes types freely."""
-    whole = (int(v) if isinstance(v, float | np.floating) and v.is_integer() else v for v in values)
+    if isinstance(values, pd.Series):
+        values = values.tolist()
+    whole = (int(v) if isinstance(v, _FRACTIONAL) and v.is_integer() else v for v in values)
     return np.array([str(value) for value in whole], dtype=str)
 
 

@@ -12,6 +12,7 @@ from slacc.connectivity.edges import Layout
 from slacc.model.people import People
 from slacc.storage import on_disk, row_blocks, take_rows
 
+_LARGE = 2**21  # scans x edges
 _EVERYONE_ONCE = People(np.arange(0))
 
 
@@ -108,14 +109,28 @@ class Observations:
         return np.concatenate([np.einsum("ij,ij->i", y, y) for _, y in self.centered_blocks()])
 
     @cached_property
+    def working_type(self) -> type:
+        """float32 where that saves real time and the values fit it. A small fit stays exact."""
+        large = self.edges.size >= _LARGE and 1e-15 < self.squared_norms.mean() < 1e15
+        return np.float32 if large else np.float64
+
+    @cached_property
     def region_axes(self) -> Floats:
         """(V, V): the HOSVD's singular vectors in the region mode, largest first."""
         size = self.layout.n_regions
         scatter = np.zeros((size, size))
         for _, block in self.centered_blocks():
-            unfolded = self.layout.matrices(block).reshape(-1, size)
+            unfolded = self.layout.matrices(block.astype(self.working_type, copy=False))
+            unfolded = unfolded.reshape(-1, size)
             scatter += unfolded.T @ unfolded
         return np.linalg.eigh(scatter)[1][:, ::-1].copy()
+
+    @cached_property
+    def within_covariates(self) -> tuple[Floats, Floats]:
+        """The covariates less their site means, weighted, (n, k); and their scatter, (M, k, k)."""
+        within = self.within_sites(self.covariates)
+        weighted = self.weights[:, None] * within
+        return weighted, np.stack([within[rows].T @ weighted[rows] for rows in self.members])
 
     def site_means(self, values: Floats) -> Floats:
         """(n, m) to (M, m)."""
@@ -141,6 +156,14 @@ class Observations:
         for edges, block in self._centered_columns():
             projections += block @ basis[edges]
         return projections
+
+    def project_patterns(self, patterns: Floats) -> Floats:
+        """Y S for the patterns U, (V, L)."""
+        return self.project(self.layout.outer(patterns))
+
+    def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
+        """A' Y, as an array and the factor that it lacks."""
+        return self.combine(weights), 1.0
 
     def combine(self, weights: Floats) -> Floats:
         """A' Y: (n, L) to (L, p)."""

@@ -19,6 +19,7 @@ class PatternLoss:
 
     layout: Layout
     targets: Floats  # M_l = sum of w a_l Y, with the diagonal doubled, (L, V, V)
+    scale: float  # a factor that `targets` lacks
     moments: Floats  # G = sum of w (a a' + Q), (L, L)
 
     @classmethod
@@ -27,15 +28,17 @@ class PatternLoss:
     ) -> "PatternLoss":
         """From the posterior's means (n, L) and covariances (M, L, L), with w = 1 / phi^2."""
         weighted = data.weights[:, None] * scores / noise_variances[data.site, None]
-        targets = data.layout.matrices(data.combine(weighted))
+        sums, scale = data.combine_scaled(weighted)
+        targets = data.layout.matrices(sums)
         regions = np.arange(data.layout.n_regions)
         targets[:, regions, regions] *= 2
         uncertainty = np.tensordot(data.site_weights / noise_variances, covariances, 1)
-        return cls(data.layout, targets, weighted.T @ scores + uncertainty)
+        return cls(data.layout, targets, scale, weighted.T @ scores + uncertainty)
 
     def pull(self, patterns: Floats) -> Floats:
         """The columns M_l u_l, (V, L): supplement B's H, before the diagonal is allowed for."""
-        return (self.targets @ np.ascontiguousarray(patterns.T)[..., None])[..., 0].T
+        columns = np.ascontiguousarray(patterns.T, self.targets.dtype)[..., None]
+        return np.multiply((self.targets @ columns)[..., 0].T, self.scale, dtype=float)
 
     def curvature(self, patterns: Floats) -> Floats:
         """Supplement B's K without rho and eta, (L, L)."""

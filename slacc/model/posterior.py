@@ -60,4 +60,4 @@ def expect(data: Observations, parameters: Parameters, projections: Floats) -> P
 
 def posterior_of(data: Observations, parameters: Parameters) -> Posterior:
     """The E-step, with its pass over the data."""
-    return expect(data, parameters, data.project(data.layout.outer(parameters.patterns)))
+    return expect(data, parameters, data.project_patterns(parameters.patterns))

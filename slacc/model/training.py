@@ -77,4 +77,4 @@ def least_squares(data: Observations, patterns: Floats) -> Floats:
     """(n, L): the scores that fit each scan's edges best. No site or covariate enters."""
     if data.gaps is not None:
         return gaps.observed_least_squares(data, patterns)
-    return least_squares_scores(data, patterns, data.project(data.layout.outer(patterns)))
+    return least_squares_scores(data, patterns, data.project_patterns(patterns))

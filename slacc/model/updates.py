@@ -21,12 +21,9 @@ def update_coef(data: Observations, scores: Floats, latent_variances: Floats) ->
 
     The weights are constant within a site, so the site intercepts are profiled out.
     """
-    within = data.within_sites(data.covariates)
-    within *= np.sqrt(data.weights)[:, None]
-    scaled = scores * np.sqrt(data.weights)[:, None]
-    moments = np.stack([within[rows].T @ within[rows] for rows in data.members])
+    within, moments = data.within_covariates
     weights = 1 / latent_variances
-    targets = (scaled * weights[data.site]).T @ within
+    targets = (scores * weights[data.site]).T @ within
     slopes = np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
     return np.vstack([data.site_means(scores - data.covariates @ slopes), slopes])
 

@@ -45,7 +45,7 @@ AT_FIT = {
     "'scanner'.*constant": covariates(scanner="Trio"),
     "'tr' is fixed within each site": covariates(tr=np.resize([2.0, 2.2, 2.0], 120)),
     "'age', 'months' repeat one another": covariates(months=lambda table: table["age"] * 12),
-    "too few.*id": covariates(id=lambda table: table.index),
+    "'id' looks like an id.*--formula": covariates(id=lambda table: table.index),
     "'age' is repeated": lambda s: {"covariates": s.covariates[["age", "age"]]},
 }
 AT_TRANSFORM = {

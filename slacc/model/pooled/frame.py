@@ -72,7 +72,9 @@ class Frame:
     def incidence(self) -> sparse.csr_array:
         """(V, p): which edges meet each region."""
         edges = np.tile(np.arange(self.layout.n_edges), 2)
-        return sparse.csr_array((np.ones(len(edges)), (np.concatenate(self.layout.pairs), edges)))
+        return sparse.csr_array(
+            (np.ones(len(edges), np.float32), (np.concatenate(self.layout.pairs), edges))
+        )
 
     def effects(self, covariates: Floats) -> Floats:
         """The covariates' effects on the edges: (n, k) to (n, p)."""
@@ -80,20 +82,26 @@ class Frame:
 
     def split(self, residuals: Floats) -> tuple[Floats, Floats]:
         """(n, p) to the scores on the axes, (n, r), and the remainder, (n, p)."""
-        scores = residuals @ self.axes
-        return scores, residuals - scores @ self.axes.T
+        axes = self.axes if residuals.dtype == self.axes.dtype else self._coarse_axes
+        scores = residuals @ axes
+        return scores, residuals - scores @ axes.T
 
     def to_modes(self, edges: Floats) -> Floats:
         """The entries of E'YE for the region axes E: (n, p) to (n, V(V+1)/2).
 
         A correlation matrix's sampling errors are nearly independent in these coordinates.
         """
-        axes = self.region_axes
-        return self._mode_layout.edges(axes.T @ self.layout.matrices(edges) @ axes)
+        axes, matrices = self.region_axes.astype(edges.dtype), self.layout.matrices(edges)
+        turned = (matrices.reshape(-1, len(axes)) @ axes).reshape(matrices.shape)
+        return self._mode_layout.edges(axes.T @ turned)
 
     def from_modes(self, modes: Floats) -> Floats:
         axes = self.region_axes
         return self.layout.edges(axes @ self._mode_layout.matrices(modes) @ axes.T)
+
+    @cached_property
+    def _coarse_axes(self) -> Floats:
+        return self.axes.astype(np.float32)
 
     @cached_property
     def _mode_layout(self) -> Layout:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from slacc.model.pooled.frame import Frame
 from slacc.model.regression import Sampling, mean_estimator
 from slacc.storage import release
 
-_TINY = 1e-300
+_TINY = 1e-30
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,13 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
     sampling = Sampling.of(data, frame.covariate_center, 0 if training else len(frame.slopes))
     means = data.combine(mean_estimator(data)) * frame.varying - sampling.covariates @ frame.slopes
 
+    kind: Any = data.working_type
+    design = np.hstack([data.indicators, data.covariates - frame.covariate_center]).astype(kind)
+    expected = np.vstack([means, frame.slopes]).astype(kind)
+
     def residuals_of(rows: slice | Integers) -> Floats:
-        residuals = data.edges[rows] - data.center
-        residuals -= frame.effects(data.covariates[rows])
-        residuals -= means[data.site[rows]]
+        residuals: Floats = (data.edges[rows] - data.center).astype(kind, copy=False)
+        residuals -= design[rows] @ expected
         residuals[:, ~frame.varying] = 0
         release(data.edges)
         return residuals
@@ -63,12 +67,15 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
         residuals = residuals_of(rows)
         scores, remainder = frame.split(residuals)
         unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
+        present, site = np.unique(data.site[rows], return_inverse=True)
+        members = np.eye(len(present), dtype=kind)[:, site]
         for name, values in _terms(residuals, scores, remainder, unseen, frame):
-            by_site = data.indicators[rows].T @ values.reshape(len(values), -1)
-            shape = data.n_sites, *values.shape[1:]
+            by_site = members @ values
+            if name.endswith("sizes"):
+                by_site = np.stack([by_site, members @ values**2], axis=1)
             if name not in sums:
-                sums[name] = np.zeros(shape)
-            sums[name] += by_site.reshape(shape)
+                sums[name] = np.zeros((data.n_sites, *by_site.shape[1:]))
+            sums[name][present] += by_site
     sums |= {f"{name}_changes": 0 * sums[f"{name}_squares"][0] for name in ("edge", "axis", "mode")}
     for repeated, people in data.people.repeated_blocks(len(data.center)):
         changes = people.deviations(residuals_of(repeated))
@@ -93,14 +100,11 @@ def _terms(
     del modes, squares
     yield "axis_squares", scores**2
     scores = np.abs(scores) / np.sqrt(frame.axis_variances)
-    for name, sizes in (
-        ("span_sizes", scores.sum(axis=1, keepdims=True)),
-        ("axis_sizes", scores),
-        ("remainder_sizes", remainder.sum(axis=1, keepdims=True)),
-        ("region_sizes", (frame.incidence @ remainder.T).T),
-        ("edge_sizes", remainder),
-    ):
-        yield name, np.stack([sizes, sizes**2], axis=1)
+    yield "span_sizes", scores.sum(axis=1, keepdims=True)
+    yield "axis_sizes", scores
+    yield "remainder_sizes", remainder.sum(axis=1, keepdims=True)
+    yield "region_sizes", (frame.incidence @ remainder.T).T
+    yield "edge_sizes", remainder
 
 
 def _usual_sizes(
