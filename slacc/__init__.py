@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from slacc.connectivity.representations import from_correlation, to_correlation
     from slacc.errors import StudyWarning
     from slacc.model.estimator import SLACC, load
-    from slacc.model.selection import compare_n_patterns
+    from slacc.patterns.consensus import consensus_patterns
+    from slacc.patterns.criteria import compare_n_patterns
+    from slacc.patterns.effects import associations
     from slacc.simulation.generator import simulate
     from slacc.study.interface import read_study
 
@@ -18,7 +20,9 @@ __version__ = "0.1.0"
 __all__ = [
     "SLACC",
     "StudyWarning",
+    "associations",
     "compare_n_patterns",
+    "consensus_patterns",
     "from_correlation",
     "load",
     "read_study",
@@ -30,7 +34,9 @@ __all__ = [
 _MODULES = {
     "SLACC": "model.estimator",
     "StudyWarning": "errors",
-    "compare_n_patterns": "model.selection",
+    "associations": "patterns.effects",
+    "compare_n_patterns": "patterns.criteria",
+    "consensus_patterns": "patterns.consensus",
     "from_correlation": "connectivity.representations",
     "load": "model.estimator",
     "read_study": "study.interface",

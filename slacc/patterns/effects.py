@@ -1,0 +1,121 @@
+"""Test each pattern against each term of the formula."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from slacc.arrays import Floats
+from slacc.errors import InputError, listed, warn
+from slacc.model.estimator import SLACC
+from slacc.model.formula.design import Design, check_estimable
+from slacc.model.inputs import Inputs
+from slacc.model.internals import design_of
+from slacc.patterns.consensus import Consensus
+from slacc.patterns.contrasts import contrasts
+from slacc.patterns.overfitting import widening
+from slacc.patterns.sandwich import Sandwich, Wald
+from slacc.patterns.scores import inputs_for, pattern_scores
+
+_NUMBERS = ["effect", "low", "high", "p", "q"]
+_COLUMNS = {"pattern": int, "term": str, **dict.fromkeys(_NUMBERS, float), "contrast": str}
+
+
+def associations(
+    model: SLACC | Consensus,
+    X: ArrayLike,
+    *,
+    sites: ArrayLike | None = None,
+    covariates: pd.DataFrame | None = None,
+    subjects: ArrayLike | None = None,
+    patterns: Consensus | ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Regress each pattern's least-squares scores on site and the terms of the model's formula.
+
+    The tests hold when sites differ in variance and, given `subjects`, when people have several
+    scans. Pass `X` as it was fitted, and not harmonized: site is in the regression.
+
+    Parameters
+    ----------
+    model : a fitted SLACC, or the `consensus_patterns` of one
+    patterns : a consensus or an array (V, K), optional
+        To test in place of the model's own.
+
+    Returns
+    -------
+    A row for each `pattern`, from 1, and `term`: the `effect` on the score, its 95% interval from
+    `low` to `high`, `p`, `q` (Benjamini and Hochberg's, over the patterns of that term), and
+    `contrast`, which says what the effect is of.
+
+    A term of several columns has a joint `p` and no effect. Further rows then give each level of a
+    category, as `group[B]`, or a spline's straight-line trend, as `age`.
+    """
+    if isinstance(model, Consensus):
+        model, patterns = model.model, model if patterns is None else patterns
+    if isinstance(patterns, Consensus):
+        patterns = patterns.patterns
+    return association_table(model, inputs_for(model, X, sites, covariates, subjects), patterns)
+
+
+def association_table(
+    model: SLACC, inputs: Inputs, patterns: ArrayLike | None = None
+) -> pd.DataFrame:
+    """`associations`, for `modelled` inputs."""
+    own = getattr(model, "patterns_", np.empty(0))
+    patterns = own if patterns is None else patterns
+    scores, design = pattern_scores(model, inputs, patterns), design_of(model)
+    site = np.unique(inputs.sites, return_inverse=True)[1]
+    check_estimable(design.matrix(inputs.covariates), site)
+    if len(np.unique(inputs.subjects)) < 2:
+        raise InputError("Every scan is of one person, so nothing can be tested.")
+    factors = widening(model, scores) if np.array_equal(patterns, own) else np.ones(len(scores.T))
+
+    if not (parts := list(_tests(design, inputs, scores, factors))):
+        return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
+    table = pd.concat(parts).sort_values("pattern", kind="stable", ignore_index=True)
+    table["q"] = table.groupby("term")["p"].transform(_false_discovery_rates)
+    if (untested := table["p"].isna()).any():
+        warn(
+            f"The term {listed(table['term'][untested].unique())} cannot be tested for pattern "
+            f"{listed(table['pattern'][untested].unique())}: too few people bear on it."
+        )
+    return table[list(_COLUMNS)]
+
+
+def _tests(
+    design: Design, inputs: Inputs, scores: Floats, factors: Floats
+) -> Iterator[pd.DataFrame]:
+    """Patterns that the same scans lack share one regression."""
+    known = ~np.isnan(scores.T)
+    keys = np.array([np.packbits(row).tobytes().hex() for row in known])
+    for key in np.unique(keys):
+        columns = np.flatnonzero(keys == key)
+        # Without any score, a pattern still gets its rows.
+        rows = known[columns[0]] | ~known[columns[0]].any()
+        site = np.unique(inputs.sites[rows], return_inverse=True)[1]
+        regression, hypotheses = contrasts(design, inputs.covariates[rows], site)
+        person = pd.factorize(inputs.subjects[rows])[0]
+        sandwich = Sandwich(regression.basis(), scores[rows][:, columns], person)
+        for each in hypotheses:
+            numbers = dict.fromkeys(_NUMBERS, np.full(len(columns), np.nan))
+            if each.weights is not None and known[columns[0]].any():
+                numbers |= _reported(sandwich.test(each.weights), factors[columns])
+            labels = {"pattern": columns + 1, "term": each.term, "contrast": each.meaning}
+            yield pd.DataFrame(labels | numbers)
+
+
+def _reported(wald: Wald, factors: Floats) -> dict[str, Floats]:
+    count = len(wald.estimates)
+    p = stats.f.sf(wald.ratios / factors, count, wald.freedom)
+    if count > 1:
+        return {"p": p}
+    effect = wald.estimates[0]
+    margin = stats.t.isf(0.025, wald.freedom) * wald.errors[0] * np.sqrt(factors)
+    return {"effect": effect, "low": effect - margin, "high": effect + margin, "p": p}
+
+
+def _false_discovery_rates(p: pd.Series) -> pd.Series:
+    tested = p.dropna()
+    return pd.Series(stats.false_discovery_control(tested), tested.index).reindex(p.index)

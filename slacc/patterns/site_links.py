@@ -1,0 +1,74 @@
+"""How strongly each pattern's scores differ between sites, after the covariates."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from slacc.arrays import Floats, Integers
+from slacc.model.estimator import SLACC
+from slacc.model.inputs import Inputs
+from slacc.model.internals import design_of
+from slacc.patterns.scores import pattern_scores
+
+# Each site's variance borrows this many degrees of freedom from the pooled one, or a site of two
+# people who happen to be alike would rule the test.
+_BORROWED = 2
+
+
+def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFrame:
+    """A row for each `pattern`, from 1: `F`, `p`, and the `share` of variance that site explains.
+
+    The share is of what the covariates leave. A person counts once at each site, by the mean of
+    their scans there. With one site, all three are NaN.
+    """
+    scores = pattern_scores(model, inputs, patterns)
+    covariates = design_of(model).matrix(inputs.covariates).to_numpy()
+    site, person = pd.factorize(inputs.sites)[0], pd.factorize(inputs.subjects)[0]
+    rows = []
+    for column in scores.T:
+        known = ~np.isnan(column)
+        scans = pd.DataFrame(np.column_stack([column, covariates])[known])
+        means = scans.groupby([site[known], person[known]]).mean()
+        values, place = means.to_numpy(), pd.factorize(means.index.get_level_values(0))[0]
+        rows.append(welch(values[:, 0], values[:, 1:], place))
+    table = pd.DataFrame(rows, columns=["F", "p", "share"], dtype=float)
+    table.insert(0, "pattern", np.arange(1, len(table) + 1))
+    return table
+
+
+def welch(outcome: Floats, covariates: Floats, site: Integers) -> tuple[float, float, float]:
+    """F, p and the partial R^2 of site, by Johansen's extension of Welch's test to covariates."""
+    counts, one = np.bincount(site), np.zeros_like(site)
+    if len(counts) < 2 or len(site) <= len(counts) + covariates.shape[1]:
+        return np.nan, np.nan, np.nan
+    residuals, leverages = _regress(outcome, covariates, site, np.ones(len(site)))
+    without, _ = _regress(outcome, covariates, one, np.ones(len(site)))
+    squares, freedom = np.bincount(site, residuals**2), counts - np.bincount(site, leverages)
+    if not squares.any():
+        return np.nan, np.nan, np.nan
+    variances = (squares + _BORROWED * squares.sum() / freedom.sum()) / (freedom + _BORROWED)
+
+    full, reduced = (_regress(outcome, covariates, g, 1 / variances[site]) for g in (site, one))
+    shares = np.bincount(site, full[1] - reduced[1])
+    count, doubt = round(shares.sum()), (shares**2 / (freedom + _BORROWED)).sum()
+    if count < 1:
+        return np.nan, np.nan, np.nan
+    wald = (reduced[0] ** 2).sum() - (full[0] ** 2).sum()
+    ratio = wald / (count + 2 * doubt - 6 * doubt / (count + 2))
+    p = stats.f.sf(ratio, count, count * (count + 2) / (3 * doubt))
+    return float(ratio), float(p), float(1 - squares.sum() / (without**2).sum())
+
+
+def _regress(
+    outcome: Floats, covariates: Floats, group: Integers, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The weighted residuals and the leverages, with an intercept for each group."""
+    values, totals = np.column_stack([outcome, covariates]), np.bincount(group, weights)
+    sizes = np.maximum(np.sqrt(weights @ covariates**2), np.finfo(float).tiny)
+    means = np.column_stack([np.bincount(group, weights * column) / totals for column in values.T])
+    within = (values - means[group]) * np.sqrt(weights)[:, None]
+    vectors, lengths, _ = np.linalg.svd(within[:, 1:] / sizes, full_matrices=False)
+    basis = vectors[:, lengths > 1e-10]
+    residuals = within[:, 0] - basis @ (basis.T @ within[:, 0])
+    return residuals, weights / totals[group] + (basis**2).sum(axis=1)

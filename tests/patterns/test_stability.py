@@ -1,0 +1,47 @@
+from inspect import signature
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from slacc import SLACC, compare_n_patterns, simulate
+from slacc.connectivity.edges import Layout
+from slacc.model import selection
+from slacc.model.internals import modelled
+from slacc.patterns.stability import agreements, halving_agreements, most_stable, stability_curve
+
+
+def test_the_true_number_beats_both_fewer_and_more():
+    study = simulate(300, random_state=0)
+    table = compare_n_patterns(
+        SLACC(), study.connectomes, [2, 5, 9], sites=study.sites, stability=2
+    )
+    assert most_stable(table) == 5
+    assert table["agreement"].idxmax() == 2
+
+
+def test_separate_jobs_give_the_same_curve(study):
+    inputs = modelled(SLACC(), **study.arguments)
+    jobs = [halving_agreements(SLACC(), inputs, count, [k], 7) for k in (1, 0) for count in (3, 2)]
+    table = compare_n_patterns(
+        SLACC(), candidates=[2, 3], **study.arguments, stability=2, random_state=7
+    )
+    curve = stability_curve(record for job in jobs for record in job)
+    pd.testing.assert_frame_equal(curve, table[["agreement", "stability"]])
+
+
+def test_a_near_copy_of_another_pattern_earns_little(study, rng):
+    patterns, layout = study.patterns, Layout(12)
+    np.testing.assert_allclose(agreements(patterns, -patterns[:, ::-1], layout), 1)
+    copied = np.column_stack([patterns, patterns[:, 0] + rng.normal(0, 0.02, 12)])
+    assert list(agreements(copied, copied, layout) > 0.1) == [False, True, True, False]
+
+
+def test_the_public_function_only_adds_stability(study):
+    ours, theirs = (
+        dict(signature(f).parameters) for f in (compare_n_patterns, selection.compare_n_patterns)
+    )
+    del ours["stability"]
+    assert ours == theirs
+    with pytest.raises(ValueError, match="stability must be a whole number"):
+        compare_n_patterns(SLACC(), candidates=[2], **study.arguments, stability=True)
