@@ -15,7 +15,7 @@ from slacc.cli.reading import (
 )
 from slacc.connectivity.conventions import FISHER_Z
 from slacc.errors import InputError, collecting
-from slacc.harmonizing.checking import WARNINGS, audit_study, other_columns
+from slacc.harmonizing.checking import audit_study, other_columns
 from slacc.harmonizing.edges import represent
 from slacc.harmonizing.fitting import fit_study
 from slacc.harmonizing.harmonizer import Harmonizer
@@ -28,6 +28,7 @@ from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
+from slacc.warning_log import WARNINGS
 
 
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:

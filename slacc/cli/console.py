@@ -9,7 +9,7 @@ from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 from slacc.cli.options import RunOptions
-from slacc.harmonizing.checking import recording, refuse_warnings
+from slacc.warning_log import recording, refuse_warnings
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from slacc.connectivity.conventions import LOG_OFFSET, SPECTRAL
 from slacc.errors import warn
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
-from slacc.harmonizing.checking import WARNINGS
 from slacc.harmonizing.fitting import fit_study
 from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import LISTING, file_names, labels_of, writing
 from slacc.study.options import ReadingOptions
+from slacc.warning_log import WARNINGS
 
 MODEL = "model.npz"
 _OTHER_FILES = (MODEL, WARNINGS)

@@ -1,23 +1,18 @@
 """The warnings about a study that has been read, for the commands and the workflow alike."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
 from slacc.connectivity.conventions import FISHER_Z, OWN_REPRESENTATION
-from slacc.errors import InputError, StudyWarning, warn
-from slacc.files import write_text
+from slacc.errors import StudyWarning, warn
 from slacc.harmonizing.edges import modelled_values
 from slacc.model.audit import study as audit
 from slacc.model.inputs import Inputs
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.table import read_roster
-
-WARNINGS = "warnings.txt"
 
 
 def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> pd.DataFrame | None:
@@ -45,30 +40,3 @@ def audit_study(study: PackedStudy, formula: str | None, others: pd.DataFrame | 
         warn(message)
     for message in audit.of_scans(inputs)[0]:
         warn(message)
-
-
-@contextmanager
-def recording(messages: list[str]) -> Iterator[list[str]]:
-    """Add each distinct StudyWarning to `messages`, and show it once."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def record(message: Warning | str, category: type[Warning], *rest: object) -> None:
-            ours = issubclass(category, StudyWarning)
-            if not (ours and str(message) in messages):
-                messages.extend([str(message)] * ours)
-                show(message, category, *rest)  # type: ignore[arg-type]
-
-        warnings.simplefilter("always", StudyWarning)
-        warnings.showwarning = record  # type: ignore[assignment]
-        yield messages
-
-
-def refuse_warnings(messages: list[str], setting: str) -> None:
-    if messages:
-        raise InputError(*messages, advice=f"Nothing was written, because of {setting}.")
-
-
-def write_warnings(messages: Sequence[str], path: Path) -> None:
-    """One to a line."""
-    write_text("".join(" ".join(each.splitlines()) + "\n" for each in messages), path)

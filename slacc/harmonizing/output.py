@@ -12,12 +12,12 @@ from slacc.arrays import Floats
 from slacc.files import safe_stems, staged_folder, write_text
 from slacc.formats.matrix_tsv import write_matrix
 from slacc.formats.result_tables import write_tsv
-from slacc.harmonizing.checking import WARNINGS, write_warnings
 from slacc.harmonizing.harmonizer import Harmonizer, Labels
 from slacc.progress import progress_bar
 from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
 from slacc.study.scans import in_kind
+from slacc.warning_log import WARNINGS, write_warnings
 
 LISTING = "subjects.tsv"
 SIGNATURE = "harmonized_by"  # a column of the listing, which marks a folder as ours to rewrite
