@@ -1,4 +1,4 @@
-"""Steps that settle who is in the study, and compute their connectivity."""
+"""Steps that settle who is in the study, and what its regions are."""
 
 import json
 from dataclasses import asdict, replace
@@ -10,9 +10,8 @@ import pandas as pd
 
 from slacc.abide.harvard_oxford import describe, with_header
 from slacc.errors import InputError
-from slacc.files import read_json, sha256, write_array, write_json
+from slacc.files import read_json, sha256, write_json
 from slacc.formats.result_tables import write_tsv
-from slacc.harmonizing.edges import represent
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
 from slacc.study.checks import check_fittable
@@ -58,14 +57,6 @@ def cohort(
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
     described = {"kind": study.kind, "regions": asdict(study.regions)}
     write_json(study.roster.to_json() | described, cohort)
-
-
-def connectivity(
-    cohort: Path, matrices: Path, edges: Path, representation: str, log_offset: float
-) -> None:
-    subjects = read_cohort(cohort).roster.included.subjects.index.tolist()
-    packed = np.load(matrices, mmap_mode="r")
-    write_array(represent(packed, subjects, representation, log_offset, diagonal=False), edges)
 
 
 def regions(

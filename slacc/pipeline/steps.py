@@ -7,7 +7,8 @@ from slacc.errors import InputError
 
 _STEPS_BY_MODULE = {
     "sources": ("generate_demo", "roster", "fetch_atlas", "fetch_image", "parcellate"),
-    "cohort": ("cohort", "connectivity", "regions"),
+    "cohort": ("cohort", "regions"),
+    "preparing": ("connectivity",),
     "fitting": (
         "fit_candidate",
         "validate_candidate",

@@ -1,4 +1,4 @@
-# Settle the cohort, and compute its connectivity.
+# Settle the cohort, and describe its regions.
 
 
 use rule step as cohort with:
@@ -21,22 +21,6 @@ use rule step as cohort with:
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
         # A user's covariates are checked here, so that all the problems come in one message.
         formula=verbatim(CONFIG.formula if CONFIG.source == "study" else ""),
-
-
-use rule step as connectivity with:
-    input:
-        cohort=rules.cohort.output.cohort,
-        matrices=rules.cohort.output.matrices,
-    output:
-        edges=f"{WORK}/{{representation}}/edges.npy",
-    log:
-        f"{LOGS}/connectivity/{{representation}}.log",
-    resources:
-        mem_mb=memory(400, 2.5),
-        runtime=minutes(5, 10),
-    params:
-        representation="{representation}",
-        log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
 
 
 use rule step as regions with:
