@@ -12,13 +12,20 @@ from typing import Any
 
 from slacc.errors import InputError
 from slacc.pipeline.steps import step_of
+from slacc.warning_log import recording, refuse_warnings, write_warnings
 
 _ERROR = "ERROR: "
 
 
 def run_step(rule: str, arguments: dict[str, Any], log: Path) -> None:
-    with _logged(log):
+    """The output `warnings` and the setting `strict`, where a rule has them, are served here."""
+    kept, strict = arguments.pop("warnings", None), arguments.pop("strict", False)
+    with _logged(log), recording([]) as messages:
         step_of(rule)(**arguments)
+        if strict:
+            refuse_warnings(messages, "`strict: true`")
+        if kept is not None:
+            write_warnings(messages, kept)
 
 
 def errors_since(started: float, logs: Path) -> list[str]:

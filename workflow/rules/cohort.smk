@@ -10,6 +10,7 @@ use rule step as cohort with:
         checksums=f"{RESULTS}/checksums.tsv",
         cohort=f"{WORK}/cohort.json",
         matrices=f"{WORK}/matrices.npy",
+        warnings=f"{WORK}/warnings/cohort.txt",
     log:
         f"{LOGS}/cohort.log",
     resources:

@@ -17,6 +17,7 @@ use rule step as roster with:
         also_demo=rules.generate_demo.output.folder if CONFIG.source == "demo" else [],
     output:
         roster=f"{WORK}/roster.json",
+        warnings=f"{WORK}/warnings/roster.txt",
     log:
         f"{LOGS}/roster.log",
     localrule: True

@@ -3,6 +3,7 @@
 #
 # - A name that starts with `also_` is for Snakemake alone: it orders jobs or triggers a rerun.
 # - `untracked` lists sections of the config to pass on too. Editing them reruns nothing.
+# - An output `warnings` takes the job's warnings about the study, and `strict` stops at them.
 # - A rule's params are added to these, and its resources replace them.
 
 
