@@ -4,6 +4,8 @@
 source: abide  # abide, study (your own table) or demo (synthetic)
 name: null     # results go to results/<name>/; null means the name of the source
 seed: 0        # draws the splits, folds, permutations, the demo and the simulations
+strict: false  # stop at a warning about the study
+scans_per_job: 1000  # a larger study is read and written by several jobs, with the same results
 
 abide:
   # A URL, or a local folder with the same layout.
@@ -68,7 +70,8 @@ download:
   timeout: 30              # seconds without a byte before a download counts as stalled
 
 connectivity:
-  representations: [fisher-z, matrix-log]  # ignored for `input: symmetric` or `counts`
+  # Each gets a folder under harmonized/. They are ignored for `input: symmetric` or `counts`.
+  representations: [fisher-z, matrix-log, spectral]
   # Added to the eigenvalues. Band-passed or short series give matrices of low rank, whose
   # logarithm this value then rules. The paper's is kept; try 1.0e-3 for a gentler one.
   log_offset: 1.0e-10
@@ -83,11 +86,18 @@ model:
 
 # The number of patterns, L. Candidates that are not below the number of regions are skipped.
 selection:
-  rule: bic        # bic, ebic, cv or fixed
+  rule: bic        # bic, ebic, cv, stability or fixed; on a large study, BIC takes the largest
   candidates: [10, 20, 30, 41, 55, 73, 90]
-  fixed: null      # for `rule: fixed`: one number, or one for each representation
+  fixed: null      # for `rule: fixed`: one number, or one for each representation; spectral
+                   # has the patterns of fisher-z, and so its number
   gamma: 0.5       # for ebic
   folds: 5         # for cv
+  halvings: 2      # for stability; under another rule its curve is shown beside BIC, unless this is 0
+
+# The patterns that recur when the people are resampled.
+consensus:
+  resamples: 12    # each three leave every person out once; 0 skips this
+  method: auto     # refit, rotation, or auto to try both
 
 evaluation:
   splits: 10
@@ -98,9 +108,10 @@ evaluation:
 
 # For everyone's model and matrices. The evaluation always reports both maps.
 output:
+  format: tsv               # or npy, which is quicker, and a third of the size
   harmonization: pooled     # pooled is this project's map, and paper the published one
   reference_site: null      # harmonize towards this site, and leave its data unchanged
-  valid_correlation: false  # make each matrix positive semidefinite
+  valid_correlation: false  # make each matrix positive semidefinite, as spectral's always are
 
 # For the target `simulations`. A job runs batch_size replicates, which never changes a result.
 simulations:

@@ -4,6 +4,7 @@ Unlike a checkpoint, this lets a dry run show every job.
 """
 
 import hashlib
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -36,6 +37,12 @@ class Plan:
         files = roster.included.subjects[["path", "confounds"]].query("path != ''")
         records = files.rename_axis("id").reset_index().to_dict("records")
         return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
+
+    @property
+    def shards(self) -> int:
+        """The jobs among which the scans are shared, to be read or written."""
+        scans = len(self.subjects) if self.config.source == "study" else 1
+        return max(1, math.ceil(scans / self.config["scans_per_job"]))
 
     def state(self, key: str | None = None) -> str:
         """Changes when a user's table or files do, or with `key` when that subject's do.

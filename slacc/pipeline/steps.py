@@ -7,7 +7,7 @@ from slacc.errors import InputError
 
 _STEPS_BY_MODULE = {
     "sources": ("generate_demo", "roster", "fetch_atlas", "fetch_image", "parcellate"),
-    "cohort": ("cohort", "regions"),
+    "cohort": ("read_shard", "cohort", "regions"),
     "preparing": ("connectivity",),
     "fitting": (
         "fit_candidate",

@@ -6,6 +6,8 @@ properties:
   source: {enum: [abide, study, demo]}
   name: {type: [string, 'null'], pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'}
   seed: {type: integer, minimum: 0}
+  strict: {type: boolean}
+  scans_per_job: {type: integer, minimum: 1}
   abide:
     type: object
     additionalProperties: false
@@ -66,7 +68,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      representations: {type: array, items: {enum: [fisher-z, matrix-log]}, minItems: 1, uniqueItems: true}
+      representations: {type: array, items: {enum: [fisher-z, matrix-log, spectral]}, minItems: 1, uniqueItems: true}
       log_offset: {type: number, exclusiveMinimum: 0}
   model:
     type: object
@@ -82,7 +84,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      rule: {enum: [bic, ebic, cv, fixed]}
+      rule: {enum: [bic, ebic, cv, stability, fixed]}
       candidates: {type: array, items: {type: integer, minimum: 1}, uniqueItems: true}
       fixed:
         type: [integer, object, 'null']
@@ -91,9 +93,18 @@ properties:
         properties:
           fisher-z: {type: integer, minimum: 1}
           matrix-log: {type: integer, minimum: 1}
+          spectral: {type: integer, minimum: 1}
           as-given: {type: integer, minimum: 1}
+          counts: {type: integer, minimum: 1}
       gamma: {type: number, minimum: 0, maximum: 1}
       folds: {type: integer, minimum: 2}
+      halvings: {type: integer, minimum: 0}
+  consensus:
+    type: object
+    additionalProperties: false
+    properties:
+      resamples: {type: integer, minimum: 0}
+      method: {enum: [auto, refit, rotation]}
   evaluation:
     type: object
     additionalProperties: false
@@ -107,6 +118,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
+      format: {enum: [tsv, npy]}
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
       valid_correlation: {type: boolean}
