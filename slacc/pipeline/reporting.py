@@ -11,7 +11,7 @@ from slacc.harmonizing.output import LISTING
 from slacc.model.estimator import load
 from slacc.pipeline.stored import read_cohort
 from slacc.report import method_figures, pattern_figures
-from slacc.report.findings import Findings, most_affected, null_median
+from slacc.report.reproduction import Findings, most_affected, null_median
 from slacc.report.names import REPRESENTATIONS
 from slacc.report.page import render, settings_text
 from slacc.report.style import figure_files

@@ -6,7 +6,7 @@ import pandas as pd
 
 from slacc.errors import listed
 from slacc.model.formula.design import needed_columns
-from slacc.report.findings import Findings
+from slacc.report.reproduction import Findings
 from slacc.report.names import METHODS, REPRESENTATIONS
 from slacc.study.roster import Roster
 

@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from slacc import __version__
 from slacc.report import names
 from slacc.report.cautions import fit_cautions, study_cautions
-from slacc.report.findings import PAPER, PAPER_PATTERNS, Findings
+from slacc.report.reproduction import PAPER, PAPER_PATTERNS, Findings
 from slacc.study.roster import Roster
 
 _PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
