@@ -5,8 +5,8 @@ import numpy as np
 from slacc.arrays import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING
-from slacc.errors import InputError, listed
-from slacc.formats.record import Record
+from slacc.errors import InputError, listed, warn
+from slacc.formats.record import Record, has_capped_diagonal
 from slacc.formats.text.number_parsing import is_numeric
 from slacc.study.options import NOT_CORRELATIONS
 
@@ -42,6 +42,8 @@ def checked(matrix: Floats, regions: list[str] | None, kind: str) -> tuple[Float
     if kind == "correlation":
         _check_correlation(known, diagonal)
     else:
+        if not has_capped_diagonal(known + np.diag(diagonal)):
+            _check_fisher_z(known[lower & (known != 0)])
         matrix = np.tanh(matrix)
     return matrix + np.eye(len(matrix)), silent
 
@@ -71,9 +73,39 @@ def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
             f"it has an entry of size {largest:.3g}, so it does not hold correlations; "
             "if it is Fisher z, set the input kind to fisher-z"
         )
-    usual = np.isnan(diagonal) | (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3)
-    if not usual.all():
+    diagonal = np.nan_to_num(diagonal, nan=0, posinf=np.inf)
+    if (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3).all():
+        return
+    # giga_connectome puts each parcel's mean correlation there, which differs between parcels.
+    filled = diagonal[diagonal != 0]
+    large, constant = filled.max() > 1 + 1e-3, np.allclose(filled, filled[0])
+    covariance = is_semidefinite(matrix, diagonal)
+    if (large and constant) or (covariance and (large or constant)) or np.isinf(filled).any():
         raise InputError(
-            f"its diagonal holds {diagonal[~usual][0]:.3g}, so it does not hold correlations; "
+            f"its diagonal holds {filled.max():.3g}, so it does not hold correlations; "
             "set the input kind to fisher-z, symmetric or counts"
+        )
+    if covariance:
+        warn(
+            "its diagonal is not 1, and is ignored. If these are covariances, pass --input symmetric."
+        )
+
+
+def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
+    """With that diagonal in place of its own. One that has missing values is not."""
+    matrix = np.array(matrix, dtype=float)
+    np.fill_diagonal(matrix, diagonal)
+    return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] >= -slack)
+
+
+def _check_fisher_z(edges: Floats) -> None:
+    """A z statistic varies by 1 from noise alone, and Fisher z by about 0.3 in all."""
+    if not edges.size:
+        return
+    spread, largest = edges.std(), np.abs(edges).max()
+    if (spread > 0.9 and largest > 3) or np.mean(np.abs(edges) > 2.5) > 0.5:
+        raise InputError(
+            f"its values reach {largest:.3g}, which as Fisher z is a correlation of 1. They look "
+            "like z statistics, which FSLNets writes by default, and which grow with a scan's "
+            "length; save correlations, or pass --input symmetric to model them as they are"
         )

@@ -36,6 +36,9 @@ def from_record(record: Record, kind: str) -> Scan:
     record = replace(record, values=np.array(record.values, dtype=float))
     if record.values.ndim != 2:
         raise InputError(f"it holds an array of the shape {record.values.shape}")
+    as_it_is = kind == "symmetric" and record.kind != "timeseries"
+    if record.kind not in (None, kind) and not as_it_is:
+        raise InputError(f"it holds {record.kind}, and not {kind}; pass --input {record.kind}")
     if kind != "timeseries":
         matrix, regions = square(record)
         _check_regions(len(matrix), regions)
