@@ -44,6 +44,7 @@ study:
   encoding: null           # of text that is not Unicode, such as cp1250
   na_values: []            # codes that mark a missing covariate, such as [-9999]
   variable: null           # which array or block, of files that hold several
+  orientation: null        # of series: time-by-regions or regions-by-time; null goes by their labels
   formula: null            # the covariate effects to keep; null means every other column
   drop_regions: []         # by name, or by number from 1 if the files have no names
   skip_incomplete: true    # exclude a subject who lacks a region, an edge or a covariate; false stops instead

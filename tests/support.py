@@ -11,6 +11,7 @@ import yaml
 from snakemake.utils import update_config
 
 from slacc.evaluation.sample import Sample
+from slacc.pipeline import cohort, sources
 from slacc.pipeline.config import Config
 
 ROOT = Path(__file__).parents[1]
@@ -134,6 +135,17 @@ def checked_config(changes):
     values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
     update_config(values, changes)
     return Config.checked(values, SCHEMA)
+
+
+def run_cohort(folder, table="subjects.tsv", **study):
+    """The workflow's first two steps, in this process. Returns the cohort table and its matrices."""
+    config = checked_config({"source": "study", "study": {"table": str(folder / table), **study}})
+    files = {name: folder / "work" / name for name in ("table", "checksums", "cohort", "matrices")}
+    settings = {"reading": config.reading("roster"), "formula": config.formula}
+    sources.roster(folder / "work/roster", study={"table": str(folder / table), **settings})
+    settings |= {"reading": config.reading(), "min_site_size": 1, "harvard_oxford": False}
+    cohort.cohort(folder / "work/roster", **files, **settings)
+    return read(files["table"]), np.load(files["matrices"])
 
 
 def small_config(table, **changes):

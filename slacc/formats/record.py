@@ -1,5 +1,6 @@
 """What every format's reader is given, and what it returns."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,3 +43,9 @@ def has_capped_diagonal(matrix: Floats) -> bool:
     if not len(diagonal) or not 3.7 < diagonal.min() <= diagonal.max() < 19:
         return False
     return bool(np.ptp(diagonal) < 1e-3 and np.nanmax(np.abs(matrix)) <= diagonal.max())
+
+
+def only_counts(labels: list[str]) -> bool:
+    """Whether they are what pandas, R or MATLAB makes up: 0, 1, 2 or V1, V2, V3."""
+    numbers = [re.sub(r"^(V|X|Var)", "", label) for label in labels]
+    return any(numbers == [str(start + i) for i in range(len(labels))] for start in (0, 1))

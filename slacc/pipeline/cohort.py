@@ -52,8 +52,10 @@ def cohort(
     if study.kind != "image":
         sums |= {path: sha256(Path(path)) for path in listed.files}
     reasons = study.roster.subjects["reason"]
-    lacks = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
-    write_tsv(study.roster.table(included=reasons == "", reason=reasons, **lacks), table)
+    notes = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
+    if not (censored := study.roster.subjects["censored"]).isin(["", "0"]).all():
+        notes["censored"] = censored
+    write_tsv(study.roster.table(included=reasons == "", reason=reasons, **notes), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
     described = {"kind": study.kind, "regions": asdict(study.regions)}
     write_json(study.roster.to_json() | described, cohort)

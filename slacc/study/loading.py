@@ -96,7 +96,7 @@ class _Probe:
 
 
 def _scan(read: Callable[[], Record], options: ReadingOptions) -> Scan:
-    return from_record(read(), str(options.input))
+    return from_record(read(), str(options.input), options.orientation)
 
 
 def _image_tasks(roster: Roster, options: ReadingOptions) -> Iterator[_Task]:

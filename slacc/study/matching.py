@@ -60,9 +60,10 @@ class RegionSet:
         # A header that only counts the columns cannot show which region was left out.
         counts_up = names != self.kept and names in (_counting(count, 0), _counting(count, 1))
         if count != len(names) or (counts_up and count != len(self.in_files)):
+            turned = scan.time_points == len(self.in_files)
             raise InputError(
                 f"it has {count} regions where {len(self.in_files)} are expected, and no names to "
-                "match them by"
+                "match them by" + "; if it is saved the other way round, set --orientation" * turned
             )
         place = {name.casefold(): i for i, name in enumerate(names)}
         place |= {name: i for i, name in enumerate(names)}

@@ -41,6 +41,11 @@ class ReadingOptions:
         needed_by=["roster"],
     )
     variable: str | None = option(None, "Which array or block, of files that hold several.")
+    orientation: str | None = option(
+        None,
+        "How series are saved. By default time by regions, unless their labels say otherwise.",
+        choices=("time-by-regions", "regions-by-time"),
+    )
     drop_regions: Sequence[str] = option(
         (),
         "A region to leave out, by name or by number from 1; repeat it for more.",

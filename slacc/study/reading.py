@@ -69,6 +69,9 @@ def read_files(
                     scan, holes[name], places[name], regions.kept, options.min_coverage
                 )
         roster = _with_gaps(replace(roster, problems=problems), gaps, options)
+        roster = roster.noting(
+            censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
+        )
         roster = roster.without_small_sites(min_site_size)
         kept = [name for name in roster.included.subjects.index if name in gaps]
 

@@ -8,7 +8,8 @@ import pandas as pd
 from slacc.arrays import Flags
 
 REPEATS = ("session", "run")  # what tells one person's scans apart
-FIELDS = ("person", *REPEATS, "site", "path", "confounds", "reason", "lacks")
+NOTES = ("lacks", "censored")  # what reading found
+FIELDS = ("person", *REPEATS, "site", "path", "confounds", "reason", *NOTES)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from slacc.connectivity.representations import pearson
 from slacc.errors import InputError, listed
 from slacc.formats.record import NO_HINTS, Hints, Record
 from slacc.formats.registry import read_record
-from slacc.formats.text.number_parsing import is_numeric
-from slacc.study.matrices import checked, has_text, square
+from slacc.study.matrices import checked, square
+from slacc.study.series import censored, time_by_regions
 
 _LEAST_TIME_POINTS = 4
 
@@ -26,13 +26,15 @@ class Scan:
     regions: list[str] | None
     silent: Flags  # (V,): regions without signal
     coverage: Floats | None = None  # (V,), known for images alone
+    time_points: int = 0  # the rows of a series, with the censored ones
+    censored: int = 0
 
 
 def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
     return from_record(read_record(path, hints), kind)
 
 
-def from_record(record: Record, kind: str) -> Scan:
+def from_record(record: Record, kind: str, orientation: str | None = None) -> Scan:
     record = replace(record, values=np.array(record.values, dtype=float))
     if record.values.ndim != 2:
         raise InputError(f"it holds an array of the shape {record.values.shape}")
@@ -47,26 +49,27 @@ def from_record(record: Record, kind: str) -> Scan:
     values = record.values
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
         raise InputError("it is a symmetric matrix, not a time series; set the input kind")
-    if record.rows and not any(map(is_numeric, record.rows)) and not has_text(record.columns):
-        return from_series(values.T, record.rows)  # named regions, one to a row
-    return from_series(values, record.columns)
+    return from_series(*time_by_regions(record, orientation))
 
 
 def from_series(series: Floats, regions: list[str] | None) -> Scan:
     """(T, V). A region that is constant, or missing throughout, is silent."""
     limits.check(len(series), limits.TIME_POINTS, "time points", "it")
     _check_regions(series.shape[1], regions)
-    if len(series) < _LEAST_TIME_POINTS:
-        raise InputError(f"it has only {len(series)} time points")
+    length, times = len(series), np.flatnonzero(~censored(series))
+    if len(times) < _LEAST_TIME_POINTS:
+        which = " that are not censored" * (len(times) < length)
+        raise InputError(f"it has only {len(times)} time points{which}")
+    series = series[times] if len(times) < length else series
     silent = np.isnan(series).all(axis=0)
     if (bad := np.argwhere(~np.isfinite(series) & ~silent)).size:
         time, column = bad[0]
         region = repr(regions[column]) if regions else column + 1
-        raise InputError(f"time point {time + 1} of region {region} is missing or infinite")
+        raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
     silent |= np.ptp(series, axis=0) == 0
     matrix = np.eye(len(silent))
     matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
-    return Scan(matrix, regions, silent)
+    return Scan(matrix, regions, silent, time_points=length, censored=length - len(times))
 
 
 def in_kind(matrix: Floats, kind: str) -> Floats:

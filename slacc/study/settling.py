@@ -10,11 +10,15 @@ from slacc.errors import InputError
 from slacc.formats.record import Record
 from slacc.study.matrices import is_semidefinite
 from slacc.study.options import ReadingOptions
+from slacc.study.series import check_orientation
 
 
 def settled(records: Sequence[Record], options: ReadingOptions, new: bool) -> ReadingOptions:
     """A study is `new` if no model says what its regions are."""
-    return replace(options, input=options.input or guess_kind(records))
+    kind = options.input or guess_kind(records)
+    if kind == "timeseries" and new and options.orientation is None:
+        check_orientation(records)
+    return replace(options, input=kind)
 
 
 def guess_kind(records: Sequence[Record]) -> str:

@@ -54,7 +54,7 @@ def test_the_study_is_held_at_most_once(tmp_path, rng, name, copies):
     table = table.iloc[[0] * 100].assign(subject=range(100), path=[f"{i}.npy" for i in range(100)])
     for path in table["path"]:
         np.save(tmp_path / path, rng.normal(size=(10, 200)))
-    reading = ReadingOptions("timeseries", drop_regions=["1"])
+    reading = ReadingOptions("timeseries", drop_regions=["1"], orientation="time-by-regions")
     roster = read_roster(save(table, tmp_path / "t.tsv"), reading, None)
     tracemalloc.start()
     study = read_files(roster, reading, store=name and tmp_path / name)

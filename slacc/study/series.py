@@ -1,0 +1,92 @@
+"""Which way round a series is saved, and which of its time points were censored."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slacc.arrays import Flags, Floats
+from slacc.errors import InputError, warn
+from slacc.formats.record import Record, only_counts
+from slacc.formats.text.number_parsing import is_numeric
+from slacc.study.matrices import has_text
+
+_SAMPLE = 150  # rows or columns that are compared
+_TYPE = "--orientation regions-by-time (study.orientation)"
+
+
+def time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, list[str] | None]:
+    """The values, (T, V), and the regions' names."""
+    by_rows = orientation == "regions-by-time" if orientation else _names_its_rows(record)
+    if by_rows and not record.kind:
+        return record.values.T, record.rows
+    return record.values, record.columns
+
+
+def check_orientation(records: Sequence[Record]) -> None:
+    """Regions relate to one another alike in every subject, and time points do not."""
+    records = [r for r in records if r.values.ndim == 2 and not r.kind and not _names_its_rows(r)]
+    if not records:
+        return
+    of_columns, chance = _agreement([each.values for each in records])
+    of_rows, chance_of_rows = _agreement([each.values.T for each in records])
+    rows, columns = records[0].values.shape
+    if of_rows > max(chance_of_rows, 3 * of_columns):
+        raise InputError(
+            f"The series seem to be saved as {rows} regions by {columns} time points: their rows "
+            f"relate to one another alike in each subject, and their columns do not. Pass {_TYPE}, "
+            "or time-by-regions if they are not."
+        )
+    named = records[0].columns and not only_counts(records[0].columns)
+    if columns > rows and of_columns < chance and not named:
+        warn(
+            f"The series are read as {rows} time points of {columns} regions. If they are the "
+            f"other way round, pass {_TYPE}; time-by-regions confirms this reading."
+        )
+
+
+def censored(series: Floats) -> Flags:
+    """(T,): rows that only fill a place, with one value throughout or with the row before."""
+    highest = np.fmax.reduce(series, axis=0, initial=-np.inf)
+    varying = highest > np.fmin.reduce(series, axis=0, initial=np.inf)
+    live = series[:, varying]
+    if live.shape[1] < 3:
+        return np.isnan(series).all(axis=1)
+    blank = ~np.isfinite(live).any(axis=1)
+    if live.shape[1] < 8 and (live == live.round())[~blank].all():
+        return blank | (live == 0).all(axis=1)  # a few whole numbers can be alike by chance
+    filler = blank | (live == live[:, :1]).all(axis=1)
+    filler[1:] |= (live[1:] == live[:-1]).all(axis=1)
+    if filler.all():
+        return blank
+    rest = live[~filler]  # a row of the regions' means is filler too
+    with np.errstate(invalid="ignore"):
+        return filler | (np.abs(live - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
+
+
+def _names_its_rows(record: Record) -> bool:
+    named = record.rows and not any(map(is_numeric, record.rows))
+    return bool(named) and not has_text(record.columns)
+
+
+def _agreement(tables: list[Floats]) -> tuple[float, float]:
+    """How alike the subjects' correlations between columns are, and how alike chance makes them.
+
+    What depends on the distance between two columns is taken out, since time has that too.
+    """
+    size = min(_SAMPLE, *(table.shape[1] for table in tables))
+    if size < 5 or len(tables) < 2:
+        return 0.0, 1.0
+    first, second = np.tril_indices(size, -1)
+    lag, profiles = first - second - 1, []
+    for table in tables:
+        values = np.nan_to_num(np.array(table[:, :size], dtype=float), posinf=0, neginf=0)
+        values = _unit(values - values.mean(axis=0))
+        r = (values.T @ values)[first, second]
+        profiles.append(r - (np.bincount(lag, r) / np.bincount(lag))[lag])
+    unit = _unit(np.transpose(profiles))
+    pairs = (unit.T @ unit)[np.tril_indices(len(tables), -1)]
+    return float(pairs.mean()), max(0.1, 4 / np.sqrt(len(pairs) * (len(lag) - size + 1)))
+
+
+def _unit(columns: Floats) -> Floats:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
