@@ -43,7 +43,9 @@ study:
   input: auto              # timeseries, correlation, fisher-z, symmetric, counts or image; auto tells the first two apart
   encoding: null           # of text that is not Unicode, such as cp1250
   na_values: []            # codes that mark a missing covariate, such as [-9999]
-  variable: null           # which array or block, of files that hold several
+  variable: null           # which array, block or column, of files that hold several
+  stack: null              # one file that holds everyone, in place of the path column
+  edge_order: null         # of edge vectors without names: lower or upper; see docs/formats.md
   orientation: null        # of series: time-by-regions or regions-by-time; null goes by their labels
   formula: null            # the covariate effects to keep; null means every other column
   drop_regions: []         # by name, or by number from 1 if the files have no names

@@ -138,7 +138,7 @@ def checked_config(changes):
 
 
 def run_cohort(folder, table="subjects.tsv", **study):
-    """The workflow's first two steps, in this process. Returns the cohort table and its matrices."""
+    """The workflow's first two steps, in this process. Returns the cohort table and matrices."""
     config = checked_config({"source": "study", "study": {"table": str(folder / table), **study}})
     files = {name: folder / "work" / name for name in ("table", "checksums", "cohort", "matrices")}
     settings = {"reading": config.reading("roster"), "formula": config.formula}

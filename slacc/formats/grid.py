@@ -16,14 +16,17 @@ _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "r
 _LOOKAHEAD = 30  # rows
 
 
-def read(rows: Rows) -> Record:
+def read(rows: Rows, vector: bool = False) -> Record:
+    """With `vector`, one row of numbers will do."""
+    if vector and len(rows) == 1:
+        return Record(numbers(rows, None)[0])
     rows = _rectangle(rows)
     first, body = rows[0], rows[1:]
     side = [row[0] for row in body]
-    has_header = _are_text(first[1:] or first) or _are_numeric_labels(first[1:], body)
+    has_header = is_header(first, body)
     has_side = (
         _are_labels(side)
-        or (has_header and first[0].lower() in _CORNERS)
+        or (has_header and is_corner(first[0]))
         or (has_header and side == first[1:])
     )
     data = body if has_header else rows
@@ -32,11 +35,25 @@ def read(rows: Rows) -> Record:
     return Record(numbers([row[has_side:] for row in data], columns), columns, labels)
 
 
+def is_header(first: list[str], body: Rows) -> bool:
+    return _are_text(first[1:] or first) or _are_numeric_labels(first[1:], body)
+
+
+def is_corner(cell: str) -> bool:
+    return cell.lower() in _CORNERS
+
+
+def without_titles(rows: Rows) -> Rows:
+    start = 0
+    while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1 : start + _LOOKAHEAD]):
+        start += 1
+    return rows[start:]
+
+
 def _rectangle(rows: Rows) -> Rows:
     """Drop titles, comments and empty margins, and see that the rest has one width."""
-    while len(rows) > 1 and _is_title(rows[0], rows[1:_LOOKAHEAD]):
-        rows = rows[1:]
-    while len(rows) > 1 and _is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
+    rows = without_titles(rows)
+    while len(rows) > 1 and is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
         rows = rows[:-1]
     if len(rows) < 2:
         raise InputError("it holds fewer than two rows of numbers")
@@ -76,7 +93,7 @@ def _are_text(cells: list[str]) -> bool:
     return sum(not is_numeric(cell) for cell in cells[:_LOOKAHEAD]) > len(cells[:_LOOKAHEAD]) / 2
 
 
-def _is_remark(row: list[str]) -> bool:
+def is_remark(row: list[str]) -> bool:
     return not any(cell and is_numeric(cell) for cell in row[1:]) and not is_numeric(row[0])
 
 
@@ -99,7 +116,7 @@ def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
     return bool(counting) or not all(re.fullmatch(r"[+-]?\d+", cell) for cell in below)
 
 
-def numbers(cells: Rows, columns: list[str] | None) -> Floats:
+def numbers(cells: Rows, columns: list[str] | None, first_row: int = 1) -> Floats:
     try:
         return np.array(cells, dtype=float)
     except ValueError:
@@ -109,7 +126,8 @@ def numbers(cells: Rows, columns: list[str] | None) -> Floats:
         for j, cell in enumerate(row):
             if (number := _number(cell, mark)) is None:
                 column = repr(columns[j]) if columns else j + 1
-                raise InputError(f"{cell!r} in data row {i + 1}, column {column} is not a number")
+                place = f"data row {i + first_row}, column {column}"
+                raise InputError(f"{cell!r} in {place} is not a number")
             values[i, j] = number
     return values
 

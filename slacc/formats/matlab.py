@@ -17,10 +17,10 @@ def claims(path: Path) -> bool:
 
 
 def read(path: Path, hints: Hints) -> Record:
-    check_file(path)
+    check_file(path, hints.limit)
     with explaining_damage():
-        variables = dict(_flattened(_load(path, limits.FILE_BYTES)))
-    return choose_array(variables, hints.variable)
+        variables = dict(_flattened(_load(path, hints.limit)))
+    return choose_array(variables, hints)
 
 
 def _load(path: Path, limit: int) -> dict[str, Any]:

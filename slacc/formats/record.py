@@ -1,12 +1,22 @@
 """What every format's reader is given, and what it returns."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
+from slacc import limits
 from slacc.arrays import Floats
 from slacc.formats.result_tables import unescape
+
+STACK_BYTES = 4 * limits.FILE_BYTES  # everyone in one file, unless that is .npy
+_ROLES = {
+    "subject": re.compile(r"(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?)?|e?ids?"),
+    "session": re.compile(r"ses(sions?)?(_id)?"),
+    "run": re.compile(r"runs?(_id)?"),
+}
 
 
 @dataclass(frozen=True)
@@ -16,6 +26,13 @@ class Hints:
     variable: str | None = None  # which array, of a file that holds several
     encoding: str | None = None  # of text
     input: str | None = None  # the kind of value
+    stack: Path | None = None  # set if the file holds everyone
+    edge_order: str | None = None
+    subject_column: str = "subject"
+
+    @property
+    def limit(self) -> int:
+        return STACK_BYTES if self.stack else limits.FILE_BYTES
 
 
 NO_HINTS = Hints()
@@ -29,6 +46,19 @@ class Record:
     columns: list[str] | None = None  # in a matrix or a series, the regions' names
     rows: list[str] | None = None
     kind: str | None = None  # where the format says; a "timeseries" is then time by regions
+    labels: Mapping[str, list[str]] = field(default_factory=dict)  # other lists, such as ids
+
+    def names_for(self, count: int) -> list[str] | None:
+        """The only list of so many labels."""
+        fitting = [labels for labels in self.labels.values() if len(labels) == count]
+        return fitting[0] if len(fitting) == 1 else None
+
+
+def role_of(name: str, hints: Hints) -> str | None:
+    """Whether a column or variable of this name says which subject, session or run an entry is."""
+    if (name := name.casefold().rpartition("/")[2]) == hints.subject_column.casefold():
+        return "subject"
+    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(name)), None)
 
 
 def region_name(label: object) -> str:

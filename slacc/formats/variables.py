@@ -8,19 +8,20 @@ import numpy as np
 
 from slacc.errors import InputError, listed
 from slacc.formats import conn, qsirecon
-from slacc.formats.record import Record, region_name
+from slacc.formats.record import Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
 
 
-def choose_array(variables: Mapping[str, Any], wanted: str | None) -> Record:
-    """The `wanted` array or the only one, named by the only list of text that fits it."""
-    squeezed = {name: np.squeeze(value) for name, value in variables.items()}
+def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
+    """The array asked for or the only one, named by the only list of text that fits it."""
+    wanted = hints.variable
+    squeezed = {name: _joined(np.squeeze(value)) for name, value in variables.items()}
     arrays = {name: a for name, a in squeezed.items() if a.dtype.kind in "biuf" and a.size > 1}
     lists = {name: text for name, array in squeezed.items() if (text := _as_text(array))}
     if conn.claims(arrays, lists) and wanted in (None, conn.VARIABLE):
         return conn.read(arrays, lists)
-    chosen = _only(arrays) if wanted is None else _called(wanted, arrays)
+    chosen = _only(arrays, bool(hints.stack)) if wanted is None else _called(wanted, arrays)
     if len(chosen) != 1:
         shown = {name: a for name, a in arrays.items() if a.ndim > 1} or squeezed
         found = listed((f"{name} {array.shape}" for name, array in shown.items()), 60)
@@ -32,12 +33,26 @@ def choose_array(variables: Mapping[str, Any], wanted: str | None) -> Record:
     values = arrays[chosen[0]]
     fitting = [text for text in lists.values() if (len(text),) == values.shape[1:]]
     names = qsirecon.regions_of(chosen[0], arrays, lists)
-    return Record(values, names or (fitting[0] if len(fitting) == 1 else None))
+    if not hints.stack:
+        return Record(values, names or (fitting[0] if len(fitting) == 1 else None), labels=lists)
+    for name, array in arrays.items():
+        if array.ndim == 1 and role_of(name, hints):
+            lists[name] = [f"{value:.15g}" for value in array]
+    return Record(values, names, labels=lists)
 
 
-def _only(arrays: Mapping[str, Any]) -> list[str]:
+def _joined(array: Any) -> Any:
+    """A MATLAB cell for each subject, as one array."""
+    if array.dtype != object or array.ndim != 1 or not len(array):
+        return array
+    cells = [np.squeeze(cell) for cell in array]
+    alike = all(cell.dtype.kind in "biuf" and cell.shape == cells[0].shape for cell in cells)
+    return np.array(cells) if alike and cells[0].ndim == 2 else array
+
+
+def _only(arrays: Mapping[str, Any], stack: bool) -> list[str]:
     """The likeliest arrays. A structure's fields count only where nothing else does."""
-    for ndim in (2, 3, 1):
+    for ndim in (3, 2, 1) if stack else (2, 3, 1):
         if found := [name for name, array in arrays.items() if array.ndim == ndim]:
             return [name for name in found if FIELD not in name] or found
     return []

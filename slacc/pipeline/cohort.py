@@ -50,7 +50,7 @@ def cohort(
     _check_comparable(study.roster.included)
 
     if study.kind != "image":
-        sums |= {path: sha256(Path(path)) for path in listed.files}
+        sums |= {path: sha256(Path(path)) for path in listed.files.unique()}
     reasons = study.roster.subjects["reason"]
     notes = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
     if not (censored := study.roster.subjects["censored"]).isin(["", "0"]).all():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from slacc.errors import InputError, collecting, listed, naming
 from slacc.study.options import ReadingOptions
-from slacc.study.paths import PREFIXES, bare, from_cell, from_pattern
+from slacc.study.paths import PREFIXES, bare, beside_table, from_cell, from_pattern
 from slacc.study.roster import REPEATS
 
 
@@ -31,8 +31,12 @@ def list_scans(
     for key in keys[1:]:
         cells[key] = cells[key].replace({"n/a": ""})
 
+    stack = options.stack and beside_table(folder, options.stack)
+
     def locate(role: str, row: Mapping[str, str], known: list[str]) -> list[dict[str, str]]:
         with collecting(problems), naming(f"Subject {row['subject']!r}"):
+            if role == "path" and stack:
+                return [{"path": stack}]
             if (pattern := patterns[role]) is not None:
                 return from_pattern(folder, pattern, {key: row.get(key, "") for key in known})
             return [{"path": from_cell(folder, row[role], role) if role in row else ""}]

@@ -11,13 +11,15 @@ import numpy as np
 
 from slacc.arrays import Floats, Integers
 from slacc.errors import InputError, collecting, holding_warnings, naming, warn
-from slacc.formats.record import Record
+from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import packing
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan, from_record
 from slacc.study.settling import settled
+from slacc.study.stack import entries
+from slacc.study.vectors import unfolded
 
 ScanReader = Callable[[str], Scan]  # takes a scan's name
 
@@ -51,8 +53,8 @@ def load_scans(
         )
     if options.stated_kind == "image":
         return options, _each(_image_tasks(roster, options), paths, jobs)
-    hints = options.hints
-    records = {name: partial(read_record, Path(path), hints) for name, path in paths.items()}
+    records = _readers(roster, options)
+    jobs = 1 if options.stack else jobs
 
     probed: dict[str, _Probe] = {}
     found: list[Record] = []
@@ -74,6 +76,21 @@ def load_scans(
 
 
 _Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
+
+
+def _readers(roster: Roster, options: ReadingOptions) -> dict[str, Callable[[], Record]]:
+    paths, hints = roster.files, options.hints
+    if not (options.stack and len(paths)):
+        return {str(name): partial(_record, Path(path), hints) for name, path in paths.items()}
+    problems = list(roster.problems)
+    with collecting(problems), naming(paths.iloc[0]):
+        found = entries(read_record(Path(paths.iloc[0]), hints), roster, hints)
+        return {name: found[name] for name in paths.index}
+    raise InputError(*problems)
+
+
+def _record(path: Path, hints: Hints) -> Record:
+    return unfolded(read_record(path, hints), hints)
 
 
 class _Probe:

@@ -87,7 +87,8 @@ def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
         )
     if covariance:
         warn(
-            "its diagonal is not 1, and is ignored. If these are covariances, pass --input symmetric."
+            "its diagonal is not 1, and is ignored. "
+            "If these are covariances, pass --input symmetric."
         )
 
 

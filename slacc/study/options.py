@@ -40,7 +40,19 @@ class ReadingOptions:
         "A code that marks a missing covariate, such as -9999; repeat it, or list more by commas.",
         needed_by=["roster"],
     )
-    variable: str | None = option(None, "Which array or block, of files that hold several.")
+    variable: str | None = option(None, "Which array, block or column, of files that hold several.")
+    stack: Path | None = option(
+        None,
+        "One file that holds everyone, in place of the path column; relative to the table. "
+        "Without ids, it follows the table's order.",
+        needed_by=["roster"],
+    )
+    edge_order: str | None = option(
+        None,
+        "Of edge vectors without names: the triangle whose rows they run along. "
+        "A diagonal is noticed if it is constant.",
+        choices=("lower", "upper", "lower-with-diagonal", "upper-with-diagonal"),
+    )
     orientation: str | None = option(
         None,
         "How series are saved. By default time by regions, unless their labels say otherwise.",
@@ -95,6 +107,8 @@ class ReadingOptions:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"There is no text encoding {self.encoding!r}.") from None
+        if self.stack and (self.path_pattern or self.stated_kind == "image"):
+            raise InputError("A stack holds everyone, so it goes with no path pattern or images.")
         if not 0 <= self.min_coverage <= 1:
             raise InputError(f"min_coverage must be from 0 to 1, got {self.min_coverage!r}.")
 

@@ -22,6 +22,14 @@ def from_cell(folder: Path, cell: str, role: str) -> str:
     return str((as_typed if as_typed.exists() else folder / cell.replace("\\", "/")).absolute())
 
 
+def beside_table(folder: Path, path: Path) -> str:
+    """Or, if only that exists, where a shell's completion would have found it."""
+    path = path.expanduser()
+    return str(
+        (path if path.exists() and not (folder / path).exists() else folder / path).absolute()
+    )
+
+
 def bare(key: str, label: str) -> str:
     """BIDS writes the prefix both in its tables and in its file names."""
     return label.removeprefix(PREFIXES[key])

@@ -38,7 +38,8 @@ def read_files(
     processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
     file, which this writes.
     """
-    _warn_of_shared_files(roster)
+    if not options.stack:
+        _warn_of_shared_files(roster)
     options, loading = load_scans(roster, options, read, jobs, new=regions is None)
     problems, warnings, scans, holes = list(roster.problems), [], {}, {}
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans

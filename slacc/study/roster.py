@@ -9,7 +9,7 @@ from slacc.arrays import Flags
 
 REPEATS = ("session", "run")  # what tells one person's scans apart
 NOTES = ("lacks", "censored")  # what reading found
-FIELDS = ("person", *REPEATS, "site", "path", "confounds", "reason", *NOTES)
+FIELDS = ("person", *REPEATS, "site", "path", "confounds", "row", "reason", *NOTES)
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Roster:
     def of(cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()) -> "Roster":
         subjects = subjects.reindex(columns=list(FIELDS), fill_value="").astype(object)
         subjects["person"] = subjects["person"].where(subjects["person"] != "", subjects.index)
+        subjects["row"] = subjects["row"].map(str).astype(object)  # in the table
         return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
 
     @property

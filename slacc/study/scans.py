@@ -37,7 +37,8 @@ def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
 def from_record(record: Record, kind: str, orientation: str | None = None) -> Scan:
     record = replace(record, values=np.array(record.values, dtype=float))
     if record.values.ndim != 2:
-        raise InputError(f"it holds an array of the shape {record.values.shape}")
+        advice = "; if that is everyone's, give it as --stack" * (record.values.ndim == 3)
+        raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
     as_it_is = kind == "symmetric" and record.kind != "timeseries"
     if record.kind not in (None, kind) and not as_it_is:
         raise InputError(f"it holds {record.kind}, and not {kind}; pass --input {record.kind}")

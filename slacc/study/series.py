@@ -50,8 +50,8 @@ def censored(series: Floats) -> Flags:
     varying = highest > np.fmin.reduce(series, axis=0, initial=np.inf)
     live = series[:, varying]
     if live.shape[1] < 3:
-        return np.isnan(series).all(axis=1)
-    blank = ~np.isfinite(live).any(axis=1)
+        return np.asarray(np.isnan(series).all(axis=1))
+    blank = np.asarray(~np.isfinite(live).any(axis=1))
     if live.shape[1] < 8 and (live == live.round())[~blank].all():
         return blank | (live == 0).all(axis=1)  # a few whole numbers can be alike by chance
     filler = blank | (live == live[:, :1]).all(axis=1)

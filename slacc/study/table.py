@@ -16,8 +16,10 @@ from slacc.formats.text.named_columns import (
     without_codes,
 )
 from slacc.formats.text.number_parsing import is_numeric
+from slacc.study.edge_names import edge_columns
 from slacc.study.listing import list_scans
 from slacc.study.options import ReadingOptions
+from slacc.study.paths import beside_table
 from slacc.study.roster import REPEATS, Roster
 from slacc.study.sessions import BOOKKEEPING, with_sessions
 
@@ -37,6 +39,7 @@ def read_roster(
         table = read_table(path, [options.subject_column, "participant_id"], options.hints.encoding)
         limits.check(len(table), limits.SUBJECTS, "subjects", "it")
         columns = _own_columns(table, options)
+        table = _without_edges(table, path, options)
     problems: list[str] = []
     scans = list_scans(table, columns, path.parent, options, problems)
     table = table.iloc[scans["row"].tolist()].set_axis(scans.index)
@@ -69,6 +72,19 @@ def read_roster(
     return Roster.of(scans, values, problems)
 
 
+def _without_edges(table: pd.DataFrame, path: Path, options: ReadingOptions) -> pd.DataFrame:
+    """A wide table may be its own subjects table."""
+    if (
+        not options.stack
+        or Path(beside_table(path.parent, options.stack)).resolve() != path.resolve()
+    ):
+        return table
+    edges = edge_columns(table.columns.tolist())
+    if len(edges) == table.shape[1]:
+        raise InputError("it is also the stack, but its edges cannot be told by their names")
+    return table.drop(columns=table.columns[edges])
+
+
 def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | None) -> pd.Series:
     if levels is not None and not all(level.lstrip("-").isdigit() for level in levels):
         return categories(column, levels)
@@ -96,9 +112,9 @@ def _own_columns(table: pd.DataFrame, options: ReadingOptions) -> dict[str, str]
             found[key] = None if column == found["site"] else column
     # The sessions files may yet give the site.
     missing = [] if found["site"] or "{session}" in pattern else [_no_site(table, options)]
-    if not found["path"] and options.path_pattern is None:
+    if not found["path"] and options.path_pattern is None and options.stack is None:
         missing.append(
-            f"there is no path column {options.path_column!r}, and no path pattern; "
+            f"there is no path column {options.path_column!r}, and no path pattern or stack; "
             f"it has {listed(table.columns, 30)}"
         )
     raise_together(missing)

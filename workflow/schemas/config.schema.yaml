@@ -38,6 +38,8 @@ properties:
       encoding: {type: [string, 'null']}
       na_values: {type: [array, string, number], items: {type: [string, number]}}
       variable: {type: [string, 'null']}
+      stack: {type: [string, 'null']}
+      edge_order: {enum: [lower, upper, lower-with-diagonal, upper-with-diagonal, null]}
       orientation: {enum: [time-by-regions, regions-by-time, null]}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from slacc import limits
@@ -50,11 +50,14 @@ def separator_of(text: str, score: Score) -> str:
 
 
 def split(text: str, separator: str) -> Rows:
+    return list(each_row(text, separator))
+
+
+def each_row(text: str, separator: str) -> Iterator[list[str]]:
     if separator == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        rows = [list(map(str.strip, row)) for row in reader]
+        yield from filter(any, (list(map(str.strip, row)) for row in reader))
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be read ({error})") from None
-    return [row for row in rows if any(row)]

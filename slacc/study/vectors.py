@@ -1,0 +1,115 @@
+"""From a vector of edges to its matrix: whole, or one triangle with or without the diagonal."""
+
+from dataclasses import replace
+from functools import lru_cache
+from math import isqrt
+
+import numpy as np
+
+from slacc import limits
+from slacc.arrays import Floats, Integers
+from slacc.errors import InputError, warn
+from slacc.formats.edge_list import as_matrix
+from slacc.formats.record import Hints, Record
+from slacc.study.edge_names import named_edges
+from slacc.study.matrices import is_semidefinite
+from slacc.study.options import NOT_CORRELATIONS
+
+_OTHER = {"lower": "upper", "upper": "lower"}
+_ORDERS = (
+    "--edge-order (study.edge_order): lower for (2,1), (3,1), (3,2), as nilearn and NumPy's "
+    "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform"
+)
+
+
+def unfolded(record: Record, hints: Hints) -> Record:
+    """A record that is no vector stays as it is."""
+    shape = record.values.shape
+    is_vector = len(shape) in (1, 2) and max(shape) == record.values.size >= 3
+    if not is_vector or "timeseries" in (hints.input, record.kind):
+        return record
+    values = np.array(record.values, dtype=float).ravel()
+    labels = [each for each in (record.columns, record.rows) if each and len(each) == len(values)]
+    if labels and (named := named_edges(tuple(labels[0]))):
+        matrix = as_matrix(values[named.columns], named.regions, named.ends, hints.input)
+        return Record(matrix, named.regions, kind=record.kind)
+    matrix = _matrix(values, hints)
+    return replace(record, values=matrix, columns=record.names_for(len(matrix)), rows=None)
+
+
+def _matrix(values: Floats, hints: Hints) -> Floats:
+    count, side = len(values), isqrt(len(values))
+    size = (isqrt(8 * count + 1) - 1) // 2  # of the matrix whose triangle has the diagonal
+    triangular = size * (size + 1) // 2 == count
+    if side**2 == count:
+        whole = values.reshape(side, side)
+        if not triangular or np.allclose(whole, whole.T, equal_nan=True):
+            return whole
+    if not triangular:
+        raise InputError(f"its {count} values are neither a square matrix nor a triangle of one")
+    limits.check(size, limits.REGIONS, "regions", "it")
+
+    order, _, stated_diagonal = (hints.edge_order or "").partition("-")
+    shown = [each for each in _OTHER if _has_diagonal(values, size, each)]
+    if shown and order not in shown and not stated_diagonal:
+        if order:
+            raise InputError(f"its diagonal shows that the edge order is {shown[0]}, not {order}")
+        order = shown[0]
+    if not order:
+        raise InputError(f"its {count} values do not say which edge each is; pass {_ORDERS}")
+    if stated_diagonal or shown:
+        matrix = _filled(values, size, order, True)
+        scaled = np.flatnonzero(np.isclose(matrix.diagonal(), 0.5**0.5, atol=1e-3))
+        if shown:
+            matrix[scaled, scaled] = 1  # nilearn divides the diagonal by the root of 2
+        return matrix
+    matrix = _filled(values, size + 1, order, False)
+    _warn_of_another_reading(values, matrix, order, hints.input)
+    return matrix
+
+
+@lru_cache(8)
+def _cells(size: int, order: str, diagonal: bool) -> tuple[Integers, Integers]:
+    if order == "lower":
+        return np.tril_indices(size, diagonal - 1)
+    return np.triu_indices(size, 1 - diagonal)
+
+
+def _filled(values: Floats, size: int, order: str, diagonal: bool) -> Floats:
+    rows, columns = _cells(size, order, diagonal)
+    matrix = np.zeros((size, size))
+    matrix[rows, columns] = matrix[columns, rows] = values
+    return matrix
+
+
+def _has_diagonal(values: Floats, size: int, order: str) -> bool:
+    """Whether the places of a diagonal hold one value, more often than chance would have it."""
+    on = np.equal(*_cells(size, order, True))
+    diagonal = values[on]
+    filled = diagonal[np.isfinite(diagonal) & (diagonal != 0)]  # not so in a region without signal
+    if len(filled) > size / 2:
+        alike = np.abs(values - np.median(filled)) < 1e-5 * np.abs(filled).max()
+        if alike[on].sum() < len(filled):
+            return False
+    else:
+        alike = np.nan_to_num(values, posinf=0) == 0
+        if not alike[on].all():
+            return False
+    return size >= 3 and bool(alike[~on].mean() ** alike[on].sum() < 1e-6)
+
+
+def _warn_of_another_reading(values: Floats, matrix: Floats, order: str, kind: str | None) -> None:
+    size = len(matrix)
+    if kind in NOT_CORRELATIONS:
+        on = np.equal(*_cells(size - 1, order, True))
+        if abs(values[on].mean() - values.mean()) * np.sqrt(size) > 5 * values[~on].std():
+            warn(
+                f"it is read as {size} regions, but the values that would be the diagonal of "
+                f"{size - 1} stand out. If they are, pass --edge-order {order}-with-diagonal."
+            )
+        return
+    correlations = np.tanh if kind == "fisher-z" else np.asarray
+    if not is_semidefinite(correlations(matrix), 1, 1e-3) and is_semidefinite(
+        correlations(_filled(values, size, _OTHER[order], False)), 1, 1e-3
+    ):
+        warn(f"its values make a correlation matrix only with --edge-order {_OTHER[order]}.")
