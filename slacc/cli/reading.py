@@ -9,7 +9,7 @@ from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import needed_columns, variables
 from slacc.model.internals import design_of
-from slacc.study.checks import check_applicable, check_fittable
+from slacc.study.checks import check_applicable, check_fittable, complete_for
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.reading import read_files
@@ -29,7 +29,7 @@ def study_for_fit(
     jobs: int = 1,
     store: Path | None = None,
 ) -> PackedStudy:
-    study = _read(roster, options, jobs=jobs, store=store)
+    study = _read(roster, options, formula, jobs=jobs, store=store)
     check_fittable(study.roster, formula)
     return study
 
@@ -52,6 +52,7 @@ def study_for_model(
     study = _read(
         roster,
         replace(options, input=provenance.kind),
+        model.formula or "",
         regions=provenance.regions,
         jobs=jobs,
         store=store,
@@ -66,9 +67,9 @@ def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Pat
     return [table, *named, *(Path(path) for path in listed if path)]
 
 
-def _read(roster: Roster, options: ReadingOptions, **how: Any) -> PackedStudy:
+def _read(roster: Roster, options: ReadingOptions, formula: str | None, **how: Any) -> PackedStudy:
     if options.skip_incomplete:
-        roster = roster.complete()  # it holds just the formula's columns
+        roster = complete_for(roster, formula)  # it holds just the formula's columns
     study = read_files(roster, options, verbose=True, **how)
     if options.skip_incomplete:
         reasons = study.roster.reasons.items()

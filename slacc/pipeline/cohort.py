@@ -14,7 +14,7 @@ from slacc.files import read_json, sha256, write_json
 from slacc.formats.result_tables import write_tsv
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
-from slacc.study.checks import check_fittable
+from slacc.study.checks import check_fittable, complete_for
 from slacc.study.loading import ScanReader
 from slacc.study.options import ReadingOptions
 from slacc.study.reading import read_files
@@ -42,7 +42,7 @@ def cohort(
     elif harvard_oxford:
         read = _with_headers(listed)
     if options.skip_incomplete:
-        listed = listed.complete()
+        listed = complete_for(listed, formula)
     study = read_files(
         listed, options, read=read, min_site_size=min_site_size, store=matrices, verbose=True
     )

@@ -3,9 +3,19 @@
 import numpy as np
 
 from slacc.errors import collecting, raise_together
+from slacc.model.audit.column import Column
+from slacc.model.audit.identifiers import kind_of
+from slacc.model.audit.study import explaining
 from slacc.model.formula.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
 from slacc.study.roster import Roster
+
+
+def complete_for(roster: Roster, formula: str | None) -> Roster:
+    """Exclude those who lack a covariate. Remarks and the like are left for the check to name."""
+    columns = roster.covariates.items() if formula is None else ()
+    text = (Column.of(values) for _, values in columns if values.isna().any())
+    return roster.complete([each.name for each in text if not each.numeric and kind_of(each)])
 
 
 def check_fittable(roster: Roster, formula: str | None) -> None:
@@ -14,10 +24,10 @@ def check_fittable(roster: Roster, formula: str | None) -> None:
     included = included.rows(included.sites != "")
     if len(included.subjects):
         with collecting(problems):
-            index_sites(included.sites)
+            index_sites(included.sites, included.people)
         # A column that could not be read has been reported already.
         if not problems or set(needed_columns(formula) or ()) <= set(included.covariates):
-            with collecting(problems):
+            with collecting(problems), explaining(included.covariates, included.sites, formula):
                 matrix = Design.learn(formula, included.covariates).matrix(included.covariates)
                 check_estimable(matrix, np.unique(included.sites, return_inverse=True)[1])
     raise_together(list(dict.fromkeys(problems)))

@@ -1,5 +1,6 @@
 """Who is in a study: ids, sites, files and covariates, whatever their source."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -68,11 +69,11 @@ class Roster:
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
         return replace(self, subjects=self.subjects.assign(reason=merged))
 
-    def complete(self) -> "Roster":
+    def complete(self, unless: Sequence[str] = ()) -> "Roster":
         """Exclude those who lack a covariate. One that everyone lacks is left for a fit to name."""
         roster = self
         for name, lacking in self.covariates.isna().items():
-            if not lacking.all():
+            if not lacking.all() and name not in unless:
                 roster = roster.excluding(
                     dict.fromkeys(lacking.index[lacking], f"{name} is missing")
                 )

@@ -1,0 +1,44 @@
+"""What stops a fit is said in the same words by the commands and the workflow."""
+
+import pytest
+from support import run_cohort, save, write_study
+
+from slacc.cli.reading import roster_for_fit, study_for_fit
+from slacc.study.options import ReadingOptions
+
+
+def by_command(folder, formula=None):
+    options = ReadingOptions(skip_incomplete=True)
+    roster = roster_for_fit(folder / "subjects.tsv", options, formula)
+    return study_for_fit(roster, options, formula).packed
+
+
+def by_workflow(folder, formula=None):
+    return run_cohort(folder, formula=formula)[1]
+
+
+each_way = pytest.mark.parametrize("read", [by_command, by_workflow])
+COLUMNS = {
+    "scanned": [f"2020-01-{day + 1:02d}" for day in range(24)],
+    "guid": [f"NDAR{i}" for i in range(24)],
+    "notes": ["moved a lot", "fell asleep"] + [""] * 22,
+}
+
+
+@each_way
+@pytest.mark.parametrize("name", COLUMNS)
+def test_a_column_that_is_no_covariate_is_named(tmp_path, read, name):
+    table, _ = write_study(tmp_path)
+    save(table.assign(**{name: COLUMNS[name]}), tmp_path / "subjects.tsv")
+    with pytest.raises(ValueError, match=f"^The column '{name}' looks like.*--formula[^\n]*$"):
+        read(tmp_path)
+    assert len(read(tmp_path, "age + sex")) == 24
+
+
+@each_way
+def test_a_site_needs_two_people_however_many_scans(tmp_path, read):
+    table, _ = write_study(tmp_path)
+    table.loc[:1, ["subject", "site"]] = "one", "C"
+    save(table.assign(session=range(24)), tmp_path / "subjects.tsv")
+    with pytest.raises(ValueError, match="site 'C' has one subject"):
+        read(tmp_path, "age")
