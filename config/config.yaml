@@ -47,6 +47,7 @@ study:
   stack: null              # one file that holds everyone, in place of the path column
   edge_order: null         # of edge vectors without names: lower or upper; see docs/formats.md
   orientation: null        # of series: time-by-regions or regions-by-time; null goes by their labels
+  region_names: null       # the atlas's table of indices and names, for files that lack names
   formula: null            # the covariate effects to keep; null means every other column
   drop_regions: []         # by name, or by number from 1 if the files have no names
   skip_incomplete: true    # exclude a subject who lacks a region, an edge or a covariate; false stops instead
@@ -64,6 +65,7 @@ images:
   confound_columns: []     # those to regress out; empty means all
 
 # For the report: a table with the column region, and any of name, network, x, y and z.
+# An atlas's own table, as XCP-D and HALFpipe have it, will do.
 regions: null
 
 download:

@@ -4,7 +4,7 @@ import re
 from itertools import chain, islice
 from pathlib import Path
 
-from slacc.formats import afni, edge_list, grid, wide_table
+from slacc.formats import afni, edge_list, giga_connectome, grid, wide_table
 from slacc.formats.record import Hints, Record
 from slacc.formats.text.number_parsing import is_numeric
 from slacc.formats.text.splitting import each_row, read_text, separator_of
@@ -16,6 +16,11 @@ def claims(path: Path) -> bool:
 
 
 def read(path: Path, hints: Hints) -> Record:
+    record = _read(path, hints)
+    return giga_connectome.read(record) if giga_connectome.claims(path, record) else record
+
+
+def _read(path: Path, hints: Hints) -> Record:
     content = read_text(path, _count_numbers, hints.encoding, hints.limit)
     if isinstance(content, str):
         if afni.claims(path, content):

@@ -47,6 +47,7 @@ class Record:
     rows: list[str] | None = None
     kind: str | None = None  # where the format says; a "timeseries" is then time by regions
     labels: Mapping[str, list[str]] = field(default_factory=dict)  # other lists, such as ids
+    renumbered: bool = False  # `columns` count from 1, and the file's header from 0
 
     def names_for(self, count: int) -> list[str] | None:
         """The only list of so many labels."""
@@ -75,7 +76,11 @@ def has_capped_diagonal(matrix: Floats) -> bool:
     return bool(np.ptp(diagonal) < 1e-3 and np.nanmax(np.abs(matrix)) <= diagonal.max())
 
 
+def counting(count: int, start: int) -> list[str]:
+    return [str(start + i) for i in range(count)]
+
+
 def only_counts(labels: list[str]) -> bool:
     """Whether they are what pandas, R or MATLAB makes up: 0, 1, 2 or V1, V2, V3."""
     numbers = [re.sub(r"^(V|X|Var)", "", label) for label in labels]
-    return any(numbers == [str(start + i) for i in range(len(labels))] for start in (0, 1))
+    return any(numbers == counting(len(labels), start) for start in (0, 1))

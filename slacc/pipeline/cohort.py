@@ -77,11 +77,13 @@ def regions(
         atlas = found.get("volume") and Path(found["volume"])
         described = describe(described, found.get("labels"))
     if atlas is not None:
-        described = anatomy.with_atlas(described, atlas)
+        described = anatomy.with_atlas(
+            described, atlas, dict(zip(region_set.in_files, region_set.ids, strict=False))
+        )
     if demo is not None:
         described = anatomy.with_table(described, demo / "regions.tsv")
     if table is not None:
-        described = anatomy.with_table(described, table)
+        described = anatomy.with_table(described, table, region_set.in_files)
     write_tsv(described.reset_index(), regions)
 
 

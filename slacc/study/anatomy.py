@@ -1,17 +1,18 @@
 """What is known of each region beyond its id: a name, a network and a position."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from slacc.errors import InputError, listed, naming
-from slacc.formats.record import region_name
-from slacc.formats.text.named_columns import find_column, read_table, typed
+from slacc.formats.atlas_table import KEYS, read_atlas_table
+from slacc.formats.record import counting, region_name
+from slacc.formats.text.named_columns import find_column, typed
 
-_IDS = ("region", "index", "id")
 _TEXT, _AXES = ("name", "network"), ("x", "y", "z")
+_ALSO = {"name": ["label"], "network": ["network_label", "community_yeo", "community"]}  # XCP-D's
 
 
 def blank_regions(regions: Sequence[str]) -> pd.DataFrame:
@@ -20,14 +21,14 @@ def blank_regions(regions: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({"name": regions, "network": "", **dict.fromkeys(_AXES, np.nan)}, index)
 
 
-def with_table(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
+def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) -> pd.DataFrame:
     """Take over whichever of the columns the table has. It must list every region."""
     with naming(path):
-        table = read_table(path, [*_IDS, "name", "label"])
-        keys = [find_column(table, key) for key in (*_IDS, "name", "label")]
+        table = read_atlas_table(path)
+        keys = [find_column(table, key) for key in KEYS]
         # A BIDS atlas table has both an index and names, and the files may use either.
         ids = max(
-            (table[key].map(region_name) for key in keys if key),
+            (_as_in(table[key].map(region_name), [*in_files]) for key in keys if key),
             key=lambda column: column.isin(regions.index).sum(),
         )
         if missing := regions.index.difference(pd.Index(ids)).tolist():
@@ -36,17 +37,28 @@ def with_table(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
             raise InputError(f"it lists the region {listed(ids[twice])} more than once")
         table, regions = table.set_axis(pd.Index(ids)).loc[regions.index], regions.copy()
         for name in (*_TEXT, *_AXES):
-            if column := find_column(table, name, *["label"] * (name == "name")):
+            if column := find_column(table, name, *_ALSO.get(name, ())):
                 regions[name] = table[column] if name in _TEXT else typed(table[column], table)
+                if name == "network":
+                    regions[name] = regions[name].replace({"n/a": ""})
                 if name in _AXES and regions[name].dtype != float:
                     raise InputError(f"the column {column!r} must hold numbers")
     return regions
 
 
-def with_atlas(regions: pd.DataFrame, path: Path) -> pd.DataFrame:
-    """Place each region at the centroid of its label."""
+def _as_in(ids: pd.Series, in_files: list[str]) -> pd.Series:
+    """One of the two may count from 0, and the other from 1."""
+    numberings = [counting(len(in_files), start) for start in (0, 1)]
+    if in_files in numberings and ids.tolist() in numberings:
+        return pd.Series(in_files, ids.index)
+    return ids
+
+
+def with_atlas(regions: pd.DataFrame, path: Path, ids: Mapping[str, str]) -> pd.DataFrame:
+    """Place each region at the centroid of its label. `ids` has the labels of named regions."""
     from slacc.study.images import read_atlas  # nilearn is slow to import
 
     atlas = read_atlas(path)
     centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))
+    centroids = centroids.rename(index={label: name for name, label in ids.items()})
     return regions.assign(**{axis: centroids[axis] for axis in _AXES})

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from slacc.arrays import Integers
-from slacc.errors import InputError, listed, warn
-from slacc.formats.record import region_name
+from slacc.errors import InputError, listed, naming, warn
+from slacc.formats.atlas_table import read_region_names
+from slacc.formats.record import counting, only_counts, region_name
 from slacc.study.options import ReadingOptions
 from slacc.study.scans import Scan
 
@@ -21,16 +22,30 @@ class RegionSet:
     in_files: list[str]
     dropped: list[str]
     named: bool  # otherwise `in_files` only numbers the columns, from 1
+    ids: list[str] = field(default_factory=list)  # for each of `in_files`, if a table named them
 
     @classmethod
     def commonest(cls, scans: Sequence[Scan], options: ReadingOptions) -> "RegionSet":
         """Those of most files, and where regions may be missing those that only others have."""
         layouts = Counter(tuple(scan.regions) for scan in scans if scan.regions)
         count = Counter(len(scan.silent) for scan in scans).most_common(1)[0][0]
-        names = list(layouts.most_common(1)[0][0]) if layouts else _counting(count, 1)
+        names = list(layouts.most_common(1)[0][0]) if layouts else counting(count, 1)
         if options.missing == "keep" and layouts:
             names = _widened(layouts)
-        regions = cls(names, [region_name(name) for name in options.drop_regions], bool(layouts))
+        dropped, ids = [region_name(name) for name in options.drop_regions], []
+        if options.region_names:
+            with naming(options.region_names):
+                table = read_region_names(options.region_names, options.encoding)
+                ids, names = _named(names, bool(layouts), table)
+            dropped = [name if name in names else table.get(name, name) for name in dropped]
+        elif dropped and any(scan.renumbered for scan in scans):
+            start = 0 if "0" in dropped else 1  # a 0 can only mean the header's numbers
+            names = counting(len(names), start)
+            warn(
+                "The files' header counts from 0 and giga_connectome's atlases from 1. The regions "
+                f"are numbered from {start} here, also the one to drop, {listed(dropped)}."
+            )
+        regions = cls(names, dropped, bool(layouts or ids), ids)
         if unknown := set(regions.dropped).difference(names, *layouts):
             raise InputError(
                 f"The region to drop, {listed(unknown)}, is not among {listed(names)}."
@@ -57,8 +72,10 @@ class RegionSet:
                     "it cannot be matched by name, and the files' region orders differ"
                 )
             names = self.kept if count == len(self.kept) else self.in_files
+        elif names != self.in_files and not set(names) <= set(self.in_files):
+            names = self._translated(names)
         # A header that only counts the columns cannot show which region was left out.
-        counts_up = names != self.kept and names in (_counting(count, 0), _counting(count, 1))
+        counts_up = names != self.kept and names in (counting(count, 0), counting(count, 1))
         if count != len(names) or (counts_up and count != len(self.in_files)):
             turned = scan.time_points == len(self.in_files)
             raise InputError(
@@ -74,9 +91,31 @@ class RegionSet:
             raise InputError(f"it has the unexpected region {listed(foreign)}, and lacks {absent}")
         return places
 
+    def _translated(self, names: list[str]) -> list[str]:
+        """An atlas's ids as its names, and a header that counts as one that counts otherwise."""
+        if self.ids and set(names) <= set(self.ids) and not only_counts(names):
+            name_of = dict(zip(self.ids, self.in_files, strict=True))
+            return [name_of[each] for each in names]
+        by_place = only_counts(names) and (self.ids or only_counts(self.in_files))
+        return self.in_files if by_place and len(names) == len(self.in_files) else names
 
-def _counting(count: int, start: int) -> list[str]:
-    return [str(start + i) for i in range(count)]
+
+def _named(
+    labels: list[str], from_files: bool, table: dict[str, str]
+) -> tuple[list[str], list[str]]:
+    """The ids and names of the files' regions, from an atlas's table."""
+    id_of = {name: each for each, name in table.items()}
+    if from_files and set(labels) <= set(id_of):
+        return [id_of[name] for name in labels], labels
+    if from_files and not only_counts(labels):
+        if unknown := [each for each in labels if each not in table]:
+            raise InputError(f"it does not list the region {listed(unknown)}")
+        return labels, [table[each] for each in labels]
+    if len(labels) != len(table):
+        raise InputError(f"it lists {len(table)} regions, and the files have {len(labels)}")
+    # Tools write their columns in the order of the label values.
+    ids = sorted(table, key=int) if all(each.isdecimal() for each in table) else list(table)
+    return ids, [table[each] for each in ids]
 
 
 def _widened(layouts: Counter[tuple[str, ...]]) -> list[str]:
@@ -86,8 +125,8 @@ def _widened(layouts: Counter[tuple[str, ...]]) -> list[str]:
     for layout, _ in others:
         known = {name.casefold(): name for name in names}
         new = [name for name in layout if name.casefold() not in known]
-        counting = [_counting(len(layout), start) for start in (0, 1)]
-        if not new or len(new) > len(layout) / 2 or [*layout] in counting:
+        numbers = [counting(len(layout), start) for start in (0, 1)]
+        if not new or len(new) > len(layout) / 2 or [*layout] in numbers:
             continue  # another atlas, or no names to go by: `places` will say so
         place = 0
         for name in layout:

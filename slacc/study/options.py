@@ -58,6 +58,9 @@ class ReadingOptions:
         "How series are saved. By default time by regions, unless their labels say otherwise.",
         choices=("time-by-regions", "regions-by-time"),
     )
+    region_names: Path | None = option(
+        None, "The atlas's table of indices and names, for a new model of files that lack names."
+    )
     drop_regions: Sequence[str] = option(
         (),
         "A region to leave out, by name or by number from 1; repeat it for more.",

@@ -28,6 +28,7 @@ class Scan:
     coverage: Floats | None = None  # (V,), known for images alone
     time_points: int = 0  # the rows of a series, with the censored ones
     censored: int = 0
+    renumbered: bool = False  # as in its record
 
 
 def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
@@ -46,11 +47,11 @@ def from_record(record: Record, kind: str, orientation: str | None = None) -> Sc
         matrix, regions = square(record)
         _check_regions(len(matrix), regions)
         matrix, silent = checked(matrix, regions, kind)
-        return Scan(matrix, regions, silent)
+        return Scan(matrix, regions, silent, renumbered=record.renumbered)
     values = record.values
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
         raise InputError("it is a symmetric matrix, not a time series; set the input kind")
-    return from_series(*time_by_regions(record, orientation))
+    return replace(from_series(*time_by_regions(record, orientation)), renumbered=record.renumbered)
 
 
 def from_series(series: Floats, regions: list[str] | None) -> Scan:

@@ -40,6 +40,7 @@ properties:
       variable: {type: [string, 'null']}
       stack: {type: [string, 'null']}
       edge_order: {enum: [lower, upper, lower-with-diagonal, upper-with-diagonal, null]}
+      region_names: {type: [string, 'null']}
       orientation: {enum: [time-by-regions, regions-by-time, null]}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
