@@ -62,7 +62,9 @@ images:
   atlas: null              # a 3D label image, in the space of your images
   min_coverage: 0.5        # the share of each region that must have signal
   confounds_pattern: null  # in place of a `confounds` column in the table
-  confound_columns: []     # those to regress out; empty means all
+  confound_columns: []     # those to regress out, or patterns such as "cosine*"; empty means all
+  confound_strategy: null  # for fMRIPrep's table: simple, scrubbing or compcor, each also with +gsr
+  mask_pattern: null       # each image's brain mask, or one for all; null finds fMRIPrep's
 
 # For the report: a table with the column region, and any of name, network, x, y and z.
 # An atlas's own table, as XCP-D and HALFpipe have it, will do.

@@ -12,6 +12,8 @@ from nilearn.signal import clean
 
 from slacc.arrays import Flags, Floats, Integers
 
+_DARK = 0.1  # of the brightest voxels' intensity, where FSL's BET also draws the line
+
 
 @dataclass(frozen=True)
 class Atlas:
@@ -46,16 +48,21 @@ class Atlas:
 
 
 def parcellate(
-    volumes: Floats, affine: Floats, atlas: Atlas, confounds: Floats | None = None
+    volumes: Floats,
+    affine: Floats,
+    atlas: Atlas,
+    confounds: Floats | None = None,
+    brain: Flags | None = None,
 ) -> tuple[Floats, Floats]:
     """Each region's mean series, (T, V), and the share of it that has signal, (V,).
 
+    A voxel has signal if it varies and is in the `brain`, which is on the image's grid.
     Every region of the atlas keeps its column. One that has no voxel with signal, or that
     resampling removes, is NaN there and has a coverage of zero.
     """
     with np.errstate(invalid="ignore"):
         extent = volumes.max(axis=3).astype(float) - volumes.min(axis=3)
-    has_signal = np.isfinite(extent) & (extent > 0)
+    has_signal = np.isfinite(extent) & (extent > 0) & (True if brain is None else brain)
     labels = atlas.on_grid(affine, volumes.shape[:3]) * has_signal
     regions = atlas.regions
     series = np.full((volumes.shape[3], len(regions)), np.nan)
@@ -70,6 +77,19 @@ def parcellate(
             signals = clean(signals, detrend=False, standardize=None, confounds=confounds)
         series[:, np.searchsorted(regions, found)] = signals
     return series, _coverage(atlas, has_signal, affine) * np.isfinite(series[0])
+
+
+def bright_voxels(volumes: Floats) -> Flags | None:
+    """The head, if the image keeps its intensities and much that varies around it is dark."""
+    with np.errstate(invalid="ignore"):
+        mean, extent = volumes.mean(axis=3), np.ptp(volumes, axis=3)
+    varying = np.isfinite(extent) & (extent > 0)
+    if not varying.any():
+        return None
+    bright = mean > _DARK * np.percentile(mean[varying], 98)
+    head = bright & varying
+    centred = not head.any() or np.median(mean[head] / extent[head]) < 1
+    return None if centred or bright[varying].mean() > 0.9 else bright
 
 
 def _coverage(atlas: Atlas, has_signal: Flags, affine: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from slacc import limits
 from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc.errors import InputError, warn
 from slacc.formats.disk import check_file
 from slacc.formats.record import Hints, Record
 
@@ -32,6 +32,11 @@ def read_image(path: Path) -> tuple[Floats, Floats]:
         image: Any = nibabel.load(path)
         size = 4 * int(np.prod(image.shape, dtype=float))
         limits.check(size, limits.IMAGE_BYTES, "bytes", "decompressed, it")
+        if image.header.get("sform_code") == 0 and image.header.get("qform_code") == 0:
+            warn(
+                f"{path} has no orientation (its qform and sform codes are 0), so where its voxels "
+                "lie is a guess, and left and right may be swapped."
+            )
         return image.get_fdata(dtype=np.float32), image.affine
     except (
         ImageFileError,

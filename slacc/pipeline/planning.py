@@ -20,8 +20,9 @@ class Plan:
 
     @cached_property
     def subjects(self) -> dict[str, dict[str, str]]:
-        """Each included subject's id, path and confounds, under a key that is safe in a path."""
+        """Each included subject's id and files, under a key that is safe in a path."""
         from slacc.pipeline import sources  # pandas is slow to import, and most runs need no plan
+        from slacc.study.roster import FILES
 
         config = self.config
         if config.source == "abide":
@@ -34,7 +35,7 @@ class Plan:
                 )
             except InputError:
                 return {}  # the roster job will say why
-        files = roster.included.subjects[["path", "confounds"]].query("path != ''")
+        files = roster.included.subjects[[*FILES]].query("path != ''")
         records = files.rename_axis("id").reset_index().to_dict("records")
         return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
 
@@ -52,8 +53,9 @@ class Plan:
         if self.config.source != "study":
             return ""
         subjects = [self.subjects[key]] if key else self.subjects.values()
-        files = [subject[role] for subject in subjects for role in ("path", "confounds")]
-        return _fingerprint(files if key else [self.config["study"]["table"], *files])
+        files = [path for subject in subjects for role, path in subject.items() if role != "id"]
+        tables = [self.config["study"][name] or "" for name in ("table", "region_names")]
+        return _fingerprint(files if key else [*tables, *files])
 
 
 def _fingerprint(names: Iterable[str]) -> str:

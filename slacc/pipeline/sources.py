@@ -82,7 +82,7 @@ def parcellate(
     arrays: dict[str, Any] = {}
     labels = read_atlas(Path(read_json(atlas)["volume"]) if image else atlas)
     path = image / "image.nii.gz" if image else Path(subject["path"])
-    confounds, options = subject["confounds"], ReadingOptions.of(**reading)
+    confounds, mask, options = subject["confounds"], subject["mask"], ReadingOptions.of(**reading)
     if image and not path.exists():
         record["reason"] = read_json(image / "reason.json")
     else:
@@ -90,9 +90,10 @@ def parcellate(
             collecting(record["problems"]),
             naming(f"Subject {subject['id']!r}, {subject['path']}"),
         ):
-            arrays = vars(read_image_scan(path, labels, confounds, options.confound_columns))
+            cleaning = confounds, options.confound_columns, options.confound_strategy
+            arrays = vars(read_image_scan(path, labels, *cleaning, mask))
             record["checksums"] = {subject["path"]: sha256(path)}
-            record["checksums"] |= {confounds: sha256(Path(confounds))} if confounds else {}
+            record["checksums"] |= {each: sha256(Path(each)) for each in (confounds, mask) if each}
     with atomic(scan) as partial:
         np.savez(partial, record=json.dumps(record), **arrays)
 

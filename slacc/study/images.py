@@ -1,4 +1,4 @@
-"""Read images, atlases and confounds."""
+"""Read images, with their atlas and brain mask."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Floats
-from slacc.connectivity.parcellation import Atlas, parcellate
-from slacc.errors import InputError, listed, naming
+from slacc.arrays import Flags, Floats
+from slacc.connectivity.parcellation import Atlas, bright_voxels, parcellate
+from slacc.errors import InputError, listed, naming, warn
 from slacc.formats.nifti import read_image
-from slacc.formats.registry import read_record
+from slacc.study.confounds import read_confounds
 from slacc.study.scans import Scan, from_series
 
 
@@ -31,37 +31,50 @@ def read_atlas(path: Path) -> Atlas:
 
 
 def read_image_scan(
-    path: Path, atlas: Atlas, confounds: str, confound_columns: Sequence[str]
+    path: Path,
+    atlas: Atlas,
+    confounds: str,
+    confound_columns: Sequence[str],
+    strategy: str | None = None,
+    mask: str = "",
 ) -> Scan:
-    """The regions are named by their label values. `confounds` is a path, or empty."""
+    """The regions are named by their label values. `confounds` and `mask` are paths, or empty."""
     volumes, affine = read_image(path)
     if volumes.ndim != 4:
         raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
+    length, space = volumes.shape[3], (0, 1, 2)
+    # A volume with one value throughout only fills the place of a censored one.
+    kept = np.fmax.reduce(volumes, space) > np.fmin.reduce(volumes, space)
     regressors = None
     if confounds:
         with naming(f"its confounds {confounds}"):
-            regressors = _read_confounds(Path(confounds), confound_columns, volumes.shape[3])
-    elif confound_columns:
-        raise InputError("confound columns are named, but it has no confounds file")
-    series, coverage = parcellate(volumes, affine, atlas, regressors)
-    return replace(from_series(series, [str(label) for label in atlas.regions]), coverage=coverage)
+            regressors, usable = read_confounds(Path(confounds), confound_columns, strategy, length)
+        kept &= usable
+        regressors = regressors[kept]
+    elif confound_columns or strategy:
+        wanted = listed([strategy] if strategy else confound_columns)
+        raise InputError(
+            f"it has no confounds file, to regress out {wanted}; "
+            "give one in the column `confounds`, or with --confounds-pattern"
+        )
+    if kept.sum() < 4:
+        raise InputError(f"it has only {kept.sum()} volumes that are not blank or censored")
+    volumes = volumes if kept.all() else volumes[..., kept]
+    series, coverage = parcellate(volumes, affine, atlas, regressors, _brain(volumes, affine, mask))
+    scan = from_series(series, [str(label) for label in atlas.regions])
+    censored = scan.censored + length - len(series)
+    return replace(scan, coverage=coverage, time_points=length, censored=censored)
 
 
-def _read_confounds(path: Path, wanted: Sequence[str], n_volumes: int) -> Floats:
-    record = read_record(path)
-    if record.values.ndim != 2:
-        raise InputError("it is not a table")
-    names = record.columns or [str(i + 1) for i in range(record.values.shape[1])]
-    if missing := [name for name in wanted if name not in names]:
-        raise InputError(f"there is no column {listed(missing)}")
-    chosen = list(wanted or names)
-    values = record.values[:, [names.index(name) for name in chosen]].astype(float)
-    if len(values) != n_volumes:
-        raise InputError(f"there are {len(values)} rows for {n_volumes} volumes")
-    if len(chosen) > n_volumes - 4:
-        raise InputError(f"{len(chosen)} confounds would leave no signal; name the columns to use")
-    # fMRIPrep leaves the first row of a derivative empty.
-    values[0] = np.where(np.isnan(values[0]), values[1], values[0])
-    if (bad := ~np.isfinite(values).all(axis=0)).any():
-        raise InputError(f"the column {listed(np.array(chosen)[bad])} has missing values")
-    return values
+def _brain(volumes: Floats, affine: Floats, mask: str) -> Flags | None:
+    """On the image's grid, or None if the image is masked already."""
+    if not mask:
+        if (bright := bright_voxels(volumes)) is not None:
+            warn("it is not masked, so the brain is told by its brightness; see --mask-pattern.")
+        return bright
+    with naming(f"its mask {mask}"):
+        values, own_affine = read_image(Path(mask))
+        if values.ndim < 3 or values.size != np.prod(values.shape[:3]):
+            raise InputError("it must be a 3D image")
+        inside = Atlas((values.reshape(values.shape[:3]) > 0).astype(np.int32), own_affine)
+    return inside.on_grid(affine, volumes.shape[:3]) > 0

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from slacc.errors import InputError, collecting, listed, naming
+from slacc.formats import fmriprep
 from slacc.study.options import ReadingOptions
 from slacc.study.paths import PREFIXES, bare, beside_table, from_cell, from_pattern
 from slacc.study.roster import REPEATS
@@ -26,6 +27,7 @@ def list_scans(
     for role, pattern in patterns.items():
         if pattern is not None and "{subject}" not in pattern:
             raise InputError(f"The {role} pattern {pattern!r} must contain {{subject}}.")
+    patterns["mask"] = options.mask_pattern  # one mask may serve everyone
     cells = pd.DataFrame({role: table[column] for role, column in columns.items()})
     keys = [key for key in PREFIXES if key in cells]
     for key in keys[1:]:
@@ -46,8 +48,11 @@ def list_scans(
     for number, row in _distinct(cells, keys, problems).to_dict("index").items():
         for found in locate("path", row, keys):
             scan = row | found
-            confounds = locate("confounds", scan, [*PREFIXES])[0]["path"]
-            scans.append(scan | {"confounds": confounds, "row": number})
+            for role in ("confounds", "mask"):
+                scan[role] = locate(role, scan, [*PREFIXES])[0]["path"]
+                if role == "mask" or options.confound_columns or options.confound_strategy:
+                    scan[role] = scan[role] or fmriprep.beside(scan["path"], role)
+            scans.append(scan | {"row": number})
     listing = pd.DataFrame(scans, columns=["subject", *REPEATS, *patterns, "row"], dtype=object)
     listing = listing.where(listing.notna(), "")
     names = _names(listing) if listing["subject"].duplicated().any() else listing["subject"]

@@ -124,7 +124,8 @@ def _image_tasks(roster: Roster, options: ReadingOptions) -> Iterator[_Task]:
     atlas = read_atlas(options.atlas)
     for name, row in roster.subjects.loc[roster.files.index].iterrows():
         arguments = Path(row["path"]), atlas, row["confounds"], options.confound_columns
-        yield str(name), row["path"], partial(read_image_scan, *arguments)
+        more = {"strategy": options.confound_strategy, "mask": row["mask"]}
+        yield str(name), row["path"], partial(read_image_scan, *arguments, **more)
 
 
 def _each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:

@@ -32,7 +32,8 @@ class RegionSet:
         names = list(layouts.most_common(1)[0][0]) if layouts else counting(count, 1)
         if options.missing == "keep" and layouts:
             names = _widened(layouts)
-        dropped, ids = [region_name(name) for name in options.drop_regions], []
+        dropped = [region_name(name) for name in options.drop_regions]
+        ids: list[str] = []
         if options.region_names:
             with naming(options.region_names):
                 table = read_region_names(options.region_names, options.encoding)

@@ -89,13 +89,26 @@ class ReadingOptions:
     confound_columns: Sequence[str] = option(
         (),
         "A column to regress out, of the files in the table's column `confounds`; "
-        "repeat it for more. By default all.",
+        "repeat it for more, or give a pattern such as 'cosine*'. By default all.",
         flag="--confound",
         section="images",
-        needed_by=["parcellate"],
+        needed_by=["roster", "parcellate"],
+    )
+    confound_strategy: str | None = option(
+        None,
+        "One of nilearn's ways to clean fMRIPrep's images; +gsr adds the global signal.",
+        choices=("simple", "simple+gsr", "scrubbing", "scrubbing+gsr", "compcor", "compcor+gsr"),
+        section="images",
+        needed_by=["roster", "parcellate"],
     )
     confounds_pattern: str | None = option(
         None, "In place of the column `confounds`.", section="images", needed_by=["roster"]
+    )
+    mask_pattern: str | None = option(
+        None,
+        "Each image's brain mask, or one for all. By default fMRIPrep's, beside the image.",
+        section="images",
+        needed_by=["roster"],
     )
     min_coverage: float = option(
         0.5, "The share of each region that must have signal, in an image.", section="images"

@@ -9,8 +9,9 @@ import pandas as pd
 from slacc.arrays import Flags
 
 REPEATS = ("session", "run")  # what tells one person's scans apart
+FILES = ("path", "confounds", "mask")
 NOTES = ("lacks", "censored")  # what reading found
-FIELDS = ("person", *REPEATS, "site", "path", "confounds", "row", "reason", *NOTES)
+FIELDS = ("person", *REPEATS, "site", *FILES, "row", "reason", *NOTES)
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,4 @@
+import nibabel
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +6,8 @@ from numpy.testing import assert_allclose
 from painting import write_atlas, write_image
 from support import make_series
 
+from slacc import StudyWarning, read_study
+from slacc.study.confounds import read_confounds
 from slacc.study.images import read_atlas, read_image_scan
 
 SERIES = make_series(np.random.default_rng(0))
@@ -70,3 +73,77 @@ def test_bad_images_are_explained(tmp_path, atlas):
             read_image_scan(tmp_path / name, atlas, "", [])
     with pytest.raises(ValueError, match=r"bold.nii.gz: it must be a 3D image of whole-number"):
         read_atlas(whole)
+
+
+def fmriprep_table(rng, length=200):
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    names += ["csf", "white_matter", "global_signal"]
+    ends = ["", "_derivative1", "_power2", "_derivative1_power2"]
+    names = [name + end for name in names for end in ends] + ["cosine00", "cosine01"]
+    table = pd.DataFrame(rng.normal(size=(length, len(names))), columns=names)
+    return table.assign(framewise_displacement=1.0 * (table.index == 50), std_dvars=1.0)
+
+
+@pytest.mark.parametrize(
+    ("columns", "strategy", "count", "censored"),
+    [
+        (["cosine*", "csf"], None, 3, []),
+        ([], "simple", 28, []),
+        (["csf", "csf_power2"], "simple+gsr", 30, []),
+        ([], "scrubbing", 34, [50]),
+    ],
+)
+def test_patterns_and_strategies(tmp_path, rng, columns, strategy, count, censored):
+    fmriprep_table(rng).to_csv(tmp_path / "c.csv", index=False)
+    values, kept = read_confounds(tmp_path / "c.csv", columns, strategy, 200)
+    assert (values.shape[1], np.flatnonzero(~kept).tolist()) == (count, censored)
+
+
+def test_fmripreps_whole_table_is_not_regressed_out_in_silence(tmp_path, rng):
+    fmriprep_table(rng).to_csv(path := tmp_path / "c.tsv", sep="\t", index=False)
+    with pytest.warns(StudyWarning, match="all 40 columns.*--confound-strategy"):
+        read_confounds(path, [], None, 200)
+    with pytest.raises(ValueError, match=r"needs c\.json"):
+        read_confounds(path, [], "compcor", 200)
+
+
+def test_fmripreps_mask_and_confounds_are_found_beside_the_image(tmp_path, atlas, rng):
+    table, series = fmriprep_table(rng), make_series(rng, length=200)
+    table.to_csv(tmp_path / "sub-1_desc-confounds_timeseries.tsv", sep="\t", index=False)
+    series[50] = 1000 * rng.normal(size=8)
+    image = write_image(tmp_path / "sub-1_space-MNI_desc-preproc_bold.nii.gz", series)
+    mask = nibabel.Nifti1Image((atlas.labels != 90).astype(np.int16), atlas.affine)
+    nibabel.save(mask, tmp_path / "sub-1_space-MNI_desc-brain_mask.nii.gz")
+    (path := tmp_path / "t.tsv").write_text(f"subject\tsite\tpath\n1\tA\t{image.name}\n")
+    options = {"atlas": tmp_path / "atlas.nii.gz", "confound_strategy": "scrubbing"}
+    with pytest.raises(ValueError, match="coverage below 50% in region '5', '90'"):
+        read_study(path, **options)
+    design = np.delete(table.filter(regex="^(?!global|frame)").to_numpy(), 50, 0)
+    series = np.delete(series[:, :7], 50, 0)
+    expected = np.corrcoef((series - design @ np.linalg.lstsq(design, series)[0]).T)
+    assert_allclose(
+        read_study(path, drop_regions=[5, 90], **options).connectomes[0], expected, atol=1e-4
+    )
+
+
+def test_the_noise_around_an_unmasked_brain_is_no_coverage(tmp_path, atlas, rng):
+    def dark(volumes):
+        volumes[:4] = rng.rayleigh(2, volumes[:4].shape)
+        return volumes
+
+    with pytest.warns(StudyWarning, match="not masked"):
+        scan = scan_of(tmp_path, atlas, edit=dark)
+    assert (scan.coverage > 0.5).tolist() == [True, False] + [True] * 5 + [False] * 2
+
+
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_blank_volumes_are_censored(tmp_path, atlas, fill):
+    scan = scan_of(tmp_path, atlas, edit=lambda v: np.where(np.arange(60) < 2, fill, v))
+    assert scan.censored == 2
+    assert_allclose(scan.matrix[SLABS][:, SLABS], np.corrcoef(SERIES[2:].T), atol=1e-5)
+
+
+def test_an_image_without_orientation_gets_a_warning(tmp_path, atlas):
+    nibabel.save(nibabel.Nifti1Image(atlas.labels, None), tmp_path / "bare.nii")
+    with pytest.warns(StudyWarning, match="bare.nii has no orientation"):
+        read_atlas(tmp_path / "bare.nii")

@@ -33,7 +33,7 @@ def test_a_rule_gets_only_the_options_that_it_needs():
     images = {"atlas": "a.nii", "confound_columns": ["csf"]}
     config = checked_config({"source": "study", "study": study, "images": images})
     assert set(config.reading()) == {option.name for option in fields(ReadingOptions)}
-    assert config.reading("parcellate") == {"confound_columns": ["csf"]}
+    assert config.reading("parcellate") == {"confound_columns": ["csf"], "confound_strategy": None}
     assert config.reading("roster")["site_column"] == "scanner"
     assert "min_coverage" not in config.reading("roster")
     abide = checked_config({"abide": {"input": "image"}, "images": images})

@@ -57,6 +57,9 @@ properties:
     properties:
       atlas: {type: [string, 'null']}
       min_coverage: {type: number, minimum: 0, maximum: 1}
+      mask_pattern: {type: [string, 'null']}
+      confound_strategy:
+        enum: [simple, simple+gsr, scrubbing, scrubbing+gsr, compcor, compcor+gsr, null]
       confounds_pattern: {type: [string, 'null']}
       confound_columns: {type: array, items: {type: string, minLength: 1}}
   regions: {type: [string, 'null']}
