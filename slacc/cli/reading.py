@@ -13,7 +13,8 @@ from slacc.study.checks import check_applicable, check_fittable, complete_for
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.reading import read_files
-from slacc.study.roster import Roster
+from slacc.study.recipe import following, warn_of_departures
+from slacc.study.roster import FILES, Roster
 from slacc.study.table import read_roster
 
 
@@ -37,6 +38,7 @@ def study_for_fit(
 def roster_for_model(table: Path, options: ReadingOptions, model: SLACC) -> Roster:
     """With labels spelled as the model knows them."""
     design, sites = design_of(model), model.sites_.tolist()
+    options = following(options, Provenance.of(model).recipe)
     return read_roster(table, options, variables(design.terms), sites, design.categories())
 
 
@@ -51,19 +53,20 @@ def study_for_model(
 ) -> PackedStudy:
     study = _read(
         roster,
-        replace(options, input=provenance.kind),
+        replace(following(options, provenance.recipe), input=provenance.kind),
         model.formula or "",
         regions=provenance.regions,
         jobs=jobs,
         store=store,
     )
     check_applicable(study.roster, design_of(model))
+    warn_of_departures(provenance.recipe, study.recipe)
     return study
 
 
 def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Path]:
     named = [value for value in vars(options).values() if isinstance(value, Path)]
-    listed = [*roster.subjects["path"], *roster.subjects["confounds"]]
+    listed = roster.subjects[[*FILES]].to_numpy().ravel()
     return [table, *named, *(Path(path) for path in listed if path)]
 
 

@@ -1,13 +1,22 @@
 """What a model remembers of its training files, so that later files are read in the same way."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET
+from slacc.connectivity.conventions import (
+    AS_GIVEN,
+    COUNTS,
+    FISHER_Z,
+    LOG_OFFSET,
+    MEASURES,
+    REPRESENTATIONS,
+)
 from slacc.errors import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.internals import reading_of, record_reading
 from slacc.study.matching import RegionSet
+from slacc.study.options import NOT_CORRELATIONS
+from slacc.study.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -16,11 +25,13 @@ class Provenance:
     representation: str | None
     log_offset: float
     regions: RegionSet
+    recipe: Recipe = field(default_factory=dict)
 
     def record_in(self, model: SLACC) -> None:
         model.input_kind_, model.representation_ = self.kind, self.representation
         model.regions_ = self.regions.kept
-        record_reading(model, {"log_offset": self.log_offset, "regions": asdict(self.regions)})
+        reading = {"log_offset": self.log_offset, "regions": asdict(self.regions)}
+        record_reading(model, reading | {"recipe": dict(self.recipe)})
 
     @classmethod
     def of(cls, model: SLACC) -> "Provenance":
@@ -36,19 +47,24 @@ class Provenance:
             "regions": unrecorded,
         }
         regions = RegionSet(**reading["regions"])
-        return cls(model.input_kind_, model.representation_, reading["log_offset"], regions)
+        own = next((name for name, each in MEASURES.items() if each == model.measure), None)
+        kind = model.input_kind_ or ("counts" if own == COUNTS else None)
+        representation, recipe = model.representation_ or own, reading.get("recipe", {})
+        return cls(kind, representation, reading["log_offset"], regions, recipe)
 
     def for_files(self, stated_kind: str | None) -> "Provenance":
         """How to model new files, which are of the training files' kind unless one is stated."""
         kind = stated_kind or self.kind
-        if kind is None:
+        if kind is None and self.representation is None:
             raise InputError(
-                "This model was fitted in Python, so give --input: symmetric models the files' "
-                "values as they are, and any other kind as Fisher z."
+                "This model was fitted in Python, so give --input: symmetric or counts models the "
+                "files' values as they are, and any other kind as Fisher z."
             )
-        representation = self.representation or (AS_GIVEN if kind == "symmetric" else "fisher-z")
-        if (kind == "symmetric") != (representation == AS_GIVEN):
+        representation = self.representation or (AS_GIVEN if kind in NOT_CORRELATIONS else FISHER_Z)
+        if (kind in NOT_CORRELATIONS) == (representation in REPRESENTATIONS):
             raise InputError(
-                f"The model was fitted to {self.kind} files, and cannot take {kind} ones."
+                f"The model was fitted to {self.kind or 'correlation'} files, and cannot take "
+                f"{kind} ones."
             )
+        kind = "counts" if representation == COUNTS else kind  # which must not be negative
         return replace(self, kind=kind, representation=representation)

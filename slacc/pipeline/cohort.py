@@ -57,7 +57,7 @@ def cohort(
         notes["censored"] = censored
     write_tsv(study.roster.table(included=reasons == "", reason=reasons, **notes), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
-    described = {"kind": study.kind, "regions": asdict(study.regions)}
+    described = {"kind": study.kind, "regions": asdict(study.regions), "recipe": study.recipe}
     write_json(study.roster.to_json() | described, cohort)
 
 

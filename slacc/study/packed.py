@@ -1,6 +1,6 @@
 """A study as the package holds it: half of each subject's matrix, in one array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
 from slacc.study.matching import RegionSet
+from slacc.study.recipe import Recipe
 from slacc.study.roster import Roster
 from slacc.study.scans import in_kind
 
@@ -18,6 +19,7 @@ class PackedStudy:
     kind: str  # what the files held. `packed` holds correlations, but for NOT_CORRELATIONS.
     regions: RegionSet
     packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
+    recipe: Recipe = field(default_factory=dict)
 
     def matrices(self) -> Floats:
         """(n, V, V), in the files' kind of value."""

@@ -15,6 +15,7 @@ from slacc.study.loading import ScanReader, load_scans
 from slacc.study.matching import RegionSet
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy, packing
+from slacc.study.recipe import recipe_of
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan
 from slacc.study.store import open_store
@@ -80,7 +81,8 @@ def read_files(
             return _lined_up(half, scans[name], places[name], gaps[name])
 
         values.rewrite(kept, packing(len(regions.kept)).n_edges, lined_up)
-    return PackedStudy(roster, str(options.stated_kind), regions, values.array(store))
+    recipe = recipe_of(options, roster)
+    return PackedStudy(roster, str(options.stated_kind), regions, values.array(store), recipe)
 
 
 def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -> Roster:
