@@ -12,10 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from slacc.arrays import Floats
-
 PathLike = str | os.PathLike[str]
 
 
@@ -64,11 +60,6 @@ def write_json(value: Any, path: PathLike) -> None:
 
 def read_json(path: PathLike) -> Any:
     return json.loads(Path(path).read_text(encoding="utf-8"))
-
-
-def write_array(array: Floats, path: PathLike) -> None:
-    with atomic(path) as partial, partial.open("wb") as file:
-        np.save(file, array)
 
 
 def sha256(path: Path) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slacc.arrays import Floats, blocks
+from slacc.files import atomic
 
 LARGE = 2**29  # bytes: a smaller file is simply held in memory
 
@@ -70,3 +71,12 @@ def take_rows(array: Floats, rows: Any) -> Floats:
         block[:] = array[indices[part]]
         release(array)
     return taken
+
+
+def write_rows(array: Floats, path: Path) -> None:
+    """As a .npy file, a block at a time."""
+    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for _, block in row_blocks(array):
+            file.write(np.ascontiguousarray(block).data)

@@ -1,7 +1,7 @@
 """Keep the warnings about a study with its results, or stop at them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,6 +31,12 @@ def recording(messages: list[str]) -> Iterator[list[str]]:
 def refuse_warnings(messages: list[str], setting: str) -> None:
     if messages:
         raise InputError(*messages, advice=f"Nothing was written, because of {setting}.")
+
+
+def read_warnings(paths: Iterable[Path]) -> list[str]:
+    """Each distinct one, from files that `write_warnings` wrote."""
+    lines = (line for path in paths for line in path.read_text("utf-8").splitlines())
+    return list(dict.fromkeys(lines))
 
 
 def write_warnings(messages: Sequence[str], path: Path) -> None:

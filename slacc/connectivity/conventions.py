@@ -1,5 +1,6 @@
 """The representations' names and defaults. This imports nothing, since Snakemake loads it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 FISHER_Z, MATRIX_LOG, SPECTRAL = "fisher-z", "matrix-log", "spectral"
@@ -22,5 +23,6 @@ def estimator_settings(representation: str) -> dict[str, Any]:
     return {"measure": measure, "center": representation != MATRIX_LOG}
 
 
-def is_centered(representation: str) -> bool:
-    return bool(estimator_settings(representation)["center"])
+def recommended(representations: Sequence[str]) -> str:
+    """The one whose matrices serve the most later analyses."""
+    return next(name for name in (SPECTRAL, FISHER_Z, *representations) if name in representations)

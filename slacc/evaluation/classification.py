@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn import config_context
 from sklearn.linear_model import RidgeClassifier
-from sklearn.metrics import balanced_accuracy_score
-from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from slacc.arrays import Floats
 from slacc.model.splits import stratified_folds
@@ -41,5 +40,9 @@ def site_accuracy(
     classifier = RidgeClassifier()
     if balanced_penalty is not None:
         classifier = RidgeClassifier(balanced_penalty, class_weight="balanced")
-    predicted = cross_val_predict(classifier, features, sites, cv=PredefinedSplit(fold))
-    return float(balanced_accuracy_score(sites, predicted)), 1 / n_sites
+    site, right = np.unique(sites, return_inverse=True)[1], np.empty(len(sites), bool)
+    with config_context(assume_finite=True, skip_parameter_validation=True):  # most of the time
+        for test in (fold == k for k in np.unique(fold)):
+            classifier.fit(features[~test], site[~test])
+            right[test] = classifier.predict(features[test]) == site[test]
+    return float(np.mean(np.bincount(site, right) / np.bincount(site))), 1 / n_sites

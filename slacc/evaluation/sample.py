@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from slacc.arrays import Flags, Floats
+from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out
 from slacc.storage import take_rows
 
@@ -37,6 +38,10 @@ class Sample:
         """As the estimator's methods take them."""
         subjects = {} if self.subjects is None else {"subjects": self.subjects}
         return {"X": self.edges, "sites": self.sites, "covariates": self.covariates} | subjects
+
+    def inputs(self) -> Inputs:
+        """Checked, as the estimator holds them."""
+        return Inputs.of(self.edges, self.sites, self.covariates, False, self.subjects, True)
 
     def held_out(self, fraction: float, seed: int | list[int]) -> Flags:
         return hold_out(self.sites, self.covariates, fraction, seed, self.subjects)

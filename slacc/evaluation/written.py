@@ -12,6 +12,7 @@ from slacc.connectivity.edges import Layout
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.comparison import metrics
 from slacc.evaluation.covbat import fit_covbat
+from slacc.evaluation.f_tests import null_median
 from slacc.evaluation.hypotheses import Hypotheses
 from slacc.evaluation.later_analyses import correlation_judges, count_judges, discriminability
 from slacc.evaluation.limits import COMPARED, JUDGED
@@ -81,6 +82,7 @@ def judges(
     if representation == COUNTS:
         found |= count_judges(edges, raw.edges)
         tested = common_edges(before.edges)
+    found |= {"scans": len(before.sites), "null_f": null_median(before.sites)}
     found = metrics(after.edges, before, hypotheses, seed, tested) | found
     if representation in REPRESENTATIONS:
         found |= correlation_judges(replace(before, edges=edges[chosen]), hypotheses, seed)

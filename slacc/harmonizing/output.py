@@ -44,12 +44,15 @@ class Folder:
     names: list[str]
     moved: Floats | None = None  # how far making each matrix valid moved it
 
-    def write_matrices(self, on_each: Callable[[Floats], None] = lambda matrix: None) -> Floats:
+    def write_matrices(
+        self, on_each: Callable[[Floats], None] = lambda matrix: None, rows: slice = slice(None)
+    ) -> Floats:
         """In the input's kind of value, or as correlations where it was series or images."""
-        study, moved = self.study, np.zeros(len(self.names))
-        results = self.harmonizer.matrices(study.packed, labels_of(study.roster.included))
-        with progress_bar("Writing", len(self.names), show=True) as advance:
-            for row, (name, (matrix, shift)) in enumerate(zip(self.names, results, strict=True)):
+        study, names = self.study, self.names[rows]
+        labels = {key: each[rows] for key, each in labels_of(study.roster.included).items()}
+        results, moved = self.harmonizer.matrices(study.packed[rows], labels), np.zeros(len(names))
+        with progress_bar("Writing", len(names), show=True) as advance:
+            for row, (name, (matrix, shift)) in enumerate(zip(names, results, strict=True)):
                 if name.endswith(".npy"):
                     np.save(self.path / name, in_kind(matrix, study.kind))
                 else:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
@@ -92,6 +93,9 @@ def resample_patterns(
 
 def combine_resamples(model: SLACC, resamples: Sequence[Mapping[str, Floats]]) -> Consensus:
     """From what `resample_patterns` gave, in the order of their numbers."""
+    if not resamples:
+        none = model.patterns_[:, :0]
+        return Consensus(none, np.empty(0), none, "refit", model)
     found = {method: recurring([each[method] for each in resamples]) for method in resamples[0]}
     weights = {"refit": _ADVANTAGE, "rotation": 1.0}
     method = max(sorted(found), key=lambda name: weights[name] * found[name].stability.sum())

@@ -10,7 +10,7 @@ from slacc.model import selection
 from slacc.model.estimator import SLACC
 from slacc.model.internals import modelled
 from slacc.patterns.resampling import check_whole_number
-from slacc.patterns.stability import halving_agreements, stability_curve
+from slacc.patterns.stability import halving_agreements, most_stable, stability_curve
 
 
 def compare_n_patterns(
@@ -71,3 +71,8 @@ def compare_n_patterns(
         for count in table.index
     )
     return table.join(stability_curve(record for batch in batches for record in batch))
+
+
+def best(table: pd.DataFrame, rule: str) -> int:
+    """The number of patterns that a criterion of that table chooses."""
+    return most_stable(table) if rule == "stability" else int(table[rule].idxmin())

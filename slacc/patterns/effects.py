@@ -60,12 +60,13 @@ def associations(
 
 
 def association_table(
-    model: SLACC, inputs: Inputs, patterns: ArrayLike | None = None
+    model: SLACC, inputs: Inputs, patterns: ArrayLike | None = None, scores: Floats | None = None
 ) -> pd.DataFrame:
-    """`associations`, for `modelled` inputs."""
+    """`associations`, for `modelled` inputs, whose `pattern_scores` may be at hand."""
     own = getattr(model, "patterns_", np.empty(0))
     patterns = own if patterns is None else patterns
-    scores, design = pattern_scores(model, inputs, patterns), design_of(model)
+    scores = pattern_scores(model, inputs, patterns) if scores is None else scores
+    design = design_of(model)
     site = np.unique(inputs.sites, return_inverse=True)[1]
     check_estimable(design.matrix(inputs.covariates), site)
     if len(np.unique(inputs.subjects)) < 2:

@@ -26,6 +26,10 @@ def check_whole_number(name: str, value: Any, least: int) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
+def can_resample(inputs: Inputs) -> bool:
+    return len(np.unique(inputs.subjects)) >= _LEAST_PEOPLE
+
+
 def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
     """All but one of `folds` folds of each site's people, with all their scans.
 
@@ -33,7 +37,8 @@ def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
     folds, 2k and 2k + 1 are disjoint halves.
     """
     check_whole_number("random_state", seed, 0)
-    if (people := len(np.unique(inputs.subjects))) < _LEAST_PEOPLE:
+    if not can_resample(inputs):
+        people = len(np.unique(inputs.subjects))
         raise InputError(f"{people} people are too few to resample; {_LEAST_PEOPLE} are needed.")
     draw = int(np.random.default_rng([seed, number // folds]).integers(2**62))
     chosen = stratified_folds(inputs.sites, folds, draw, inputs.subjects) != number % folds
