@@ -17,18 +17,20 @@ _PANELS = {
 
 
 def selection(figure: Figure, table: pd.DataFrame) -> None:
-    groups = [["bic", "ebic"], *[["cv"]] * ("cv" in table)]
+    groups = [["bic", "ebic"], *([name] for name in ("cv", "stability") if name in table)]
     chosen = table.loc[table["selected"], "n_patterns"].item()
     for axes, names in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True):
+        values, unit = table[names], "agreement between halves,\nsummed above 0.6"
+        if names != ["stability"]:
+            values, unit = (values - values.min(axis=None)) / 1000, "above the lowest (thousands)"
         for name, colour, marker in zip(names, COLOURS[::-2], MARKERS[::-2], strict=False):
-            values = (table[name] - table[names].to_numpy().min()) / 1000
-            axes.plot(
-                table["n_patterns"], values, color=colour, marker=marker, label=CRITERIA[name]
-            )
-        axes.axvline(chosen, color="black", linestyle=":", label=f"chosen L = {chosen}")
-        axes.set(xlabel="number of patterns, L", ylabel="above the lowest (thousands)")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3 // len(groups))
+            style = {"color": colour, "marker": marker, "label": CRITERIA[name]}
+            axes.plot(table["n_patterns"], values[name], **style)
+        label = f"chosen L = {chosen}" if names == groups[0] else None
+        axes.axvline(chosen, color="black", linestyle=":", label=label)
+        axes.set(xlabel="number of patterns, L", ylabel=unit)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4 - len(groups))
 
 
 def comparison(figure: Figure, summary: pd.DataFrame) -> None:

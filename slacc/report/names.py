@@ -1,4 +1,4 @@
-"""How methods, representations and criteria are written for readers."""
+"""How methods, representations, criteria and judges are written for readers."""
 
 METHODS = {
     "raw": "Raw",
@@ -6,5 +6,22 @@ METHODS = {
     "slacc-paper": "SLACC paper",
     "slacc-pooled": "SLACC pooled",
 }
-REPRESENTATIONS = {"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm", "as-given": "As given"}
-CRITERIA = {"bic": "BIC", "ebic": "EBIC", "cv": "Cross-validation loss"}
+COMPARATORS = {"raw": "Raw", "combat": "ComBat", "covbat": "CovBat"}
+REPRESENTATIONS = {
+    "fisher-z": "Fisher z",
+    "matrix-log": "Matrix logarithm",
+    "spectral": "Spectral",
+    "as-given": "As given",
+    "counts": "Counts",
+}
+CRITERIA = {"bic": "BIC", "ebic": "EBIC", "cv": "Cross-validation loss", "stability": "Stability"}
+# Lower is better on each. An accuracy is that of a classifier which names the site.
+JUDGES = {
+    "mean_f": "site means",
+    "variance_f": "site variances",
+    "network_f": "network measures",
+    "site_accuracy": "edges",
+    "logarithm_accuracy": "logarithm",
+    "partial_accuracy": "partial correlations",
+    "spectrum_accuracy": "spectrum",
+}

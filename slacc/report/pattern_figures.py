@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.cluster.hierarchy import leaves_list, linkage
 
+from slacc.report.glass_brain import draw_regions
 from slacc.report.names import METHODS
-from slacc.report.style import fix_layout, shortened
+from slacc.report.style import shortened
 
 _DIVERGING = "RdBu_r"
 
@@ -44,34 +44,14 @@ def brain(
     figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame, affected: pd.DataFrame
 ) -> None:
     """The `affected` patterns' nonzero loadings, on a glass brain."""
-    from nilearn.plotting import plot_markers
-
     shown = patterns[[f"pattern_{number}" for number in affected.index]]
-    limit, positions = float(shown.abs().to_numpy().max()), regions[["x", "y", "z"]]
+    limit = float(shown.abs().to_numpy().max())
+    positions = regions.loc[shown.index, ["x", "y", "z"]].to_numpy(float)
     grid = figure.subplots(len(affected), squeeze=False)[:, 0]
     for axes, (number, tests) in zip(grid, affected.iterrows(), strict=True):
-        axes.set_title(f"Pattern {number}: F of site means {tests['training_f']:.1f} in training")
-    colours = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
-    figure.colorbar(colours, ax=grid, label="loading", shrink=0.6)
-    # nilearn adds axes of its own in these places, so the layout must be final first.
-    fix_layout(figure)
-    for axes, name in zip(grid, shown, strict=True):
-        weights = shown[name][(shown[name] != 0) & positions.notna().all(axis=1)]
-        if weights.empty:
-            axes.set_axis_off()
-            continue
-        plot_markers(
-            weights.to_numpy(),
-            positions.loc[weights.index].to_numpy(),
-            node_size=10 + 110 * weights.abs().to_numpy() / limit,
-            node_cmap=_DIVERGING,
-            node_vmin=-limit,
-            node_vmax=limit,
-            node_kwargs={"edgecolors": "black", "linewidths": 0.4},
-            alpha=0.9,
-            colorbar=False,
-            axes=axes,
-        )
+        axes.set_title(f"First split's fit, pattern {number}: site F {tests['training_f']:.1f}")
+        marks = draw_regions(axes, positions, shown[f"pattern_{number}"].to_numpy(), limit, 120)
+    figure.colorbar(marks, ax=grid, label="loading", shrink=0.6)
 
 
 def network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) -> None:

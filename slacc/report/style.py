@@ -41,13 +41,13 @@ def figure_files(stem: Path, height: float, title: str | None = None) -> Iterato
         if title:
             figure.suptitle(title, fontweight="bold")
         yield figure
-        fix_layout(figure)
+        _fix_layout(figure)
         for suffix, metadata in ((".pdf", {"CreationDate": None}), (".png", {})):
             with atomic(stem.with_suffix(suffix)) as partial:
                 figure.savefig(partial, metadata=metadata)
 
 
-def fix_layout(figure: Figure) -> None:
+def _fix_layout(figure: Figure) -> None:
     """Lay the figure out once and for all, since each save would otherwise draw it twice."""
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
