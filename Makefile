@@ -16,6 +16,7 @@ $(VENV)/installed: pyproject.toml envs/requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint envs/requirements.txt --editable '.[$(EXTRAS)]'
+	$(BIN)/python -m compileall -q slacc
 	@touch $@
 
 test: install

@@ -18,7 +18,9 @@ include: "workflow/rules/step.smk"
 include: "workflow/rules/sources.smk"
 include: "workflow/rules/cohort.smk"
 include: "workflow/rules/preparing.smk"
+include: "workflow/rules/selection.smk"
 include: "workflow/rules/fitting.smk"
+include: "workflow/rules/patterns.smk"
 include: "workflow/rules/evaluation.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/simulations.smk"
@@ -32,7 +34,8 @@ rule all:
     input:
         rules.report.output,
         rules.summarize.output,
-        expand(rules.harmonize_everyone.output, representation=REPRESENTATIONS),
+        for_each_representation(rules.harmonize_everyone.output),
+        for_each_representation(rules.fit_everyone.output.tables),
 
 
 onerror:

@@ -1,9 +1,11 @@
-# A synthetic cohort of 5 sites and 30 regions. It needs no network, and takes about a minute.
+# A synthetic cohort of 5 sites and 30 regions. It needs no network, and takes under two minutes.
 source: demo
 
 selection:
-  candidates: [6, 14, 24]
+  rule: stability
+  candidates: [3, 6, 14, 24]
+  halvings: 3
 
 evaluation:
-  splits: 3
+  splits: 8
   permutations: 1000

@@ -7,15 +7,23 @@ import pandas as pd
 from slacc.evaluation.differences import paired_differences
 from slacc.files import read_json
 from slacc.formats.result_tables import write_tsv
+from slacc.pipeline.stored import read_batches
 
 
 def summarize(
-    results: list[Path], summary: Path, differences: Path, splits: Path, fits: Path
+    results: list[Path],
+    judged: list[Path],
+    summary: Path,
+    differences: Path,
+    splits: Path,
+    fits: Path,
+    test_fraction: float,
 ) -> None:
-    records = [read_json(path) for path in results]
-    metrics = pd.concat([pd.DataFrame(record["metrics"]) for record in records], ignore_index=True)
+    records = read_batches(results)
+    tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
+    metrics = pd.concat(tables, ignore_index=True)
     write_tsv(metrics, summary)
-    write_tsv(paired_differences(metrics), differences)
+    write_tsv(paired_differences(metrics, test_fraction=test_fraction), differences)
     write_tsv(pd.DataFrame([record["fit"] for record in records]), fits)
     parts = {f"split_{record['fit']['split']}": record["held_out"] for record in records}
     table = pd.DataFrame(parts).map(lambda held_out: "held-out" if held_out else "training")

@@ -1,7 +1,7 @@
 """Check the workflow's config, and work out what follows from it. It must import quickly."""
 
 import difflib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,16 @@ from typing import Any
 import jsonschema
 import yaml
 
-from slacc.connectivity.conventions import AS_GIVEN, LOG_OFFSET, is_centered
+from slacc.connectivity.conventions import (
+    FISHER_Z,
+    LOG_OFFSET,
+    MATRIX_LOG,
+    OWN_REPRESENTATION,
+    SPECTRAL,
+    estimator_settings,
+    recommended,
+    space_of,
+)
 from slacc.errors import raise_together
 from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
 
@@ -59,8 +68,18 @@ class Config:
     @property
     def representations(self) -> list[str]:
         if self.kind in NOT_CORRELATIONS:
-            return [AS_GIVEN]
+            return [OWN_REPRESENTATION[self.kind]]
         return list(self["connectivity"]["representations"])
+
+    @property
+    def spaces(self) -> list[str]:
+        """Those in which patterns are fitted, and the paper's comparison is made."""
+        return list(dict.fromkeys(map(space_of, self.representations)))
+
+    @property
+    def lead(self) -> str:
+        """The representation that the report recommends, and whose stable patterns it shows."""
+        return recommended(self.representations)
 
     @property
     def splitting(self) -> dict[str, Any]:
@@ -104,29 +123,43 @@ class Config:
             and rule in (None, *option.metadata.get("needed_by", ()))
         }
 
-    def model(self, representation: str) -> dict[str, Any]:
-        """The estimator's parameters."""
+    def model(self, space: str) -> dict[str, Any]:
+        """The estimator's parameters, for modelled values."""
         center = self["model"]["center"]
-        center = is_centered(representation) if center is None else center
-        return {**self["model"], "center": center, "formula": self.formula}
+        center = estimator_settings(space)["center"] if center is None else center
+        missing = self.reading().get("missing", "error")
+        return {**self["model"], "center": center, "formula": self.formula, "missing": missing}
+
+    def final_model(self, representation: str) -> dict[str, Any]:
+        """Those of the model that writes the matrices."""
+        output = {key: self["output"][key] for key in ("harmonization", "reference_site")}
+        return estimator_settings(representation) | self.model(representation) | output
 
     def log_offset(self, representation: str) -> float:
         """The default elsewhere, so that editing it reruns the matrix logarithm alone."""
         offset = self["connectivity"]["log_offset"]
-        return float(offset) if representation == "matrix-log" else LOG_OFFSET
+        return float(offset) if representation == MATRIX_LOG else LOG_OFFSET
 
-    def fixed(self, representation: str) -> int | None:
+    def fixed(self, space: str) -> int | None:
         fixed = self["selection"]["fixed"] if self["selection"]["rule"] == "fixed" else None
-        return fixed.get(representation) if isinstance(fixed, dict) else fixed
+        if not isinstance(fixed, dict):
+            return fixed
+        return next((count for name, count in fixed.items() if space_of(name) == space), None)
 
-    def candidates(self, representation: str) -> list[int]:
-        fixed = self.fixed(representation)
+    def candidates(self, space: str) -> list[int]:
+        fixed = self.fixed(space)
         return sorted({*self["selection"]["candidates"], *([fixed] if fixed else [])})
 
     def batches(self, study: str) -> list[str]:
-        """Ranges of replicates, as "start-stop"."""
+        """Ranges of a simulation's replicates, as "start-stop"."""
         total, size = (self["simulations"][study][key] for key in ("replicates", "batch_size"))
         return [f"{start}-{min(start + size, total)}" for start in range(0, total, size)]
+
+    def jobs(self, numbers: Sequence[int], size: int = 1) -> list[str]:
+        """The tasks of each job, as "0+1+2". The demo's take less time than starting a job."""
+        size *= 4 if self.source == "demo" else 1
+        parts = (numbers[start : start + size] for start in range(0, len(numbers), size))
+        return ["+".join(map(str, part)) for part in parts]
 
     def _conflicts(self) -> Iterator[str]:
         selection = self["selection"]
@@ -140,8 +173,13 @@ class Config:
             yield "abide.input is image, which works with `atlas: ho` alone."
         if self.kind in NOT_CORRELATIONS and self["output"]["valid_correlation"]:
             yield f"output.valid_correlation needs correlations, but study.input is {self.kind}."
-        if selection["rule"] == "fixed" and not all(map(self.fixed, self.representations)):
+        if selection["rule"] == "fixed" and not all(map(self.fixed, self.spaces)):
             yield "selection.rule is fixed, so selection.fixed must give L for each representation."
+        counts = selection["fixed"] if isinstance(selection["fixed"], dict) else {}
+        if len({counts[name] for name in (FISHER_Z, SPECTRAL) if name in counts}) > 1:
+            yield "selection.fixed: spectral has the patterns of fisher-z, so give them one L."
+        if selection["rule"] == "stability" and not selection["halvings"]:
+            yield "selection.rule is stability, so selection.halvings must be 1 or more."
         if selection["rule"] != "fixed" and not selection["candidates"]:
             yield "selection.candidates is empty."
 

@@ -3,24 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from slacc.arrays import Floats
-from slacc.connectivity.edges import Layout
-from slacc.evaluation.comparison import compare, compare_shuffled
-from slacc.evaluation.f_tests import covariate_p_values, mean_f, null_level, variance_f
-from slacc.evaluation.hypotheses import Hypotheses
-from slacc.evaluation.mdmr import mdmr
-from slacc.evaluation.methods import Methods
+from slacc.evaluation.first_split import paper_tests_of
+from slacc.evaluation.held_out import as_modelled, as_written
 from slacc.evaluation.planted import planted_replicate
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.split import Split
 from slacc.files import write_json
 from slacc.formats.result_tables import write_tsv
-from slacc.model.estimator import SLACC
-from slacc.model.internals import site_free_scores
-from slacc.pipeline.fitting import chosen_model
-from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
+from slacc.pipeline.modelling import chosen_model, read_sample
+from slacc.pipeline.stored import read_cohort
 
 
 def evaluate_split(
@@ -30,28 +20,33 @@ def evaluate_split(
     result: Path,
     model: dict[str, Any],
     splitting: dict[str, Any],
-    representation: str,
-    split: int,
+    space: str,
+    numbers: list[int],
     shuffled: bool,
 ) -> None:
-    sample, template = read_sample(cohort, edges), chosen_model(choice, model)
-    held_out = held_out_of(sample, split, **splitting)
-    train, test = sample.rows(~held_out), sample.rows(held_out)
-    seed = int(np.random.default_rng([splitting["seed"], split, 1]).integers(2**31))
-    methods = Methods.fit(template, train)
-    tables = [compare(methods, test, seed)]
-    if shuffled:
-        tables.append(compare_shuffled(template, train, test, seed))
-    for table in tables:
-        table.insert(0, "representation", representation)
-        table.insert(2, "split", split)
-    fit = {"representation": representation, "split": split, "converged": methods.model.converged_}
-    record = {
-        "metrics": pd.concat(tables).to_dict("list"),
-        "fit": fit | {"n_patterns": template.n_patterns, "n_iter": methods.model.n_iter_},
-        "held_out": dict(zip(sample.covariates.index, held_out.tolist(), strict=True)),
-    }
-    write_json(record, result)
+    sample, records = read_sample(cohort, edges), []
+    for split in (Split(number, **splitting) for number in numbers):
+        metrics, fit = as_modelled(split, sample, space, chosen_model(choice, model), shuffled)
+        held_out = dict(zip(sample.covariates.index, split.held_out(sample).tolist(), strict=True))
+        records.append({"metrics": metrics.to_dict("list"), "fit": fit, "held_out": held_out})
+    write_json(records, result)
+
+
+def judge_split(
+    cohort: Path,
+    matrices: Path,
+    choices: list[Path],
+    result: Path,
+    models: dict[str, dict[str, Any]],
+    splitting: dict[str, Any],
+    numbers: list[int],
+    valid_correlation: bool,
+) -> None:
+    """`choices` and `models` have an entry for each representation."""
+    templates = dict(zip(models, map(chosen_model, choices, models.values()), strict=True))
+    study, splits = read_sample(cohort, matrices), (Split(k, **splitting) for k in numbers)
+    tables = (as_written(split, study, templates, valid_correlation) for split in splits)
+    write_json([{"metrics": table.to_dict("list")} for table in tables], result)
 
 
 def paper_tests(
@@ -66,31 +61,13 @@ def paper_tests(
     splitting: dict[str, Any],
     permutations: int,
 ) -> None:
-    """Section 4.2's tests in full, on the first split."""
-    sample, regions = read_sample(cohort, edges), np.array(read_cohort(cohort).regions.kept)
-    held_out = held_out_of(sample, 0, **splitting)
-    parts = {"training": sample.rows(~held_out), "held-out": sample.rows(held_out)}
-    methods = Methods.fit(chosen_model(choice, model), parts["training"])
-    rows, columns = Layout(len(regions)).pairs
-    by_edge, by_pattern, by_term = [], [], []
-    for subjects, part in parts.items():
-        hypotheses = Hypotheses.of(part.sites, part.covariates, methods.design)
-        for method, harmonize in methods.harmonizers.items():
-            values, labels = harmonize(part), {"subjects": subjects, "method": method}
-            p_values = {f"p:{t}": p for t, p in covariate_p_values(values, hypotheses).items()}
-            names = {"region_1": regions[rows], "region_2": regions[columns]}
-            by_edge.append(pd.DataFrame(labels | names | _f_tests(values, part) | p_values))
-            scores = _scores(methods.model, method, values, part)
-            numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
-            by_pattern.append(pd.DataFrame(labels | numbers | _f_tests(scores, part)))
-            if subjects == "held-out":
-                table = mdmr(values, hypotheses, permutations, splitting["seed"]).reset_index()
-                by_term.append(table.assign(method=method)[["method", *table.columns]])
-    write_tsv(pd.concat(by_edge), edge_tests)
-    write_tsv(pd.concat(by_pattern), latent_tests)
-    write_tsv(pd.concat(by_term), mdmr_tests)
-    loadings = pd.DataFrame(methods.model.patterns_, pd.Index(regions, name="region"))
-    write_tsv(loadings.rename(columns=lambda i: f"pattern_{i + 1}").reset_index(), patterns)
+    sample, regions = read_sample(cohort, edges), read_cohort(cohort).regions.kept
+    template, split = chosen_model(choice, model), Split(0, **splitting)
+    tests = paper_tests_of(sample, regions, template, split, permutations)
+    write_tsv(tests.edges, edge_tests)
+    write_tsv(tests.latent, latent_tests)
+    write_tsv(tests.mdmr, mdmr_tests)
+    write_tsv(tests.patterns, patterns)
 
 
 def plant_effect(
@@ -104,14 +81,3 @@ def plant_effect(
 ) -> None:
     template, sample = chosen_model(choice, model), read_sample(cohort, edges)
     write_json(planted_replicate(template, sample, [seed, replicate]).to_dict("list"), result)
-
-
-def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:
-    return {"mean_f": mean_f(values, part.sites), "variance_f": variance_f(values, part.sites)}
-
-
-def _scores(model: SLACC, method: str, harmonized: Floats, part: Sample) -> Floats:
-    """Before: the fitted model's scores. After: those of the site-free model (section 4.2)."""
-    if method == "raw":
-        return model.latent_scores(**part.arguments)
-    return site_free_scores(model, harmonized, part.sites, part.covariates)

@@ -1,123 +1,91 @@
-"""Steps that choose the number of patterns, fit everyone and write their harmonized matrices."""
+"""Steps that fit everyone, and write their harmonized matrices."""
 
-import warnings
+import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from slacc.connectivity.edges import Layout
-from slacc.errors import InputError
-from slacc.evaluation.sample import Sample
 from slacc.files import read_json, write_json
-from slacc.formats.result_tables import write_tsv
-from slacc.harmonizing.harmonizer import Harmonizer
-from slacc.harmonizing.output import writing
+from slacc.harmonizing.harmonizer import Harmonizer, fit_model
+from slacc.harmonizing.output import Folder, file_names, labels_of, writing
+from slacc.harmonizing.pattern_tables import model_tables, write_tables
 from slacc.harmonizing.provenance import Provenance
-from slacc.model.estimator import SLACC, load
-from slacc.model.internals import modelled
-from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss
-from slacc.model.splits import site_folds
-from slacc.pipeline.stored import held_out_of, read_cohort, read_sample
-from slacc.study.packed import PackedStudy
+from slacc.model.estimator import load
+from slacc.pipeline.modelling import chosen_model, read_sample
+from slacc.pipeline.stored import read_packed
+from slacc.warning_log import read_warnings
 
-
-def fit_candidate(
-    cohort: Path,
-    edges: Path,
-    result: Path,
-    n_patterns: int,
-    model: dict[str, Any],
-    splitting: dict[str, Any],
-) -> None:
-    """Fit the first split's training subjects. A candidate that is too large gives no result."""
-    train, row = _training(cohort, edges, n_patterns, splitting), None
-    if train is not None:
-        row = measure_fit(SLACC(n_patterns, **model), modelled(SLACC(), **train.arguments))
-    write_json(row, result)
-
-
-def validate_candidate(
-    cohort: Path,
-    edges: Path,
-    result: Path,
-    n_patterns: int,
-    model: dict[str, Any],
-    splitting: dict[str, Any],
-    fold: int,
-    folds: int,
-) -> None:
-    train, row = _training(cohort, edges, n_patterns, splitting), None
-    if train is not None:
-        held_out = site_folds(train.sites, train.covariates, folds, splitting["seed"]) == fold
-        inputs = modelled(SLACC(), **train.arguments)
-        row = {
-            "n_patterns": n_patterns,
-            "cv": validation_loss(SLACC(n_patterns, **model), inputs, held_out),
-        }
-    write_json(row, result)
-
-
-def select(
-    candidates: list[Path],
-    table: Path,
-    choice: Path,
-    rule: str,
-    gamma: float,
-    fixed: int | None,
-    folds: list[Path] | None = None,
-) -> None:
-    fits = [fit for fit in map(read_json, candidates) if fit]
-    if not fits or fixed not in (None, *(fit["n_patterns"] for fit in fits)):
-        setting = "selection.candidates" if fixed is None else "selection.fixed"
-        raise InputError(f"The number of patterns must be below that of regions. Lower {setting}.")
-    rows = criteria_table(fits, gamma)
-    if folds:
-        losses = pd.DataFrame([row for row in map(read_json, folds) if row])
-        rows["cv"] = losses.groupby("n_patterns")["cv"].mean()
-    chosen = int(rows[rule].idxmin()) if fixed is None else fixed
-    warning = edge_warning(chosen, rows.index.tolist()) if fixed is None else None
-    if warning:
-        warnings.warn(warning, stacklevel=1)
-    write_tsv(rows.assign(selected=rows.index == chosen).reset_index(), table)
-    write_json({"n_patterns": chosen, "rule": rule, "warning": warning}, choice)
+_MOVED = "moved.json"
 
 
 def fit_everyone(
     cohort: Path,
+    matrices: Path,
     edges: Path,
     choice: Path,
     fitted: Path,
+    tables: list[Path],
     model: dict[str, Any],
     representation: str,
     log_offset: float,
 ) -> None:
-    described, sample = read_cohort(cohort), read_sample(cohort, edges)
-    estimator = chosen_model(choice, model).fit(**sample.arguments)
-    Provenance(described.kind, representation, log_offset, described.regions).record_in(estimator)
+    study, template = read_packed(cohort, matrices), chosen_model(choice, model)
+    labels = labels_of(study.roster.included)
+    estimator = fit_model(template, study.packed, labels, representation, log_offset)
+    Provenance(study.kind, representation, log_offset, study.regions).record_in(estimator)
     estimator.save(fitted)
+    inputs, roster = read_sample(cohort, edges).inputs(), study.roster.included
+    write_tables(model_tables(estimator, inputs, roster, study.regions.kept), tables[0].parent)
+
+
+def write_shard(
+    cohort: Path,
+    matrices: Path,
+    fitted: Path,
+    folder: Path,
+    output: dict[str, Any],
+    number: int,
+    shards: int,
+) -> None:
+    study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
+    names = file_names(study.roster.included, output["format"])
+    rows = slice(number * len(names) // shards, (number + 1) * len(names) // shards)
+    folder.mkdir(parents=True, exist_ok=True)
+    moved = Folder(folder, harmonizer, study, names).write_matrices(rows=rows)
+    write_json(dict(zip(names[rows], moved.tolist(), strict=True)), folder / _MOVED)
 
 
 def harmonize_everyone(
-    cohort: Path, matrices: Path, edges: Path, fitted: Path, folder: Path, valid_correlation: bool
+    cohort: Path,
+    matrices: Path,
+    fitted: Path,
+    said: list[Path],
+    folder: Path,
+    output: dict[str, Any],
+    shards: list[Path] | None = None,
 ) -> None:
-    model, described = load(fitted), read_cohort(cohort)
-    known = Provenance.of(model)
-    harmonizer = Harmonizer(model, str(known.representation), known.log_offset, valid_correlation)
-    study = PackedStudy(described.roster, described.kind, described.regions, np.load(matrices))
-    with writing(harmonizer, study, folder, "tsv") as staged:
-        staged.write_matrices()
+    """Gather the `shards`, or for a small study write the matrices here."""
+    study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
+    with writing(harmonizer, study, folder, output["format"], read_warnings(said)) as staged:
+        if shards:
+            staged.moved = np.concatenate([_take_over(shard, staged.path) for shard in shards])
+        else:
+            staged.write_matrices()
 
 
-def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
-    return SLACC(read_json(choice)["n_patterns"], **model)
+def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
+    known = Provenance.of(model := load(fitted))
+    settings = str(known.representation), known.log_offset, output["valid_correlation"]
+    return Harmonizer.of(model, *settings)
 
 
-def _training(
-    cohort: Path, edges: Path, n_patterns: int, splitting: dict[str, Any]
-) -> Sample | None:
-    sample = read_sample(cohort, edges)
-    if n_patterns >= Layout.of_edges(sample.edges.shape[1]).n_regions:
-        return None
-    return sample.rows(~held_out_of(sample, 0, **splitting))
+def _take_over(shard: Path, folder: Path) -> list[float]:
+    """The shard stays whole, for a retry."""
+    moved = read_json(shard / _MOVED)
+    for name in moved:
+        try:
+            (folder / name).hardlink_to(shard / name)
+        except OSError:  # some file systems have no links
+            shutil.copyfile(shard / name, folder / name)
+    return list(moved.values())

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Flags
-from slacc.evaluation.sample import Sample
+from slacc.arrays import Floats
 from slacc.files import read_json
-from slacc.harmonizing.output import labels_of
 from slacc.study.matching import RegionSet
+from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
 
 
@@ -25,11 +25,15 @@ def read_cohort(path: Path) -> Cohort:
     return Cohort(Roster.from_json(saved), saved["kind"], RegionSet(**saved["regions"]))
 
 
-def read_sample(cohort: Path, edges: Path) -> Sample:
-    roster = read_cohort(cohort).roster.included
-    return Sample(np.asarray(np.load(edges, mmap_mode="r")), **labels_of(roster))
+def read_packed(cohort: Path, matrices: Path) -> PackedStudy:
+    described = read_cohort(cohort)
+    return PackedStudy(described.roster, described.kind, described.regions, mapped(matrices))
 
 
-def held_out_of(sample: Sample, split: int, test_fraction: float, seed: int) -> Flags:
-    """Split number `split`. Every step that needs it draws the same one."""
-    return sample.held_out(test_fraction, [seed, split])
+def read_batches(paths: list[Path]) -> list[Any]:
+    """The result of each task, from jobs that ran one or more."""
+    return [record for path in paths for record in read_json(path)]
+
+
+def mapped(path: Path) -> Floats:
+    return np.asarray(np.load(path, mmap_mode="r"))

@@ -7,27 +7,43 @@ use rule step as evaluate_split with:
         edges=rules.connectivity.output.edges,
         choice=rules.select.output.choice,
     output:
-        result=f"{WORK}/{{representation}}/splits/{{number}}.json",
+        result=f"{WORK}/{{space}}/splits/{{tasks}}.json",
     log:
-        f"{LOGS}/evaluate_split/{{representation}}-{{number}}.log",
+        f"{LOGS}/evaluate_split/{{space}}-{{tasks}}.log",
     resources:
-        mem_mb=memory(700, 12),
+        mem_mb=memory(700, 16, held),
         runtime=minutes(10, 60),
     params:
         model=model_settings,
         splitting=CONFIG.splitting,
-        representation="{representation}",
-        split=integer("number"),
+        space="{space}",
+        numbers=tasks,
         shuffled=CONFIG["evaluation"]["shuffled"],
+
+
+use rule step as judge_split with:
+    input:
+        cohort=rules.cohort.output.cohort,
+        matrices=rules.cohort.output.matrices,
+        choices=expand(rules.select.output.choice, space=list(map(space_of, REPRESENTATIONS))),
+    output:
+        result=f"{WORK}/judged/{{tasks}}.json",
+    log:
+        f"{LOGS}/judge_split/{{tasks}}.log",
+    resources:
+        mem_mb=memory(700, 16, held),
+        runtime=minutes(10, 120),
+    params:
+        models=verbatim({name: CONFIG.final_model(name) for name in REPRESENTATIONS}),
+        splitting=CONFIG.splitting,
+        numbers=tasks,
+        valid_correlation=CONFIG["output"]["valid_correlation"],
 
 
 use rule step as summarize with:
     input:
-        results=expand(
-            rules.evaluate_split.output.result,
-            representation=REPRESENTATIONS,
-            number=range(CONFIG["evaluation"]["splits"]),
-        ),
+        results=expand(rules.evaluate_split.output.result, space=SPACES, tasks=SPLITS),
+        judged=expand(rules.judge_split.output.result, tasks=SPLITS),
     output:
         summary=f"{RESULTS}/summary.tsv",
         differences=f"{RESULTS}/differences.tsv",
@@ -39,6 +55,8 @@ use rule step as summarize with:
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
+    params:
+        test_fraction=CONFIG["evaluation"]["test_fraction"],
 
 
 use rule step as paper_tests with:
@@ -47,14 +65,14 @@ use rule step as paper_tests with:
         edges=rules.connectivity.output.edges,
         choice=rules.select.output.choice,
     output:
-        edge_tests=f"{RESULTS}/tests/{{representation}}/edges.tsv",
-        latent_tests=f"{RESULTS}/tests/{{representation}}/latent.tsv",
-        mdmr_tests=f"{RESULTS}/tests/{{representation}}/mdmr.tsv",
-        patterns=f"{RESULTS}/tests/{{representation}}/patterns.tsv",
+        edge_tests=f"{RESULTS}/tests/{{space}}/edges.tsv",
+        latent_tests=f"{RESULTS}/tests/{{space}}/latent.tsv",
+        mdmr_tests=f"{RESULTS}/tests/{{space}}/mdmr.tsv",
+        patterns=f"{RESULTS}/tests/{{space}}/patterns.tsv",
     log:
-        f"{LOGS}/paper_tests/{{representation}}.log",
+        f"{LOGS}/paper_tests/{{space}}.log",
     resources:
-        mem_mb=memory(700, 14),
+        mem_mb=memory(700, 16, held),
         runtime=minutes(10, 60),
     params:
         model=model_settings,
@@ -68,11 +86,11 @@ use rule step as plant_effect with:
         edges=rules.connectivity.output.edges,
         choice=rules.select.output.choice,
     output:
-        result=f"{WORK}/{{representation}}/planted/{{number}}.json",
+        result=f"{WORK}/{{space}}/planted/{{number}}.json",
     log:
-        f"{LOGS}/plant_effect/{{representation}}-{{number}}.log",
+        f"{LOGS}/plant_effect/{{space}}-{{number}}.log",
     resources:
-        mem_mb=memory(700, 16),
+        mem_mb=memory(700, 18, held),
         runtime=minutes(10, 60),
     params:
         model=model_settings,
@@ -88,9 +106,9 @@ use rule step as summarize_planted with:
             allow_missing=True,
         ),
     output:
-        table=f"{RESULTS}/planted/{{representation}}.tsv",
+        table=f"{RESULTS}/planted/{{space}}.tsv",
     log:
-        f"{LOGS}/summarize_planted/{{representation}}.log",
+        f"{LOGS}/summarize_planted/{{space}}.log",
     localrule: True
     resources:
         mem_mb=memory(600),
@@ -99,5 +117,5 @@ use rule step as summarize_planted with:
 
 rule planted:
     input:
-        for_each_representation(rules.summarize_planted.output.table),
+        for_each_space(rules.summarize_planted.output.table),
     localrule: True

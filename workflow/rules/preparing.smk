@@ -1,17 +1,38 @@
 # Check the study, and compute the edges that are modelled.
 
 
+use rule step as check with:
+    input:
+        cohort=rules.cohort.output.cohort,
+        matrices=rules.cohort.output.matrices,
+        said=[rules.roster.output.warnings, rules.cohort.output.warnings],
+    output:
+        warnings=f"{WORK}/warnings/check.txt",
+    log:
+        f"{LOGS}/check.log",
+    resources:
+        mem_mb=memory(600, 3, held),
+        runtime=minutes(5, 5),
+    params:
+        formula=verbatim(CONFIG.formula),
+        table=verbatim(None if CONFIG.source == "abide" else TABLE),
+        reading=verbatim(CONFIG.reading("roster")),
+        strict=CONFIG["strict"],
+
+
 use rule step as connectivity with:
     input:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
+        # No fit starts before the check has passed, and none is repeated because of it.
+        also_checked=ancient(f"{WORK}/warnings/check.txt"),
     output:
-        edges=f"{WORK}/{{representation}}/edges.npy",
+        edges=f"{WORK}/{{space}}/edges.npy",
     log:
-        f"{LOGS}/connectivity/{{representation}}.log",
+        f"{LOGS}/connectivity/{{space}}.log",
     resources:
-        mem_mb=memory(400, 2.5),
+        mem_mb=memory(500, 3, held),
         runtime=minutes(5, 10),
     params:
-        representation="{representation}",
-        log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
+        space="{space}",
+        log_offset=lambda wildcards: CONFIG.log_offset(wildcards.space),

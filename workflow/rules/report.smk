@@ -6,25 +6,23 @@ use rule step as figures with:
         regions=rules.regions.output.regions,
         summary=rules.summarize.output.summary,
         selection=rules.select.output.table,
-        edge_tests=rules.paper_tests.output.edge_tests,
-        latent_tests=rules.paper_tests.output.latent_tests,
-        patterns=rules.paper_tests.output.patterns,
+        tests=list(rules.paper_tests.output),
     output:
         folder=report(
-            directory(f"{RESULTS}/figures/{{representation}}"),
+            directory(f"{RESULTS}/figures/{{space}}"),
             patterns=["{figure}.png"],
             caption="../report/figure.rst",
             category="Figures",
-            subcategory="{representation}",
+            subcategory="{space}",
             labels={"figure": "{figure}"},
         ),
     log:
-        f"{LOGS}/figures/{{representation}}.log",
+        f"{LOGS}/figures/{{space}}.log",
     resources:
         mem_mb=memory(1000, 10),
         runtime=minutes(15),
     params:
-        representation="{representation}",
+        space="{space}",
         synthetic=CONFIG.source == "demo",
 
 
@@ -35,22 +33,27 @@ use rule step as report with:
         summary=rules.summarize.output.summary,
         differences=rules.summarize.output.differences,
         fits=rules.summarize.output.fits,
-        splits=rules.summarize.output.splits,
-        choices=for_each_representation(rules.select.output.choice),
-        selections=for_each_representation(rules.select.output.table),
-        mdmr_tests=for_each_representation(rules.paper_tests.output.mdmr_tests),
-        latent_tests=for_each_representation(rules.paper_tests.output.latent_tests),
-        patterns=for_each_representation(rules.paper_tests.output.patterns),
-        figures=for_each_representation(rules.figures.output.folder),
+        said=[
+            rules.check.output.warnings,
+            *for_each_representation(rules.fit_everyone.output.warnings),
+        ],
         models=for_each_representation(rules.fit_everyone.output.fitted),
         harmonized=for_each_representation(rules.harmonize_everyone.output.folder),
+        stable=rules.consensus.output.tables,
+        choices=for_each_space(rules.select.output.choice),
+        selections=for_each_space(rules.select.output.table),
+        mdmr_tests=for_each_space(rules.paper_tests.output.mdmr_tests),
+        patterns=for_each_space(rules.paper_tests.output.patterns),
+        figures=for_each_space(rules.figures.output.folder),
     output:
         page=report(f"{RESULTS}/report.html", category="Report"),
         resolved=f"{RESULTS}/config.yaml",
+        kept=f"{RESULTS}/warnings.txt",
+        pictures=directory(f"{RESULTS}/figures/stable"),
     log:
         f"{LOGS}/report.log",
     resources:
-        mem_mb=memory(1000),
+        mem_mb=memory(1000, 3),
         runtime=minutes(10),
     params:
         settings=verbatim(CONFIG.resolved),

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from slacc.files import read_json
+from slacc.storage import LARGE
 
 
 def _megabytes(paths):
@@ -13,6 +14,12 @@ def _megabytes(paths):
 
 def all_inputs(wildcards, input):
     return _megabytes(input)
+
+
+def held(wildcards, input):
+    """Beyond the size at which arrays stay on disk, only what a job keeps for each scan grows."""
+    size = _megabytes(input)
+    return min(size, LARGE / 1e6 + size / 50)
 
 
 def listed_files(wildcards, input):

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 from slacc import __version__
+from slacc.connectivity.conventions import space_of
 from slacc.errors import InputError
 from slacc.pipeline.config import Config, with_defaults
 from slacc.pipeline.job import errors_since
@@ -24,6 +25,10 @@ RESULTS = f"results/{CONFIG.name}"
 WORK = f"{RESULTS}/work"
 LOGS = f"{RESULTS}/logs"
 REPRESENTATIONS = CONFIG.representations
+SPACES = CONFIG.spaces
+SPLITS = CONFIG.jobs(range(CONFIG["evaluation"]["splits"]))
+TABLES = ["patterns", "scores", "associations"]
+WRITING = {key: CONFIG["output"][key] for key in ("format", "valid_correlation")}
 TABLE = (
     f"{RESULTS}/synthetic-data/subjects.tsv"
     if CONFIG.source == "demo"
@@ -33,11 +38,13 @@ STARTED = time.time()
 
 
 wildcard_constraints:
-    representation="fisher-z|matrix-log|as-given",
+    representation="fisher-z|matrix-log|spectral|as-given|counts",
+    space="fisher-z|matrix-log|as-given|counts",
     study="estimation|selection|initialization",
     subject=r"[^/]+",
     n_patterns=r"\d+",
     number=r"\d+",
+    tasks=r"\d+(\+\d+)*",
     start=r"\d+",
     stop=r"\d+",
 
@@ -51,13 +58,22 @@ def integer(wildcard):
     return lambda wildcards: int(wildcards[wildcard])
 
 
+def tasks(wildcards):
+    return [int(number) for number in wildcards.tasks.split("+")]
+
+
 def model_settings(wildcards):
-    return CONFIG.model(wildcards.representation)
+    return CONFIG.model(wildcards.space)
 
 
-def final_model_settings(wildcards):
-    output = {key: CONFIG["output"][key] for key in ("harmonization", "reference_site")}
-    return model_settings(wildcards) | output
+def in_its_space(file):
+    """A representation's file, where spectral shares that of Fisher z."""
+    return lambda wildcards: expand(file, space=space_of(wildcards.representation))[0]
+
+
+def written_shards(wildcards):
+    numbers = range(PLAN.shards) if PLAN.shards > 1 else []
+    return expand(rules.write_shard.output.folder, number=numbers, **wildcards)
 
 
 def roster_settings():
@@ -103,15 +119,15 @@ def region_sources(wildcards):
 
 
 def candidate_fits(wildcards):
-    counts = CONFIG.candidates(wildcards.representation)
-    return expand(rules.fit_candidate.output.result, n_patterns=counts, **wildcards)
+    jobs = CONFIG.jobs(CONFIG.candidates(wildcards.space))
+    return expand(rules.fit_candidate.output.result, tasks=jobs, **wildcards)
 
 
 def candidate_folds(wildcards):
     folds = CONFIG["selection"]["folds"] if CONFIG["selection"]["rule"] == "cv" else 0
     return expand(
         rules.validate_candidate.output.result,
-        n_patterns=CONFIG.candidates(wildcards.representation),
+        n_patterns=CONFIG.candidates(wildcards.space),
         number=range(folds),
         **wildcards,
     )
@@ -125,6 +141,10 @@ def simulation_batches(wildcards):
 
 def for_each_representation(files):
     return expand(files, representation=REPRESENTATIONS)
+
+
+def for_each_space(files):
+    return expand(files, space=SPACES)
 
 
 def show_errors():
