@@ -39,7 +39,9 @@ def read(path: Path, hints: Hints) -> Record:
         axes = [image.header.get_axis(i) for i in range(image.ndim)]
         values = image.get_fdata()
     kinds = [type(axis).__name__.removesuffix("Axis") for axis in axes]
-    names = [[*map(region_name, a.name)] for a in axes if isinstance(a, cifti2.ParcelsAxis)]
+    names = [
+        [*map(region_name, a.name.tolist())] for a in axes if isinstance(a, cifti2.ParcelsAxis)
+    ]
     if kinds == ["Parcels", "Parcels"]:
         kind = "fisher-z" if has_capped_diagonal(values) else None
         return Record(values, names[1], names[0], kind)

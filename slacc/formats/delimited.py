@@ -4,7 +4,7 @@ import re
 from itertools import chain, islice
 from pathlib import Path
 
-from slacc.formats import afni, edge_list, giga_connectome, grid, wide_table
+from slacc.formats import afni, edge_list, giga_connectome, grid, plain_grid, wide_table
 from slacc.formats.record import Hints, Record
 from slacc.formats.text.number_parsing import is_numeric
 from slacc.formats.text.splitting import each_row, read_text, separator_of
@@ -25,7 +25,10 @@ def _read(path: Path, hints: Hints) -> Record:
     if isinstance(content, str):
         if afni.claims(path, content):
             return afni.read(path, content, hints)
-        rows = each_row(content, separator_of(content, _count_numbers))
+        separator = separator_of(content, _count_numbers)
+        if not hints.stack and (record := plain_grid.read(content, separator)):
+            return record
+        rows = each_row(content, separator)
     else:
         rows = iter(content)
     top = list(islice(rows, 8))

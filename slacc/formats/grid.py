@@ -20,19 +20,27 @@ def read(rows: Rows, vector: bool = False) -> Record:
     """With `vector`, one row of numbers will do."""
     if vector and len(rows) == 1:
         return Record(numbers(rows, None)[0])
-    rows = _rectangle(rows)
+    rows = rectangle(rows)
     first, body = rows[0], rows[1:]
-    side = [row[0] for row in body]
-    has_header = is_header(first, body)
-    has_side = (
-        _are_labels(side)
-        or (has_header and is_corner(first[0]))
-        or (has_header and side == first[1:])
-    )
+    has_header, has_side = labelling(first, body, [row[0] for row in body])
     data = body if has_header else rows
     columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
     labels = [region_name(row[0]) for row in data] if has_side else None
     return Record(numbers([row[has_side:] for row in data], columns), columns, labels)
+
+
+def labelling(first: list[str], body: Rows, side: list[str]) -> tuple[bool, bool]:
+    """Whether the first row holds labels, and the first column. Five rows of `body` will do."""
+    has_header = is_header(first, body)
+    return has_header, _are_labels(side) or (
+        has_header and (is_corner(first[0]) or side == first[1:])
+    )
+
+
+def is_plain(top: Rows) -> bool:
+    """Whether these first rows rule out a title, a margin and labels at the end."""
+    fitted, last = rectangle(top), top[1][-1]
+    return fitted[1:] == top[1:] and bool(top[1][0] and last) and last != top[0][0]
 
 
 def is_header(first: list[str], body: Rows) -> bool:
@@ -50,7 +58,7 @@ def without_titles(rows: Rows) -> Rows:
     return rows[start:]
 
 
-def _rectangle(rows: Rows) -> Rows:
+def rectangle(rows: Rows) -> Rows:
     """Drop titles, comments and empty margins, and see that the rest has one width."""
     rows = without_titles(rows)
     while len(rows) > 1 and is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -62,9 +63,10 @@ def role_of(name: str, hints: Hints) -> str | None:
     return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(name)), None)
 
 
-def region_name(label: object) -> str:
+@lru_cache(2**14)  # every file has the same ones
+def region_name(label: str) -> str:
     """Without the # that C-PAC puts before a label."""
-    return unescape(str(label)).lstrip("#").strip()
+    return unescape(label).lstrip("#").strip()
 
 
 def has_capped_diagonal(matrix: Floats) -> bool:

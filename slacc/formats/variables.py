@@ -72,7 +72,7 @@ def _as_text(array: Any) -> list[str] | None:
     items = [np.squeeze(item) for item in array]
     if any(item.size > 1 for item in items):
         return None
-    return [region_name(item.astype(str)) for item in items]
+    return [region_name(str(item.astype(str))) for item in items]
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from slacc.formats.text.workbook import Rows, read_sheets
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40
+_SAMPLE_CHARACTERS = 2**15  # fewer lines will do where they are long
 
 Score = Callable[[Rows], float]  # of a file's first rows: how well they were split
 
@@ -37,7 +38,13 @@ def read_text(
 
 
 def separator_of(text: str, score: Score) -> str:
-    sample = "\n".join(text.lstrip("\n").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
+    end = 0
+    text = text.lstrip("\n")
+    for line in range(_SAMPLE_LINES):
+        end = text.find("\n", end) + 1 or len(text)
+        if end > _SAMPLE_CHARACTERS and line >= 7:
+            break
+    sample = text[:end]
     present = [separator for separator in _SEPARATORS if separator in sample] or ["\t"]
 
     def merit(separator: str) -> float:
