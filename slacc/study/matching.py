@@ -32,7 +32,7 @@ class RegionSet:
         names = list(layouts.most_common(1)[0][0]) if layouts else counting(count, 1)
         if options.missing == "keep" and layouts:
             names = _widened(layouts)
-        dropped = [region_name(name) for name in options.drop_regions]
+        dropped = [region_name(str(name)) for name in options.drop_regions]
         ids: list[str] = []
         if options.region_names:
             with naming(options.region_names):
@@ -67,6 +67,9 @@ class RegionSet:
     def places(self, scan: Scan, orders_differ: bool) -> Integers:
         """Where each kept region stands in the scan, or -1."""
         count, names = len(scan.silent), scan.regions
+        usual = names == self.in_files or (names is None and not orders_differ)
+        if usual and count == len(self.in_files) and not self.dropped:
+            return np.arange(count)
         if names is None or not self.named:
             if orders_differ:
                 raise InputError(

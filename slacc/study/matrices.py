@@ -6,7 +6,7 @@ from slacc.arrays import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING
 from slacc.errors import InputError, listed, warn
-from slacc.formats.record import Record, has_capped_diagonal
+from slacc.formats.record import Record, counting, has_capped_diagonal
 from slacc.formats.text.number_parsing import is_numeric
 from slacc.study.options import NOT_CORRELATIONS
 
@@ -17,20 +17,18 @@ def has_text(labels: list[str] | None) -> bool:
 
 def checked(matrix: Floats, regions: list[str] | None, kind: str) -> tuple[Floats, Flags]:
     """The matrix as a `Scan` holds it, and which regions are silent."""
-    diagonal, off = matrix.diagonal().copy(), ~np.eye(len(matrix), dtype=bool)
-    empty = (np.isnan(matrix) | (matrix == 0)) | ~off
-    lower = np.tri(len(matrix), k=-1, dtype=bool)
-    for half in (lower, lower.T):
-        if empty[half].all() and not empty[half.T].all():
-            matrix = np.where(half, matrix.T, matrix)
-    # A count of streamlines may well be zero, but a whole row of correlations may not.
-    absent = np.isnan(matrix) if kind in NOT_CORRELATIONS else np.isnan(matrix) | (matrix == 0)
-    silent = np.asarray((absent & absent.T | ~off).all(axis=0))
-    matrix = np.where(off & ~silent & ~silent[:, None], matrix, 0)
-    known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
-    if problem := matrix_problem(known, regions or [str(i + 1) for i in range(len(matrix))]):
-        raise InputError(f"it {problem}")
-    matrix = (matrix + matrix.T) / 2
+    diagonal, matrix = matrix.diagonal().copy(), matrix.copy()
+    np.fill_diagonal(matrix, 0)
+    known, silent = matrix, np.zeros(len(matrix), bool)
+    # Nearly every matrix is whole, and then it needs few passes.
+    whole = np.isfinite(matrix).all() and matrix[0, 1:].all() and matrix[1:, 0].all()
+    if not whole or len(matrix) < 2:
+        matrix, silent = _mended(matrix, kind)
+        known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
+    if not (whole and np.array_equal(matrix, matrix.T)):
+        if problem := matrix_problem(known, regions or counting(len(matrix), 1)):
+            raise InputError(f"it {problem}")
+        matrix = (matrix + matrix.T) / 2
     if kind == "counts" and (least := np.nanmin([known.min(), *diagonal])) < 0:
         raise InputError(
             f"it has the negative value {least:.3g}, so it does not hold counts; "
@@ -42,10 +40,26 @@ def checked(matrix: Floats, regions: list[str] | None, kind: str) -> tuple[Float
     if kind == "correlation":
         _check_correlation(known, diagonal)
     else:
-        if not has_capped_diagonal(known + np.diag(diagonal)):
-            _check_fisher_z(known[lower & (known != 0)])
+        if max(known.max(), -known.min()) > 2.5 and not has_capped_diagonal(
+            known + np.diag(diagonal)
+        ):
+            _check_fisher_z(known[known != 0])
         matrix = np.tanh(matrix)
-    return matrix + np.eye(len(matrix)), silent
+    np.fill_diagonal(matrix, 1)
+    return matrix, silent
+
+
+def _mended(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
+    """With a lone triangle mirrored and the silent regions at zero, and which those are."""
+    off, lower = ~np.eye(len(matrix), dtype=bool), np.tri(len(matrix), k=-1, dtype=bool)
+    empty = np.isnan(matrix) | (matrix == 0)
+    for half in (lower, lower.T):
+        if empty[half].all() and not empty[half.T].all():
+            matrix = np.where(half, matrix.T, matrix)
+    # A count of streamlines may well be zero, but a whole row of correlations may not.
+    absent = np.isnan(matrix) if kind in NOT_CORRELATIONS else np.isnan(matrix) | (matrix == 0)
+    silent = np.asarray((absent & absent.T | ~off).all(axis=0))
+    return np.where(~silent & ~silent[:, None], matrix, 0), silent
 
 
 def square(record: Record) -> tuple[Floats, list[str] | None]:
@@ -68,7 +82,7 @@ def square(record: Record) -> tuple[Floats, list[str] | None]:
 
 
 def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
-    if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
+    if (largest := max(matrix.max(), -matrix.min())) > 1 + ROUNDING:
         raise InputError(
             f"it has an entry of size {largest:.3g}, so it does not hold correlations; "
             "if it is Fisher z, set the input kind to fisher-z"
@@ -95,8 +109,14 @@ def _check_correlation(matrix: Floats, diagonal: Floats) -> None:
 def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
     """With that diagonal in place of its own. One that has missing values is not."""
     matrix = np.array(matrix, dtype=float)
-    np.fill_diagonal(matrix, diagonal)
-    return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] >= -slack)
+    np.fill_diagonal(matrix, diagonal + slack)
+    if not np.isfinite(matrix).all():
+        return False
+    try:
+        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _check_fisher_z(edges: Floats) -> None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -76,11 +77,13 @@ def read_files(
         )
         roster = roster.without_small_sites(min_site_size)
         kept = [name for name in roster.included.subjects.index if name in gaps]
-
-        def lined_up(name: str, half: Floats) -> Floats:
-            return _lined_up(half, scans[name], places[name], gaps[name])
-
-        values.rewrite(kept, packing(len(regions.kept)).n_edges, lined_up)
+        changes = {
+            name: partial(_lined_up, scans[name], places[name], gaps[name])
+            for name in kept
+            if gaps[name].regions
+            or not np.array_equal(places[name], np.arange(len(scans[name].silent)))
+        }
+        values.rewrite(kept, packing(len(regions.kept)).n_edges, changes)
     recipe = recipe_of(options, roster)
     return PackedStudy(roster, str(options.stated_kind), regions, values.array(store), recipe)
 
@@ -105,12 +108,9 @@ def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -
     return replace(roster, problems=problems).excluding(reasons)
 
 
-def _lined_up(half: Floats, scan: Scan, places: Integers, gaps: Gaps) -> Floats:
+def _lined_up(scan: Scan, places: Integers, gaps: Gaps, half: Floats) -> Floats:
     """With the study's regions in its order, and NaN for those that the scan lacks."""
-    size = len(scan.silent)
-    if not gaps.regions and np.array_equal(places, np.arange(size)):
-        return half
-    matrix = packing(size).matrices(half)[np.ix_(places, places)]
+    matrix = packing(len(scan.silent)).matrices(half)[np.ix_(places, places)]
     matrix[gaps.lacking] = matrix[:, gaps.lacking] = np.nan
     return packing(len(places)).edges(matrix)
 

@@ -36,7 +36,7 @@ def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
 
 
 def from_record(record: Record, kind: str, orientation: str | None = None) -> Scan:
-    record = replace(record, values=np.array(record.values, dtype=float))
+    record = replace(record, values=np.asarray(record.values, dtype=float))
     if record.values.ndim != 2:
         advice = "; if that is everyone's, give it as --stack" * (record.values.ndim == 3)
         raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
@@ -64,13 +64,16 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
         raise InputError(f"it has only {len(times)} time points{which}")
     series = series[times] if len(times) < length else series
     silent = np.isnan(series).all(axis=0)
-    if (bad := np.argwhere(~np.isfinite(series) & ~silent)).size:
-        time, column = bad[0]
+    if (bad := ~np.isfinite(series) & ~silent).any():
+        time, column = np.argwhere(bad)[0]
         region = repr(regions[column]) if regions else column + 1
         raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
     silent |= np.ptp(series, axis=0) == 0
-    matrix = np.eye(len(silent))
-    matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
+    if silent.any():
+        matrix = np.eye(len(silent))
+        matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
+    else:
+        matrix = pearson(np.asfortranarray(series))
     return Scan(matrix, regions, silent, time_points=length, censored=length - len(times))
 
 

@@ -1,7 +1,7 @@
 """One buffer for a study's values, in memory or on disk, which is put in order in place."""
 
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -26,16 +26,15 @@ class Store:
         self._places[name], self._end = (self._end, len(row)), self._end + len(row)
 
     def rewrite(
-        self, names: Sequence[str], width: int, convert: Callable[[str, Floats], Floats]
+        self, names: Sequence[str], width: int, changes: Mapping[str, Callable[[Floats], Floats]]
     ) -> None:
-        """Keep the rows of `names`, in the order of arrival, each converted to `width` values."""
+        """Keep the rows of `names`, in the order of arrival, with `width` values once changed."""
         if any(self._places[name][1] < width for name in names):
             self._spread(width)
         for number, name in enumerate(names):
-            row = self._read(*self._places[name])
-            new = convert(name, row)
-            if new is not row or self._places[name][0] != number * width:
-                self._write(number * width, new)
+            if name in changes or self._places[name][0] != number * width:
+                row = self._read(*self._places[name])
+                self._write(number * width, changes[name](row) if name in changes else row)
         self._shape = (len(names), width)
         self._file.truncate(_HEADER + 8 * len(names) * width)
         self._file.seek(0)
