@@ -137,13 +137,17 @@ def checked_config(changes):
     return Config.checked(values, SCHEMA)
 
 
-def run_cohort(folder, table="subjects.tsv", **study):
+def run_cohort(folder, table="subjects.tsv", n_shards=0, **study):
     """The workflow's first two steps, in this process. Returns the cohort table and matrices."""
     config = checked_config({"source": "study", "study": {"table": str(folder / table), **study}})
     files = {name: folder / "work" / name for name in ("table", "checksums", "cohort", "matrices")}
     settings = {"reading": config.reading("roster"), "formula": config.formula}
     sources.roster(folder / "work/roster", study={"table": str(folder / table), **settings})
-    settings |= {"reading": config.reading(), "min_site_size": 1, "harvard_oxford": False}
+    settings |= {"reading": config.reading()}
+    shards = [folder / f"work/{number}" for number in range(n_shards)]
+    for number, shard in enumerate(shards):
+        cohort.read_shard(folder / "work/roster", shard, number, n_shards, **settings)
+    settings |= {"min_site_size": 1, "harvard_oxford": False, "shards": shards}
     cohort.cohort(folder / "work/roster", **files, **settings)
     return read(files["table"]), np.load(files["matrices"])
 

@@ -1,7 +1,10 @@
 """Steps that settle who is in the study, and what its regions are."""
 
 import json
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +12,36 @@ import numpy as np
 import pandas as pd
 
 from slacc.abide.harvard_oxford import describe, with_header
-from slacc.errors import InputError
+from slacc.errors import InputError, holding_warnings, warn
 from slacc.files import read_json, sha256, write_json
 from slacc.formats.result_tables import write_tsv
+from slacc.pipeline.shards import read_shards, write_shard
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
 from slacc.study.checks import check_fittable, complete_for
-from slacc.study.loading import ScanReader
+from slacc.study.loading import Loaded, ScanReader, load_scans
 from slacc.study.options import ReadingOptions
-from slacc.study.reading import read_files
+from slacc.study.reading import assemble
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan, read_scan
+
+
+def read_shard(
+    roster: Path,
+    shard: Path,
+    number: int,
+    n_shards: int,
+    reading: dict[str, Any],
+    formula: str | None,
+) -> None:
+    """Problems and warnings are kept with their scans, for the cohort step to give all at once."""
+    options = ReadingOptions.of(**reading)
+    listed = _to_read(read_json(roster), options, formula)
+    share = slice(*(len(listed.files) * end // n_shards for end in (number, number + 1)))
+    loading: Iterable[Loaded] = ()
+    with suppress(InputError), holding_warnings():  # the cohort step settles the options too
+        _, loading = load_scans(listed, options, share=share)
+    write_shard(_with_checksums(loading, listed), shard)
 
 
 def cohort(
@@ -33,24 +55,27 @@ def cohort(
     formula: str | None,
     harvard_oxford: bool,
     scans: list[Path] | None = None,
+    shards: list[Path] | None = None,
 ) -> None:
-    saved = read_json(roster)
-    listed, options = Roster.from_json(saved), ReadingOptions.of(**reading)
+    saved, options = read_json(roster), ReadingOptions.of(**reading)
+    listed = _to_read(saved, options, formula)
     read, sums = None, {saved["table"]: sha256(Path(saved["table"]))}
     if options.input == "image":
-        listed, read = _parcellated(listed, scans or [], sums)
+        files = dict(zip(Roster.from_json(saved).files.index, scans or [], strict=True))
+        listed, read = _parcellated(listed, files, sums)
+        _warn_of_atlas(options)
     elif harvard_oxford:
         read = _with_headers(listed)
-    if options.skip_incomplete:
-        listed = complete_for(listed, formula)
-    study = read_files(
-        listed, options, read=read, min_site_size=min_site_size, store=matrices, verbose=True
-    )
+    options, loading = load_scans(listed, options, read)
+    if shards:
+        loading = read_shards(shards)
+    elif options.input != "image":
+        loading = _with_checksums(loading, listed)
+    loading = _noting_checksums(loading, listed, sums)
+    study = assemble(listed, options, loading, None, min_site_size, matrices, verbose=True)
     check_fittable(study.roster, formula)
     _check_comparable(study.roster.included)
 
-    if study.kind != "image":
-        sums |= {path: sha256(Path(path)) for path in listed.files.unique()}
     reasons = study.roster.subjects["reason"]
     notes = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
     if not (censored := study.roster.subjects["censored"]).isin(["", "0"]).all():
@@ -87,16 +112,37 @@ def regions(
     write_tsv(described.reset_index(), regions)
 
 
+def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> Roster:
+    listed = Roster.from_json(saved)
+    return complete_for(listed, formula) if options.skip_incomplete else listed
+
+
+def _with_checksums(loading: Iterable[Loaded], roster: Roster) -> Iterator[Loaded]:
+    """Each is taken right after the reading, while the file is still in the system's cache."""
+    paths, checksum = roster.files.to_dict(), lru_cache(1)(sha256)  # a stack is everyone's file
+    for each in loading:
+        yield replace(each, checksum=checksum(Path(paths[each.name]))) if each.scan else each
+
+
+def _noting_checksums(
+    loading: Iterable[Loaded], roster: Roster, sums: dict[str, str]
+) -> Iterator[Loaded]:
+    paths = roster.files.to_dict()
+    for each in loading:
+        if each.checksum:
+            sums[paths[each.name]] = each.checksum
+        yield each
+
+
 def _with_headers(roster: Roster) -> ScanReader:
     paths = roster.subjects["path"]
     return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
 
 
 def _parcellated(
-    roster: Roster, scans: list[Path], sums: dict[str, str]
+    roster: Roster, files: dict[str, Path], sums: dict[str, str]
 ) -> tuple[Roster, ScanReader]:
     """Take over what the jobs of `parcellate` found. Their checksums are added to `sums`."""
-    files = dict(zip(roster.files.index, scans, strict=True))
     reasons, problems, unread = {}, list(roster.problems), {}
     for subject, file in files.items():
         with np.load(file) as saved:
@@ -109,11 +155,19 @@ def _parcellated(
 
     def read(subject: str) -> Scan:
         with np.load(files[subject]) as saved:
-            return Scan(
-                saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
-            )
+            for message in json.loads(str(saved["record"]))["warnings"]:
+                warn(message)
+            arrays = saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
+            return Scan(*arrays, int(saved["time_points"]), int(saved["censored"]))
 
     return replace(roster, problems=problems).with_paths(unread).excluding(reasons), read
+
+
+def _warn_of_atlas(options: ReadingOptions) -> None:
+    if options.atlas:
+        from slacc.study.images import read_atlas  # nilearn is slow to import
+
+        read_atlas(options.atlas)
 
 
 def _check_comparable(roster: Roster) -> None:

@@ -8,9 +8,10 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from slacc.errors import InputError
-from slacc.files import safe_stems
+from slacc.files import read_json, safe_stems
 from slacc.pipeline.config import Config
 
 
@@ -44,6 +45,26 @@ class Plan:
         """The jobs among which the scans are shared, to be read or written."""
         scans = len(self.subjects) if self.config.source == "study" else 1
         return max(1, math.ceil(scans / self.config["scans_per_job"]))
+
+    @property
+    def reading_shards(self) -> int:
+        """Zero where the cohort step reads by itself, or takes the scans from `parcellate`."""
+        alone = self.config.kind == "image" or self.config["study"]["stack"] or self.shards == 1
+        return 0 if alone else self.shards
+
+    def reading_megabytes(self, wildcards: Any, input: Any) -> float:
+        """What a job that reads holds at once. The matrices go straight to disk."""
+        saved = read_json(input.roster)
+        if self.config.kind == "image":
+            return 400 + 0.02 * len(saved["ids"])  # nilearn, for the atlas
+        # As Python's strings, a text file's cells take many times its size.
+        copies = 1 if str(self.config["study"]["stack"]).lower().endswith(".npy") else 15
+        return float(copies * saved.get("file_megabytes", 0) + 0.02 * len(saved["ids"]))
+
+    def shard_megabytes(self, wildcards: Any, input: Any) -> float:
+        saved = read_json(input.roster)
+        files = saved["file_megabytes"] * len(saved["ids"])
+        return float(max(files, saved["matrix_megabytes"]) / self.shards)
 
     def state(self, key: str | None = None) -> str:
         """Changes when a user's table or files do, or with `key` when that subject's do.

@@ -11,7 +11,15 @@ import numpy as np
 from slacc.abide import catalog
 from slacc.abide.cohort import read_phenotypes
 from slacc.abide.download import Source, UnavailableError
-from slacc.errors import InputError, collecting, condensed, naming, warn, warn_together
+from slacc.errors import (
+    InputError,
+    collecting,
+    condensed,
+    holding_warnings,
+    naming,
+    warn,
+    warn_together,
+)
 from slacc.files import atomic, read_json, sha256, write_json
 from slacc.formats.registry import read_record
 from slacc.model.formula.design import needed_columns
@@ -35,7 +43,7 @@ def roster(
 ) -> None:
     """List the subjects of a `study`'s table, or of `abide`."""
     listed = table_roster(**study) if study else _fetched_roster(download or {}, **abide or {})
-    _write_roster(*listed, roster)
+    _write_roster(*listed, roster, ReadingOptions.of(**study["reading"] if study else {}))
 
 
 def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bool) -> None:
@@ -75,7 +83,7 @@ def parcellate(
     reading: dict[str, Any],
     image: Path | None = None,
 ) -> None:
-    """A problem with one image is recorded, so that the cohort step can report them all at once."""
+    """Problems and warnings are recorded, so that the cohort step can give them all at once."""
     from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
 
     record: dict[str, Any] = {"problems": [], "reason": "", "checksums": {}}
@@ -87,6 +95,7 @@ def parcellate(
         record["reason"] = read_json(image / "reason.json")
     else:
         with (
+            holding_warnings() as record["warnings"],
             collecting(record["problems"]),
             naming(f"Subject {subject['id']!r}, {subject['path']}"),
         ):
@@ -145,12 +154,18 @@ def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
     return listed.excluding({s: f"file unavailable: {why}" for s, why in failed.items()})
 
 
-def _write_roster(listed: Roster, table: Path, path: Path) -> None:
-    """With the size of the study's matrices, guessed from one file, for the memory request."""
-    files, size = listed.included.subjects["path"], 0.0
-    with suppress(InputError, OSError, IndexError):
-        size = 4e-6 * len(files) * read_record(Path(files.iloc[0])).values.shape[1] ** 2
-    write_json(listed.to_json() | {"table": str(table), "matrix_megabytes": size}, path)
+def _write_roster(listed: Roster, table: Path, path: Path, options: ReadingOptions) -> None:
+    """With sizes for the requests, guessed from the first file: of all the matrices, and of it."""
+    files, matrices, one = listed.files, 0.0, 0.0
+    with suppress(InputError, OSError, IndexError), holding_warnings():
+        one = (first := Path(files.iloc[0])).stat().st_size / 1e6
+        if options.stack:
+            matrices = one
+        else:
+            shape = read_record(first).values.shape
+            matrices = 4e-6 * len(files) * (shape[1] ** 2 if len(shape) > 1 else 2 * shape[0])
+    sizes = {"matrix_megabytes": matrices, "file_megabytes": one}
+    write_json(listed.to_json() | {"table": str(table)} | sizes, path)
 
 
 def server_of(location: str, download: dict[str, Any]) -> Source:

@@ -37,28 +37,36 @@ class Loaded:
     scan: Scan | None = None
     half: Floats = field(default_factory=lambda: np.empty(0))
     holes: Integers = field(default_factory=lambda: np.empty((0, 2), int))  # its missing edges
+    checksum: str = ""  # of its file, which the workflow adds
 
 
 def load_scans(
-    roster: Roster, options: ReadingOptions, read: ScanReader | None, jobs: int, new: bool
+    roster: Roster,
+    options: ReadingOptions,
+    read: ScanReader | None = None,
+    jobs: int = 1,
+    new: bool = True,
+    share: slice = slice(None),
 ) -> tuple[ReadingOptions, Iterator[Loaded]]:
     """The options with all that the files settle, and the scans in the roster's order.
 
-    A study is `new` if no model says what its regions are.
+    A study is `new` if no model says what its regions are. The same first files settle the options
+    whichever `share` of the scans is read.
     """
-    paths: dict[Any, str] = roster.files.to_dict()
+    paths: dict[Any, str] = roster.files.iloc[share].to_dict()
     if read is not None:
         return options, _each(
             ((name, path, partial(read, name)) for name, path in paths.items()), paths, jobs
         )
     if options.stated_kind == "image":
-        return options, _each(_image_tasks(roster, options), paths, jobs)
+        images = (task for task in _image_tasks(roster, options) if task[0] in paths)
+        return options, _each(images, paths, jobs)
     records = _readers(roster, options)
     jobs = 1 if options.stack else jobs
 
     probed: dict[str, _Probe] = {}
     found: list[Record] = []
-    for name in paths:
+    for name in list(records):
         if len(found) < _PROBES:
             probed[name] = _Probe(records.pop(name))
             found += probed[name].records
@@ -68,9 +76,8 @@ def load_scans(
         raise InputError(*roster.problems, *error.problems) from None
 
     def tasks(sources: Mapping[str, Callable[[], Record]]) -> Iterator[_Task]:
-        return (
-            (name, paths[name], partial(_scan, each, options)) for name, each in sources.items()
-        )
+        shared = (name for name in sources if name in paths)
+        return ((name, paths[name], partial(_scan, sources[name], options)) for name in shared)
 
     return options, chain(_each(tasks(probed), paths, 1), _each(tasks(records), paths, jobs))
 

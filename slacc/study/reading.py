@@ -1,6 +1,7 @@
 """From the files that a roster lists to one packed study, with all that is wrong gathered."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from slacc.arrays import Floats, Integers
 from slacc.errors import InputError, collecting, listed, naming, warn, warn_together
 from slacc.progress import progress_bar
 from slacc.study.gaps import REMEDIES, Gaps, common_gaps
-from slacc.study.loading import ScanReader, load_scans
+from slacc.study.loading import Loaded, ScanReader, load_scans
 from slacc.study.matching import RegionSet
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy, packing
@@ -40,9 +41,22 @@ def read_files(
     processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
     file, which this writes.
     """
+    options, loading = load_scans(roster, options, read, jobs, new=regions is None)
+    return assemble(roster, options, loading, regions, min_site_size, store, verbose)
+
+
+def assemble(
+    roster: Roster,
+    options: ReadingOptions,
+    loading: Iterable[Loaded],
+    regions: RegionSet | None = None,
+    min_site_size: int = 1,
+    store: Path | None = None,
+    verbose: bool = False,
+) -> PackedStudy:
+    """The rest of `read_files`, for what `load_scans` gave in this process or in others."""
     if not options.stack:
         _warn_of_shared_files(roster)
-    options, loading = load_scans(roster, options, read, jobs, new=regions is None)
     problems, warnings, scans, holes = list(roster.problems), [], {}, {}
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
     with open_store(store) as values:

@@ -70,7 +70,7 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
         raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
     silent |= np.ptp(series, axis=0) == 0
     if silent.any():
-        matrix = np.eye(len(silent))
+        matrix: Floats = np.eye(len(silent))
         matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
     else:
         matrix = pearson(np.asfortranarray(series))

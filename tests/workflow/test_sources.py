@@ -1,5 +1,6 @@
 """The workflow on a small study in ABIDE's layout, and on images."""
 
+import nibabel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -70,6 +71,9 @@ def test_a_users_images_are_parcellated_and_poor_coverage_is_an_exclusion(tmp_pa
         mask = np.ones((16, 4, 4, 1))
         mask[:2, 1:] = row != 4
         write_image(tmp_path / f"{path}.nii", read(tmp_path / path).to_numpy(), mask.__mul__)
+    unplaced = nibabel.load(first := tmp_path / "files/0.tsv.nii", mmap=False)
+    nibabel.save(nibabel.Nifti1Image(unplaced.get_fdata(), None), first.with_name("bare.nii"))
+    table.loc[5] = ["unplaced", "A", "files/bare", 30, "F"]
     save(table.assign(path=table["path"] + ".nii"), tmp_path / "subjects.tsv")
     config = small_config(
         "subjects.tsv", images={"atlas": str(write_atlas(tmp_path / "atlas.nii"))}
@@ -80,5 +84,6 @@ def test_a_users_images_are_parcellated_and_poor_coverage_is_an_exclusion(tmp_pa
         read(tmp_path / "results/study/cohort.tsv")["reason"][4]
         == "coverage below 50% in region '90'"
     )
+    assert "no orientation" in (tmp_path / "results/study/work/warnings/cohort.txt").read_text()
     found = np.load(tmp_path / "results/study/work/matrices.npy")
     assert_allclose(found, lower(correlations[:4], diagonal=True), atol=1e-5)

@@ -1,10 +1,33 @@
 # Settle the cohort, and describe its regions.
 
 
+# Only a study of more than `scans_per_job` scans has these jobs.
+use rule step as read_shard with:
+    input:
+        roster=rules.roster.output.roster,
+    output:
+        shard=temp(f"{WORK}/shards/{{number}}-of-{{stop}}.arrays"),
+    log:
+        f"{LOGS}/read_shard/{{number}}-of-{{stop}}.log",
+    resources:
+        mem_mb=memory(600, 1, PLAN.reading_megabytes),
+        runtime=minutes(10, 30, PLAN.shard_megabytes),
+    params:
+        number=integer("number"),
+        n_shards=integer("stop"),
+        reading=verbatim(CONFIG.reading()),
+        formula=verbatim(CONFIG.formula),
+
+
 use rule step as cohort with:
     input:
         roster=rules.roster.output.roster,
         scans=expand(rules.parcellate.output.scan, subject=IMAGES),
+        shards=expand(
+            rules.read_shard.output.shard,
+            number=range(PLAN.reading_shards),
+            stop=PLAN.reading_shards,
+        ),
     output:
         table=f"{RESULTS}/cohort.tsv",
         checksums=f"{RESULTS}/checksums.tsv",
@@ -14,7 +37,7 @@ use rule step as cohort with:
     log:
         f"{LOGS}/cohort.log",
     resources:
-        mem_mb=memory(600, 2.5, listed_files),
+        mem_mb=memory(600, 1, PLAN.reading_megabytes),
         runtime=minutes(15, 30, listed_files),
     params:
         harvard_oxford=CONFIG.harvard_oxford,
