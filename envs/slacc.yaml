@@ -19,11 +19,13 @@ dependencies:
       - nilearn>=0.13,<0.14
       - numpy>=2
       - openpyxl>=3.1
+      - orjson>=3.10
       - pandas>=2.2.2
+      - psutil>=5.9
       - pyyaml>=6
       - requests>=2.32
       - rich>=13
-      - scikit-learn>=1.6
+      - scikit-learn>=1.8
       - scipy>=1.13
       - threadpoolctl>=3.5
       - urllib3>=2.2

@@ -6,19 +6,43 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+import orjson
+
 from slacc.arrays import Floats
 from slacc.formats.result_tables import escape
 
+_DIGITS = 12
+_POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
+
 
 def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
-    labels, numbers = [_cell(name) for name in regions], "\t%.12g" * len(regions)
-    rows = (
-        label + numbers % tuple(row) for label, row in zip(labels, matrix.tolist(), strict=True)
-    )
-    path.write_text("\n".join(["\t".join(["region", *labels]), *rows, ""]), encoding="utf-8")
+    """JSON's numbers are a table's too, and orjson writes them ten times faster than Python."""
+    labels, header = _labels(tuple(regions))
+    text = orjson.dumps(_rounded(matrix), option=orjson.OPT_SERIALIZE_NUMPY)
+    if np.isnan(matrix).any():
+        text = text.replace(b"null", b"nan")
+    rows = text[2:-2].replace(b",", b"\t").split(b"]\t[")
+    lines = (label + b"\t" + row for label, row in zip(labels, rows, strict=True))
+    path.write_bytes(b"\n".join([header, *lines, b""]))
+
+
+def _rounded(matrix: Floats) -> Floats:
+    """To 12 significant digits, so that the shortest text which reads back has no more."""
+    matrix = np.ascontiguousarray(matrix, float)
+    with np.errstate(divide="ignore"):
+        powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
+    usual = (powers >= 0) & (powers < len(_POWERS))
+    scales = _POWERS[np.where(usual, powers, 0).astype(np.intp)]
+    return np.where(usual, np.rint(matrix * scales) / scales, matrix)
 
 
 @cache  # every subject's file has the same names
+def _labels(regions: tuple[str, ...]) -> tuple[list[bytes], bytes]:
+    labels = [_cell(name).encode() for name in regions]
+    return labels, b"\t".join([b"region", *labels])
+
+
 def _cell(text: str) -> str:
     buffer = io.StringIO()
     csv.writer(buffer, delimiter="\t").writerow([escape(text)])
