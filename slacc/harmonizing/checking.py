@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from slacc.arrays import Floats
 from slacc.connectivity.conventions import FISHER_Z, OWN_REPRESENTATION
 from slacc.errors import StudyWarning, warn
 from slacc.harmonizing.edges import modelled_values
@@ -26,15 +27,21 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
     return roster.covariates if known else roster.covariates.assign(session=sessions)
 
 
-def audit_study(study: PackedStudy, formula: str | None, others: pd.DataFrame | None) -> None:
-    """Give each warning that a fit in Python would."""
+def audit_study(
+    study: PackedStudy,
+    formula: str | None,
+    others: pd.DataFrame | None,
+    edges: Floats | None = None,
+) -> None:
+    """Give each warning that a fit in Python would. The modelled `edges` may be at hand."""
     roster = study.roster.included
     table = roster.covariates
     if others is not None:
         used = {name.casefold() for name in table}
         table = table.join(others[[name for name in others if name.casefold() not in used]])
-    space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
-    edges = modelled_values(study.packed, roster.subjects.index, space)
+    if edges is None:
+        space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
+        edges = modelled_values(study.packed, roster.subjects.index, space)
     inputs = Inputs.of(edges, roster.sites, table, False, roster.people, keep_missing=True)
     for message in audit.of_table(table, roster.sites, roster.people, formula):
         warn(message)

@@ -11,16 +11,23 @@ from typing import Any
 import numpy as np
 
 from slacc.arrays import Floats
-from slacc.connectivity.conventions import LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
+from slacc.connectivity.conventions import (
+    LOG_OFFSET,
+    MATRIX_LOG,
+    REPRESENTATIONS,
+    SPECTRAL,
+    space_of,
+)
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import on_observed
 from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
 from slacc.errors import InputError, warn
-from slacc.harmonizing.edges import represent
+from slacc.harmonizing.edges import modelled_values, represent
 from slacc.model import matrix_log
 from slacc.model.estimator import SLACC
 from slacc.model.internals import (
     companion_of,
+    fit_modelled,
     record_companion,
     transform_unchecked,
     unchecked,
@@ -35,11 +42,15 @@ def fit_model(
     packed: Floats,
     labels: Labels,
     representation: str,
-    log_offset: float = LOG_OFFSET,
+    values: Floats | None = None,
 ) -> SLACC:
-    """`template` has the representation's `estimator_settings`. The study has been checked."""
-    scans = labels["covariates"].index
-    model = unchecked(template).fit(represent(packed, scans, representation, log_offset), **labels)
+    """`template` has the representation's `estimator_settings`. The study has been checked.
+
+    Its `modelled_values` may be at hand.
+    """
+    if values is None:
+        values = modelled_values(packed, labels["covariates"].index, space_of(representation))
+    model = fit_modelled(template, values, **labels)
     if representation == MATRIX_LOG:
         record_companion(model, fit_companion(template, packed, labels))
     return model.set_params(verbose=False)

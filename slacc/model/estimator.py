@@ -160,6 +160,11 @@ class SLACC(TransformerMixin, BaseEstimator):
     ) -> Self:
         """Learn the patterns and the site effects. `y` is ignored."""
         inputs = self._checked(X, sites=sites, covariates=covariates, subjects=subjects)
+        self._fit(inputs, sites_in_y=y is not None and self._lacks_sites(sites))
+        self._columns = columns.column_names(X)
+        return self
+
+    def _fit(self, inputs: Inputs, modelled: bool = False, sites_in_y: bool = False) -> Self:
         settings = solver_settings(self.get_params(), inputs.layout.n_regions)
         names, site = index_sites(inputs.sites, inputs.subjects)
         if self.reference_site is not None:
@@ -171,8 +176,8 @@ class SLACC(TransformerMixin, BaseEstimator):
         check_sites_vary(inputs)
 
         measure = MEASURES[self.measure]
-        inputs = measure.way_in(inputs)
-        profiles = self._audit(inputs, design, y is not None and self._lacks_sites(sites))
+        inputs = inputs if modelled else measure.way_in(inputs)
+        profiles = self._audit(inputs, design, sites_in_y)
         varying = varying_edges(inputs.edges)
         data = training.observe(inputs, 0.0 * varying, site, len(names), matrix.to_numpy())
         data = training.centered(data, self.center, varying)
@@ -195,11 +200,11 @@ class SLACC(TransformerMixin, BaseEstimator):
         self._reading: dict[str, Any] | None = None  # how to read more files like the training's
         self._companion: SLACC | None = None  # see matrix_log.py
         self._sample_size = float(data.weights.sum())
-        self._columns = columns.column_names(X)
+        self._columns = None
         self._profiles = profiles
         if not self.converged_:
             message = f"SLACC did not converge in {self.n_iter_} iterations. Raise max_iter."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self
 
     def transform(

@@ -23,6 +23,12 @@ def unchecked(model: SLACC) -> SLACC:
     return _Unchecked(**clone(model).get_params())
 
 
+def fit_modelled(model: SLACC, values: Floats, **labels: Any) -> SLACC:
+    """An `unchecked` fit to values that have been through the measure's way in already."""
+    copy = unchecked(model)
+    return copy._fit(copy._checked(values, **labels), modelled=True)
+
+
 def transform_unchecked(model: SLACC, X: Floats, **labels: Any) -> Floats:
     """`transform` for a block of scans that `check_later` has seen as a whole."""
     fitted, inputs = model._prepared(X, **labels)

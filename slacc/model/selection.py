@@ -68,10 +68,13 @@ def compare_n_patterns(
 
 def measure_fit(model: SLACC, inputs: Inputs) -> dict[str, Any]:
     """Fit to `modelled` inputs, and keep what the criteria need."""
-    model = plain_copy(model).fit(**inputs.arguments)
+    return measure_of(plain_copy(model).fit(**inputs.arguments))
+
+
+def measure_of(model: SLACC) -> dict[str, Any]:
     return {
         "n_patterns": model.n_patterns,
-        "size": (sample_size(model), inputs.layout.n_edges),
+        "size": (sample_size(model), len(model.mean_)),
         "log_likelihood": model.log_likelihood_,
         "degrees_of_freedom": model.degrees_of_freedom_,
         "zero_fraction": float((model.patterns_ == 0).mean()),

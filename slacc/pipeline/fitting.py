@@ -8,7 +8,7 @@ import numpy as np
 
 from slacc.files import read_json, write_json
 from slacc.harmonizing.harmonizer import Harmonizer, fit_model
-from slacc.harmonizing.output import Folder, file_names, labels_of, writing
+from slacc.harmonizing.output import Folder, file_names, writing
 from slacc.harmonizing.pattern_tables import model_tables, write_tables
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import load
@@ -31,11 +31,12 @@ def fit_everyone(
     log_offset: float,
 ) -> None:
     study, template = read_packed(cohort, matrices), chosen_model(choice, model)
-    labels = labels_of(study.roster.included)
-    estimator = fit_model(template, study.packed, labels, representation, log_offset)
-    Provenance(study.kind, representation, log_offset, study.regions).record_in(estimator)
+    sample = read_sample(cohort, edges)
+    estimator = fit_model(template, study.packed, sample.labels, representation, sample.edges)
+    known = Provenance(study.kind, representation, log_offset, study.regions, study.recipe)
+    known.record_in(estimator)
     estimator.save(fitted)
-    inputs, roster = read_sample(cohort, edges).inputs(), study.roster.included
+    inputs, roster = sample.inputs(), study.roster.included
     write_tables(model_tables(estimator, inputs, roster, study.regions.kept), tables[0].parent)
 
 

@@ -10,6 +10,7 @@ from slacc.arrays import Floats
 from slacc.files import read_json
 from slacc.study.matching import RegionSet
 from slacc.study.packed import PackedStudy
+from slacc.study.recipe import Recipe
 from slacc.study.roster import Roster
 
 
@@ -18,16 +19,17 @@ class Cohort:
     roster: Roster
     kind: str
     regions: RegionSet
+    recipe: Recipe
 
 
 def read_cohort(path: Path) -> Cohort:
     saved = read_json(path)
-    return Cohort(Roster.from_json(saved), saved["kind"], RegionSet(**saved["regions"]))
+    regions = RegionSet(**saved["regions"])
+    return Cohort(Roster.from_json(saved), saved["kind"], regions, saved.get("recipe", {}))
 
 
 def read_packed(cohort: Path, matrices: Path) -> PackedStudy:
-    described = read_cohort(cohort)
-    return PackedStudy(described.roster, described.kind, described.regions, mapped(matrices))
+    return PackedStudy(**vars(read_cohort(cohort)), packed=mapped(matrices))
 
 
 def read_batches(paths: list[Path]) -> list[Any]:
