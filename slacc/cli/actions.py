@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from slacc.arrays import Floats
 from slacc.cli.console import Console, say
 from slacc.cli.options import OutputOptions
 from slacc.cli.overwriting import is_listing, is_model, protect
@@ -13,11 +14,12 @@ from slacc.cli.reading import (
     study_for_fit,
     study_for_model,
 )
-from slacc.connectivity.conventions import FISHER_Z
+from slacc.cli.room import store_for
+from slacc.connectivity.conventions import FISHER_Z, MATRIX_LOG, space_of
 from slacc.errors import InputError, collecting
 from slacc.harmonizing.checking import audit_study, other_columns
-from slacc.harmonizing.edges import represent
-from slacc.harmonizing.fitting import fit_study
+from slacc.harmonizing.edges import modelled_values, represent
+from slacc.harmonizing.fitting import fit_study, representation_for
 from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import LISTING, REGION_LIST, file_names, labels_of, writing
@@ -34,8 +36,11 @@ from slacc.warning_log import WARNINGS
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     roster = roster_for_fit(table, reading, fitting.formula)
     protect([out], files_read(table, reading, roster), replaceable=is_model(out))
-    study = checked_study(table, roster, fitting, reading, run)
-    model = fit_study(study, fitting, reading, FISHER_Z, say)
+    store = store_for(roster, reading, out, run, fitting)
+    study, representation, values = checked_study(
+        table, roster, fitting, reading, run, FISHER_Z, store
+    )
+    model, _ = fit_study(study, values, representation, fitting, reading, say)
     run.stop_if_strict()
     model.save(out)
     say(f"Wrote {out}: {described(model, study)}")
@@ -53,7 +58,8 @@ def apply(
         locate_sites(roster.sites[roster.sites != ""], model.sites_)
     inputs = [path, *files_read(table, reading, roster)]
     protect_folder(out, [*file_names(roster, output.format), WARNINGS], output, inputs)
-    study = study_for_model(roster, reading, model, provenance)
+    store = store_for(roster, reading, out, run, format=output.format)
+    study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
     check_later(model, **_arguments(model, study, provenance))
     run.stop_if_strict()
     with writing(harmonizer, study, out, output.format, run.warnings) as folder:
@@ -67,7 +73,8 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     model, provenance = _loaded(path, reading)
     roster = roster_for_model(table, reading, model)
     protect([out], [path, *files_read(table, reading, roster)], replaceable=is_model(out))
-    study = study_for_model(roster, reading, model, provenance)
+    store = store_for(roster, reading, out, run)
+    study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
     extended = model.add_sites(**_arguments(model, study, provenance))
     run.stop_if_strict()
     extended.save(out)
@@ -75,12 +82,23 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
 
 
 def checked_study(
-    table: Path, roster: Roster, fitting: FitOptions, reading: ReadingOptions, run: Console
-) -> PackedStudy:
-    study = study_for_fit(roster, reading, fitting.formula)
-    audit_study(study, fitting.formula, other_columns(table, reading, fitting.formula))
+    table: Path,
+    roster: Roster,
+    fitting: FitOptions,
+    reading: ReadingOptions,
+    run: Console,
+    default_representation: str,
+    store: Path | None,
+) -> tuple[PackedStudy, str, Floats]:
+    """With its representation, and its modelled values."""
+    study = study_for_fit(roster, reading, fitting.formula, jobs=run.jobs, store=store)
+    representation = representation_for(study, fitting, default_representation)
+    scans = study.roster.included.subjects.index
+    values = modelled_values(study.packed, scans, space_of(representation))
+    others = other_columns(table, reading, fitting.formula)
+    audit_study(study, fitting.formula, others, None if representation == MATRIX_LOG else values)
     run.stop_if_strict()
-    return study
+    return study, representation, values
 
 
 def protect_folder(out: Path, names: list[str], output: OutputOptions, inputs: list[Path]) -> None:

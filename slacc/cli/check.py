@@ -7,6 +7,7 @@ import pandas as pd
 
 from slacc.cli.console import Console
 from slacc.cli.reading import roster_for_fit, study_for_fit
+from slacc.cli.room import store_for
 from slacc.connectivity.conventions import FISHER_Z, OWN_REPRESENTATION
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
@@ -22,8 +23,9 @@ from slacc.study.packed import PackedStudy
 
 def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     roster = roster_for_fit(table, reading, fitting.formula)
+    store = store_for(roster, reading, None, run, fitting)
     try:
-        study = study_for_fit(roster, reading, fitting.formula)
+        study = study_for_fit(roster, reading, fitting.formula, jobs=run.jobs, store=store)
     except ValueError:
         print(_section("Subjects by site, as listed", by_site(roster)))
         raise

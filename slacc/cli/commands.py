@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from slacc import __version__
 from slacc.cli.flags import with_flags
-from slacc.cli.options import OutputOptions, RunOptions
+from slacc.cli.options import OutputOptions, ReportOptions, RunOptions
 from slacc.harmonizing.options import FitOptions
 from slacc.study.options import ReadingOptions
 
@@ -56,6 +56,7 @@ def harmonize(
     out: Annotated[Path, Option(help="The folder for the matrices, model.npz and the tables.")],
     fitting: FitOptions,
     output: OutputOptions,
+    reporting: ReportOptions,
     run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
@@ -64,7 +65,7 @@ def harmonize(
     from slacc.cli.harmonize import harmonize
 
     with console(run) as running:
-        harmonize(subjects, out, fitting, output, reading, running)
+        harmonize(subjects, out, fitting, output, reporting, reading, running)
 
 
 @app.command()

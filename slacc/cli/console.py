@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from joblib import cpu_count
@@ -16,6 +16,7 @@ from slacc.warning_log import recording, refuse_warnings
 class Console:
     options: RunOptions
     warnings: list[str]
+    cleanup: ExitStack
 
     @property
     def jobs(self) -> int:
@@ -29,8 +30,8 @@ class Console:
 
 @contextmanager
 def console(options: RunOptions) -> Iterator[Console]:
-    with recording([]) as messages, threadpool_limits(options.jobs):
-        yield Console(options, messages)
+    with recording([]) as messages, threadpool_limits(options.jobs), ExitStack() as cleanup:
+        yield Console(options, messages, cleanup)
 
 
 def say(text: str) -> None:

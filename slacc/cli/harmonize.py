@@ -4,21 +4,25 @@ from pathlib import Path
 
 from slacc.cli.actions import checked_study, described, protect_folder
 from slacc.cli.console import Console, say
-from slacc.cli.options import OutputOptions
+from slacc.cli.options import OutputOptions, ReportOptions
+from slacc.cli.overwriting import is_listing
 from slacc.cli.reading import files_read, roster_for_fit
+from slacc.cli.room import store_for
 from slacc.connectivity.conventions import LOG_OFFSET, SPECTRAL
-from slacc.errors import warn
+from slacc.errors import InputError, warn
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
 from slacc.harmonizing.fitting import fit_study
 from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import LISTING, file_names, labels_of, writing
+from slacc.harmonizing.pattern_tables import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
 from slacc.study.options import ReadingOptions
 from slacc.warning_log import WARNINGS
 
-MODEL = "model.npz"
-_OTHER_FILES = (MODEL, WARNINGS)
+MODEL, PAGE = "model.npz", "report.html"
+_REPORT_FILES = (PAGE, *STABLE_TABLES)
+_OTHER_FILES = (MODEL, WARNINGS, *MODEL_TABLES, *_REPORT_FILES)
 
 
 def harmonize(
@@ -26,30 +30,50 @@ def harmonize(
     out: Path,
     fitting: FitOptions,
     output: OutputOptions,
+    report: ReportOptions,
     reading: ReadingOptions,
     run: Console,
 ) -> None:
     roster = roster_for_fit(table, reading, fitting.formula)
     names = [*file_names(roster, output.format, _OTHER_FILES), *_OTHER_FILES]
-    protect_folder(out, names, output, files_read(table, reading, roster))
-    study = checked_study(table, roster, fitting, reading, run)
-    if len(set(study.roster.included.sites)) == 1:
+    inputs = [*files_read(table, reading, roster), *filter(None, [report.regions])]
+    protect_folder(out, names, output, inputs)
+    earlier = [out / name for name in _REPORT_FILES if is_listing(out / LISTING)]
+    store = store_for(roster, reading, out, run, fitting, output.format)
+    study, representation, values = checked_study(
+        table, roster, fitting, reading, run, SPECTRAL, store
+    )
+    included = study.roster.included
+    if len(set(included.sites)) == 1:
+        if report.report:
+            raise InputError("The report compares sites, and the study has one. Drop --report.")
         warn("The study has one site, so there is no site effect to remove.")
-    model = fit_study(study, fitting, reading, SPECTRAL, say)
+    if report.report:
+        from slacc.cli import reporting  # matplotlib and ComBat are slow to import
+
+        anatomy = reporting.regions_of(study, report, reading)
+    model, candidates = fit_study(study, values, representation, fitting, reading, say)
+    harmonizer = Harmonizer.of(model, representation, LOG_OFFSET, output.valid_correlation)
+    modelled = Sample(values, **labels_of(included))
+    tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
     run.stop_if_strict()
 
-    representation = str(model.representation_)
-    harmonizer = Harmonizer.of(model, representation, LOG_OFFSET, output.valid_correlation)
-    sample = Sample(study.packed, **labels_of(study.roster.included))
-    glance = Glance.of(sample, representation)
+    glance = Glance.of(Sample(study.packed, **labels_of(included)), representation)
     with writing(harmonizer, study, out, output.format, run.warnings, _OTHER_FILES) as folder:
         folder.write_matrices(glance.add)
         model.save(folder.path / MODEL)
+        write_tables(tables, folder.path)
+    for path in earlier:  # it describes another model
+        path.unlink(missing_ok=True)
     say(f"Wrote {out / MODEL} ({representation}): {described(model, study)}")
     say(f"Wrote {len(study.packed)} harmonized matrices, listed in {out / LISTING}.")
     print("The site effect, as the median over edges:")
     print(glance.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
     print(
         "These are the training subjects, so the harmonized figures flatter the method. "
-        "--report judges held-out subjects."
+        f"{'The report' if report.report else '--report'} judges held-out subjects."
     )
+    if report.report:
+        done = reporting.Harmonized(study, modelled, model, candidates, folder.moved, out)
+        reporting.write_report(done, out / PAGE, anatomy, fitting, output, reading, run)
+        say(f"Wrote {out / PAGE}.")

@@ -1,6 +1,7 @@
 """The options that concern a command's run and its output. It must import quickly."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from slacc.errors import InputError
 from slacc.options import option
@@ -23,4 +24,14 @@ class OutputOptions:
     )
     valid_correlation: bool = option(
         False, "Make each matrix positive semidefinite, as spectral's always are."
+    )
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    report: bool = option(
+        False, "Also judge held-out subjects, find the stable patterns, and write report.html."
+    )
+    regions: Path | None = option(
+        None, "For the report: a table with the column region, and any of name, network, x, y, z."
     )

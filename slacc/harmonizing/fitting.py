@@ -3,32 +3,41 @@
 import warnings
 from collections.abc import Callable
 
+import pandas as pd
+
+from slacc.arrays import Floats
 from slacc.connectivity.conventions import LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
 from slacc.errors import InputError
-from slacc.harmonizing.edges import represent
 from slacc.harmonizing.harmonizer import fit_model
-from slacc.harmonizing.options import FitOptions
+from slacc.harmonizing.options import FOLDS, HALVINGS, FitOptions
 from slacc.harmonizing.output import labels_of
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
-from slacc.model.selection import compare_n_patterns, edge_warning
+from slacc.model.internals import plain_copy
+from slacc.model.selection import edge_warning
+from slacc.patterns.criteria import best, compare_n_patterns
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 
-_DEFAULT_PATTERNS, _FOLDS = 20, 5
+_DEFAULT_PATTERNS = 20
+_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
+
+
+def representation_for(study: PackedStudy, options: FitOptions, default: str) -> str:
+    return OWN_REPRESENTATION.get(study.kind, options.representation or default)
 
 
 def fit_study(
     study: PackedStudy,
+    values: Floats,
+    representation: str,
     options: FitOptions,
     reading: ReadingOptions,
-    default_representation: str,
     say: Callable[[str], None],
-) -> SLACC:
-    """`say` is given the table that compares the candidates."""
-    wanted = options.representation or default_representation
-    representation = OWN_REPRESENTATION.get(study.kind, wanted)
-    roster, candidates = study.roster.included, candidates_for(study, options)
+) -> tuple[SLACC, pd.DataFrame | None]:
+    """`values` are the study's `modelled_values`. Also returns, and says, how candidates fared."""
+    labels, candidates = labels_of(study.roster.included), candidates_for(study, options)
+    table = None
     model = SLACC(
         candidates[0],
         formula=options.formula,
@@ -40,21 +49,23 @@ def fit_study(
         **estimator_settings(representation),
     )
     if len(candidates) > 1:
-        edges = represent(study.packed, roster.subjects.index, representation)
-        folds = _FOLDS if options.select == "cv" else None
-        table = compare_n_patterns(model, edges, candidates, folds=folds, **labels_of(roster))
+        extra = {"cv": {"folds": FOLDS}, "stability": {"stability": HALVINGS}}
+        settings = labels | extra.get(options.select, {})
+        table = compare_n_patterns(plain_copy(model), values, candidates, **settings)
         say(table.to_string())
-        model.set_params(n_patterns=int(table[options.select].idxmin()))
+        model.set_params(n_patterns=best(table, options.select))
         if warning := edge_warning(model.n_patterns, candidates):
             warnings.warn(warning, stacklevel=1)
-    model = fit_model(model, study.packed, labels_of(roster), representation)
-    Provenance(study.kind, representation, LOG_OFFSET, study.regions).record_in(model)
-    return model
+    model = fit_model(model, study.packed, labels, representation, values)
+    Provenance(study.kind, representation, LOG_OFFSET, study.regions, study.recipe).record_in(model)
+    return model, table
 
 
 def candidates_for(study: PackedStudy, options: FitOptions) -> list[int]:
     n_regions = len(study.regions.kept)
     candidates = options.candidates or [min(_DEFAULT_PATTERNS, n_regions // 2)]
+    if options.select == "stability" and not options.candidates:
+        candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
     if candidates[-1] >= n_regions:
         raise InputError(f"--patterns must be below the {n_regions} regions, got {candidates[-1]}.")
     return candidates

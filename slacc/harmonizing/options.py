@@ -6,6 +6,8 @@ from slacc.connectivity.conventions import REPRESENTATIONS
 from slacc.errors import InputError
 from slacc.options import option
 
+FOLDS, HALVINGS = 5, 3
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -17,7 +19,11 @@ class FitOptions:
         "The number of patterns, or candidates such as 10,20,40. "
         "By default 20, or half the regions if that is fewer.",
     )
-    select: str = option("bic", "How to choose among candidates.", choices=("bic", "ebic", "cv"))
+    select: str = option(
+        "bic",
+        "How to choose among candidates. Stability brings its own, from 2 to 30, if none is given.",
+        choices=("bic", "ebic", "cv", "stability"),
+    )
     representation: str | None = option(
         None,
         "How correlations are modelled. By default spectral for harmonize, and fisher-z for fit.",

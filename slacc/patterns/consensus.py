@@ -19,6 +19,7 @@ from slacc.patterns.rotation import rotated_axes
 from slacc.patterns.scores import inputs_for
 
 METHODS = ("auto", "refit", "rotation")
+RESAMPLES = 12
 _FOLDS = 3  # a resample is two thirds of the people: a half too often misses a weak pattern
 _ADVANTAGE = 1.25  # in summed stability, at which the rotation displaces the model's own refits
 
@@ -41,7 +42,7 @@ def consensus_patterns(
     sites: ArrayLike | None = None,
     covariates: pd.DataFrame | None = None,
     subjects: ArrayLike | None = None,
-    n_resamples: int = 12,
+    n_resamples: int = RESAMPLES,
     method: str = "auto",
     random_state: int = 0,
     n_jobs: int | None = None,
