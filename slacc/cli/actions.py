@@ -63,7 +63,7 @@ def apply(
     check_later(model, **_arguments(model, study, provenance))
     run.stop_if_strict()
     with writing(harmonizer, study, out, output.format, run.warnings) as folder:
-        moved = folder.write_matrices()
+        moved = folder.write_matrices(jobs=run.jobs)
     say(f"Wrote {len(moved)} harmonized matrices, listed in {out / LISTING}.")
     if output.valid_correlation:
         say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")

@@ -60,7 +60,7 @@ def harmonize(
 
     glance = Glance.of(Sample(study.packed, **labels_of(included)), representation)
     with writing(harmonizer, study, out, output.format, run.warnings, _OTHER_FILES) as folder:
-        folder.write_matrices(glance.add)
+        folder.write_matrices(glance.add, jobs=run.jobs)
         model.save(folder.path / MODEL)
         write_tables(tables, folder.path)
     for path in earlier:  # it describes another model

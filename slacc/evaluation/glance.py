@@ -13,7 +13,7 @@ from slacc.evaluation.sample import Sample
 from slacc.evaluation.written import Scale, common_edges
 from slacc.storage import row_blocks
 
-_MOST_VALUES = 10_000_000  # beyond this, the medians are of edges drawn at random
+_MOST_VALUES = 6_000_000  # beyond this, the medians are of edges drawn at random
 
 
 @dataclass(frozen=True)

@@ -13,18 +13,18 @@ from slacc.arrays import Floats
 from slacc.formats.result_tables import escape
 
 _DIGITS = 12
+_TO_TABS = bytes.maketrans(b",", b"\t")
 _POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
 
 
 def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
     """JSON's numbers are a table's too, and orjson writes them ten times faster than Python."""
-    labels, header = _labels(tuple(regions))
-    text = orjson.dumps(_rounded(matrix), option=orjson.OPT_SERIALIZE_NUMPY)
-    if np.isnan(matrix).any():
-        text = text.replace(b"null", b"nan")
-    rows = text[2:-2].replace(b",", b"\t").split(b"]\t[")
-    lines = (label + b"\t" + row for label, row in zip(labels, rows, strict=True))
-    path.write_bytes(b"\n".join([header, *lines, b""]))
+    (labels, header), gaps = _labels(tuple(regions)), np.isnan(matrix).any()
+    lines = [header]
+    for label, row in zip(labels, _rounded(matrix), strict=True):
+        numbers = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
+        lines.append(label + b"\t" + (numbers.replace(b"null", b"nan") if gaps else numbers))
+    path.write_bytes(b"\n".join([*lines, b""]))
 
 
 def _rounded(matrix: Floats) -> Floats:

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from slacc import __version__
 from slacc.arrays import Floats
 from slacc.files import safe_stems, staged_folder, write_text
-from slacc.formats.matrix_tsv import write_matrix
 from slacc.formats.result_tables import write_tsv
+from slacc.formats.writers import write_matrix
 from slacc.harmonizing.harmonizer import Harmonizer, Labels
 from slacc.progress import progress_bar
 from slacc.study.packed import PackedStudy
@@ -22,6 +24,7 @@ from slacc.warning_log import WARNINGS, write_warnings
 LISTING = "subjects.tsv"
 SIGNATURE = "harmonized_by"  # a column of the listing, which marks a folder as ours to rewrite
 REGION_LIST = "regions.txt"  # the order of the regions, which a .npy file cannot hold
+_WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written
 
 
 def labels_of(roster: Roster) -> Labels:
@@ -45,23 +48,30 @@ class Folder:
     moved: Floats | None = None  # how far making each matrix valid moved it
 
     def write_matrices(
-        self, on_each: Callable[[Floats], None] = lambda matrix: None, rows: slice = slice(None)
+        self,
+        on_each: Callable[[Floats], None] = lambda matrix: None,
+        rows: slice = slice(None),
+        jobs: int = 1,
     ) -> Floats:
         """In the input's kind of value, or as correlations where it was series or images."""
-        study, names = self.study, self.names[rows]
+        study, names, moved = self.study, self.names[rows], []
         labels = {key: each[rows] for key, each in labels_of(study.roster.included).items()}
-        results, moved = self.harmonizer.matrices(study.packed[rows], labels), np.zeros(len(names))
-        with progress_bar("Writing", len(names), show=True) as advance:
-            for row, (name, (matrix, shift)) in enumerate(zip(names, results, strict=True)):
-                if name.endswith(".npy"):
-                    np.save(self.path / name, in_kind(matrix, study.kind))
-                else:
-                    write_matrix(in_kind(matrix, study.kind), study.regions.kept, self.path / name)
-                moved[row] = shift
-                on_each(matrix)
-                advance()
-        self.moved = moved
-        return moved
+        results = zip(names, self.harmonizer.matrices(study.packed[rows], labels), strict=True)
+        cells = len(study.regions.kept) ** 2
+        slow = self.names[0].endswith(".tsv") and len(names) * cells > _WORTH_WORKERS
+        workers = Parallel(jobs if slow else 1, max_nbytes=None)
+        with workers, progress_bar("Writing", len(names), show=True) as advance:
+            while batch := list(islice(results, max(_BATCH // cells, jobs))):
+                files = []
+                for name, (matrix, shift) in batch:
+                    arguments = in_kind(matrix, study.kind), study.regions.kept, self.path / name
+                    files.append(delayed(write_matrix)(*arguments))
+                    moved.append(shift)
+                    on_each(matrix)
+                for _ in workers(files):
+                    advance()
+        self.moved = np.array(moved)
+        return self.moved
 
     def write_listing(self) -> None:
         if self.names[0].endswith(".npy"):

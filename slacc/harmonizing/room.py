@@ -13,7 +13,7 @@ from slacc.formats.registry import read_record
 from slacc.study.options import ReadingOptions
 from slacc.study.roster import Roster
 
-_BYTES = {"npy": 8, "tsv": 2}  # of one written value, at the least: a count of 0 and its tab
+_BYTES = {"npy": 8, "tsv": 4}  # of one written value, at the least: "0.0" and a tab
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
