@@ -1,5 +1,7 @@
 """A table of an atlas's regions: BIDS's dseg.tsv, or a bare list such as HALFpipe's."""
 
+import re
+from itertools import dropwhile
 from pathlib import Path
 
 import pandas as pd
@@ -11,14 +13,19 @@ from slacc.formats.text.splitting import read_cells
 from slacc.formats.text.workbook import Rows
 
 KEYS = ("region", "index", "id", "name", "label")
+_INDEX = re.compile(r"[0-9]+(\.0*)?|[0-9]\.[0-9]+[eE]\+[0-9]+")
 
 
 def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
     """Every cell as text. Without a header, a row is an index and a name, or a name alone."""
     rows = [row for row in read_cells(path, _indexed, encoding) if not row[0].startswith("#")]
     if rows and not any(cell.casefold() in KEYS for row in rows[:10] for cell in row):
-        if _indexed(rows) == len(rows):
-            return pd.DataFrame([row[:2] for row in rows], columns=["index", "name"], dtype=object)
+        body = list(dropwhile(lambda row: not _indexed([row]), rows))  # titles
+        if len(body) > len(rows) / 2:
+            if odd := [row for row in body if not _indexed([row])]:
+                raise InputError(f"the row {listed(odd[0], 2)} is not an index and a name")
+            cells = [(f"{float(row[0]):.0f}", row[1]) for row in body]
+            return pd.DataFrame(cells, columns=["index", "name"], dtype=object)
         if all(len(row) == 1 for row in rows):
             return pd.DataFrame(rows, columns=["name"], dtype=object)
     return read_table(path, KEYS, encoding, least_columns=min(2, max(map(len, rows), default=1)))
@@ -40,4 +47,4 @@ def read_region_names(path: Path, encoding: str | None = None) -> dict[str, str]
 
 
 def _indexed(rows: Rows) -> int:
-    return sum(len(row) > 1 and row[0].isdigit() for row in rows)
+    return sum(len(row) > 1 and bool(_INDEX.fullmatch(row[0])) for row in rows)

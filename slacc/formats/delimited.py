@@ -43,10 +43,10 @@ def _read(path: Path, hints: Hints) -> Record:
 
 
 def _count_numbers(rows: Rows) -> float:
-    """Under the right separator, a late row is nearly all numbers, or is labels and then one."""
+    """Under the right separator, a late row is nearly all numbers, or a pair and a number."""
     late = rows[-3:]
-    labels = [cell for row in late for cell in row[:-1][:12] if not is_numeric(cell)]
-    if labels and all(is_numeric(row[-1].rstrip("}")) for row in late):
+    labels = [cell for row in late for cell in row[:12] if not is_numeric(cell.rstrip("}"))]
+    if labels and all(any(is_numeric(cell.rstrip("}")) for cell in row) for row in late):
         if re.search("[\t;]", "".join(labels)):
             return 0.1  # cut at its decimal commas
         if len(labels) >= 2 * len(late):

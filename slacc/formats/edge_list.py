@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _ENDS = re.compile(
     r"(node|roi|region|parcel|var|level)[ _.]?([01aix])\W+\2[ _.]?(?!\3)[12bjy]",
     re.IGNORECASE,
 )
+Pair = tuple[int, int]
 _TITLES = 5  # rows that may stand above the header
 
 
@@ -29,20 +30,20 @@ def claims(rows: Rows, hints: Hints) -> bool:
 
 def read(rows: Rows, hints: Hints) -> Record:
     """One matrix, or for a stack one for each subject that the table names."""
-    header, body, first = _find(rows, hints) or ([], [], 0)
+    header, body, (source, target) = _find(rows, hints) or ([], [], (0, 1))
     if short := next((row for row in body if len(row) != len(header)), None):
         raise InputError(
             f"the row that begins {listed(short, 2)} has {len(short)} cells where "
             f"{len(header)} are expected; is it cut short?"
         )
     columns = [list(column) for column in zip(*body, strict=True)]
-    if "" in columns[first] + columns[first + 1]:
+    if "" in columns[source] + columns[target]:
         raise InputError("one of its rows names no region")
     keys = [i for i, name in enumerate(header) if role_of(name, hints)]
-    chosen = _weights(header, columns, [first, first + 1, *keys], hints.variable)
+    chosen = _weights(header, columns, [source, target, *keys], hints.variable)
     cells = [[cell.rstrip("}")] for cell in columns[chosen]]  # NetworkX's {'weight': 0.5}
     weights = numbers(cells, [header[chosen]])[:, 0]
-    regions, ends = index_pairs(list(zip(columns[first], columns[first + 1], strict=True)))
+    regions, ends = index_pairs(list(zip(columns[source], columns[target], strict=True)))
 
     scans: dict[tuple[str, ...], list[int]] = {}
     for number, row in enumerate(body):
@@ -78,44 +79,44 @@ def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | N
     return matrix
 
 
-def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, int] | None:
-    """The header, the rows below it, and the first of the two columns of regions."""
+def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, Pair] | None:
+    """The header, the rows below it, and the two columns of regions."""
     if len(rows) < 3 or not 3 <= (width := len(rows[len(rows) // 2])) <= WIDEST:
         return None
     top = rows[: _TITLES + 1]
     start = next((i for i, row in enumerate(top) if _has_number(row) and len(row) == width), 0)
     header = [""] * (width - len(rows[start - 1])) + rows[start - 1] if start else []
     body = [row for row in rows[start:] if len(row) > 1 and row != header]
-    for first, names in enumerate(pairwise(header)):
-        if _ENDS.fullmatch("\t".join(names)) and not _has_decimals(body, first):
-            return header, body, first
+    whole = [row for row in body if len(row) == width]
+    for a, b in permutations(range(min(width, len(header))), 2):
+        if _ENDS.fullmatch(f"{header[a]}\t{header[b]}") and not _has_decimals(whole, (a, b)):
+            return header, body, (a, b)
     if sum(map(bool, header)) < 3:
         header = [f"column {i + 1}" for i in range(width)]
-    whole = [row for row in body if len(row) == width]
-    found = (first for first in range(width - 2) if _are_ends(whole, first, hints))
-    return next(((header, body, first) for first in found), None)
+    found = (ends for ends in pairwise(range(width)) if _are_ends(whole, ends, hints))
+    return next(((header, body, ends) for ends in found), None)
 
 
 def _has_number(row: list[str]) -> bool:
-    return any(re.search(r"\d", cell) and is_numeric(cell.rstrip("}")) for cell in row[2:])
+    return any(re.search(r"\d", cell) and is_numeric(cell.rstrip("}")) for cell in row)
 
 
-def _has_decimals(body: Rows, first: int) -> bool:
-    cells = (cell for row in body[:50] for cell in row[first : first + 2])
+def _has_decimals(body: Rows, ends: Pair) -> bool:
+    cells = (row[i] for row in body[:50] for i in ends)
     return any(is_numeric(cell) and re.search(r"\d", cell) and not cell.isdigit() for cell in cells)
 
 
-def _are_ends(body: Rows, first: int, hints: Hints) -> bool:
+def _are_ends(body: Rows, ends: Pair, hints: Hints) -> bool:
     """Whether two columns draw on one set of labels. Numbers could also be a narrow series."""
-    if _has_decimals(body, first):
+    if _has_decimals(body, ends):
         return False
-    sources, targets = ({row[i] for row in body} for i in (first, first + 1))
+    sources, targets = ({row[i] for row in body} for i in ends)
     size = len(sources | targets)
     if not 3 <= size <= len(body) or len(sources & targets) < size / 4:
         return False
     if not all(map(is_numeric, sources | targets)):
         return True
-    pairs = {(row[first], row[first + 1]) for row in body}
+    pairs = {(row[ends[0]], row[ends[1]]) for row in body}
     whole = len(pairs) == len(body) and len(body) in (size**2, size**2 - size, (size**2 - size) / 2)
     return len(body) > len(body[0]) and (whole or (bool(hints.input) and not hints.stack))
 
@@ -124,7 +125,7 @@ def _weights(header: list[str], columns: Rows, taken: list[int], wanted: str | N
     numeric = [
         i
         for i, name in enumerate(header)
-        if i not in taken and name and any(_has_number(["", "", cell]) for cell in columns[i][:50])
+        if i not in taken and name and _has_number(columns[i][:50])
     ]
     chosen = [i for i in numeric if wanted is None or header[i].casefold() == wanted.casefold()]
     if len(chosen) != 1:

@@ -111,8 +111,9 @@ def _is_title(row: list[str], following: Rows) -> bool:
         return False
     width = max(len(other) for other in following)
     filled = sum(map(bool, row))
-    above_header = filled == 1 and bool(row[0]) and not any(map(is_numeric, following[0][1:3]))
-    return above_header or (len(row) < width - 1 and sum(map(is_numeric, row)) <= len(row) / 2)
+    above_header = not any(map(is_numeric, following[0][1:3]))
+    alone = filled == 1 and bool(row[0]) and (above_header or len(row) > 2)
+    return alone or (len(row) < width - 1 and sum(map(is_numeric, row)) <= len(row) / 2)
 
 
 def _are_numeric_labels(cells: list[str], body: Rows) -> bool:

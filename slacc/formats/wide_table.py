@@ -18,6 +18,8 @@ def read(rows: Iterator[list[str]], hints: Hints) -> Record:
     top = grid.without_titles(list(islice(rows, _SAMPLE)))
     if len(top) < 2:
         return grid.read(top, vector=True)
+    if len({len(row) for row in top[1:]}) == 1 and not any(row[-1] for row in top):
+        top = [row[:-1] for row in top]  # a separator ends each line
     if len(top[0]) == len(top[1]) - 1:
         top[0] = ["", *top[0]]  # R leaves out the corner
     elif len(top[0]) == len(top[1]) + 1 and top[0][0] == "#":
@@ -36,7 +38,9 @@ def read(rows: Iterator[list[str]], hints: Hints) -> Record:
 
     labels: dict[int, list[str]] = {i: [] for i in sorted(apart)}
     values = []
-    for number, row in enumerate((row for row in chain(top, rows) if row != header), 1):
+    for number, row in enumerate(
+        (row for row in chain(top, rows) if row[: len(header)] != header), 1
+    ):
         if grid.is_remark(row) and sum(map(bool, row)) == 1 and len(row) < len(header):
             continue
         if len(row) < len(header) or any(row[len(header) :]):

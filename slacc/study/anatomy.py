@@ -12,7 +12,10 @@ from slacc.formats.record import counting, region_name
 from slacc.formats.text.named_columns import find_column, typed
 
 _TEXT, _AXES = ("name", "network"), ("x", "y", "z")
-_ALSO = {"name": ["label"], "network": ["network_label", "community_yeo", "community"]}  # XCP-D's
+_ALSO = {
+    "name": ["label"],
+    "network": ["network_label", "network label", "community_yeo", "community"],
+}  # XCP-D's
 
 
 def blank_regions(regions: Sequence[str]) -> pd.DataFrame:

@@ -82,7 +82,9 @@ def _with_ids(record: Record, roster: Roster, hints: Hints) -> tuple[Record, lis
     others = [labels for name, labels in lists.items() if not role_of(name, hints)]
     others += [record.columns] if record.columns and values.ndim == 2 else []
     # 0, 1, 2 are the numbers that pandas gives its rows, and ids only if the table's are the same.
-    others = [each for each in others if not only_counts(each) or known(each) == len(each)]
+    others = [
+        each for each in others if not only_counts(each) or known(each) == len(each) == len(people)
+    ]
     if others and known(ids := max(others, key=known)) > len(people) / 2:
         return record, ids
     if values.ndim == 2 and not record.columns:

@@ -45,7 +45,7 @@ def test_a_model_whose_regions_count_from_0_still_applies(tmp_path):
 
 
 @pytest.mark.parametrize("header", [False, counting(8, 0), [*map(str, LABELS)], REGIONS])
-@pytest.mark.parametrize("top", ["", "index\tlabel\n0\tBackground\n"])
+@pytest.mark.parametrize("top", ["", "An atlas\n", "index\tlabel\n0\tBackground\n"])
 def test_names_from_an_atlas_table(tmp_path, header, top):
     path, expected = rewritten(tmp_path, header)
     rows = [f"{label}\t{name}\n" for label, name in zip(LABELS, REGIONS, strict=True)]

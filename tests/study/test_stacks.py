@@ -1,5 +1,7 @@
 """Everyone in one file, edge vectors and edge lists."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,6 +46,14 @@ STACKS = {
     "first.npy": lambda p: np.save(p, R[:6]),
     "last.npy": lambda p: np.save(p, R[:6].T),
     "whole.txt": lambda p: np.savetxt(p, R[:6].reshape(6, -1)),
+    "titled.txt": lambda p: np.savetxt(
+        p,
+        R[:6].reshape(6, -1),
+        delimiter=",",
+        newline=",\n",
+        header="Netmats" + "," * 63,
+        comments="",
+    ),
     "with diagonal.npy": lambda p: np.save(p, lower(R[:6], True)),
     "edges by subjects.npy": lambda p: np.save(p, R[:6, *np.triu_indices(8)].T),
     "ids.npz": lambda p: np.savez(p, r=R[5::-1], who=IDS[::-1], regions=NAMES),
@@ -65,7 +75,7 @@ def test_stacks(study_of, name):
     STACKS[name](name)
     study = study_of(stack=name)
     assert_allclose(study.connectomes, R[:6])
-    assert (study.regions == NAMES) == name.endswith((".csv", ".xlsx", ".npz"))
+    assert (study.regions == NAMES) == (name.endswith((".csv", ".xlsx", ".npz")))
 
 
 @pytest.mark.parametrize("values", [R, R.T, SERIES[:, :20]], ids=["first", "last", "series"])
@@ -158,6 +168,10 @@ FILES = {
     "spaces.csv": lambda p: EDGES.replace("_", " ", regex=True).to_csv(p, index=False),
     "commas.csv": lambda p: EDGES.to_csv(p, sep=";", decimal=",", index=False),
     "tabs.txt": lambda p: save(EDGES.replace({n: f"ROI {i}" for i, n in enumerate(NAMES)}), p),
+    "reordered.csv": lambda p: EDGES.assign(remarks="seen").iloc[:, [0, 2, 3, 1]].to_csv(p),
+    "networkx.txt": lambda p: Path(p).write_text(
+        "".join(f"{a} {b} {{'weight': {r}}}\n" for a, b, r in EDGES.to_numpy())
+    ),
     "bare.txt": lambda p: EDGES.to_csv(p, sep=" ", header=False, index=False),
     "melted.csv": lambda p: MELTED.to_csv(p),
     "numbered.txt": lambda p: np.savetxt(p, NUMBERED[::-1], "%d %d %.17g"),
