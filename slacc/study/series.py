@@ -1,5 +1,6 @@
 """Which way round a series is saved, and which of its time points were censored."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from slacc.formats.text.number_parsing import is_numeric
 from slacc.study.matrices import has_text
 
 _SAMPLE = 150  # rows or columns that are compared
+_FLAG = re.compile(r"(?i)censor(ed)?|scrub(bed)?|(motion_)?outliers?\d*|(t|sample_|temporal_)mask")
 _TYPE = "--orientation regions-by-time (study.orientation)"
 
 
@@ -19,7 +21,26 @@ def time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, li
     by_rows = orientation == "regions-by-time" if orientation else _names_its_rows(record)
     if by_rows and not record.kind:
         return record.values.T, record.rows
-    return record.values, record.columns
+    return _without_flags(record.values, record.columns)
+
+
+def _without_flags(series: Floats, names: list[str] | None) -> tuple[Floats, list[str] | None]:
+    """A column of 0 and 1 that marks censored time points is no region. It blanks their rows."""
+    flags = [
+        i
+        for i, name in enumerate(names or ())
+        if _FLAG.fullmatch(name) and np.isin(series[:, i], (0, 1)).all()
+    ]
+    if not (names and flags):
+        return series, names
+    rest = np.delete(series, flags, axis=1)
+    for i in flags:
+        # Tools disagree on whether 1 means kept or censored, even under one name.
+        rarer = int(series[:, i].mean() <= 0.5)
+        rest[series[:, i] == rarer] = np.nan
+        if (series[:, i] == rarer).any():
+            warn(f"its time points with {names[i]!r} = {rarer}, the rarer value, are left out.")
+    return rest, [name for i, name in enumerate(names) if i not in flags]
 
 
 def check_orientation(records: Sequence[Record]) -> None:

@@ -67,3 +67,12 @@ def test_wide_series_that_show_neither_way_get_a_warning(tmp_path, rng):
     written(tmp_path, rng, 12, [40] * 4, turned=True, shared=0)
     with pytest.warns(StudyWarning, match="12 time points of 40 regions"):
         read_study(tmp_path / "subjects.tsv")
+
+
+@pytest.mark.parametrize(("name", "flags"), [("censored", CUT), ("tmask", ~CUT)])
+def test_a_column_of_flags_censors_and_is_no_region(tmp_path, name, flags):
+    write_study(tmp_path, n=2)
+    series = read(path := tmp_path / "files/0.tsv")
+    save(series.assign(**{name: flags.astype(int)}), path)
+    with pytest.warns(StudyWarning, match=f"'{name}' = {flags[3]:d}"):
+        assert_allclose(read_study(tmp_path / "subjects.tsv").connectomes[0], series[~CUT].corr())
