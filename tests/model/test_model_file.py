@@ -3,6 +3,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -51,7 +52,7 @@ def test_it_holds_nothing_about_a_single_subject(saved, study):
         assert "s005" not in str(archive["header"])
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("model-format-*.npz")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("model-format-?.npz")), ids=lambda p: p.name)
 def test_every_released_format_opens_and_gives_its_recorded_results(path, reference):
     model, test = load(path), reference_sample(reference, "test")
     expected = json.loads(path.with_suffix(".json").read_text())
@@ -67,6 +68,18 @@ def test_every_released_format_opens_and_gives_its_recorded_results(path, refere
     assert np.isfinite(
         model.set_params(harmonization="pooled").add_sites(**new).transform(**new)
     ).all()
+
+
+@pytest.mark.parametrize("measure", ["correlation", "counts"])
+def test_format_2_keeps_its_measures_repeated_scans_and_gaps(measure):
+    path = FIXTURES / f"model-format-2-{measure}.npz"
+    model, recorded = load(path), json.loads(path.with_suffix(".json").read_text())
+    edges, table = np.array(recorded["edges"], float), pd.DataFrame({"age": recorded["age"]})
+    found = model.transform(edges, sites=recorded["sites"], covariates=table)
+    assert_allclose(found, np.array(recorded["harmonized"], float), 1e-7, 1e-7)
+    new = {"sites": ["new"] * len(edges), "covariates": table}
+    found = model.add_sites(edges, **new).transform(edges, **new)
+    assert_allclose(found, np.array(recorded["as_a_new_site"], float), 1e-7, 1e-7)
 
 
 def test_the_current_format_has_a_fixture(saved):
