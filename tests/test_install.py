@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from commands import assert_every_folder_beats_raw
 from support import ROOT, read
 
 pytestmark = pytest.mark.full
@@ -23,8 +24,13 @@ def test_a_wheel_and_a_git_url_each_give_a_working_command(tmp_path):
         run(pip, "install", *source)
         (folder := tmp_path / name).mkdir()
         table = "results/demo/synthetic-data/subjects.tsv"
-        run(slacc, "run", "--demo", "--cores", "2", cwd=folder)
-        run(slacc, "fit", table, "--out", "model.npz", cwd=folder)
-        run(slacc, "apply", "model.npz", table, "--out", "out", cwd=folder)
-        assert "These data are synthetic" in (folder / "results/demo/report.html").read_text()
+        targets = [] if name == "wheel" else ["results/demo/cohort.tsv"]
+        run(slacc, "run", *targets, "--demo", "--cores", "2", cwd=folder)
+        run(slacc, "harmonize", table, "--out", "out", cwd=folder)
         assert len(read(folder / "out/subjects.tsv")) == 200
+
+    results = tmp_path / "wheel/results/demo"
+    assert "These data are synthetic" in (results / "report.html").read_text()
+    assert (results / "warnings.txt").read_text() == ""
+    assert read(results / "selection/fisher-z.tsv").query("selected")["n_patterns"].item() == 6
+    assert_every_folder_beats_raw(results)

@@ -1,58 +1,27 @@
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from commands import in_python, outputs
 from numpy.testing import assert_allclose
 from painting import write_atlas, write_image
 from support import REGIONS, contents, read, read_matrix, save, write_study
 
 from slacc import SLACC, from_correlation, load, to_correlation
-from slacc.cli import main
 from slacc.cli.workflow import snakemake_arguments
 
-AWKWARD = ["../x", "a b;c", "=1+1", "subjects", "Case", "case"]
 
-
-@pytest.fixture
-def slacc(tmp_path, monkeypatch, capsys):
-    """Run a command line in this process. Returns what it printed, or its error."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, fails=False):
-        monkeypatch.setattr(sys, "argv", ["slacc", *line.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
-            main()
-        assert bool(stopped.value.code) == fails, stopped.value.code
-        return stopped.value.code if fails else "".join(capsys.readouterr())
-
-    return run
-
-
-@pytest.fixture
-def files(tmp_path):
-    return write_study(tmp_path, ids=AWKWARD)
-
-
-def outputs(folder="out"):
-    paths = read(f"{folder}/subjects.tsv")["path"]
-    return np.array([read_matrix(Path(folder, path)).to_numpy() for path in paths])
-
-
-def in_python(table, values, **settings):
-    model = SLACC(3, **settings)
-    return model.fit_transform(values, sites=table["site"], covariates=table[["age", "sex"]])
-
-
-@pytest.mark.parametrize("name", ["fisher-z", "matrix-log"])
+@pytest.mark.parametrize("name", ["fisher-z", "spectral"])
 def test_it_gives_what_python_gives(slacc, files, name):
     slacc(f"fit subjects.tsv --out m.npz --patterns 3 --representation {name}")
     slacc("apply m.npz subjects.tsv --out out")
-    harmonized = in_python(files[0], from_correlation(files[1], name), center=name == "fisher-z")
-    assert_allclose(outputs(), to_correlation(harmonized, name), atol=1e-8)
+    expected = in_python(files[0], files[1], measure="correlation")
+    if name == "fisher-z":
+        expected = to_correlation(in_python(files[0], from_correlation(files[1])))
+    assert_allclose(outputs(), expected, atol=1e-8)
     matrix, model = read_matrix("out/0000010.tsv"), load("m.npz")
     assert list(matrix.index) == list(matrix.columns) == model.regions_ == REGIONS
     assert (model.input_kind_, model.representation_) == ("timeseries", name)

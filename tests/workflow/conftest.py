@@ -12,5 +12,6 @@ def finished(tmp_path_factory):
     rows = "".join(f"R{i},<i>{i}</i>,$net^{i // 4}_$,{10 * i - 35},{5 * i},0\n" for i in range(8))
     (folder / "regions.csv").write_text(f"region,name,network,x,y,z\n{rows}")
     config = small_config(folder / "data/subjects.tsv", regions="regions.csv")
+    config["consensus"] = {"resamples": 3}
     snakemake(folder, config)
     return folder, config

@@ -26,9 +26,13 @@ def test_the_page_stands_alone_fits_and_shows_labels_as_text(finished, width):
         page.on("pageerror", errors.append)
         page.goto(url)
         assert ([r for r in requests if not r.startswith("data:")], errors) == ([url], [])
-        assert page.get_by_text("<b>x</b>", exact=True).is_visible()
+        questions = page.locator("#answer h2, #worries h2").all()
+        assert [each.bounding_box()["y"] < 800 for each in questions] == [True] * 4
+        assert page.evaluate("document.documentElement.scrollHeight") < 3000
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+        assert page.get_by_text("<b>x</b>", exact=True).first.is_visible()
         assert page.locator("b").count() == 0
         drawn = page.evaluate("[...document.images].map(i => i.naturalWidth > 0 && i.alt !== '')")
-        assert drawn == [True] * 6
+        assert drawn == [True] * (5 + page.locator("article").count())
         boxes = "[...document.querySelectorAll('html, .table')]"
         assert page.evaluate(f"{boxes}.every(box => box.scrollWidth <= box.clientWidth)")

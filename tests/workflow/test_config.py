@@ -23,6 +23,8 @@ def test_every_setting_in_the_schema_has_a_default():
         ({"study": {"table": "t.tsv"}}, "Add `source: study`"),
         ({"source": "study"}, "study.table must name"),
         ({"selection": {"rule": "fixed", "fixed": {"fisher-z": 3}}}, "selection.fixed must give"),
+        ({"selection": {"fixed": {"fisher-z": 3, "spectral": 4}}}, "give them one L"),
+        ({"selection": {"rule": "stability", "halvings": 0}}, "halvings must be"),
     ],
 )
 def test_a_mistake_is_explained(changes, message):
@@ -37,6 +39,6 @@ def test_an_unknown_key_stops_the_workflow(tmp_path):
 def test_the_defaults_and_the_papers_config():
     assert {41, 73} <= set(checked_config({}).candidates("fisher-z"))
     paper = checked_config(yaml.safe_load((ROOT / "config/paper.yaml").read_text()))
-    assert [paper.fixed(name) for name in paper.representations] == [73, 41]
+    assert [paper.fixed(name) for name in paper.spaces] == [73, 41]
     assert paper.batches("estimation")[-1] == "950-1000"
-    assert [paper.model(name)["center"] for name in paper.representations] == [True, False]
+    assert [paper.model(name)["center"] for name in paper.spaces] == [True, False]

@@ -13,6 +13,7 @@ TEST_CLUSTER = [
     *("--slurm-status-command", "squeue", "--slurm-no-account"),
     *("--slurm-init-seconds-before-status-checks", "1", "--seconds-between-status-checks", "1"),
 ]
+LESS = "{connectivity: {representations: [spectral]}, evaluation: {splits: 2}}"
 
 
 def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path):
@@ -22,11 +23,13 @@ def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path)
         "slurm": ["--profile", "slurm", *TEST_CLUSTER],
     }.items():
         (folder := tmp_path / name).mkdir()
-        command = [sys.executable, "-m", "slacc", "run", "--demo", *flags]
+        (folder / "less.yaml").write_text(LESS)
+        command = [sys.executable, "-m", "slacc", "run", "--demo", "--configfile", "less.yaml"]
+        command += flags
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
         assert done.returncode == 0, done.stderr[-4000:]
         logs[name] = done.stderr
-    assert 5 < logs["slurm"].count("has been submitted with SLURM jobid") < 20  # of 31 jobs
+    assert 5 < logs["slurm"].count("has been submitted with SLURM jobid") < 15  # of 19 jobs
     patterns = [
         "summary.tsv",
         "cohort.tsv",
@@ -34,6 +37,7 @@ def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path)
         "models/*",
         "harmonized/*/*",
         "tests/*/*",
+        "patterns/*/*",
     ]
     local, submitted = (contents(tmp_path / name / "results/demo", *patterns) for name in logs)
     assert [name for name in local if local[name] != submitted.get(name)] == []

@@ -37,7 +37,7 @@ def test_the_results_are_complete(finished):
     results = finished[0] / RESULTS
     summary, cohort = read(results / "summary.tsv"), read(results / "cohort.tsv")
     assert list(summary) == ["representation", "method", "split", "metric", "value"]
-    assert set(summary["method"]) == {"raw", "combat", "slacc-paper", "slacc-pooled"}
+    assert set(summary["method"]) == {"raw", "combat", "covbat", "slacc-paper", "slacc-pooled"}
     assert {"mean_f", "variance_f", "site_accuracy", "shuffled_mean_f"} <= set(summary["metric"])
     assert np.isfinite(summary["value"]).all()
     assert list(cohort) == ["subject", "site", "included", "reason", "age", "sex"]
@@ -66,8 +66,9 @@ def test_the_command_line_gives_the_same_matrices(finished, tmp_path):
     assert_allclose(read_matrix(tmp_path / "0000020.tsv"), ours, atol=1e-10)
 
 
-EVALUATION = {"evaluate_split", "summarize", "paper_tests", "figures"}
-EVERYONE = {"fit_everyone", "harmonize_everyone"}
+WRITTEN = {"judge_split", "summarize", "figures", "harmonize_everyone"}
+EVERYONE = WRITTEN | {"fit_everyone", "consensus"}
+SELECTED = EVERYONE | {"select", "evaluate_split", "paper_tests", "resample"}
 
 
 def planned(output):
@@ -86,12 +87,13 @@ def planned(output):
             set(),
         ),
         ({"evaluation": {"permutations": 60}}, {"paper_tests", "figures"}),
-        ({"evaluation": {"splits": 2}}, EVALUATION - {"paper_tests"}),
-        ({"output": {"valid_correlation": True}}, {"harmonize_everyone"}),
+        ({"evaluation": {"splits": 2}}, {"evaluate_split"} | WRITTEN - {"harmonize_everyone"}),
+        ({"output": {"valid_correlation": True}}, WRITTEN),
         ({"output": {"reference_site": "NA"}}, EVERYONE),
         ({"regions": None}, {"regions", "figures"}),
-        ({"selection": {"rule": "ebic"}}, {"select"} | EVALUATION | EVERYONE),
-        ({"model": {"tau": 0.1}}, {"fit_candidate", "select"} | EVALUATION | EVERYONE),
+        ({"selection": {"rule": "ebic"}}, SELECTED),
+        ({"consensus": {"method": "refit"}}, {"resample", "consensus"}),
+        ({"model": {"tau": 0.1}}, {"fit_candidate"} | SELECTED),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else "",
 )

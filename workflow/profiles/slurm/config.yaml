@@ -16,10 +16,12 @@ groups:
   fit_candidate: candidates
   validate_candidate: folds
   evaluate_split: splits
+  judge_split: judges
+  resample: resamples
   paper_tests: tests
   plant_effect: planted
   fit_everyone: everyone
-  harmonize_everyone: everyone
+  harmonize_everyone: written
   figures: report
   report: report
 group-components:
@@ -28,5 +30,9 @@ group-components:
   candidates: 8
   folds: 10
   splits: 4
+  judges: 4
+  resamples: 4
+  everyone: 3
+  written: 3
   tests: 2
   planted: 4

@@ -1,0 +1,29 @@
+import numpy as np
+import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose, assert_array_equal
+
+from slacc.formats.writers import write_matrix
+
+NAMES = ["null", "a,b", "1.0"]
+
+
+def written(matrix, path):
+    write_matrix(matrix, NAMES, path)
+    table = pd.read_csv(path, sep="\t", index_col=0, dtype=str, na_filter=False)
+    assert list(table.index) == list(table.columns) == NAMES
+    return table.map(float).to_numpy()
+
+
+@given(arrays(float, (3, 3), elements=st.floats(allow_infinity=False)))
+def test_any_matrix_reads_back_to_twelve_digits(tmp_path_factory, matrix):
+    assert_allclose(written(matrix, tmp_path_factory.getbasetemp() / "m.tsv"), matrix, 5.1e-12)
+
+
+def test_the_numbers_are_those_that_printf_gives(rng, tmp_path):
+    for scale in 10.0 ** np.arange(-8, 9):
+        matrix = scale * rng.normal(size=(3, 3))
+        expected = np.char.mod("%.12g", matrix).astype(float)
+        assert_array_equal(written(matrix, tmp_path / "m.tsv"), expected)

@@ -1,0 +1,100 @@
+"""What a release has offered stays: lines are added to the record, and never taken out."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+from typer.main import get_command
+
+import slacc
+from slacc.cli.commands import app
+
+ROOT = Path(__file__).parents[2]
+RECORD = ROOT / "tests/fixtures/public.txt"
+
+
+def signature(name, function):
+    yield f"python {name}"
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        position = f" at {place}" if each.kind == each.POSITIONAL_OR_KEYWORD else ""
+        default = " required" if each.default is each.empty else f" = {each.default!r}"
+        yield f"python {name}({each.name}){position}{default}"
+
+
+def python():
+    for name in slacc.__all__:
+        item = getattr(slacc, name)
+        if isinstance(item, type) and issubclass(item, Warning):
+            yield f"python {name}"
+            continue
+        yield from signature(name, item)
+        for member, value in vars(item).items() if isinstance(item, type) else ():
+            if inspect.isfunction(value) and not member.startswith("_"):
+                yield from signature(f"{name}.{member}", value)
+    study = slacc.simulate(40, random_state=0)
+    model = slacc.SLACC(2).fit(study.connectomes, sites=study.sites)
+    yield from (f"python SLACC.{name}" for name in dir(model) if re.fullmatch(r"[a-z]\w*_", name))
+    yield from (f"python simulate().{name}" for name in vars(study))
+
+
+def flags():
+    for name, command in get_command(app).commands.items():
+        yield f"command {name}"
+        for each in command.params:
+            for flag in (flag for flag in each.opts if flag.startswith("--")):
+                yield f"command {name} {flag}{' required' * each.required}"
+                if default := getattr(each.default, "value", each.default):
+                    yield f"command {name} {flag} = {default}"
+                for choice in getattr(each.type, "choices", ()):
+                    yield f"command {name} {flag} {getattr(choice, 'value', choice)}"
+
+
+def settings(values=None, schema=None, path=""):
+    if values is None:
+        values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
+        schema = yaml.safe_load((ROOT / "workflow/schemas/config.schema.yaml").read_text())
+    for key, value in values.items():
+        part, name = schema.get("properties", {}).get(key, {}), f"{path}{key}"
+        if isinstance(value, dict):
+            yield from settings(value, part, f"{name}.")
+            continue
+        # A list's default may gain an entry.
+        defaults = value if isinstance(value, list) else [value]
+        yield from [f"config {name}", *(f"config {name} = {each!r}" for each in defaults)]
+        yield from (f"config {name} {each}" for each in part.get("items", part).get("enum", ()))
+
+
+def files(results):
+    """Of a run on `small_config`, with each table's columns."""
+    for path in results.rglob("*.*"):
+        name = path.relative_to(results).as_posix()
+        if re.match(r"(logs|work|figures/stable)/|.*/\.|harmonized/.*/(?!subjects.tsv)", name):
+            continue
+        yield f"file {name}"
+        if path.suffix == ".tsv":
+            header = path.read_text().partition("\n")[0].split("\t")
+            yield from (f"file {name} {each}" for each in header if "pattern_S" not in each)
+    for line in (results / "summary.tsv").read_text().splitlines()[1:]:
+        _, method, _, metric, _ = line.split("\t")
+        yield f"file summary.tsv {method} {metric}"
+
+
+def compare(kind, offered):
+    offered = set(offered)
+    recorded = {line for line in RECORD.read_text().splitlines() if line.startswith(kind)}
+    assert sorted(recorded - offered) == [], "a release promised these"
+    assert sorted(offered - recorded) == [], f"add these to {RECORD.name}, and keep them for good"
+
+
+@pytest.mark.parametrize(
+    ("kind", "offer"), [("python", python), ("command", flags), ("config", settings)]
+)
+def test_the_interface_is_the_recorded_one(kind, offer):
+    compare(kind, offer())
+
+
+@pytest.mark.xdist_group("study")
+def test_the_output_files_are_the_recorded_ones(finished):
+    compare("file", files(finished[0] / "results/study"))
