@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.arrays import Flags, Floats
-from slacc.connectivity.conventions import COUNTS, MATRIX_LOG, REPRESENTATIONS
+from slacc.connectivity.conventions import COUNTS, FISHER_Z, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.comparison import metrics
@@ -20,6 +20,7 @@ from slacc.evaluation.sample import Sample
 from slacc.harmonizing.harmonizer import Harmonizer, fit_companion, fit_model
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
+from slacc.model.internals import without_measure
 
 PREFIX = "written_"
 
@@ -57,14 +58,10 @@ def judge_split(
     }
     del compared
     rows = []
-    for representation, template in templates.items():
-        if representation == MATRIX_LOG:
-            model = fit_companion(template, train.edges, train.labels)
-        else:
-            model = fit_model(template, train.edges, train.labels, representation)
+    for representation, model in _fitted(templates, train).items():
         written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
         edges = unpacked(replace(test, edges=written)).edges
-        own = {f"slacc-{template.harmonization}": judges(edges, raw, first, design, seed)}
+        own = {f"slacc-{model.harmonization}": judges(edges, raw, first, design, seed)}
         for method, found in (shared | own).items():
             rows += [(representation, method, PREFIX + name, v) for name, v in found.items()]
     return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
@@ -98,6 +95,17 @@ def unpacked(scans: Sample) -> Sample:
     """Without the diagonal."""
     rows, columns = Layout.of_edges(scans.edges.shape[1], diagonal=True).pairs
     return replace(scans, edges=scans.edges[:, rows != columns])
+
+
+def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, SLACC]:
+    """The models that write each representation's matrices. Spectral's serves Fisher z too."""
+    models = {}
+    for name, template in templates.items():
+        if name == MATRIX_LOG:
+            models[name] = fit_companion(template, train.edges, train.labels)
+        elif name != FISHER_Z or SPECTRAL not in templates:
+            models[name] = fit_model(template, train.edges, train.labels, name)
+    return {name: models.get(name) or without_measure(models[SPECTRAL]) for name in templates}
 
 
 def _comparators(

@@ -1,5 +1,7 @@
 """What the rest of the package may ask of a fitted estimator, beyond its public interface."""
 
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
+from slacc.model.measures.as_given import AsGiven
 
 
 class _Unchecked(SLACC):
@@ -25,8 +28,15 @@ def unchecked(model: SLACC) -> SLACC:
 
 def fit_modelled(model: SLACC, values: Floats, **labels: Any) -> SLACC:
     """An `unchecked` fit to values that have been through the measure's way in already."""
-    copy = unchecked(model)
-    return copy._fit(copy._checked(values, **labels), modelled=True)
+    fresh = unchecked(model)
+    return fresh._fit(fresh._checked(values, **labels), modelled=True)
+
+
+def without_measure(model: SLACC) -> SLACC:
+    """The same fit, as one that takes and returns the modelled values."""
+    plain = copy(model).set_params(measure=AsGiven.name)
+    plain._fitted = replace(model._fitted, measure=AsGiven())
+    return plain
 
 
 def transform_unchecked(model: SLACC, X: Floats, **labels: Any) -> Floats:

@@ -24,6 +24,7 @@ from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
 
 SOURCES = ("abide", "study", "demo")
 DEMO_FORMULA = "age + sex + diagnosis"
+_TASKS_A_JOB = {"demo": 4, "abide": 2, "study": 1}  # starting a job costs as much as a small task
 
 
 @dataclass(frozen=True)
@@ -150,14 +151,19 @@ class Config:
         fixed = self.fixed(space)
         return sorted({*self["selection"]["candidates"], *([fixed] if fixed else [])})
 
+    def halvings(self, space: str) -> int:
+        """A curve that chooses nothing is drawn for the recommended representation alone."""
+        wanted = self["selection"]["rule"] == "stability" or space == space_of(self.lead)
+        return int(self["selection"]["halvings"]) if wanted else 0
+
     def batches(self, study: str) -> list[str]:
         """Ranges of a simulation's replicates, as "start-stop"."""
         total, size = (self["simulations"][study][key] for key in ("replicates", "batch_size"))
         return [f"{start}-{min(start + size, total)}" for start in range(0, total, size)]
 
     def jobs(self, numbers: Sequence[int], size: int = 1) -> list[str]:
-        """The tasks of each job, as "0+1+2". The demo's take less time than starting a job."""
-        size *= 4 if self.source == "demo" else 1
+        """The tasks of each job, as "0+1+2"."""
+        size *= _TASKS_A_JOB[self.source]
         parts = (numbers[start : start + size] for start in range(0, len(numbers), size))
         return ["+".join(map(str, part)) for part in parts]
 

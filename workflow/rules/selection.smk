@@ -16,7 +16,7 @@ use rule step as fit_candidate with:
         numbers=tasks,
         model=model_settings,
         splitting=CONFIG.splitting,
-        halvings=CONFIG["selection"]["halvings"],
+        halvings=lambda wildcards: CONFIG.halvings(wildcards.space),
 
 
 use rule step as validate_candidate with:
