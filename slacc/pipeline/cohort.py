@@ -1,6 +1,5 @@
 """Steps that settle who is in the study, and what its regions are."""
 
-import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -8,13 +7,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from slacc.abide.harvard_oxford import describe, with_header
-from slacc.errors import InputError, holding_warnings, warn
+from slacc.errors import InputError, holding_warnings
 from slacc.files import read_json, sha256, write_json
 from slacc.formats.result_tables import write_tsv
+from slacc.pipeline.parcellated import parcellated, warn_of_atlas
 from slacc.pipeline.shards import read_shards, write_shard
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
@@ -23,7 +22,7 @@ from slacc.study.loading import Loaded, ScanReader, load_scans
 from slacc.study.options import ReadingOptions
 from slacc.study.reading import assemble
 from slacc.study.roster import Roster
-from slacc.study.scans import Scan, read_scan
+from slacc.study.scans import read_scan
 
 
 def read_shard(
@@ -62,8 +61,8 @@ def cohort(
     read, sums = None, {saved["table"]: sha256(Path(saved["table"]))}
     if options.input == "image":
         files = dict(zip(Roster.from_json(saved).files.index, scans or [], strict=True))
-        listed, read = _parcellated(listed, files, sums)
-        _warn_of_atlas(options)
+        listed, read = parcellated(listed, files, sums)
+        warn_of_atlas(options)
     elif harvard_oxford:
         read = _with_headers(listed)
     options, loading = load_scans(listed, options, read)
@@ -137,37 +136,6 @@ def _noting_checksums(
 def _with_headers(roster: Roster) -> ScanReader:
     paths = roster.subjects["path"]
     return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
-
-
-def _parcellated(
-    roster: Roster, files: dict[str, Path], sums: dict[str, str]
-) -> tuple[Roster, ScanReader]:
-    """Take over what the jobs of `parcellate` found. Their checksums are added to `sums`."""
-    reasons, problems, unread = {}, list(roster.problems), {}
-    for subject, file in files.items():
-        with np.load(file) as saved:
-            record = json.loads(str(saved["record"]))
-        sums |= record["checksums"]
-        reasons[subject] = record["reason"]
-        if record["problems"]:
-            problems += record["problems"]
-            unread[subject] = ""
-
-    def read(subject: str) -> Scan:
-        with np.load(files[subject]) as saved:
-            for message in json.loads(str(saved["record"]))["warnings"]:
-                warn(message)
-            arrays = saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
-            return Scan(*arrays, int(saved["time_points"]), int(saved["censored"]))
-
-    return replace(roster, problems=problems).with_paths(unread).excluding(reasons), read
-
-
-def _warn_of_atlas(options: ReadingOptions) -> None:
-    if options.atlas:
-        from slacc.study.images import read_atlas  # nilearn is slow to import
-
-        read_atlas(options.atlas)
 
 
 def _check_comparable(roster: Roster) -> None:
