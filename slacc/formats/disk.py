@@ -27,7 +27,7 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"its compression is damaged ({error})") from None
         limits.check(len(content), limit, "bytes or more", "decompressed, it")
-    if not content.strip():
+    if not content or content.isspace():
         raise InputError("it is empty")
     return content
 
