@@ -32,7 +32,7 @@ def later(table, model, **given):
     return reading.study_for_model(roster, options, model, known).packed
 
 
-@pytest.mark.parametrize("columns", [["a"], []])
+@pytest.mark.parametrize("columns", [["a"], pytest.param([], marks=pytest.mark.full)])
 def test_a_model_remembers_its_confounds_and_atlas(tmp_path, rng, columns):
     table, _ = write_study(tmp_path, n=8)
     for path in table["path"]:
