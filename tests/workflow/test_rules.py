@@ -3,6 +3,9 @@
 import re
 import subprocess
 import sys
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
 
 import pytest
 from support import ROOT, read, small_config, write_study
@@ -20,11 +23,23 @@ def test_a_renamed_rule_keeps_its_step(renamed):
     assert [step_of(renamed.format(name)).__name__ for name in STEPS] == list(STEPS)
 
 
-def test_another_workflow_loads_this_one_as_a_module(tmp_path):
+@pytest.fixture(params=["Snakefile", pytest.param("by URL", marks=pytest.mark.full)])
+def snakefile(request):
+    if request.param == "Snakefile":
+        yield str(ROOT / "Snakefile")
+        return
+    handler = partial(SimpleHTTPRequestHandler, directory=ROOT)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/workflow/Snakefile"
+        server.shutdown()
+
+
+def test_another_workflow_loads_this_one_as_a_module(tmp_path, snakefile):
     write_study(tmp_path)
     (tmp_path / "Snakefile").write_text(
         "module slacc:\n"
-        f"    snakefile: {str(ROOT / 'Snakefile')!r}\n"
+        f"    snakefile: {snakefile!r}\n"
         f"    config: {small_config('subjects.tsv')!r}\n"
         "use rule * from slacc as slacc_*\n"
     )

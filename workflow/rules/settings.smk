@@ -11,11 +11,13 @@ from slacc.pipeline.config import Config, with_defaults
 from slacc.pipeline.job import errors_since
 from slacc.pipeline.planning import Plan
 
-# Snakemake skips `configfile:` in a module that is given a config.
-config.update(with_defaults(config, ROOT / "config/config.yaml"))
+# Not `configfile:`, which Snakemake skips in a module that is given a config.
+DEFAULTS = Path(workflow.source_path("../../config/config.yaml"))
+SCHEMA = Path(workflow.source_path("../schemas/config.schema.yaml"))
+config.update(with_defaults(config, DEFAULTS))
 
 try:
-    CONFIG = Config.checked(config, ROOT / "workflow/schemas/config.schema.yaml")
+    CONFIG = Config.checked(config, SCHEMA)
     PLAN = Plan(CONFIG)
     IMAGES = list(PLAN.subjects) if CONFIG.kind == "image" else []
 except InputError as error:

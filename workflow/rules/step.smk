@@ -11,7 +11,7 @@ rule step:
     log:
         f"{LOGS}/step.log",
     conda:
-        f"{ROOT}/envs/slacc.yaml"
+        "../../envs/slacc.yaml"
     threads: 1
     resources:
         mem_mb=memory(600),
@@ -19,4 +19,4 @@ rule step:
     params:
         also_version=__version__,
     script:
-        f"{ROOT}/workflow/scripts/step.py"
+        "../scripts/step.py"

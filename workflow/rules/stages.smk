@@ -1,0 +1,34 @@
+# Every stage, in order, and what a run makes by default.
+
+from snakemake.utils import min_version
+
+min_version("9.27")
+
+
+include: "settings.smk"
+include: "requests.smk"
+include: "step.smk"
+include: "sources.smk"
+include: "cohort.smk"
+include: "preparing.smk"
+include: "selection.smk"
+include: "fitting.smk"
+include: "patterns.smk"
+include: "evaluation.smk"
+include: "report.smk"
+include: "simulations.smk"
+
+
+report: "../report/workflow.rst"
+
+
+RESULT_FILES = [
+    *rules.report.output,
+    *rules.summarize.output,
+    *for_each_representation(rules.harmonize_everyone.output),
+    *for_each_representation(rules.fit_everyone.output.tables),
+]
+
+
+onerror:
+    show_errors()
