@@ -9,6 +9,7 @@ TIME_POINTS = 100_000
 FORMULA_CHARACTERS = 2_000
 DESIGN_COLUMNS = 500
 FILE_BYTES = 256 * 2**20  # a table, series or matrix, after any decompression
+STACK_BYTES = 2**30  # everyone in one file, unless that is .npy
 IMAGE_BYTES = 32 * 2**30  # an image, after decompression
 MODEL_BYTES = 32 * 2**30
 

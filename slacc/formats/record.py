@@ -12,7 +12,6 @@ from slacc import limits
 from slacc.arrays import Floats
 from slacc.formats.result_tables import unescape
 
-STACK_BYTES = 4 * limits.FILE_BYTES  # everyone in one file, unless that is .npy
 _ROLES = {
     "subject": re.compile(r"(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?)?|e?ids?"),
     "session": re.compile(r"ses(sions?)?(_id)?"),
@@ -33,7 +32,7 @@ class Hints:
 
     @property
     def limit(self) -> int:
-        return STACK_BYTES if self.stack else limits.FILE_BYTES
+        return limits.STACK_BYTES if self.stack else limits.FILE_BYTES
 
 
 NO_HINTS = Hints()
