@@ -4,7 +4,7 @@ VENV ?= .venv
 EXTRAS ?= dev
 BIN := $(VENV)/bin
 
-.PHONY: demo install test lint
+.PHONY: demo install test lint lowest
 
 demo: install
 	$(BIN)/snakemake --cores $(CORES) --configfile config/demo.yaml
@@ -28,3 +28,9 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+# .venv-lowest, with the lowest version that pyproject.toml declares of each dependency.
+lowest: install
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[slurm]'
+	$(BIN)/uv pip install --quiet --python .venv-lowest hypothesis pytest pytest-xdist

@@ -8,7 +8,7 @@ dependencies:
   - pip:
       - formulaic>=1.1,<2
       - h5py>=3.11
-      - jinja2>=3.1
+      - jinja2>=3.1.2
       - joblib>=1.4
       - jsonschema>=4.18
       - matplotlib>=3.9
@@ -20,10 +20,10 @@ dependencies:
       - numpy>=2
       - openpyxl>=3.1
       - orjson>=3.10
-      - pandas>=2.2.2
+      - pandas>=2.2.3
       - psutil>=5.9
       - pyyaml>=6
-      - requests>=2.32
+      - requests>=2.32.2
       - rich>=13
       - scikit-learn>=1.8
       - scipy>=1.13
