@@ -29,6 +29,7 @@ from slacc.model.inputs import locate_sites
 from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
+from slacc.study.reading import StoreChoice
 from slacc.study.roster import Roster
 from slacc.warning_log import WARNINGS
 
@@ -36,7 +37,7 @@ from slacc.warning_log import WARNINGS
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     roster = roster_for_fit(table, reading, fitting.formula)
     protect([out], files_read(table, reading, roster), replaceable=is_model(out))
-    store = store_for(roster, reading, out, run, fitting)
+    store = store_for(roster, out, run, fitting)
     study, representation, values = checked_study(
         table, roster, fitting, reading, run, FISHER_Z, store
     )
@@ -58,7 +59,7 @@ def apply(
         locate_sites(roster.sites[roster.sites != ""], model.sites_)
     inputs = [path, *files_read(table, reading, roster)]
     protect_folder(out, [*file_names(roster, output.format), WARNINGS], output, inputs)
-    store = store_for(roster, reading, out, run, format=output.format)
+    store = store_for(roster, out, run, format=output.format)
     study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
     check_later(model, **_arguments(model, study, provenance))
     run.stop_if_strict()
@@ -73,7 +74,7 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     model, provenance = _loaded(path, reading)
     roster = roster_for_model(table, reading, model)
     protect([out], [path, *files_read(table, reading, roster)], replaceable=is_model(out))
-    store = store_for(roster, reading, out, run)
+    store = store_for(roster, out, run)
     study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
     extended = model.add_sites(**_arguments(model, study, provenance))
     run.stop_if_strict()
@@ -88,7 +89,7 @@ def checked_study(
     reading: ReadingOptions,
     run: Console,
     default_representation: str,
-    store: Path | None,
+    store: StoreChoice,
 ) -> tuple[PackedStudy, str, Floats]:
     """With its representation, and its modelled values."""
     study = study_for_fit(roster, reading, fitting.formula, jobs=run.jobs, store=store)

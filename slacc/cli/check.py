@@ -23,7 +23,7 @@ from slacc.study.packed import PackedStudy
 
 def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     roster = roster_for_fit(table, reading, fitting.formula)
-    store = store_for(roster, reading, None, run, fitting)
+    store = store_for(roster, None, run, fitting)
     try:
         study = study_for_fit(roster, reading, fitting.formula, jobs=run.jobs, store=store)
     except ValueError:

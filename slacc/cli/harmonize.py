@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from slacc.cli.actions import checked_study, described, protect_folder
 from slacc.cli.console import Console, say
 from slacc.cli.options import OutputOptions, ReportOptions
@@ -39,7 +41,7 @@ def harmonize(
     inputs = [*files_read(table, reading, roster), *filter(None, [report.regions])]
     protect_folder(out, names, output, inputs)
     earlier = [out / name for name in _REPORT_FILES if is_listing(out / LISTING)]
-    store = store_for(roster, reading, out, run, fitting, output.format)
+    store = store_for(roster, out, run, fitting, output.format)
     study, representation, values = checked_study(
         table, roster, fitting, reading, run, SPECTRAL, store
     )
@@ -54,15 +56,17 @@ def harmonize(
         anatomy = reporting.regions_of(study, report, reading)
     model, candidates = fit_study(study, values, representation, fitting, reading, say)
     harmonizer = Harmonizer.of(model, representation, LOG_OFFSET, output.valid_correlation)
+    order = np.argsort(roster.subjects.index.get_indexer(included.subjects.index))
     modelled = Sample(values, **labels_of(included))
     tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
     run.stop_if_strict()
 
     glance = Glance.of(Sample(study.packed, **labels_of(included)), representation)
     with writing(harmonizer, study, out, output.format, run.warnings, _OTHER_FILES) as folder:
+        folder.order = order
         folder.write_matrices(glance.add, jobs=run.jobs)
         model.save(folder.path / MODEL)
-        write_tables(tables, folder.path)
+        write_tables(tables, folder.path, order)
     for path in earlier:  # it describes another model
         path.unlink(missing_ok=True)
     say(f"Wrote {out / MODEL} ({representation}): {described(model, study)}")
@@ -74,6 +78,6 @@ def harmonize(
         f"{'The report' if report.report else '--report'} judges held-out subjects."
     )
     if report.report:
-        done = reporting.Harmonized(study, modelled, model, candidates, folder.moved, out)
+        done = reporting.Harmonized(study, modelled, model, candidates, folder.moved, out, order)
         reporting.write_report(done, out / PAGE, anatomy, fitting, output, reading, run)
         say(f"Wrote {out / PAGE}.")

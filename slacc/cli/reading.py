@@ -12,14 +12,14 @@ from slacc.model.internals import design_of
 from slacc.study.checks import check_applicable, check_fittable, complete_for
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
-from slacc.study.reading import read_files
+from slacc.study.reading import StoreChoice, read_files
 from slacc.study.recipe import following, warn_of_departures
 from slacc.study.roster import FILES, Roster
 from slacc.study.table import read_roster
 
 
 def roster_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> Roster:
-    return read_roster(table, options, needed_columns(formula)).sorted()
+    return read_roster(table, options, needed_columns(formula))
 
 
 def study_for_fit(
@@ -28,9 +28,10 @@ def study_for_fit(
     formula: str | None,
     *,
     jobs: int = 1,
-    store: Path | None = None,
+    store: StoreChoice | None = None,
 ) -> PackedStudy:
-    study = _read(roster, options, formula, jobs=jobs, store=store)
+    """Sorted by id, so that the order of the table changes no number."""
+    study = _read(roster.sorted(), options, formula, jobs=jobs, store=store)
     check_fittable(study.roster, formula)
     return study
 
@@ -49,7 +50,7 @@ def study_for_model(
     provenance: Provenance,
     *,
     jobs: int = 1,
-    store: Path | None = None,
+    store: StoreChoice | None = None,
 ) -> PackedStudy:
     study = _read(
         roster,

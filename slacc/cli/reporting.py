@@ -9,7 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from slacc.arrays import Floats
+from slacc.arrays import Floats, Integers
 from slacc.cli.console import Console
 from slacc.cli.options import OutputOptions, ReportOptions
 from slacc.connectivity.conventions import LOG_OFFSET, space_of
@@ -50,6 +50,7 @@ class Harmonized:
     candidates: pd.DataFrame | None
     moved: Floats | None
     folder: Path
+    order: Integers  # of the scans in the user's table
 
     @property
     def representation(self) -> str:
@@ -115,7 +116,7 @@ def write_report(
         ],
         workflow=False,
     )
-    write_tables(tables, done.folder)
+    write_tables(tables, done.folder, done.order)
     write_text(render(contents), page)
 
 

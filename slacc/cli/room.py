@@ -1,4 +1,4 @@
-"""Find a command the room that its study needs, before any work starts."""
+"""Find a command the room that its study needs, as soon as one file shows its size."""
 
 import os
 import tempfile
@@ -6,33 +6,38 @@ from pathlib import Path
 
 from slacc.cli.console import Console
 from slacc.harmonizing.options import FitOptions
-from slacc.harmonizing.room import Needs, regions_in
+from slacc.harmonizing.room import Needs
 from slacc.storage import LARGE
-from slacc.study.options import ReadingOptions
+from slacc.study.reading import StoreChoice
 from slacc.study.roster import Roster
+
+_COPIES_OF_A_FIT = 2.5  # the matrices, the modelled edges, and those as float32
 
 
 def store_for(
     roster: Roster,
-    reading: ReadingOptions,
     out: Path | None,
     run: Console,
     fitting: FitOptions | None = None,
     format: str | None = None,
-) -> Path | None:
-    """A file for a large study's edges, which lasts as long as the command.
+) -> StoreChoice:
+    """A large study's edges go in a file that lasts as long as the command.
 
     It lies near `out`, since the system's temporary folder is often small or held in memory.
     """
-    patterns = max(fitting.candidates, default=20) if fitting else 0
-    included = roster.included
-    needs = Needs(len(included.subjects), regions_in(roster, reading), len(set(included.sites)))
     near = [] if out is None else [out, *out.absolute().parents]
     usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
-    place = next(usable, Path(tempfile.gettempdir()))
-    needs.check_memory(patterns)
-    needs.check_disk(place, (2.5 if fitting else 1) * (needs.store > LARGE), [format or ""])
-    if needs.store <= LARGE:
-        return None
-    folder = run.cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".slacc-", dir=place))
-    return Path(folder, "matrices.npy")
+    place, sites = next(usable, Path(tempfile.gettempdir())), roster.included.sites
+
+    def choose(n_regions: int) -> Path | None:
+        needs = Needs(len(sites), n_regions, len(set(sites)))
+        large = needs.store > LARGE
+        if fitting is not None:
+            needs.check_memory(max(fitting.candidates, default=1))
+        needs.check_disk(place, large * (_COPIES_OF_A_FIT if fitting else 1), [format or ""])
+        if not large:
+            return None
+        folder = run.cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".slacc-", dir=place))
+        return Path(folder, "matrices.npy")
+
+    return choose

@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from slacc import __version__
-from slacc.arrays import Floats
+from slacc.arrays import Floats, Integers
 from slacc.files import safe_stems, staged_folder, write_text
 from slacc.formats.result_tables import write_tsv
 from slacc.formats.writers import write_matrix
@@ -46,6 +46,7 @@ class Folder:
     study: PackedStudy
     names: list[str]
     moved: Floats | None = None  # how far making each matrix valid moved it
+    order: Integers | None = None  # of the listing's rows, if not the study's
 
     def write_matrices(
         self,
@@ -80,7 +81,7 @@ class Folder:
         extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
         listing = self.study.roster.included.table(path=self.names)
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
-        write_tsv(listing, self.path / LISTING)
+        write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
+from slacc.arrays import Floats, Integers
 from slacc.formats.result_tables import write_tsv
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
@@ -61,9 +61,13 @@ def loadings_table(patterns: Floats, regions: Sequence[str], letter: str = "") -
     return pd.DataFrame(patterns, index, _columns(patterns, letter)).reset_index()
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+def write_tables(
+    tables: Mapping[str, pd.DataFrame], folder: Path, order: Integers | None = None
+) -> None:
+    """`order` is that of the scans' rows."""
     for name, table in tables.items():
-        write_tsv(table, folder / name)
+        reordered = order is not None and name.endswith("scores.tsv")
+        write_tsv(table.iloc[order] if reordered else table, folder / name)
 
 
 def _tables(

@@ -8,10 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from slacc.errors import InputError, holding_warnings
-from slacc.formats.registry import read_record
-from slacc.study.options import ReadingOptions
-from slacc.study.roster import Roster
+from slacc.errors import InputError
 
 _BYTES = {"npy": 8, "tsv": 4}  # of one written value, at the least: "0.0" and a tab
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -40,10 +37,12 @@ class Needs:
                 f"{there / 1e9:.1f} GB. Use a larger machine, fewer patterns or a coarser atlas."
             )
 
-    def check_disk(self, place: Path, copies: float, formats: Sequence[str]) -> None:
+    def check_disk(
+        self, place: Path, copies: float, formats: Sequence[str], freed: int = 0
+    ) -> None:
         """For working `copies` of the edges, and a folder of matrices in each of the `formats`."""
         written = sum(_BYTES.get(each, 0) for each in formats) * self.scans * self.regions**2
-        needed, free = copies * self.store + written, shutil.disk_usage(place).free
+        needed, free = copies * self.store + written, shutil.disk_usage(place).free + freed
         if needed > free:
             raise InputError(
                 f"{self._study} need at least {needed / 1e9:.1f} GB of disk, and {place} has "
@@ -53,15 +52,6 @@ class Needs:
     @property
     def _study(self) -> str:
         return f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites"
-
-
-def regions_in(roster: Roster, options: ReadingOptions) -> int:
-    """Guessed from the first file that can be read, and 0 if there is no telling."""
-    for path in roster.files[:3] if options.stated_kind != "image" else ():
-        with suppress(InputError, OSError), holding_warnings():
-            record = read_record(Path(path), options.hints)
-            return min(record.values.shape) if record.values.ndim == 2 else 0
-    return 0
 
 
 def _memory() -> int:

@@ -22,9 +22,10 @@ from slacc.errors import (
 )
 from slacc.files import atomic, read_json, sha256, write_json
 from slacc.formats.registry import read_record
+from slacc.harmonizing.room import Needs
 from slacc.model.formula.design import needed_columns
 from slacc.study.demo import write_demo
-from slacc.study.options import ReadingOptions
+from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.roster import Roster
 from slacc.study.table import read_roster
 
@@ -40,10 +41,17 @@ def roster(
     study: dict[str, Any] | None = None,
     abide: dict[str, Any] | None = None,
     download: dict[str, Any] | None = None,
+    output: dict[str, Any] | None = None,
+    connectivity: dict[str, Any] | None = None,
 ) -> None:
     """List the subjects of a `study`'s table, or of `abide`."""
     listed = table_roster(**study) if study else _fetched_roster(download or {}, **abide or {})
-    _write_roster(*listed, roster, ReadingOptions.of(**study["reading"] if study else {}))
+    options = ReadingOptions.of(**study["reading"] if study else {})
+    sizes = _sizes(listed[0], options)
+    if output and connectivity and not options.stack:
+        folders = 1 if options.input in NOT_CORRELATIONS else len(connectivity["representations"])
+        _check_disk(listed[0], sizes, roster.parents[1], [output["format"]] * folders)
+    write_json(listed[0].to_json() | {"table": str(listed[1])} | sizes, roster)
 
 
 def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bool) -> None:
@@ -154,8 +162,8 @@ def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
     return listed.excluding({s: f"file unavailable: {why}" for s, why in failed.items()})
 
 
-def _write_roster(listed: Roster, table: Path, path: Path, options: ReadingOptions) -> None:
-    """With sizes for the requests, guessed from the first file: of all the matrices, and of it."""
+def _sizes(listed: Roster, options: ReadingOptions) -> dict[str, float]:
+    """For the requests, guessed from the first file: of all the matrices, and of it."""
     files, matrices, one = listed.files, 0.0, 0.0
     with suppress(InputError, OSError, IndexError), holding_warnings():
         one = (first := Path(files.iloc[0])).stat().st_size / 1e6
@@ -163,9 +171,17 @@ def _write_roster(listed: Roster, table: Path, path: Path, options: ReadingOptio
             matrices = one
         else:
             shape = read_record(first).values.shape
+            shape = shape[::-1] if options.orientation == "regions-by-time" else shape
             matrices = 4e-6 * len(files) * (shape[1] ** 2 if len(shape) > 1 else 2 * shape[0])
-    sizes = {"matrix_megabytes": matrices, "file_megabytes": one}
-    write_json(listed.to_json() | {"table": str(table)} | sizes, path)
+    return {"matrix_megabytes": matrices, "file_megabytes": one}
+
+
+def _check_disk(listed: Roster, sizes: dict[str, float], results: Path, formats: list[str]) -> None:
+    """An earlier run's results will be replaced, so their room counts as free."""
+    scans = len(listed.files)
+    regions = round((sizes["matrix_megabytes"] / 4e-6 / max(scans, 1)) ** 0.5)
+    earlier = sum(path.stat().st_size for path in results.rglob("*") if path.is_file())
+    Needs(scans, regions, len(set(listed.included.sites))).check_disk(results, 2, formats, earlier)
 
 
 def server_of(location: str, download: dict[str, Any]) -> Source:

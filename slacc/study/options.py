@@ -31,6 +31,7 @@ class ReadingOptions:
         "is never negative, such as streamlines. By default the "
         "model's kind, or for a new model time series or correlations, told from the files.",
         choices=KINDS,
+        needed_by=["roster"],
     )
     encoding: str | None = option(
         None, "Of text that is not Unicode, such as cp1250 or shift_jis.", needed_by=["roster"]
@@ -57,6 +58,7 @@ class ReadingOptions:
         None,
         "How series are saved. By default time by regions, unless their labels say otherwise.",
         choices=("time-by-regions", "regions-by-time"),
+        needed_by=["roster"],
     )
     region_names: Path | None = option(
         None, "The atlas's table of indices and names, for a new model of files that lack names."

@@ -1,10 +1,11 @@
 """From the files that a roster lists to one packed study, with all that is wrong gathered."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import tee
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ from slacc.study.roster import Roster
 from slacc.study.scans import Scan
 from slacc.study.store import open_store
 
+StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
+
 
 def read_files(
     roster: Roster,
@@ -31,7 +34,7 @@ def read_files(
     read: ScanReader | None = None,
     min_site_size: int = 1,
     jobs: int = 1,
-    store: Path | None = None,
+    store: Path | StoreChoice | None = None,
     verbose: bool = False,
 ) -> PackedStudy:
     """Rows keep the roster's order. Problems with single files are added to the roster's.
@@ -51,12 +54,17 @@ def assemble(
     loading: Iterable[Loaded],
     regions: RegionSet | None = None,
     min_site_size: int = 1,
-    store: Path | None = None,
+    store: Path | StoreChoice | None = None,
     verbose: bool = False,
 ) -> PackedStudy:
     """The rest of `read_files`, for what `load_scans` gave in this process or in others."""
     if not options.stack:
         _warn_of_shared_files(roster)
+    if callable(store):
+        loading, ahead = tee(loading)
+        first = next((each.scan for each in ahead if each.scan is not None), None)
+        store = None if first is None else store(len(first.silent))
+        del ahead  # or it would hold every scan
     problems, warnings, scans, holes = list(roster.problems), [], {}, {}
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
     with open_store(store) as values:

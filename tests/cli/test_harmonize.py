@@ -31,21 +31,14 @@ def write_matrices(sample, size, diagonal):
 def test_it_writes_spectral_matrices_and_prints_their_site_effect(slacc, files):
     table, correlations = files
     printed = slacc(HARMONIZE)
-    assert_allclose(
-        outputs_by_id(table), in_python(table, correlations, measure="correlation"), 0, 1e-8
-    )
+    assert_allclose(outputs(), in_python(table, correlations, measure="correlation"), 0, 1e-8)
     shown = re.findall(r"F of site \w+ +(\S+) +(\S+)", printed)
     sites = table["site"].to_numpy()
-    expected = np.transpose([site_f(each, sites) for each in (correlations, outputs_by_id(table))])
+    expected = np.transpose([site_f(each, sites) for each in (correlations, outputs())])
     assert_allclose(np.array(shown, float), expected, atol=0.006)
     assert "training subjects" in printed
     slacc("apply out/model.npz subjects.tsv --out again")
-    assert_allclose(outputs("again"), outputs_by_id(table), atol=1e-11)
-
-
-def outputs_by_id(table):
-    """`harmonize` lists its subjects sorted."""
-    return outputs()[np.argsort(np.argsort(table["subject"].to_numpy()))]
+    assert_allclose(outputs("again"), outputs(), atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["spectral", "fisher-z", "matrix-log"])
@@ -83,8 +76,7 @@ def test_the_tables_are_those_of_the_saved_model(slacc, files):
         == ["region", "pattern_1", "pattern_2", "pattern_3"]
     )
     assert_allclose(patterns.iloc[:, 1:], model.patterns_)
-    order = np.argsort(study.subjects)
-    assert_allclose(scores.iloc[:, 2:], model.latent_scores(**data, shrunk=False)[order], atol=1e-9)
+    assert_allclose(scores.iloc[:, 2:], model.latent_scores(**data, shrunk=False), atol=1e-9)
     pd.testing.assert_frame_equal(
         read("out/associations.tsv"), associations(model, **data), check_dtype=False
     )
