@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from slacc.simulation.generator import simulate
     from slacc.study.interface import read_study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "SLACC",
     "StudyWarning",
