@@ -4,13 +4,14 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+from commands import assert_every_folder_beats_raw
 from nilearn.image import resample_to_img
 from numpy.testing import assert_allclose
 from support import ROOT, read, save, snakemake
 
 from slacc import SLACC
 from slacc.abide.networks import assign_networks
-from slacc.pipeline.stored import read_sample
+from slacc.pipeline.modelling import read_sample
 from slacc.study.images import read_atlas, read_image_scan
 
 pytestmark = pytest.mark.abide
@@ -18,8 +19,12 @@ pytestmark = pytest.mark.abide
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
 SERIES = "abide/Outputs/cpac/filt_noglobal/rois_ho/{subject}_rois_ho.1D"
 SETTINGS = {
-    "connectivity": {"representations": ["fisher-z"]},
-    "selection": {"rule": "fixed", "fixed": 73, "candidates": []},
+    "selection": {
+        "rule": "fixed",
+        "fixed": {"fisher-z": 73, "matrix-log": 41},
+        "candidates": [],
+        "halvings": 0,
+    },
     "evaluation": {"splits": 8},
 }
 
@@ -52,8 +57,35 @@ def test_the_fit_on_the_reference_split(results, shared):
     assert model.score(**sample.rows(~training).arguments) >= 2400
 
 
+def means(results, representation):
+    summary = read(results / "summary.tsv").query("representation == @representation")
+    return summary.groupby(["method", "metric"])["value"].mean()
+
+
+def test_spectral_leaves_little_site_in_later_analyses(results):
+    mean = means(results, "spectral")
+    ours, combat = mean["slacc-pooled"], mean["combat"]
+    assert ours["least_eigenvalue"] >= 0
+    assert ours["mean_f"] <= combat["mean_f"] - 0.02
+    assert ours["variance_f"] <= combat["variance_f"] - 0.05
+    assert (ours < combat)[["site_accuracy", "network_f"]].all()
+    later = [f"{name}_accuracy" for name in ("logarithm", "partial", "spectrum")]
+    assert (ours[later] <= [0.40, 0.28, 0.35]).all()
+    assert ours["individual_r"] >= 0.985
+    assert ours["pseudo_f:age"] >= 0.97 * combat["pseudo_f:age"]
+
+
+def test_every_folder_has_less_site_than_the_raw_data(results):
+    assert_every_folder_beats_raw(results)
+
+
+def test_nothing_is_warned_of_and_patterns_recur(results):
+    assert (results / "warnings.txt").read_text() == ""
+    assert len(read(results / "patterns/spectral/stable_summary.tsv")) >= 6
+
+
 def test_the_pooled_map_beats_combat(results):
-    mean = read(results / "summary.tsv").groupby(["method", "metric"])["value"].mean()
+    mean = means(results, "fisher-z")
     ours, combat = mean["slacc-pooled"], mean["combat"]
     assert ours["mean_f"] <= combat["mean_f"] - 0.02
     assert ours["variance_f"] <= combat["variance_f"] - 0.05
