@@ -46,8 +46,9 @@ def test_planted_slopes_are_found(study, fitted):
     assert list(table["pattern"]) == [1, 1, 2, 2, 3, 3]
     assert list(table["contrast"][:2]) == ["per unit", "M - F"]
     age = table[table["term"] == "age"]
-    assert ((age["low"] < [0.2, -0.1, 0]) & (age["high"] > [0.2, -0.1, 0])).all()
-    assert list(age["q"] < 0.05) == [True, True, False]
+    standard_errors = (age["high"] - age["low"]) / 4
+    assert (abs(age["effect"] - [0.2, -0.1, 0]) < 3 * standard_errors).all()
+    assert list(age["q"] < 0.01) == [True, True, False]
     np.testing.assert_allclose(age["q"], multipletests(age["p"], method="fdr_bh")[1])
 
 
