@@ -2,14 +2,16 @@
 
 import inspect
 import re
+from enum import EnumType
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import pytest
 import yaml
 from typer.main import get_command
 
 import slacc
-from slacc.cli.commands import app
+from slacc.cli import commands
 
 ROOT = Path(__file__).parents[2]
 RECORD = ROOT / "tests/fixtures/public.txt"
@@ -40,15 +42,18 @@ def python():
 
 
 def flags():
-    for name, command in get_command(app).commands.items():
+    for name, command in get_command(commands.app).commands.items():
         yield f"command {name}"
+        types = get_type_hints(getattr(commands, name.replace("-", "_")))
         for each in command.params:
             for flag in (flag for flag in each.opts if flag.startswith("--")):
                 yield f"command {name} {flag}{' required' * each.required}"
                 if default := getattr(each.default, "value", each.default):
                     yield f"command {name} {flag} = {default}"
-                for choice in getattr(each.type, "choices", ()):
-                    yield f"command {name} {flag} {getattr(choice, 'value', choice)}"
+                kind = types.get(each.name)
+                for choices in (kind, *get_args(kind)):
+                    if isinstance(choices, EnumType):
+                        yield from (f"command {name} {flag} {one.value}" for one in choices)
 
 
 def settings(values=None, schema=None, path=""):
