@@ -84,7 +84,11 @@ def roster_settings():
         abide |= {"files": CONFIG.abide_files, "cohort": CONFIG.abide_rules}
         return {"abide": verbatim(abide), "untracked": ["download"]}
     study = {"table": TABLE, "reading": CONFIG.reading("roster"), "formula": CONFIG.formula}
-    return {"study": verbatim(study), "also_edits": table_state, "untracked": ["output", "connectivity"]}
+    return {
+        "study": verbatim(study),
+        "also_edits": table_state,
+        "untracked": ["output", "connectivity"],
+    }
 
 
 def table_state(wildcards):
