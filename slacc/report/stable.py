@@ -24,7 +24,10 @@ class Card:
 
 
 def cards_of(tables: Mapping[str, pd.DataFrame], regions: pd.DataFrame) -> list[Card]:
-    """`tables` are the `stable_tables`, and `regions` is indexed by region."""
+    """`tables` are the `stable_tables`, and `regions` is indexed by region.
+
+    Those that go with a covariate come first, by their least p-value.
+    """
     patterns = tables["stable_patterns.tsv"].set_index("region")
     effects = tables["stable_associations.tsv"].query(f"q < {FDR}").sort_values("p")
     cards = []
@@ -38,7 +41,7 @@ def cards_of(tables: Mapping[str, pd.DataFrame], regions: pd.DataFrame) -> list[
         names = regions["name"][strongest.index[:_REGIONS_NAMED]].tolist()
         picture = pattern_picture(loadings, regions)
         cards.append(Card(summary, named[named > 0].to_dict(), names, own, picture))
-    return cards
+    return sorted(cards, key=lambda card: card.effects[0]["p"] if card.effects else 1)
 
 
 def found_by_term(associations: pd.DataFrame) -> dict[str, list[str]]:
