@@ -1,5 +1,6 @@
 """Run with an environment that has the extra `slurm`, and a cluster's commands on the PATH."""
 
+import getpass
 import subprocess
 import sys
 
@@ -16,7 +17,8 @@ TEST_CLUSTER = [
 LESS = "{connectivity: {representations: [spectral]}, evaluation: {splits: 2}}"
 
 
-def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path):
+def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("USER", getpass.getuser())  # the plugin reads it, and a container has none
     logs = {}
     for name, flags in {
         "local": ["--cores", "2"],
