@@ -71,8 +71,9 @@ def command_of(job: str, table: Path, out: Path, suffix: str) -> list[str]:
         "source": "study",
         "study": {"table": str(table)},
         "connectivity": {"representations": ["spectral"]},
+        "model": {"tol": 0.1},  # this run is for the jobs' memory, which iterations do not add to
         "selection": {"candidates": [20], "halvings": 1},
-        "consensus": {"resamples": 3},
+        "consensus": {"resamples": 2},
         "evaluation": {"splits": 1, "permutations": 100},
         "output": {"format": suffix},
     }
