@@ -42,6 +42,7 @@ def test_matrices_come_back_in_their_own_kind(slacc, files, kind):
     )
 
 
+@pytest.mark.full
 def test_images(slacc, files, tmp_path):
     table, correlations = files
     images = [

@@ -114,6 +114,7 @@ def test_an_edited_data_file_is_read_again(finished):
         os.utime(file, ns=(stat.st_atime_ns, stat.st_mtime_ns))
 
 
+@pytest.mark.full
 def test_kills_a_full_disk_row_order_and_cores_change_no_result(finished, tmp_path):
     table = read(finished[0] / "data/subjects.tsv").sample(frac=1, random_state=0)
     save(table.assign(path=f"{finished[0]}/data/" + table["path"]), tmp_path / "shuffled.tsv")
