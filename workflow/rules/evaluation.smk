@@ -31,7 +31,7 @@ use rule step as judge_split with:
     log:
         f"{LOGS}/judge_split/{{tasks}}.log",
     resources:
-        mem_mb=memory(700, 16, held),
+        mem_mb=memory(700, 22, held),
         runtime=minutes(10, 120),
     params:
         models=verbatim({name: CONFIG.final_model(name) for name in REPRESENTATIONS}),
