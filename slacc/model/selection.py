@@ -5,51 +5,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 
 from slacc.arrays import Flags
 from slacc.errors import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
-from slacc.model.internals import modelled, plain_copy, sample_size
+from slacc.model.internals import plain_copy, sample_size
 from slacc.model.parameters import extended_bic
 from slacc.model.splits import site_folds
 
 EBIC_GAMMA = 0.5
 
 
-def compare_n_patterns(
+def likelihood_criteria(
     model: SLACC,
-    X: ArrayLike,
+    inputs: Inputs,
     candidates: Iterable[int],
     *,
-    sites: ArrayLike | None = None,
-    covariates: pd.DataFrame | None = None,
-    subjects: ArrayLike | None = None,
     gamma: float = EBIC_GAMMA,
     folds: int | None = None,
     random_state: int = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
-    """Fit a copy of `model` for each candidate number of patterns.
-
-    Parameters
-    ----------
-    gamma : float
-        Of the extended BIC.
-    folds : int, optional
-        Also cross-validate, with this many folds drawn within each site by `random_state`.
-    n_jobs : int, optional
-        Fits to run at once.
-
-    Returns
-    -------
-    A table indexed by `n_patterns`, with the criteria `bic`, `ebic` and, given `folds`, `cv` (the
-    mean loss of a fold). Lower is better, so `table["bic"].idxmin()` is the choice. It also holds
-    `log_likelihood`, `degrees_of_freedom`, `zero_fraction`, `n_iter` and `converged`.
-    """
-    inputs = modelled(model, X, sites, covariates, subjects)
+    """The table of `slacc.compare_n_patterns` without stability, for `modelled` inputs."""
     models = [plain_copy(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
     if not models:
         raise InputError("candidates is empty.")

@@ -51,13 +51,11 @@ def compare_n_patterns(
     """
     if stability is not None:
         check_whole_number("stability", stability, 1)
-    table = selection.compare_n_patterns(
+    inputs = modelled(model, X, sites, covariates, subjects)
+    table = selection.likelihood_criteria(
         model,
-        X,
+        inputs,
         candidates,
-        sites=sites,
-        covariates=covariates,
-        subjects=subjects,
         gamma=gamma,
         folds=folds,
         random_state=random_state,
@@ -65,7 +63,6 @@ def compare_n_patterns(
     )
     if stability is None:
         return table
-    inputs = modelled(model, X, sites, covariates, subjects)
     batches = Parallel(n_jobs)(
         delayed(halving_agreements)(model, inputs, count, range(stability), random_state)
         for count in table.index

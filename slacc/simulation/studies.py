@@ -14,9 +14,10 @@ from slacc.connectivity.edges import Layout
 from slacc.model.em import Settings, solve
 from slacc.model.estimator import SLACC
 from slacc.model.initialization import METHODS
+from slacc.model.internals import modelled
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
-from slacc.model.selection import compare_n_patterns
+from slacc.model.selection import likelihood_criteria
 from slacc.simulation.generator import Simulation, simulate
 
 Record = dict[str, Any]
@@ -91,15 +92,9 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
 
 def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
     """Simulation 2."""
-    table = compare_n_patterns(
-        SLACC(include_diagonal=True, center=False),
-        drawn.connectomes,
-        range(2, 11),
-        sites=drawn.sites,
-        covariates=drawn.covariates,
-        folds=5,
-        random_state=seed,
-    )
+    model = SLACC(include_diagonal=True, center=False)
+    inputs = modelled(model, drawn.connectomes, drawn.sites, drawn.covariates)
+    table = likelihood_criteria(model, inputs, range(2, 11), folds=5, random_state=seed)
     for criterion in ("bic", "ebic", "cv"):
         chosen = int(table[criterion].idxmin())
         yield {"criterion": criterion, "chosen": chosen, "excess": chosen - drawn.patterns.shape[1]}

@@ -1,12 +1,9 @@
-from inspect import signature
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from slacc import SLACC, compare_n_patterns, simulate
 from slacc.connectivity.edges import Layout
-from slacc.model import selection
 from slacc.model.internals import modelled
 from slacc.patterns.stability import agreements, halving_agreements, most_stable, stability_curve
 
@@ -37,11 +34,10 @@ def test_a_near_copy_of_another_pattern_earns_little(study, rng):
     assert list(agreements(copied, copied, layout) > 0.1) == [False, True, True, False]
 
 
-def test_the_public_function_only_adds_stability(study):
-    ours, theirs = (
-        dict(signature(f).parameters) for f in (compare_n_patterns, selection.compare_n_patterns)
-    )
-    del ours["stability"]
-    assert ours == theirs
+def test_stability_only_adds_columns(study):
+    arguments = {**study.arguments, "candidates": [2, 3], "folds": 2}
+    plain = compare_n_patterns(SLACC(), **arguments)
+    table = compare_n_patterns(SLACC(), **arguments, stability=1)
+    pd.testing.assert_frame_equal(table.drop(columns=["agreement", "stability"]), plain)
     with pytest.raises(ValueError, match="stability must be a whole number"):
         compare_n_patterns(SLACC(), candidates=[2], **study.arguments, stability=True)
