@@ -54,8 +54,8 @@ def checked_patterns(patterns: ArrayLike, inputs: Inputs) -> Floats:
         raise InputError(f"{expected}, got an array of shape {array.shape}.")
     if (empty := np.count_nonzero(array, axis=0) < 2 - inputs.layout.diagonal).any():
         raise InputError(f"The pattern {listed(np.flatnonzero(empty) + 1)} has no edge.")
-    lengths = np.sqrt(inputs.layout.gram(array).diagonal())
-    cosines = inputs.layout.gram(array) / np.outer(lengths, lengths)
+    gram = inputs.layout.gram(array)
+    cosines = gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
     if array.size and np.linalg.eigvalsh(cosines)[0] < 1e-12:
         raise InputError("The patterns repeat one another, so their scores cannot be told apart.")
     return array
