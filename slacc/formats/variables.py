@@ -1,6 +1,6 @@
 """What the formats that hold named arrays share: finding the numbers, and their labels."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,6 +22,9 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     if conn.claims(arrays, lists) and wanted in (None, conn.VARIABLE):
         return conn.read(arrays, lists)
     chosen = _only(arrays, bool(hints.stack)) if wanted is None else _called(wanted, arrays)
+    if hints.stack and wanted is None and _are_subjects(chosen, arrays):
+        ids = [name.rpartition(FIELD)[2] for name in chosen]
+        return Record(np.array([arrays[name] for name in chosen]), labels=lists | {"subject": ids})
     if len(chosen) != 1:
         shown = {name: a for name, a in arrays.items() if a.ndim > 1} or squeezed
         found = listed((f"{name} {array.shape}" for name, array in shown.items()), 60)
@@ -56,6 +59,13 @@ def _only(arrays: Mapping[str, Any], stack: bool) -> list[str]:
         if found := [name for name, array in arrays.items() if array.ndim == ndim]:
             return [name for name in found if FIELD not in name] or found
     return []
+
+
+def _are_subjects(names: Sequence[str], arrays: Mapping[str, Any]) -> bool:
+    """Whether there is an array for each subject. Ids have digits, and most other names do not."""
+    shapes = {arrays[name].shape for name in names}
+    alike = len(shapes) == 1 and len(shapes.pop()) < 3
+    return alike and len(names) > 2 and all(any(map(str.isdigit, name)) for name in names)
 
 
 def _called(wanted: str, names: Collection[str]) -> list[str]:

@@ -77,7 +77,10 @@ def _with_ids(record: Record, roster: Roster, hints: Hints) -> tuple[Record, lis
     lists = {name: labels for name, labels in record.labels.items() if len(labels) in sizes}
     if named := [labels for name, labels in lists.items() if role_of(name, hints) == "subject"]:
         if not known(ids := max(named, key=known)):
-            raise InputError(f"its ids, such as {listed(ids, 3)}, are not those of the table")
+            raise InputError(
+                f"its ids, such as {listed(ids, 3)}, are not those of the table; if they name "
+                "arrays that each hold everyone, choose one with --variable (study.variable)"
+            )
         return record, ids
     others = [labels for name, labels in lists.items() if not role_of(name, hints)]
     others += [record.columns] if record.columns and values.ndim == 2 else []

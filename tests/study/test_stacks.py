@@ -57,6 +57,9 @@ STACKS = {
     "with diagonal.npy": lambda p: np.save(p, lower(R[:6], True)),
     "edges by subjects.npy": lambda p: np.save(p, R[:6, *np.triu_indices(8)].T),
     "ids.npz": lambda p: np.savez(p, r=R[5::-1], who=IDS[::-1], regions=NAMES),
+    "an array each.npz": lambda p: np.savez(
+        p, **{f"sub-{IDS[i]}": R[i] for i in (2, 0, 5, 4, 1, 3)}, regions=NAMES
+    ),
     "numbers.mat": lambda p: savemat(p, {"r": R[5::-1].T, "ids": [*map(int, IDS[::-1])]}),
     "cells.mat": lambda p: savemat(p, {"r": cells(R[:6]), "xyz": np.ones((8, 3))}),
     "wide.csv": lambda p: WIDE[::-1].to_csv(p),
@@ -87,6 +90,20 @@ def test_as_many_subjects_as_regions(study_of, values):
         assert_allclose(found, [np.corrcoef(each.T) for each in values])
     else:
         assert_allclose(study_of(range(8), stack="s.npy", input=None).connectomes, R)
+
+
+def test_a_variable_for_each_subject(study_of):
+    ids = [f"s{number}" for number in range(8)]
+    savemat("s.mat", {"series": dict(zip(ids, SERIES, strict=True))})
+    assert_allclose(study_of(ids[::-2], stack="s.mat", input=None).connectomes, R[::-2])
+
+
+@pytest.mark.parametrize("names", [("full", "partial", "tangent"), ("run1", "run2", "run3")])
+def test_arrays_that_each_hold_everyone_are_not_taken_for_subjects(study_of, names):
+    np.savez("s.npz", **dict.fromkeys(names, R[:3].reshape(3, -1)))
+    with pytest.raises(ValueError, match=f"{names[2]}.*--variable"):
+        study_of(IDS[:3], stack="s.npz")
+    assert_allclose(study_of(IDS[:3], stack="s.npz", variable=names[1]).connectomes, R[:3])
 
 
 def test_sorting_and_exclusions_shift_nobody(tmp_path):
