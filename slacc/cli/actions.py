@@ -1,12 +1,11 @@
-"""What `fit`, `apply` and `add-sites` do."""
+"""The commands that write a model file: `fit` and `add-sites`."""
 
 from pathlib import Path
 from typing import Any
 
 from slacc.arrays import Floats
 from slacc.cli.console import Console, say
-from slacc.cli.options import OutputOptions
-from slacc.cli.overwriting import is_listing, is_model, protect
+from slacc.cli.overwriting import is_model, protect
 from slacc.cli.reading import (
     files_read,
     roster_for_fit,
@@ -16,22 +15,17 @@ from slacc.cli.reading import (
 )
 from slacc.cli.room import store_for
 from slacc.connectivity.conventions import FISHER_Z, MATRIX_LOG, space_of
-from slacc.errors import InputError, collecting
 from slacc.harmonizing.checking import audit_study, other_columns
 from slacc.harmonizing.edges import modelled_values, represent
 from slacc.harmonizing.fitting import fit_study, representation_for
-from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.options import FitOptions
-from slacc.harmonizing.output import LISTING, REGION_LIST, file_names, labels_of, writing
+from slacc.harmonizing.output import labels_of
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
-from slacc.model.inputs import locate_sites
-from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.reading import StoreChoice
 from slacc.study.roster import Roster
-from slacc.warning_log import WARNINGS
 
 
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
@@ -47,36 +41,13 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
     say(f"Wrote {out}: {described(model, study)}")
 
 
-def apply(
-    path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
-) -> None:
-    model, provenance = _loaded(path, reading)
-    harmonizer = Harmonizer.of(
-        model, str(provenance.representation), provenance.log_offset, output.valid_correlation
-    )
-    roster = roster_for_model(table, reading, model)
-    with collecting(roster.problems):
-        locate_sites(roster.sites[roster.sites != ""], model.sites_)
-    inputs = [path, *files_read(table, reading, roster)]
-    protect_folder(out, [*file_names(roster, output.format), WARNINGS], output, inputs)
-    store = store_for(roster, out, run, format=output.format)
-    study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
-    check_later(model, **_arguments(model, study, provenance))
-    run.stop_if_strict()
-    with writing(harmonizer, study, out, output.format, run.warnings) as folder:
-        moved = folder.write_matrices(jobs=run.jobs)
-    say(f"Wrote {len(moved)} harmonized matrices, listed in {out / LISTING}.")
-    if output.valid_correlation:
-        say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")
-
-
 def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: Console) -> None:
-    model, provenance = _loaded(path, reading)
+    model, provenance = load_for_files(path, reading)
     roster = roster_for_model(table, reading, model)
     protect([out], [path, *files_read(table, reading, roster)], replaceable=is_model(out))
     store = store_for(roster, out, run)
     study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
-    extended = model.add_sites(**_arguments(model, study, provenance))
+    extended = model.add_sites(**model_arguments(model, study, provenance))
     run.stop_if_strict()
     extended.save(out)
     say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(model.sites_) :])}.")
@@ -102,13 +73,6 @@ def checked_study(
     return study, representation, values
 
 
-def protect_folder(out: Path, names: list[str], output: OutputOptions, inputs: list[Path]) -> None:
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, and --out must be a folder.")
-    names = [LISTING, *names, *[REGION_LIST] * (output.format == "npy")]
-    protect([out / name for name in names], inputs, replaceable=is_listing(out / LISTING))
-
-
 def described(model: SLACC, study: PackedStudy) -> str:
     scans, people = len(study.packed), len(set(study.roster.included.people))
     who = f"{people} subjects" if scans == people else f"{scans} scans of {people} subjects"
@@ -119,14 +83,14 @@ def described(model: SLACC, study: PackedStudy) -> str:
     )
 
 
-def _loaded(path: Path, reading: ReadingOptions) -> tuple[SLACC, Provenance]:
+def load_for_files(path: Path, reading: ReadingOptions) -> tuple[SLACC, Provenance]:
     model = load(path).set_params(site_column=None, subject_column=None, covariate_columns=None)
     if reading.missing == "keep":
         model.set_params(missing="keep")
     return model, Provenance.of(model).for_files(reading.stated_kind)
 
 
-def _arguments(model: SLACC, study: PackedStudy, provenance: Provenance) -> dict[str, Any]:
+def model_arguments(model: SLACC, study: PackedStudy, provenance: Provenance) -> dict[str, Any]:
     roster, settings = study.roster.included, (provenance.log_offset, model.include_diagonal)
     edges = represent(
         study.packed, roster.subjects.index, str(provenance.representation), *settings

@@ -112,11 +112,11 @@ def apply(
 
     The matrices written are of the input's kind, or correlations if it was series or images.
     """
-    from slacc.cli import actions
     from slacc.cli.console import console
+    from slacc.cli.harmonize import apply
 
     with console(run) as running:
-        actions.apply(model, subjects, out, output, reading, running)
+        apply(model, subjects, out, output, reading, running)
 
 
 @app.command()

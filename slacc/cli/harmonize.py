@@ -1,24 +1,26 @@
-"""What `harmonize` does: read once, fit, and write everything."""
+"""The commands that write a folder of matrices: `harmonize` and `apply`."""
 
 from pathlib import Path
 
 import numpy as np
 
-from slacc.cli.actions import checked_study, described, protect_folder
+from slacc.cli.actions import checked_study, described, load_for_files, model_arguments
 from slacc.cli.console import Console, say
 from slacc.cli.options import OutputOptions, ReportOptions
-from slacc.cli.overwriting import is_listing
-from slacc.cli.reading import files_read, roster_for_fit
+from slacc.cli.overwriting import is_listing, protect
+from slacc.cli.reading import files_read, roster_for_fit, roster_for_model, study_for_model
 from slacc.cli.room import store_for
 from slacc.connectivity.conventions import LOG_OFFSET, SPECTRAL
-from slacc.errors import InputError, warn
+from slacc.errors import InputError, collecting, warn
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
 from slacc.harmonizing.fitting import fit_study
 from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.options import FitOptions
-from slacc.harmonizing.output import LISTING, file_names, labels_of, writing
+from slacc.harmonizing.output import LISTING, REGION_LIST, file_names, labels_of, writing
 from slacc.harmonizing.pattern_tables import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
+from slacc.model.inputs import locate_sites
+from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions
 from slacc.warning_log import WARNINGS
 
@@ -81,3 +83,33 @@ def harmonize(
         done = reporting.Harmonized(study, modelled, model, candidates, folder.moved, out, order)
         reporting.write_report(done, out / PAGE, anatomy, fitting, output, reading, run)
         say(f"Wrote {out / PAGE}.")
+
+
+def apply(
+    path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
+) -> None:
+    model, provenance = load_for_files(path, reading)
+    harmonizer = Harmonizer.of(
+        model, str(provenance.representation), provenance.log_offset, output.valid_correlation
+    )
+    roster = roster_for_model(table, reading, model)
+    with collecting(roster.problems):
+        locate_sites(roster.sites[roster.sites != ""], model.sites_)
+    inputs = [path, *files_read(table, reading, roster)]
+    protect_folder(out, [*file_names(roster, output.format), WARNINGS], output, inputs)
+    store = store_for(roster, out, run, format=output.format)
+    study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
+    check_later(model, **model_arguments(model, study, provenance))
+    run.stop_if_strict()
+    with writing(harmonizer, study, out, output.format, run.warnings) as folder:
+        moved = folder.write_matrices(jobs=run.jobs)
+    say(f"Wrote {len(moved)} harmonized matrices, listed in {out / LISTING}.")
+    if output.valid_correlation:
+        say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")
+
+
+def protect_folder(out: Path, names: list[str], output: OutputOptions, inputs: list[Path]) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, and --out must be a folder.")
+    names = [LISTING, *names, *[REGION_LIST] * (output.format == "npy")]
+    protect([out / name for name in names], inputs, replaceable=is_listing(out / LISTING))
