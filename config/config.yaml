@@ -40,7 +40,10 @@ study:
   path_column: path
   path_pattern: null       # in place of a path column, such as "sub-{subject}/func/*_relmat.tsv";
                            # with {session} or {run} in it, each match is a scan
-  input: auto              # timeseries, correlation, fisher-z, symmetric, counts or image; auto tells the first two apart
+  # timeseries, correlation, fisher-z, partial-correlation, covariance, sparse, counts, symmetric or
+  # image. auto tells the first two apart.
+  input: auto
+  symmetrize: false        # average each matrix with its transpose, as probabilistic tractography needs
   encoding: null           # of text that is not Unicode, such as cp1250
   na_values: []            # codes that mark a missing covariate, such as [-9999]
   variable: null           # which array, block or column, of files that hold several
@@ -77,7 +80,8 @@ download:
   timeout: 30              # seconds without a byte before a download counts as stalled
 
 connectivity:
-  # Each gets a folder under harmonized/. They are ignored for `input: symmetric` or `counts`.
+  # Each gets a folder under harmonized/. They apply to correlations, series and images; any other
+  # kind of input has one representation of its own.
   representations: [fisher-z, matrix-log, spectral]
   # Added to the eigenvalues. Band-passed or short series give matrices of low rank, whose
   # logarithm this value then rules. The paper's is kept; try 1.0e-3 for a gentler one.

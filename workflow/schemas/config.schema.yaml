@@ -33,7 +33,10 @@ properties:
       site_column: {type: string, minLength: 1}
       path_column: {type: string, minLength: 1}
       path_pattern: {type: [string, 'null']}
-      input: {enum: [auto, timeseries, correlation, fisher-z, symmetric, counts, image]}
+      input:
+        enum: [auto, timeseries, correlation, fisher-z, partial-correlation, covariance, sparse, counts,
+               symmetric, image]
+      symmetrize: {type: boolean}
       formula: {type: [string, 'null']}
       encoding: {type: [string, 'null']}
       na_values: {type: [array, string, number], items: {type: [string, number]}}
@@ -103,6 +106,9 @@ properties:
           spectral: {type: integer, minimum: 1}
           as-given: {type: integer, minimum: 1}
           counts: {type: integer, minimum: 1}
+          sparse: {type: integer, minimum: 1}
+          covariance: {type: integer, minimum: 1}
+          partial-correlation: {type: integer, minimum: 1}
       gamma: {type: number, minimum: 0, maximum: 1}
       folds: {type: integer, minimum: 2}
       halvings: {type: integer, minimum: 0}
