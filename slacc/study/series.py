@@ -1,4 +1,4 @@
-"""Which way round a series is saved, and which of its time points were censored."""
+"""Which way round a series is saved, which time points were censored, and where runs join."""
 
 import re
 from collections.abc import Sequence
@@ -12,6 +12,9 @@ from slacc.formats.text.number_parsing import is_numeric
 from slacc.study.matrices import has_text
 
 _SAMPLE = 150  # rows or columns that are compared
+_SHORTEST_RUN = 10  # time points
+_STEP_SHARE = 0.1  # of the regions' variance, that a change of baseline must explain
+_SUDDEN = 5  # standard deviations of the usual change from one time point to the next
 _FLAG = re.compile(r"(?i)censor(ed)?|scrub(bed)?|(motion_)?outliers?\d*|(t|sample_|temporal_)mask")
 _TYPE = "--orientation regions-by-time (study.orientation)"
 
@@ -82,6 +85,34 @@ def censored(series: Floats) -> Flags:
     rest = live[~filler]  # a row of the regions' means is filler too
     with np.errstate(invalid="ignore"):
         return filler | (np.abs(live - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
+
+
+def run_starts(series: Floats) -> list[int]:
+    """Find the time points at which the baseline of a series, (T, V), jumps and stays changed.
+
+    The best single step is found from cumulative sums, and each side is then searched again
+    (binary segmentation). A slow drift is no step, since it makes no sudden jump.
+    """
+    length = len(series)
+    if length < 2 * _SHORTEST_RUN or not series.size:
+        return []
+    sums = series - series.mean(axis=0)
+    squares = np.maximum(np.einsum("tv,tv->v", sums, sums), 1e-300)
+    np.cumsum(sums, axis=0, out=sums)
+    sums *= sums
+    starts = np.arange(_SHORTEST_RUN, length - _SHORTEST_RUN + 1)
+    shares = (sums @ (1 / squares))[starts - 1] / len(squares) * length / starts / (length - starts)
+    start = int(starts[shares.argmax()])
+    if shares.max() < _STEP_SHARE:
+        return []
+
+    before, after = series[:start], series[start:]
+    shift = after.mean(axis=0) - before.mean(axis=0)
+    changes = np.diff(series @ (shift / squares))
+    usual = 1.48 * np.median(np.abs(changes))  # a standard deviation that the jump cannot inflate
+    if changes[start - 1] < max(_SUDDEN * usual, shift @ (shift / squares) / 2):
+        return []
+    return [*run_starts(before), start, *(start + later for later in run_starts(after))]
 
 
 def _names_its_rows(record: Record) -> bool:
