@@ -5,10 +5,12 @@ from typing import Any
 
 FISHER_Z, MATRIX_LOG, SPECTRAL = "fisher-z", "matrix-log", "spectral"
 REPRESENTATIONS = (FISHER_Z, MATRIX_LOG, SPECTRAL)  # of correlations
-AS_GIVEN, COUNTS = "as-given", "counts"
+AS_GIVEN, COUNTS, SPARSE = "as-given", "counts", "sparse"
+COVARIANCE, PARTIAL_CORRELATION = "covariance", "partial-correlation"
+_OWN_MEASURES = {name: name for name in (COUNTS, SPARSE, COVARIANCE, PARTIAL_CORRELATION)}
 # The input kinds that are no correlations, and the one representation of each.
-OWN_REPRESENTATION = {"symmetric": AS_GIVEN, "counts": COUNTS}
-MEASURES = {SPECTRAL: "correlation", COUNTS: "counts"}
+OWN_REPRESENTATION = {"symmetric": AS_GIVEN, **_OWN_MEASURES}
+MEASURES = {SPECTRAL: "correlation", **_OWN_MEASURES}
 LOG_OFFSET = 1e-10
 
 

@@ -7,14 +7,15 @@ from numbers import Number
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from slacc.connectivity.conventions import OWN_REPRESENTATION
 from slacc.errors import InputError, listed
 from slacc.options import option
 
 if TYPE_CHECKING:
     from slacc.formats.record import Hints
 
-KINDS = ("timeseries", "correlation", "fisher-z", "symmetric", "counts", "image")
-NOT_CORRELATIONS = ("symmetric", "counts")  # held as they are, with their diagonal
+NOT_CORRELATIONS = tuple(OWN_REPRESENTATION)  # held as they are, with their diagonal
+KINDS = ("timeseries", "correlation", "fisher-z", *NOT_CORRELATIONS, "image")
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,10 @@ class ReadingOptions:
 
     input: str | None = option(
         None,
-        "What the files hold; symmetric is any measure, modelled as it is, and counts one that "
-        "is never negative, such as streamlines. By default the "
-        "model's kind, or for a new model time series or correlations, told from the files.",
+        "The kind of value in the files. Use counts for streamlines, sparse where 0 means that "
+        "there is no edge (mean FA, thresholded correlations), covariance also for precisions, "
+        "and symmetric for any other measure. By default, this is the model's kind; for a new "
+        "model, time series and correlations are recognized from the files.",
         choices=KINDS,
         needed_by=["roster"],
     )
@@ -59,6 +61,9 @@ class ReadingOptions:
         "How series are saved. By default time by regions, unless their labels say otherwise.",
         choices=("time-by-regions", "regions-by-time"),
         needed_by=["roster"],
+    )
+    symmetrize: bool = option(
+        False, "Average each matrix with its transpose, as probabilistic tractography needs."
     )
     region_names: Path | None = option(
         None, "The atlas's table of indices and names, for a new model of files that lack names."

@@ -11,7 +11,7 @@ from slacc.study.roster import Roster
 
 Recipe = Mapping[str, Any]  # it holds only what JSON can, and is empty if nothing is known
 
-_KEPT = ("variable", "edge_order", "orientation", "na_values")
+_KEPT = ("variable", "edge_order", "orientation", "na_values", "symmetrize")
 _CONFOUNDS = ("confound_columns", "confound_strategy")
 
 

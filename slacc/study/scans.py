@@ -8,12 +8,14 @@ import numpy as np
 
 from slacc import limits
 from slacc.arrays import Flags, Floats
+from slacc.connectivity.conventions import SPARSE
 from slacc.connectivity.representations import pearson
-from slacc.errors import InputError, listed
+from slacc.errors import InputError, listed, warn
 from slacc.formats.record import NO_HINTS, Hints, Record
 from slacc.formats.registry import read_record
 from slacc.study.matrices import checked, square
-from slacc.study.series import censored, time_by_regions
+from slacc.study.options import NOT_CORRELATIONS
+from slacc.study.series import censored, run_starts, time_by_regions
 
 _LEAST_TIME_POINTS = 4
 
@@ -35,23 +37,34 @@ def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
     return from_record(read_record(path, hints), kind)
 
 
-def from_record(record: Record, kind: str, orientation: str | None = None) -> Scan:
+def from_record(
+    record: Record, kind: str, orientation: str | None = None, symmetrize: bool = False
+) -> Scan:
     record = replace(record, values=np.asarray(record.values, dtype=float))
     if record.values.ndim != 2:
         advice = "; if that is everyone's, give it as --stack" * (record.values.ndim == 3)
         raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
-    as_it_is = kind == "symmetric" and record.kind != "timeseries"
-    if record.kind not in (None, kind) and not as_it_is:
-        raise InputError(f"it holds {record.kind}, and not {kind}; pass --input {record.kind}")
+    if record.kind not in (None, kind):
+        _object_to_other_kind(record.kind, kind)
     if kind != "timeseries":
         matrix, regions = square(record)
         _check_regions(len(matrix), regions)
-        matrix, silent = checked(matrix, regions, kind)
+        matrix, silent = checked(matrix, regions, kind, symmetrize)
         return Scan(matrix, regions, silent, renumbered=record.renumbered)
     values = record.values
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
         raise InputError("it is a symmetric matrix, not a time series; set the input kind")
     return replace(from_series(*time_by_regions(record, orientation)), renumbered=record.renumbered)
+
+
+def _object_to_other_kind(held: str, stated: str) -> None:
+    """Refuse, or warn of, a stated kind that is not what the file itself says it holds."""
+    if stated in ("symmetric", SPARSE) and held != "timeseries":
+        return  # any matrix may be modelled as it is, or after a threshold
+    problem = f"it holds {held}, and not {stated}; pass --input {held}"
+    if held not in NOT_CORRELATIONS or stated == "timeseries":
+        raise InputError(problem)
+    warn(f"{problem}.")
 
 
 def from_series(series: Floats, regions: list[str] | None) -> Scan:
@@ -69,6 +82,13 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
         region = repr(regions[column]) if regions else column + 1
         raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
     silent |= np.ptp(series, axis=0) == 0
+    if starts := run_starts(series[:, ~silent] if silent.any() else series):
+        warn(
+            "the baseline of its regions jumps at time point "
+            f"{', '.join(str(times[start] + 1) for start in starts)}, as where runs are joined. "
+            "That would inflate every correlation, so each run's own mean is removed first."
+        )
+        series = np.vstack([run - run.mean(axis=0) for run in np.split(series, starts)])
     if silent.any():
         matrix: Floats = np.eye(len(silent))
         matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from slacc.arrays import Floats
+from slacc.connectivity.conventions import PARTIAL_CORRELATION
 from slacc.errors import InputError
 from slacc.formats.record import Record
 from slacc.study.matrices import is_semidefinite
@@ -32,10 +33,12 @@ def guess_kind(records: Sequence[Record]) -> str:
     diagonals = np.concatenate([values.diagonal() for values in square])
     if np.isclose(diagonals, 1).mean() > 0.5 or _have_own_diagonals(square):
         return "correlation"
+    if np.isclose(diagonals, -1).mean() > 0.5:
+        return PARTIAL_CORRELATION
     raise InputError(
         "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
-        "Set the input kind (--input, study.input) to correlation, fisher-z, symmetric, counts or "
-        "timeseries."
+        "Set the input kind (--input, study.input) to correlation, fisher-z, partial-correlation, "
+        "covariance, counts, sparse, symmetric or timeseries."
     )
 
 
