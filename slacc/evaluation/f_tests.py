@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.special import fdtrc, fdtri
 
-from slacc.arrays import Floats
+from slacc.arrays import Floats, Integers
 from slacc.evaluation.hypotheses import SITE, Hypotheses, ratio
+
+_STRONG_SHARE = 0.02
+_FEWEST_STRONG = 5  # edges, since 2% of a small atlas is one edge or none
 
 
 def mean_f(values: Floats, sites: NDArray[Any]) -> Floats:
@@ -19,7 +23,9 @@ def mean_f(values: Floats, sites: NDArray[Any]) -> Floats:
     within = np.einsum("ij,ij->j", residuals, residuals)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = between / (n_sites - 1) / (within / (total - n_sites))
-    return np.where(_varies(values) & (n_sites > 1) & (total > n_sites), statistics, np.nan)
+    # Levene's deviations are equal in a site of two, so that only rounding is left within sites.
+    defined = _varies(values) & (n_sites > 1) & (total > n_sites) & (within > 1e-18 * between)
+    return np.where(defined, statistics, np.nan)
 
 
 def variance_f(values: Floats, sites: NDArray[Any]) -> Floats:
@@ -27,6 +33,18 @@ def variance_f(values: Floats, sites: NDArray[Any]) -> Floats:
     sizes = np.abs(site_residuals(values, sites)[2])
     sizes[np.isnan(values)] = np.nan
     return np.where(_varies(values), mean_f(sizes, sites), np.nan)
+
+
+def median_f(statistics: Floats) -> float:
+    """Return the median of the statistics that are defined, or NaN if none is."""
+    defined = statistics[~np.isnan(statistics)]
+    return float(np.median(defined)) if defined.size else float("nan")
+
+
+def strongest_edges(means: Floats) -> Integers:
+    """Return the indices of the 2% of edges with the highest mean, the strongest first."""
+    count = max(round(_STRONG_SHARE * len(means)), _FEWEST_STRONG)
+    return np.argsort(-means, kind="stable")[:count]
 
 
 def null_level(sites: NDArray[Any]) -> float:
@@ -60,9 +78,10 @@ def term_f(values: Floats, hypotheses: Hypotheses, term: str) -> Floats:
 def site_residuals(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
     """The sites' counts and means, and each deviation from its site's mean: 0 where missing."""
     names, site = np.unique(sites, return_inverse=True)
-    members, missing = np.eye(len(names))[:, site], np.isnan(values)
+    members = csr_array((np.ones(len(site)), (site, np.arange(len(site)))), (len(names), len(site)))
+    missing = np.isnan(values)
     if not missing.any():
-        counts = members.sum(axis=1, keepdims=True)
+        counts = np.bincount(site)[:, None].astype(float)
         means = members @ values / counts
         return counts, means, values - means[site]
     counts = members @ ~missing
