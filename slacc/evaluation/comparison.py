@@ -5,9 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Flags, Floats
+from slacc.arrays import Floats
 from slacc.evaluation.classification import site_accuracy
-from slacc.evaluation.f_tests import covariate_p_values, mean_f, site_residuals, variance_f
+from slacc.evaluation.f_tests import (
+    covariate_p_values,
+    mean_f,
+    median_f,
+    site_residuals,
+    variance_f,
+)
 from slacc.evaluation.hypotheses import ALL_COVARIATES, SITE, Hypotheses
 from slacc.evaluation.mdmr import mdmr
 from slacc.evaluation.methods import Methods
@@ -46,15 +52,16 @@ def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) ->
 
 
 def metrics(
-    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Flags | None = None
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Floats | None = None
 ) -> dict[str, float]:
-    """`tested` limits the two F statistics to some edges."""
-    complete, some = filled(edges), edges if tested is None else edges[:, tested]
+    """Compute the paper's metrics. The two F statistics are of `tested`, or else of `edges`."""
+    complete = filled(edges)
+    some = edges if tested is None else tested
     distances = mdmr(complete, hypotheses)
     accuracy, chance = site_accuracy(complete, raw.sites, seed, raw.subjects)
     values = {
-        "mean_f": _median(mean_f(some, raw.sites)),
-        "variance_f": _median(variance_f(some, raw.sites)),
+        "mean_f": median_f(mean_f(some, raw.sites)),
+        "variance_f": median_f(variance_f(some, raw.sites)),
         "site_accuracy": accuracy,
         "site_chance": chance,
         "site_r2": distances.loc[SITE, "r2"],
@@ -70,10 +77,6 @@ def metrics(
 def significant_share(p_values: Floats) -> float:
     tested = p_values[~np.isnan(p_values)]
     return float((tested < ALPHA).mean()) if tested.size else float("nan")
-
-
-def _median(statistics: Floats) -> float:
-    return float(pd.Series(statistics).median())
 
 
 def _individual_r(edges: Floats, raw: Sample) -> float:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from slacc.evaluation.kinds import CHANGED_SCAN, PREFIX
+
 
 def paired_differences(
     summary: pd.DataFrame, baseline: str = "combat", test_fraction: float = 0.3
@@ -13,6 +15,7 @@ def paired_differences(
     Splits share subjects, so the standard error is Nadeau and Bengio's (2003), which does not
     vanish however many are drawn. The `verdict` is a tie where the interval holds zero.
     """
+    summary = summary[~summary["metric"].str.match(f"({PREFIX})?{CHANGED_SCAN}")]
     keys = ["representation", "metric", "split"]
     base = summary[summary["method"] == baseline].set_index(keys)["value"].rename("baseline")
     paired = summary[summary["method"] != baseline].join(base, on=keys)

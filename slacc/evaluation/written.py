@@ -1,44 +1,44 @@
-"""Judge matrices as a user gets them, on held-out people, beside ComBat and CovBat."""
+"""Judge matrices as a user gets them, on held-out people, beside those of other methods."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from slacc.arrays import Flags, Floats
-from slacc.connectivity.conventions import COUNTS, FISHER_Z, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
+from slacc.connectivity.conventions import (
+    COUNTS,
+    COVARIANCE,
+    FISHER_Z,
+    MATRIX_LOG,
+    REPRESENTATIONS,
+    SPARSE,
+    SPECTRAL,
+)
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.comparison import metrics
 from slacc.evaluation.covbat import fit_covbat
-from slacc.evaluation.f_tests import null_median
+from slacc.evaluation.f_tests import mean_f, median_f, null_median, strongest_edges
 from slacc.evaluation.hypotheses import Hypotheses
+from slacc.evaluation.kinds import (
+    CHANGED_SCAN,
+    PREFIX,
+    Scale,
+    count_out_of_range,
+    tested_edges,
+    without_absent,
+)
 from slacc.evaluation.later_analyses import correlation_judges, count_judges, discriminability
 from slacc.evaluation.limits import COMPARED, JUDGED
+from slacc.evaluation.riemann import fit_riemann
 from slacc.evaluation.sample import Sample
 from slacc.harmonizing.harmonizer import Harmonizer, fit_companion, fit_model
+from slacc.model.audit.scans import mean_of
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
 from slacc.model.internals import without_measure
-
-PREFIX = "written_"
-
-
-@dataclass(frozen=True)
-class Scale:
-    """The values in which a kind of matrix is judged, and in which ComBat would be run on it."""
-
-    to_values: Callable[[Floats], Floats]
-    from_values: Callable[[Floats], Floats]
-
-    @classmethod
-    def of(cls, representation: str) -> "Scale":
-        if representation in REPRESENTATIONS:
-            return cls(lambda r: np.arctanh(np.clip(r, -1 + 1e-12, 1 - 1e-12)), np.tanh)
-        if representation == COUNTS:
-            return cls(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
-        return cls(np.asarray, np.asarray)
 
 
 def judge_split(
@@ -50,17 +50,18 @@ def judge_split(
     """
     first = next(iter(templates))
     train, test = study.rows(~held_out), study.rows(study.at_most(JUDGED, held_out, seed))
-    design, raw = Design.learn(templates[first].formula, train.covariates), unpacked(test)
-    compared = unpacked(study.rows(study.at_most(COMPARED, ~held_out, seed)))
+    design = Design.learn(templates[first].formula, train.covariates)
+    raw = _judged_entries(test, first)
+    compared = _judged_entries(study.rows(study.at_most(COMPARED, ~held_out, seed)), first)
     shared = {
         method: judges(edges, raw, first, design, seed)
-        for method, edges in _comparators(compared, raw, Scale.of(first), design)
+        for method, edges in _comparators(compared, raw, first, design)
     }
     del compared
     rows = []
     for representation, model in _fitted(templates, train).items():
         written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
-        edges = unpacked(replace(test, edges=written)).edges
+        edges = _judged_entries(replace(test, edges=written), first).edges
         own = {f"slacc-{model.harmonization}": judges(edges, raw, first, design, seed)}
         for method, found in (shared | own).items():
             rows += [(representation, method, PREFIX + name, v) for name, v in found.items()]
@@ -70,25 +71,59 @@ def judge_split(
 def judges(
     edges: Floats, raw: Sample, representation: str, design: Design, seed: int
 ) -> dict[str, float]:
-    """Every metric of matrices' edges, (n, p), in their own kind of value."""
-    scale, chosen = Scale.of(representation), raw.one_each(seed)
-    before, after = (replace(raw, edges=scale.to_values(x)) for x in (raw.edges, edges))
-    found = {} if chosen.all() else {"discriminability": discriminability(after)}
-    before, after = before.rows(chosen), after.rows(chosen)
-    hypotheses, tested = Hypotheses.of(before.sites, before.covariates, design), None
+    """Compute every metric of matrices' edges, (n, p), in their own kind of value.
+
+    Covariances come with their diagonal, and other kinds without it.
+    """
+    found = _worst_case(edges, raw, representation)
+    scale = Scale.of(representation)
+    chosen = raw.one_each(seed)
+    if representation == COVARIANCE:
+        rows, columns = Layout.of_edges(edges.shape[1], diagonal=True).pairs
+        variances = edges[np.ix_(chosen, rows == columns)]
+        found["diagonal_f"] = median_f(mean_f(variances, raw.sites[chosen]))
+        edges = edges[:, rows != columns]
+        raw = unpacked(raw)
     if representation == COUNTS:
         found |= count_judges(edges, raw.edges)
-        tested = common_edges(before.edges)
-    found |= {"scans": len(before.sites), "null_f": null_median(before.sites)}
-    found = metrics(after.edges, before, hypotheses, seed, tested) | found
+    if representation == SPARSE:
+        found["zeros_filled"] = count_judges(edges, raw.edges)["zeros_filled"]
+
+    after = replace(raw, edges=scale.to_values(edges))
+    if not chosen.all():
+        found["discriminability"] = discriminability(after)
+    strong = strongest_edges(mean_of(raw.edges, has_gaps=True))
+    raw = raw.rows(chosen)
+    values = after.edges[chosen]
+    present = without_absent(values, raw.edges, representation)
+    tested = present[:, tested_edges(raw.edges, representation)]
+    before = replace(raw, edges=scale.to_values(raw.edges))
+    hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
+    found = metrics(values, before, hypotheses, seed, tested) | found
+    found["strong_f"] = median_f(mean_f(present[:, strong], raw.sites))
+    found |= {"scans": len(raw.sites), "null_f": null_median(raw.sites)}
     if representation in REPRESENTATIONS:
-        found |= correlation_judges(replace(before, edges=edges[chosen]), hypotheses, seed)
+        found |= correlation_judges(replace(raw, edges=edges[chosen]), hypotheses, seed)
     return found
 
 
-def common_edges(counts: Floats) -> Flags:
-    """(p,): those that more than half of the scans have, on which counts' F is judged."""
-    return (counts > 0).mean(axis=0) > 0.5
+def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
+    """Find the largest change to any value and its scan, and count the values out of range."""
+    changes = np.array(
+        [np.nanmax(np.abs(new - old), initial=0) for new, old in zip(edges, raw.edges, strict=True)]
+    )
+    found = {
+        "largest_change": float(changes.max()),
+        "out_of_range": float(count_out_of_range(edges, raw.edges, representation)),
+    }
+    if changes.any():
+        found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())
+    return found
+
+
+def _judged_entries(scans: Sample, representation: str) -> Sample:
+    """Keep the entries of packed matrices that are harmonized."""
+    return scans if representation == COVARIANCE else unpacked(scans)
 
 
 def unpacked(scans: Sample) -> Sample:
@@ -109,9 +144,12 @@ def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, SLACC]:
 
 
 def _comparators(
-    train: Sample, test: Sample, scale: Scale, design: Design
+    train: Sample, test: Sample, representation: str, design: Design
 ) -> Iterator[tuple[str, Floats]]:
     yield "raw", test.edges
+    if representation in (*REPRESENTATIONS, COVARIANCE):
+        yield "riemann", fit_riemann(train, covariances=representation == COVARIANCE)(test)
+    scale = Scale.of(representation)
     train, test = (replace(part, edges=scale.to_values(part.edges)) for part in (train, test))
     combat = fit_combat(train, design)
     yield "combat", scale.from_values(combat(test))

@@ -5,11 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from slacc.evaluation.written import PREFIX
-from slacc.report.names import JUDGES
+from slacc.evaluation.kinds import CHANGED_SCAN, PREFIX
+from slacc.report.names import COMPARATORS, JUDGES
 
 _NO_EXCESS = 0.05  # of F over its null level, below which no share of it is worth stating
 _VERDICTS = {0.9: "Nearly.", 0.5: "Mostly.", 0.0: "Partly."}  # by the least share removed
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """The worst that a method did to the held-out scans of any split."""
+
+    largest_change: float
+    scan: str  # the one with that change
+    out_of_range: int
+
+
+NO_CHANGE = WorstCase(0.0, "", 0)
 
 
 @dataclass(frozen=True)
@@ -19,19 +31,35 @@ class Answer:
     means: pd.DataFrame  # a row for each metric; a column for each comparator and folder
     against_combat: pd.DataFrame  # indexed by folder and metric
     lead: str
+    worst: dict[str, WorstCase]  # by comparator or folder, for those that changed anything
 
     @classmethod
     def of(cls, summary: pd.DataFrame, differences: pd.DataFrame, lead: str) -> "Answer":
         summary, differences = _written(summary), _written(differences)
-        means = summary.pivot_table("value", "metric", "source", dropna=False, sort=False)
+        named = summary["metric"].str.startswith(CHANGED_SCAN)
+        outside = summary[summary["metric"] == "out_of_range"].groupby("source")["value"].max()
+        largest = summary[named].sort_values("value", kind="stable").groupby("source").last()
+        worst = {
+            str(source): WorstCase(
+                largest_change=row["value"],
+                scan=row["metric"].removeprefix(CHANGED_SCAN),
+                out_of_range=int(outside[source]),
+            )
+            for source, row in largest.iterrows()
+        }
+        means = summary[~named].pivot_table("value", "metric", "source", dropna=False, sort=False)
         ours = differences[differences["source"] == differences["representation"]]
-        return cls(means, ours.set_index(["source", "metric"]), lead)
+        return cls(means, ours.set_index(["source", "metric"]), lead, worst)
 
     def value(self, source: str, metric: str) -> float:
         return float(self.means[source].get(metric, np.nan))
 
     def has(self, metric: str) -> bool:
         return bool(np.isfinite(self.value("raw", metric)))
+
+    @property
+    def comparators(self) -> list[str]:
+        return [name for name in COMPARATORS if name in self.means]
 
     @property
     def judges(self) -> list[str]:

@@ -7,7 +7,7 @@ from slacc.errors import listed
 from slacc.evaluation.limits import COMPARED, JUDGED
 from slacc.model.audit.column import Column
 from slacc.model.formula.design import needed_columns
-from slacc.report.answer import Answer
+from slacc.report.answer import NO_CHANGE, Answer
 from slacc.report.cohort import share_between_sites
 from slacc.report.names import JUDGES, REPRESENTATIONS
 from slacc.report.reproduction import Reproduction
@@ -48,7 +48,7 @@ def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]
         yield f"The judges saw a subsample of about {JUDGED // edges:,} held-out scans."
     if scans * (1 - test_fraction) * edges > COMPARED:
         yield (
-            f"ComBat and CovBat were fitted to a subsample of about {COMPARED // edges:,} training "
+            f"The comparators were fitted to a subsample of about {COMPARED // edges:,} training "
             "scans, and SLACC to all, which favours SLACC."
         )
 
@@ -64,6 +64,8 @@ def folder_cautions(lead: str, people: int) -> Iterator[str]:
 def result_cautions(answer: Answer) -> Iterator[str]:
     if worse := answer.compared("higher"):
         yield f"More of the site is left than ComBat leaves: {', '.join(JUDGES[m] for m in worse)}."
+    if outside := answer.worst.get(answer.lead, NO_CHANGE).out_of_range:
+        yield f"Up to {outside} held-out values in a split lie outside the range of their kind."
     if answer.kept(answer.lead) < _WEAKENED:
         yield f"The covariates' effect fell to {answer.kept(answer.lead):.0%} of the raw data's."
 

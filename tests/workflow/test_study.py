@@ -37,7 +37,14 @@ def test_the_results_are_complete(finished):
     results = finished[0] / RESULTS
     summary, cohort = read(results / "summary.tsv"), read(results / "cohort.tsv")
     assert list(summary) == ["representation", "method", "split", "metric", "value"]
-    assert set(summary["method"]) == {"raw", "combat", "covbat", "slacc-paper", "slacc-pooled"}
+    assert set(summary["method"]) == {
+        "raw",
+        "combat",
+        "covbat",
+        "riemann",
+        "slacc-paper",
+        "slacc-pooled",
+    }
     assert {"mean_f", "variance_f", "site_accuracy", "shuffled_mean_f"} <= set(summary["metric"])
     assert np.isfinite(summary["value"]).all()
     assert list(cohort) == ["subject", "site", "included", "reason", "age", "sex"]

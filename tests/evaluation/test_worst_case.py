@@ -1,0 +1,145 @@
+"""The strongest edges, the largest change, values out of range, and the Riemannian comparator."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import correlation_study
+from numpy.testing import assert_allclose
+from scipy.linalg import inv, logm, sqrtm
+from scipy.stats import f_oneway
+from support import lower, make_study, square
+
+from slacc.evaluation.differences import paired_differences
+from slacc.evaluation.f_tests import variance_f
+from slacc.evaluation.glance import Glance
+from slacc.evaluation.kinds import count_out_of_range
+from slacc.evaluation.riemann import fit_riemann, riemannian_mean
+from slacc.evaluation.sample import Sample
+from slacc.evaluation.written import judges
+from slacc.model.formula.design import Design
+from slacc.report.answer import Answer, WorstCase
+
+
+def judged(edges, raw, representation):
+    return judges(edges, raw, representation, Design.learn("age", raw.covariates), 0)
+
+
+def anova(values, sites):
+    return f_oneway(*(values[sites == name] for name in np.unique(sites)))[0]
+
+
+def test_the_strongest_edges_and_the_scan_that_changed_most():
+    raw = correlation_study(n=80)
+    edges = 0.99 * raw.edges
+    edges[17, 3] = 1.5
+    found = judged(edges, raw, "spectral")
+    strongest = np.argsort(raw.edges.mean(axis=0))[-6:]  # 2% of 276
+    expected = np.median(anova(np.arctanh(edges[:, strongest]), raw.sites))
+    assert found["strong_f"] == pytest.approx(expected)
+    assert found["largest_change"] == found["largest_change:s017"] == 1.5 - raw.edges[17, 3]
+    assert found["out_of_range"] == 1
+
+
+def test_the_zeros_of_sparse_matrices_take_no_part_in_f(study, rng):
+    present = rng.random((120, 66)) < np.where(study.sites == "A", 0.5, 0.95)[:, None]
+    raw = replace(study, edges=rng.normal(0.45, 0.02, (120, 66)) * present)
+    each = [anova(edge[edge != 0], raw.sites[edge != 0]) for edge in raw.edges.T]
+    assert judged(raw.edges, raw, "sparse")["mean_f"] == pytest.approx(np.median(each))
+    assert glance_of(raw, None, "sparse").table().iloc[0, 0] == pytest.approx(np.median(each))
+
+
+@pytest.mark.parametrize(
+    ("representation", "edges", "count"),
+    [
+        ("partial-correlation", [1.2, -1, -1.1], 2),
+        ("counts", [-1, 0, np.nan], 1),
+        ("sparse", [-2, 0.1, -2], 2),
+        ("covariance", [1, 2, 1], 1),
+        ("covariance", [4, 2, 1], 0),
+        ("as-given", [9, -9, 0], 0),
+    ],
+)
+def test_each_kind_has_its_range(representation, edges, count):
+    raw = np.array([[1.0, 0, -1]])
+    assert count_out_of_range(np.array([edges], float), raw, representation) == count
+
+
+def test_the_report_takes_the_worst_split():
+    rows = [
+        ("spectral", method, split, f"written_{metric}", value)
+        for method in ("combat", "slacc-pooled")
+        for split, (scan, change) in enumerate({"a": 0.2, "b:c": 0.7, "d": 0.4}.items())
+        for metric, value in {f"largest_change:{scan}": change, "out_of_range": split}.items()
+    ]
+    summary = pd.DataFrame(rows, columns=["representation", "method", "split", "metric", "value"])
+    differences = paired_differences(summary)
+    assert differences["metric"].tolist() == ["written_out_of_range"]
+    assert Answer.of(summary, differences, "spectral").worst["spectral"] == WorstCase(0.7, "b:c", 2)
+
+
+def geodesic_midpoint(first, second):
+    return first @ sqrtm(inv(first) @ second)
+
+
+def test_the_riemannian_mean_solves_its_equation():
+    matrices = square(correlation_study(n=12).edges, 24) + 1.1 * np.eye(24)
+    of_two = riemannian_mean(lower(matrices[:2], True), np.ones(2), 1e-9)
+    assert_allclose(of_two, geodesic_midpoint(*matrices[:2]), atol=1e-7)
+    weights = np.arange(1.0, 13)
+    whitening = inv(sqrtm(riemannian_mean(lower(matrices, True), weights, 1e-9)))
+    logarithms = [logm(whitening @ matrix @ whitening) for matrix in matrices]
+    assert_allclose(np.average(logarithms, axis=0, weights=weights), 0, atol=1e-7)
+
+
+def test_recentring_follows_its_formula():
+    scans = correlation_study(n=8, lengths=(30, 90))
+    offset = 0.1 * np.eye(24)
+    matrices = square(scans.edges, 24) + np.eye(24) + offset
+    means = [geodesic_midpoint(matrices[site], matrices[site + 2]) for site in (0, 1)]
+    move = sqrtm(geodesic_midpoint(*means)) @ inv(sqrtm(means[1]))
+    moved = move @ (matrices[5] - offset) @ move.T
+    expected = lower(moved / np.sqrt(np.outer(moved.diagonal(), moved.diagonal())))
+    harmonize = fit_riemann(scans.rows(np.arange(8) < 4), tolerance=1e-9)
+    assert_allclose(harmonize(scans)[5], expected, atol=1e-6)
+
+
+def test_recentring_removes_a_gain_from_covariances():
+    matrices = square(correlation_study(n=6).edges, 24) + np.eye(24)
+    edges = lower(np.vstack([1e4 * matrices, 9e4 * matrices]), True)
+    scans = Sample(edges, np.repeat(["A", "B"], 6), pd.DataFrame(index=range(12)))
+    harmonized = fit_riemann(scans, covariances=True, tolerance=1e-6)(scans)
+    assert_allclose(harmonized, np.tile(3e4 * lower(matrices, True), (2, 1)), atol=0.1)
+
+
+def glance_of(raw, harmonized, representation="as-given"):
+    glance = Glance.of(replace(raw, edges=lower(square(raw.edges, 12), True)), representation)
+    for matrix in () if harmonized is None else square(harmonized, 12):
+        glance.add(matrix)
+    return glance
+
+
+def test_a_site_statistic_that_rose_is_a_caution():
+    raw = make_study(n=300, site_effect=0)
+    raw.edges[:, :5] += 3
+    first = (raw.sites == "A")[:, None]
+    (caution,) = glance_of(raw, raw.edges + 0.8 * first * (np.arange(66) < 5)).cautions()
+    assert "raised the F of the strongest edges" in caution
+    spread = raw.edges + 0.5 * first * (raw.edges - raw.edges.mean(axis=0))
+    (caution,) = glance_of(raw, spread).cautions()
+    assert "raised the F of site variances" in caution
+
+
+def test_a_rise_within_the_noise_is_no_caution(rng):
+    for seed in range(20):
+        raw = make_study(site_effect=0, seed=seed)
+        assert glance_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions() == []
+
+
+def test_two_people_a_site_have_no_f_of_variances():
+    raw = make_study(n=16, sites=8)
+    assert np.isnan(variance_f(raw.edges, raw.sites)).all()
+    glance = glance_of(raw, raw.edges / 2)
+    assert glance.table()["harmonized"].isna().tolist() == [False, True, False]
+    assert glance.cautions() == []
