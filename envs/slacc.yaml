@@ -7,17 +7,18 @@ dependencies:
   - pip
   - pip:
       - formulaic>=1.1,<2
-      - h5py>=3.11
+      - h5py>=3.13
       - jinja2>=3.1.2
       - joblib>=1.4
       - jsonschema>=4.18
+      - mat-io>=1.0.2,<2
       - matplotlib>=3.9
       - neuroHarmonize==2.4.5
       - neuroCombat==0.2.12
       - statsmodels>=0.14.2
       - nibabel>=5.2
       - nilearn>=0.13,<0.14
-      - numpy>=2
+      - numpy>=2.2.2
       - openpyxl>=3.1
       - orjson>=3.10
       - pandas>=2.2.3
@@ -26,6 +27,6 @@ dependencies:
       - requests>=2.32.2
       - rich>=13
       - scikit-learn>=1.8
-      - scipy>=1.13
+      - scipy>=1.15
       - threadpoolctl>=3.5
       - urllib3>=2.2
