@@ -6,10 +6,15 @@ REGIONS = 2_000
 SUBJECTS = 200_000
 SITES = 1_000
 TIME_POINTS = 100_000
+LABELS = REGIONS**2  # in one list, which may name every edge
 FORMULA_CHARACTERS = 2_000
 DESIGN_COLUMNS = 500
 FILE_BYTES = 256 * 2**20  # a table, series or matrix, after any decompression
+VALUES = FILE_BYTES // 8  # in one scan, however few bytes each is saved in
 STACK_BYTES = 2**30  # everyone in one file, unless that is .npy
+ATLAS_TABLE_BYTES = 16 * 2**20
+ATLAS_TABLE_LINES = 100_000  # a colour table lists far more regions than any one atlas has
+VOLUME_BYTES = 2**30  # an atlas or a mask, with 4 bytes for each voxel
 IMAGE_BYTES = 32 * 2**30  # an image, after decompression
 MODEL_BYTES = 32 * 2**30
 

@@ -1,15 +1,24 @@
-"""MATLAB's .mat files."""
+"""MATLAB's .mat files, of every version.
 
+SciPy and h5py read the arrays. Strings, tables and categories are objects, which mat-io reads.
+None of these libraries runs code from a file.
+"""
+
+import math
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from slacc import limits
+from slacc.formats import dsi_studio, matlab_sizes
 from slacc.formats.disk import check_file
 from slacc.formats.record import Hints, Record
-from slacc.formats.variables import FIELD, choose_array, explaining_damage
+from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, explaining_damage
 
 
 def claims(path: Path) -> bool:
@@ -19,36 +28,118 @@ def claims(path: Path) -> bool:
 def read(path: Path, hints: Hints) -> Record:
     check_file(path, hints.limit)
     with explaining_damage():
-        variables = dict(_flattened(_load(path, hints.limit)))
-    return choose_array(variables, hints)
+        loaded = _load(path, hints.limit)
+        variables = dict(_flattened({name: _plain(value) for name, value in loaded.items()}))
+        return choose_array(dsi_studio.with_names_as_text(variables), hints)
 
 
 def _load(path: Path, limit: int) -> dict[str, Any]:
+    """Load the variables, once their headers show that together they are within the limit."""
     from scipy import io  # slow to import
 
-    try:
-        listing = io.whosmat(path)
-    except NotImplementedError:  # version 7.3
+    version, _ = io.matlab.matfile_version(path)
+    if version == 2:  # 7.3
         from slacc.formats.matlab_hdf5 import load_variables
 
-        return load_variables(path, limit)
-    for name, shape, _ in listing:
-        limits.check(8 * int(np.prod(shape, dtype=float)), limit, "bytes", name)
+        variables, with_objects = load_variables(path, limit)
+        return variables | _load_objects(path, with_objects)
+    if version == 0:  # 4, which has neither cells nor compression
+        size = sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path))
+        limits.check(size, limit, "bytes", "as numbers, it")
+    elif matlab_sizes.survey(path, limit):
+        names = list(import_matio().whosmat(path))
+        variables = _load_objects(path, names)
+        for name in set(names) - set(variables):
+            variables[name] = UNREAD
+            with suppress(Exception):  # mat-io reads no array at all if the objects are damaged
+                variables[name] = io.loadmat(path, variable_names=[name])[name]
+        return variables
     return {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
+
+
+def import_matio() -> Any:
+    """Import mat-io, and undo its change to pandas' options, which breaks text in pandas 2."""
+    option = "future.infer_string"
+    with warnings.catch_warnings(action="ignore"), pd.option_context(option, pd.get_option(option)):
+        import matio
+    return matio
+
+
+def _load_objects(path: Path, names: list[str]) -> dict[str, Any]:
+    """Load these variables with mat-io, but for those that it fails on."""
+    if not names:
+        return {}
+    matio = import_matio()
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about parts of objects that are not used
+            loaded = matio.load_from_mat(path, variable_names=list(names))
+    except Exception:  # it raises many kinds on an object that it does not know
+        if len(names) == 1:
+            return {}
+        half = len(names) // 2
+        return _load_objects(path, names[:half]) | _load_objects(path, names[half:])
+    return {name: loaded[name] for name in names if name in loaded}
+
+
+def _plain(value: Any) -> Any:
+    """Turn what a library loaded into arrays and dictionaries, or `UNREAD` for another object.
+
+    A structure array, or a cell of structures, becomes a dictionary with a cell for each field.
+    """
+    from scipy import sparse
+
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if sparse.issparse(value):
+        limits.check(8 * math.prod(value.shape), limits.FILE_BYTES, "bytes", "its sparse matrix")
+        return value.toarray()
+    if isinstance(value, pd.DataFrame):
+        return _label_columns(value)
+    if isinstance(value, pd.Categorical):
+        return np.asarray(value, dtype=object)
+    kind = type(value).__name__
+    if kind in ("MatlabFunction", "MatlabCanonicalEmpty"):
+        return np.empty(0)
+    if isinstance(value, str | float | int | np.generic) or value is None:
+        return np.array("" if value is None else value)
+    if not isinstance(value, np.ndarray) or kind.startswith("Matlab"):
+        return UNREAD
+    if value.dtype.kind == "T":  # strings
+        return value.astype(object)
+    if value.dtype.names and value.dtype.hasobject:
+        if value.size == 1:
+            return {name: _plain(value[name].item()) for name in value.dtype.names}
+        return {name: _plain(value[name]) for name in value.dtype.names}
+    if value.dtype == object:
+        return _by_field(as_cells(map(_plain, value.flat)).reshape(value.shape))
+    return value
+
+
+def _by_field(cells: np.ndarray) -> Any:
+    """Turn a cell of structures inside out. A structure that lacks a field is empty there."""
+    structures = [cell if isinstance(cell, dict) else {} for cell in cells.flat]
+    others = [cell for cell in cells.flat if not isinstance(cell, dict)]
+    names = dict.fromkeys(name for each in structures for name in each)
+    if not names or any(np.size(cell) for cell in others):
+        return cells
+    limits.check(len(names) * cells.size, limits.LABELS, "fields", "its cell of structures")
+    empty = np.empty(0)
+    fields = {name: as_cells(each.get(name, empty) for each in structures) for name in names}
+    return {name: _by_field(field.reshape(cells.shape)) for name, field in fields.items()}
+
+
+def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
+    """Take a table's columns and row names as cells, since they may be ids or regions' names."""
+    columns = {str(name): column for name, column in table.items()}
+    if not isinstance(table.index, pd.RangeIndex):
+        columns["Row"] = table.index.to_series()
+    return {name: _plain(column.to_numpy(dtype=object)) for name, column in columns.items()}
 
 
 def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """A structure's fields become variables, named like `results/z`."""
-    from scipy import sparse
-
     for name, value in variables.items():
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            value = {field: value[field].item() for field in value.dtype.names}
         if isinstance(value, dict):
             yield from _flattened(value, prefix + name + FIELD)
-        elif sparse.issparse(value):
-            size = 8 * value.shape[0] * value.shape[1]
-            limits.check(size, limits.FILE_BYTES, "bytes", prefix + name)
-            yield prefix + name, value.toarray()
         else:
             yield prefix + name, value

@@ -1,7 +1,7 @@
 """What every format's reader is given, and what it returns."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -10,13 +10,18 @@ import numpy as np
 
 from slacc import limits
 from slacc.arrays import Floats
+from slacc.errors import listed, warn
 from slacc.formats.result_tables import unescape
 
 _ROLES = {
-    "subject": re.compile(r"(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?)?|e?ids?"),
+    "subject": re.compile(
+        r"(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?|list|codes?)?|"
+        r"e?ids?|patient[ _.]?ids?"
+    ),
     "session": re.compile(r"ses(sions?)?(_id)?"),
     "run": re.compile(r"runs?(_id)?"),
 }
+REGION_LIST = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,28 @@ class Record:
     kind: str | None = None  # where the format says; a "timeseries" is then time by regions
     labels: Mapping[str, list[str]] = field(default_factory=dict)  # other lists, such as ids
     renumbered: bool = False  # `columns` count from 1, and the file's header from 0
+    variable: str | None = None  # the name of the array or block that the values are from
+    # The rest are for a stack, whose `values` may also be a vector of objects, one for each scan.
+    numbers: Mapping[str, list[str]] = field(default_factory=dict)  # whole ones, which may be ids
+    unread: Sequence[str] = ()  # the names of objects that may hold ids, and cannot be read
+    own_names: list[list[str]] | None = None  # each scan's regions, if the file lists them so
 
     def names_for(self, count: int) -> list[str] | None:
-        """The only list of so many labels."""
-        fitting = [labels for labels in self.labels.values() if len(labels) == count]
-        return fitting[0] if len(fitting) == 1 else None
+        """Find the list of so many labels that names the regions, and warn if that is unclear."""
+        fitting = {name: each for name, each in self.labels.items() if len(each) == count}
+        distinct = {name: each for name, each in fitting.items() if len(set(each)) == count}
+        likely = {name: each for name, each in distinct.items() if REGION_LIST.search(name)}
+        outermost = {name: each for name, each in likely.items() if "/" not in name}
+        candidates = outermost or likely or distinct
+        if len(set(map(tuple, candidates.values()))) == 1:
+            return next(iter(candidates.values()))
+        if unclear := candidates or [name for name in fitting if REGION_LIST.search(name)]:
+            reason = "it is unclear which list does" if candidates else "a name is there twice"
+            warn(
+                f"its {listed(unclear)} may name the regions, but {reason}, so the regions are "
+                "matched by position. Save one list, with a different name for each region."
+            )
+        return None
 
 
 def role_of(name: str, hints: Hints) -> str | None:
@@ -66,6 +88,12 @@ def role_of(name: str, hints: Hints) -> str | None:
 def region_name(label: str) -> str:
     """Without the # that C-PAC puts before a label."""
     return unescape(label).lstrip("#").strip()
+
+
+def label_value(label: str) -> str:
+    """Take the label value out of a name that AFNI makes up, such as 005 or Mean_5."""
+    match = re.fullmatch(r"(?:(?:NZ)?Mean_)?([0-9]+)", label)
+    return (match[1].lstrip("0") or "0") if match else label
 
 
 def has_capped_diagonal(matrix: Floats) -> bool:

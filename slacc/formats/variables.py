@@ -1,56 +1,116 @@
 """What the formats that hold named arrays share: finding the numbers, and their labels."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from slacc.errors import InputError, listed
+from slacc import limits
+from slacc.errors import InputError, listed, warn
 from slacc.formats import conn, qsirecon
-from slacc.formats.record import Hints, Record, region_name, role_of
+from slacc.formats.record import REGION_LIST, Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
+UNREAD = object()  # stands for an object of a class that cannot be read
+_WIDEST_TABLE = 100  # columns of a cell that is searched for ids
+
+
+def as_cells(items: Iterable[Any]) -> np.ndarray:
+    """Put the items in a vector of objects, whatever their shapes."""
+    return np.fromiter(items, object)
 
 
 def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
-    """The array asked for or the only one, named by the only list of text that fits it."""
+    """Take the array asked for or the only one, with the lists that may label it."""
     wanted = hints.variable
-    squeezed = {name: _joined(np.squeeze(value)) for name, value in variables.items()}
-    arrays = {name: a for name, a in squeezed.items() if a.dtype.kind in "biuf" and a.size > 1}
-    lists = {name: text for name, array in squeezed.items() if (text := _as_text(array))}
+    unread = [name for name, value in variables.items() if _is_unread(value)]
+    squeezed = {n: _joined(np.squeeze(value)) for n, value in variables.items() if n not in unread}
+    arrays = {name: a for name, a in squeezed.items() if _is_numbers(a) and a.size > 1}
+    lists, numbers = _lists(squeezed, hints)
     if conn.claims(arrays, lists) and wanted in (None, conn.VARIABLE):
-        return conn.read(arrays, lists)
+        record = conn.read(arrays, lists)
+        others = {name: each for name, each in lists.items() if name not in ("names", "names2")}
+        return replace(record, labels=others, unread=unread)
     chosen = _only(arrays, bool(hints.stack)) if wanted is None else _called(wanted, arrays)
-    if hints.stack and wanted is None and _are_subjects(chosen, arrays):
-        ids = [name.rpartition(FIELD)[2] for name in chosen]
-        return Record(np.array([arrays[name] for name in chosen]), labels=lists | {"subject": ids})
+    if hints.stack:
+        if wanted is None and _are_subjects(chosen, arrays):
+            ids = [name.rpartition(FIELD)[2] for name in chosen]
+            values = np.array([arrays[name] for name in chosen])
+            return Record(values, labels=lists | {"subject": ids})
+        if not any(arrays[name].ndim > 1 for name in chosen):
+            cells = {name: array for name, array in squeezed.items() if _holds_scans(array)}
+            arrays |= cells
+            chosen = (list(cells) if wanted is None else _called(wanted, cells)) or chosen
     if len(chosen) != 1:
         shown = {name: a for name, a in arrays.items() if a.ndim > 1} or squeezed
-        found = listed((f"{name} {array.shape}" for name, array in shown.items()), 60)
+        found = listed([*(f"{name} {array.shape}" for name, array in shown.items()), *unread], 60)
         which = "exactly one array" if wanted is None else f"{wanted!r} as an array"
         raise InputError(
             f"it must hold {which} of real numbers, but holds {found or 'nothing'}; choose one "
             "with --variable (study.variable)"
         )
     values = arrays[chosen[0]]
-    fitting = [text for text in lists.values() if (len(text),) == values.shape[1:]]
     names = qsirecon.regions_of(chosen[0], arrays, lists)
-    if not hints.stack:
-        return Record(values, names or (fitting[0] if len(fitting) == 1 else None), labels=lists)
-    for name, array in arrays.items():
-        if array.ndim == 1 and role_of(name, hints):
-            lists[name] = [f"{value:.15g}" for value in array]
-    return Record(values, names, labels=lists)
+    if hints.stack:
+        return Record(
+            values,
+            names,
+            labels=lists,
+            variable=chosen[0],
+            numbers=numbers,
+            unread=unread,
+            own_names=_own_names(values, squeezed),
+        )
+    if not names and values.ndim == 2:
+        names = Record(values, labels=lists).names_for(values.shape[1])
+    if not names and (lost := [name for name in unread if REGION_LIST.search(name)]):
+        warn(
+            f"its {listed(lost)} may name the regions but cannot be read, so the regions are "
+            "matched by position. Save the names as strings or as a cell of text."
+        )
+    return Record(values, names, labels=lists, variable=chosen[0])
+
+
+def _is_unread(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(map(_is_unread, value.flat))
+    return value is UNREAD
+
+
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
 
 
 def _joined(array: Any) -> Any:
-    """A MATLAB cell for each subject, as one array."""
+    """Join a MATLAB cell of matrices that have one shape into one array."""
     if array.dtype != object or array.ndim != 1 or not len(array):
         return array
     cells = [np.squeeze(cell) for cell in array]
-    alike = all(cell.dtype.kind in "biuf" and cell.shape == cells[0].shape for cell in cells)
+    alike = all(_is_numbers(cell) and cell.shape == cells[0].shape for cell in cells)
     return np.array(cells) if alike and cells[0].ndim == 2 else array
+
+
+def _holds_scans(array: Any) -> bool:
+    """Whether it is a cell of edge vectors, of series of any length, or with a scan missing."""
+    if array.dtype != object or array.ndim != 1 or not all(map(_is_numbers, array)):
+        return False
+    return sum(cell.size >= 6 for cell in array) > len(array) / 2
+
+
+def _own_names(values: Any, variables: Mapping[str, Any]) -> list[list[str]] | None:
+    """Find each scan's own list of regions, as `subjects(i).labels` beside `subjects(i).FC`."""
+    found = []
+    for array in variables.values():
+        if array.dtype != object or array.shape != values.shape[:1]:
+            continue
+        if any(isinstance(cell, np.ndarray) and cell.size > 2 for cell in array):
+            lists = [_as_text(np.squeeze(cell)) or [] for cell in array]
+            pairs = [(names, scan) for names, scan in zip(lists, values, strict=True) if scan.size]
+            if all(len(set(names)) == len(names) == scan.shape[-1] for names, scan in pairs):
+                found.append(lists)
+    return found[0] if found else None
 
 
 def _only(arrays: Mapping[str, Any], stack: bool) -> list[str]:
@@ -69,20 +129,59 @@ def _are_subjects(names: Sequence[str], arrays: Mapping[str, Any]) -> bool:
 
 
 def _called(wanted: str, names: Collection[str]) -> list[str]:
+    """Find a variable by its name, however that is spelled, or else by its field's name alone."""
+
     def plain(name: str) -> str:
         """Versions of QSIRecon differ in the prefix, and in dots and underscores."""
         return name.casefold().removeprefix("atlas_").replace(".", "_").replace(FIELD, "_")
 
-    return [wanted] if wanted in names else [name for name in names if plain(name) == plain(wanted)]
+    if wanted in names:
+        return [wanted]
+    whole = [name for name in names if plain(name) == plain(wanted)]
+    return whole or [name for name in names if plain(name.rpartition(FIELD)[2]) == plain(wanted)]
+
+
+def _lists(
+    variables: Mapping[str, Any], hints: Hints
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """Gather the lists of labels, and for a stack the lists of whole numbers, which may be ids."""
+    vectors = {}
+    for name, array in variables.items():
+        if array.ndim == 1:
+            vectors[name] = array
+        elif array.ndim == 2 and array.dtype.kind in "OUS" and min(array.shape) <= _WIDEST_TABLE:
+            lines = array.T if array.shape[0] >= array.shape[1] else array
+            vectors |= {f"{name}({i})": line for i, line in enumerate(lines, 1)}
+    lists = {}
+    numbers = {}
+    for name, vector in vectors.items():
+        if vector.dtype == object and all(_is_numbers(cell) and cell.size == 1 for cell in vector):
+            vector = np.array([cell.item() for cell in vector])
+        if text := _as_text(vector):
+            lists[name] = text
+        elif hints.stack and _is_numbers(vector) and 0 < len(vector) <= limits.SUBJECTS:
+            if role_of(name, hints):
+                lists[name] = [*map(_as_label, vector)]
+            elif (vector == np.round(vector.astype(float))).all():
+                numbers[name] = [*map(_as_label, vector)]
+    return lists, numbers
 
 
 def _as_text(array: Any) -> list[str] | None:
     if array.ndim != 1 or array.dtype.kind not in "OUS":
         return None
-    items = [np.squeeze(item) for item in array]
-    if any(item.size > 1 for item in items):
+    limits.check(len(array), limits.LABELS, "items", "a list in it")
+    if array.dtype == object and any(isinstance(c, dict) or np.size(c) > 1 for c in array):
         return None
-    return [region_name(str(item.astype(str))) for item in items]
+    return [*map(_as_label, array.tolist())]
+
+
+def _as_label(item: Any) -> str:
+    while isinstance(item, np.ndarray | np.generic):
+        item = item.item() if item.size == 1 else ""
+    if isinstance(item, float):
+        return "" if np.isnan(item) else f"{item:.15g}"
+    return region_name(item.decode(errors="replace") if isinstance(item, bytes) else str(item))
 
 
 @contextmanager
@@ -91,5 +190,7 @@ def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError("there is not enough memory to read it") from None
     except Exception as error:  # the libraries raise many kinds on a damaged file
         raise InputError(f"it is not a readable {what} ({error})") from None

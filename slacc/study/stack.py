@@ -1,5 +1,6 @@
 """Everyone in one file: which axis holds the subjects, and which entry is whose."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from slacc import limits
 from slacc.arrays import Floats
 from slacc.errors import InputError, listed, warn
 from slacc.formats.record import Hints, Record, only_counts, role_of
@@ -20,12 +22,14 @@ from slacc.study.vectors import unfolded
 def entries(record: Record, roster: Roster, hints: Hints) -> dict[str, Callable[[], Record]]:
     """How to get each scan's record. A stack without ids follows the table."""
     count = len(roster.subjects)
-    if count == 1 and record.values.shape in (record.values.shape[:1] * k for k in (1, 2)):
-        record = replace(record, values=record.values[None])
-    if record.values.ndim not in (2, 3):
-        raise InputError(f"it holds an array of the shape {record.values.shape}, which is no stack")
-    record, ids = _with_ids(record, roster, hints)
-    axis = _subject_axis(record.values, len(ids) if ids else count, bool(ids))
+    in_cells = record.values.dtype == object
+    if not in_cells:
+        if count == 1 and record.values.shape in (record.values.shape[:1] * k for k in (1, 2)):
+            record = replace(record, values=record.values[None])
+        _check_shape(record.values)
+    axes = _possible_axes(record.values)
+    record, ids = _with_ids(record, axes, roster, hints)
+    axis = _subject_axis(record.values.shape, axes, len(ids) if ids else count, bool(ids))
     stack = _Stack.of(record, axis, ids, hints)
     if ids is None:
         order = roster.subjects["row"].astype(int).rank().astype(int) - 1
@@ -45,6 +49,10 @@ class _Stack:
         values = np.moveaxis(record.values, axis, 0)
         labels = {k: v for k, v in record.labels.items() if v != ids and not role_of(k, hints)}
         record = replace(record, values=values, labels=labels, rows=None)
+        if axis != 0:
+            record = replace(record, own_names=None)
+        if values.ndim == 1:  # cells, which find their names one by one
+            return cls(record, hints, slice(None))
         if values.ndim == 3:
             fitting = len(record.columns or ()) == values.shape[2] and record.columns != ids
             names = record.columns if fitting else record.names_for(values.shape[2])
@@ -59,28 +67,57 @@ class _Stack:
         if len(places) != 1:
             repeated = "it is there more than once; tell scans apart in a column session or run"
             raise InputError(repeated if places else "this subject or scan is not in it")
-        view = self.record.values[places[0]]
+        view = np.squeeze(self.record.values[places[0]])
+        if not view.size:
+            raise InputError("its entry for this subject or scan is empty")
+        limits.check(view.size, limits.VALUES, "values", "it")
         values = np.array(view[self.columns], dtype=float)
         if view.flags.forc:  # otherwise the next entry needs the same pages
             release(view)
-        return unfolded(replace(self.record, values=values), self.hints)
+        names = self.record.columns
+        if self.record.own_names:
+            names = self.record.own_names[places[0]]
+        elif self.record.values.ndim == 1:
+            names = self.record.names_for(values.shape[-1])
+        return unfolded(replace(self.record, values=values, columns=names), self.hints)
 
 
-def _with_ids(record: Record, roster: Roster, hints: Hints) -> tuple[Record, list[str] | None]:
-    """The labels that are the subjects' ids, which may also be a first column of numbers."""
-    values, people = record.values, {_loose("subject", each) for each in roster.people}
+def _check_shape(values: Floats) -> None:
+    if values.ndim not in (2, 3) or values.dtype.kind not in "biuf" or not values.size:
+        raise InputError(f"it holds an array of the shape {values.shape}, which is no stack")
+    least = values.size // max(values.shape[0], values.shape[-1])
+    limits.check(least, limits.VALUES, "values or more", "each scan in it")
+
+
+def _possible_axes(values: Floats) -> list[int]:
+    """List the axes that may hold the subjects: the first or the last, but not a matrix's own."""
+    if values.ndim == 1:
+        return [0]
+    axes = [0, -1]
+    if values.ndim == 3 and len(set(values.shape)) < 3:  # matrices, or series by chance
+        return [axis for axis in axes if _is_symmetric(np.moveaxis(values, axis, 0)[0])] or axes
+    return axes
+
+
+def _with_ids(
+    record: Record, axes: list[int], roster: Roster, hints: Hints
+) -> tuple[Record, list[str] | None]:
+    """Find the labels that are the subjects' ids, which may also be a first column of numbers."""
+    values = record.values
+    people = {_loose("subject", each): each for each in roster.people}
 
     def known(labels: list[str]) -> int:
-        return len(people & {_loose("subject", label) for label in labels})
+        return len(people.keys() & {_loose("subject", label) for label in labels})
 
-    sizes = (values.shape[0], values.shape[-1])
+    sizes = [values.shape[axis] for axis in axes]
     lists = {name: labels for name, labels in record.labels.items() if len(labels) in sizes}
-    if named := [labels for name, labels in lists.items() if role_of(name, hints) == "subject"]:
-        if not known(ids := max(named, key=known)):
-            raise InputError(
-                f"its ids, such as {listed(ids, 3)}, are not those of the table; if they name "
-                "arrays that each hold everyone, choose one with --variable (study.variable)"
-            )
+    named = [labels for name, labels in lists.items() if role_of(name, hints) == "subject"]
+    misfits = {
+        name: labels
+        for name, labels in record.labels.items()
+        if role_of(name, hints) == "subject" and name not in lists
+    }
+    if named and known(ids := max(named, key=known)):
         return record, ids
     others = [labels for name, labels in lists.items() if not role_of(name, hints)]
     others += [record.columns] if record.columns and values.ndim == 2 else []
@@ -88,29 +125,76 @@ def _with_ids(record: Record, roster: Roster, hints: Hints) -> tuple[Record, lis
     others = [
         each for each in others if not only_counts(each) or known(each) == len(each) == len(people)
     ]
-    if others and known(ids := max(others, key=known)) > len(people) / 2:
-        return record, ids
+    best = max(others, key=known, default=[])
+    if known(best) > len(people) / 2:
+        return record, best
+    for labels in [*named, *(each for each in others if not only_counts(each))]:
+        if within := _ids_within(labels, people):
+            rest = {name: each for name, each in record.labels.items() if each != labels}
+            columns = None if record.columns == labels else record.columns
+            return replace(record, labels=rest, columns=columns), within
+    if named:
+        raise InputError(
+            f"its ids, such as {listed(named[0], 3)}, are not those of the table; if they name "
+            "arrays that each hold everyone, choose one with --variable (study.variable)"
+        )
+    for name, labels in misfits.items():
+        if name == "subject" or (known(labels) and not only_counts(labels)):
+            raise InputError(
+                f"its {len(labels)} ids in {name!r}, such as {listed(labels, 3)}, do not fit its "
+                f"array of the shape {values.shape}; if they name arrays that each hold everyone, "
+                "choose one with --variable (study.variable)"
+            )
+    if known(best) and len(set(best)) == len(best) == len(roster.subjects):
+        return record, best  # those whose id is not among them are then named
     if values.ndim == 2 and not record.columns:
         first = [f"{value:.15g}" for value in values[:, 0]]
         if known(first) == len(people) > 2:
             return replace(record, values=values[:, 1:]), first
-    for name, labels in lists.items():
-        distinct = len(set(labels)) == len(labels) == len(roster.subjects)
-        if distinct and not only_counts(labels) and values.shape.count(len(labels)) == 1:
+    for name, numbers in record.numbers.items():
+        fits = len(numbers) in sizes and known(numbers) == len(people) and not only_counts(numbers)
+        if fits and len(set(numbers)) == len(numbers):
+            warn(f"The stack's numbers in {name!r} are the table's ids, and are used as such.")
+            return record, numbers
+    _report_unused_ids(record, sizes, len(roster.subjects), hints)
+    return record, None
+
+
+def _ids_within(labels: list[str], people: dict[str, str]) -> list[str] | None:
+    """Take the ids out of labels such as `data/sub-01_rest.mat`, if every id is in one."""
+    ids = []
+    for label in labels:
+        words = re.findall(r"(?<![^\W_])sub-([^\W_]+)", label) or re.findall(r"[^\W_]+", label)
+        found = people.keys() & {_loose("subject", word) for word in words}
+        ids.append(people[found.pop()] if len(found) == 1 else label)
+    found_ids = [each for each in ids if _loose("subject", each) in people]
+    # A number within a label, as in edge_12, is too common to be an id without the prefix.
+    marked = all("sub-" in label for label in labels) or not any(map(str.isdecimal, people))
+    return ids if marked and len({_loose("subject", i) for i in found_ids}) == len(people) else None
+
+
+def _report_unused_ids(record: Record, sizes: list[int], count: int, hints: Hints) -> None:
+    """Say what might be ids, in a stack that is about to be matched by position."""
+    remedy = "Save the ids as a list of text named `subject`, with one for each entry"
+    if unread := [name for name in record.unread if role_of(name, hints) == "subject"]:
+        raise InputError(f"its ids, {listed(unread)}, are an object that cannot be read. {remedy}")
+    if record.unread:
+        warn(
+            f"The stack's {listed(record.unread)} cannot be read and may hold ids. Its subjects "
+            f"are taken to be in the table's order. {remedy}."
+        )
+    for name, labels in record.labels.items():
+        distinct = len(set(labels)) == len(labels) == count and count in sizes
+        of_regions = record.values.shape.count(count) > 1
+        if distinct and not only_counts(labels) and not of_regions:
             warn(
                 f"The stack's labels in {name!r}, such as {listed(labels, 3)}, are not the table's "
                 "ids, so its subjects are taken to be in the table's order."
             )
-    return record, None
 
 
-def _subject_axis(values: Floats, count: int, has_ids: bool) -> int:
-    shape = values.shape
-    axes = [axis for axis in (0, -1) if shape[axis] == count]
-    if values.ndim == 3 and len(set(shape)) < 3:  # matrices, unless these are series by chance
-        rest = {axis: np.moveaxis(values, axis, 0)[0] for axis in (0, -1)}
-        if symmetric := [axis for axis in rest if _is_symmetric(rest[axis])]:
-            axes = [axis for axis in axes if axis in symmetric]
+def _subject_axis(shape: tuple[int, ...], possible: list[int], count: int, has_ids: bool) -> int:
+    axes = [axis for axis in possible if shape[axis] == count]
     if not axes:
         advice = "Without ids, it needs one entry for each row of the table, in that order"
         raise InputError(
@@ -123,7 +207,7 @@ def _subject_axis(values: Floats, count: int, has_ids: bool) -> int:
 
 
 def _is_symmetric(matrix: Floats) -> bool:
-    if matrix.shape != matrix.shape[::-1]:
+    if matrix.shape != matrix.shape[::-1] or matrix.size > limits.VALUES:
         return False
     matrix = np.nan_to_num(np.array(matrix, dtype=float), posinf=0, neginf=0)
     one_triangle = not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any())
