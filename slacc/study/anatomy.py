@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from slacc.errors import InputError, listed, naming
-from slacc.formats.atlas_table import KEYS, read_atlas_table
-from slacc.formats.record import counting, region_name
+from slacc.formats.atlas_table import KEYS, OTHER_NAMES, read_atlas_table
+from slacc.formats.record import counting, label_value, region_name
 from slacc.formats.text.named_columns import find_column, typed
+from slacc.formats.text.number_parsing import is_missing
 
 _TEXT, _AXES = ("name", "network"), ("x", "y", "z")
 _ALSO = {
@@ -28,12 +29,8 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
     """Take over whichever of the columns the table has. It must list every region."""
     with naming(path):
         table = read_atlas_table(path)
-        keys = [find_column(table, key) for key in KEYS]
-        # A BIDS atlas table has both an index and names, and the files may use either.
-        ids = max(
-            (_as_in(table[key].map(region_name), [*in_files]) for key in keys if key),
-            key=lambda column: column.isin(regions.index).sum(),
-        )
+        candidates = _candidates(table, regions.index, [*in_files])
+        ids = max(candidates, key=lambda column: column.isin(regions.index).sum())
         if missing := regions.index.difference(pd.Index(ids)).tolist():
             raise InputError(f"it does not list the region {listed(missing)}")
         if (twice := ids.duplicated()).any():
@@ -47,6 +44,20 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
                 if name in _AXES and regions[name].dtype != float:
                     raise InputError(f"the column {column!r} must hold numbers")
     return regions
+
+
+def _candidates(table: pd.DataFrame, regions: pd.Index, in_files: list[str]) -> list[pd.Series]:
+    """List the columns by which the files may name their regions, spelled as the files do."""
+    keys = [key for name in KEYS if (key := find_column(table, name))]
+    columns = [_as_in(table[key].map(region_name), in_files) for key in keys]
+    names = table[find_column(table, "name", "label") or keys[0]]
+    for name in OTHER_NAMES:
+        if key := find_column(table, name):
+            columns.append(table[key].mask(table[key].map(is_missing), names).map(region_name))
+    # AFNI writes the label 5 as 005, and CONN puts the atlas's name and a full stop before a name.
+    spelled = {region.partition(".")[2]: region for region in regions if "." in region}
+    spelled |= {label_value(region): region for region in regions}
+    return columns + [column.map(lambda cell: spelled.get(cell, cell)) for column in columns]
 
 
 def _as_in(ids: pd.Series, in_files: list[str]) -> pd.Series:

@@ -9,8 +9,8 @@ import numpy as np
 
 from slacc.arrays import Integers
 from slacc.errors import InputError, listed, naming, warn
-from slacc.formats.atlas_table import read_region_names
-from slacc.formats.record import counting, only_counts, region_name
+from slacc.formats.atlas_table import RegionNames, read_region_names
+from slacc.formats.record import counting, label_value, only_counts, region_name
 from slacc.study.options import ReadingOptions
 from slacc.study.scans import Scan
 
@@ -23,6 +23,7 @@ class RegionSet:
     dropped: list[str]
     named: bool  # otherwise `in_files` only numbers the columns, from 1
     ids: list[str] = field(default_factory=list)  # for each of `in_files`, if a table named them
+    aliases: dict[str, str] = field(default_factory=dict)  # that table's other names for them
 
     @classmethod
     def commonest(cls, scans: Sequence[Scan], options: ReadingOptions) -> "RegionSet":
@@ -34,11 +35,18 @@ class RegionSet:
             names = _widened(layouts)
         dropped = [region_name(str(name)) for name in options.drop_regions]
         ids: list[str] = []
+        aliases: dict[str, str] = {}
         if options.region_names:
             with naming(options.region_names):
                 table = read_region_names(options.region_names, options.encoding)
-                ids, names = _named(names, bool(layouts), table)
-            dropped = [name if name in names else table.get(name, name) for name in dropped]
+                ids, renamed = _named(names, bool(layouts), table)
+            aliases = dict(table.by_other_name)
+            if layouts and not only_counts(names):
+                pairs = zip(names, ids, renamed, strict=True)
+                aliases |= {old: new for old, index, new in pairs if old not in (index, new)}
+            names = renamed
+            known = table.by_index | aliases
+            dropped = [name if name in names else known.get(name, name) for name in dropped]
         elif dropped and any(scan.renumbered for scan in scans):
             start = 0 if "0" in dropped else 1  # a 0 can only mean the header's numbers
             names = counting(len(names), start)
@@ -46,7 +54,11 @@ class RegionSet:
                 "The files' header counts from 0 and giga_connectome's atlases from 1. The regions "
                 f"are numbered from {start} here, also the one to drop, {listed(dropped)}."
             )
-        regions = cls(names, dropped, bool(layouts or ids), ids)
+        in_some_file = set(names).union(*layouts)
+        dropped = [
+            name if name in in_some_file else _by_number(name, names, ids) for name in dropped
+        ]
+        regions = cls(names, dropped, bool(layouts or ids), ids, aliases)
         if unknown := set(regions.dropped).difference(names, *layouts):
             raise InputError(
                 f"The region to drop, {listed(unknown)}, is not among {listed(names)}."
@@ -96,29 +108,64 @@ class RegionSet:
         return places
 
     def _translated(self, names: list[str]) -> list[str]:
-        """An atlas's ids as its names, and a header that counts as one that counts otherwise."""
-        if self.ids and set(names) <= set(self.ids) and not only_counts(names):
-            name_of = dict(zip(self.ids, self.in_files, strict=True))
-            return [name_of[each] for each in names]
+        """Put a file's labels in the study's terms: an atlas's ids or other names as its names."""
+        if not only_counts(names):
+            name_of = {label_value(name): name for name in self.in_files}
+            if self.ids:
+                name_of |= dict(zip(map(label_value, self.ids), self.in_files, strict=True))
+            name_of |= self.aliases | {name: name for name in self.in_files}
+            found = [name_of.get(name) or name_of.get(label_value(name), "") for name in names]
+            if all(found) and len(set(found)) == len(found):
+                return found
+        elif not self.ids and names == [*map(label_value, self.in_files)]:
+            return self.in_files
         by_place = only_counts(names) and (self.ids or only_counts(self.in_files))
         return self.in_files if by_place and len(names) == len(self.in_files) else names
 
 
-def _named(
-    labels: list[str], from_files: bool, table: dict[str, str]
-) -> tuple[list[str], list[str]]:
-    """The ids and names of the files' regions, from an atlas's table."""
+def _by_number(number: str, names: list[str], ids: list[str]) -> str:
+    """Find the region to drop by its label value, or where there are none by its place from 1."""
+    values = [*map(label_value, ids or names)]
+    if label_value(number) in values:
+        return names[values.index(label_value(number))]
+    if number in counting(len(names), 1) and not any(map(str.isdecimal, values)):
+        name = names[int(number) - 1]
+        warn(f"The region to drop, {number}, is taken to be {name!r}, by its place in the files.")
+        return name
+    return number
+
+
+def _named(labels: list[str], from_files: bool, atlas: RegionNames) -> tuple[list[str], list[str]]:
+    """Find the ids and names of the files' regions in an atlas's table."""
+    table = atlas.by_index
     id_of = {name: each for each, name in table.items()}
     if from_files and set(labels) <= set(id_of):
         return [id_of[name] for name in labels], labels
     if from_files and not only_counts(labels):
-        if unknown := [each for each in labels if each not in table]:
+        if set(labels) <= set(table):
+            return labels, [table[each] for each in labels]
+        index_of = {label_value(each): each for each in table}
+        index_of |= {other: id_of[n] for other, n in atlas.by_other_name.items() if n in id_of}
+        index_of |= id_of
+        # CONN and DSI Studio put the atlas's name first, as in atlas.FP r and aal_2001.
+        prefixes = [labels[0][: i + 1] for i, sign in enumerate(labels[0][:200]) if sign in "._"]
+        shared = [each for each in prefixes if all(label.startswith(each) for label in labels)]
+        start = len(shared[-1]) if shared else 0
+        ids = [
+            index_of.get(label)
+            or index_of.get(label_value(label))
+            or index_of.get(label[start:], "")
+            for label in labels
+        ]
+        if unknown := [label for label, each in zip(labels, ids, strict=True) if not each]:
             raise InputError(f"it does not list the region {listed(unknown)}")
-        return labels, [table[each] for each in labels]
+        if twice := [table[each] for each, times in Counter(ids).items() if times > 1]:
+            raise InputError(f"two of the files' regions stand for its region {listed(twice)}")
+        return ids, [table[each] for each in ids]
     if len(labels) != len(table):
         raise InputError(f"it lists {len(table)} regions, and the files have {len(labels)}")
     # Tools write their columns in the order of the label values.
-    ids = sorted(table, key=int) if all(each.isdecimal() for each in table) else list(table)
+    ids = sorted(table, key=float) if all(each.isdecimal() for each in table) else list(table)
     return ids, [table[each] for each in ids]
 
 
