@@ -35,7 +35,7 @@ def read(path: Path, hints: Hints) -> Record:
     content = read_bytes(path)
     with explaining_damage("CIFTI file"):
         image: Any = cifti2.Cifti2Image.from_bytes(content)
-        limits.check(int(np.prod(image.shape, dtype=float)), limits.FILE_BYTES, "values", "it")
+        limits.check(int(np.prod(image.shape, dtype=float)), limits.VALUES, "values", "it")
         axes = [image.header.get_axis(i) for i in range(image.ndim)]
         values = image.get_fdata()
     kinds = [type(axis).__name__.removesuffix("Axis") for axis in axes]

@@ -12,6 +12,8 @@ from slacc.errors import InputError, warn
 from slacc.formats.disk import check_file
 from slacc.formats.record import Hints, Record
 
+_BEST_COMPRESSION = 1100  # gzip cannot shrink anything by more
+
 
 def claims(path: Path) -> bool:
     return path.name.lower().endswith((".nii", ".nii.gz"))
@@ -21,7 +23,7 @@ def read(path: Path, hints: Hints) -> Record:
     raise InputError("it is an image, which needs an atlas and the input kind 'image'")
 
 
-def read_image(path: Path) -> tuple[Floats, Floats]:
+def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Floats]:
     """The voxels, and the affine."""
     import nibabel  # slow to import
     from nibabel.filebasedimages import ImageFileError
@@ -31,13 +33,17 @@ def read_image(path: Path) -> tuple[Floats, Floats]:
     try:
         image: Any = nibabel.load(path)
         size = 4 * int(np.prod(image.shape, dtype=float))
-        limits.check(size, limits.IMAGE_BYTES, "bytes", "decompressed, it")
+        limits.check(size, limit, "bytes", "decompressed, it")
+        if claims(path) and size // 4 > _BEST_COMPRESSION * path.stat().st_size:
+            raise EOFError(f"it is too short for the shape {image.shape} that its header gives")
         if image.header.get("sform_code") == 0 and image.header.get("qform_code") == 0:
             warn(
                 f"{path} has no orientation (its qform and sform codes are 0), so where its voxels "
                 "lie is a guess, and left and right may be swapped."
             )
         return image.get_fdata(dtype=np.float32), image.affine
+    except MemoryError:
+        raise InputError("there is not enough memory to read it") from None
     except (
         ImageFileError,
         HeaderDataError,

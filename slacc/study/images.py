@@ -17,7 +17,7 @@ from slacc.study.scans import Scan, from_series
 
 def read_atlas(path: Path) -> Atlas:
     with naming(f"The atlas {path}"):
-        values, affine = read_image(path)
+        values, affine = read_image(path, limits.VOLUME_BYTES)
         if values.ndim == 4 and values.shape[3] == 1:
             values = values[..., 0]
         labels = np.rint(np.nan_to_num(values))
@@ -61,9 +61,22 @@ def read_image_scan(
         raise InputError(f"it has only {kept.sum()} volumes that are not blank or censored")
     volumes = volumes if kept.all() else volumes[..., kept]
     series, coverage = parcellate(volumes, affine, atlas, regressors, _brain(volumes, affine, mask))
+    if np.isnan(series).all():
+        raise InputError(_why_no_signal(volumes, affine, atlas, mask))
     scan = from_series(series, [str(label) for label in atlas.regions])
     censored = scan.censored + length - len(series)
     return replace(scan, coverage=coverage, time_points=length, censored=censored)
+
+
+def _why_no_signal(volumes: Floats, affine: Floats, atlas: Atlas, mask: str) -> str:
+    """Say whether the atlas misses the image, its signal, or its mask."""
+    advice = "the atlas and the image must be in one space, such as MNI"
+    labels = atlas.on_grid(affine, volumes.shape[:3])
+    if not labels.any():
+        return f"the atlas does not overlap it; {advice}"
+    if mask and (np.ptp(volumes[labels != 0], axis=1) > 0).any():
+        return f"the atlas does not overlap its mask {mask}; both must be in the image's space"
+    return f"the atlas does not overlap any of its voxels that have signal; {advice}"
 
 
 def _brain(volumes: Floats, affine: Floats, mask: str) -> Flags | None:
@@ -73,7 +86,7 @@ def _brain(volumes: Floats, affine: Floats, mask: str) -> Flags | None:
             warn("it is not masked, so the brain is told by its brightness; see --mask-pattern.")
         return bright
     with naming(f"its mask {mask}"):
-        values, own_affine = read_image(Path(mask))
+        values, own_affine = read_image(Path(mask), limits.VOLUME_BYTES)
         if values.ndim < 3 or values.size != np.prod(values.shape[:3]):
             raise InputError("it must be a 3D image")
         inside = Atlas((values.reshape(values.shape[:3]) > 0).astype(np.int32), own_affine)
