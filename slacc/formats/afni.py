@@ -1,19 +1,43 @@
-"""AFNI's 3dNetCorr: a .netcc or .grid file with a block for each measure, and .netts series."""
+"""AFNI's text files.
+
+3dNetCorr's .netcc and 3dTrackID's .grid have a block for each measure. 3dNetCorr's .netts and the
+table that 3dROIstats prints hold series.
+"""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from slacc.arrays import Floats
-from slacc.errors import InputError, listed
+from slacc.errors import InputError, listed, warn
 from slacc.formats.grid import numbers
 from slacc.formats.record import Hints, Record, region_name
+from slacc.formats.text.workbook import Rows
 
 _HEADER = "Number of network ROIs"
-_BLOCK = re.compile(r'^"?# *([A-Za-z]\w*)"?[ \t]*$', re.MULTILINE)
+_BLOCK = re.compile(r'^[ \t]*"?# *([A-Za-z]\w*)"?[ \t,;]*$', re.MULTILINE)
 _LATER_BLOCK = re.compile(r"# (FZ|PC)[ \t]*\n")
-_KINDS = {"CC": "correlation", "FZ": "fisher-z", "PC": "correlation"}
+_KINDS = {
+    "CC": "correlation",
+    "FZ": "fisher-z",
+    "PC": "partial-correlation",
+    **dict.fromkeys(("NT", "NV"), "counts"),  # of tracts and of voxels
+    **dict.fromkeys(("FA", "MD", "L1", "RD", "BL"), "sparse"),  # means over a bundle
+}
+
+_AVERAGES = ("mean", "nzmean", "med", "nzmed")
+_STATISTIC = re.compile(
+    r"((?:NZ)?(?:Mean|Med|count|Sigma|Min|Max|Sum|Mod)|Key|w?(?:NZ)?(?:pc\d[xyz]|eig\d|FA|MD|C[lps]))"
+    r"[_ ](.+)",
+    re.IGNORECASE,
+)
+# The usual header, that of -1DRformat, and one whose first columns were cut off.
+_STATISTICS_HEADER = re.compile(
+    r"\bSub[ _.-]?brick\b|^name\t\t+(NZ)?Me|\bMean_(\w{1,64})\s+(NZ)?[a-z]{3,5}_\2\b",
+    re.IGNORECASE,
+)
 
 
 def claims(path: Path, text: str) -> bool:
@@ -31,6 +55,8 @@ def read(path: Path, text: str, hints: Hints) -> Record:
         labels = _labels(top.partition(_HEADER)[2])
     elif top.strip():
         blocks = {"CC": top} | blocks
+    if not blocks:
+        raise InputError("it has AFNI's header, but no block such as `# CC`; is it cut short?")
     wanted = hints.variable
     chosen = [name for name in blocks if wanted is None or name.casefold() == wanted.casefold()]
     if len(chosen) != 1:
@@ -40,20 +66,29 @@ def read(path: Path, text: str, hints: Hints) -> Record:
     values = _numbers(blocks[chosen[0]])
     if labels and values.shape != (len(labels),) * 2:
         raise InputError(f"its block is {values.shape}, for {len(labels)} labels; is it cut short?")
-    return Record(values, labels, kind=_KINDS.get(chosen[0]))
+    return Record(values, labels, kind=_KINDS.get(chosen[0].upper()))
 
 
 def _labels(header: str) -> list[str] | None:
     """A row of names, if there is one, stands above the row of label values."""
-    lines = [line for line in header.split("\n")[1:] if line.strip() and "#" not in line]
+    lines = [line for line in header.split("\n")[1:] if _cells(line) and "#" not in line]
     if not lines:
         return None
-    cells = lines[0].strip().split("\t" if "\t" in lines[0] else None)
-    return [region_name(cell.strip()) for cell in cells]
+    return [region_name(cell) for cell in _cells(lines[0], spaces=False)]
+
+
+def _cells(line: str, spaces: bool = True) -> list[str]:
+    """Split a line at its tabs or spaces, or at what a spreadsheet has put in their place."""
+    separator = next((sign for sign in "\t;|" if sign in line), None)
+    if separator is None and "," in line and (" " not in line.replace(", ", ",").strip()):
+        separator = ","
+    if spaces and separator == "\t":
+        separator = None
+    return [cell for part in line.split(separator) if (cell := part.strip(' \t"'))]
 
 
 def _numbers(text: str) -> Floats:
-    rows = [line.split() for line in text.split("\n") if line.strip() and line[0] != "#"]
+    rows = [row for line in text.split("\n") if (row := _cells(line)) and row[0][0] != "#"]
     if len({len(row) for row in rows}) != 1:
         raise InputError("its rows of numbers differ in length; is it cut short?")
     return numbers(rows, None)
@@ -65,3 +100,59 @@ def _series(values: Floats) -> Record:
     if (first == first.round()).all() and (np.diff(first, prepend=0) > 0).all():
         return Record(rest.T, [f"{label:.0f}" for label in first], kind="timeseries")
     return Record(values.T, kind="timeseries")
+
+
+def has_statistics(top: str) -> bool:
+    """Whether a text that begins so is 3dROIstats' table. With -quiet, that is a plain grid."""
+    return bool(_STATISTICS_HEADER.search(top))
+
+
+def read_statistics(rows: Rows, hints: Hints) -> Record:
+    """Read each region's mean from 3dROIstats' table, without the columns of files and volumes."""
+    start = next((i for i, row in enumerate(rows) if any(map(_STATISTIC.fullmatch, row[1:]))), None)
+    if start is None:
+        raise InputError("it begins as 3dROIstats' table does, but has no column such as Mean_1")
+    header = rows[start]
+    # With -1Dformat, a comment that names the volume stands above each row.
+    body = [r for r in rows[start + 1 :] if r not in rows[: start + 1] and not r[0].startswith("#")]
+    if not body:
+        raise InputError("it has a header but no rows")
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    for number, row in enumerate(body, 1):
+        if len(row) != width:
+            raise InputError(
+                f"data row {number} has {len(row)} values where most have {width}; is it cut short?"
+            )
+    columns = _chosen_statistic(header, hints.variable)
+    headings = [cell.casefold() for cell in header]
+    has_files = any(heading.endswith("brick") for heading in headings)
+    shift = 0 if has_files and width <= len(header) else width - len(header)
+    if min(columns) + shift < 0 or max(columns) + shift >= width:
+        raise InputError(f"its header has {len(header)} cells, and its rows have {width}")
+    if "file" in headings and not shift:
+        files = dict.fromkeys(row[headings.index("file")].partition("[")[0] for row in body)
+        if len(files) > 1:
+            warn(f"it has rows from the images {listed(files, 3)}, which are read as one series.")
+    values = numbers([[row[i + shift] for i in columns] for row in body], [*columns.values()])
+    return Record(values, [*columns.values()], kind="timeseries")
+
+
+def _chosen_statistic(header: list[str], wanted: str | None) -> dict[int, str]:
+    """Find the columns of one statistic, and the region of each."""
+    statistics: dict[str, dict[int, str]] = {}
+    for i, cell in enumerate(header):
+        if match := _STATISTIC.fullmatch(region_name(cell)):
+            statistics.setdefault(match[1], {})[i] = match[2]
+    averages = [name for name in statistics if name.casefold() in _AVERAGES]
+    if wanted is None and len(averages) > 1:
+        warn(
+            f"it holds {listed(averages)} for each region, and {averages[0]!r} is read; "
+            "choose one with --variable (study.variable)."
+        )
+    chosen = [n for n in statistics if n.casefold() == wanted.casefold()] if wanted else averages
+    if not chosen:
+        raise InputError(
+            f"it holds {listed(statistics)} for each region; "
+            "choose one with --variable (study.variable)"
+        )
+    return statistics[chosen[0]]

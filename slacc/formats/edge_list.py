@@ -1,8 +1,9 @@
 """A long table with a row for each pair of regions, as NetworkX, igraph and R's melt write it."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise, permutations
+from itertools import islice, pairwise, permutations
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from slacc import limits
 from slacc.arrays import Floats, Integers
 from slacc.errors import InputError, listed
 from slacc.formats.grid import numbers
-from slacc.formats.record import Hints, Record, region_name, role_of
-from slacc.formats.text.number_parsing import is_numeric
+from slacc.formats.record import Hints, Record, counting, region_name, role_of
+from slacc.formats.text.number_parsing import is_missing, is_numeric
 from slacc.formats.text.workbook import Rows
 
 WIDEST = 16  # columns
@@ -22,6 +23,8 @@ _ENDS = re.compile(
 )
 Pair = tuple[int, int]
 _TITLES = 5  # rows that may stand above the header
+_WHOLE = re.compile(r"\d{1,15}[.,]0*|\d\.\d{1,20}[eE]\+0\d")  # as NumPy and pandas write a label
+_ZERO_IF_UNLISTED = ("counts", "sparse")
 
 
 def claims(rows: Rows, hints: Hints) -> bool:
@@ -37,13 +40,15 @@ def read(rows: Rows, hints: Hints) -> Record:
             f"{len(header)} are expected; is it cut short?"
         )
     columns = [list(column) for column in zip(*body, strict=True)]
-    if "" in columns[source] + columns[target]:
-        raise InputError("one of its rows names no region")
+    if lone := next((row for row in body if not (row[source] and row[target])), None):
+        raise InputError(f"the row {listed(lone, 4)} does not name two regions")
     keys = [i for i, name in enumerate(header) if role_of(name, hints)]
     chosen = _weights(header, columns, [source, target, *keys], hints.variable)
     cells = [[cell.rstrip("}")] for cell in columns[chosen]]  # NetworkX's {'weight': 0.5}
     weights = numbers(cells, [header[chosen]])[:, 0]
-    regions, ends = index_pairs(list(zip(columns[source], columns[target], strict=True)))
+    labels_of = {cell: _label(cell) for cell in {*columns[source], *columns[target]}}
+    pairs = [(labels_of[row[source]], labels_of[row[target]]) for row in body]
+    regions, ends = index_pairs(pairs)
 
     scans: dict[tuple[str, ...], list[int]] = {}
     for number, row in enumerate(body):
@@ -67,10 +72,15 @@ def index_pairs(pairs: Sequence[tuple[str, str]]) -> tuple[list[str], Integers]:
 
 
 def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | None) -> Floats:
-    """An edge that is not listed is missing, but among counts it is zero."""
-    matrix = np.full((len(regions),) * 2, 0 if kind == "counts" else np.nan)
+    """Fill a matrix. An edge that is not listed is missing, but zero among counts and sparse."""
+    matrix = np.full((len(regions),) * 2, 0.0 if kind in _ZERO_IF_UNLISTED else np.nan)
     np.fill_diagonal(matrix, 0)
     first, second = ends.T
+    if kind == "covariance" and not (first == second).any():
+        raise InputError(
+            "it pairs no region with itself, and covariances need their diagonal; to model the "
+            "values as they are, pass --input symmetric"
+        )
     matrix[second, first] = weights
     matrix[first, second] = weights  # where both directions are listed, each keeps its own
     if (odd := (matrix[first, second] != weights) & ~np.isnan(weights)).any():
@@ -80,29 +90,69 @@ def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | N
 
 
 def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, Pair] | None:
-    """The header, the rows below it, and the two columns of regions."""
-    if len(rows) < 3 or not 3 <= (width := len(rows[len(rows) // 2])) <= WIDEST:
+    """Find the header, the rows below it, and the two columns of regions."""
+    if len(rows) < 3:
         return None
-    top = rows[: _TITLES + 1]
-    start = next((i for i, row in enumerate(top) if _has_number(row) and len(row) == width), 0)
-    header = [""] * (width - len(rows[start - 1])) + rows[start - 1] if start else []
-    body = [row for row in rows[start:] if len(row) > 1 and row != header]
-    whole = [row for row in body if len(row) == width]
-    for a, b in permutations(range(min(width, len(header))), 2):
-        if _ENDS.fullmatch(f"{header[a]}\t{header[b]}") and not _has_decimals(whole, (a, b)):
-            return header, body, (a, b)
-    if sum(map(bool, header)) < 3:
+    middle = len(rows) // 2
+    width = Counter(map(len, rows[middle : middle + 50])).most_common(1)[0][0]
+    if not 3 <= width <= WIDEST:
+        return None
+    for number, row in enumerate(rows[: _TITLES + 1]):
+        header = _aligned(row, width)
+        for a, b in permutations(range(min(width, len(header))), 2):
+            if _ENDS.fullmatch(f"{header[a]}\t{header[b]}"):
+                body = [each for each in rows[number + 1 :] if len(each) > 1 and each != row]
+                if body and not _has_decimals([r for r in body[:50] if len(r) == width], (a, b)):
+                    return header, body, (a, b)
+
+    start = next((i for i, row in enumerate(rows) if len(row) == width and _has_number(row)), 0)
+    whole = [row for row in rows[start:] if len(row) == width]
+    ends = next((pair for pair in pairwise(range(width)) if _are_ends(whole, pair, hints)), None)
+    if ends is None:
+        return None
+    # The first number does not show where the edges begin, since a weight may be missing.
+    regions = {row[end] for row in whole[1:] for end in ends}
+    made_up = rows[start] == counting(width, 0) and not regions.issuperset(rows[start][:2])
+    if made_up or not any(rows[start][end : end + 1] != [""] for end in ends):
+        start += 1  # the header that pandas gives to columns without names
+    while start and _is_edge(rows[start - 1], ends, regions):
+        start -= 1
+    above = rows[start - 1] if start else []
+    body = [row for row in rows[start:] if len(row) > 1 and row != above]
+    header = _aligned(above, width)
+    if sum(map(bool, header)) < 3 or len(header) != width:
         header = [f"column {i + 1}" for i in range(width)]
-    found = (ends for ends in pairwise(range(width)) if _are_ends(whole, ends, hints))
-    return next(((header, body, ends) for ends in found), None)
+    return header, body, ends
+
+
+def _aligned(header: list[str], width: int) -> list[str]:
+    """Put a header above its columns. R leaves out the corner, and NumPy writes a # before it."""
+    if len(header) == width + 1 and header[0] == "#":
+        return header[1:]
+    return [""] * (width - len(header)) + header
+
+
+def _is_edge(row: list[str], ends: Pair, regions: set[str]) -> bool:
+    """Whether a row without a number is an edge, and not the header or a title."""
+    if len(row) <= max(ends) or not all(row[end] for end in ends):
+        return False
+    names_region = any(row[end] in regions for end in ends)
+    return names_region or (bool(row[-1]) and is_missing(row[-1]))
 
 
 def _has_number(row: list[str]) -> bool:
     return any(re.search(r"\d", cell) and is_numeric(cell.rstrip("}")) for cell in row)
 
 
+def _label(cell: str) -> str:
+    """Write a region's number plainly, so that 3.0 is 3."""
+    if _WHOLE.fullmatch(cell) and (number := float(cell.replace(",", "."))).is_integer():
+        return str(int(number))
+    return cell
+
+
 def _has_decimals(body: Rows, ends: Pair) -> bool:
-    cells = (row[i] for row in body[:50] for i in ends)
+    cells = (_label(row[i]) for row in body[:50] for i in ends)
     return any(is_numeric(cell) and re.search(r"\d", cell) and not cell.isdigit() for cell in cells)
 
 
@@ -121,11 +171,15 @@ def _are_ends(body: Rows, ends: Pair, hints: Hints) -> bool:
     return len(body) > len(body[0]) and (whole or (bool(hints.input) and not hints.stack))
 
 
+def _first_filled(column: list[str]) -> list[str]:
+    return list(islice((cell for cell in column if not is_missing(cell)), 50))
+
+
 def _weights(header: list[str], columns: Rows, taken: list[int], wanted: str | None) -> int:
     numeric = [
         i
         for i, name in enumerate(header)
-        if i not in taken and name and _has_number(columns[i][:50])
+        if i not in taken and name and _has_number(_first_filled(columns[i]))
     ]
     chosen = [i for i in numeric if wanted is None or header[i].casefold() == wanted.casefold()]
     if len(chosen) != 1:

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc.errors import InputError, listed, warn
 from slacc.formats.record import Record, region_name
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_numeric, to_number
 from slacc.formats.text.workbook import Rows
@@ -14,12 +15,17 @@ from slacc.formats.text.workbook import Rows
 # Headings of a first column that counts or names the rows.
 _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}
 _LOOKAHEAD = 30  # rows
+_REMARKS = {"remark", "remarks", "note", "notes", "comment", "comments"}
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+_DAMAGED_NUMBER = re.compile(r"#|[+-]?\d*[.,]\d")  # such as #DIV/0! or 0.5 L
 
 
-def read(rows: Rows, vector: bool = False) -> Record:
-    """With `vector`, one row of numbers will do."""
-    if vector and len(rows) == 1:
-        return Record(numbers(rows, None)[0])
+def read(rows: Rows) -> Record:
+    """Read the numbers and their labels. A single row is a vector of edges."""
+    rows = without_titles(rows)
+    if len(rows) == 1 and len(rows[0]) > 2 and not _are_text(rows[0]):
+        cells = rows[0] if rows[0][-1] else rows[0][:-1]
+        return Record(numbers([cells if is_numeric(cells[0]) else cells[1:]], None))
     rows = rectangle(rows)
     first, body = rows[0], rows[1:]
     has_header, has_side = labelling(first, body, [row[0] for row in body])
@@ -27,6 +33,37 @@ def read(rows: Rows, vector: bool = False) -> Record:
     columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
     labels = [region_name(row[0]) for row in data] if has_side else None
     return Record(numbers([row[has_side:] for row in data], columns), columns, labels)
+
+
+def without_totals(record: Record) -> Record:
+    """Drop a last row of totals, which would be taken for a time point."""
+    values, rows = record.values, record.rows
+    if values.ndim != 2 or len(values) < 5 or values.shape[1] < 3 or len(set(values.shape)) == 1:
+        return record
+    if not (rows and rows[-1].casefold() in _SUMMARIES):
+        # One column is enough to rule this out in nearly every file.
+        for columns in (values[:, :1], values):
+            with np.errstate(all="ignore"):
+                error = abs(columns[:-1].sum(axis=0) - columns[-1])
+                if not (error < 1e-3 * abs(columns[-1])).all():
+                    return record
+    warn("its last row holds totals or means, and is passed over.")
+    return replace(record, values=values[:-1], rows=rows[:-1] if rows else None)
+
+
+def lined_up(record: Record) -> Record:
+    """Put a labelled matrix's rows in the order of its columns, and refuse a row without one."""
+    rows, columns = record.rows, record.columns
+    if not rows or not columns or rows == columns or not set(columns) <= set(rows):
+        return record
+    if sorted(rows) == sorted(columns):
+        place = {name: i for i, name in enumerate(rows)}
+        if len(place) == len(rows):
+            values = record.values[[place[name] for name in columns]]
+            return replace(record, values=values, rows=columns)
+    elif _are_text(columns) and (extra := set(rows) - set(columns)):
+        raise InputError(f"it is a matrix, but its row {listed(sorted(extra))} has no column")
+    return record
 
 
 def labelling(first: list[str], body: Rows, side: list[str]) -> tuple[bool, bool]:
@@ -39,6 +76,8 @@ def labelling(first: list[str], body: Rows, side: list[str]) -> tuple[bool, bool
 
 def is_plain(top: Rows) -> bool:
     """Whether these first rows rule out a title, a margin and labels at the end."""
+    if _remark_columns(top):
+        return False
     fitted, last = rectangle(top), top[1][-1]
     return fitted[1:] == top[1:] and bool(top[1][0] and last) and last != top[0][0]
 
@@ -59,7 +98,7 @@ def without_titles(rows: Rows) -> Rows:
 
 
 def rectangle(rows: Rows) -> Rows:
-    """Drop titles, comments and empty margins, and see that the rest has one width."""
+    """Drop titles, remarks and empty margins, and see that the rest has one width."""
     rows = without_titles(rows)
     while len(rows) > 1 and is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
         rows = rows[:-1]
@@ -72,6 +111,7 @@ def rectangle(rows: Rows) -> Rows:
     while all(len(row) > 1 and not row[0] for row in rows):
         rows = [row[1:] for row in rows]
     width = Counter(map(len, rows[1:])).most_common(1)[0][0]
+    rows, width = _without_remarks(rows, width)
     if _ends_in_labels(rows, width):
         rows = [[row[-1], *row[:-1]] if len(row) == width else row for row in rows]
     if len(rows[0]) == width - 1:
@@ -84,6 +124,56 @@ def rectangle(rows: Rows) -> Rows:
                 f"row {number} has {len(row)} values where most have {width}; is it cut short?"
             )
     return rows
+
+
+def _without_remarks(rows: Rows, width: int) -> tuple[Rows, int]:
+    """Drop the columns of remarks, and remarks that follow some rows. Also give the new width."""
+    if len(rows[0]) == width + 1 and rows[0][-1].casefold() in _REMARKS:
+        rows = [row[:width] if len(row) == width + 1 else row for row in rows]
+    for i, row in enumerate(rows):
+        if len(row) > width and _has_number(row[1:width]) and _are_words(row[width:]):
+            rows = [*rows[:i], row[:width], *rows[i + 1 :]]
+    if len(rows[0]) == width - 1 and _are_text(rows[0]):
+        columns = _remark_columns([["", *rows[0]], *rows[1:]])
+        rows = [["", *rows[0]], *rows[1:]] if columns else rows
+    else:
+        columns = _remark_columns(rows)
+    if not columns:
+        return rows, width
+    headings = [rows[0][i] for i in columns if rows[0][i].casefold() not in _REMARKS]
+    width -= len(columns)
+    # In a series, a column of text could also be a region that was lost.
+    if any(headings) and abs(len(rows) - width) > 1 and _are_text(rows[0]):
+        warn(f"its column {listed(headings)} holds text and no numbers, and is passed over.")
+    return [[cell for i, cell in enumerate(row) if i not in columns] for row in rows], width
+
+
+def _remark_columns(rows: Rows) -> list[int]:
+    """Find the columns that are headed as remarks, or hold words that do not name the rows."""
+    first, body = rows[0], rows[1:]
+    if len(first) < 4 or any(len(row) != len(first) for row in body):
+        return []
+    columns = [i for i, name in enumerate(first) if name.casefold() in _REMARKS]
+    # Nearly every cell of a row ends in a digit, so few columns need a closer look.
+    doubtful = [i for i, cell in enumerate(body[0]) if not cell[-1:].isdigit() or cell[0].isalpha()]
+    of_words = [i for i in doubtful if i not in columns and _are_words([row[i] for row in body])]
+    names = [i for i in of_words if len({row[i] for row in body} - {""}) == len(body)]
+    if 0 in of_words or _are_labels([row[0] for row in body]):
+        labels = 0
+    else:
+        labels = next((i for i in names if i == len(first) - 1), 0)
+    columns += [i for i in of_words if i != labels]
+    return columns if len(columns) < len(first) / 2 else []
+
+
+def _are_words(cells: list[str]) -> bool:
+    """Whether some of the cells are text, and none is a number or what is left of one."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return bool(filled) and not any(_DAMAGED_NUMBER.match(c) or is_numeric(c) for c in filled)
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(is_numeric(cell) and not is_missing(cell) for cell in cells)
 
 
 def _ends_in_labels(rows: Rows, width: int) -> bool:
@@ -118,9 +208,10 @@ def _is_title(row: list[str], following: Rows) -> bool:
 
 def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
     """A header such as `0 1 2`: distinct whole numbers that count up, or stand above decimals."""
-    if len(set(cells)) < max(len(cells), 2) or not all(re.fullmatch(r"\d+", c) for c in cells):
+    if len(set(cells)) < max(len(cells), 2) or not all(map(str.isdecimal, cells)):
         return False
-    counting = int(cells[0]) <= 2 and (np.diff([int(cell) for cell in cells]) == 1).all()
+    labels = np.array([float(cell) for cell in cells])  # int() refuses thousands of digits
+    counting = labels[0] <= 2 and np.array_equal(labels, labels[0] + np.arange(len(labels)))
     below = [cell for row in body[:5] for cell in row[1:] if not is_missing(cell)]
     return bool(counting) or not all(re.fullmatch(r"[+-]?\d+", cell) for cell in below)
 

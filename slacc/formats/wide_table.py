@@ -1,5 +1,6 @@
 """A table with a row for each subject and a column for each edge, or the other way round."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -11,13 +12,15 @@ from slacc.formats.record import Hints, Record, region_name, role_of
 from slacc.formats.text.number_parsing import is_missing, is_numeric
 
 _SAMPLE = 12  # rows
+# What a spreadsheet may show for a number. Its column is an edge, and the cell gets a message.
+_FROM_SPREADSHEET = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-|#(DIV/0|VALUE|NUM|REF)!")
 
 
 def read(rows: Iterator[list[str]], hints: Hints) -> Record:
     """Columns of ids or of text are set apart as labels. Rows are converted as they come."""
     top = grid.without_titles(list(islice(rows, _SAMPLE)))
     if len(top) < 2:
-        return grid.read(top, vector=True)
+        return grid.read(top)
     if len({len(row) for row in top[1:]}) == 1 and not any(row[-1] for row in top):
         top = [row[:-1] for row in top]  # a separator ends each line
     if len(top[0]) == len(top[1]) - 1:
@@ -57,6 +60,6 @@ def read(rows: Iterator[list[str]], hints: Hints) -> Record:
 
 def _is_text(cells: tuple[str, ...]) -> bool:
     filled = [cell for cell in cells if not is_missing(cell)]
-    if filled and is_numeric(filled[0]):
+    if filled and (is_numeric(filled[0]) or _FROM_SPREADSHEET.fullmatch(filled[0])):
         return False
     return sum(not is_numeric(cell) for cell in filled) > len(filled) / 2

@@ -15,6 +15,7 @@ from slacc.formats.edge_list import index_pairs
 # The longer ones first, since "a--b" also splits at "-".
 _JOINS = ("<->", "->", "_to_", " to ", "_x_", "_vs_", "_and_", " - ", "--", "___", "__", "...")
 _SIGNS = (", ", *"~|:;,/&\u2013\u2014-_. x")
+_LONGEST = 1000  # characters, since a name is split at each of its signs
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class NamedEdges:
 @lru_cache(2)  # every subject has the same names
 def named_edges(names: tuple[str, ...]) -> NamedEdges | None:
     """None unless most of the names are pairs, and nearly all the pairs of their regions."""
+    if max(map(len, names)) > _LONGEST:
+        return None
     for reading in _readings(names):
         for join in (*_JOINS, *_SIGNS):
             if sum(join in name for name in reading) > len(names) / 2 and (
