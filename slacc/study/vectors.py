@@ -29,6 +29,7 @@ def unfolded(record: Record, hints: Hints) -> Record:
     if not is_vector or "timeseries" in (hints.input, record.kind):
         return record
     values = np.array(record.values, dtype=float).ravel()
+    hints = replace(hints, input=hints.input or record.kind)
     labels = [each for each in (record.columns, record.rows) if each and len(each) == len(values)]
     if labels and (named := named_edges(tuple(labels[0]))):
         matrix = as_matrix(values[named.columns], named.regions, named.ends, hints.input)
@@ -50,6 +51,8 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
     limits.check(size, limits.REGIONS, "regions", "it")
 
     order, _, stated_diagonal = (hints.edge_order or "").partition("-")
+    if hints.input == "covariance" and order:
+        return _covariance(values, size, order)
     shown = [each for each in _OTHER if _has_diagonal(values, size, each)]
     if shown and order not in shown and not stated_diagonal:
         if order:
@@ -66,6 +69,23 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
     matrix = _filled(values, size + 1, order, False)
     _warn_of_another_reading(values, matrix, order, hints.input)
     return matrix
+
+
+def _covariance(values: Floats, size: int, order: str) -> Floats:
+    """Fill a covariance matrix, whose vector must hold the diagonal."""
+    matrix = _filled(values, size, order, True)
+    variances = matrix.diagonal().copy()
+    slack = 1e-4 * np.abs(np.nan_to_num(variances)).max()
+    if not np.isfinite(values).all() or is_semidefinite(matrix, variances, slack):
+        return matrix
+    if is_semidefinite(matrix, variances * np.sqrt(2), slack):
+        warn("its diagonal was divided by the root of 2, as nilearn does, which is undone.")
+        np.fill_diagonal(matrix, variances * np.sqrt(2))
+        return matrix
+    raise InputError(
+        f"its {len(values)} values are no covariance matrix in the edge order {order}, with the "
+        "diagonal. Check --edge-order; if the diagonal was left out, pass --input symmetric"
+    )
 
 
 @lru_cache(8)
