@@ -120,7 +120,7 @@ class _Probe:
 
 
 def _scan(read: Callable[[], Record], options: ReadingOptions) -> Scan:
-    return from_record(read(), str(options.input), options.orientation)
+    return from_record(read(), str(options.input), options.orientation, options.symmetrize)
 
 
 def _image_tasks(roster: Roster, options: ReadingOptions) -> Iterator[_Task]:
