@@ -15,9 +15,9 @@ from slacc.model.inputs import Inputs
 from slacc.model.internals import design_of
 from slacc.patterns.consensus import Consensus
 from slacc.patterns.contrasts import contrasts
-from slacc.patterns.overfitting import widening
+from slacc.patterns.overfitting import widening_of
 from slacc.patterns.sandwich import Sandwich, Wald
-from slacc.patterns.scores import inputs_for, pattern_scores
+from slacc.patterns.scores import checked_patterns, inputs_for, pattern_scores
 
 _NUMBERS = ["effect", "low", "high", "p", "q"]
 _COLUMNS = {"pattern": int, "term": str, **dict.fromkeys(_NUMBERS, float), "contrast": str}
@@ -41,7 +41,8 @@ def associations(
     ----------
     model : a fitted SLACC, or the `consensus_patterns` of one
     patterns : a consensus or an array (V, K), optional
-        To test in place of the model's own.
+        To test in place of the model's own. Their order, sign and length change no p-value, and any
+        that are the model's own are allowed for as such.
 
     Returns
     -------
@@ -71,7 +72,7 @@ def association_table(
     check_estimable(design.matrix(inputs.covariates), site)
     if len(np.unique(inputs.subjects)) < 2:
         raise InputError("Every scan is of one person, so nothing can be tested.")
-    factors = widening(model, scores) if np.array_equal(patterns, own) else np.ones(len(scores.T))
+    factors = widening_of(model, inputs, checked_patterns(patterns, inputs), scores)
 
     if not (parts := list(_tests(design, inputs, scores, factors))):
         return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)

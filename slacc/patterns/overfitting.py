@@ -10,10 +10,30 @@ import numpy as np
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.estimator import SLACC
+from slacc.model.inputs import Inputs
 from slacc.model.internals import sample_size
+from slacc.patterns.scores import pattern_scores
 
 # Fitted to the variance of null t statistics on the paper's Simulation 1, by the pattern's gain.
 _EXCESS_AT_CHANCE, _MOST_EXCESS = 0.55, 2.0
+_SAME = 0.99  # the cosine of a pattern with itself, after its loadings were rounded in a table
+
+
+def widening_of(model: SLACC, inputs: Inputs, patterns: Floats, scores: Floats) -> Floats:
+    """Return each pattern's factor: that of the model's own pattern which it is, or else 1.
+
+    A pattern is recognized in any place, and with any sign or length.
+    """
+    own = model.patterns_
+    if np.array_equal(patterns, own):
+        return widening(model, scores)
+    lengths = np.outer(np.linalg.norm(own, axis=0), np.linalg.norm(patterns, axis=0))
+    cosines = np.abs(own.T @ patterns) / np.maximum(lengths, np.finfo(float).tiny)
+    recognized = cosines.max(axis=0) >= _SAME
+    if not recognized.any():
+        return np.ones(len(recognized))
+    factors = widening(model, pattern_scores(model, inputs, own))
+    return np.where(recognized, factors[cosines.argmax(axis=0)], 1)
 
 
 def widening(model: SLACC, scores: Floats) -> Floats:

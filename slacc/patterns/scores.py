@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
@@ -34,7 +35,9 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
     patterns = checked_patterns(patterns, inputs)
     if not patterns.size:
         return np.empty((len(inputs.edges), 0))
-    scores = least_squares_scores(model, inputs, patterns)
+    # Patterns of very different lengths would make the least squares ill-conditioned.
+    lengths = np.linalg.norm(patterns, axis=0)
+    scores = least_squares_scores(model, inputs, patterns / lengths) / lengths**2
     if inputs.has_gaps:
         weights = inputs.layout.outer(patterns) ** 2
         for rows, block in row_blocks(inputs.edges):
@@ -46,6 +49,8 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
 def checked_patterns(patterns: ArrayLike, inputs: Inputs) -> Floats:
     size = inputs.layout.n_regions
     expected = f"patterns must be a consensus, or finite numbers of shape ({size}, K)"
+    if isinstance(patterns, pd.DataFrame):  # as read from patterns.tsv
+        patterns = patterns.drop(columns="region", errors="ignore")
     try:
         array = np.asarray(patterns, dtype=float)
     except (TypeError, ValueError):

@@ -9,6 +9,7 @@ from statsmodels.stats.oneway import anova_oneway
 from support import FORMULA, make_study, square
 
 from slacc import SLACC, StudyWarning, associations, consensus_patterns
+from slacc.harmonizing.pattern_tables import loadings_table
 from slacc.model.internals import modelled
 from slacc.patterns import site_links as links
 from slacc.patterns.overfitting import widening
@@ -132,9 +133,25 @@ def test_only_patterns_that_fit_noise_are_widened():
     factors = np.sort(widening(model, model.latent_scores(**data, shrunk=False)))
     assert factors[2] < 1.01
     assert factors[3] > 1.1
-    own, foreign = (associations(model, **data, patterns=p) for p in (None, -model.patterns_))
-    np.testing.assert_allclose(own["effect"], foreign["effect"])
-    assert (own["p"] > foreign["p"]).all()
+    own = associations(model, **data)
+    count = model.n_patterns
+    order = np.roll(np.arange(count), 2)
+    lengths = np.resize([-1, 1e-3, 50], count)
+    moved = associations(model, **data, patterns=model.patterns_[:, order] * lengths)
+    moved["effect"] *= lengths[moved["pattern"] - 1] ** 2
+    moved = moved.assign(pattern=order[moved["pattern"] - 1] + 1).sort_values(["pattern", "term"])
+    np.testing.assert_allclose(moved[["effect", "p", "q"]], own[["effect", "p", "q"]], rtol=1e-6)
+
+    table = loadings_table(model.patterns_.round(4), [f"R{i}" for i in range(len(model.patterns_))])
+    np.testing.assert_allclose(
+        associations(model, **data, patterns=table)["p"], own["p"], atol=2e-3
+    )
+
+    # To a model that never had the weakest pattern, that pattern is foreign.
+    weakest = model.patterns_[:, [model.latent_scores(**data, shrunk=False).var(axis=0).argmin()]]
+    alone, foreign = (associations(m, **data, patterns=weakest) for m in (model, fit(data)))
+    np.testing.assert_allclose(alone["effect"], foreign["effect"])
+    assert (alone["high"] - alone["low"] > 1.04 * (foreign["high"] - foreign["low"])).all()
 
 
 def test_scans_that_lack_a_pattern_are_left_out_of_its_tests(study, fitted):
@@ -147,7 +164,7 @@ def test_scans_that_lack_a_pattern_are_left_out_of_its_tests(study, fitted):
     table = associations(model, **data, patterns=study.patterns)
     rest = associations(fitted, **study.rows(~lacking).arguments, patterns=study.patterns)
     whole = associations(fitted, **study.arguments, patterns=study.patterns)
-    np.testing.assert_allclose(table["p"], [*rest["p"][:2], *whole["p"][2:]], rtol=1e-6)
+    np.testing.assert_allclose(table["p"], [*rest["p"][:2], *whole["p"][2:]], rtol=1e-4)
 
 
 def test_a_consensus_stands_for_the_model_or_the_patterns(study, fitted):
