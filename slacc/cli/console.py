@@ -1,7 +1,7 @@
 """What every command does about warnings and threads, and how it speaks."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 from slacc.cli.options import RunOptions
-from slacc.warning_log import recording, refuse_warnings
+from slacc.warning_log import holding, refuse_warnings
 
 
 @dataclass(frozen=True)
@@ -17,21 +17,24 @@ class Console:
     options: RunOptions
     warnings: list[str]
     cleanup: ExitStack
+    show_warnings: Callable[[], None]  # those not yet shown, gravest first
 
     @property
     def jobs(self) -> int:
         return self.options.jobs or cpu_count()
 
     def stop_if_strict(self) -> None:
-        """Call it ahead of any long work, and again before anything is written."""
+        """Show the warnings so far. Call it ahead of long work, and before anything is written."""
+        self.show_warnings()
         if self.options.strict:
             refuse_warnings(self.warnings, "--strict")
 
 
 @contextmanager
 def console(options: RunOptions) -> Iterator[Console]:
-    with recording([]) as messages, threadpool_limits(options.jobs), ExitStack() as cleanup:
-        yield Console(options, messages, cleanup)
+    messages: list[str] = []
+    with holding(messages) as show, threadpool_limits(options.jobs), ExitStack() as cleanup:
+        yield Console(options, messages, cleanup, show)
 
 
 def say(text: str) -> None:
