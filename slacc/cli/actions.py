@@ -15,7 +15,7 @@ from slacc.cli.reading import (
 )
 from slacc.cli.room import store_for
 from slacc.connectivity.conventions import FISHER_Z, MATRIX_LOG, space_of
-from slacc.harmonizing.checking import audit_study, other_columns
+from slacc.harmonizing.checking import AuditedStudy, audit_study, other_columns, whole_table
 from slacc.harmonizing.edges import modelled_values, represent
 from slacc.harmonizing.fitting import fit_study, representation_for
 from slacc.harmonizing.options import FitOptions
@@ -25,6 +25,7 @@ from slacc.model.estimator import SLACC, load
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.reading import StoreChoice
+from slacc.study.recipe import following
 from slacc.study.roster import Roster
 
 
@@ -47,7 +48,9 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     protect([out], [path, *files_read(table, reading, roster)], replaceable=is_model(out))
     store = store_for(roster, out, run)
     study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
-    extended = model.add_sites(**model_arguments(model, study, provenance))
+    others = other_columns(table, following(reading, provenance.recipe), model.formula or "")
+    arguments = model_arguments(model, study, provenance)
+    extended = model.add_sites(**arguments | {"covariates": whole_table(study, others)})
     run.stop_if_strict()
     extended.save(out)
     say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(model.sites_) :])}.")
@@ -61,16 +64,17 @@ def checked_study(
     run: Console,
     default_representation: str,
     store: StoreChoice,
-) -> tuple[PackedStudy, str, Floats]:
+) -> tuple[AuditedStudy, str, Floats]:
     """With its representation, and its modelled values."""
     study = study_for_fit(roster, reading, fitting.formula, jobs=run.jobs, store=store)
     representation = representation_for(study, fitting, default_representation)
     scans = study.roster.included.subjects.index
     values = modelled_values(study.packed, scans, space_of(representation))
     others = other_columns(table, reading, fitting.formula)
-    audit_study(study, fitting.formula, others, None if representation == MATRIX_LOG else values)
+    edges = None if representation == MATRIX_LOG else values
+    audited = audit_study(study, fitting.formula, others, edges)
     run.stop_if_strict()
-    return study, representation, values
+    return audited, representation, values
 
 
 def described(model: SLACC, study: PackedStudy) -> str:

@@ -1,6 +1,7 @@
 """The warnings about a study that has been read, for the commands and the workflow alike."""
 
 import warnings
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,13 @@ from slacc.study.packed import PackedStudy
 from slacc.study.table import read_roster
 
 
+@dataclass(frozen=True)
+class AuditedStudy(PackedStudy):
+    """A study whose warnings have been given, with the `whole_table` that they were drawn from."""
+
+    table: pd.DataFrame = field(kw_only=True)
+
+
 def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> pd.DataFrame | None:
     """Every column that can be read, if the formula may leave some out. Its faults are none."""
     if formula is None:
@@ -27,18 +35,24 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
     return roster.covariates if known else roster.covariates.assign(session=sessions)
 
 
+def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
+    """Join the included scans' covariates and their `other_columns`."""
+    table = study.roster.included.covariates
+    if others is None:
+        return table
+    used = {name.casefold() for name in table}
+    return table.join(others[[name for name in others if name.casefold() not in used]])
+
+
 def audit_study(
     study: PackedStudy,
     formula: str | None,
     others: pd.DataFrame | None,
     edges: Floats | None = None,
-) -> None:
+) -> AuditedStudy:
     """Give each warning that a fit in Python would. The modelled `edges` may be at hand."""
     roster = study.roster.included
-    table = roster.covariates
-    if others is not None:
-        used = {name.casefold() for name in table}
-        table = table.join(others[[name for name in others if name.casefold() not in used]])
+    table = whole_table(study, others)
     if edges is None:
         space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
         edges = modelled_values(study.packed, roster.subjects.index, space)
@@ -47,3 +61,5 @@ def audit_study(
         warn(message)
     for message in audit.of_scans(inputs)[0]:
         warn(message)
+    parts = {each.name: getattr(study, each.name) for each in fields(PackedStudy)}
+    return AuditedStudy(**parts, table=table)

@@ -8,12 +8,13 @@ import pandas as pd
 from slacc.arrays import Floats
 from slacc.connectivity.conventions import LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
 from slacc.errors import InputError
+from slacc.harmonizing.checking import AuditedStudy
 from slacc.harmonizing.harmonizer import fit_model
 from slacc.harmonizing.options import FOLDS, HALVINGS, FitOptions
 from slacc.harmonizing.output import labels_of
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
-from slacc.model.internals import plain_copy
+from slacc.model.internals import plain_copy, remember_columns
 from slacc.model.selection import edge_warning
 from slacc.patterns.criteria import best, compare_n_patterns
 from slacc.study.options import ReadingOptions
@@ -28,7 +29,7 @@ def representation_for(study: PackedStudy, options: FitOptions, default: str) ->
 
 
 def fit_study(
-    study: PackedStudy,
+    study: AuditedStudy,
     values: Floats,
     representation: str,
     options: FitOptions,
@@ -57,6 +58,7 @@ def fit_study(
         if warning := edge_warning(model.n_patterns, candidates):
             warnings.warn(warning, stacklevel=1)
     model = fit_model(model, study.packed, labels, representation, values)
+    remember_columns(model, study.table, study.roster.included.people)
     Provenance(study.kind, representation, LOG_OFFSET, study.regions, study.recipe).record_in(model)
     return model, table
 

@@ -20,14 +20,16 @@ from slacc.errors import InputError, listed, warn
 from slacc.files import PathLike
 from slacc.model import columns, matrix_log, model_file, paper_map, training
 from slacc.model.audit import study as audit
+from slacc.model.audit.sites import summaries
 from slacc.model.fitted import Fitted, reference_among
 from slacc.model.formula.design import Design, check_estimable, variables
-from slacc.model.inputs import Inputs, check_sites_vary, index_sites, varying_edges
+from slacc.model.inputs import SINGLE_SITE, Inputs, check_sites_vary, index_sites, varying_edges
 from slacc.model.measures import MEASURES
 from slacc.model.options import check_choices, solver_settings
 from slacc.model.parameters import Parameters, extended_bic
 from slacc.model.pooled.harmonizer import PooledMap
 from slacc.progress import progress_bar
+from slacc.warning_log import gravest_first
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
 
@@ -220,6 +222,8 @@ class SLACC(TransformerMixin, BaseEstimator):
         `subjects` matters only to a site that `unknown_sites="learn"` estimates.
         """
         fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
+        if self._audited and self._lacks_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
+            warn(audit.NO_SITES)
         self._audit_later(inputs)
         return fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
 
@@ -302,9 +306,9 @@ class SLACC(TransformerMixin, BaseEstimator):
         Results for the sites that this model knows do not change.
         """
         inputs = self._matching(X, sites=sites, covariates=covariates, subjects=subjects)
-        self._audit_later(inputs)
         model = copy.deepcopy(self)
         model._fitted = model._fitted.with_sites(inputs)
+        self._audit_later(inputs)
         if model._companion is not None and model._reading is not None:
             edges = matrix_log.from_paper_logarithms(inputs.edges, model._reading["log_offset"])
             whole = replace(inputs, edges=edges, layout=replace(inputs.layout, diagonal=True))
@@ -393,17 +397,26 @@ class SLACC(TransformerMixin, BaseEstimator):
         table, (found, limits) = modelled.covariates, audit.of_scans(modelled)
         if self._audited:
             of_table = audit.of_table(table, modelled.sites, modelled.subjects, self.formula)
-            for message in [*[audit.NO_SITES] * sites_in_y, *of_table, *found]:
+            if sites_in_y:
+                found.append(audit.NO_SITES)
+            for message in gravest_first([*of_table, *found]):
                 warn(message)
         return {
             "covariates": audit.covariate_profiles(table, variables(design.terms)),
+            "columns": summaries(table, modelled.subjects),
             "scans": limits,
         }
 
     def _audit_later(self, inputs: Inputs) -> None:
-        if self._audited:
-            for message in audit.later(inputs, self._fitted, self.center, self._profiles):
-                warn(message)
+        """Warn of what is amiss in scans that come to the model, and in any sites new to it."""
+        if not self._audited:
+            return
+        found = list(audit.later(inputs, self._fitted, self.center, self._profiles))
+        if (new := ~np.isin(inputs.sites, self.sites_)).any():
+            people = inputs.covariates[new], inputs.sites[new], inputs.subjects[new]
+            found += audit.of_new_sites(*people, self._fitted, self._profiles)
+        for message in gravest_first(found):
+            warn(message)
 
     def _saved(self) -> model_file.Saved:
         attributes = {name: getattr(self, name) for name in (*model_file.NOTES, "objective_")}

@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from slacc.arrays import Floats
 from slacc.model import gaps, paper_map, training
+from slacc.model.audit.sites import summaries
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
 from slacc.model.inputs import Inputs
@@ -48,6 +50,11 @@ def transform_unchecked(model: SLACC, X: Floats, **labels: Any) -> Floats:
 def check_later(model: SLACC, X: Floats, **labels: Any) -> None:
     """Give the warnings that `transform` would."""
     model._audit_later(model._matching(X, **labels))
+
+
+def remember_columns(model: SLACC, table: pd.DataFrame, subjects: Any) -> None:
+    """Let the model summarize the training scans' whole table, to compare new sites with."""
+    model._profiles = model._profiles | {"columns": summaries(table, subjects)}
 
 
 def design_of(model: SLACC) -> Design:

@@ -1,14 +1,20 @@
 """Steps between the cohort and the fits."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from slacc.errors import warn
 from slacc.harmonizing.edges import modelled_values
 from slacc.pipeline.stored import read_packed
 from slacc.storage import write_rows
 from slacc.study.options import ReadingOptions
+from slacc.study.packed import PackedStudy
 from slacc.warning_log import read_warnings
+
+if TYPE_CHECKING:
+    from slacc.model.estimator import SLACC
 
 
 def check(
@@ -20,14 +26,32 @@ def check(
     reading: dict[str, Any],
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
-    from slacc.harmonizing.checking import audit_study, other_columns  # slow to import
+    from slacc.harmonizing.checking import audit_study  # slow to import
 
     for message in read_warnings(said):
         warn(message)
-    others = None
-    if table is not None:
-        others = other_columns(Path(table).expanduser(), ReadingOptions.of(**reading), formula)
-    audit_study(read_packed(cohort, matrices), formula, others)
+    audit_study(read_packed(cohort, matrices), formula, _other_columns(table, reading, formula))
+
+
+def remember_table(
+    model: "SLACC", study: PackedStudy, table: str | None, reading: dict[str, Any]
+) -> None:
+    """Let a model remember the columns that its formula leaves out, as the commands' models do."""
+    from slacc.harmonizing.checking import whole_table
+    from slacc.model.internals import remember_columns
+
+    others = _other_columns(table, reading, model.formula)
+    remember_columns(model, whole_table(study, others), study.roster.included.people)
+
+
+def _other_columns(
+    table: str | None, reading: dict[str, Any], formula: str | None
+) -> pd.DataFrame | None:
+    from slacc.harmonizing.checking import other_columns
+
+    if table is None:
+        return None
+    return other_columns(Path(table).expanduser(), ReadingOptions.of(**reading), formula)
 
 
 def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:

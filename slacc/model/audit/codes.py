@@ -10,6 +10,7 @@ from scipy.special import chdtrc, ndtr
 from slacc.arrays import Flags, Floats, Integers
 from slacc.errors import listed
 from slacc.model.audit.column import Column
+from slacc.model.audit.spelling import rare_spellings
 
 _CODE = re.compile(r"-1|-?(9+|9+[5-8]|([5-8])\2{2,}|99+\.9+)|-(66|77|88)")
 _FEW = 8  # levels: more are taken for a measurement
@@ -70,6 +71,10 @@ def two_codings(column: Column, site: Integers, names: Any) -> Iterator[str]:
     """Between sites. `site` indexes `names`, for each of the column's rows."""
     if not column.numeric and (twins := _spelled_twice(column.levels)):
         yield f"The column {column.name!r} has the categories {listed(twins)}. Spell each one way."
+    elif not column.numeric and (
+        slips := list(rare_spellings(column.values, f"The column {column.name!r}"))
+    ):
+        yield from slips
     elif len(column.levels) <= _FEW:
         yield from _two_sets_of_levels(column, site, names)
     elif column.numeric:

@@ -1,14 +1,15 @@
 """Columns that go with the site, so that one is kept or removed in the other's place."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import fdtrc, ndtr
 from scipy.stats import hypergeom, rankdata
 
 from slacc.arrays import Floats, Integers
-from slacc.errors import listed
 from slacc.model.audit.column import Column
 from slacc.model.audit.identifiers import USE_FORMULA
 from slacc.model.people import People
@@ -21,7 +22,52 @@ _BATCH_NAMES = [{"tr"}, {"te"}, {"repetition", "time"}, {"field", "strength"}, {
 # Shares of a column's variance that lie between sites.
 _NEARLY_FIXED, _STRONG = 0.75, 0.25
 _APART = 0.75  # one site from the rest, in standard deviations: patients only, among half, are 1
+_SHIFTED = 1.0  # the same, for a covariate of the formula
+_FAIR_SIZE = 15  # people, whose spread is seldom off by half
 _CHANCE = 1e-4
+_MOST_NAMED = 4  # columns, in the one warning about those that the formula lacks
+
+_DIAGNOSIS_WORDS = {
+    *("case", "condition", "diagnosis", "diag", "disease", "disorder", "dx", "group", "patient"),
+}
+# What is on record before anyone is scanned, so that only recruitment makes it differ by site.
+_RECORD_WORDS = {
+    *("age", "years", "months", "weeks", "sex", "gender", "handedness", "education", "edu"),
+    *("iq", "fiq", "viq", "piq", "fsiq", "mmse", "moca", "bmi", "income", "ses", "duration"),
+}
+# What is measured from the images, so that a scanner can bias it.
+_IMAGE_WORDS = {
+    *("icv", "tiv", "etiv", "tbv", "gmv", "wmv", "volume", "vol", "head", "brain", "thickness"),
+    *("fd", "motion", "dvars", "snr", "tsnr", "cnr", "fwhm", "anat", "func", "qc", "quality"),
+}
+_REPEAT_WORDS = {"session", "run", "visit"}
+_PROCEDURE_WORDS = {"rater", "version", "type", "module", "reliable", "informant"}
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """A column that the formula lacks, and the site at which it differs most from the rest."""
+
+    column: Column
+    site: str
+    gap: float  # in standard deviations
+
+    @property
+    def gravity(self) -> tuple[int, float]:
+        """Rank biology ahead of what describes the scan, and then what is known of most people."""
+        words = self.column.words
+        if names_a_diagnosis(self.column):
+            kind = 3
+        elif words & (_IMAGE_WORDS | _PROCEDURE_WORDS):
+            kind = 0
+        else:
+            kind = 2 if words & _RECORD_WORDS else 1
+        known = float(self.column.known.mean())
+        return (kind if known > 0.5 else min(kind, 1)), known**2 * self.gap
+
+
+def names_a_diagnosis(column: Column) -> bool:
+    return bool(column.words & _DIAGNOSIS_WORDS)
 
 
 def looks_like_batch(column: Column) -> bool:
@@ -41,8 +87,8 @@ def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
     return max(adjusted, 0.0), float(fdtrc(sites, left, share / sites / ((1 - share) / left)))
 
 
-def protected(column: Column, site: Integers, person: Integers) -> Iterator[str]:
-    """For a column of the formula."""
+def protected(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
+    """Check a column of the formula. `site` indexes `names`."""
     share, p = between_sites(column.matrix, site)
     kept = "whatever the scanner shares with it stays in the data"
     if share >= _NEARLY_FIXED and p < _CHANCE:
@@ -61,11 +107,63 @@ def protected(column: Column, site: Integers, person: Integers) -> Iterator[str]
             f"Within a person, {column.name!r} changes when the site does, so repeated scans "
             "cannot tell its effect from the site's. The fit rests on differences between people."
         )
+    elif column.numeric and len(column.levels) > 2:
+        yield from _shifted(column, site, names, person)
 
 
-def left_out(column: Column, site: Integers, names: Any) -> Iterator[str]:
-    """For a column that the formula lacks. `site` indexes `names`."""
+def _shifted(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
+    """Look for a site whose scanner may measure the covariate too high or too low."""
+    people = pd.Series(column.values).groupby([site, person]).mean()
+    sites = people.groupby(level=0).agg(["size", "mean", "var"]).fillna(0)
+    size, mean, variance = sites.to_numpy().T
+    rest = len(people) - size
+    squares = (size - 1) * variance
+    if len(sites) < 2 or not squares.any():
+        return
+    gaps = np.abs(mean - people.mean()) * len(people) / rest
+    gaps /= np.sqrt(squares.sum() / (len(people) - len(sites)))
+    elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
+    worst = int((gaps / np.sqrt(1 / size + 1 / rest)).argmax())
+    # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
+    judged = (size >= _FAIR_SIZE) | (np.arange(len(size)) == worst)
+    logarithms = np.log((variance[judged] + 1e-300) / (elsewhere[judged] + 1e-12 * squares.sum()))
+    ratio = np.exp(np.abs(logarithms).max() / 2)
+    if may_be_the_scanner(column, gaps[worst], ratio, size[worst], rest[worst], len(sites)):
+        yield shifted_message(column.name, str(names[sites.index[worst]]), gaps[worst])
+
+
+def may_be_the_scanner(
+    column: Column, gap: float, spread_ratio: float, size: int, rest: int, tests: int = 1
+) -> bool:
+    """Tell whether a site's `gap` in a protected covariate may be a bias of its scanner.
+
+    Sites that recruit different people do no harm, since that is what protecting is for. The size
+    of the gap cannot tell the two apart. But no scanner measures age, and a bias moves a site's
+    values together, where recruiting from a band of values also changes their spread.
+    """
+    if gap < _SHIFTED or 2 * tests * ndtr(-gap / np.sqrt(1 / size + 1 / rest)) > 10 * _CHANCE:
+        return False
+    if column.words & _IMAGE_WORDS:
+        return True
+    return not column.words & _RECORD_WORDS and 0.5 < spread_ratio < 2
+
+
+def shifted_message(name: str, site: str, gap: float) -> str:
+    return (
+        f"The covariate {name!r} differs strongly by site: at {site!r} it lies {gap:.1f} standard "
+        "deviations from the rest. If the people differ, all is well. If the scanner measures it "
+        "differently, as it can a head size, keeping its effect puts a site effect into the "
+        "matrices: then harmonize that column first, or leave it out of the formula."
+    )
+
+
+def left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbalance]:
+    """Check a column that the formula lacks. `site` indexes `names`."""
     if looks_like_batch(column) or len(column.levels) < 2 or len(set(site)) < 2:
+        return
+    # Sites differ in how often they scan people, which is no confounding if all have a first visit.
+    repeats = column.words and column.words <= _REPEAT_WORDS
+    if repeats and set(site[column.coded[1] == 0]) == set(site):
         return
     matrix, levels = column.matrix, len(column.levels)
     if column.numeric:  # as ranks, so that a long tail raises no alarm
@@ -82,13 +180,48 @@ def left_out(column: Column, site: Integers, names: Any) -> Iterator[str]:
     tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
     apart, gaps = ((gaps >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1), gaps.max(axis=1)
     if apart.any() or (share >= _STRONG and p < _CHANCE):
-        worst = names[np.unique(site)][np.argsort(-gaps)[:1]]
-        yield (
-            f"The column {column.name!r} differs strongly by site (most at {listed(worst)}) and "
-            "is not in the formula, so part of its effect is removed with the site's. If it is "
-            "biology, add it to the formula; where a site has one group only, no method can tell "
-            "the two apart without others that have both."
-        )
+        worst = (gaps * apart if apart.any() else gaps).argmax()
+        yield Imbalance(column, str(names[np.unique(site)[worst]]), float(gaps[worst]))
+
+
+def certain_gap(gap: float, size: int, rest: int) -> float:
+    """Return a gap between two groups' means if it is large and beyond chance, and otherwise 0."""
+    p = 2 * ndtr(-gap / np.sqrt(1 / size + 1 / rest))
+    return float(gap) if gap >= _APART and p < 20 * _CHANCE else 0.0
+
+
+def certain_gap_in_shares(here: Integers, there: Integers) -> float:
+    """Do the same for the counts of each category in two groups, by Fisher's exact test."""
+    totals = here + there
+    shares = totals / totals.sum()
+    spreads = np.sqrt(np.maximum(shares * (1 - shares), 1e-12))
+    gaps = np.abs(here / here.sum() - there / there.sum()) / spreads
+    drawn = hypergeom(totals.sum(), totals, here.sum())
+    p = 2 * np.minimum(drawn.cdf(here), drawn.sf(here - 1)) * (np.count_nonzero(totals) - 1)
+    return float(gaps[(gaps >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
+
+
+def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> Iterator[str]:
+    """Give one warning for all the columns, which names those that matter most."""
+    if not imbalances:
+        return
+    first, *others = sorted(imbalances, key=lambda each: each.gravity, reverse=True)
+    where = f"by site (most at {first.site!r})"
+    advice = "add it to the formula"
+    if new_sites:
+        where = f"between the new site {first.site!r} and the model's training scans,"
+        advice = "learn the site from people like the training's, or refit with it in the formula"
+    likewise = ""
+    if others:
+        named = [f"{each.column.name!r} (at {each.site!r})" for each in others[: _MOST_NAMED - 1]]
+        rest = f" and {len(others) - len(named)} more columns" if len(others) > len(named) else ""
+        likewise = f" The same holds for {', '.join(named)}{rest}."
+    yield (
+        f"The column {first.column.name!r} differs strongly {where} and is not in the formula, so "
+        f"part of its effect is removed with the site's.{likewise} If it is biology, {advice}; "
+        "where a site has one group only, no method can tell the two apart without others that "
+        "have both."
+    )
 
 
 def _changes_with_site(matrix: Floats, site: Integers, person: Integers) -> bool:
@@ -96,10 +229,11 @@ def _changes_with_site(matrix: Floats, site: Integers, person: Integers) -> bool
     if not people.repeated:
         return False
     changes = people.deviations(matrix)
-    moves = people.deviations(np.eye(site.max() + 1)[site])
     total = (changes**2).sum()
-    if total <= 1e-12 * (matrix**2).sum() or not moves.any():
+    travels = pd.Series(site).groupby(person).transform("nunique").to_numpy() > 1
+    if total <= 1e-12 * (matrix**2).sum() or not travels.any():
         return False
+    moves = people.deviations(1.0 * (site[:, None] == np.unique(site[travels])))
     fit, _, rank, _ = np.linalg.lstsq(moves, changes, rcond=1e-9)
     left = len(site) - len(people) - rank
     return bool(left > 2 and ((moves @ fit) ** 2).sum() / total > 0.9)

@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from slacc.model.audit.column import Column
 
 USE_FORMULA = "Name the effects to keep with --formula (formula in Python and in the config)."
@@ -20,6 +22,8 @@ def kind_of(column: Column) -> str | None:
     named = next((kind for kind, words in _NAMES.items() if words & column.words), None)
     if named == "remarks" and not column.numeric:
         return named
+    if column.numeric and _counts_rows(column):
+        return "an id"
     if column.numeric:
         return named if named != "remarks" and levels > count / 4 else None
     if levels and all(_DATE.fullmatch(level) for level in column.levels[:5]):
@@ -28,6 +32,14 @@ def kind_of(column: Column) -> str | None:
         return named or "an id or remarks"
     sparse_text = count < len(column.known) / 2 and any(" " in level for level in column.levels)
     return "remarks" if sparse_text else None
+
+
+def _counts_rows(column: Column) -> bool:
+    """Tell whether each scan has its own whole number, and most of them follow one another."""
+    levels = column.levels
+    if len(levels) < max(len(column.values), 3 * _MANY) or (levels % 1).any():
+        return False
+    return bool((np.diff(levels) == 1).mean() > 0.5)
 
 
 def message(column: Column, kind: str) -> str:

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from slacc.errors import listed
 from slacc.model.audit import codes
 from slacc.model.audit.column import Column
 
@@ -23,6 +25,7 @@ def profile(column: Column) -> Profile:
 
 
 def unlike_training(column: Column, trained: Profile) -> Iterator[str]:
+    """Check the values of scans that come to a fitted model."""
     values, low, high = column.values, trained["low"], trained["high"]
     if not (column.numeric and len(values)):
         return
@@ -52,4 +55,19 @@ def unlike_training(column: Column, trained: Profile) -> Iterator[str]:
             f"{name} lies far outside its training range, {span}, for {column.who(far)} (such as "
             f"{values[beyond.argmax()]:.6g}), so the formula extrapolates. Check its unit, or "
             "refit with such subjects."
+        )
+
+
+def sites_outside(column: Column, sites: Any, trained: Profile) -> Iterator[str]:
+    """Check that most of a new site's people lie within the range that training saw."""
+    if not column.numeric or trained["binary"]:
+        return
+    low, high = trained["low"], trained["high"]
+    outside = pd.Series((column.values < low) | (column.values > high)).groupby(sites[column.known])
+    most = (outside.mean() > 0.5) & (outside.sum() >= 3)
+    if most.any():
+        yield (
+            f"The column {column.name!r} lies outside its training range, {low:.6g} to {high:.6g}, "
+            f"for most people of the new site {listed(most.index[most])}. The formula extrapolates "
+            "there, and what it misses is removed as the site's effect. Refit with such subjects."
         )

@@ -9,7 +9,8 @@ import pandas as pd
 
 from slacc.arrays import Floats
 from slacc.errors import InputError
-from slacc.model.audit import codes, confounding, identifiers, ranges, scans
+from slacc.model.audit import codes, confounding, identifiers, ranges, scans, spelling
+from slacc.model.audit import sites as site_checks
 from slacc.model.audit.column import Column
 from slacc.model.fitted import Fitted
 from slacc.model.formula.design import needed_columns, variables
@@ -24,8 +25,12 @@ NO_SITES = (
 
 
 def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None) -> Iterator[str]:
-    """`table` may hold columns that the formula leaves out."""
+    """Check the design of a fit. `table` may hold columns that the formula leaves out."""
     names, site = np.unique(sites, return_inverse=True)
+    if len(names) > 1:
+        yield from spelling.rare_spellings(sites, "The site column")
+        yield from site_checks.too_small(sites, subjects)
+    imbalances: list[confounding.Imbalance] = []
     used = needed_columns(formula)
     for column in map(Column.of, (series for _, series in table.items())):
         kind, kept = identifiers.kind_of(column), used is None or column.name in used
@@ -39,11 +44,32 @@ def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None
         column = column.without(coded) if coded.any() else column
         own = site[column.known]
         if not kept:
-            yield from confounding.left_out(column, own, names)
+            imbalances += confounding.left_out(column, own, names)
             continue
         # One cause, one message: another unit also makes a column differ by site.
         found = [*codes.two_codings(column, own, names)] or [*codes.gross_values(column)]
-        yield from found or confounding.protected(column, own, np.asarray(subjects)[column.known])
+        person = np.asarray(subjects)[column.known]
+        yield from found or confounding.protected(column, own, names, person)
+    yield from confounding.left_out_message(imbalances)
+
+
+def of_new_sites(
+    table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted, profiles: Profiles
+) -> Iterator[str]:
+    """Check the people from whom a fitted model is to learn new sites."""
+    yield from site_checks.too_small(sites, subjects)
+    known = np.repeat(fitted.sites, fitted.counts)
+    yield from spelling.rare_spellings(np.append(sites, known), "The site column", among=sites)
+    used = variables(fitted.design.terms)
+    # One cause, one message: `later` names a covariate that is in another unit or far out.
+    for column in (Column.of(table[name]) for name in used if name in table):
+        if trained := profiles.get("covariates", {}).get(column.name):
+            named = list(_later_covariates(table, [column.name], profiles))
+            outside = [] if named else list(ranges.sites_outside(column, sites, trained))
+            yield from outside
+            if named or outside:
+                table = table.drop(columns=column.name)
+    yield from site_checks.unlike_training(table, sites, used, profiles.get("columns", {}))
 
 
 def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
