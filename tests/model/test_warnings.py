@@ -1,7 +1,9 @@
 """Each input that would give a wrong result in silence is named, and clean ones are not."""
 
+import json
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ from designs import correlation_study
 from support import lower, make_study, square
 
 from slacc import SLACC, StudyWarning, load
+from slacc.model.audit.spelling import rare_spellings
+from slacc.model.audit.study import of_table
+from slacc.model.internals import remember_columns
 
 N = 120
 ROW, SITE = np.arange(N), np.resize(list("ABC"), N)
@@ -61,6 +66,12 @@ AT_FIT = {
         None,
         {"sex": np.where(HALF, "M", np.where(ROW < 20, "f", "F"))},
     ),
+    "'sex' has a rare spelling.*'Femal' .1 of them. beside 'Female'": (
+        None,
+        {"sex": np.where(ROW == 3, "Femal", np.where(HALF, "Male", "Female"))},
+    ),
+    "'icv' differs strongly by site: at 'B'": (None, {"icv": AGE[::-1] + 10 * (SITE == "B")}),
+    "'marker' differs strongly by site: at 'C'": (None, {"marker": AGE[::-1] - 10 * (SITE == "C")}),
     "'day' looks like a date.*--formula": (None, {"day": DATES[ROW // 12].astype(str)}),
     "'scan_id' looks like an id.*--formula": (None, {"scan_id": ROW * 7}),
 }
@@ -124,7 +135,9 @@ def test_sites_that_land_in_y(study):
         (found,) = warned(lambda call=call: call(study.edges, study.sites))
         assert "No sites were given" in found
     assert len(warned(lambda: SLACC(3).fit_transform(study.edges))) == 1
-    assert not warned(lambda: SLACC(3).fit(study.edges))
+    assert not warned(lambda: SLACC(3).fit(study.edges).latent_scores(study.edges))
+    (found,) = warned(lambda: SLACC(3).fit(study.edges).transform(study.edges))
+    assert "No sites were given" in found
     assert not warned(lambda: SLACC(3).fit_transform(study.edges, AGE, sites=study.sites))
 
 
@@ -185,3 +198,131 @@ def test_a_hundred_clean_studies_raise_no_alarm():
     for seed in range(100):
         model = SLACC(2, formula=[None, "age + sex"][seed % 2], **quick)
         assert not warned(lambda model=model, seed=seed: model.fit(**clean_study(seed))), seed
+
+
+def test_sites_that_recruit_differently_raise_no_alarm(study):
+    assert not warned(lambda: fit_with(study, age=AGE + 10 * (SITE == "B")))
+    narrow_band = np.where(SITE == "B", 38 + AGE[::-1] / 10, AGE[::-1])
+    assert not warned(lambda: fit_with(study, score=narrow_band))
+    assert not warned(lambda: fit_with(study, "age", session=ROW % np.where(SITE == "B", 10, 2)))
+    assert warned(lambda: fit_with(study, "age", session=1 + (SITE == "B")))
+
+
+def test_one_biased_scanner_among_many_is_named(rng):
+    sites = np.repeat(np.arange(16), 25).astype(str)
+    table = pd.DataFrame({"eTIV": rng.normal(1500, 100, 400) + 170 * (sites == "11")})
+    (found,) = of_table(table, sites, np.arange(400), None)
+    assert "'eTIV' differs strongly by site: at '11'" in found
+
+
+def test_left_out_columns_share_one_warning_with_the_diagnosis_first(study):
+    columns = {f"func_qc{k}": AGE[::-1] + (20 + k) * (SITE == "A") for k in range(10)}
+    columns |= {"iq": AGE[::-1] + 8 * (SITE == "B"), "X": np.argsort(np.argsort(SITE))}
+    columns["dx"] = np.where(HALF | (SITE == "C"), "ill", "well")
+    (found,) = warned(lambda: fit_with(study, "age", **columns))
+    assert re.search(r"column 'dx' .* holds for 'iq' \(at 'B'\), .* and 8 more columns", found)
+
+
+@pytest.mark.parametrize(
+    ("rare", "common", "alike"),
+    [
+        *((rare, "Female", True) for rare in ("Femal", "Femael", "Famale", "F", "fem", "Female,")),
+        ("F.", "F", True),
+        ("Controls", "Control", True),
+        ("NYUU", "NYU", True),
+        ("Zurich", "Zürich", True),
+        ("Male", "Female", False),
+        ("F", "M", False),
+        ("EMCI", "MCI", False),
+        ("amyloid+", "amyloid-", False),
+        ("SiteB", "SiteA", False),
+        ("CMU_b", "CMU_a", False),
+        ("Leuven_2", "Leuven_1", False),
+        ("Bipolar II", "Bipolar I", False),
+        ("atypical", "typical", False),
+    ],
+)
+def test_a_rare_spelling_is_told_from_another_category(rare, common, alike):
+    assert bool(list(rare_spellings([rare] + 20 * [common], "It"))) == alike
+    assert not list(rare_spellings(15 * [rare] + 20 * [common], "It"))
+
+
+def test_a_rare_spelling_of_a_site_comes_ahead_of_its_small_size(study):
+    sites = np.where(ROW < 2, "Bostn", np.where(HALF, "Boston", "Leiden"))
+    spelling, small = warned(lambda: SLACC(3).fit(**study.but(sites=sites)))
+    assert "site column has a rare spelling" in spelling
+    assert "'Bostn' has too few people to learn from (2)" in small
+
+
+def test_a_small_site_is_counted_in_people_unless_they_travel():
+    table, sites = pd.DataFrame(index=range(40)), np.repeat(["A", "B"], 20)
+    (found,) = of_table(table, sites, np.append(np.arange(20), 20 + np.arange(20) % 4), None)
+    assert "'B' has too few people to learn from (4)" in found
+    assert not list(of_table(table, sites, np.arange(40) % 4, None))
+
+
+NEW = SITE == "C"
+ILL = np.where(HALF, "patient", "control")
+# The formula, a column's name, and its values at the training sites (if any) and at the new site.
+NEW_SITES = {
+    "patients after controls": ("", "group", "control", "patient"),
+    "patients after both": ("", "group", ILL, "patient"),
+    "patients as a number": ("", "dx", 0, 1),
+    "a third group as a number": ("", "dx", HALF + 1, 3),
+    "patients after no such column": ("", "diagnosis", None, "ASD"),
+    "children, left out": ("", "age", AGE, AGE / 2),
+    "children, in the formula": ("age", "age", AGE, 10 + AGE / 5),
+    "a scanner that measures heads too large": ("icv", "icv", AGE, AGE + 8),
+}
+
+
+def model_and_new_site(study, folder, formula, name, before, after):
+    table = pd.DataFrame({name: np.where(NEW, after, after if before is None else before)})
+    train = replace(study, covariates=table.iloc[:, : int(before is not None)]).rows(~NEW)
+    SLACC(3, formula=formula, unknown_sites="learn").fit(**train.arguments).save(folder / "m.npz")
+    return load(folder / "m.npz"), replace(study, covariates=table).rows(NEW).arguments
+
+
+@pytest.mark.parametrize("design", NEW_SITES)
+def test_a_new_site_unlike_the_training_is_named(study, tmp_path, design):
+    model, new = model_and_new_site(study, tmp_path, *NEW_SITES[design])
+    for work in (model.add_sites, model.transform):
+        (found,) = warned(lambda work=work: work(**new))
+        assert repr(NEW_SITES[design][1]) in found
+        assert "'C'" in found
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        ("", "group", "control", "Control"),
+        ("", "group", ILL, ILL),
+        ("group", "group", ILL, "patient"),
+        ("", "diagnosis", None, "healthy control"),
+        ("", "scanner", "Trio", "Prisma"),
+        ("", "age", AGE, AGE),
+        ("age", "age", AGE, 33 + AGE / 10),
+    ],
+)
+def test_a_new_site_that_can_be_learned_raises_no_alarm(study, tmp_path, design):
+    model, new = model_and_new_site(study, tmp_path, *design)
+    assert not warned(lambda: model.add_sites(**new))
+
+
+def test_a_new_site_of_few_people_is_named(study):
+    model = SLACC(3).fit(**study.rows(~NEW).arguments)
+    (found,) = warned(lambda: model.add_sites(**study.rows(NEW & (ROW < 15)).arguments))
+    assert "'C' has too few people to learn from (5)" in found
+
+
+def test_a_model_remembers_no_subjects_value(study, tmp_path):
+    model = fit_with(study, "age")
+    columns = {"weight": 2.5 * AGE, "code": [f"x{i}y" for i in ROW]}
+    columns["illness"] = np.where(ROW < 6, "porphyria", "asthma")
+    remember_columns(model, pd.DataFrame(columns), np.where(ROW < 6, 0, ROW))
+    model.save(tmp_path / "m.npz")
+    remembered = json.loads(str(np.load(tmp_path / "m.npz")["header"]))["profiles"]["columns"]
+    assert remembered == {
+        "weight": {"count": N, "mean": round(2.5 * AGE.mean()), "sd": round(2.5 * AGE.std())},
+        "illness": {"count": N, "levels": {"asthma": 114}},
+    }
