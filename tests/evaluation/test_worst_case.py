@@ -17,7 +17,7 @@ from slacc.evaluation.glance import Glance
 from slacc.evaluation.kinds import count_out_of_range
 from slacc.evaluation.riemann import fit_riemann, riemannian_mean
 from slacc.evaluation.sample import Sample
-from slacc.evaluation.written import judges
+from slacc.evaluation.written import _comparators, judges
 from slacc.model.formula.design import Design
 from slacc.report.answer import Answer, WorstCase
 
@@ -64,6 +64,18 @@ def test_the_zeros_of_sparse_matrices_take_no_part_in_f(study, rng):
 def test_each_kind_has_its_range(representation, edges, count):
     raw = np.array([[1.0, 0, -1]])
     assert count_out_of_range(np.array([edges], float), raw, representation) == count
+
+
+def test_covariances_are_compared_and_judged_with_their_diagonal():
+    scans = correlation_study(n=80, lengths=(40, 40))
+    matrices = square(scans.edges, 24) + np.eye(24)
+    gains = np.where(scans.sites == "A", 1, 4) * np.random.default_rng(0).uniform(0.8, 1.2, 80)
+    raw = replace(scans, edges=lower(matrices, True) * gains[:, None])
+    methods = _comparators(raw, raw, "covariance", Design.learn("age", raw.covariates))
+    found = {name: judged(edges, raw, "covariance") for name, edges in methods}
+    assert found["raw"]["diagonal_f"] == pytest.approx(anova(gains, raw.sites))
+    assert found["riemann"]["diagonal_f"] < found["raw"]["diagonal_f"] / 50
+    assert found["raw"]["out_of_range"] == found["riemann"]["out_of_range"] == 0
 
 
 def test_the_report_takes_the_worst_split():
