@@ -4,7 +4,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from slacc.errors import InputError
 from slacc.model.formula.design import Design
+from slacc.model.formula.terms import parse
 
 
 @pytest.fixture
@@ -99,4 +101,37 @@ def test_python_is_never_run(table, tmp_path, formula):
 )
 def test_mistakes_are_explained(table, formula, message):
     with pytest.raises(ValueError, match=message):
+        Design.learn(formula, table)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "*".join(f"x{i}" for i in range(20)),
+        "*".join(f"x{i}" for i in range(9)),
+        "(" + "+".join(f"x{i}" for i in range(40)) + ")**4",
+        "((a + b + c + d + e + f + g + h)^4)^4",
+        ":".join(f"(a{i} + b{i})" for i in range(30)),
+    ],
+)
+def test_a_formula_with_too_many_terms_is_refused_before_it_is_expanded(formula, monkeypatch):
+    monkeypatch.setattr(formulaic, "Formula", None)
+    with pytest.raises(InputError, match="too many terms; the limit is 500"):
+        parse(formula)
+
+
+def test_large_formulas_within_the_limit_are_expanded():
+    names = [f"x{i}" for i in range(300)]
+    assert len(parse("+".join(names))) == 300
+    assert len(parse("*".join(names[:8]))) == 2**8 - 1
+    assert len(parse(f"({'+'.join(names[:30])})**2")) == 30 + 30 * 29 // 2
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["age + (sex]", "age)", "[age)", "log(age", "(age + sex)**(99)", "I(age" + "+1" * 990 + ")"],
+    ids=lambda formula: formula[:20],
+)
+def test_a_malformed_formula_is_an_input_error(table, formula):
+    with pytest.raises(InputError, match=r"brackets|power|too many steps|cannot be read"):
         Design.learn(formula, table)

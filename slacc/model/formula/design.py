@@ -1,5 +1,6 @@
 """The covariates' part of the design matrix, with the state learned from the training subjects."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -74,14 +75,20 @@ class Design:
             with collecting(problems):
                 factors[expression] = evaluate(expression, table, state)
         raise_together(problems)
-        return [self._cross(term, factors) for term in self.terms]
+        blocks = []
+        width = 0
+        for term in self.terms:
+            blocks.append(self._cross(term, factors))
+            width += len(blocks[-1].names)
+            limits.check(width, limits.DESIGN_COLUMNS, "columns or more", "The design")
+        return blocks
 
     def _cross(self, term: Term, factors: dict[str, Columns]) -> Columns:
         """R's rule: a category loses its first level if the term without it is in the model."""
         present = [set(), *map(set, self.terms)]
         reduced = [factors[e].categorical and set(term) - {e} in present for e in term]
         choices = [range(r, len(factors[e].names)) for e, r in zip(term, reduced, strict=True)]
-        count = int(np.prod([float(len(choice)) for choice in choices]))
+        count = math.prod(len(choice) for choice in choices)
         limits.check(count, limits.DESIGN_COLUMNS, "columns", f"The term {term_name(term)!r}")
         cells = [list(zip(term, cell, strict=True)) for cell in product(*choices)]
         if all(factors[e].categorical for e in term) and not any(reduced):

@@ -60,7 +60,10 @@ def columns_used(expression: str) -> list[str]:
 def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
     """An empty `state` is filled with what is learned from `table`; a filled one is replayed."""
     with naming(f"Covariate {expression.strip('`')!r}"), np.errstate(all="ignore"):
-        return _Evaluator(expression, table, state).factor()
+        try:
+            return _Evaluator(expression, table, state).factor()
+        except RecursionError:
+            raise InputError("it has too many steps; compute it as a column of the table") from None
 
 
 def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
@@ -71,7 +74,7 @@ def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
     text, quoted = hide_quoted_names(expression)
     try:
         tree = ast.parse(text, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"The formula's term {expression!r} cannot be read.") from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) not in FUNCTIONS:
