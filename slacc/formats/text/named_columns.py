@@ -1,5 +1,7 @@
 """A user's table with a header: its columns found by name, in any letter case."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,23 +9,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from slacc import limits
 from slacc.errors import InputError, listed, warn
 from slacc.formats.result_tables import unescape
-from slacc.formats.text.number_parsing import decimal_mark, is_missing, to_number
+from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_missing_label, to_number
 from slacc.formats.text.splitting import read_cells
 from slacc.formats.text.workbook import Rows
+
+_MOST_CELLS = limits.FILE_BYTES // 2  # what a file can hold whose rows are all complete
+_STRAY_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "1 2" is not "12"
+_STRAY_MARKS = ' ."\u3002'  # the last is the full stop of Chinese and Japanese
 
 
 def read_table(
     path: Path, keys: Sequence[str], encoding: str | None = None, least_columns: int = 2
 ) -> pd.DataFrame:
     """Every cell as text. The header is the first row that has one of `keys`, and enough cells."""
-    wanted = {key.casefold() for key in keys}
+    wanted = {_folded(key) for key in keys}
 
     def is_header(row: list[str]) -> bool:
-        return sum(map(bool, row)) >= least_columns and any(
-            cell.casefold() in wanted for cell in row
-        )
+        return sum(map(bool, row)) >= least_columns and any(_folded(cell) in wanted for cell in row)
 
     def score(rows: Rows) -> float:
         start = next((i for i, row in enumerate(rows) if is_header(row)), None)
@@ -42,6 +47,7 @@ def read_table(
         header = ["", *header]  # R's row names
     while not header[-1]:
         header.pop()
+    limits.check(len(body) * len(header), _MOST_CELLS, "cells", "it")
     for row in body:
         if any(row[len(header) :]):
             raise InputError(
@@ -59,12 +65,21 @@ def read_table(
 def find_column(table: pd.DataFrame, *names: str) -> str | None:
     """The table's own spelling of the first of `names` that it has."""
     spelled = {column.casefold(): column for column in table.columns}
-    return next((spelled[name.casefold()] for name in names if name.casefold() in spelled), None)
+    folded = {_folded(column): column for column in table.columns}
+    found = (spelled.get(name.casefold()) or folded.get(_folded(name)) for name in names)
+    return next(filter(None, found), None)
+
+
+def _folded(text: str) -> str:
+    """Drop the differences of letter case and of width, which full-width letters have."""
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def typed(column: pd.Series, others: pd.DataFrame) -> pd.Series:
     """Numbers if the cells are numbers, else categories. `others` may settle the decimal mark."""
-    mark = decimal_mark(column) or decimal_mark(others.to_numpy().ravel())
+    mark = decimal_mark(column)
+    if mark is None and any("," in cell or "." in cell for cell in column):
+        mark = decimal_mark(others.to_numpy().ravel())
     numbers = [to_number(cell, mark) for cell in column]
     text = np.array([number is None for number in numbers])
     if not text.any():
@@ -88,18 +103,56 @@ def without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
 
 
 def categories(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
-    """Text with missing values marked, and one spelling for each label."""
-    return one_spelling(column.mask(column.map(is_missing), ""), known).replace({"": None})
+    """Return text with missing values as None, and one spelling for each label.
+
+    A mark such as "-" or "?" is a label, unless the `known` labels of a model are without it.
+    """
+    labels = set(column)
+    marks = {label for label in labels if is_missing(label) and label not in known}
+    missing = marks if known else set(filter(is_missing_label, marks))
+    doubtful = marks - missing
+    if any("+" in label for label in labels):
+        doubtful.discard("-")
+    if doubtful:
+        warn(
+            f"In the column {column.name!r}, {listed(sorted(doubtful))} is read as a category. If "
+            "it marks a missing value, say so with --na-values (study.na_values)."
+        )
+    return one_spelling(column.mask(column.isin(missing), ""), known).replace({"": None})
 
 
 def one_spelling(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
-    """Labels that differ only in letter case become the `known` spelling, or the commonest."""
+    """Merge labels that are plainly the same, and warn of it.
+
+    They differ only in letter case, full-width letters, white space, or a full stop or quotation
+    mark at either end. The `known` spelling wins, and otherwise the commonest of the tidy ones.
+    """
     counts = Counter(column)
+    ranked = sorted(counts, key=lambda label: (_tidied(label) != label, -counts[label], label))
     preferred: dict[str, str] = {}
-    for label in [*known, *sorted(counts, key=lambda label: (-counts[label], label))]:
-        preferred.setdefault(label.casefold(), label)
-    changes = {old: preferred[old.casefold()] for old in counts if old not in known}
-    if changes := {old: new for old, new in changes.items() if old != new}:
-        pairs = ", ".join(f"{old!r} as {new!r}" for old, new in changes.items())
-        warn(f"In the column {column.name!r}, read {pairs}.")
+    for label in [*known, *ranked]:
+        preferred.setdefault(_essence(label), label)
+    # A model of an earlier release may know two spellings, and the nearer one then serves.
+    by_case = {label.casefold(): label for label in reversed(known)}
+    changes = {}
+    for old in counts:
+        new = by_case.get(old.casefold(), preferred[_essence(old)])
+        if old != new and old not in known:
+            changes[old] = new
+    if changes:
+        pairs = ", ".join(f"{old!r} as {new!r}" for old, new in list(changes.items())[:20])
+        rest = f", and {len(changes) - 20} more spellings likewise" if len(changes) > 20 else ""
+        warn(f"In the column {column.name!r}, read {pairs}{rest}.")
     return column.map(lambda label: changes.get(label, label)).astype(object)
+
+
+def _tidied(label: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", label).split()).rstrip(_STRAY_MARKS)
+    if not text.lstrip(".")[:1].isdigit():  # ".5" is not "5"
+        text = text.lstrip(_STRAY_MARKS)
+    return text or label
+
+
+def _essence(label: str) -> str:
+    """Return what all the spellings of a label have in common."""
+    return _STRAY_SPACE.sub("", _tidied(label).casefold())

@@ -6,7 +6,11 @@ from collections.abc import Iterable
 from slacc.errors import InputError
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "null", "#n/a", "<na>", ".", "-", "?"}
-_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_ALSO_LABELS = {"na", ".", "-", "?"}  # as in an amyloid status of + or -
+_PLAIN = re.compile(
+    r"[+-]?((\d++(\.\d*+)?|\.\d++)(e[+-]?\d++)?|inf|infinity)", re.IGNORECASE | re.ASCII
+)
+_FROM_FULL_WIDTH = {0xFF01 + i: 0x21 + i for i in range(94)} | {ord("\u2212"): ord("-")}
 _SPACES = re.compile(r"(?<=\d)[ \u202f'](?=\d{3}(?!\d))")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -15,7 +19,13 @@ _GROUPED = {
 
 
 def is_missing(cell: str) -> bool:
+    """Tell whether the cell marks a missing value in a column of numbers."""
     return cell.lower() in _MISSING
+
+
+def is_missing_label(cell: str) -> bool:
+    """Tell whether the cell marks a missing value in a column of text, as R's NA does."""
+    return cell == "NA" or (is_missing(cell) and cell.lower() not in _ALSO_LABELS)
 
 
 def is_numeric(cell: str) -> bool:
@@ -48,7 +58,7 @@ def to_number(cell: str, mark: str | None) -> float | None:
 
 
 def _under(cell: str, mark: str) -> float | None:
-    text = _SPACES.sub("", cell).replace("\u2212", "-")
+    text = _SPACES.sub("", cell if cell.isascii() else cell.translate(_FROM_FULL_WIDTH))
     other = "," if mark == "." else "."
     if other in text and not _GROUPED[mark].fullmatch(text):
         return None
