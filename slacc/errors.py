@@ -1,16 +1,64 @@
 """The error and the warning that bad input raises, and helpers for wording them."""
 
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
-_EXAMPLES = 3
-_QUOTED = r"""(?:(?<!\w)'[^']*'|"[^"]*")"""
-_ABOUT_ONE = re.compile(rf"(?:Subject ({_QUOTED}).*?|((?:\w+:/)?/[^,]*?)): (.*)", re.DOTALL)
-_PARTICULARS = re.compile(rf"(?:{_QUOTED}(?:, )?)+(?: and \d+ more)?|\S*/\S*|-?\d[\d.,e+-]*")
+_MOST_ALIKE = 3  # problems that say the same and still get a line each
+_MOST_DIFFERING = 8  # likewise, for those of one cause whose details differ
+_MOST_NAMED = 40
+_LONGEST_ITEM = 300  # characters
+_WITHOUT_NUMBERS = str.maketrans("", "", "0123456789.,+-")
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+class Problem(str):
+    """A message that also holds its parts, so that many can be summarized truthfully.
+
+    Attributes
+    ----------
+    subject : str
+        The scan or file that it is about, or "" if that is not known yet.
+    cause : str
+        What problems of one kind have in common. By default, the detail without its numbers.
+    detail : str
+        What is wrong with this subject.
+    """
+
+    subject: str
+    cause: str
+    detail: str
+
+    def __new__(cls, text: str, subject: str = "", cause: str = "", detail: str = "") -> "Problem":
+        problem = super().__new__(cls, text)
+        problem.subject = subject
+        problem.detail = detail or str(text)
+        problem.cause = cause or problem.detail.translate(_WITHOUT_NUMBERS)
+        return problem
+
+    @classmethod
+    def of_scan(cls, name: str, message: str, path: str = "", cause: str = "") -> "Problem":
+        """Say which scan a message is about, unless it begins by saying so."""
+        source = f"Subject {name!r}, {path}: " if path else f"Subject {name!r}: "
+        detail = message.removeprefix(source).rstrip(".")
+        return cls(_with_full_stop(source + detail), name, cause or cause_of(message), detail)
+
+
+def cause_of(message: str) -> str:
+    """Return a problem's cause, or "" for plain text."""
+    return message.cause if isinstance(message, Problem) else ""
+
+
+def problems_to_json(problems: Iterable[str]) -> list[Any]:
+    """Keep the parts of each problem, of which JSON would save only the text."""
+    return [{"text": p, **vars(p)} if isinstance(p, Problem) else p for p in problems]
+
+
+def problems_from_json(saved: Iterable[Any]) -> list[str]:
+    """Undo `problems_to_json`."""
+    return [Problem(**each) if isinstance(each, dict) else each for each in saved]
 
 
 class InputError(ValueError):
@@ -58,30 +106,40 @@ def holding_warnings() -> Iterator[list[str]]:
 
 
 def condensed(messages: Iterable[str]) -> list[str]:
-    """Messages that say the same of many subjects or files become one, with a count and examples.
-
-    They begin "Subject 'id'" or with a path, and give the cause after a colon.
-    """
-    causes: dict[object, list[tuple[str, str]]] = {}
+    """Summarize the problems that many subjects have for one cause. Other messages stay whole."""
+    groups: dict[object, list[Any]] = {}
     for number, message in enumerate(messages):
-        match = _ABOUT_ONE.fullmatch(message)
-        cause = _PARTICULARS.sub("", match[3]) if match else number
-        causes.setdefault(cause, []).append((message, match[1] or match[2] if match else ""))
-    lines = []
-    for group in causes.values():
-        if len(group) <= _EXAMPLES:
-            lines += [message for message, _ in group]
-        else:
-            others = " and ".join(source for _, source in group[1:_EXAMPLES])
-            lines.append(f"{group[0][0].rstrip('.')}. Likewise {others}: {len(group)} in all.")
-    return lines
+        has_subject = isinstance(message, Problem) and message.subject
+        groups.setdefault(cause_of(message) if has_subject else number, []).append(message)
+    return [line for group in groups.values() for line in _summary(group)]
+
+
+def _summary(group: list[Problem]) -> list[str]:
+    if len(group) <= _MOST_ALIKE:
+        return [*group]
+    first = _with_full_stop(group[0])
+    others = listed((each.subject for each in group[1:]), _MOST_NAMED)
+    if all(each.detail == group[0].detail for each in group):
+        return [f"{first} The same holds for {others}: {len(group)} in all."]
+    if len(group) <= _MOST_DIFFERING:
+        return [*group]
+    return [
+        f"{first} A problem of the same kind, with other details, was found for {others}: "
+        f"{len(group)} in all."
+    ]
+
+
+def _with_full_stop(text: str) -> str:
+    text = text.rstrip(".")
+    return text if text.endswith("?") else f"{text}."
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items, and count the rest."""
-    names = [repr(str(item)) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    texts = [str(item) for item in items]
+    shown = [t if len(t) <= _LONGEST_ITEM else f"{t[:40]}...{t[-40:]}" for t in texts[:most]]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(map(repr, shown)) + rest
 
 
 def raise_together(problems: Sequence[str]) -> None:
@@ -105,6 +163,18 @@ def naming(source: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(*(f"{source}: {p.rstrip('.')}." for p in error.problems)) from None
+        raise InputError(*(_named(source, problem) for problem in error.problems)) from None
     except OSError as error:
-        raise InputError(f"{source}: {error.strerror or error}.") from None
+        raise InputError(_named(source, str(error.strerror or error))) from None
+    except UnicodeEncodeError as error:
+        advice = "set LC_ALL=C.UTF-8 or PYTHONUTF8=1"
+        detail = f"the locale's encoding, {error.encoding}, cannot hold this name; {advice}"
+        raise InputError(_named(source, detail)) from None
+
+
+def _named(source: object, message: str) -> Problem:
+    """Put the source before a message. A problem keeps its parts."""
+    text = _with_full_stop(f"{source}: {message}")
+    if isinstance(message, Problem):
+        return Problem(text, **vars(message))
+    return Problem(text, detail=message.rstrip("."))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from slacc.errors import problems_from_json, problems_to_json
 from slacc.files import atomic
 from slacc.study.loading import Loaded
 from slacc.study.scans import Scan
@@ -17,6 +18,7 @@ def write_shard(scans: Iterable[Loaded], path: Path) -> None:
         for each in scans:
             about = {k: v for k, v in vars(each).items() if k not in ("half", "holes")}
             about["scan"] = each.scan and vars(each.scan)
+            about["problems"] = problems_to_json(each.problems)
             text = json.dumps(about, default=np.ndarray.tolist).encode()
             for array in (np.frombuffer(text, np.uint8), each.half, each.holes):
                 np.save(file, array)
@@ -29,6 +31,7 @@ def read_shards(paths: Iterable[Path]) -> Iterator[Loaded]:
             while file.peek(1):
                 about = json.loads(np.load(file).tobytes())
                 about["scan"] = about["scan"] and _scan(about["scan"])
+                about["problems"] = problems_from_json(about["problems"])
                 yield Loaded(**about, half=np.load(file), holes=np.load(file))
 
 
