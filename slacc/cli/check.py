@@ -1,5 +1,6 @@
 """What `check` does: read a study, describe it, and fit nothing."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,14 +28,20 @@ def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Consol
     try:
         study = study_for_fit(roster, reading, fitting.formula, jobs=run.jobs, store=store)
     except ValueError:
-        print(_section("Subjects by site, as listed", by_site(roster)))
+        _show(_section("Subjects by site, as listed", by_site(roster)))
         raise
     audit_study(study, fitting.formula, other_columns(table, reading, fitting.formula))
-    print("\n\n".join(_sections(study, run.warnings)))
+    _show("\n\n".join(_sections(study, run.warnings)))
     candidates_for(study, fitting)
     if fitting.reference_site is not None:
         reference_among(fitting.reference_site, study.roster.included.sites)
     run.stop_if_strict()
+
+
+def _show(text: str) -> None:
+    """Print text, with an escape for each letter that the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, errors="backslashreplace").decode(encoding))
 
 
 def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
