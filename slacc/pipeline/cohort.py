@@ -20,7 +20,7 @@ from slacc.study import anatomy
 from slacc.study.checks import check_fittable, complete_for
 from slacc.study.loading import Loaded, ScanReader, load_scans
 from slacc.study.options import ReadingOptions
-from slacc.study.reading import assemble
+from slacc.study.reading import assemble, without_missing_files
 from slacc.study.roster import Roster
 from slacc.study.scans import read_scan
 
@@ -113,7 +113,9 @@ def regions(
 
 def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> Roster:
     listed = Roster.from_json(saved)
-    return complete_for(listed, formula) if options.skip_incomplete else listed
+    if not options.skip_incomplete:
+        return listed
+    return without_missing_files(complete_for(listed, formula), options)
 
 
 def _with_checksums(loading: Iterable[Loaded], roster: Roster) -> Iterator[Loaded]:

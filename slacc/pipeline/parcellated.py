@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from slacc.errors import warn
+from slacc.errors import Problem, warn
 from slacc.study.loading import ScanReader
 from slacc.study.options import ReadingOptions
-from slacc.study.roster import Roster
+from slacc.study.roster import NO_FILE, Roster
 from slacc.study.scans import Scan
 
 
@@ -18,13 +18,15 @@ def parcellated(
 ) -> tuple[Roster, ScanReader]:
     """Take over what the jobs of `parcellate` found. Their checksums are added to `sums`."""
     reasons, problems, unread = {}, list(roster.problems), {}
+    excluded = roster.reasons
     for subject, file in files.items():
         with np.load(file) as saved:
             record = json.loads(str(saved["record"]))
         sums |= record["checksums"]
         reasons[subject] = record["reason"]
-        if record["problems"]:
-            problems += record["problems"]
+        if record["problems"] and not excluded.get(subject, "").startswith(NO_FILE):
+            path = roster.subjects["path"][subject]
+            problems += [Problem.of_scan(subject, text, path) for text in record["problems"]]
             unread[subject] = ""
 
     def read(subject: str) -> Scan:

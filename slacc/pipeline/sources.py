@@ -13,12 +13,12 @@ from slacc.abide.cohort import read_phenotypes
 from slacc.abide.download import Source, UnavailableError
 from slacc.errors import (
     InputError,
+    Problem,
     collecting,
     condensed,
     holding_warnings,
     naming,
     warn,
-    warn_together,
 )
 from slacc.files import atomic, read_json, sha256, write_json
 from slacc.formats.registry import read_record
@@ -26,7 +26,7 @@ from slacc.harmonizing.room import Needs
 from slacc.model.formula.design import needed_columns
 from slacc.study.demo import write_demo
 from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
-from slacc.study.roster import Roster
+from slacc.study.roster import NO_FILE, Roster
 from slacc.study.table import read_roster
 
 _ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
@@ -81,7 +81,7 @@ def fetch_image(
     except UnavailableError as error:
         if not allow_missing:
             raise InputError(str(error), advice=_ALLOW) from None
-        write_json(f"file unavailable: {error}", image / "reason.json")
+        write_json(f"{NO_FILE}: {error}", image / "reason.json")
 
 
 def parcellate(
@@ -155,18 +155,21 @@ def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
     }
     if failed and len(failed) == len(names):
         raise catalog.unreachable(server, next(iter(failed.values())))
+    problems = [Problem(why, subject, cause=NO_FILE) for subject, why in failed.items()]
     if failed and not allow_missing:
-        raise InputError(*failed.values(), advice=_ALLOW)
-    warn_together(f"Left out: {problem}" for problem in condensed(failed.values()))
+        raise InputError(*problems, advice=_ALLOW)
+    for line in condensed(problems):
+        warn(f"Left out: {line}")
     listed = listed.with_paths({s: str(path) for s, path in results.items() if s not in failed})
-    return listed.excluding({s: f"file unavailable: {why}" for s, why in failed.items()})
+    return listed.excluding({s: f"{NO_FILE}: {why}" for s, why in failed.items()})
 
 
 def _sizes(listed: Roster, options: ReadingOptions) -> dict[str, float]:
     """For the requests, guessed from the first file: of all the matrices, and of it."""
     files, matrices, one = listed.files, 0.0, 0.0
-    with suppress(InputError, OSError, IndexError), holding_warnings():
-        one = (first := Path(files.iloc[0])).stat().st_size / 1e6
+    with suppress(InputError, OSError, IndexError, StopIteration), holding_warnings():
+        first = next(filter(Path.is_file, map(Path, files)))
+        one = first.stat().st_size / 1e6
         if options.stack:
             matrices = one
         else:

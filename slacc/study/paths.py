@@ -1,25 +1,87 @@
 """Where a scan's file is: from a cell of the table, or from a pattern."""
 
+import difflib
+import fnmatch
 import glob
+import os
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 
 from slacc.errors import InputError, listed
 
-PREFIXES = {"subject": "sub-", "session": "ses-", "run": "run-"}  # as BIDS writes them
-Labels = Mapping[str, str]  # a subject, and perhaps a session and a run
+# The entities of BIDS and its derivatives, in the order in which file names have them.
+ENTITIES = (
+    *("tpl", "session", "cohort", "sample", "task", "tracksys", "acq", "nuc", "voi", "ce", "trc"),
+    *("stain", "rec", "dir", "run", "mod", "echo", "flip", "inv", "mt", "part", "proc", "hemi"),
+    *("space", "split", "recording", "chunk", "feature", "atlas", "seg", "scale", "res", "den"),
+    *("label", "model", "meas", "stat", "desc"),
+)
+PREFIXES = {"subject": "sub-"} | {key: f"{key}-" for key in ENTITIES} | {"session": "ses-"}
+ALIASES = {
+    "sub": "subject",
+    "participant_id": "subject",
+    "ses": "session",
+    "session_id": "session",
+    "run_id": "run",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "tracer": "trc",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "inversion": "inv",
+    "hemisphere": "hemi",
+    "segmentation": "seg",
+    "resolution": "res",
+}
+Labels = Mapping[str, str]  # by entity: a subject, and perhaps a session, a task and so on
 
-_TOKENS = re.compile(r"(\{session\}|\{run\}|\*\*/|\*+|\?|\[!?\]?[^\]]*\])")
+_INDICES = ("run", "echo", "flip", "inv", "split", "chunk")  # numbers, so that 01 is 1
+_PLACEHOLDER = re.compile(r"\{([^{}/]+)\}")
+_FREE = "|".join(ENTITIES)
+_TOKENS = re.compile(rf"(\{{(?:{_FREE})\}}|\*\*/|\*+|\?|\[!?\]?[^\]]*\])")
 _WILDCARDS = {"**/": "(?:.*/)?", "?": "[^/]"}
+_MOST_ABSENT = 3  # entities of the pattern that a file's name may lack
+_MOST_HINTS = 50  # looking for a near match goes through everyone's files
+
+
+class NoFileError(InputError):
+    """A scan has no file, as opposed to several, or one that cannot be named."""
+
+
+def entity_named(name: str) -> str | None:
+    """Return "subject" or the entity that a column or placeholder of this name stands for."""
+    key = ALIASES.get(name.casefold(), name.casefold())
+    return key if key in PREFIXES else None
+
+
+def placeholders(pattern: str) -> list[str]:
+    """List the names that a pattern has in braces."""
+    return list(dict.fromkeys(_PLACEHOLDER.findall(pattern)))
+
+
+def on_disk(name: str) -> str:
+    """Spell a name for the file system. Where the locale is ASCII, it is taken to use UTF-8."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return os.fsdecode(name.encode(errors="surrogateescape"))
+    return name
 
 
 def from_cell(folder: Path, cell: str, role: str) -> str:
+    """Return the absolute path of the file that a cell of the table names."""
     if not cell:
-        raise InputError(f"the {role} column is empty")
+        raise NoFileError(f"the {role} column is empty")
+    cell = on_disk(cell)
     as_typed = folder / Path(cell).expanduser() if cell[:2] == "~/" else folder / cell
-    return str((as_typed if as_typed.exists() else folder / cell.replace("\\", "/")).absolute())
+    if "\\" in cell and not os.path.exists(as_typed):  # noqa: PTH110 (it never raises)
+        as_typed = folder / cell.replace("\\", "/")
+    return str(as_typed.absolute())
 
 
 def beside_table(folder: Path, path: Path) -> str:
@@ -35,48 +97,107 @@ def bare(key: str, label: str) -> str:
     return label.removeprefix(PREFIXES[key])
 
 
-def from_pattern(folder: Path, pattern: str, known: Labels) -> list[dict[str, str]]:
-    """Each scan's `path`, with the labels that were not `known`, by session and run."""
-    filled = _filled(pattern, known)
-    found = _search(folder, filled)
-    # BIDS leaves an entity out where there is just one session or run.
-    if not found and (shorter := _without(filled, "session")) != filled:
-        found = {k: v for k, v in _search(folder, shorter).items() if "ses-" not in v[0]}
-    if (shorter := _without(filled, "run")) != filled:
-        sessions = {session for session, _ in found}
-        for scan, matches in _search(folder, shorter).items():
-            if scan[0] not in sessions and not any("_run-" in match for match in matches):
-                found[scan] = matches
-    if not found:
-        raise InputError(f"{filled!r} matches no file in {folder}, where one is needed")
-    scans = []
-    for (session, run), matches in sorted(found.items(), key=lambda x: [*map(_natural, x[0])]):
-        if len(matches) > 1:
-            raise InputError(
-                f"{filled!r} matches {len(matches)} files ({listed(matches, 3)}) in {folder}, "
-                f"where one is needed; {_narrowing(matches)}"
+class Pattern:
+    """A path with wildcards and placeholders, such as `sub-{subject}/*_task-{task}_*.tsv`.
+
+    A placeholder is one of the table's `columns`, the subject or an entity. Other braces are text.
+    """
+
+    def __init__(self, folder: Path, text: str, columns: Collection[str] = ()) -> None:
+        self.folder = folder
+        self.columns = [name for name in placeholders(text) if name in columns]
+        self.unknown = []
+        self.entities = []
+        for name in placeholders(text):
+            if name in self.columns:
+                continue
+            if (key := entity_named(name)) is None:
+                self.unknown.append(name)
+            else:
+                self.entities.append(key)
+                text = text.replace(f"{{{name}}}", f"{{{key}}}")
+        self.text = glob.escape(str(Path.home())) + text[1:] if text.startswith("~/") else text
+        self._hints_given = 0
+
+    def find(self, known: Labels, cells: Mapping[str, str]) -> list[dict[str, str]]:
+        """Return each scan's `path`, with its labels for the entities that are not `known`.
+
+        `cells` has the row's cell for each of the pattern's columns.
+        """
+        filled = self._filled(known, cells)
+        found = _search_with_absent_entities(self.folder, filled)
+        indices = {key: known[key] for key in _INDICES if key in self.entities and known.get(key)}
+        if not found and indices:
+            others = {key: label for key, label in known.items() if key not in indices}
+            found = _with_indices(self.folder, self._filled(others, cells), indices)
+        if not found:
+            raise NoFileError(f"{filled!r} matches no file in {self.folder}{self._hint(filled)}")
+        scans = []
+        for labels in sorted(found, key=_natural_order):
+            if len(matches := found[labels]) > 1:
+                raise InputError(
+                    f"{filled!r} matches {len(matches)} files ({listed(matches, 3)}) in "
+                    f"{self.folder}, where one is needed; {_narrowing(matches)}"
+                )
+            scans.append(dict(labels) | {"path": str((self.folder / matches[0]).absolute())})
+        return scans
+
+    def _filled(self, known: Labels, cells: Mapping[str, str]) -> str:
+        text = self.text
+        for key in (key for key in self.entities if key in known):
+            if not (label := known[key]):
+                text = _without(text, key)
+                continue
+            if "/" in label or "\\" in label or not label.strip("."):
+                what = "id" if key == "subject" else key
+                raise InputError(f"this {what} cannot be part of a file name; give a path column")
+            prefix = PREFIXES[key]
+            text = text.replace(f"{prefix}{{{key}}}", prefix + _escaped(bare(key, label)))
+            text = text.replace(f"{{{key}}}", _escaped(label))
+        for name in self.columns:
+            if not cells[name]:
+                raise NoFileError(f"the column {name!r}, which the pattern needs, is empty")
+            text = text.replace(f"{{{name}}}", _escaped(cells[name]))
+        return on_disk(text)
+
+    def _hint(self, filled: str) -> str:
+        """Say why nothing may have matched, as the end of a sentence."""
+        if self.unknown:
+            return (
+                f"; {{{self.unknown[0]}}} is neither a column of the table nor a BIDS entity, "
+                "such as {session}, {task} or {run}"
             )
-        labels = {key: label for key, label in (("session", session), ("run", run)) if label}
-        scans.append(labels | {"path": str((folder / matches[0]).absolute())})
-    return scans
+        self._hints_given += 1
+        if self._hints_given > _MOST_HINTS:
+            return ""
+        wanted = _widened(filled)
+        matches = re.compile(fnmatch.translate(_loosened(wanted.replace("**/", "*")))).match
+        near = [name for name, loose in self._everyones_files.items() if matches(loose)]
+        return f"; a near match is {listed(near[:1])}" if near else self._sibling(wanted)
+
+    def _sibling(self, wanted: str) -> str:
+        """Name a file that differs from the wanted one in little but its ending or its entities."""
+        folder, _, name = wanted.rpartition("/")
+        words = set(re.findall(r"[^\W_]*\d[^\W_]*", name.partition(".")[0]))
+        siblings = _glob(self.folder, f"{folder}/*" if folder else "*")
+        # A file with other numbers in its name would be another subject's.
+        siblings = [each for each in siblings if words <= set(re.split(r"[\W_]", each))]
+        siblings = [each for each in siblings if each not in self._everyones_files]
+        close = difflib.get_close_matches(wanted, siblings[:200], 1)
+        return f"; a near match is {listed(close)}" if close else ""
+
+    @cached_property
+    def _everyones_files(self) -> dict[str, str]:
+        """Each file that matches whatever stands in the placeholders, with its loose spelling."""
+        wide = re.sub(r"\*?(\{[^{}/]+\}\*?)+", "*", self.text)
+        return {name: _loosened(name) for name in _glob(self.folder, on_disk(wide))}
 
 
-def _filled(pattern: str, known: Labels) -> str:
-    if pattern.startswith("~/"):
-        pattern = glob.escape(str(Path.home())) + pattern[1:]
-    for key, label in known.items():
-        if f"{{{key}}}" not in pattern:
-            continue
-        if not label:
-            pattern = _without(pattern, key)
-            continue
-        if "/" in label or "\\" in label or not label.strip("."):
-            what = "id" if key == "subject" else key
-            raise InputError(f"this {what} cannot be part of a file name; give a path column")
-        entity = PREFIXES[key]
-        pattern = pattern.replace(f"{entity}{{{key}}}", entity + glob.escape(bare(key, label)))
-        pattern = pattern.replace(f"{{{key}}}", glob.escape(label))
-    return pattern
+_Found = dict[tuple[tuple[str, str], ...], list[str]]  # files, by their entities and labels
+
+
+def _escaped(text: str) -> str:
+    return glob.escape(text).replace("{", "[{]")
 
 
 def _without(pattern: str, key: str) -> str:
@@ -84,48 +205,110 @@ def _without(pattern: str, key: str) -> str:
     return pattern.replace(f"/{entity}/", "/").replace(f"_{entity}", "")
 
 
-def _search(folder: Path, pattern: str) -> dict[tuple[str, str], list[str]]:
-    """The matching files, by their session and run."""
-    wide = re.sub(r"\**(\{(session|run)\}\**)+", "*", pattern)
-    matches = sorted(glob.glob(wide, root_dir=folder, recursive=True))  # noqa: PTH207
-    if wide == pattern:
-        return {("", ""): matches} if matches else {}
-    # A label is letters and digits, as in BIDS, wherever the name allows that reading.
-    readings = [_expression(pattern, label) for label in (r"[^\W_]+(?![^\W_])", "[^/]+?")]
+def _widened(pattern: str) -> str:
+    return re.sub(rf"\**(\{{({_FREE})\}}\**)+", "*", pattern)
+
+
+def _loosened(name: str) -> str:
+    """Drop what ids often differ by: letter case, the prefix sub- and leading zeros."""
+    name = unicodedata.normalize("NFKC", name).casefold().replace("sub-", "")
+    return re.sub(r"(?<!\d)0+(?=\d)", "", name).replace("_", "-")
+
+
+def _glob(folder: Path, pattern: str) -> list[str]:
+    return sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
+
+
+def _search_with_absent_entities(folder: Path, pattern: str) -> _Found:
+    """Also find names that lack an entity, as BIDS allows where it would tell nothing apart."""
+    found = _search(folder, pattern)
+    optional = [key for key in ENTITIES if f"{{{key}}}" in pattern]
+    optional = [key for key in optional if _without(pattern, key) != pattern]
+    for count in range(1, _MOST_ABSENT + 1):
+        for absent in combinations(optional, count):
+            if "session" in absent and found:
+                continue
+            shorter = pattern
+            for key in absent:
+                shorter = _without(shorter, key)
+            marks = [PREFIXES[key] if key == "session" else f"_{PREFIXES[key]}" for key in absent]
+            fuller = [set(labels) for labels in found]
+            for labels, matches in _search(folder, shorter).items():
+                has_entity = any(mark in match for mark in marks for match in matches)
+                # Beside a file for each run, one without a run is those runs joined.
+                if not has_entity and not any(set(labels) <= each for each in fuller):
+                    found[labels] = matches
+    return found
+
+
+def _with_indices(folder: Path, pattern: str, indices: Labels) -> _Found:
+    """Find the files whose indices are the same numbers, with or without leading zeros."""
+
+    def number(key: str, label: str) -> str:
+        return bare(key, label).removesuffix(".0").lstrip("0")
+
+    wanted = {(key, number(key, label)) for key, label in indices.items()}
+    found: _Found = defaultdict(list)
+    for labels, matches in _search_with_absent_entities(folder, pattern).items():
+        if wanted <= {(key, number(key, label)) for key, label in labels}:
+            found[tuple(pair for pair in labels if pair[0] not in indices)] += matches
+    return found
+
+
+def _search(folder: Path, pattern: str) -> _Found:
+    wide = _widened(pattern)
+    matches = _glob(folder, wide)
+    if wide == pattern or not matches:
+        return {(): matches} if matches else {}
+    strict = _expression(pattern, strict=True)
     found = defaultdict(list)
     for name in matches:
-        if match := readings[0].fullmatch(name) or readings[1].fullmatch(name):
-            labels = match.groupdict()
-            found[labels.get("session", ""), labels.get("run", "")].append(name)
+        if match := strict.fullmatch(name) or _expression(pattern, strict=False).fullmatch(name):
+            found[tuple(sorted(match.groupdict().items()))].append(name)
     return dict(found)
 
 
-def _expression(pattern: str, label: str) -> re.Pattern[str]:
-    parts, seen = [], set()
+def _expression(pattern: str, strict: bool) -> re.Pattern[str]:
+    parts = []
+    seen = set()
     for i, token in enumerate(_TOKENS.split(re.sub("/+", "/", pattern))):
         if i % 2 == 0:
             parts.append(re.escape(token))
         elif token[0] == "{":
             key = token[1:-1]
-            parts.append(f"(?P={key})" if key in seen else f"(?P<{key}>{label})")
+            parts.append(f"(?P={key})" if key in seen else f"(?P<{key}>{_label(key, strict)})")
             seen.add(key)
         elif token[0] == "[":
             negated = token[1] == "!"
             members = re.escape(token[1 + negated : -1]).replace(r"\-", "-")
-            parts.append(f"[{'^' * negated}{members}]")
+            parts.append(f"[^{members}]" if negated else f"[{members}]")
         else:
             parts.append(_WILDCARDS.get(token, "[^/]*?"))
     return re.compile("".join(parts))
 
 
+def _label(key: str, strict: bool) -> str:
+    """Return the expression for a label, which in BIDS is strictly letters and digits."""
+    if strict:
+        return r"[^\W_]+(?![^\W_])"
+    # The labels of sessions and runs may hold anything. Others stop at the next entity.
+    return "[^/]+?" if key in ("session", "run") else "(?:(?!_[a-z]+-)[^/])+?"
+
+
 def _narrowing(matches: list[str]) -> str:
     parts = [set(re.split(r"[/_.]", match)) for match in matches]
     differing = sorted(set.union(*parts) - set.intersection(*parts))
-    for key in ("session", "run"):
-        if any(part.startswith(PREFIXES[key]) for part in differing):
-            return f"to read them all, put {PREFIXES[key]}{{{key}}} in the pattern"
+    for key in ("session", "task", "acq", "dir", "run", "echo"):
+        if labels := [part for part in differing if part.startswith(PREFIXES[key])]:
+            return (
+                f"to read them all, put {PREFIXES[key]}{{{key}}} in the pattern, or else one of "
+                f"{listed(labels)}"
+            )
     return f"put one of {listed(differing)} in the pattern"
 
 
-def _natural(label: str) -> list[str | int]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", label))]
+def _natural_order(labels: tuple[tuple[str, str], ...]) -> list[list[str | int]]:
+    """Sort by each entity in turn, with run 2 before run 10."""
+    given = dict(labels)
+    pieces = (re.split(r"([0-9]+)", given[key]) if key in given else [] for key in ENTITIES)
+    return [[int(part) if i % 2 else part for i, part in enumerate(each)] for each in pieces]

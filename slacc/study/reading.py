@@ -1,5 +1,6 @@
 """From the files that a roster lists to one packed study, with all that is wrong gathered."""
 
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, collecting, listed, naming, warn, warn_together
+from slacc.errors import InputError, Problem, listed, warn, warn_together
 from slacc.progress import progress_bar
 from slacc.study.gaps import REMEDIES, Gaps, common_gaps
 from slacc.study.loading import Loaded, ScanReader, load_scans
@@ -19,11 +20,13 @@ from slacc.study.matching import RegionSet
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy, packing
 from slacc.study.recipe import recipe_of
-from slacc.study.roster import Roster
+from slacc.study.roster import NO_FILE, SKIPPABLE, Roster
 from slacc.study.scans import Scan
 from slacc.study.store import open_store
 
 StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
+
+_MOST_REASONS = 8  # shown in a warning
 
 
 def read_files(
@@ -44,8 +47,24 @@ def read_files(
     processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
     file, which this writes.
     """
+    if options.skip_incomplete:
+        roster = without_missing_files(roster, options)
     options, loading = load_scans(roster, options, read, jobs, new=regions is None)
     return assemble(roster, options, loading, regions, min_site_size, store, verbose)
+
+
+def without_missing_files(roster: Roster, options: ReadingOptions) -> Roster:
+    """Leave out the table's rows that lack a file or an id, unless that is all of them."""
+    scans = roster.included.subjects
+    # ABIDE's scans come from no row of a user's table, and have a setting of their own for this.
+    paths = scans["path"][(scans["path"] != "") & (scans["row"] != "")]
+    absent = [
+        Problem.of_scan(str(name), f"{path} does not exist", cause=NO_FILE)
+        for name, path in paths.items()
+        if not options.stack and not os.path.exists(path)  # noqa: PTH110 (it never raises)
+    ]
+    skipped = replace(roster, problems=[*roster.problems, *absent]).skipping()
+    return skipped if len(skipped.files) and not skipped.problems else roster
 
 
 def assemble(
@@ -66,12 +85,14 @@ def assemble(
         store = None if first is None else store(len(first.silent))
         del ahead  # or it would hold every scan
     problems, warnings, scans, holes = list(roster.problems), [], {}, {}
+    paths = roster.subjects["path"].to_dict()
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
     with open_store(store) as values:
         with progress_bar("Reading files", len(roster.files), verbose) as advance:
             for each in loading:
-                problems += each.problems
-                warnings += each.warnings
+                path = paths[each.name]
+                problems += [Problem.of_scan(each.name, text, path) for text in each.problems]
+                warnings += [Problem.of_scan(each.name, text, path) for text in each.warnings]
                 if (scan := each.scan) is not None:
                     names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
                     scans[each.name], holes[each.name] = replace(scan, regions=names), each.holes
@@ -88,17 +109,27 @@ def assemble(
         places, gaps = {}, {}
         orders_differ = regions.orders_differ(list(scans.values()))
         for name, scan in scans.items():
-            with collecting(problems), naming(f"Subject {name!r}, {roster.subjects['path'][name]}"):
+            try:
                 places[name] = regions.places(scan, orders_differ)
-                gaps[name] = Gaps.of(
-                    scan, holes[name], places[name], regions.kept, options.min_coverage
-                )
-        roster = _with_gaps(replace(roster, problems=problems), gaps, options)
+            except InputError as error:
+                problems += [Problem.of_scan(name, text, paths[name]) for text in error.problems]
+                continue
+            gaps[name] = Gaps.of(
+                scan, holes[name], places[name], regions.kept, options.min_coverage
+            )
+        roster = replace(roster, problems=problems)
+        if options.skip_incomplete:
+            roster = roster.skipping()
+            _warn_of_reasons(
+                {name: why for name, why in roster.reasons.items() if why.startswith(SKIPPABLE)}
+            )
+        roster = _with_gaps(roster, gaps, options)
         roster = roster.noting(
             censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
         )
         roster = roster.without_small_sites(min_site_size)
         kept = [name for name in roster.included.subjects.index if name in gaps]
+        _check_everyone_is_read(roster, kept)
         changes = {
             name: partial(_lined_up, scans[name], places[name], gaps[name])
             for name in kept
@@ -110,6 +141,39 @@ def assemble(
     return PackedStudy(roster, str(options.stated_kind), regions, values.array(store), recipe)
 
 
+def _check_everyone_is_read(roster: Roster, read: list[str]) -> None:
+    """Refuse a study in which a scan has no matrix, and neither a reason nor an error says why."""
+    lost = roster.included.subjects.index.difference(read)
+    if len(lost) and not roster.problems:
+        raise InputError(
+            f"Of {len(roster.subjects)} scans, {len(read)} were read and {len(roster.reasons)} "
+            f"were left out. Nothing was read for {listed(lost, 30)}."
+        )
+
+
+def warn_of_exclusions(roster: Roster) -> None:
+    """Warn of those who lack a region, an edge or a covariate. Reading has warned of the rest."""
+    _warn_of_reasons(
+        {name: why for name, why in roster.reasons.items() if not why.startswith(SKIPPABLE)}
+    )
+
+
+def _warn_of_reasons(reasons: dict[str, str]) -> None:
+    """Give one warning, in which each subject who is named has their own reason."""
+    if len(reasons) <= 3:
+        for name, why in reasons.items():
+            warn(f"Subject {name!r} is left out: {why}.")
+        return
+    groups = defaultdict(list)
+    for name, why in reasons.items():
+        groups[why].append(name)
+    shown = sorted(groups, key=lambda why: -len(groups[why]))[:_MOST_REASONS]
+    parts = [f"{listed(groups[why])} ({why})" for why in shown]
+    if rest := [name for name, why in reasons.items() if why not in shown]:
+        parts.append(f"and {listed(rest, 30)} (other reasons)")
+    warn(f"{len(reasons)} subjects are left out: {'; '.join(parts)}.")
+
+
 def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -> Roster:
     """Note who lacks what, or set them aside."""
     if options.missing == "keep":
@@ -119,7 +183,10 @@ def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -
     problems, paths = list(roster.problems), roster.subjects["path"]
     reasons = {name: each.describe(8) for name, each in gaps.items() if each}
     if not options.skip_incomplete:
-        problems += [f"Subject {n!r}, {paths[n]}: {why}; {REMEDIES}." for n, why in reasons.items()]
+        problems += [
+            Problem.of_scan(name, f"{why}; {REMEDIES}", paths[name], cause="missing values")
+            for name, why in reasons.items()
+        ]
     if advice := common_gaps(gaps.values()):
         if options.skip_incomplete and len(reasons) < len(gaps):
             warn(advice)
@@ -145,8 +212,12 @@ def _warn_of_shared_files(roster: Roster) -> None:
             # Some network file systems number every file 0.
             owners[status.st_dev, status.st_ino or Path(path).resolve()].append(name)
     warn_together(
-        f"Subject {first!r}, {roster.subjects['path'][first]}: the same file is given for "
-        f"{listed(others, 3)}."
+        Problem.of_scan(
+            str(first),
+            f"the same file is given for {listed(others, 3)}",
+            roster.subjects["path"][first],
+            cause="shared file",
+        )
         for first, *others in owners.values()
         if others
     )

@@ -7,8 +7,18 @@ from typing import Any
 import pandas as pd
 
 from slacc.arrays import Flags
+from slacc.errors import Problem, problems_from_json, problems_to_json
+from slacc.study.paths import ENTITIES
 
-REPEATS = ("session", "run")  # what tells one person's scans apart
+# The causes for which `skip_incomplete` leaves a row out. Each begins the row's reason.
+NO_FILE = "file unavailable"
+NO_ID = "id is missing"
+SKIPPABLE = (NO_FILE, NO_ID)
+
+SIGNATURE = "harmonized_by"  # the column that marks a table as one that slacc wrote
+OWN_COLUMNS = (SIGNATURE, "validity_shift")  # they describe the run, and are no covariates
+
+REPEATS = ("session", "run")  # the entities for which every roster has a column
 FILES = ("path", "confounds", "mask")
 NOTES = ("lacks", "censored")  # what reading found
 FIELDS = ("person", *REPEATS, "site", *FILES, "row", "reason", *NOTES)
@@ -18,16 +28,18 @@ FIELDS = ("person", *REPEATS, "site", *FILES, "row", "reason", *NOTES)
 class Roster:
     """A row for each scan, indexed by its name.
 
-    That is the person's id if everyone has one scan, and otherwise like `01_ses-2_run-1`.
+    That is the person's id if everyone has one scan, and otherwise like `01_ses-2_task-rest_run-1`.
+    Every row of the subjects table is here, whether its scan is read or left out.
     """
 
-    subjects: pd.DataFrame  # FIELDS as text; a `reason` that is not empty excludes the subject
+    subjects: pd.DataFrame  # FIELDS and other entities, as text; a `reason` excludes the scan
     covariates: pd.DataFrame
     problems: list[str] = field(default_factory=list)  # held back, to be reported with the files'
 
     @classmethod
     def of(cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()) -> "Roster":
-        subjects = subjects.reindex(columns=list(FIELDS), fill_value="").astype(object)
+        others = [key for key in ENTITIES if key in subjects and key not in FIELDS]
+        subjects = subjects.reindex(columns=[*FIELDS, *others], fill_value="").astype(object)
         subjects["person"] = subjects["person"].where(subjects["person"] != "", subjects.index)
         subjects["row"] = subjects["row"].map(str).astype(object)  # in the table
         return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
@@ -44,6 +56,11 @@ class Roster:
     @property
     def sites(self) -> Any:
         return self.subjects["site"].to_numpy(str)
+
+    @property
+    def entities(self) -> list[str]:
+        """The BIDS entities that some scan has a label for, such as session, task and run."""
+        return [key for key in ENTITIES if key in self.subjects and any(self.subjects[key])]
 
     @property
     def files(self) -> pd.Series:
@@ -69,6 +86,19 @@ class Roster:
         pairs = self.subjects["reason"].items()
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
         return replace(self, subjects=self.subjects.assign(reason=merged))
+
+    def skipping(self) -> "Roster":
+        """Exclude the scans that lack a file or an id, and drop those problems.
+
+        If other problems will stop the run anyway, all stay, to be reported together.
+        """
+        reasons: dict[str, str] = {}
+        for problem in self.problems:
+            if not (isinstance(problem, Problem) and problem.cause in SKIPPABLE):
+                return self
+            detail = f": {problem.detail}" if problem.cause == NO_FILE else ""
+            reasons.setdefault(problem.subject, problem.cause + detail)
+        return replace(self, problems=[]).excluding(reasons)
 
     def complete(self, unless: Sequence[str] = ()) -> "Roster":
         """Exclude those who lack a covariate. One that everyone lacks is left for a fit to name."""
@@ -101,19 +131,30 @@ class Roster:
             "ids": self.subjects.index.tolist(),
             "subjects": self.subjects.to_dict("list"),
             "covariates": self.covariates.to_dict("list"),
-            "problems": self.problems,
+            "problems": problems_to_json(self.problems),
         }
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Roster":
         tables = (pd.DataFrame(saved[k], index=saved["ids"]) for k in ("subjects", "covariates"))
-        return cls.of(next(tables), next(tables), saved["problems"])
+        return cls.of(next(tables), next(tables), problems_from_json(saved["problems"]))
 
     def table(self, **first: Any) -> pd.DataFrame:
-        """Subject, any session and run, site, the `first` columns and the covariates."""
-        repeats = [key for key in REPEATS if (self.subjects[key] != "").any()]
-        front = self.subjects[["person", *repeats, "site"]].rename(columns={"person": "subject"})
-        covariates = self.covariates.drop(columns=repeats, errors="ignore")
+        """Return the subject, any entities, the site, the `first` columns and the covariates.
+
+        A covariate whose name is taken, in any letter case, gets the ending `_covariate`.
+        """
+        entities = self.entities
+        front = self.subjects[["person", *entities, "site"]].rename(columns={"person": "subject"})
         front = front.assign(**first)
-        covariates = covariates.rename(columns={name: f"{name}_covariate" for name in front})
-        return front.join(covariates).reset_index(drop=True)
+        kept = [name for name in self.covariates if name.casefold() not in entities]
+        reserved = {*front, *OWN_COLUMNS}
+        taken = reserved | {name.casefold() for name in kept}
+        renamed = {}
+        for name in kept:
+            if name.casefold() in reserved:
+                renamed[name] = name
+                while renamed[name].casefold() in taken:
+                    renamed[name] += "_covariate"
+                taken.add(renamed[name].casefold())
+        return front.join(self.covariates[kept].rename(columns=renamed)).reset_index(drop=True)

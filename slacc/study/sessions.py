@@ -1,5 +1,6 @@
 """BIDS's sessions files, which say what changes between a person's visits."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from slacc.errors import InputError, listed, naming, warn
 from slacc.formats.text.named_columns import find_column, read_table
 from slacc.formats.text.number_parsing import is_missing
 from slacc.study.options import ReadingOptions
-from slacc.study.paths import bare
+from slacc.study.paths import bare, on_disk, placeholders
 
 BOOKKEEPING = ("acq_time", "hed")  # the standard's columns that are no covariates
 
@@ -21,12 +22,12 @@ def with_sessions(
     people = [bare("subject", person) for person in scans["person"]]
     visits = list(zip(people, (bare("session", each) for each in scans["session"]), strict=True))
     cells: dict[str, dict[tuple[str, str], str]] = {}
-    for path, person in _files(folder, str(options.path_pattern), people):
+    for path, person in _files(folder, str(options.path_pattern), people, scans["path"].tolist()):
         with naming(path):
             for name, values in _read(path, person, options).items():
                 name = next((n for n in cells if n.casefold() == name.casefold()), name)
                 cells.setdefault(name, {}).update(values)
-    table = table.copy()
+    columns = dict(table.items())
     for name, values in cells.items():
         column = find_column(table, name) or name
         own = pd.Series([values.get(visit, "") for visit in visits], table.index, dtype=object)
@@ -38,20 +39,26 @@ def with_sessions(
                     "so the participants table's value is used."
                 )
             own = own.mask(unknown, table[column])
-        table[column] = own
-    return table
+        columns[column] = own
+    return pd.DataFrame(columns, dtype=object)
 
 
-def _files(folder: Path, pattern: str, people: list[str]) -> Iterator[tuple[Path, str | None]]:
+def _files(
+    folder: Path, pattern: str, people: list[str], paths: list[str]
+) -> Iterator[tuple[Path, str | None]]:
     """Beside the table, or where the pattern's subject folders are. The last one read wins."""
-    above, found, _ = pattern.partition("sub-{subject}/")
-    for root in dict.fromkeys([folder / Path(above).expanduser() if found else folder, folder]):
+    above, *below = re.split(r"sub-\{(?:subject|sub|participant_id)\}/", pattern)
+    roots = [folder / Path(on_disk(above)).expanduser()] if below else []
+    if below and placeholders(above):  # as in {site}/sub-{subject}/, where each site has a folder
+        parents = (parent for path in paths for parent in Path(path).parents)
+        roots = [parent.parent for parent in parents if parent.name.startswith("sub-")]
+    for root in dict.fromkeys([*roots, folder]):
         if (path := root / "sessions.tsv").is_file():
             yield path, None
         for person in dict.fromkeys(people):
             if (
                 "/" not in person
-                and (path := root / f"sub-{person}/sub-{person}_sessions.tsv").is_file()
+                and (path := root / on_disk(f"sub-{person}/sub-{person}_sessions.tsv")).is_file()
             ):
                 yield path, person
 

@@ -1,18 +1,27 @@
 """One message for one cause."""
 
+import json
+import pickle
+
+import pandas as pd
 import pytest
 from support import read, save, write_study
 
 from slacc import StudyWarning, read_study
+from slacc.errors import Problem, problems_from_json, problems_to_json
+from slacc.study.reading import warn_of_exclusions
+from slacc.study.roster import Roster
 
 
 @pytest.mark.parametrize(
     ("options", "remedy"),
     [({"input": "correlation"}, "time series"), ({"path_pattern": "{subject}.txt"}, "no file")],
 )
-def test_a_wrong_option_is_one_line_with_a_count_and_three_examples(tmp_path, options, remedy):
+def test_a_wrong_option_is_one_line_that_counts_and_names_the_subjects(tmp_path, options, remedy):
     write_study(tmp_path, n=12)
-    with pytest.raises(ValueError, match=rf"'0000000'.*{remedy}.*'0000002': 12 in all") as caught:
+    with pytest.raises(
+        ValueError, match=rf"'0000000'.*{remedy}.*'0000002'.*'0000011': 12 in"
+    ) as caught:
         read_study(tmp_path / "subjects.tsv", **options)
     assert len(str(caught.value).splitlines()) == 1
 
@@ -54,3 +63,36 @@ def test_a_region_that_most_subjects_lack_is_named_with_the_remedy(tmp_path):
         read_study(tmp_path / "subjects.tsv", skip_incomplete=True)
     with pytest.raises(ValueError, match=words):
         read_study(tmp_path / "subjects.tsv")
+
+
+@pytest.mark.parametrize("count", [6, 12])
+def test_subjects_who_each_lack_another_region_are_not_said_to_lack_the_same(tmp_path, count):
+    table, _ = write_study(tmp_path, n=30)
+    for i in range(count):
+        path = tmp_path / table["path"][i]
+        save(read(path).assign(**{f"R{i % 8}": 0}), path)
+    with pytest.raises(ValueError, match="no signal") as caught:
+        read_study(tmp_path / "subjects.tsv")
+    assert "The same holds" not in str(caught.value)
+    assert all(repr(subject) in str(caught.value) for subject in table["subject"][:count])
+    excluded = read_study(tmp_path / "subjects.tsv", skip_incomplete=True).excluded
+    assert excluded == {f"{i:07d}": f"no signal in region 'R{i % 8}'" for i in range(count)}
+
+
+def test_one_warning_gives_each_subject_who_is_left_out_their_own_reason():
+    ids = list("abcde")
+    reasons = {"a": "x is missing", "b": "no signal", "c": "x is missing", "e": "y is missing"}
+    roster = Roster.of(pd.DataFrame({"site": "A"}, ids), pd.DataFrame(index=ids))
+    with pytest.warns(StudyWarning) as caught:
+        warn_of_exclusions(roster.excluding(reasons))
+    assert [str(each.message) for each in caught] == [
+        "4 subjects are left out: 'a', 'c' (x is missing); 'b' (no signal); 'e' (y is missing)."
+    ]
+
+
+def test_a_problem_keeps_its_parts_between_processes_and_jobs():
+    problem = Problem.of_scan("it's: 1", "row 3 is short", "/a, b", cause="short row")
+    saved = json.loads(json.dumps(problems_to_json([problem])))
+    for copy in (pickle.loads(pickle.dumps(problem)), *problems_from_json(saved)):
+        assert copy == """Subject "it's: 1", /a, b: row 3 is short."""
+        assert (copy.subject, copy.cause, copy.detail) == ("it's: 1", "short row", "row 3 is short")

@@ -93,3 +93,84 @@ def test_a_pattern_that_is_too_wide_says_how_to_narrow_it(tmp_path, pattern, oth
         tmp_path, "subject site\na X\n", [scan("a", 1, 1), other], path_pattern=pattern
     )
     assert words in roster.problems[0]
+
+
+def test_any_entity_in_a_pattern_tells_scans_apart(tmp_path):
+    names = ["task-nback_run-1", "task-rest_dir-LR_run-2", "task-rest_dir-LR_run-10"]
+    names += ["task-rest_dir-RL", "task-sleep"]
+    files = [f"sub-a_{name}_relmat.tsv" for name in names]
+    joined = "sub-a_task-rest_relmat.tsv"
+    pattern = "sub-{subject}_task-{task}_dir-{direction}_run-{run}_relmat.tsv"
+    roster = roster_of(
+        tmp_path, "subject site\na X\n", [*files, joined], ["task"], path_pattern=pattern
+    )
+    for each in (roster, Roster.from_json(roster.to_json())):
+        assert list(each.files.items()) == [
+            (f"a_{name}", str(tmp_path / file)) for name, file in zip(names, files, strict=True)
+        ]
+        assert list(each.table()) == ["subject", "task", "dir", "run", "site"]
+        assert each.covariates["task"].tolist() == ["nback", "rest", "rest", "rest", "sleep"]
+
+
+def test_an_entity_column_enters_the_names_only_where_sessions_and_runs_are_not_enough(tmp_path):
+    table = "subject session task acq site path\na 1 rest mb X p\na 2 nback mb X q\n"
+    enough = roster_of(tmp_path, table)
+    assert enough.subjects.index.tolist() == ["a_ses-1", "a_ses-2"]
+    assert list(enough.covariates) == ["task", "acq"]
+    more = roster_of(tmp_path, table + "a 2 task-rest mb X r\n")
+    assert more.files.index.tolist() == [
+        "a_ses-1_task-rest",
+        "a_ses-2_task-nback",
+        "a_ses-2_task-rest",
+    ]
+    assert (list(more.covariates), more.problems) == (["acq"], [])
+
+
+def test_any_column_may_stand_in_a_pattern(tmp_path):
+    files = ["x/1/Pitt_01.1D", "y/[{run}]*.1D"]
+    table = "subject site FILE_ID dir\n1 X Pitt_01 x/1\n2 Y [{run}]* y\n"
+    roster = roster_of(tmp_path, table, files, path_pattern="{dir}/{FILE_ID}.1D")
+    assert roster.files.to_dict() == {"1": str(tmp_path / files[0]), "2": str(tmp_path / files[1])}
+
+
+def test_an_entity_fills_the_pattern_of_the_confounds(tmp_path):
+    files = ["a_task-x.nii", "a_task-y.nii", "a_task-x.tsv", "a_task-y.tsv"]
+    patterns = {
+        "path_pattern": "{subject}_task-{task}.nii",
+        "confounds_pattern": "{subject}_task-{task}.tsv",
+    }
+    roster = roster_of(tmp_path, "subject site\na X\n", files, **patterns)
+    assert roster.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[2:]]
+
+
+@pytest.mark.parametrize(("typed", "saved"), [("1", "01"), ("001", "1"), ("run-1", "01")])
+def test_an_index_matches_with_or_without_its_zeros(tmp_path, typed, saved):
+    files = [scan("a", 1, saved), scan("a", 1, 10), scan("a", 1, 11)]
+    roster = roster_of(tmp_path, f"subject run site\na {typed} X\n", files, path_pattern=PATTERN)
+    assert roster.files.tolist() == [str(tmp_path / files[0])]
+
+
+@pytest.mark.parametrize(
+    ("subject", "pattern", "words"),
+    [
+        ("10001", "sub-{subject}_fc.tsv", "a near match is 'sub-0010001_fc.tsv'"),
+        ("AB", "sub-{subject}_*.tsv", "a near match is 'sub-ab_fc.tsv'"),
+        ("0010001", "sub-{subject}_fc.csv", "a near match is 'sub-0010001_fc.tsv'"),
+        ("ab", "sub-{subject}_{kind}.tsv", "{kind} is neither a column of the table nor a BIDS"),
+    ],
+)
+def test_a_pattern_without_a_match_shows_why(tmp_path, subject, pattern, words):
+    files = ["sub-0010001_fc.tsv", "sub-0010002_fc.tsv", "sub-ab_fc.tsv"]
+    roster = roster_of(tmp_path, f"subject site\n{subject} X\n", files, path_pattern=pattern)
+    assert words in roster.problems[0]
+
+
+def test_another_subjects_file_is_no_near_match(tmp_path):
+    roster = roster_of(tmp_path, "subject site\n11 X\n", ["12.tsv"], path_pattern="{subject}.tsv")
+    assert roster.problems == [f"Subject '11': '11.tsv' matches no file in {tmp_path}."]
+
+
+def test_sessions_files_are_found_in_each_sites_folder(tmp_path):
+    files = {f"X/{scan('a', 1, 1)}": "", "X/sub-a/sub-a_sessions.tsv": "session_id age\nses-1 9\n"}
+    roster = roster_of(tmp_path, "subject site\na X\n", files, path_pattern="{site}/" + PATTERN)
+    assert roster.covariates["age"].tolist() == [9]

@@ -127,7 +127,7 @@ def test_a_bids_table_with_a_pattern(tmp_path):
     ("content", "words"),
     [
         (CLEAN.replace("sub 3", "50003"), "'50003' is listed more than once"),
-        (CLEAN.replace("sub 3", ""), "id is missing in data row '3'"),
+        (CLEAN.replace("sub 3", ""), "id is missing in data row 3"),
         (CLEAN.replace("Zürich", ""), "site is missing for subject 'sub 3'"),
         (CLEAN.replace("31", "31y"), "also '31y' for subject '50003'"),
         (CLEAN.replace("age", "years"), "column 'age': there is no such covariate"),
