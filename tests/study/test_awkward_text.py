@@ -166,3 +166,14 @@ def test_a_table_with_too_many_rows_is_refused(tmp_path, rows, words):
     (tmp_path / "t.gz").write_bytes(gzip.compress(b"subject,site\n" + b"a,b\n" * rows))
     with pytest.raises(InputError, match=f"{words}; the limit is"):
         read_table(tmp_path / "t.gz", ["subject"])
+
+
+def test_a_header_is_not_cut_at_a_space_to_find_the_subject_column(tmp_path):
+    (tmp_path / "t").write_text("Subject ID\tsite\tage\na\tOslo\t20\nb\tLima\t30\n")
+    with pytest.raises(InputError, match=r"no header with the column 'subject'.*'Subject ID'"):
+        read_table(tmp_path / "t", ["subject"])
+
+
+def test_a_table_in_a_markdown_fence(tmp_path):
+    (tmp_path / "t").write_text("```csv\nsubject,site\na,Oslo\n```\n")
+    assert read_table(tmp_path / "t", ["subject"]).to_numpy().tolist() == [["a", "Oslo"]]

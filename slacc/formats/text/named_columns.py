@@ -17,6 +17,7 @@ from slacc.formats.text.splitting import read_cells
 from slacc.formats.text.workbook import Rows
 
 _MOST_CELLS = limits.FILE_BYTES // 2  # what a file can hold whose rows are all complete
+_FENCE = ["```"]  # ends a table that was copied from a chat or a README
 _STRAY_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "1 2" is not "12"
 _STRAY_MARKS = ' ."\u3002'  # the last is the full stop of Chinese and Japanese
 
@@ -32,7 +33,13 @@ def read_table(
 
     def score(rows: Rows) -> float:
         start = next((i for i, row in enumerate(rows) if is_header(row)), None)
-        return -1 if start is None else sum(len(row) >= len(rows[start]) for row in rows[start:])
+        if start is not None:
+            return sum(len(row) >= len(rows[start]) for row in rows[start:])
+        # A header with "Subject ID" must not be cut at that space, which would shift the columns.
+        # So this beats a separator under which no row is as long as the header.
+        words = {word for row in rows for cell in row for word in _folded(cell).split()}
+        is_grid = len({len(row) for row in rows[-3:]}) == 1 and len(rows[-1]) > 1
+        return 1.5 if is_grid and words & wanted else -1
 
     rows = read_cells(path, score, encoding)
     start = next((i for i, row in enumerate(rows) if is_header(row)), None)
@@ -40,7 +47,7 @@ def read_table(
         begins = listed(rows[0]) if rows else "nothing"
         raise InputError(f"no header with the column {keys[0]!r} was found; it begins {begins}")
     header = [unescape(cell) for cell in rows[start]]
-    body = [row for row in rows[start + 1 :] if row != rows[start]]
+    body = [row for row in rows[start + 1 :] if row not in (rows[start], _FENCE)]
     if not body:
         raise InputError("it has a header but no rows")
     if all(len(row) == len(header) + 1 and row[-1] for row in body) and body[0][0] == "1":
@@ -64,9 +71,10 @@ def read_table(
 
 def find_column(table: pd.DataFrame, *names: str) -> str | None:
     """The table's own spelling of the first of `names` that it has."""
-    spelled = {column.casefold(): column for column in table.columns}
-    folded = {_folded(column): column for column in table.columns}
-    found = (spelled.get(name.casefold()) or folded.get(_folded(name)) for name in names)
+    columns = table.columns.tolist()
+    spelled = {_folded(column): column for column in columns if not column.isascii()}
+    spelled |= {column.casefold(): column for column in columns}
+    found = (spelled.get(name.casefold()) or spelled.get(_folded(name)) for name in names)
     return next(filter(None, found), None)
 
 

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
@@ -94,7 +94,7 @@ def each_row(text: str, separator: str) -> Iterator[list[str]]:
     if separator == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     rows = _rows_with_quotes(text, separator) if '"' in text else _plain_rows(text, separator)
-    return filter(any, (list(map(str.strip, row)) for row in rows))
+    return filter(any, map(list, map(partial(map, str.strip), rows)))
 
 
 def _plain_rows(text: str, separator: str) -> Iterator[list[str]]:
@@ -112,10 +112,13 @@ def _rows_with_quotes(text: str, separator: str) -> Iterator[list[str]]:
     width = 0
     with suppress(csv.Error):
         for row in reader:
-            if reader.line_num > lines_read + 1 or (len(row) < width and "\t" in "".join(row)):
+            if reader.line_num > lines_read + 1:
                 break
+            if len(row) != width:
+                if len(row) < width and "\t" in "".join(row):
+                    break
+                width = max(width, len(row))
             lines_read += 1
-            width = max(width, len(row))
             yield row
         else:
             return
