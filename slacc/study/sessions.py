@@ -27,6 +27,7 @@ def with_sessions(
             for name, values in _read(path, person, options).items():
                 name = next((n for n in cells if n.casefold() == name.casefold()), name)
                 cells.setdefault(name, {}).update(values)
+    _warn_of_unlisted(visits, {visit for values in cells.values() for visit in values})
     columns = dict(table.items())
     for name, values in cells.items():
         column = find_column(table, name) or name
@@ -41,6 +42,21 @@ def with_sessions(
             own = own.mask(unknown, table[column])
         columns[column] = own
     return pd.DataFrame(columns, dtype=object)
+
+
+def _warn_of_unlisted(visits: list[tuple[str, str]], in_files: set[tuple[str, str]]) -> None:
+    """Warn where rows match no scan and scans match no row, as with ses-1 and ses-01."""
+    unlisted = sorted({visit for visit in visits if visit[1]} - in_files)
+    unused = sorted(in_files - set(visits))
+    if unlisted and unused:
+        scans, rows = (
+            listed((f"sub-{person}_ses-{session}" for person, session in each), 3)
+            for each in (unlisted, unused)
+        )
+        warn(
+            f"The sessions files have no row for {scans}, while their rows for {rows} match no "
+            "scan. Check that they spell subjects and sessions as the file names do."
+        )
 
 
 def _files(

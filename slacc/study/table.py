@@ -48,7 +48,7 @@ def read_roster(
     scans = list_scans(table, columns, path.parent, options, problems)
     table = table.iloc[scans["row"].astype(int).tolist()].set_axis(scans.index)
     table.loc[(scans["reason"] == NO_ID).to_numpy()] = ""  # it may be a total or a footnote
-    not_covariates = [*columns.values()]
+    not_covariates = [*columns.values(), *_file_name_columns(table, scans, options)]
     if is_own:
         not_covariates += OWN_COLUMNS
     if "session" not in columns and (scans["session"] != "").any():
@@ -78,6 +78,20 @@ def read_roster(
             cells = without_codes(others[column], options.na_values)
             values[name] = _covariate(cells, others, levels)
     return Roster.of(scans, pd.DataFrame(values, index=table.index), problems)
+
+
+def _file_name_columns(
+    table: pd.DataFrame, scans: pd.DataFrame, options: ReadingOptions
+) -> list[str]:
+    """Find the patterns' columns that name a person's own file or a folder, as FILE_ID does."""
+    patterns = f"{options.path_pattern}/{options.confounds_pattern}/{options.mask_pattern}"
+    columns = filter(None, (find_column(table, name) for name in placeholders(patterns)))
+    return [
+        column
+        for column in columns
+        if table[column].nunique() > scans["person"].nunique() / 2
+        or any("/" in cell for cell in table[column] if cell != "n/a")
+    ]
 
 
 def _is_written_by_slacc(table: pd.DataFrame) -> bool:

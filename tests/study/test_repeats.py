@@ -174,3 +174,16 @@ def test_sessions_files_are_found_in_each_sites_folder(tmp_path):
     files = {f"X/{scan('a', 1, 1)}": "", "X/sub-a/sub-a_sessions.tsv": "session_id age\nses-1 9\n"}
     roster = roster_of(tmp_path, "subject site\na X\n", files, path_pattern="{site}/" + PATTERN)
     assert roster.covariates["age"].tolist() == [9]
+
+
+def test_a_column_that_names_the_files_is_no_covariate_but_a_group_is(tmp_path):
+    table = "subject site FILE_ID group\n" + "".join(f"{i} X f{i} g{i % 2}\n" for i in range(6))
+    files = [f"g{i % 2}/f{i}.1D" for i in range(6)]
+    roster = roster_of(tmp_path, table, files, path_pattern="{group}/{FILE_ID}.1D")
+    assert (list(roster.covariates), roster.problems) == (["group"], [])
+
+
+def test_sessions_that_are_spelled_otherwise_than_in_the_file_names_are_shown(tmp_path):
+    files = {scan("a", "01", 1): "", "sessions.tsv": "participant_id session_id age\na 1 9\n"}
+    with pytest.warns(StudyWarning, match="no row for 'sub-a_ses-01'.*'sub-a_ses-1' match no"):
+        roster_of(tmp_path, "subject site\na X\n", files, path_pattern=PATTERN)
