@@ -98,7 +98,8 @@ class Roster:
                 return self
             detail = f": {problem.detail}" if problem.cause == NO_FILE else ""
             reasons.setdefault(problem.subject, problem.cause + detail)
-        return replace(self, problems=[]).excluding(reasons)
+        # This replaces an earlier reason: a scan without a file also lacks its task, for example.
+        return replace(self, problems=[]).noting(reason=reasons)
 
     def complete(self, unless: Sequence[str] = ()) -> "Roster":
         """Exclude those who lack a covariate. One that everyone lacks is left for a fit to name."""

@@ -51,6 +51,15 @@ def test_the_workflows_cohort_has_every_row(tmp_path, incomplete, n_shards):
     assert reasons.index.tolist() == ["0000001", "0000002", "data row 4"]
 
 
+def test_a_missing_file_is_the_reason_though_its_task_is_then_missing_too(tmp_path):
+    table, _ = write_study(tmp_path, n=8)
+    for row in table[1:].itertuples():
+        (tmp_path / row.path).rename(tmp_path / f"{row.subject}_task-{row.sex}.tsv")
+    with pytest.warns(StudyWarning, match="'0000000' is left out: file unavailable"):
+        cohort, _ = run_cohort(tmp_path, path_pattern="{subject}_task-{task}.tsv", formula="task")
+    assert "matches no file" in cohort["reason"][0]
+
+
 def test_a_pattern_that_matches_nobody_is_an_error_even_when_skipping(tmp_path):
     write_study(tmp_path, n=4)
     with pytest.raises(InputError, match="matches no file"):

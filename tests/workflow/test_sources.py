@@ -74,6 +74,7 @@ def test_a_users_images_are_parcellated_and_poor_coverage_is_an_exclusion(tmp_pa
     unplaced = nibabel.load(first := tmp_path / "files/0.tsv.nii", mmap=False)
     nibabel.save(nibabel.Nifti1Image(unplaced.get_fdata(), None), first.with_name("bare.nii"))
     table.loc[5] = ["unplaced", "A", "files/bare", 30, "F"]
+    table.loc[6] = ["without", "A", "files/absent", 30, "F"]
     save(table.assign(path=table["path"] + ".nii"), tmp_path / "subjects.tsv")
     config = small_config(
         "subjects.tsv", images={"atlas": str(write_atlas(tmp_path / "atlas.nii"))}
@@ -84,6 +85,7 @@ def test_a_users_images_are_parcellated_and_poor_coverage_is_an_exclusion(tmp_pa
         read(tmp_path / "results/study/cohort.tsv")["reason"][4]
         == "coverage below 50% in region '90'"
     )
+    assert read(tmp_path / "results/study/cohort.tsv")["reason"][6].startswith("file unavailable")
     assert "no orientation" in (tmp_path / "results/study/work/warnings/cohort.txt").read_text()
     found = np.load(tmp_path / "results/study/work/matrices.npy")
     assert_allclose(found, lower(correlations[:4], diagonal=True), atol=1e-5)
