@@ -7,6 +7,11 @@ seed: 0        # draws the splits, folds, permutations, the demo and the simulat
 strict: false  # stop at a warning about the study
 scans_per_job: 1000  # a larger study is read and written by several jobs, with the same results
 
+cluster:
+  # The most time that a job or a group of jobs may ask for. The limit of a SLURM partition is found
+  # without it; set it for any other limit, such as that of your account.
+  max_minutes: null
+
 abide:
   # A URL, or a local folder with the same layout.
   source: https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
@@ -13,7 +14,22 @@ def run_workflow(arguments: list[str], demo: bool) -> None:
     package = Path(__file__).parents[1]
     root = package / "_workflow" if (package / "_workflow").is_dir() else package.parent
     command = ["-m", "snakemake", *snakemake_arguments(arguments, demo, root)]
+    use_writable_cache()
     os.execv(sys.executable, [sys.executable, *command])
+
+
+def use_writable_cache() -> None:
+    """Give Snakemake and Matplotlib a cache here, if the one in the home folder is closed."""
+    try:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=cache, buffering=0) as file:
+            file.write(b"0")  # a home folder can also be over its quota
+    except (OSError, RuntimeError):  # the latter if there is no home folder at all
+        local = Path(".snakemake/cache").absolute()
+        print(f"The usual cache cannot be written, so {local} takes its place.", file=sys.stderr)
+        os.environ["XDG_CACHE_HOME"] = str(local)
+        os.environ.setdefault("MPLCONFIGDIR", str(local / "matplotlib"))
 
 
 def snakemake_arguments(given: list[str], demo: bool, root: Path) -> list[str]:

@@ -103,7 +103,7 @@ class Config:
     @property
     def resolved(self) -> dict[str, Any]:
         """The settings that bear on the report's results."""
-        unused = {*SOURCES, "download", "simulations"} - {self.source}
+        unused = {*SOURCES, "cluster", "download", "simulations"} - {self.source}
         unused |= set() if self.kind == "image" else {"images"}
         return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
 

@@ -4,7 +4,11 @@ import math
 from pathlib import Path
 
 from slacc.files import read_json
+from slacc.pipeline.cluster import TimeLimit
 from slacc.storage import LARGE
+
+TIME_LIMIT = TimeLimit(workflow, CONFIG["cluster"]["max_minutes"])
+TIME_LIMIT.apply_to_groups()
 
 
 def _megabytes(paths):
@@ -51,11 +55,17 @@ def memory(base, per_megabyte=0, size=all_inputs):
 
 
 def minutes(base, per_gigabyte=0, size=all_inputs):
-    return memory(base, per_gigabyte / 1000, size)
+    wanted = memory(base, per_gigabyte / 1000, size)
+
+    def request(wildcards, input, attempt, rulename):
+        return TIME_LIMIT.for_rule(wanted(wildcards, input, attempt), rulename)
+
+    return request
 
 
-def simulation_minutes(wildcards, attempt):
+def simulation_minutes(wildcards, attempt, rulename):
     sizes = CONFIG["simulations"][wildcards.study]["sample_sizes"]
     seconds_per_subject = 0.1 if wildcards.study == "selection" else 0.02
     replicates = int(wildcards.stop) - int(wildcards.start)
-    return round((5 + replicates * sum(sizes) * seconds_per_subject / 60) * 2 ** (attempt - 1))
+    wanted = 5 + replicates * sum(sizes) * seconds_per_subject / 60
+    return TIME_LIMIT.for_rule(round(wanted * 2 ** (attempt - 1)), rulename)

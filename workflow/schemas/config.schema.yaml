@@ -8,6 +8,11 @@ properties:
   seed: {type: integer, minimum: 0}
   strict: {type: boolean}
   scans_per_job: {type: integer, minimum: 1}
+  cluster:
+    type: object
+    additionalProperties: false
+    properties:
+      max_minutes: {type: [integer, 'null'], minimum: 1}
   abide:
     type: object
     additionalProperties: false

@@ -7,6 +7,8 @@ local-cores: 4    # downloads and bookkeeping, on the node where Snakemake runs
 retries: 2        # each retry doubles the memory and the time
 latency-wait: 60
 rerun-incomplete: true
+# All but source-cache, which Snakemake keeps in the home folder. Many clusters let no job write there.
+shared-fs-usage: [persistence, input-output, software-deployment, software-deployment-cache, sources, storage-local-copies]
 
 # A SLURM job costs more to start than most of these take, so several share one.
 groups:
