@@ -58,3 +58,5 @@ use rule step as regions with:
     resources:
         mem_mb=memory(1000),
         runtime=minutes(10),
+    params:
+        **as_params(region_files()),

@@ -40,8 +40,8 @@ STARTED = time.time()
 
 
 wildcard_constraints:
-    representation="fisher-z|matrix-log|spectral|as-given|counts",
-    space="fisher-z|matrix-log|as-given|counts",
+    representation="fisher-z|matrix-log|spectral|as-given|counts|sparse|covariance|partial-correlation",
+    space="fisher-z|matrix-log|as-given|counts|sparse|covariance|partial-correlation",
     study="estimation|selection|initialization",
     subject=r"[^/]+",
     n_patterns=r"\d+",
@@ -103,24 +103,52 @@ def subject_of(wildcards):
     return PLAN.subjects[wildcards.subject]
 
 
+def local_files(**settings):
+    return {name: Path(path).expanduser() for name, path in settings.items() if path}
+
+
+def has_braces(path):
+    return "{" in str(path) or "}" in str(path)
+
+
+def as_inputs(files):
+    """Snakemake reads braces in an input as wildcards, and has no way to escape them."""
+    return {name: str(path) for name, path in files.items() if not has_braces(path)}
+
+
+def as_params(files):
+    """Pass the files that `as_inputs` leaves out, and rerun the job when one is edited."""
+    params = {}
+    for name, path in files.items():
+        if has_braces(path):
+            if not path.is_file():
+                raise WorkflowError(f"{path}: no such file.")
+            params[name] = verbatim(path)
+            params[f"also_{name}_edits"] = f"{path.stat().st_size} {path.stat().st_mtime_ns}"
+    return params
+
+
+def atlas_file():
+    own_images = CONFIG.source == "study" and CONFIG.kind == "image"
+    return local_files(atlas=CONFIG["images"]["atlas"]) if own_images else {}
+
+
+def region_files():
+    return local_files(table=CONFIG["regions"]) | atlas_file()
+
+
 def parcellation_inputs(wildcards):
     if CONFIG.source == "study":
-        return {"atlas": local_file(CONFIG["images"]["atlas"])}
+        return as_inputs(atlas_file())
     return {"atlas": rules.fetch_atlas.output.found, "image": f"{WORK}/images/{wildcards.subject}"}
 
 
-def local_file(setting):
-    return str(Path(setting).expanduser())
-
-
 def region_sources(wildcards):
-    sources = {"table": local_file(CONFIG["regions"])} if CONFIG["regions"] else {}
+    sources = as_inputs(region_files())
     if CONFIG.source == "demo":
         return sources | {"demo": rules.generate_demo.output.folder}
     if CONFIG.harvard_oxford:
         return sources | {"abide_atlas": rules.fetch_atlas.output.found}
-    if CONFIG.kind == "image":
-        return sources | {"atlas": local_file(CONFIG["images"]["atlas"])}
     return sources
 
 

@@ -72,6 +72,7 @@ use rule step as parcellate with:
         mem_mb=memory(800, 3, one_image),
         runtime=minutes(5, 5, one_image),
     params:
+        **as_params(atlas_file()),
         subject=subject_of,
         reading=verbatim(CONFIG.reading("parcellate")),
         also_edits=image_state,
