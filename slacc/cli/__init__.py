@@ -1,15 +1,53 @@
 """The `slacc` command."""
 
+import io
+import os
 import sys
+import textwrap
 import warnings
+from pathlib import Path
 
 from slacc.cli.commands import app
 from slacc.errors import InputError
+from slacc.signals import Stopped, stopping_cleanly
+
+_TRACEBACK = "SLACC_TRACEBACK"
 
 
 def main() -> None:
+    """Run a command, and turn whatever stops it into a short message."""
+    _allow_any_text()
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
-        app(prog_name="slacc")
-    except (InputError, OSError, MemoryError) as error:
-        sys.exit(f"Error: {str(error) or 'out of memory'}")
+        with stopping_cleanly():
+            app(prog_name="slacc")
+    except (Exception, Stopped) as error:
+        if os.environ.get(_TRACEBACK, "0") not in ("", "0"):
+            raise
+        if isinstance(error, Stopped):
+            print(error, file=sys.stderr)
+            sys.exit(error.exit_status)
+        sys.exit(f"Error: {_explained(error)}")
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return str(error) or "out of memory"
+    detail = textwrap.shorten(f"{type(error).__name__}: {error}", 300)
+    return (
+        f"slacc met a problem that it did not expect ({detail}). "
+        f"To see the traceback, run the command again with {_TRACEBACK}=1 in the environment."
+    )
+
+
+def _allow_any_text() -> None:
+    """Let ids and paths have accents, whatever the locale."""
+    as_command = Path(sys.argv[0]).name in ("slacc", "__main__.py")
+    if as_command and sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        # Python fixes the encoding of file names when it starts. Workers inherit the variable.
+        os.environ["PYTHONUTF8"] = "1"
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

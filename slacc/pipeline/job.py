@@ -12,6 +12,7 @@ from typing import Any
 
 from slacc.errors import InputError
 from slacc.pipeline.steps import step_of
+from slacc.signals import Stopped, stopping_cleanly
 from slacc.warning_log import recording, refuse_warnings, write_warnings
 
 _ERROR = "ERROR: "
@@ -20,7 +21,7 @@ _ERROR = "ERROR: "
 def run_step(rule: str, arguments: dict[str, Any], log: Path) -> None:
     """The output `warnings` and the setting `strict`, where a rule has them, are served here."""
     kept, strict = arguments.pop("warnings", None), arguments.pop("strict", False)
-    with _logged(log), recording([]) as messages:
+    with _logged(log), stopping_cleanly(), recording([]) as messages:
         step_of(rule)(**arguments)
         if strict:
             refuse_warnings(messages, "`strict: true`")
@@ -50,6 +51,12 @@ def _logged(log: Path) -> Iterator[None]:
     except (InputError, OSError) as error:
         tell(f"{_ERROR}{error}")
         sys.exit(1)
+    except Stopped as stop:
+        tell(
+            f"{_ERROR}{stop} If the job reached its time limit on a cluster, give it more with "
+            "--set-resources RULE:runtime=MINUTES, or a partition with a longer limit."
+        )
+        sys.exit(stop.exit_status)
     except Exception:
         tell(_ERROR + traceback.format_exc())
         sys.exit(1)
