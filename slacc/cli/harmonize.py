@@ -7,7 +7,6 @@ import numpy as np
 from slacc.cli.actions import checked_study, described, load_for_files, model_arguments
 from slacc.cli.console import Console, say
 from slacc.cli.options import OutputOptions, ReportOptions
-from slacc.cli.overwriting import is_listing, protect
 from slacc.cli.reading import files_read, roster_for_fit, roster_for_model, study_for_model
 from slacc.cli.room import store_for
 from slacc.connectivity.conventions import LOG_OFFSET, SPECTRAL
@@ -16,17 +15,18 @@ from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
 from slacc.harmonizing.fitting import fit_study
 from slacc.harmonizing.harmonizer import Harmonizer
+from slacc.harmonizing.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
 from slacc.harmonizing.options import FitOptions
-from slacc.harmonizing.output import LISTING, REGION_LIST, file_names, labels_of, writing
+from slacc.harmonizing.output import labels_of, planned_files, writing
 from slacc.harmonizing.pattern_tables import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
 from slacc.model.inputs import locate_sites
 from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions
-from slacc.warning_log import WARNINGS
+from slacc.study.roster import Roster
 
-MODEL, PAGE = "model.npz", "report.html"
 _REPORT_FILES = (PAGE, *STABLE_TABLES)
-_OTHER_FILES = (MODEL, WARNINGS, *MODEL_TABLES, *_REPORT_FILES)
+_MODEL_FILES = (MODEL, *MODEL_TABLES)
+_RESERVED = (*_MODEL_FILES, *_REPORT_FILES)
 
 
 def harmonize(
@@ -38,11 +38,12 @@ def harmonize(
     reading: ReadingOptions,
     run: Console,
 ) -> None:
+    """Fit a model to a study, and write it with everyone's harmonized matrices."""
     roster = roster_for_fit(table, reading, fitting.formula)
-    names = [*file_names(roster, output.format, _OTHER_FILES), *_OTHER_FILES]
     inputs = [*files_read(table, reading, roster), *filter(None, [report.regions])]
-    protect_folder(out, names, output, inputs)
-    earlier = [out / name for name in _REPORT_FILES if is_listing(out / LISTING)]
+    destination = OutputFolder(out, inputs)
+    others = _RESERVED if report.report else _MODEL_FILES
+    destination.check([*planned_files(roster, output.format, run.warnings, _RESERVED), *others])
     store = store_for(roster, out, run, fitting, output.format)
     study, representation, values = checked_study(
         table, roster, fitting, reading, run, SPECTRAL, store
@@ -56,6 +57,7 @@ def harmonize(
         from slacc.cli import reporting  # matplotlib and ComBat are slow to import
 
         anatomy = reporting.regions_of(study, report, reading)
+    destination.check(planned_files(study.roster, output.format, run.warnings, _RESERVED))
     model, candidates = fit_study(study, values, representation, fitting, reading, say)
     harmonizer = Harmonizer.of(model, representation, LOG_OFFSET, output.valid_correlation)
     order = np.argsort(roster.subjects.index.get_indexer(included.subjects.index))
@@ -64,15 +66,21 @@ def harmonize(
     run.stop_if_strict()
 
     glance = Glance.of(Sample(study.packed, **labels_of(included)), representation)
-    with writing(harmonizer, study, out, output.format, run.warnings, _OTHER_FILES) as folder:
+    n_scans = len(roster.subjects)
+    with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
         folder.order = order
         folder.write_matrices(glance.add, jobs=run.jobs)
+        run.stop_if_strict()
+        folder.warnings = list(run.warnings)  # any later ones are about the report's own fits
         model.save(folder.path / MODEL)
         write_tables(tables, folder.path, order)
-    for path in earlier:  # it describes another model
-        path.unlink(missing_ok=True)
+        if report.report:
+            done = reporting.Harmonized(
+                study, modelled, model, candidates, folder.moved, out, order
+            )
+            reporting.write_report(done, folder.path, anatomy, fitting, output, reading, run)
     say(f"Wrote {out / MODEL} ({representation}): {described(model, study)}")
-    say(f"Wrote {len(study.packed)} harmonized matrices, listed in {out / LISTING}.")
+    _say_counts(study.roster, out)
     print("The site effect, as the median over edges:")
     print(glance.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
     print(
@@ -80,14 +88,13 @@ def harmonize(
         f"{'The report' if report.report else '--report'} judges held-out subjects."
     )
     if report.report:
-        done = reporting.Harmonized(study, modelled, model, candidates, folder.moved, out, order)
-        reporting.write_report(done, out / PAGE, anatomy, fitting, output, reading, run)
         say(f"Wrote {out / PAGE}.")
 
 
 def apply(
     path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
 ) -> None:
+    """Write the harmonized matrices that a saved model gives."""
     model, provenance = load_for_files(path, reading)
     harmonizer = Harmonizer.of(
         model, str(provenance.representation), provenance.log_offset, output.valid_correlation
@@ -95,21 +102,27 @@ def apply(
     roster = roster_for_model(table, reading, model)
     with collecting(roster.problems):
         locate_sites(roster.sites[roster.sites != ""], model.sites_)
-    inputs = [path, *files_read(table, reading, roster)]
-    protect_folder(out, [*file_names(roster, output.format), WARNINGS], output, inputs)
+    destination = OutputFolder(out, files_read(table, reading, roster), model=path)
+    destination.check(planned_files(roster, output.format, run.warnings))
     store = store_for(roster, out, run, format=output.format)
     study = study_for_model(roster, reading, model, provenance, jobs=run.jobs, store=store)
     check_later(model, **model_arguments(model, study, provenance))
     run.stop_if_strict()
-    with writing(harmonizer, study, out, output.format, run.warnings) as folder:
+    destination.check(planned_files(study.roster, output.format, run.warnings))
+    with writing(harmonizer, study, destination, output.format, len(roster.subjects)) as folder:
         moved = folder.write_matrices(jobs=run.jobs)
-    say(f"Wrote {len(moved)} harmonized matrices, listed in {out / LISTING}.")
+        run.stop_if_strict()
+        folder.warnings = run.warnings
+    _say_counts(study.roster, out)
     if output.valid_correlation:
         say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")
 
 
-def protect_folder(out: Path, names: list[str], output: OutputOptions, inputs: list[Path]) -> None:
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, and --out must be a folder.")
-    names = [LISTING, *names, *[REGION_LIST] * (output.format == "npy")]
-    protect([out / name for name in names], inputs, replaceable=is_listing(out / LISTING))
+def _say_counts(roster: Roster, out: Path) -> None:
+    n_scans = len(roster.subjects)
+    left_out = len(roster.reasons)
+    where = f", listed with the reason in {out / EXCLUDED}" if left_out else ""
+    say(
+        f"Wrote {n_scans - left_out} harmonized matrices, listed in {out / LISTING}. "
+        f"Left out {left_out} of {n_scans} scans{where}."
+    )

@@ -1,11 +1,12 @@
 """Keep a command from overwriting anything of the user's."""
 
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
+from slacc.cli.console import say
 from slacc.errors import InputError
-from slacc.harmonizing.output import SIGNATURE
+from slacc.harmonizing import manifest
+from slacc.model.estimator import SLACC
 
 
 def protect(outputs: Iterable[Path], inputs: Iterable[Path], replaceable: bool) -> None:
@@ -23,11 +24,19 @@ def protect(outputs: Iterable[Path], inputs: Iterable[Path], replaceable: bool) 
 
 
 def is_model(path: Path) -> bool:
-    if not path.is_file() or not zipfile.is_zipfile(path):
-        return path.is_file() and path.stat().st_size == 0
-    with zipfile.ZipFile(path) as archive:
-        return "model.patterns.npy" in archive.namelist()
+    """Tell whether a file is a model, or is empty and so holds nothing to lose."""
+    return path.is_file() and (path.stat().st_size == 0 or manifest.is_model(path))
 
 
-def is_listing(path: Path) -> bool:
-    return path.is_file() and SIGNATURE.encode() in path.read_bytes().partition(b"\n")[0]
+def save_model(model: SLACC, path: Path, inputs: Iterable[Path]) -> None:
+    """Save a model. If it replaces the model of an output folder, that run's other files go too."""
+    if path.name == manifest.MODEL and path.exists():
+        folder = manifest.OutputFolder(path.parent, inputs)
+        earlier = folder.earlier_files()
+        if path.name in earlier:
+            with folder.replacing(kind=None) as staged:
+                model.save(staged / path.name)
+            if manifest.LISTING in earlier:
+                say(f"Removed the matrices and tables of the earlier model from {path.parent}.")
+            return
+    model.save(path)

@@ -18,7 +18,8 @@ from slacc.evaluation.first_split import paper_tests_of
 from slacc.evaluation.held_out import as_modelled, as_written
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.split import Split
-from slacc.files import write_text
+from slacc.files import write_text, writing_to
+from slacc.harmonizing.manifest import PAGE
 from slacc.harmonizing.options import FOLDS, FitOptions
 from slacc.harmonizing.pattern_tables import stable_tables, write_tables
 from slacc.model.estimator import SLACC
@@ -49,7 +50,7 @@ class Harmonized:
     model: SLACC
     candidates: pd.DataFrame | None
     moved: Floats | None
-    folder: Path
+    folder: Path  # where the results will be
     order: Integers  # of the scans in the user's table
 
     @property
@@ -72,13 +73,14 @@ def regions_of(study: PackedStudy, report: ReportOptions, reading: ReadingOption
 
 def write_report(
     done: Harmonized,
-    page: Path,
+    staged: Path,
     regions: pd.DataFrame,
     fitting: FitOptions,
     output: OutputOptions,
     reading: ReadingOptions,
     run: Console,
 ) -> None:
+    """Write the page and the tables of stable patterns into `staged`."""
     study, model, inputs = done.study, done.model, done.modelled.inputs()
     # A large study's fits use the cores themselves, and two at once would double the memory.
     shared = inputs.edges.size > _WORTH_WORKERS and not on_disk(study.packed)
@@ -116,8 +118,8 @@ def write_report(
         ],
         workflow=False,
     )
-    write_tables(tables, done.folder, done.order)
-    write_text(render(contents), page)
+    write_tables(tables, staged, done.order)
+    write_text(render(contents), staged / PAGE)
 
 
 def _evaluate(
@@ -143,7 +145,7 @@ def _reproduction(
     first = plain_copy(done.model), done.splits[0], _PERMUTATIONS
     tests = paper_tests_of(done.modelled, done.study.regions.kept, *first)
     summary, differences = rows_of(summary, space), rows_of(differences, space)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, writing_to(f"A figure in {folder}"):
         draw_figures(Path(folder), REPRESENTATIONS[space], regions, summary, selection, tests)
         figures = pictures_in(Path(folder))
     tables = tests.mdmr, tests.patterns

@@ -7,6 +7,7 @@ from pathlib import Path
 from slacc.cli.console import Console
 from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.room import Needs
+from slacc.staging import clear_leftovers, working_folder
 from slacc.storage import LARGE
 from slacc.study.reading import StoreChoice
 from slacc.study.roster import Roster
@@ -25,6 +26,8 @@ def store_for(
 
     It lies near `out`, since the system's temporary folder is often small or held in memory.
     """
+    if out is not None:
+        clear_leftovers(out)
     near = [] if out is None else [out, *out.absolute().parents]
     usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
     place, sites = next(usable, Path(tempfile.gettempdir())), roster.included.sites
@@ -37,7 +40,7 @@ def store_for(
         needs.check_disk(place, large * (_COPIES_OF_A_FIT if fitting else 1), [format or ""])
         if not large:
             return None
-        folder = run.cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".slacc-", dir=place))
-        return Path(folder, "matrices.npy")
+        folder = run.cleanup.enter_context(working_folder(place, out or place))
+        return folder / "matrices.npy"
 
     return choose

@@ -1,16 +1,22 @@
 """Choose a matrix's writer by its file's suffix."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from slacc.arrays import Floats
+from slacc.files import writing_to
 from slacc.formats import matrix_tsv
 
 
 def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
-    if path.suffix == ".npy":
-        np.save(path, matrix)
-    else:
-        matrix_tsv.write_matrix(matrix, regions, path)
+    with writing_to(path):
+        if path.suffix == ".npy":
+            # Given a file, NumPy can pass over a full disk in silence when the array is small.
+            buffer = io.BytesIO()
+            np.save(buffer, matrix)
+            path.write_bytes(buffer.getbuffer())
+        else:
+            matrix_tsv.write_matrix(matrix, regions, path)

@@ -1,8 +1,8 @@
-"""Write harmonized matrices: a file for each scan, and a list of them."""
+"""Write harmonized matrices: a file for each scan, and lists of who is in and who is out."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
@@ -11,19 +11,17 @@ from joblib import Parallel, delayed
 
 from slacc import __version__
 from slacc.arrays import Floats, Integers
-from slacc.files import safe_stems, staged_folder, write_text
+from slacc.files import safe_stems, write_text
 from slacc.formats.result_tables import write_tsv
 from slacc.formats.writers import write_matrix
 from slacc.harmonizing.harmonizer import Harmonizer, Labels
+from slacc.harmonizing.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
 from slacc.progress import progress_bar
 from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
 from slacc.study.scans import in_kind
 from slacc.warning_log import WARNINGS, write_warnings
 
-LISTING = "subjects.tsv"
-SIGNATURE = "harmonized_by"  # a column of the listing, which marks a folder as ours to rewrite
-REGION_LIST = "regions.txt"  # the order of the regions, which a .npy file cannot hold
 _WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written
 
 
@@ -33,8 +31,28 @@ def labels_of(roster: Roster) -> Labels:
 
 def file_names(roster: Roster, suffix: str = "tsv", reserved: Iterable[str] = ()) -> list[str]:
     """`reserved` names the folder's other files."""
-    taken = [Path(name).stem for name in (LISTING, *reserved) if name.endswith(f".{suffix}")]
+    others = (LISTING, EXCLUDED, *reserved)
+    taken = [Path(name).stem for name in others if name.endswith(f".{suffix}")]
     return [f"{stem}.{suffix}" for stem in safe_stems(roster.subjects.index.tolist(), taken)]
+
+
+def planned_files(
+    roster: Roster, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
+) -> list[str]:
+    """List the files that `writing` will write, as far as is known yet."""
+    names = [LISTING, *file_names(roster.included, suffix, reserved)]
+    if suffix == "npy":
+        names.append(REGION_LIST)
+    if roster.reasons:
+        names.append(EXCLUDED)
+    if warnings:
+        names.append(WARNINGS)
+    return names
+
+
+def written_kind(kind: str) -> str:
+    """Return the kind of value that is written for a kind of input."""
+    return "correlation" if kind in ("timeseries", "image") else kind
 
 
 @dataclass
@@ -47,6 +65,7 @@ class Folder:
     names: list[str]
     moved: Floats | None = None  # how far making each matrix valid moved it
     order: Integers | None = None  # of the listing's rows, if not the study's
+    warnings: Sequence[str] = field(default_factory=list)  # for warnings.txt
 
     def write_matrices(
         self,
@@ -83,22 +102,44 @@ class Folder:
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
         write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
 
+    def write_excluded(self) -> None:
+        """List everyone who was left out, with the reason."""
+        roster = self.study.roster
+        excluded = roster.rows(roster.subjects.index.isin(list(roster.reasons)))
+        if len(excluded.subjects):
+            table = excluded.table(reason=excluded.subjects["reason"].tolist())
+            write_tsv(table, self.path / EXCLUDED)
+
+    def check_counts(self, n_scans: int) -> None:
+        """Make sure that each of the table's scans was either written or left out."""
+        written = sum((self.path / name).is_file() for name in set(self.names))
+        left_out = len(self.study.roster.reasons)
+        if written + left_out != n_scans:
+            raise RuntimeError(
+                f"The table has {n_scans} scans, but {written} were harmonized and {left_out} "
+                "left out, so nothing was written."
+            )
+
 
 @contextmanager
 def writing(
     harmonizer: Harmonizer,
     study: PackedStudy,
-    out: Path,
+    out: OutputFolder,
     suffix: str,
-    warnings: Sequence[str] = (),
+    n_scans: int,
     reserved: Iterable[str] = (),
 ) -> Iterator[Folder]:
-    """Yield a folder to fill, whose files all move into `out` on success, or none."""
+    """Yield a folder to fill, which takes the place of the earlier run in `out` on success.
+
+    `n_scans` counts the scans in the subjects table. `reserved` names files that no matrix may.
+    """
     names = file_names(study.roster.included, suffix, reserved)
-    with staged_folder(out, last=LISTING) as partial:
-        yield (folder := Folder(partial, harmonizer, study, names))
+    with out.replacing(written_kind(study.kind)) as staged:
+        folder = Folder(staged, harmonizer, study, names)
+        yield folder
+        folder.check_counts(n_scans)
         folder.write_listing()
-        if warnings:
-            write_warnings(warnings, partial / WARNINGS)
-    if not warnings:
-        (out / WARNINGS).unlink(missing_ok=True)  # an earlier run's
+        folder.write_excluded()
+        if folder.warnings:
+            write_warnings(folder.warnings, staged / WARNINGS)

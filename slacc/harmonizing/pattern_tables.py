@@ -79,7 +79,7 @@ def _tables(
     letter: str,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     scores = pattern_scores(model, inputs, patterns)
-    scans = roster.table().filter(["subject", "session", "run", "site"])
+    scans = roster.table().loc[:, :"site"]  # the subject, and whatever tells their scans apart
     return (
         loadings_table(patterns, regions, letter),
         scans.join(pd.DataFrame(scores, columns=_columns(patterns, letter))),

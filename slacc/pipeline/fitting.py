@@ -1,22 +1,23 @@
 """Steps that fit everyone, and write their harmonized matrices."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from slacc.files import read_json, write_json
+from slacc.errors import warn
+from slacc.files import link_or_copy, read_json, write_json, writing_to
 from slacc.harmonizing.harmonizer import Harmonizer, fit_model
-from slacc.harmonizing.output import Folder, file_names, writing
+from slacc.harmonizing.manifest import OutputFolder
+from slacc.harmonizing.output import Folder, file_names, planned_files, writing
 from slacc.harmonizing.pattern_tables import model_tables, write_tables
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import load
 from slacc.pipeline.modelling import chosen_model, read_sample
 from slacc.pipeline.stored import read_packed
-from slacc.warning_log import read_warnings
+from slacc.warning_log import read_warnings, recording, refuse_warnings
 
-_MOVED = "moved.json"
+_NOTES = "notes.json"  # what a shard passes on beside its matrices
 
 
 def fit_everyone(
@@ -53,8 +54,10 @@ def write_shard(
     names = file_names(study.roster.included, output["format"])
     rows = slice(number * len(names) // shards, (number + 1) * len(names) // shards)
     folder.mkdir(parents=True, exist_ok=True)
-    moved = Folder(folder, harmonizer, study, names).write_matrices(rows=rows)
-    write_json(dict(zip(names[rows], moved.tolist(), strict=True)), folder / _MOVED)
+    with recording([]) as messages:
+        moved = Folder(folder, harmonizer, study, names).write_matrices(rows=rows)
+    shifts = dict(zip(names[rows], moved.tolist(), strict=True))
+    write_json({"moved": shifts, "warnings": messages}, folder / _NOTES)
 
 
 def harmonize_everyone(
@@ -64,15 +67,26 @@ def harmonize_everyone(
     said: list[Path],
     folder: Path,
     output: dict[str, Any],
+    stop_at_warnings: bool = False,
     shards: list[Path] | None = None,
 ) -> None:
     """Gather the `shards`, or for a small study write the matrices here."""
     study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
-    with writing(harmonizer, study, folder, output["format"], read_warnings(said)) as staged:
+    destination = OutputFolder(folder)
+    messages = read_warnings(said)
+    destination.check(planned_files(study.roster, output["format"], messages))
+    n_scans = len(study.roster.subjects)
+    with (
+        recording(messages),
+        writing(harmonizer, study, destination, output["format"], n_scans) as staged,
+    ):
         if shards:
             staged.moved = np.concatenate([_take_over(shard, staged.path) for shard in shards])
         else:
             staged.write_matrices()
+        if stop_at_warnings:
+            refuse_warnings(messages, "`strict: true`")
+        staged.warnings = messages
 
 
 def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
@@ -82,11 +96,11 @@ def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
 
 
 def _take_over(shard: Path, folder: Path) -> list[float]:
-    """The shard stays whole, for a retry."""
-    moved = read_json(shard / _MOVED)
-    for name in moved:
-        try:
-            (folder / name).hardlink_to(shard / name)
-        except OSError:  # some file systems have no links
-            shutil.copyfile(shard / name, folder / name)
-    return list(moved.values())
+    """Link a shard's matrices into the folder, and repeat its warnings. It stays, for a retry."""
+    notes = read_json(shard / _NOTES)
+    for message in notes["warnings"]:
+        warn(message)
+    for name in notes["moved"]:
+        with writing_to(folder / name):
+            link_or_copy(shard / name, folder / name)
+    return list(notes["moved"].values())

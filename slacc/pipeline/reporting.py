@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from slacc.evaluation.first_split import PaperTests
-from slacc.files import read_json, write_text
+from slacc.files import read_json, write_text, writing_to
 from slacc.formats.result_tables import read_tsv
-from slacc.harmonizing.output import LISTING
+from slacc.harmonizing.manifest import LISTING
 from slacc.model.estimator import load
 from slacc.pipeline.stored import read_cohort
 from slacc.report.figure_set import draw_figures, pictures_in
@@ -32,7 +32,8 @@ def figures(
 ) -> None:
     title = REPRESENTATIONS[space] + (" (synthetic data)" if synthetic else "")
     tables = rows_of(_table(summary), space), _table(selection), _paper_tests(tests)
-    draw_figures(folder, title, _table(regions).set_index("region"), *tables)
+    with writing_to(f"A figure in {folder}"):
+        draw_figures(folder, title, _table(regions).set_index("region"), *tables)
 
 
 def report(
@@ -75,7 +76,9 @@ def report(
     contents = Contents(settings, *study, outputs, *compared, *patterns, reproductions, True)
     pictures.mkdir(parents=True, exist_ok=True)
     for card in cards:
-        (pictures / f"{card.summary['pattern']}.png").write_bytes(card.picture)
+        picture = pictures / f"{card.summary['pattern']}.png"
+        with writing_to(picture):
+            picture.write_bytes(card.picture)
     write_warnings(warnings, kept)
     write_text(settings_text(settings), resolved)
     write_text(render(contents), page)

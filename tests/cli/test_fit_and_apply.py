@@ -61,7 +61,7 @@ def test_awkward_ids_harm_no_path_and_no_spreadsheet(slacc, files, tmp_path):
     slacc("fit subjects.tsv --out m.npz")
     slacc("apply m.npz subjects.tsv --out out")
     assert {path.name for path in tmp_path.iterdir()} == {"files", "subjects.tsv", "m.npz", "out"}
-    assert len(list(Path("out").iterdir())) == 25
+    assert len(list(Path("out").iterdir())) == 26
     assert read("out/subjects.tsv")["subject"][:3].tolist() == ["../x", "a b;c", "'=1+1"]
     slacc("apply m.npz out/subjects.tsv --out again --input correlation")
     assert contents(Path("again"), "subjects.tsv") == contents(Path("out"), "subjects.tsv")

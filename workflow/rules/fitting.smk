@@ -41,6 +41,8 @@ use rule step as write_shard with:
         shards=PLAN.shards,
 
 
+# Snakemake deletes an output folder before its job and after a failure, with any file of the user's.
+# It spares a folder that is listed under `log`, which can still be a target or another rule's input.
 use rule step as harmonize_everyone with:
     input:
         cohort=rules.cohort.output.cohort,
@@ -49,11 +51,13 @@ use rule step as harmonize_everyone with:
         said=[rules.check.output.warnings, rules.fit_everyone.output.warnings],
         shards=written_shards,
     output:
-        folder=directory(f"{RESULTS}/harmonized/{{representation}}"),
+        warnings=f"{WORK}/warnings/written-{{representation}}.txt",
     log:
         f"{LOGS}/harmonize_everyone/{{representation}}.log",
+        folder=f"{RESULTS}/harmonized/{{representation}}",
     resources:
         mem_mb=memory(600, 3, held),
         runtime=minutes(10, 60 / PLAN.shards),
     params:
         output=WRITING,
+        stop_at_warnings=CONFIG["strict"],

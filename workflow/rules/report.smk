@@ -36,9 +36,10 @@ use rule step as report with:
         said=[
             rules.check.output.warnings,
             *for_each_representation(rules.fit_everyone.output.warnings),
+            *for_each_representation(rules.harmonize_everyone.output.warnings),
         ],
         models=for_each_representation(rules.fit_everyone.output.fitted),
-        harmonized=for_each_representation(rules.harmonize_everyone.output.folder),
+        harmonized=ancient(for_each_representation(rules.harmonize_everyone.log.folder)),
         stable=rules.consensus.output.tables,
         choices=for_each_space(rules.select.output.choice),
         selections=for_each_space(rules.select.output.table),

@@ -26,6 +26,7 @@ RESULT_FILES = [
     *rules.report.output,
     *rules.summarize.output,
     *for_each_representation(rules.harmonize_everyone.output),
+    *for_each_representation(rules.harmonize_everyone.log.folder),
     *for_each_representation(rules.fit_everyone.output.tables),
 ]
 

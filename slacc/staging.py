@@ -1,0 +1,197 @@
+"""Working folders that clean up after themselves, and the replacement of many files at one instant.
+
+A set of files is replaced in four steps, inside the folder that holds them:
+
+1. The new files are written to `new/` in a working folder, and the old ones are linked into `old/`.
+2. Each name becomes a symbolic link through `current`, which points to `old/`.
+3. One rename points `current` to `new/`. This is the instant at which the result changes.
+4. Each link is replaced by the file that it leads to, or removed if it leads to none.
+
+Step 4 also undoes step 2 after an error, and is what the next run does after a kill. Swapping two
+directories would be shorter, but it moves the user's own files, strands a shell that stands in the
+folder, and is not offered by the network file systems of clusters.
+"""
+
+import hashlib
+import os
+import re
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from slacc.errors import InputError
+from slacc.files import WriteError, link_or_copy, read_json, write_json, writing_to
+from slacc.signals import uninterrupted
+
+_WORKING_FOLDER = re.compile(r"\.slacc-[0-9a-f]{8}-[0-9a-f]{16}")
+_LOCK = "lock"
+_JOURNAL = "names.json"
+
+
+@contextmanager
+def working_folder(place: Path, target: Path) -> Iterator[Path]:
+    """Yield a hidden folder in `place`, for the work on `target`, and remove it afterwards."""
+    work = place / f".slacc-{_tag(target)}-{uuid.uuid4().hex[:16]}"
+    held = ExitStack()
+    try:
+        with writing_to(work):
+            work.mkdir()
+            _lock(held.enter_context((work / _LOCK).open("wb")))
+        yield work
+    finally:
+        with uninterrupted():
+            with held:
+                _settle(work)
+            shutil.rmtree(work, ignore_errors=True)
+
+
+def clear_leftovers(target: Path) -> None:
+    """Remove the working folders that killed runs left in or above `target`."""
+    for work in _working_folders(target):
+        if not _in_use(work):
+            with uninterrupted():
+                _settle(work)
+                shutil.rmtree(work, ignore_errors=True)
+    for place in target.absolute().parents:
+        for work in _working_folders(place):
+            # Runs with other targets may share this place, from machines that share no locks.
+            if _tag(target) in work.name and not _in_use(work) and not (work / _JOURNAL).exists():
+                shutil.rmtree(work, ignore_errors=True)
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Yield an empty place for new files, which `replace_files` can then move into `folder`."""
+    created = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        with writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        with working_folder(folder, folder) as work:
+            staged = work / "new"
+            try:
+                with writing_to(folder):
+                    staged.mkdir()
+                for other in _working_folders(folder):
+                    if other != work and (other / "new").exists() and _in_use(other):
+                        raise InputError(f"Another run of slacc is writing to {folder}.")
+                yield staged
+            except WriteError as error:  # the user knows the file by its final name
+                raise WriteError(str(error).replace(str(staged), str(folder))) from error
+    except BaseException:
+        for each in created:
+            with suppress(OSError):
+                each.rmdir()
+        raise
+
+
+def replace_files(staged: Path, old: Sequence[str], new: Sequence[str], last: str) -> None:
+    """Replace the folder's `old` files by the `new` ones in `staged`, all at one instant.
+
+    A file system without symbolic links has no such instant. There the file `last` leaves first
+    and arrives last, so that it is present only beside a whole set.
+    """
+    work = staged.parent
+    folder = work.parent
+    names = sorted({*old, *new}, key=lambda name: (name == last, name))
+    with uninterrupted(), writing_to(folder):
+        (work / "old").mkdir()
+        write_json(names, work / _JOURNAL)
+        try:
+            (work / "current").symlink_to("old", target_is_directory=True)
+        except OSError:
+            for name in sorted(old, key=lambda name: name != last):
+                _move(folder / name, work / "old" / name)
+            (work / "old").rename(work / "discarded")
+        else:
+            for name in old:
+                (work / "old" / name).parent.mkdir(parents=True, exist_ok=True)
+                link_or_copy(folder / name, work / "old" / name)
+            for name in dict.fromkeys([*old, *new]):
+                (work / "link").symlink_to(_link_target(work, name))
+                _move(work / "link", folder / name)
+            (work / "link").symlink_to("new", target_is_directory=True)
+            (work / "link").replace(work / "current")
+        _settle(work)
+
+
+def is_inside(folder: Path, name: str) -> bool:
+    """Tell whether a relative name stays in the folder, and passes through no link on its way."""
+    path = Path(name)
+    if path.is_absolute() or ".." in path.parts or not path.parts:
+        return False
+    return not any((folder / parent).is_symlink() for parent in path.parents[:-1])
+
+
+def _settle(work: Path) -> None:
+    """Put real files under the names of a replacement: the new ones if it passed its instant."""
+    if not (work / _JOURNAL).exists():
+        return
+    folder = work.parent
+    source = next(work / side for side in ("current", "old", "new") if (work / side).exists())
+    names = [name for name in read_json(work / _JOURNAL) if is_inside(folder, name)]
+    for name in sorted(names, key=lambda name: (source / name).exists()):
+        path = folder / name
+        linked = path.is_symlink() and path.readlink() == _link_target(work, name)
+        if os.path.lexists(path) and not linked:
+            continue
+        with writing_to(path):
+            if (source / name).exists():
+                _move(source / name, path)
+                continue
+            path.unlink(missing_ok=True)
+        for parent in Path(name).parents[:-1]:
+            with suppress(OSError):  # it still holds files
+                (folder / parent).rmdir()
+    (work / _JOURNAL).unlink()
+
+
+def _link_target(work: Path, name: str) -> Path:
+    """Give a relative link, so that the folder can be moved."""
+    upwards = [os.pardir] * (len(Path(name).parts) - 1)
+    return Path(*upwards, work.name, "current", name)
+
+
+def _move(source: Path, destination: Path) -> None:
+    if not destination.parent.is_dir():
+        destination.parent.mkdir(parents=True)
+    source.replace(destination)
+
+
+def _tag(target: Path) -> str:
+    return hashlib.sha256(os.fsencode(os.path.realpath(target))).hexdigest()[:8]
+
+
+def _working_folders(place: Path) -> list[Path]:
+    try:
+        found = [path for path in place.iterdir() if _WORKING_FOLDER.fullmatch(path.name)]
+    except OSError:
+        return []
+    return [path for path in found if path.is_dir() and not path.is_symlink()]
+
+
+def _in_use(work: Path) -> bool:
+    try:
+        with (work / _LOCK).open("r+b") as file:
+            return not _lock(file)
+    except FileNotFoundError:
+        return False
+    except PermissionError:  # it belongs to another user
+        return True
+
+
+def _lock(file: IO[bytes]) -> bool:
+    """Lock a file until it is closed or its process dies. Return False if another process has."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # the file system has no locks
+            pass
+    return True
