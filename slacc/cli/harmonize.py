@@ -70,6 +70,8 @@ def harmonize(
     with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
         folder.order = order
         folder.write_matrices(glance.add, jobs=run.jobs)
+        for caution in glance.cautions():
+            warn(caution)
         run.stop_if_strict()
         folder.warnings = list(run.warnings)  # any later ones are about the report's own fits
         model.save(folder.path / MODEL)
