@@ -204,14 +204,16 @@ def _files_without_manifest(folder: Path, inputs: Collection[object]) -> list[st
     sizes = set(counts.values()) - {0}
     has_arrays = len(_text(folder, REGION_LIST).splitlines()) in sizes
 
-    # Those releases left the matrices of a run before the last unlisted. Only a name like a
-    # subject's tells one of them from a matrix that the user derived.
+    # Those releases left the matrices of a run before the last unlisted. Only its age and a name
+    # like a subject's tell one of them from a matrix that the user derived.
+    listed_at = (folder / LISTING).stat().st_mtime
     id_forms = {_id_form(name) for name in counts}
     for path in sorted(folder.iterdir()):
         written = path.suffix == ".tsv" or (path.suffix == ".npy" and has_arrays)
         unlisted = written and path.name not in counts and _identity(path) not in inputs
         like_ours = unlisted and _id_form(path.name) in id_forms
-        if like_ours and _count_regions(folder, path.name) in sizes:
+        is_matrix = like_ours and _count_regions(folder, path.name) in sizes
+        if is_matrix and path.stat().st_mtime <= listed_at:
             found.append(path.name)
     if has_arrays and any(name.endswith(".npy") for name in found):
         found.append(REGION_LIST)
@@ -228,7 +230,7 @@ def _files_without_manifest(folder: Path, inputs: Collection[object]) -> list[st
     if not release_1 and re.fullmatch(_WARNINGS_FORM, _text(folder, WARNINGS)):
         found.append(WARNINGS)
 
-    latest = (folder / LISTING).stat().st_mtime + _SAME_RUN
+    latest = listed_at + _SAME_RUN
     later = [name for name in found if name == PAGE or name.startswith("stable_")]  # by hours
     return [name for name in found if name in later or (folder / name).stat().st_mtime < latest]
 
