@@ -1,4 +1,4 @@
-"""Keep each job's request for time within the config's cap and the limit of its SLURM partition.
+"""Fit jobs to a cluster: to its limits on time, and to a home folder that they cannot write.
 
 By default SLURM accepts a job that asks for more than its partition allows, and never starts it.
 """
@@ -8,7 +8,17 @@ import re
 import subprocess
 from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any
+
+
+def share_cache(workflow: Any) -> None:
+    """Give submitted jobs a cache in the working directory, unless the user has chosen one.
+
+    Each job starts Snakemake anew, which fails if it cannot write its cache in the home folder.
+    """
+    if workflow.non_local_exec:
+        os.environ.setdefault("XDG_CACHE_HOME", str(Path(".snakemake/cache").absolute()))
 
 
 class TimeLimit:
@@ -36,7 +46,7 @@ class TimeLimit:
                 total["runtime"] = self._capped(total["runtime"], total.get("slurm_partition"))
             return total
 
-        GroupResources.basic_layered = capped  # type: ignore[method-assign]
+        GroupResources.basic_layered = capped
 
     def _capped(self, minutes: int, partition: object) -> int:
         if self._max_minutes is not None:

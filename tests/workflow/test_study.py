@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -119,6 +120,30 @@ def test_an_edited_data_file_is_read_again(finished):
         assert {"cohort", "fit_everyone"} <= planned(snakemake(*finished, "--dry-run"))
     finally:
         os.utime(file, ns=(stat.st_atime_ns, stat.st_mtime_ns))
+
+
+@pytest.mark.full
+def test_a_rerun_spares_the_users_files_among_the_matrices(tmp_path):
+    table, _ = write_study(tmp_path, n=30)
+    config, folder = small_config("subjects.tsv"), tmp_path / TARGETS[1]
+    snakemake(tmp_path, config, TARGETS[1])
+    (folder / "notes.txt").write_text("mine")
+    (folder / "0000005.tsv").write_text("edited")
+    before = contents(folder, "*")
+    table.loc[1, "age"] = None
+    save(table[1:], tmp_path / "subjects.tsv")
+    output = snakemake(tmp_path, config, TARGETS[1], succeeds=False)
+    assert "would overwrite '0000005.tsv'" in output[-1500:]
+    assert "Traceback" not in output
+    assert contents(folder, "*") == before
+
+    (folder / "0000005.tsv").unlink()
+    snakemake(tmp_path, config, TARGETS[1])
+    assert (folder / "notes.txt").read_text() == "mine"
+    assert {path.stem for path in folder.glob("0*")} == set(table["subject"][2:])
+    assert read(folder / "excluded.tsv")["reason"].tolist() == ["age is missing"]
+    shutil.rmtree(folder)
+    assert planned(snakemake(tmp_path, config, TARGETS[1], "--dry-run")) == {"harmonize_everyone"}
 
 
 @pytest.mark.full

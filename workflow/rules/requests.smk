@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from slacc.files import read_json
-from slacc.pipeline.cluster import TimeLimit
+from slacc.pipeline.cluster import TimeLimit, share_cache
 from slacc.storage import LARGE
 
 TIME_LIMIT = TimeLimit(workflow, CONFIG["cluster"]["max_minutes"])

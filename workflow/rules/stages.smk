@@ -31,5 +31,9 @@ RESULT_FILES = [
 ]
 
 
+onstart:
+    share_cache(workflow)
+
+
 onerror:
     show_errors()
