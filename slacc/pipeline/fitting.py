@@ -14,6 +14,7 @@ from slacc.harmonizing.pattern_tables import model_tables, write_tables
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import load
 from slacc.pipeline.modelling import chosen_model, read_sample
+from slacc.pipeline.preparing import remember_table
 from slacc.pipeline.stored import read_packed
 from slacc.warning_log import read_warnings, recording, refuse_warnings
 
@@ -30,12 +31,15 @@ def fit_everyone(
     model: dict[str, Any],
     representation: str,
     log_offset: float,
+    table: str | None,
+    reading: dict[str, Any],
 ) -> None:
     study, template = read_packed(cohort, matrices), chosen_model(choice, model)
     sample = read_sample(cohort, edges)
     estimator = fit_model(template, study.packed, sample.labels, representation, sample.edges)
     known = Provenance(study.kind, representation, log_offset, study.regions, study.recipe)
     known.record_in(estimator)
+    remember_table(estimator, study, table, reading)
     estimator.save(fitted)
     inputs, roster = sample.inputs(), study.roster.included
     write_tables(model_tables(estimator, inputs, roster, study.regions.kept), tables[0].parent)

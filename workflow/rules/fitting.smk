@@ -19,6 +19,8 @@ use rule step as fit_everyone with:
     params:
         model=lambda wildcards: CONFIG.final_model(wildcards.representation),
         representation="{representation}",
+        table=verbatim(None if CONFIG.source == "abide" else TABLE),
+        reading=verbatim(CONFIG.reading("roster")),
         log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
         strict=CONFIG["strict"],
 
