@@ -42,7 +42,8 @@ def read(rows: Rows, hints: Hints) -> Record:
     columns = [list(column) for column in zip(*body, strict=True)]
     if lone := next((row for row in body if not (row[source] and row[target])), None):
         raise InputError(f"the row {listed(lone, 4)} does not name two regions")
-    keys = [i for i, name in enumerate(header) if role_of(name, hints)]
+    roles = {i: role for i, name in enumerate(header) if (role := role_of(name, hints))}
+    keys = [i for i, role in roles.items() if hints.stack or role != "entity"]
     chosen = _weights(header, columns, [source, target, *keys], hints.variable)
     cells = [[cell.rstrip("}")] for cell in columns[chosen]]  # NetworkX's {'weight': 0.5}
     weights = numbers(cells, [header[chosen]])[:, 0]

@@ -20,6 +20,7 @@ _ROLES = {
     ),
     "session": re.compile(r"ses(sions?)?(_id)?"),
     "run": re.compile(r"runs?(_id)?"),
+    "entity": re.compile(r"task|acq|dir|echo"),  # others of BIDS that tell a person's scans apart
 }
 REGION_LIST = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from slacc import limits
 from slacc.arrays import Floats
-from slacc.errors import InputError, listed, warn
+from slacc.errors import InputError, Problem, listed, warn
 from slacc.formats.record import Hints, Record, only_counts, role_of
 from slacc.storage import release
 from slacc.study.edge_names import edge_columns
-from slacc.study.paths import bare
-from slacc.study.roster import REPEATS, Roster
+from slacc.study.paths import bare, entity_named
+from slacc.study.roster import NO_FILE, Roster
 from slacc.study.vectors import unfolded
 
 
@@ -64,12 +64,15 @@ class _Stack:
         return cls(replace(record, columns=[names[i] for i in columns]), hints, columns)
 
     def entry(self, places: Sequence[int]) -> Record:
-        if len(places) != 1:
-            repeated = "it is there more than once; tell scans apart in a column session or run"
-            raise InputError(repeated if places else "this subject or scan is not in it")
+        if not places:
+            raise InputError(Problem("this subject or scan is not in it", cause=NO_FILE))
+        if len(places) > 1:
+            raise InputError(
+                "it is there more than once; tell scans apart in a column session, task or run"
+            )
         view = np.squeeze(self.record.values[places[0]])
         if not view.size:
-            raise InputError("its entry for this subject or scan is empty")
+            raise InputError(Problem("its entry for this subject or scan is empty", cause=NO_FILE))
         limits.check(view.size, limits.VALUES, "values", "it")
         values = np.array(view[self.columns], dtype=float)
         if view.flags.forc:  # otherwise the next entry needs the same pages
@@ -218,15 +221,17 @@ def _places(ids: list[str], record: Record, roster: Roster, hints: Hints) -> dic
     """Each scan's entries, which should be one."""
     ours, theirs = {"subject": roster.people.tolist()}, {"subject": ids}
     for name, labels in record.labels.items():
-        key = role_of(name, hints)
-        if key in REPEATS and len(labels) == len(ids) and (roster.subjects[key] != "").any():
+        key = entity_named(name.rpartition("/")[2]) or role_of(name, hints)
+        if key and key in roster.entities and len(labels) == len(ids):
             ours[key], theirs[key] = roster.subjects[key].tolist(), labels
 
     def keys(table: dict[str, list[str]], read: Callable[[str, str], str]) -> list[tuple[str, ...]]:
         return list(zip(*([read(k, each) for each in table[k]] for k in table), strict=True))
 
     if len(set(keys(ours, bare))) < len(roster.subjects):
-        raise InputError("the table has repeated scans, so it needs the same column session or run")
+        raise InputError(
+            "the table has repeated scans, so it needs the same column session, task or run"
+        )
     # A spreadsheet or an array of numbers drops leading zeros, which is harmless if no ids clash.
     read = _loose if len(set(keys(ours, _loose))) == len(roster.subjects) else bare
     if set(keys(ours, bare)) <= set(keys(theirs, bare)):

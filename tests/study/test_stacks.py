@@ -215,3 +215,24 @@ def test_an_edge_lists_gaps_repeats_and_columns(study_of):
     ]:
         with pytest.raises(ValueError, match=words):
             matrix(table)
+
+
+@pytest.mark.parametrize("form", ["wide", "long"])
+def test_a_persons_scans_are_matched_by_task(study_of, form):
+    ids, tasks = [*"aabbcc"], {"task": ["rest", "recall"] * 3}
+    table = WIDE.set_axis(pd.Index(ids, name="subject")).assign(**tasks)
+    if form == "long":
+        scans = zip(ids, tasks["task"], R[:6, *UPPER], strict=True)
+        table = pd.concat(LONG.assign(r=r, subject=name, task=task) for name, task, r in scans)
+    table[::-1].to_csv("w.csv", index=form == "wide")
+    study = study_of(ids, tasks, stack="w.csv")
+    order = [study.regions.index(name) for name in NAMES]
+    assert_allclose(study.connectomes[:, order][:, :, order], R[:6])
+
+
+def test_a_subject_who_is_not_in_the_stack_can_be_skipped(study_of):
+    WIDE[1:].to_csv("w.csv")
+    with pytest.warns(StudyWarning, match="'007' is left out"):
+        study = study_of(stack="w.csv", skip_incomplete=True)
+    assert list(study.excluded) == IDS[:1]
+    assert_allclose(study.connectomes, R[1:6])
