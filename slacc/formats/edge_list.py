@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice, pairwise, permutations
+from itertools import chain, islice, pairwise, permutations
 
 import numpy as np
 
@@ -48,12 +48,12 @@ def read(rows: Rows, hints: Hints) -> Record:
     cells = [[cell.rstrip("}")] for cell in columns[chosen]]  # NetworkX's {'weight': 0.5}
     weights = numbers(cells, [header[chosen]])[:, 0]
     labels_of = {cell: _label(cell) for cell in {*columns[source], *columns[target]}}
-    pairs = [(labels_of[row[source]], labels_of[row[target]]) for row in body]
-    regions, ends = index_pairs(pairs)
+    sides = [map(labels_of.__getitem__, columns[end]) for end in (source, target)]
+    regions, ends = index_pairs(list(zip(*sides, strict=True)))
 
-    scans: dict[tuple[str, ...], list[int]] = {}
-    for number, row in enumerate(body):
-        scans.setdefault(tuple(row[i] for i in keys), []).append(number)
+    scans: dict[tuple[str, ...], list[int]] = {} if keys else {(): list(range(len(body)))}
+    for number, scan in enumerate(zip(*(columns[i] for i in keys), strict=True)):
+        scans.setdefault(scan, []).append(number)
     limits.check(8 * len(scans) * len(regions) ** 2, hints.limit, "bytes", "as matrices, it")
     matrices = [as_matrix(weights[own], regions, ends[own], hints.input) for own in scans.values()]
     if len(scans) == 1 and not hints.stack:
@@ -64,12 +64,13 @@ def read(rows: Rows, hints: Hints) -> Record:
 
 def index_pairs(pairs: Sequence[tuple[str, str]]) -> tuple[list[str], Integers]:
     """The regions, as first named or by their numbers, and each pair's places in them, (p, 2)."""
-    cells = list(dict.fromkeys(cell for pair in pairs for cell in pair))
+    cells = list(dict.fromkeys(chain.from_iterable(pairs)))
     limits.check(len(cells), limits.REGIONS, "regions", "it")
     if all(cell.isdecimal() for cell in cells):
         cells.sort(key=float)
     place = {cell: i for i, cell in enumerate(cells)}
-    return [*map(region_name, cells)], np.array([(place[a], place[b]) for a, b in pairs])
+    places = np.fromiter(map(place.__getitem__, chain.from_iterable(pairs)), int)
+    return [*map(region_name, cells)], places.reshape(-1, 2)
 
 
 def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | None) -> Floats:

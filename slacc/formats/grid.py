@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from slacc.arrays import Floats
-from slacc.errors import InputError, listed, warn
+from slacc.errors import InputError, holding_warnings, listed, warn
 from slacc.formats.record import Record, region_name
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_numeric, to_number
 from slacc.formats.text.workbook import Rows
@@ -17,6 +18,7 @@ _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "r
 _LOOKAHEAD = 30  # rows
 _REMARKS = {"remark", "remarks", "note", "notes", "comment", "comments"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+_DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")  # nearly every cell, and quicker to tell than a number
 _DAMAGED_NUMBER = re.compile(r"#|[+-]?\d*[.,]\d")  # such as #DIV/0! or 0.5 L
 
 
@@ -74,12 +76,13 @@ def labelling(first: list[str], body: Rows, side: list[str]) -> tuple[bool, bool
     )
 
 
-def is_plain(top: Rows) -> bool:
-    """Whether these first rows rule out a title, a margin and labels at the end."""
-    if _remark_columns(top):
-        return False
-    fitted, last = rectangle(top), top[1][-1]
-    return fitted[1:] == top[1:] and bool(top[1][0] and last) and last != top[0][0]
+def plain_first_row(top: Rows) -> list[str] | None:
+    """Return the first row, if these rows rule out a title, margins, remarks or end labels."""
+    with holding_warnings():  # they are given when the whole file is read
+        fitted = rectangle(top)
+    last = top[1][-1]
+    is_plain = fitted[1:] == top[1:] and top[1][0] and last and last != top[0][0]
+    return fitted[0] if is_plain else None
 
 
 def is_header(first: list[str], body: Rows) -> bool:
@@ -154,14 +157,15 @@ def _remark_columns(rows: Rows) -> list[int]:
     if len(first) < 4 or any(len(row) != len(first) for row in body):
         return []
     columns = [i for i, name in enumerate(first) if name.casefold() in _REMARKS]
-    # Nearly every cell of a row ends in a digit, so few columns need a closer look.
-    doubtful = [i for i, cell in enumerate(body[0]) if not cell[-1:].isdigit() or cell[0].isalpha()]
+    doubtful = [i for i, cell in enumerate(body[0]) if i and not _DECIMAL.fullmatch(cell)]
     of_words = [i for i in doubtful if i not in columns and _are_words([row[i] for row in body])]
+    if not (columns or of_words):
+        return []
     names = [i for i in of_words if len({row[i] for row in body} - {""}) == len(body)]
-    if 0 in of_words or _are_labels([row[0] for row in body]):
-        labels = 0
-    else:
-        labels = next((i for i in names if i == len(first) - 1), 0)
+    side = [row[0] for row in body]
+    labels = None if _are_words(side) or _are_labels(side) else len(first) - 1
+    if labels not in names:
+        labels = None
     columns += [i for i in of_words if i != labels]
     return columns if len(columns) < len(first) / 2 else []
 
@@ -188,7 +192,13 @@ def _are_labels(column: list[str]) -> bool:
 
 
 def _are_text(cells: list[str]) -> bool:
-    return sum(not is_numeric(cell) for cell in cells[:_LOOKAHEAD]) > len(cells[:_LOOKAHEAD]) / 2
+    return _is_mostly_text(tuple(cells[:_LOOKAHEAD]))
+
+
+@lru_cache(64)  # every file has the same labels
+def _is_mostly_text(cells: tuple[str, ...]) -> bool:
+    text = [cell for cell in cells if not (_DECIMAL.fullmatch(cell) or is_numeric(cell))]
+    return len(text) > len(cells) / 2
 
 
 def is_remark(row: list[str]) -> bool:

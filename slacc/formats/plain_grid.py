@@ -31,17 +31,24 @@ def read(text: str, separator: str) -> Record | None:
 
 def _read(lines: list[str], separator: str) -> Record | None:
     top = split("\n".join(lines[:_SAMPLE]), separator)
-    if len(top) < _SAMPLE or len(top[1]) <= edge_list.WIDEST or not grid.is_plain(top):
+    if len(top) < _SAMPLE or len(top[1]) <= edge_list.WIDEST:
         return None
-    first = grid.rectangle(top)[0]
+    if (first := grid.plain_first_row(top)) is None:
+        return None
     side, values = [], np.empty((len(lines), len(first)))
-    for row, line in zip(values[1:], lines[1:], strict=True):
+    width = len(first) - 1
+    pack_into = struct.Struct(f"{width}d").pack_into  # much quicker than NumPy's assignment
+    memory = values.data
+    for row, line in enumerate(lines[1:], 1):
         label, rest = _first_cell(line, separator)
         numbers = _numbers(rest, separator)
-        if not label or len(numbers) != len(row) - 1:
+        if not label or len(numbers) != width:
             return None
         side.append(label)
-        row[1:] = numbers
+        try:
+            pack_into(memory, 8 * (row * len(first) + 1), *numbers)
+        except struct.error:  # a missing value
+            values[row, 1:] = np.array(numbers, dtype=float)
 
     has_header, has_side = grid.labelling(first, top[1:], side)
     if not has_side:
@@ -65,7 +72,7 @@ def _first_cell(line: str, separator: str) -> tuple[str, str]:
     return label.strip(), rest
 
 
-def _numbers(text: str, separator: str) -> Floats:
+def _numbers(text: str, separator: str) -> Floats | list[float | None]:
     """orjson rounds as `float` does, several times as fast."""
     if separator != "," and "," in text:
         raise ValueError("a decimal comma")
@@ -78,10 +85,7 @@ def _numbers(text: str, separator: str) -> Floats:
             for mark in ("n/a", "nan", "NaN", "NA"):
                 marked = marked.replace(mark, "null")
         try:
-            numbers = orjson.loads(f"[{marked}]")
-            return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))  # quicker than np.array
-        except struct.error:  # a null
-            return np.array(numbers, dtype=float)
+            return orjson.loads(f"[{marked}]")
         except orjson.JSONDecodeError:  # such as inf, .5 or an empty cell
             pass
     return _one_by_one([cell for cell in text.split(",") if cell or separator != " "])

@@ -13,15 +13,13 @@ from slacc.arrays import Floats
 from slacc.errors import listed, warn
 from slacc.formats.result_tables import unescape
 
-_ROLES = {
-    "subject": re.compile(
-        r"(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?|list|codes?)?|"
-        r"e?ids?|patient[ _.]?ids?"
-    ),
-    "session": re.compile(r"ses(sions?)?(_id)?"),
-    "run": re.compile(r"runs?(_id)?"),
-    "entity": re.compile(r"task|acq|dir|echo"),  # others of BIDS that tell a person's scans apart
-}
+_ROLE = re.compile(
+    r"(?P<subject>(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?|list|codes?)?|"
+    r"e?ids?|patient[ _.]?ids?)|"
+    r"(?P<session>ses(sions?)?(_id)?)|"
+    r"(?P<run>runs?(_id)?)|"
+    r"(?P<entity>task|acq|dir|echo)"  # others of BIDS that tell a person's scans apart
+)
 REGION_LIST = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 
 
@@ -82,7 +80,8 @@ def role_of(name: str, hints: Hints) -> str | None:
     """Whether a column or variable of this name says which subject, session or run an entry is."""
     if (name := name.casefold().rpartition("/")[2]) == hints.subject_column.casefold():
         return "subject"
-    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(name)), None)
+    match = _ROLE.fullmatch(name)
+    return match.lastgroup if match else None
 
 
 @lru_cache(2**14)  # every file has the same ones

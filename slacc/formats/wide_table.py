@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, compress, islice
 
 import numpy as np
 
@@ -37,6 +37,7 @@ def read(rows: Iterator[list[str]], hints: Hints) -> Record:
         if role_of(name, hints) or _is_text(columns[i]) or (headed and grid.is_corner(name))
     }
     numeric = [i for i in range(len(header)) if i not in apart]
+    is_number = [i not in apart for i in range(len(header))]
     names = [region_name(header[i]) for i in numeric] if headed else None
 
     labels: dict[int, list[str]] = {i: [] for i in sorted(apart)}
@@ -51,7 +52,7 @@ def read(rows: Iterator[list[str]], hints: Hints) -> Record:
                 f"data row {number} has {len(row)} values where {len(header)} are expected; "
                 "is it cut short?"
             )
-        values.append(grid.numbers([[row[i] for i in numeric]], names, number)[0])
+        values.append(grid.numbers([list(compress(row, is_number))], names, number)[0])
         for i, cells in labels.items():
             cells.append(row[i])
     named = {header[i] or f"column {i + 1}": cells for i, cells in labels.items()}
@@ -59,6 +60,8 @@ def read(rows: Iterator[list[str]], hints: Hints) -> Record:
 
 
 def _is_text(cells: tuple[str, ...]) -> bool:
+    if cells and cells[0][-1:].isdigit() and is_numeric(cells[0]):
+        return False  # nearly every column
     filled = [cell for cell in cells if not is_missing(cell)]
     if filled and (is_numeric(filled[0]) or _FROM_SPREADSHEET.fullmatch(filled[0])):
         return False
