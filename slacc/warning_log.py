@@ -38,11 +38,17 @@ _RANKS = {
         "differs strongly",
         "nearly fixed within sites",
         "looks like a batch",
-        "changes when the site does",
         "would be kept as an effect",
     ),
-    # The results of some sites or scans are doubtful.
-    3: ("too few people to learn", "given twice", "same file", "grossly unlike", "extrapolates"),
+    # The results of some effects, sites or scans are doubtful.
+    3: (
+        "changes when the site does",
+        "too few people to learn",
+        "given twice",
+        "same file",
+        "grossly unlike",
+        "extrapolates",
+    ),
     # Something was read in a stated way, and is probably right.
     5: ("In the column", "is read as 89", "is not UTF-8", "The report will lack"),
 }

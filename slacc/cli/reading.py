@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from slacc.errors import warn_together
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import needed_columns, variables
@@ -12,7 +11,7 @@ from slacc.model.internals import design_of
 from slacc.study.checks import check_applicable, check_fittable, complete_for
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
-from slacc.study.reading import StoreChoice, read_files
+from slacc.study.reading import StoreChoice, read_files, warn_of_exclusions
 from slacc.study.recipe import following, warn_of_departures
 from slacc.study.roster import FILES, Roster
 from slacc.study.table import read_roster
@@ -76,6 +75,5 @@ def _read(roster: Roster, options: ReadingOptions, formula: str | None, **how: A
         roster = complete_for(roster, formula)  # it holds just the formula's columns
     study = read_files(roster, options, verbose=True, **how)
     if options.skip_incomplete:
-        reasons = study.roster.reasons.items()
-        warn_together(f"Subject {subject!r} is left out: {reason}." for subject, reason in reasons)
+        warn_of_exclusions(study.roster)
     return study

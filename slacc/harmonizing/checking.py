@@ -30,9 +30,9 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
         return None
     with warnings.catch_warnings(action="ignore", category=StudyWarning):
         roster = read_roster(table, options, None)
-    sessions = roster.subjects["session"]
-    known = "session" in roster.covariates or (sessions == "").all()
-    return roster.covariates if known else roster.covariates.assign(session=sessions)
+    # A session or a task can be confounded with site too.
+    entities = [key for key in roster.entities if key != "run" and key not in roster.covariates]
+    return roster.covariates.join(roster.subjects[entities])
 
 
 def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
