@@ -5,7 +5,7 @@ from typing import Any
 
 from slacc.arrays import Floats
 from slacc.cli.console import Console, say
-from slacc.cli.overwriting import is_model, protect
+from slacc.cli.overwriting import is_model, protect, save_model
 from slacc.cli.reading import (
     files_read,
     roster_for_fit,
@@ -38,7 +38,7 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
     )
     model, _ = fit_study(study, values, representation, fitting, reading, say)
     run.stop_if_strict()
-    model.save(out)
+    save_model(model, out, files_read(table, reading, roster))
     say(f"Wrote {out}: {described(model, study)}")
 
 
@@ -52,7 +52,7 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     arguments = model_arguments(model, study, provenance)
     extended = model.add_sites(**arguments | {"covariates": whole_table(study, others)})
     run.stop_if_strict()
-    extended.save(out)
+    save_model(extended, out, [path, *files_read(table, reading, roster)])
     say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(model.sites_) :])}.")
 
 
