@@ -13,10 +13,14 @@ from pathlib import Path
 
 import psutil
 import pytest
+from commands import outputs
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from support import ROOT, read, save, write_study
 
+from slacc import load, read_study
+from slacc.cli.overwriting import save_model
 from slacc.errors import InputError, warn
 from slacc.files import write_text
 from slacc.harmonizing.harmonizer import Harmonizer
@@ -92,6 +96,22 @@ def test_a_users_file_in_the_way_stops_the_run_early(slacc, table, name, earlier
     Path("files/0.tsv").write_text("would be refused, if it were read")
     assert f"would overwrite '{name}' in out" in slacc(HARMONIZE, fails=True)
     assert visible() == before
+
+
+def test_the_folder_is_itself_a_study(slacc, table):
+    slacc(HARMONIZE)
+    study = read_study("out/subjects.tsv")
+    assert list(study.covariates) == ["age", "sex"]
+    assert_allclose(study.connectomes, outputs(), atol=1e-10)
+    assert "Warnings: none" in slacc("check out/subjects.tsv")
+
+
+def test_a_model_saved_over_a_runs_own_takes_the_place_of_that_run(slacc, table):
+    slacc(HARMONIZE)
+    slacc("fit subjects.tsv --out other.npz --patterns 2")
+    save_model(load("other.npz"), Path("out/model.npz"), inputs=[])
+    assert names() == {"model.npz", "manifest.json"}
+    assert load("out/model.npz").n_patterns == 2
 
 
 def test_an_earlier_runs_matrices_are_not_removed_when_they_are_the_input(slacc, table):

@@ -1,0 +1,42 @@
+"""A warning that arises while the workflow writes its matrices is kept, or stops a strict run."""
+
+import pytest
+from support import run_cohort, write_study
+
+from slacc import SLACC
+from slacc.errors import InputError, warn
+from slacc.harmonizing.harmonizer import Harmonizer, fit_model
+from slacc.harmonizing.output import labels_of
+from slacc.harmonizing.provenance import Provenance
+from slacc.pipeline.fitting import harmonize_everyone, write_shard
+from slacc.pipeline.stored import read_packed
+
+
+@pytest.mark.parametrize("n_shards", [0, 2])
+def test_a_warning_about_written_values(tmp_path, monkeypatch, n_shards):
+    def warning(*arguments):
+        yield from usual(*arguments)
+        warn("A value left its range.")
+
+    write_study(tmp_path)
+    run_cohort(tmp_path)
+    files = {name: tmp_path / "work" / name for name in ("cohort", "matrices")}
+    study = read_packed(**files)
+    model = fit_model(SLACC(3), study.packed, labels_of(study.roster), "fisher-z")
+    Provenance(study.kind, "fisher-z", 1e-10, study.regions).record_in(model)
+    model.save(tmp_path / "model.npz")
+    usual = Harmonizer.matrices
+    monkeypatch.setattr(Harmonizer, "matrices", warning)
+    shared = files | {"fitted": tmp_path / "model.npz"}
+    shared["output"] = {"format": "tsv", "valid_correlation": False}
+    shards = [tmp_path / f"shard-{number}" for number in range(n_shards)]
+    for number, shard in enumerate(shards):
+        write_shard(**shared, folder=shard, number=number, shards=n_shards)
+
+    shared |= {"said": [], "folder": tmp_path / "out", "shards": shards}
+    with pytest.raises(InputError, match="A value left its range"):
+        harmonize_everyone(**shared, stop_at_warnings=True)
+    assert not (tmp_path / "out").exists()
+    harmonize_everyone(**shared)
+    assert (tmp_path / "out/warnings.txt").read_text() == "A value left its range.\n"
+    assert len(list(tmp_path.glob("out/0*.tsv"))) == 24
