@@ -132,7 +132,7 @@ def test_a_rerun_spares_the_users_files_among_the_matrices(tmp_path):
     before = contents(folder, "*")
     table.loc[1, "age"] = None
     save(table[1:], tmp_path / "subjects.tsv")
-    output = snakemake(tmp_path, config, TARGETS[1], succeeds=False)
+    output = snakemake(tmp_path, config, TARGETS[1], "--show-failed-logs", succeeds=False)
     assert "would overwrite '0000005.tsv'" in output[-1500:]
     assert "Traceback" not in output
     assert contents(folder, "*") == before
@@ -143,7 +143,10 @@ def test_a_rerun_spares_the_users_files_among_the_matrices(tmp_path):
     assert {path.stem for path in folder.glob("0*")} == set(table["subject"][2:])
     assert read(folder / "excluded.tsv")["reason"].tolist() == ["age is missing"]
     shutil.rmtree(folder)
-    assert planned(snakemake(tmp_path, config, TARGETS[1], "--dry-run")) == {"harmonize_everyone"}
+    assert planned(snakemake(tmp_path, config, TARGETS[1], "--dry-run")) == {
+        "harmonize_everyone",
+        "harmonized",
+    }
 
 
 @pytest.mark.full

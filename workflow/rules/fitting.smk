@@ -44,7 +44,7 @@ use rule step as write_shard with:
 
 
 # Snakemake deletes an output folder before its job and after a failure, with any file of the user's.
-# It spares a folder that is listed under `log`, which can still be a target or another rule's input.
+# So the folder is a parameter, and the job's list of warnings stands for it as the output.
 use rule step as harmonize_everyone with:
     input:
         cohort=rules.cohort.output.cohort,
@@ -56,10 +56,18 @@ use rule step as harmonize_everyone with:
         warnings=f"{WORK}/warnings/written-{{representation}}.txt",
     log:
         f"{LOGS}/harmonize_everyone/{{representation}}.log",
-        folder=f"{RESULTS}/harmonized/{{representation}}",
     resources:
         mem_mb=memory(600, 3, held),
         runtime=minutes(10, 60 / PLAN.shards),
     params:
         output=WRITING,
+        folder=lambda wildcards: harmonized_folder(wildcards.representation),
         stop_at_warnings=CONFIG["strict"],
+
+
+# This lets the folder be a target, or the input of a user's rule. Nothing runs, so nothing is deleted.
+rule harmonized:
+    input:
+        rules.harmonize_everyone.output.warnings,
+    log:
+        f"{RESULTS}/harmonized/{{representation}}",

@@ -39,7 +39,6 @@ use rule step as report with:
             *for_each_representation(rules.harmonize_everyone.output.warnings),
         ],
         models=for_each_representation(rules.fit_everyone.output.fitted),
-        harmonized=ancient(for_each_representation(rules.harmonize_everyone.log.folder)),
         stable=rules.consensus.output.tables,
         choices=for_each_space(rules.select.output.choice),
         selections=for_each_space(rules.select.output.table),
@@ -57,4 +56,5 @@ use rule step as report with:
         mem_mb=memory(1000, 3),
         runtime=minutes(10),
     params:
+        harmonized=verbatim([harmonized_folder(name) for name in REPRESENTATIONS]),
         settings=verbatim(CONFIG.resolved),

@@ -73,6 +73,17 @@ def in_its_space(file):
     return lambda wildcards: expand(file, space=space_of(wildcards.representation))[0]
 
 
+def harmonized_folder(representation):
+    return Path(RESULTS, "harmonized", representation)
+
+
+def forget_deleted_folders(marker):
+    """Have a folder of matrices written again if it is gone, by removing what stands for it."""
+    for name in REPRESENTATIONS:
+        if workflow.is_main_process and not (harmonized_folder(name) / "subjects.tsv").exists():
+            Path(expand(marker, representation=name)[0]).unlink(missing_ok=True)
+
+
 def written_shards(wildcards):
     numbers = range(PLAN.shards) if PLAN.shards > 1 else []
     return expand(rules.write_shard.output.folder, number=numbers, **wildcards)

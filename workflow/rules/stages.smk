@@ -22,11 +22,12 @@ include: "simulations.smk"
 report: "../report/workflow.rst"
 
 
+forget_deleted_folders(rules.harmonize_everyone.output.warnings)
+
 RESULT_FILES = [
     *rules.report.output,
     *rules.summarize.output,
     *for_each_representation(rules.harmonize_everyone.output),
-    *for_each_representation(rules.harmonize_everyone.log.folder),
     *for_each_representation(rules.fit_everyone.output.tables),
 ]
 

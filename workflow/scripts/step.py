@@ -1,4 +1,4 @@
-"""Call the rule's step with its named inputs, outputs, logs and params as keyword arguments."""
+"""Call the rule's step with its named inputs, outputs and params as keyword arguments."""
 
 import sys
 from pathlib import Path
@@ -12,7 +12,7 @@ from slacc.pipeline.job import run_step  # noqa: E402
 
 files = {
     name: Path(value) if isinstance(value, str) else [Path(each) for each in value]
-    for name, value in [*job.input.items(), *job.output.items(), *job.log.items()]
+    for name, value in [*job.input.items(), *job.output.items()]
 }
 settings = dict(job.params.items())
 settings |= {section: job.config[section] for section in settings.pop("untracked", [])}
