@@ -1,145 +1,239 @@
-# Every setting, with its default: the paper's ABIDE analysis. Edit this file, or put just your
-# changes in another and pass it with --configfile. Write 1.0e-6, since YAML reads 1e-6 as text.
+# Every setting of the workflow, with its default. The defaults run the paper's analysis of ABIDE.
+# Edit this file, or put only your changes in another file and pass it with --configfile.
+# Write 1.0e-6 rather than 1e-6, which YAML reads as text.
+# The comment above each key is also its entry in the manual's reference.
 
-source: abide  # abide, study (your own table) or demo (synthetic)
-name: null     # results go to results/<name>/; null means the name of the source
-seed: 0        # draws the splits, folds, permutations, the demo and the simulations
-strict: false  # stop at a warning about the study
-scans_per_job: 1000  # a larger study is read and written by several jobs, with the same results
+# The data to analyse: abide, study (your own table) or demo (synthetic data).
+source: abide
+# Results go to results/<name>/. With null, the name is that of the source.
+name: null
+# The random seed of the splits, folds, permutations, simulations and the demo.
+seed: 0
+# Stop at the first warning about the study.
+strict: false
+# A study with more scans than this is read and written by several jobs. The results are the same.
+scans_per_job: 1000
+# A table that describes the regions in the report. It has the column region, and any of name,
+# network, x, y and z. The atlas tables of XCP-D and HALFpipe work as they are.
+regions: null
 
-cluster:
-  # The most time that a job or a group of jobs may ask for. The limit of a SLURM partition is found
-  # without it; set it for any other limit, such as that of your account.
-  max_minutes: null
+# Your own data, used with `source: study`. docs/own-data.md describes the files.
+study:
+  # The subjects table, with a row for each scan. Paths in it are relative to the table.
+  table: null
+  # The column of the table that holds the participants' ids.
+  subject_column: subject
+  # The column that holds the sites.
+  site_column: site
+  # The column that holds the paths of the files.
+  path_column: path
+  # A pattern that replaces the path column, such as "sub-{subject}/func/*_relmat.tsv". Any column
+  # or BIDS entity may stand in braces. With an entity such as {session}, each match is a scan.
+  path_pattern: null
+  # The kind of value in the files. With auto, time series and correlations are recognized, as are
+  # files that say what they hold. Use counts for streamlines, sparse where 0 means that there is
+  # no edge, covariance also for precisions, and symmetric for any other measure.
+  input: auto
+  # Average each matrix with its transpose, as probabilistic tractography needs.
+  symmetrize: false
+  # The text encoding of the input files if it is not Unicode, such as cp1250.
+  encoding: null
+  # Codes that mark a missing covariate, such as [-9999].
+  na_values: []
+  # The array, block or column to read from files that hold several.
+  variable: null
+  # One file that holds all scans. It replaces the path column.
+  stack: null
+  # The order of the edges in vectors that have no names: lower or upper. See docs/formats.md.
+  edge_order: null
+  # The layout of time series: time-by-regions or regions-by-time. With null, their labels decide.
+  orientation: null
+  # The atlas's table of indices and names, for files that have no region names.
+  region_names: null
+  # The covariate effects to keep, such as "age + sex". With null, every other column is kept.
+  formula: null
+  # Regions to leave out, by name, or by number from 1 if the files have no names.
+  drop_regions: []
+  # Exclude a scan whose file, id, region, edge or covariate is missing. With false, the run stops.
+  skip_incomplete: true
+  # With keep, missing regions and edges stay missing, and no scan is excluded because of them.
+  missing: error
+  # Sites with fewer participants than this are excluded.
+  min_site_size: 1
 
+# How 4D images are parcellated, with `input: image`.
+images:
+  # A 3D label image, in the same space as your images.
+  atlas: null
+  # The share of a region's voxels that must have signal.
+  min_coverage: 0.5
+  # A path pattern for the confounds files. It replaces the table's column `confounds`.
+  confounds_pattern: null
+  # The confounds to regress out, as names or as patterns such as "cosine*". Without any of these
+  # and without a strategy, all columns are regressed out.
+  confound_columns: []
+  # A set of fMRIPrep's confounds: simple, scrubbing or compcor. Add +gsr for the global signal.
+  confound_strategy: null
+  # A path pattern for each image's brain mask, or one mask for all. With null, fMRIPrep's is used.
+  mask_pattern: null
+
+# The ABIDE data, used with `source: abide`.
 abide:
   # A URL, or a local folder with the same layout.
   source: https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative
-  pipeline: cpac           # ccs, cpac, dparsf or niak
-  strategy: filt_noglobal  # filt_global, filt_noglobal, nofilt_global or nofilt_noglobal
-  atlas: ho                # aal, cc200, cc400, dosenbach160, ez, ho or tt
-  # timeseries, or image to parcellate func_preproc with the ho atlas. That downloads about
-  # 90 GB, though each image is deleted once it has been used.
+  # The preprocessing pipeline: ccs, cpac, dparsf or niak.
+  pipeline: cpac
+  # Whether the data were band-pass filtered, and whether the global signal was regressed out:
+  # filt_global, filt_noglobal, nofilt_global or nofilt_noglobal.
+  strategy: filt_noglobal
+  # The atlas: aal, cc200, cc400, dosenbach160, ez, ho (Harvard-Oxford) or tt.
+  atlas: ho
+  # With timeseries, the regions' time series are used. With image, the func_preproc images are
+  # parcellated with the ho atlas. That downloads about 90 GB, and deletes each image after use.
   input: timeseries
-  allow_missing: false     # leave out a subject whose file cannot be had, in place of stopping
-  max_mean_fd: 0.2         # subjects who moved this much or more are excluded, in mm
-  merge_sites:             # SITE_ID: site. To undo a merge, map the id to itself.
+  # Exclude a participant whose file cannot be obtained. With false, the run stops.
+  allow_missing: false
+  # Participants whose mean framewise displacement is this or more, in mm, are excluded.
+  max_mean_fd: 0.2
+  # Sites to merge, each as `SITE_ID: site`. To undo a merge, give the id itself as the site.
+  merge_sites:
     LEUVEN_1: LEUVEN
     LEUVEN_2: LEUVEN
     UCLA_1: UCLA
     UCLA_2: UCLA
     UM_1: UM
     UM_2: UM
-  min_site_size: 10        # smaller sites are excluded, which removes CMU
-  drop_regions: null       # null drops 3455, a two-voxel artefact, from ho and nothing elsewhere
-  # The covariate effects to keep. Use age, sex, diagnosis, or any column of the phenotype table
-  # that you list under extra_covariates; subjects who lack one are excluded.
+  # Sites with fewer participants than this are excluded. The default excludes CMU.
+  min_site_size: 10
+  # Regions to leave out. With null, only label 3455 of ho is dropped, an artefact of two voxels.
+  drop_regions: null
+  # The covariate effects to keep. Use age, sex, diagnosis, or any of the extra_covariates.
   formula: age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis
+  # Other columns of the phenotype table to read. Participants without a value are excluded.
   extra_covariates: []
 
-# Your own data, with `source: study`. docs/own-data.md describes the files.
-study:
-  table: null              # a row for each subject; paths in it are relative to it
-  subject_column: subject
-  site_column: site
-  path_column: path
-  path_pattern: null       # in place of a path column, such as "sub-{subject}/func/*_relmat.tsv";
-                           # with {session} or {run} in it, each match is a scan
-  # timeseries, correlation, fisher-z, partial-correlation, covariance, sparse, counts, symmetric or
-  # image. auto tells the first two apart.
-  input: auto
-  symmetrize: false        # average each matrix with its transpose, as probabilistic tractography needs
-  encoding: null           # of text that is not Unicode, such as cp1250
-  na_values: []            # codes that mark a missing covariate, such as [-9999]
-  variable: null           # which array, block or column, of files that hold several
-  stack: null              # one file that holds everyone, in place of the path column
-  edge_order: null         # of edge vectors without names: lower or upper; see docs/formats.md
-  orientation: null        # of series: time-by-regions or regions-by-time; null goes by their labels
-  region_names: null       # the atlas's table of indices and names, for files that lack names
-  formula: null            # the covariate effects to keep; null means every other column
-  drop_regions: []         # by name, or by number from 1 if the files have no names
-  skip_incomplete: true    # exclude a subject who lacks a region, an edge or a covariate; false stops instead
-  missing: error           # keep leaves missing regions and edges missing, and excludes nobody for them
-  min_site_size: 1         # sites with fewer people are excluded
+# How ABIDE's files are downloaded.
+download:
+  # Finished files stay in this folder, and are not downloaded again.
+  cache: resources/abide
+  # The number of files to download at the same time.
+  connections: 8
+  # How many times a failed download is tried again.
+  retries: 4
+  # A download counts as stalled after this many seconds without data.
+  timeout: 30
 
+# The synthetic study, used with `source: demo`.
 demo:
+  # The number of participants.
   n_subjects: 200
 
-# For `input: image`.
-images:
-  atlas: null              # a 3D label image, in the space of your images
-  min_coverage: 0.5        # the share of each region that must have signal
-  confounds_pattern: null  # in place of a `confounds` column in the table
-  confound_columns: []     # those to regress out, or patterns such as "cosine*"; empty means all
-  confound_strategy: null  # for fMRIPrep's table: simple, scrubbing or compcor, each also with +gsr
-  mask_pattern: null       # each image's brain mask, or one for all; null finds fMRIPrep's
-
-# For the report: a table with the column region, and any of name, network, x, y and z.
-# An atlas's own table, as XCP-D and HALFpipe have it, will do.
-regions: null
-
-download:
-  cache: resources/abide   # finished files stay here, and are not fetched again
-  connections: 8
-  retries: 4
-  timeout: 30              # seconds without a byte before a download counts as stalled
-
+# How correlations are modelled.
 connectivity:
-  # Each gets a folder under harmonized/. They apply to correlations, series and images; any other
-  # kind of input has one representation of its own.
+  # Each representation gets a folder under harmonized/. They apply to correlations, time series
+  # and images. Any other kind of input has one representation of its own.
   representations: [fisher-z, matrix-log, spectral]
-  # Added to the eigenvalues. Band-passed or short series give matrices of low rank, whose
-  # logarithm this value then rules. The paper's is kept; try 1.0e-3 for a gentler one.
+  # This is added to the eigenvalues before the matrix logarithm. Short or band-passed time series
+  # give matrices of low rank, and it then dominates their logarithm. The default is the paper's
+  # value, and 1.0e-3 has less influence.
   log_offset: 1.0e-10
 
+# The settings of the fit.
 model:
-  center: null     # subtract each edge's training mean; null does, as the paper, except for matrix-log
-  penalty: null    # null means log n; 0 gives dense patterns
-  tau: null        # null means the paper's 0.5 sqrt(log(V L) / n); larger is sparser
-  threshold: true  # false solves the paper's objective as written, which is slow and dense
+  # Subtract each edge's mean in the training data. With null, this is done except for matrix-log,
+  # as in the paper.
+  center: null
+  # The weight of the sparsity penalty. With null it is log n, and 0 gives dense patterns.
+  penalty: null
+  # Where the penalty is truncated. A larger value gives sparser patterns. With null it is the
+  # paper's 0.5 sqrt(log(V L) / n).
+  tau: null
+  # Set loadings below tau to zero. With false, the paper's objective is solved as written, which
+  # is slow and gives dense patterns.
+  threshold: true
+  # The largest number of iterations.
   max_iter: 500
-  tol: 0.003       # log-likelihood gained per iteration and free parameter
+  # The fit stops when an iteration gains less than this, in log-likelihood per free parameter.
+  tol: 0.003
 
-# The number of patterns, L. Candidates that are not below the number of regions are skipped.
+# How the number of patterns, L, is chosen.
 selection:
-  rule: bic        # bic, ebic, cv, stability or fixed; on a large study, BIC takes the largest
+  # The criterion: bic, ebic, cv, stability or fixed. On a large study, BIC takes the largest L.
+  rule: bic
+  # The numbers of patterns to compare. Any that is not below the number of regions is skipped.
   candidates: [10, 20, 30, 41, 55, 73, 90]
-  fixed: null      # for `rule: fixed`: one number, or one for each representation; spectral
-                   # has the patterns of fisher-z, and so its number
-  gamma: 0.5       # for ebic
-  folds: 5         # for cv
-  halvings: 2      # for stability; under another rule its curve is shown beside BIC, unless this is 0
+  # For `rule: fixed`, give one number, or one for each representation. spectral has the same
+  # patterns as fisher-z, and so the same number.
+  fixed: null
+  # The weight of the extra penalty in the extended BIC.
+  gamma: 0.5
+  # The number of folds for cross-validation.
+  folds: 5
+  # How many times the study is split in half for the stability criterion. Under another rule, the
+  # report shows that criterion beside BIC, unless this is 0.
+  halvings: 2
 
-# The patterns that recur when the people are resampled.
+# The search for stable patterns, which recur when the participants are resampled.
 consensus:
-  resamples: 12    # each three leave every person out once; 0 skips this
-  method: auto     # refit, rotation, or auto to try both
+  # The number of subsamples, each with two thirds of the participants. With 0, there is no search.
+  resamples: 12
+  # How a subsample's patterns are found: refit, rotation, or auto to try both.
+  method: auto
 
+# The comparison of harmonization methods on held-out participants.
 evaluation:
+  # The number of random splits into training and held-out participants.
   splits: 10
+  # The share of the participants that each split holds out.
   test_fraction: 0.3
-  permutations: 10000     # of MDMR, on the first split
-  shuffled: true          # repeat each split with shuffled site labels, which doubles its time
-  planted_replicates: 10  # for the target `planted`
+  # The number of permutations for multivariate distance matrix regression, on the first split.
+  permutations: 10000
+  # Repeat each split with shuffled site labels. This doubles its time.
+  shuffled: true
+  # The number of replicates for the target `planted`.
+  planted_replicates: 10
 
-# For everyone's model and matrices. The evaluation always reports both maps.
+# The model that is fitted to all participants, and the matrices that it writes.
 output:
-  format: tsv               # or npy, which is quicker, and a third of the size
-  harmonization: pooled     # pooled is this project's map, and paper the published one
-  reference_site: null      # harmonize towards this site, and leave its data unchanged
-  valid_correlation: false  # make each matrix positive semidefinite, as spectral's always are
+  # The file format. npy is quicker than tsv, and a third of its size.
+  format: tsv
+  # The harmonization method: pooled is this project's, and paper is the published one.
+  # The evaluation always reports both.
+  harmonization: pooled
+  # Harmonize towards this site, and leave its data unchanged.
+  reference_site: null
+  # Make each correlation matrix positive semidefinite. Those of spectral always are.
+  valid_correlation: false
 
-# For the target `simulations`. A job runs batch_size replicates, which never changes a result.
+# Limits of a computing cluster.
+cluster:
+  # The most time that a job or a group of jobs may request. The limit of a SLURM partition is
+  # found automatically. Set this for any other limit, such as that of your account.
+  max_minutes: null
+
+# The paper's simulation studies, for the target `simulations`.
 simulations:
+  # Simulation 1 measures the error of the estimates.
   estimation:
+    # The number of replicates for each sample size and scenario.
     replicates: 20
+    # The number of replicates in one job. It never changes a result.
     batch_size: 10
+    # The numbers of participants.
     sample_sizes: [100, 200, 300, 400, 500]
+  # Simulation 2 compares the criteria that choose the number of patterns.
   selection:
+    # The number of replicates for each sample size and scenario.
     replicates: 4
+    # The number of replicates in one job.
     batch_size: 1
+    # The numbers of participants.
     sample_sizes: [100, 200, 300, 400, 500]
+  # This study compares the ways to start the solver.
   initialization:
+    # The number of replicates for each sample size and scenario.
     replicates: 10
+    # The number of replicates in one job.
     batch_size: 10
+    # The numbers of participants.
     sample_sizes: [100, 200, 300]
