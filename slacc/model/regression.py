@@ -39,6 +39,8 @@ def with_correlation(data: Observations) -> Observations:
 
 def mean_estimator(data: Observations) -> Floats:
     """(n, M): the weights of the scans in each site's mean. A traveller has a say in several."""
+    if not data.people.repeated:
+        return data.indicators / data.counts
     weighted = data.people.decorrelate(data.indicators)
     return weighted @ np.linalg.inv(data.indicators.T @ weighted)
 
@@ -78,8 +80,10 @@ class Sampling:
     def of(cls, data: Observations, covariate_center: Floats, fitted_slopes: int) -> "Sampling":
         """`fitted_slopes` counts the slopes that these subjects estimated."""
         estimator, rho = mean_estimator(data), data.people.correlation
-        by_person = data.people.totals(estimator)
-        scan_noise, person_noise = estimator.T @ estimator, by_person.T @ by_person
+        scan_noise = person_noise = np.diag(1 / data.counts)
+        if data.people.repeated:
+            by_person = data.people.totals(estimator)
+            scan_noise, person_noise = estimator.T @ estimator, by_person.T @ by_person
         within = data.counts * (1 - ((1 - rho) * scan_noise + rho * person_noise).diagonal())
         at_site = People.of(data.people.index * data.n_sites + data.site, rho)
         return cls(

@@ -8,9 +8,12 @@ import numpy as np
 from slacc.arrays import Flags, Floats
 from slacc.model.observations import Observations
 from slacc.model.pooled.frame import Frame
+from slacc.model.pooled.shrinkage import rescale_within
 from slacc.model.pooled.site_means import shrunk_means
 from slacc.model.pooled.site_scales import shrunk_scales
 from slacc.model.pooled.summaries import Summaries, summarize
+
+_REACH = 4  # mean absolute residuals, or 3.2 standard deviations of a normal variable
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class PooledMap:
     means: Floats  # (M, p)
     axis_scales: Floats  # (M, r)
     edge_scales: Floats  # (M, p)
+    extrapolates: bool = False  # models of formats 1 and 2 rescale residuals of any size
 
     @classmethod
     def learn(
@@ -48,8 +52,23 @@ class PooledMap:
         frame, target = self.frame, weights @ self.means
         axis_ratios = weights @ self.axis_scales / self.axis_scales
         edge_ratios = weights @ self.edge_scales / self.edge_scales
+        sizes = self.edge_sizes
+        axis_reach = _REACH * np.sqrt(2 / np.pi * frame.axis_variances) * self.axis_scales
+        site_sizes = np.maximum(self.edge_scales @ sizes, np.finfo(float).tiny)
+        overall = (weights @ site_sizes / site_sizes)[:, None]
         for rows, block in data.centered_blocks():
             site, effects = data.site[rows], frame.effects(data.covariates[rows])
             scores, remainder = frame.split((block - effects - self.means[site]) * frame.varying)
-            rescaled = scores * axis_ratios[site] @ frame.axes.T + remainder * edge_ratios[site]
-            yield rows, target + effects + rescaled
+            if self.extrapolates:
+                scores = scores * axis_ratios[site]
+                remainder = remainder * edge_ratios[site]
+            else:
+                scores = rescale_within(scores, axis_ratios[site], axis_reach[site], overall[site])
+                reach = _REACH * sizes * self.edge_scales[site]
+                remainder = rescale_within(remainder, edge_ratios[site], reach, overall[site])
+            yield rows, target + effects + scores @ frame.axes.T + remainder
+
+    @property
+    def edge_sizes(self) -> Floats:
+        """(p,): each edge's mean absolute residual outside the axes, over the training scans."""
+        return self.training.edge_sizes[:, 0].sum(axis=0) / self.training.sampling.counts.sum()

@@ -10,6 +10,7 @@ from slacc.arrays import Floats, Integers
 from slacc.model.regression import Sampling
 
 _OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior
+_MOST_SITES = 100  # that are shrunk together, since the time grows with the cube of their number
 
 
 def shrink_in_groups(
@@ -46,6 +47,12 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     n_sites, n_columns = means.shape
     if n_sites == 1 or n_columns == 0:
         return means
+    if n_sites > _MOST_SITES:
+        shrunk = np.empty_like(means)
+        batches = -(-n_sites // _MOST_SITES)
+        for batch in (slice(first, None, batches) for first in range(batches)):
+            shrunk[batch] = shrink(means[batch], noise[batch, batch])
+        return shrunk
     contrasts = helmert(n_sites)
     whitener = np.linalg.solve(np.linalg.cholesky(contrasts @ noise @ contrasts.T), contrasts)
     white = whitener @ means
@@ -66,6 +73,16 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     totals, axes = np.linalg.eigh(share * simple + (1 - share) * observed)
     noise_share = (axes / np.maximum(totals, 1)) @ axes.T
     return means - noise @ whitener.T @ noise_share @ white
+
+
+def rescale_within(residuals: Floats, ratios: Floats, reach: Floats, overall: Floats) -> Floats:
+    """Multiply residuals by `ratios` up to `reach`, and by at most `overall` beyond it.
+
+    A site's scale at one edge is known only over the range that its training scans showed. Where
+    they all lacked the edge, that range is nearly zero, and a later scan must not be divided by it.
+    """
+    inside = np.clip(residuals, -reach, reach)
+    return inside * ratios + (residuals - inside) * np.minimum(ratios, overall)
 
 
 def _ledoit_wolf_share(samples: Floats) -> float:
