@@ -3,11 +3,14 @@
 import json
 import re
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
+from slacc.connectivity.conventions import OWN_REPRESENTATION
 from slacc.errors import InputError
 from slacc.formats.disk import read_bytes
 
+_WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
 _SIDECAR_BYTES = 2**20
 _SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
 
@@ -63,6 +66,24 @@ def of_sidecar(path: Path) -> str | None:
             if re.sub(r"[ _]", "", key).casefold() in _SIDECAR_KEYS and isinstance(value, str):
                 return _measure(value)
     return None
+
+
+def of_manifest(path: Path) -> str | None:
+    """Read the kind from the manifest of the output folder, if slacc wrote this file."""
+    manifest = path.with_name("manifest.json")
+    if not manifest.is_file():
+        return None
+    kind, names = _manifest(manifest, manifest.stat().st_mtime_ns)
+    return kind if path.name in names else None
+
+
+@lru_cache(1)  # every file of the folder has the same one
+def _manifest(path: Path, modified: int) -> tuple[str | None, frozenset[str]]:
+    with suppress(InputError, OSError, ValueError, RecursionError, KeyError, TypeError):
+        fields = json.loads(read_bytes(path))
+        if fields["format"] == "slacc-output" and fields["input"] in _WRITTEN_KINDS:
+            return fields["input"], frozenset(fields["files"])
+    return None, frozenset()
 
 
 def _measure(text: str) -> str | None:

@@ -43,7 +43,8 @@ def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
         raise InputError("there is not enough memory to read it") from None
     if record.kind or hints.input == "timeseries" or not _may_be_edges(record, hints):
         return record
-    kind = kinds.of_variable(record.variable or "") or kinds.of_sidecar(path) or named
+    kind = kinds.of_manifest(path) or kinds.of_variable(record.variable or "")
+    kind = kind or kinds.of_sidecar(path) or named
     return replace(record, kind=kind) if kind else record
 
 

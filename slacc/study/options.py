@@ -74,7 +74,8 @@ class ReadingOptions:
         flag="--drop-region",
     )
     skip_incomplete: bool = option(
-        False, "Leave out subjects who lack a region, an edge, or a covariate of the formula."
+        False,
+        "Leave out subjects who lack a file, an id, a region, an edge, or a covariate of the formula.",
     )
     missing: str = option(
         "error",
@@ -86,8 +87,9 @@ class ReadingOptions:
     path_column: str = option("path", "The table's column of files.", needed_by=["roster"])
     path_pattern: str | None = option(
         None,
-        "In place of that column, such as 'sub-{subject}/func/*_relmat.tsv'. "
-        "With {session} or {run} in it, each match is a scan.",
+        "A pattern in place of the path column, such as 'sub-{subject}/func/*_relmat.tsv'. Any "
+        "column of the table or BIDS entity may stand in braces. With an entity such as {session}, "
+        "{task} or {run}, each match is a scan.",
         needed_by=["roster"],
     )
     atlas: Path | None = option(

@@ -61,6 +61,8 @@ def _object_to_other_kind(held: str, stated: str) -> None:
     """Refuse, or warn of, a stated kind that is not what the file itself says it holds."""
     if stated in ("symmetric", SPARSE) and held != "timeseries":
         return  # any matrix may be modelled as it is, or after a threshold
+    if held == "symmetric" and stated != "timeseries":
+        return  # that says nothing of its values
     problem = f"it holds {held}, and not {stated}; pass --input {held}"
     if held not in NOT_CORRELATIONS or stated == "timeseries":
         raise InputError(problem)
