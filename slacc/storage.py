@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slacc.arrays import Floats, blocks
-from slacc.files import atomic
+from slacc.files import atomic, writing_to
 
 LARGE = 2**29  # bytes: a smaller file is simply held in memory
 
@@ -52,7 +52,8 @@ def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
 
 def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
     """An array in a nameless file."""
-    with tempfile.TemporaryFile(dir=folder) as file:
+    place = f"A working file in {folder or tempfile.gettempdir()}"
+    with writing_to(place), tempfile.TemporaryFile(dir=folder) as file:
         size = max(int(np.prod(shape)) * np.dtype(dtype).itemsize, 1)
         if hasattr(os, "posix_fallocate"):  # a full disk is then an error, and not a crash later
             os.posix_fallocate(file.fileno(), 0, size)
