@@ -208,4 +208,5 @@ def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
     # A capped diagonal is also the mark of real Fisher z, so that file is not refused.
     if not has_capped_diagonal(matrix + np.diag(diagonal)):
         raise InputError(problem)
-    warn(f"{problem}.")
+    if np.mean(np.abs(edges) > 2.5) > 0.05:
+        warn(f"{problem}.")

@@ -96,6 +96,7 @@ def run_starts(series: Floats) -> list[int]:
     length = len(series)
     if length < 2 * _SHORTEST_RUN or not series.size:
         return []
+    series = series[:, :: 1 + series.shape[1] // 64]  # some of the regions show a step as well
     sums = series - series.mean(axis=0)
     squares = np.maximum(np.einsum("tv,tv->v", sums, sums), 1e-300)
     np.cumsum(sums, axis=0, out=sums)
