@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from math import isqrt
 
 import numpy as np
@@ -76,6 +76,12 @@ class Layout:
     def sign(self) -> int:
         """A sum over edges is half of: the sum over all cells, plus `sign` times the diagonal's."""
         return 1 if self.diagonal else -1
+
+
+@cache
+def packing(n_regions: int) -> Layout:
+    """Return the layout of a lower triangle with its diagonal."""
+    return Layout(n_regions, diagonal=True)
 
 
 def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str | None:

@@ -44,23 +44,38 @@ def correlation_of(root: Floats) -> Floats:
     return matrix
 
 
-def transport(values: Floats, vectors: Floats, wanted: Floats, log_shift: Floats) -> Floats:
-    """Move R = V diag(values) V' by a congruence (I + K) R (I + K), and settle its spectrum.
+def congruent(matrix: Floats, product: Floats) -> Floats:
+    """Return W R W', scaled to a unit diagonal."""
+    matrix = product @ matrix @ product.T
+    # A thresholded matrix is not positive semidefinite, and could lose its diagonal.
+    deviations = np.sqrt(np.maximum(matrix.diagonal(), 1e-3 * matrix.diagonal().max()))
+    matrix /= np.outer(deviations, deviations)
+    np.fill_diagonal(matrix, 1)
+    return matrix
 
-    To first order, that adds (x + y) K to the entry of R between eigenvalues x and y. Where either
-    is strong, K makes that entry `wanted`'s. Elsewhere it adds `log_shift` to the logarithm.
+
+def first_order_step(
+    values: Floats, change: Floats, log_change: Floats | float, strong_from: float = 1.0
+) -> Floats:
+    """Return the K for which (I + K) R (I + K) changes R as asked. All are in R's eigenbasis.
+
+    To first order, that congruence adds (x + y) K to the entry of R between eigenvalues x and y.
+    Where either is strong, K adds `change` to R. Elsewhere it adds `log_change` to the logarithm.
     """
     sums = values[:, None] + values
-    strong = _strong(sums / 2)
-    to_edges = (vectors.T @ wanted @ vectors - np.diag(values)) / sums
+    strong = _strong(sums / 2 / strong_from)
     # The logarithmic mean of x and y, by Polya's rule: a change in R over that in its logarithm.
     roots = np.sqrt(values + OFFSET)
     slopes = (sums / 2 + OFFSET + 2 * np.outer(roots, roots)) / 3
-    to_logarithm = vectors.T @ log_shift @ vectors * slopes / (sums + OFFSET)
-    step = np.eye(len(values)) + strong * to_edges + (1 - strong) * to_logarithm
+    return strong * change / sums + (1 - strong) * log_change * slopes / (sums + OFFSET)
+
+
+def transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
+    """Apply a `first_order_step` to R = V diag(values) V', and restore its weak eigenvalues."""
+    step = np.eye(len(values)) + step
     reached, vectors = np.linalg.eigh(correlation_of(vectors @ step * np.sqrt(values)))
     # The congruence scatters the weak eigenvalues by an amount that differs between sites.
-    share = strong.diagonal() ** 2
+    share = _strong(values) ** 2
     return correlation_of(vectors * np.sqrt(share * np.maximum(reached, 0) + (1 - share) * values))
 
 

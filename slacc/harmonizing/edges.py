@@ -8,10 +8,12 @@ import pandas as pd
 
 from slacc.arrays import Floats
 from slacc.connectivity import spectral
-from slacc.connectivity.conventions import COUNTS, FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
+from slacc.connectivity.conventions import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import from_correlation, on_observed
 from slacc.errors import collecting, naming, raise_together
+from slacc.model.inputs import Inputs
+from slacc.model.measures import MEASURES
 from slacc.storage import release, row_blocks, scratch
 
 
@@ -48,11 +50,15 @@ def modelled_values(
     packed: Floats, scans: Sequence[str] | pd.Index, space: str, log_offset: float = LOG_OFFSET
 ) -> Floats:
     """(n, p): the values that the patterns describe, for a model that takes them as given."""
-    edges = represent(packed, scans, space, log_offset)
-    if space == COUNTS:
-        for _, block in row_blocks(edges):
-            np.sqrt(block, out=block)
-    return edges
+    if space not in MEASURES:
+        return represent(packed, scans, space, log_offset)
+    measure = MEASURES[space]
+    edges = represent(packed, scans, space, diagonal=measure.separate_diagonal)
+    names = pd.DataFrame(index=pd.Index(scans))
+    inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
+    if measure.separate_diagonal:
+        inputs = inputs.with_diagonal_apart()
+    return measure.way_in(inputs).edges
 
 
 def _paper_logarithm(matrix: Floats, offset: float) -> Floats:

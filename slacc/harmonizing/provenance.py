@@ -5,7 +5,6 @@ from typing import Any
 
 from slacc.connectivity.conventions import (
     AS_GIVEN,
-    COUNTS,
     FISHER_Z,
     LOG_OFFSET,
     MEASURES,
@@ -48,7 +47,7 @@ class Provenance:
         }
         regions = RegionSet(**reading["regions"])
         own = next((name for name, each in MEASURES.items() if each == model.measure), None)
-        kind = model.input_kind_ or ("counts" if own == COUNTS else None)
+        kind = model.input_kind_ or (own if own in NOT_CORRELATIONS else None)
         representation, recipe = model.representation_ or own, reading.get("recipe", {})
         return cls(kind, representation, reading["log_offset"], regions, recipe)
 
@@ -57,8 +56,8 @@ class Provenance:
         kind = stated_kind or self.kind
         if kind is None and self.representation is None:
             raise InputError(
-                "This model was fitted in Python, so give --input: symmetric or counts models the "
-                "files' values as they are, and any other kind as Fisher z."
+                "This model was fitted in Python, so give --input: symmetric models the files' "
+                "values as they are, and time series or correlations are modelled as Fisher z."
             )
         representation = self.representation or (AS_GIVEN if kind in NOT_CORRELATIONS else FISHER_Z)
         if (kind in NOT_CORRELATIONS) == (representation in REPRESENTATIONS):
@@ -66,5 +65,6 @@ class Provenance:
                 f"The model was fitted to {self.kind or 'correlation'} files, and cannot take "
                 f"{kind} ones."
             )
-        kind = "counts" if representation == COUNTS else kind  # which must not be negative
+        if representation in NOT_CORRELATIONS:
+            kind = representation  # so that the files are checked against its range
         return replace(self, kind=kind, representation=representation)

@@ -11,10 +11,10 @@ from slacc.model import gaps, paper_map, training
 from slacc.model.formula.design import Design
 from slacc.model.inputs import Inputs, check_sites_vary, index_sites, locate_sites
 from slacc.model.labels import as_text
-from slacc.model.measures.as_given import AsGiven
+from slacc.model.measures.as_given import AsGiven, Correction
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
-from slacc.model.pooled.harmonizer import PooledMap
+from slacc.model.pooled.sparse import SparseCorrection
 from slacc.model.regression import with_correlation
 
 
@@ -27,7 +27,7 @@ class Fitted:
     varying: Flags  # (p,): the edges that are not constant
     design: Design
     measure: AsGiven
-    pooled: PooledMap | None
+    pooled: Correction | None
 
     def observe(self, inputs: Inputs) -> Observations:
         """The modelled values, whose gaps are still NaN."""
@@ -46,17 +46,28 @@ class Fitted:
         """In the shape and the kind of value that came in."""
         data = gaps.with_expected(self.observe(inputs), self.parameters)
         if harmonization == "paper":
+            pooled = None
             harmonized = paper_map.harmonize(data, self.parameters, target)
         elif harmonization == "pooled" and self.pooled is not None:
-            harmonized = self.pooled.harmonize(data, target)
+            pooled = self.pooled
+            harmonized = pooled.harmonize(data, target)
         else:
             raise InputError(f"This model was not fitted for harmonization={harmonization!r}.")
-        result = inputs.output(self.measure.diagonals)
+        constant = ~self.varying
+        if isinstance(pooled, SparseCorrection):
+            constant &= self.mean != 0  # an edge that no training scan had still loses the gain
+
+        result = np.empty(inputs.original.shape, inputs.original.dtype)
         for rows, edges in harmonized:
-            edges = np.where(self.varying, edges + self.mean, data.edges[rows])
-            edges = self.measure.way_back(edges, data.subset(rows), target)
-            unchanged = (target[data.site[rows], None] == 1) | data.missing(rows)
-            inputs.store(result, rows, np.where(unchanged, inputs.edges[rows], edges))
+            part = data.subset(rows)
+            edges = np.where(constant, part.edges, edges + self.mean)
+            edges = self.measure.way_back(edges, part, target, pooled)
+            unchanged = (target[part.site, None] == 1) | data.missing(rows)
+            edges = np.where(unchanged, inputs.edges[rows], edges)
+            diagonals = inputs.diagonals(rows)
+            if diagonals is not None:
+                diagonals = self.measure.diagonals(diagonals, part, target)
+            inputs.store(result, rows, edges, diagonals)
         return result
 
     def with_sites(self, inputs: Inputs) -> "Fitted":
@@ -82,13 +93,14 @@ class Fitted:
         if data.gaps is not None:
             data = gaps.refilled(data, own)
             own = paper_map.fit_site(data, self.parameters, weights)
+        pooled = self.pooled and self.pooled.with_site(data)
         return replace(
             self,
             parameters=paper_map.appended(self.parameters, own),
             sites=np.append(self.sites, name),
             counts=np.append(self.counts, 0),
-            measure=self.measure.with_site(data),
-            pooled=self.pooled and self.pooled.with_site(data),
+            measure=self.measure.with_site(data, pooled),
+            pooled=pooled,
         )
 
 

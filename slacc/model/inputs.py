@@ -1,7 +1,6 @@
 """Check what the user passes to the estimator, and bring it into one form."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ from scipy import sparse
 
 from slacc import limits
 from slacc.arrays import Flags, Floats, Integers
-from slacc.connectivity.edges import Layout, matrix_problem
+from slacc.connectivity.edges import Layout, matrix_problem, packing
 from slacc.errors import InputError, listed
 from slacc.model.labels import as_text, who
-from slacc.storage import row_blocks, take_rows
+from slacc.storage import release, row_blocks, scratch, take_rows
 
 SINGLE_SITE = "all"  # the site of subjects that are given none
 
@@ -28,6 +27,7 @@ class Inputs:
     covariates: pd.DataFrame  # indexed by the names that errors give the subjects
     subjects: NDArray[Any]  # whose each scan is
     has_gaps: bool
+    variances: Floats | None = None  # (n, V): the diagonal of covariances, which `edges` lacks
 
     @classmethod
     def of(
@@ -62,7 +62,20 @@ class Inputs:
         """Some scans, as edge vectors."""
         edges = take_rows(self.edges, rows)
         parts = self.sites[rows], self.covariates[rows], self.subjects[rows]
-        return Inputs(edges, edges, self.layout, *parts, self.has_gaps)
+        variances = None if self.variances is None else self.variances[rows]
+        return Inputs(edges, edges, self.layout, *parts, self.has_gaps, variances)
+
+    def with_diagonal_apart(self) -> "Inputs":
+        """Take the diagonal out of the edges, and keep it as `variances`."""
+        on_diagonal = np.equal(*self.layout.pairs)
+        layout = Layout(self.layout.n_regions)
+        edges = scratch(self.edges, (len(self.edges), layout.n_edges), self.edges.dtype)
+        variances = np.empty((len(edges), layout.n_regions), edges.dtype)
+        for rows, block in row_blocks(self.edges):
+            edges[rows] = block[:, ~on_diagonal]
+            variances[rows] = block[:, on_diagonal]
+            release(edges)
+        return replace(self, edges=edges, layout=layout, variances=variances)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -80,20 +93,28 @@ class Inputs:
     def refusal(self, row: int, problem: str) -> InputError:
         return _refusal(self.covariates.index, row, problem)
 
-    def output(self, diagonals: Callable[[Floats], Floats]) -> Floats:
-        """An array for the result. `diagonals` gives those that are not modelled."""
-        result = np.empty(self.original.shape, self.original.dtype)
-        if result.ndim == 3:
-            regions = np.arange(self.layout.n_regions)
-            result[:, regions, regions] = diagonals(self.original)
-        return result
+    def diagonals(self, rows: slice) -> Floats | None:
+        """Return the diagonals, (n, V), if the input has them and `edges` does not."""
+        if self.variances is not None:
+            return self.variances[rows]
+        if self.original.ndim == 2 or self.layout.diagonal:
+            return None
+        return self.original[rows].diagonal(axis1=1, axis2=2)
 
-    def store(self, result: Floats, rows: slice, edges: Floats) -> None:
-        if result.ndim == 2:
-            result[rows] = edges
-        else:
+    def store(self, result: Floats, rows: slice, edges: Floats, diagonals: Floats | None) -> None:
+        """Write some scans into `result`, which has the shape of the input."""
+        if result.ndim == 3:
             first, second = self.layout.pairs
             result[rows, first, second] = result[rows, second, first] = edges
+            if diagonals is not None:
+                regions = np.arange(self.layout.n_regions)
+                result[rows, regions, regions] = diagonals
+        elif diagonals is None:
+            result[rows] = edges
+        else:
+            on_diagonal = np.equal(*packing(self.layout.n_regions).pairs)
+            result[rows, on_diagonal] = diagonals
+            result[rows, ~on_diagonal] = edges
 
 
 def index_sites(

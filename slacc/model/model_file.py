@@ -22,7 +22,7 @@ from slacc.model.fitted import Fitted
 from slacc.model.formula.design import Design, variables
 from slacc.model.options import solver_settings
 
-FORMAT, FORMAT_VERSION = "slacc-model", 2
+FORMAT, FORMAT_VERSION = "slacc-model", 3
 
 # The estimator's attributes that the header holds, under their names without underscores.
 NOTES = (
@@ -96,8 +96,7 @@ def _contents(saved: Saved) -> tuple[dict[str, Any], dict[str, Any]]:
     header = {
         "params": params,
         "design": asdict(fitted.design),
-        "pooled": fitted.pooled is not None,
-        "measure": fitted.measure.name,
+        **stored_arrays.description(fitted),
         "sites": fitted.sites,
         "companion": companion,
         **{name.strip("_"): saved.attributes[name] for name in NOTES},
@@ -120,6 +119,9 @@ def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         header |= {"measure": "as-given", "companion": None, "columns": None, "profiles": {}}
         header["sample_size"] = int(arrays["model.counts"].sum())
         arrays = stored_arrays.from_format_1(arrays)
+    if header["format_version"] <= 2:
+        for each in filter(None, (header, header["companion"])):
+            each |= {"sparse": False, "congruences": False, "extrapolates": True}
     return header, arrays
 
 

@@ -28,6 +28,7 @@ class Observations:
     covariates: Floats  # (n, k), the paper's z
     people: People = _EVERYONE_ONCE
     gaps: sparse.csr_array | None = None  # (n, p): the edges that hold a guess, or NaN
+    variances: Floats | None = None  # (n, V): the diagonal of covariances
 
     def __post_init__(self) -> None:
         if self.people is _EVERYONE_ONCE:
@@ -101,6 +102,7 @@ class Observations:
             covariates=self.covariates[rows],
             people=People.of(self.people.index[rows], self.people.correlation),
             gaps=gaps if gaps is not None and gaps.nnz else None,
+            variances=None if self.variances is None else self.variances[rows],
         )
 
     @cached_property

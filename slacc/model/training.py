@@ -27,7 +27,15 @@ def observe(
         gaps.find_gaps(inputs.edges) if inputs.has_gaps else None,
     )
     return Observations(
-        inputs.edges, center, inputs.layout, site, n_sites, covariates, people, missing
+        inputs.edges,
+        center,
+        inputs.layout,
+        site,
+        n_sites,
+        covariates,
+        people,
+        missing,
+        inputs.variances,
     )
 
 

@@ -42,7 +42,9 @@ def widening(model: SLACC, scores: Floats) -> Floats:
     A pattern fitted to noise gains about V in log-likelihood. One that gains five times as much
     is widened by 2%.
     """
-    layout = Layout(len(model.patterns_), model.include_diagonal)
+    layout = Layout(len(model.patterns_))
+    if layout.n_edges != len(model.mean_):
+        layout = Layout(len(model.patterns_), diagonal=True)
     inverse = np.linalg.pinv(layout.gram(model.patterns_), hermitian=True)
     noise = model.noise_variances_.mean() * inverse.diagonal()
     ratios = np.maximum(np.ma.masked_invalid(scores).var(axis=0).filled(0) / noise, 1 + 1e-3)

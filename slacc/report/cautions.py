@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from slacc.connectivity.conventions import SPECTRAL
 from slacc.errors import listed
 from slacc.evaluation.limits import COMPARED, JUDGED
 from slacc.model.audit.column import Column
@@ -16,7 +15,6 @@ from slacc.study.roster import Roster
 _SMALL_SITE = 20  # people
 _CONFOUNDED = 0.25  # the share of a covariate's variance that lies between sites
 _WEAKENED = 0.9  # of the covariates' pseudo-F
-_VERY_LARGE = 2000  # people, among whom a small remainder of an offset is no longer lost in noise
 
 
 def study_cautions(roster: Roster, formula: str | None, synthetic: bool) -> Iterator[str]:
@@ -50,14 +48,6 @@ def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]
         yield (
             f"The comparators were fitted to a subsample of about {COMPARED // edges:,} training "
             "scans, and SLACC to all, which favours SLACC."
-        )
-
-
-def folder_cautions(lead: str, people: int) -> Iterator[str]:
-    if lead == SPECTRAL and people >= _VERY_LARGE:
-        yield (
-            "With thousands of subjects, the part of a site's offset that spectral leaves in the "
-            "edges can show. For tests of single edges, use the representation fisher-z."
         )
 
 

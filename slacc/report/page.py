@@ -94,7 +94,6 @@ def _cautions(contents: Contents, answer: Answer) -> list[str]:
     unconverged = [name for name, output in contents.outputs.items() if not output.converged]
     return [
         *cautions.result_cautions(answer),
-        *cautions.folder_cautions(answer.lead, len(set(roster.included.people))),
         *cautions.study_cautions(roster, contents.formula, settings["source"] == "demo"),
         *cautions.size_cautions(*size, settings["evaluation"]["test_fraction"]),
         *cautions.fit_cautions(contents.reproductions, unconverged),

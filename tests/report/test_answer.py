@@ -6,7 +6,7 @@ import pytest
 
 from slacc.evaluation.differences import paired_differences
 from slacc.report.answer import Answer
-from slacc.report.cautions import folder_cautions, result_cautions, size_cautions
+from slacc.report.cautions import result_cautions, size_cautions
 
 
 def answer(ours, raw=3.0, combat=1.5, noise=0.01, pseudo_f=2.0):
@@ -45,8 +45,3 @@ def test_a_weakened_covariate_is_a_caution():
 def test_a_subsample_is_owned_up_to():
     assert list(size_cautions(845, 5995, 0.3)) == []
     assert ["subsample" in each for each in size_cautions(10_000, 79_800, 0.3)] == [True, True]
-
-
-def test_a_very_large_study_is_pointed_to_fisher_z_for_single_edges():
-    assert ["fisher-z" in each for each in folder_cautions("spectral", 10_000)] == [True]
-    assert [*folder_cautions("spectral", 845), *folder_cautions("counts", 10_000)] == []

@@ -9,12 +9,18 @@ import numpy as np
 from slacc.arrays import Flags, Floats
 from slacc.model.inputs import Inputs
 from slacc.model.observations import Observations
+from slacc.model.parameters import Parameters
+from slacc.model.pooled.harmonizer import PooledMap
+from slacc.model.pooled.sparse import SparseCorrection
 from slacc.storage import release, row_blocks, scratch
+
+Correction = PooledMap | SparseCorrection
 
 
 @dataclass(frozen=True)
 class AsGiven:
     name: ClassVar[str] = "as-given"
+    separate_diagonal: ClassVar[bool] = False  # it is harmonized, but no pattern describes it
 
     @staticmethod
     def way_in(inputs: Inputs) -> Inputs:
@@ -22,22 +28,31 @@ class AsGiven:
         return inputs
 
     @classmethod
-    def learn(cls, data: Observations) -> Self:
+    def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
+        """Learn the correction of the modelled values that harmonization="pooled" applies."""
+        return PooledMap.learn(data, parameters.patterns, parameters.noise_variances, varying)
+
+    @classmethod
+    def learn(cls, data: Observations, pooled: Correction | None) -> Self:
         """What the way back must know of the sites."""
         return cls()
 
-    def with_site(self, data: Observations) -> Self:
-        """Append the one site in `data`."""
+    def with_site(self, data: Observations, pooled: Correction | None) -> Self:
+        """Append the one site in `data`, which is the last that `pooled` knows."""
         return self
 
-    def way_back(self, harmonized: Floats, data: Observations, weights: Floats) -> Floats:
-        """`harmonized`, (n, p), is `data.edges` moved to the sites' average under `weights`."""
+    def way_back(
+        self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
+    ) -> Floats:
+        """`harmonized`, (n, p), is `data.edges` moved to the sites' average under `weights`.
+
+        `pooled` is the correction that moved it, or None for the paper's.
+        """
         return harmonized
 
-    @staticmethod
-    def diagonals(matrices: Floats) -> Floats:
-        """(n, V, V) to the (n, V) that the result holds where the diagonal is not modelled."""
-        return matrices.diagonal(axis1=1, axis2=2)
+    def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
+        """Return the result's diagonals, (n, V), from the input's, where no pattern models them."""
+        return original
 
 
 def converted(

@@ -1,8 +1,8 @@
 """Correlations: modelled as Fisher z, and returned as valid matrices. See docs/method.md.
 
 Adding a site's offset to a matrix of low rank leaves that offset alone in its null space, where a
-logarithm or an inverse magnifies it. So the way back reaches the harmonized edges only along the
-scan's strong eigenvectors, and removes the site from the spectrum and the logarithm elsewhere.
+logarithm or an inverse magnifies it. So the harmonized Fisher z are only a target. Each scan is
+corrected by its site's product W R W', and then its eigenvalues and its spread lose the site too.
 """
 
 from dataclasses import dataclass, replace
@@ -10,19 +10,20 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc.arrays import Floats, Integers
+from slacc.arrays import Flags, Floats, Integers
 from slacc.connectivity import spectral
-from slacc.connectivity.edges import Layout
-from slacc.errors import InputError, warn
+from slacc.connectivity.edges import Layout, packing
+from slacc.errors import InputError
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, converted
+from slacc.model.measures.as_given import AsGiven, Correction, converted
+from slacc.model.measures.congruence import Congruences, SiteOffsets, calibrate
 from slacc.model.measures.offsets import Offsets
 from slacc.model.measures.spectrum import Spectrum
 from slacc.model.observations import Observations
 from slacc.storage import release, row_blocks, scratch
 from slacc.threads import for_each
 
-_INDEFINITE = 0.12  # absolute correlations stay below this, and thresholded ones do not
+_CALIBRATION_SCANS = 80  # of each site
 _SMALLEST_GROUP = 40  # entries of the logarithm that share a prior
 
 
@@ -33,6 +34,7 @@ class Correlation(AsGiven):
     typical: Floats  # (V, V): the training mean, from which a missing region is predicted
     spectrum: Spectrum
     logarithm: Offsets  # of its lower triangle with the diagonal, once the spectrum is moved
+    congruences: Congruences | None  # None for the paper's correction, and in formats 1 and 2
 
     @staticmethod
     def way_in(inputs: Inputs) -> Inputs:
@@ -44,22 +46,21 @@ class Correlation(AsGiven):
         return converted(inputs, np.arctanh, lambda edges: np.abs(edges) > 1 - 1e-12, reason)
 
     @classmethod
-    def learn(cls, data: Observations) -> Self:
+    def learn(cls, data: Observations, pooled: Correction | None) -> Self:
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
         typical = spectral.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
         eigenvalues = _eigenvalues(data, typical)
-        if (negative := np.median(np.maximum(-eigenvalues, 0).mean(axis=1))) > _INDEFINITE:
-            warn(
-                "These matrices are far from valid correlations: their negative eigenvalues sum "
-                f"to {negative:.0%} of the trace, so making them valid changes them much. If they "
-                "are thresholded or partial, model them as given (--input symmetric)."
-            )
         spectrum = Spectrum.learn(eigenvalues, data)
         weights = data.head_counts / data.head_counts.sum()
         logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)
-        return cls(typical, spectrum, Offsets.learn(logarithms, data, _by_strength(mean)))
+        logarithm = Offsets.learn(logarithms, data, _by_strength(mean))
+        del logarithms
+        learned = cls(typical, spectrum, logarithm, None)
+        if pooled is None:
+            return learned
+        return replace(learned, congruences=learned._calibrated(data, pooled, weights, 0))
 
-    def with_site(self, data: Observations) -> Self:
+    def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         eigenvalues = _eigenvalues(data, self.typical)
         spectrum, people = (
             self.spectrum.with_site(eigenvalues, data),
@@ -69,28 +70,88 @@ class Correlation(AsGiven):
         weights = np.pad(people / people.sum(), (0, n_sites - len(people)))
         site = np.full(len(data), n_sites - 1)
         logarithms, _ = _logarithms(data, self.typical, eigenvalues, spectrum, site, weights)
-        return replace(
+        added = replace(
             self, spectrum=spectrum, logarithm=self.logarithm.with_site(logarithms, data)
         )
+        if self.congruences is None or pooled is None:
+            return added
+        own = added._calibrated(data, pooled, weights, n_sites - 1)
+        return replace(added, congruences=self.congruences.joined(own))
 
-    def way_back(self, harmonized: Floats, data: Observations, weights: Floats) -> Floats:
-        packing, target = Layout(data.layout.n_regions, True), weights @ self.logarithm.means
+    def way_back(
+        self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
+    ) -> Floats:
+        if self.congruences is None or pooled is None:
+            return self._by_sums(harmonized, data, weights)
+        products = {site: self.congruences.towards(site, weights) for site in set(data.site)}
+        target = weights @ pooled.means
+
+        def valid(row: int) -> Floats:
+            site = data.site[row]
+            product, shift = products[site]
+            matrix = spectral.congruent(_matrix(data, row, self.typical), product)
+            values, vectors = spectral.decompose(matrix)
+            values = self.spectrum.moved(values, site, weights, shift)
+            # The product has removed the site's mean. The rest of the correction is its spread.
+            shifted = data.edges[row] + target - pooled.means[site]
+            change = data.layout.matrices(np.tanh(harmonized[row]) - np.tanh(shifted))
+            step = spectral.first_order_step(values, vectors.T @ change @ vectors, 0.0)
+            return data.layout.edges(spectral.transport(values, vectors, step))
+
+        return np.array(for_each(valid, range(len(data))))
+
+    def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
+        """Return 1, whatever the input held, except for a region that is missing altogether."""
+        diagonals = np.ones(original.shape)
+        for row in np.flatnonzero(data.n_observed < data.layout.n_edges):
+            diagonals[row, ~_present(data, row) & np.isnan(original[row])] = np.nan
+        return diagonals
+
+    def _by_sums(self, harmonized: Floats, data: Observations, weights: Floats) -> Floats:
+        """Without products, approach the harmonized edges and logarithm to first order."""
 
         def valid(row: int) -> Floats:
             matrix, site = _matrix(data, row, self.typical), data.site[row]
             values, vectors = spectral.decompose(matrix)
             values = self.spectrum.moved(values, site, weights)
             change = np.tanh(harmonized[row]) - np.tanh(data.edges[row], dtype=float)
-            wanted = matrix + data.layout.matrices(change)
-            shift = packing.matrices(target - self.logarithm.means[site])
-            return data.layout.edges(spectral.transport(values, vectors, wanted, shift))
+            wanted = vectors.T @ (matrix + data.layout.matrices(change)) @ vectors
+            log_change = vectors.T @ self._logarithm_offset(site, weights) @ vectors
+            step = spectral.first_order_step(values, wanted - np.diag(values), log_change)
+            return data.layout.edges(spectral.transport(values, vectors, step))
 
         return np.array(for_each(valid, range(len(data))))
 
-    @staticmethod
-    def diagonals(matrices: Floats) -> Floats:
-        """1, whatever the input held, except for a region that is missing altogether."""
-        return np.array([np.where(np.isnan(each).all(axis=0), np.nan, 1) for each in matrices])
+    def _logarithm_offset(self, site: int, weights: Floats) -> Floats:
+        means = self.logarithm.means
+        return packing(len(self.typical)).matrices(weights @ means - means[site])
+
+    def _calibrated(
+        self, data: Observations, pooled: Correction, weights: Floats, first_site: int
+    ) -> Congruences:
+        """Find the product of each site in `data`. The model numbers them from `first_site`."""
+        target = weights @ pooled.means
+        found = []
+        for site, rows in enumerate(data.members, first_site):
+            logarithm = self._logarithm_offset(site, weights)
+            offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
+            matrices = [_matrix(data, row, self.typical) for row in _sample(data, rows)]
+            release(data.edges)
+            found.append(calibrate(matrices, self.spectrum, offsets))
+        products, shifts = zip(*found, strict=True)
+        return Congruences(np.array(products), np.array(shifts))
+
+
+def _sample(data: Observations, rows: Integers) -> Integers:
+    """Choose scans from the most to the least typical, whatever order they came in."""
+    ranked = rows[np.argsort(data.squared_norms[rows])]
+    count = min(len(rows), _CALIBRATION_SCANS)
+    return ranked[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+
+
+def _present(data: Observations, row: int) -> Flags:
+    """Find the regions, (V,), of which a scan has any edge."""
+    return np.asarray(data.layout.matrices(1.0 - data.missing(slice(row, row + 1))[0]).any(axis=0))
 
 
 def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
@@ -98,8 +159,7 @@ def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
     matrix = spectral.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=float))
     if data.n_observed[row] == data.layout.n_edges:
         return matrix
-    present = data.layout.matrices(1.0 - data.missing(slice(row, row + 1))[0]).any(axis=0)
-    return spectral.completed(matrix, np.asarray(present), typical)
+    return spectral.completed(matrix, _present(data, row), typical)
 
 
 def _eigenvalues(data: Observations, typical: Floats) -> Floats:
@@ -119,13 +179,13 @@ def _logarithms(
     weights: Floats,
 ) -> tuple[Floats, Floats]:
     """Each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
-    packing = Layout(data.layout.n_regions, diagonal=True)
-    logarithms, total = scratch(data.edges, (len(data), packing.n_edges), float), 0.0
+    layout = packing(data.layout.n_regions)
+    logarithms, total = scratch(data.edges, (len(data), layout.n_edges), float), 0.0
 
     def logarithm(row: int) -> Floats:
         vectors = spectral.eigenvectors(_matrix(data, row, typical))
         values = spectrum.moved(eigenvalues[row], site[row], weights)
-        return packing.edges(spectral.logarithm(values, vectors))
+        return layout.edges(spectral.logarithm(values, vectors))
 
     for rows, block in row_blocks(logarithms):
         block[:] = for_each(logarithm, range(len(data))[rows])

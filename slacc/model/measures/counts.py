@@ -1,24 +1,71 @@
-"""Streamline counts: modelled as square roots, under which their variances are far more alike."""
+"""Measures in which zero means that there is no edge: sparse values, and counts."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc.arrays import Flags, Floats
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, converted
+from slacc.model.measures.as_given import AsGiven, Correction, converted
 from slacc.model.observations import Observations
+from slacc.model.parameters import Parameters
+from slacc.model.pooled.sparse import SparseCorrection
+from slacc.storage import row_blocks
+
+_UNBOUNDED = np.finfo(float).max
+
+
+@dataclass(frozen=True)
+class Sparse(AsGiven):
+    """Such as mean FA, tract length or thresholded correlations. They are modelled as they are."""
+
+    name: ClassVar[str] = "sparse"
+
+    bounds: Floats  # (2,): 0 or -1, and 1, where every training value lay within them
+
+    @classmethod
+    def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
+        return SparseCorrection.learn(data, counts=False)
+
+    @classmethod
+    def learn(cls, data: Observations, pooled: Correction | None) -> Self:
+        lowest = highest = 0.0
+        for rows, block in row_blocks(data.edges):
+            observed = block[~data.missing(rows)]
+            lowest = min(lowest, observed.min(initial=0))
+            highest = max(highest, observed.max(initial=0))
+        bound = 1.0 if max(highest, -lowest) <= 1 else _UNBOUNDED
+        return cls(np.array([0.0 if lowest == 0 else -bound, bound]))
+
+    def way_back(
+        self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
+    ) -> Floats:
+        """Keep each zero. No other value goes more than nine tenths of the way to a bound."""
+        values = data.edges
+        lowest, highest = (0.9 * bound + 0.1 * values for bound in self.bounds)
+        within = (values >= self.bounds[0]) & (values <= self.bounds[1])
+        if pooled is not None and self.bounds[0] == 0:
+            lowest = 0 * values  # the correction has seen to that, and knows the site's gain
+        return np.where(within, np.clip(harmonized, lowest, highest), harmonized) * (values != 0)
 
 
 @dataclass(frozen=True)
 class Counts(AsGiven):
+    """Streamline counts: modelled as square roots, under which their variances are more alike."""
+
     name: ClassVar[str] = "counts"
 
     @staticmethod
     def way_in(inputs: Inputs) -> Inputs:
         return converted(inputs, np.sqrt, lambda edges: edges < 0, "and no count is negative")
 
-    def way_back(self, harmonized: Floats, data: Observations, weights: Floats) -> Floats:
-        """A tract that was not found is not invented, and a weak one may fall to zero."""
+    @classmethod
+    def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
+        return SparseCorrection.learn(data, counts=True)
+
+    def way_back(
+        self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
+    ) -> Floats:
+        """A tract that was not found is not invented, and no count is negative."""
         return np.maximum(harmonized, 0) ** 2 * (data.edges > 0)

@@ -38,11 +38,20 @@ class Spectrum:
     def with_site(self, eigenvalues: Floats, data: Observations) -> "Spectrum":
         return replace(self, offsets=self.offsets.with_site(_roots(eigenvalues) @ self.axes, data))
 
-    def moved(self, eigenvalues: Floats, site: int, weights: Floats) -> Floats:
-        """(V,) to (V,): ascending, positive, and with the sum V of a correlation matrix."""
+    def position(self, eigenvalues: Floats) -> Floats:
+        """Return the mean of some scans' eigenvalues, (n, V), on the axes."""
+        return _roots(eigenvalues).mean(axis=0) @ self.axes
+
+    def moved(
+        self, eigenvalues: Floats, site: int, weights: Floats, shift: Floats | float = 0.0
+    ) -> Floats:
+        """Return new eigenvalues: ascending, positive, and with the sum V of a correlation matrix.
+
+        `shift` is what an earlier correction has done to the site's `position`.
+        """
         means, kept = self.offsets.means, self.offsets.groups != UNSHRUNK
         target = self.axes @ (weights @ means)
-        own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site]))
+        own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site] - shift))
         usual = np.maximum(target**2 - OFFSET, _LEAST)
         change = (np.maximum(target + own, 0) ** 2 - target**2) * usual / np.hypot(usual, _FADING)
         values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, _LEAST)))

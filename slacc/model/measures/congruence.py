@@ -1,0 +1,136 @@
+"""Correct a site's correlation matrices with a product, W R W'.
+
+A scanner mixes and amplifies the regions' signals, so it acts on a matrix more as a product than
+as a sum. A product also keeps every matrix valid. Each site's W is found by a few Newton steps, so
+that its scans reach the mean Fisher z along their strong eigenvectors, where an edge-wise analysis
+would see the site, and the mean logarithm along the weak ones, where an inverse would see it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slacc.arrays import Floats
+from slacc.connectivity import spectral
+from slacc.connectivity.edges import Layout
+from slacc.model.measures.spectrum import Spectrum
+from slacc.threads import for_each
+
+_STRONG = 6.0  # the eigenvalue at which the edges and the logarithm have an equal say
+# The say of the logarithm in each step. A third full step would fit its sampling error.
+_LOGARITHM_STEPS = (1, 1, 0)
+
+
+@dataclass(frozen=True)
+class Congruences:
+    """The product that takes each site to the average site."""
+
+    products: Floats  # (M, V, V): W
+    spectrum_shifts: Floats  # (M, V): what W does to the site's mean on the spectrum's axes
+
+    def joined(self, other: "Congruences") -> "Congruences":
+        products = np.concatenate([self.products, other.products])
+        return Congruences(products, np.vstack([self.spectrum_shifts, other.spectrum_shifts]))
+
+    def towards(self, site: int, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the product and the shift that take a site to the average or a reference site."""
+        product, shift = self.products[site], self.spectrum_shifts[site]
+        if weights.max() < 1:
+            return product, shift
+        reference = weights.argmax()
+        product = np.linalg.solve(self.products[reference], product)
+        return product, shift - self.spectrum_shifts[reference]
+
+
+@dataclass(frozen=True)
+class SiteOffsets:
+    """What one site's means must change by, to reach the average site's."""
+
+    site: int
+    weights: Floats  # (M,), which define the average site
+    fisher_z: Floats  # (p,)
+    logarithm: Floats  # (V, V), once the spectrum is moved
+
+
+def calibrate(
+    matrices: Sequence[Floats], spectrum: Spectrum, offsets: SiteOffsets
+) -> tuple[Floats, Floats]:
+    """Find the product and the spectrum's shift at which these scans change by the offsets.
+
+    The offsets come from all of the site's scans, and were shrunk. Only the change is measured on
+    `matrices`, and it varies little between scans, so a sample of them is enough.
+    """
+    layout = Layout(len(matrices[0]))
+    fisher_z = sum(np.arctanh(_within_range(layout.edges(each))) for each in matrices)
+    wanted_z = fisher_z / len(matrices) + offsets.fisher_z
+    product = np.eye(layout.n_regions)
+    for step, say in enumerate(_LOGARITHM_STEPS):
+        decomposed = _decompose_all(matrices, product)
+        position = spectrum.position(np.array([values for values, _ in decomposed]))
+        if step == 0:
+            raw_position = position
+        means = _means_after_move(decomposed, spectrum, offsets, position - raw_position)
+        if step == 0:
+            wanted_logarithm = means.logarithm + offsets.logarithm
+        edge_miss = layout.matrices((wanted_z - means.fisher_z) / means.fisher_slope)
+        logarithm_miss = say * (wanted_logarithm - means.logarithm)
+        product = _newton_step(means.matrix, edge_miss, logarithm_miss) @ product
+        # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
+        variances = ((product @ (sum(matrices) / len(matrices))) * product).sum(axis=1)
+        product /= np.sqrt(np.maximum(variances, 1e-3))[:, None]
+
+    def eigenvalues(index: int) -> Floats:
+        return np.linalg.eigvalsh(spectral.congruent(matrices[index], product))
+
+    position = spectrum.position(np.array(for_each(eigenvalues, range(len(matrices)))))
+    return product, position - raw_position
+
+
+@dataclass(frozen=True)
+class _Means:
+    matrix: Floats  # (V, V)
+    logarithm: Floats  # (V, V)
+    fisher_z: Floats  # (p,)
+    fisher_slope: Floats  # (p,): the derivative of Fisher z by the correlation
+
+
+def _decompose_all(matrices: Sequence[Floats], product: Floats) -> list[tuple[Floats, Floats]]:
+    def decompose(index: int) -> tuple[Floats, Floats]:
+        return spectral.decompose(spectral.congruent(matrices[index], product))
+
+    return for_each(decompose, range(len(matrices)))
+
+
+def _means_after_move(
+    decomposed: list[tuple[Floats, Floats]], spectrum: Spectrum, offsets: SiteOffsets, shift: Floats
+) -> _Means:
+    """Average the scans as they are once their eigenvalues have been moved."""
+    size = len(shift)
+    layout = Layout(size)
+    total, logarithm = np.zeros((2, size, size))
+    fisher_z, slope = np.zeros((2, layout.n_edges))
+    for values, vectors in decomposed:
+        values = spectrum.moved(values, offsets.site, offsets.weights, shift)
+        matrix = spectral.correlation_of(vectors * np.sqrt(values))
+        edges = _within_range(layout.edges(matrix))
+        total += matrix
+        logarithm += spectral.logarithm(values, vectors)
+        fisher_z += np.arctanh(edges)
+        slope += 1 / (1 - edges**2)
+    count = len(decomposed)
+    return _Means(total / count, logarithm / count, fisher_z / count, slope / count)
+
+
+def _newton_step(mean: Floats, edge_miss: Floats, logarithm_miss: Floats) -> Floats:
+    """Return the exp(K) whose congruence adds the misses to the mean matrix, to first order."""
+    values, vectors = np.linalg.eigh(mean)
+    values = np.maximum(values, 1e-9)
+    misses = (vectors.T @ miss @ vectors for miss in (edge_miss, logarithm_miss))
+    sizes, axes = np.linalg.eigh(spectral.first_order_step(values, *misses, _STRONG))
+    axes = vectors @ axes
+    return (axes * np.exp(sizes.clip(-1, 1))) @ axes.T  # beyond 1 the first order says little
+
+
+def _within_range(correlations: Floats) -> Floats:
+    return np.clip(correlations, -1 + 1e-9, 1 - 1e-9)

@@ -1,0 +1,119 @@
+"""Covariances and precisions, and partial correlations."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from slacc.arrays import Floats
+from slacc.errors import InputError
+from slacc.model.inputs import Inputs
+from slacc.model.measures.as_given import AsGiven, Correction, converted
+from slacc.model.measures.correlation import Correlation
+from slacc.model.measures.offsets import Offsets
+from slacc.model.observations import Observations
+from slacc.storage import release, row_blocks, scratch
+
+
+@dataclass(frozen=True)
+class Covariance(AsGiven):
+    """Split into correlations, which come back valid, and the logarithms of the variances.
+
+    The result is D R D for a valid R and a positive diagonal D, so it is positive semidefinite.
+    """
+
+    name: ClassVar[str] = "covariance"
+    separate_diagonal: ClassVar[bool] = True
+
+    correlation: Correlation
+    variances: Offsets  # of their logarithms
+
+    @staticmethod
+    def way_in(inputs: Inputs) -> Inputs:
+        variances = _required(inputs.variances)
+        if (impossible := variances <= 0).any():
+            row, region = np.argwhere(impossible)[0]
+            found = f"holds {variances[row, region]:.6g} at row {region} of its diagonal"
+            raise inputs.refusal(row, f"{found}, and a variance is positive")
+        first, second = inputs.layout.pairs
+        edges = scratch(inputs.edges, inputs.edges.shape, float)
+        for rows, block in row_blocks(inputs.edges):
+            deviations = np.sqrt(variances[rows], dtype=float)
+            edges[rows] = block / deviations[:, first] / deviations[:, second]
+            release(edges)
+            if (lost := np.isnan(edges[rows]) & ~np.isnan(block)).any():
+                row = rows.start + int(lost.any(axis=1).argmax())
+                raise inputs.refusal(row, "has a covariance of a region whose variance is missing")
+        reason = "as a correlation, which a covariance matrix keeps between -1 and 1"
+        return _as_fisher_z(replace(inputs, edges=edges), reason)
+
+    @classmethod
+    def learn(cls, data: Observations, pooled: Correction | None) -> Self:
+        logarithms = _log_variances(data, 0.0)
+        variances = Offsets.learn(logarithms, data, np.zeros(data.layout.n_regions, int))
+        return cls(Correlation.learn(data, pooled), variances)
+
+    def with_site(self, data: Observations, pooled: Correction | None) -> Self:
+        logarithms = _log_variances(data, self.variances.raw_means.mean(axis=0))
+        return replace(
+            self,
+            correlation=self.correlation.with_site(data, pooled),
+            variances=self.variances.with_site(logarithms, data),
+        )
+
+    def way_back(
+        self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
+    ) -> Floats:
+        deviations = np.sqrt(self.diagonals(_required(data.variances), data, weights))
+        first, second = data.layout.pairs
+        correlations = self.correlation.way_back(harmonized, data, weights, pooled)
+        return correlations * deviations[:, first] * deviations[:, second]
+
+    def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
+        means = self.variances.means
+        factors = np.exp(weights @ means - means)
+        return original * factors[data.site]
+
+
+@dataclass(frozen=True)
+class PartialCorrelation(AsGiven):
+    """Modelled as Fisher z, edge by edge. The diagonal stays as it came: 1, -1 or 0."""
+
+    name: ClassVar[str] = "partial-correlation"
+
+    @staticmethod
+    def way_in(inputs: Inputs) -> Inputs:
+        if inputs.layout.diagonal:
+            raise InputError(
+                "The diagonal of partial correlations is fixed, so include_diagonal must be False."
+            )
+        return _as_fisher_z(inputs, "and a partial correlation lies between -1 and 1")
+
+    def way_back(
+        self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
+    ) -> Floats:
+        return np.tanh(harmonized)
+
+
+def _as_fisher_z(inputs: Inputs, reason: str) -> Inputs:
+    return converted(inputs, np.arctanh, lambda edges: np.abs(edges) > 1 - 1e-12, reason)
+
+
+def _required(variances: Floats | None) -> Floats:
+    assert variances is not None, "covariances are always passed with their diagonal"
+    return variances
+
+
+def _log_variances(data: Observations, fallback: Floats | float) -> Floats:
+    """Return (n, V) logarithms. A missing one is its region's usual value, at that site's level."""
+    logarithms = np.ma.masked_invalid(np.log(_required(data.variances), dtype=float))
+    if not logarithms.mask.any():
+        return logarithms.filled()
+    usual = logarithms.mean(axis=0)
+    usual = np.where(usual.mask, fallback + (usual - fallback).mean(), usual.filled(0))
+    filled = logarithms.filled(np.nan)
+    for rows in data.members:
+        offsets = (logarithms[rows] - usual).mean(axis=0)
+        guess = usual + offsets.filled(offsets.mean())
+        filled[rows] = np.where(np.isnan(filled[rows]), guess, filled[rows])
+    return filled
