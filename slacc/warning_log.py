@@ -20,6 +20,7 @@ _RANKS = {
         "Harmonizing raised",
         "Refit it",
         "--input",
+        "so the result is wrong",
         "--edge-order",
         "matched by position",
         "in the table's order",

@@ -22,6 +22,7 @@ from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import labels_of
 from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
+from slacc.model.internals import takes_diagonal
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.reading import StoreChoice
@@ -95,7 +96,7 @@ def load_for_files(path: Path, reading: ReadingOptions) -> tuple[SLACC, Provenan
 
 
 def model_arguments(model: SLACC, study: PackedStudy, provenance: Provenance) -> dict[str, Any]:
-    roster, settings = study.roster.included, (provenance.log_offset, model.include_diagonal)
+    roster, settings = study.roster.included, (provenance.log_offset, takes_diagonal(model))
     edges = represent(
         study.packed, roster.subjects.index, str(provenance.representation), *settings
     )

@@ -13,7 +13,7 @@ from slacc.harmonizing.edges import modelled_values
 from slacc.model.audit import study as audit
 from slacc.model.inputs import Inputs
 from slacc.study.options import ReadingOptions
-from slacc.study.packed import PackedStudy
+from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.table import read_roster
 
 
@@ -57,6 +57,7 @@ def audit_study(
         space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
         edges = modelled_values(study.packed, roster.subjects.index, space)
     inputs = Inputs.of(edges, roster.sites, table, False, roster.people, keep_missing=True)
+    warn_of_kind(study)
     for message in audit.of_table(table, roster.sites, roster.people, formula):
         warn(message)
     for message in audit.of_scans(inputs)[0]:

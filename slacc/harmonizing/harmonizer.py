@@ -12,6 +12,7 @@ import numpy as np
 
 from slacc.arrays import Floats
 from slacc.connectivity.conventions import (
+    COVARIANCE,
     LOG_OFFSET,
     MATRIX_LOG,
     REPRESENTATIONS,
@@ -21,14 +22,16 @@ from slacc.connectivity.conventions import (
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import on_observed
 from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
-from slacc.errors import InputError, warn
+from slacc.errors import InputError, warn, warn_together
 from slacc.harmonizing.edges import modelled_values, represent
 from slacc.model import matrix_log
 from slacc.model.estimator import SLACC
 from slacc.model.internals import (
+    check_result,
     companion_of,
     fit_modelled,
     record_companion,
+    takes_diagonal,
     transform_unchecked,
     unchecked,
 )
@@ -48,6 +51,8 @@ def fit_model(
 
     Its `modelled_values` may be at hand.
     """
+    if representation == COVARIANCE:  # its diagonal is needed too
+        return unchecked(template).fit(packed, **labels).set_params(verbose=False)
     if values is None:
         values = modelled_values(packed, labels["covariates"].index, space_of(representation))
     model = fit_modelled(template, values, **labels)
@@ -71,7 +76,9 @@ class Harmonizer:
     @classmethod
     def of(cls, model: SLACC, representation: str, log_offset: float, valid: bool) -> "Harmonizer":
         if valid and representation not in REPRESENTATIONS:
-            raise InputError("Only correlations can be made valid, and the input is none.")
+            raise InputError(
+                f"--valid-correlation applies to correlations, but the input is {representation}."
+            )
         companion = companion_of(model)
         if representation == MATRIX_LOG and companion is None:
             warn(
@@ -87,10 +94,15 @@ class Harmonizer:
         Beside it is how far making it valid moved its correlations (root mean square).
         """
         packing = Layout.of_edges(packed.shape[1], diagonal=True)
-        layout = Layout(packing.n_regions, self.model.include_diagonal)
+        layout = Layout(packing.n_regions, takes_diagonal(self.model))
+        problems: list[str] = []
         for rows, block in row_blocks(packed):
             part = {name: values[rows] for name, values in labels.items()}
-            results = transform_unchecked(self.model, self._way_in(block, part), **part)
+            edges = self._way_in(block, part)
+            results = transform_unchecked(self.model, edges, **part)
+            problems += check_result(self.model, edges, results, **part)
+            if rows.stop == len(packed):  # the caller may stop at the last matrix
+                warn_together(problems)
             for own, result in zip(block, results, strict=True):
                 yield self._way_back(layout.matrices(result), packing.matrices(own))
 
@@ -106,7 +118,7 @@ class Harmonizer:
     def _way_in(self, packed: Floats, labels: Labels) -> Floats:
         if self._whole_logarithm:
             return matrix_log.whole_logarithms(packed)
-        scans, diagonal = labels["covariates"].index, self.model.include_diagonal
+        scans, diagonal = labels["covariates"].index, takes_diagonal(self.model)
         return represent(packed, scans, self.representation, self.log_offset, diagonal)
 
     def _way_back(self, matrix: Floats, own: Floats) -> tuple[Floats, float]:
@@ -121,7 +133,7 @@ class Harmonizer:
                 return _made_valid(matrix, own)
         if self.representation in REPRESENTATIONS:
             np.fill_diagonal(matrix, _unit_diagonal(own))
-        elif not self.model.include_diagonal:
+        elif not takes_diagonal(self.model):
             np.fill_diagonal(matrix, own.diagonal())
         return matrix, 0.0
 

@@ -16,10 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from slacc.arrays import Floats
 from slacc.connectivity.edges import Layout
-from slacc.errors import InputError, listed, warn
+from slacc.errors import InputError, listed, warn, warn_together
 from slacc.files import PathLike
 from slacc.model import columns, matrix_log, model_file, paper_map, training
 from slacc.model.audit import study as audit
+from slacc.model.audit import values as value_checks
 from slacc.model.audit.sites import summaries
 from slacc.model.fitted import Fitted, reference_among
 from slacc.model.formula.design import Design, check_estimable, variables
@@ -27,7 +28,6 @@ from slacc.model.inputs import SINGLE_SITE, Inputs, check_sites_vary, index_site
 from slacc.model.measures import MEASURES
 from slacc.model.options import check_choices, solver_settings
 from slacc.model.parameters import Parameters, extended_bic
-from slacc.model.pooled.harmonizer import PooledMap
 from slacc.progress import progress_bar
 from slacc.warning_log import gravest_first
 
@@ -48,10 +48,19 @@ class SLACC(TransformerMixin, BaseEstimator):
         The paper's L, below the number of regions.
     formula : str, optional
         The covariate effects to keep, such as "age + I(age**2) + sex". None means every column.
-    measure : "as-given", "correlation" or "counts"
-        What `X` holds. Correlations are modelled as Fisher z and come back as valid correlation
-        matrices, with the site also removed from their logarithm and spectrum. Counts are modelled
-        as square roots; none comes back negative, and a zero stays zero.
+    measure : str
+        What `X` holds, which decides how it is modelled and what comes back.
+
+        - "as-given": any symmetric measure. Nothing is assumed of its range.
+        - "correlation": modelled as Fisher z, and returned as valid correlation matrices, with the
+          site also removed from their logarithm and their eigenvalues.
+        - "counts": such as streamlines. They are modelled as square roots, and stay non-negative.
+          A zero stays zero.
+        - "sparse": any other measure in which 0 means that there is no edge, such as mean FA or
+          thresholded correlations. A zero stays zero, and takes no part in a site's mean.
+        - "covariance": covariances or precisions. They stay positive semidefinite, and the site
+          is removed from the diagonal too. Edge vectors must hold the diagonal.
+        - "partial-correlation": returned between -1 and 1, with the diagonal that they had.
     missing : "error" or "keep"
         With "keep", an edge may be NaN. The fit uses the others, and it stays NaN.
     unknown_sites : "error" or "learn"
@@ -178,7 +187,10 @@ class SLACC(TransformerMixin, BaseEstimator):
         check_sites_vary(inputs)
 
         measure = MEASURES[self.measure]
+        given = inputs
         inputs = inputs if modelled else measure.way_in(inputs)
+        if self._audited:
+            warn_together(value_checks.of_inputs(given, self.measure))
         profiles = self._audit(inputs, design, sites_in_y)
         varying = varying_edges(inputs.edges)
         data = training.observe(inputs, 0.0 * varying, site, len(names), matrix.to_numpy())
@@ -187,9 +199,9 @@ class SLACC(TransformerMixin, BaseEstimator):
             data, solution = training.train(data, settings, advance)
         found, pooled = solution.parameters, None
         if self.harmonization == "pooled":
-            pooled = PooledMap.learn(data, found.patterns, found.noise_variances, varying)
+            pooled = measure.learn_pooled(data, found, varying)
         described = names, data.head_counts, data.center, varying, design
-        self._fitted = Fitted(found, *described, measure.learn(data), pooled)
+        self._fitted = Fitted(found, *described, measure.learn(data, pooled), pooled)
 
         self.covariate_names_ = list(matrix.columns)
         self.log_likelihood_ = solution.log_likelihood
@@ -224,8 +236,37 @@ class SLACC(TransformerMixin, BaseEstimator):
         fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
         if self._audited and self._lacks_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
             warn(audit.NO_SITES)
+        if self._audited:
+            warn_together(value_checks.wrong_representation(inputs, fitted, self.representation_))
         self._audit_later(inputs)
-        return fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
+        return self._harmonized(fitted, inputs)
+
+    def harmonize(self, study: Any, *, valid_correlation: bool = False) -> Floats:
+        """Harmonize a study that `read_study` has read, as `slacc apply` does.
+
+        Unlike `transform`, this takes and returns the files' own kind of value, whichever
+        representation the model was fitted in, and it matches the regions by name.
+
+        Parameters
+        ----------
+        study : Study
+            What `slacc.read_study` returned.
+        valid_correlation : bool, default=False
+            Replace each matrix by the nearest one that is positive semidefinite. Those of a
+            `spectral` or `matrix-log` model always are.
+
+        Returns
+        -------
+        harmonized : ndarray of shape (n_scans, n_regions, n_regions)
+            The matrices, in the order of the study's scans and of the model's regions.
+        """
+        check_is_fitted(self)
+        if not hasattr(study, "_harmonized_by"):
+            raise InputError(
+                f"study must be what read_study returns, got {type(study).__name__}. "
+                "For an array, use transform."
+            )
+        return study._harmonized_by(self, valid_correlation)
 
     def fit_transform(
         self,
@@ -241,7 +282,7 @@ class SLACC(TransformerMixin, BaseEstimator):
             warn(audit.NO_SITES)
         self.fit(X, y, sites=sites, covariates=covariates, subjects=subjects)
         fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
-        return fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
+        return self._harmonized(fitted, inputs)
 
     def latent_scores(
         self,
@@ -318,7 +359,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
         """The edges' names: those of the columns of `X`, or else their two regions'."""
         check_is_fitted(self)
-        layout = Layout(len(self.patterns_), self.include_diagonal)
+        layout = Layout(len(self.patterns_), self._takes_diagonal)
         roles = columns.carried(self.get_params())
         return columns.names_out(input_features, self._columns, roles, layout, self.regions_)
 
@@ -330,7 +371,9 @@ class SLACC(TransformerMixin, BaseEstimator):
     @property
     def n_features_in_(self) -> int:
         """The number of edges, p, and of any columns that `X` carries beside them."""
-        return len(self.mean_ if self._columns is None else self._columns)
+        if self._columns is not None:
+            return len(self._columns)
+        return Layout(len(self.patterns_), self._takes_diagonal).n_edges
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
@@ -367,7 +410,13 @@ class SLACC(TransformerMixin, BaseEstimator):
         check_choices(params)
         X, given = columns.unpack(X, columns.carried(params), **given)
         keep = self.missing == "keep"
-        return Inputs.of(X, diagonal=self.include_diagonal, keep_missing=keep, **given)
+        inputs = Inputs.of(X, diagonal=self._takes_diagonal, keep_missing=keep, **given)
+        return inputs.with_diagonal_apart() if MEASURES[self.measure].separate_diagonal else inputs
+
+    @property
+    def _takes_diagonal(self) -> bool:
+        """Whether an edge vector holds the diagonal too."""
+        return self.include_diagonal or MEASURES[self.measure].separate_diagonal
 
     def _matching(self, X: ArrayLike, **given: Any) -> Inputs:
         """Checked against the fit too."""
@@ -388,6 +437,19 @@ class SLACC(TransformerMixin, BaseEstimator):
         if self.unknown_sites == "learn" and unknown.any():
             return self._fitted.with_sites(inputs.subset(unknown)), inputs
         return self._fitted, inputs
+
+    def _harmonized(self, fitted: Fitted, inputs: Inputs) -> Floats:
+        result = fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
+        if self._audited:
+            warn_together(self._problems_of(fitted, inputs, result))
+        return result
+
+    def _problems_of(self, fitted: Fitted, inputs: Inputs, result: Floats) -> list[str]:
+        as_given = self.representation_ in (None, "as-given")
+        problems = list(value_checks.of_result(fitted, inputs, result, as_given))
+        if self.harmonization == "pooled":
+            problems += value_checks.blown_up(fitted, inputs, fitted.target(self.reference_site))
+        return problems
 
     def _lacks_sites(self, sites: object) -> bool:
         return sites is None and self.site_column is None

@@ -47,6 +47,11 @@ def transform_unchecked(model: SLACC, X: Floats, **labels: Any) -> Floats:
     return fitted.harmonize(inputs, model.harmonization, fitted.target(model.reference_site))
 
 
+def check_result(model: SLACC, X: Floats, result: Floats, **labels: Any) -> list[str]:
+    """Return the warnings that `transform` would give about its result."""
+    return model._problems_of(*model._prepared(X, **labels), result)
+
+
 def check_later(model: SLACC, X: Floats, **labels: Any) -> None:
     """Give the warnings that `transform` would."""
     model._audit_later(model._matching(X, **labels))
@@ -55,6 +60,11 @@ def check_later(model: SLACC, X: Floats, **labels: Any) -> None:
 def remember_columns(model: SLACC, table: pd.DataFrame, subjects: Any) -> None:
     """Let the model summarize the training scans' whole table, to compare new sites with."""
     model._profiles = model._profiles | {"columns": summaries(table, subjects)}
+
+
+def takes_diagonal(model: SLACC) -> bool:
+    """Whether the model's edge vectors hold the diagonal too."""
+    return model._takes_diagonal
 
 
 def design_of(model: SLACC) -> Design:
@@ -102,7 +112,13 @@ def modelled(
 def plain_copy(model: SLACC) -> SLACC:
     """An unfitted copy for the edges of `modelled`, which learns no more than the paper's model."""
     carried = dict.fromkeys(("site_column", "subject_column", "covariate_columns"))
-    plain = {"measure": "as-given", "harmonization": "paper", "reference_site": None}
+    plain: dict[str, Any] = {
+        "measure": "as-given",
+        "harmonization": "paper",
+        "reference_site": None,
+    }
+    if MEASURES[model.measure].separate_diagonal:
+        plain["include_diagonal"] = False
     return unchecked(model).set_params(**plain, **carried, verbose=False)
 
 

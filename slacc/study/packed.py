@@ -1,12 +1,14 @@
 """A study as the package holds it: half of each subject's matrix, in one array."""
 
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
 
 from slacc.arrays import Floats
-from slacc.connectivity.edges import Layout
+from slacc.connectivity.conventions import OWN_REPRESENTATION
+from slacc.connectivity.edges import Layout, packing
+from slacc.errors import warn_together
+from slacc.model.audit import values
 from slacc.study.matching import RegionSet
 from slacc.study.recipe import Recipe
 from slacc.study.roster import Roster
@@ -30,9 +32,15 @@ class PackedStudy:
         return matrices
 
 
-@cache
-def packing(n_regions: int) -> Layout:
-    return Layout(n_regions, diagonal=True)
+def warn_of_kind(study: PackedStudy) -> None:
+    """Warn if the matrices do not look like the kind that they were read as."""
+    if study.kind in ("timeseries", "image") or not len(study.packed):
+        return  # their correlations were computed here
+    sites = study.roster.included.sites
+    rows = values.scans_to_look_at(sites)
+    matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
+    measure = OWN_REPRESENTATION.get(study.kind, "correlation")
+    warn_together(values.of_matrices(matrices, sites[rows], measure))
 
 
 def diagonals(packed: Floats) -> Floats:
