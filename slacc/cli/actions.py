@@ -16,15 +16,15 @@ from slacc.cli.reading import (
 from slacc.cli.room import store_for
 from slacc.connectivity.conventions import FISHER_Z, MATRIX_LOG, space_of
 from slacc.harmonizing.checking import AuditedStudy, audit_study, other_columns, whole_table
-from slacc.harmonizing.edges import modelled_values, represent
 from slacc.harmonizing.fitting import fit_study, representation_for
 from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import labels_of
-from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC, load
 from slacc.model.internals import takes_diagonal
+from slacc.model.representing import modelled_values, represent
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
+from slacc.study.provenance import Provenance
 from slacc.study.reading import StoreChoice
 from slacc.study.recipe import following
 from slacc.study.roster import Roster

@@ -14,11 +14,11 @@ from slacc.errors import InputError, collecting, warn
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
 from slacc.harmonizing.fitting import fit_study
-from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
 from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import labels_of, planned_files, writing
 from slacc.harmonizing.pattern_tables import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
+from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
 from slacc.model.internals import check_later
 from slacc.study.options import ReadingOptions

@@ -34,10 +34,10 @@ from slacc.evaluation.later_analyses import correlation_judges, count_judges, di
 from slacc.evaluation.limits import COMPARED, JUDGED
 from slacc.evaluation.riemann import fit_riemann
 from slacc.evaluation.sample import Sample
-from slacc.harmonizing.harmonizer import Harmonizer, fit_companion, fit_model
 from slacc.model.audit.scans import mean_of
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design
+from slacc.model.harmonizer import Harmonizer, fit_companion, fit_model
 from slacc.model.internals import without_measure
 
 

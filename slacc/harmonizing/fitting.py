@@ -9,16 +9,16 @@ from slacc.arrays import Floats
 from slacc.connectivity.conventions import LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
 from slacc.errors import InputError
 from slacc.harmonizing.checking import AuditedStudy
-from slacc.harmonizing.harmonizer import fit_model
 from slacc.harmonizing.options import FOLDS, HALVINGS, FitOptions
 from slacc.harmonizing.output import labels_of
-from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import SLACC
+from slacc.model.harmonizer import fit_model
 from slacc.model.internals import plain_copy, remember_columns
 from slacc.model.selection import edge_warning
 from slacc.patterns.criteria import best, compare_n_patterns
 from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
+from slacc.study.provenance import Provenance
 
 _DEFAULT_PATTERNS = 20
 _STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)

@@ -14,8 +14,8 @@ from slacc.arrays import Floats, Integers
 from slacc.files import safe_stems, write_text
 from slacc.formats.result_tables import write_tsv
 from slacc.formats.writers import write_matrix
-from slacc.harmonizing.harmonizer import Harmonizer, Labels
 from slacc.harmonizing.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
+from slacc.model.harmonizer import Harmonizer, Labels
 from slacc.progress import progress_bar
 from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster

@@ -7,15 +7,15 @@ import numpy as np
 
 from slacc.errors import warn
 from slacc.files import link_or_copy, read_json, write_json, writing_to
-from slacc.harmonizing.harmonizer import Harmonizer, fit_model
 from slacc.harmonizing.manifest import OutputFolder
 from slacc.harmonizing.output import Folder, file_names, planned_files, writing
 from slacc.harmonizing.pattern_tables import model_tables, write_tables
-from slacc.harmonizing.provenance import Provenance
 from slacc.model.estimator import load
+from slacc.model.harmonizer import Harmonizer, fit_model
 from slacc.pipeline.modelling import chosen_model, read_sample
 from slacc.pipeline.preparing import remember_table
 from slacc.pipeline.stored import read_packed
+from slacc.study.provenance import Provenance
 from slacc.warning_log import read_warnings, recording, refuse_warnings
 
 _NOTES = "notes.json"  # what a shard passes on beside its matrices

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from slacc.errors import warn
-from slacc.harmonizing.edges import modelled_values
+from slacc.model.representing import modelled_values
 from slacc.pipeline.stored import read_packed
 from slacc.storage import write_rows
 from slacc.study.options import ReadingOptions

@@ -23,8 +23,8 @@ from slacc import load, read_study
 from slacc.cli.overwriting import save_model
 from slacc.errors import InputError, warn
 from slacc.files import write_text
-from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.harmonizing.manifest import OutputFolder
+from slacc.model.harmonizer import Harmonizer
 
 HARMONIZE = "harmonize subjects.tsv --out out --patterns 3 --jobs 1"
 TABLES = {"model.npz", "patterns.tsv", "scores.tsv", "associations.tsv"}

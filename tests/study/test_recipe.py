@@ -10,8 +10,8 @@ from support import read, save, write_study
 
 from slacc import SLACC, StudyWarning, load
 from slacc.cli import reading
-from slacc.harmonizing.provenance import Provenance
 from slacc.study.options import ReadingOptions
+from slacc.study.provenance import Provenance
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
 

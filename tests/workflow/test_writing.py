@@ -5,11 +5,11 @@ from support import run_cohort, write_study
 
 from slacc import SLACC
 from slacc.errors import InputError, warn
-from slacc.harmonizing.harmonizer import Harmonizer, fit_model
 from slacc.harmonizing.output import labels_of
-from slacc.harmonizing.provenance import Provenance
+from slacc.model.harmonizer import Harmonizer, fit_model
 from slacc.pipeline.fitting import harmonize_everyone, write_shard
 from slacc.pipeline.stored import read_packed
+from slacc.study.provenance import Provenance
 
 
 @pytest.mark.parametrize("n_shards", [0, 2])

@@ -23,7 +23,6 @@ from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import on_observed
 from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
 from slacc.errors import InputError, warn, warn_together
-from slacc.harmonizing.edges import modelled_values, represent
 from slacc.model import matrix_log
 from slacc.model.estimator import SLACC
 from slacc.model.internals import (
@@ -35,6 +34,7 @@ from slacc.model.internals import (
     transform_unchecked,
     unchecked,
 )
+from slacc.model.representing import modelled_values, represent
 from slacc.storage import row_blocks
 
 Labels = dict[str, Any]
