@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,12 @@ from slacc.arrays import Floats
 from slacc.errors import raise_together
 from slacc.files import PathLike
 from slacc.study.options import ReadingOptions
-from slacc.study.packed import PackedStudy
+from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.reading import read_files
 from slacc.study.table import read_roster
+
+if TYPE_CHECKING:
+    from slacc.model.estimator import SLACC
 
 
 class Study:
@@ -36,6 +39,8 @@ class Study:
         A missing value is NaN.
     regions : list of V names
         They count from "1" if the files have none.
+    kind : str
+        What the files hold, as the option `input` names it.
     excluded : dict
         The reason for each subject who was left out.
     """
@@ -47,11 +52,18 @@ class Study:
         self.sites: NDArray[np.str_] = included.sites
         self.covariates: pd.DataFrame = included.covariates.where(included.covariates.notna())
         self.regions: list[str] = list(study.regions.kept)
+        self.kind: str = study.kind
         self.excluded: dict[str, str] = study.roster.reasons
 
     @cached_property
     def connectomes(self) -> Floats:
         return self._study.matrices()
+
+    def _harmonized_by(self, model: "SLACC", valid_correlation: bool) -> Floats:
+        from slacc.study.applying import harmonize_study  # scikit-learn is slow to import
+
+        labels = {"sites": self.sites, "covariates": self.covariates, "subjects": self.subjects}
+        return harmonize_study(model, self._study, self.connectomes, labels, valid_correlation)
 
     def __repr__(self) -> str:
         repeated = len(set(self.subjects)) < len(self.subjects)
@@ -97,4 +109,5 @@ def read_study(
     roster = read_roster(Path(table).expanduser(), reading, columns)
     study = read_files(roster, reading, jobs=n_jobs, verbose=verbose)
     raise_together(study.roster.problems)
+    warn_of_kind(study)
     return Study(study)
