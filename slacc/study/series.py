@@ -104,16 +104,31 @@ def run_starts(series: Floats) -> list[int]:
     starts = np.arange(_SHORTEST_RUN, length - _SHORTEST_RUN + 1)
     shares = (sums @ (1 / squares))[starts - 1] / len(squares) * length / starts / (length - starts)
     start = int(starts[shares.argmax()])
-    if shares.max() < _STEP_SHARE:
+    if shares.max() < max(_STEP_SHARE, 20 / length):  # chance explains a few times 1 / length
         return []
 
     before, after = series[:start], series[start:]
     shift = after.mean(axis=0) - before.mean(axis=0)
-    changes = np.diff(series @ (shift / squares))
-    usual = 1.48 * np.median(np.abs(changes))  # a standard deviation that the jump cannot inflate
-    if changes[start - 1] < max(_SUDDEN * usual, shift @ (shift / squares) / 2):
+    if not _is_sudden(series @ (shift / squares), start):
         return []
     return [*run_starts(before), start, *(start + later for later in run_starts(after))]
+
+
+def _is_sudden(level: Floats, start: int) -> bool:
+    """Whether a series that is higher from `start` on gets there by a jump."""
+    before, after = level[:start], level[start:]
+    step = after.mean() - before.mean()
+    if after[:_SHORTEST_RUN].mean() - before[-_SHORTEST_RUN:].mean() < step / 2:
+        return False
+    usual = 1.48 * np.median(np.abs(np.diff(level)))  # a standard deviation, but for the jump
+    if after[0] - before[-1] > max(_SUDDEN * usual, step / 2):
+        return True
+    # Where single time points are noisy, a regression around the step tells it from a drift.
+    times = np.arange(-_SHORTEST_RUN, _SHORTEST_RUN)
+    design = np.column_stack([times >= 0, times, np.ones(len(times))])
+    (local_step, *_), squares, *_ = np.linalg.lstsq(design, level[start + times])
+    noise = np.sqrt(squares[0] / (len(times) - 3))
+    return bool(local_step > max(_SUDDEN * noise, 3 * usual, step / 2))
 
 
 def _names_its_rows(record: Record) -> bool:
