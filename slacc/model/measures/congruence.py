@@ -8,6 +8,7 @@ would see the site, and the mean logarithm along the weak ones, where an inverse
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,15 +33,6 @@ class Congruences:
     def joined(self, other: "Congruences") -> "Congruences":
         products = np.concatenate([self.products, other.products])
         return Congruences(products, np.vstack([self.spectrum_shifts, other.spectrum_shifts]))
-
-    def towards(self, site: int, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the product and the shift that take a site to the average or a reference site."""
-        product, shift = self.products[site], self.spectrum_shifts[site]
-        if weights.max() < 1:
-            return product, shift
-        reference = weights.argmax()
-        product = np.linalg.solve(self.products[reference], product)
-        return product, shift - self.spectrum_shifts[reference]
 
 
 @dataclass(frozen=True)
@@ -111,7 +103,7 @@ def _means_after_move(
     total, logarithm = np.zeros((2, size, size))
     fisher_z, slope = np.zeros((2, layout.n_edges))
     for values, vectors in decomposed:
-        values = spectrum.moved(values, offsets.site, offsets.weights, shift)
+        values = spectrum.moved(values, offsets.site, offsets.weights, site_shift=shift)
         matrix = spectral.correlation_of(vectors * np.sqrt(values))
         edges = _within_range(layout.edges(matrix))
         total += matrix
@@ -126,8 +118,9 @@ def _newton_step(mean: Floats, edge_miss: Floats, logarithm_miss: Floats) -> Flo
     """Return the exp(K) whose congruence adds the misses to the mean matrix, to first order."""
     values, vectors = np.linalg.eigh(mean)
     values = np.maximum(values, 1e-9)
-    misses = (vectors.T @ miss @ vectors for miss in (edge_miss, logarithm_miss))
-    sizes, axes = np.linalg.eigh(spectral.first_order_step(values, *misses, _STRONG))
+    change, log_change = (vectors.T @ miss @ vectors for miss in (edge_miss, logarithm_miss))
+    step: Any = spectral.first_order_step(values, change, log_change, _STRONG)
+    sizes, axes = np.linalg.eigh(step)
     axes = vectors @ axes
     return (axes * np.exp(sizes.clip(-1, 1))) @ axes.T  # beyond 1 the first order says little
 

@@ -83,27 +83,32 @@ class Correlation(AsGiven):
     ) -> Floats:
         if self.congruences is None or pooled is None:
             return self._by_sums(harmonized, data, weights)
-        products = {site: self.congruences.towards(site, weights) for site in set(data.site)}
+        products, shifts = self.congruences.products, self.congruences.spectrum_shifts
         target = weights @ pooled.means
+        # A scan reaches a reference site through the average site, by undoing that site's product.
+        to_reference = np.linalg.inv(products[weights.argmax()]) if weights.max() == 1 else None
+        target_shift = 0.0 if to_reference is None else shifts[weights.argmax()]
 
         def valid(row: int) -> Floats:
             site = data.site[row]
-            product, shift = products[site]
-            matrix = spectral.congruent(_matrix(data, row, self.typical), product)
+            matrix = spectral.congruent(_matrix(data, row, self.typical), products[site])
             values, vectors = spectral.decompose(matrix)
-            values = self.spectrum.moved(values, site, weights, shift)
+            values = self.spectrum.moved(values, site, weights, shifts[site], target_shift)
             # The product has removed the site's mean. The rest of the correction is its spread.
             shifted = data.edges[row] + target - pooled.means[site]
             change = data.layout.matrices(np.tanh(harmonized[row]) - np.tanh(shifted))
             step = spectral.first_order_step(values, vectors.T @ change @ vectors, 0.0)
-            return data.layout.edges(spectral.transport(values, vectors, step))
+            matrix = spectral.transport(values, vectors, step)
+            if to_reference is not None:
+                matrix = spectral.congruent(matrix, to_reference)
+            return data.layout.edges(matrix)
 
         return np.array(for_each(valid, range(len(data))))
 
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
         """Return 1, whatever the input held, except for a region that is missing altogether."""
         diagonals = np.ones(original.shape)
-        for row in np.flatnonzero(data.n_observed < data.layout.n_edges):
+        for row in np.flatnonzero(data.n_observed < data.layout.n_edges).tolist():
             diagonals[row, ~_present(data, row) & np.isnan(original[row])] = np.nan
         return diagonals
 

@@ -43,15 +43,20 @@ class Spectrum:
         return _roots(eigenvalues).mean(axis=0) @ self.axes
 
     def moved(
-        self, eigenvalues: Floats, site: int, weights: Floats, shift: Floats | float = 0.0
+        self,
+        eigenvalues: Floats,
+        site: int,
+        weights: Floats,
+        site_shift: Floats | float = 0.0,
+        target_shift: Floats | float = 0.0,
     ) -> Floats:
         """Return new eigenvalues: ascending, positive, and with the sum V of a correlation matrix.
 
-        `shift` is what an earlier correction has done to the site's `position`.
+        The shifts are what their products do to the `position` of the site and of the target.
         """
         means, kept = self.offsets.means, self.offsets.groups != UNSHRUNK
-        target = self.axes @ (weights @ means)
-        own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site] - shift))
+        target = self.axes @ (weights @ means + target_shift)
+        own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site] - site_shift))
         usual = np.maximum(target**2 - OFFSET, _LEAST)
         change = (np.maximum(target + own, 0) ** 2 - target**2) * usual / np.hypot(usual, _FADING)
         values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, _LEAST)))
