@@ -20,6 +20,7 @@ from slacc.storage import release, row_blocks
 _TOO_RARE = -1  # the group of an edge that is corrected by the gain alone
 _LEAST_SCANS = 3
 _PRESENCE_GROUPS = (0.1, 0.3, 0.6, 0.9, 0.999)  # edges that are about as common share a prior
+_BORROWED = 4  # degrees of freedom
 _NEAR_THE_LIMIT = 4  # standard deviations, on a log scale
 _RESCALED = 2  # standard deviations around a site's mean
 _FURTHEST_SHRINKAGE = 3  # standard errors, so that a rare large offset is still removed
@@ -87,7 +88,7 @@ class SparseCorrection:
         scans = np.maximum(sums.counted.sum(axis=0), _TINY)
         mean = (sums.counted * sums.means).sum(axis=0) / scans
         freedom = scans - (sums.counted > 0).sum(axis=0) - len(center)
-        deviation = np.sqrt(sums.squares.sum(axis=0) / np.maximum(freedom, 1))
+        deviation = _moderated_deviations(sums.squares.sum(axis=0), np.maximum(freedom, 0), sizes)
         present = sums.present.sum(axis=0)
         estimable = (present >= _LEAST_SCANS) & (freedom >= 1) & (deviation > 1e-9 * sizes)
         groups = np.digitize(present / data.weights.sum(), _PRESENCE_GROUPS)
@@ -255,6 +256,16 @@ def _slopes(
     return np.einsum("mkl,ml->km", inverse, products), noise
 
 
+def _moderated_deviations(squares: Floats, freedom: Floats, sizes: Floats) -> Floats:
+    """Estimate each edge's standard deviation, with some help from the others' (Smyth 2004).
+
+    A few values that happen to be alike would otherwise make any offset look certain.
+    """
+    known = (freedom >= 1) & (sizes > 0)
+    relative = np.median(squares[known] / freedom[known] / sizes[known] ** 2) if known.any() else 0
+    return np.sqrt((squares + _BORROWED * relative * sizes**2) / (freedom + _BORROWED))
+
+
 def _shrunk_means(sums: _SiteSums, edges: EdgeModel, in_training: bool) -> Floats:
     scans = np.maximum(sums.counted, _TINY)
     # A training site is itself part of the overall mean, and a new one is not.
@@ -281,7 +292,9 @@ def _coupling(sums: _SiteSums, means: Floats, edges: EdgeModel) -> float:
 def _shrunk_scales(sums: _SiteSums, means: Floats, edges: EdgeModel) -> Floats:
     spreads, levels, scans = _log_ratios(sums, means, edges)
     expected = edges.coupling * levels
-    noise = 1 / np.maximum(scans, _TINY)
+    # The spread of an edge with heavy tails is known less well than that of a normal one.
+    tails = np.maximum(_ratio(edges.deviation, edges.spread) ** 2 - 1, 1)
+    noise = tails / np.maximum(scans, _TINY)
     return np.exp(expected + _shrink((spreads - expected) * (scans > 0), noise, edges.groups))
 
 
