@@ -75,7 +75,7 @@ class ReadingOptions:
     )
     skip_incomplete: bool = option(
         False,
-        "Leave out subjects who lack a file, an id, a region, an edge, or a covariate of the formula.",
+        "Leave out subjects who lack a file, an id, a region, an edge or a formula's covariate.",
     )
     missing: str = option(
         "error",

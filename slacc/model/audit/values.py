@@ -147,7 +147,7 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     matrix = matrix[np.ix_(present, present)]
     diagonal = matrix.diagonal().copy()
     if measure in ("as-given", "covariance"):
-        if not (diagonal > 0).all():
+        if not (np.isfinite(diagonal) & (diagonal > 0)).all():
             return ""
         matrix = matrix / np.sqrt(np.outer(diagonal, diagonal))
     np.fill_diagonal(matrix, 1)
@@ -179,7 +179,7 @@ def wrong_representation(inputs: Inputs, fitted: Fitted, representation: str | N
         return []
     rows = slice(_MOST_SCANS)
     edges, diagonals = inputs.edges[rows].astype(float), inputs.diagonals(rows)
-    unit_diagonal = diagonals is not None and np.mean(np.abs(diagonals - 1) < 1e-3) > 0.5
+    unit_diagonal = diagonals is not None and bool(np.mean(np.abs(diagonals - 1) < 1e-3) > 0.5)
     if np.nanmax(np.abs(edges)) >= 1 or inputs.layout.diagonal:
         return []
     if representation == SPECTRAL:
@@ -255,7 +255,7 @@ def blown_up(fitted: Fitted, inputs: Inputs, target: Floats) -> Iterator[str]:
     pairs = zip(old.harmonize(data, target), new.harmonize(data, target), strict=True)
     for (rows, written), (_, bounded) in pairs:
         excess = np.abs(written - bounded)
-        far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + 3 * spreads
+        far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + spreads
         if fitted.measure.name == "counts":
             far &= (data.edges[rows] > 0) & (written > bounded)
         for row in rows.start + np.flatnonzero((far & fitted.varying).any(axis=1)):
