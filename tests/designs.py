@@ -53,3 +53,34 @@ def site_means(edges, sites):
 def without_regions(edges, gone):
     """`gone` is (n, V)."""
     return np.where(lower(gone[:, :, None] | gone[:, None]), np.nan, edges)
+
+
+def series_study(sizes=(40, 40, 40), regions=20, length=150, site_effect=0.17, seed=0):
+    """Series of four networks, on which each site has its own loadings. Also returns the sites."""
+    rng = np.random.default_rng(seed)
+    site = np.repeat(np.arange(len(sizes)), sizes)
+    usual = np.eye(4)[np.arange(regions) % 4] * 0.8 + 0.25
+    loadings = usual + site_effect * rng.normal(size=(len(sizes), regions, 4))[site]
+    loadings += 0.12 * rng.normal(size=loadings.shape)
+    series = rng.normal(size=(len(site), length, 4)) @ loadings.mT
+    return series + rng.normal(size=series.shape), np.array(list("ABCDEFGH"))[site]
+
+
+def ring_partial_correlations(n=90, seed=0):
+    """Each of 20 regions is tied to five others. With a diagonal of 1 they are indefinite."""
+    rng = np.random.default_rng(seed)
+    links = sum(np.roll(np.eye(20), step, axis=0) for step in (1, -1, 2, -2, 10))
+    root = np.linalg.cholesky(np.linalg.inv(np.eye(20) - 0.19 * links))
+    precisions = np.linalg.inv([np.cov(root @ rng.normal(size=(20, 80))) for _ in range(n)])
+    scales = np.sqrt(precisions.diagonal(axis1=1, axis2=2))
+    return 2 * np.eye(20) - precisions / scales[:, :, None] / scales[:, None]
+
+
+def fa_study(offsets=(0, 0, 0), seed=0):
+    """Mean FA at three sites that differ in how many tracts they find. Also returns the sites."""
+    rng = np.random.default_rng(seed)
+    site = np.arange(120) % 3
+    fa = rng.uniform(0.35, 0.55, 276) + 0.02 * rng.normal(size=(120, 276))
+    ease = rng.normal(0.7, 1.2, 276) + np.array([0, 0.6, -0.6])[site, None]
+    found = rng.normal(size=fa.shape) + ease > 0
+    return (fa + np.array(offsets)[site, None]) * found, np.array(list("ABC"))[site]

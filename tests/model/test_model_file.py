@@ -1,4 +1,5 @@
 import json
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 from support import reference_sample
 
-from slacc import load
+from slacc import StudyWarning, load
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -70,16 +71,31 @@ def test_every_released_format_opens_and_gives_its_recorded_results(path, refere
     ).all()
 
 
-@pytest.mark.parametrize("measure", ["correlation", "counts"])
-def test_format_2_keeps_its_measures_repeated_scans_and_gaps(measure):
-    path = FIXTURES / f"model-format-2-{measure}.npz"
-    model, recorded = load(path), json.loads(path.with_suffix(".json").read_text())
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("model-format-?-*.json")), ids=lambda p: p.stem
+)
+def test_each_measure_keeps_its_numbers_also_when_saved_again(path, tmp_path):
+    load(path.with_suffix(".npz")).save(tmp_path / "again.npz")
+    model, recorded = load(tmp_path / "again.npz"), json.loads(path.read_text())
     edges, table = np.array(recorded["edges"], float), pd.DataFrame({"age": recorded["age"]})
     found = model.transform(edges, sites=recorded["sites"], covariates=table)
     assert_allclose(found, np.array(recorded["harmonized"], float), 1e-7, 1e-7)
     new = {"sites": ["new"] * len(edges), "covariates": table}
     found = model.add_sites(edges, **new).transform(edges, **new)
     assert_allclose(found, np.array(recorded["as_a_new_site"], float), 1e-7, 1e-7)
+
+
+def test_an_earlier_model_warns_where_a_value_blows_up():
+    """Release 2 fitted it to counts whose rare tracts some sites' training scans lacked."""
+    model = load(FIXTURES / "blowing-up-format-2.npz")
+    recorded = json.loads((FIXTURES / "blowing-up-format-2.json").read_text())
+    edges, sites = np.array(recorded["edges"]), np.array(recorded["sites"])
+    with pytest.warns(StudyWarning, match="row 0, a harmonized value has blown up.*Refit"):
+        found = model.transform(edges, sites=sites)
+    assert_allclose(found, recorded["harmonized"], 1e-7, 1e-7)
+    assert found[0].max() > 10 * edges.max()
+    with warnings.catch_warnings(action="error"):
+        model.transform(edges[1:], sites=sites[1:])
 
 
 def test_the_current_format_has_a_fixture(saved):

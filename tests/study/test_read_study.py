@@ -16,7 +16,15 @@ def test_rows_keep_the_tables_order(tmp_path):
     assert study.sites.tolist() == [*table["site"][::-1]]
     assert (study.regions, study.excluded, list(study.covariates)) == (REGIONS, {}, ["age", "sex"])
     public = {name for name in dir(study) if not name.startswith("_")}
-    assert public == {"connectomes", "sites", "covariates", "subjects", "regions", "excluded"}
+    assert public == {
+        "connectomes",
+        "sites",
+        "covariates",
+        "subjects",
+        "regions",
+        "excluded",
+        "kind",
+    }
 
 
 @pytest.mark.parametrize("kind", ["correlation", "fisher-z", "symmetric"])

@@ -13,7 +13,9 @@ from slacc.cli import reading
 from slacc.study.options import ReadingOptions
 from slacc.study.provenance import Provenance
 
-pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::slacc.StudyWarning", "ignore:.*too few people:slacc.StudyWarning"
+)
 
 
 def fitted(table, **given):

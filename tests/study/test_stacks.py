@@ -163,7 +163,7 @@ def test_a_diagonal_that_varies_is_pointed_out_and_can_be_stated(study_of):
     np.save("s.npy", lower(covariances, True))
     with pytest.warns(StudyWarning, match="lower-with-diagonal"):
         study_of(stack="s.npy", input="symmetric", edge_order="lower")
-    study = study_of(stack="s.npy", input="symmetric", edge_order="lower-with-diagonal")
+    study = study_of(stack="s.npy", input="covariance", edge_order="lower-with-diagonal")
     assert_allclose(study.connectomes, covariances)
 
 

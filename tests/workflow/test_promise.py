@@ -83,7 +83,8 @@ def files(results):
             yield from (f"file {name} {each}" for each in header if "pattern_S" not in each)
     for line in (results / "summary.tsv").read_text().splitlines()[1:]:
         _, method, _, metric, _ = line.split("\t")
-        yield f"file summary.tsv {method} {metric}"
+        if not metric.startswith("written_largest_change:"):  # it names a scan
+            yield f"file summary.tsv {method} {metric}"
 
 
 def compare(kind, offered):
