@@ -4,7 +4,7 @@ VENV ?= .venv
 EXTRAS ?= dev
 BIN := $(VENV)/bin
 
-.PHONY: demo install test lint lowest
+.PHONY: demo docs install test lint lowest
 
 demo: install
 	$(BIN)/snakemake --cores $(CORES) --configfile config/demo.yaml
@@ -21,6 +21,15 @@ $(VENV)/installed: pyproject.toml envs/requirements.txt
 
 test: install
 	$(BIN)/pytest --numprocesses $(CORES) --dist loadgroup
+
+# The manual. It is built afresh each time, because the reference follows the source.
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env $(SPHINXOPTS) docs docs/_build
+	@echo "Open docs/_build/index.html"
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --constraint envs/requirements.txt --editable '.[docs]'
+	@touch $@
 
 lint: install
 	$(BIN)/ruff check .

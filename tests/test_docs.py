@@ -1,7 +1,9 @@
-"""The docs' examples work, and their links lead somewhere."""
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
 
 import os
 import re
+import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,30 +11,124 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from support import REGIONS, ROOT, checked_config, save, write_study
+from support import REGIONS, ROOT, checked_config, read, save, write_study
+from typer.testing import CliRunner
 
-PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted(ROOT.glob("docs/*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+import slacc
+from slacc.cli import app
+
+DOCS = ROOT / "docs"
+TUTORIAL = DOCS / "tutorial.md"
+MANUAL = sorted([*DOCS.glob("*.md"), *DOCS.glob("reference/*.md")])
+PAGES = [ROOT / "README.md", ROOT / "config/README.md", *MANUAL]
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def examples(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@each_page
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def run_examples(page, folder):
+    """Run a page's shell examples and then its Python examples, and return what they print."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    printed = ""
+    for language, command in {"bash": ["bash", "-ec"], "python": [sys.executable, "-c"]}.items():
+        script = "\n".join(examples(page, language))
+        done = subprocess.run(
+            [*command, script],
+            cwd=folder,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        printed += done.stdout
+    return printed
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """The generated text of each reference page."""
+    pages = runpy.run_path(str(DOCS / "scripts/reference.py"))["PAGES"]
+    return {Path(page).name: generate() for page, generate in pages.items()}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_and_configs(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in anchors(path)
     for text in examples(page, "yaml"):
         assert checked_config(yaml.safe_load(text)).name
 
 
+def test_the_front_page_lists_every_page():
+    index = DOCS / "index.md"
+    listed = re.findall(r"^\| \[.+?\]\((.+?)\)", index.read_text(), re.MULTILINE)
+    assert sorted([index, *(DOCS / page for page in listed)]) == MANUAL
+
+
+def test_the_reference_has_every_public_name(reference):
+    documented = re.findall(r"^\.\. auto\w+:: slacc\.(\w+)$", reference["python"], re.MULTILINE)
+    assert sorted(documented) == sorted(slacc.__all__)
+
+
+def test_the_reference_has_every_option_that_the_help_shows(reference):
+    sections = reference["commands"].split("\n## slacc ")[1:]
+    assert len(sections) == len(app.registered_commands)
+    for section in sections:
+        shown = CliRunner().invoke(app, [section.split()[0], "--help"]).output
+        flags = re.findall(r"^  (--[\w-]+)", shown, re.MULTILINE)
+        described = re.findall(r"^`(--[\w-]+).*\n: \S", section, re.MULTILINE)
+        assert flags
+        assert sorted(described) == sorted(flags)
+
+
+def test_the_reference_explains_every_setting_and_gives_its_default(reference):
+    defaults = yaml.safe_load((ROOT / "config/config.yaml").read_text())
+    entries = re.findall(
+        r"^`(.+)`\n: \S.*\n\n  Default: `(.*?)`", reference["config"], re.MULTILINE
+    )
+    described = {name: yaml.safe_load(default) for name, default in entries}
+    assert pd.json_normalize(described).to_dict() == pd.json_normalize(defaults).to_dict()
+
+
 @pytest.mark.full
-@each_page
+def test_the_tutorial_gives_what_it_says(tmp_path):
+    shutil.copy(DOCS / "scripts/make_tutorial_data.py", tmp_path)
+    printed = run_examples(TUTORIAL, tmp_path)
+
+    _, table, *outputs = examples(TUTORIAL, "text")
+    written = (tmp_path / "xcpd/participants.tsv").read_text()
+    assert written.split()[: len(table.split())] == table.split()
+    for line in "".join(outputs).splitlines():
+        assert " ".join(line.split()) in " ".join(printed.split())
+
+    folder = tmp_path / "harmonized"
+    assert len(read(folder / "subjects.tsv")) == 240
+    assert (folder / "report.html").exists()
+    assert not (folder / "warnings.txt").exists()
+
+    tests = read(folder / "stable_associations.tsv")
+    clearest = tests.loc[tests["p"].idxmin()]
+    loadings = read(folder / "stable_patterns.tsv").set_index("region")[clearest["pattern"]]
+    assert clearest["term"] == "age"
+    assert clearest["effect"] < 0
+    assert loadings.abs().nlargest(8).index.str.startswith("Default").all()
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=name_of)
 def test_examples_run(page, tmp_path):
     table, correlations = write_study(tmp_path)
     save(table.head(1), tmp_path / "one-subject.tsv")
@@ -44,10 +140,4 @@ def test_examples_run(page, tmp_path):
     participants = table[["site", "age"]].assign(participant_id="sub-" + table["subject"])
     save(participants, tmp_path / "xcpd/participants.tsv")
 
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    for language, command in {"python": [sys.executable, "-c"], "bash": ["bash", "-ec"]}.items():
-        script, env = "\n".join(examples(page, language)), os.environ | {"PATH": path}
-        done = subprocess.run(
-            [*command, script], cwd=tmp_path, env=env, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
+    run_examples(page, tmp_path)
