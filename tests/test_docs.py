@@ -121,7 +121,8 @@ def test_the_tutorial_gives_what_it_says(tmp_path):
 
     tests = read(folder / "stable_associations.tsv")
     clearest = tests.loc[tests["p"].idxmin()]
-    loadings = read(folder / "stable_patterns.tsv").set_index("region")[clearest["pattern"]]
+    column = "pattern_" + clearest["pattern"]
+    loadings = read(folder / "stable_patterns.tsv").set_index("region")[column]
     assert clearest["term"] == "age"
     assert clearest["effect"] < 0
     assert loadings.abs().nlargest(8).index.str.startswith("Default").all()
