@@ -11,7 +11,7 @@ import pandas as pd
 from common import FORMULA, abide_matrices, corr
 
 from slacc import SLACC
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.f_tests import site_residuals

@@ -11,12 +11,12 @@ import pandas as pd
 from common import FORMULA, abide_matrices, corr, merged_regions, some_sites
 
 from slacc import SLACC, read_study
-from slacc.connectivity.conventions import estimator_settings
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.hypotheses import Hypotheses
 from slacc.evaluation.later_analyses import correlation_judges
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.written import PREFIX, judge_split, unpacked
+from slacc.kinds import estimator_settings
 from slacc.model.formula.design import Design
 from slacc.model.splits import first_scans
 from slacc.study.demo import write_demo

@@ -15,7 +15,7 @@ from common import FORMULA, abide
 from scipy.optimize import linear_sum_assignment
 
 from slacc import SLACC, associations, consensus_patterns, from_correlation, read_study, simulate
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.sample import Sample
 from slacc.model.inputs import Inputs

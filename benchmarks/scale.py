@@ -10,7 +10,7 @@ import pandas as pd
 from common import seconds
 
 from slacc import SLACC
-from slacc.arrays import blocks
+from slacc._utils import blocks
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.sample import Sample
 from slacc.model.parameters import unit_columns

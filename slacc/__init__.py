@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slacc.connectivity.representations import from_correlation, to_correlation
-    from slacc.errors import StudyWarning
+    from slacc.exceptions import StudyWarning
     from slacc.model.estimator import SLACC, load
     from slacc.patterns.consensus import consensus_patterns
     from slacc.patterns.criteria import compare_n_patterns
@@ -33,7 +33,7 @@ __all__ = [
 # Loaded on first use: scikit-learn takes a second to import, and many jobs never need it.
 _MODULES = {
     "SLACC": "model.estimator",
-    "StudyWarning": "errors",
+    "StudyWarning": "exceptions",
     "associations": "patterns.effects",
     "compare_n_patterns": "patterns.criteria",
     "consensus_patterns": "patterns.consensus",

@@ -1,6 +1,6 @@
 """Sizes beyond which input is refused at once, all far above real use."""
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 REGIONS = 2_000
 SUBJECTS = 200_000

@@ -23,8 +23,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from slacc.errors import InputError
-from slacc.files import WriteError, link_or_copy, read_json, write_json, writing_to
+from slacc._files import WriteError, link_or_copy, read_json, write_json, writing_to
+from slacc.exceptions import InputError
 from slacc.signals import uninterrupted
 
 _WORKING_FOLDER = re.compile(r"\.slacc-[0-9a-f]{8}-[0-9a-f]{16}")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from slacc.abide.download import Source, UnavailableError
 from slacc.abide.harvard_oxford import read_labels
-from slacc.errors import InputError, listed
+from slacc.exceptions import InputError, listed
 from slacc.formats.disk import check_file, read_bytes
 from slacc.formats.registry import read_record
 from slacc.formats.text.named_columns import read_table

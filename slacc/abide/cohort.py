@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.errors import InputError, listed, naming
+from slacc.exceptions import InputError, listed, naming
 from slacc.formats.text.named_columns import read_table, typed
 from slacc.study.roster import Roster
 

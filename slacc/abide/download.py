@@ -13,9 +13,9 @@ from urllib.request import url2pathname
 import requests
 
 from slacc import limits
-from slacc.errors import InputError
-from slacc.files import atomic
-from slacc.progress import progress_bar
+from slacc._files import atomic
+from slacc._utils import progress_bar
+from slacc.exceptions import InputError
 
 Check = Callable[[Path], None]  # raises InputError for a file that is not what it should be
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.result_tables import read_tsv
 from slacc.formats.text.splitting import read_cells
 from slacc.study.scans import Scan

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 from slacc.cli.commands import app
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.signals import Stopped, stopping_cleanly
 
 _TRACEBACK = "SLACC_TRACEBACK"

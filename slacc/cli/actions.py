@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.cli.console import Console, say
 from slacc.cli.overwriting import is_model, protect, save_model
 from slacc.cli.reading import (
@@ -14,15 +14,14 @@ from slacc.cli.reading import (
     study_for_model,
 )
 from slacc.cli.room import store_for
-from slacc.connectivity.conventions import FISHER_Z, MATRIX_LOG, space_of
 from slacc.harmonizing.checking import AuditedStudy, audit_study, other_columns, whole_table
 from slacc.harmonizing.fitting import fit_study, representation_for
-from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import labels_of
+from slacc.kinds import FISHER_Z, MATRIX_LOG, space_of
 from slacc.model.estimator import SLACC, load
 from slacc.model.internals import takes_diagonal
 from slacc.model.representing import modelled_values, represent
-from slacc.study.options import ReadingOptions
+from slacc.options import FitOptions, ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
 from slacc.study.reading import StoreChoice

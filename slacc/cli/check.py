@@ -9,16 +9,15 @@ import pandas as pd
 from slacc.cli.console import Console
 from slacc.cli.reading import roster_for_fit, study_for_fit
 from slacc.cli.room import store_for
-from slacc.connectivity.conventions import FISHER_Z, OWN_REPRESENTATION
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
 from slacc.harmonizing.checking import audit_study, other_columns
 from slacc.harmonizing.fitting import candidates_for
-from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.output import labels_of
+from slacc.kinds import FISHER_Z, OWN_REPRESENTATION
 from slacc.model.fitted import reference_among
+from slacc.options import FitOptions, ReadingOptions
 from slacc.report.cohort import balance, by_site, lacking
-from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 
 

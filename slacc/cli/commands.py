@@ -8,9 +8,7 @@ from typer import Argument, Option
 
 from slacc import __version__
 from slacc.cli.flags import with_flags
-from slacc.cli.options import OutputOptions, ReportOptions, RunOptions
-from slacc.harmonizing.options import FitOptions
-from slacc.study.options import ReadingOptions
+from slacc.options import FitOptions, OutputOptions, ReadingOptions, ReportOptions, RunOptions
 
 app = typer.Typer(
     add_completion=False,

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from slacc.cli.options import RunOptions
-from slacc.warning_log import holding, refuse_warnings
+from slacc.exceptions import holding, refuse_warnings
+from slacc.options import RunOptions
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from slacc.cli.console import say
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.harmonizing import manifest
 from slacc.model.estimator import SLACC
 

@@ -7,8 +7,8 @@ from typing import Any
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import needed_columns, variables
 from slacc.model.internals import design_of
+from slacc.options import ReadingOptions
 from slacc.study.checks import check_applicable, check_fittable, complete_for
-from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
 from slacc.study.reading import StoreChoice, read_files, warn_of_exclusions

@@ -9,33 +9,30 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from slacc.arrays import Floats, Integers
+from slacc._files import write_text, writing_to
+from slacc._storage import on_disk
+from slacc._utils import Floats, Integers, progress_bar
 from slacc.cli.console import Console
-from slacc.cli.options import OutputOptions, ReportOptions
-from slacc.connectivity.conventions import LOG_OFFSET, space_of
 from slacc.evaluation.differences import paired_differences
 from slacc.evaluation.first_split import paper_tests_of
 from slacc.evaluation.held_out import as_modelled, as_written
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.split import Split
-from slacc.files import write_text, writing_to
 from slacc.harmonizing.manifest import PAGE
-from slacc.harmonizing.options import FOLDS, FitOptions
 from slacc.harmonizing.pattern_tables import stable_tables, write_tables
+from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC
 from slacc.model.internals import plain_copy
 from slacc.model.selection import EBIC_GAMMA, criteria_table, edge_warning, measure_of
+from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
 from slacc.patterns.consensus import RESAMPLES, combine_resamples, resample_patterns
 from slacc.patterns.resampling import can_resample
-from slacc.progress import progress_bar
 from slacc.report.figure_set import draw_figures, pictures_in
 from slacc.report.names import REPRESENTATIONS
 from slacc.report.page import Contents, Output, render
 from slacc.report.reproduction import Reproduction, rows_of
 from slacc.report.stable import cards_of
-from slacc.storage import on_disk
 from slacc.study import anatomy
-from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 
 _SPLITS, _SPLITS_IF_LARGE = 8, 3

@@ -4,11 +4,11 @@ import os
 import tempfile
 from pathlib import Path
 
+from slacc._storage import LARGE
 from slacc.cli.console import Console
-from slacc.harmonizing.options import FitOptions
 from slacc.harmonizing.room import Needs
+from slacc.options import FitOptions
 from slacc.staging import clear_leftovers, working_folder
-from slacc.storage import LARGE
 from slacc.study.reading import StoreChoice
 from slacc.study.roster import Roster
 

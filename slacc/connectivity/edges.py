@@ -7,8 +7,8 @@ from math import isqrt
 
 import numpy as np
 
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError
+from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError
 
 _ASYMMETRY = 1e-5  # rounding in a stored matrix, as a share of its largest entry
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 
 DENSITY = 0.15  # of the binary graph

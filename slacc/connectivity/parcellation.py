@@ -10,7 +10,7 @@ from nilearn.image.resampling import BoundingBoxError
 from nilearn.regions import img_to_signals_labels
 from nilearn.signal import clean
 
-from slacc.arrays import Flags, Floats, Integers
+from slacc._utils import Flags, Floats, Integers
 
 _DARK = 0.1  # of the brightest voxels' intensity, where FSL's BET also draws the line
 

@@ -6,11 +6,11 @@ from contextlib import nullcontext
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import FISHER_Z, LOG_OFFSET, MATRIX_LOG
+from slacc._utils import Floats
 from slacc.connectivity.edges import matrix_problem
-from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
-from slacc.errors import InputError, naming
+from slacc.connectivity.linalg import exponential_correlation, nearest_correlation
+from slacc.exceptions import InputError, naming
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG
 
 ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
 _LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn import config_context
 from sklearn.linear_model import RidgeClassifier
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.splits import stratified_folds
 
 _FOLDS = 5

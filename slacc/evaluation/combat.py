@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from neuroHarmonize import harmonizationApply, harmonizationLearn
 
-from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc._utils import Floats
 from slacc.evaluation.sample import Sample, filled
+from slacc.exceptions import InputError
 from slacc.model.formula.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.evaluation.classification import site_accuracy
 from slacc.evaluation.f_tests import (
     covariate_p_values,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.evaluation.sample import Sample, filled
 from slacc.model.formula.design import Design
 from slacc.model.inputs import locate_sites, varying_edges

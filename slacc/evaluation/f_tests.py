@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.special import fdtrc, fdtri
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.evaluation.hypotheses import SITE, Hypotheses, ratio
 
 _STRONG_SHARE = 0.02

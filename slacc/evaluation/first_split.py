@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.f_tests import covariate_p_values, mean_f, null_level, variance_f
 from slacc.evaluation.hypotheses import Hypotheses

@@ -4,13 +4,13 @@ from typing import Any
 
 import pandas as pd
 
-from slacc.connectivity.conventions import space_of
 from slacc.evaluation.comparison import compare, compare_shuffled
 from slacc.evaluation.kinds import PREFIX
 from slacc.evaluation.methods import Methods
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.split import Split
 from slacc.evaluation.written import judge_split
+from slacc.kinds import space_of
 from slacc.model.estimator import SLACC
 
 _COLUMNS = ["representation", "method", "split", "metric", "value"]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.formula.design import Design, term_name
 
 SITE, ALL_COVARIATES = "site", "all covariates"

@@ -5,15 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats
-from slacc.connectivity.conventions import (
-    COUNTS,
-    COVARIANCE,
-    PARTIAL_CORRELATION,
-    REPRESENTATIONS,
-    SPARSE,
-)
+from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
+from slacc.kinds import COUNTS, COVARIANCE, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 
 PREFIX = "written_"  # of the metrics of matrices as a user gets them
 # The name of the scan follows, as that of a term does in "pseudo_f:age".

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import pairwise_distances
 
-from slacc.arrays import Floats
-from slacc.connectivity import spectral
+from slacc._utils import Floats
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.graph_measures import network_measures
 from slacc.evaluation.classification import site_accuracy
@@ -22,17 +22,17 @@ def correlation_judges(
 ) -> dict[str, float]:
     """`scans.edges` holds correlations."""
     layout, complete = Layout.of_edges(scans.edges.shape[1]), filled(scans.edges)
-    typical = spectral.with_unit_diagonal(layout, complete.mean(axis=0))
+    typical = linalg.with_unit_diagonal(layout, complete.mean(axis=0))
     logarithms, partials = np.empty_like(complete), np.empty_like(complete)
     spectra, networks, least = np.empty((len(complete), layout.n_regions)), [], np.inf
     for row, edges in enumerate(complete):
-        matrix = spectral.with_unit_diagonal(layout, edges)
+        matrix = linalg.with_unit_diagonal(layout, edges)
         present = np.asarray(layout.matrices(1.0 - np.isnan(scans.edges[row])).any(axis=0))
-        matrix = spectral.completed(matrix, present, typical)
+        matrix = linalg.completed(matrix, present, typical)
         values, vectors = np.linalg.eigh(matrix)
         spectra[row] = np.log(np.maximum(values, 0) + offset)
-        logarithms[row] = layout.edges(spectral.logarithm(values, vectors, offset))
-        partials[row] = layout.edges(spectral.correlation_of(vectors * np.exp(-spectra[row] / 2)))
+        logarithms[row] = layout.edges(linalg.logarithm(values, vectors, offset))
+        partials[row] = layout.edges(linalg.correlation_of(vectors * np.exp(-spectra[row] / 2)))
         networks.append(network_measures(matrix, values, layout))
         # A single missing edge leaves no matrix to speak of.
         if (~np.isnan(scans.edges[row])).sum() == Layout(int(present.sum())).n_edges:

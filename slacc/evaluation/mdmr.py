@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.evaluation.hypotheses import Hypotheses, ratio
 
 _BATCH = 64  # permutations in one matrix product

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.limits import COMPARED
 from slacc.evaluation.sample import Sample

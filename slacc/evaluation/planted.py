@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import stdtr
 from sklearn.base import clone
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.evaluation.comparison import significant_share
 from slacc.evaluation.f_tests import site_residuals
 from slacc.evaluation.limits import COMPARED

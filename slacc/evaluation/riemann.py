@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity import spectral
+from slacc._utils import Floats
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.sample import Sample, filled
 from slacc.model.inputs import locate_sites
@@ -35,13 +35,13 @@ def fit_riemann(
     typical = [complete[train.sites == name].mean(axis=0, dtype=float) for name in names]
 
     def matrix_of(edges: Floats) -> Floats:
-        return layout.matrices(edges) if covariances else spectral.with_unit_diagonal(layout, edges)
+        return layout.matrices(edges) if covariances else linalg.with_unit_diagonal(layout, edges)
 
     means = []
     for name, usual in zip(names, typical, strict=True):
         # Covariances have a unit, so their offset is a share of the site's own variances.
         variances = matrix_of(usual).diagonal()
-        offset = spectral.OFFSET * np.diag(np.where(variances > 0, variances, variances.mean()))
+        offset = linalg.OFFSET * np.diag(np.where(variances > 0, variances, variances.mean()))
         scans = (matrix_of(edges.astype(float)) for edges in complete[train.sites == name])
         packed = np.array([packing.edges(_definite(scan, offset)) for scan in scans])
         means.append(riemannian_mean(packed, np.ones(len(packed)), tolerance))

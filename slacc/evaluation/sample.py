@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Flags, Floats
+from slacc._storage import take_rows
+from slacc._utils import Flags, Floats
 from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out
-from slacc.storage import take_rows
 
 
 @dataclass(frozen=True)

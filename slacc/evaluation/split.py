@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Flags
+from slacc._utils import Flags
 from slacc.evaluation.limits import JUDGED
 from slacc.evaluation.sample import Sample
 

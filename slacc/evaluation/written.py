@@ -6,16 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Flags, Floats
-from slacc.connectivity.conventions import (
-    COUNTS,
-    COVARIANCE,
-    FISHER_Z,
-    MATRIX_LOG,
-    REPRESENTATIONS,
-    SPARSE,
-    SPECTRAL,
-)
+from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.comparison import metrics
@@ -34,6 +25,7 @@ from slacc.evaluation.later_analyses import correlation_judges, count_judges, di
 from slacc.evaluation.limits import COMPARED, JUDGED
 from slacc.evaluation.riemann import fit_riemann
 from slacc.evaluation.sample import Sample
+from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, MATRIX_LOG, REPRESENTATIONS, SPARSE, SPECTRAL
 from slacc.model.audit.scans import mean_of
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design

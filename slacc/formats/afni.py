@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.errors import InputError, listed, warn
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed, warn
 from slacc.formats.grid import numbers
 from slacc.formats.record import Hints, Record, region_name
 from slacc.formats.text.workbook import Rows

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from slacc import limits
-from slacc.errors import InputError, listed
+from slacc.exceptions import InputError, listed
 from slacc.formats.record import region_name
 from slacc.formats.text.named_columns import find_column, read_table
 from slacc.formats.text.number_parsing import is_missing, is_numeric

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.disk import read_bytes
 from slacc.formats.record import Hints, Record, has_capped_diagonal, region_name
 from slacc.formats.variables import explaining_damage

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from slacc.arrays import Floats
-from slacc.errors import InputError, listed
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed
 from slacc.formats.record import Record
 
 VARIABLE = "Z"

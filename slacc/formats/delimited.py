@@ -5,7 +5,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats import afni, dsi_studio, edge_list, giga_connectome, grid, plain_grid, wide_table
 from slacc.formats.record import Hints, Record
 from slacc.formats.text.number_parsing import is_numeric

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 
 def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:

@@ -8,8 +8,8 @@ from itertools import chain, islice, pairwise, permutations
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, listed
+from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError, listed
 from slacc.formats.grid import numbers
 from slacc.formats.record import Hints, Record, counting, region_name, role_of
 from slacc.formats.text.number_parsing import is_missing, is_numeric

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.disk import read_bytes
 from slacc.formats.record import Hints, Record
 from slacc.formats.variables import explaining_damage

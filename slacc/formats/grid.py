@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.errors import InputError, holding_warnings, listed, warn
+from slacc._utils import Floats
+from slacc.exceptions import InputError, holding_warnings, listed, warn
 from slacc.formats.record import Record, region_name
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_numeric, to_number
 from slacc.formats.text.workbook import Rows

@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from slacc.connectivity.conventions import OWN_REPRESENTATION
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.disk import read_bytes
+from slacc.kinds import OWN_REPRESENTATION
 
 _WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
 _SIDECAR_BYTES = 2**20

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.variables import UNREAD, as_cells
 
 _DEPTH = 16  # of cells and structures, which in a damaged file may hold themselves

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 _HEADER_BYTES = 128
 _BYTES, _ARRAY, _COMPRESSED = 2, 14, 15  # types of element

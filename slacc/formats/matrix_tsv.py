@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import orjson
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.formats.result_tables import escape
 
 _DIGITS = 12

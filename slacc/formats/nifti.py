@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Floats
-from slacc.errors import InputError, warn
+from slacc._utils import Floats
+from slacc.exceptions import InputError, warn
 from slacc.formats.disk import check_file
 from slacc.formats.record import Hints, Record
 

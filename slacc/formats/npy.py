@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.disk import check_archive, check_file
 from slacc.formats.record import Hints, Record
 from slacc.formats.variables import FIELD, choose_array, explaining_damage

@@ -6,8 +6,8 @@ import struct
 import numpy as np
 import orjson
 
-from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 from slacc.formats import edge_list, grid
 from slacc.formats.record import Record, region_name
 from slacc.formats.text.number_parsing import is_missing

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 
 
 def regions_of(

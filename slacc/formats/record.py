@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Floats
-from slacc.errors import listed, warn
+from slacc._utils import Floats
+from slacc.exceptions import listed, warn
 from slacc.formats.result_tables import unescape
 
 _ROLE = re.compile(

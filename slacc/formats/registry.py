@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats import cifti, delimited, gifti, kinds, matlab, nifti, npy
 from slacc.formats.record import NO_HINTS, Hints, Record
 

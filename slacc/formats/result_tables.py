@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from slacc.files import PathLike, atomic
+from slacc._files import PathLike, atomic
 
 _ACTIVE = re.compile(r"'*[=+\-@\t\r]")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slacc import limits
-from slacc.errors import InputError, listed, warn
+from slacc.exceptions import InputError, listed, warn
 from slacc.formats import conn, qsirecon
 from slacc.formats.record import REGION_LIST, Hints, Record, region_name, role_of
 

@@ -6,7 +6,7 @@ from itertools import chain, compress, islice
 
 import numpy as np
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats import grid
 from slacc.formats.record import Hints, Record, region_name, role_of
 from slacc.formats.text.number_parsing import is_missing, is_numeric

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.files import writing_to
+from slacc._files import writing_to
+from slacc._utils import Floats
 from slacc.formats import matrix_tsv
 
 

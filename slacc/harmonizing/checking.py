@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import FISHER_Z, OWN_REPRESENTATION
-from slacc.errors import StudyWarning, warn
+from slacc._utils import Floats
+from slacc.exceptions import StudyWarning, warn
+from slacc.kinds import FISHER_Z, OWN_REPRESENTATION
 from slacc.model.audit import study as audit
 from slacc.model.inputs import Inputs
 from slacc.model.representing import modelled_values
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.table import read_roster
 

@@ -5,18 +5,17 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
-from slacc.errors import InputError
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 from slacc.harmonizing.checking import AuditedStudy
-from slacc.harmonizing.options import FOLDS, HALVINGS, FitOptions
 from slacc.harmonizing.output import labels_of
+from slacc.kinds import LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
 from slacc.model.estimator import SLACC
 from slacc.model.harmonizer import fit_model
 from slacc.model.internals import plain_copy, remember_columns
 from slacc.model.selection import edge_warning
+from slacc.options import FOLDS, HALVINGS, FitOptions, ReadingOptions
 from slacc.patterns.criteria import best, compare_n_patterns
-from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
 

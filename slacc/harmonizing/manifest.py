@@ -20,10 +20,9 @@ from typing import Any
 import numpy as np
 
 from slacc import __version__
-from slacc.errors import InputError, listed
-from slacc.files import read_json, sha256, write_json
+from slacc._files import read_json, sha256, write_json
+from slacc.exceptions import WARNINGS, InputError, listed
 from slacc.staging import clear_leftovers, is_inside, replace_files, staging
-from slacc.warning_log import WARNINGS
 
 MANIFEST = "manifest.json"
 LISTING = "subjects.tsv"

@@ -10,17 +10,16 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from slacc import __version__
-from slacc.arrays import Floats, Integers
-from slacc.files import safe_stems, write_text
+from slacc._files import safe_stems, write_text
+from slacc._utils import Floats, Integers, progress_bar
+from slacc.exceptions import WARNINGS, write_warnings
 from slacc.formats.result_tables import write_tsv
 from slacc.formats.writers import write_matrix
 from slacc.harmonizing.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
 from slacc.model.harmonizer import Harmonizer, Labels
-from slacc.progress import progress_bar
 from slacc.study.packed import PackedStudy
 from slacc.study.roster import Roster
 from slacc.study.scans import in_kind
-from slacc.warning_log import WARNINGS, write_warnings
 
 _WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.formats.result_tables import write_tsv
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs

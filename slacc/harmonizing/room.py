@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 _BYTES = {"npy": 8, "tsv": 4}  # of one written value, at the least: "0.0" and a tab
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

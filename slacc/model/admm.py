@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.pattern_loss import PatternLoss
 from slacc.model.posterior import invert
 

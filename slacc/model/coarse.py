@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._storage import on_disk, release, row_blocks, scratch
+from slacc._utils import Floats
 from slacc.model.observations import Observations
-from slacc.storage import on_disk, release, row_blocks, scratch
 
 _LEAST_NOISE = 1e-3  # as a share of the values' mean square
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from slacc.connectivity.edges import Layout
-from slacc.errors import InputError, listed, warn
+from slacc.exceptions import InputError, listed, warn
 from slacc.model.formula.design import needed_columns
 
 

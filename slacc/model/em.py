@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.admm import admm, hard_threshold, truncated_lasso
 from slacc.model.coarse import CoarseObservations
 from slacc.model.descent import descend

@@ -14,10 +14,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from slacc.arrays import Floats
+from slacc._files import PathLike
+from slacc._utils import Floats, progress_bar
 from slacc.connectivity.edges import Layout
-from slacc.errors import InputError, listed, warn, warn_together
-from slacc.files import PathLike
+from slacc.exceptions import InputError, gravest_first, listed, warn, warn_together
 from slacc.model import columns, matrix_log, model_file, paper_map, training
 from slacc.model.audit import study as audit
 from slacc.model.audit import values as value_checks
@@ -28,8 +28,6 @@ from slacc.model.inputs import SINGLE_SITE, Inputs, check_sites_vary, index_site
 from slacc.model.measures import MEASURES
 from slacc.model.options import check_choices, solver_settings
 from slacc.model.parameters import Parameters, extended_bic
-from slacc.progress import progress_bar
-from slacc.warning_log import gravest_first
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
 

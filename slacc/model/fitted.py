@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from slacc.arrays import Flags, Floats, Integers
-from slacc.errors import InputError, listed
+from slacc._utils import Flags, Floats, Integers
+from slacc.exceptions import InputError, listed
 from slacc.model import gaps, paper_map, training
 from slacc.model.formula.design import Design
 from slacc.model.inputs import Inputs, check_sites_vary, index_sites, locate_sites

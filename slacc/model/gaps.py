@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from slacc.arrays import Floats, Integers
+from slacc._storage import release, row_blocks, scratch, take_rows
+from slacc._utils import Floats, Integers
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
 from slacc.model.posterior import invert
-from slacc.storage import release, row_blocks, scratch, take_rows
 
 _SWEEPS = 3  # each leaves, of the error in an edge's regression, the share that is missing
 

@@ -10,19 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import (
-    COVARIANCE,
-    LOG_OFFSET,
-    MATRIX_LOG,
-    REPRESENTATIONS,
-    SPECTRAL,
-    space_of,
-)
+from slacc._storage import row_blocks
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.linalg import exponential_correlation, nearest_correlation
 from slacc.connectivity.representations import on_observed
-from slacc.connectivity.unit_diagonal import exponential_correlation, nearest_correlation
-from slacc.errors import InputError, warn, warn_together
+from slacc.exceptions import InputError, warn, warn_together
+from slacc.kinds import COVARIANCE, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.model import matrix_log
 from slacc.model.estimator import SLACC
 from slacc.model.internals import (
@@ -35,7 +29,6 @@ from slacc.model.internals import (
     unchecked,
 )
 from slacc.model.representing import modelled_values, represent
-from slacc.storage import row_blocks
 
 Labels = dict[str, Any]
 

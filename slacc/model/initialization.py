@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.descent import descend
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters, unit_columns

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from slacc import limits
-from slacc.arrays import Flags, Floats, Integers
+from slacc._storage import release, row_blocks, scratch, take_rows
+from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem, packing
-from slacc.errors import InputError, listed
+from slacc.exceptions import InputError, listed
 from slacc.model.labels import as_text, who
-from slacc.storage import release, row_blocks, scratch, take_rows
 
 SINGLE_SITE = "all"  # the site of subjects that are given none
 

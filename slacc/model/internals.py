@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model import gaps, paper_map, training
 from slacc.model.audit.sites import summaries
 from slacc.model.estimator import SLACC

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Flags
-from slacc.errors import listed
+from slacc._utils import Flags
+from slacc.exceptions import listed
 
 _FRACTIONAL = (float, np.floating)
 

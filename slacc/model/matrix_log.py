@@ -7,14 +7,13 @@ diagonal, and with an offset that tames the null space.
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity import spectral
-from slacc.connectivity.conventions import LOG_OFFSET
+from slacc._storage import release, row_blocks, scratch
+from slacc._utils import Floats, for_each
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.linalg import exponential_correlation
 from slacc.connectivity.representations import on_observed
-from slacc.connectivity.unit_diagonal import exponential_correlation
-from slacc.storage import release, row_blocks, scratch
-from slacc.threads import for_each
+from slacc.kinds import LOG_OFFSET
 
 
 def whole_logarithms(packed: Floats) -> Floats:
@@ -23,7 +22,7 @@ def whole_logarithms(packed: Floats) -> Floats:
 
     def convert(row: int) -> Floats:
         matrix = packing.matrices(packed[row])
-        return packing.edges(on_observed(lambda m: spectral.logarithm(*np.linalg.eigh(m)), matrix))
+        return packing.edges(on_observed(lambda m: linalg.logarithm(*np.linalg.eigh(m)), matrix))
 
     result = scratch(packed, packed.shape, float)
     for rows, _ in row_blocks(packed):
@@ -37,8 +36,8 @@ def exponential(logarithm: Floats) -> Floats:
 
     def convert(matrix: Floats) -> Floats:
         values, vectors = np.linalg.eigh(matrix)
-        powers = np.maximum(np.exp(values) - spectral.OFFSET, 1e-12)
-        return spectral.correlation_of(vectors * np.sqrt(powers))
+        powers = np.maximum(np.exp(values) - linalg.OFFSET, 1e-12)
+        return linalg.correlation_of(vectors * np.sqrt(powers))
 
     return on_observed(convert, logarithm)
 

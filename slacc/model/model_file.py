@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from slacc import __version__, limits
-from slacc.errors import InputError
-from slacc.files import PathLike, atomic
+from slacc._files import PathLike, atomic
+from slacc.exceptions import InputError
 from slacc.model import stored_arrays
 from slacc.model.fitted import Fitted
 from slacc.model.formula.design import Design, variables

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from slacc.arrays import Flags, Floats, Integers, blocks
+from slacc._storage import on_disk, row_blocks, take_rows
+from slacc._utils import Flags, Floats, Integers, blocks
 from slacc.connectivity.edges import Layout
 from slacc.model.people import People
-from slacc.storage import on_disk, row_blocks, take_rows
 
 _LARGE = 2**21  # scans x edges
 _EVERYONE_ONCE = People(np.arange(0))

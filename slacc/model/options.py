@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.model.em import Settings
 from slacc.model.initialization import METHODS
 from slacc.model.measures import MEASURES

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
 from slacc.model.posterior import expect, posterior_of

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError
+from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError
 
 
 @dataclass(frozen=True)

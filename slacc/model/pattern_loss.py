@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.observations import Observations
 

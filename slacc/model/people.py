@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from slacc.arrays import Floats, Integers, blocks
+from slacc._utils import Floats, Integers, blocks
 
 
 @dataclass(frozen=True)

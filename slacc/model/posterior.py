@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from slacc.arrays import Floats
+from slacc._storage import release
+from slacc._utils import Floats
 from slacc.model.observations import Observations
 from slacc.model.people import People
-from slacc.storage import release
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
 _TINY = 1e-12

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
-from slacc.connectivity import spectral
-from slacc.connectivity.conventions import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
+from slacc._storage import release, row_blocks, scratch
+from slacc._utils import Floats
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import from_correlation, on_observed
-from slacc.errors import collecting, naming, raise_together
+from slacc.exceptions import collecting, naming, raise_together
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
-from slacc.storage import release, row_blocks, scratch
 
 
 def represent(
@@ -65,4 +65,4 @@ def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
     if not np.isnan(matrix).any():
         return from_correlation(matrix, MATRIX_LOG, log_offset=offset)
     np.fill_diagonal(matrix, 1)
-    return on_observed(lambda part: spectral.logarithm(*np.linalg.eigh(part), offset), matrix)
+    return on_observed(lambda part: linalg.logarithm(*np.linalg.eigh(part), offset), matrix)

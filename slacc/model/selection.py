@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.parallel import Parallel, delayed
 
-from slacc.arrays import Flags
-from slacc.errors import InputError
+from slacc._utils import Flags
+from slacc.exceptions import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.internals import plain_copy, sample_size

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Flags, Integers
-from slacc.errors import InputError
+from slacc._utils import Flags, Integers
+from slacc.exceptions import InputError
 
 _LEAST_TRAINING = 2  # subjects per site
 

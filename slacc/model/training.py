@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats, Integers
+from slacc._storage import on_disk, row_blocks
+from slacc._utils import Flags, Floats, Integers
 from slacc.model import gaps
 from slacc.model.em import Settings, Solution, solve
 from slacc.model.initialization import least_squares_scores
@@ -15,7 +16,6 @@ from slacc.model.parameters import Parameters
 from slacc.model.people import People
 from slacc.model.posterior import posterior_of
 from slacc.model.regression import coefficients, with_correlation
-from slacc.storage import on_disk, row_blocks
 
 
 def observe(

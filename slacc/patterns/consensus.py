@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 
-from slacc.arrays import Floats
-from slacc.errors import InputError, listed
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.options import solver_settings

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.model.formula.design import Design, term_name
 from slacc.model.formula.expressions import evaluate
 from slacc.model.formula.terms import Term

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from slacc.arrays import Floats
-from slacc.errors import InputError, listed, warn
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed, warn
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import Design, check_estimable
 from slacc.model.inputs import Inputs

@@ -7,7 +7,7 @@ least-squares scores then give some 17% false positives.
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs

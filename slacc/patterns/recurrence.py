@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats, Integers
+from slacc._utils import Flags, Floats, Integers
 from slacc.model.parameters import unit_columns
 
 _SAME = 0.9  # the cosine at which a fit has found a pattern

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc._storage import row_blocks, scratch
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.internals import plain_copy
 from slacc.model.splits import stratified_folds
-from slacc.storage import row_blocks, scratch
 
 _LEAST_PEOPLE = 8
 _POOL = ""  # no real site has this name

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 
 _LEAST_SEEN = 0.9  # of an estimate's variance, that the residuals must be able to show
 

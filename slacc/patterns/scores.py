@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from slacc.arrays import Floats
-from slacc.errors import InputError, listed
+from slacc._storage import row_blocks
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.internals import least_squares_scores, modelled
-from slacc.storage import row_blocks
 
 _LEAST_OBSERVED = 0.2  # of a pattern's squared edges
 

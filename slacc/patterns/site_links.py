@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.internals import design_of

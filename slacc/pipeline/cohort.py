@@ -9,17 +9,17 @@ from typing import Any
 
 import pandas as pd
 
+from slacc._files import read_json, sha256, write_json
 from slacc.abide.harvard_oxford import describe, with_header
-from slacc.errors import InputError, holding_warnings
-from slacc.files import read_json, sha256, write_json
+from slacc.exceptions import InputError, holding_warnings
 from slacc.formats.result_tables import write_tsv
+from slacc.options import ReadingOptions
 from slacc.pipeline.parcellated import parcellated, warn_of_atlas
 from slacc.pipeline.shards import read_shards, write_shard
 from slacc.pipeline.stored import read_cohort
 from slacc.study import anatomy
 from slacc.study.checks import check_fittable, complete_for
 from slacc.study.loading import Loaded, ScanReader, load_scans
-from slacc.study.options import ReadingOptions
 from slacc.study.reading import assemble, without_missing_files
 from slacc.study.roster import Roster
 from slacc.study.scans import read_scan

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from slacc._files import read_json
 from slacc.evaluation.differences import paired_differences
-from slacc.files import read_json
 from slacc.formats.result_tables import write_tsv
 from slacc.pipeline.stored import read_batches
 

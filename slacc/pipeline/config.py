@@ -9,7 +9,8 @@ from typing import Any
 import jsonschema
 import yaml
 
-from slacc.connectivity.conventions import (
+from slacc.exceptions import raise_together
+from slacc.kinds import (
     FISHER_Z,
     LOG_OFFSET,
     MATRIX_LOG,
@@ -19,8 +20,7 @@ from slacc.connectivity.conventions import (
     recommended,
     space_of,
 )
-from slacc.errors import raise_together
-from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
+from slacc.options import NOT_CORRELATIONS, ReadingOptions
 
 SOURCES = ("abide", "study", "demo")
 DEMO_FORMULA = "age + sex + diagnosis"

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from slacc.errors import warn
-from slacc.files import link_or_copy, read_json, write_json, writing_to
+from slacc._files import link_or_copy, read_json, write_json, writing_to
+from slacc.exceptions import read_warnings, recording, refuse_warnings, warn
 from slacc.harmonizing.manifest import OutputFolder
 from slacc.harmonizing.output import Folder, file_names, planned_files, writing
 from slacc.harmonizing.pattern_tables import model_tables, write_tables
@@ -16,7 +16,6 @@ from slacc.pipeline.modelling import chosen_model, read_sample
 from slacc.pipeline.preparing import remember_table
 from slacc.pipeline.stored import read_packed
 from slacc.study.provenance import Provenance
-from slacc.warning_log import read_warnings, recording, refuse_warnings
 
 _NOTES = "notes.json"  # what a shard passes on beside its matrices
 

@@ -10,10 +10,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError, recording, refuse_warnings, write_warnings
 from slacc.pipeline.steps import step_of
 from slacc.signals import Stopped, stopping_cleanly
-from slacc.warning_log import recording, refuse_warnings, write_warnings
 
 _ERROR = "ERROR: "
 

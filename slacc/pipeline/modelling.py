@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from slacc._files import read_json
 from slacc.evaluation.sample import Sample
-from slacc.files import read_json
 from slacc.harmonizing.output import labels_of
 from slacc.model.estimator import SLACC
 from slacc.pipeline.stored import mapped, read_cohort

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slacc.errors import Problem, warn
+from slacc.exceptions import Problem, warn
+from slacc.options import ReadingOptions
 from slacc.study.loading import ScanReader
-from slacc.study.options import ReadingOptions
 from slacc.study.roster import NO_FILE, Roster
 from slacc.study.scans import Scan
 

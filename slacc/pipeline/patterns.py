@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slacc.files import write_json
+from slacc._files import write_json
 from slacc.harmonizing.pattern_tables import stable_tables, write_tables
 from slacc.model.estimator import load
 from slacc.patterns.consensus import combine_resamples, resample_patterns

@@ -10,8 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from slacc.errors import InputError
-from slacc.files import read_json, safe_stems
+from slacc._files import read_json, safe_stems
+from slacc.exceptions import InputError
 from slacc.pipeline.config import Config
 
 

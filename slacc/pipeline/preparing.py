@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from slacc.errors import warn
+from slacc._storage import write_rows
+from slacc.exceptions import read_warnings, warn
 from slacc.model.representing import modelled_values
+from slacc.options import ReadingOptions
 from slacc.pipeline.stored import read_packed
-from slacc.storage import write_rows
-from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy
-from slacc.warning_log import read_warnings
 
 if TYPE_CHECKING:
     from slacc.model.estimator import SLACC

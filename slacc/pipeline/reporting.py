@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from slacc._files import read_json, write_text, writing_to
 from slacc.evaluation.first_split import PaperTests
-from slacc.files import read_json, write_text, writing_to
+from slacc.exceptions import read_warnings, write_warnings
 from slacc.formats.result_tables import read_tsv
 from slacc.harmonizing.manifest import LISTING
 from slacc.model.estimator import load
@@ -16,7 +17,6 @@ from slacc.report.names import REPRESENTATIONS
 from slacc.report.page import Contents, Output, render, settings_text
 from slacc.report.reproduction import Reproduction, rows_of
 from slacc.report.stable import cards_of
-from slacc.warning_log import read_warnings, write_warnings
 
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from slacc.errors import InputError
+from slacc._files import read_json, write_json
 from slacc.evaluation.split import Split
-from slacc.files import read_json, write_json
+from slacc.exceptions import InputError
 from slacc.formats.result_tables import write_tsv
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from slacc.errors import problems_from_json, problems_to_json
-from slacc.files import atomic
+from slacc._files import atomic
+from slacc.exceptions import problems_from_json, problems_to_json
 from slacc.study.loading import Loaded
 from slacc.study.scans import Scan
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from slacc._files import atomic, read_json, sha256, write_json
 from slacc.abide import catalog
 from slacc.abide.cohort import read_phenotypes
 from slacc.abide.download import Source, UnavailableError
-from slacc.errors import (
+from slacc.exceptions import (
     InputError,
     Problem,
     collecting,
@@ -20,12 +21,11 @@ from slacc.errors import (
     naming,
     warn,
 )
-from slacc.files import atomic, read_json, sha256, write_json
 from slacc.formats.registry import read_record
 from slacc.harmonizing.room import Needs
 from slacc.model.formula.design import needed_columns
+from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.demo import write_demo
-from slacc.study.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.roster import NO_FILE, Roster
 from slacc.study.table import read_roster
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 _STEPS_BY_MODULE = {
     "sources": ("generate_demo", "roster", "fetch_atlas", "fetch_image", "parcellate"),

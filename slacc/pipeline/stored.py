@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.files import read_json
+from slacc._files import read_json
+from slacc._utils import Floats
 from slacc.study.matching import RegionSet
 from slacc.study.packed import PackedStudy
 from slacc.study.recipe import Recipe

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from slacc.errors import listed
 from slacc.evaluation.limits import COMPARED, JUDGED
+from slacc.exceptions import listed
 from slacc.model.audit.column import Column
 from slacc.model.formula.design import needed_columns
 from slacc.report.answer import NO_CHANGE, Answer

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from slacc.errors import listed
+from slacc.exceptions import listed
 from slacc.model.audit.column import Column
 from slacc.model.audit.confounding import between_sites
 from slacc.study.roster import Roster

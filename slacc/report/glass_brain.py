@@ -9,7 +9,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.transforms import Transform
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 
 _SEEN = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
 

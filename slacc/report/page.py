@@ -13,8 +13,8 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
-from slacc.connectivity.conventions import recommended
 from slacc.connectivity.edges import Layout
+from slacc.kinds import recommended
 from slacc.report import cautions, cohort, names
 from slacc.report.answer import Answer
 from slacc.report.reproduction import PAPER, PAPER_PATTERNS, Reproduction

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.report.glass_brain import draw_regions
 
 

@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from slacc.files import atomic
+from slacc._files import atomic
 from slacc.report.names import METHODS
 
 WIDTH = 6.5  # inches: a page's text width

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.model.parameters import unit_columns
 
 _REGIONS, _PATTERNS = 50, 5

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.em import Settings, solve
 from slacc.model.estimator import SLACC

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.errors import InputError, listed, naming
+from slacc.exceptions import InputError, listed, naming
 from slacc.formats.atlas_table import KEYS, OTHER_NAMES, read_atlas_table
 from slacc.formats.record import counting, label_value, region_name
 from slacc.formats.text.named_columns import find_column, typed

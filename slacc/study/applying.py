@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import FISHER_Z
+from slacc._utils import Floats
 from slacc.connectivity.edges import packing
-from slacc.errors import InputError, listed, naming
+from slacc.exceptions import InputError, listed, naming
 from slacc.formats.text.named_columns import categories, find_column, one_spelling
+from slacc.kinds import FISHER_Z
 from slacc.model.estimator import SLACC
 from slacc.model.formula.design import variables
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.internals import check_later, design_of, takes_diagonal
 from slacc.model.labels import as_text
 from slacc.model.representing import represent
+from slacc.options import NOT_CORRELATIONS
 from slacc.study.matching import RegionSet
-from slacc.study.options import NOT_CORRELATIONS
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
 from slacc.study.recipe import warn_of_departures

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slacc.errors import collecting, raise_together
+from slacc.exceptions import collecting, raise_together
 from slacc.model.audit.column import Column
 from slacc.model.audit.identifiers import kind_of
 from slacc.model.audit.study import explaining

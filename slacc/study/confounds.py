@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Flags, Floats
-from slacc.errors import InputError, listed, warn
+from slacc._utils import Flags, Floats
+from slacc.exceptions import InputError, listed, warn
 from slacc.formats.disk import read_bytes
 from slacc.formats.record import counting
 from slacc.formats.registry import read_record

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.formats.result_tables import write_tsv
 
 # The centre of each network in the right hemisphere, in millimetres.

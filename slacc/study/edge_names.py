@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from slacc.arrays import Integers
-from slacc.errors import InputError
+from slacc._utils import Integers
+from slacc.exceptions import InputError
 from slacc.formats.edge_list import index_pairs
 
 # The longer ones first, since "a--b" also splits at "-".

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slacc.arrays import Flags, Integers
-from slacc.errors import listed
+from slacc._utils import Flags, Integers
+from slacc.exceptions import listed
 from slacc.study.scans import Scan
 
 REMEDIES = (

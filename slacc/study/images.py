@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Flags, Floats
+from slacc._utils import Flags, Floats
 from slacc.connectivity.parcellation import Atlas, bright_voxels, parcellate
-from slacc.errors import InputError, listed, naming, warn
+from slacc.exceptions import InputError, listed, naming, warn
 from slacc.formats.nifti import read_image
 from slacc.study.confounds import read_confounds
 from slacc.study.scans import Scan, from_series

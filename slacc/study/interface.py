@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Floats
-from slacc.errors import raise_together
-from slacc.files import PathLike
-from slacc.study.options import ReadingOptions
+from slacc._files import PathLike
+from slacc._utils import Floats
+from slacc.exceptions import raise_together
+from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.reading import read_files
 from slacc.study.table import read_roster

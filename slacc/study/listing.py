@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.errors import InputError, Problem, listed
+from slacc.exceptions import InputError, Problem, listed
 from slacc.formats import fmriprep
 from slacc.formats.text.named_columns import find_column
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.paths import (
     ALIASES,
     ENTITIES,

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, collecting, holding_warnings, naming, warn
+from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError, collecting, holding_warnings, naming, warn
 from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.packed import packing
 from slacc.study.roster import Roster
 from slacc.study.scans import Scan, from_record

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from slacc.arrays import Integers
-from slacc.errors import InputError, listed, naming, warn
+from slacc._utils import Integers
+from slacc.exceptions import InputError, listed, naming, warn
 from slacc.formats.atlas_table import RegionNames, read_region_names
 from slacc.formats.record import counting, label_value, only_counts, region_name
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.scans import Scan
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats
-from slacc.connectivity.conventions import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION
+from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING
-from slacc.errors import InputError, listed, warn
+from slacc.exceptions import InputError, listed, warn
 from slacc.formats.record import Record, counting, has_capped_diagonal
 from slacc.formats.text.number_parsing import is_numeric
-from slacc.study.options import NOT_CORRELATIONS
+from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION
+from slacc.options import NOT_CORRELATIONS
 
 
 def has_text(labels: list[str] | None) -> bool:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import OWN_REPRESENTATION
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout, packing
-from slacc.errors import warn_together
+from slacc.exceptions import warn_together
+from slacc.kinds import OWN_REPRESENTATION
 from slacc.model.audit import values
 from slacc.study.matching import RegionSet
 from slacc.study.recipe import Recipe

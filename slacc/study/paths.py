@@ -12,7 +12,7 @@ from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 
-from slacc.errors import InputError, listed
+from slacc.exceptions import InputError, listed
 
 # The entities of BIDS and its derivatives, in the order in which file names have them.
 ENTITIES = (

@@ -3,18 +3,12 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from slacc.connectivity.conventions import (
-    AS_GIVEN,
-    FISHER_Z,
-    LOG_OFFSET,
-    MEASURES,
-    REPRESENTATIONS,
-)
-from slacc.errors import InputError
+from slacc.exceptions import InputError
+from slacc.kinds import AS_GIVEN, FISHER_Z, LOG_OFFSET, MEASURES, REPRESENTATIONS
 from slacc.model.estimator import SLACC
 from slacc.model.internals import reading_of, record_reading
+from slacc.options import NOT_CORRELATIONS
 from slacc.study.matching import RegionSet
-from slacc.study.options import NOT_CORRELATIONS
 from slacc.study.recipe import Recipe
 
 

@@ -11,13 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, Problem, listed, warn, warn_together
-from slacc.progress import progress_bar
+from slacc._utils import Floats, Integers, progress_bar
+from slacc.exceptions import InputError, Problem, listed, warn, warn_together
+from slacc.options import ReadingOptions
 from slacc.study.gaps import REMEDIES, Gaps, common_gaps
 from slacc.study.loading import Loaded, ScanReader, load_scans
 from slacc.study.matching import RegionSet
-from slacc.study.options import ReadingOptions
 from slacc.study.packed import PackedStudy, packing
 from slacc.study.recipe import recipe_of
 from slacc.study.roster import NO_FILE, SKIPPABLE, Roster

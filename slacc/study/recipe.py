@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from slacc.errors import holding_warnings, listed, warn
-from slacc.study.options import ReadingOptions
+from slacc.exceptions import holding_warnings, listed, warn
+from slacc.options import ReadingOptions
 from slacc.study.roster import Roster
 
 Recipe = Mapping[str, Any]  # it holds only what JSON can, and is empty if nothing is known

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from slacc.arrays import Flags
-from slacc.errors import Problem, problems_from_json, problems_to_json
+from slacc._utils import Flags
+from slacc.exceptions import Problem, problems_from_json, problems_to_json
 from slacc.study.paths import ENTITIES
 
 # The causes for which `skip_incomplete` leaves a row out. Each begins the row's reason.

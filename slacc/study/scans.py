@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Flags, Floats
-from slacc.connectivity.conventions import SPARSE
+from slacc._utils import Flags, Floats
 from slacc.connectivity.representations import pearson
-from slacc.errors import InputError, listed, warn
+from slacc.exceptions import InputError, listed, warn
 from slacc.formats.record import NO_HINTS, Hints, Record
 from slacc.formats.registry import read_record
+from slacc.kinds import SPARSE
+from slacc.options import NOT_CORRELATIONS
 from slacc.study.matrices import checked, square
-from slacc.study.options import NOT_CORRELATIONS
 from slacc.study.series import censored, run_starts, time_by_regions
 
 _LEAST_TIME_POINTS = 4

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats
-from slacc.errors import InputError, warn
+from slacc._utils import Flags, Floats
+from slacc.exceptions import InputError, warn
 from slacc.formats.record import Record, only_counts
 from slacc.formats.text.number_parsing import is_numeric
 from slacc.study.matrices import has_text

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from slacc.errors import InputError, listed, naming, warn
+from slacc.exceptions import InputError, listed, naming, warn
 from slacc.formats.text.named_columns import find_column, read_table
 from slacc.formats.text.number_parsing import is_missing
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.paths import bare, on_disk, placeholders
 
 BOOKKEEPING = ("acq_time", "hed")  # the standard's columns that are no covariates

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity.conventions import PARTIAL_CORRELATION
-from slacc.errors import InputError
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 from slacc.formats.record import Record
+from slacc.kinds import PARTIAL_CORRELATION
+from slacc.options import ReadingOptions
 from slacc.study.matrices import is_semidefinite
-from slacc.study.options import ReadingOptions
 from slacc.study.series import check_orientation
 
 

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Floats
-from slacc.errors import InputError, Problem, listed, warn
+from slacc._storage import release
+from slacc._utils import Floats
+from slacc.exceptions import InputError, Problem, listed, warn
 from slacc.formats.record import Hints, Record, only_counts, role_of
-from slacc.storage import release
 from slacc.study.edge_names import edge_columns
 from slacc.study.paths import bare, entity_named
 from slacc.study.roster import NO_FILE, Roster

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.files import atomic
+from slacc._files import atomic
+from slacc._utils import Floats
 
 _HEADER = 128  # bytes that .npy puts before a 2D array
 

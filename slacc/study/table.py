@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from slacc import limits
-from slacc.errors import InputError, collecting, listed, naming, raise_together, warn
+from slacc.exceptions import InputError, collecting, listed, naming, raise_together, warn
 from slacc.formats.text.named_columns import (
     categories,
     find_column,
@@ -17,9 +17,9 @@ from slacc.formats.text.named_columns import (
     without_codes,
 )
 from slacc.formats.text.number_parsing import is_numeric
+from slacc.options import ReadingOptions
 from slacc.study.edge_names import edge_columns
 from slacc.study.listing import entity_columns, list_scans
-from slacc.study.options import ReadingOptions
 from slacc.study.paths import ENTITIES, beside_table, entity_named, placeholders
 from slacc.study.roster import NO_ID, OWN_COLUMNS, SIGNATURE, Roster
 from slacc.study.sessions import BOOKKEEPING, with_sessions

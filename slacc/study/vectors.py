@@ -7,13 +7,13 @@ from math import isqrt
 import numpy as np
 
 from slacc import limits
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, warn
+from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError, warn
 from slacc.formats.edge_list import as_matrix
 from slacc.formats.record import Hints, Record
+from slacc.options import NOT_CORRELATIONS
 from slacc.study.edge_names import named_edges
 from slacc.study.matrices import is_semidefinite
-from slacc.study.options import NOT_CORRELATIONS
 
 _OTHER = {"lower": "upper", "upper": "lower"}
 _ORDERS = (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import save, write_study
 
-from slacc.warning_log import read_warnings, write_warnings
+from slacc.exceptions import read_warnings, write_warnings
 
 
 @pytest.fixture

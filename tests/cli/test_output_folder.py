@@ -20,9 +20,9 @@ from numpy.testing import assert_allclose
 from support import ROOT, read, save, write_study
 
 from slacc import load, read_study
+from slacc._files import write_text
 from slacc.cli.overwriting import save_model
-from slacc.errors import InputError, warn
-from slacc.files import write_text
+from slacc.exceptions import InputError, warn
 from slacc.harmonizing.manifest import OutputFolder
 from slacc.model.harmonizer import Harmonizer
 

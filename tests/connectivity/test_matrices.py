@@ -9,8 +9,8 @@ from support import lower
 
 from slacc import from_correlation, to_correlation
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.linalg import nearest_correlation
 from slacc.connectivity.representations import pearson
-from slacc.connectivity.unit_diagonal import nearest_correlation
 
 seeds, sizes = st.integers(0, 999), st.integers(3, 25)
 

@@ -12,7 +12,6 @@ from scipy.stats import f_oneway, levene
 from support import lower, reference_sample, square
 
 from slacc import SLACC
-from slacc.connectivity.conventions import estimator_settings
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.graph_measures import network_measures
 from slacc.evaluation.combat import fit_combat
@@ -22,6 +21,7 @@ from slacc.evaluation.f_tests import mean_f, variance_f
 from slacc.evaluation.later_analyses import discriminability
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.written import judge_split
+from slacc.kinds import estimator_settings
 from slacc.model.formula.design import Design
 
 

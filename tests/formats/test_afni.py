@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import REGIONS, make_series
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
 

@@ -6,7 +6,7 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose
 from support import REGIONS, make_series
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.registry import read_record
 
 SERIES = make_series(np.random.default_rng(0))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from support import REGIONS, lower, make_series
 
-from slacc.errors import InputError, StudyWarning
+from slacc.exceptions import InputError, StudyWarning
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
 from slacc.study.scans import read_scan

@@ -12,7 +12,7 @@ from scipy.io import savemat
 from support import REGIONS, make_series
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.registry import read_record
 from slacc.study.scans import read_scan
 from slacc.study.settling import guess_kind

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.atlas_table import read_region_names
 from slacc.formats.nifti import read_image
 from slacc.formats.record import Hints

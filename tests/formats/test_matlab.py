@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.io import savemat
 from support import REGIONS, make_series
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
 

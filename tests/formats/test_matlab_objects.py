@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import REGIONS, make_series, save
 
 from slacc import StudyWarning, read_study
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.matlab import import_matio
 
 matio = import_matio()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats import registry
 from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record

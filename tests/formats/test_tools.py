@@ -12,13 +12,13 @@ from scipy.io import savemat
 from support import REGIONS, make_series, save
 
 from slacc import StudyWarning, read_study
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.atlas_table import read_region_names
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
+from slacc.options import ReadingOptions
 from slacc.study.anatomy import blank_regions, with_table
 from slacc.study.images import read_atlas, read_image_scan
-from slacc.study.options import ReadingOptions
 from slacc.study.reading import read_files
 from slacc.study.table import read_roster
 

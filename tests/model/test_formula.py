@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.model.formula.design import Design
 from slacc.model.formula.terms import parse
 

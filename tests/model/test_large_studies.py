@@ -7,7 +7,7 @@ import pytest
 from designs import correlation_study, without_regions
 from numpy.testing import assert_allclose, assert_equal
 
-from slacc import SLACC, storage
+from slacc import SLACC, _storage
 from slacc.model import observations
 
 
@@ -34,8 +34,8 @@ def test_a_study_on_disk_gives_what_it_gives_in_memory(tmp_path, monkeypatch, rn
     if mode == "c":  # an edit that the file does not have must survive
         mapped[0] = edges[0] = 0.9 * edges[0]
     expected = model.fit_transform(**scans.arguments)
-    monkeypatch.setattr(storage, "LARGE", 0)
-    assert storage.on_disk(mapped[2:]) == (mode == "r")
+    monkeypatch.setattr(_storage, "LARGE", 0)
+    assert _storage.on_disk(mapped[2:]) == (mode == "r")
     assert_allclose(
         model.fit_transform(**replace(scans, edges=mapped).arguments), expected, 0, 1e-7
     )

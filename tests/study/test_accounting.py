@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from support import run_cohort, save, write_study
 
 from slacc import StudyWarning, read_study
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.result_tables import write_tsv
+from slacc.options import ReadingOptions
 from slacc.study.loading import load_scans
-from slacc.study.options import ReadingOptions
 from slacc.study.reading import assemble
 from slacc.study.table import read_roster
 

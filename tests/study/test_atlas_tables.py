@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 from slacc import StudyWarning, read_study
 from slacc.cli.commands import app
 from slacc.formats.record import counting
+from slacc.options import ReadingOptions
 from slacc.study.anatomy import blank_regions, with_table
 from slacc.study.matching import RegionSet
-from slacc.study.options import ReadingOptions
 from slacc.study.reading import read_files
 from slacc.study.table import read_roster
 

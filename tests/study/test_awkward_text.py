@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slacc import StudyWarning, read_study
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.text.named_columns import read_table
 from slacc.formats.text.number_parsing import to_number
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.table import read_roster
 
 SEPARATORS = ["\t", ",", ";", "|", " "]

@@ -4,7 +4,7 @@ import pytest
 from support import run_cohort, save, write_study
 
 from slacc.cli.reading import roster_for_fit, study_for_fit
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 
 
 def by_command(folder, formula=None):

@@ -8,7 +8,7 @@ import pytest
 from support import read, save, write_study
 
 from slacc import StudyWarning, read_study
-from slacc.errors import Problem, problems_from_json, problems_to_json
+from slacc.exceptions import Problem, problems_from_json, problems_to_json
 from slacc.study.reading import warn_of_exclusions
 from slacc.study.roster import Roster
 

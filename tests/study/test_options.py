@@ -7,7 +7,7 @@ import typer
 from support import checked_config
 
 from slacc.cli.commands import app
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 
 each_option = pytest.mark.parametrize("option", fields(ReadingOptions), ids=lambda each: each.name)
 

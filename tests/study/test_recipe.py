@@ -10,7 +10,7 @@ from support import read, save, write_study
 
 from slacc import SLACC, StudyWarning, load
 from slacc.cli import reading
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.provenance import Provenance
 
 pytestmark = pytest.mark.filterwarnings(

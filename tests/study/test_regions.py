@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from support import REGIONS, lower, make_series
 
 from slacc.abide.harvard_oxford import with_header
+from slacc.options import ReadingOptions
 from slacc.study.anatomy import blank_regions, with_table
-from slacc.study.options import ReadingOptions
 from slacc.study.reading import read_files
 from slacc.study.roster import Roster
 from slacc.study.scans import from_series

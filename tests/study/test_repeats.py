@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from slacc import StudyWarning
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.roster import Roster
 from slacc.study.table import read_roster
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from support import lower, read, save, write_study
 
 from slacc import read_study
+from slacc.options import ReadingOptions
 from slacc.study import loading
-from slacc.study.options import ReadingOptions
 from slacc.study.reading import read_files
 from slacc.study.table import read_roster
 
@@ -41,7 +41,7 @@ def test_each_file_is_read_once(tmp_path, monkeypatch):
 
 def test_processes_give_the_same_values_and_problems(tmp_path, monkeypatch):
     _, correlations = write_study(tmp_path, n=12)
-    monkeypatch.setattr(loading, "_WORTH_A_WORKER", 1)
+    monkeypatch.setattr("slacc.study.loading._WORTH_A_WORKER", 1)
     assert_allclose(read_study(tmp_path / "subjects.tsv", n_jobs=2).connectomes, correlations)
     (tmp_path / "files/11.tsv").write_text("")
     with pytest.raises(ValueError, match=r"0000011.*is empty"):

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slacc.errors import InputError
-from slacc.files import safe_stems
+from slacc._files import safe_stems
+from slacc.exceptions import InputError
 from slacc.formats.result_tables import read_tsv, write_tsv
-from slacc.study.options import ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.table import read_roster
 
 CLEAN = """\

@@ -13,8 +13,8 @@ from support import (
     write_study,
 )
 
+from slacc.exceptions import recording
 from slacc.pipeline.planning import Plan
-from slacc.warning_log import recording
 
 
 def uneven_study(folder):

@@ -4,7 +4,7 @@ import pytest
 from support import run_cohort, write_study
 
 from slacc import SLACC
-from slacc.errors import InputError, warn
+from slacc.exceptions import InputError, warn
 from slacc.harmonizing.output import labels_of
 from slacc.model.harmonizer import Harmonizer, fit_model
 from slacc.pipeline.fitting import harmonize_everyone, write_shard

@@ -3,9 +3,9 @@
 import math
 from pathlib import Path
 
-from slacc.files import read_json
+from slacc._files import read_json
 from slacc.pipeline.cluster import TimeLimit, share_cache
-from slacc.storage import LARGE
+from slacc._storage import LARGE
 
 TIME_LIMIT = TimeLimit(workflow, CONFIG["cluster"]["max_minutes"])
 TIME_LIMIT.apply_to_groups()

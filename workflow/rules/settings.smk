@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 
 from slacc import __version__
-from slacc.connectivity.conventions import space_of
-from slacc.errors import InputError
+from slacc.kinds import space_of
+from slacc.exceptions import InputError
 from slacc.pipeline.config import Config, with_defaults
 from slacc.pipeline.job import errors_since
 from slacc.pipeline.planning import Plan

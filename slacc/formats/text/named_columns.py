@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slacc import limits
-from slacc.errors import InputError, listed, warn
+from slacc.exceptions import InputError, listed, warn
 from slacc.formats.result_tables import unescape
 from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_missing_label, to_number
 from slacc.formats.text.splitting import read_cells

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "null", "#n/a", "<na>", ".", "-", "?"}
 _ALSO_LABELS = {"na", ".", "-", "?"}  # as in an amyloid status of + or -

@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from slacc import limits
-from slacc.errors import InputError, holding_warnings, warn
+from slacc.exceptions import InputError, holding_warnings, warn
 from slacc.formats.disk import read_bytes
 from slacc.formats.text.decoding import decode
 from slacc.formats.text.number_parsing import is_missing

@@ -4,7 +4,7 @@ import io
 import warnings
 from typing import Any
 
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.formats.disk import check_archive
 from slacc.formats.text.decoding import normalized
 

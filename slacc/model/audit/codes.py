@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from slacc.arrays import Flags, Floats, Integers
-from slacc.errors import listed
+from slacc._utils import Flags, Floats, Integers
+from slacc.exceptions import listed
 from slacc.model.audit.column import Column
 from slacc.model.audit.spelling import rare_spellings
 

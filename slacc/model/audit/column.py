@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Flags, Floats, Integers
+from slacc._utils import Flags, Floats, Integers
 from slacc.model.labels import who
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import fdtrc, ndtr
 from scipy.stats import hypergeom, rankdata
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.model.audit.column import Column
 from slacc.model.audit.identifiers import USE_FORMULA
 from slacc.model.people import People

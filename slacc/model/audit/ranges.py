@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.errors import listed
+from slacc.exceptions import listed
 from slacc.model.audit import codes
 from slacc.model.audit.column import Column
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from slacc.arrays import Flags, Floats, Integers
+from slacc._storage import row_blocks
+from slacc._utils import Flags, Floats, Integers
 from slacc.model.labels import who
-from slacc.storage import row_blocks
 
 _SAME = 0.01  # a distance between two scans, as a share of the usual one: rounding, at most
 _FAR, _SPREADS = 3.5, 6  # an outlier is this many times the usual distance away, and this many SDs

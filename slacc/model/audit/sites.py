@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Integers
-from slacc.errors import listed
+from slacc._utils import Integers
+from slacc.exceptions import listed
 from slacc.model.audit import codes, confounding, identifiers
 from slacc.model.audit.column import Column
 from slacc.model.audit.confounding import Imbalance

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 from slacc.model.audit import codes, confounding, identifiers, ranges, scans, spelling
 from slacc.model.audit import sites as site_checks
 from slacc.model.audit.column import Column

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc.arrays import Floats, Integers
-from slacc.connectivity.conventions import FISHER_Z, REPRESENTATIONS, SPECTRAL
+from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
-from slacc.errors import Problem, listed
+from slacc.exceptions import Problem, listed
+from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
 from slacc.model import gaps
 from slacc.model.fitted import Fitted
 from slacc.model.inputs import Inputs

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 
-from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 
 
 def quantile_knots(values: Floats, inner: int) -> list[float]:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from slacc import limits
-from slacc.arrays import Floats, Integers
-from slacc.errors import InputError, collecting, listed, raise_together
+from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError, collecting, listed, raise_together
 from slacc.model.formula.expressions import Columns, columns_used, evaluate
 from slacc.model.formula.terms import Term, parse
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from slacc import limits
-from slacc.arrays import Floats
-from slacc.errors import InputError, listed, naming
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed, naming
 from slacc.model.formula import bases
 from slacc.model.formula.terms import hide_quoted_names
 from slacc.model.labels import as_text, who

@@ -6,7 +6,7 @@ from operator import or_
 from typing import Any
 
 from slacc import limits
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 
 Term = tuple[str, ...]  # the expressions that the term multiplies
 

@@ -6,13 +6,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats
+from slacc._storage import release, row_blocks, scratch
+from slacc._utils import Flags, Floats
 from slacc.model.inputs import Inputs
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
 from slacc.model.pooled.harmonizer import PooledMap
 from slacc.model.pooled.sparse import SparseCorrection
-from slacc.storage import release, row_blocks, scratch
 
 Correction = PooledMap | SparseCorrection
 

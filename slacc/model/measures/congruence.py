@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity import spectral
+from slacc._utils import Floats, for_each
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.model.measures.spectrum import Spectrum
-from slacc.threads import for_each
 
 _STRONG = 6.0  # the eigenvalue at which the edges and the logarithm have an equal say
 # The say of the logarithm in each step. A third full step would fit its sampling error.
@@ -73,7 +72,7 @@ def calibrate(
         product /= np.sqrt(np.maximum(variances, 1e-3))[:, None]
 
     def eigenvalues(index: int) -> Floats:
-        return np.linalg.eigvalsh(spectral.congruent(matrices[index], product))
+        return np.linalg.eigvalsh(linalg.congruent(matrices[index], product))
 
     position = spectrum.position(np.array(for_each(eigenvalues, range(len(matrices)))))
     return product, position - raw_position
@@ -89,7 +88,7 @@ class _Means:
 
 def _decompose_all(matrices: Sequence[Floats], product: Floats) -> list[tuple[Floats, Floats]]:
     def decompose(index: int) -> tuple[Floats, Floats]:
-        return spectral.decompose(spectral.congruent(matrices[index], product))
+        return linalg.decompose(linalg.congruent(matrices[index], product))
 
     return for_each(decompose, range(len(matrices)))
 
@@ -104,10 +103,10 @@ def _means_after_move(
     fisher_z, slope = np.zeros((2, layout.n_edges))
     for values, vectors in decomposed:
         values = spectrum.moved(values, offsets.site, offsets.weights, site_shift=shift)
-        matrix = spectral.correlation_of(vectors * np.sqrt(values))
+        matrix = linalg.correlation_of(vectors * np.sqrt(values))
         edges = _within_range(layout.edges(matrix))
         total += matrix
-        logarithm += spectral.logarithm(values, vectors)
+        logarithm += linalg.logarithm(values, vectors)
         fisher_z += np.arctanh(edges)
         slope += 1 / (1 - edges**2)
     count = len(decomposed)
@@ -119,7 +118,7 @@ def _newton_step(mean: Floats, edge_miss: Floats, logarithm_miss: Floats) -> Flo
     values, vectors = np.linalg.eigh(mean)
     values = np.maximum(values, 1e-9)
     change, log_change = (vectors.T @ miss @ vectors for miss in (edge_miss, logarithm_miss))
-    step: Any = spectral.first_order_step(values, change, log_change, _STRONG)
+    step: Any = linalg.first_order_step(values, change, log_change, _STRONG)
     sizes, axes = np.linalg.eigh(step)
     axes = vectors @ axes
     return (axes * np.exp(sizes.clip(-1, 1))) @ axes.T  # beyond 1 the first order says little

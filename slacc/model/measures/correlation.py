@@ -10,18 +10,17 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats, Integers
-from slacc.connectivity import spectral
+from slacc._storage import release, row_blocks, scratch
+from slacc._utils import Flags, Floats, Integers, for_each
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
-from slacc.errors import InputError
+from slacc.exceptions import InputError
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, converted
 from slacc.model.measures.congruence import Congruences, SiteOffsets, calibrate
 from slacc.model.measures.offsets import Offsets
 from slacc.model.measures.spectrum import Spectrum
 from slacc.model.observations import Observations
-from slacc.storage import release, row_blocks, scratch
-from slacc.threads import for_each
 
 _CALIBRATION_SCANS = 80  # of each site
 _SMALLEST_GROUP = 40  # entries of the logarithm that share a prior
@@ -48,7 +47,7 @@ class Correlation(AsGiven):
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
-        typical = spectral.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
+        typical = linalg.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
         eigenvalues = _eigenvalues(data, typical)
         spectrum = Spectrum.learn(eigenvalues, data)
         weights = data.head_counts / data.head_counts.sum()
@@ -91,16 +90,16 @@ class Correlation(AsGiven):
 
         def valid(row: int) -> Floats:
             site = data.site[row]
-            matrix = spectral.congruent(_matrix(data, row, self.typical), products[site])
-            values, vectors = spectral.decompose(matrix)
+            matrix = linalg.congruent(_matrix(data, row, self.typical), products[site])
+            values, vectors = linalg.decompose(matrix)
             values = self.spectrum.moved(values, site, weights, shifts[site], target_shift)
             # The product has removed the site's mean. The rest of the correction is its spread.
             shifted = data.edges[row] + target - pooled.means[site]
             change = data.layout.matrices(np.tanh(harmonized[row]) - np.tanh(shifted))
-            step = spectral.first_order_step(values, vectors.T @ change @ vectors, 0.0)
-            matrix = spectral.transport(values, vectors, step)
+            step = linalg.first_order_step(values, vectors.T @ change @ vectors, 0.0)
+            matrix = linalg.transport(values, vectors, step)
             if to_reference is not None:
-                matrix = spectral.congruent(matrix, to_reference)
+                matrix = linalg.congruent(matrix, to_reference)
             return data.layout.edges(matrix)
 
         return np.array(for_each(valid, range(len(data))))
@@ -117,13 +116,13 @@ class Correlation(AsGiven):
 
         def valid(row: int) -> Floats:
             matrix, site = _matrix(data, row, self.typical), data.site[row]
-            values, vectors = spectral.decompose(matrix)
+            values, vectors = linalg.decompose(matrix)
             values = self.spectrum.moved(values, site, weights)
             change = np.tanh(harmonized[row]) - np.tanh(data.edges[row], dtype=float)
             wanted = vectors.T @ (matrix + data.layout.matrices(change)) @ vectors
             log_change = vectors.T @ self._logarithm_offset(site, weights) @ vectors
-            step = spectral.first_order_step(values, wanted - np.diag(values), log_change)
-            return data.layout.edges(spectral.transport(values, vectors, step))
+            step = linalg.first_order_step(values, wanted - np.diag(values), log_change)
+            return data.layout.edges(linalg.transport(values, vectors, step))
 
         return np.array(for_each(valid, range(len(data))))
 
@@ -161,10 +160,10 @@ def _present(data: Observations, row: int) -> Flags:
 
 def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
     """One scan's correlations, (V, V)."""
-    matrix = spectral.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=float))
+    matrix = linalg.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=float))
     if data.n_observed[row] == data.layout.n_edges:
         return matrix
-    return spectral.completed(matrix, _present(data, row), typical)
+    return linalg.completed(matrix, _present(data, row), typical)
 
 
 def _eigenvalues(data: Observations, typical: Floats) -> Floats:
@@ -188,9 +187,9 @@ def _logarithms(
     logarithms, total = scratch(data.edges, (len(data), layout.n_edges), float), 0.0
 
     def logarithm(row: int) -> Floats:
-        vectors = spectral.eigenvectors(_matrix(data, row, typical))
+        vectors = linalg.eigenvectors(_matrix(data, row, typical))
         values = spectrum.moved(eigenvalues[row], site[row], weights)
-        return layout.edges(spectral.logarithm(values, vectors))
+        return layout.edges(linalg.logarithm(values, vectors))
 
     for rows, block in row_blocks(logarithms):
         block[:] = for_each(logarithm, range(len(data))[rows])

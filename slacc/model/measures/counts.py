@@ -5,13 +5,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats
+from slacc._storage import row_blocks
+from slacc._utils import Flags, Floats
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, converted
 from slacc.model.observations import Observations
 from slacc.model.parameters import Parameters
 from slacc.model.pooled.sparse import SparseCorrection
-from slacc.storage import row_blocks
 
 _UNBOUNDED = np.finfo(float).max
 

@@ -5,14 +5,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.errors import InputError
+from slacc._storage import release, row_blocks, scratch
+from slacc._utils import Floats
+from slacc.exceptions import InputError
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, converted
 from slacc.model.measures.correlation import Correlation
 from slacc.model.measures.offsets import Offsets
 from slacc.model.observations import Observations
-from slacc.storage import release, row_blocks, scratch
 
 
 @dataclass(frozen=True)

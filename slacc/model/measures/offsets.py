@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slacc.arrays import Floats, Integers
+from slacc._storage import release, row_blocks
+from slacc._utils import Floats, Integers
 from slacc.model.observations import Observations
 from slacc.model.pooled.shrinkage import shrink_in_groups
 from slacc.model.regression import Sampling, mean_estimator, slope_estimator
-from slacc.storage import release, row_blocks
 
 UNSHRUNK = -1  # the group of a feature whose site means are taken as they are
 _TINY = 1e-12

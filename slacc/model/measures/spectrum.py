@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slacc.arrays import Floats
-from slacc.connectivity.spectral import OFFSET
+from slacc._utils import Floats
+from slacc.connectivity.linalg import OFFSET
 from slacc.model.measures.offsets import UNSHRUNK, Offsets
 from slacc.model.observations import Observations
 from slacc.model.regression import coefficients

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from slacc.arrays import Flags, Floats
+from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.observations import Observations
 from slacc.model.regression import slope_estimator

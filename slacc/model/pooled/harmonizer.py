@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats
+from slacc._utils import Flags, Floats
 from slacc.model.observations import Observations
 from slacc.model.pooled.frame import Frame
 from slacc.model.pooled.shrinkage import rescale_within

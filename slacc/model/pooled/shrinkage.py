@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.special import chdtri
 
-from slacc.arrays import Floats, Integers
+from slacc._utils import Floats, Integers
 from slacc.model.regression import Sampling
 
 _OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slacc.arrays import Floats
+from slacc._utils import Floats
 from slacc.model.pooled.frame import Frame
 from slacc.model.pooled.shrinkage import shrink
 from slacc.model.pooled.summaries import Summaries

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats, Integers, blocks
+from slacc._storage import release, row_blocks
+from slacc._utils import Flags, Floats, Integers, blocks
 from slacc.model.observations import Observations
 from slacc.model.pooled.shrinkage import rescale_within
 from slacc.model.regression import coefficients, mean_estimator
-from slacc.storage import release, row_blocks
 
 _TOO_RARE = -1  # the group of an edge that is corrected by the gain alone
 _LEAST_SCANS = 3

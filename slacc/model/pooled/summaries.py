@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from slacc.arrays import Flags, Floats, Integers, blocks
+from slacc._storage import release
+from slacc._utils import Flags, Floats, Integers, blocks
 from slacc.model.observations import Observations
 from slacc.model.pooled.frame import Frame
 from slacc.model.regression import Sampling, mean_estimator
-from slacc.storage import release
 
 _TINY = 1e-30
 

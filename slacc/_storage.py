@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from slacc.arrays import Floats, blocks
-from slacc.files import atomic, writing_to
+from slacc._files import atomic, writing_to
+from slacc._utils import Floats, blocks
 
 LARGE = 2**29  # bytes: a smaller file is simply held in memory
 

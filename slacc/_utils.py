@@ -1,0 +1,72 @@
+"""Array types, blocks of rows, threads and progress bars."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+# Array types, and the row blocks that keep temporary arrays small.
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Cut `count` rows of `width` values into blocks of a 32nd each, between 256 kB and 128 MB.
+
+    Within that a block has 16 rows or more, so that threads can share even a block of a block.
+    """
+    values = min(max(count * width // 32, 16 * width, 2**15), 2**24)
+    step = max(1, values // max(width, 1))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+# Spread many small dense problems over threads, which BLAS does badly within one.
+
+_Result = TypeVar("_Result")
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def for_each(work: Callable[[int], _Result], indices: range) -> list[_Result]:
+    """Call `work` on each index, with as many threads as BLAS is allowed, one for each call."""
+    threads = min([len(indices), *(library.num_threads for library in _blas().lib_controllers)])
+    with _blas().limit(limits=1):
+        if threads <= 1 or not len(_blas()):
+            return [work(index) for index in indices]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(work, indices))
+
+
+# Progress bars, on standard error.
+
+
+@contextmanager
+def progress_bar(description: str, total: int | None, show: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function that counts one step. Outside a terminal only the final count is printed."""
+    if not show:
+        yield lambda: None
+        return
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn()
+        if total
+        else progress.TextColumn("iteration {task.completed}"),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda: bar.advance(task)
