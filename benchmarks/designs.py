@@ -17,8 +17,8 @@ from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.f_tests import site_residuals
 from slacc.evaluation.sample import Sample, filled
 from slacc.evaluation.written import judges, unpacked
-from slacc.model.formula.design import Design
-from slacc.model.people import People
+from slacc.model.data import People
+from slacc.model.design import Design
 
 Rng = np.random.Generator
 SHARED, REGIONS = 0.8, 30  # the share of the variance that is the person's own

@@ -15,7 +15,7 @@ from slacc.evaluation.classification import site_accuracy
 from slacc.evaluation.f_tests import mean_f, variance_f
 from slacc.evaluation.methods import Methods
 from slacc.evaluation.sample import Sample
-from slacc.model.pooled.harmonizer import PooledMap
+from slacc.model.correction.pooled import PooledMap
 from slacc.model.splits import hold_out
 
 Rows = Iterator[dict[str, Any]]

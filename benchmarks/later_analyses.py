@@ -17,7 +17,7 @@ from slacc.evaluation.later_analyses import correlation_judges
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.written import PREFIX, judge_split, unpacked
 from slacc.kinds import estimator_settings
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 from slacc.model.splits import first_scans
 from slacc.study.demo import write_demo
 

@@ -13,7 +13,7 @@ from slacc import SLACC
 from slacc._utils import blocks
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.sample import Sample
-from slacc.model.parameters import unit_columns
+from slacc.model.posterior import unit_columns
 
 
 def synthetic(n: int, n_regions: int, n_patterns: int, dtype: str) -> Sample:

@@ -18,7 +18,7 @@ from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.hypotheses import Hypotheses
 from slacc.evaluation.mdmr import mdmr
 from slacc.evaluation.sample import Sample
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 from slacc.model.splits import hold_out
 
 PATTERNS = 73

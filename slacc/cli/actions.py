@@ -20,7 +20,7 @@ from slacc.harmonizing.output import labels_of
 from slacc.kinds import FISHER_Z, MATRIX_LOG, space_of
 from slacc.model.estimator import SLACC, load
 from slacc.model.internals import takes_diagonal
-from slacc.model.representing import modelled_values, represent
+from slacc.model.measures.representations import modelled_values, represent
 from slacc.options import FitOptions, ReadingOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance

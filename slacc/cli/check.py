@@ -15,7 +15,7 @@ from slacc.harmonizing.checking import audit_study, other_columns
 from slacc.harmonizing.fitting import candidates_for
 from slacc.harmonizing.output import labels_of
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION
-from slacc.model.fitted import reference_among
+from slacc.model.state import reference_among
 from slacc.options import FitOptions, ReadingOptions
 from slacc.report.cohort import balance, by_site, lacking
 from slacc.study.packed import PackedStudy

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from slacc.model.design import needed_columns, variables
 from slacc.model.estimator import SLACC
-from slacc.model.formula.design import needed_columns, variables
 from slacc.model.internals import design_of
 from slacc.options import ReadingOptions
 from slacc.study.checks import check_applicable, check_fittable, complete_for

@@ -10,7 +10,7 @@ from neuroHarmonize import harmonizationApply, harmonizationLearn
 from slacc._utils import Floats
 from slacc.evaluation.sample import Sample, filled
 from slacc.exceptions import InputError
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
 
 

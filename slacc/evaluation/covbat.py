@@ -7,7 +7,7 @@ import numpy as np
 
 from slacc._utils import Floats
 from slacc.evaluation.sample import Sample, filled
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
 
 _EXPLAINED = 0.95  # of the variance, by the axes that are harmonized

@@ -14,7 +14,7 @@ from slacc.connectivity.edges import Layout
 from slacc.evaluation.f_tests import mean_f, median_f, null_median, strongest_edges, variance_f
 from slacc.evaluation.kinds import Scale, tested_edges, without_absent
 from slacc.evaluation.sample import Sample
-from slacc.model.audit.scans import mean_of
+from slacc.model.checks.scans import mean_of
 
 _MOST_VALUES = 6_000_000  # beyond this, the medians are of edges drawn at random
 _SHUFFLES = 30

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from slacc._utils import Floats
-from slacc.model.formula.design import Design, term_name
+from slacc.model.design import Design, term_name
 
 SITE, ALL_COVARIATES = "site", "all covariates"
 

@@ -10,8 +10,8 @@ from slacc._utils import Floats
 from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.limits import COMPARED
 from slacc.evaluation.sample import Sample
+from slacc.model.design import Design
 from slacc.model.estimator import SLACC
-from slacc.model.formula.design import Design
 from slacc.model.internals import unchecked
 
 

@@ -26,9 +26,9 @@ from slacc.evaluation.limits import COMPARED, JUDGED
 from slacc.evaluation.riemann import fit_riemann
 from slacc.evaluation.sample import Sample
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, MATRIX_LOG, REPRESENTATIONS, SPARSE, SPECTRAL
-from slacc.model.audit.scans import mean_of
+from slacc.model.checks.scans import mean_of
+from slacc.model.design import Design
 from slacc.model.estimator import SLACC
-from slacc.model.formula.design import Design
 from slacc.model.harmonizer import Harmonizer, fit_companion, fit_model
 from slacc.model.internals import without_measure
 

@@ -9,9 +9,9 @@ import pandas as pd
 from slacc._utils import Floats
 from slacc.exceptions import StudyWarning, warn
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION
-from slacc.model.audit import study as audit
+from slacc.model.checks.study import of_scans, of_table
 from slacc.model.inputs import Inputs
-from slacc.model.representing import modelled_values
+from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.table import read_roster
@@ -58,9 +58,9 @@ def audit_study(
         edges = modelled_values(study.packed, roster.subjects.index, space)
     inputs = Inputs.of(edges, roster.sites, table, False, roster.people, keep_missing=True)
     warn_of_kind(study)
-    for message in audit.of_table(table, roster.sites, roster.people, formula):
+    for message in of_table(table, roster.sites, roster.people, formula):
         warn(message)
-    for message in audit.of_scans(inputs)[0]:
+    for message in of_scans(inputs)[0]:
         warn(message)
     parts = {each.name: getattr(study, each.name) for each in fields(PackedStudy)}
     return AuditedStudy(**parts, table=table)

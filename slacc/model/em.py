@@ -1,4 +1,4 @@
-"""The penalized EM algorithm (Algorithm 1): a search for the support, then a monotone finish."""
+"""The penalized EM algorithm (the paper's Algorithm 1), and its starting values."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -6,21 +6,78 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slacc._utils import Floats
-from slacc.model.admm import admm, hard_threshold, truncated_lasso
-from slacc.model.coarse import CoarseObservations
-from slacc.model.descent import descend
-from slacc.model.initialization import initial_parameters, initial_patterns
-from slacc.model.observations import Observations
-from slacc.model.parameters import (
+from slacc.model.data import CoarseObservations, Observations
+from slacc.model.m_step import (
+    PatternLoss,
+    admm,
+    descend,
+    hard_threshold,
+    truncated_lasso,
+    update_all_but_patterns,
+)
+from slacc.model.posterior import (
     Parameters,
+    Posterior,
+    expect,
     in_variance_order,
+    invert,
+    posterior_of,
     unit_columns,
     with_positive_signs,
     with_unit_patterns,
 )
-from slacc.model.pattern_loss import PatternLoss
-from slacc.model.posterior import Posterior, expect, invert, posterior_of
-from slacc.model.updates import update_all_but_patterns
+
+# Starting values (section 2.6 and supplement C).
+
+METHODS = ("hosvd", "cp", "random")
+_CP_SWEEPS = 25
+
+
+def initial_patterns(
+    data: Observations, count: int, method: str, rng: np.random.Generator
+) -> Floats:
+    """U, (V, count), with unit columns."""
+    if method == "hosvd":
+        return data.region_axes[:, :count]
+    patterns = unit_columns(rng.standard_normal((data.layout.n_regions, count)))
+    return _cp(data, patterns) if method == "cp" else patterns
+
+
+def initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:
+    """The other parameters, from least-squares scores taken as exact. `projections` is Y S."""
+    count = patterns.shape[1]
+    scores = least_squares_scores(data, patterns, projections)
+    exact = Posterior(
+        scores=scores,
+        covariances=np.zeros((data.n_sites, count, count)),
+        squared_errors=data.squared_norms - (scores * projections).sum(axis=1),
+        log_likelihoods=np.zeros(len(data)),
+    )
+    unweighted = Parameters(
+        patterns,
+        coef=np.zeros((data.design.shape[1], count)),
+        latent_variances=np.ones((data.n_sites, count)),
+        noise_variances=np.ones(data.n_sites),
+    )
+    return update_all_but_patterns(data, unweighted, exact)
+
+
+def least_squares_scores(data: Observations, patterns: Floats, projections: Floats) -> Floats:
+    """(n, L), from Y S."""
+    return projections @ np.linalg.pinv(data.layout.gram(patterns), rcond=1e-10, hermitian=True)
+
+
+def _cp(data: Observations, patterns: Floats) -> Floats:
+    """A symmetric CP decomposition, by alternating between the scores and the patterns."""
+    no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
+    for _ in range(_CP_SWEEPS):
+        scores = least_squares_scores(data, patterns, data.project_patterns(patterns))
+        loss = PatternLoss.of(data, scores, no_uncertainty, np.ones(data.n_sites))
+        patterns = unit_columns(descend(loss, patterns, steps=3))
+    return patterns
+
+
+# The penalized EM algorithm (Algorithm 1): a search for the support, then a monotone finish.
 
 # Iterations of the search: unpenalized, with a rising penalty, and at the full penalty.
 _FREE, _RISING, _FULL = 3, 4, 8

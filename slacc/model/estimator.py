@@ -18,16 +18,16 @@ from slacc._files import PathLike
 from slacc._utils import Floats, progress_bar
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, gravest_first, listed, warn, warn_together
-from slacc.model import columns, matrix_log, model_file, paper_map, training
-from slacc.model.audit import study as audit
-from slacc.model.audit import values as value_checks
-from slacc.model.audit.sites import summaries
-from slacc.model.fitted import Fitted, reference_among
-from slacc.model.formula.design import Design, check_estimable, variables
+from slacc.model import dataframes, persistence, training
+from slacc.model.checks import scans
+from slacc.model.checks import study as audit
+from slacc.model.checks.sites import summaries
+from slacc.model.correction import paper
+from slacc.model.design import Design, check_estimable, variables
 from slacc.model.inputs import SINGLE_SITE, Inputs, check_sites_vary, index_sites, varying_edges
-from slacc.model.measures import MEASURES
-from slacc.model.options import check_choices, solver_settings
-from slacc.model.parameters import Parameters, extended_bic
+from slacc.model.measures import MEASURES, representations
+from slacc.model.posterior import Parameters, extended_bic
+from slacc.model.state import Fitted, check_choices, reference_among, solver_settings
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
 
@@ -170,7 +170,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         """Learn the patterns and the site effects. `y` is ignored."""
         inputs = self._checked(X, sites=sites, covariates=covariates, subjects=subjects)
         self._fit(inputs, sites_in_y=y is not None and self._lacks_sites(sites))
-        self._columns = columns.column_names(X)
+        self._columns = dataframes.column_names(X)
         return self
 
     def _fit(self, inputs: Inputs, modelled: bool = False, sites_in_y: bool = False) -> Self:
@@ -188,7 +188,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         given = inputs
         inputs = inputs if modelled else measure.way_in(inputs)
         if self._audited:
-            warn_together(value_checks.of_inputs(given, self.measure))
+            warn_together(scans.of_inputs(given, self.measure))
         profiles = self._audit(inputs, design, sites_in_y)
         varying = varying_edges(inputs.edges)
         data = training.observe(inputs, 0.0 * varying, site, len(names), matrix.to_numpy())
@@ -235,7 +235,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         if self._audited and self._lacks_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
             warn(audit.NO_SITES)
         if self._audited:
-            warn_together(value_checks.wrong_representation(inputs, fitted, self.representation_))
+            warn_together(scans.wrong_representation(inputs, fitted, self.representation_))
         self._audit_later(inputs)
         return self._harmonized(fitted, inputs)
 
@@ -309,9 +309,7 @@ class SLACC(TransformerMixin, BaseEstimator):
             scores = training.least_squares(data, parameters.patterns)
         if not harmonized:
             return scores
-        return paper_map.harmonize_scores(
-            data, parameters, fitted.target(self.reference_site), scores
-        )
+        return paper.harmonize_scores(data, parameters, fitted.target(self.reference_site), scores)
 
     def score(
         self,
@@ -349,7 +347,9 @@ class SLACC(TransformerMixin, BaseEstimator):
         model._fitted = model._fitted.with_sites(inputs)
         self._audit_later(inputs)
         if model._companion is not None and model._reading is not None:
-            edges = matrix_log.from_paper_logarithms(inputs.edges, model._reading["log_offset"])
+            edges = representations.from_paper_logarithms(
+                inputs.edges, model._reading["log_offset"]
+            )
             whole = replace(inputs, edges=edges, layout=replace(inputs.layout, diagonal=True))
             model._companion._fitted = model._companion._fitted.with_sites(whole)
         return model
@@ -358,13 +358,13 @@ class SLACC(TransformerMixin, BaseEstimator):
         """The edges' names: those of the columns of `X`, or else their two regions'."""
         check_is_fitted(self)
         layout = Layout(len(self.patterns_), self._takes_diagonal)
-        roles = columns.carried(self.get_params())
-        return columns.names_out(input_features, self._columns, roles, layout, self.regions_)
+        roles = dataframes.carried(self.get_params())
+        return dataframes.names_out(input_features, self._columns, roles, layout, self.regions_)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, which holds no subject's data. `slacc.load` reads it."""
         check_is_fitted(self)
-        model_file.write(path, self._saved())
+        persistence.write(path, self._saved())
 
     @property
     def n_features_in_(self) -> int:
@@ -406,7 +406,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     def _checked(self, X: ArrayLike, **given: Any) -> Inputs:
         params = self.get_params()
         check_choices(params)
-        X, given = columns.unpack(X, columns.carried(params), **given)
+        X, given = dataframes.unpack(X, dataframes.carried(params), **given)
         keep = self.missing == "keep"
         inputs = Inputs.of(X, diagonal=self._takes_diagonal, keep_missing=keep, **given)
         return inputs.with_diagonal_apart() if MEASURES[self.measure].separate_diagonal else inputs
@@ -421,7 +421,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         inputs = self._checked(X, **given)
         inputs.check_size(len(self.patterns_), len(self.mean_))
-        columns.check_order(X, self._columns, columns.carried(self.get_params()))
+        dataframes.check_order(X, self._columns, dataframes.carried(self.get_params()))
         if not self._lacks_sites(given["sites"]):
             return inputs
         if len(self.sites_) > 1:
@@ -444,9 +444,9 @@ class SLACC(TransformerMixin, BaseEstimator):
 
     def _problems_of(self, fitted: Fitted, inputs: Inputs, result: Floats) -> list[str]:
         as_given = self.representation_ in (None, "as-given")
-        problems = list(value_checks.of_result(fitted, inputs, result, as_given))
+        problems = list(scans.of_result(fitted, inputs, result, as_given))
         if self.harmonization == "pooled":
-            problems += value_checks.blown_up(fitted, inputs, fitted.target(self.reference_site))
+            problems += scans.blown_up(fitted, inputs, fitted.target(self.reference_site))
         return problems
 
     def _lacks_sites(self, sites: object) -> bool:
@@ -478,21 +478,21 @@ class SLACC(TransformerMixin, BaseEstimator):
         for message in gravest_first(found):
             warn(message)
 
-    def _saved(self) -> model_file.Saved:
-        attributes = {name: getattr(self, name) for name in (*model_file.NOTES, "objective_")}
+    def _saved(self) -> persistence.Saved:
+        attributes = {name: getattr(self, name) for name in (*persistence.NOTES, "objective_")}
         companion = None if self._companion is None else self._companion._saved()
-        return model_file.Saved(self.get_params(), self._fitted, attributes, companion)
+        return persistence.Saved(self.get_params(), self._fitted, attributes, companion)
 
 
-columns.keep_matrices_plain(SLACC)
+dataframes.keep_matrices_plain(SLACC)
 
 
 def load(path: PathLike) -> SLACC:
     """Read a model that `SLACC.save` wrote, in this release or an earlier one. No code is run."""
-    return _restored(model_file.read(path))
+    return _restored(persistence.read(path))
 
 
-def _restored(saved: model_file.Saved) -> SLACC:
+def _restored(saved: persistence.Saved) -> SLACC:
     model = SLACC(**saved.params)
     model._fitted = saved.fitted
     model.__dict__.update(saved.attributes)

@@ -17,7 +17,6 @@ from slacc.connectivity.linalg import exponential_correlation, nearest_correlati
 from slacc.connectivity.representations import on_observed
 from slacc.exceptions import InputError, warn, warn_together
 from slacc.kinds import COVARIANCE, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL, space_of
-from slacc.model import matrix_log
 from slacc.model.estimator import SLACC
 from slacc.model.internals import (
     check_result,
@@ -28,7 +27,8 @@ from slacc.model.internals import (
     transform_unchecked,
     unchecked,
 )
-from slacc.model.representing import modelled_values, represent
+from slacc.model.measures import representations
+from slacc.model.measures.representations import modelled_values, represent
 
 Labels = dict[str, Any]
 
@@ -56,7 +56,7 @@ def fit_model(
 
 def fit_companion(template: SLACC, packed: Floats, labels: Labels) -> SLACC:
     companion = unchecked(template).set_params(include_diagonal=True, center=True, verbose=False)
-    return companion.fit(matrix_log.whole_logarithms(packed), **labels)
+    return companion.fit(representations.whole_logarithms(packed), **labels)
 
 
 @dataclass(frozen=True)
@@ -110,13 +110,13 @@ class Harmonizer:
 
     def _way_in(self, packed: Floats, labels: Labels) -> Floats:
         if self._whole_logarithm:
-            return matrix_log.whole_logarithms(packed)
+            return representations.whole_logarithms(packed)
         scans, diagonal = labels["covariates"].index, takes_diagonal(self.model)
         return represent(packed, scans, self.representation, self.log_offset, diagonal)
 
     def _way_back(self, matrix: Floats, own: Floats) -> tuple[Floats, float]:
         if self._whole_logarithm:
-            matrix = matrix_log.exponential(matrix)
+            matrix = representations.exponential(matrix)
         elif self.representation == MATRIX_LOG:
             matrix = on_observed(exponential_correlation, matrix)
         elif self.representation in REPRESENTATIONS and self.representation != SPECTRAL:

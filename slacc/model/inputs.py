@@ -1,5 +1,6 @@
 """Check what the user passes to the estimator, and bring it into one form."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,28 @@ from slacc._storage import release, row_blocks, scratch, take_rows
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem, packing
 from slacc.exceptions import InputError, listed
-from slacc.model.labels import as_text, who
+
+# Sites, categories and subjects as text.
+
+_FRACTIONAL = (float, np.floating)
+
+
+def as_text(values: Iterable[object]) -> NDArray[np.str_]:
+    """Labels as text. 1, 1.0 and "1" are one label, since pandas changes types freely."""
+    if isinstance(values, pd.Series):
+        values = values.tolist()
+    whole = (int(v) if isinstance(v, _FRACTIONAL) and v.is_integer() else v for v in values)
+    return np.array([str(value) for value in whole], dtype=str)
+
+
+def who(subjects: pd.Index, chosen: Flags) -> str:
+    """Name the chosen subjects by their ids, or failing that by their rows."""
+    if subjects.dtype.kind in "iu" and subjects.name is None:
+        return f"the subject in row {listed(subjects[chosen])}".replace("'", "")
+    return f"subject {listed(subjects[chosen])}"
+
+
+# Check what the user passes to the estimator, and bring it into one form.
 
 SINGLE_SITE = "all"  # the site of subjects that are given none
 

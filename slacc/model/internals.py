@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from slacc._utils import Floats
-from slacc.model import gaps, paper_map, training
-from slacc.model.audit.sites import summaries
+from slacc.model import training
+from slacc.model.checks.sites import summaries
+from slacc.model.correction import paper
+from slacc.model.design import Design
 from slacc.model.estimator import SLACC
-from slacc.model.formula.design import Design
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 from slacc.model.measures.as_given import AsGiven
+from slacc.model.training import with_expected
 
 
 class _Unchecked(SLACC):
@@ -132,5 +134,5 @@ def least_squares_scores(model: SLACC, inputs: Inputs, patterns: Floats) -> Floa
 def site_free_scores(model: SLACC, X: ArrayLike, sites: ArrayLike, covariates: Any) -> Floats:
     """The scores of data that are already harmonized, by whichever method."""
     fitted, inputs = model._prepared(X, sites=sites, covariates=covariates)
-    data = gaps.with_expected(fitted.observe(inputs), fitted.parameters)
-    return paper_map.site_free_scores(data, fitted.parameters, fitted.target(model.reference_site))
+    data = with_expected(fitted.observe(inputs), fitted.parameters)
+    return paper.site_free_scores(data, fitted.parameters, fitted.target(model.reference_site))

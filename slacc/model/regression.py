@@ -7,8 +7,7 @@ from scipy.linalg import block_diag
 
 from slacc._storage import release
 from slacc._utils import Floats
-from slacc.model.observations import Observations
-from slacc.model.people import People
+from slacc.model.data import Observations, People
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
 _TINY = 1e-12

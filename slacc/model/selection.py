@@ -12,7 +12,7 @@ from slacc.exceptions import InputError
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.internals import plain_copy, sample_size
-from slacc.model.parameters import extended_bic
+from slacc.model.posterior import extended_bic
 from slacc.model.splits import site_folds
 
 EBIC_GAMMA = 0.5

@@ -12,7 +12,7 @@ from slacc._utils import Floats
 from slacc.exceptions import InputError, listed
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
-from slacc.model.options import solver_settings
+from slacc.model.state import solver_settings
 from slacc.patterns.recurrence import recurring
 from slacc.patterns.resampling import check_whole_number, refit, subsample, within_sites
 from slacc.patterns.rotation import rotated_axes

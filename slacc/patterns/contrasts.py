@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats, Integers
-from slacc.model.formula.design import Design, term_name
-from slacc.model.formula.expressions import evaluate
-from slacc.model.formula.terms import Term
+from slacc.model.design import Design, term_name
+from slacc.model.formula import Term, evaluate
 
 _POWER = re.compile(r"I\((.+?) ?\*\* ?\d+\)")
 _CURVE = re.compile(r"(?:poly|bs|ns|cr)\((`[^`]+`|\w+)(?:,.*)?\)")

@@ -9,8 +9,8 @@ from scipy import stats
 
 from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, warn
+from slacc.model.design import Design, check_estimable
 from slacc.model.estimator import SLACC
-from slacc.model.formula.design import Design, check_estimable
 from slacc.model.inputs import Inputs
 from slacc.model.internals import design_of
 from slacc.patterns.consensus import Consensus

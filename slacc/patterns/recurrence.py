@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slacc._utils import Flags, Floats, Integers
-from slacc.model.parameters import unit_columns
+from slacc.model.posterior import unit_columns
 
 _SAME = 0.9  # the cosine at which a fit has found a pattern
 _DISTINCT = 0.8  # no two reported patterns are closer

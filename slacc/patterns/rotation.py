@@ -10,7 +10,7 @@ import numpy as np
 from slacc._storage import row_blocks
 from slacc._utils import Floats
 from slacc.model.inputs import Inputs
-from slacc.model.parameters import unit_columns
+from slacc.model.posterior import unit_columns
 
 _REGIONS_PER_AXIS = 4  # with many more axes than a quarter of the regions, single regions come out
 _LEAST_REGIONS = 2.5  # effective: a pattern of one region or one edge recurs in any data

@@ -11,7 +11,7 @@ from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
-from slacc.model.parameters import unit_columns
+from slacc.model.posterior import unit_columns
 from slacc.patterns.resampling import refit, subsample, within_sites
 
 # A pattern fitted to noise agrees less than this, and a real one more. It is the price of each

@@ -7,7 +7,7 @@ import pandas as pd
 
 from slacc._storage import write_rows
 from slacc.exceptions import read_warnings, warn
-from slacc.model.representing import modelled_values
+from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
 from slacc.pipeline.stored import read_packed
 from slacc.study.packed import PackedStudy

@@ -23,7 +23,7 @@ from slacc.exceptions import (
 )
 from slacc.formats.registry import read_record
 from slacc.harmonizing.room import Needs
-from slacc.model.formula.design import needed_columns
+from slacc.model.design import needed_columns
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.demo import write_demo
 from slacc.study.roster import NO_FILE, Roster

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from slacc.evaluation.limits import COMPARED, JUDGED
 from slacc.exceptions import listed
-from slacc.model.audit.column import Column
-from slacc.model.formula.design import needed_columns
+from slacc.model.checks.covariates import Column
+from slacc.model.design import needed_columns
 from slacc.report.answer import NO_CHANGE, Answer
 from slacc.report.cohort import share_between_sites
 from slacc.report.names import JUDGES, REPRESENTATIONS

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from slacc.exceptions import listed
-from slacc.model.audit.column import Column
-from slacc.model.audit.confounding import between_sites
+from slacc.model.checks.covariates import Column
+from slacc.model.checks.sites import between_sites
 from slacc.study.roster import Roster
 
 _MOST_LEVELS = 3  # shown of a category

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.model.parameters import unit_columns
+from slacc.model.posterior import unit_columns
 
 _REGIONS, _PATTERNS = 50, 5
 _SUPPORT = {1: 10, 2: 20}  # regions in a pattern, by scenario

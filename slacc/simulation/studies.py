@@ -11,12 +11,11 @@ from scipy.optimize import linear_sum_assignment
 
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.model.em import Settings, solve
+from slacc.model.data import Observations
+from slacc.model.em import METHODS, Settings, solve
 from slacc.model.estimator import SLACC
-from slacc.model.initialization import METHODS
 from slacc.model.internals import modelled
-from slacc.model.observations import Observations
-from slacc.model.parameters import Parameters
+from slacc.model.posterior import Parameters
 from slacc.model.selection import likelihood_criteria
 from slacc.simulation.generator import Simulation, simulate
 

@@ -12,12 +12,12 @@ from slacc.connectivity.edges import packing
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.text.named_columns import categories, find_column, one_spelling
 from slacc.kinds import FISHER_Z
+from slacc.model.design import variables
 from slacc.model.estimator import SLACC
-from slacc.model.formula.design import variables
 from slacc.model.harmonizer import Harmonizer
+from slacc.model.inputs import as_text
 from slacc.model.internals import check_later, design_of, takes_diagonal
-from slacc.model.labels import as_text
-from slacc.model.representing import represent
+from slacc.model.measures.representations import represent
 from slacc.options import NOT_CORRELATIONS
 from slacc.study.matching import RegionSet
 from slacc.study.packed import PackedStudy

@@ -3,10 +3,9 @@
 import numpy as np
 
 from slacc.exceptions import collecting, raise_together
-from slacc.model.audit.column import Column
-from slacc.model.audit.identifiers import kind_of
-from slacc.model.audit.study import explaining
-from slacc.model.formula.design import Design, check_estimable, needed_columns, variables
+from slacc.model.checks.covariates import Column, identifier_kind
+from slacc.model.checks.study import explaining
+from slacc.model.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
 from slacc.study.roster import Roster
 
@@ -15,7 +14,9 @@ def complete_for(roster: Roster, formula: str | None) -> Roster:
     """Exclude those who lack a covariate. Remarks and the like are left for the check to name."""
     columns = roster.covariates.items() if formula is None else ()
     text = (Column.of(values) for _, values in columns if values.isna().any())
-    return roster.complete([each.name for each in text if not each.numeric and kind_of(each)])
+    return roster.complete(
+        [each.name for each in text if not each.numeric and identifier_kind(each)]
+    )
 
 
 def check_fittable(roster: Roster, formula: str | None) -> None:

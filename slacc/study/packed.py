@@ -8,7 +8,7 @@ from slacc._utils import Floats
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import warn_together
 from slacc.kinds import OWN_REPRESENTATION
-from slacc.model.audit import values
+from slacc.model.checks import scans
 from slacc.study.matching import RegionSet
 from slacc.study.recipe import Recipe
 from slacc.study.roster import Roster
@@ -37,10 +37,10 @@ def warn_of_kind(study: PackedStudy) -> None:
     if study.kind in ("timeseries", "image") or not len(study.packed):
         return  # their correlations were computed here
     sites = study.roster.included.sites
-    rows = values.scans_to_look_at(sites)
+    rows = scans.scans_to_look_at(sites)
     matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
     measure = OWN_REPRESENTATION.get(study.kind, "correlation")
-    warn_together(values.of_matrices(matrices, sites[rows], measure))
+    warn_together(scans.of_matrices(matrices, sites[rows], measure))
 
 
 def diagonals(packed: Floats) -> Floats:

@@ -22,7 +22,7 @@ from slacc.evaluation.later_analyses import discriminability
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.written import judge_split
 from slacc.kinds import estimator_settings
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 
 
 def test_covbat_gives_its_authors_results(reference):

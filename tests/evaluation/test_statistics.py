@@ -16,7 +16,7 @@ from slacc.evaluation.combat import fit_combat
 from slacc.evaluation.f_tests import covariate_p_values, mean_f, variance_f
 from slacc.evaluation.hypotheses import Hypotheses
 from slacc.evaluation.mdmr import mdmr
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 from slacc.model.splits import stratified_folds
 
 

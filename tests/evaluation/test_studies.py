@@ -9,7 +9,7 @@ from slacc.evaluation.comparison import compare, compare_shuffled
 from slacc.evaluation.differences import paired_differences
 from slacc.evaluation.methods import Methods
 from slacc.evaluation.planted import planted_replicate
-from slacc.model.parameters import Parameters
+from slacc.model.posterior import Parameters
 from slacc.simulation import studies
 
 

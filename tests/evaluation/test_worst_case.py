@@ -18,7 +18,7 @@ from slacc.evaluation.kinds import count_out_of_range
 from slacc.evaluation.riemann import fit_riemann, riemannian_mean
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.written import _comparators, judges
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 from slacc.report.answer import Answer, WorstCase
 
 

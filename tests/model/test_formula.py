@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from slacc.exceptions import InputError
-from slacc.model.formula.design import Design
-from slacc.model.formula.terms import parse
+from slacc.model.design import Design
+from slacc.model.formula import parse
 
 
 @pytest.fixture

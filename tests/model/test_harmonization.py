@@ -8,7 +8,7 @@ from support import FORMULA, make_study
 
 from slacc import SLACC
 from slacc.evaluation.f_tests import mean_f, variance_f
-from slacc.model.pooled.shrinkage import shrink
+from slacc.model.correction.shrinkage import shrink
 
 
 def halves(study, n_train):

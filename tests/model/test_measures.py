@@ -14,7 +14,7 @@ from slacc import SLACC, StudyWarning, load
 from slacc.evaluation.f_tests import mean_f
 from slacc.evaluation.hypotheses import Hypotheses
 from slacc.evaluation.later_analyses import correlation_judges
-from slacc.model.formula.design import Design
+from slacc.model.design import Design
 
 V = 24
 

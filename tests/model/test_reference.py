@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 from support import lower, reference_sample
 
 from slacc import SLACC
-from slacc.model.parameters import Parameters
+from slacc.model.posterior import Parameters
 from slacc.simulation.studies import aligned
 
 

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 from slacc import SLACC, StudyWarning, compare_n_patterns
 from slacc.connectivity.edges import Layout
-from slacc.model.observations import Observations
-from slacc.model.people import People
+from slacc.model.data import Observations, People
 from slacc.model.regression import coefficients, with_correlation
 from slacc.model.splits import hold_out, shuffled_sites, site_folds
 

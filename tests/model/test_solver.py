@@ -9,9 +9,8 @@ from support import lower, make_study
 
 from slacc import SLACC, simulate
 from slacc.connectivity.edges import Layout
-from slacc.model.admm import admm
-from slacc.model.observations import Observations
-from slacc.model.pattern_loss import PatternLoss
+from slacc.model.data import Observations
+from slacc.model.m_step import PatternLoss, admm
 from slacc.simulation.studies import aligned
 
 

@@ -12,8 +12,8 @@ from designs import correlation_study
 from support import lower, make_study, square
 
 from slacc import SLACC, StudyWarning, load
-from slacc.model.audit.spelling import rare_spellings
-from slacc.model.audit.study import of_table
+from slacc.model.checks.covariates import rare_spellings
+from slacc.model.checks.study import of_table
 from slacc.model.internals import remember_columns
 
 N = 120

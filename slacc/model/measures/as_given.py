@@ -8,11 +8,11 @@ import numpy as np
 
 from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Flags, Floats
+from slacc.model.correction.pooled import PooledMap
+from slacc.model.correction.sparse import SparseCorrection
+from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
-from slacc.model.observations import Observations
-from slacc.model.parameters import Parameters
-from slacc.model.pooled.harmonizer import PooledMap
-from slacc.model.pooled.sparse import SparseCorrection
+from slacc.model.posterior import Parameters
 
 Correction = PooledMap | SparseCorrection
 

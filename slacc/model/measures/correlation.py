@@ -15,12 +15,11 @@ from slacc._utils import Flags, Floats, Integers, for_each
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
+from slacc.model.correction.shrinkage import Offsets
+from slacc.model.correction.spectral import Congruences, SiteOffsets, Spectrum, calibrate
+from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, converted
-from slacc.model.measures.congruence import Congruences, SiteOffsets, calibrate
-from slacc.model.measures.offsets import Offsets
-from slacc.model.measures.spectrum import Spectrum
-from slacc.model.observations import Observations
 
 _CALIBRATION_SCANS = 80  # of each site
 _SMALLEST_GROUP = 40  # entries of the logarithm that share a prior

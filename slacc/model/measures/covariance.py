@@ -8,11 +8,11 @@ import numpy as np
 from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Floats
 from slacc.exceptions import InputError
+from slacc.model.correction.shrinkage import Offsets
+from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, converted
 from slacc.model.measures.correlation import Correlation
-from slacc.model.measures.offsets import Offsets
-from slacc.model.observations import Observations
 
 
 @dataclass(frozen=True)

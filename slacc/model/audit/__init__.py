@@ -1,1 +1,0 @@
-"""Look for inputs that would give a plausible result which is wrong. Each check yields messages."""

@@ -1,0 +1,1 @@
+"""Look for inputs that would give a plausible result which is wrong."""

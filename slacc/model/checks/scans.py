@@ -1,0 +1,358 @@
+"""Check the scans: for copies and outliers, and for values that are not of their kind."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from slacc._storage import row_blocks
+from slacc._utils import Flags, Floats, Integers
+from slacc.connectivity.edges import Layout
+from slacc.exceptions import Problem, listed
+from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
+from slacc.model import training
+from slacc.model.correction.pooled import PooledMap
+from slacc.model.inputs import Inputs, who
+from slacc.model.state import Fitted
+
+# Scans that are copies of one another, or grossly unlike the rest.
+
+_SAME = 0.01  # a distance between two scans, as a share of the usual one: rounding, at most
+_FAR, _SPREADS = 3.5, 6  # an outlier is this many times the usual distance away, and this many SDs
+_PROBES = 6
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Of each scan, from one pass over the edges. A missing edge counts as the mean."""
+
+    distances: Floats  # (n,): from the mean, as a root mean square
+    likeness: Floats  # (n,): its correlation with the mean, over the edges
+    probes: Floats  # (n, k): random projections, of the same size as distances
+
+    @classmethod
+    def of(cls, edges: Floats, mean: Floats, has_gaps: bool) -> "Sketch":
+        size, shape = len(mean), mean - mean.mean()
+        probes = np.random.default_rng(0).integers(2, size=(_PROBES, size)) * 2.0 - 1
+        basis, squares, products = np.vstack([probes, shape, np.ones(size)]), [], []
+        for _, block in row_blocks(edges):
+            block = np.nan_to_num(block - mean, copy=False) if has_gaps else block - mean
+            squares.append(np.einsum("ij,ij->i", block, block))
+            products.append(basis @ block.T)
+        norms, (*probed, along, total) = np.concatenate(squares), np.hstack(products)
+        own = norms - total**2 / size + 2 * along + shape @ shape
+        lengths = np.sqrt(np.maximum(own, 0) * (shape @ shape))
+        likeness = np.divide(along + shape @ shape, lengths, out=0 * own, where=lengths > 0)
+        return cls(np.sqrt(norms / size), likeness, np.transpose(probed) / np.sqrt(size))
+
+
+def mean_of(edges: Floats, has_gaps: bool) -> Floats:
+    sums, counts = np.zeros(edges.shape[1]), np.zeros(edges.shape[1])
+    for _, block in row_blocks(edges):
+        sums += (np.nansum if has_gaps else np.sum)(block, axis=0, dtype=float)
+        counts += (~np.isnan(block)).sum(axis=0) if has_gaps else len(block)
+    return sums / np.maximum(counts, 1)
+
+
+def copies(edges: Floats, sketch: Sketch, scans: pd.Index) -> Iterator[str]:
+    if len(edges) < 2:
+        return
+    reach = _SAME * float(np.median(sketch.distances))
+    distances, nearest = KDTree(sketch.probes).query(sketch.probes, 2, p=np.inf)
+    pairs = set()
+    for row in np.flatnonzero(distances[:, 1] <= 4 * reach):
+        other = nearest[row, int(nearest[row, 0] == row)]
+        if np.sqrt(np.mean(np.nan_to_num(edges[row] - edges[other]) ** 2)) <= reach:
+            pairs.add((min(row, other), max(row, other)))
+    if pairs:
+        shown = [who(scans, np.isin(np.arange(len(scans)), p)) for p in sorted(pairs)[:3]]
+        rest = f", and {len(pairs) - 3} more pairs" if len(pairs) > 3 else ""
+        yield (
+            f"One matrix is given twice: for {'; for '.join(shown)}{rest}. It then counts as two "
+            "scans. Check the paths, and keep one."
+        )
+
+
+def limits_of(sketch: Sketch, site: Integers) -> tuple[Floats, float]:
+    """The greatest distance that is plausible at each site, and the least likeness."""
+    logs = np.log(np.maximum(sketch.distances, 1e-300))
+    usual = np.array([np.median(logs[site == each]) for each in range(site.max() + 1)])
+    # Half of a site of two may be the outlier, so such a site is judged by everyone's.
+    usual = np.where(np.bincount(site) > 2, usual, np.median(logs))
+    spread = np.quantile(np.abs(logs - usual[site]), 0.75) / 1.15
+    farthest = np.exp(np.maximum(usual, np.median(logs)) + max(np.log(_FAR), _SPREADS * spread))
+    low, middle = np.arctanh(np.quantile(sketch.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
+    least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
+    return farthest, float(least) if middle > 0.3 and len(site) >= 10 else -1.0
+
+
+def outliers(sketch: Sketch, farthest: Floats | float, least: float) -> Flags:
+    return (sketch.distances > farthest) | (sketch.likeness < max(least, -1) - 1e-9)
+
+
+def outlier_message(odd: Flags, scans: pd.Index, rest: str) -> str:
+    return (
+        f"The matrix of {who(scans, odd)} is grossly unlike {rest}. Check its file, the order of "
+        "its regions and its kind of value, or leave it out."
+    )
+
+
+# Check values against their kind: those that are given, and those that are returned.
+
+_SCANS_A_SITE, _MOST_SCANS = 3, 90  # that are looked at
+_ZEROS = 0.05  # of the edges
+_ROUNDING = 0.02  # of an eigenvalue, when correlations are saved with three decimals or more
+_INDEFINITE = 0.12  # of the trace: absolute correlations stay below this, and thresholded ones not
+_BLOWN_UP = 1.5  # times the value that a new fit would give, or 2.25 times for a count
+
+# For each measure that was declared: what else the values may look like, and why that matters.
+_THRESHOLDED = (
+    "have many zeros, as thresholded matrices do, and harmonizing would fill those in",
+    "sparse",
+)
+_RESEMBLANCES = {
+    "correlation": {
+        "zeros": _THRESHOLDED,
+        "partial": (
+            "look like partial correlations, which would be changed much if they were forced to "
+            "be positive definite",
+            "partial-correlation",
+        ),
+        "tangent": (
+            "are not positive semidefinite and average to zero, as tangent matrices and "
+            "residuals do, so they are no correlations",
+            "symmetric",
+        ),
+        "indefinite": (
+            "are far from valid correlations, and making them valid would change them much",
+            "symmetric",
+        ),
+    },
+    "as-given": {
+        "zeros": (
+            "have many zeros, which are being modelled as values and will not stay zero. If zero "
+            "means that there is no edge, they need another kind (for streamlines, counts)",
+            "sparse",
+        ),
+        "covariance": (
+            "look like covariances, whose diagonal would keep the site effect, and which could "
+            "come back implying correlations beyond 1",
+            "covariance",
+        ),
+    },
+    "counts": {
+        "fractions": (
+            "lie between 0 and 1 and their zeros stand far from their other values, as with mean "
+            "FA, so they are no counts and could come back above 1",
+            "sparse",
+        ),
+    },
+    "partial-correlation": {
+        "zeros": _THRESHOLDED,
+        "full": ("look like full correlations, which would not stay valid", "correlation"),
+    },
+    "covariance": {
+        "zeros": _THRESHOLDED,
+        "indefinite": (
+            "are far from positive semidefinite, and making them so would change them much",
+            "symmetric",
+        ),
+    },
+}
+
+
+def scans_to_look_at(sites: NDArray[np.str_]) -> Integers:
+    """Choose a few rows of each site, since one site's files may be of another kind."""
+    ranks = pd.Series(sites).groupby(sites).cumcount().to_numpy()
+    rows = np.flatnonzero(ranks < _SCANS_A_SITE)
+    return rows[np.argsort(np.asarray(sites)[rows], kind="stable")][:_MOST_SCANS]
+
+
+def of_inputs(inputs: Inputs, measure: str) -> Iterator[str]:
+    """Say where the estimator's input does not look like its measure."""
+    rows = scans_to_look_at(inputs.sites)
+    matrices = inputs.layout.matrices(inputs.edges[rows].astype(float))
+    for matrix, row in zip(matrices, rows, strict=True):
+        if (diagonal := inputs.diagonals(slice(row, row + 1))) is not None:
+            np.fill_diagonal(matrix, diagonal[0])
+    yield from of_matrices(matrices, inputs.sites[rows], measure)
+
+
+def of_matrices(matrices: Floats, sites: NDArray[np.str_], measure: str) -> Iterator[str]:
+    """Say where most of a site's matrices, (n, V, V), do not look like the measure."""
+    if measure not in _RESEMBLANCES:
+        return
+    found = pd.Series(_resemblances(matrices, measure))
+    for name, (description, kind) in _RESEMBLANCES[measure].items():
+        most = (found == name).groupby(np.asarray(sites)).mean() > 0.5
+        if most.any():
+            where = "" if most.all() else f" of the site {listed(most.index[most])}"
+            python = "as-given" if kind == "symmetric" else kind
+            yield (
+                f"The matrices{where} {description}. If so, pass --input {kind} "
+                f"(study.input in the config, measure={python!r} in Python)."
+            )
+
+
+def _resemblances(matrices: Floats, measure: str) -> list[str]:
+    layout = Layout(matrices.shape[1])
+    edges = np.nan_to_num(layout.edges(matrices))
+    observed = ~np.isnan(layout.edges(matrices))
+    if measure == "counts":
+        return ["fractions" if _are_fractions(edges[observed], edges) else ""] * len(edges)
+    # An edge that is zero in everyone is masked out, and stays as it is.
+    zeros = (edges == 0) & observed & (edges.any(axis=0) | (measure != "as-given"))
+    centred = len(edges) > 3 and (edges.mean(axis=0) ** 2).mean() < 2 * edges.var() / len(edges)
+    found = []
+    for matrix, values, zero in zip(matrices, edges, zeros, strict=True):
+        # Coarse rounding makes zeros too, but no more of them than of the other values.
+        if zero.mean() > _ZEROS and (zero.sum() > 2 * _commonest(values) or values.min() == 0):
+            found.append("zeros")
+        else:
+            found.append(_by_eigenvalues(matrix, measure, centred))
+    return found
+
+
+def _commonest(values: Floats) -> int:
+    return int(np.unique(values[values != 0], return_counts=True)[1].max(initial=0))
+
+
+def _are_fractions(values: Floats, edges: Floats) -> bool:
+    if values.max() > 1 or not (values == 0).any() or (values == values.round()).all():
+        return False
+    low, middle = np.quantile(edges[edges > 0], [0.05, 0.5])
+    return bool(low > middle / 3)
+
+
+def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
+    present = (~np.isnan(matrix)).sum(axis=0) > 1
+    matrix = matrix[np.ix_(present, present)]
+    diagonal = matrix.diagonal().copy()
+    if measure in ("as-given", "covariance"):
+        if not (np.isfinite(diagonal) & (diagonal > 0)).all():
+            return ""
+        matrix = matrix / np.sqrt(np.outer(diagonal, diagonal))
+    np.fill_diagonal(matrix, 1)
+    if len(matrix) < 3 or np.isnan(matrix).any():
+        return ""
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    semidefinite = eigenvalues[0] > -_ROUNDING
+    if measure == "as-given":
+        return "covariance" if semidefinite and not np.allclose(diagonal, 1, atol=1e-3) else ""
+    # Partial correlations are I less a scaled precision's edges, so no eigenvalue reaches 2.
+    below_two = eigenvalues[-1] < 2 + _ROUNDING
+    if measure == "partial-correlation":
+        return "full" if semidefinite and eigenvalues[-1] > 3 else ""
+    if measure == "correlation" and not semidefinite:
+        if below_two:
+            return "partial"
+        if centred:
+            return "tangent"
+    return "indefinite" if np.maximum(-eigenvalues, 0).mean() > _INDEFINITE else ""
+
+
+def wrong_representation(inputs: Inputs, fitted: Fitted, representation: str | None) -> list[str]:
+    """Say so if a model from the command is given correlations where it takes their transform.
+
+    Or the other way round. Without a diagonal to tell them by, the scans are compared with the
+    training mean, both as they are and as they would be if they were of the other kind.
+    """
+    if representation not in REPRESENTATIONS:
+        return []
+    rows = slice(_MOST_SCANS)
+    edges, diagonals = inputs.edges[rows].astype(float), inputs.diagonals(rows)
+    unit_diagonal = diagonals is not None and bool(np.mean(np.abs(diagonals - 1) < 1e-3) > 0.5)
+    if np.nanmax(np.abs(edges)) >= 1 or inputs.layout.diagonal:
+        return []
+    if representation == SPECTRAL:
+        wrong = not unit_diagonal and _nearer(edges, np.arctanh(edges), fitted)
+        takes, given = "correlations", "Fisher z"
+    else:
+        wrong = unit_diagonal or _are_correlations(edges, fitted, representation)
+        takes, given = f"from_correlation(X, {representation!r})", "correlations"
+    if not wrong:
+        return []
+    return [
+        f"This {representation} model's transform takes {takes}, but X looks like {given}, so "
+        "the result is wrong. To get what `slacc apply` writes, use "
+        "model.harmonize(read_study(...))."
+    ]
+
+
+def _are_correlations(edges: Floats, fitted: Fitted, representation: str) -> bool:
+    if representation == FISHER_Z:
+        return _nearer(np.arctanh(edges), edges, fitted)
+    # A logarithm has large negative eigenvalues, which no unit diagonal makes up for.
+    layout = Layout.of_edges(edges.shape[1])
+    matrices = layout.matrices(np.nan_to_num(edges[:_SCANS_A_SITE])) + np.eye(layout.n_regions)
+    eigenvalues = np.linalg.eigvalsh(matrices)
+    return bool(eigenvalues[:, 0].min() > -1e-6 and np.median(eigenvalues[:, -1]) > 3)
+
+
+def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
+    """Whether the mean of `edges` is clearly nearer to the training mean than that of `others`."""
+    distances = [
+        np.linalg.norm(np.ma.masked_invalid(each - fitted.mean).mean(axis=0).filled(0))
+        for each in (edges, others)
+    ]
+    return bool(distances[0] < 0.7 * distances[1])
+
+
+def of_result(fitted: Fitted, inputs: Inputs, result: Floats, as_given: bool) -> Iterator[str]:
+    """Name the scans whose values, modelled `as_given`, have left the range that they all kept."""
+    if not as_given or fitted.measure.name != "as-given":
+        return
+    names = inputs.covariates.index
+    for row, (before, after) in enumerate(zip(inputs.edges, result, strict=True)):
+        diagonal = inputs.diagonals(slice(row, row + 1))
+        if diagonal is not None and np.allclose(diagonal, 1) and np.nanmax(np.abs(before)) <= 1:
+            if np.nanmax(np.abs(after)) > 1 + 1e-6:
+                yield _of_scan(
+                    names,
+                    row,
+                    "its values lay between -1 and 1, and some harmonized ones do not. If they "
+                    "are correlations, pass --input correlation (measure='correlation' in Python)",
+                )
+        elif np.nanmin(before) >= 0 > np.nanmin(after) and _never_negative(fitted):
+            yield _of_scan(
+                names,
+                row,
+                "none of its values was negative, and some harmonized ones are. If that cannot "
+                "be, pass --input counts or sparse (the same values of measure= in Python)",
+            )
+
+
+def _never_negative(fitted: Fitted) -> bool:
+    return bool(fitted.mean.min() >= 0)
+
+
+def blown_up(fitted: Fitted, inputs: Inputs, target: Floats) -> Iterator[str]:
+    """Name the scans in which a model of format 1 or 2 inflates a value, as a new fit would not."""
+    old = fitted.pooled
+    if not (isinstance(old, PooledMap) and old.extrapolates):
+        return
+    data = training.with_expected(fitted.observe(inputs), fitted.parameters)
+    new = replace(old, extrapolates=False)
+    spreads = np.sqrt(old.training.edge_squares.sum(axis=0) / old.training.sampling.freedom.sum())
+    pairs = zip(old.harmonize(data, target), new.harmonize(data, target), strict=True)
+    for (rows, written), (_, bounded) in pairs:
+        excess = np.abs(written - bounded)
+        far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + spreads
+        if fitted.measure.name == "counts":
+            far &= (data.edges[rows] > 0) & (written > bounded)
+        for row in rows.start + np.flatnonzero((far & fitted.varying).any(axis=1)):
+            yield _of_scan(
+                inputs.covariates.index,
+                row,
+                "a harmonized value has blown up, because this model of an earlier release "
+                "divides it by a scale that its site's training scans hardly showed. "
+                "Refit it with this release",
+            )
+
+
+def _of_scan(names: pd.Index, row: int, detail: str) -> Problem:
+    name = who(names, np.arange(len(names)) == row)
+    return Problem(f"For {name}, {detail}.", subject=str(names[row]), detail=detail)

@@ -1,0 +1,378 @@
+"""Check for designs in which harmonizing would remove biology or keep the scanner."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc, ndtr
+from scipy.stats import hypergeom, rankdata
+
+from slacc._utils import Floats, Integers
+from slacc.exceptions import listed
+from slacc.model.checks import covariates
+from slacc.model.checks.covariates import USE_FORMULA, Column
+from slacc.model.data import People
+from slacc.model.inputs import as_text
+
+# Columns that go with the site, so that one is kept or removed in the other's place.
+
+_BATCH_WORDS = {
+    *("batch", "center", "centre", "coil", "device", "machine", "manufacturer", "protocol"),
+    *("scanner", "sequence", "serial", "site", "software", "tesla", "vendor"),
+}
+_BATCH_NAMES = [{"tr"}, {"te"}, {"repetition", "time"}, {"field", "strength"}, {"voxel", "size"}]
+# Shares of a column's variance that lie between sites.
+_NEARLY_FIXED, _STRONG = 0.75, 0.25
+_APART = 0.75  # one site from the rest, in standard deviations: patients only, among half, are 1
+_SHIFTED = 1.0  # the same, for a covariate of the formula
+_FAIR_SIZE = 15  # people, whose spread is seldom off by half
+_CHANCE = 1e-4
+_MOST_NAMED = 4  # columns, in the one warning about those that the formula lacks
+
+_DIAGNOSIS_WORDS = {
+    *("case", "condition", "diagnosis", "diag", "disease", "disorder", "dx", "group", "patient"),
+}
+# What is on record before anyone is scanned, so that only recruitment makes it differ by site.
+_RECORD_WORDS = {
+    *("age", "years", "months", "weeks", "sex", "gender", "handedness", "education", "edu"),
+    *("iq", "fiq", "viq", "piq", "fsiq", "mmse", "moca", "bmi", "income", "ses", "duration"),
+}
+# What is measured from the images, so that a scanner can bias it.
+_IMAGE_WORDS = {
+    *("icv", "tiv", "etiv", "tbv", "gmv", "wmv", "volume", "vol", "head", "brain", "thickness"),
+    *("fd", "motion", "dvars", "snr", "tsnr", "cnr", "fwhm", "anat", "func", "qc", "quality"),
+}
+_REPEAT_WORDS = {"session", "run", "visit"}
+_PROCEDURE_WORDS = {"rater", "version", "type", "module", "reliable", "informant"}
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """A column that the formula lacks, and the site at which it differs most from the rest."""
+
+    column: Column
+    site: str
+    gap: float  # in standard deviations
+
+    @property
+    def gravity(self) -> tuple[int, float]:
+        """Rank biology ahead of what describes the scan, and then what is known of most people."""
+        words = self.column.words
+        if names_a_diagnosis(self.column):
+            kind = 3
+        elif words & (_IMAGE_WORDS | _PROCEDURE_WORDS):
+            kind = 0
+        else:
+            kind = 2 if words & _RECORD_WORDS else 1
+        known = float(self.column.known.mean())
+        return (kind if known > 0.5 else min(kind, 1)), known**2 * self.gap
+
+
+def names_a_diagnosis(column: Column) -> bool:
+    return bool(column.words & _DIAGNOSIS_WORDS)
+
+
+def looks_like_batch(column: Column) -> bool:
+    named = bool(_BATCH_WORDS & column.words) or any(n <= column.words for n in _BATCH_NAMES)
+    return named and (not column.numeric or len(column.levels) <= len(column.values) / 4)
+
+
+def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
+    """The share of the columns' variance between sites, less that of chance; and its p-value."""
+    counts, sums = _by_site(matrix - matrix.mean(axis=0), site)
+    total = float(matrix.var(axis=0).sum() * len(matrix))
+    sites, left = len(counts) - 1, len(matrix) - len(counts)
+    if not (sites and left and total > 0):
+        return 0.0, 1.0
+    share = min(float((sums**2 / counts[:, None]).sum()) / total, 1 - 1e-12)
+    adjusted = 1 - (1 - share) * (sites + left) / left
+    return max(adjusted, 0.0), float(fdtrc(sites, left, share / sites / ((1 - share) / left)))
+
+
+def protected(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
+    """Check a column of the formula. `site` indexes `names`."""
+    share, p = between_sites(column.matrix, site)
+    kept = "whatever the scanner shares with it stays in the data"
+    if share >= _NEARLY_FIXED and p < _CHANCE:
+        yield (
+            f"The covariate {column.name!r} is nearly fixed within sites ({share:.0%} of its "
+            f"variance lies between them), so its effect can hardly be told from the site's, and "
+            f"{kept}. If it describes the scanner, leave it out. {USE_FORMULA}"
+        )
+    elif looks_like_batch(column):
+        yield (
+            f"The covariate {column.name!r} looks like a batch, and its effect is being kept. To "
+            f"remove it, make it part of the site's label and leave it out. {USE_FORMULA}"
+        )
+    elif _changes_with_site(column.matrix, site, person):
+        yield (
+            f"Within a person, {column.name!r} changes when the site does, so repeated scans "
+            "cannot tell its effect from the site's. The fit rests on differences between people."
+        )
+    elif column.numeric and len(column.levels) > 2:
+        yield from _shifted(column, site, names, person)
+
+
+def _shifted(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
+    """Look for a site whose scanner may measure the covariate too high or too low."""
+    people = pd.Series(column.values).groupby([site, person]).mean()
+    sites = people.groupby(level=0).agg(["size", "mean", "var"]).fillna(0)
+    size, mean, variance = sites.to_numpy().T
+    rest = len(people) - size
+    squares = (size - 1) * variance
+    if len(sites) < 2 or not squares.any():
+        return
+    gaps = np.abs(mean - people.mean()) * len(people) / rest
+    gaps /= np.sqrt(squares.sum() / (len(people) - len(sites)))
+    elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
+    worst = int((gaps / np.sqrt(1 / size + 1 / rest)).argmax())
+    # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
+    judged = (size >= _FAIR_SIZE) | (np.arange(len(size)) == worst)
+    logarithms = np.log((variance[judged] + 1e-300) / (elsewhere[judged] + 1e-12 * squares.sum()))
+    ratio = np.exp(np.abs(logarithms).max() / 2)
+    if may_be_the_scanner(column, gaps[worst], ratio, size[worst], rest[worst], len(sites)):
+        yield shifted_message(column.name, str(names[sites.index[worst]]), gaps[worst])
+
+
+def may_be_the_scanner(
+    column: Column, gap: float, spread_ratio: float, size: int, rest: int, tests: int = 1
+) -> bool:
+    """Tell whether a site's `gap` in a protected covariate may be a bias of its scanner.
+
+    Sites that recruit different people do no harm, since that is what protecting is for. The size
+    of the gap cannot tell the two apart. But no scanner measures age, and a bias moves a site's
+    values together, where recruiting from a band of values also changes their spread.
+    """
+    if gap < _SHIFTED or 2 * tests * ndtr(-gap / np.sqrt(1 / size + 1 / rest)) > 10 * _CHANCE:
+        return False
+    if column.words & _IMAGE_WORDS:
+        return True
+    return not column.words & _RECORD_WORDS and 0.5 < spread_ratio < 2
+
+
+def shifted_message(name: str, site: str, gap: float) -> str:
+    return (
+        f"The covariate {name!r} differs strongly by site: at {site!r} it lies {gap:.1f} standard "
+        "deviations from the rest. If the people differ, all is well. If the scanner measures it "
+        "differently, as it can a head size, keeping its effect puts a site effect into the "
+        "matrices: then harmonize that column first, or leave it out of the formula."
+    )
+
+
+def left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbalance]:
+    """Check a column that the formula lacks. `site` indexes `names`."""
+    if looks_like_batch(column) or len(column.levels) < 2 or len(set(site)) < 2:
+        return
+    # Sites differ in how often they scan people, which is no confounding if all have a first visit.
+    repeats = column.words and column.words <= _REPEAT_WORDS
+    if repeats and set(site[column.coded[1] == 0]) == set(site):
+        return
+    matrix, levels = column.matrix, len(column.levels)
+    if column.numeric:  # as ranks, so that a long tail raises no alarm
+        matrix = rankdata(matrix, axis=0) if levels > 2 else column.coded[1][:, None] * 1.0
+    share, p = between_sites(matrix, site)
+    counts, sums = _by_site(matrix, site)
+    n, totals, sizes = len(site), matrix.sum(axis=0), counts[:, None]
+    spans = sizes * (1 - sizes / n)
+    gaps = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)  # a site less the rest
+    tails = ndtr(-gaps * np.sqrt(spans))
+    if (levels == 2 or not column.numeric) and (gaps >= _APART).any():
+        drawn = n, totals, sizes
+        tails = np.minimum(hypergeom.cdf(sums, *drawn), hypergeom.sf(sums - 1, *drawn))
+    tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
+    apart, gaps = ((gaps >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1), gaps.max(axis=1)
+    if apart.any() or (share >= _STRONG and p < _CHANCE):
+        worst = (gaps * apart if apart.any() else gaps).argmax()
+        yield Imbalance(column, str(names[np.unique(site)[worst]]), float(gaps[worst]))
+
+
+def certain_gap(gap: float, size: int, rest: int) -> float:
+    """Return a gap between two groups' means if it is large and beyond chance, and otherwise 0."""
+    p = 2 * ndtr(-gap / np.sqrt(1 / size + 1 / rest))
+    return float(gap) if gap >= _APART and p < 20 * _CHANCE else 0.0
+
+
+def certain_gap_in_shares(here: Integers, there: Integers) -> float:
+    """Do the same for the counts of each category in two groups, by Fisher's exact test."""
+    totals = here + there
+    shares = totals / totals.sum()
+    spreads = np.sqrt(np.maximum(shares * (1 - shares), 1e-12))
+    gaps = np.abs(here / here.sum() - there / there.sum()) / spreads
+    drawn = hypergeom(totals.sum(), totals, here.sum())
+    p = 2 * np.minimum(drawn.cdf(here), drawn.sf(here - 1)) * (np.count_nonzero(totals) - 1)
+    return float(gaps[(gaps >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
+
+
+def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> Iterator[str]:
+    """Give one warning for all the columns, which names those that matter most."""
+    if not imbalances:
+        return
+    first, *others = sorted(imbalances, key=lambda each: each.gravity, reverse=True)
+    where = f"by site (most at {first.site!r})"
+    advice = "add it to the formula"
+    if new_sites:
+        where = f"between the new site {first.site!r} and the model's training scans,"
+        advice = "learn the site from people like the training's, or refit with it in the formula"
+    likewise = ""
+    if others:
+        named = [f"{each.column.name!r} (at {each.site!r})" for each in others[: _MOST_NAMED - 1]]
+        rest = f" and {len(others) - len(named)} more columns" if len(others) > len(named) else ""
+        likewise = f" The same holds for {', '.join(named)}{rest}."
+    yield (
+        f"The column {first.column.name!r} differs strongly {where} and is not in the formula, so "
+        f"part of its effect is removed with the site's.{likewise} If it is biology, {advice}; "
+        "where a site has one group only, no method can tell the two apart without others that "
+        "have both."
+    )
+
+
+def _changes_with_site(matrix: Floats, site: Integers, person: Integers) -> bool:
+    people = People.of(person)
+    if not people.repeated:
+        return False
+    changes = people.deviations(matrix)
+    total = (changes**2).sum()
+    travels = pd.Series(site).groupby(person).transform("nunique").to_numpy() > 1
+    if total <= 1e-12 * (matrix**2).sum() or not travels.any():
+        return False
+    moves = people.deviations(1.0 * (site[:, None] == np.unique(site[travels])))
+    fit, _, rank, _ = np.linalg.lstsq(moves, changes, rcond=1e-9)
+    left = len(site) - len(people) - rank
+    return bool(left > 2 and ((moves @ fit) ** 2).sum() / total > 0.9)
+
+
+def _by_site(matrix: Floats, site: Integers) -> tuple[Floats, Floats]:
+    """The counts and the column sums of the sites that are present."""
+    counts = np.bincount(site).astype(float)
+    sums = np.column_stack([np.bincount(site, column) for column in matrix.T]).astype(float)
+    return counts[counts > 0], sums[counts > 0]
+
+
+# Sites that are too small to learn from, and new sites whose people are unlike the training's.
+#
+# For the second, a model remembers a summary of each column. It holds no subject's value or id:
+# only rounded means and spreads, and the counts of categories that several people share.
+
+Summary = dict[str, Any]  # holds only what JSON can
+
+FEWEST_PEOPLE = 8  # docs/warnings.md has the measurement
+_FEWEST_SUMMARIZED = 5  # people behind any number that a model remembers
+_CONTROLS = {"control", "controls", "ctrl", "ctl", "con", "healthy", "normal", "hc", "cn", "nc"}
+_CONTROLS |= {"td", "tdc", "none", "no", "false", "0"}
+
+
+def too_small(sites: Any, subjects: Any) -> Iterator[str]:
+    """Warn of sites with few people. Each scan of a travelling subject counts as a person."""
+    scans = pd.DataFrame({"site": sites, "person": subjects})
+    travels = scans.groupby("person")["site"].transform("nunique") > 1
+    sizes = scans[travels | ~scans.duplicated()].groupby("site").size()
+    small = sizes[sizes < FEWEST_PEOPLE].sort_values(kind="stable")
+    if len(small):
+        people = scans[scans["site"] == small.index[0]]["person"].nunique()
+        count = people if len(small) == 1 else f"as few as {people}"
+        yield (
+            f"The site {listed(small.index)} has too few people to learn from ({count}). With "
+            f"fewer than {FEWEST_PEOPLE}, most of a site's effect stays in its later scans, and "
+            "part of these people's own differences is removed in its place. Add scans (about 20 "
+            "people do well), or merge it with a site on the same scanner."
+        )
+
+
+def summaries(table: pd.DataFrame, subjects: Any) -> dict[str, Summary]:
+    """Summarize each column that could describe the people, under its name in lower case."""
+    found = {}
+    for column in _describing_people(table):
+        person = pd.factorize(np.asarray(subjects)[column.known])[0]
+        if len(set(person)) < _FEWEST_SUMMARIZED:
+            continue
+        summary: Summary = {"count": len(column.values)}
+        if column.numeric and len(column.levels) > 2:
+            # The tails are clipped, so that one wild value does not rule the summary.
+            values = np.clip(column.values, *np.quantile(column.values, [0.01, 0.99]))
+            if spread := float(f"{values.std():.2g}"):
+                decimals = 1 - int(np.floor(np.log10(spread)))
+                summary |= {"mean": round(float(values.mean()), decimals), "sd": spread}
+        if "sd" not in summary:
+            groups = pd.Series(person).groupby(_categories(column))
+            shared = groups.size()[groups.nunique() >= _FEWEST_SUMMARIZED]
+            summary["levels"] = {str(level): int(count) for level, count in shared.items()}
+        found[column.name.casefold()] = summary
+    return found
+
+
+def unlike_training(
+    table: pd.DataFrame, sites: Any, used: list[str], trained: dict[str, Summary]
+) -> Iterator[str]:
+    """Compare the people of new sites with the `summaries` of the training's."""
+    names, site = np.unique(sites, return_inverse=True)
+    imbalances = []
+    for column in _describing_people(table):
+        summary = trained.get(column.name.casefold())
+        parts = _compare_sites(column, site, names)
+        if column.name in used:
+            if summary and "sd" in summary:
+                yield from _protected(column.name, parts, summary)
+            continue
+        gaps = {name: _gap(part, summary) for name, part in parts.items()}
+        worst = max(gaps, key=gaps.__getitem__)
+        if gaps[worst]:
+            imbalances.append(Imbalance(column, worst, gaps[worst]))
+    yield from left_out_message(imbalances, new_sites=True)
+
+
+def _describing_people(table: pd.DataFrame) -> Iterator[Column]:
+    """Yield the columns that are no ids, dates, remarks or batches, without missing-value codes."""
+    for _, series in table.items():
+        column = Column.of(series)
+        if len(column.values) and not covariates.identifier_kind(column):
+            column = column.without(covariates.missing_codes(column))
+            if not looks_like_batch(column):
+                yield column
+
+
+def _compare_sites(column: Column, site: Integers, names: Any) -> dict[str, Column]:
+    own = site[column.known]
+    return {str(names[index]): column.without(own != index) for index in np.unique(own)}
+
+
+def _categories(column: Column) -> Any:
+    return np.char.lower(np.char.strip(as_text(column.values)))
+
+
+def _gap(column: Column, trained: Summary | None) -> float:
+    """Return how far a site lies from the training, in SDs, or 0 unless that is far and certain."""
+    size = len(column.values)
+    if trained is None:
+        # The training table of a study of controls often has no column for the diagnosis.
+        words = set(_categories(column)[0].replace("_", " ").split())
+        one_group = len(column.levels) == 1 and not words & _CONTROLS
+        return float(one_group and names_a_diagnosis(column))
+    if "sd" in trained:
+        if not column.numeric:
+            return 0.0
+        scores = np.clip((column.values - trained["mean"]) / trained["sd"], -3, 3)
+        return certain_gap(abs(scores.mean()), size, trained["count"])
+    if not trained["levels"]:
+        return 0.0
+    own = _categories(column)
+    here = np.array([(own == level).sum() for level in trained["levels"]])
+    there = np.array(list(trained["levels"].values()))
+    # The last category holds all that the training had seldom or never.
+    here = np.append(here, size - here.sum())
+    there = np.append(there, trained["count"] - there.sum())
+    return certain_gap_in_shares(here, there)
+
+
+def _protected(name: str, parts: dict[str, Column], trained: Summary) -> Iterator[str]:
+    shifted = []
+    for site, part in parts.items():
+        if part.numeric and len(part.values) > 2:
+            gap = abs(part.values.mean() - trained["mean"]) / trained["sd"]
+            ratio = part.values.std(ddof=1) / trained["sd"]
+            if may_be_the_scanner(part, gap, ratio, len(part.values), trained["count"]):
+                shifted.append((gap, site))
+    if shifted:
+        gap, site = max(shifted)
+        yield shifted_message(name, site, gap)

@@ -1,0 +1,1 @@
+"""The ways to remove the site from the modelled values."""

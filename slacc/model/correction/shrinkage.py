@@ -1,0 +1,181 @@
+"""Empirical Bayes shrinkage of the sites' means towards one another."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import helmert
+from scipy.special import chdtri
+
+from slacc._storage import release, row_blocks
+from slacc._utils import Floats, Integers
+from slacc.model.data import Observations
+from slacc.model.regression import Sampling, mean_estimator, slope_estimator
+
+# Empirical Bayes shrinkage of site means towards one another.
+
+_OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior
+_MOST_SITES = 100  # that are shrunk together, since the time grows with the cube of their number
+
+
+def shrink_in_groups(
+    means: Floats,
+    squares: Floats,
+    changes: Floats,
+    groups: Iterable[Integers],
+    sampling: Sampling,
+    slope_covariance: Floats,
+) -> Floats:
+    """Shrink `means`, (M, m), with one prior for each group of columns, once standardized.
+
+    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`.
+    """
+    variances, shrunk = squares.sum(axis=0) / sampling.freedom.sum(), means.copy()
+    for group in filter(len, groups):
+        by_site = (squares[:, group] / variances[group]).mean(axis=1)
+        noise = sampling.noise(
+            by_site, (changes[group] / variances[group]).mean(), slope_covariance
+        )
+        spread = np.sqrt(variances[group])
+        shrunk[:, group] = shrink(means[:, group] / spread, noise) * spread
+    return shrunk
+
+
+def shrink(means: Floats, noise: Floats) -> Floats:
+    """The posterior mean of `means`, (M, m), whose columns each have sampling covariance `noise`.
+
+    The columns share one unknown covariance between sites. With many columns it is learned in
+    full, so that sites which resemble each other share strength; with few it falls back on equal,
+    independent site effects. Ledoit and Wolf's rule sets the blend. What all sites have in common
+    is not shrunk. Columns with far larger site effects than the rest get a prior of their own.
+    """
+    n_sites, n_columns = means.shape
+    if n_sites == 1 or n_columns == 0:
+        return means
+    if n_sites > _MOST_SITES:
+        shrunk = np.empty_like(means)
+        batches = -(-n_sites // _MOST_SITES)
+        for batch in (slice(first, None, batches) for first in range(batches)):
+            shrunk[batch] = shrink(means[batch], noise[batch, batch])
+        return shrunk
+    contrasts = helmert(n_sites)
+    whitener = np.linalg.solve(np.linalg.cholesky(contrasts @ noise @ contrasts.T), contrasts)
+    white = whitener @ means
+    observed = white @ white.T / n_columns
+
+    identity, exchangeable = np.eye(n_sites - 1), whitener @ whitener.T
+    between = max(np.trace(observed - identity), 0) / np.trace(exchangeable)
+    simple = identity + between * exchangeable
+    standardized = np.linalg.solve(np.linalg.cholesky(simple), white)
+    outlying = (standardized**2).sum(axis=0) > chdtri(n_sites - 1, _OUTLIER_LEVEL / n_columns)
+    if outlying.any() and not outlying.all():
+        shrunk = np.empty_like(means)
+        for columns in (outlying, ~outlying):
+            shrunk[:, columns] = shrink(means[:, columns], noise)
+        return shrunk
+
+    share = _ledoit_wolf_share(standardized)
+    totals, axes = np.linalg.eigh(share * simple + (1 - share) * observed)
+    noise_share = (axes / np.maximum(totals, 1)) @ axes.T
+    return means - noise @ whitener.T @ noise_share @ white
+
+
+def rescale_within(residuals: Floats, ratios: Floats, reach: Floats, overall: Floats) -> Floats:
+    """Multiply residuals by `ratios` up to `reach`, and by at most `overall` beyond it.
+
+    A site's scale at one edge is known only over the range that its training scans showed. Where
+    they all lacked the edge, that range is nearly zero, and a later scan must not be divided by it.
+    """
+    inside = np.clip(residuals, -reach, reach)
+    return inside * ratios + (residuals - inside) * np.minimum(ratios, overall)
+
+
+def _ledoit_wolf_share(samples: Floats) -> float:
+    """The weight that the identity deserves against the covariance of these columns."""
+    size, count = samples.shape
+    if count <= size:
+        return 1.0
+    covariance = samples @ samples.T / count
+    error = (((samples**2).sum(axis=0) ** 2).mean() - (covariance**2).sum()) / count
+    distance = ((covariance - np.eye(size)) ** 2).sum()
+    return 1.0 if distance <= error else float(error / distance)
+
+
+# Site means of features other than the edges, shrunk as the pooled map shrinks its own.
+
+UNSHRUNK = -1  # the group of a feature whose site means are taken as they are
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Offsets:
+    groups: Integers  # (m,): features with the same number share a prior
+    covariate_center: Floats  # (k,)
+    slopes: Floats  # (k, m)
+    slope_covariance: Floats  # (k, k)
+    means: Floats  # (M, m), shrunk
+    # Of the T training sites, as the prior for those that are added later:
+    sampling: Sampling
+    raw_means: Floats  # (T, m)
+    squares: Floats  # (T, m)
+    changes: Floats  # (m,)
+
+    @classmethod
+    def learn(cls, features: Floats, data: Observations, groups: Integers) -> "Offsets":
+        """`features`, (n, m), has a row for each scan of `data`."""
+        data, center = _holding(features, data), data.covariates.mean(axis=0)
+        estimator, covariance = slope_estimator(data, np.ones(data.n_sites))
+        slopes, sampling = data.combine(estimator), Sampling.of(data, center, len(center))
+        sums = _summarize(data, center, slopes, sampling)
+        means = _shrunk(*sums, groups, sampling, covariance)
+        return cls(groups, center, slopes, covariance, means, sampling, *sums)
+
+    def with_site(self, features: Floats, data: Observations) -> "Offsets":
+        """Append the one site in `data`, shrunk together with the training sites."""
+        data, sampling = _holding(features, data), Sampling.of(data, self.covariate_center, 0)
+        means, squares, changes = _summarize(data, self.covariate_center, self.slopes, sampling)
+        shrunk = _shrunk(
+            np.vstack([self.raw_means, means]),
+            np.vstack([self.squares, squares]),
+            self.changes + changes,
+            self.groups,
+            self.sampling.joined(sampling),
+            self.slope_covariance,
+        )
+        return replace(self, means=np.vstack([self.means, shrunk[-1]]))
+
+
+def _holding(features: Floats, data: Observations) -> Observations:
+    """The same scans, with features for edges."""
+    return replace(data, edges=features, center=np.zeros(features.shape[1]))
+
+
+def _summarize(
+    data: Observations, center: Floats, slopes: Floats, sampling: Sampling
+) -> tuple[Floats, Floats, Floats]:
+    means = data.combine(mean_estimator(data)) - sampling.covariates @ slopes
+
+    def residuals(rows: slice | Integers) -> Floats:
+        return data.edges[rows] - means[data.site[rows]] - (data.covariates[rows] - center) @ slopes
+
+    squares, changes = np.zeros_like(means), np.zeros(means.shape[1])
+    for rows, _ in row_blocks(data.edges):
+        squares += data.indicators[rows].T @ residuals(rows) ** 2
+    for repeated, people in data.people.repeated_blocks(len(changes)):
+        changes += (people.deviations(residuals(repeated)) ** 2).sum(axis=0)
+        release(data.edges)
+    return means, squares, changes
+
+
+def _shrunk(
+    means: Floats,
+    squares: Floats,
+    changes: Floats,
+    groups: Integers,
+    sampling: Sampling,
+    slope_covariance: Floats,
+) -> Floats:
+    variances = squares.sum(axis=0)
+    labels = np.where(variances > _TINY * variances.max(), groups, UNSHRUNK)
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels[labels != UNSHRUNK])]
+    return shrink_in_groups(means, squares, changes, members, sampling, slope_covariance)

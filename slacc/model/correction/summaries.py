@@ -1,0 +1,238 @@
+"""The covariate effects and the sums by site from which the pooled correction is estimated."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slacc._storage import release
+from slacc._utils import Flags, Floats, Integers, blocks
+from slacc.connectivity.edges import Layout
+from slacc.model.data import Observations
+from slacc.model.regression import Sampling, mean_estimator, slope_estimator
+
+# What the pooled map shares between sites: covariate effects, and the axes it works in.
+
+_NEGLIGIBLE = 1e-9  # an eigenvalue's share of the largest
+# Sample variances along principal axes are badly biased with fewer subjects than this per axis.
+_SUBJECTS_PER_AXIS = 4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Fixed by the training subjects, and never changed by a site that is added."""
+
+    diagonal: bool
+    varying: Flags  # (p,): the edges that are not constant
+    patterns: Floats  # (V, L)
+    rotation: Floats  # (L, r): turns S into orthonormal axes
+    axis_variances: Floats  # (r,), within sites
+    region_axes: Floats  # (V, V)
+    covariate_center: Floats  # (k,)
+    slopes: Floats  # (k, p)
+    slope_covariance: Floats  # (k, k), for an edge of unit variance
+
+    @classmethod
+    def learn(
+        cls, data: Observations, patterns: Floats, noise_variances: Floats, varying: Flags
+    ) -> "Frame":
+        """Regress the edges on the covariates within sites, and find the span's principal axes."""
+        estimator, slope_covariance = slope_estimator(data, noise_variances)
+        products = data.layout.outer(patterns)
+        products[~varying] = 0
+        lengths, directions = _principal_axes(products.T @ products)
+        orthonormal = directions / np.sqrt(lengths)
+        raw = data.project(products) @ orthonormal
+        scores = data.within_sites(raw - data.covariates @ (estimator.T @ raw))
+        freedom = max(int(data.weights.sum()) - data.design.shape[1], 1)
+        variances, turn = _principal_axes(data.weights * scores.T @ scores / freedom)
+        kept = slice(freedom // _SUBJECTS_PER_AXIS)
+        return cls(
+            diagonal=data.layout.diagonal,
+            varying=varying,
+            patterns=patterns,
+            rotation=orthonormal @ turn[:, kept],
+            axis_variances=variances[kept],
+            region_axes=data.region_axes,
+            covariate_center=data.covariates.mean(axis=0),
+            slopes=data.combine(estimator) * varying,
+            slope_covariance=slope_covariance,
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(len(self.patterns), self.diagonal)
+
+    @cached_property
+    def axes(self) -> Floats:
+        """(p, r): an orthonormal basis in the patterns' span, by falling within-site variance."""
+        axes = self.layout.outer(self.patterns) @ self.rotation
+        axes[~self.varying] = 0
+        return axes
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """(V, p): which edges meet each region."""
+        edges = np.tile(np.arange(self.layout.n_edges), 2)
+        return sparse.csr_array(
+            (np.ones(len(edges), np.float32), (np.concatenate(self.layout.pairs), edges))
+        )
+
+    def effects(self, covariates: Floats) -> Floats:
+        """The covariates' effects on the edges: (n, k) to (n, p)."""
+        return (covariates - self.covariate_center) @ self.slopes
+
+    def split(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """(n, p) to the scores on the axes, (n, r), and the remainder, (n, p)."""
+        axes = self.axes if residuals.dtype == self.axes.dtype else self._coarse_axes
+        scores = residuals @ axes
+        return scores, residuals - scores @ axes.T
+
+    def to_modes(self, edges: Floats) -> Floats:
+        """The entries of E'YE for the region axes E: (n, p) to (n, V(V+1)/2).
+
+        A correlation matrix's sampling errors are nearly independent in these coordinates.
+        """
+        axes, matrices = self.region_axes.astype(edges.dtype), self.layout.matrices(edges)
+        turned = (matrices.reshape(-1, len(axes)) @ axes).reshape(matrices.shape)
+        return self._mode_layout.edges(axes.T @ turned)
+
+    def from_modes(self, modes: Floats) -> Floats:
+        axes = self.region_axes
+        return self.layout.edges(axes @ self._mode_layout.matrices(modes) @ axes.T)
+
+    @cached_property
+    def _coarse_axes(self) -> Floats:
+        return self.axes.astype(np.float32)
+
+    @cached_property
+    def _mode_layout(self) -> Layout:
+        return Layout(self.layout.n_regions, diagonal=True)
+
+
+def _principal_axes(scatter: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues that are not negligible, largest first, and their eigenvectors."""
+    values, vectors = np.linalg.eigh(scatter)
+    kept = np.flatnonzero(values > _NEGLIGIBLE * values.max(initial=0))[::-1]
+    return values[kept], vectors[:, kept]
+
+
+# The per-site sums from which the pooled map is estimated. They hold no subject's values.
+
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Summaries:
+    """One row per site. A residual is an edge less its site mean and the covariates' effects."""
+
+    sampling: Sampling
+    means: Floats  # (M, p), adjusted for the covariates
+    edge_squares: Floats  # (M, p): sums of squared residuals
+    axis_squares: Floats  # (M, r): the same on the pattern axes
+    mode_squares: Floats  # (M, V(V+1)/2): the same in the frame's modes
+    # Sums, then sums of squares, of the absolute residuals, totalled over:
+    span_sizes: Floats  # (M, 2, 1): all the axes, each standardized
+    axis_sizes: Floats  # (M, 2, r): one axis
+    remainder_sizes: Floats  # (M, 2, 1): all the edges, outside the axes
+    region_sizes: Floats  # (M, 2, V): one region's edges, outside the axes
+    edge_sizes: Floats  # (M, 2, p): one edge, outside the axes
+    # Sums over all sites of the squared deviations from a person's own mean:
+    edge_changes: Floats  # (p,)
+    axis_changes: Floats  # (r,)
+    mode_changes: Floats  # (V(V+1)/2,)
+
+    def joined(self, other: "Summaries") -> "Summaries":
+        pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
+        del pairs["sampling"]
+        sums = {
+            name: both[0] + both[1] if name.endswith("changes") else np.concatenate(both)
+            for name, both in pairs.items()
+        }
+        return Summaries(self.sampling.joined(other.sampling), **sums)
+
+
+def summarize(data: Observations, frame: Frame, training: Summaries | None = None) -> Summaries:
+    """`training` is given for a site that is added, whose subjects estimated no slopes."""
+    sampling = Sampling.of(data, frame.covariate_center, 0 if training else len(frame.slopes))
+    means = data.combine(mean_estimator(data)) * frame.varying - sampling.covariates @ frame.slopes
+
+    kind: Any = data.working_type
+    design = np.hstack([data.indicators, data.covariates - frame.covariate_center]).astype(kind)
+    expected = np.vstack([means, frame.slopes]).astype(kind)
+
+    def residuals_of(rows: slice | Integers) -> Floats:
+        residuals: Floats = (data.edges[rows] - data.center).astype(kind, copy=False)
+        residuals -= design[rows] @ expected
+        residuals[:, ~frame.varying] = 0
+        release(data.edges)
+        return residuals
+
+    usual = None if data.gaps is None else _usual_sizes(data, frame, residuals_of, training)
+    sums: dict[str, Floats] = {}
+    for rows in blocks(*data.edges.shape):
+        residuals = residuals_of(rows)
+        scores, remainder = frame.split(residuals)
+        unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
+        present, site = np.unique(data.site[rows], return_inverse=True)
+        members = np.eye(len(present), dtype=kind)[:, site]
+        for name, values in _terms(residuals, scores, remainder, unseen, frame):
+            by_site = members @ values
+            if name.endswith("sizes"):
+                by_site = np.stack([by_site, members @ values**2], axis=1)
+            if name not in sums:
+                sums[name] = np.zeros((data.n_sites, *by_site.shape[1:]))
+            sums[name][present] += by_site
+    sums |= {f"{name}_changes": 0 * sums[f"{name}_squares"][0] for name in ("edge", "axis", "mode")}
+    for repeated, people in data.people.repeated_blocks(len(data.center)):
+        changes = people.deviations(residuals_of(repeated))
+        sums["edge_changes"] += (changes**2).sum(axis=0)
+        sums["axis_changes"] += ((changes @ frame.axes) ** 2).sum(axis=0)
+        sums["mode_changes"] += (frame.to_modes(changes) ** 2).sum(axis=0)
+    return Summaries(sampling, means, **sums)
+
+
+def _terms(
+    residuals: Floats, scores: Floats, remainder: Floats, unseen: Floats | None, frame: Frame
+) -> Iterator[tuple[str, Floats]]:
+    """Each subject's share of each sum, one at a time to spare memory."""
+    modes, squares, remainder = frame.to_modes(residuals) ** 2, residuals**2, np.abs(remainder)
+    if unseen is not None:
+        before = np.maximum(squares.sum(axis=1, keepdims=True), _TINY)
+        squares += np.pi / 2 * unseen**2  # a normal variable's variance, from its mean size
+        modes *= squares.sum(axis=1, keepdims=True) / before
+        remainder = np.where(unseen > 0, unseen, remainder)
+    yield "mode_squares", modes
+    yield "edge_squares", squares
+    del modes, squares
+    yield "axis_squares", scores**2
+    scores = np.abs(scores) / np.sqrt(frame.axis_variances)
+    yield "span_sizes", scores.sum(axis=1, keepdims=True)
+    yield "axis_sizes", scores
+    yield "remainder_sizes", remainder.sum(axis=1, keepdims=True)
+    yield "region_sizes", (frame.incidence @ remainder.T).T
+    yield "edge_sizes", remainder
+
+
+def _usual_sizes(
+    data: Observations,
+    frame: Frame,
+    residuals_of: Callable[[slice], Floats],
+    training: Summaries | None,
+) -> Floats:
+    """(p,): the mean absolute remainder of each edge, where it was observed."""
+    if training is not None:
+        return training.edge_sizes[:, 0].sum(axis=0) / training.sampling.counts.sum()
+    sums = np.zeros(len(data.center))
+    for rows in blocks(*data.edges.shape):
+        sums += (np.abs(frame.split(residuals_of(rows))[1]) * ~data.missing(rows)).sum(axis=0)
+    return sums / np.maximum(data.observed_by_site.sum(axis=0), 1)
+
+
+def _unseen_sizes(remainder: Floats, missing: Flags, usual: Floats) -> Floats:
+    """What each gap's absolute remainder would be: the edge's usual, at that scan's own level."""
+    levels = (np.abs(remainder) * ~missing).sum(axis=1) / np.maximum(~missing @ usual, _TINY)
+    return np.outer(levels, usual) * missing

@@ -1,0 +1,362 @@
+"""R-style formulas. They are interpreted here and never executed as Python."""
+
+import ast
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline, CubicSpline
+
+from slacc import limits
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed, naming
+from slacc.model.inputs import as_text, who
+
+# Split a formula into its terms.
+
+Term = tuple[str, ...]  # the expressions that the term multiplies
+
+_MOST_PRODUCTS = 25_000  # of terms, in all; a sum of 10 to the power 4 needs 10,000
+
+
+def parse(formula: str) -> list[Term]:
+    """`a*b` gives [("a",), ("b",), ("a", "b")]. The intercept belongs to the sites."""
+    from formulaic import Formula, SimpleFormula
+    from formulaic.parser import DefaultFormulaParser
+
+    limits.check(len(formula), limits.FORMULA_CHARACTERS, "characters", "The formula")
+    text, quoted = hide_quoted_names(formula.strip().removeprefix("~"))
+    text = text.replace("^", "**")  # R's power, which Python would read with another precedence
+    if "~" in text or "|" in text:
+        raise InputError(f"The formula {formula!r} must list covariates only, without '~' or '|'.")
+    if (power := re.search(r"(?<![\w.])([\w.]+)\s*\*\*\s*(\d+)", _outside_calls(text))) is not None:
+        name = quoted.get(power[1], power[1])
+        raise InputError(f"For a power in a formula, write I({name}**{power[2]}).")
+    if re.search(r"\*\*\s*(\d\d|[5-9])", _outside_calls(text)):
+        raise InputError(f"The formula {formula!r} asks for interactions beyond the fourth order.")
+    if not _brackets_match(text):
+        raise InputError(f"The formula {formula!r} cannot be read: its brackets do not match.")
+    try:
+        _Expansion(formula).check(DefaultFormulaParser().get_ast(text or "1"))
+        parsed = Formula(text or "1")
+    except InputError:
+        raise
+    except Exception as error:  # formulaic passes on whatever its steps raise
+        reason = (str(error) or "it is not a sum of terms").splitlines()[0]
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"The formula {formula!r} must be one sum of terms.")
+
+    def restore(expression: str) -> str:
+        return re.sub(r"_quoted_\d+_", lambda match: quoted.get(match[0], match[0]), expression)
+
+    terms = [tuple(restore(f.expr) for f in term.factors if f.expr != "1") for term in parsed]
+    return [term for term in terms if term]
+
+
+class _Expansion:
+    """A quick trial of multiplying a formula out, which stops as soon as it grows too large.
+
+    A term is an integer here, with a bit for each of its factors.
+    """
+
+    def __init__(self, formula: str) -> None:
+        self.formula = formula
+        self.factors = {"1": 0}
+        self.products = 0
+
+    def check(self, tree: Any) -> None:
+        """Go through formulaic's syntax tree without recursion, since a long sum is deep."""
+        nodes = [tree]
+        for node in nodes:
+            nodes += getattr(node, "args", ())
+        terms: dict[int, set[int]] = {}
+        for node in reversed(nodes):
+            if hasattr(node, "args"):
+                terms[id(node)] = self._applied(node, [terms[id(each)] for each in node.args])
+            else:
+                terms[id(node)] = {self.factors.setdefault(str(node), 1 << len(self.factors))}
+        if len(terms[id(tree)] - {0}) > limits.DESIGN_COLUMNS:
+            raise self._too_large()
+
+    def _applied(self, node: Any, operands: list[set[int]]) -> set[int]:
+        if len(operands) != 2:
+            return set().union(*operands)
+        left, right = operands
+        match node.operator.symbol:
+            case "-":
+                return left - right
+            case ":":
+                return self._product(left, right)
+            case "*":
+                return left | right | self._product(left, right)
+            case "/":
+                return left | self._product({reduce(or_, left, 0)}, right)
+            case "in":
+                return right | self._product({reduce(or_, right, 0)}, left)
+            case "**":
+                return self._power(left, str(node.args[1]))
+        return left | right
+
+    def _product(self, left: set[int], right: set[int]) -> set[int]:
+        self._count(len(left) * len(right))
+        return {a | b for a in left for b in right}
+
+    def _power(self, base: set[int], exponent: str) -> set[int]:
+        if exponent not in ("1", "2", "3", "4"):
+            raise InputError(f"In the formula {self.formula!r}, a power must be 1, 2, 3 or 4.")
+        self._count(len(base) ** int(exponent))  # formulaic goes through every ordering
+        terms = base
+        for _ in range(int(exponent) - 1):
+            terms = {a | b for a in terms for b in base}
+        return terms
+
+    def _count(self, products: int) -> None:
+        self.products += products
+        if self.products > _MOST_PRODUCTS:
+            raise self._too_large()
+
+    def _too_large(self) -> InputError:
+        return InputError(
+            f"The formula {self.formula!r} expands to too many terms; the limit is "
+            f"{limits.DESIGN_COLUMNS}. Name the interactions that you need, as in age:sex."
+        )
+
+
+def _brackets_match(text: str) -> bool:
+    partners = {"(": ")", "[": "]", "{": "}"}
+    expected = []
+    for character in text:
+        if character in partners:
+            expected.append(partners[character])
+        elif character in partners.values() and (not expected or expected.pop() != character):
+            return False
+    return not expected
+
+
+def hide_quoted_names(text: str) -> tuple[str, dict[str, str]]:
+    """Replace each `quoted name` by an identifier. Returns the text, and the originals."""
+    keys: dict[str, str] = {}
+    hidden = re.sub(r"`[^`]+`", lambda m: keys.setdefault(m[0], f"_quoted_{len(keys)}_"), text)
+    return hidden, {key: original for original, key in keys.items()}
+
+
+def _outside_calls(text: str) -> str:
+    """The formula without its functions' arguments."""
+    kept, depth = "", 0
+    for character in text:
+        if depth or character == "{" or (character == "(" and re.match(r"\w", kept.rstrip()[-1:])):
+            depth += (character in "({") - (character in ")}")
+        else:
+            kept += character
+    return kept
+
+
+# Spline bases without an intercept. Beyond the training range they continue in a line.
+
+
+def quantile_knots(values: Floats, inner: int) -> list[float]:
+    """The two ends of the range, and `inner` knots at evenly spaced quantiles."""
+    knots = np.quantile(values, np.linspace(0, 1, inner + 2))
+    if (np.diff(knots) <= 0).any():
+        raise InputError("there are too few distinct values for a spline of this df")
+    return [float(knot) for knot in knots]
+
+
+def b_spline(values: Floats, knots: list[float], degree: int) -> Floats:
+    """As R's bs."""
+    padded = np.pad(knots, degree, mode="edge")
+    return _evaluate(BSpline(padded, np.eye(len(padded) - degree - 1), degree), values, knots)
+
+
+def natural_spline(values: Floats, knots: list[float]) -> Floats:
+    """Spans the same space as R's ns."""
+    return _evaluate(CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), values, knots)
+
+
+def _evaluate(spline: BSpline | CubicSpline, values: Floats, knots: list[float]) -> Floats:
+    inside = np.clip(values, knots[0], knots[-1])
+    return (spline(inside) + spline(inside, 1) * (values - inside)[:, None])[:, 1:]
+
+
+# Evaluate one factor of a formula, such as `sex`, `I(age**2)` or `bs(age, df=4)`.
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+}
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "I": np.positive,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+}
+# The options of the functions that give several columns, with their defaults.
+_BASES = {"poly": {"degree": 2}, "bs": {"df": 4, "degree": 3}, "ns": {"df": 3}, "cr": {"df": 3}}
+_CATEGORIES = ("C", "factor")
+FUNCTIONS = (*_ELEMENTWISE, "center", "scale", *_BASES, *_CATEGORIES)
+_LARGEST_OPTION = 30
+
+
+@dataclass(frozen=True)
+class Columns:
+    values: Floats  # (n, m)
+    names: list[str]
+    categorical: bool = False  # then there is a column for every level
+
+
+def columns_used(expression: str) -> list[str]:
+    """The table's columns that the expression reads."""
+    tree, quoted = _parse(expression)
+    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
+    return [quoted.get(name, name) for name in names]
+
+
+def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
+    """An empty `state` is filled with what is learned from `table`; a filled one is replayed."""
+    with naming(f"Covariate {expression.strip('`')!r}"), np.errstate(all="ignore"):
+        try:
+            return _Evaluator(expression, table, state).factor()
+        except RecursionError:
+            raise InputError("it has too many steps; compute it as a column of the table") from None
+
+
+def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    if not set("(`") & set(expression) and " " not in expression:
+        return ast.Name(expression), {}  # a bare name may hold dots, or be a Python keyword
+    if expression.startswith("`") and expression.endswith("`") and expression.count("`") == 2:
+        return ast.Name(expression[1:-1]), {}
+    text, quoted = hide_quoted_names(expression)
+    try:
+        tree = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"The formula's term {expression!r} cannot be read.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) not in FUNCTIONS:
+            raise InputError(
+                f"A formula may not call {ast.unparse(node.func)!r}. "
+                f"It may call {', '.join(FUNCTIONS)}."
+            )
+    return tree, {key: name[1:-1] for key, name in quoted.items()}
+
+
+class _Evaluator:
+    def __init__(self, expression: str, table: pd.DataFrame, state: list[Any]) -> None:
+        self.name, self.table, self.state = expression.replace("`", ""), table, state
+        self.tree, self.quoted = _parse(expression)
+        self.position = 0
+
+    def factor(self) -> Columns:
+        match self.tree:
+            case ast.Name(name) if self._learned(lambda: not self._is_numeric(name)):
+                return self._categories(name)
+            case ast.Call(ast.Name(function), [ast.Name(name)], []) if function in _CATEGORIES:
+                return self._categories(name)
+            case ast.Call(ast.Name(function), [first, *rest], keywords) if function in _BASES:
+                values = self._basis(function, self._finite(first), rest, keywords)
+                return Columns(values, [f"{self.name}[{i + 1}]" for i in range(values.shape[1])])
+        return Columns(self._finite(self.tree)[:, None], [self.name])
+
+    def _learned(self, learn: Callable[[], Any]) -> Any:
+        if self.position == len(self.state):
+            self.state.append(learn())
+        self.position += 1
+        return self.state[self.position - 1]
+
+    def _is_numeric(self, name: str) -> bool:
+        return self._column(name).infer_objects().dtype.kind in "iuf"
+
+    def _column(self, name: str) -> pd.Series:
+        column = self.table[self.quoted.get(name, name)]
+        if (missing := (column.isna() | (column.astype(object) == "")).to_numpy(bool)).any():
+            raise InputError(f"{column.name!r} is missing for {who(column.index, missing)}")
+        return column
+
+    def _categories(self, name: str) -> Columns:
+        column = self._column(name)
+        labels = as_text(column)
+        levels = self._learned(lambda: sorted(set(labels.tolist())))
+        if (unseen := ~np.isin(labels, levels)).any():
+            raise InputError(
+                f"the category {listed(np.unique(labels[unseen]))} of {who(column.index, unseen)} "
+                f"was not seen in training, which had {listed(levels)}"
+            )
+        if len(levels) == 1:
+            raise InputError(f"it is constant ({levels[0]!r}); leave it out of the formula")
+        if len(levels) > limits.DESIGN_COLUMNS:
+            raise InputError(f"it has {len(levels)} categories; leave it out of the formula")
+        indicators = (labels[:, None] == np.array(levels)).astype(float)
+        return Columns(indicators, [f"{self.name}[{level}]" for level in levels], categorical=True)
+
+    def _finite(self, node: ast.expr) -> Floats:
+        values = self._numbers(node)
+        if (bad := ~np.isfinite(values)).any():
+            raise InputError(f"it is not finite for {who(self.table.index, bad)}")
+        return values
+
+    def _numbers(self, node: ast.expr) -> Floats:
+        match node:
+            case ast.Constant(int() | float() as number) if abs(number) < 1e300:
+                return np.full(len(self.table), float(number))
+            case ast.Name(name):
+                column = self._column(name)
+                numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+                if (text := np.isnan(numbers)).any():
+                    found = listed(column[text].unique())
+                    raise InputError(f"{found} of {who(column.index, text)} is not a number")
+                return numbers
+            case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](self._numbers(operand))
+            case ast.BinOp(a, op, b) | ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self._numbers(a), self._numbers(b)).astype(float)
+            case ast.Call(ast.Name(function), [argument], []) if function in _ELEMENTWISE:
+                return _ELEMENTWISE[function](self._numbers(argument))
+            case ast.Call(ast.Name("center" | "scale" as function), [argument], []):
+                return self._standardized(self._finite(argument), function == "scale")
+        raise InputError(
+            f"{ast.unparse(node)!r} is not allowed there. Use numbers, + - * / **, < and >, and "
+            "column names, in backticks if they hold dots or spaces"
+        )
+
+    def _standardized(self, values: Floats, scale: bool) -> Floats:
+        mean, spread = self._learned(lambda: [float(values.mean()), float(values.std(ddof=1))])
+        return (values - mean) / (spread if scale and spread > 0 else 1)
+
+    def _basis(
+        self, function: str, values: Floats, given: list[ast.expr], keywords: list[ast.keyword]
+    ) -> Floats:
+        options = dict(_BASES[function])
+        usage = f"write it as in {function}(x, {', '.join(f'{k}={v}' for k, v in options.items())})"
+        named = [*zip(options, given, strict=False), *((k.arg, k.value) for k in keywords)]
+        for key, node in named:
+            value = node.value if isinstance(node, ast.Constant) else None
+            if key not in options or type(value) is not int or not 0 < value <= _LARGEST_OPTION:
+                raise InputError(usage)
+            options[key] = value
+        if len(given) > len(options):
+            raise InputError(usage)
+        if function == "poly":
+            return self._standardized(values, True)[:, None] ** np.arange(1, options["degree"] + 1)
+        degree = options.get("degree", 1)
+        if options["df"] < degree:
+            raise InputError(f"df must be at least the degree, {degree}")
+        knots = self._learned(lambda: quantile_knots(values, options["df"] - degree))
+        if function == "bs":
+            return b_spline(values, knots, degree)
+        return natural_spline(values, knots)

@@ -1,1 +1,0 @@
-"""R-style formulas. They are interpreted here and never executed as Python."""

@@ -1,0 +1,209 @@
+"""The M-step: closed forms for all but the patterns, and two solvers for those."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slacc._utils import Floats
+from slacc.connectivity.edges import Layout
+from slacc.model.data import Observations
+from slacc.model.posterior import Parameters, Posterior, invert
+
+# The M-step's closed forms (section 2.5.2).
+
+# Variances stay above this share of the data's, so that a pattern which explains nothing, or
+# data without noise, leave every matrix invertible.
+_FLOOR = 1e-10
+
+
+def variance_floor(data: Observations) -> float:
+    return _FLOOR * float(data.squared_norms.mean()) / data.layout.n_edges
+
+
+def update_coef(data: Observations, scores: Floats, latent_variances: Floats) -> Floats:
+    """Equation 7: B, (M + k, L), by weighted least squares for each pattern.
+
+    The weights are constant within a site, so the site intercepts are profiled out.
+    """
+    within, moments = data.within_covariates
+    weights = 1 / latent_variances
+    targets = (scores * weights[data.site]).T @ within
+    slopes = np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
+    return np.vstack([data.site_means(scores - data.covariates @ slopes), slopes])
+
+
+def update_latent_variances(data: Observations, posterior: Posterior, coef: Floats) -> Floats:
+    """Equation 8: sigma^2, (M, L)."""
+    squares = data.site_means((posterior.scores - data.design @ coef) ** 2)
+    variances = squares + posterior.covariances.diagonal(axis1=1, axis2=2)
+    return np.maximum(variances, variance_floor(data))
+
+
+def update_noise_variances(data: Observations, posterior: Posterior) -> Floats:
+    """Equation 9: phi^2, (M,)."""
+    errors = data.indicators.T @ (data.weights * posterior.squared_errors)
+    variances = errors / (data.indicators.T @ (data.weights * data.n_observed))
+    return np.maximum(variances, variance_floor(data))
+
+
+def update_all_but_patterns(
+    data: Observations, parameters: Parameters, posterior: Posterior
+) -> Parameters:
+    """Equations 7 to 9 in turn."""
+    coef = update_coef(data, posterior.scores, parameters.latent_variances)
+    return Parameters(
+        parameters.patterns,
+        coef,
+        update_latent_variances(data, posterior, coef),
+        update_noise_variances(data, posterior),
+    )
+
+
+# The M-step's loss in U (equation 10), reduced to statistics whose size is free of n.
+
+
+@dataclass(frozen=True)
+class PatternLoss:
+    """f(U) = tr(G S'S) / 2 - sum of u_l' M_l u_l / 2: the expected negative log-likelihood.
+
+    It is exact for edge vectors with and without the diagonal, where the paper's Frobenius norm
+    is a surrogate.
+    """
+
+    layout: Layout
+    targets: Floats  # M_l = sum of w a_l Y, with the diagonal doubled, (L, V, V)
+    scale: float  # a factor that `targets` lacks
+    moments: Floats  # G = sum of w (a a' + Q), (L, L)
+
+    @classmethod
+    def of(
+        cls, data: Observations, scores: Floats, covariances: Floats, noise_variances: Floats
+    ) -> "PatternLoss":
+        """From the posterior's means (n, L) and covariances (M, L, L), with w = 1 / phi^2."""
+        weighted = data.weights[:, None] * scores / noise_variances[data.site, None]
+        sums, scale = data.combine_scaled(weighted)
+        targets = data.layout.matrices(sums)
+        regions = np.arange(data.layout.n_regions)
+        targets[:, regions, regions] *= 2
+        uncertainty = np.tensordot(data.site_weights / noise_variances, covariances, 1)
+        return cls(data.layout, targets, scale, weighted.T @ scores + uncertainty)
+
+    def pull(self, patterns: Floats) -> Floats:
+        """The columns M_l u_l, (V, L): supplement B's H, before the diagonal is allowed for."""
+        columns = np.ascontiguousarray(patterns.T, self.targets.dtype)[..., None]
+        return np.multiply((self.targets @ columns)[..., 0].T, self.scale, dtype=float)
+
+    def curvature(self, patterns: Floats) -> Floats:
+        """Supplement B's K without rho and eta, (L, L)."""
+        return self.moments * (patterns.T @ patterns)
+
+    def diagonal_term(self, patterns: Floats) -> Floats:
+        """What the diagonal adds to the gradient of the Frobenius form, (V, L)."""
+        return self.layout.sign * patterns * (patterns**2 @ self.moments)
+
+    def gradient(self, patterns: Floats, pull: Floats) -> Floats:
+        return patterns @ self.curvature(patterns) + self.diagonal_term(patterns) - pull
+
+    def along(self, patterns: Floats, direction: Floats, pulls: tuple[Floats, Floats]) -> Floats:
+        """f(U + t D) - f(U) is a quartic in t: its coefficients, highest first.
+
+        `pulls` holds `pull` of U and of D.
+        """
+        cross = patterns.T @ direction
+        inner = np.stack([direction.T @ direction, cross + cross.T, patterns.T @ patterns])
+        squares = np.stack([direction**2, 2 * patterns * direction, patterns**2])
+        products = inner.reshape(3, -1) @ (inner * self.moments).reshape(3, -1).T
+        products += self.layout.sign * (
+            squares.reshape(3, -1) @ (squares @ self.moments).reshape(3, -1).T
+        )
+        return np.array(
+            [
+                products[0, 0] / 4,
+                products[0, 1] / 2,
+                products[0, 2] / 2 + products[1, 1] / 4 - np.vdot(direction, pulls[1]) / 2,
+                products[1, 2] / 2 - np.vdot(direction, pulls[0]),
+                0.0,
+            ]
+        )
+
+
+# The penalized M-step for U: supplement B's ADMM, and the threshold that makes U sparse.
+
+# rho = eta, as a share of each pattern's curvature. A fixed rho = 1 diverges on real data.
+_STIFFNESS = 0.3
+
+
+def truncated_lasso(patterns: Floats, tau: float) -> float:
+    """The paper's stand-in for the number of nonzero loadings (section 2.5.3)."""
+    return float(np.minimum(np.abs(patterns) / tau, 1).sum())
+
+
+def admm(loss: PatternLoss, start: Floats, penalty: float, tau: float, steps: int) -> Floats:
+    """Move U, (V, L), towards the minimum of equation 12."""
+    # A modelled diagonal lags a step behind, and would oscillate where one loading dominates.
+    lag = 1.5 * (start**2).max(axis=0) * loss.layout.diagonal
+    rho = np.maximum(_STIFFNESS, lag) * loss.moments.diagonal()
+    cut = penalty / 2 * (np.abs(start) <= tau) / tau / rho  # lambda C / rho
+    pull = loss.pull(start)
+    copies, sparse = [start, start], [start, start]  # U and U*, Z and Z*
+    # W starts where it would end if `start` were the solution, so that few steps are needed.
+    duals = [np.clip(-loss.gradient(start, pull) / rho, -cut, cut)] * 2
+    disagreement = np.zeros_like(start)  # Lambda
+
+    for _ in range(steps):
+        for side, sign in enumerate((1, -1)):
+            other = copies[1 - side]
+            target = (pull if other is start else loss.pull(other)) - loss.diagonal_term(other)
+            target += rho * (sparse[side] - duals[side] + other - sign * disagreement)
+            copies[side] = target @ invert(loss.curvature(other) + np.diag(2 * rho))[0]
+        for side in (0, 1):
+            shifted = copies[side] + duals[side]
+            duals[side] = np.clip(shifted, -cut, cut)
+            sparse[side] = shifted - duals[side]
+        disagreement += copies[0] - copies[1]
+
+    patterns = (sparse[0] + sparse[1]) / 2
+    # A pattern with fewer than two regions has no edge and could never recover.
+    return np.where(np.count_nonzero(patterns, axis=0) < 2, start, patterns)
+
+
+def hard_threshold(patterns: Floats, level: float) -> Floats:
+    """Zero the loadings below `level` times their pattern's norm, except each one's largest two."""
+    sizes = np.abs(patterns)
+    second_largest = np.partition(sizes, -2, axis=0)[-2]
+    cut = np.minimum(level * np.linalg.norm(patterns, axis=0), second_largest)
+    return np.where(sizes >= cut, patterns, 0.0)
+
+
+# The M-step for U on a fixed support, where no penalty acts.
+
+_RIDGE = 0.1  # keeps the preconditioner useful when the support cuts across collinear patterns
+
+
+def descend(loss: PatternLoss, patterns: Floats, steps: int) -> Floats:
+    """Improve the nonzero loadings of U, (V, L), by preconditioned conjugate gradients.
+
+    Each line search is exact, so the loss never rises.
+    """
+    support = patterns != 0
+    curvature = loss.curvature(patterns)
+    preconditioner, _ = invert(curvature + np.diag(_RIDGE * curvature.diagonal()))
+    pull = loss.pull(patterns)
+    direction, last_gradient, last_slope = np.zeros_like(patterns), np.zeros_like(patterns), 1.0
+
+    for _ in range(steps):
+        gradient = loss.gradient(patterns, pull) * support
+        scaled = gradient @ preconditioner * support
+        slope = float(np.vdot(scaled, gradient))
+        if slope <= 0:
+            break
+        memory = max(0.0, (slope - float(np.vdot(scaled, last_gradient))) / last_slope)
+        direction = memory * direction - scaled
+        last_gradient, last_slope = gradient, slope
+
+        direction_pull = loss.pull(direction)
+        quartic = loss.along(patterns, direction, (pull, direction_pull))
+        candidates = np.append(np.roots(np.polyder(quartic)).real, 0.0)
+        length = candidates[np.polyval(quartic, candidates).argmin()]
+        patterns, pull = patterns + length * direction, pull + length * direction_pull
+    return patterns

@@ -1,0 +1,113 @@
+"""The representations in which the commands model a study's matrices."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from slacc._storage import release, row_blocks, scratch
+from slacc._utils import Floats, for_each
+from slacc.connectivity import linalg
+from slacc.connectivity.edges import Layout
+from slacc.connectivity.linalg import exponential_correlation
+from slacc.connectivity.representations import from_correlation, on_observed
+from slacc.exceptions import collecting, naming, raise_together
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
+from slacc.model.inputs import Inputs
+from slacc.model.measures import MEASURES
+
+# The second model that a "matrix-log" model carries, from which matrices are written.
+#
+# The paper models the logarithm without its diagonal, and with an offset so small that a scan's
+# rank rules it. No correlations can be had back from that. The companion takes the logarithm with
+# its diagonal, and with an offset that tames the null space.
+
+
+def whole_logarithms(packed: Floats) -> Floats:
+    """Correlations to their logarithms, both as lower triangles with the diagonal."""
+    packing = Layout.of_edges(packed.shape[1], diagonal=True)
+
+    def convert(row: int) -> Floats:
+        matrix = packing.matrices(packed[row])
+        return packing.edges(on_observed(lambda m: linalg.logarithm(*np.linalg.eigh(m)), matrix))
+
+    result = scratch(packed, packed.shape, float)
+    for rows, _ in row_blocks(packed):
+        result[rows] = for_each(convert, range(len(packed))[rows])
+        release(result)
+    return result
+
+
+def exponential(logarithm: Floats) -> Floats:
+    """The way back from one whole logarithm, (V, V), to valid correlations."""
+
+    def convert(matrix: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(matrix)
+        powers = np.maximum(np.exp(values) - linalg.OFFSET, 1e-12)
+        return linalg.correlation_of(vectors * np.sqrt(powers))
+
+    return on_observed(convert, logarithm)
+
+
+def from_paper_logarithms(edges: Floats, log_offset: float = LOG_OFFSET) -> Floats:
+    """The paper's edges, (n, p), to the companion's, by way of the correlations."""
+    layout = Layout.of_edges(edges.shape[1])
+    packing, identity = Layout(layout.n_regions, diagonal=True), np.eye(layout.n_regions)
+    shrunk = (on_observed(exponential_correlation, layout.matrices(each)) for each in edges)
+    correlations = (each * (1 + log_offset) - log_offset * identity for each in shrunk)
+    return whole_logarithms(np.array([packing.edges(each) for each in correlations]))
+
+
+# A study's matrices as the edges that the estimator takes.
+
+
+def represent(
+    packed: Floats,
+    scans: Sequence[str] | pd.Index,
+    representation: str,
+    log_offset: float = LOG_OFFSET,
+    diagonal: bool = False,
+) -> Floats:
+    """(n, p), on disk if `packed` is. `scans` names the rows in an error."""
+    packing = Layout.of_edges(packed.shape[1], diagonal=True)
+    layout, (first, second) = replace(packing, diagonal=diagonal), packing.pairs
+    wanted, off = (first != second) | diagonal, first != second
+    edges = scratch(packed, (len(packed), layout.n_edges), float)
+    problems: list[str] = []
+    for rows, block in row_blocks(packed):
+        for row, half in enumerate(block, rows.start):
+            with collecting(problems), naming(f"Subject {scans[row]!r}"):
+                if representation == MATRIX_LOG:
+                    half = packing.edges(_paper_logarithm(packing.matrices(half), log_offset))
+                elif representation in (FISHER_Z, SPECTRAL):
+                    half = np.where(off, half, 0)
+                    if (np.abs(half) > 1 - 1e-12).any():  # for its message
+                        from_correlation(np.nan_to_num(packing.matrices(half)))
+                    half = np.arctanh(half) if representation == FISHER_Z else half
+                edges[row] = half[wanted]
+        release(edges)
+    raise_together(problems)
+    return edges
+
+
+def modelled_values(
+    packed: Floats, scans: Sequence[str] | pd.Index, space: str, log_offset: float = LOG_OFFSET
+) -> Floats:
+    """(n, p): the values that the patterns describe, for a model that takes them as given."""
+    if space not in MEASURES:
+        return represent(packed, scans, space, log_offset)
+    measure = MEASURES[space]
+    edges = represent(packed, scans, space, diagonal=measure.separate_diagonal)
+    names = pd.DataFrame(index=pd.Index(scans))
+    inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
+    if measure.separate_diagonal:
+        inputs = inputs.with_diagonal_apart()
+    return measure.way_in(inputs).edges
+
+
+def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
+    if not np.isnan(matrix).any():
+        return from_correlation(matrix, MATRIX_LOG, log_offset=offset)
+    np.fill_diagonal(matrix, 1)
+    return on_observed(lambda part: linalg.logarithm(*np.linalg.eigh(part), offset), matrix)

@@ -1,0 +1,336 @@
+"""The model file: a NumPy archive of plain arrays and one JSON header."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from slacc import __version__, limits
+from slacc._files import PathLike, atomic
+from slacc.connectivity.edges import Layout
+from slacc.exceptions import InputError
+from slacc.model.correction.pooled import PooledMap
+from slacc.model.correction.shrinkage import Offsets
+from slacc.model.correction.sparse import EdgeModel, SparseCorrection
+from slacc.model.correction.spectral import Congruences, Spectrum
+from slacc.model.correction.summaries import Frame, Summaries
+from slacc.model.design import Design, variables
+from slacc.model.measures import MEASURES
+from slacc.model.measures.as_given import AsGiven, Correction
+from slacc.model.measures.correlation import Correlation
+from slacc.model.measures.counts import Sparse
+from slacc.model.measures.covariance import Covariance
+from slacc.model.posterior import Parameters
+from slacc.model.regression import Sampling
+from slacc.model.state import Fitted, solver_settings
+
+# The arrays of a model file: their names and shapes, to and from the objects that hold them.
+
+# Each array's dimensions: V regions, L patterns, p edges, m entries with the diagonal, r axes,
+# k covariate columns, M sites of which T were trained on, and q = M + k.
+_PARAMETERS = "patterns:VL coef:qL latent_variances:ML noise_variances:M"
+_MODEL = "mean:p varying:p counts:M"
+_POOLED = "means:Mp axis_scales:Mr edge_scales:Mp"
+_FRAME = (
+    "rotation:Lr axis_variances:r region_axes:VV covariate_center:k slopes:kp slope_covariance:kk"
+)
+_TRAINING = (
+    "means:Tp edge_squares:Tp axis_squares:Tr mode_squares:Tm span_sizes:T21 axis_sizes:T2r "
+    "remainder_sizes:T21 region_sizes:T2V edge_sizes:T2p edge_changes:p axis_changes:r "
+    "mode_changes:m"
+)
+_SAMPLING = (
+    "counts:T people:T effective:T freedom:T repeats:T covariates:Tk scan_noise:TT person_noise:TT"
+)
+_OFFSETS = (
+    "groups:# covariate_center:k slopes:k# slope_covariance:kk means:M# raw_means:T# squares:T# "
+    "changes:#"
+)
+_SPARSE_SITES = "gains:M presence:Mp means:Mp scales:Mp"
+_SPARSE_EDGES = (
+    "positive: sizes:p censored:p gain_slopes:k covariate_center:k slopes:kp groups:p scans:p "
+    "center:p deviation:p spread:p coupling:"
+)
+_CONGRUENCES = "products:MVV spectrum_shifts:MV"
+
+_Group = tuple[str, str, object]  # a prefix, the arrays' dimensions, and the object that has them
+
+
+def flatten(fitted: Fitted) -> dict[str, Any]:
+    groups: list[_Group] = [("model", _PARAMETERS, fitted.parameters), ("model", _MODEL, fitted)]
+    groups += _correction_groups(fitted.pooled) + _measure_groups(fitted.measure)
+    return {
+        f"{group}.{name}": getattr(holder, name)
+        for group, table, holder in groups
+        for name in _dimensions(table)
+    }
+
+
+def description(fitted: Fitted) -> dict[str, Any]:
+    """Return what the header must say for `rebuild` to know which arrays there are."""
+    return {
+        "pooled": fitted.pooled is not None,
+        "sparse": isinstance(fitted.pooled, SparseCorrection),
+        "extrapolates": isinstance(fitted.pooled, PooledMap) and fitted.pooled.extrapolates,
+        "congruences": any(group == "congruences" for group, *_ in _measure_groups(fitted.measure)),
+        "measure": fitted.measure.name,
+    }
+
+
+def _correction_groups(pooled: Correction | None) -> list[_Group]:
+    if pooled is None:
+        return []
+    if isinstance(pooled, SparseCorrection):
+        return [("sparse", _SPARSE_SITES, pooled), ("sparse", _SPARSE_EDGES, pooled.edges)]
+    return [
+        ("pooled", _POOLED, pooled),
+        ("frame", _FRAME, pooled.frame),
+        ("training", _TRAINING, pooled.training),
+        ("training", _SAMPLING, pooled.training.sampling),
+    ]
+
+
+def _measure_groups(measure: AsGiven) -> list[_Group]:
+    def offsets(group: str, each: Offsets) -> list[_Group]:
+        return [(group, _OFFSETS, each), (group, _SAMPLING, each.sampling)]
+
+    if isinstance(measure, Sparse):
+        return [("measure", "bounds:2", measure)]
+    if isinstance(measure, Covariance):
+        return _measure_groups(measure.correlation) + offsets("variances", measure.variances)
+    if not isinstance(measure, Correlation):
+        return []
+    groups: list[_Group] = [
+        ("measure", "typical:VV", measure),
+        ("spectrum", "axes:VV", measure.spectrum),
+        *offsets("spectrum", measure.spectrum.offsets),
+        *offsets("logarithm", measure.logarithm),
+    ]
+    if measure.congruences is not None:
+        groups.append(("congruences", _CONGRUENCES, measure.congruences))
+    return groups
+
+
+def rebuild(arrays: Mapping[str, Any], header: dict[str, Any], design: Design) -> Fitted:
+    """Raises ValueError or KeyError for arrays that do not belong together."""
+    take = _Checked(arrays, _sizes(arrays, header))
+    parameters, model = Parameters(**take("model", _PARAMETERS)), take("model", _MODEL)
+    pooled: Correction | None = None
+    if header["sparse"]:
+        edges = EdgeModel(**take("sparse", _SPARSE_EDGES))
+        pooled = SparseCorrection(edges, **take("sparse", _SPARSE_SITES))
+    elif header["pooled"]:
+        shared = _models_diagonal(header), model["varying"], parameters.patterns
+        training = Summaries(Sampling(**take("training", _SAMPLING)), **take("training", _TRAINING))
+        frame = Frame(*shared, **take("frame", _FRAME))
+        arrays = take("pooled", _POOLED)
+        pooled = PooledMap(frame, training, **arrays, extrapolates=header["extrapolates"])
+    measure = _rebuild_measure(header["measure"], take, header["congruences"])
+    sites = np.array(header["sites"], dtype=str)
+    return Fitted(parameters, sites, design=design, measure=measure, pooled=pooled, **model)
+
+
+def _rebuild_measure(name: str, take: "_Checked", congruences: bool) -> AsGiven:
+    def offsets(group: str, features: str) -> Offsets:
+        sampling = Sampling(**take(group, _SAMPLING))
+        return Offsets(sampling=sampling, **take(group, _OFFSETS.replace("#", features)))
+
+    if name == Sparse.name:
+        return Sparse(**take("measure", "bounds:2"))
+    if name not in (Correlation.name, Covariance.name):
+        return MEASURES[name]()
+    correlation = Correlation(
+        spectrum=Spectrum(offsets=offsets("spectrum", "V"), **take("spectrum", "axes:VV")),
+        logarithm=offsets("logarithm", "m"),
+        congruences=Congruences(**take("congruences", _CONGRUENCES)) if congruences else None,
+        **take("measure", "typical:VV"),
+    )
+    if name == Correlation.name:
+        return correlation
+    return Covariance(correlation, offsets("variances", "V"))
+
+
+def _models_diagonal(header: dict[str, Any]) -> bool:
+    separate = MEASURES[header["measure"]].separate_diagonal
+    return header["params"]["include_diagonal"] and not separate
+
+
+def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 1 had no need of: everyone in it had one scan."""
+    if "training.counts" not in arrays:
+        return arrays
+    design = (arrays[f"training.{name}"] for name in ("counts", "freedom", "covariates"))
+    added = dict(vars(Sampling.independent(*design)))
+    for name in ("edge", "axis", "mode"):
+        added[f"{name}_changes"] = np.zeros(arrays[f"training.{name}_squares"].shape[1])
+    return arrays | {f"training.{name}": array for name, array in added.items()}
+
+
+def _dimensions(table: str) -> dict[str, str]:
+    return dict(entry.split(":") for entry in table.split())
+
+
+def _sizes(arrays: Mapping[str, Any], header: dict[str, Any]) -> dict[str, int]:
+    regions = len(arrays["model.patterns"])
+    limits.check(regions, limits.REGIONS, "regions", "It")
+    return {
+        "1": 1,
+        "2": 2,
+        "V": len(header["regions"]) if header["regions"] else regions,
+        "p": Layout(regions, _models_diagonal(header)).n_edges,
+        "m": Layout(regions, diagonal=True).n_edges,
+        "M": len(header["sites"]),
+        "k": len(header["covariate_names"]),
+        "q": len(header["sites"]) + len(header["covariate_names"]),
+    }
+
+
+@dataclass(frozen=True)
+class _Checked:
+    arrays: Mapping[str, Any]
+    sizes: dict[str, int]  # grows with each new dimension
+
+    def __call__(self, group: str, table: str) -> dict[str, Any]:
+        taken = {}
+        for name, dimensions in _dimensions(table).items():
+            taken[name] = array = self.arrays[f"{group}.{name}"]
+            found = zip(dimensions, array.shape, strict=False)
+            fits = all(self.sizes.setdefault(dimension, size) == size for dimension, size in found)
+            if array.ndim != len(dimensions) or not fits:
+                raise ValueError(f"{group}.{name} has the shape {array.shape}")
+            positive = name.endswith(("_variances", "scales", "gains"))
+            if not np.isfinite(array).all() or (positive and (array <= 0).any()):
+                raise ValueError(f"{group}.{name} holds impossible values")
+        return taken
+
+
+# The model file: a NumPy archive of plain arrays and one JSON header.
+#
+# Every release must open every earlier format. To change what is stored, raise `FORMAT_VERSION`,
+# convert older content in `_current`, and add a file of the new format to tests/fixtures.
+
+FORMAT, FORMAT_VERSION = "slacc-model", 3
+
+# The estimator's attributes that the header holds, under their names without underscores.
+NOTES = (
+    "covariate_names_",
+    "log_likelihood_",
+    "degrees_of_freedom_",
+    "n_iter_",
+    "converged_",
+    "regions_",
+    "input_kind_",
+    "representation_",
+    "_reading",
+    "_sample_size",
+    "_columns",
+    "_profiles",
+)
+_COMPANION = "companion/"
+_DAMAGE = (
+    *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
+    *(RuntimeError, MemoryError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error),
+)
+
+
+class _NewerFormatError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Saved:
+    params: dict[str, Any]
+    fitted: Fitted
+    attributes: dict[str, Any]  # NOTES, and objective_
+    companion: "Saved | None"
+
+
+def write(path: PathLike, saved: Saved) -> None:
+    header, arrays = _contents(saved)
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+    } | header
+    text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.array(text), **arrays)
+
+
+def read(path: PathLike) -> Saved:
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as zipped:
+                size = sum(member.file_size for member in zipped.infolist())
+                limits.check(size, limits.MODEL_BYTES, "bytes", "It")
+                if (broken := zipped.testzip()) is not None:
+                    raise ValueError(f"the checksum of {broken} is wrong")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return _restore(*_current(dict(archive)))
+        except _NewerFormatError as error:
+            raise InputError(f"{path} {error}") from None
+        except _DAMAGE as error:
+            raise InputError(f"{path} is damaged, or is not a SLACC model: {error}") from None
+
+
+def _contents(saved: Saved) -> tuple[dict[str, Any], dict[str, Any]]:
+    params, fitted = saved.params, saved.fitted
+    if isinstance(params["random_state"], np.random.RandomState):
+        params = params | {"random_state": None}
+    arrays = flatten(fitted) | {"model.objective": saved.attributes["objective_"]}
+    companion, further = _contents(saved.companion) if saved.companion else (None, {})
+    header = {
+        "params": params,
+        "design": asdict(fitted.design),
+        **description(fitted),
+        "sites": fitted.sites,
+        "companion": companion,
+        **{name.strip("_"): saved.attributes[name] for name in NOTES},
+    }
+    return header, arrays | {_COMPANION + name: array for name, array in further.items()}
+
+
+def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays, as the current format has them."""
+    header = json.loads(str(arrays.pop("header")))
+    if header["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    if header["format_version"] > FORMAT_VERSION:
+        raise _NewerFormatError(
+            f"has format version {header['format_version']}, which is newer than this release "
+            f"reads ({FORMAT_VERSION}). Upgrade slacc-connectome."
+        )
+    if header["format_version"] == 1:
+        header["params"] |= {"measure": "as-given", "missing": "error", "unknown_sites": "error"}
+        header |= {"measure": "as-given", "companion": None, "columns": None, "profiles": {}}
+        header["sample_size"] = int(arrays["model.counts"].sum())
+        arrays = from_format_1(arrays)
+    if header["format_version"] <= 2:
+        for each in filter(None, (header, header["companion"])):
+            each |= {"sparse": False, "congruences": False, "extrapolates": True}
+    return header, arrays
+
+
+def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Saved:
+    terms = [tuple(term) for term in header["design"]["terms"]]
+    variables(terms)  # refuses any function that is not listed
+    if set(header["design"]["states"]) != {expression for term in terms for expression in term}:
+        raise ValueError("its formula does not match what was learned for it")
+    fitted = rebuild(arrays, header, Design(terms, header["design"]["states"]))
+    params = header["params"]
+    solver_settings(params, len(fitted.parameters.patterns))
+    if not isinstance(params["init"], str):
+        params["init"] = np.array(params["init"])
+    attributes = {name: header[name.strip("_")] for name in NOTES}
+    companion = None
+    if header["companion"] is not None:
+        own = {k.removeprefix(_COMPANION): v for k, v in arrays.items() if k.startswith(_COMPANION)}
+        companion = _restore(header["companion"], own)
+    return Saved(params, fitted, attributes | {"objective_": arrays["model.objective"]}, companion)
