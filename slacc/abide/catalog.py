@@ -8,9 +8,9 @@ from pathlib import Path
 from slacc.abide.download import Source, UnavailableError
 from slacc.abide.harvard_oxford import read_labels
 from slacc.exceptions import InputError, listed
-from slacc.formats.disk import check_file, read_bytes
+from slacc.formats.record import check_file, read_bytes
 from slacc.formats.registry import read_record
-from slacc.formats.text.named_columns import read_table
+from slacc.formats.tables import read_table
 from slacc.limits import IMAGE_BYTES
 
 PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"

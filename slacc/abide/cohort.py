@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from slacc.exceptions import InputError, listed, naming
-from slacc.formats.text.named_columns import read_table, typed
+from slacc.formats.tables import read_table, typed
 from slacc.study.roster import Roster
 
 _MISSING = ("-9999", "-9999.0", "`")  # the last is a slip in CURRENT_MED_STATUS

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from slacc.exceptions import InputError
-from slacc.formats.result_tables import read_tsv
-from slacc.formats.text.splitting import read_cells
+from slacc.formats.record import read_tsv
+from slacc.formats.text import read_cells
 from slacc.study.scans import Scan
 
 _NETWORKS = Path(__file__).with_name("ho_networks.tsv")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.connectivity.parcellation import Atlas
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.study.images import read_atlas
 
 # In the order of the Yeo volume's labels.

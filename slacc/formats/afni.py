@@ -14,7 +14,7 @@ from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, warn
 from slacc.formats.grid import numbers
 from slacc.formats.record import Hints, Record, region_name
-from slacc.formats.text.workbook import Rows
+from slacc.formats.text import Rows
 
 _HEADER = "Number of network ROIs"
 _BLOCK = re.compile(r'^[ \t]*"?# *([A-Za-z]\w*)"?[ \t,;]*$', re.MULTILINE)

@@ -10,10 +10,8 @@ import pandas as pd
 from slacc import limits
 from slacc.exceptions import InputError, listed
 from slacc.formats.record import region_name
-from slacc.formats.text.named_columns import find_column, read_table
-from slacc.formats.text.number_parsing import is_missing, is_numeric
-from slacc.formats.text.splitting import read_text, separator_of, split
-from slacc.formats.text.workbook import Rows
+from slacc.formats.tables import find_column, read_table
+from slacc.formats.text import Rows, is_missing, is_numeric, read_text, separator_of, split
 
 KEYS = ("region", "index", "id", "name", "label")
 # XCP-D's columns for the names in its CIFTI files. It uses the first that a table has.

@@ -10,8 +10,7 @@ import numpy as np
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.disk import read_bytes
-from slacc.formats.record import Hints, Record, has_capped_diagonal, region_name
+from slacc.formats.record import Hints, Record, has_capped_diagonal, read_bytes, region_name
 from slacc.formats.variables import explaining_damage
 
 _SUFFIX = re.compile(r"\.([dp]{1,2})(tseries|conn\w*|scalar|label)\.nii(\.gz)?$", re.IGNORECASE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from slacc.formats import grid
 from slacc.formats.record import Record
-from slacc.formats.text.workbook import Rows
+from slacc.formats.text import Rows
 
 _NAMES = "name"
 _CORNER = ["data", "data"]

@@ -12,8 +12,7 @@ from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
 from slacc.formats.grid import numbers
 from slacc.formats.record import Hints, Record, counting, region_name, role_of
-from slacc.formats.text.number_parsing import is_missing, is_numeric
-from slacc.formats.text.workbook import Rows
+from slacc.formats.text import Rows, is_missing, is_numeric
 
 WIDEST = 16  # columns
 _ENDS = re.compile(

@@ -1,8 +1,4 @@
-"""MATLAB's .mat files, of every version.
-
-SciPy and h5py read the arrays. Strings, tables and categories are objects, which mat-io reads.
-None of these libraries runs code from a file.
-"""
+"""MATLAB files of every version, and the layouts that CONN and QSIRecon give them."""
 
 import math
 import warnings
@@ -11,14 +7,159 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from slacc import limits
+from slacc._utils import Floats
+from slacc.exceptions import InputError, listed
 from slacc.formats import dsi_studio, matlab_sizes
-from slacc.formats.disk import check_file
-from slacc.formats.record import Hints, Record
+from slacc.formats.record import Hints, Record, check_file
 from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, explaining_damage
+
+# CONN's resultsROI_*.mat: Fisher z of sources by targets, and perhaps by subjects.
+
+_CONN_VARIABLE = "Z"
+
+
+def _is_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> bool:
+    return _CONN_VARIABLE in arrays and {"names", "names2"} <= set(lists)
+
+
+def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> Record:
+    """The targets may be more than the sources, and only the sources have all their edges."""
+    z, sources, targets = arrays[_CONN_VARIABLE], lists["names"], lists["names2"]
+    if z.shape[:2] != (len(sources), len(targets)):
+        raise InputError(f"its Z is {z.shape}, for {len(sources)} names and {len(targets)} names2")
+    if lone := [name for name in sources if name not in targets]:
+        raise InputError(f"its source {listed(lone)} is not among its targets")
+    return Record(z[:, [targets.index(name) for name in sources]], sources, kind="fisher-z")
+
+
+# QSIRecon's *_connectivity.mat: a matrix for each atlas and measure, and each atlas's labels.
+
+
+def _qsirecon_regions(
+    variable: str, arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]
+) -> list[str] | None:
+    """The labels of the atlas with which the variable's name begins, or else its ids."""
+    ids = {
+        name: [f"{value:.0f}" for value in array]
+        for name, array in arrays.items()
+        if name.endswith("region_ids") and array.ndim == 1
+    }
+    for suffix, candidates in (("region_labels", lists), ("region_ids", ids)):
+        atlases = [name.removesuffix(suffix) for name in candidates if name.endswith(suffix)]
+        if fitting := [atlas for atlas in atlases if atlas and variable.startswith(atlas)]:
+            labels = candidates[max(fitting, key=len) + suffix]
+            if len(set(labels)) == len(labels) == len(arrays[variable]):
+                return labels
+    return None
+
+
+# MATLAB 7.3 files, which are HDF5. `matlab` calls this, and gets what SciPy gives for others.
+
+_DEPTH = 16  # of cells and structures, which in a damaged file may hold themselves
+_LEAST_BYTES = 1024  # charged for any item, so that countless small ones reach the limit too
+_OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
+_FUNCTION = 1  # in the attribute MATLAB_object_decode
+
+
+def load_variables(path: Path, limit: int) -> tuple[dict[str, Any], list[str]]:
+    """Load the variables, with `UNREAD` for each object, and name those that mat-io should load.
+
+    mat-io keeps no limit and follows links, so it gets only what was followed here to its end.
+    """
+    with h5py.File(path, "r") as file:
+        loader = _Loader(file, limit)
+        variables = {}
+        with_objects = []
+        for name in loader.names(file):
+            if name.startswith("#"):
+                continue
+            loader.met_object = False
+            loader.complete = True
+            variables[name] = loader.value(file[name], 1)
+            if loader.met_object and loader.complete:
+                with_objects.append(name)
+        if not with_objects or not isinstance(file.get(_OBJECTS, getlink=True), h5py.HardLink):
+            return variables, []
+        loader.complete = True
+        loader.value(file[_OBJECTS], 1)
+        return variables, with_objects if loader.complete else []
+
+
+class _Loader:
+    def __init__(self, file: Any, limit: int) -> None:
+        self.file = file
+        self.limit = limit
+        self.size = 0
+        self.met_object = False
+        self.complete = True
+
+    def names(self, group: Any) -> list[str]:
+        """List a group's members. A link could lead to another file, so none is followed."""
+        names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+        self.complete &= len(names) == len(group)
+        return names
+
+    def value(self, item: Any, depth: int) -> Any:
+        self.count(_LEAST_BYTES)
+        if depth > _DEPTH:
+            self.complete = False
+            return UNREAD
+        content = self.content(item, depth)
+        object_kind = item.attrs.get("MATLAB_object_decode")
+        if object_kind == _FUNCTION or item.attrs.get("MATLAB_empty"):
+            return np.empty(0)
+        if object_kind is not None:
+            self.met_object = True
+            return UNREAD
+        return content
+
+    def content(self, item: Any, depth: int) -> Any:
+        if isinstance(item, h5py.Group):
+            members = {name: self.value(item[name], depth + 1) for name in self.names(item)}
+            rows = item.attrs.get("MATLAB_sparse")
+            return members if rows is None else self.dense(members, int(rows))
+        if item.external or item.is_virtual:
+            raise InputError(f"its variable {item.name!r} is stored in another file")
+        if h5py.check_ref_dtype(item.dtype):
+            self.check(self.size + _LEAST_BYTES * item.size)
+            references = np.asarray(item[()]).T
+            cells = (self.value(self.file[each], depth + 1) for each in references.flat)
+            return as_cells(cells).reshape(references.shape)
+        self.count(max(8, item.dtype.itemsize) * item.size)
+        array = np.asarray(item[()]).T  # MATLAB stores the first axis fastest
+        if item.attrs.get("MATLAB_class") in (b"char", "char"):
+            lines = np.atleast_2d(array).astype("<u2")
+            limits.check(len(lines), limits.LABELS, "lines of text", "it")
+            return np.array([line.tobytes().decode("utf-16-le", "replace") for line in lines])
+        return array
+
+    def dense(self, parts: dict[str, Any], rows: int) -> Any:
+        shape = (rows, len(parts["jc"]) - 1)
+        self.count(8 * shape[0] * shape[1])
+        if "data" not in parts:
+            return np.zeros(shape)
+        matrix = sparse.csc_array((parts["data"], parts["ir"], parts["jc"]), shape)
+        matrix.check_format()
+        return matrix.toarray()
+
+    def count(self, size: int) -> None:
+        self.size += size
+        self.check(self.size)
+
+    def check(self, size: int) -> None:
+        limits.check(size, self.limit, "bytes or more", "decompressed, it")
+
+
+# MATLAB's .mat files, of every version.
+#
+# SciPy and h5py read the arrays. Strings, tables and categories are objects, which mat-io reads.
+# None of these libraries runs code from a file.
 
 
 def claims(path: Path) -> bool:
@@ -39,8 +180,6 @@ def _load(path: Path, limit: int) -> dict[str, Any]:
 
     version, _ = io.matlab.matfile_version(path)
     if version == 2:  # 7.3
-        from slacc.formats.matlab_hdf5 import load_variables
-
         variables, with_objects = load_variables(path, limit)
         return variables | _load_objects(path, with_objects)
     if version == 0:  # 4, which has neither cells nor compression

@@ -1,5 +1,6 @@
-"""NIfTI images. They hold voxels and no regions, so `study.images` reads them with an atlas."""
+"""NIfTI images, and the files that fMRIPrep keeps beside them."""
 
+import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, warn
-from slacc.formats.disk import check_file
-from slacc.formats.record import Hints, Record
+from slacc.formats.record import Hints, Record, check_file
+
+# NIfTI images. They hold voxels and no regions, so `study.images` reads them with an atlas.
 
 _BEST_COMPRESSION = 1100  # gzip cannot shrink anything by more
 
@@ -53,3 +55,21 @@ def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Flo
         zlib.error,
     ) as error:
         raise InputError(f"it is not a readable NIfTI image ({error})") from None
+
+
+# The files that fMRIPrep writes beside a preprocessed image.
+
+_IMAGE = re.compile(r"(.*)_desc-preproc_bold\.nii(\.gz)?")
+_OF_SPACE = re.compile(r"_(space|cohort|res|den)-[^_]+")
+
+
+def fmriprep_file(image: str, role: str) -> str:
+    """Its "mask" or its "confounds", or nothing."""
+    if not (match := _IMAGE.fullmatch(Path(image).name)):
+        return ""
+    if role == "mask":
+        names = [f"{match[1]}_desc-brain_mask.nii{end}" for end in (".gz", "")]
+    else:
+        run = _OF_SPACE.sub("", match[1])
+        names = [f"{run}_desc-confounds_{end}.tsv" for end in ("timeseries", "regressors")]
+    return next((str(path) for path in map(Path(image).with_name, names) if path.is_file()), "")

@@ -9,8 +9,7 @@ import numpy as np
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.disk import check_archive, check_file
-from slacc.formats.record import Hints, Record
+from slacc.formats.record import Hints, Record, check_archive, check_file
 from slacc.formats.variables import FIELD, choose_array, explaining_damage
 
 

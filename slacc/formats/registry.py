@@ -5,8 +5,16 @@ from pathlib import Path
 from typing import Protocol
 
 from slacc.exceptions import InputError
-from slacc.formats import cifti, delimited, gifti, kinds, matlab, nifti, npy
-from slacc.formats.record import NO_HINTS, Hints, Record
+from slacc.formats import cifti, delimited, gifti, matlab, nifti, npy
+from slacc.formats.record import (
+    NO_HINTS,
+    Hints,
+    Record,
+    kind_of_file_name,
+    kind_of_manifest,
+    kind_of_sidecar,
+    kind_of_variable,
+)
 
 
 class Format(Protocol):
@@ -32,7 +40,7 @@ FORMATS: tuple[Format, ...] = (
 
 def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
     """Read a file, with the kind of value that it declares, or that its name or sidecar does."""
-    named = kinds.of_file_name(path)
+    named = kind_of_file_name(path)
     reader = next(each for each in FORMATS if each.claims(path))
     try:
         # What an edge list leaves out depends on the kind.
@@ -43,8 +51,8 @@ def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
         raise InputError("there is not enough memory to read it") from None
     if record.kind or hints.input == "timeseries" or not _may_be_edges(record, hints):
         return record
-    kind = kinds.of_manifest(path) or kinds.of_variable(record.variable or "")
-    kind = kind or kinds.of_sidecar(path) or named
+    kind = kind_of_manifest(path) or kind_of_variable(record.variable or "")
+    kind = kind or kind_of_sidecar(path) or named
     return replace(record, kind=kind) if kind else record
 
 

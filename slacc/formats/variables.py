@@ -9,7 +9,7 @@ import numpy as np
 
 from slacc import limits
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats import conn, qsirecon
+from slacc.formats import matlab
 from slacc.formats.record import REGION_LIST, Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
@@ -29,8 +29,8 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     squeezed = {n: _joined(np.squeeze(value)) for n, value in variables.items() if n not in unread}
     arrays = {name: a for name, a in squeezed.items() if _is_numbers(a) and a.size > 1}
     lists, numbers = _lists(squeezed, hints)
-    if conn.claims(arrays, lists) and wanted in (None, conn.VARIABLE):
-        record = conn.read(arrays, lists)
+    if matlab._is_conn(arrays, lists) and wanted in (None, matlab._CONN_VARIABLE):
+        record = matlab._read_conn(arrays, lists)
         others = {name: each for name, each in lists.items() if name not in ("names", "names2")}
         return replace(record, labels=others, unread=unread)
     chosen = _only(arrays, bool(hints.stack)) if wanted is None else _called(wanted, arrays)
@@ -52,7 +52,7 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
             "with --variable (study.variable)"
         )
     values = arrays[chosen[0]]
-    names = qsirecon.regions_of(chosen[0], arrays, lists)
+    names = matlab._qsirecon_regions(chosen[0], arrays, lists)
     if hints.stack:
         return Record(
             values,

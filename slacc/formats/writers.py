@@ -8,7 +8,7 @@ import numpy as np
 
 from slacc._files import writing_to
 from slacc._utils import Floats
-from slacc.formats import matrix_tsv
+from slacc.formats import delimited
 
 
 def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
@@ -19,4 +19,4 @@ def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
             np.save(buffer, matrix)
             path.write_bytes(buffer.getbuffer())
         else:
-            matrix_tsv.write_matrix(matrix, regions, path)
+            delimited.write_labelled(matrix, regions, path)

@@ -13,7 +13,7 @@ from slacc import __version__
 from slacc._files import safe_stems, write_text
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.exceptions import WARNINGS, write_warnings
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.formats.writers import write_matrix
 from slacc.harmonizing.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
 from slacc.model.harmonizer import Harmonizer, Labels

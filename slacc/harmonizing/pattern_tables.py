@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats, Integers
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.patterns.consensus import Consensus

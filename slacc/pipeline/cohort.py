@@ -12,7 +12,7 @@ import pandas as pd
 from slacc._files import read_json, sha256, write_json
 from slacc.abide.harvard_oxford import describe, with_header
 from slacc.exceptions import InputError, holding_warnings
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
 from slacc.pipeline.parcellated import parcellated, warn_of_atlas
 from slacc.pipeline.shards import read_shards, write_shard

@@ -6,7 +6,7 @@ import pandas as pd
 
 from slacc._files import read_json
 from slacc.evaluation.differences import paired_differences
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.pipeline.stored import read_batches
 
 

@@ -8,7 +8,7 @@ from slacc.evaluation.first_split import paper_tests_of
 from slacc.evaluation.held_out import as_modelled, as_written
 from slacc.evaluation.planted import planted_replicate
 from slacc.evaluation.split import Split
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.pipeline.modelling import chosen_model, read_sample
 from slacc.pipeline.stored import read_cohort
 

@@ -9,7 +9,7 @@ import pandas as pd
 from slacc._files import read_json, write_json
 from slacc.evaluation.split import Split
 from slacc.exceptions import InputError
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
 from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss

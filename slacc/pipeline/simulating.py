@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from slacc._files import read_json, write_json
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.simulation import studies
 
 

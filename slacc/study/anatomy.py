@@ -9,8 +9,8 @@ import pandas as pd
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.atlas_table import KEYS, OTHER_NAMES, read_atlas_table
 from slacc.formats.record import counting, label_value, region_name
-from slacc.formats.text.named_columns import find_column, typed
-from slacc.formats.text.number_parsing import is_missing
+from slacc.formats.tables import find_column, typed
+from slacc.formats.text import is_missing
 
 _TEXT, _AXES = ("name", "network"), ("x", "y", "z")
 _ALSO = {

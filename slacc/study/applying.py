@@ -10,7 +10,7 @@ import pandas as pd
 from slacc._utils import Floats
 from slacc.connectivity.edges import packing
 from slacc.exceptions import InputError, listed, naming
-from slacc.formats.text.named_columns import categories, find_column, one_spelling
+from slacc.formats.tables import categories, find_column, one_spelling
 from slacc.kinds import FISHER_Z
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC

@@ -11,8 +11,7 @@ import pandas as pd
 
 from slacc._utils import Flags, Floats
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats.disk import read_bytes
-from slacc.formats.record import counting
+from slacc.formats.record import counting, read_bytes
 from slacc.formats.registry import read_record
 
 _FMRIPREP = {"framewise_displacement", "std_dvars", "global_signal"}

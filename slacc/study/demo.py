@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 
 # The centre of each network in the right hemisphere, in millimetres.
 _NETWORKS = {

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from slacc.exceptions import InputError, Problem, listed
-from slacc.formats import fmriprep
-from slacc.formats.text.named_columns import find_column
+from slacc.formats import nifti
+from slacc.formats.tables import find_column
 from slacc.options import ReadingOptions
 from slacc.study.paths import (
     ALIASES,
@@ -153,7 +153,7 @@ class _Finder:
                 scan[role] = ""
                 errors.append((str(error), f"no single {role} file"))
             if role == "mask" or self.needs_confounds:
-                scan[role] = scan[role] or fmriprep.beside(scan["path"], role)
+                scan[role] = scan[role] or nifti.fmriprep_file(scan["path"], role)
         return scan, errors
 
     def _find(self, role: str, scan: Scan) -> list[Scan]:

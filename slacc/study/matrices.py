@@ -7,7 +7,7 @@ from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING
 from slacc.exceptions import InputError, listed, warn
 from slacc.formats.record import Record, counting, has_capped_diagonal
-from slacc.formats.text.number_parsing import is_numeric
+from slacc.formats.text import is_numeric
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION
 from slacc.options import NOT_CORRELATIONS
 

@@ -8,7 +8,7 @@ import numpy as np
 from slacc._utils import Flags, Floats
 from slacc.exceptions import InputError, warn
 from slacc.formats.record import Record, only_counts
-from slacc.formats.text.number_parsing import is_numeric
+from slacc.formats.text import is_numeric
 from slacc.study.matrices import has_text
 
 _SAMPLE = 150  # rows or columns that are compared

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from slacc.exceptions import InputError, listed, naming, warn
-from slacc.formats.text.named_columns import find_column, read_table
-from slacc.formats.text.number_parsing import is_missing
+from slacc.formats.tables import find_column, read_table
+from slacc.formats.text import is_missing
 from slacc.options import ReadingOptions
 from slacc.study.paths import bare, on_disk, placeholders
 

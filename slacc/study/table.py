@@ -8,7 +8,7 @@ import pandas as pd
 
 from slacc import limits
 from slacc.exceptions import InputError, collecting, listed, naming, raise_together, warn
-from slacc.formats.text.named_columns import (
+from slacc.formats.tables import (
     categories,
     find_column,
     one_spelling,
@@ -16,7 +16,7 @@ from slacc.formats.text.named_columns import (
     typed,
     without_codes,
 )
-from slacc.formats.text.number_parsing import is_numeric
+from slacc.formats.text import is_numeric
 from slacc.options import ReadingOptions
 from slacc.study.edge_names import edge_columns
 from slacc.study.listing import entity_columns, list_scans

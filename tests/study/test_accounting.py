@@ -12,7 +12,7 @@ from support import run_cohort, save, write_study
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import InputError
-from slacc.formats.result_tables import write_tsv
+from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.loading import load_scans
 from slacc.study.reading import assemble

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import InputError
-from slacc.formats.text.named_columns import read_table
-from slacc.formats.text.number_parsing import to_number
+from slacc.formats.tables import read_table
+from slacc.formats.text import to_number
 from slacc.options import ReadingOptions
 from slacc.study.table import read_roster
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from slacc._files import safe_stems
 from slacc.exceptions import InputError
-from slacc.formats.result_tables import read_tsv, write_tsv
+from slacc.formats.record import read_tsv, write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.table import read_roster
 

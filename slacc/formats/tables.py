@@ -11,10 +11,15 @@ import pandas as pd
 
 from slacc import limits
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats.result_tables import unescape
-from slacc.formats.text.number_parsing import decimal_mark, is_missing, is_missing_label, to_number
-from slacc.formats.text.splitting import read_cells
-from slacc.formats.text.workbook import Rows
+from slacc.formats.record import unescape
+from slacc.formats.text import (
+    Rows,
+    decimal_mark,
+    is_missing,
+    is_missing_label,
+    read_cells,
+    to_number,
+)
 
 _MOST_CELLS = limits.FILE_BYTES // 2  # what a file can hold whose rows are all complete
 _FENCE = ["```"]  # ends a table that was copied from a chat or a README

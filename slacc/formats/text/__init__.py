@@ -1,1 +1,0 @@
-"""From the bytes of a user's text file or workbook to cells, numbers and named columns."""
