@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from slacc.patterns.criteria import compare_n_patterns
     from slacc.patterns.effects import associations
     from slacc.simulation.generator import simulate
-    from slacc.study.interface import read_study
+    from slacc.study.study import read_study
 
 __version__ = "0.2.0"
 __all__ = [
@@ -39,7 +39,7 @@ _MODULES = {
     "consensus_patterns": "patterns.consensus",
     "from_correlation": "connectivity.representations",
     "load": "model.estimator",
-    "read_study": "study.interface",
+    "read_study": "study.study",
     "simulate": "simulation.generator",
     "to_correlation": "connectivity.representations",
 }

@@ -7,7 +7,7 @@ import pandas as pd
 
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.tables import read_table, typed
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 
 _MISSING = ("-9999", "-9999.0", "`")  # the last is a slip in CURRENT_MED_STATUS
 

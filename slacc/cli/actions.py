@@ -23,10 +23,9 @@ from slacc.model.internals import takes_diagonal
 from slacc.model.measures.representations import modelled_values, represent
 from slacc.options import FitOptions, ReadingOptions
 from slacc.study.packed import PackedStudy
-from slacc.study.provenance import Provenance
-from slacc.study.reading import StoreChoice
-from slacc.study.recipe import following
-from slacc.study.roster import Roster
+from slacc.study.provenance import Provenance, following
+from slacc.study.read import StoreChoice
+from slacc.study.scan_table import Roster
 
 
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:

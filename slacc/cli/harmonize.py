@@ -20,7 +20,7 @@ from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
 from slacc.model.internals import check_later
 from slacc.options import FitOptions, OutputOptions, ReadingOptions, ReportOptions
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 
 _REPORT_FILES = (PAGE, *STABLE_TABLES)
 _MODEL_FILES = (MODEL, *MODEL_TABLES)

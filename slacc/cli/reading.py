@@ -8,13 +8,11 @@ from slacc.model.design import needed_columns, variables
 from slacc.model.estimator import SLACC
 from slacc.model.internals import design_of
 from slacc.options import ReadingOptions
-from slacc.study.checks import check_applicable, check_fittable, complete_for
 from slacc.study.packed import PackedStudy
-from slacc.study.provenance import Provenance
-from slacc.study.reading import StoreChoice, read_files, warn_of_exclusions
-from slacc.study.recipe import following, warn_of_departures
-from slacc.study.roster import FILES, Roster
-from slacc.study.table import read_roster
+from slacc.study.provenance import Provenance, following, warn_of_departures
+from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
+from slacc.study.scan_table import FILES, Roster, check_applicable, check_fittable, complete_for
+from slacc.study.subjects import read_roster
 
 
 def roster_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> Roster:

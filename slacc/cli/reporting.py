@@ -32,8 +32,8 @@ from slacc.report.names import REPRESENTATIONS
 from slacc.report.page import Contents, Output, render
 from slacc.report.reproduction import Reproduction, rows_of
 from slacc.report.stable import cards_of
-from slacc.study import anatomy
 from slacc.study.packed import PackedStudy
+from slacc.study.regions import blank_regions, with_atlas, with_table
 
 _SPLITS, _SPLITS_IF_LARGE = 8, 3
 _TEST_FRACTION, _PERMUTATIONS, _SEED = 0.3, 1000, 0
@@ -61,11 +61,11 @@ class Harmonized:
 
 
 def regions_of(study: PackedStudy, report: ReportOptions, reading: ReadingOptions) -> pd.DataFrame:
-    regions = anatomy.blank_regions(study.regions.kept)
+    regions = blank_regions(study.regions.kept)
     if study.kind == "image" and reading.atlas is not None:
         ids = dict(zip(study.regions.in_files, study.regions.ids, strict=False))
-        regions = anatomy.with_atlas(regions, reading.atlas, ids)
-    return regions if report.regions is None else anatomy.with_table(regions, report.regions)
+        regions = with_atlas(regions, reading.atlas, ids)
+    return regions if report.regions is None else with_table(regions, report.regions)
 
 
 def write_report(

@@ -9,8 +9,8 @@ from slacc.cli.console import Console
 from slacc.harmonizing.room import Needs
 from slacc.options import FitOptions
 from slacc.staging import clear_leftovers, working_folder
-from slacc.study.reading import StoreChoice
-from slacc.study.roster import Roster
+from slacc.study.read import StoreChoice
+from slacc.study.scan_table import Roster
 
 _COPIES_OF_A_FIT = 2.5  # the matrices, the modelled edges, and those as float32
 

@@ -14,7 +14,7 @@ from slacc.model.inputs import Inputs
 from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
-from slacc.study.table import read_roster
+from slacc.study.subjects import read_roster
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from slacc.formats.writers import write_matrix
 from slacc.harmonizing.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
 from slacc.model.harmonizer import Harmonizer, Labels
 from slacc.study.packed import PackedStudy
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 from slacc.study.scans import in_kind
 
 _WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written

@@ -17,7 +17,7 @@ from slacc.patterns.consensus import Consensus
 from slacc.patterns.effects import association_table
 from slacc.patterns.scores import pattern_scores
 from slacc.patterns.site_links import site_links
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 
 Tables = dict[str, pd.DataFrame]  # by file name
 

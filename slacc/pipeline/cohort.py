@@ -17,11 +17,9 @@ from slacc.options import ReadingOptions
 from slacc.pipeline.parcellated import parcellated, warn_of_atlas
 from slacc.pipeline.shards import read_shards, write_shard
 from slacc.pipeline.stored import read_cohort
-from slacc.study import anatomy
-from slacc.study.checks import check_fittable, complete_for
-from slacc.study.loading import Loaded, ScanReader, load_scans
-from slacc.study.reading import assemble, without_missing_files
-from slacc.study.roster import Roster
+from slacc.study.read import Loaded, ScanReader, assemble, load_scans, without_missing_files
+from slacc.study.regions import blank_regions, with_atlas, with_table
+from slacc.study.scan_table import Roster, check_fittable, complete_for
 from slacc.study.scans import read_scan
 
 
@@ -95,19 +93,19 @@ def regions(
 ) -> None:
     """Names, networks and positions, from the atlas and then from the user's own table."""
     region_set = read_cohort(cohort).regions
-    described = anatomy.blank_regions(region_set.kept)
+    described = blank_regions(region_set.kept)
     if abide_atlas is not None and region_set.named:
         found = read_json(abide_atlas)
         atlas = found.get("volume") and Path(found["volume"])
         described = describe(described, found.get("labels"))
     if atlas is not None:
-        described = anatomy.with_atlas(
+        described = with_atlas(
             described, atlas, dict(zip(region_set.in_files, region_set.ids, strict=False))
         )
     if demo is not None:
-        described = anatomy.with_table(described, demo / "regions.tsv")
+        described = with_table(described, demo / "regions.tsv")
     if table is not None:
-        described = anatomy.with_table(described, table, region_set.in_files)
+        described = with_table(described, table, region_set.in_files)
     write_tsv(described.reset_index(), regions)
 
 

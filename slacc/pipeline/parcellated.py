@@ -8,8 +8,8 @@ import numpy as np
 
 from slacc.exceptions import Problem, warn
 from slacc.options import ReadingOptions
-from slacc.study.loading import ScanReader
-from slacc.study.roster import NO_FILE, Roster
+from slacc.study.read import ScanReader
+from slacc.study.scan_table import NO_FILE, Roster
 from slacc.study.scans import Scan
 
 

@@ -23,7 +23,7 @@ class Plan:
     def subjects(self) -> dict[str, dict[str, str]]:
         """Each included subject's id and files, under a key that is safe in a path."""
         from slacc.pipeline import sources  # pandas is slow to import, and most runs need no plan
-        from slacc.study.roster import FILES
+        from slacc.study.scan_table import FILES
 
         config = self.config
         if config.source == "abide":

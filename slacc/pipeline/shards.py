@@ -9,7 +9,7 @@ import numpy as np
 
 from slacc._files import atomic
 from slacc.exceptions import problems_from_json, problems_to_json
-from slacc.study.loading import Loaded
+from slacc.study.read import Loaded
 from slacc.study.scans import Scan
 
 

@@ -26,8 +26,8 @@ from slacc.harmonizing.room import Needs
 from slacc.model.design import needed_columns
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.demo import write_demo
-from slacc.study.roster import NO_FILE, Roster
-from slacc.study.table import read_roster
+from slacc.study.scan_table import NO_FILE, Roster
+from slacc.study.subjects import read_roster
 
 _ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
 
@@ -92,7 +92,10 @@ def parcellate(
     image: Path | None = None,
 ) -> None:
     """Problems and warnings are recorded, so that the cohort step can give them all at once."""
-    from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
+    from slacc.study.images import (
+        read_atlas,
+        read_image_scan,  # nilearn is slow to import
+    )
 
     record: dict[str, Any] = {"problems": [], "reason": "", "checksums": {}}
     arrays: dict[str, Any] = {}

@@ -8,10 +8,10 @@ import numpy as np
 
 from slacc._files import read_json
 from slacc._utils import Floats
-from slacc.study.matching import RegionSet
 from slacc.study.packed import PackedStudy
-from slacc.study.recipe import Recipe
-from slacc.study.roster import Roster
+from slacc.study.provenance import Recipe
+from slacc.study.regions import RegionSet
+from slacc.study.scan_table import Roster
 
 
 @dataclass(frozen=True)

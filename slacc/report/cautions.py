@@ -10,7 +10,7 @@ from slacc.report.answer import NO_CHANGE, Answer
 from slacc.report.cohort import share_between_sites
 from slacc.report.names import JUDGES, REPRESENTATIONS
 from slacc.report.reproduction import Reproduction
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 
 _SMALL_SITE = 20  # people
 _CONFOUNDED = 0.25  # the share of a covariate's variance that lies between sites

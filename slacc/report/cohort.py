@@ -6,7 +6,7 @@ import pandas as pd
 from slacc.exceptions import listed
 from slacc.model.checks.covariates import Column
 from slacc.model.checks.sites import between_sites
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 
 _MOST_LEVELS = 3  # shown of a category
 

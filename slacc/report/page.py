@@ -19,7 +19,7 @@ from slacc.report import cautions, cohort, names
 from slacc.report.answer import Answer
 from slacc.report.reproduction import PAPER, PAPER_PATTERNS, Reproduction
 from slacc.report.stable import Card, found_by_term
-from slacc.study.roster import Roster
+from slacc.study.scan_table import Roster
 
 _PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
 

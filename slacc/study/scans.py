@@ -1,4 +1,4 @@
-"""One subject's file as a connectivity matrix."""
+"""Turn one file's numbers into a checked connectivity matrix."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -8,14 +8,220 @@ import numpy as np
 
 from slacc import limits
 from slacc._utils import Flags, Floats
-from slacc.connectivity.representations import pearson
+from slacc.connectivity.edges import matrix_problem
+from slacc.connectivity.representations import ROUNDING, pearson
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats.record import NO_HINTS, Hints, Record
+from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal
 from slacc.formats.registry import read_record
-from slacc.kinds import SPARSE
+from slacc.formats.text import is_numeric
+from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION, SPARSE
 from slacc.options import NOT_CORRELATIONS
-from slacc.study.matrices import checked, square
 from slacc.study.series import censored, run_starts, time_by_regions
+
+# A saved matrix, checked against the kind of value that it is said to hold.
+
+
+def has_text(labels: list[str] | None) -> bool:
+    return labels is not None and not all(map(is_numeric, labels))
+
+
+def checked(
+    matrix: Floats, regions: list[str] | None, kind: str, symmetrize: bool = False
+) -> tuple[Floats, Flags]:
+    """Return the matrix as a `Scan` holds it, and which of its regions have no signal."""
+    diagonal = matrix.diagonal().copy()
+    matrix, silent = _symmetric(matrix, regions, kind, symmetrize)
+    known = np.nan_to_num(matrix) if np.isnan(matrix).any() else matrix
+    if kind == COUNTS:
+        _check_counts(known, diagonal)
+    elif kind == PARTIAL_CORRELATION:
+        _check_range(known, "partial correlations", "symmetric")
+    elif kind == COVARIANCE:
+        silent = silent | ((diagonal == 0) & ~known.any(axis=0))
+        _check_covariance(known[np.ix_(~silent, ~silent)], diagonal[~silent])
+    elif kind == "correlation":
+        _check_range(known, "correlations", "fisher-z")
+        _check_correlation_diagonal(known, diagonal)
+    elif kind == FISHER_Z:
+        _check_fisher_z(known, diagonal)
+        matrix = np.tanh(matrix)
+    if kind in NOT_CORRELATIONS:
+        np.fill_diagonal(matrix, diagonal)
+    else:
+        _warn_of_tangent_diagonal(diagonal)
+        np.fill_diagonal(matrix, 1)
+    return matrix, silent
+
+
+def _symmetric(
+    matrix: Floats, regions: list[str] | None, kind: str, symmetrize: bool
+) -> tuple[Floats, Flags]:
+    """Return a symmetric copy with a diagonal of zero, and which regions have no signal."""
+    matrix = matrix.copy()
+    np.fill_diagonal(matrix, 0)
+    silent = np.zeros(len(matrix), bool)
+    # Nearly every matrix is whole, and then it needs few passes.
+    whole = len(matrix) > 1 and np.isfinite(matrix).all()
+    whole = whole and matrix[0, 1:].all() and matrix[1:, 0].all()
+    if whole and np.array_equal(matrix, matrix.T):
+        return matrix, silent
+    if not whole:
+        matrix, silent = _mended(matrix, kind)
+    known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
+    problem = matrix_problem(known, regions or counting(len(matrix), 1))
+    if problem and np.isinf(known).any():
+        raise InputError(f"it {problem}")
+    if problem and not symmetrize:
+        raise InputError(
+            f"it {problem}; to average the two triangles, as for probabilistic tractography, "
+            "pass --symmetrize (study.symmetrize)"
+        )
+    if problem:
+        _warn_of_unrelated_triangles(known)
+    return (matrix + matrix.T) / 2, silent
+
+
+def _warn_of_unrelated_triangles(matrix: Floats) -> None:
+    """Two estimates of the same edges agree, and two different measures do not."""
+    rows, columns = np.tril_indices(len(matrix), -1)
+    lower, upper = matrix[rows, columns], matrix[columns, rows]
+    if np.linalg.norm(lower - upper) > 0.5 * np.linalg.norm(lower + upper):
+        warn(
+            "its two triangles differ greatly, so their average may mean little. "
+            "Check that both hold the same undirected measure."
+        )
+
+
+def _mended(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
+    """With a lone triangle mirrored and the silent regions at zero, and which those are."""
+    off, lower = ~np.eye(len(matrix), dtype=bool), np.tri(len(matrix), k=-1, dtype=bool)
+    empty = np.isnan(matrix) | (matrix == 0)
+    for half in (lower, lower.T):
+        if empty[half].all() and not empty[half.T].all():
+            matrix = np.where(half, matrix.T, matrix)
+    # A count of streamlines may well be zero, but a whole row of correlations may not.
+    absent = np.isnan(matrix) if kind in NOT_CORRELATIONS else np.isnan(matrix) | (matrix == 0)
+    silent = np.asarray((absent & absent.T | ~off).all(axis=0))
+    return np.where(~silent & ~silent[:, None], matrix, 0), silent
+
+
+def square(record: Record) -> tuple[Floats, list[str] | None]:
+    """The matrix with its rows in the order of its columns, and the regions' names."""
+    values, columns, rows = record.values, record.columns, record.rows
+    if values.shape[0] != values.shape[1]:
+        raise InputError(
+            f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
+            "not a square matrix; is it a time series, or cut short?"
+        )
+    if rows and columns and rows != columns:
+        if sorted(rows) == sorted(columns):
+            values = values[[rows.index(name) for name in columns]]
+        elif set(rows) & set(columns) and has_text(rows) and has_text(columns):
+            odd = sorted(set(rows) ^ set(columns))
+            raise InputError(f"its rows and columns name different regions: {listed(odd)}")
+        elif has_text(rows) and not has_text(columns):
+            columns = rows
+    return values, columns or rows
+
+
+def _check_counts(matrix: Floats, diagonal: Floats) -> None:
+    if (least := np.nanmin([matrix.min(), *diagonal])) < 0:
+        raise InputError(
+            f"it has the negative value {least:.3g}, so it does not hold counts; "
+            "for another measure, set the input kind to sparse or symmetric"
+        )
+
+
+def _check_range(matrix: Floats, name: str, other_kind: str) -> None:
+    if (largest := max(matrix.max(), -matrix.min())) > 1 + ROUNDING:
+        raise InputError(
+            f"it has an entry of size {largest:.3g}, so it does not hold {name}; "
+            f"if it is Fisher z, set the input kind to {other_kind}; covariances and precisions "
+            "need covariance, and z statistics or tangent matrices need symmetric"
+        )
+
+
+def _check_covariance(matrix: Floats, diagonal: Floats) -> None:
+    if not (usable := np.isfinite(diagonal) & (diagonal > 0)).all():
+        raise InputError(
+            f"its diagonal holds {diagonal[~usable][0]:.3g}, which is no variance; for "
+            "another measure, set the input kind to partial-correlation or symmetric"
+        )
+    deviations = np.sqrt(diagonal)
+    largest = np.abs(matrix / np.outer(deviations, deviations)).max(initial=0)
+    if largest > 1 - 1e-12:
+        raise InputError(
+            f"it implies a correlation of {largest:.3g} between two regions, so it cannot be "
+            "modelled as a covariance; for another measure, set the input kind to symmetric"
+        )
+
+
+def _warn_of_tangent_diagonal(diagonal: Floats) -> None:
+    """A tangent matrix is a difference from a mean, so much of its diagonal is negative."""
+    if np.mean(diagonal < -1e-3) > 0.2 and len(np.unique(diagonal)) > 2:
+        warn(
+            "much of its diagonal is negative, as in a tangent matrix or a matrix logarithm, "
+            "which are no correlations. If so, pass --input symmetric."
+        )
+
+
+def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
+    diagonal = np.nan_to_num(diagonal, nan=0, posinf=np.inf)
+    if (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3).all():
+        return
+    if np.allclose(diagonal[diagonal != 0], -1, atol=1e-3):
+        warn("its diagonal is -1, as in partial correlations; pass --input partial-correlation.")
+        return
+    # giga_connectome puts each parcel's mean correlation there, which differs between parcels.
+    filled = diagonal[diagonal != 0]
+    large, constant = filled.max() > 1 + 1e-3, np.allclose(filled, filled[0])
+    covariance = is_semidefinite(matrix, diagonal)
+    if (large and constant) or (covariance and (large or constant)) or np.isinf(filled).any():
+        raise InputError(
+            f"its diagonal holds {filled.max():.3g}, so it does not hold correlations; "
+            "set the input kind to fisher-z, covariance, counts or symmetric"
+        )
+    if covariance:
+        warn(
+            "its diagonal is not 1, and is ignored. "
+            "If these are covariances, pass --input covariance."
+        )
+
+
+def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
+    """With that diagonal in place of its own. One that has missing values is not."""
+    matrix = np.array(matrix, dtype=float)
+    np.fill_diagonal(matrix, diagonal + slack)
+    if not np.isfinite(matrix).all():
+        return False
+    try:
+        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
+    """A z statistic varies by 1 from noise alone, and Fisher z by about 0.3 in all."""
+    largest = max(matrix.max(), -matrix.min())
+    if largest <= 2.5:
+        return
+    edges = matrix[matrix != 0]
+    if not ((edges.std() > 0.9 and largest > 3) or np.mean(np.abs(edges) > 2.5) > 0.5):
+        return
+    problem = (
+        f"its values reach {largest:.3g}, which as Fisher z is a correlation of 1. They look "
+        "like z statistics, which FSLNets writes by default, and which grow with a scan's "
+        "length; save correlations, or pass --input symmetric to model them as they are"
+    )
+    # A capped diagonal is also the mark of real Fisher z, so that file is not refused.
+    if not has_capped_diagonal(matrix + np.diag(diagonal)):
+        raise InputError(problem)
+    if np.mean(np.abs(edges) > 2.5) > 0.05:
+        warn(f"{problem}.")
+
+
+# One subject's file as a connectivity matrix.
 
 _LEAST_TIME_POINTS = 4
 

@@ -14,8 +14,8 @@ from support import REGIONS, make_series
 from slacc import limits
 from slacc.exceptions import InputError
 from slacc.formats.registry import read_record
+from slacc.study.read import guess_kind
 from slacc.study.scans import read_scan
-from slacc.study.settling import guess_kind
 
 SERIES = make_series(np.random.default_rng(0))
 CORRELATION = np.corrcoef(SERIES.T)

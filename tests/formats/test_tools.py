@@ -17,10 +17,10 @@ from slacc.formats.atlas_table import read_region_names
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
 from slacc.options import ReadingOptions
-from slacc.study.anatomy import blank_regions, with_table
 from slacc.study.images import read_atlas, read_image_scan
-from slacc.study.reading import read_files
-from slacc.study.table import read_roster
+from slacc.study.read import read_files
+from slacc.study.regions import blank_regions, with_table
+from slacc.study.subjects import read_roster
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
 SERIES = make_series(np.random.default_rng(0))

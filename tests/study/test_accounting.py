@@ -14,9 +14,8 @@ from slacc import StudyWarning, read_study
 from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
-from slacc.study.loading import load_scans
-from slacc.study.reading import assemble
-from slacc.study.table import read_roster
+from slacc.study.read import assemble, load_scans
+from slacc.study.subjects import read_roster
 
 
 @pytest.fixture

@@ -11,10 +11,9 @@ from slacc import StudyWarning, read_study
 from slacc.cli.commands import app
 from slacc.formats.record import counting
 from slacc.options import ReadingOptions
-from slacc.study.anatomy import blank_regions, with_table
-from slacc.study.matching import RegionSet
-from slacc.study.reading import read_files
-from slacc.study.table import read_roster
+from slacc.study.read import read_files
+from slacc.study.regions import RegionSet, blank_regions, with_table
+from slacc.study.subjects import read_roster
 
 LABELS = [3, 7, 20, 21, 22, 40, 41, 90]
 

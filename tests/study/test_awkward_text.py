@@ -14,7 +14,7 @@ from slacc.exceptions import InputError
 from slacc.formats.tables import read_table
 from slacc.formats.text import to_number
 from slacc.options import ReadingOptions
-from slacc.study.table import read_roster
+from slacc.study.subjects import read_roster
 
 SEPARATORS = ["\t", ",", ";", "|", " "]
 

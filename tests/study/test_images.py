@@ -7,8 +7,7 @@ from painting import write_atlas, write_image
 from support import make_series
 
 from slacc import StudyWarning, read_study
-from slacc.study.confounds import read_confounds
-from slacc.study.images import read_atlas, read_image_scan
+from slacc.study.images import read_atlas, read_confounds, read_image_scan
 
 SERIES = make_series(np.random.default_rng(0))
 SLABS = np.arange(9) != 1

@@ -9,8 +9,8 @@ from support import read, save, write_study
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import Problem, problems_from_json, problems_to_json
-from slacc.study.reading import warn_of_exclusions
-from slacc.study.roster import Roster
+from slacc.study.read import warn_of_exclusions
+from slacc.study.scan_table import Roster
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from support import REGIONS, lower, make_series
 
 from slacc.abide.harvard_oxford import with_header
 from slacc.options import ReadingOptions
-from slacc.study.anatomy import blank_regions, with_table
-from slacc.study.reading import read_files
-from slacc.study.roster import Roster
+from slacc.study.read import read_files
+from slacc.study.regions import blank_regions, with_table
+from slacc.study.scan_table import Roster
 from slacc.study.scans import from_series
 
 SERIES = make_series(np.random.default_rng(0))

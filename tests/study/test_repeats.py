@@ -5,8 +5,8 @@ import pytest
 
 from slacc import StudyWarning
 from slacc.options import ReadingOptions
-from slacc.study.roster import Roster
-from slacc.study.table import read_roster
+from slacc.study.scan_table import Roster
+from slacc.study.subjects import read_roster
 
 PATTERN = "sub-{subject}/ses-{session}/*_run-{run}_*.tsv"
 

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from support import lower, make_series, run_cohort, save
 
 from slacc import StudyWarning, read_study
-from slacc.study.edge_names import named_edges
+from slacc.study.vectors import named_edges
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
 NAMES = [f"{area}_{side}" for area in ("Front_Sup", "Front", "Left-Ins", "V1") for side in "LR"]

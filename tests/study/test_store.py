@@ -9,9 +9,8 @@ from support import lower, read, save, write_study
 
 from slacc import read_study
 from slacc.options import ReadingOptions
-from slacc.study import loading
-from slacc.study.reading import read_files
-from slacc.study.table import read_roster
+from slacc.study.read import read_files, read_record
+from slacc.study.subjects import read_roster
 
 
 @pytest.mark.parametrize("options", [{}, {"missing": "keep"}, {"drop_regions": ["R2", "R5"]}])
@@ -33,7 +32,7 @@ def test_rows_of_several_widths_end_up_in_order(tmp_path, options, name):
 
 def test_each_file_is_read_once(tmp_path, monkeypatch):
     write_study(tmp_path, n=12)
-    seen, original = [], loading.read_record
+    seen, original = [], read_record
     monkeypatch.setattr(loading, "read_record", lambda *a: seen.append(a[0]) or original(*a))
     read_study(tmp_path / "subjects.tsv")
     assert len(seen) == len(set(seen)) == 12
@@ -41,7 +40,7 @@ def test_each_file_is_read_once(tmp_path, monkeypatch):
 
 def test_processes_give_the_same_values_and_problems(tmp_path, monkeypatch):
     _, correlations = write_study(tmp_path, n=12)
-    monkeypatch.setattr("slacc.study.loading._WORTH_A_WORKER", 1)
+    monkeypatch.setattr("slacc.study.read._WORTH_A_WORKER", 1)
     assert_allclose(read_study(tmp_path / "subjects.tsv", n_jobs=2).connectomes, correlations)
     (tmp_path / "files/11.tsv").write_text("")
     with pytest.raises(ValueError, match=r"0000011.*is empty"):

@@ -10,7 +10,7 @@ from slacc._files import safe_stems
 from slacc.exceptions import InputError
 from slacc.formats.record import read_tsv, write_tsv
 from slacc.options import ReadingOptions
-from slacc.study.table import read_roster
+from slacc.study.subjects import read_roster
 
 CLEAN = """\
 subject,site,path,age,sex

@@ -13,10 +13,9 @@ from slacc._storage import release
 from slacc._utils import Floats
 from slacc.exceptions import InputError, Problem, listed, warn
 from slacc.formats.record import Hints, Record, only_counts, role_of
-from slacc.study.edge_names import edge_columns
 from slacc.study.paths import bare, entity_named
-from slacc.study.roster import NO_FILE, Roster
-from slacc.study.vectors import unfolded
+from slacc.study.scan_table import NO_FILE, Roster
+from slacc.study.vectors import edge_columns, unfolded
 
 
 def entries(record: Record, roster: Roster, hints: Hints) -> dict[str, Callable[[], Record]]:

@@ -1,0 +1,458 @@
+"""Read the subjects table, and list each scan with its files and covariates."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from slacc import limits
+from slacc.exceptions import InputError, Problem, collecting, listed, naming, raise_together, warn
+from slacc.formats import nifti
+from slacc.formats.tables import (
+    categories,
+    find_column,
+    one_spelling,
+    read_table,
+    typed,
+    without_codes,
+)
+from slacc.formats.text import is_missing, is_numeric
+from slacc.options import ReadingOptions
+from slacc.study.paths import (
+    ALIASES,
+    ENTITIES,
+    PREFIXES,
+    NoFileError,
+    Pattern,
+    bare,
+    beside_table,
+    entity_named,
+    from_cell,
+    on_disk,
+    placeholders,
+)
+from slacc.study.scan_table import FILES, NO_FILE, NO_ID, OWN_COLUMNS, REPEATS, SIGNATURE, Roster
+from slacc.study.vectors import edge_columns
+
+# From the rows of a subjects table to a row for each scan, with its name and its files.
+
+# A column with one of these names is more often a covariate than an entity.
+_ORDINARY_WORDS = ("cohort", "sample", "scale", "label", "model", "feature", "stat", "desc")
+_REPEATED = "id is repeated"
+
+Scan = dict[str, str]  # a scan's labels and files, as text
+
+
+def entity_columns(table: pd.DataFrame, roles: Mapping[str, str], pattern: str) -> dict[str, str]:
+    """Find the table's column for each entity that is in the pattern or tells scans apart.
+
+    Any other column with an entity's name is a covariate. `roles` has the columns that are taken.
+    """
+    columns = {}
+    for key in ENTITIES:
+        column = find_column(table, key, *(name for name in ALIASES if ALIASES[name] == key))
+        if column is None or column in roles.values():
+            continue
+        if key in REPEATS or not any("/" in cell for cell in table[column] if cell != "n/a"):
+            columns[key] = column  # a column `dir` may also hold folders
+
+    in_pattern = {entity_named(name) for name in placeholders(pattern)}
+    in_pattern -= {key for key in _ORDINARY_WORDS if f"{key}-{{" not in pattern}
+    rows = table[table[roles["subject"]] != ""]
+    repeats = REPEATS if rows[roles["subject"]].duplicated().any() else ()
+    found = {key: column for key, column in columns.items() if key in in_pattern or key in repeats}
+
+    # Sessions and runs come first: where they are enough, the scans' names have nothing else.
+    telling = [roles["subject"], *found.values()]
+    distinct = len(rows[telling].drop_duplicates())
+    for key, column in columns.items():
+        if key in found or key in _ORDINARY_WORDS:
+            continue
+        if len(rows[[*telling, column]].drop_duplicates()) > distinct:
+            found[key] = column
+    return found
+
+
+def list_scans(
+    table: pd.DataFrame,
+    columns: Mapping[str, str],
+    folder: Path,
+    options: ReadingOptions,
+    problems: list[str],
+) -> pd.DataFrame:
+    """List the scans, indexed by their names. Every row of `table` gives at least one.
+
+    `columns` has the table's column for each role. In the result, `row` says where a scan is in
+    `table`, and a row with a blank or repeated id has a `reason`. A path that cannot be found is
+    left empty, and why is added to `problems`.
+    """
+    cells = pd.DataFrame({role: table[column] for role, column in columns.items()})
+    for key in (key for key in ENTITIES if key in cells):
+        cells[key] = cells[key].replace({"n/a": ""})
+    finder = _Finder(table, columns, folder, options)
+
+    scans: list[Scan] = []
+    faults: list[tuple[int, str, str]] = []  # a place in `scans`, a detail and a cause
+    seen = set()
+    rows: list[Scan] = cells.to_dict("records")
+    for number, row in enumerate(rows):
+        row["row"] = str(number)
+        if not row["subject"] or (name := _name(row)) in seen:
+            reason = _REPEATED if row["subject"] else NO_ID
+            scans.append(row | dict.fromkeys(FILES, "") | {"reason": reason})
+            continue
+        seen.add(name)
+        for scan, errors in finder.scans_of(row):
+            faults += [(len(scans), detail, cause) for detail, cause in errors]
+            scans.append(scan)
+
+    names = _names(scans)
+    problems += _problems_with_ids(scans, names)
+    problems += [Problem.of_scan(names[i], detail, cause=cause) for i, detail, cause in faults]
+    fields = ["subject", *REPEATS, *FILES, "row", "reason"]
+    present = {key for scan in scans for key in scan}
+    fields += [key for key in ENTITIES if key in present and key not in fields]
+    values = [[scan.get(key, "") for key in fields] for scan in scans]
+    listing = pd.DataFrame(values, index=pd.Index(names), columns=fields, dtype=object)
+    return listing.rename(columns={"subject": "person"})
+
+
+class _Finder:
+    """Finds the files of each row of a table."""
+
+    def __init__(
+        self, table: pd.DataFrame, columns: Mapping[str, str], folder: Path, options: ReadingOptions
+    ) -> None:
+        self.folder = folder
+        self.stack = options.stack and beside_table(folder, options.stack)
+        self.needs_confounds = bool(options.confound_columns or options.confound_strategy)
+        self.cells: dict[str, list[str]] = {}  # of the columns that stand in a pattern
+        self.patterns: dict[str, Pattern] = {}
+        texts = (options.path_pattern, options.confounds_pattern, options.mask_pattern)
+        for role, text in zip(FILES, texts, strict=True):
+            if text is None:
+                continue
+            for name in placeholders(text):
+                key = entity_named(name)
+                is_label = key == "subject" or key in REPEATS or key in columns
+                if name == "participant_id" and columns["subject"].casefold() != name:
+                    is_label = False
+                if not is_label and (column := find_column(table, name)):
+                    self.cells[name] = table[column].tolist()
+            pattern = self.patterns[role] = Pattern(folder, text, self.cells)
+            # One mask may serve everyone.
+            if role != "mask" and "subject" not in pattern.entities and not pattern.columns:
+                raise InputError(
+                    f"The {role} pattern {text!r} must contain {{subject}}, or another column of "
+                    f"the table in braces. The columns are {listed(table.columns, 30)}."
+                )
+
+    def scans_of(self, row: Scan) -> list[tuple[Scan, list[tuple[str, str]]]]:
+        """Return each of a row's scans, with the detail and cause of each of its problems."""
+        try:
+            found = [{"path": self.stack}] if self.stack else self._find("path", row)
+        except InputError as error:
+            cause = NO_FILE if isinstance(error, NoFileError) else "several files, or a bad name"
+            return [(row | dict.fromkeys(FILES, ""), [(str(error), cause)])]
+        return [self._with_companions(row | each) for each in found]
+
+    def _with_companions(self, scan: Scan) -> tuple[Scan, list[tuple[str, str]]]:
+        errors = []
+        for role in ("confounds", "mask"):
+            try:
+                scan[role] = self._find(role, dict.fromkeys(REPEATS, "") | scan)[0]["path"]
+            except InputError as error:
+                scan[role] = ""
+                errors.append((str(error), f"no single {role} file"))
+            if role == "mask" or self.needs_confounds:
+                scan[role] = scan[role] or nifti.fmriprep_file(scan["path"], role)
+        return scan, errors
+
+    def _find(self, role: str, scan: Scan) -> list[Scan]:
+        if role not in self.patterns:
+            return [{"path": from_cell(self.folder, scan[role], role) if role in scan else ""}]
+        pattern = self.patterns[role]
+        known = {key: label for key, label in scan.items() if key in PREFIXES}
+        if role != "path":  # what the scan's own name lacks, its other files' names lack too
+            known = dict.fromkeys(pattern.entities, "") | known
+        return pattern.find(known, {n: self.cells[n][int(scan["row"])] for n in pattern.columns})
+
+
+def _name(scan: Scan) -> str:
+    labels = [f"_{PREFIXES[key]}{bare(key, scan[key])}" for key in ENTITIES if scan.get(key)]
+    return scan["subject"] + "".join(labels)
+
+
+def _names(scans: list[Scan]) -> list[str]:
+    """Name the scans by their ids alone if everyone has one scan, and otherwise with entities."""
+    ids = [scan["subject"] for scan in scans if "reason" not in scan]
+    repeated = len(set(ids)) < len(ids)
+    names = []
+    for scan in scans:
+        name = _name(scan) if repeated else scan["subject"]
+        if "reason" in scan:
+            place = f"data row {int(scan['row']) + 1}"
+            name = f"{name} ({place})" if scan["subject"] else place
+        names.append(name)
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Two scans would both be named {listed(twice)}.")
+    return names
+
+
+def _problems_with_ids(scans: list[Scan], names: list[str]) -> list[str]:
+    problems: list[str] = [
+        Problem(f"The subject id is missing in {name}.", name, NO_ID, detail=NO_ID)
+        for scan, name in zip(scans, names, strict=True)
+        if scan.get("reason") == NO_ID
+    ]
+    # Which of two rows is right cannot be told, so this is an error even with `skip_incomplete`.
+    twice = dict.fromkeys(scan["subject"] for scan in scans if scan.get("reason") == _REPEATED)
+    if twice:
+        problems.append(
+            f"Subject {listed(twice, 50)} is listed more than once. If these are repeated scans, "
+            "tell them apart in a column named session, run, task, acq or dir."
+        )
+    return problems
+
+
+# BIDS's sessions files, which say what changes between a person's visits.
+
+BOOKKEEPING = ("acq_time", "hed")  # the standard's columns that are no covariates
+
+
+def with_sessions(
+    table: pd.DataFrame, scans: pd.DataFrame, folder: Path, options: ReadingOptions
+) -> pd.DataFrame:
+    """`table`, which has a row for each of the `scans`, with their sessions' cells laid over it."""
+    people = [bare("subject", person) for person in scans["person"]]
+    visits = list(zip(people, (bare("session", each) for each in scans["session"]), strict=True))
+    cells: dict[str, dict[tuple[str, str], str]] = {}
+    for path, person in _files(folder, str(options.path_pattern), people, scans["path"].tolist()):
+        with naming(path):
+            for name, values in _read(path, person, options).items():
+                name = next((n for n in cells if n.casefold() == name.casefold()), name)
+                cells.setdefault(name, {}).update(values)
+    _warn_of_unlisted(visits, {visit for values in cells.values() for visit in values})
+    columns = dict(table.items())
+    for name, values in cells.items():
+        column = find_column(table, name) or name
+        own = pd.Series([values.get(visit, "") for visit in visits], table.index, dtype=object)
+        if column in table:
+            unknown = own.str.lower().isin(["", "n/a"])
+            if (guessed := unknown & ~table[column].map(is_missing)).any():
+                warn(
+                    f"The sessions files give no {column!r} for {listed(table.index[guessed], 3)}, "
+                    "so the participants table's value is used."
+                )
+            own = own.mask(unknown, table[column])
+        columns[column] = own
+    return pd.DataFrame(columns, dtype=object)
+
+
+def _warn_of_unlisted(visits: list[tuple[str, str]], in_files: set[tuple[str, str]]) -> None:
+    """Warn where rows match no scan and scans match no row, as with ses-1 and ses-01."""
+    unlisted = sorted({visit for visit in visits if visit[1]} - in_files)
+    unused = sorted(in_files - set(visits))
+    if unlisted and unused:
+        scans, rows = (
+            listed((f"sub-{person}_ses-{session}" for person, session in each), 3)
+            for each in (unlisted, unused)
+        )
+        warn(
+            f"The sessions files have no row for {scans}, while their rows for {rows} match no "
+            "scan. Check that they spell subjects and sessions as the file names do."
+        )
+
+
+def _files(
+    folder: Path, pattern: str, people: list[str], paths: list[str]
+) -> Iterator[tuple[Path, str | None]]:
+    """Beside the table, or where the pattern's subject folders are. The last one read wins."""
+    above, *below = re.split(r"sub-\{(?:subject|sub|participant_id)\}/", pattern)
+    roots = [folder / Path(on_disk(above)).expanduser()] if below else []
+    if below and placeholders(above):  # as in {site}/sub-{subject}/, where each site has a folder
+        parents = (parent for path in paths for parent in Path(path).parents)
+        roots = [parent.parent for parent in parents if parent.name.startswith("sub-")]
+    for root in dict.fromkeys([*roots, folder]):
+        if (path := root / "sessions.tsv").is_file():
+            yield path, None
+        for person in dict.fromkeys(people):
+            if (
+                "/" not in person
+                and (path := root / on_disk(f"sub-{person}/sub-{person}_sessions.tsv")).is_file()
+            ):
+                yield path, person
+
+
+def _read(
+    path: Path, person: str | None, options: ReadingOptions
+) -> dict[str, dict[tuple[str, str], str]]:
+    table = read_table(path, ["session_id", "session"], options.hints.encoding, least_columns=1)
+    sessions = table.pop(find_column(table, "session_id", "session"))
+    if column := find_column(table, "participant_id", options.subject_column):
+        people = table.pop(column).tolist()
+    elif person is None:
+        raise InputError("it has no column 'participant_id'")
+    visits = pd.MultiIndex.from_arrays(
+        [
+            [person or bare("subject", people[i]) for i in range(len(table))],
+            [bare("session", session) for session in sessions],
+        ]
+    )
+    if visits.has_duplicates:
+        raise InputError(f"it lists the session {listed(sessions[visits.duplicated()])} twice")
+    return dict(table.set_axis(visits).to_dict())
+
+
+# The subjects table: a row a person or a scan, with a site, a file and covariates.
+
+
+def read_roster(
+    path: Path,
+    options: ReadingOptions,
+    covariates: Sequence[str] | None,
+    known_sites: Sequence[str] = (),
+    known_levels: Mapping[str, Sequence[str]] | None = None,
+) -> Roster:
+    """Read the `covariates` named, or with None every other column.
+
+    A problem with some rows goes into the roster's `problems`, so that files get checked too.
+    """
+    with naming(path):
+        keys = [options.subject_column, "participant_id", SIGNATURE]
+        table = read_table(path, keys, options.hints.encoding)
+        limits.check(len(table), limits.SUBJECTS, "subjects", "it")
+        if is_own := _is_written_by_slacc(table):
+            options = _with_own_column_names(table, options)
+        columns = _role_columns(table, options, is_own)
+        table = _without_edges(table, path, options)
+    problems: list[str] = []
+    scans = list_scans(table, columns, path.parent, options, problems)
+    table = table.iloc[scans["row"].astype(int).tolist()].set_axis(scans.index)
+    table.loc[(scans["reason"] == NO_ID).to_numpy()] = ""  # it may be a total or a footnote
+    not_covariates = [*columns.values(), *_file_name_columns(table, scans, options)]
+    if is_own:
+        not_covariates += OWN_COLUMNS
+    if "session" not in columns and (scans["session"] != "").any():
+        table = with_sessions(table, scans, path.parent, options)
+        not_covariates += [name for name in table if name.casefold() in BOOKKEEPING]
+    entities = [key for key in ENTITIES if key in scans and any(scans[key])]
+    entities = [key for key in entities if not find_column(table, key)]
+    table = table.join(scans[entities])
+    not_covariates += entities
+
+    if (site := find_column(table, options.site_column)) is None:
+        raise InputError(f"{path}: {_no_site(table, options)}.")
+    scans["site"] = one_spelling(table[site], known_sites)
+    blank = scans["site"].str.lower().isin(["", "n/a"]) & (scans["reason"] == "")
+    if blank.any():
+        problems.append(f"The site is missing for subject {listed(table.index[blank], 50)}.")
+
+    others = table.drop(columns=[site, *(c for role, c in columns.items() if role not in ENTITIES)])
+    if covariates is None:
+        covariates = [name for name in others if name not in not_covariates]
+    values = {}
+    for name in covariates:
+        with collecting(problems), naming(f"{path}, column {name!r}"):
+            if (column := _covariate_column(others, name, is_own)) is None:
+                raise InputError(f"there is no such covariate; it has {listed(others.columns, 30)}")
+            levels = (known_levels or {}).get(name)
+            cells = without_codes(others[column], options.na_values)
+            values[name] = _covariate(cells, others, levels)
+    return Roster.of(scans, pd.DataFrame(values, index=table.index), problems)
+
+
+def _file_name_columns(
+    table: pd.DataFrame, scans: pd.DataFrame, options: ReadingOptions
+) -> list[str]:
+    """Find the patterns' columns that name a person's own file or a folder, as FILE_ID does."""
+    patterns = f"{options.path_pattern}/{options.confounds_pattern}/{options.mask_pattern}"
+    columns = filter(None, (find_column(table, name) for name in placeholders(patterns)))
+    return [
+        column
+        for column in columns
+        if table[column].nunique() > scans["person"].nunique() / 2
+        or any("/" in cell for cell in table[column] if cell != "n/a")
+    ]
+
+
+def _is_written_by_slacc(table: pd.DataFrame) -> bool:
+    has_columns = {"subject", "site", SIGNATURE} <= set(table)
+    return has_columns and any(cell.startswith("slacc") for cell in table[SIGNATURE])
+
+
+def _with_own_column_names(table: pd.DataFrame, options: ReadingOptions) -> ReadingOptions:
+    """Let the options of a first run serve for its output, whose columns have the usual names."""
+    return replace(
+        options,
+        subject_column=find_column(table, options.subject_column) or "subject",
+        site_column=find_column(table, options.site_column) or "site",
+        path_column=find_column(table, options.path_column) or "path",
+    )
+
+
+def _without_edges(table: pd.DataFrame, path: Path, options: ReadingOptions) -> pd.DataFrame:
+    """A wide table may be its own subjects table."""
+    if (
+        not options.stack
+        or Path(beside_table(path.parent, options.stack)).resolve() != path.resolve()
+    ):
+        return table
+    edges = edge_columns(table.columns.tolist())
+    if len(edges) == table.shape[1]:
+        raise InputError("it is also the stack, but its edges cannot be told by their names")
+    return table.drop(columns=table.columns[edges])
+
+
+def _covariate_column(others: pd.DataFrame, name: str, is_own: bool) -> str | None:
+    """In its own tables, slacc has renamed a covariate whose name it needed."""
+    if not is_own:
+        return find_column(others, name)
+    if name.casefold() in OWN_COLUMNS:
+        return find_column(others, f"{name}_covariate", name)
+    return find_column(others, name, f"{name}_covariate")
+
+
+def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | None) -> pd.Series:
+    if levels is not None and not all(level.lstrip("-").isdigit() for level in levels):
+        return categories(column, levels)
+    capped = column == "89+"  # how BIDS hides the oldest
+    if capped.any() and "age" in str(column.name).lower() and column[~capped].map(is_numeric).all():
+        warn(f"The age '89+' is read as 89, for subject {listed(column.index[capped], 3)}.")
+        column = column.mask(capped, "89")
+    return typed(column, others)
+
+
+def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) -> dict[str, str]:
+    """Find the columns that say which scan a row is, and where its files are."""
+    pattern = options.path_pattern or ""
+    wanted = {
+        "subject": find_column(table, options.subject_column, "participant_id"),
+        "site": find_column(table, options.site_column),
+        "path": find_column(table, options.path_column),
+        "confounds": find_column(table, "confounds"),
+    }
+    found = {role: column for role, column in wanted.items() if column}
+    if "subject" not in found:
+        raise InputError(f"there is no column {options.subject_column!r}")
+    if is_own:
+        front = table.columns[: table.columns.tolist().index("site")]
+        found |= {key: key for key in front if key in ENTITIES and key not in found.values()}
+    found |= entity_columns(table, found, pattern)
+    # The sessions files may yet give the site.
+    has_sessions = "session" in map(entity_named, placeholders(pattern))
+    missing = [] if "site" in found or has_sessions else [_no_site(table, options)]
+    if "path" not in found and options.path_pattern is None and options.stack is None:
+        missing.append(
+            f"there is no path column {options.path_column!r}, and no path pattern or stack; "
+            f"it has {listed(table.columns, 30)}"
+        )
+    raise_together(missing)
+    return found
+
+
+def _no_site(table: pd.DataFrame, options: ReadingOptions) -> str:
+    return f"there is no site column {options.site_column!r}; it has {listed(table.columns, 30)}"
