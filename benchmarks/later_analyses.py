@@ -12,6 +12,7 @@ from common import FORMULA, abide_matrices, corr, merged_regions, some_sites
 
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
+from slacc.datasets.simulate import write_demo
 from slacc.evaluation.hypotheses import Hypotheses
 from slacc.evaluation.later_analyses import correlation_judges
 from slacc.evaluation.sample import Sample
@@ -19,7 +20,6 @@ from slacc.evaluation.written import PREFIX, judge_split, unpacked
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
 from slacc.model.splits import first_scans
-from slacc.study.demo import write_demo
 
 SHOWN = [
     *("mean_f", "variance_f", "site_accuracy", "logarithm_accuracy", "partial_accuracy"),

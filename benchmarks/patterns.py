@@ -17,15 +17,14 @@ from scipy.optimize import linear_sum_assignment
 from slacc import SLACC, associations, consensus_patterns, from_correlation, read_study, simulate
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
+from slacc.datasets.simulate import write_demo
 from slacc.evaluation.sample import Sample
+from slacc.inference.consensus import combine_resamples, effective_regions, resample_patterns
+from slacc.inference.scores import site_links
+from slacc.inference.selection import halving_agreements, most_stable, stability_curve
 from slacc.model.inputs import Inputs
 from slacc.model.internals import modelled
 from slacc.model.splits import hold_out
-from slacc.patterns.consensus import combine_resamples, resample_patterns
-from slacc.patterns.rotation import effective_regions
-from slacc.patterns.site_links import site_links
-from slacc.patterns.stability import halving_agreements, most_stable, stability_curve
-from slacc.study.demo import write_demo
 
 Rows = Iterator[dict[str, Any]]
 SEED = 2027

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slacc.connectivity.representations import from_correlation, to_correlation
+    from slacc.datasets.simulate import simulate
     from slacc.exceptions import StudyWarning
+    from slacc.inference.associations import associations
+    from slacc.inference.consensus import consensus_patterns
+    from slacc.inference.selection import compare_n_patterns
     from slacc.model.estimator import SLACC, load
-    from slacc.patterns.consensus import consensus_patterns
-    from slacc.patterns.criteria import compare_n_patterns
-    from slacc.patterns.effects import associations
-    from slacc.simulation.generator import simulate
     from slacc.study.study import read_study
 
 __version__ = "0.2.0"
@@ -34,13 +34,13 @@ __all__ = [
 _MODULES = {
     "SLACC": "model.estimator",
     "StudyWarning": "exceptions",
-    "associations": "patterns.effects",
-    "compare_n_patterns": "patterns.criteria",
-    "consensus_patterns": "patterns.consensus",
+    "associations": "inference.associations",
+    "compare_n_patterns": "inference.selection",
+    "consensus_patterns": "inference.consensus",
     "from_correlation": "connectivity.representations",
     "load": "model.estimator",
     "read_study": "study.study",
-    "simulate": "simulation.generator",
+    "simulate": "datasets.simulate",
     "to_correlation": "connectivity.representations",
 }
 

@@ -7,9 +7,9 @@ import textwrap
 import warnings
 from pathlib import Path
 
+from slacc.analysis.staging import Stopped, stopping_cleanly
 from slacc.cli.commands import app
 from slacc.exceptions import InputError
-from slacc.signals import Stopped, stopping_cleanly
 
 _TRACEBACK = "SLACC_TRACEBACK"
 

@@ -4,6 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from slacc._utils import Floats
+from slacc.analysis.fit import (
+    AuditedStudy,
+    audit_study,
+    fit_study,
+    other_columns,
+    representation_for,
+    whole_table,
+)
+from slacc.analysis.output import labels_of
 from slacc.cli.console import Console, say
 from slacc.cli.overwriting import is_model, protect, save_model
 from slacc.cli.reading import (
@@ -14,9 +23,6 @@ from slacc.cli.reading import (
     study_for_model,
 )
 from slacc.cli.room import store_for
-from slacc.harmonizing.checking import AuditedStudy, audit_study, other_columns, whole_table
-from slacc.harmonizing.fitting import fit_study, representation_for
-from slacc.harmonizing.output import labels_of
 from slacc.kinds import FISHER_Z, MATRIX_LOG, space_of
 from slacc.model.estimator import SLACC, load
 from slacc.model.internals import takes_diagonal

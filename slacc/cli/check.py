@@ -6,14 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from slacc.analysis.fit import audit_study, candidates_for, other_columns
+from slacc.analysis.output import labels_of
 from slacc.cli.console import Console
 from slacc.cli.reading import roster_for_fit, study_for_fit
 from slacc.cli.room import store_for
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
-from slacc.harmonizing.checking import audit_study, other_columns
-from slacc.harmonizing.fitting import candidates_for
-from slacc.harmonizing.output import labels_of
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION
 from slacc.model.state import reference_among
 from slacc.options import FitOptions, ReadingOptions

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from slacc.analysis.fit import MODEL_TABLES, STABLE_TABLES, fit_study, model_tables, write_tables
+from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
+from slacc.analysis.output import labels_of, planned_files, writing
 from slacc.cli.actions import checked_study, described, load_for_files, model_arguments
 from slacc.cli.console import Console, say
 from slacc.cli.reading import files_read, roster_for_fit, roster_for_model, study_for_model
@@ -11,10 +14,6 @@ from slacc.cli.room import store_for
 from slacc.evaluation.glance import Glance
 from slacc.evaluation.sample import Sample
 from slacc.exceptions import InputError, collecting, warn
-from slacc.harmonizing.fitting import fit_study
-from slacc.harmonizing.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
-from slacc.harmonizing.output import labels_of, planned_files, writing
-from slacc.harmonizing.pattern_tables import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
 from slacc.kinds import LOG_OFFSET, SPECTRAL
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites

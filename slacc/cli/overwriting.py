@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from slacc.analysis import manifest
 from slacc.cli.console import say
 from slacc.exceptions import InputError
-from slacc.harmonizing import manifest
 from slacc.model.estimator import SLACC
 
 

@@ -12,21 +12,21 @@ from sklearn.base import clone
 from slacc._files import write_text, writing_to
 from slacc._storage import on_disk
 from slacc._utils import Floats, Integers, progress_bar
+from slacc.analysis.fit import stable_tables, write_tables
+from slacc.analysis.manifest import PAGE
 from slacc.cli.console import Console
 from slacc.evaluation.differences import paired_differences
 from slacc.evaluation.first_split import paper_tests_of
 from slacc.evaluation.held_out import as_modelled, as_written
 from slacc.evaluation.sample import Sample
 from slacc.evaluation.split import Split
-from slacc.harmonizing.manifest import PAGE
-from slacc.harmonizing.pattern_tables import stable_tables, write_tables
+from slacc.inference.consensus import RESAMPLES, combine_resamples, resample_patterns
+from slacc.inference.resampling import can_resample
+from slacc.inference.selection import EBIC_GAMMA, criteria_table, edge_warning, measure_of
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC
 from slacc.model.internals import plain_copy
-from slacc.model.selection import EBIC_GAMMA, criteria_table, edge_warning, measure_of
 from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
-from slacc.patterns.consensus import RESAMPLES, combine_resamples, resample_patterns
-from slacc.patterns.resampling import can_resample
 from slacc.report.figure_set import draw_figures, pictures_in
 from slacc.report.names import REPRESENTATIONS
 from slacc.report.page import Contents, Output, render

@@ -5,10 +5,10 @@ import tempfile
 from pathlib import Path
 
 from slacc._storage import LARGE
+from slacc.analysis.output import Needs
+from slacc.analysis.staging import clear_leftovers, working_folder
 from slacc.cli.console import Console
-from slacc.harmonizing.room import Needs
 from slacc.options import FitOptions
-from slacc.staging import clear_leftovers, working_folder
 from slacc.study.read import StoreChoice
 from slacc.study.scan_table import Roster
 

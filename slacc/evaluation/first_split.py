@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats
+from slacc.analysis.fit import loadings_table
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.f_tests import covariate_p_values, mean_f, null_level, variance_f
 from slacc.evaluation.hypotheses import Hypotheses
@@ -15,7 +16,6 @@ from slacc.evaluation.mdmr import mdmr
 from slacc.evaluation.methods import Methods
 from slacc.evaluation.sample import Sample, filled
 from slacc.evaluation.split import Split
-from slacc.harmonizing.pattern_tables import loadings_table
 from slacc.model.estimator import SLACC
 from slacc.model.internals import site_free_scores
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from slacc._files import read_json, sha256, write_json
-from slacc.abide.harvard_oxford import describe, with_header
+from slacc.datasets.abide import describe, with_header
 from slacc.exceptions import InputError, holding_warnings
 from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions

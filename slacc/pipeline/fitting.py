@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from slacc._files import link_or_copy, read_json, write_json, writing_to
+from slacc.analysis.fit import model_tables, write_tables
+from slacc.analysis.manifest import OutputFolder
+from slacc.analysis.output import Folder, file_names, planned_files, writing
 from slacc.exceptions import read_warnings, recording, refuse_warnings, warn
-from slacc.harmonizing.manifest import OutputFolder
-from slacc.harmonizing.output import Folder, file_names, planned_files, writing
-from slacc.harmonizing.pattern_tables import model_tables, write_tables
 from slacc.model.estimator import load
 from slacc.model.harmonizer import Harmonizer, fit_model
 from slacc.pipeline.modelling import chosen_model, read_sample

@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from slacc.analysis.staging import Stopped, stopping_cleanly
 from slacc.exceptions import InputError, recording, refuse_warnings, write_warnings
 from slacc.pipeline.steps import step_of
-from slacc.signals import Stopped, stopping_cleanly
 
 _ERROR = "ERROR: "
 

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from slacc._files import read_json
+from slacc.analysis.output import labels_of
 from slacc.evaluation.sample import Sample
-from slacc.harmonizing.output import labels_of
 from slacc.model.estimator import SLACC
 from slacc.pipeline.stored import mapped, read_cohort
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from slacc._files import write_json
-from slacc.harmonizing.pattern_tables import stable_tables, write_tables
+from slacc.analysis.fit import stable_tables, write_tables
+from slacc.inference.consensus import combine_resamples, resample_patterns
+from slacc.inference.resampling import can_resample
 from slacc.model.estimator import load
-from slacc.patterns.consensus import combine_resamples, resample_patterns
-from slacc.patterns.resampling import can_resample
 from slacc.pipeline.modelling import chosen_model, read_sample
 from slacc.pipeline.stored import read_batches, read_cohort
 

@@ -25,7 +25,7 @@ def check(
     reading: dict[str, Any],
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
-    from slacc.harmonizing.checking import audit_study  # slow to import
+    from slacc.analysis.fit import audit_study  # slow to import
 
     for message in read_warnings(said):
         warn(message)
@@ -36,7 +36,7 @@ def remember_table(
     model: "SLACC", study: PackedStudy, table: str | None, reading: dict[str, Any]
 ) -> None:
     """Let a model remember the columns that its formula leaves out, as the commands' models do."""
-    from slacc.harmonizing.checking import whole_table
+    from slacc.analysis.fit import whole_table
     from slacc.model.internals import remember_columns
 
     others = _other_columns(table, reading, model.formula)
@@ -46,7 +46,7 @@ def remember_table(
 def _other_columns(
     table: str | None, reading: dict[str, Any], formula: str | None
 ) -> pd.DataFrame | None:
-    from slacc.harmonizing.checking import other_columns
+    from slacc.analysis.fit import other_columns
 
     if table is None:
         return None

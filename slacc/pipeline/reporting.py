@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from slacc._files import read_json, write_text, writing_to
+from slacc.analysis.manifest import LISTING
 from slacc.evaluation.first_split import PaperTests
 from slacc.exceptions import read_warnings, write_warnings
 from slacc.formats.record import read_tsv
-from slacc.harmonizing.manifest import LISTING
 from slacc.model.estimator import load
 from slacc.pipeline.stored import read_cohort
 from slacc.report.figure_set import draw_figures, pictures_in

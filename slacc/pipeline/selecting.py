@@ -10,13 +10,19 @@ from slacc._files import read_json, write_json
 from slacc.evaluation.split import Split
 from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
+from slacc.inference.resampling import can_resample
+from slacc.inference.selection import (
+    best,
+    criteria_table,
+    edge_warning,
+    halving_agreements,
+    measure_fit,
+    stability_curve,
+    validation_loss,
+)
 from slacc.model.estimator import SLACC
 from slacc.model.inputs import Inputs
-from slacc.model.selection import criteria_table, edge_warning, measure_fit, validation_loss
 from slacc.model.splits import site_folds
-from slacc.patterns.criteria import best
-from slacc.patterns.resampling import can_resample
-from slacc.patterns.stability import halving_agreements, stability_curve
 from slacc.pipeline.modelling import read_sample
 from slacc.pipeline.stored import read_batches
 

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from slacc._files import read_json, write_json
+from slacc.evaluation import simulations
 from slacc.formats.record import write_tsv
-from slacc.simulation import studies
 
 
 def simulate_batch(
     result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
 ) -> None:
-    write_json(studies.run_replicates(study, range(start, stop), sample_sizes, seed), result)
+    write_json(simulations.run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
 def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
@@ -18,7 +18,9 @@ def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str
     from slacc.report.simulation_figures import FIGURES  # a batch need not import matplotlib
     from slacc.report.style import figure_files
 
-    summary = studies.summarize(study, [record for batch in batches for record in read_json(batch)])
+    summary = simulations.summarize(
+        study, [record for batch in batches for record in read_json(batch)]
+    )
     write_tsv(summary, table)
     draw, height = FIGURES[study]
     with figure_files(pdf, height) as figure:

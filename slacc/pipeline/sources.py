@@ -9,9 +9,21 @@ from typing import Any
 import numpy as np
 
 from slacc._files import atomic, read_json, sha256, write_json
-from slacc.abide import catalog
-from slacc.abide.cohort import read_phenotypes
-from slacc.abide.download import Source, UnavailableError
+from slacc.analysis.output import Needs
+from slacc.datasets.abide import (
+    ATLAS,
+    LABELS,
+    PATIENCE,
+    check_image,
+    check_labels,
+    check_series,
+    fetch_phenotypes,
+    file_name,
+    read_phenotypes,
+    unreachable,
+)
+from slacc.datasets.download import Source, UnavailableError
+from slacc.datasets.simulate import write_demo
 from slacc.exceptions import (
     InputError,
     Problem,
@@ -22,10 +34,8 @@ from slacc.exceptions import (
     warn,
 )
 from slacc.formats.registry import read_record
-from slacc.harmonizing.room import Needs
 from slacc.model.design import needed_columns
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
-from slacc.study.demo import write_demo
 from slacc.study.scan_table import NO_FILE, Roster
 from slacc.study.subjects import read_roster
 
@@ -58,14 +68,14 @@ def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bo
     """The Harvard-Oxford volume and names. With series they only serve the report's labels."""
     server, paths = server_of(source, download), {}
     for key, name, check in (
-        ("volume", catalog.ATLAS, catalog.check_image),
-        ("labels", catalog.LABELS, catalog.check_labels),
+        ("volume", ATLAS, check_image),
+        ("labels", LABELS, check_labels),
     ):
         try:
-            paths[key] = str(server.fetch(name, check, catalog.PATIENCE))
+            paths[key] = str(server.fetch(name, check, PATIENCE))
         except UnavailableError as error:
             if required and key == "volume":
-                raise catalog.unreachable(server, str(error)) from None
+                raise unreachable(server, str(error)) from None
             warn(f"The report will lack the atlas's {key}: {error}")
     write_json(paths, found)
 
@@ -77,7 +87,7 @@ def fetch_image(
     server, path = replace(server_of(source, download), cache=image), image / "image.nii.gz"
     image.mkdir(parents=True, exist_ok=True)
     try:
-        path.symlink_to(server.fetch(name, catalog.check_image))
+        path.symlink_to(server.fetch(name, check_image))
     except UnavailableError as error:
         if not allow_missing:
             raise InputError(str(error), advice=_ALLOW) from None
@@ -127,9 +137,9 @@ def abide_roster(
     server: Source, files: dict[str, str], rules: dict[str, Any]
 ) -> tuple[Roster, Path]:
     """Its paths are the files' names at the source."""
-    phenotypes = catalog.fetch_phenotypes(server)
+    phenotypes = fetch_phenotypes(server)
     listed = read_phenotypes(phenotypes, **rules)
-    names = {subject: catalog.file_name(subject, **files) for subject in listed.subjects.index}
+    names = {subject: file_name(subject, **files) for subject in listed.subjects.index}
     return listed.with_paths(names), phenotypes
 
 
@@ -150,14 +160,12 @@ def _fetched_roster(
 
 def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
     names = listed.included.subjects["path"]
-    results = dict(
-        zip(names.index, server.fetch_all(names.tolist(), catalog.check_series), strict=True)
-    )
+    results = dict(zip(names.index, server.fetch_all(names.tolist(), check_series), strict=True))
     failed = {
         s: str(result) for s, result in results.items() if isinstance(result, UnavailableError)
     }
     if failed and len(failed) == len(names):
-        raise catalog.unreachable(server, next(iter(failed.values())))
+        raise unreachable(server, next(iter(failed.values())))
     problems = [Problem(why, subject, cause=NO_FILE) for subject, why in failed.items()]
     if failed and not allow_missing:
         raise InputError(*problems, advice=_ALLOW)

@@ -1,8 +1,7 @@
 import pandas as pd
 from server import write_abide
 
-from slacc.abide.catalog import PHENOTYPES
-from slacc.abide.cohort import read_phenotypes
+from slacc.datasets.abide import PHENOTYPES, read_phenotypes
 
 
 def test_a_stray_backtick_is_a_missing_value(tmp_path):

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 from server import FAULTS, refusing, serving, write_abide
 
-from slacc.abide import catalog, download
-from slacc.abide.download import Source, UnavailableError
+from slacc.datasets import abide, download
+from slacc.datasets.download import Source, UnavailableError
 
-NAMES = [catalog.file_name(f"S_{i:03d}", "cpac", "filt_noglobal", "rois_ho") for i in range(24)]
+NAMES = [abide.file_name(f"S_{i:03d}", "cpac", "filt_noglobal", "rois_ho") for i in range(24)]
 FIRST = NAMES[0].rpartition("/")[2]
 
 
@@ -42,8 +42,7 @@ def cached(source):
 def test_a_passing_fault_is_retried_with_backoff(server, source, folder, waits, fault):
     server.faults[FIRST] = [fault] * 2
     assert (
-        source.fetch(NAMES[0], catalog.check_series).read_bytes()
-        == (folder / NAMES[0]).read_bytes()
+        source.fetch(NAMES[0], abide.check_series).read_bytes() == (folder / NAMES[0]).read_bytes()
     )
     assert (waits, cached(source)) == ([0.5, 1], [FIRST])
 
@@ -51,7 +50,7 @@ def test_a_passing_fault_is_retried_with_backoff(server, source, folder, waits, 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_lasting_fault_is_named_and_the_finished_files_are_kept(server, source, fault):
     server.faults[FIRST] = [fault] * 3
-    failed, *others = source.fetch_all(NAMES[:3], catalog.check_series)
+    failed, *others = source.fetch_all(NAMES[:3], abide.check_series)
     assert isinstance(failed, UnavailableError)
     assert FIRST in str(failed)
     assert cached(source) == [path.name for path in others]
@@ -60,43 +59,43 @@ def test_a_lasting_fault_is_named_and_the_finished_files_are_kept(server, source
 
 def test_downloads_run_in_parallel_and_show_progress(server, source, capsys):
     server.barrier = threading.Barrier(4)  # answers only when four requests wait
-    paths = replace(source, timeout=20, retries=0).fetch_all(NAMES[:4], catalog.check_series)
+    paths = replace(source, timeout=20, retries=0).fetch_all(NAMES[:4], abide.check_series)
     assert all(path.is_file() for path in paths)
     assert "4/4" in capsys.readouterr().err
 
 
 def test_a_second_run_needs_no_network_and_a_damaged_copy_is_replaced(server, source):
-    path, _ = source.fetch_all(NAMES[:2], catalog.check_series)
+    path, _ = source.fetch_all(NAMES[:2], abide.check_series)
     whole = path.read_bytes()
     with refusing() as url:
-        assert replace(source, location=url).fetch(NAMES[0], catalog.check_series) == path
+        assert replace(source, location=url).fetch(NAMES[0], abide.check_series) == path
     path.write_bytes(whole[:100])
-    assert source.fetch_all(NAMES[:2], catalog.check_series)[0].read_bytes() == whole
+    assert source.fetch_all(NAMES[:2], abide.check_series)[0].read_bytes() == whole
     assert sorted(server.requests.values()) == [1, 2]
 
 
 def test_a_server_that_is_down_is_given_up_on(tmp_path):
     with refusing() as url, pytest.raises(UnavailableError, match="16 downloads in a row"):
-        Source(url, tmp_path).fetch_all(NAMES, catalog.check_series)
+        Source(url, tmp_path).fetch_all(NAMES, abide.check_series)
 
 
 def test_an_unreachable_source_names_itself_the_setting_and_the_demo(tmp_path):
     with refusing() as url:
         for location in (url, str(tmp_path / "nowhere")):
             with pytest.raises(ValueError, match=rf"(?s){location}.*abide\.source.*make demo"):
-                catalog.fetch_phenotypes(Source(location, tmp_path))
+                abide.fetch_phenotypes(Source(location, tmp_path))
 
 
 def test_a_cut_image_fails_its_check(folder, tmp_path):
-    whole = (folder / catalog.ATLAS).read_bytes()
-    catalog.check_image(folder / catalog.ATLAS)
+    whole = (folder / abide.ATLAS).read_bytes()
+    abide.check_image(folder / abide.ATLAS)
     (tmp_path / "cut.nii.gz").write_bytes(whole[:-4])
     with pytest.raises(ValueError, match="not a whole compressed image"):
-        catalog.check_image(tmp_path / "cut.nii.gz")
+        abide.check_image(tmp_path / "cut.nii.gz")
 
 
 @pytest.mark.parametrize("fault", ["called zipped", "zipped again"])
 def test_an_image_is_usable_whatever_its_content_encoding(server, source, folder, fault):
     server.faults["ho_roi_atlas.nii.gz"] = [fault] * 3
-    fetched = source.fetch(catalog.ATLAS, catalog.check_image).read_bytes()
-    assert gzip.decompress(fetched) == gzip.decompress((folder / catalog.ATLAS).read_bytes())
+    fetched = source.fetch(abide.ATLAS, abide.check_image).read_bytes()
+    assert gzip.decompress(fetched) == gzip.decompress((folder / abide.ATLAS).read_bytes())

@@ -111,7 +111,7 @@ def test_a_store_on_disk_gives_the_same_and_leaves_nothing(slacc, files, monkeyp
 @pytest.mark.parametrize("lacking", ["memory", "disk"])
 def test_a_study_that_cannot_fit_is_told_so_at_once(slacc, files, monkeypatch, lacking):
     if lacking == "memory":
-        monkeypatch.setattr("slacc.harmonizing.room._memory", lambda: 1000)
+        monkeypatch.setattr("slacc.analysis.output._memory", lambda: 1000)
     else:
         usage = shutil.disk_usage(".")._replace(free=1000)
         monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)

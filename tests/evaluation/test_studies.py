@@ -5,12 +5,12 @@ from numpy.testing import assert_allclose
 from support import FORMULA, make_study
 
 from slacc import SLACC, simulate
+from slacc.evaluation import simulations
 from slacc.evaluation.comparison import compare, compare_shuffled
 from slacc.evaluation.differences import paired_differences
 from slacc.evaluation.methods import Methods
 from slacc.evaluation.planted import planted_replicate
 from slacc.model.posterior import Parameters
-from slacc.simulation import studies
 
 
 def test_the_comparison_sees_a_site_effect_and_none_once_sites_are_shuffled():
@@ -56,7 +56,7 @@ def test_the_simulator_follows_the_papers_design(scenario, share, overlap):
 def test_alignment_is_optimal_where_a_greedy_match_is_not():
     estimate = np.array([[0.7, -0.6], [0.65, 0.1], [0.3, 0.8]])
     parameters = Parameters(estimate, np.array([[1.0, 2]]), np.ones((1, 2)), np.ones(1))
-    matched = studies.aligned(parameters, np.eye(3)[:, :2])
+    matched = simulations.aligned(parameters, np.eye(3)[:, :2])
     assert_allclose(matched.patterns, estimate[:, ::-1] * [-1, 1])
     assert matched.coef.tolist() == [[2, 1]]
 
@@ -64,9 +64,11 @@ def test_alignment_is_optimal_where_a_greedy_match_is_not():
 def test_batching_changes_no_replicate_and_errors_split_into_bias_and_variance():
     def run(*batches):
         records = [
-            r for batch in batches for r in studies.run_replicates("estimation", batch, [100], 0)
+            r
+            for batch in batches
+            for r in simulations.run_replicates("estimation", batch, [100], 0)
         ]
-        return studies.summarize("estimation", records)
+        return simulations.summarize("estimation", records)
 
     table = run([0, 1])
     assert table.equals(run([1], [0]))

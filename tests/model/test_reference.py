@@ -9,8 +9,8 @@ from scipy.stats import multivariate_normal
 from support import lower, reference_sample
 
 from slacc import SLACC
+from slacc.evaluation.simulations import aligned
 from slacc.model.posterior import Parameters
-from slacc.simulation.studies import aligned
 
 
 @pytest.fixture(params=[True, False], ids=["with_diagonal", "without_diagonal"])

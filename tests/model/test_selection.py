@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slacc import SLACC, compare_n_patterns, simulate
-from slacc.model.selection import edge_warning
+from slacc.inference.selection import edge_warning
 from slacc.model.splits import hold_out, site_folds
 
 site_sizes = st.lists(st.integers(2, 60), min_size=1, max_size=8)

@@ -9,9 +9,9 @@ from support import lower, make_study
 
 from slacc import SLACC, simulate
 from slacc.connectivity.edges import Layout
+from slacc.evaluation.simulations import aligned
 from slacc.model.data import Observations
 from slacc.model.m_step import PatternLoss, admm
-from slacc.simulation.studies import aligned
 
 
 def random_loss(seed, diagonal, size=6, count=2, n=30):

@@ -9,11 +9,10 @@ from statsmodels.stats.oneway import anova_oneway
 from support import FORMULA, make_study, square
 
 from slacc import SLACC, StudyWarning, associations, consensus_patterns
-from slacc.harmonizing.pattern_tables import loadings_table
+from slacc.analysis.fit import loadings_table
+from slacc.inference.associations import widening
+from slacc.inference.scores import pattern_scores, site_links, welch
 from slacc.model.internals import modelled
-from slacc.patterns import site_links as links
-from slacc.patterns.overfitting import widening
-from slacc.patterns.scores import pattern_scores
 
 NUMBERS = ["effect", "low", "high", "p", "q"]
 
@@ -123,7 +122,7 @@ def test_null_tests_hold_when_the_noisy_site_has_the_information(rng):
     table = pd.concat([associations(model, X, **data, patterns=patterns) for X in draws])
     assert (table["p"] < 0.05).groupby(table["term"]).mean().between(0.025, 0.075).all()
     inputs = [modelled(model, X, **data) for X in draws[:8]]
-    p = pd.concat([links.site_links(model, each, patterns) for each in inputs])["p"]
+    p = pd.concat([site_links(model, each, patterns) for each in inputs])["p"]
     assert 0.02 < (p < 0.05).mean() < 0.09
 
 
@@ -178,7 +177,7 @@ def test_nothing_to_test_gives_an_empty_table(study, fitted):
     none, data = np.empty((12, 0)), study.but(covariates=None)
     assert associations(fitted, **study.arguments, patterns=none).shape == (0, 8)
     assert associations(fit(data, None), **data).shape == (0, 8)
-    assert links.site_links(fitted, modelled(fitted, **study.arguments), none).shape == (0, 4)
+    assert site_links(fitted, modelled(fitted, **study.arguments), none).shape == (0, 4)
 
 
 @pytest.mark.parametrize(
@@ -202,11 +201,11 @@ def test_the_site_test_is_welchs_without_covariates(frame, monkeypatch):
     monkeypatch.setattr(links, "_BORROWED", 0)
     y, site = frame["y"].to_numpy(), pd.factorize(frame["site"])[0]
     expected = anova_oneway(y, site, use_var="unequal")
-    found = links.welch(y, np.empty((120, 0)), site)
+    found = welch(y, np.empty((120, 0)), site)
     np.testing.assert_allclose(found[:2], [expected.statistic, expected.pvalue])
 
 
 def test_the_sites_share_is_of_what_the_covariates_leave(study, fitted, frame):
-    table = links.site_links(fitted, modelled(fitted, **study.arguments), study.patterns)
+    table = site_links(fitted, modelled(fitted, **study.arguments), study.patterns)
     full, reduced = (smf.ols(f"y ~ {FORMULA}{more}", frame).fit() for more in ("+ site", ""))
     assert table["share"][0] == pytest.approx(1 - full.ssr / reduced.ssr)

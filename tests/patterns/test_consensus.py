@@ -6,10 +6,9 @@ from hypothesis import strategies as st
 from support import FORMULA, lower, square
 
 from slacc import SLACC, associations, compare_n_patterns, consensus_patterns, simulate
+from slacc.inference.consensus import combine_resamples, recurring, resample_patterns
+from slacc.inference.resampling import subsample
 from slacc.model.internals import modelled
-from slacc.patterns.consensus import combine_resamples, resample_patterns
-from slacc.patterns.recurrence import recurring
-from slacc.patterns.resampling import subsample
 
 
 def best_cosines(truth, found):

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import stats
 from scipy.linalg import block_diag, fractional_matrix_power
 
-from slacc.patterns.sandwich import Sandwich
+from slacc.inference.contrasts import Sandwich
 
 
 def run_test(design, outcomes, cluster, columns):

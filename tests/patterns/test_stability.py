@@ -4,8 +4,8 @@ import pytest
 
 from slacc import SLACC, compare_n_patterns, simulate
 from slacc.connectivity.edges import Layout
+from slacc.inference.selection import agreements, halving_agreements, most_stable, stability_curve
 from slacc.model.internals import modelled
-from slacc.patterns.stability import agreements, halving_agreements, most_stable, stability_curve
 
 
 def test_the_true_number_beats_both_fewer_and_more():

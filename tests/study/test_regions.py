@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import REGIONS, lower, make_series
 
-from slacc.abide.harvard_oxford import with_header
+from slacc.datasets.abide import with_header
 from slacc.options import ReadingOptions
 from slacc.study.read import read_files
 from slacc.study.regions import blank_regions, with_table

@@ -4,8 +4,8 @@ import pytest
 from support import run_cohort, write_study
 
 from slacc import SLACC
+from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, warn
-from slacc.harmonizing.output import labels_of
 from slacc.model.harmonizer import Harmonizer, fit_model
 from slacc.pipeline.fitting import harmonize_everyone, write_shard
 from slacc.pipeline.stored import read_packed

@@ -1,31 +1,92 @@
-"""Working folders that clean up after themselves, and the replacement of many files at one instant.
-
-A set of files is replaced in four steps, inside the folder that holds them:
-
-1. The new files are written to `new/` in a working folder, and the old ones are linked into `old/`.
-2. Each name becomes a symbolic link through `current`, which points to `old/`.
-3. One rename points `current` to `new/`. This is the instant at which the result changes.
-4. Each link is replaced by the file that it leads to, or removed if it leads to none.
-
-Step 4 also undoes step 2 after an error, and is what the next run does after a kill. Swapping two
-directories would be shorter, but it moves the user's own files, strands a shell that stands in the
-folder, and is not offered by the network file systems of clusters.
-"""
+"""Replace a folder's files at one instant, and stop cleanly at a signal."""
 
 import hashlib
 import os
 import re
 import shutil
+import signal
 import sys
+import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import FrameType
 from typing import IO
 
 from slacc._files import WriteError, link_or_copy, read_json, write_json, writing_to
 from slacc.exceptions import InputError
-from slacc.signals import uninterrupted
+
+# Stop cleanly on Ctrl-C, and on the SIGTERM that a cluster sends at its time limit.
+
+_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+
+
+class Stopped(BaseException):
+    """A signal asked the process to end. As an exception, it lets every clean-up run."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name}.")
+        self.exit_status = 128 + number
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """On a signal, end the workers that were started in this block, and raise `Stopped`."""
+    import psutil
+
+    earlier = psutil.Process().children()
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        # Workers end first, or they could write into a working folder while it is removed.
+        for child in psutil.Process().children():
+            with suppress(psutil.Error):
+                if child not in earlier:
+                    child.terminate()
+        raise Stopped(number)
+
+    with _handling(stop):
+        yield
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back signals until the block has ended."""
+    received: list[int] = []
+    try:
+        with _handling(lambda number, frame: received.append(number)):
+            yield
+    finally:
+        if received:
+            signal.raise_signal(received[0])
+
+
+@contextmanager
+def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    previous = {}
+    try:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):  # nohup ignores one
+                    previous[number] = signal.signal(number, handler)
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+# Working folders that clean up after themselves, and the replacement of many files at one instant.
+#
+# A set of files is replaced in four steps, inside the folder that holds them:
+#
+# 1. The new files are written to `new/` in a working folder, and the old ones are linked into
+# `old/`. 2. Each name becomes a symbolic link through `current`, which points to `old/`. 3. One
+# rename points `current` to `new/`. This is the instant at which the result changes. 4. Each link
+# is replaced by the file that it leads to, or removed if it leads to none.
+#
+# Step 4 also undoes step 2 after an error, and is what the next run does after a kill. Swapping two
+# directories would be shorter, but it moves the user's own files, strands a shell that stands in
+# the folder, and is not offered by the network file systems of clusters.
 
 _WORKING_FOLDER = re.compile(r"\.slacc-[0-9a-f]{8}-[0-9a-f]{16}")
 _LOCK = "lock"

@@ -11,13 +11,13 @@ from scipy.optimize import linear_sum_assignment
 
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
+from slacc.datasets.simulate import Simulation, simulate
+from slacc.inference.selection import likelihood_criteria
 from slacc.model.data import Observations
 from slacc.model.em import METHODS, Settings, solve
 from slacc.model.estimator import SLACC
 from slacc.model.internals import modelled
 from slacc.model.posterior import Parameters
-from slacc.model.selection import likelihood_criteria
-from slacc.simulation.generator import Simulation, simulate
 
 Record = dict[str, Any]
 _CELL = ["scenario", "n"]

@@ -21,8 +21,8 @@ import numpy as np
 
 from slacc import __version__
 from slacc._files import read_json, sha256, write_json
+from slacc.analysis.staging import clear_leftovers, is_inside, replace_files, staging
 from slacc.exceptions import WARNINGS, InputError, listed
-from slacc.staging import clear_leftovers, is_inside, replace_files, staging
 
 MANIFEST = "manifest.json"
 LISTING = "subjects.tsv"

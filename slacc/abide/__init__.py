@@ -1,1 +1,0 @@
-"""ABIDE I, as the Preprocessed Connectomes Project serves it."""

@@ -1,0 +1,1 @@
+"""Real and synthetic studies: ABIDE, and the simulations."""

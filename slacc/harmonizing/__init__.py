@@ -1,1 +1,0 @@
-"""What follows reading: a study's edges, its fit, and its harmonized matrices."""

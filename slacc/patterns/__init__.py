@@ -1,1 +1,0 @@
-"""Which patterns replicate, how many there are, and what they go with."""
