@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.splits import Sample
 from slacc.pipeline.modelling import read_sample
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"

@@ -13,10 +13,10 @@ from common import FORMULA, abide_matrices, corr
 from slacc import SLACC
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.combat import fit_combat
-from slacc.evaluation.f_tests import site_residuals
-from slacc.evaluation.sample import Sample, filled
-from slacc.evaluation.written import judges, unpacked
+from slacc.evaluation.baselines import fit_combat
+from slacc.evaluation.compare import judges, unpacked
+from slacc.evaluation.splits import Sample, filled
+from slacc.evaluation.statistics import site_residuals
 from slacc.model.data import People
 from slacc.model.design import Design
 

@@ -11,10 +11,9 @@ import pandas as pd
 from common import FORMULA, abide, some_sites
 
 from slacc import SLACC
-from slacc.evaluation.classification import site_accuracy
-from slacc.evaluation.f_tests import mean_f, variance_f
-from slacc.evaluation.methods import Methods
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.compare import Methods
+from slacc.evaluation.splits import Sample
+from slacc.evaluation.statistics import mean_f, site_accuracy, variance_f
 from slacc.model.correction.pooled import PooledMap
 from slacc.model.splits import hold_out
 

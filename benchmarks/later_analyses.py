@@ -13,10 +13,10 @@ from common import FORMULA, abide_matrices, corr, merged_regions, some_sites
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.hypotheses import Hypotheses
-from slacc.evaluation.later_analyses import correlation_judges
-from slacc.evaluation.sample import Sample
-from slacc.evaluation.written import PREFIX, judge_split, unpacked
+from slacc.evaluation.compare import PREFIX, judge_split, unpacked
+from slacc.evaluation.metrics import correlation_judges
+from slacc.evaluation.splits import Sample
+from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
 from slacc.model.splits import first_scans

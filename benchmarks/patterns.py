@@ -18,7 +18,7 @@ from slacc import SLACC, associations, consensus_patterns, from_correlation, rea
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.splits import Sample
 from slacc.inference.consensus import combine_resamples, effective_regions, resample_patterns
 from slacc.inference.scores import site_links
 from slacc.inference.selection import halving_agreements, most_stable, stability_curve

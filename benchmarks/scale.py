@@ -12,7 +12,7 @@ from common import seconds
 from slacc import SLACC
 from slacc._utils import blocks
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.splits import Sample
 from slacc.model.posterior import unit_columns
 
 

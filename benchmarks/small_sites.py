@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slacc import SLACC, StudyWarning
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.splits import Sample
 from slacc.pipeline.modelling import read_sample
 
 SIZES = (3, 5, 8, 12, 20, 30)

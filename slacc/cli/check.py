@@ -11,12 +11,12 @@ from slacc.analysis.output import labels_of
 from slacc.cli.console import Console
 from slacc.cli.reading import roster_for_fit, study_for_fit
 from slacc.cli.room import store_for
-from slacc.evaluation.glance import Glance
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.metrics import Glance
+from slacc.evaluation.splits import Sample
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION
 from slacc.model.state import reference_among
 from slacc.options import FitOptions, ReadingOptions
-from slacc.report.cohort import balance, by_site, lacking
+from slacc.report.tables import balance, by_site, lacking
 from slacc.study.packed import PackedStudy
 
 

@@ -11,8 +11,8 @@ from slacc.cli.actions import checked_study, described, load_for_files, model_ar
 from slacc.cli.console import Console, say
 from slacc.cli.reading import files_read, roster_for_fit, roster_for_model, study_for_model
 from slacc.cli.room import store_for
-from slacc.evaluation.glance import Glance
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.metrics import Glance
+from slacc.evaluation.splits import Sample
 from slacc.exceptions import InputError, collecting, warn
 from slacc.kinds import LOG_OFFSET, SPECTRAL
 from slacc.model.harmonizer import Harmonizer

@@ -15,11 +15,10 @@ from slacc._utils import Floats, Integers, progress_bar
 from slacc.analysis.fit import stable_tables, write_tables
 from slacc.analysis.manifest import PAGE
 from slacc.cli.console import Console
-from slacc.evaluation.differences import paired_differences
-from slacc.evaluation.first_split import paper_tests_of
-from slacc.evaluation.held_out import as_modelled, as_written
-from slacc.evaluation.sample import Sample
-from slacc.evaluation.split import Split
+from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation.metrics import paired_differences
+from slacc.evaluation.paper import paper_tests_of
+from slacc.evaluation.splits import Sample, Split
 from slacc.inference.consensus import RESAMPLES, combine_resamples, resample_patterns
 from slacc.inference.resampling import can_resample
 from slacc.inference.selection import EBIC_GAMMA, criteria_table, edge_warning, measure_of
@@ -27,11 +26,9 @@ from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC
 from slacc.model.internals import plain_copy
 from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
-from slacc.report.figure_set import draw_figures, pictures_in
-from slacc.report.names import REPRESENTATIONS
-from slacc.report.page import Contents, Output, render
-from slacc.report.reproduction import Reproduction, rows_of
-from slacc.report.stable import cards_of
+from slacc.report.page import Contents, Output, Reproduction, render, rows_of
+from slacc.report.pattern_plots import cards_of, draw_figures, pictures_in
+from slacc.report.tables import REPRESENTATIONS
 from slacc.study.packed import PackedStudy
 from slacc.study.regions import blank_regions, with_atlas, with_table
 

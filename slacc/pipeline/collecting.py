@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from slacc._files import read_json
-from slacc.evaluation.differences import paired_differences
+from slacc.evaluation.metrics import paired_differences
 from slacc.formats.record import write_tsv
 from slacc.pipeline.stored import read_batches
 

@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from slacc._files import write_json
-from slacc.evaluation.first_split import paper_tests_of
-from slacc.evaluation.held_out import as_modelled, as_written
-from slacc.evaluation.planted import planted_replicate
-from slacc.evaluation.split import Split
+from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation.paper import paper_tests_of, planted_replicate
+from slacc.evaluation.splits import Split
 from slacc.formats.record import write_tsv
 from slacc.pipeline.modelling import chosen_model, read_sample
 from slacc.pipeline.stored import read_cohort

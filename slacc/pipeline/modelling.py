@@ -5,7 +5,7 @@ from typing import Any
 
 from slacc._files import read_json
 from slacc.analysis.output import labels_of
-from slacc.evaluation.sample import Sample
+from slacc.evaluation.splits import Sample
 from slacc.model.estimator import SLACC
 from slacc.pipeline.stored import mapped, read_cohort
 

@@ -7,16 +7,14 @@ import pandas as pd
 
 from slacc._files import read_json, write_text, writing_to
 from slacc.analysis.manifest import LISTING
-from slacc.evaluation.first_split import PaperTests
+from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import read_warnings, write_warnings
 from slacc.formats.record import read_tsv
 from slacc.model.estimator import load
 from slacc.pipeline.stored import read_cohort
-from slacc.report.figure_set import draw_figures, pictures_in
-from slacc.report.names import REPRESENTATIONS
-from slacc.report.page import Contents, Output, render, settings_text
-from slacc.report.reproduction import Reproduction, rows_of
-from slacc.report.stable import cards_of
+from slacc.report.page import Contents, Output, Reproduction, render, rows_of, settings_text
+from slacc.report.pattern_plots import cards_of, draw_figures, pictures_in
+from slacc.report.tables import REPRESENTATIONS
 
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
 

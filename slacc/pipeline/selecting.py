@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from slacc._files import read_json, write_json
-from slacc.evaluation.split import Split
+from slacc.evaluation.splits import Split
 from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.inference.resampling import can_resample

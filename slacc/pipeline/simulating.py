@@ -15,8 +15,10 @@ def simulate_batch(
 
 def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
     """A PNG is written beside the `pdf`."""
-    from slacc.report.simulation_figures import FIGURES  # a batch need not import matplotlib
-    from slacc.report.style import figure_files
+    from slacc.report.figures import (
+        FIGURES,  # a batch need not import matplotlib
+        figure_files,
+    )
 
     summary = simulations.summarize(
         study, [record for batch in batches for record in read_json(batch)]

@@ -1,8 +1,8 @@
-"""Fill in the report's template. Everything that it shows is escaped."""
+"""Fill the report's page."""
 
 import base64
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -14,12 +14,149 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc.connectivity.edges import Layout
+from slacc.evaluation.splits import COMPARED, JUDGED
+from slacc.exceptions import listed
 from slacc.kinds import recommended
-from slacc.report import cautions, cohort, names
-from slacc.report.answer import Answer
-from slacc.report.reproduction import PAPER, PAPER_PATTERNS, Reproduction
-from slacc.report.stable import Card, found_by_term
+from slacc.model.checks.covariates import Column
+from slacc.model.design import needed_columns
+from slacc.report import tables
+from slacc.report.pattern_plots import Card, found_by_term
+from slacc.report.tables import JUDGES, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
 from slacc.study.scan_table import Roster
+
+# The numbers of the paper's reproduction, from the result tables.
+
+# Zhang, Tuzhilina and Park (2026), section 4.2 and supplement F: (method, metric) to value.
+PAPER = {
+    "fisher-z": {
+        ("slacc-paper", "mean_f"): 1.40,
+        ("slacc-paper", "variance_f"): 1.08,
+        ("slacc-paper", "significant_edges"): 0.0740,
+        ("combat", "mean_f"): 1.25,
+        ("combat", "variance_f"): 1.15,
+        ("combat", "significant_edges"): 0.0758,
+    },
+    "matrix-log": {
+        ("slacc-paper", "mean_f"): 1.10,
+        ("slacc-paper", "variance_f"): 1.09,
+        ("combat", "mean_f"): 1.22,
+        ("combat", "variance_f"): 1.15,
+    },
+}
+PAPER_PATTERNS = {"fisher-z": 73, "matrix-log": 41}
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """The paper's comparison in one modelled space."""
+
+    space: str
+    summary: pd.DataFrame
+    differences: pd.DataFrame
+    fits: pd.DataFrame
+    choice: dict[str, Any]
+    selection: pd.DataFrame
+    mdmr: pd.DataFrame
+    patterns: pd.DataFrame  # the first split's
+    figures: dict[str, bytes]
+
+    def values(self, method: str, metric: str) -> pd.Series:
+        """Over the splits."""
+        rows = (self.summary["method"] == method) & (self.summary["metric"] == metric)
+        return self.summary.loc[rows, "value"]
+
+    def mean(self, method: str, metric: str) -> float:
+        return float(self.values(method, metric).mean())
+
+    def difference(self, method: str, metric: str) -> pd.Series:
+        return self.differences.set_index(["method", "metric"]).loc[(method, metric)]
+
+    @property
+    def zero_fraction(self) -> float:
+        return float((self.patterns.drop(columns="region") == 0).to_numpy().mean())
+
+    @property
+    def unconverged(self) -> list[str]:
+        counts = self.selection.loc[~self.selection["converged"], "n_patterns"]
+        splits = self.fits.loc[~self.fits["converged"], "split"]
+        return [*(f"L = {count}" for count in counts), *(f"split {split}" for split in splits)]
+
+
+def rows_of(table: pd.DataFrame, space: str) -> pd.DataFrame:
+    return table[table["representation"] == space]
+
+
+def most_affected(latent_tests: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Ranked on the training subjects, so that their held-out F is not inflated by the choice."""
+    f = latent_tests.set_index(["pattern", "subjects", "method"])["mean_f"].unstack([1, 2])
+    return f["training", "raw"].nlargest(count).rename("training_f").to_frame()
+
+
+# What a reader must know before trusting the results, beyond the warnings about the study.
+
+_SMALL_SITE = 20  # people
+_CONFOUNDED = 0.25  # the share of a covariate's variance that lies between sites
+_WEAKENED = 0.9  # of the covariates' pseudo-F
+
+
+def study_cautions(roster: Roster, formula: str | None, synthetic: bool) -> Iterator[str]:
+    if synthetic:
+        yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
+    included = roster.included
+    sizes = included.subjects.groupby("site")["person"].nunique()
+    if len(small := sizes[sizes < _SMALL_SITE]):
+        yield (
+            f"Small site: {listed(small.index)}. With fewer than {_SMALL_SITE} subjects, a site's "
+            "effect is estimated loosely and only partly removed."
+        )
+    used = needed_columns(formula)
+    for name in included.covariates if used is None else used:
+        share = share_between_sites(Column.of(included.covariates[name]), included)
+        if share >= _CONFOUNDED:
+            yield (
+                f"The covariate {name!r} is confounded with site: {share:.0%} of its variance lies "
+                "between sites. Keep site in any later model of its effect."
+            )
+    if count := int(roster.subjects["reason"].str.startswith("file unavailable").sum()):
+        yield f"Subjects left out because their files could not be had: {count}."
+    if count := int((included.subjects["lacks"] != "").sum()):
+        yield f"{count} scans lack regions or edges, which stay missing. The cohort lists them."
+
+
+def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]:
+    if scans * test_fraction * edges > JUDGED:
+        yield f"The judges saw a subsample of about {JUDGED // edges:,} held-out scans."
+    if scans * (1 - test_fraction) * edges > COMPARED:
+        yield (
+            f"The comparators were fitted to a subsample of about {COMPARED // edges:,} training "
+            "scans, and SLACC to all, which favours SLACC."
+        )
+
+
+def result_cautions(answer: Answer) -> Iterator[str]:
+    if worse := answer.compared("higher"):
+        yield f"More of the site is left than ComBat leaves: {', '.join(JUDGES[m] for m in worse)}."
+    if outside := answer.worst.get(answer.lead, NO_CHANGE).out_of_range:
+        yield f"Up to {outside} held-out values in a split lie outside the range of their kind."
+    if answer.kept(answer.lead) < _WEAKENED:
+        yield f"The covariates' effect fell to {answer.kept(answer.lead):.0%} of the raw data's."
+
+
+def fit_cautions(reproductions: list[Reproduction], unconverged: list[str]) -> Iterator[str]:
+    """`unconverged` are the representations whose fit to everyone did not converge."""
+    for name in unconverged:
+        yield f"{REPRESENTATIONS[name]}: no convergence for the fit to everyone. Raise max_iter."
+    for found in reproductions:
+        if found.unconverged:
+            fits = ", ".join(found.unconverged)
+            yield f"{REPRESENTATIONS[found.space]}: no convergence for {fits}. Raise max_iter."
+    warnings = [(found.choice["warning"], found.space) for found in reproductions]
+    for warning in dict.fromkeys(warning for warning, _ in warnings if warning):
+        spaces = " and ".join(REPRESENTATIONS[space] for each, space in warnings if each == warning)
+        yield f"{spaces}: {warning}"
+
+
+# Fill in the report's template. Everything that it shows is escaped.
 
 _PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
 
@@ -72,10 +209,10 @@ def render(contents: Contents) -> str:
         n_scans=len(included.subjects),
         n_people=len(set(included.people)),
         n_sites=len(set(included.sites)),
-        sites=cohort.by_site(roster),
-        balance=cohort.balance(included),
-        lacking=cohort.lacking(roster),
-        names=names,
+        sites=tables.by_site(roster),
+        balance=tables.balance(included),
+        lacking=tables.lacking(roster),
+        names=tables,
         paper=PAPER,
         paper_patterns=PAPER_PATTERNS,
         versions={"slacc-connectome": __version__, "Python": platform.python_version()}
@@ -93,10 +230,10 @@ def _cautions(contents: Contents, answer: Answer) -> list[str]:
     size = len(roster.included.subjects), Layout(len(contents.regions)).n_edges
     unconverged = [name for name, output in contents.outputs.items() if not output.converged]
     return [
-        *cautions.result_cautions(answer),
-        *cautions.study_cautions(roster, contents.formula, settings["source"] == "demo"),
-        *cautions.size_cautions(*size, settings["evaluation"]["test_fraction"]),
-        *cautions.fit_cautions(contents.reproductions, unconverged),
+        *result_cautions(answer),
+        *study_cautions(roster, contents.formula, settings["source"] == "demo"),
+        *size_cautions(*size, settings["evaluation"]["test_fraction"]),
+        *fit_cautions(contents.reproductions, unconverged),
     ]
 
 

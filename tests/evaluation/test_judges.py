@@ -13,14 +13,11 @@ from support import lower, reference_sample, square
 
 from slacc import SLACC
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.graph_measures import network_measures
-from slacc.evaluation.combat import fit_combat
-from slacc.evaluation.covbat import fit_covbat
-from slacc.evaluation.differences import paired_differences
-from slacc.evaluation.f_tests import mean_f, variance_f
-from slacc.evaluation.later_analyses import discriminability
-from slacc.evaluation.sample import Sample
-from slacc.evaluation.written import judge_split
+from slacc.evaluation.baselines import fit_combat, fit_covbat
+from slacc.evaluation.compare import judge_split
+from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
+from slacc.evaluation.splits import Sample
+from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
 

@@ -11,11 +11,15 @@ from sklearn.preprocessing import scale
 from statsmodels.stats.anova import anova_lm
 from support import make_study, reference_sample
 
-from slacc.evaluation.classification import site_accuracy
-from slacc.evaluation.combat import fit_combat
-from slacc.evaluation.f_tests import covariate_p_values, mean_f, variance_f
-from slacc.evaluation.hypotheses import Hypotheses
-from slacc.evaluation.mdmr import mdmr
+from slacc.evaluation.baselines import fit_combat
+from slacc.evaluation.statistics import (
+    Hypotheses,
+    covariate_p_values,
+    mdmr,
+    mean_f,
+    site_accuracy,
+    variance_f,
+)
 from slacc.model.design import Design
 from slacc.model.splits import stratified_folds
 

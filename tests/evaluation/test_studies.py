@@ -6,10 +6,9 @@ from support import FORMULA, make_study
 
 from slacc import SLACC, simulate
 from slacc.evaluation import simulations
-from slacc.evaluation.comparison import compare, compare_shuffled
-from slacc.evaluation.differences import paired_differences
-from slacc.evaluation.methods import Methods
-from slacc.evaluation.planted import planted_replicate
+from slacc.evaluation.compare import Methods, compare, compare_shuffled
+from slacc.evaluation.metrics import paired_differences
+from slacc.evaluation.paper import planted_replicate
 from slacc.model.posterior import Parameters
 
 

@@ -11,15 +11,13 @@ from scipy.linalg import inv, logm, sqrtm
 from scipy.stats import f_oneway
 from support import lower, make_study, square
 
-from slacc.evaluation.differences import paired_differences
-from slacc.evaluation.f_tests import variance_f
-from slacc.evaluation.glance import Glance
-from slacc.evaluation.kinds import count_out_of_range
-from slacc.evaluation.riemann import fit_riemann, riemannian_mean
-from slacc.evaluation.sample import Sample
-from slacc.evaluation.written import _comparators, judges
+from slacc.evaluation.baselines import fit_riemann, riemannian_mean
+from slacc.evaluation.compare import _comparators, judges
+from slacc.evaluation.metrics import Glance, count_out_of_range, paired_differences
+from slacc.evaluation.splits import Sample
+from slacc.evaluation.statistics import variance_f
 from slacc.model.design import Design
-from slacc.report.answer import Answer, WorstCase
+from slacc.report.tables import Answer, WorstCase
 
 
 def judged(edges, raw, representation):

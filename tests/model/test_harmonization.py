@@ -7,7 +7,7 @@ from sklearn.base import clone
 from support import FORMULA, make_study
 
 from slacc import SLACC
-from slacc.evaluation.f_tests import mean_f, variance_f
+from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.model.correction.shrinkage import shrink
 
 

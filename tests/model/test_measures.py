@@ -11,9 +11,8 @@ from support import lower, square
 from threadpoolctl import threadpool_limits
 
 from slacc import SLACC, StudyWarning, load
-from slacc.evaluation.f_tests import mean_f
-from slacc.evaluation.hypotheses import Hypotheses
-from slacc.evaluation.later_analyses import correlation_judges
+from slacc.evaluation.metrics import correlation_judges
+from slacc.evaluation.statistics import Hypotheses, mean_f
 from slacc.model.design import Design
 
 V = 24

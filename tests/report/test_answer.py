@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from slacc.evaluation.differences import paired_differences
-from slacc.report.answer import Answer
-from slacc.report.cautions import result_cautions, size_cautions
+from slacc.evaluation.metrics import paired_differences
+from slacc.report.page import result_cautions, size_cautions
+from slacc.report.tables import Answer
 
 
 def answer(ours, raw=3.0, combat=1.5, noise=0.01, pseudo_f=2.0):

@@ -1,4 +1,4 @@
-"""Scans' edges together with their sites, covariates and people."""
+"""A study's scans with their labels, and its splits into training and held-out participants."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +11,14 @@ from slacc._storage import take_rows
 from slacc._utils import Flags, Floats
 from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out
+
+# In a very large study, the evaluation takes a part of each site. Sizes count scans x edges.
+
+JUDGED = 80_000_000  # of the held-out scans: 1,000 at 400 regions
+COMPARED = 120_000_000  # of the training scans that the comparators see: 1,500 at 400 regions
+
+
+# Scans' edges together with their sites, covariates and people.
 
 
 @dataclass(frozen=True)
@@ -81,3 +89,26 @@ def filled(edges: Floats, groups: NDArray[Any] | None = None) -> Floats:
         rows = groups == group
         result[rows] = np.where(missing[rows], mean(rows, overall), edges[rows])
     return result
+
+
+# One numbered split of a study into training and held-out people.
+
+
+@dataclass(frozen=True)
+class Split:
+    number: int
+    test_fraction: float
+    seed: int
+
+    def held_out(self, sample: Sample) -> Flags:
+        """Every job that asks draws the same people."""
+        return sample.held_out(self.test_fraction, [self.seed, self.number])
+
+    @property
+    def draw(self) -> int:
+        """The seed of the judges' folds and shuffles."""
+        return int(np.random.default_rng([self.seed, self.number, 1]).integers(2**31))
+
+    def judged(self, sample: Sample) -> Flags:
+        """The held-out scans, or in a very large study a part of them."""
+        return sample.at_most(JUDGED, self.held_out(sample), self.draw)

@@ -1,0 +1,295 @@
+"""Compare the methods on held-out participants."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slacc._utils import Flags, Floats
+from slacc.connectivity.edges import Layout
+from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
+from slacc.evaluation.metrics import (
+    CHANGED_SCAN,
+    PREFIX,
+    Scale,
+    correlation_judges,
+    count_judges,
+    count_out_of_range,
+    discriminability,
+    tested_edges,
+    without_absent,
+)
+from slacc.evaluation.splits import COMPARED, JUDGED, Sample, Split, filled
+from slacc.evaluation.statistics import (
+    ALL_COVARIATES,
+    SITE,
+    Hypotheses,
+    covariate_p_values,
+    mdmr,
+    mean_f,
+    median_f,
+    null_median,
+    site_accuracy,
+    site_residuals,
+    strongest_edges,
+    variance_f,
+)
+from slacc.kinds import (
+    COUNTS,
+    COVARIANCE,
+    FISHER_Z,
+    MATRIX_LOG,
+    REPRESENTATIONS,
+    SPARSE,
+    SPECTRAL,
+    space_of,
+)
+from slacc.model.checks.scans import mean_of
+from slacc.model.design import Design
+from slacc.model.estimator import SLACC
+from slacc.model.harmonizer import Harmonizer, fit_companion, fit_model
+from slacc.model.internals import unchecked, without_measure
+from slacc.model.splits import shuffled_sites
+
+# Fit the methods under comparison to the same training subjects.
+
+
+@dataclass(frozen=True)
+class Methods:
+    model: SLACC
+    design: Design
+    harmonizers: dict[str, Callable[[Sample], Floats]]
+
+    @classmethod
+    def fit(cls, template: SLACC, train: Sample) -> "Methods":
+        pooled = unchecked(template).set_params(harmonization="pooled").fit(**train.arguments)
+        paper = copy.copy(pooled).set_params(harmonization="paper")
+        design = Design.learn(template.formula, train.covariates)
+        compared = train.at_most(COMPARED, np.ones(len(train.sites), bool), seed=0)
+        harmonizers = {
+            "raw": lambda sample: sample.edges,
+            "combat": fit_combat(train.rows(compared) if not compared.all() else train, design),
+            "slacc-paper": lambda sample: paper.transform(**sample.arguments),
+            "slacc-pooled": lambda sample: pooled.transform(**sample.arguments),
+        }
+        return cls(pooled, design, harmonizers)
+
+
+# The held-out comparison of the methods. docs/outputs.md defines each metric.
+
+ALPHA = 0.05
+
+
+def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
+    """One row for each method and metric."""
+    test = test.rows(test.one_each(seed))
+    hypotheses = Hypotheses.of(test.sites, test.covariates, methods.design)
+    rows = [
+        (method, metric, value)
+        for method, harmonize in methods.harmonizers.items()
+        for metric, value in metrics(harmonize(test), test, hypotheses, seed).items()
+    ]
+    return pd.DataFrame(rows, columns=["method", "metric", "value"])
+
+
+def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) -> pd.DataFrame:
+    """The same with the site labels shuffled: any site effect found now, the method put there."""
+    rng = np.random.default_rng(seed)
+    train, test = (
+        replace(part, sites=shuffled_sites(part.sites, rng, part.subjects))
+        for part in (train, test)
+    )
+    people = pd.Series(train.people).groupby(train.sites).nunique()
+    if people.min() < 2 or not set(test.sites) <= set(people.index):
+        # Travellers were all that a site had, and a shuffle gives each person one site.
+        return pd.DataFrame(columns=["method", "metric", "value"])
+    table = compare(Methods.fit(template, train), test, seed)
+    return table.assign(metric="shuffled_" + table["metric"])
+
+
+def metrics(
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Floats | None = None
+) -> dict[str, float]:
+    """Compute the paper's metrics. The two F statistics are of `tested`, or else of `edges`."""
+    complete = filled(edges)
+    some = edges if tested is None else tested
+    distances = mdmr(complete, hypotheses)
+    accuracy, chance = site_accuracy(complete, raw.sites, seed, raw.subjects)
+    values = {
+        "mean_f": median_f(mean_f(some, raw.sites)),
+        "variance_f": median_f(variance_f(some, raw.sites)),
+        "site_accuracy": accuracy,
+        "site_chance": chance,
+        "site_r2": distances.loc[SITE, "r2"],
+        "individual_r": _individual_r(edges, raw),
+    }
+    for term, p_values in covariate_p_values(complete, hypotheses).items():
+        suffix = "" if term == ALL_COVARIATES else f":{term}"
+        values[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
+        values[f"significant_edges{suffix}"] = significant_share(p_values)
+    return {name: float(value) for name, value in values.items()}
+
+
+def significant_share(p_values: Floats) -> float:
+    tested = p_values[~np.isnan(p_values)]
+    return float((tested < ALPHA).mean()) if tested.size else float("nan")
+
+
+def _individual_r(edges: Floats, raw: Sample) -> float:
+    """The mean correlation between a subject's deviations from their site, before and after."""
+    before, after = (site_residuals(values, raw.sites)[2] for values in (raw.edges, edges))
+    lengths = np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1)
+    return float(pd.Series((before * after).sum(axis=1)).div(lengths).mean())
+
+
+# Judge matrices as a user gets them, on held-out people, beside those of other methods.
+
+
+def judge_split(
+    study: Sample, held_out: Flags, templates: dict[str, SLACC], valid: bool, seed: int
+) -> pd.DataFrame:
+    """`study.edges` is packed. A row for each representation, method and metric.
+
+    The comparators' rows are the same for every representation.
+    """
+    first = next(iter(templates))
+    train, test = study.rows(~held_out), study.rows(study.at_most(JUDGED, held_out, seed))
+    design = Design.learn(templates[first].formula, train.covariates)
+    raw = _judged_entries(test, first)
+    compared = _judged_entries(study.rows(study.at_most(COMPARED, ~held_out, seed)), first)
+    shared = {
+        method: judges(edges, raw, first, design, seed)
+        for method, edges in _comparators(compared, raw, first, design)
+    }
+    del compared
+    rows = []
+    for representation, model in _fitted(templates, train).items():
+        written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
+        edges = _judged_entries(replace(test, edges=written), first).edges
+        own = {f"slacc-{model.harmonization}": judges(edges, raw, first, design, seed)}
+        for method, found in (shared | own).items():
+            rows += [(representation, method, PREFIX + name, v) for name, v in found.items()]
+    return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
+
+
+def judges(
+    edges: Floats, raw: Sample, representation: str, design: Design, seed: int
+) -> dict[str, float]:
+    """Compute every metric of matrices' edges, (n, p), in their own kind of value.
+
+    Covariances come with their diagonal, and other kinds without it.
+    """
+    found = _worst_case(edges, raw, representation)
+    scale = Scale.of(representation)
+    chosen = raw.one_each(seed)
+    if representation == COVARIANCE:
+        rows, columns = Layout.of_edges(edges.shape[1], diagonal=True).pairs
+        variances = edges[np.ix_(chosen, rows == columns)]
+        found["diagonal_f"] = median_f(mean_f(variances, raw.sites[chosen]))
+        edges = edges[:, rows != columns]
+        raw = unpacked(raw)
+    if representation == COUNTS:
+        found |= count_judges(edges, raw.edges)
+    if representation == SPARSE:
+        found["zeros_filled"] = count_judges(edges, raw.edges)["zeros_filled"]
+
+    after = replace(raw, edges=scale.to_values(edges))
+    if not chosen.all():
+        found["discriminability"] = discriminability(after)
+    strong = strongest_edges(mean_of(raw.edges, has_gaps=True))
+    raw = raw.rows(chosen)
+    values = after.edges[chosen]
+    present = without_absent(values, raw.edges, representation)
+    tested = present[:, tested_edges(raw.edges, representation)]
+    before = replace(raw, edges=scale.to_values(raw.edges))
+    hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
+    found = metrics(values, before, hypotheses, seed, tested) | found
+    found["strong_f"] = median_f(mean_f(present[:, strong], raw.sites))
+    found |= {"scans": len(raw.sites), "null_f": null_median(raw.sites)}
+    if representation in REPRESENTATIONS:
+        found |= correlation_judges(replace(raw, edges=edges[chosen]), hypotheses, seed)
+    return found
+
+
+def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
+    """Find the largest change to any value and its scan, and count the values out of range."""
+    changes = np.array(
+        [np.nanmax(np.abs(new - old), initial=0) for new, old in zip(edges, raw.edges, strict=True)]
+    )
+    found = {
+        "largest_change": float(changes.max()),
+        "out_of_range": float(count_out_of_range(edges, raw.edges, representation)),
+    }
+    if changes.any():
+        found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())
+    return found
+
+
+def _judged_entries(scans: Sample, representation: str) -> Sample:
+    """Keep the entries of packed matrices that are harmonized."""
+    return scans if representation == COVARIANCE else unpacked(scans)
+
+
+def unpacked(scans: Sample) -> Sample:
+    """Without the diagonal."""
+    rows, columns = Layout.of_edges(scans.edges.shape[1], diagonal=True).pairs
+    return replace(scans, edges=scans.edges[:, rows != columns])
+
+
+def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, SLACC]:
+    """The models that write each representation's matrices. Spectral's serves Fisher z too."""
+    models = {}
+    for name, template in templates.items():
+        if name == MATRIX_LOG:
+            models[name] = fit_companion(template, train.edges, train.labels)
+        elif name != FISHER_Z or SPECTRAL not in templates:
+            models[name] = fit_model(template, train.edges, train.labels, name)
+    return {name: models.get(name) or without_measure(models[SPECTRAL]) for name in templates}
+
+
+def _comparators(
+    train: Sample, test: Sample, representation: str, design: Design
+) -> Iterator[tuple[str, Floats]]:
+    yield "raw", test.edges
+    if representation in (*REPRESENTATIONS, COVARIANCE):
+        yield "riemann", fit_riemann(train, covariances=representation == COVARIANCE)(test)
+    scale = Scale.of(representation)
+    train, test = (replace(part, edges=scale.to_values(part.edges)) for part in (train, test))
+    combat = fit_combat(train, design)
+    yield "combat", scale.from_values(combat(test))
+    yield "covbat", scale.from_values(fit_covbat(train, design, combat)(test))
+
+
+# A split's rows of the summary: in the modelled space, and of the matrices as written.
+
+_COLUMNS = ["representation", "method", "split", "metric", "value"]
+
+
+def as_modelled(
+    split: Split, sample: Sample, space: str, template: SLACC, shuffled: bool
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The paper's comparison, on the modelled values, and how the fit went."""
+    train, test = sample.rows(~split.held_out(sample)), sample.rows(split.judged(sample))
+    methods = Methods.fit(template, train)
+    tables = [compare(methods, test, split.draw)]
+    labels, model = {"representation": space, "split": split.number}, methods.model
+    fit = {"converged": model.converged_, "n_patterns": model.n_patterns}
+    del methods
+    if shuffled:
+        tables.append(compare_shuffled(template, train, test, split.draw))
+    table = pd.concat(tables).assign(**labels)[_COLUMNS]
+    return table, labels | fit | {"n_iter": model.n_iter_}
+
+
+def as_written(
+    split: Split, study: Sample, templates: dict[str, SLACC], valid: bool
+) -> pd.DataFrame:
+    """The judges of the matrices that a user gets. `study.edges` is packed."""
+    table = judge_split(study, split.held_out(study), templates, valid, split.draw)
+    # Spectral has no space of its own to be judged in, so the plain names serve for it too.
+    own = table[table["representation"].map(space_of) != table["representation"]]
+    plain = own.assign(metric=own["metric"].str.removeprefix(PREFIX))
+    return pd.concat([table, plain]).assign(split=split.number)[_COLUMNS]
