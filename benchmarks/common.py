@@ -11,7 +11,7 @@ import pandas as pd
 
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.splits import Sample
-from slacc.pipeline.modelling import read_sample
+from slacc.pipeline.fit_steps import read_sample
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from slacc import SLACC, StudyWarning
 from slacc.evaluation.splits import Sample
-from slacc.pipeline.modelling import read_sample
+from slacc.pipeline.fit_steps import read_sample
 
 SIZES = (3, 5, 8, 12, 20, 30)
 DRAWS = 3

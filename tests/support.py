@@ -11,7 +11,7 @@ import yaml
 from snakemake.utils import update_config
 
 from slacc.evaluation.splits import Sample
-from slacc.pipeline import cohort, sources
+from slacc.pipeline import read_steps, sources
 from slacc.pipeline.config import Config
 
 ROOT = Path(__file__).parents[1]
@@ -146,9 +146,9 @@ def run_cohort(folder, table="subjects.tsv", n_shards=0, **study):
     settings |= {"reading": config.reading()}
     shards = [folder / f"work/{number}" for number in range(n_shards)]
     for number, shard in enumerate(shards):
-        cohort.read_shard(folder / "work/roster", shard, number, n_shards, **settings)
+        read_steps.read_shard(folder / "work/roster", shard, number, n_shards, **settings)
     settings |= {"min_site_size": 1, "harvard_oxford": False, "shards": shards}
-    cohort.cohort(folder / "work/roster", **files, **settings)
+    read_steps.cohort(folder / "work/roster", **files, **settings)
     return read(files["table"]), np.load(files["matrices"])
 
 

@@ -14,7 +14,7 @@ from slacc._storage import on_disk
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.analysis.fit import stable_tables, write_tables
 from slacc.analysis.manifest import PAGE
-from slacc.cli.console import Console
+from slacc.cli.inputs import Console
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.metrics import paired_differences
 from slacc.evaluation.paper import paper_tests_of

@@ -5,14 +5,45 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from slacc.analysis.staging import Stopped, stopping_cleanly
 from slacc.exceptions import InputError, recording, refuse_warnings, write_warnings
-from slacc.pipeline.steps import step_of
+
+# Find a rule's step: the function of the same name. A job imports only that one's module.
+
+_STEPS_BY_MODULE = {
+    "sources": ("generate_demo", "roster", "fetch_atlas", "fetch_image", "parcellate"),
+    "read_steps": ("read_shard", "cohort", "regions", "check", "connectivity"),
+    "fit_steps": (
+        *("fit_candidate", "validate_candidate", "select"),
+        *("fit_everyone", "write_shard", "harmonize_everyone", "resample", "consensus"),
+    ),
+    "evaluate_steps": (
+        *("evaluate_split", "judge_split", "paper_tests", "plant_effect"),
+        *("summarize", "summarize_planted", "simulate_batch", "summarize_simulation"),
+    ),
+    "report_steps": ("figures", "report"),
+}
+STEPS = {step: module for module, steps in _STEPS_BY_MODULE.items() for step in steps}
+
+
+def step_of(rule: str) -> Callable[..., None]:
+    """A workflow that loads this one as a module may have added a prefix or a suffix."""
+    fitting = [step for step in STEPS if rule.endswith(step)]
+    fitting = fitting or [step for step in STEPS if rule.startswith(step)]
+    if not fitting:
+        raise InputError(f"The rule {rule!r} is not named after any step in {__name__}.")
+    name = max(fitting, key=len)
+    step: Callable[..., None] = getattr(import_module(f"slacc.pipeline.{STEPS[name]}"), name)
+    return step
+
+
+# Run one step as a job: with a log, and with a plain message in place of a traceback.
 
 _ERROR = "ERROR: "
 

@@ -11,7 +11,7 @@ from support import ROOT, read, save, snakemake
 
 from slacc import SLACC
 from slacc.datasets.abide import assign_networks
-from slacc.pipeline.modelling import read_sample
+from slacc.pipeline.fit_steps import read_sample
 from slacc.study.images import read_atlas, read_image_scan
 
 pytestmark = pytest.mark.abide

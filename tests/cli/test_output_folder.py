@@ -22,7 +22,7 @@ from support import ROOT, read, save, write_study
 from slacc import load, read_study
 from slacc._files import write_text
 from slacc.analysis.manifest import OutputFolder
-from slacc.cli.overwriting import save_model
+from slacc.cli.inputs import save_model
 from slacc.exceptions import InputError, warn
 from slacc.model.harmonizer import Harmonizer
 

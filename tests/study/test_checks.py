@@ -3,7 +3,7 @@
 import pytest
 from support import run_cohort, save, write_study
 
-from slacc.cli.reading import roster_for_fit, study_for_fit
+from slacc.cli.inputs import roster_for_fit, study_for_fit
 from slacc.options import ReadingOptions
 
 

@@ -9,7 +9,7 @@ from painting import write_atlas, write_image
 from support import read, save, write_study
 
 from slacc import SLACC, StudyWarning, load
-from slacc.cli import reading
+from slacc.cli import inputs
 from slacc.options import ReadingOptions
 from slacc.study.provenance import Provenance
 
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 def fitted(table, **given):
     options = ReadingOptions.of(**given)
-    study = reading.study_for_fit(reading.roster_for_fit(table, options, ""), options, "")
+    study = inputs.study_for_fit(inputs.roster_for_fit(table, options, ""), options, "")
     model = SLACC(2).fit(study.matrices(), sites=study.roster.sites)
     Provenance(study.kind, "fisher-z", 1e-10, study.regions, study.recipe).record_in(model)
     model.save(table.with_name("model.npz"))
@@ -30,8 +30,8 @@ def fitted(table, **given):
 def later(table, model, **given):
     options = ReadingOptions.of(**given)
     known = Provenance.of(model).for_files(options.stated_kind)
-    roster = reading.roster_for_model(table, options, model)
-    return reading.study_for_model(roster, options, model, known).packed
+    roster = inputs.roster_for_model(table, options, model)
+    return inputs.study_for_model(roster, options, model, known).packed
 
 
 @pytest.mark.parametrize("columns", [["a"], pytest.param([], marks=pytest.mark.full)])

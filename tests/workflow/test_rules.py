@@ -10,7 +10,7 @@ from threading import Thread
 import pytest
 from support import ROOT, read, small_config, write_study
 
-from slacc.pipeline.steps import STEPS, step_of
+from slacc.pipeline.job import STEPS, step_of
 
 
 def test_each_rule_has_a_step_of_its_name():

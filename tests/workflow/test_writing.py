@@ -7,8 +7,8 @@ from slacc import SLACC
 from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, warn
 from slacc.model.harmonizer import Harmonizer, fit_model
-from slacc.pipeline.fitting import harmonize_everyone, write_shard
-from slacc.pipeline.stored import read_packed
+from slacc.pipeline.fit_steps import harmonize_everyone, write_shard
+from slacc.pipeline.read_steps import read_packed
 from slacc.study.provenance import Provenance
 
 

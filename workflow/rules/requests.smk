@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from slacc._files import read_json
-from slacc.pipeline.cluster import TimeLimit, share_cache
+from slacc.pipeline.planning import TimeLimit, share_cache
 from slacc._storage import LARGE
 
 TIME_LIMIT = TimeLimit(workflow, CONFIG["cluster"]["max_minutes"])

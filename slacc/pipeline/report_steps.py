@@ -11,7 +11,7 @@ from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import read_warnings, write_warnings
 from slacc.formats.record import read_tsv
 from slacc.model.estimator import load
-from slacc.pipeline.stored import read_cohort
+from slacc.pipeline.read_steps import read_cohort
 from slacc.report.page import Contents, Output, Reproduction, render, rows_of, settings_text
 from slacc.report.pattern_plots import cards_of, draw_figures, pictures_in
 from slacc.report.tables import REPRESENTATIONS

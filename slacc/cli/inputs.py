@@ -1,0 +1,196 @@
+"""What the commands share: warnings, and reading a study once it is known to have room."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+from slacc._storage import LARGE
+from slacc.analysis import manifest
+from slacc.analysis.output import Needs
+from slacc.analysis.staging import clear_leftovers, working_folder
+from slacc.exceptions import InputError, holding, refuse_warnings
+from slacc.model.design import needed_columns, variables
+from slacc.model.estimator import SLACC
+from slacc.model.internals import design_of
+from slacc.options import FitOptions, ReadingOptions, RunOptions
+from slacc.study.packed import PackedStudy
+from slacc.study.provenance import Provenance, following, warn_of_departures
+from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
+from slacc.study.scan_table import FILES, Roster, check_applicable, check_fittable, complete_for
+from slacc.study.subjects import read_roster
+
+# What every command does about warnings and threads, and how it speaks.
+
+
+@dataclass(frozen=True)
+class Console:
+    options: RunOptions
+    warnings: list[str]
+    cleanup: ExitStack
+    show_warnings: Callable[[], None]  # those not yet shown, gravest first
+
+    @property
+    def jobs(self) -> int:
+        return self.options.jobs or cpu_count()
+
+    def stop_if_strict(self) -> None:
+        """Show the warnings so far. Call it ahead of long work, and before anything is written."""
+        self.show_warnings()
+        if self.options.strict:
+            refuse_warnings(self.warnings, "--strict")
+
+
+@contextmanager
+def console(options: RunOptions) -> Iterator[Console]:
+    messages: list[str] = []
+    with holding(messages) as show, threadpool_limits(options.jobs), ExitStack() as cleanup:
+        yield Console(options, messages, cleanup, show)
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+# Keep a command from overwriting anything of the user's.
+
+
+def protect(outputs: Iterable[Path], inputs: Iterable[Path], replaceable: bool) -> None:
+    """An input is never overwritten, and another file only if an earlier run wrote it."""
+
+    def identity(path: Path) -> tuple[int, int]:
+        return path.stat().st_dev, path.stat().st_ino
+
+    read = {identity(path) for path in inputs if path.exists()}
+    for path in filter(Path.exists, outputs):
+        if identity(path) in read:
+            raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
+        if not replaceable:
+            raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
+
+
+def is_model(path: Path) -> bool:
+    """Tell whether a file is a model, or is empty and so holds nothing to lose."""
+    return path.is_file() and (path.stat().st_size == 0 or manifest.is_model(path))
+
+
+def save_model(model: SLACC, path: Path, inputs: Iterable[Path]) -> None:
+    """Save a model. If it replaces the model of an output folder, that run's other files go too."""
+    if path.name == manifest.MODEL and path.exists():
+        folder = manifest.OutputFolder(path.parent, inputs)
+        earlier = folder.earlier_files()
+        if path.name in earlier:
+            with folder.replacing(kind=None) as staged:
+                model.save(staged / path.name)
+            if manifest.LISTING in earlier:
+                say(f"Removed the matrices and tables of the earlier model from {path.parent}.")
+            return
+    model.save(path)
+
+
+# Find a command the room that its study needs, as soon as one file shows its size.
+
+_COPIES_OF_A_FIT = 2.5  # the matrices, the modelled edges, and those as float32
+
+
+def store_for(
+    roster: Roster,
+    out: Path | None,
+    run: Console,
+    fitting: FitOptions | None = None,
+    format: str | None = None,
+) -> StoreChoice:
+    """A large study's edges go in a file that lasts as long as the command.
+
+    It lies near `out`, since the system's temporary folder is often small or held in memory.
+    """
+    if out is not None:
+        clear_leftovers(out)
+    near = [] if out is None else [out, *out.absolute().parents]
+    usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
+    place, sites = next(usable, Path(tempfile.gettempdir())), roster.included.sites
+
+    def choose(n_regions: int) -> Path | None:
+        needs = Needs(len(sites), n_regions, len(set(sites)))
+        large = needs.store > LARGE
+        if fitting is not None:
+            needs.check_memory(max(fitting.candidates, default=1))
+        needs.check_disk(place, large * (_COPIES_OF_A_FIT if fitting else 1), [format or ""])
+        if not large:
+            return None
+        folder = run.cleanup.enter_context(working_folder(place, out or place))
+        return folder / "matrices.npy"
+
+    return choose
+
+
+# Read a study for a command: its table first, so that a bad --out is refused before the files.
+
+
+def roster_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> Roster:
+    return read_roster(table, options, needed_columns(formula))
+
+
+def study_for_fit(
+    roster: Roster,
+    options: ReadingOptions,
+    formula: str | None,
+    *,
+    jobs: int = 1,
+    store: StoreChoice | None = None,
+) -> PackedStudy:
+    """Sorted by id, so that the order of the table changes no number."""
+    study = _read(roster.sorted(), options, formula, jobs=jobs, store=store)
+    check_fittable(study.roster, formula)
+    return study
+
+
+def roster_for_model(table: Path, options: ReadingOptions, model: SLACC) -> Roster:
+    """With labels spelled as the model knows them."""
+    design, sites = design_of(model), model.sites_.tolist()
+    options = following(options, Provenance.of(model).recipe)
+    return read_roster(table, options, variables(design.terms), sites, design.categories())
+
+
+def study_for_model(
+    roster: Roster,
+    options: ReadingOptions,
+    model: SLACC,
+    provenance: Provenance,
+    *,
+    jobs: int = 1,
+    store: StoreChoice | None = None,
+) -> PackedStudy:
+    study = _read(
+        roster,
+        replace(following(options, provenance.recipe), input=provenance.kind),
+        model.formula or "",
+        regions=provenance.regions,
+        jobs=jobs,
+        store=store,
+    )
+    check_applicable(study.roster, design_of(model))
+    warn_of_departures(provenance.recipe, study.recipe)
+    return study
+
+
+def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Path]:
+    named = [value for value in vars(options).values() if isinstance(value, Path)]
+    listed = roster.subjects[[*FILES]].to_numpy().ravel()
+    return [table, *named, *(Path(path) for path in listed if path)]
+
+
+def _read(roster: Roster, options: ReadingOptions, formula: str | None, **how: Any) -> PackedStudy:
+    if options.skip_incomplete:
+        roster = complete_for(roster, formula)  # it holds just the formula's columns
+    study = read_files(roster, options, verbose=True, **how)
+    if options.skip_incomplete:
+        warn_of_exclusions(study.roster)
+    return study
