@@ -9,9 +9,8 @@ from support import ROOT
 
 import slacc
 
-LAYERS = {"connectivity": 1, "formats": 2, "model": 2, "study": 3}
-LAYERS |= dict.fromkeys(["abide", "patterns", "simulation"], 4)
-LAYERS |= {"harmonizing": 5, "evaluation": 6, "report": 7, "pipeline": 8, "cli": 8}
+LAYERS = {"connectivity": 1, "formats": 2, "model": 2, "study": 3, "datasets": 4, "inference": 4}
+LAYERS |= {"analysis": 5, "evaluation": 6, "report": 7, "pipeline": 8, "cli": 8}
 
 
 def nodes(path, kind):

@@ -86,12 +86,6 @@ def rows_of(table: pd.DataFrame, space: str) -> pd.DataFrame:
     return table[table["representation"] == space]
 
 
-def most_affected(latent_tests: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Ranked on the training subjects, so that their held-out F is not inflated by the choice."""
-    f = latent_tests.set_index(["pattern", "subjects", "method"])["mean_f"].unstack([1, 2])
-    return f["training", "raw"].nlargest(count).rename("training_f").to_frame()
-
-
 # What a reader must know before trusting the results, beyond the warnings about the study.
 
 _SMALL_SITE = 20  # people

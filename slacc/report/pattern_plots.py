@@ -22,7 +22,6 @@ from slacc._utils import Floats
 from slacc.evaluation.paper import PaperTests
 from slacc.report import figures
 from slacc.report.figures import figure_files, shortened
-from slacc.report.page import most_affected
 from slacc.report.tables import METHODS
 
 # Regions on nilearn's glass brain, whose outline is slow to draw and so is drawn once.
@@ -158,6 +157,12 @@ def _bars(axes: Axes, loadings: Floats) -> None:
 
 
 # Draw every figure of the paper's reproduction in one space, as PDF and PNG.
+
+
+def most_affected(latent_tests: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Ranked on the training subjects, so that their held-out F is not inflated by the choice."""
+    f = latent_tests.set_index(["pattern", "subjects", "method"])["mean_f"].unstack([1, 2])
+    return f["training", "raw"].nlargest(count).rename("training_f").to_frame()
 
 
 def draw_figures(

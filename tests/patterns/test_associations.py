@@ -198,7 +198,7 @@ def test_bad_input_is_named(study, fitted, changes, message):
 
 
 def test_the_site_test_is_welchs_without_covariates(frame, monkeypatch):
-    monkeypatch.setattr(links, "_BORROWED", 0)
+    monkeypatch.setattr("slacc.inference.scores._BORROWED", 0)
     y, site = frame["y"].to_numpy(), pd.factorize(frame["site"])[0]
     expected = anova_oneway(y, site, use_var="unequal")
     found = welch(y, np.empty((120, 0)), site)

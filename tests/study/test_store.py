@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from support import lower, read, save, write_study
 
 from slacc import read_study
+from slacc.formats import registry
 from slacc.options import ReadingOptions
-from slacc.study.read import read_files, read_record
+from slacc.study.read import read_files
 from slacc.study.subjects import read_roster
 
 
@@ -32,8 +33,10 @@ def test_rows_of_several_widths_end_up_in_order(tmp_path, options, name):
 
 def test_each_file_is_read_once(tmp_path, monkeypatch):
     write_study(tmp_path, n=12)
-    seen, original = [], read_record
-    monkeypatch.setattr(loading, "read_record", lambda *a: seen.append(a[0]) or original(*a))
+    seen, original = [], registry.read_record
+    monkeypatch.setattr(
+        "slacc.study.read.read_record", lambda *a: seen.append(a[0]) or original(*a)
+    )
     read_study(tmp_path / "subjects.tsv")
     assert len(seen) == len(set(seen)) == 12
 
