@@ -37,11 +37,13 @@ def corr(folder: Path, name: str) -> Sample:
         Layout.of_edges(edges.shape[1]),
     )
     matrices = layout.matrices(edges) + np.eye(layout.n_regions) * (name == "functional")
-    packed, people = (
+    packed, participants = (
         replace(layout, diagonal=True).edges(matrices),
         table["site"] + table["subject"],
     )
-    return Sample(packed, table["site"].to_numpy(str), table[[]], subjects=people.to_numpy(str))
+    return Sample(
+        packed, table["site"].to_numpy(str), table[[]], subjects=participants.to_numpy(str)
+    )
 
 
 def some_sites(sample: Sample, count: int, rng: np.random.Generator) -> Sample:

@@ -14,10 +14,10 @@ from slacc import SLACC
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
-from slacc.evaluation.compare import judges, unpacked
+from slacc.evaluation.compare import unpacked, written_metrics
 from slacc.evaluation.splits import Sample, filled
 from slacc.evaluation.statistics import site_residuals
-from slacc.model.data import People
+from slacc.model.data import Participants
 from slacc.model.design import Design
 
 Rng = np.random.Generator
@@ -61,7 +61,7 @@ def travellers(_: Path, rng: Rng) -> dict[str, float]:
     site = np.arange(len(person)) % 5
     scans, truth = simulated(person, site, 0.5, rng)
     # The bound knows the true variances: generalized least squares, shrunk by the true prior.
-    weighted = People(person, SHARED).decorrelate(np.eye(5)[site])
+    weighted = Participants(person, SHARED).decorrelate(np.eye(5)[site])
     centered = scans.edges - scans.edges.mean(axis=0)
     best = np.linalg.solve(weighted.T @ np.eye(5)[site] + np.eye(5) / 0.25, weighted.T @ centered)
     found = {
@@ -95,22 +95,22 @@ def longitudinal_combat(train: Sample) -> Callable[[Sample], Floats]:
     A held-out person's own effect is predicted from their scans, as a training person's is.
     """
     names, site = np.unique(train.sites, return_inverse=True)
-    edges, people = filled(train.edges, train.sites), People.of(train.people)
-    within = people.deviations(edges)
-    noise = (within**2).sum(axis=0) / (len(edges) - len(people))
+    edges, participants = filled(train.edges, train.sites), Participants.of(train.participants)
+    within = participants.deviations(edges)
+    noise = (within**2).sum(axis=0) / (len(edges) - len(participants))
     between = np.maximum(site_residuals(edges, train.sites)[2].var(axis=0) - noise, 0)
-    weights = 1 / (noise + people.scans[:, None] * between)
+    weights = 1 / (noise + participants.scans[:, None] * between)
     members = np.eye(len(names))[site].T
     means = members @ (weights * edges) / (members @ weights)
     grand = members.mean(axis=1) @ means
 
-    def own_effects(values: Floats, whose: People) -> Floats:
+    def own_effects(values: Floats, whose: Participants) -> Floats:
         return (
             whose.totals(values)[whose.index] * between / (noise + whose.scans[:, None] * between)
         )
 
     scale = np.sqrt(noise)
-    standardized = (edges - grand - own_effects(edges - means[site], people)) / scale
+    standardized = (edges - grand - own_effects(edges - means[site], participants)) / scale
     shifts, spreads = np.empty_like(means), np.empty_like(means)
     for index in range(len(names)):
         part = standardized[site == index]
@@ -124,7 +124,9 @@ def longitudinal_combat(train: Sample) -> Callable[[Sample], Floats]:
 
     def harmonize(scans: Sample) -> Floats:
         own = np.searchsorted(names, scans.sites)
-        kept = grand + own_effects(np.nan_to_num(scans.edges - means[own]), People.of(scans.people))
+        kept = grand + own_effects(
+            np.nan_to_num(scans.edges - means[own]), Participants.of(scans.participants)
+        )
         return kept + (scans.edges - kept - scale * shifts[own]) / spreads[own]
 
     return harmonize
@@ -147,7 +149,10 @@ def functional(data: Path, rng: Rng) -> dict[str, float]:
         .transform(**test.arguments),
     }
     shown = ("mean_f", "variance_f", "site_accuracy", "discriminability")
-    found = {name: judges(edges, test, "spectral", design, seed) for name, edges in results.items()}
+    found = {
+        name: written_metrics(edges, test, "spectral", design, seed)
+        for name, edges in results.items()
+    }
     return {f"{metric}: {name}": each[metric] for metric in shown for name, each in found.items()}
 
 

@@ -14,7 +14,7 @@ from slacc import SLACC
 from slacc.evaluation.compare import Methods
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import mean_f, site_accuracy, variance_f
-from slacc.model.correction.pooled import PooledMap
+from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.splits import hold_out
 
 Rows = Iterator[dict[str, Any]]
@@ -64,7 +64,7 @@ def ablation(sample: Sample, rng: np.random.Generator) -> Rows:
         "random patterns": rng.normal(size=model.patterns_.shape),
         "no patterns": np.zeros_like(model.patterns_),
     }.items():
-        pooled = PooledMap.learn(data, patterns, model.noise_variances_, fitted.varying)
+        pooled = PooledCorrection.learn(data, patterns, model.noise_variances_, fitted.varying)
         model._fitted = replace(fitted, pooled=pooled)
         found = measured(model.transform(**test.arguments), test.sites)
         yield {"case": name} | {key: found[key] - usual[key] for key in usual}

@@ -14,7 +14,7 @@ from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
 from slacc.evaluation.compare import PREFIX, judge_split, unpacked
-from slacc.evaluation.metrics import correlation_judges
+from slacc.evaluation.metrics import correlation_metrics
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
@@ -37,7 +37,7 @@ def judged(
     templates = {name: SLACC(size, formula=formula, **estimator_settings(name)) for name in names}
     seed = int(rng.integers(2**31))
     held_out = study.held_out(0.3, seed)
-    kept = held_out | first_scans(study.people) if one_scan else np.ones_like(held_out)
+    kept = held_out | first_scans(study.participants) if one_scan else np.ones_like(held_out)
     table = judge_split(study.rows(kept), held_out[kept], templates, False, seed)
     ours = table["method"].str.startswith("slacc")
     table = table[ours | (table["representation"] == names[0])]
@@ -56,7 +56,7 @@ def offsets(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     test = replace(test, edges=model.transform(**test.arguments))
     tests = Hypotheses.of(test.sites, test.covariates, Design.learn(FORMULA, train.covariates))
     return pd.DataFrame(
-        {str(x): correlation_judges(test, tests, 0, x) for x in (0.001, 0.01, 0.1, 1)}
+        {str(x): correlation_metrics(test, tests, 0, x) for x in (0.001, 0.01, 0.1, 1)}
     ).T
 
 

@@ -26,14 +26,14 @@ from slacc.model.measures.representations import modelled_values
 from slacc.options import FOLDS, HALVINGS, FitOptions, ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
-from slacc.study.scan_table import Roster
-from slacc.study.subjects import read_roster
+from slacc.study.scan_table import ScanTable
+from slacc.study.subjects import read_subjects
 
 # The warnings about a study that has been read, for the commands and the workflow alike.
 
 
 @dataclass(frozen=True)
-class AuditedStudy(PackedStudy):
+class CheckedStudy(PackedStudy):
     """A study whose warnings have been given, with the `whole_table` that they were drawn from."""
 
     table: pd.DataFrame = field(kw_only=True)
@@ -44,41 +44,45 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
     if formula is None:
         return None
     with warnings.catch_warnings(action="ignore", category=StudyWarning):
-        roster = read_roster(table, options, None)
+        scan_table = read_subjects(table, options, None)
     # A session or a task can be confounded with site too.
-    entities = [key for key in roster.entities if key != "run" and key not in roster.covariates]
-    return roster.covariates.join(roster.subjects[entities])
+    entities = [
+        key for key in scan_table.entities if key != "run" and key not in scan_table.covariates
+    ]
+    return scan_table.covariates.join(scan_table.subjects[entities])
 
 
 def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
     """Join the included scans' covariates and their `other_columns`."""
-    table = study.roster.included.covariates
+    table = study.scan_table.included.covariates
     if others is None:
         return table
     used = {name.casefold() for name in table}
     return table.join(others[[name for name in others if name.casefold() not in used]])
 
 
-def audit_study(
+def check_study(
     study: PackedStudy,
     formula: str | None,
     others: pd.DataFrame | None,
     edges: Floats | None = None,
-) -> AuditedStudy:
+) -> CheckedStudy:
     """Give each warning that a fit in Python would. The modelled `edges` may be at hand."""
-    roster = study.roster.included
+    scan_table = study.scan_table.included
     table = whole_table(study, others)
     if edges is None:
         space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
-        edges = modelled_values(study.packed, roster.subjects.index, space)
-    inputs = Inputs.of(edges, roster.sites, table, False, roster.people, keep_missing=True)
+        edges = modelled_values(study.packed, scan_table.subjects.index, space)
+    inputs = Inputs.of(
+        edges, scan_table.sites, table, False, scan_table.participants, keep_missing=True
+    )
     warn_of_kind(study)
-    for message in of_table(table, roster.sites, roster.people, formula):
+    for message in of_table(table, scan_table.sites, scan_table.participants, formula):
         warn(message)
     for message in of_scans(inputs)[0]:
         warn(message)
     parts = {each.name: getattr(study, each.name) for each in fields(PackedStudy)}
-    return AuditedStudy(**parts, table=table)
+    return CheckedStudy(**parts, table=table)
 
 
 # Fit a model to a study that has been read and checked.
@@ -92,7 +96,7 @@ def representation_for(study: PackedStudy, options: FitOptions, default: str) ->
 
 
 def fit_study(
-    study: AuditedStudy,
+    study: CheckedStudy,
     values: Floats,
     representation: str,
     options: FitOptions,
@@ -100,7 +104,7 @@ def fit_study(
     say: Callable[[str], None],
 ) -> tuple[SLACC, pd.DataFrame | None]:
     """`values` are the study's `modelled_values`. Also returns, and says, how candidates fared."""
-    labels, candidates = labels_of(study.roster.included), candidates_for(study, options)
+    labels, candidates = labels_of(study.scan_table.included), candidates_for(study, options)
     table = None
     model = SLACC(
         candidates[0],
@@ -121,7 +125,7 @@ def fit_study(
         if warning := edge_warning(model.n_patterns, candidates):
             warnings.warn(warning, stacklevel=1)
     model = fit_model(model, study.packed, labels, representation, values)
-    remember_columns(model, study.table, study.roster.included.people)
+    remember_columns(model, study.table, study.scan_table.included.participants)
     Provenance(study.kind, representation, LOG_OFFSET, study.regions, study.recipe).record_in(model)
     return model, table
 
@@ -150,17 +154,19 @@ STABLE_TABLES = (
 )
 
 
-def model_tables(model: SLACC, inputs: Inputs, roster: Roster, regions: Sequence[str]) -> Tables:
+def model_tables(
+    model: SLACC, inputs: Inputs, scan_table: ScanTable, regions: Sequence[str]
+) -> Tables:
     """`inputs` are the modelled values of the `roster`'s scans."""
-    tables = _tables(model, inputs, model.patterns_, roster, regions, "")
+    tables = _tables(model, inputs, model.patterns_, scan_table, regions, "")
     return dict(zip(MODEL_TABLES, tables, strict=True))
 
 
 def stable_tables(
-    stable: Consensus, inputs: Inputs, roster: Roster, regions: Sequence[str]
+    stable: Consensus, inputs: Inputs, scan_table: ScanTable, regions: Sequence[str]
 ) -> Tables:
     model, patterns = stable.model, stable.patterns
-    loadings, scores, effects = _tables(model, inputs, patterns, roster, regions, "S")
+    loadings, scores, effects = _tables(model, inputs, patterns, scan_table, regions, "S")
     links, cosines = site_links(model, inputs, patterns), np.abs(model.patterns_.T @ patterns)
     summary = {
         "pattern": [f"S{number}" for number in links["pattern"]],
@@ -195,12 +201,12 @@ def _tables(
     model: SLACC,
     inputs: Inputs,
     patterns: Floats,
-    roster: Roster,
+    scan_table: ScanTable,
     regions: Sequence[str],
     letter: str,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     scores = pattern_scores(model, inputs, patterns)
-    scans = roster.table().loc[:, :"site"]  # the subject, and whatever tells their scans apart
+    scans = scan_table.table().loc[:, :"site"]  # the subject, and whatever tells their scans apart
     return (
         loadings_table(patterns, regions, letter),
         scans.join(pd.DataFrame(scores, columns=_columns(patterns, letter))),

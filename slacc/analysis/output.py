@@ -20,7 +20,7 @@ from slacc.formats.record import write_tsv
 from slacc.formats.writers import write_matrix
 from slacc.model.harmonizer import Harmonizer, Labels
 from slacc.study.packed import PackedStudy
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 from slacc.study.scans import in_kind
 
 # The least memory and disk that a study needs, so that a hopeless run is refused at once.
@@ -83,25 +83,31 @@ def _memory() -> int:
 _WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written
 
 
-def labels_of(roster: Roster) -> Labels:
-    return {"sites": roster.sites, "covariates": roster.covariates, "subjects": roster.people}
+def labels_of(scan_table: ScanTable) -> Labels:
+    return {
+        "sites": scan_table.sites,
+        "covariates": scan_table.covariates,
+        "subjects": scan_table.participants,
+    }
 
 
-def file_names(roster: Roster, suffix: str = "tsv", reserved: Iterable[str] = ()) -> list[str]:
+def file_names(
+    scan_table: ScanTable, suffix: str = "tsv", reserved: Iterable[str] = ()
+) -> list[str]:
     """`reserved` names the folder's other files."""
     others = (LISTING, EXCLUDED, *reserved)
     taken = [Path(name).stem for name in others if name.endswith(f".{suffix}")]
-    return [f"{stem}.{suffix}" for stem in safe_stems(roster.subjects.index.tolist(), taken)]
+    return [f"{stem}.{suffix}" for stem in safe_stems(scan_table.subjects.index.tolist(), taken)]
 
 
 def planned_files(
-    roster: Roster, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
+    scan_table: ScanTable, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
 ) -> list[str]:
     """List the files that `writing` will write, as far as is known yet."""
-    names = [LISTING, *file_names(roster.included, suffix, reserved)]
+    names = [LISTING, *file_names(scan_table.included, suffix, reserved)]
     if suffix == "npy":
         names.append(REGION_LIST)
-    if roster.reasons:
+    if scan_table.reasons:
         names.append(EXCLUDED)
     if warnings:
         names.append(WARNINGS)
@@ -133,7 +139,7 @@ class Folder:
     ) -> Floats:
         """In the input's kind of value, or as correlations where it was series or images."""
         study, names, moved = self.study, self.names[rows], []
-        labels = {key: each[rows] for key, each in labels_of(study.roster.included).items()}
+        labels = {key: each[rows] for key, each in labels_of(study.scan_table.included).items()}
         results = zip(names, self.harmonizer.matrices(study.packed[rows], labels), strict=True)
         cells = len(study.regions.kept) ** 2
         slow = self.names[0].endswith(".tsv") and len(names) * cells > _WORTH_WORKERS
@@ -156,14 +162,14 @@ class Folder:
             lines = (" ".join(name.splitlines()) + "\n" for name in self.study.regions.kept)
             write_text("".join(lines), self.path / REGION_LIST)
         extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
-        listing = self.study.roster.included.table(path=self.names)
+        listing = self.study.scan_table.included.table(path=self.names)
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
         write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
 
     def write_excluded(self) -> None:
         """List everyone who was left out, with the reason."""
-        roster = self.study.roster
-        excluded = roster.rows(roster.subjects.index.isin(list(roster.reasons)))
+        scan_table = self.study.scan_table
+        excluded = scan_table.rows(scan_table.subjects.index.isin(list(scan_table.reasons)))
         if len(excluded.subjects):
             table = excluded.table(reason=excluded.subjects["reason"].tolist())
             write_tsv(table, self.path / EXCLUDED)
@@ -171,7 +177,7 @@ class Folder:
     def check_counts(self, n_scans: int) -> None:
         """Make sure that each of the table's scans was either written or left out."""
         written = sum((self.path / name).is_file() for name in set(self.names))
-        left_out = len(self.study.roster.reasons)
+        left_out = len(self.study.scan_table.reasons)
         if written + left_out != n_scans:
             raise RuntimeError(
                 f"The table has {n_scans} scans, but {written} were harmonized and {left_out} "
@@ -192,7 +198,7 @@ def writing(
 
     `n_scans` counts the scans in the subjects table. `reserved` names files that no matrix may.
     """
-    names = file_names(study.roster.included, suffix, reserved)
+    names = file_names(study.scan_table.included, suffix, reserved)
     with out.replacing(written_kind(study.kind)) as staged:
         folder = Folder(staged, harmonizer, study, names)
         yield folder

@@ -24,8 +24,8 @@ from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following, warn_of_departures
 from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
-from slacc.study.scan_table import FILES, Roster, check_applicable, check_fittable, complete_for
-from slacc.study.subjects import read_roster
+from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
+from slacc.study.subjects import read_subjects
 
 # What every command does about warnings and threads, and how it speaks.
 
@@ -101,7 +101,7 @@ _COPIES_OF_A_FIT = 2.5  # the matrices, the modelled edges, and those as float32
 
 
 def store_for(
-    roster: Roster,
+    scan_table: ScanTable,
     out: Path | None,
     run: Console,
     fitting: FitOptions | None = None,
@@ -115,7 +115,7 @@ def store_for(
         clear_leftovers(out)
     near = [] if out is None else [out, *out.absolute().parents]
     usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
-    place, sites = next(usable, Path(tempfile.gettempdir())), roster.included.sites
+    place, sites = next(usable, Path(tempfile.gettempdir())), scan_table.included.sites
 
     def choose(n_regions: int) -> Path | None:
         needs = Needs(len(sites), n_regions, len(set(sites)))
@@ -134,12 +134,12 @@ def store_for(
 # Read a study for a command: its table first, so that a bad --out is refused before the files.
 
 
-def roster_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> Roster:
-    return read_roster(table, options, needed_columns(formula))
+def table_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> ScanTable:
+    return read_subjects(table, options, needed_columns(formula))
 
 
 def study_for_fit(
-    roster: Roster,
+    scan_table: ScanTable,
     options: ReadingOptions,
     formula: str | None,
     *,
@@ -147,20 +147,20 @@ def study_for_fit(
     store: StoreChoice | None = None,
 ) -> PackedStudy:
     """Sorted by id, so that the order of the table changes no number."""
-    study = _read(roster.sorted(), options, formula, jobs=jobs, store=store)
-    check_fittable(study.roster, formula)
+    study = _read(scan_table.sorted(), options, formula, jobs=jobs, store=store)
+    check_fittable(study.scan_table, formula)
     return study
 
 
-def roster_for_model(table: Path, options: ReadingOptions, model: SLACC) -> Roster:
+def table_for_model(table: Path, options: ReadingOptions, model: SLACC) -> ScanTable:
     """With labels spelled as the model knows them."""
     design, sites = design_of(model), model.sites_.tolist()
     options = following(options, Provenance.of(model).recipe)
-    return read_roster(table, options, variables(design.terms), sites, design.categories())
+    return read_subjects(table, options, variables(design.terms), sites, design.categories())
 
 
 def study_for_model(
-    roster: Roster,
+    scan_table: ScanTable,
     options: ReadingOptions,
     model: SLACC,
     provenance: Provenance,
@@ -169,28 +169,30 @@ def study_for_model(
     store: StoreChoice | None = None,
 ) -> PackedStudy:
     study = _read(
-        roster,
+        scan_table,
         replace(following(options, provenance.recipe), input=provenance.kind),
         model.formula or "",
         regions=provenance.regions,
         jobs=jobs,
         store=store,
     )
-    check_applicable(study.roster, design_of(model))
+    check_applicable(study.scan_table, design_of(model))
     warn_of_departures(provenance.recipe, study.recipe)
     return study
 
 
-def files_read(table: Path, options: ReadingOptions, roster: Roster) -> list[Path]:
+def files_read(table: Path, options: ReadingOptions, scan_table: ScanTable) -> list[Path]:
     named = [value for value in vars(options).values() if isinstance(value, Path)]
-    listed = roster.subjects[[*FILES]].to_numpy().ravel()
+    listed = scan_table.subjects[[*FILES]].to_numpy().ravel()
     return [table, *named, *(Path(path) for path in listed if path)]
 
 
-def _read(roster: Roster, options: ReadingOptions, formula: str | None, **how: Any) -> PackedStudy:
+def _read(
+    scan_table: ScanTable, options: ReadingOptions, formula: str | None, **how: Any
+) -> PackedStudy:
     if options.skip_incomplete:
-        roster = complete_for(roster, formula)  # it holds just the formula's columns
-    study = read_files(roster, options, verbose=True, **how)
+        scan_table = complete_for(scan_table, formula)  # it holds just the formula's columns
+    study = read_files(scan_table, options, verbose=True, **how)
     if options.skip_incomplete:
-        warn_of_exclusions(study.roster)
+        warn_of_exclusions(study.scan_table)
     return study

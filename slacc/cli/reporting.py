@@ -91,7 +91,7 @@ def write_report(
             advance()
     metrics, fits = zip(*results[: len(done.splits)], strict=True)
     stable = combine_resamples(model, results[len(done.splits) :])
-    tables = stable_tables(stable, inputs, study.roster.included, study.regions.kept)
+    tables = stable_tables(stable, inputs, study.scan_table.included, study.regions.kept)
     summary = pd.concat(metrics, ignore_index=True)
     differences = paired_differences(summary, test_fraction=_TEST_FRACTION)
     moved = pd.Series(done.moved) if output.valid_correlation else None
@@ -99,7 +99,7 @@ def write_report(
         settings=_settings(done, fitting, output, reading),
         formula=model.formula,
         kind=study.kind,
-        roster=study.roster,
+        scan_table=study.scan_table,
         regions=regions,
         warnings=run.warnings,
         outputs={done.representation: Output(f"{done.folder}/", model.converged_, moved)},

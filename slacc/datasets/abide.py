@@ -2,26 +2,22 @@
 
 import gzip
 import re
-import sys
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from slacc.connectivity.parcellation import Atlas
 from slacc.datasets.download import Source, UnavailableError
 from slacc.exceptions import InputError, listed, naming
-from slacc.formats.record import check_file, read_bytes, read_tsv, write_tsv
+from slacc.formats.record import check_file, read_bytes, read_tsv
 from slacc.formats.registry import read_record
 from slacc.formats.tables import read_table, typed
 from slacc.formats.text import read_cells
 from slacc.limits import IMAGE_BYTES
-from slacc.study.images import read_atlas
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Scan
 
 # The files that an ABIDE source holds, and how to tell that each came whole.
@@ -98,7 +94,7 @@ def read_phenotypes(
     max_mean_fd: float,
     merge_sites: Mapping[str, str],
     extra_covariates: Sequence[str],
-) -> Roster:
+) -> ScanTable:
     """Everyone in the phenotype table, with the exclusions that it alone decides."""
     with naming(path):
         table = read_table(path, ["FILE_ID"]).replace(dict.fromkeys(_MISSING, ""))
@@ -119,15 +115,15 @@ def read_phenotypes(
         )
         motion = typed(table["func_mean_fd"], table)
     sites = table["SITE_ID"].map(lambda site: merge_sites.get(site, site))
-    roster = Roster.of(pd.DataFrame({"site": sites}), covariates)
+    scan_table = ScanTable.of(pd.DataFrame({"site": sites}), covariates)
     for excluded, reason in (
         (~has_file, "no preprocessed file"),
         (motion.isna(), "no estimate of motion"),
         (motion >= max_mean_fd, f"mean framewise displacement of {max_mean_fd} mm or more"),
         *((values.isna(), f"{name} is missing") for name, values in covariates.items()),
     ):
-        roster = roster.excluding(dict.fromkeys(table.index[excluded], reason))
-    return roster.sorted()
+        scan_table = scan_table.excluding(dict.fromkeys(table.index[excluded], reason))
+    return scan_table.sorted()
 
 
 # The names and networks of the regions in ABIDE's Harvard-Oxford atlas.
@@ -163,42 +159,3 @@ def read_labels(path: Path) -> dict[str, str]:
     if not labels:
         raise InputError("it lists no regions")
     return labels
-
-
-# Assign ABIDE's Harvard-Oxford regions to Yeo's seven networks, by overlap.
-#
-# This computes ho_networks.tsv, beside this file:
-#
-# python -m slacc.abide.networks ho_roi_atlas.nii.gz Yeo2011_7Networks_..._LiberalMask.nii.gz OUT
-
-# In the order of the Yeo volume's labels.
-_YEO = (
-    "Visual",
-    "Somatomotor",
-    "Dorsal attention",
-    "Ventral attention",
-    "Limbic",
-    "Frontoparietal",
-    "Default mode",
-)
-_FIRST_CORTICAL = 100  # the labels below it come from the subcortical atlas
-
-
-def assign_networks(atlas: Atlas, yeo: Atlas) -> pd.DataFrame:
-    """Each region's network, and that network's share of the region's voxels that Yeo labels."""
-    labels = atlas.on_grid(yeo.affine, yeo.labels.shape)
-    rows = []
-    for region in atlas.regions:
-        votes = np.bincount(yeo.labels[labels == region], minlength=len(_YEO) + 1)[1:]
-        if region < _FIRST_CORTICAL:
-            rows.append((region, "Subcortical", np.nan))
-        elif votes.any():
-            rows.append((region, _YEO[votes.argmax()], round(votes.max() / votes.sum(), 3)))
-        else:
-            rows.append((region, "", np.nan))
-    return pd.DataFrame(rows, columns=["region", "network", "overlap"])
-
-
-if __name__ == "__main__":
-    atlas_path, yeo_path, out = map(Path, sys.argv[1:])
-    write_tsv(assign_networks(read_atlas(atlas_path), read_atlas(yeo_path)), out)

@@ -15,14 +15,14 @@ from slacc.evaluation.metrics import (
     CHANGED_SCAN,
     PREFIX,
     Scale,
-    correlation_judges,
-    count_judges,
+    correlation_metrics,
+    count_metrics,
     count_out_of_range,
     discriminability,
     tested_edges,
     without_absent,
 )
-from slacc.evaluation.splits import COMPARED, JUDGED, Sample, Split, filled
+from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, filled
 from slacc.evaluation.statistics import (
     ALL_COVARIATES,
     SITE,
@@ -68,7 +68,7 @@ class Methods:
         pooled = unchecked(template).set_params(harmonization="pooled").fit(**train.arguments)
         paper = copy.copy(pooled).set_params(harmonization="paper")
         design = Design.learn(template.formula, train.covariates)
-        compared = train.at_most(COMPARED, np.ones(len(train.sites), bool), seed=0)
+        compared = train.at_most(MOST_COMPARED, np.ones(len(train.sites), bool), seed=0)
         harmonizers = {
             "raw": lambda sample: sample.edges,
             "combat": fit_combat(train.rows(compared) if not compared.all() else train, design),
@@ -102,8 +102,8 @@ def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) ->
         replace(part, sites=shuffled_sites(part.sites, rng, part.subjects))
         for part in (train, test)
     )
-    people = pd.Series(train.people).groupby(train.sites).nunique()
-    if people.min() < 2 or not set(test.sites) <= set(people.index):
+    participants = pd.Series(train.participants).groupby(train.sites).nunique()
+    if participants.min() < 2 or not set(test.sites) <= set(participants.index):
         # Travellers were all that a site had, and a shuffle gives each person one site.
         return pd.DataFrame(columns=["method", "metric", "value"])
     table = compare(Methods.fit(template, train), test, seed)
@@ -156,26 +156,26 @@ def judge_split(
     The comparators' rows are the same for every representation.
     """
     first = next(iter(templates))
-    train, test = study.rows(~held_out), study.rows(study.at_most(JUDGED, held_out, seed))
+    train, test = study.rows(~held_out), study.rows(study.at_most(MOST_EVALUATED, held_out, seed))
     design = Design.learn(templates[first].formula, train.covariates)
-    raw = _judged_entries(test, first)
-    compared = _judged_entries(study.rows(study.at_most(COMPARED, ~held_out, seed)), first)
+    raw = _harmonized_entries(test, first)
+    compared = _harmonized_entries(study.rows(study.at_most(MOST_COMPARED, ~held_out, seed)), first)
     shared = {
-        method: judges(edges, raw, first, design, seed)
+        method: written_metrics(edges, raw, first, design, seed)
         for method, edges in _comparators(compared, raw, first, design)
     }
     del compared
     rows = []
     for representation, model in _fitted(templates, train).items():
         written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
-        edges = _judged_entries(replace(test, edges=written), first).edges
-        own = {f"slacc-{model.harmonization}": judges(edges, raw, first, design, seed)}
+        edges = _harmonized_entries(replace(test, edges=written), first).edges
+        own = {f"slacc-{model.harmonization}": written_metrics(edges, raw, first, design, seed)}
         for method, found in (shared | own).items():
             rows += [(representation, method, PREFIX + name, v) for name, v in found.items()]
     return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
 
 
-def judges(
+def written_metrics(
     edges: Floats, raw: Sample, representation: str, design: Design, seed: int
 ) -> dict[str, float]:
     """Compute every metric of matrices' edges, (n, p), in their own kind of value.
@@ -192,14 +192,14 @@ def judges(
         edges = edges[:, rows != columns]
         raw = unpacked(raw)
     if representation == COUNTS:
-        found |= count_judges(edges, raw.edges)
+        found |= count_metrics(edges, raw.edges)
     if representation == SPARSE:
-        found["zeros_filled"] = count_judges(edges, raw.edges)["zeros_filled"]
+        found["zeros_filled"] = count_metrics(edges, raw.edges)["zeros_filled"]
 
     after = replace(raw, edges=scale.to_values(edges))
     if not chosen.all():
         found["discriminability"] = discriminability(after)
-    strong = strongest_edges(mean_of(raw.edges, has_gaps=True))
+    strong = strongest_edges(mean_of(raw.edges, has_missing=True))
     raw = raw.rows(chosen)
     values = after.edges[chosen]
     present = without_absent(values, raw.edges, representation)
@@ -210,7 +210,7 @@ def judges(
     found["strong_f"] = median_f(mean_f(present[:, strong], raw.sites))
     found |= {"scans": len(raw.sites), "null_f": null_median(raw.sites)}
     if representation in REPRESENTATIONS:
-        found |= correlation_judges(replace(raw, edges=edges[chosen]), hypotheses, seed)
+        found |= correlation_metrics(replace(raw, edges=edges[chosen]), hypotheses, seed)
     return found
 
 
@@ -228,7 +228,7 @@ def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, fl
     return found
 
 
-def _judged_entries(scans: Sample, representation: str) -> Sample:
+def _harmonized_entries(scans: Sample, representation: str) -> Sample:
     """Keep the entries of packed matrices that are harmonized."""
     return scans if representation == COVARIANCE else unpacked(scans)
 

@@ -135,12 +135,12 @@ def _negative_eigenvalues(matrix: Floats) -> int:
 
 # How much of the site shows in what people go on to compute. docs/outputs.md defines each.
 
-JUDGE_OFFSET = 0.1
+METRIC_OFFSET = 0.1
 _PENALTY = 10.0
 
 
-def correlation_judges(
-    scans: Sample, hypotheses: Hypotheses, seed: int, offset: float = JUDGE_OFFSET
+def correlation_metrics(
+    scans: Sample, hypotheses: Hypotheses, seed: int, offset: float = METRIC_OFFSET
 ) -> dict[str, float]:
     """`scans.edges` holds correlations."""
     layout, complete = Layout.of_edges(scans.edges.shape[1]), filled(scans.edges)
@@ -171,7 +171,7 @@ def correlation_judges(
     return found | {"network_f": float(pd.Series(network_f).mean()), "least_eigenvalue": least}
 
 
-def count_judges(counts: Floats, raw: Floats) -> dict[str, float]:
+def count_metrics(counts: Floats, raw: Floats) -> dict[str, float]:
     zeros = raw == 0
     return {
         "negative_share": float((counts < 0).mean()),
@@ -181,11 +181,11 @@ def count_judges(counts: Floats, raw: Floats) -> dict[str, float]:
 
 def discriminability(scans: Sample) -> float:
     """How often a person's other scan is nearer than a stranger's (Bridgeford et al. 2021)."""
-    distances, people = pairwise_distances(filled(scans.edges)), scans.people
-    same = people[:, None] == people
+    distances, participants = pairwise_distances(filled(scans.edges)), scans.participants
+    same = participants[:, None] == participants
     shares = [
         (distances[row, ~same[row]] > distances[row, other]).mean()
-        for row, other in np.argwhere(same & ~np.eye(len(people), dtype=bool))
+        for row, other in np.argwhere(same & ~np.eye(len(participants), dtype=bool))
         if not same[row].all()
     ]
     return float(np.mean(shares)) if shares else float("nan")
@@ -233,7 +233,7 @@ class _Statistic:
 
 
 @dataclass(frozen=True)
-class Glance:
+class SiteEffect:
     """Some edges of every scan, before and after harmonizing."""
 
     raw: Sample  # of some edges, in the input's values
@@ -244,14 +244,14 @@ class Glance:
     harmonized: list[Floats] = field(default_factory=list)
 
     @classmethod
-    def of(cls, study: Sample, representation: str) -> "Glance":
+    def of(cls, study: Sample, representation: str) -> "SiteEffect":
         """Choose the edges to follow. `study.edges` is packed."""
         rows, columns = Layout.of_edges(study.edges.shape[1], diagonal=True).pairs
         off = np.flatnonzero(rows != columns)
         most = _MOST_VALUES // len(study.edges)
         rng = np.random.default_rng(0)
         typical = rng.permutation(off)[:most]
-        strong = off[strongest_edges(mean_of(study.edges, has_gaps=True)[off])]
+        strong = off[strongest_edges(mean_of(study.edges, has_missing=True)[off])]
         strong = rng.permutation(strong)[:most]
         chosen = np.union1d(typical, strong)
         edges = np.vstack([block[:, chosen] for _, block in row_blocks(study.edges)])

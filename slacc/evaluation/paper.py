@@ -13,7 +13,7 @@ from slacc._utils import Floats
 from slacc.analysis.fit import loadings_table
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.compare import Methods, significant_share
-from slacc.evaluation.splits import COMPARED, JUDGED, Sample, Split, filled
+from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, filled
 from slacc.evaluation.statistics import (
     Hypotheses,
     covariate_p_values,
@@ -47,7 +47,7 @@ def paper_tests_of(
     independent = sample.one_each(split.draw, at_each_site=False)
     by_edge, by_pattern, by_term = [], [], []
     for subjects, among in {"training": ~held_out, "held-out": held_out}.items():
-        part = sample.rows(sample.at_most(JUDGED, among & independent, split.draw))
+        part = sample.rows(sample.at_most(MOST_EVALUATED, among & independent, split.draw))
         hypotheses = Hypotheses.of(part.sites, part.covariates, methods.design)
         for method, harmonize in methods.harmonizers.items():
             values, labels = harmonize(part), {"subjects": subjects, "method": method}
@@ -86,7 +86,7 @@ _PREVALENCES = {"balanced": (0.5, 0.5), "unbalanced": (0.2, 0.8)}  # in each hal
 def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.DataFrame:
     """Invent a two-level covariate, protect it, and then estimate and test its effect."""
     rng = np.random.default_rng(seed)
-    sample = sample.rows(sample.at_most(COMPARED, sample.one_each(seed[0], False), seed[0]))
+    sample = sample.rows(sample.at_most(MOST_COMPARED, sample.one_each(seed[0], False), seed[0]))
     if template.formula is not None:
         template = clone(template).set_params(formula=f"{template.formula or 1} + {_NAME}")
     names, site = np.unique(sample.sites, return_inverse=True)

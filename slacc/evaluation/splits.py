@@ -14,8 +14,8 @@ from slacc.model.splits import first_scans, hold_out
 
 # In a very large study, the evaluation takes a part of each site. Sizes count scans x edges.
 
-JUDGED = 80_000_000  # of the held-out scans: 1,000 at 400 regions
-COMPARED = 120_000_000  # of the training scans that the comparators see: 1,500 at 400 regions
+MOST_EVALUATED = 80_000_000  # of the held-out scans: 1,000 at 400 regions
+MOST_COMPARED = 120_000_000  # of the training scans that the comparators see: 1,500 at 400 regions
 
 
 # Scans' edges together with their sites, covariates and people.
@@ -34,12 +34,12 @@ class Sample:
         return Sample(*parts, subjects=subjects)
 
     @property
-    def people(self) -> NDArray[Any]:
+    def participants(self) -> NDArray[Any]:
         return np.arange(len(self.sites)) if self.subjects is None else self.subjects
 
     @property
     def labels(self) -> dict[str, Any]:
-        return {"sites": self.sites, "covariates": self.covariates, "subjects": self.people}
+        return {"sites": self.sites, "covariates": self.covariates, "subjects": self.participants}
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -56,7 +56,7 @@ class Sample:
 
     def one_each(self, seed: int, at_each_site: bool = True) -> Flags:
         """One scan of each person, drawn at random, for tests that take rows as independent."""
-        keys = [self.people, self.sites][: 1 + at_each_site]
+        keys = [self.participants, self.sites][: 1 + at_each_site]
         order = np.random.default_rng(seed).permutation(len(self.sites))
         chosen = np.empty(len(order), bool)
         chosen[order] = first_scans(pd.MultiIndex.from_arrays(keys).factorize()[0][order])
@@ -68,8 +68,8 @@ class Sample:
         if share >= 1:
             return among
         part = Sample(self.edges[:0], self.sites[among], self.covariates[among])
-        people, chosen = self.people[among], among.copy()
-        chosen[among] = ~hold_out(part.sites, part.covariates, 1 - share, seed, people)
+        participants, chosen = self.participants[among], among.copy()
+        chosen[among] = ~hold_out(part.sites, part.covariates, 1 - share, seed, participants)
         return chosen
 
 
@@ -111,4 +111,4 @@ class Split:
 
     def judged(self, sample: Sample) -> Flags:
         """The held-out scans, or in a very large study a part of them."""
-        return sample.at_most(JUDGED, self.held_out(sample), self.draw)
+        return sample.at_most(MOST_EVALUATED, self.held_out(sample), self.draw)

@@ -169,7 +169,7 @@ def _read(path: Path, hints: Hints) -> Record:
             return afni.read_statistics(content, hints)
         rows = iter(content)
     top = list(islice(rows, 8))
-    if hints.stack and max(map(len, top), default=0) > edge_list.WIDEST:
+    if hints.stack and max(map(len, top), default=0) > grid.WIDEST_EDGE_LIST:
         return _read_wide_table(chain(top, rows), hints)  # too large to hold as cells
     cells = [*top, *rows]
     if dsi_studio.is_connectogram(cells):
@@ -193,10 +193,10 @@ def _check_size(text: str, hints: Hints) -> None:
     else:
         width = sum(1 for _ in islice(re.finditer(r"\S+", line), 2 * limits.LABELS))
     limits.check(width, limits.LABELS + _SLACK, "values or more", "one line of it")
-    if width > edge_list.WIDEST and len(text) < 8 * _LARGE:
+    if width > grid.WIDEST_EDGE_LIST and len(text) < 8 * _LARGE:
         return  # a grid of this size is quickly read, and checked afterwards
     lines = text.count("\n")
-    cells = line.split(separator) if width <= edge_list.WIDEST else []
+    cells = line.split(separator) if width <= grid.WIDEST_EDGE_LIST else []
     may_list_edges = sum(not re.search(r"\d[.,]\d*[1-9]", c) or "e+" in c for c in cells) >= 2
     if hints.stack:
         most_lines = hints.limit // 32 if may_list_edges else limits.LABELS

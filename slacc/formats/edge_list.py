@@ -10,11 +10,10 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
-from slacc.formats.grid import numbers
+from slacc.formats.grid import WIDEST_EDGE_LIST, numbers
 from slacc.formats.record import Hints, Record, counting, region_name, role_of
 from slacc.formats.text import Rows, is_missing, is_numeric
 
-WIDEST = 16  # columns
 _ENDS = re.compile(
     r"source\W+target|seed\W+target|from\W+to|i\W+j|u\W+v|row\W+col(umn)?|"
     r"(node|roi|region|parcel|var|level)[ _.]?([01aix])\W+\2[ _.]?(?!\3)[12bjy]",
@@ -96,7 +95,7 @@ def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, Pair] | None:
         return None
     middle = len(rows) // 2
     width = Counter(map(len, rows[middle : middle + 50])).most_common(1)[0][0]
-    if not 3 <= width <= WIDEST:
+    if not 3 <= width <= WIDEST_EDGE_LIST:
         return None
     for number, row in enumerate(rows[: _TITLES + 1]):
         header = _aligned(row, width)

@@ -11,7 +11,6 @@ import orjson
 
 from slacc._utils import Floats
 from slacc.exceptions import InputError, holding_warnings, listed, warn
-from slacc.formats import edge_list
 from slacc.formats.record import Record, region_name
 from slacc.formats.text import Rows, decimal_mark, is_missing, is_numeric, split, to_number
 
@@ -258,6 +257,7 @@ def _number(cell: str, mark: str | None) -> float | None:
 
 # The quick way through a clean grid of numbers. Whatever it doubts is left to `grid`.
 
+WIDEST_EDGE_LIST = 16  # columns
 _SAMPLE = 6  # rows that settle the layout
 _QUOTED = re.compile(r'"([^"]*)"(.)')
 _NOT_IN_NUMBERS = '"[{rs'  # with these, JSON would also take text, lists, true and false
@@ -276,7 +276,7 @@ def read_plain(text: str, separator: str) -> Record | None:
 
 def _read(lines: list[str], separator: str) -> Record | None:
     top = split("\n".join(lines[:_SAMPLE]), separator)
-    if len(top) < _SAMPLE or len(top[1]) <= edge_list.WIDEST:
+    if len(top) < _SAMPLE or len(top[1]) <= WIDEST_EDGE_LIST:
         return None
     if (first := plain_first_row(top)) is None:
         return None

@@ -1,4 +1,4 @@
-"""MATLAB files of every version, and the layouts that CONN and QSIRecon give them."""
+"""MATLAB files of every version."""
 
 import math
 import warnings
@@ -13,51 +13,10 @@ import pandas as pd
 from scipy import sparse
 
 from slacc import limits
-from slacc._utils import Floats
-from slacc.exceptions import InputError, listed
+from slacc.exceptions import InputError
 from slacc.formats import dsi_studio, matlab_sizes
 from slacc.formats.record import Hints, Record, check_file
 from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, explaining_damage
-
-# CONN's resultsROI_*.mat: Fisher z of sources by targets, and perhaps by subjects.
-
-_CONN_VARIABLE = "Z"
-
-
-def _is_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> bool:
-    return _CONN_VARIABLE in arrays and {"names", "names2"} <= set(lists)
-
-
-def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> Record:
-    """The targets may be more than the sources, and only the sources have all their edges."""
-    z, sources, targets = arrays[_CONN_VARIABLE], lists["names"], lists["names2"]
-    if z.shape[:2] != (len(sources), len(targets)):
-        raise InputError(f"its Z is {z.shape}, for {len(sources)} names and {len(targets)} names2")
-    if lone := [name for name in sources if name not in targets]:
-        raise InputError(f"its source {listed(lone)} is not among its targets")
-    return Record(z[:, [targets.index(name) for name in sources]], sources, kind="fisher-z")
-
-
-# QSIRecon's *_connectivity.mat: a matrix for each atlas and measure, and each atlas's labels.
-
-
-def _qsirecon_regions(
-    variable: str, arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]
-) -> list[str] | None:
-    """The labels of the atlas with which the variable's name begins, or else its ids."""
-    ids = {
-        name: [f"{value:.0f}" for value in array]
-        for name, array in arrays.items()
-        if name.endswith("region_ids") and array.ndim == 1
-    }
-    for suffix, candidates in (("region_labels", lists), ("region_ids", ids)):
-        atlases = [name.removesuffix(suffix) for name in candidates if name.endswith(suffix)]
-        if fitting := [atlas for atlas in atlases if atlas and variable.startswith(atlas)]:
-            labels = candidates[max(fitting, key=len) + suffix]
-            if len(set(labels)) == len(labels) == len(arrays[variable]):
-                return labels
-    return None
-
 
 # MATLAB 7.3 files, which are HDF5. `matlab` calls this, and gets what SciPy gives for others.
 

@@ -85,6 +85,10 @@ _GROUPED = {
 }
 
 
+def has_text(labels: list[str] | None) -> bool:
+    return labels is not None and not all(map(is_numeric, labels))
+
+
 def is_missing(cell: str) -> bool:
     """Tell whether the cell marks a missing value in a column of numbers."""
     return cell.lower() in _MISSING

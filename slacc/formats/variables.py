@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from slacc import limits
+from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats import matlab
 from slacc.formats.record import REGION_LIST, Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
@@ -29,8 +29,8 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     squeezed = {n: _joined(np.squeeze(value)) for n, value in variables.items() if n not in unread}
     arrays = {name: a for name, a in squeezed.items() if _is_numbers(a) and a.size > 1}
     lists, numbers = _lists(squeezed, hints)
-    if matlab._is_conn(arrays, lists) and wanted in (None, matlab._CONN_VARIABLE):
-        record = matlab._read_conn(arrays, lists)
+    if _is_conn(arrays, lists) and wanted in (None, _CONN_VARIABLE):
+        record = _read_conn(arrays, lists)
         others = {name: each for name, each in lists.items() if name not in ("names", "names2")}
         return replace(record, labels=others, unread=unread)
     chosen = _only(arrays, bool(hints.stack)) if wanted is None else _called(wanted, arrays)
@@ -52,7 +52,7 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
             "with --variable (study.variable)"
         )
     values = arrays[chosen[0]]
-    names = matlab._qsirecon_regions(chosen[0], arrays, lists)
+    names = _qsirecon_regions(chosen[0], arrays, lists)
     if hints.stack:
         return Record(
             values,
@@ -194,3 +194,43 @@ def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
         raise InputError("there is not enough memory to read it") from None
     except Exception as error:  # the libraries raise many kinds on a damaged file
         raise InputError(f"it is not a readable {what} ({error})") from None
+
+
+# CONN's resultsROI_*.mat: Fisher z of sources by targets, and perhaps by subjects.
+
+_CONN_VARIABLE = "Z"
+
+
+def _is_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> bool:
+    return _CONN_VARIABLE in arrays and {"names", "names2"} <= set(lists)
+
+
+def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> Record:
+    """The targets may be more than the sources, and only the sources have all their edges."""
+    z, sources, targets = arrays[_CONN_VARIABLE], lists["names"], lists["names2"]
+    if z.shape[:2] != (len(sources), len(targets)):
+        raise InputError(f"its Z is {z.shape}, for {len(sources)} names and {len(targets)} names2")
+    if lone := [name for name in sources if name not in targets]:
+        raise InputError(f"its source {listed(lone)} is not among its targets")
+    return Record(z[:, [targets.index(name) for name in sources]], sources, kind="fisher-z")
+
+
+# QSIRecon's *_connectivity.mat: a matrix for each atlas and measure, and each atlas's labels.
+
+
+def _qsirecon_regions(
+    variable: str, arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]
+) -> list[str] | None:
+    """The labels of the atlas with which the variable's name begins, or else its ids."""
+    ids = {
+        name: [f"{value:.0f}" for value in array]
+        for name, array in arrays.items()
+        if name.endswith("region_ids") and array.ndim == 1
+    }
+    for suffix, candidates in (("region_labels", lists), ("region_ids", ids)):
+        atlases = [name.removesuffix(suffix) for name in candidates if name.endswith(suffix)]
+        if fitting := [atlas for atlas in atlases if atlas and variable.startswith(atlas)]:
+            labels = candidates[max(fitting, key=len) + suffix]
+            if len(set(labels)) == len(labels) == len(arrays[variable]):
+                return labels
+    return None

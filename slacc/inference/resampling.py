@@ -38,8 +38,10 @@ def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
     """
     check_whole_number("random_state", seed, 0)
     if not can_resample(inputs):
-        people = len(np.unique(inputs.subjects))
-        raise InputError(f"{people} people are too few to resample; {_LEAST_PEOPLE} are needed.")
+        participants = len(np.unique(inputs.subjects))
+        raise InputError(
+            f"{participants} people are too few to resample; {_LEAST_PEOPLE} are needed."
+        )
     draw = int(np.random.default_rng([seed, number // folds]).integers(2**62))
     chosen = stratified_folds(inputs.sites, folds, draw, inputs.subjects) != number % folds
 

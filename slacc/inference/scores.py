@@ -41,7 +41,7 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
     # Patterns of very different lengths would make the least squares ill-conditioned.
     lengths = np.linalg.norm(patterns, axis=0)
     scores = least_squares_scores(model, inputs, patterns / lengths) / lengths**2
-    if inputs.has_gaps:
+    if inputs.has_missing:
         weights = inputs.layout.outer(patterns) ** 2
         for rows, block in row_blocks(inputs.edges):
             observed = ~np.isnan(block) @ weights / weights.sum(axis=0)

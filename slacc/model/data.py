@@ -17,14 +17,14 @@ from slacc.connectivity.edges import Layout
 
 
 @dataclass(frozen=True)
-class People:
+class Participants:
     """The scans' covariance is C = (1 - rho) I + rho Z Z', where Z marks whose each scan is."""
 
     index: Integers  # (n,), counting from 0
     correlation: float = 0.0  # rho
 
     @classmethod
-    def of(cls, ids: NDArray[Any], correlation: float = 0.0) -> "People":
+    def of(cls, ids: NDArray[Any], correlation: float = 0.0) -> "Participants":
         return cls(np.unique(ids, return_inverse=True)[1], correlation)
 
     def __len__(self) -> int:
@@ -60,18 +60,18 @@ class People:
         """(n, m), less each person's mean."""
         return values - self.totals(values)[self.index] / self.scans[:, None]
 
-    def repeated_blocks(self, width: int) -> Iterator[tuple[Integers, "People"]]:
+    def repeated_blocks(self, width: int) -> Iterator[tuple[Integers, "Participants"]]:
         """The rows of those with several scans, in blocks that split nobody."""
         several = np.unique(self.index[self.scans > 1])
         for part in blocks(len(several), width * int(self.scans.max())):
             rows = np.flatnonzero(np.isin(self.index, several[part]))
-            yield rows, People.of(self.index[rows])
+            yield rows, Participants.of(self.index[rows])
 
 
 # The subjects of a fit, and the only products that touch their n x p values.
 
 _LARGE = 2**21  # scans x edges
-_EVERYONE_ONCE = People(np.arange(0))
+_EVERYONE_ONCE = Participants(np.arange(0))
 
 
 @dataclass(frozen=True)
@@ -84,13 +84,13 @@ class Observations:
     site: Integers  # (n,), each below n_sites
     n_sites: int
     covariates: Floats  # (n, k), the paper's z
-    people: People = _EVERYONE_ONCE
+    participants: Participants = _EVERYONE_ONCE
     gaps: sparse.csr_array | None = None  # (n, p): the edges that hold a guess, or NaN
     variances: Floats | None = None  # (n, V): the diagonal of covariances
 
     def __post_init__(self) -> None:
-        if self.people is _EVERYONE_ONCE:
-            object.__setattr__(self, "people", People(np.arange(len(self.edges))))
+        if self.participants is _EVERYONE_ONCE:
+            object.__setattr__(self, "participants", Participants(np.arange(len(self.edges))))
 
     def __len__(self) -> int:
         return len(self.edges)
@@ -118,13 +118,13 @@ class Observations:
     @cached_property
     def head_counts(self) -> Integers:
         """(M,): people per site."""
-        visits = np.unique(self.people.index * self.n_sites + self.site)
+        visits = np.unique(self.participants.index * self.n_sites + self.site)
         return np.bincount(visits % self.n_sites, minlength=self.n_sites)
 
     @property
     def weights(self) -> Floats:
         """(n,): each scan's weight in the likelihood, below 1 if its person has others."""
-        return self.people.weights
+        return self.participants.weights
 
     @cached_property
     def site_weights(self) -> Floats:
@@ -158,7 +158,9 @@ class Observations:
             edges=self.edges[rows] if isinstance(rows, slice) else take_rows(self.edges, rows),
             site=self.site[rows],
             covariates=self.covariates[rows],
-            people=People.of(self.people.index[rows], self.people.correlation),
+            participants=Participants.of(
+                self.participants.index[rows], self.participants.correlation
+            ),
             gaps=gaps if gaps is not None and gaps.nnz else None,
             variances=None if self.variances is None else self.variances[rows],
         )

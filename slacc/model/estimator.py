@@ -186,7 +186,7 @@ class SLACC(TransformerMixin, BaseEstimator):
 
         measure = MEASURES[self.measure]
         given = inputs
-        inputs = inputs if modelled else measure.way_in(inputs)
+        inputs = inputs if modelled else measure.transform(inputs)
         if self._audited:
             warn_together(scans.of_inputs(given, self.measure))
         profiles = self._audit(inputs, design, sites_in_y)
@@ -473,8 +473,8 @@ class SLACC(TransformerMixin, BaseEstimator):
             return
         found = list(audit.later(inputs, self._fitted, self.center, self._profiles))
         if (new := ~np.isin(inputs.sites, self.sites_)).any():
-            people = inputs.covariates[new], inputs.sites[new], inputs.subjects[new]
-            found += audit.of_new_sites(*people, self._fitted, self._profiles)
+            participants = inputs.covariates[new], inputs.sites[new], inputs.subjects[new]
+            found += audit.of_new_sites(*participants, self._fitted, self._profiles)
         for message in gravest_first(found):
             warn(message)
 

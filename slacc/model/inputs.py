@@ -48,7 +48,7 @@ class Inputs:
     sites: NDArray[np.str_]
     covariates: pd.DataFrame  # indexed by the names that errors give the subjects
     subjects: NDArray[Any]  # whose each scan is
-    has_gaps: bool
+    has_missing: bool
     variances: Floats | None = None  # (n, V): the diagonal of covariances, which `edges` lacks
 
     @classmethod
@@ -74,18 +74,18 @@ class Inputs:
         labels = np.full(len(array), SINGLE_SITE)
         if sites is not None:
             labels = _as_labels(sites, table.index, "sites", "site")
-        people = np.arange(len(array))
+        participants = np.arange(len(array))
         if subjects is not None:
-            people = _as_labels(subjects, table.index, "subjects", "id")
-        edges, has_gaps = _as_edges(array, layout, table.index, keep_missing)
-        return cls(array, edges, layout, labels, table, people, has_gaps)
+            participants = _as_labels(subjects, table.index, "subjects", "id")
+        edges, has_missing = _as_edges(array, layout, table.index, keep_missing)
+        return cls(array, edges, layout, labels, table, participants, has_missing)
 
     def subset(self, rows: Flags) -> "Inputs":
         """Some scans, as edge vectors."""
         edges = take_rows(self.edges, rows)
         parts = self.sites[rows], self.covariates[rows], self.subjects[rows]
         variances = None if self.variances is None else self.variances[rows]
-        return Inputs(edges, edges, self.layout, *parts, self.has_gaps, variances)
+        return Inputs(edges, edges, self.layout, *parts, self.has_missing, variances)
 
     def with_diagonal_apart(self) -> "Inputs":
         """Take the diagonal out of the edges, and keep it as `variances`."""
@@ -247,15 +247,15 @@ def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tup
             raise _refusal(scans, row, f"{problem}{place}{hint}")
         return bool(missing.any())
 
-    has_gaps = False
+    has_missing = False
     if array.ndim == 2:
         for rows, block in row_blocks(array):
             for row in rows.start + np.flatnonzero(~np.isfinite(block).all(axis=1)):
                 place = f" (edge {np.isfinite(array[row]).argmin()})"
-                has_gaps |= check(row, layout.matrices(array[row]), place)
-        return array, has_gaps
+                has_missing |= check(row, layout.matrices(array[row]), place)
+        return array, has_missing
     edges = np.empty((len(array), layout.n_edges), array.dtype)
     for row, original in enumerate(array):
-        has_gaps |= check(row, original.copy())
+        has_missing |= check(row, original.copy())
         edges[row] = layout.edges(original)
-    return edges, has_gaps
+    return edges, has_missing

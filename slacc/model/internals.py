@@ -108,7 +108,7 @@ def modelled(
     inputs = model._checked(X, sites=sites, covariates=covariates, subjects=subjects)
     if hasattr(model, "patterns_"):
         inputs.check_size(len(model.patterns_), len(model.mean_))
-    return MEASURES[model.measure].way_in(inputs)
+    return MEASURES[model.measure].transform(inputs)
 
 
 def plain_copy(model: SLACC) -> SLACC:

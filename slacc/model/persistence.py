@@ -15,7 +15,7 @@ from slacc import __version__, limits
 from slacc._files import PathLike, atomic
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.model.correction.pooled import PooledMap
+from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.sparse import EdgeModel, SparseCorrection
 from slacc.model.correction.spectral import Congruences, Spectrum
@@ -59,6 +59,8 @@ _SPARSE_EDGES = (
 )
 _CONGRUENCES = "products:MVV spectrum_shifts:MV"
 
+_FIELDS = {"people": "participants"}  # where an array is stored under another name
+
 _Group = tuple[str, str, object]  # a prefix, the arrays' dimensions, and the object that has them
 
 
@@ -66,7 +68,7 @@ def flatten(fitted: Fitted) -> dict[str, Any]:
     groups: list[_Group] = [("model", _PARAMETERS, fitted.parameters), ("model", _MODEL, fitted)]
     groups += _correction_groups(fitted.pooled) + _measure_groups(fitted.measure)
     return {
-        f"{group}.{name}": getattr(holder, name)
+        f"{group}.{name}": getattr(holder, _FIELDS.get(name, name))
         for group, table, holder in groups
         for name in _dimensions(table)
     }
@@ -77,7 +79,7 @@ def description(fitted: Fitted) -> dict[str, Any]:
     return {
         "pooled": fitted.pooled is not None,
         "sparse": isinstance(fitted.pooled, SparseCorrection),
-        "extrapolates": isinstance(fitted.pooled, PooledMap) and fitted.pooled.extrapolates,
+        "extrapolates": isinstance(fitted.pooled, PooledCorrection) and fitted.pooled.extrapolates,
         "congruences": any(group == "congruences" for group, *_ in _measure_groups(fitted.measure)),
         "measure": fitted.measure.name,
     }
@@ -130,7 +132,7 @@ def rebuild(arrays: Mapping[str, Any], header: dict[str, Any], design: Design) -
         training = Summaries(Sampling(**take("training", _SAMPLING)), **take("training", _TRAINING))
         frame = Frame(*shared, **take("frame", _FRAME))
         arrays = take("pooled", _POOLED)
-        pooled = PooledMap(frame, training, **arrays, extrapolates=header["extrapolates"])
+        pooled = PooledCorrection(frame, training, **arrays, extrapolates=header["extrapolates"])
     measure = _rebuild_measure(header["measure"], take, header["congruences"])
     sites = np.array(header["sites"], dtype=str)
     return Fitted(parameters, sites, design=design, measure=measure, pooled=pooled, **model)
@@ -169,6 +171,7 @@ def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
     added = dict(vars(Sampling.independent(*design)))
     for name in ("edge", "axis", "mode"):
         added[f"{name}_changes"] = np.zeros(arrays[f"training.{name}_squares"].shape[1])
+    added["people"] = added.pop("participants")
     return arrays | {f"training.{name}": array for name, array in added.items()}
 
 
@@ -199,7 +202,7 @@ class _Checked:
     def __call__(self, group: str, table: str) -> dict[str, Any]:
         taken = {}
         for name, dimensions in _dimensions(table).items():
-            taken[name] = array = self.arrays[f"{group}.{name}"]
+            taken[_FIELDS.get(name, name)] = array = self.arrays[f"{group}.{name}"]
             found = zip(dimensions, array.shape, strict=False)
             fits = all(self.sizes.setdefault(dimension, size) == size for dimension, size in found)
             if array.ndim != len(dimensions) or not fits:

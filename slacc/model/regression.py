@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from slacc._storage import release
 from slacc._utils import Floats
-from slacc.model.data import Observations, People
+from slacc.model.data import Observations, Participants
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
 _TINY = 1e-12
@@ -15,8 +15,8 @@ _TINY = 1e-12
 
 def with_correlation(data: Observations) -> Observations:
     """Estimate rho, the share of an edge's variance that a person's scans have in common."""
-    people = data.people
-    if not people.repeated:
+    participants = data.participants
+    if not participants.repeated:
         return data
     coefficients = data.combine(np.linalg.pinv(data.design).T)
     squares = np.zeros(len(data.center))
@@ -24,23 +24,25 @@ def with_correlation(data: Observations) -> Observations:
         squares += ((block - data.design[rows] @ coefficients) ** 2).sum(axis=0)
     precision = np.divide(1, squares, out=0 * squares, where=squares > _TINY * squares.max())
     total = within = 0.0
-    for scans, group in people.repeated_blocks(len(squares)):
+    for scans, group in participants.repeated_blocks(len(squares)):
         residuals = data.edges[scans] - data.center - data.design[scans] @ coefficients
         total += float((1 - 1 / group.scans) @ residuals**2 @ precision)
         within += float((group.deviations(residuals) ** 2).sum(axis=0) @ precision)
         release(data.edges)
     # The fitted means took up part of the variance between people.
     fitted = data.design.shape[1]
-    between = max(total - within * (1 - fitted / len(data)), 0) / max(1 - fitted / len(people), 0.5)
+    between = max(total - within * (1 - fitted / len(data)), 0) / max(
+        1 - fitted / len(participants), 0.5
+    )
     correlation = min(between / max(between + within, _TINY), _HIGHEST_CORRELATION)
-    return replace(data, people=replace(people, correlation=float(correlation)))
+    return replace(data, participants=replace(participants, correlation=float(correlation)))
 
 
 def mean_estimator(data: Observations) -> Floats:
     """(n, M): the weights of the scans in each site's mean. A traveller has a say in several."""
-    if not data.people.repeated:
+    if not data.participants.repeated:
         return data.indicators / data.counts
-    weighted = data.people.decorrelate(data.indicators)
+    weighted = data.participants.decorrelate(data.indicators)
     return weighted @ np.linalg.inv(data.indicators.T @ weighted)
 
 
@@ -51,7 +53,7 @@ def slope_estimator(data: Observations, noise_variances: Floats) -> tuple[Floats
     """
     within = data.covariates - (mean_estimator(data).T @ data.covariates)[data.site]
     noise = noise_variances[data.site]
-    weighted = (noise.mean() / noise)[:, None] * data.people.decorrelate(within)
+    weighted = (noise.mean() / noise)[:, None] * data.participants.decorrelate(within)
     covariance = np.linalg.inv(within.T @ weighted)
     return weighted @ covariance, (covariance + covariance.T) / 2
 
@@ -67,7 +69,7 @@ class Sampling:
     """How well each site's mean is known. It follows from the design alone."""
 
     counts: Floats  # (M,): scans
-    people: Floats  # (M,)
+    participants: Floats  # (M,)
     effective: Floats  # (M,): the independent scans that they are worth
     freedom: Floats  # (M,): the expected sum of squared residuals, at unit variance
     repeats: Floats  # (M,): the same for deviations from a person's own mean
@@ -78,19 +80,19 @@ class Sampling:
     @classmethod
     def of(cls, data: Observations, covariate_center: Floats, fitted_slopes: int) -> "Sampling":
         """`fitted_slopes` counts the slopes that these subjects estimated."""
-        estimator, rho = mean_estimator(data), data.people.correlation
+        estimator, rho = mean_estimator(data), data.participants.correlation
         scan_noise = person_noise = np.diag(1 / data.counts)
-        if data.people.repeated:
-            by_person = data.people.totals(estimator)
+        if data.participants.repeated:
+            by_person = data.participants.totals(estimator)
             scan_noise, person_noise = estimator.T @ estimator, by_person.T @ by_person
         within = data.counts * (1 - ((1 - rho) * scan_noise + rho * person_noise).diagonal())
-        at_site = People.of(data.people.index * data.n_sites + data.site, rho)
+        at_site = Participants.of(data.participants.index * data.n_sites + data.site, rho)
         return cls(
             counts=data.counts.astype(float),
-            people=data.head_counts.astype(float),
+            participants=data.head_counts.astype(float),
             effective=data.indicators.T @ at_site.weights,
             freedom=within * max(1 - fitted_slopes / within.sum(), 0.01),
-            repeats=data.indicators.T @ (1 - 1 / data.people.scans),
+            repeats=data.indicators.T @ (1 - 1 / data.participants.scans),
             covariates=estimator.T @ data.covariates - covariate_center,
             scan_noise=scan_noise,
             person_noise=person_noise,

@@ -101,7 +101,7 @@ class Fitted:
         """The modelled values, whose gaps are still NaN."""
         site = locate_sites(inputs.sites, self.sites)
         covariates = self.design.matrix(inputs.covariates).to_numpy()
-        modelled = self.measure.way_in(inputs)
+        modelled = self.measure.transform(inputs)
         return training.observe(modelled, self.mean, site, len(self.sites), covariates)
 
     def target(self, reference_site: object) -> Floats:
@@ -129,7 +129,7 @@ class Fitted:
         for rows, edges in harmonized:
             part = data.subset(rows)
             edges = np.where(constant, part.edges, edges + self.mean)
-            edges = self.measure.way_back(edges, part, target, pooled)
+            edges = self.measure.inverse_transform(edges, part, target, pooled)
             unchanged = (target[part.site, None] == 1) | data.missing(rows)
             edges = np.where(unchanged, inputs.edges[rows], edges)
             diagonals = inputs.diagonals(rows)
@@ -147,7 +147,7 @@ class Fitted:
         names, site = index_sites(inputs.sites, inputs.subjects)
         check_sites_vary(inputs)
         covariates = self.design.matrix(inputs.covariates).to_numpy()
-        data = training.observe(self.measure.way_in(inputs), self.mean, 0 * site, 1, covariates)
+        data = training.observe(self.measure.transform(inputs), self.mean, 0 * site, 1, covariates)
         fitted = self
         for index, name in enumerate(names):
             fitted = fitted._with_site(name, data.subset(np.flatnonzero(site == index)))
@@ -155,8 +155,10 @@ class Fitted:
 
     def _with_site(self, name: str, data: Observations) -> "Fitted":
         data, weights = with_site_means(data), self.target(None)
-        people = with_correlation(replace(data, covariates=data.covariates[:, :0])).people
-        data = replace(data, people=people)
+        participants = with_correlation(
+            replace(data, covariates=data.covariates[:, :0])
+        ).participants
+        data = replace(data, participants=participants)
         own = paper.fit_site(data, self.parameters, weights)
         if data.gaps is not None:
             data = refilled(data, own)

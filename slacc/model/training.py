@@ -8,7 +8,7 @@ from scipy import sparse
 
 from slacc._storage import on_disk, release, row_blocks, scratch, take_rows
 from slacc._utils import Flags, Floats, Integers
-from slacc.model.data import Observations, People
+from slacc.model.data import Observations, Participants
 from slacc.model.em import Settings, Solution, least_squares_scores, solve
 from slacc.model.inputs import Inputs
 from slacc.model.posterior import Parameters, invert, posterior_of
@@ -119,9 +119,9 @@ def observe(
     inputs: Inputs, center: Floats, site: Integers, n_sites: int, covariates: Floats
 ) -> Observations:
     """Its gaps are still NaN."""
-    people, missing = (
-        People.of(inputs.subjects),
-        find_gaps(inputs.edges) if inputs.has_gaps else None,
+    participants, missing = (
+        Participants.of(inputs.subjects),
+        find_gaps(inputs.edges) if inputs.has_missing else None,
     )
     return Observations(
         inputs.edges,
@@ -130,7 +130,7 @@ def observe(
         site,
         n_sites,
         covariates,
-        people,
+        participants,
         missing,
         inputs.variances,
     )
@@ -140,14 +140,14 @@ def centered(data: Observations, center: bool, varying: Flags) -> Observations:
     """With a first guess in each gap. An edge that is constant is always centred."""
     data = with_site_means(data)
     blocks = row_blocks(data.edges)
-    if data.people.repeated:
-        shares = 1 / data.people.scans
+    if data.participants.repeated:
+        shares = 1 / data.participants.scans
         total = sum(shares[rows] @ block for rows, block in blocks)
     elif on_disk(data.edges):
         total = sum(block.sum(axis=0, dtype=float) for _, block in blocks)
     else:
         total = data.edges.sum(axis=0, dtype=float)
-    return replace(data, center=np.asarray(total) / len(data.people) * (center | ~varying))
+    return replace(data, center=np.asarray(total) / len(data.participants) * (center | ~varying))
 
 
 def train(
@@ -156,14 +156,14 @@ def train(
     """The solution, and the data with the final guesses in their gaps."""
     data = with_correlation(data)
     solution = solve(data, settings, on_iteration)
-    if data.gaps is None and not data.people.repeated:
+    if data.gaps is None and not data.participants.repeated:
         return data, solution
     if data.gaps is not None:
         data = refilled(data, solution.parameters)
         solution = solve(data, settings, on_iteration, resume=solution)
         data = with_correlation(refilled(data, solution.parameters))
     fitted = solution.parameters
-    if data.people.repeated:
+    if data.participants.repeated:
         # The weighted likelihood cannot compare a person with themselves, and this can.
         fitted = replace(fitted, coef=coefficients(data, least_squares(data, fitted.patterns)))
     likelihood = float(data.weights @ posterior(data, fitted)[1])

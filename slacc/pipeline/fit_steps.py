@@ -36,7 +36,7 @@ from slacc.study.provenance import Provenance
 
 
 def read_sample(cohort: Path, edges: Path) -> Sample:
-    return Sample(mapped(edges), **labels_of(read_cohort(cohort).roster.included))
+    return Sample(mapped(edges), **labels_of(read_cohort(cohort).scan_table.included))
 
 
 def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
@@ -142,7 +142,7 @@ def fit_everyone(
     known.record_in(estimator)
     remember_table(estimator, study, table, reading)
     estimator.save(fitted)
-    inputs, roster = sample.inputs(), study.roster.included
+    inputs, roster = sample.inputs(), study.scan_table.included
     write_tables(model_tables(estimator, inputs, roster, study.regions.kept), tables[0].parent)
 
 
@@ -156,7 +156,7 @@ def write_shard(
     shards: int,
 ) -> None:
     study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
-    names = file_names(study.roster.included, output["format"])
+    names = file_names(study.scan_table.included, output["format"])
     rows = slice(number * len(names) // shards, (number + 1) * len(names) // shards)
     folder.mkdir(parents=True, exist_ok=True)
     with recording([]) as messages:
@@ -179,8 +179,8 @@ def harmonize_everyone(
     study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
     destination = OutputFolder(folder)
     messages = read_warnings(said)
-    destination.check(planned_files(study.roster, output["format"], messages))
-    n_scans = len(study.roster.subjects)
+    destination.check(planned_files(study.scan_table, output["format"], messages))
+    n_scans = len(study.scan_table.subjects)
     with (
         recording(messages),
         writing(harmonizer, study, destination, output["format"], n_scans) as staged,
@@ -237,5 +237,5 @@ def consensus(
     saved = read_batches(resamples or [])
     found = [{name: np.array(each) for name, each in one.items()} for one in saved]
     stable = combine_resamples(load(fitted), found)
-    study = described.roster.included, described.regions.kept
+    study = described.scan_table.included, described.regions.kept
     write_tables(stable_tables(stable, inputs, *study), tables[0].parent)

@@ -32,10 +32,10 @@ class Plan:
         config = self.config
         if config.source == "abide":
             server = sources.server_of(config["abide"]["source"], config["download"])
-            roster, _ = sources.abide_roster(server, config.abide_files, config.abide_rules)
+            roster, _ = sources.list_abide(server, config.abide_files, config.abide_rules)
         else:
             try:
-                roster, _ = sources.table_roster(
+                roster, _ = sources.list_study(
                     config["study"]["table"], config.reading("roster"), ""
                 )
             except InputError:

@@ -31,7 +31,7 @@ from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Recipe
 from slacc.study.read import Loaded, ScanReader, assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
-from slacc.study.scan_table import NO_FILE, Roster, check_fittable, complete_for
+from slacc.study.scan_table import NO_FILE, ScanTable, check_fittable, complete_for
 from slacc.study.scans import Scan, read_scan
 
 # Read back what earlier steps stored.
@@ -39,7 +39,7 @@ from slacc.study.scans import Scan, read_scan
 
 @dataclass(frozen=True)
 class Cohort:
-    roster: Roster
+    scan_table: ScanTable
     kind: str
     regions: RegionSet
     recipe: Recipe
@@ -48,7 +48,7 @@ class Cohort:
 def read_cohort(path: Path) -> Cohort:
     saved = read_json(path)
     regions = RegionSet(**saved["regions"])
-    return Cohort(Roster.from_json(saved), saved["kind"], regions, saved.get("recipe", {}))
+    return Cohort(ScanTable.from_json(saved), saved["kind"], regions, saved.get("recipe", {}))
 
 
 def read_packed(cohort: Path, matrices: Path) -> PackedStudy:
@@ -99,8 +99,8 @@ def _scan(saved: dict[str, Any]) -> Scan:
 
 
 def parcellated(
-    roster: Roster, files: dict[str, Path], sums: dict[str, str]
-) -> tuple[Roster, ScanReader]:
+    roster: ScanTable, files: dict[str, Path], sums: dict[str, str]
+) -> tuple[ScanTable, ScanReader]:
     """Take over what the jobs of `parcellate` found. Their checksums are added to `sums`."""
     reasons, problems, unread = {}, list(roster.problems), {}
     excluded = roster.reasons
@@ -169,7 +169,7 @@ def cohort(
     listed = _to_read(saved, options, formula)
     read, sums = None, {saved["table"]: sha256(Path(saved["table"]))}
     if options.input == "image":
-        files = dict(zip(Roster.from_json(saved).files.index, scans or [], strict=True))
+        files = dict(zip(ScanTable.from_json(saved).files.index, scans or [], strict=True))
         listed, read = parcellated(listed, files, sums)
         warn_of_atlas(options)
     elif harvard_oxford:
@@ -181,17 +181,17 @@ def cohort(
         loading = _with_checksums(loading, listed)
     loading = _noting_checksums(loading, listed, sums)
     study = assemble(listed, options, loading, None, min_site_size, matrices, verbose=True)
-    check_fittable(study.roster, formula)
-    _check_comparable(study.roster.included)
+    check_fittable(study.scan_table, formula)
+    _check_comparable(study.scan_table.included)
 
-    reasons = study.roster.subjects["reason"]
-    notes = {"lacks": study.roster.subjects["lacks"]} if options.missing == "keep" else {}
-    if not (censored := study.roster.subjects["censored"]).isin(["", "0"]).all():
+    reasons = study.scan_table.subjects["reason"]
+    notes = {"lacks": study.scan_table.subjects["lacks"]} if options.missing == "keep" else {}
+    if not (censored := study.scan_table.subjects["censored"]).isin(["", "0"]).all():
         notes["censored"] = censored
-    write_tsv(study.roster.table(included=reasons == "", reason=reasons, **notes), table)
+    write_tsv(study.scan_table.table(included=reasons == "", reason=reasons, **notes), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
     described = {"kind": study.kind, "regions": asdict(study.regions), "recipe": study.recipe}
-    write_json(study.roster.to_json() | described, cohort)
+    write_json(study.scan_table.to_json() | described, cohort)
 
 
 def regions(
@@ -220,14 +220,14 @@ def regions(
     write_tsv(described.reset_index(), regions)
 
 
-def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> Roster:
-    listed = Roster.from_json(saved)
+def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> ScanTable:
+    listed = ScanTable.from_json(saved)
     if not options.skip_incomplete:
         return listed
     return without_missing_files(complete_for(listed, formula), options)
 
 
-def _with_checksums(loading: Iterable[Loaded], roster: Roster) -> Iterator[Loaded]:
+def _with_checksums(loading: Iterable[Loaded], roster: ScanTable) -> Iterator[Loaded]:
     """Each is taken right after the reading, while the file is still in the system's cache."""
     paths, checksum = roster.files.to_dict(), lru_cache(1)(sha256)  # a stack is everyone's file
     for each in loading:
@@ -235,7 +235,7 @@ def _with_checksums(loading: Iterable[Loaded], roster: Roster) -> Iterator[Loade
 
 
 def _noting_checksums(
-    loading: Iterable[Loaded], roster: Roster, sums: dict[str, str]
+    loading: Iterable[Loaded], roster: ScanTable, sums: dict[str, str]
 ) -> Iterator[Loaded]:
     paths = roster.files.to_dict()
     for each in loading:
@@ -244,12 +244,12 @@ def _noting_checksums(
         yield each
 
 
-def _with_headers(roster: Roster) -> ScanReader:
+def _with_headers(roster: ScanTable) -> ScanReader:
     paths = roster.subjects["path"]
     return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
 
 
-def _check_comparable(roster: Roster) -> None:
+def _check_comparable(roster: ScanTable) -> None:
     if (count := len(set(roster.sites))) < 2:
         raise InputError(
             f"The workflow compares sites, and {count} is left after exclusions. "
@@ -272,11 +272,11 @@ def check(
     reading: dict[str, Any],
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
-    from slacc.analysis.fit import audit_study  # slow to import
+    from slacc.analysis.fit import check_study  # slow to import
 
     for message in read_warnings(said):
         warn(message)
-    audit_study(read_packed(cohort, matrices), formula, _other_columns(table, reading, formula))
+    check_study(read_packed(cohort, matrices), formula, _other_columns(table, reading, formula))
 
 
 def remember_table(
@@ -287,7 +287,7 @@ def remember_table(
     from slacc.model.internals import remember_columns
 
     others = _other_columns(table, reading, model.formula)
-    remember_columns(model, whole_table(study, others), study.roster.included.people)
+    remember_columns(model, whole_table(study, others), study.scan_table.included.participants)
 
 
 def _other_columns(
@@ -302,5 +302,5 @@ def _other_columns(
 
 def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:
     study = read_packed(cohort, matrices)
-    scans = study.roster.included.subjects.index
+    scans = study.scan_table.included.subjects.index
     write_rows(modelled_values(study.packed, scans, space, log_offset), edges)

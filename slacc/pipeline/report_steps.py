@@ -69,7 +69,7 @@ def report(
     }
     tables, warnings = {path.name: _table(path) for path in stable}, read_warnings(said)
     cards = cards_of(tables, anatomy)
-    study = fitted[0].formula, described.kind, described.roster, anatomy, warnings
+    study = fitted[0].formula, described.kind, described.scan_table, anatomy, warnings
     patterns = cards, tables["stable_associations.tsv"]
     contents = Contents(settings, *study, outputs, *compared, *patterns, reproductions, True)
     pictures.mkdir(parents=True, exist_ok=True)

@@ -36,8 +36,8 @@ from slacc.exceptions import (
 from slacc.formats.registry import read_record
 from slacc.model.design import needed_columns
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
-from slacc.study.scan_table import NO_FILE, Roster
-from slacc.study.subjects import read_roster
+from slacc.study.scan_table import NO_FILE, ScanTable
+from slacc.study.subjects import read_subjects
 
 _ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
 
@@ -55,7 +55,7 @@ def roster(
     connectivity: dict[str, Any] | None = None,
 ) -> None:
     """List the subjects of a `study`'s table, or of `abide`."""
-    listed = table_roster(**study) if study else _fetched_roster(download or {}, **abide or {})
+    listed = list_study(**study) if study else _fetch_abide(download or {}, **abide or {})
     options = ReadingOptions.of(**study["reading"] if study else {})
     sizes = _sizes(listed[0], options)
     if output and connectivity and not options.stack:
@@ -128,14 +128,14 @@ def parcellate(
         np.savez(partial, record=json.dumps(record), **arrays)
 
 
-def table_roster(table: str, reading: dict[str, Any], formula: str | None) -> tuple[Roster, Path]:
+def list_study(table: str, reading: dict[str, Any], formula: str | None) -> tuple[ScanTable, Path]:
     path = Path(table).expanduser().absolute()
-    return read_roster(path, ReadingOptions.of(**reading), needed_columns(formula)).sorted(), path
+    return read_subjects(path, ReadingOptions.of(**reading), needed_columns(formula)).sorted(), path
 
 
-def abide_roster(
+def list_abide(
     server: Source, files: dict[str, str], rules: dict[str, Any]
-) -> tuple[Roster, Path]:
+) -> tuple[ScanTable, Path]:
     """Its paths are the files' names at the source."""
     phenotypes = fetch_phenotypes(server)
     listed = read_phenotypes(phenotypes, **rules)
@@ -143,22 +143,22 @@ def abide_roster(
     return listed.with_paths(names), phenotypes
 
 
-def _fetched_roster(
+def _fetch_abide(
     download: dict[str, Any],
     source: str,
     files: dict[str, str],
     cohort: dict[str, Any],
     allow_missing: bool,
-) -> tuple[Roster, Path]:
+) -> tuple[ScanTable, Path]:
     """Apply the phenotype table's rules, and fetch the series. Images are fetched one by one."""
     server = server_of(source, download)
-    listed, phenotypes = abide_roster(server, files, cohort)
+    listed, phenotypes = list_abide(server, files, cohort)
     if files["derivative"] != "func_preproc":
         listed = _with_series(listed, server, allow_missing)
     return listed, phenotypes
 
 
-def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
+def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> ScanTable:
     names = listed.included.subjects["path"]
     results = dict(zip(names.index, server.fetch_all(names.tolist(), check_series), strict=True))
     failed = {
@@ -175,7 +175,7 @@ def _with_series(listed: Roster, server: Source, allow_missing: bool) -> Roster:
     return listed.excluding({s: f"{NO_FILE}: {why}" for s, why in failed.items()})
 
 
-def _sizes(listed: Roster, options: ReadingOptions) -> dict[str, float]:
+def _sizes(listed: ScanTable, options: ReadingOptions) -> dict[str, float]:
     """For the requests, guessed from the first file: of all the matrices, and of it."""
     files, matrices, one = listed.files, 0.0, 0.0
     with suppress(InputError, OSError, IndexError, StopIteration), holding_warnings():
@@ -190,7 +190,9 @@ def _sizes(listed: Roster, options: ReadingOptions) -> dict[str, float]:
     return {"matrix_megabytes": matrices, "file_megabytes": one}
 
 
-def _check_disk(listed: Roster, sizes: dict[str, float], results: Path, formats: list[str]) -> None:
+def _check_disk(
+    listed: ScanTable, sizes: dict[str, float], results: Path, formats: list[str]
+) -> None:
     """An earlier run's results will be replaced, so their room counts as free."""
     scans = len(listed.files)
     regions = round((sizes["matrix_megabytes"] / 4e-6 / max(scans, 1)) ** 0.5)

@@ -14,15 +14,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.splits import COMPARED, JUDGED
+from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED
 from slacc.exceptions import listed
 from slacc.kinds import recommended
 from slacc.model.checks.covariates import Column
 from slacc.model.design import needed_columns
 from slacc.report import tables
 from slacc.report.pattern_plots import Card, found_by_term
-from slacc.report.tables import JUDGES, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
-from slacc.study.scan_table import Roster
+from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
+from slacc.study.scan_table import ScanTable
 
 # The numbers of the paper's reproduction, from the result tables.
 
@@ -93,10 +93,10 @@ _CONFOUNDED = 0.25  # the share of a covariate's variance that lies between site
 _WEAKENED = 0.9  # of the covariates' pseudo-F
 
 
-def study_cautions(roster: Roster, formula: str | None, synthetic: bool) -> Iterator[str]:
+def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) -> Iterator[str]:
     if synthetic:
         yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
-    included = roster.included
+    included = scan_table.included
     sizes = included.subjects.groupby("site")["person"].nunique()
     if len(small := sizes[sizes < _SMALL_SITE]):
         yield (
@@ -111,25 +111,26 @@ def study_cautions(roster: Roster, formula: str | None, synthetic: bool) -> Iter
                 f"The covariate {name!r} is confounded with site: {share:.0%} of its variance lies "
                 "between sites. Keep site in any later model of its effect."
             )
-    if count := int(roster.subjects["reason"].str.startswith("file unavailable").sum()):
+    if count := int(scan_table.subjects["reason"].str.startswith("file unavailable").sum()):
         yield f"Subjects left out because their files could not be had: {count}."
     if count := int((included.subjects["lacks"] != "").sum()):
         yield f"{count} scans lack regions or edges, which stay missing. The cohort lists them."
 
 
 def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]:
-    if scans * test_fraction * edges > JUDGED:
-        yield f"The judges saw a subsample of about {JUDGED // edges:,} held-out scans."
-    if scans * (1 - test_fraction) * edges > COMPARED:
+    if scans * test_fraction * edges > MOST_EVALUATED:
+        yield f"The judges saw a subsample of about {MOST_EVALUATED // edges:,} held-out scans."
+    if scans * (1 - test_fraction) * edges > MOST_COMPARED:
         yield (
-            f"The comparators were fitted to a subsample of about {COMPARED // edges:,} training "
-            "scans, and SLACC to all, which favours SLACC."
+            f"The comparators were fitted to a subsample of about {MOST_COMPARED // edges:,} "
+            "training scans, and SLACC to all, which favours SLACC."
         )
 
 
 def result_cautions(answer: Answer) -> Iterator[str]:
     if worse := answer.compared("higher"):
-        yield f"More of the site is left than ComBat leaves: {', '.join(JUDGES[m] for m in worse)}."
+        names = ", ".join(METRICS[metric] for metric in worse)
+        yield f"More of the site is left than ComBat leaves: {names}."
     if outside := answer.worst.get(answer.lead, NO_CHANGE).out_of_range:
         yield f"Up to {outside} held-out values in a split lie outside the range of their kind."
     if answer.kept(answer.lead) < _WEAKENED:
@@ -169,7 +170,7 @@ class Contents:
     settings: dict[str, Any]  # laid out as the workflow's config
     formula: str | None
     kind: str
-    roster: Roster
+    scan_table: ScanTable
     regions: pd.DataFrame
     warnings: list[str]
     outputs: Mapping[str, Output]
@@ -190,7 +191,7 @@ def render(contents: Contents) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
-    roster, included = contents.roster, contents.roster.included
+    scan_table, included = contents.scan_table, contents.scan_table.included
     answer = Answer.of(contents.summary, contents.differences, recommended(list(contents.outputs)))
     return environment.get_template("report.html").render(
         **vars(contents),
@@ -198,14 +199,14 @@ def render(contents: Contents) -> str:
         cautions=_cautions(contents, answer),
         by_term=found_by_term(contents.stable_associations),
         settings_text=settings_text(contents.settings),
-        covariates=list(roster.covariates),
+        covariates=list(scan_table.covariates),
         synthetic=contents.settings["source"] == "demo",
         n_scans=len(included.subjects),
-        n_people=len(set(included.people)),
+        n_people=len(set(included.participants)),
         n_sites=len(set(included.sites)),
-        sites=tables.by_site(roster),
+        sites=tables.by_site(scan_table),
         balance=tables.balance(included),
-        lacking=tables.lacking(roster),
+        lacking=tables.lacking(scan_table),
         names=tables,
         paper=PAPER,
         paper_patterns=PAPER_PATTERNS,
@@ -220,12 +221,12 @@ def settings_text(settings: dict[str, Any]) -> str:
 
 
 def _cautions(contents: Contents, answer: Answer) -> list[str]:
-    settings, roster = contents.settings, contents.roster
-    size = len(roster.included.subjects), Layout(len(contents.regions)).n_edges
+    settings, scan_table = contents.settings, contents.scan_table
+    size = len(scan_table.included.subjects), Layout(len(contents.regions)).n_edges
     unconverged = [name for name, output in contents.outputs.items() if not output.converged]
     return [
         *result_cautions(answer),
-        *study_cautions(roster, contents.formula, settings["source"] == "demo"),
+        *study_cautions(scan_table, contents.formula, settings["source"] == "demo"),
         *size_cautions(*size, settings["evaluation"]["test_fraction"]),
         *fit_cautions(contents.reproductions, unconverged),
     ]

@@ -9,7 +9,7 @@ from slacc.evaluation.metrics import CHANGED_SCAN, PREFIX
 from slacc.exceptions import listed
 from slacc.model.checks.covariates import Column
 from slacc.model.checks.sites import between_sites
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 
 # How methods, representations, criteria and judges are written for readers.
 
@@ -32,7 +32,7 @@ REPRESENTATIONS = {
 }
 CRITERIA = {"bic": "BIC", "ebic": "EBIC", "cv": "Cross-validation loss", "stability": "Stability"}
 # Lower is better on each. An accuracy is that of a classifier which names the site.
-JUDGES = {
+METRICS = {
     "mean_f": "site means",
     "variance_f": "site variances",
     "strong_f": "strongest edges",
@@ -50,19 +50,19 @@ JUDGES = {
 _MOST_LEVELS = 3  # shown of a category
 
 
-def by_site(roster: Roster) -> pd.DataFrame:
-    scans = roster.subjects.assign(included=roster.subjects["reason"] == "")
+def by_site(scan_table: ScanTable) -> pd.DataFrame:
+    scans = scan_table.subjects.assign(included=scan_table.subjects["reason"] == "")
     table = scans.groupby("site")["included"].agg(listed="size", included="sum")
-    people = scans[scans["included"]].groupby("site")["person"].nunique()
-    table["people"] = people.reindex(table.index, fill_value=0)
+    participants = scans[scans["included"]].groupby("site")["person"].nunique()
+    table["people"] = participants.reindex(table.index, fill_value=0)
     return table if (table["people"] != table["included"]).any() else table.drop(columns="people")
 
 
-def balance(roster: Roster) -> pd.DataFrame:
+def balance(scan_table: ScanTable) -> pd.DataFrame:
     """A row for each site, and a last one with each covariate's share of variance between them."""
     table = {}
-    for name, values in roster.covariates.items():
-        groups, column = values.groupby(roster.sites), Column.of(values)
+    for name, values in scan_table.covariates.items():
+        groups, column = values.groupby(scan_table.sites), Column.of(values)
         if column.numeric:
             cells = groups.agg(lambda x: f"{x.mean():.3g} ({x.std():.2g})")
         else:
@@ -70,18 +70,18 @@ def balance(roster: Roster) -> pd.DataFrame:
             cells = groups.agg(
                 lambda x, shown=shown: ", ".join(f"{(x == v).mean():.0%} {v}" for v in shown)
             )
-        table[name] = [*cells, f"{share_between_sites(column, roster):.0%}"]
-    return pd.DataFrame(table, index=[*sorted(set(roster.sites)), "variance between sites"])
+        table[name] = [*cells, f"{share_between_sites(column, scan_table):.0%}"]
+    return pd.DataFrame(table, index=[*sorted(set(scan_table.sites)), "variance between sites"])
 
 
-def share_between_sites(column: Column, roster: Roster) -> float:
-    site = np.unique(roster.sites, return_inverse=True)[1]
+def share_between_sites(column: Column, scan_table: ScanTable) -> float:
+    site = np.unique(scan_table.sites, return_inverse=True)[1]
     return between_sites(column.matrix, site[column.known])[0]
 
 
-def lacking(roster: Roster) -> pd.DataFrame:
+def lacking(scan_table: ScanTable) -> pd.DataFrame:
     """Who is excluded and why, and who lacks what; the commonest first."""
-    scans = roster.subjects
+    scans = scan_table.subjects
     # The details after the first colon, or after "in region", differ from subject to subject.
     reasons = scans["reason"].str.replace(r":.*", "", regex=True)
     reasons = reasons.str.replace(r" in region .*", " in a region", regex=True)
@@ -151,8 +151,8 @@ class Answer:
         return [name for name in COMPARATORS if name in self.means]
 
     @property
-    def judges(self) -> list[str]:
-        return [metric for metric in JUDGES if self.has(metric)]
+    def written_metrics(self) -> list[str]:
+        return [metric for metric in METRICS if self.has(metric)]
 
     def null(self, metric: str) -> float:
         """What a judge gives when the sites do not differ."""
@@ -185,7 +185,7 @@ class Answer:
     def compared(self, verdict: str, folder: str | None = None) -> list[str]:
         """The judges on which a folder is "lower" or "higher" than ComBat, or which are a "tie"."""
         verdicts = self.against_combat.loc[folder or self.lead, "verdict"]
-        return [metric for metric in self.judges if verdicts.get(metric) == verdict]
+        return [metric for metric in self.written_metrics if verdicts.get(metric) == verdict]
 
 
 def _written(table: pd.DataFrame) -> pd.DataFrame:

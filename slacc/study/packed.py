@@ -17,7 +17,7 @@ from slacc.kinds import OWN_REPRESENTATION
 from slacc.model.checks import scans
 from slacc.study.provenance import Recipe
 from slacc.study.regions import RegionSet
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 from slacc.study.scans import in_kind
 
 # One buffer for a study's values, in memory or on disk, which is put in order in place.
@@ -90,7 +90,7 @@ def open_store(path: Path | None) -> Iterator[Store]:
 
 @dataclass(frozen=True)
 class PackedStudy:
-    roster: Roster
+    scan_table: ScanTable
     kind: str  # what the files held. `packed` holds correlations, but for NOT_CORRELATIONS.
     regions: RegionSet
     packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
@@ -109,7 +109,7 @@ def warn_of_kind(study: PackedStudy) -> None:
     """Warn if the matrices do not look like the kind that they were read as."""
     if study.kind in ("timeseries", "image") or not len(study.packed):
         return  # their correlations were computed here
-    sites = study.roster.included.sites
+    sites = study.scan_table.included.sites
     rows = scans.scans_to_look_at(sites)
     matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
     measure = OWN_REPRESENTATION.get(study.kind, "correlation")

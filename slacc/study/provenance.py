@@ -11,7 +11,7 @@ from slacc.model.estimator import SLACC
 from slacc.model.internals import reading_of, record_reading
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.regions import RegionSet
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 
 # The reading options that shape a study's values, which a model keeps for later files.
 
@@ -21,11 +21,11 @@ _KEPT = ("variable", "edge_order", "orientation", "na_values", "symmetrize")
 _CONFOUNDS = ("confound_columns", "confound_strategy")
 
 
-def recipe_of(options: ReadingOptions, roster: Roster) -> Recipe:
+def recipe_of(options: ReadingOptions, scan_table: ScanTable) -> Recipe:
     recipe = {name: getattr(options, name) for name in ("input", *_KEPT)}
     if options.stated_kind == "image":
         columns = sorted(options.confound_columns)
-        if (roster.subjects["confounds"] != "").any() and not options.confound_strategy:
+        if (scan_table.subjects["confounds"] != "").any() and not options.confound_strategy:
             columns = columns or ["*"]
         recipe |= {"confound_columns": columns, "confound_strategy": options.confound_strategy}
         recipe |= {"input": "image", "atlas": _atlas_digest(options)}

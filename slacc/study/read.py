@@ -30,7 +30,7 @@ from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, open_store, packing
 from slacc.study.provenance import recipe_of
 from slacc.study.regions import RegionSet
-from slacc.study.scan_table import NO_FILE, SKIPPABLE, Roster
+from slacc.study.scan_table import NO_FILE, SKIPPABLE, ScanTable
 from slacc.study.scans import Scan, from_record, is_semidefinite
 from slacc.study.series import check_orientation
 from slacc.study.stacks import entries
@@ -160,7 +160,7 @@ class Loaded:
 
 
 def load_scans(
-    roster: Roster,
+    scan_table: ScanTable,
     options: ReadingOptions,
     read: ScanReader | None = None,
     jobs: int = 1,
@@ -172,15 +172,15 @@ def load_scans(
     A study is `new` if no model says what its regions are. The same first files settle the options
     whichever `share` of the scans is read.
     """
-    paths: dict[Any, str] = roster.files.iloc[share].to_dict()
+    paths: dict[Any, str] = scan_table.files.iloc[share].to_dict()
     if read is not None:
         return options, _each(
             ((name, path, partial(read, name)) for name, path in paths.items()), paths, jobs
         )
     if options.stated_kind == "image":
-        images = (task for task in _image_tasks(roster, options) if task[0] in paths)
+        images = (task for task in _image_tasks(scan_table, options) if task[0] in paths)
         return options, _each(images, paths, jobs)
-    records = _readers(roster, options)
+    records = _readers(scan_table, options)
     jobs = 1 if options.stack else jobs
 
     probed: dict[str, _Probe] = {}
@@ -192,7 +192,7 @@ def load_scans(
     try:
         options = settled(found, options, new)
     except InputError as error:
-        raise InputError(*roster.problems, *error.problems) from None
+        raise InputError(*scan_table.problems, *error.problems) from None
 
     def tasks(sources: Mapping[str, Callable[[], Record]]) -> Iterator[_Task]:
         shared = (name for name in sources if name in paths)
@@ -204,13 +204,13 @@ def load_scans(
 _Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
 
 
-def _readers(roster: Roster, options: ReadingOptions) -> dict[str, Callable[[], Record]]:
-    paths, hints = roster.files, options.hints
+def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callable[[], Record]]:
+    paths, hints = scan_table.files, options.hints
     if not (options.stack and len(paths)):
         return {str(name): partial(_record, Path(path), hints) for name, path in paths.items()}
-    problems = list(roster.problems)
+    problems = list(scan_table.problems)
     with collecting(problems), naming(paths.iloc[0]):
-        found = entries(read_record(Path(paths.iloc[0]), hints), roster, hints)
+        found = entries(read_record(Path(paths.iloc[0]), hints), scan_table, hints)
         return {name: found[name] for name in paths.index}
     raise InputError(*problems)
 
@@ -242,7 +242,7 @@ def _scan(read: Callable[[], Record], options: ReadingOptions) -> Scan:
     return from_record(read(), str(options.input), options.orientation, options.symmetrize)
 
 
-def _image_tasks(roster: Roster, options: ReadingOptions) -> Iterator[_Task]:
+def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[_Task]:
     if options.atlas is None:
         raise InputError("Images need --atlas. For files of another kind, give --input.")
     from slacc.study.images import (
@@ -251,7 +251,7 @@ def _image_tasks(roster: Roster, options: ReadingOptions) -> Iterator[_Task]:
     )
 
     atlas = read_atlas(options.atlas)
-    for name, row in roster.subjects.loc[roster.files.index].iterrows():
+    for name, row in scan_table.subjects.loc[scan_table.files.index].iterrows():
         arguments = Path(row["path"]), atlas, row["confounds"], options.confound_columns
         more = {"strategy": options.confound_strategy, "mask": row["mask"]}
         yield str(name), row["path"], partial(read_image_scan, *arguments, **more)
@@ -294,7 +294,7 @@ _MOST_REASONS = 8  # shown in a warning
 
 
 def read_files(
-    roster: Roster,
+    scan_table: ScanTable,
     options: ReadingOptions,
     *,
     regions: RegionSet | None = None,
@@ -312,14 +312,14 @@ def read_files(
     file, which this writes.
     """
     if options.skip_incomplete:
-        roster = without_missing_files(roster, options)
-    options, loading = load_scans(roster, options, read, jobs, new=regions is None)
-    return assemble(roster, options, loading, regions, min_site_size, store, verbose)
+        scan_table = without_missing_files(scan_table, options)
+    options, loading = load_scans(scan_table, options, read, jobs, new=regions is None)
+    return assemble(scan_table, options, loading, regions, min_site_size, store, verbose)
 
 
-def without_missing_files(roster: Roster, options: ReadingOptions) -> Roster:
+def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
     """Leave out the table's rows that lack a file or an id, unless that is all of them."""
-    scans = roster.included.subjects
+    scans = scan_table.included.subjects
     # ABIDE's scans come from no row of a user's table, and have a setting of their own for this.
     paths = scans["path"][(scans["path"] != "") & (scans["row"] != "")]
     absent = [
@@ -327,12 +327,12 @@ def without_missing_files(roster: Roster, options: ReadingOptions) -> Roster:
         for name, path in paths.items()
         if not options.stack and not os.path.exists(path)  # noqa: PTH110 (it never raises)
     ]
-    skipped = replace(roster, problems=[*roster.problems, *absent]).skipping()
-    return skipped if len(skipped.files) and not skipped.problems else roster
+    skipped = replace(scan_table, problems=[*scan_table.problems, *absent]).skipping()
+    return skipped if len(skipped.files) and not skipped.problems else scan_table
 
 
 def assemble(
-    roster: Roster,
+    scan_table: ScanTable,
     options: ReadingOptions,
     loading: Iterable[Loaded],
     regions: RegionSet | None = None,
@@ -342,17 +342,17 @@ def assemble(
 ) -> PackedStudy:
     """The rest of `read_files`, for what `load_scans` gave in this process or in others."""
     if not options.stack:
-        _warn_of_shared_files(roster)
+        _warn_of_shared_files(scan_table)
     if callable(store):
         loading, ahead = tee(loading)
         first = next((each.scan for each in ahead if each.scan is not None), None)
         store = None if first is None else store(len(first.silent))
         del ahead  # or it would hold every scan
-    problems, warnings, scans, holes = list(roster.problems), [], {}, {}
-    paths = roster.subjects["path"].to_dict()
+    problems, warnings, scans, holes = list(scan_table.problems), [], {}, {}
+    paths = scan_table.subjects["path"].to_dict()
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
     with open_store(store) as values:
-        with progress_bar("Reading files", len(roster.files), verbose) as advance:
+        with progress_bar("Reading files", len(scan_table.files), verbose) as advance:
             for each in loading:
                 path = paths[each.name]
                 problems += [Problem.of_scan(each.name, text, path) for text in each.problems]
@@ -381,19 +381,19 @@ def assemble(
             gaps[name] = Gaps.of(
                 scan, holes[name], places[name], regions.kept, options.min_coverage
             )
-        roster = replace(roster, problems=problems)
+        scan_table = replace(scan_table, problems=problems)
         if options.skip_incomplete:
-            roster = roster.skipping()
+            scan_table = scan_table.skipping()
             _warn_of_reasons(
-                {name: why for name, why in roster.reasons.items() if why.startswith(SKIPPABLE)}
+                {name: why for name, why in scan_table.reasons.items() if why.startswith(SKIPPABLE)}
             )
-        roster = _with_gaps(roster, gaps, options)
-        roster = roster.noting(
+        scan_table = _with_gaps(scan_table, gaps, options)
+        scan_table = scan_table.noting(
             censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
         )
-        roster = roster.without_small_sites(min_site_size)
-        kept = [name for name in roster.included.subjects.index if name in gaps]
-        _check_everyone_is_read(roster, kept)
+        scan_table = scan_table.without_small_sites(min_site_size)
+        kept = [name for name in scan_table.included.subjects.index if name in gaps]
+        _check_everyone_is_read(scan_table, kept)
         changes = {
             name: partial(_lined_up, scans[name], places[name], gaps[name])
             for name in kept
@@ -401,24 +401,25 @@ def assemble(
             or not np.array_equal(places[name], np.arange(len(scans[name].silent)))
         }
         values.rewrite(kept, packing(len(regions.kept)).n_edges, changes)
-    recipe = recipe_of(options, roster)
-    return PackedStudy(roster, str(options.stated_kind), regions, values.array(store), recipe)
+    recipe = recipe_of(options, scan_table)
+    return PackedStudy(scan_table, str(options.stated_kind), regions, values.array(store), recipe)
 
 
-def _check_everyone_is_read(roster: Roster, read: list[str]) -> None:
+def _check_everyone_is_read(scan_table: ScanTable, read: list[str]) -> None:
     """Refuse a study in which a scan has no matrix, and neither a reason nor an error says why."""
-    lost = roster.included.subjects.index.difference(read)
-    if len(lost) and not roster.problems:
+    lost = scan_table.included.subjects.index.difference(read)
+    if len(lost) and not scan_table.problems:
         raise InputError(
-            f"Of {len(roster.subjects)} scans, {len(read)} were read and {len(roster.reasons)} "
+            f"Of {len(scan_table.subjects)} scans, {len(read)} were read and "
+            f"{len(scan_table.reasons)} "
             f"were left out. Nothing was read for {listed(lost, 30)}."
         )
 
 
-def warn_of_exclusions(roster: Roster) -> None:
+def warn_of_exclusions(scan_table: ScanTable) -> None:
     """Warn of those who lack a region, an edge or a covariate. Reading has warned of the rest."""
     _warn_of_reasons(
-        {name: why for name, why in roster.reasons.items() if not why.startswith(SKIPPABLE)}
+        {name: why for name, why in scan_table.reasons.items() if not why.startswith(SKIPPABLE)}
     )
 
 
@@ -438,13 +439,13 @@ def _warn_of_reasons(reasons: dict[str, str]) -> None:
     warn(f"{len(reasons)} subjects are left out: {'; '.join(parts)}.")
 
 
-def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -> Roster:
+def _with_gaps(scan_table: ScanTable, gaps: dict[str, Gaps], options: ReadingOptions) -> ScanTable:
     """Note who lacks what, or set them aside."""
     if options.missing == "keep":
-        return roster.noting(
+        return scan_table.noting(
             lacks={n: each.describe(len(each.lacking)) for n, each in gaps.items()}
         )
-    problems, paths = list(roster.problems), roster.subjects["path"]
+    problems, paths = list(scan_table.problems), scan_table.subjects["path"]
     reasons = {name: each.describe(8) for name, each in gaps.items() if each}
     if not options.skip_incomplete:
         problems += [
@@ -458,7 +459,7 @@ def _with_gaps(roster: Roster, gaps: dict[str, Gaps], options: ReadingOptions) -
             problems.append(advice)
     elif options.skip_incomplete and gaps and len(reasons) == len(gaps):
         problems.append("Every subject lacks an edge. To use the rest, pass --missing keep.")
-    return replace(roster, problems=problems).excluding(reasons)
+    return replace(scan_table, problems=problems).excluding(reasons)
 
 
 def _lined_up(scan: Scan, places: Integers, gaps: Gaps, half: Floats) -> Floats:
@@ -468,9 +469,9 @@ def _lined_up(scan: Scan, places: Integers, gaps: Gaps, half: Floats) -> Floats:
     return packing(len(places)).edges(matrix)
 
 
-def _warn_of_shared_files(roster: Roster) -> None:
+def _warn_of_shared_files(scan_table: ScanTable) -> None:
     owners = defaultdict(list)
-    for name, path in roster.files.items():
+    for name, path in scan_table.files.items():
         with suppress(OSError, ValueError):
             status = Path(path).stat()
             # Some network file systems number every file 0.
@@ -479,7 +480,7 @@ def _warn_of_shared_files(roster: Roster) -> None:
         Problem.of_scan(
             str(first),
             f"the same file is given for {listed(others, 3)}",
-            roster.subjects["path"][first],
+            scan_table.subjects["path"][first],
             cause="shared file",
         )
         for first, *others in owners.values()

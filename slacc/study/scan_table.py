@@ -38,7 +38,7 @@ FIELDS = ("person", *REPEATS, "site", *FILES, "row", "reason", *NOTES)
 
 
 @dataclass(frozen=True)
-class Roster:
+class ScanTable:
     """A row for each scan, indexed by its name.
 
     That is the person's id if everyone has one scan, and otherwise like `01_ses-2_task-rest_run-1`.
@@ -50,7 +50,9 @@ class Roster:
     problems: list[str] = field(default_factory=list)  # held back, to be reported with the files'
 
     @classmethod
-    def of(cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()) -> "Roster":
+    def of(
+        cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()
+    ) -> "ScanTable":
         others = [key for key in ENTITIES if key in subjects and key not in FIELDS]
         subjects = subjects.reindex(columns=[*FIELDS, *others], fill_value="").astype(object)
         subjects["person"] = subjects["person"].where(subjects["person"] != "", subjects.index)
@@ -58,11 +60,11 @@ class Roster:
         return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
 
     @property
-    def included(self) -> "Roster":
+    def included(self) -> "ScanTable":
         return self.rows((self.subjects["reason"] == "").to_numpy())
 
     @property
-    def people(self) -> Any:
+    def participants(self) -> Any:
         """Whose each scan is, (n,)."""
         return self.subjects["person"].to_numpy(str)
 
@@ -86,21 +88,21 @@ class Roster:
         """Why each excluded subject is."""
         return {str(subject): why for subject, why in self.subjects["reason"].items() if why}
 
-    def rows(self, chosen: Flags) -> "Roster":
+    def rows(self, chosen: Flags) -> "ScanTable":
         return replace(self, subjects=self.subjects[chosen], covariates=self.covariates[chosen])
 
-    def sorted(self) -> "Roster":
+    def sorted(self) -> "ScanTable":
         """By id, so that no result depends on the order of the rows."""
         subjects, covariates = self.subjects.sort_index(), self.covariates.sort_index()
         return replace(self, subjects=subjects, covariates=covariates)
 
-    def excluding(self, reasons: dict[str, str]) -> "Roster":
+    def excluding(self, reasons: dict[str, str]) -> "ScanTable":
         """A subject who is already excluded keeps the first reason."""
         pairs = self.subjects["reason"].items()
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
         return replace(self, subjects=self.subjects.assign(reason=merged))
 
-    def skipping(self) -> "Roster":
+    def skipping(self) -> "ScanTable":
         """Exclude the scans that lack a file or an id, and drop those problems.
 
         If other problems will stop the run anyway, all stay, to be reported together.
@@ -114,30 +116,30 @@ class Roster:
         # This replaces an earlier reason: a scan without a file also lacks its task, for example.
         return replace(self, problems=[]).noting(reason=reasons)
 
-    def complete(self, unless: Sequence[str] = ()) -> "Roster":
+    def complete(self, unless: Sequence[str] = ()) -> "ScanTable":
         """Exclude those who lack a covariate. One that everyone lacks is left for a fit to name."""
-        roster = self
+        scan_table = self
         for name, lacking in self.covariates.isna().items():
             if not lacking.all() and name not in unless:
-                roster = roster.excluding(
+                scan_table = scan_table.excluding(
                     dict.fromkeys(lacking.index[lacking], f"{name} is missing")
                 )
-        return roster
+        return scan_table
 
-    def without_small_sites(self, least: int) -> "Roster":
+    def without_small_sites(self, least: int) -> "ScanTable":
         """Exclude the sites that have fewer people, however many scans they have."""
         included = self.included.subjects
         small = included.index[included.groupby("site")["person"].transform("nunique") < least]
         return self.excluding(dict.fromkeys(small, f"site has fewer than {least} subjects"))
 
-    def noting(self, **notes: dict[str, str]) -> "Roster":
+    def noting(self, **notes: dict[str, str]) -> "ScanTable":
         """Fill in fields, for the scans that each of the `notes` has."""
         subjects = self.subjects.copy()
         for name, note in notes.items():
             subjects[name] = [note.get(str(scan), old) for scan, old in subjects[name].items()]
         return replace(self, subjects=subjects)
 
-    def with_paths(self, paths: dict[str, str]) -> "Roster":
+    def with_paths(self, paths: dict[str, str]) -> "ScanTable":
         return self.noting(path=paths)
 
     def to_json(self) -> dict[str, Any]:
@@ -149,7 +151,7 @@ class Roster:
         }
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Roster":
+    def from_json(cls, saved: dict[str, Any]) -> "ScanTable":
         tables = (pd.DataFrame(saved[k], index=saved["ids"]) for k in ("subjects", "covariates"))
         return cls.of(next(tables), next(tables), problems_from_json(saved["problems"]))
 
@@ -177,22 +179,22 @@ class Roster:
 # What must hold of a study before a model is fitted or applied to it.
 
 
-def complete_for(roster: Roster, formula: str | None) -> Roster:
+def complete_for(scan_table: ScanTable, formula: str | None) -> ScanTable:
     """Exclude those who lack a covariate. Remarks and the like are left for the check to name."""
-    columns = roster.covariates.items() if formula is None else ()
+    columns = scan_table.covariates.items() if formula is None else ()
     text = (Column.of(values) for _, values in columns if values.isna().any())
-    return roster.complete(
+    return scan_table.complete(
         [each.name for each in text if not each.numeric and identifier_kind(each)]
     )
 
 
-def check_fittable(roster: Roster, formula: str | None) -> None:
+def check_fittable(scan_table: ScanTable, formula: str | None) -> None:
     """Raise all that is known to be wrong with a study, with all that would stop a fit."""
-    problems, included = list(roster.problems), roster.included
+    problems, included = list(scan_table.problems), scan_table.included
     included = included.rows(included.sites != "")
     if len(included.subjects):
         with collecting(problems):
-            index_sites(included.sites, included.people)
+            index_sites(included.sites, included.participants)
         # A column that could not be read has been reported already.
         if not problems or set(needed_columns(formula) or ()) <= set(included.covariates):
             with collecting(problems), explaining(included.covariates, included.sites, formula):
@@ -201,9 +203,9 @@ def check_fittable(roster: Roster, formula: str | None) -> None:
     raise_together(list(dict.fromkeys(problems)))
 
 
-def check_applicable(roster: Roster, design: Design) -> None:
+def check_applicable(scan_table: ScanTable, design: Design) -> None:
     """Raise all that is known to be wrong with a study, with all that a model's formula refuses."""
-    problems, covariates = list(roster.problems), roster.included.covariates
+    problems, covariates = list(scan_table.problems), scan_table.included.covariates
     if set(variables(design.terms)) <= set(covariates):
         with collecting(problems):
             design.matrix(covariates)

@@ -13,16 +13,12 @@ from slacc.connectivity.representations import ROUNDING, pearson
 from slacc.exceptions import InputError, listed, warn
 from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal
 from slacc.formats.registry import read_record
-from slacc.formats.text import is_numeric
+from slacc.formats.text import has_text
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION, SPARSE
 from slacc.options import NOT_CORRELATIONS
 from slacc.study.series import censored, run_starts, time_by_regions
 
 # A saved matrix, checked against the kind of value that it is said to hold.
-
-
-def has_text(labels: list[str] | None) -> bool:
-    return labels is not None and not all(map(is_numeric, labels))
 
 
 def checked(

@@ -8,8 +8,7 @@ import numpy as np
 from slacc._utils import Flags, Floats
 from slacc.exceptions import InputError, warn
 from slacc.formats.record import Record, only_counts
-from slacc.formats.text import is_numeric
-from slacc.study.scans import has_text
+from slacc.formats.text import has_text, is_numeric
 
 _SAMPLE = 150  # rows or columns that are compared
 _SHORTEST_RUN = 10  # time points

@@ -14,26 +14,26 @@ from slacc._utils import Floats
 from slacc.exceptions import InputError, Problem, listed, warn
 from slacc.formats.record import Hints, Record, only_counts, role_of
 from slacc.study.paths import bare, entity_named
-from slacc.study.scan_table import NO_FILE, Roster
+from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.vectors import edge_columns, unfolded
 
 
-def entries(record: Record, roster: Roster, hints: Hints) -> dict[str, Callable[[], Record]]:
+def entries(record: Record, scan_table: ScanTable, hints: Hints) -> dict[str, Callable[[], Record]]:
     """How to get each scan's record. A stack without ids follows the table."""
-    count = len(roster.subjects)
+    count = len(scan_table.subjects)
     in_cells = record.values.dtype == object
     if not in_cells:
         if count == 1 and record.values.shape in (record.values.shape[:1] * k for k in (1, 2)):
             record = replace(record, values=record.values[None])
         _check_shape(record.values)
     axes = _possible_axes(record.values)
-    record, ids = _with_ids(record, axes, roster, hints)
+    record, ids = _with_ids(record, axes, scan_table, hints)
     axis = _subject_axis(record.values.shape, axes, len(ids) if ids else count, bool(ids))
     stack = _Stack.of(record, axis, ids, hints)
     if ids is None:
-        order = roster.subjects["row"].astype(int).rank().astype(int) - 1
+        order = scan_table.subjects["row"].astype(int).rank().astype(int) - 1
         return {str(name): partial(stack.entry, [place]) for name, place in order.items()}
-    found = _places(ids, record, roster, hints)
+    found = _places(ids, record, scan_table, hints)
     return {name: partial(stack.entry, places) for name, places in found.items()}
 
 
@@ -102,14 +102,14 @@ def _possible_axes(values: Floats) -> list[int]:
 
 
 def _with_ids(
-    record: Record, axes: list[int], roster: Roster, hints: Hints
+    record: Record, axes: list[int], scan_table: ScanTable, hints: Hints
 ) -> tuple[Record, list[str] | None]:
     """Find the labels that are the subjects' ids, which may also be a first column of numbers."""
     values = record.values
-    people = {_loose("subject", each): each for each in roster.people}
+    participants = {_loose("subject", each): each for each in scan_table.participants}
 
     def known(labels: list[str]) -> int:
-        return len(people.keys() & {_loose("subject", label) for label in labels})
+        return len(participants.keys() & {_loose("subject", label) for label in labels})
 
     sizes = [values.shape[axis] for axis in axes]
     lists = {name: labels for name, labels in record.labels.items() if len(labels) in sizes}
@@ -125,13 +125,15 @@ def _with_ids(
     others += [record.columns] if record.columns and values.ndim == 2 else []
     # 0, 1, 2 are the numbers that pandas gives its rows, and ids only if the table's are the same.
     others = [
-        each for each in others if not only_counts(each) or known(each) == len(each) == len(people)
+        each
+        for each in others
+        if not only_counts(each) or known(each) == len(each) == len(participants)
     ]
     best = max(others, key=known, default=[])
-    if known(best) > len(people) / 2:
+    if known(best) > len(participants) / 2:
         return record, best
     for labels in [*named, *(each for each in others if not only_counts(each))]:
-        if within := _ids_within(labels, people):
+        if within := _ids_within(labels, participants):
             rest = {name: each for name, each in record.labels.items() if each != labels}
             columns = None if record.columns == labels else record.columns
             return replace(record, labels=rest, columns=columns), within
@@ -147,32 +149,40 @@ def _with_ids(
                 f"array of the shape {values.shape}; if they name arrays that each hold everyone, "
                 "choose one with --variable (study.variable)"
             )
-    if known(best) and len(set(best)) == len(best) == len(roster.subjects):
+    if known(best) and len(set(best)) == len(best) == len(scan_table.subjects):
         return record, best  # those whose id is not among them are then named
     if values.ndim == 2 and not record.columns:
         first = [f"{value:.15g}" for value in values[:, 0]]
-        if known(first) == len(people) > 2:
+        if known(first) == len(participants) > 2:
             return replace(record, values=values[:, 1:]), first
     for name, numbers in record.numbers.items():
-        fits = len(numbers) in sizes and known(numbers) == len(people) and not only_counts(numbers)
+        fits = (
+            len(numbers) in sizes
+            and known(numbers) == len(participants)
+            and not only_counts(numbers)
+        )
         if fits and len(set(numbers)) == len(numbers):
             warn(f"The stack's numbers in {name!r} are the table's ids, and are used as such.")
             return record, numbers
-    _report_unused_ids(record, sizes, len(roster.subjects), hints)
+    _report_unused_ids(record, sizes, len(scan_table.subjects), hints)
     return record, None
 
 
-def _ids_within(labels: list[str], people: dict[str, str]) -> list[str] | None:
+def _ids_within(labels: list[str], participants: dict[str, str]) -> list[str] | None:
     """Take the ids out of labels such as `data/sub-01_rest.mat`, if every id is in one."""
     ids = []
     for label in labels:
         words = re.findall(r"(?<![^\W_])sub-([^\W_]+)", label) or re.findall(r"[^\W_]+", label)
-        found = people.keys() & {_loose("subject", word) for word in words}
-        ids.append(people[found.pop()] if len(found) == 1 else label)
-    found_ids = [each for each in ids if _loose("subject", each) in people]
+        found = participants.keys() & {_loose("subject", word) for word in words}
+        ids.append(participants[found.pop()] if len(found) == 1 else label)
+    found_ids = [each for each in ids if _loose("subject", each) in participants]
     # A number within a label, as in edge_12, is too common to be an id without the prefix.
-    marked = all("sub-" in label for label in labels) or not any(map(str.isdecimal, people))
-    return ids if marked and len({_loose("subject", i) for i in found_ids}) == len(people) else None
+    marked = all("sub-" in label for label in labels) or not any(map(str.isdecimal, participants))
+    return (
+        ids
+        if marked and len({_loose("subject", i) for i in found_ids}) == len(participants)
+        else None
+    )
 
 
 def _report_unused_ids(record: Record, sizes: list[int], count: int, hints: Hints) -> None:
@@ -216,30 +226,33 @@ def _is_symmetric(matrix: Floats) -> bool:
     return one_triangle or np.allclose(matrix, matrix.T, atol=1e-5 * np.abs(matrix).max())
 
 
-def _places(ids: list[str], record: Record, roster: Roster, hints: Hints) -> dict[str, list[int]]:
+def _places(
+    ids: list[str], record: Record, scan_table: ScanTable, hints: Hints
+) -> dict[str, list[int]]:
     """Each scan's entries, which should be one."""
-    ours, theirs = {"subject": roster.people.tolist()}, {"subject": ids}
+    ours, theirs = {"subject": scan_table.participants.tolist()}, {"subject": ids}
     for name, labels in record.labels.items():
         key = entity_named(name.rpartition("/")[2]) or role_of(name, hints)
-        if key and key in roster.entities and len(labels) == len(ids):
-            ours[key], theirs[key] = roster.subjects[key].tolist(), labels
+        if key and key in scan_table.entities and len(labels) == len(ids):
+            ours[key], theirs[key] = scan_table.subjects[key].tolist(), labels
 
     def keys(table: dict[str, list[str]], read: Callable[[str, str], str]) -> list[tuple[str, ...]]:
         return list(zip(*([read(k, each) for each in table[k]] for k in table), strict=True))
 
-    if len(set(keys(ours, bare))) < len(roster.subjects):
+    if len(set(keys(ours, bare))) < len(scan_table.subjects):
         raise InputError(
             "the table has repeated scans, so it needs the same column session, task or run"
         )
     # A spreadsheet or an array of numbers drops leading zeros, which is harmless if no ids clash.
-    read = _loose if len(set(keys(ours, _loose))) == len(roster.subjects) else bare
+    read = _loose if len(set(keys(ours, _loose))) == len(scan_table.subjects) else bare
     if set(keys(ours, bare)) <= set(keys(theirs, bare)):
         read = bare
     places = defaultdict(list)
     for place, scan in enumerate(keys(theirs, read)):
         places[scan].append(place)
     return {
-        name: places[key] for name, key in zip(roster.subjects.index, keys(ours, read), strict=True)
+        name: places[key]
+        for name, key in zip(scan_table.subjects.index, keys(ours, read), strict=True)
     }
 
 

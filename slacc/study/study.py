@@ -29,7 +29,7 @@ from slacc.study.provenance import Provenance, warn_of_departures
 from slacc.study.read import read_files
 from slacc.study.regions import RegionSet
 from slacc.study.scans import Scan, in_kind
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 # Apply a model to a study that was read without it, as `slacc apply` would have read it.
 
@@ -129,14 +129,14 @@ class Study:
     """
 
     def __init__(self, study: PackedStudy) -> None:
-        included = study.roster.included
+        included = study.scan_table.included
         self._study = study
-        self.subjects: NDArray[np.str_] = included.people
+        self.subjects: NDArray[np.str_] = included.participants
         self.sites: NDArray[np.str_] = included.sites
         self.covariates: pd.DataFrame = included.covariates.where(included.covariates.notna())
         self.regions: list[str] = list(study.regions.kept)
         self.kind: str = study.kind
-        self.excluded: dict[str, str] = study.roster.reasons
+        self.excluded: dict[str, str] = study.scan_table.reasons
 
     @cached_property
     def connectomes(self) -> Floats:
@@ -189,8 +189,8 @@ def read_study(
     """
     reading = ReadingOptions.of(**options)
     columns = [covariates] if isinstance(covariates, str) else covariates
-    roster = read_roster(Path(table).expanduser(), reading, columns)
-    study = read_files(roster, reading, jobs=n_jobs, verbose=verbose)
-    raise_together(study.roster.problems)
+    scan_table = read_subjects(Path(table).expanduser(), reading, columns)
+    study = read_files(scan_table, reading, jobs=n_jobs, verbose=verbose)
+    raise_together(study.scan_table.problems)
     warn_of_kind(study)
     return Study(study)

@@ -34,7 +34,7 @@ from slacc.study.paths import (
     on_disk,
     placeholders,
 )
-from slacc.study.scan_table import FILES, NO_FILE, NO_ID, OWN_COLUMNS, REPEATS, SIGNATURE, Roster
+from slacc.study.scan_table import FILES, NO_FILE, NO_ID, OWN_COLUMNS, REPEATS, SIGNATURE, ScanTable
 from slacc.study.vectors import edge_columns
 
 # From the rows of a subjects table to a row for each scan, with its name and its files.
@@ -227,10 +227,14 @@ def with_sessions(
     table: pd.DataFrame, scans: pd.DataFrame, folder: Path, options: ReadingOptions
 ) -> pd.DataFrame:
     """`table`, which has a row for each of the `scans`, with their sessions' cells laid over it."""
-    people = [bare("subject", person) for person in scans["person"]]
-    visits = list(zip(people, (bare("session", each) for each in scans["session"]), strict=True))
+    participants = [bare("subject", person) for person in scans["person"]]
+    visits = list(
+        zip(participants, (bare("session", each) for each in scans["session"]), strict=True)
+    )
     cells: dict[str, dict[tuple[str, str], str]] = {}
-    for path, person in _files(folder, str(options.path_pattern), people, scans["path"].tolist()):
+    for path, person in _files(
+        folder, str(options.path_pattern), participants, scans["path"].tolist()
+    ):
         with naming(path):
             for name, values in _read(path, person, options).items():
                 name = next((n for n in cells if n.casefold() == name.casefold()), name)
@@ -268,7 +272,7 @@ def _warn_of_unlisted(visits: list[tuple[str, str]], in_files: set[tuple[str, st
 
 
 def _files(
-    folder: Path, pattern: str, people: list[str], paths: list[str]
+    folder: Path, pattern: str, participants: list[str], paths: list[str]
 ) -> Iterator[tuple[Path, str | None]]:
     """Beside the table, or where the pattern's subject folders are. The last one read wins."""
     above, *below = re.split(r"sub-\{(?:subject|sub|participant_id)\}/", pattern)
@@ -279,7 +283,7 @@ def _files(
     for root in dict.fromkeys([*roots, folder]):
         if (path := root / "sessions.tsv").is_file():
             yield path, None
-        for person in dict.fromkeys(people):
+        for person in dict.fromkeys(participants):
             if (
                 "/" not in person
                 and (path := root / on_disk(f"sub-{person}/sub-{person}_sessions.tsv")).is_file()
@@ -293,12 +297,12 @@ def _read(
     table = read_table(path, ["session_id", "session"], options.hints.encoding, least_columns=1)
     sessions = table.pop(find_column(table, "session_id", "session"))
     if column := find_column(table, "participant_id", options.subject_column):
-        people = table.pop(column).tolist()
+        participants = table.pop(column).tolist()
     elif person is None:
         raise InputError("it has no column 'participant_id'")
     visits = pd.MultiIndex.from_arrays(
         [
-            [person or bare("subject", people[i]) for i in range(len(table))],
+            [person or bare("subject", participants[i]) for i in range(len(table))],
             [bare("session", session) for session in sessions],
         ]
     )
@@ -310,13 +314,13 @@ def _read(
 # The subjects table: a row a person or a scan, with a site, a file and covariates.
 
 
-def read_roster(
+def read_subjects(
     path: Path,
     options: ReadingOptions,
     covariates: Sequence[str] | None,
     known_sites: Sequence[str] = (),
     known_levels: Mapping[str, Sequence[str]] | None = None,
-) -> Roster:
+) -> ScanTable:
     """Read the `covariates` named, or with None every other column.
 
     A problem with some rows goes into the roster's `problems`, so that files get checked too.
@@ -362,7 +366,7 @@ def read_roster(
             levels = (known_levels or {}).get(name)
             cells = without_codes(others[column], options.na_values)
             values[name] = _covariate(cells, others, levels)
-    return Roster.of(scans, pd.DataFrame(values, index=table.index), problems)
+    return ScanTable.of(scans, pd.DataFrame(values, index=table.index), problems)
 
 
 def _file_name_columns(

@@ -20,10 +20,12 @@ def test_tasks_in_a_table_are_harmonized_and_the_output_is_a_study(slacc, tmp_pa
 
 
 def test_each_direction_and_run_in_a_pattern_gets_its_own_matrix(slacc, tmp_path, rng):
-    people = pd.DataFrame({"subject": [f"p{i}" for i in range(10)], "site": [*"AB"] * 5})
-    save(people, tmp_path / "subjects.tsv")
+    participants = pd.DataFrame({"subject": [f"p{i}" for i in range(10)], "site": [*"AB"] * 5})
+    save(participants, tmp_path / "subjects.tsv")
     truth = {}
-    for name in (f"{p}_dir-{d}_run-{r}" for p in people["subject"] for d in "LR" for r in (1, 2)):
+    for name in (
+        f"{p}_dir-{d}_run-{r}" for p in participants["subject"] for d in "LR" for r in (1, 2)
+    ):
         truth[name] = np.corrcoef(make_series(rng).T)
         np.savetxt(f"sub-{name}.txt", truth[name])
     pattern = "sub-{subject}_dir-{dir}_run-{run}.txt"

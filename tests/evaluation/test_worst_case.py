@@ -12,8 +12,8 @@ from scipy.stats import f_oneway
 from support import lower, make_study, square
 
 from slacc.evaluation.baselines import fit_riemann, riemannian_mean
-from slacc.evaluation.compare import _comparators, judges
-from slacc.evaluation.metrics import Glance, count_out_of_range, paired_differences
+from slacc.evaluation.compare import _comparators, written_metrics
+from slacc.evaluation.metrics import SiteEffect, count_out_of_range, paired_differences
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import variance_f
 from slacc.model.design import Design
@@ -21,7 +21,7 @@ from slacc.report.tables import Answer, WorstCase
 
 
 def judged(edges, raw, representation):
-    return judges(edges, raw, representation, Design.learn("age", raw.covariates), 0)
+    return written_metrics(edges, raw, representation, Design.learn("age", raw.covariates), 0)
 
 
 def anova(values, sites):
@@ -124,10 +124,12 @@ def test_recentring_removes_a_gain_from_covariances():
 
 
 def glance_of(raw, harmonized, representation="as-given"):
-    glance = Glance.of(replace(raw, edges=lower(square(raw.edges, 12), True)), representation)
+    site_effect = SiteEffect.of(
+        replace(raw, edges=lower(square(raw.edges, 12), True)), representation
+    )
     for matrix in () if harmonized is None else square(harmonized, 12):
-        glance.add(matrix)
-    return glance
+        site_effect.add(matrix)
+    return site_effect
 
 
 def test_a_site_statistic_that_rose_is_a_caution():
@@ -150,6 +152,6 @@ def test_a_rise_within_the_noise_is_no_caution(rng):
 def test_two_people_a_site_have_no_f_of_variances():
     raw = make_study(n=16, sites=8)
     assert np.isnan(variance_f(raw.edges, raw.sites)).all()
-    glance = glance_of(raw, raw.edges / 2)
-    assert glance.table()["harmonized"].isna().tolist() == [False, True, False]
-    assert glance.cautions() == []
+    site_effect = glance_of(raw, raw.edges / 2)
+    assert site_effect.table()["harmonized"].isna().tolist() == [False, True, False]
+    assert site_effect.cautions() == []

@@ -34,7 +34,7 @@ def structures(**fields):
 
 
 def unknown_object():
-    return matio.utils.matclass.MatlabOpaque({"value": np.ones((1, 1))}, "Roster")
+    return matio.utils.matclass.MatlabOpaque({"value": np.ones((1, 1))}, "ScanTable")
 
 
 @pytest.fixture(params=["v7", "v7.3"])

@@ -20,7 +20,7 @@ from slacc.options import ReadingOptions
 from slacc.study.images import read_atlas, read_image_scan
 from slacc.study.read import read_files
 from slacc.study.regions import blank_regions, with_table
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
 SERIES = make_series(np.random.default_rng(0))
@@ -163,10 +163,10 @@ def test_xcp_ds_table_names_the_parcels_of_its_cifti_files(study_of, column):
     assert with_table(blank_regions(parcels), Path("dseg.tsv"))["name"].tolist() == REGIONS
 
     # A model keeps the other names, so that later files need no table.
-    roster = read_roster(Path("t.tsv"), ReadingOptions(), [])
-    fitted = read_files(roster, ReadingOptions(region_names=Path("dseg.tsv")))
+    scan_table = read_subjects(Path("t.tsv"), ReadingOptions(), [])
+    fitted = read_files(scan_table, ReadingOptions(region_names=Path("dseg.tsv")))
     assert_allclose(
-        read_files(roster, ReadingOptions(), regions=fitted.regions).packed, fitted.packed
+        read_files(scan_table, ReadingOptions(), regions=fitted.regions).packed, fitted.packed
     )
 
 

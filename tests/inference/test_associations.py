@@ -110,8 +110,8 @@ def test_null_tests_hold_when_the_noisy_site_has_the_information(rng):
     person = np.repeat(np.arange(60), rng.integers(1, 5, 60))
     site, regions = (person < 15).astype(int), np.eye(10)
     patterns = np.column_stack([regions[a] + regions[b] for a in range(10) for b in range(a)])
-    people = pd.DataFrame({"x": rng.normal(size=60), "group": rng.choice(list("abc"), 60)})
-    covariates = people.iloc[person].assign(x=lambda table: table["x"] * (1 + site) + site)
+    participants = pd.DataFrame({"x": rng.normal(size=60), "group": rng.choice(list("abc"), 60)})
+    covariates = participants.iloc[person].assign(x=lambda table: table["x"] * (1 + site) + site)
     data = {"sites": site, "covariates": covariates, "subjects": person}
     draws = [
         (rng.normal(size=(60, 45))[person] + rng.normal(0, 0.5, (len(site), 45)))

@@ -11,7 +11,7 @@ from support import lower, square
 from threadpoolctl import threadpool_limits
 
 from slacc import SLACC, StudyWarning, load
-from slacc.evaluation.metrics import correlation_judges
+from slacc.evaluation.metrics import correlation_metrics
 from slacc.evaluation.statistics import Hypotheses, mean_f
 from slacc.model.design import Design
 
@@ -35,7 +35,7 @@ def spectral(parts):
 
 def judged(edges, scans, offset=0.1):
     tests = Hypotheses.of(scans.sites, scans.covariates, Design.learn("age", scans.covariates))
-    return correlation_judges(replace(scans, edges=edges), tests, 0, offset)
+    return correlation_metrics(replace(scans, edges=edges), tests, 0, offset)
 
 
 @pytest.mark.parametrize("offset", [0.01, 0.1, 1])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 from slacc import SLACC, StudyWarning, compare_n_patterns
 from slacc.connectivity.edges import Layout
-from slacc.model.data import Observations, People
+from slacc.model.data import Observations, Participants
 from slacc.model.regression import coefficients, with_correlation
 from slacc.model.splits import hold_out, shuffled_sites, site_folds
 
@@ -46,9 +46,9 @@ def test_travellers_are_direct_evidence():
 def test_the_regression_is_dense_generalized_least_squares(seed, rho):
     rng = np.random.default_rng(seed)
     person, values = rng.integers(12, size=30), rng.normal(size=(30, 3))
-    people = People.of(person, rho)
+    participants = Participants.of(person, rho)
     data = Observations(
-        values, np.zeros(3), Layout(3), np.arange(30) % 3, 3, rng.normal(size=(30, 2)), people
+        values, np.zeros(3), Layout(3), np.arange(30) % 3, 3, rng.normal(size=(30, 2)), participants
     )
     weighted = np.linalg.solve(
         (1 - rho) * np.eye(30) + rho * (person[:, None] == person), data.design
@@ -61,9 +61,9 @@ def test_the_regression_is_dense_generalized_least_squares(seed, rho):
 def test_the_persons_share_of_variance_is_found(shared):
     person = np.repeat(np.arange(40), 3)
     scans, _ = repeated_study(person, person % 4, shared=shared)
-    parts = person % 4, 4, np.empty((120, 0)), People.of(person)
+    parts = person % 4, 4, np.empty((120, 0)), Participants.of(person)
     data = with_correlation(Observations(scans.edges, np.zeros(120), Layout(16), *parts))
-    assert data.people.correlation == pytest.approx(shared, abs=0.04)
+    assert data.participants.correlation == pytest.approx(shared, abs=0.04)
 
 
 @pytest.mark.parametrize("new_scanner", [False, True])

@@ -15,7 +15,7 @@ from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.read import assemble, load_scans
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 
 @pytest.fixture
@@ -67,8 +67,11 @@ def test_a_pattern_that_matches_nobody_is_an_error_even_when_skipping(tmp_path):
 
 def test_a_repeated_id_keeps_its_row_and_is_an_error_even_when_skipping(tmp_path):
     write_study(tmp_path, n=4, ids=["a", "b", "a"])
-    roster = read_roster(tmp_path / "subjects.tsv", ReadingOptions(), None)
-    assert (len(roster.subjects), roster.reasons) == (4, {"a (data row 3)": "id is repeated"})
+    scan_table = read_subjects(tmp_path / "subjects.tsv", ReadingOptions(), None)
+    assert (len(scan_table.subjects), scan_table.reasons) == (
+        4,
+        {"a (data row 3)": "id is repeated"},
+    )
     with pytest.raises(InputError, match="'a' is listed more than once"):
         read_study(tmp_path / "subjects.tsv", skip_incomplete=True)
 
@@ -84,10 +87,10 @@ def test_a_row_without_an_id_keeps_its_place_in_a_stack(tmp_path):
 
 def test_a_scan_that_goes_missing_on_the_way_is_noticed(tmp_path):
     write_study(tmp_path, n=4)
-    roster = read_roster(tmp_path / "subjects.tsv", ReadingOptions(), None)
-    options, loading = load_scans(roster, ReadingOptions())
+    scan_table = read_subjects(tmp_path / "subjects.tsv", ReadingOptions(), None)
+    options, loading = load_scans(scan_table, ReadingOptions())
     with pytest.raises(InputError, match=r"Of 4 scans, 3 were read.*'0000000'"):
-        assemble(roster, options, list(loading)[1:])
+        assemble(scan_table, options, list(loading)[1:])
 
 
 def test_slaccs_own_table_is_read_back_whatever_the_columns_are_called(tmp_path):
@@ -95,14 +98,14 @@ def test_slaccs_own_table_is_read_back_whatever_the_columns_are_called(tmp_path)
     table = pd.DataFrame({"id": ["a", "b"], "scanner": ["X", "Y"], "file": ["p", "q"]})
     table = table.assign(**{name: [i, 10 + i] for i, name in enumerate(names)})
     options = ReadingOptions(subject_column="id", site_column="scanner", path_column="file")
-    first = read_roster(save(table, tmp_path / "in.tsv"), options, None)
+    first = read_subjects(save(table, tmp_path / "in.tsv"), options, None)
     listing = first.table(path=["a.tsv", "b.tsv"])
     write_tsv(listing.assign(validity_shift=0.5, harmonized_by="slacc 2"), tmp_path / "out.tsv")
     for again in (options, ReadingOptions()):
-        second = read_roster(tmp_path / "out.tsv", again, None)
-        assert (second.people.tolist(), second.sites.tolist()) == (["a", "b"], ["X", "Y"])
+        second = read_subjects(tmp_path / "out.tsv", again, None)
+        assert (second.participants.tolist(), second.sites.tolist()) == (["a", "b"], ["X", "Y"])
         assert second.covariates.to_numpy().tolist() == first.covariates.to_numpy().tolist()
-    named = read_roster(tmp_path / "out.tsv", options, ["Site", "validity_shift"])
+    named = read_subjects(tmp_path / "out.tsv", options, ["Site", "validity_shift"])
     assert named.covariates.loc["a"].tolist() == [0, 5]
 
 
@@ -110,7 +113,7 @@ def test_an_entity_of_slaccs_own_table_is_no_covariate(tmp_path):
     (tmp_path / "t.csv").write_text(
         "subject,task,site,path,run,harmonized_by\na,rest,X,p,1,slacc 2\nb,rest,X,q,2,slacc 2\n"
     )
-    assert list(read_roster(tmp_path / "t.csv", ReadingOptions(), None).covariates) == ["run"]
+    assert list(read_subjects(tmp_path / "t.csv", ReadingOptions(), None).covariates) == ["run"]
 
 
 def test_an_accented_id_finds_its_file_under_an_ascii_locale(tmp_path):

@@ -13,7 +13,7 @@ from slacc.formats.record import counting
 from slacc.options import ReadingOptions
 from slacc.study.read import read_files
 from slacc.study.regions import RegionSet, blank_regions, with_table
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 LABELS = [3, 7, 20, 21, 22, 40, 41, 90]
 
@@ -38,7 +38,7 @@ def test_giga_connectomes_regions_count_from_1_as_its_atlas_does(tmp_path):
 def test_a_model_whose_regions_count_from_0_still_applies(tmp_path):
     path, expected = rewritten(tmp_path, counting(8, 0), "_timeseries")
     options, saved = ReadingOptions(), RegionSet(counting(8, 0), ["7"], True)
-    study = read_files(read_roster(path, options, []), options, regions=saved)
+    study = read_files(read_subjects(path, options, []), options, regions=saved)
     assert_allclose(study.packed, lower(expected[:, :7, :7], True))
     assert read_study(rewritten(tmp_path, counting(8, 0))[0]).regions == counting(8, 0)
 

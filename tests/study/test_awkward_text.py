@@ -14,7 +14,7 @@ from slacc.exceptions import InputError
 from slacc.formats.tables import read_table
 from slacc.formats.text import to_number
 from slacc.options import ReadingOptions
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 SEPARATORS = ["\t", ",", ";", "|", " "]
 
@@ -25,7 +25,7 @@ def roster_with(folder, known_levels=None, **columns):
     columns = {"subject": ids, "site": ["A"] * count, "path": ids} | columns
     rows = [columns, *zip(*columns.values(), strict=True)]
     (folder / "t.tsv").write_text("".join("\t".join(row) + "\n" for row in rows), "utf-8")
-    return read_roster(folder / "t.tsv", ReadingOptions(), None, known_levels=known_levels)
+    return read_subjects(folder / "t.tsv", ReadingOptions(), None, known_levels=known_levels)
 
 
 @pytest.mark.filterwarnings("ignore:The quotation mark in line")
@@ -109,18 +109,24 @@ def test_every_subject_gets_their_own_matrix_or_is_named(
 
 @pytest.mark.filterwarnings("error")
 def test_a_minus_sign_is_a_category_among_text_and_missing_among_numbers(tmp_path):
-    roster = roster_with(
+    scan_table = roster_with(
         tmp_path, amyloid=["+", "-", "NA", "n/a", "-"], age=["31", "-", ".", "?", "na"]
     )
-    assert roster.covariates["amyloid"].fillna("none").tolist() == ["+", "-", "none", "none", "-"]
-    assert roster.covariates["age"].fillna(0).tolist() == [31, 0, 0, 0, 0]
+    assert scan_table.covariates["amyloid"].fillna("none").tolist() == [
+        "+",
+        "-",
+        "none",
+        "none",
+        "-",
+    ]
+    assert scan_table.covariates["age"].fillna(0).tolist() == [31, 0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("mark", ["-", ".", "?", "na"])
 def test_a_mark_among_other_labels_is_a_category_with_a_warning(tmp_path, mark):
     with pytest.warns(StudyWarning, match="read as a category.*--na-values"):
-        roster = roster_with(tmp_path, hand=["L", "R", mark])
-    assert roster.covariates["hand"].tolist() == ["L", "R", mark]
+        scan_table = roster_with(tmp_path, hand=["L", "R", mark])
+    assert scan_table.covariates["hand"].tolist() == ["L", "R", mark]
 
 
 def test_a_models_levels_say_whether_a_mark_is_a_label(tmp_path):
@@ -133,9 +139,11 @@ def test_a_models_levels_say_whether_a_mark_is_a_label(tmp_path):
 def test_labels_that_are_plainly_the_same_are_merged(tmp_path, typed):
     labels = [typed, typed, "New York", "Oslo"]
     with pytest.warns(StudyWarning, match="as 'New York'"):
-        roster = roster_with(tmp_path, site=labels, born=labels)
+        scan_table = roster_with(tmp_path, site=labels, born=labels)
     assert (
-        roster.sites.tolist() == roster.covariates["born"].tolist() == [*["New York"] * 3, "Oslo"]
+        scan_table.sites.tolist()
+        == scan_table.covariates["born"].tolist()
+        == [*["New York"] * 3, "Oslo"]
     )
 
 
@@ -147,14 +155,14 @@ def test_labels_that_may_differ_stay_apart(tmp_path):
 
 def test_full_width_digits_and_column_names(tmp_path):
     roster_with(tmp_path, **{"\uff41ge": ["\uff12\uff15\uff0e\uff15", "30"]})
-    roster = read_roster(tmp_path / "t.tsv", ReadingOptions(), ["age"])
-    assert roster.covariates["age"].tolist() == [25.5, 30]
+    scan_table = read_subjects(tmp_path / "t.tsv", ReadingOptions(), ["age"])
+    assert scan_table.covariates["age"].tolist() == [25.5, 30]
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_table_of_many_columns_gives_no_warning(tmp_path):
-    roster = roster_with(tmp_path, **{f"x{i}": [str(i), "0"] for i in range(150)})
-    assert roster.table().iloc[0, 2:].tolist() == list(range(150))
+    scan_table = roster_with(tmp_path, **{f"x{i}": [str(i), "0"] for i in range(150)})
+    assert scan_table.table().iloc[0, 2:].tolist() == list(range(150))
 
 
 def test_a_long_run_of_digits_and_a_letter_is_no_number():

@@ -3,14 +3,14 @@
 import pytest
 from support import run_cohort, save, write_study
 
-from slacc.cli.inputs import roster_for_fit, study_for_fit
+from slacc.cli.inputs import study_for_fit, table_for_fit
 from slacc.options import ReadingOptions
 
 
 def by_command(folder, formula=None):
     options = ReadingOptions(skip_incomplete=True)
-    roster = roster_for_fit(folder / "subjects.tsv", options, formula)
-    return study_for_fit(roster, options, formula).packed
+    scan_table = table_for_fit(folder / "subjects.tsv", options, formula)
+    return study_for_fit(scan_table, options, formula).packed
 
 
 def by_workflow(folder, formula=None):

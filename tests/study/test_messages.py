@@ -10,7 +10,7 @@ from support import read, save, write_study
 from slacc import StudyWarning, read_study
 from slacc.exceptions import Problem, problems_from_json, problems_to_json
 from slacc.study.read import warn_of_exclusions
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 
 
 @pytest.mark.parametrize(
@@ -82,9 +82,9 @@ def test_subjects_who_each_lack_another_region_are_not_said_to_lack_the_same(tmp
 def test_one_warning_gives_each_subject_who_is_left_out_their_own_reason():
     ids = list("abcde")
     reasons = {"a": "x is missing", "b": "no signal", "c": "x is missing", "e": "y is missing"}
-    roster = Roster.of(pd.DataFrame({"site": "A"}, ids), pd.DataFrame(index=ids))
+    scan_table = ScanTable.of(pd.DataFrame({"site": "A"}, ids), pd.DataFrame(index=ids))
     with pytest.warns(StudyWarning) as caught:
-        warn_of_exclusions(roster.excluding(reasons))
+        warn_of_exclusions(scan_table.excluding(reasons))
     assert [str(each.message) for each in caught] == [
         "4 subjects are left out: 'a', 'c' (x is missing); 'b' (no signal); 'e' (y is missing)."
     ]

@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings(
 
 def fitted(table, **given):
     options = ReadingOptions.of(**given)
-    study = inputs.study_for_fit(inputs.roster_for_fit(table, options, ""), options, "")
-    model = SLACC(2).fit(study.matrices(), sites=study.roster.sites)
+    study = inputs.study_for_fit(inputs.table_for_fit(table, options, ""), options, "")
+    model = SLACC(2).fit(study.matrices(), sites=study.scan_table.sites)
     Provenance(study.kind, "fisher-z", 1e-10, study.regions, study.recipe).record_in(model)
     model.save(table.with_name("model.npz"))
     return load(table.with_name("model.npz")), study.packed
@@ -30,8 +30,8 @@ def fitted(table, **given):
 def later(table, model, **given):
     options = ReadingOptions.of(**given)
     known = Provenance.of(model).for_files(options.stated_kind)
-    roster = inputs.roster_for_model(table, options, model)
-    return inputs.study_for_model(roster, options, model, known).packed
+    scan_table = inputs.table_for_model(table, options, model)
+    return inputs.study_for_model(scan_table, options, model, known).packed
 
 
 @pytest.mark.parametrize("columns", [["a"], pytest.param([], marks=pytest.mark.full)])

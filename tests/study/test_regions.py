@@ -10,7 +10,7 @@ from slacc.datasets.abide import with_header
 from slacc.options import ReadingOptions
 from slacc.study.read import read_files
 from slacc.study.regions import blank_regions, with_table
-from slacc.study.scan_table import Roster
+from slacc.study.scan_table import ScanTable
 from slacc.study.scans import from_series
 
 SERIES = make_series(np.random.default_rng(0))
@@ -19,9 +19,11 @@ USUAL = from_series(SERIES, REGIONS)
 
 def assembled(*scans, **options):
     ids = [f"s{i}" for i in range(len(scans))]
-    roster = Roster.of(pd.DataFrame({"site": "A", "path": "file"}, ids), pd.DataFrame(index=ids))
+    scan_table = ScanTable.of(
+        pd.DataFrame({"site": "A", "path": "file"}, ids), pd.DataFrame(index=ids)
+    )
     read = dict(zip(ids, scans, strict=True)).get
-    return read_files(roster, ReadingOptions("timeseries", **options), read=read)
+    return read_files(scan_table, ReadingOptions("timeseries", **options), read=read)
 
 
 def test_named_regions_are_put_in_one_order():
@@ -47,23 +49,23 @@ def test_a_file_without_names_takes_those_of_the_rest():
     ],
 )
 def test_a_mismatch_names_the_subject(scans, words):
-    (problem,) = assembled(USUAL, USUAL, *scans).roster.problems
+    (problem,) = assembled(USUAL, USUAL, *scans).scan_table.problems
     assert "'s2'" in problem
     assert words in problem
 
 
 def test_a_header_that_only_counts_cannot_say_which_region_is_missing():
     whole, short = (from_series(SERIES[:, :k], [str(i) for i in range(k)]) for k in (8, 7))
-    (problem,) = assembled(whole, whole, short, skip_incomplete=True).roster.problems
+    (problem,) = assembled(whole, whole, short, skip_incomplete=True).scan_table.problems
     assert "no names to match them by" in problem
 
 
 def test_a_silent_region_excludes_its_subject_unless_it_is_dropped():
     dead = from_series(SERIES * (np.arange(8) != 2), REGIONS)
     study = assembled(USUAL, dead, skip_incomplete=True)
-    assert study.roster.subjects["reason"].tolist() == ["", "no signal in region 'R2'"]
+    assert study.scan_table.subjects["reason"].tolist() == ["", "no signal in region 'R2'"]
     assert (len(study.packed), len(assembled(USUAL, dead, drop_regions=["R2"]).packed)) == (1, 2)
-    assert "'R2' (2 subjects)" in assembled(dead, dead, skip_incomplete=True).roster.problems[0]
+    assert "'R2' (2 subjects)" in assembled(dead, dead, skip_incomplete=True).scan_table.problems[0]
 
 
 def test_harvard_oxford_series_without_a_header_get_their_labels(rng):

@@ -5,8 +5,8 @@ import pytest
 
 from slacc import StudyWarning
 from slacc.options import ReadingOptions
-from slacc.study.scan_table import Roster
-from slacc.study.subjects import read_roster
+from slacc.study.scan_table import ScanTable
+from slacc.study.subjects import read_subjects
 
 PATTERN = "sub-{subject}/ses-{session}/*_run-{run}_*.tsv"
 
@@ -16,7 +16,7 @@ def roster_of(folder, table, files=(), covariates=None, **options):
     for name, text in (texts | {"participants.tsv": table}).items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text.replace(" ", "\t"))
-    return read_roster(folder / "participants.tsv", ReadingOptions(**options), covariates)
+    return read_subjects(folder / "participants.tsv", ReadingOptions(**options), covariates)
 
 
 def scan(subject, session, run, atlas="A"):
@@ -28,14 +28,14 @@ def test_a_pattern_gives_a_row_a_scan_in_numeric_order(tmp_path):
     files = [scan("b", 2, 2), scan("b", 2, 10), scan("b", 10, None), scan("a", 1, 1)]
     combined = scan("b", 2, None)  # XCP-D's join of the runs
     table = "participant_id site age\nsub-b X 20\nsub-a Y n/a\n"
-    roster = roster_of(tmp_path, table, [*files, combined], path_pattern=PATTERN)
+    scan_table = roster_of(tmp_path, table, [*files, combined], path_pattern=PATTERN)
     names = ["sub-b_ses-2_run-2", "sub-b_ses-2_run-10", "sub-b_ses-10", "sub-a_ses-1_run-1"]
-    assert roster.files.to_dict() == {
+    assert scan_table.files.to_dict() == {
         n: str(tmp_path / f) for n, f in zip(names, files, strict=True)
     }
-    for each in (roster, Roster.from_json(roster.to_json())):
+    for each in (scan_table, ScanTable.from_json(scan_table.to_json())):
         assert each.subjects.index.tolist() == names
-        assert each.people.tolist() == ["sub-b"] * 3 + ["sub-a"]
+        assert each.participants.tolist() == ["sub-b"] * 3 + ["sub-a"]
         assert list(each.table()) == ["subject", "session", "run", "site", "age"]
         assert each.table()["session"].tolist() == ["2", "2", "10", "1"]
     named = roster_of(tmp_path, table, covariates=["session"], path_pattern=PATTERN)
@@ -44,8 +44,8 @@ def test_a_pattern_gives_a_row_a_scan_in_numeric_order(tmp_path):
 
 def test_one_scan_each_keeps_the_plain_ids(tmp_path):
     files = [scan("a", "pre", 1), scan("b", "post", 1)]
-    roster = roster_of(tmp_path, "subject site\na X\nb X\n", files, path_pattern=PATTERN)
-    assert (roster.subjects.index.tolist(), list(roster.covariates)) == (["a", "b"], [])
+    scan_table = roster_of(tmp_path, "subject site\na X\nb X\n", files, path_pattern=PATTERN)
+    assert (scan_table.subjects.index.tolist(), list(scan_table.covariates)) == (["a", "b"], [])
 
 
 def test_a_session_column_is_a_covariate_only_where_ids_are_unique(tmp_path):
@@ -64,8 +64,8 @@ def test_a_session_column_is_a_covariate_only_where_ids_are_unique(tmp_path):
 def test_the_tables_sessions_fill_both_patterns(tmp_path):
     files = [scan("a", 1, 1), scan("a", 1, 2), scan("a", 2, 1), "c/a-1-1", "c/a-1-2"]
     patterns = {"path_pattern": PATTERN, "confounds_pattern": "c/{subject}-{session}-{run}"}
-    roster = roster_of(tmp_path, "subject session_id site\na 1 X\n", files, **patterns)
-    assert roster.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[3:]]
+    scan_table = roster_of(tmp_path, "subject session_id site\na 1 X\n", files, **patterns)
+    assert scan_table.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[3:]]
 
 
 def test_sessions_files_override_the_participants(tmp_path):
@@ -75,10 +75,13 @@ def test_sessions_files_override_the_participants(tmp_path):
     }
     table = "participant_id age\nsub-a 88\nsub-b 30\n"
     with pytest.warns(StudyWarning, match=r"'89\+' is read as 89.*sub-a_ses-2"):
-        roster = roster_of(tmp_path, table, files, path_pattern=PATTERN)
-    assert (roster.sites.tolist(), list(roster.covariates)) == (["X", "Y", "Z"], ["age", "mood"])
-    assert roster.covariates["age"].tolist() == [88, 89, 31]
-    assert np.isnan(roster.covariates["mood"]).all()
+        scan_table = roster_of(tmp_path, table, files, path_pattern=PATTERN)
+    assert (scan_table.sites.tolist(), list(scan_table.covariates)) == (
+        ["X", "Y", "Z"],
+        ["age", "mood"],
+    )
+    assert scan_table.covariates["age"].tolist() == [88, 89, 31]
+    assert np.isnan(scan_table.covariates["mood"]).all()
 
 
 @pytest.mark.parametrize(
@@ -89,10 +92,10 @@ def test_sessions_files_override_the_participants(tmp_path):
     ],
 )
 def test_a_pattern_that_is_too_wide_says_how_to_narrow_it(tmp_path, pattern, other, words):
-    roster = roster_of(
+    scan_table = roster_of(
         tmp_path, "subject site\na X\n", [scan("a", 1, 1), other], path_pattern=pattern
     )
-    assert words in roster.problems[0]
+    assert words in scan_table.problems[0]
 
 
 def test_any_entity_in_a_pattern_tells_scans_apart(tmp_path):
@@ -101,10 +104,10 @@ def test_any_entity_in_a_pattern_tells_scans_apart(tmp_path):
     files = [f"sub-a_{name}_relmat.tsv" for name in names]
     joined = "sub-a_task-rest_relmat.tsv"
     pattern = "sub-{subject}_task-{task}_dir-{direction}_run-{run}_relmat.tsv"
-    roster = roster_of(
+    scan_table = roster_of(
         tmp_path, "subject site\na X\n", [*files, joined], ["task"], path_pattern=pattern
     )
-    for each in (roster, Roster.from_json(roster.to_json())):
+    for each in (scan_table, ScanTable.from_json(scan_table.to_json())):
         assert list(each.files.items()) == [
             (f"a_{name}", str(tmp_path / file)) for name, file in zip(names, files, strict=True)
         ]
@@ -129,8 +132,11 @@ def test_an_entity_column_enters_the_names_only_where_sessions_and_runs_are_not_
 def test_any_column_may_stand_in_a_pattern(tmp_path):
     files = ["x/1/Pitt_01.1D", "y/[{run}]*.1D"]
     table = "subject site FILE_ID dir\n1 X Pitt_01 x/1\n2 Y [{run}]* y\n"
-    roster = roster_of(tmp_path, table, files, path_pattern="{dir}/{FILE_ID}.1D")
-    assert roster.files.to_dict() == {"1": str(tmp_path / files[0]), "2": str(tmp_path / files[1])}
+    scan_table = roster_of(tmp_path, table, files, path_pattern="{dir}/{FILE_ID}.1D")
+    assert scan_table.files.to_dict() == {
+        "1": str(tmp_path / files[0]),
+        "2": str(tmp_path / files[1]),
+    }
 
 
 def test_an_entity_fills_the_pattern_of_the_confounds(tmp_path):
@@ -139,15 +145,17 @@ def test_an_entity_fills_the_pattern_of_the_confounds(tmp_path):
         "path_pattern": "{subject}_task-{task}.nii",
         "confounds_pattern": "{subject}_task-{task}.tsv",
     }
-    roster = roster_of(tmp_path, "subject site\na X\n", files, **patterns)
-    assert roster.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[2:]]
+    scan_table = roster_of(tmp_path, "subject site\na X\n", files, **patterns)
+    assert scan_table.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[2:]]
 
 
 @pytest.mark.parametrize(("typed", "saved"), [("1", "01"), ("001", "1"), ("run-1", "01")])
 def test_an_index_matches_with_or_without_its_zeros(tmp_path, typed, saved):
     files = [scan("a", 1, saved), scan("a", 1, 10), scan("a", 1, 11)]
-    roster = roster_of(tmp_path, f"subject run site\na {typed} X\n", files, path_pattern=PATTERN)
-    assert roster.files.tolist() == [str(tmp_path / files[0])]
+    scan_table = roster_of(
+        tmp_path, f"subject run site\na {typed} X\n", files, path_pattern=PATTERN
+    )
+    assert scan_table.files.tolist() == [str(tmp_path / files[0])]
 
 
 @pytest.mark.parametrize(
@@ -161,26 +169,28 @@ def test_an_index_matches_with_or_without_its_zeros(tmp_path, typed, saved):
 )
 def test_a_pattern_without_a_match_shows_why(tmp_path, subject, pattern, words):
     files = ["sub-0010001_fc.tsv", "sub-0010002_fc.tsv", "sub-ab_fc.tsv"]
-    roster = roster_of(tmp_path, f"subject site\n{subject} X\n", files, path_pattern=pattern)
-    assert words in roster.problems[0]
+    scan_table = roster_of(tmp_path, f"subject site\n{subject} X\n", files, path_pattern=pattern)
+    assert words in scan_table.problems[0]
 
 
 def test_another_subjects_file_is_no_near_match(tmp_path):
-    roster = roster_of(tmp_path, "subject site\n11 X\n", ["12.tsv"], path_pattern="{subject}.tsv")
-    assert roster.problems == [f"Subject '11': '11.tsv' matches no file in {tmp_path}."]
+    scan_table = roster_of(
+        tmp_path, "subject site\n11 X\n", ["12.tsv"], path_pattern="{subject}.tsv"
+    )
+    assert scan_table.problems == [f"Subject '11': '11.tsv' matches no file in {tmp_path}."]
 
 
 def test_sessions_files_are_found_in_each_sites_folder(tmp_path):
     files = {f"X/{scan('a', 1, 1)}": "", "X/sub-a/sub-a_sessions.tsv": "session_id age\nses-1 9\n"}
-    roster = roster_of(tmp_path, "subject site\na X\n", files, path_pattern="{site}/" + PATTERN)
-    assert roster.covariates["age"].tolist() == [9]
+    scan_table = roster_of(tmp_path, "subject site\na X\n", files, path_pattern="{site}/" + PATTERN)
+    assert scan_table.covariates["age"].tolist() == [9]
 
 
 def test_a_column_that_names_the_files_is_no_covariate_but_a_group_is(tmp_path):
     table = "subject site FILE_ID group\n" + "".join(f"{i} X f{i} g{i % 2}\n" for i in range(6))
     files = [f"g{i % 2}/f{i}.1D" for i in range(6)]
-    roster = roster_of(tmp_path, table, files, path_pattern="{group}/{FILE_ID}.1D")
-    assert (list(roster.covariates), roster.problems) == (["group"], [])
+    scan_table = roster_of(tmp_path, table, files, path_pattern="{group}/{FILE_ID}.1D")
+    assert (list(scan_table.covariates), scan_table.problems) == (["group"], [])
 
 
 def test_sessions_that_are_spelled_otherwise_than_in_the_file_names_are_shown(tmp_path):

@@ -11,7 +11,7 @@ from slacc import read_study
 from slacc.formats import registry
 from slacc.options import ReadingOptions
 from slacc.study.read import read_files
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 
 @pytest.mark.parametrize("options", [{}, {"missing": "keep"}, {"drop_regions": ["R2", "R5"]}])
@@ -26,8 +26,8 @@ def test_rows_of_several_widths_end_up_in_order(tmp_path, options, name):
     elif not options:
         expected = np.delete(expected, [0, 7], 0)
     reading = ReadingOptions(skip_incomplete=True, **options)
-    roster = read_roster(tmp_path / "subjects.tsv", reading, None)
-    study = read_files(roster, reading, store=name and tmp_path / name)
+    scan_table = read_subjects(tmp_path / "subjects.tsv", reading, None)
+    study = read_files(scan_table, reading, store=name and tmp_path / name)
     assert_allclose(np.load(tmp_path / name) if name else study.packed, lower(expected, True))
 
 
@@ -57,9 +57,9 @@ def test_the_study_is_held_at_most_once(tmp_path, rng, name, copies):
     for path in table["path"]:
         np.save(tmp_path / path, rng.normal(size=(10, 200)))
     reading = ReadingOptions("timeseries", drop_regions=["1"], orientation="time-by-regions")
-    roster = read_roster(save(table, tmp_path / "t.tsv"), reading, None)
+    scan_table = read_subjects(save(table, tmp_path / "t.tsv"), reading, None)
     tracemalloc.start()
-    study = read_files(roster, reading, store=name and tmp_path / name)
+    study = read_files(scan_table, reading, store=name and tmp_path / name)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < copies * study.packed.nbytes
@@ -68,6 +68,6 @@ def test_the_study_is_held_at_most_once(tmp_path, rng, name, copies):
 def test_small_sites_are_counted_in_people(tmp_path):
     table, _ = write_study(tmp_path, n=4)
     save(table.assign(subject=[*"abac"], session=[1, 1, 2, 1]), tmp_path / "t.tsv")
-    roster = read_roster(tmp_path / "t.tsv", ReadingOptions(), None)
-    study = read_files(roster, ReadingOptions(), min_site_size=2)
-    assert (study.roster.included.people.tolist(), len(study.packed)) == (["b", "c"], 2)
+    scan_table = read_subjects(tmp_path / "t.tsv", ReadingOptions(), None)
+    study = read_files(scan_table, ReadingOptions(), min_site_size=2)
+    assert (study.scan_table.included.participants.tolist(), len(study.packed)) == (["b", "c"], 2)

@@ -10,7 +10,7 @@ from slacc._files import safe_stems
 from slacc.exceptions import InputError
 from slacc.formats.record import read_tsv, write_tsv
 from slacc.options import ReadingOptions
-from slacc.study.subjects import read_roster
+from slacc.study.subjects import read_subjects
 
 CLEAN = """\
 subject,site,path,age,sex
@@ -23,15 +23,18 @@ SEMICOLONS = CLEAN.replace(",", ";").replace("20.5", "20,5").replace("7.25", "7,
 
 def roster_of(folder, content, covariates=("age", "sex"), **options):
     (folder / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_roster(folder / "table", ReadingOptions(**options), covariates)
+    return read_subjects(folder / "table", ReadingOptions(**options), covariates)
 
 
-def assert_clean(roster, folder):
-    assert roster.problems == []
-    assert roster.subjects.index.tolist() == ["0050003", "50003", "sub 3"]
-    assert roster.sites.tolist() == ["NA", "1", "Zürich"]
-    assert roster.subjects["path"].tolist() == [str(folder / f"{name}.tsv") for name in "abc"]
-    assert roster.covariates.to_dict("list") == {"age": [20.5, 31, 7.25], "sex": ["F", "M", "M"]}
+def assert_clean(scan_table, folder):
+    assert scan_table.problems == []
+    assert scan_table.subjects.index.tolist() == ["0050003", "50003", "sub 3"]
+    assert scan_table.sites.tolist() == ["NA", "1", "Zürich"]
+    assert scan_table.subjects["path"].tolist() == [str(folder / f"{name}.tsv") for name in "abc"]
+    assert scan_table.covariates.to_dict("list") == {
+        "age": [20.5, 31, 7.25],
+        "sex": ["F", "M", "M"],
+    }
 
 
 VARIANTS = {
@@ -74,8 +77,8 @@ def test_a_code_page_can_be_named(tmp_path, saved_as):
 @pytest.mark.parametrize("codes", [[-9999, "Refused"], "-9999.0,refused"])
 def test_codes_for_missing_values(tmp_path, codes):
     (tmp_path / "t.csv").write_text(SEMICOLONS.replace("31;M", "-9999,00;refused"))
-    roster = read_roster(tmp_path / "t.csv", ReadingOptions.of(na_values=codes), None)
-    assert roster.covariates.isna().to_numpy().tolist() == [[0, 0], [1, 1], [0, 0]]
+    scan_table = read_subjects(tmp_path / "t.csv", ReadingOptions.of(na_values=codes), None)
+    assert scan_table.covariates.isna().to_numpy().tolist() == [[0, 0], [1, 1], [0, 0]]
 
 
 def test_labels_in_mixed_case_are_merged_and_that_is_stated(tmp_path):
@@ -92,7 +95,7 @@ def test_a_workbook_with_notes_a_title_and_zero_padded_numbers(tmp_path):
     sheet["A4"], sheet["A5"], sheet["B5"], sheet["D4"] = 50003, 50003, 1, 20.5
     sheet["A4"].number_format = "0000000"
     book.save(tmp_path / "table.xlsx")
-    assert_clean(read_roster(tmp_path / "table.xlsx", ReadingOptions(), None), tmp_path)
+    assert_clean(read_subjects(tmp_path / "table.xlsx", ReadingOptions(), None), tmp_path)
 
 
 def test_other_column_names(tmp_path):
@@ -110,15 +113,15 @@ def test_a_bids_table_with_a_pattern(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     table = "participant_id\tsite\nsub-01\tA\nsub-02\tA\nsub-0*\tA\n../x\tA\n"
-    roster = roster_of(tmp_path, table, None, path_pattern="sub-{subject}/func/*_relmat.tsv")
-    assert roster.subjects["path"].tolist() == [
+    scan_table = roster_of(tmp_path, table, None, path_pattern="sub-{subject}/func/*_relmat.tsv")
+    assert scan_table.subjects["path"].tolist() == [
         str(tmp_path / "sub-01/func/a_relmat.tsv"),
         "",
         "",
         "",
     ]
     for problem, words in zip(
-        roster.problems, ["2 files", "no file", "cannot be part"], strict=True
+        scan_table.problems, ["2 files", "no file", "cannot be part"], strict=True
     ):
         assert words in problem
 

@@ -22,15 +22,18 @@ def test_counts_of_repeated_scans(tmp_path):
     for row, matrix in enumerate(raw):
         np.savetxt(tmp_path / f"{row}.txt", matrix)
     rows = np.arange(60)
-    people = [f"p{row:02d}" for row in rows % 30]
-    table = sample.covariates.assign(subject=people, session=rows // 30, site=sample.sites)
+    participants = [f"p{row:02d}" for row in rows % 30]
+    table = sample.covariates.assign(subject=participants, session=rows // 30, site=sample.sites)
     save(table.assign(path=[f"{row}.txt" for row in rows]), tmp_path / "subjects.tsv")
     config = small_config("subjects.tsv")
     config["study"]["input"] = "counts"
     config["selection"] |= {"rule": "cv", "folds": 2}
     snakemake(tmp_path, config)
     results = tmp_path / "results/study"
-    written, raw = outputs(results / "harmonized/counts"), raw[np.argsort(people, kind="stable")]
+    written, raw = (
+        outputs(results / "harmonized/counts"),
+        raw[np.argsort(participants, kind="stable")],
+    )
     assert written.min() == 0 == written[raw == 0].max()
     splits = read(results / "splits.tsv")
     assert splits.groupby(splits["subject"].str[:3])["split_0"].nunique().tolist() == [1] * 30

@@ -22,7 +22,7 @@ def test_a_warning_about_written_values(tmp_path, monkeypatch, n_shards):
     run_cohort(tmp_path)
     files = {name: tmp_path / "work" / name for name in ("cohort", "matrices")}
     study = read_packed(**files)
-    model = fit_model(SLACC(3), study.packed, labels_of(study.roster), "fisher-z")
+    model = fit_model(SLACC(3), study.packed, labels_of(study.scan_table), "fisher-z")
     Provenance(study.kind, "fisher-z", 1e-10, study.regions).record_in(model)
     model.save(tmp_path / "model.npz")
     usual = Harmonizer.matrices

@@ -14,7 +14,7 @@ from slacc.connectivity.edges import Layout
 from slacc.exceptions import Problem, listed
 from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
 from slacc.model import training
-from slacc.model.correction.pooled import PooledMap
+from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.inputs import Inputs, who
 from slacc.model.state import Fitted
 
@@ -34,12 +34,12 @@ class Sketch:
     probes: Floats  # (n, k): random projections, of the same size as distances
 
     @classmethod
-    def of(cls, edges: Floats, mean: Floats, has_gaps: bool) -> "Sketch":
+    def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "Sketch":
         size, shape = len(mean), mean - mean.mean()
         probes = np.random.default_rng(0).integers(2, size=(_PROBES, size)) * 2.0 - 1
         basis, squares, products = np.vstack([probes, shape, np.ones(size)]), [], []
         for _, block in row_blocks(edges):
-            block = np.nan_to_num(block - mean, copy=False) if has_gaps else block - mean
+            block = np.nan_to_num(block - mean, copy=False) if has_missing else block - mean
             squares.append(np.einsum("ij,ij->i", block, block))
             products.append(basis @ block.T)
         norms, (*probed, along, total) = np.concatenate(squares), np.hstack(products)
@@ -49,11 +49,11 @@ class Sketch:
         return cls(np.sqrt(norms / size), likeness, np.transpose(probed) / np.sqrt(size))
 
 
-def mean_of(edges: Floats, has_gaps: bool) -> Floats:
+def mean_of(edges: Floats, has_missing: bool) -> Floats:
     sums, counts = np.zeros(edges.shape[1]), np.zeros(edges.shape[1])
     for _, block in row_blocks(edges):
-        sums += (np.nansum if has_gaps else np.sum)(block, axis=0, dtype=float)
-        counts += (~np.isnan(block)).sum(axis=0) if has_gaps else len(block)
+        sums += (np.nansum if has_missing else np.sum)(block, axis=0, dtype=float)
+        counts += (~np.isnan(block)).sum(axis=0) if has_missing else len(block)
     return sums / np.maximum(counts, 1)
 
 
@@ -332,7 +332,7 @@ def _never_negative(fitted: Fitted) -> bool:
 def blown_up(fitted: Fitted, inputs: Inputs, target: Floats) -> Iterator[str]:
     """Name the scans in which a model of format 1 or 2 inflates a value, as a new fit would not."""
     old = fitted.pooled
-    if not (isinstance(old, PooledMap) and old.extrapolates):
+    if not (isinstance(old, PooledCorrection) and old.extrapolates):
         return
     data = training.with_expected(fitted.observe(inputs), fitted.parameters)
     new = replace(old, extrapolates=False)

@@ -13,7 +13,7 @@ from slacc._utils import Floats, Integers
 from slacc.exceptions import listed
 from slacc.model.checks import covariates
 from slacc.model.checks.covariates import USE_FORMULA, Column
-from slacc.model.data import People
+from slacc.model.data import Participants
 from slacc.model.inputs import as_text
 
 # Columns that go with the site, so that one is kept or removed in the other's place.
@@ -117,15 +117,15 @@ def protected(column: Column, site: Integers, names: Any, person: Integers) -> I
 
 def _shifted(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
     """Look for a site whose scanner may measure the covariate too high or too low."""
-    people = pd.Series(column.values).groupby([site, person]).mean()
-    sites = people.groupby(level=0).agg(["size", "mean", "var"]).fillna(0)
+    participants = pd.Series(column.values).groupby([site, person]).mean()
+    sites = participants.groupby(level=0).agg(["size", "mean", "var"]).fillna(0)
     size, mean, variance = sites.to_numpy().T
-    rest = len(people) - size
+    rest = len(participants) - size
     squares = (size - 1) * variance
     if len(sites) < 2 or not squares.any():
         return
-    gaps = np.abs(mean - people.mean()) * len(people) / rest
-    gaps /= np.sqrt(squares.sum() / (len(people) - len(sites)))
+    gaps = np.abs(mean - participants.mean()) * len(participants) / rest
+    gaps /= np.sqrt(squares.sum() / (len(participants) - len(sites)))
     elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
     worst = int((gaps / np.sqrt(1 / size + 1 / rest)).argmax())
     # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
@@ -229,17 +229,17 @@ def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> It
 
 
 def _changes_with_site(matrix: Floats, site: Integers, person: Integers) -> bool:
-    people = People.of(person)
-    if not people.repeated:
+    participants = Participants.of(person)
+    if not participants.repeated:
         return False
-    changes = people.deviations(matrix)
+    changes = participants.deviations(matrix)
     total = (changes**2).sum()
     travels = pd.Series(site).groupby(person).transform("nunique").to_numpy() > 1
     if total <= 1e-12 * (matrix**2).sum() or not travels.any():
         return False
-    moves = people.deviations(1.0 * (site[:, None] == np.unique(site[travels])))
+    moves = participants.deviations(1.0 * (site[:, None] == np.unique(site[travels])))
     fit, _, rank, _ = np.linalg.lstsq(moves, changes, rcond=1e-9)
-    left = len(site) - len(people) - rank
+    left = len(site) - len(participants) - rank
     return bool(left > 2 and ((moves @ fit) ** 2).sum() / total > 0.9)
 
 
@@ -270,8 +270,8 @@ def too_small(sites: Any, subjects: Any) -> Iterator[str]:
     sizes = scans[travels | ~scans.duplicated()].groupby("site").size()
     small = sizes[sizes < FEWEST_PEOPLE].sort_values(kind="stable")
     if len(small):
-        people = scans[scans["site"] == small.index[0]]["person"].nunique()
-        count = people if len(small) == 1 else f"as few as {people}"
+        participants = scans[scans["site"] == small.index[0]]["person"].nunique()
+        count = participants if len(small) == 1 else f"as few as {participants}"
         yield (
             f"The site {listed(small.index)} has too few people to learn from ({count}). With "
             f"fewer than {FEWEST_PEOPLE}, most of a site's effect stays in its later scans, and "

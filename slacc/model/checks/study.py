@@ -81,8 +81,8 @@ def of_new_sites(
 
 def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
     """For modelled values. Also returns what a later scan is to be held against."""
-    mean, names = scans.mean_of(inputs.edges, inputs.has_gaps), inputs.covariates.index
-    sketch = scans.Sketch.of(inputs.edges, mean, inputs.has_gaps)
+    mean, names = scans.mean_of(inputs.edges, inputs.has_missing), inputs.covariates.index
+    sketch = scans.Sketch.of(inputs.edges, mean, inputs.has_missing)
     site = np.unique(inputs.sites, return_inverse=True)[1]
     farthest, least = scans.limits_of(sketch, site)
     found = [*scans.copies(inputs.edges, sketch, names)]
@@ -101,7 +101,7 @@ def later(inputs: Inputs, fitted: Fitted, centered: bool, profiles: Profiles) ->
     """For scans that come to a fitted model."""
     yield from _later_covariates(inputs.covariates, variables(fitted.design.terms), profiles)
     mean = fitted.mean if centered else None
-    yield from _later_scans(fitted.measure.way_in(inputs), mean, profiles)
+    yield from _later_scans(fitted.measure.transform(inputs), mean, profiles)
 
 
 def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) -> Iterator[str]:
@@ -119,8 +119,8 @@ def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) 
 def _later_scans(inputs: Inputs, mean: Floats | None, profiles: Profiles) -> Iterator[str]:
     """For modelled values. `mean` is the training scans', where the model has it."""
     names, limits = inputs.covariates.index, profiles.get("scans")
-    center = scans.mean_of(inputs.edges, inputs.has_gaps) if mean is None else mean
-    sketch = scans.Sketch.of(inputs.edges, center, inputs.has_gaps)
+    center = scans.mean_of(inputs.edges, inputs.has_missing) if mean is None else mean
+    sketch = scans.Sketch.of(inputs.edges, center, inputs.has_missing)
     yield from scans.copies(inputs.edges, sketch, names)
     if mean is not None and limits:
         odd = scans.outliers(sketch, limits["farthest"], limits["least_likeness"])

@@ -105,7 +105,7 @@ _REACH = 4  # mean absolute residuals, or 3.2 standard deviations of a normal va
 
 
 @dataclass(frozen=True)
-class PooledMap:
+class PooledCorrection:
     frame: Frame
     training: Summaries  # the prior for sites that are added later
     means: Floats  # (M, p)
@@ -116,17 +116,17 @@ class PooledMap:
     @classmethod
     def learn(
         cls, data: Observations, patterns: Floats, noise_variances: Floats, varying: Flags
-    ) -> "PooledMap":
+    ) -> "PooledCorrection":
         frame = Frame.learn(data, patterns, noise_variances, varying)
         sites = summarize(data, frame)
         scales = shrunk_scales(sites, frame, data.head_counts / data.head_counts.sum())
         return cls(frame, sites, shrunk_means(sites, frame), *scales)
 
-    def with_site(self, data: Observations) -> "PooledMap":
+    def with_site(self, data: Observations) -> "PooledCorrection":
         """Append the one site in `data`, shrunk together with the training sites."""
         sites = self.training.joined(summarize(data, self.frame, self.training))
-        people = self.training.sampling.people
-        weights = np.append(people / people.sum(), 0)
+        participants = self.training.sampling.participants
+        weights = np.append(participants / participants.sum(), 0)
         axis_scales, edge_scales = shrunk_scales(sites, self.frame, weights)
         return replace(
             self,

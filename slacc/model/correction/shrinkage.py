@@ -161,8 +161,8 @@ def _summarize(
     squares, changes = np.zeros_like(means), np.zeros(means.shape[1])
     for rows, _ in row_blocks(data.edges):
         squares += data.indicators[rows].T @ residuals(rows) ** 2
-    for repeated, people in data.people.repeated_blocks(len(changes)):
-        changes += (people.deviations(residuals(repeated)) ** 2).sum(axis=0)
+    for repeated, participants in data.participants.repeated_blocks(len(changes)):
+        changes += (participants.deviations(residuals(repeated)) ** 2).sum(axis=0)
         release(data.edges)
     return means, squares, changes
 

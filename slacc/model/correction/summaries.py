@@ -187,8 +187,8 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
                 sums[name] = np.zeros((data.n_sites, *by_site.shape[1:]))
             sums[name][present] += by_site
     sums |= {f"{name}_changes": 0 * sums[f"{name}_squares"][0] for name in ("edge", "axis", "mode")}
-    for repeated, people in data.people.repeated_blocks(len(data.center)):
-        changes = people.deviations(residuals_of(repeated))
+    for repeated, participants in data.participants.repeated_blocks(len(data.center)):
+        changes = participants.deviations(residuals_of(repeated))
         sums["edge_changes"] += (changes**2).sum(axis=0)
         sums["axis_changes"] += ((changes @ frame.axes) ** 2).sum(axis=0)
         sums["mode_changes"] += (frame.to_modes(changes) ** 2).sum(axis=0)

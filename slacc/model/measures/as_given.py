@@ -8,13 +8,13 @@ import numpy as np
 
 from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Flags, Floats
-from slacc.model.correction.pooled import PooledMap
+from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.posterior import Parameters
 
-Correction = PooledMap | SparseCorrection
+Correction = PooledCorrection | SparseCorrection
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,16 @@ class AsGiven:
     separate_diagonal: ClassVar[bool] = False  # it is harmonized, but no pattern describes it
 
     @staticmethod
-    def way_in(inputs: Inputs) -> Inputs:
+    def transform(inputs: Inputs) -> Inputs:
         """The inputs, with the edges that the patterns describe."""
         return inputs
 
     @classmethod
     def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
         """Learn the correction of the modelled values that harmonization="pooled" applies."""
-        return PooledMap.learn(data, parameters.patterns, parameters.noise_variances, varying)
+        return PooledCorrection.learn(
+            data, parameters.patterns, parameters.noise_variances, varying
+        )
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
@@ -41,7 +43,7 @@ class AsGiven:
         """Append the one site in `data`, which is the last that `pooled` knows."""
         return self
 
-    def way_back(
+    def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         """`harmonized`, (n, p), is `data.edges` moved to the sites' average under `weights`.

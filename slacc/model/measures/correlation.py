@@ -35,7 +35,7 @@ class Correlation(AsGiven):
     congruences: Congruences | None  # None for the paper's correction, and in formats 1 and 2
 
     @staticmethod
-    def way_in(inputs: Inputs) -> Inputs:
+    def transform(inputs: Inputs) -> Inputs:
         if inputs.layout.diagonal:
             raise InputError(
                 "The diagonal of correlations is 1, so include_diagonal must be False."
@@ -60,12 +60,12 @@ class Correlation(AsGiven):
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         eigenvalues = _eigenvalues(data, self.typical)
-        spectrum, people = (
+        spectrum, participants = (
             self.spectrum.with_site(eigenvalues, data),
-            self.logarithm.sampling.people,
+            self.logarithm.sampling.participants,
         )
         n_sites = len(spectrum.offsets.means)
-        weights = np.pad(people / people.sum(), (0, n_sites - len(people)))
+        weights = np.pad(participants / participants.sum(), (0, n_sites - len(participants)))
         site = np.full(len(data), n_sites - 1)
         logarithms, _ = _logarithms(data, self.typical, eigenvalues, spectrum, site, weights)
         added = replace(
@@ -76,7 +76,7 @@ class Correlation(AsGiven):
         own = added._calibrated(data, pooled, weights, n_sites - 1)
         return replace(added, congruences=self.congruences.joined(own))
 
-    def way_back(
+    def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         if self.congruences is None or pooled is None:

@@ -38,7 +38,7 @@ class Sparse(AsGiven):
         bound = 1.0 if max(highest, -lowest) <= 1 else _UNBOUNDED
         return cls(np.array([0.0 if lowest == 0 else -bound, bound]))
 
-    def way_back(
+    def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         """Keep each zero. No other value goes more than nine tenths of the way to a bound."""
@@ -57,14 +57,14 @@ class Counts(AsGiven):
     name: ClassVar[str] = "counts"
 
     @staticmethod
-    def way_in(inputs: Inputs) -> Inputs:
+    def transform(inputs: Inputs) -> Inputs:
         return converted(inputs, np.sqrt, lambda edges: edges < 0, "and no count is negative")
 
     @classmethod
     def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
         return SparseCorrection.learn(data, counts=True)
 
-    def way_back(
+    def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         """A tract that was not found is not invented, and no count is negative."""

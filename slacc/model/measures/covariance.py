@@ -29,7 +29,7 @@ class Covariance(AsGiven):
     variances: Offsets  # of their logarithms
 
     @staticmethod
-    def way_in(inputs: Inputs) -> Inputs:
+    def transform(inputs: Inputs) -> Inputs:
         variances = _required(inputs.variances)
         if (impossible := variances <= 0).any():
             row, region = np.argwhere(impossible)[0]
@@ -61,12 +61,12 @@ class Covariance(AsGiven):
             variances=self.variances.with_site(logarithms, data),
         )
 
-    def way_back(
+    def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         deviations = np.sqrt(self.diagonals(_required(data.variances), data, weights))
         first, second = data.layout.pairs
-        correlations = self.correlation.way_back(harmonized, data, weights, pooled)
+        correlations = self.correlation.inverse_transform(harmonized, data, weights, pooled)
         return correlations * deviations[:, first] * deviations[:, second]
 
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
@@ -82,14 +82,14 @@ class PartialCorrelation(AsGiven):
     name: ClassVar[str] = "partial-correlation"
 
     @staticmethod
-    def way_in(inputs: Inputs) -> Inputs:
+    def transform(inputs: Inputs) -> Inputs:
         if inputs.layout.diagonal:
             raise InputError(
                 "The diagonal of partial correlations is fixed, so include_diagonal must be False."
             )
         return _as_fisher_z(inputs, "and a partial correlation lies between -1 and 1")
 
-    def way_back(
+    def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         return np.tanh(harmonized)

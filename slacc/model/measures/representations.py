@@ -103,7 +103,7 @@ def modelled_values(
     inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
     if measure.separate_diagonal:
         inputs = inputs.with_diagonal_apart()
-    return measure.way_in(inputs).edges
+    return measure.transform(inputs).edges
 
 
 def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
