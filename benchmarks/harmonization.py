@@ -15,6 +15,7 @@ from slacc.evaluation.compare import Methods
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import mean_f, site_accuracy, variance_f
 from slacc.model.correction.pooled import PooledCorrection
+from slacc.model.estimator import estimator_of, state_of
 from slacc.model.splits import hold_out
 
 Rows = Iterator[dict[str, Any]]
@@ -58,14 +59,14 @@ def ablation(sample: Sample, rng: np.random.Generator) -> Rows:
     train, test = split(sample, rng)
     model = SLACC(73, formula=FORMULA).fit(**train.arguments)
     usual = measured(model.transform(**test.arguments), test.sites)
-    fitted, inputs = model._prepared(**train.arguments)
-    data = fitted.observe(inputs)
+    fitted = state_of(model)
+    data = fitted.observe(train.inputs())
     for name, patterns in {
         "random patterns": rng.normal(size=model.patterns_.shape),
         "no patterns": np.zeros_like(model.patterns_),
     }.items():
         pooled = PooledCorrection.learn(data, patterns, model.noise_variances_, fitted.varying)
-        model._fitted = replace(fitted, pooled=pooled)
+        model = estimator_of(replace(fitted, pooled=pooled))
         found = measured(model.transform(**test.arguments), test.sites)
         yield {"case": name} | {key: found[key] - usual[key] for key in usual}
 

@@ -20,10 +20,9 @@ from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
 from slacc.evaluation.splits import Sample
 from slacc.inference.consensus import combine_resamples, effective_regions, resample_patterns
-from slacc.inference.scores import site_links
+from slacc.inference.scores import modelled_inputs, site_links
 from slacc.inference.selection import halving_agreements, most_stable, stability_curve
 from slacc.model.inputs import Inputs
-from slacc.model.internals import modelled
 from slacc.model.splits import hold_out
 
 Rows = Iterator[dict[str, Any]]
@@ -31,7 +30,7 @@ SEED = 2027
 
 
 def checked(sample: Sample) -> Inputs:
-    return modelled(SLACC(), sample.edges, sample.sites, sample.covariates)
+    return modelled_inputs(SLACC(), sample.edges, sample.sites, sample.covariates)
 
 
 def fitted(sample: Sample, count: int, formula: str | None = FORMULA) -> SLACC:

@@ -7,10 +7,17 @@ FISHER_Z, MATRIX_LOG, SPECTRAL = "fisher-z", "matrix-log", "spectral"
 REPRESENTATIONS = (FISHER_Z, MATRIX_LOG, SPECTRAL)  # of correlations
 AS_GIVEN, COUNTS, SPARSE = "as-given", "counts", "sparse"
 COVARIANCE, PARTIAL_CORRELATION = "covariance", "partial-correlation"
-_OWN_MEASURES = {name: name for name in (COUNTS, SPARSE, COVARIANCE, PARTIAL_CORRELATION)}
-# The input kinds that are no correlations, and the one representation of each.
-OWN_REPRESENTATION = {"symmetric": AS_GIVEN, **_OWN_MEASURES}
-MEASURES = {SPECTRAL: "correlation", **_OWN_MEASURES}
+
+# The kinds of value that are no correlations, each with its class in slacc/model/measures/.
+# A name here is a value of `--input`, of `study.input` and of `measure=`, and a representation.
+OTHER_KINDS = {
+    COUNTS: "counts.Counts",
+    SPARSE: "counts.Sparse",
+    COVARIANCE: "covariance.Covariance",
+    PARTIAL_CORRELATION: "covariance.PartialCorrelation",
+}
+OWN_REPRESENTATION = {"symmetric": AS_GIVEN} | {name: name for name in OTHER_KINDS}
+MEASURES = {SPECTRAL: "correlation"} | {name: name for name in OTHER_KINDS}  # by representation
 LOG_OFFSET = 1e-10
 
 

@@ -18,10 +18,9 @@ from slacc.inference.scores import pattern_scores, site_links
 from slacc.inference.selection import best, compare_n_patterns, edge_warning
 from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
 from slacc.model.checks.study import of_scans, of_table
-from slacc.model.estimator import SLACC
-from slacc.model.harmonizer import fit_model
+from slacc.model.estimator import SLACC, estimator_of, options_of
+from slacc.model.harmonizer import fit_representation
 from slacc.model.inputs import Inputs
-from slacc.model.internals import plain_copy, remember_columns
 from slacc.model.measures.representations import modelled_values
 from slacc.options import FOLDS, HALVINGS, FitOptions, ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
@@ -119,15 +118,17 @@ def fit_study(
     if len(candidates) > 1:
         extra = {"cv": {"folds": FOLDS}, "stability": {"stability": HALVINGS}}
         settings = labels | extra.get(options.select, {})
-        table = compare_n_patterns(plain_copy(model), values, candidates, **settings)
+        plain = SLACC(**vars(options_of(model).for_patterns()))
+        table = compare_n_patterns(plain, values, candidates, **settings)
         say(table.to_string())
         model.set_params(n_patterns=best(table, options.select))
         if warning := edge_warning(model.n_patterns, candidates):
             warnings.warn(warning, stacklevel=1)
-    model = fit_model(model, study.packed, labels, representation, values)
-    remember_columns(model, study.table, study.scan_table.included.participants)
-    Provenance(study.kind, representation, LOG_OFFSET, study.regions, study.recipe).record_in(model)
-    return model, table
+    provenance = Provenance(study.kind, representation, LOG_OFFSET, study.regions, study.recipe)
+    fitted = fit_representation(
+        options_of(model), study.packed, labels, representation, values, study.table
+    )
+    return estimator_of(provenance.recorded_in(fitted)), table
 
 
 def candidates_for(study: PackedStudy, options: FitOptions) -> list[int]:

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -18,7 +19,7 @@ from slacc.analysis.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, O
 from slacc.exceptions import WARNINGS, InputError, write_warnings
 from slacc.formats.record import write_tsv
 from slacc.formats.writers import write_matrix
-from slacc.model.harmonizer import Harmonizer, Labels
+from slacc.model.harmonizer import Harmonizer
 from slacc.study.packed import PackedStudy
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import in_kind
@@ -83,7 +84,7 @@ def _memory() -> int:
 _WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written
 
 
-def labels_of(scan_table: ScanTable) -> Labels:
+def labels_of(scan_table: ScanTable) -> dict[str, Any]:
     return {
         "sites": scan_table.sites,
         "covariates": scan_table.covariates,

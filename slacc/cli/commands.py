@@ -2,8 +2,8 @@
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,14 +39,15 @@ from slacc.cli.inputs import (
 )
 from slacc.evaluation.metrics import SiteEffect
 from slacc.evaluation.splits import Sample
-from slacc.exceptions import InputError, collecting, warn
+from slacc.exceptions import InputError, collecting, warn, warn_together
 from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, OWN_REPRESENTATION, SPECTRAL, space_of
-from slacc.model.estimator import SLACC, load
+from slacc.model import persistence
+from slacc.model.checks.study import of_later_scans
+from slacc.model.estimator import SLACC, estimator_of, state_of
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
-from slacc.model.internals import check_later, takes_diagonal
-from slacc.model.measures.representations import modelled_values, represent
-from slacc.model.state import reference_among
+from slacc.model.measures.representations import modelled_values
+from slacc.model.state import Fitted, reference_among
 from slacc.options import FitOptions, OutputOptions, ReadingOptions, ReportOptions
 from slacc.report.tables import balance, by_site, lacking
 from slacc.study.packed import PackedStudy
@@ -71,17 +72,21 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
 
 
 def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: Console) -> None:
-    model, provenance = load_for_files(path, reading)
-    scan_table = table_for_model(table, reading, model)
+    fitted, provenance = load_for_files(path, reading)
+    scan_table = table_for_model(table, reading, fitted)
     protect([out], [path, *files_read(table, reading, scan_table)], replaceable=is_model(out))
     store = store_for(scan_table, out, run)
-    study = study_for_model(scan_table, reading, model, provenance, jobs=run.jobs, store=store)
-    others = other_columns(table, following(reading, provenance.recipe), model.formula or "")
-    arguments = model_arguments(model, study, provenance)
-    extended = model.add_sites(**arguments | {"covariates": whole_table(study, others)})
+    study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
+    others = other_columns(
+        table, following(reading, provenance.recipe), fitted.options.formula or ""
+    )
+    labels = labels_of(study.scan_table.included) | {"covariates": whole_table(study, others)}
+    inputs = provenance.harmonizer(fitted).inputs(study.packed, labels)
+    extended = estimator_of(fitted.with_sites(inputs))
+    warn_together(of_later_scans(inputs, fitted))
     run.stop_if_strict()
     save_model(extended, out, [path, *files_read(table, reading, scan_table)])
-    say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(model.sites_) :])}.")
+    say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(fitted.sites) :])}.")
 
 
 def checked_study(
@@ -119,19 +124,13 @@ def described(model: SLACC, study: PackedStudy) -> str:
     )
 
 
-def load_for_files(path: Path, reading: ReadingOptions) -> tuple[SLACC, Provenance]:
-    model = load(path).set_params(site_column=None, subject_column=None, covariate_columns=None)
+def load_for_files(path: Path, reading: ReadingOptions) -> tuple[Fitted, Provenance]:
+    """Read a model, and settle how files are to be read for it."""
+    fitted = persistence.read(path)
+    fitted = replace(fitted, options=fitted.options.for_arrays())
     if reading.missing == "keep":
-        model.set_params(missing="keep")
-    return model, Provenance.of(model).for_files(reading.stated_kind)
-
-
-def model_arguments(model: SLACC, study: PackedStudy, provenance: Provenance) -> dict[str, Any]:
-    scan_table, settings = study.scan_table.included, (provenance.log_offset, takes_diagonal(model))
-    edges = represent(
-        study.packed, scan_table.subjects.index, str(provenance.representation), *settings
-    )
-    return {"X": edges, **labels_of(scan_table)}
+        fitted = fitted.with_options(missing="keep")
+    return fitted, Provenance.of(fitted).for_files(reading.stated_kind)
 
 
 # What `check` does: read a study, describe it, and fit nothing.
@@ -218,7 +217,7 @@ def harmonize(
         anatomy = reporting.regions_of(study, report, reading)
     destination.check(planned_files(study.scan_table, output.format, run.warnings, _RESERVED))
     model, candidates = fit_study(study, values, representation, fitting, reading, say)
-    harmonizer = Harmonizer.of(model, representation, LOG_OFFSET, output.valid_correlation)
+    harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
     order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
     modelled = Sample(values, **labels_of(included))
     tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
@@ -256,18 +255,16 @@ def apply(
     path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
 ) -> None:
     """Write the harmonized matrices that a saved model gives."""
-    model, provenance = load_for_files(path, reading)
-    harmonizer = Harmonizer.of(
-        model, str(provenance.representation), provenance.log_offset, output.valid_correlation
-    )
-    scan_table = table_for_model(table, reading, model)
+    fitted, provenance = load_for_files(path, reading)
+    harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
+    scan_table = table_for_model(table, reading, fitted)
     with collecting(scan_table.problems):
-        locate_sites(scan_table.sites[scan_table.sites != ""], model.sites_)
+        locate_sites(scan_table.sites[scan_table.sites != ""], fitted.sites)
     destination = OutputFolder(out, files_read(table, reading, scan_table), model=path)
     destination.check(planned_files(scan_table, output.format, run.warnings))
     store = store_for(scan_table, out, run, format=output.format)
-    study = study_for_model(scan_table, reading, model, provenance, jobs=run.jobs, store=store)
-    check_later(model, **model_arguments(model, study, provenance))
+    study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
+    harmonizer.check(study.packed, labels_of(study.scan_table.included))
     run.stop_if_strict()
     destination.check(planned_files(study.scan_table, output.format, run.warnings))
     with writing(harmonizer, study, destination, output.format, len(scan_table.subjects)) as folder:

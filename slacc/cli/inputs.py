@@ -19,7 +19,7 @@ from slacc.analysis.staging import clear_leftovers, working_folder
 from slacc.exceptions import InputError, holding, refuse_warnings
 from slacc.model.design import needed_columns, variables
 from slacc.model.estimator import SLACC
-from slacc.model.internals import design_of
+from slacc.model.state import Fitted
 from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following, warn_of_departures
@@ -152,17 +152,17 @@ def study_for_fit(
     return study
 
 
-def table_for_model(table: Path, options: ReadingOptions, model: SLACC) -> ScanTable:
+def table_for_model(table: Path, options: ReadingOptions, fitted: Fitted) -> ScanTable:
     """With labels spelled as the model knows them."""
-    design, sites = design_of(model), model.sites_.tolist()
-    options = following(options, Provenance.of(model).recipe)
+    design, sites = fitted.design, fitted.sites.tolist()
+    options = following(options, Provenance.of(fitted).recipe)
     return read_subjects(table, options, variables(design.terms), sites, design.categories())
 
 
 def study_for_model(
     scan_table: ScanTable,
     options: ReadingOptions,
-    model: SLACC,
+    fitted: Fitted,
     provenance: Provenance,
     *,
     jobs: int = 1,
@@ -171,12 +171,12 @@ def study_for_model(
     study = _read(
         scan_table,
         replace(following(options, provenance.recipe), input=provenance.kind),
-        model.formula or "",
+        fitted.options.formula or "",
         regions=provenance.regions,
         jobs=jobs,
         store=store,
     )
-    check_applicable(study.scan_table, design_of(model))
+    check_applicable(study.scan_table, fitted.design)
     warn_of_departures(provenance.recipe, study.recipe)
     return study
 

@@ -23,8 +23,7 @@ from slacc.inference.consensus import RESAMPLES, combine_resamples, resample_pat
 from slacc.inference.resampling import can_resample
 from slacc.inference.selection import EBIC_GAMMA, criteria_table, edge_warning, measure_of
 from slacc.kinds import LOG_OFFSET, space_of
-from slacc.model.estimator import SLACC
-from slacc.model.internals import plain_copy
+from slacc.model.estimator import SLACC, state_of
 from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
 from slacc.report.page import Contents, Output, Reproduction, render, rows_of
 from slacc.report.pattern_plots import cards_of, draw_figures, pictures_in
@@ -119,7 +118,7 @@ def write_report(
 def _evaluate(
     split: Split, scans: Sample, modelled: Sample, model: SLACC, representation: str, valid: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    table, fit = as_modelled(split, modelled, space_of(representation), plain_copy(model), False)
+    table, fit = as_modelled(split, modelled, space_of(representation), model, False)
     return pd.concat([table, as_written(split, scans, {representation: model}, valid)]), fit
 
 
@@ -133,10 +132,12 @@ def _reproduction(
 ) -> Reproduction:
     space, count, table = space_of(done.representation), done.model.n_patterns, done.candidates
     rule = "fixed" if table is None else fitting.select
-    table = criteria_table([measure_of(done.model)], EBIC_GAMMA) if table is None else table
+    table = (
+        criteria_table([measure_of(state_of(done.model))], EBIC_GAMMA) if table is None else table
+    )
     choice = {"n_patterns": count, "rule": rule, "warning": edge_warning(count, list(table.index))}
     selection = table.assign(selected=table.index == count).reset_index()
-    first = plain_copy(done.model), done.splits[0], _PERMUTATIONS
+    first = clone(done.model), done.splits[0], _PERMUTATIONS
     tests = paper_tests_of(done.modelled, done.study.regions.kept, *first)
     summary, differences = rows_of(summary, space), rows_of(differences, space)
     with tempfile.TemporaryDirectory() as folder, writing_to(f"A figure in {folder}"):

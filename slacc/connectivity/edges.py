@@ -84,6 +84,12 @@ def packing(n_regions: int) -> Layout:
     return Layout(n_regions, diagonal=True)
 
 
+def diagonals(packed: Floats) -> Floats:
+    """Return the diagonals, (n, V), of lower triangles that hold them."""
+    rows, columns = Layout.of_edges(packed.shape[1], diagonal=True).pairs
+    return packed[:, rows == columns]
+
+
 def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str | None:
     """What keeps a square matrix from being finite and symmetric, as the end of a sentence."""
 

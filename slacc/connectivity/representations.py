@@ -13,6 +13,7 @@ from slacc.exceptions import InputError, naming
 from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG
 
 ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
+PERFECT = 1 - 1e-12  # a correlation beyond this has no Fisher z that can be modelled
 _LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause
 
 
@@ -21,6 +22,12 @@ def pearson(series: Floats) -> Floats:
     centered = series - series.mean(axis=0)
     standardized = centered / np.linalg.norm(centered, axis=0)
     return standardized.T @ standardized
+
+
+def fisher_z(correlations: Floats) -> Floats:
+    """Apply Fisher's transform. A correlation of 1 or -1 gives a large value that is finite."""
+    below_one = np.nextafter(1, 0, dtype=np.result_type(correlations, np.float32))
+    return np.arctanh(np.clip(correlations, -below_one, below_one))
 
 
 def from_correlation(
@@ -49,7 +56,7 @@ def from_correlation(
         if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
             raise InputError(f"An entry of size {largest:.3g} is no correlation. Is it Fisher z?")
         if representation == "fisher-z":
-            return _fisher_z(matrix)
+            return _checked_fisher_z(matrix)
         return _matrix_log(matrix, log_offset)
 
     return _each(convert, correlations)
@@ -101,13 +108,13 @@ def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
     return result
 
 
-def _fisher_z(correlation: Floats) -> Floats:
-    if (perfect := np.argwhere(np.abs(correlation) > 1 - 1e-12)).size:
+def _checked_fisher_z(correlation: Floats) -> Floats:
+    if (perfect := np.argwhere(np.abs(correlation) > PERFECT)).size:
         first, second = perfect[0] + 1
         raise InputError(
             f"Regions number {first} and {second} correlate perfectly, so Fisher z is infinite."
         )
-    return np.arctanh(correlation)
+    return fisher_z(correlation)
 
 
 def _matrix_log(correlation: Floats, offset: float) -> Floats:

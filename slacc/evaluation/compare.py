@@ -1,6 +1,5 @@
 """Compare the methods on held-out participants."""
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,31 +48,33 @@ from slacc.kinds import (
 )
 from slacc.model.checks.scans import mean_of
 from slacc.model.design import Design
-from slacc.model.estimator import SLACC
-from slacc.model.harmonizer import Harmonizer, fit_companion, fit_model
-from slacc.model.internals import unchecked, without_measure
+from slacc.model.estimator import SLACC, options_of
+from slacc.model.harmonizer import Harmonizer, fit_companion, fit_representation
 from slacc.model.splits import shuffled_sites
+from slacc.model.state import Fitted, fit_state
 
 # Fit the methods under comparison to the same training subjects.
 
 
 @dataclass(frozen=True)
 class Methods:
-    model: SLACC
+    fitted: Fitted
     design: Design
     harmonizers: dict[str, Callable[[Sample], Floats]]
 
     @classmethod
     def fit(cls, template: SLACC, train: Sample) -> "Methods":
-        pooled = unchecked(template).set_params(harmonization="pooled").fit(**train.arguments)
-        paper = copy.copy(pooled).set_params(harmonization="paper")
-        design = Design.learn(template.formula, train.covariates)
+        """Fit each method to modelled values."""
+        options = options_of(template).for_patterns(harmonization="pooled")
+        pooled = fit_state(train.inputs(), options)
+        paper = pooled.with_options(harmonization="paper")
+        design = pooled.design
         compared = train.at_most(MOST_COMPARED, np.ones(len(train.sites), bool), seed=0)
         harmonizers = {
             "raw": lambda sample: sample.edges,
             "combat": fit_combat(train.rows(compared) if not compared.all() else train, design),
-            "slacc-paper": lambda sample: paper.transform(**sample.arguments),
-            "slacc-pooled": lambda sample: pooled.transform(**sample.arguments),
+            "slacc-paper": lambda sample: paper.harmonize(sample.inputs()),
+            "slacc-pooled": lambda sample: pooled.harmonize(sample.inputs()),
         }
         return cls(pooled, design, harmonizers)
 
@@ -169,7 +170,9 @@ def judge_split(
     for representation, model in _fitted(templates, train).items():
         written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
         edges = _harmonized_entries(replace(test, edges=written), first).edges
-        own = {f"slacc-{model.harmonization}": written_metrics(edges, raw, first, design, seed)}
+        own = {
+            f"slacc-{model.options.harmonization}": written_metrics(edges, raw, first, design, seed)
+        }
         for method, found in (shared | own).items():
             rows += [(representation, method, PREFIX + name, v) for name, v in found.items()]
     return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
@@ -239,15 +242,15 @@ def unpacked(scans: Sample) -> Sample:
     return replace(scans, edges=scans.edges[:, rows != columns])
 
 
-def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, SLACC]:
+def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
     """The models that write each representation's matrices. Spectral's serves Fisher z too."""
     models = {}
     for name, template in templates.items():
         if name == MATRIX_LOG:
-            models[name] = fit_companion(template, train.edges, train.labels)
+            models[name] = fit_companion(options_of(template), train.edges, train.labels)
         elif name != FISHER_Z or SPECTRAL not in templates:
-            models[name] = fit_model(template, train.edges, train.labels, name)
-    return {name: models.get(name) or without_measure(models[SPECTRAL]) for name in templates}
+            models[name] = fit_representation(options_of(template), train.edges, train.labels, name)
+    return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}
 
 
 def _comparators(
@@ -275,13 +278,14 @@ def as_modelled(
     train, test = sample.rows(~split.held_out(sample)), sample.rows(split.judged(sample))
     methods = Methods.fit(template, train)
     tables = [compare(methods, test, split.draw)]
-    labels, model = {"representation": space, "split": split.number}, methods.model
-    fit = {"converged": model.converged_, "n_patterns": model.n_patterns}
+    labels = {"representation": space, "split": split.number}
+    notes = methods.fitted.notes
+    fit = {"converged": notes.converged, "n_patterns": template.n_patterns, "n_iter": notes.n_iter}
     del methods
     if shuffled:
         tables.append(compare_shuffled(template, train, test, split.draw))
     table = pd.concat(tables).assign(**labels)[_COLUMNS]
-    return table, labels | fit | {"n_iter": model.n_iter_}
+    return table, labels | fit
 
 
 def as_written(

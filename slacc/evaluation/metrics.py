@@ -14,6 +14,7 @@ from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.representations import fisher_z
 from slacc.evaluation.splits import Sample, filled
 from slacc.evaluation.statistics import (
     SITE,
@@ -86,7 +87,7 @@ class Scale:
     @classmethod
     def of(cls, representation: str) -> "Scale":
         if representation in _CORRELATIONS:
-            return cls(lambda r: np.arctanh(np.clip(r, -1 + 1e-12, 1 - 1e-12)), np.tanh)
+            return cls(fisher_z, np.tanh)
         if representation == COUNTS:
             return cls(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
         return cls(np.asarray, np.asarray)

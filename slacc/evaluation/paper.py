@@ -1,7 +1,7 @@
 """The paper's tests on one split, and the study of planted effects."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,10 @@ from slacc.evaluation.statistics import (
     site_residuals,
     variance_f,
 )
+from slacc.model.correction.paper import site_free_scores
 from slacc.model.estimator import SLACC
-from slacc.model.internals import site_free_scores
+from slacc.model.state import Fitted
+from slacc.model.training import with_expected
 
 # Section 4.2's tests in full, which the paper reports on one split.
 
@@ -55,25 +57,28 @@ def paper_tests_of(
             p_values = {f"p:{term}": p for term, p in tested.items()}
             ends = {"region_1": names[rows], "region_2": names[columns]}
             by_edge.append(pd.DataFrame(labels | ends | _f_tests(values, part) | p_values))
-            scores = _scores(methods.model, method, values, part)
+            scores = _scores(methods.fitted, method, values, part)
             numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
             by_pattern.append(pd.DataFrame(labels | numbers | _f_tests(scores, part)))
             if subjects == "held-out":
                 table = mdmr(filled(values), hypotheses, permutations, split.seed).reset_index()
                 by_term.append(table.assign(method=method)[["method", *table.columns]])
     tables = pd.concat(by_edge), pd.concat(by_pattern), pd.concat(by_term)
-    return PaperTests(*tables, loadings_table(methods.model.patterns_, regions))
+    return PaperTests(*tables, loadings_table(methods.fitted.parameters.patterns, regions))
 
 
 def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:
     return {"mean_f": mean_f(values, part.sites), "variance_f": variance_f(values, part.sites)}
 
 
-def _scores(model: SLACC, method: str, harmonized: Floats, part: Sample) -> Floats:
+def _scores(fitted: Fitted, method: str, harmonized: Floats, part: Sample) -> Floats:
     """Before: the fitted model's scores. After: those of the site-free model (section 4.2)."""
     if method == "raw":
-        return model.latent_scores(**part.arguments)
-    return site_free_scores(model, harmonized, part.sites, part.covariates)
+        return fitted.scores(part.inputs())
+    data = fitted.observe(replace(part, edges=harmonized).inputs())
+    return site_free_scores(
+        with_expected(data, fitted.parameters), fitted.parameters, fitted.target
+    )
 
 
 # Plant a known covariate effect in real edges, and see what each method does to it.

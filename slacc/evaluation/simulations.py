@@ -12,11 +12,11 @@ from scipy.optimize import linear_sum_assignment
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import Simulation, simulate
+from slacc.inference.scores import modelled_inputs
 from slacc.inference.selection import likelihood_criteria
 from slacc.model.data import Observations
 from slacc.model.em import METHODS, Settings, solve
 from slacc.model.estimator import SLACC
-from slacc.model.internals import modelled
 from slacc.model.posterior import Parameters
 
 Record = dict[str, Any]
@@ -92,7 +92,7 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
 def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
     """Simulation 2."""
     model = SLACC(include_diagonal=True, center=False)
-    inputs = modelled(model, drawn.connectomes, drawn.sites, drawn.covariates)
+    inputs = modelled_inputs(model, drawn.connectomes, drawn.sites, drawn.covariates)
     table = likelihood_criteria(model, inputs, range(2, 11), folds=5, random_state=seed)
     for criterion in ("bic", "ebic", "cv"):
         chosen = int(table[criterion].idxmin())

@@ -14,9 +14,8 @@ from slacc.inference.consensus import Consensus
 from slacc.inference.contrasts import Sandwich, Wald, contrasts
 from slacc.inference.scores import checked_patterns, inputs_for, pattern_scores
 from slacc.model.design import Design, check_estimable
-from slacc.model.estimator import SLACC
+from slacc.model.estimator import SLACC, state_of
 from slacc.model.inputs import Inputs
-from slacc.model.internals import design_of, sample_size
 
 # Allow for the covariates' pull on the patterns that were fitted with them.
 #
@@ -52,13 +51,12 @@ def widening(model: SLACC, scores: Floats) -> Floats:
     A pattern fitted to noise gains about V in log-likelihood. One that gains five times as much
     is widened by 2%.
     """
-    layout = Layout(len(model.patterns_))
-    if layout.n_edges != len(model.mean_):
-        layout = Layout(len(model.patterns_), diagonal=True)
+    fitted = state_of(model)
+    layout = Layout(len(model.patterns_), fitted.options.models_diagonal)
     inverse = np.linalg.pinv(layout.gram(model.patterns_), hermitian=True)
     noise = model.noise_variances_.mean() * inverse.diagonal()
     ratios = np.maximum(np.ma.masked_invalid(scores).var(axis=0).filled(0) / noise, 1 + 1e-3)
-    gains = sample_size(model) / 2 * (ratios - 1 - np.log(ratios))
+    gains = fitted.notes.sample_size / 2 * (ratios - 1 - np.log(ratios))
     return 1 + np.minimum(_EXCESS_AT_CHANCE * (layout.n_regions / gains) ** 2, _MOST_EXCESS)
 
 
@@ -112,7 +110,7 @@ def association_table(
     own = getattr(model, "patterns_", np.empty(0))
     patterns = own if patterns is None else patterns
     scores = pattern_scores(model, inputs, patterns) if scores is None else scores
-    design = design_of(model)
+    design = state_of(model).design
     site = np.unique(inputs.sites, return_inverse=True)[1]
     check_estimable(design.matrix(inputs.covariates), site)
     if len(np.unique(inputs.subjects)) < 2:

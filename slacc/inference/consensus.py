@@ -13,10 +13,10 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.exceptions import InputError, listed
 from slacc.inference.resampling import check_whole_number, refit, subsample, within_sites
 from slacc.inference.scores import inputs_for
-from slacc.model.estimator import SLACC
+from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
+from slacc.model.options import solver_settings
 from slacc.model.posterior import unit_columns
-from slacc.model.state import solver_settings
 
 # Find the patterns that several fits have in common.
 
@@ -208,7 +208,7 @@ def resample_patterns(
     """One resample's patterns, (V, at most L), by each method. `inputs` are `modelled`."""
     if method not in METHODS:
         raise InputError(f"method must be one of {listed(METHODS)}, got {method!r}.")
-    count = solver_settings(model.get_params(), inputs.layout.n_regions).n_patterns
+    count = solver_settings(options_of(model), inputs.layout.n_regions).n_patterns
     part, found = subsample(inputs, _FOLDS, number, seed), {}
     if method != "rotation":
         found["refit"] = refit(model, part, seed + number)

@@ -12,10 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from slacc._storage import row_blocks, scratch
 from slacc._utils import Floats
 from slacc.exceptions import InputError
-from slacc.model.estimator import SLACC
+from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
-from slacc.model.internals import plain_copy
 from slacc.model.splits import stratified_folds
+from slacc.model.state import fit_state
 
 _LEAST_PEOPLE = 8
 _POOL = ""  # no real site has this name
@@ -75,9 +75,9 @@ def refit(model: SLACC, inputs: Inputs, seed: int, **changes: Any) -> Floats:
     The covariates are left out. So none can shape a pattern that is later tested against it, and
     a subsample need not hold every category.
     """
-    copy = plain_copy(model).set_params(formula=None, **changes)
-    if copy.random_state is None:
-        copy.set_params(random_state=seed)
+    options = options_of(model).for_patterns(formula="", **changes)
+    if options.random_state is None:
+        options = replace(options, random_state=seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the user's own fit says so, once
-        return copy.fit(inputs.edges, sites=inputs.sites, subjects=inputs.subjects).patterns_
+        return fit_state(inputs, options).parameters.patterns

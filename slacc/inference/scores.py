@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 from slacc._storage import row_blocks
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
-from slacc.model.estimator import SLACC
+from slacc.model import training
+from slacc.model.estimator import SLACC, options_of, state_of
 from slacc.model.inputs import Inputs
-from slacc.model.internals import design_of, least_squares_scores, modelled
 
 # Scores on any patterns, from each scan's edges alone.
 
@@ -26,7 +26,18 @@ def inputs_for(model: SLACC, X: ArrayLike, sites: Any, covariates: Any, subjects
         raise InputError(f"model must be a SLACC, got {type(model).__name__}.")
     if sites is None and model.site_column is None and len(getattr(model, "sites_", ())) > 1:
         raise InputError(f"sites is needed: the model knows {listed(model.sites_)}.")
-    return modelled(model, X, sites, covariates, subjects)
+    return modelled_inputs(model, X, sites, covariates, subjects)
+
+
+def modelled_inputs(
+    model: SLACC, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
+) -> Inputs:
+    """Check the arguments, and transform the edges into the values that the patterns describe."""
+    options = options_of(model)
+    inputs = options.inputs(X, sites, covariates, subjects)
+    if hasattr(model, "patterns_"):
+        inputs.check_size(len(model.patterns_), len(model.mean_))
+    return options.modelled(inputs)
 
 
 def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
@@ -40,7 +51,9 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
         return np.empty((len(inputs.edges), 0))
     # Patterns of very different lengths would make the least squares ill-conditioned.
     lengths = np.linalg.norm(patterns, axis=0)
-    scores = least_squares_scores(model, inputs, patterns / lengths) / lengths**2
+    n_scans = len(inputs.edges)
+    data = training.observe(inputs, model.mean_, np.zeros(n_scans, int), 1, np.empty((n_scans, 0)))
+    scores = training.least_squares(data, patterns / lengths) / lengths**2
     if inputs.has_missing:
         weights = inputs.layout.outer(patterns) ** 2
         for rows, block in row_blocks(inputs.edges):
@@ -83,7 +96,7 @@ def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFram
     their scans there. With one site, all three are NaN.
     """
     scores = pattern_scores(model, inputs, patterns)
-    covariates = design_of(model).matrix(inputs.covariates).to_numpy()
+    covariates = state_of(model).design.matrix(inputs.covariates).to_numpy()
     site, person = pd.factorize(inputs.sites)[0], pd.factorize(inputs.subjects)[0]
     rows = []
     for column in scores.T:

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
+from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.inference.resampling import check_whole_number, refit, subsample, within_sites
-from slacc.model.estimator import SLACC
+from slacc.inference.scores import modelled_inputs
+from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
-from slacc.model.internals import modelled, plain_copy, sample_size
 from slacc.model.posterior import extended_bic, unit_columns
 from slacc.model.splits import site_folds
+from slacc.model.state import Fitted, fit_state
 
 # Choose the number of patterns, by BIC, extended BIC or site-stratified cross-validation.
 
@@ -35,7 +37,7 @@ def likelihood_criteria(
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """The table of `slacc.compare_n_patterns` without stability, for `modelled` inputs."""
-    models = [plain_copy(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
+    models = [clone(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
     if not models:
         raise InputError("candidates is empty.")
     run = Parallel(n_jobs)
@@ -53,18 +55,19 @@ def likelihood_criteria(
 
 def measure_fit(model: SLACC, inputs: Inputs) -> dict[str, Any]:
     """Fit to `modelled` inputs, and keep what the criteria need."""
-    return measure_of(plain_copy(model).fit(**inputs.arguments))
+    return measure_of(fit_state(inputs, options_of(model).for_patterns()))
 
 
-def measure_of(model: SLACC) -> dict[str, Any]:
+def measure_of(fitted: Fitted) -> dict[str, Any]:
+    """Gather what the criteria need to know of a fit."""
     return {
-        "n_patterns": model.n_patterns,
-        "size": (sample_size(model), len(model.mean_)),
-        "log_likelihood": model.log_likelihood_,
-        "degrees_of_freedom": model.degrees_of_freedom_,
-        "zero_fraction": float((model.patterns_ == 0).mean()),
-        "n_iter": model.n_iter_,
-        "converged": model.converged_,
+        "n_patterns": fitted.options.n_patterns,
+        "size": (fitted.notes.sample_size, len(fitted.mean)),
+        "log_likelihood": fitted.notes.log_likelihood,
+        "degrees_of_freedom": fitted.notes.degrees_of_freedom,
+        "zero_fraction": float((fitted.parameters.patterns == 0).mean()),
+        "n_iter": fitted.notes.n_iter,
+        "converged": fitted.notes.converged,
     }
 
 
@@ -84,8 +87,8 @@ def validation_loss(model: SLACC, inputs: Inputs, held_out: Flags) -> float:
     """Supplement D: the held-out subjects' negative log-likelihood under a fit to the rest."""
     if not held_out.any():
         raise InputError("A fold of the cross-validation is empty. Use fewer folds.")
-    model = plain_copy(model).fit(**inputs.subset(~held_out).arguments)
-    return -model.score(**inputs.subset(held_out).arguments) * int(held_out.sum())
+    fitted = fit_state(inputs.subset(~held_out), options_of(model).for_patterns())
+    return -float(fitted.log_likelihoods(inputs.subset(held_out)).sum())
 
 
 def edge_warning(chosen: int, candidates: list[int]) -> str | None:
@@ -194,7 +197,7 @@ def compare_n_patterns(
     """
     if stability is not None:
         check_whole_number("stability", stability, 1)
-    inputs = modelled(model, X, sites, covariates, subjects)
+    inputs = modelled_inputs(model, X, sites, covariates, subjects)
     table = likelihood_criteria(
         model,
         inputs,

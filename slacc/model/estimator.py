@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -10,26 +9,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from slacc._files import PathLike
-from slacc._utils import Floats, progress_bar
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, gravest_first, listed, warn, warn_together
-from slacc.model import dataframes, persistence, training
+from slacc.model import dataframes, persistence
 from slacc.model.checks import scans
-from slacc.model.checks import study as audit
-from slacc.model.checks.sites import summaries
-from slacc.model.correction import paper
-from slacc.model.design import Design, check_estimable, variables
-from slacc.model.inputs import SINGLE_SITE, Inputs, check_sites_vary, index_sites, varying_edges
-from slacc.model.measures import MEASURES, representations
+from slacc.model.checks import study as checks
+from slacc.model.inputs import SINGLE_SITE, Inputs
+from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters, extended_bic
-from slacc.model.state import Fitted, check_choices, reference_among, solver_settings
+from slacc.model.state import Fitted, check_design, fit_state
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
+_PUBLIC_NOTES = (
+    *("covariate_names", "log_likelihood", "degrees_of_freedom", "n_iter", "converged"),
+    *("regions", "input_kind", "representation"),
+)
 
 
 class SLACC(TransformerMixin, BaseEstimator):
@@ -107,8 +106,6 @@ class SLACC(TransformerMixin, BaseEstimator):
     regions_, input_kind_, representation_ : set by the command line and the workflow, else None
     """
 
-    _audited = True  # fits that the package repeats on one study need not repeat its warnings
-
     __metadata_request__fit = _ROUTED
     __metadata_request__transform = _ROUTED
     __metadata_request__score = _ROUTED
@@ -168,55 +165,23 @@ class SLACC(TransformerMixin, BaseEstimator):
         subjects: ArrayLike | None = None,
     ) -> Self:
         """Learn the patterns and the site effects. `y` is ignored."""
-        inputs = self._checked(X, sites=sites, covariates=covariates, subjects=subjects)
-        self._fit(inputs, sites_in_y=y is not None and self._lacks_sites(sites))
-        self._columns = dataframes.column_names(X)
-        return self
+        options = options_of(self)
+        inputs = options.inputs(X, sites, covariates, subjects)
+        solver_settings(options, inputs.layout.n_regions)
+        with checks.explaining(inputs.covariates, inputs.sites, self.formula):
+            design, _ = check_design(inputs, options)
+        modelled = options.modelled(inputs)
 
-    def _fit(self, inputs: Inputs, modelled: bool = False, sites_in_y: bool = False) -> Self:
-        settings = solver_settings(self.get_params(), inputs.layout.n_regions)
-        names, site = index_sites(inputs.sites, inputs.subjects)
-        if self.reference_site is not None:
-            reference_among(self.reference_site, names)
-        with audit.explaining(inputs.covariates, inputs.sites, self.formula):
-            design = Design.learn(self.formula, inputs.covariates)
-            matrix = design.matrix(inputs.covariates)
-            check_estimable(matrix, site)
-        check_sites_vary(inputs)
+        found, limits = checks.of_scans(modelled)
+        found += scans.of_inputs(inputs, self.measure)
+        found += checks.of_table(inputs.covariates, inputs.sites, inputs.subjects, self.formula)
+        if y is not None and self._lacks_sites(sites):
+            found.append(checks.NO_SITES)
+        warn_together(gravest_first(found))
 
-        measure = MEASURES[self.measure]
-        given = inputs
-        inputs = inputs if modelled else measure.transform(inputs)
-        if self._audited:
-            warn_together(scans.of_inputs(given, self.measure))
-        profiles = self._audit(inputs, design, sites_in_y)
-        varying = varying_edges(inputs.edges)
-        data = training.observe(inputs, 0.0 * varying, site, len(names), matrix.to_numpy())
-        data = training.centered(data, self.center, varying)
-        with progress_bar(f"Fitting {self.n_patterns} patterns", None, self.verbose) as advance:
-            data, solution = training.train(data, settings, advance)
-        found, pooled = solution.parameters, None
-        if self.harmonization == "pooled":
-            pooled = measure.learn_pooled(data, found, varying)
-        described = names, data.head_counts, data.center, varying, design
-        self._fitted = Fitted(found, *described, measure.learn(data, pooled), pooled)
-
-        self.covariate_names_ = list(matrix.columns)
-        self.log_likelihood_ = solution.log_likelihood
-        self.degrees_of_freedom_ = found.degrees_of_freedom
-        self.objective_, self.n_iter_ = solution.objectives, len(solution.objectives)
-        self.converged_ = solution.converged
-        self.regions_: list[str] | None = None
-        self.input_kind_: str | None = None
-        self.representation_: str | None = None
-        self._reading: dict[str, Any] | None = None  # how to read more files like the training's
-        self._companion: SLACC | None = None  # see matrix_log.py
-        self._sample_size = float(data.weights.sum())
-        self._columns = None
-        self._profiles = profiles
-        if not self.converged_:
-            message = f"SLACC did not converge in {self.n_iter_} iterations. Raise max_iter."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        profiles = checks.remembered(modelled, design, inputs.covariates, limits)
+        fitted = fit_state(modelled, options)
+        self._adopt(fitted.with_notes(profiles=profiles, columns=dataframes.column_names(X)))
         return self
 
     def transform(
@@ -231,13 +196,13 @@ class SLACC(TransformerMixin, BaseEstimator):
 
         `subjects` matters only to a site that `unknown_sites="learn"` estimates.
         """
-        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
-        if self._audited and self._lacks_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
-            warn(audit.NO_SITES)
-        if self._audited:
-            warn_together(scans.wrong_representation(inputs, fitted, self.representation_))
-        self._audit_later(inputs)
-        return self._harmonized(fitted, inputs)
+        fitted, inputs = self._check_later(X, sites, covariates, subjects)
+        ready = fitted.ready_for(inputs)
+        if self._lacks_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
+            warn(checks.NO_SITES)
+        warn_together(scans.wrong_representation(inputs, fitted))
+        warn_together(checks.of_later_scans(inputs, fitted))
+        return _harmonize(ready, inputs)
 
     def harmonize(self, study: Any, *, valid_correlation: bool = False) -> Floats:
         """Harmonize a study that `read_study` has read, as `slacc apply` does.
@@ -264,7 +229,7 @@ class SLACC(TransformerMixin, BaseEstimator):
                 f"study must be what read_study returns, got {type(study).__name__}. "
                 "For an array, use transform."
             )
-        return study._harmonized_by(self, valid_correlation)
+        return study._harmonized_by(state_of(self), valid_correlation)
 
     def fit_transform(
         self,
@@ -277,10 +242,10 @@ class SLACC(TransformerMixin, BaseEstimator):
     ) -> Floats:
         """Fit, then harmonize the same subjects."""
         if y is None and self._lacks_sites(sites):
-            warn(audit.NO_SITES)
+            warn(checks.NO_SITES)
         self.fit(X, y, sites=sites, covariates=covariates, subjects=subjects)
-        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
-        return self._harmonized(fitted, inputs)
+        fitted, inputs = self._check_later(X, sites, covariates, subjects)
+        return _harmonize(fitted, inputs)
 
     def latent_scores(
         self,
@@ -300,16 +265,10 @@ class SLACC(TransformerMixin, BaseEstimator):
         touched. With `harmonized`, the site effects are removed by the paper's equation 14, which
         uses the covariates.
         """
-        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
-        self._audit_later(inputs)
-        data, parameters = fitted.observe(inputs), fitted.parameters
-        if shrunk:
-            scores, _ = training.posterior(data, parameters)
-        else:
-            scores = training.least_squares(data, parameters.patterns)
-        if not harmonized:
-            return scores
-        return paper.harmonize_scores(data, parameters, fitted.target(self.reference_site), scores)
+        fitted, inputs = self._check_later(X, sites, covariates, subjects)
+        ready = fitted.ready_for(inputs)
+        warn_together(checks.of_later_scans(inputs, fitted))
+        return ready.scores(inputs, shrunk, harmonized)
 
     def score(
         self,
@@ -321,13 +280,13 @@ class SLACC(TransformerMixin, BaseEstimator):
         subjects: ArrayLike | None = None,
     ) -> float:
         """The mean log-likelihood per scan, of the modelled values."""
-        fitted, inputs = self._prepared(X, sites=sites, covariates=covariates, subjects=subjects)
-        return float(training.posterior(fitted.observe(inputs), fitted.parameters)[1].mean())
+        fitted, inputs = self._check_later(X, sites, covariates, subjects)
+        return float(fitted.ready_for(inputs).log_likelihoods(inputs).mean())
 
     def bic(self, gamma: float = 0) -> float:
         """The BIC of the training subjects, or with `gamma` up to 1 the extended BIC."""
         check_is_fitted(self)
-        size = self._sample_size, len(self.mean_)
+        size = self._state.notes.sample_size, len(self.mean_)
         return extended_bic(self.log_likelihood_, self.degrees_of_freedom_, size, gamma)
 
     def add_sites(
@@ -342,43 +301,39 @@ class SLACC(TransformerMixin, BaseEstimator):
 
         Results for the sites that this model knows do not change.
         """
-        inputs = self._matching(X, sites=sites, covariates=covariates, subjects=subjects)
-        model = copy.deepcopy(self)
-        model._fitted = model._fitted.with_sites(inputs)
-        self._audit_later(inputs)
-        if model._companion is not None and model._reading is not None:
-            edges = representations.from_paper_logarithms(
-                inputs.edges, model._reading["log_offset"]
-            )
-            whole = replace(inputs, edges=edges, layout=replace(inputs.layout, diagonal=True))
-            model._companion._fitted = model._companion._fitted.with_sites(whole)
-        return model
+        fitted, inputs = self._check_later(X, sites, covariates, subjects)
+        extended = fitted.with_sites(inputs)
+        warn_together(checks.of_later_scans(inputs, fitted))
+        model = copy.copy(self)
+        model._adopt(extended)
+        return copy.deepcopy(model)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
         """The edges' names: those of the columns of `X`, or else their two regions'."""
         check_is_fitted(self)
-        layout = Layout(len(self.patterns_), self._takes_diagonal)
+        layout = Layout(len(self.patterns_), options_of(self).takes_diagonal)
         roles = dataframes.carried(self.get_params())
-        return dataframes.names_out(input_features, self._columns, roles, layout, self.regions_)
+        return dataframes.names_out(
+            input_features, self._state.notes.columns, roles, layout, self.regions_
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, which holds no subject's data. `slacc.load` reads it."""
-        check_is_fitted(self)
-        persistence.write(path, self._saved())
+        persistence.write(path, state_of(self))
 
     @property
     def n_features_in_(self) -> int:
         """The number of edges, p, and of any columns that `X` carries beside them."""
-        if self._columns is not None:
-            return len(self._columns)
-        return Layout(len(self.patterns_), self._takes_diagonal).n_edges
+        if self._state.notes.columns is not None:
+            return len(self._state.notes.columns)
+        return Layout(len(self.patterns_), options_of(self).takes_diagonal).n_edges
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
         """The columns of `X`, if it was a DataFrame with names."""
-        if self._columns is None:
+        if self._state.notes.columns is None:
             raise AttributeError("feature_names_in_")
-        return np.array(self._columns, dtype=object)
+        return np.array(self._state.notes.columns, dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -388,100 +343,41 @@ class SLACC(TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    @property
-    def _fitted(self) -> Fitted:
-        """The public attributes have the last word, since a program may have set them."""
-        arrays = self.patterns_, self.coef_, self.latent_variances_, self.noise_variances_
-        return replace(
-            self._core, parameters=Parameters(*arrays), sites=self.sites_, mean=self.mean_
-        )
-
-    @_fitted.setter
-    def _fitted(self, fitted: Fitted) -> None:
-        self._core, self.sites_, self.mean_ = fitted, fitted.sites, fitted.mean
-        self.patterns_, self.coef_ = fitted.parameters.patterns, fitted.parameters.coef
+    def _adopt(self, fitted: Fitted) -> None:
+        """Keep a fitted state, and show its parts as scikit-learn's attributes."""
+        self._state = fitted
+        self.patterns_ = fitted.parameters.patterns
+        self.coef_ = fitted.parameters.coef
         self.latent_variances_ = fitted.parameters.latent_variances
         self.noise_variances_ = fitted.parameters.noise_variances
+        self.sites_ = fitted.sites
+        self.mean_ = fitted.mean
+        self.objective_ = fitted.objectives
+        self.covariate_names_ = fitted.notes.covariate_names
+        self.log_likelihood_ = fitted.notes.log_likelihood
+        self.degrees_of_freedom_ = fitted.notes.degrees_of_freedom
+        self.n_iter_ = fitted.notes.n_iter
+        self.converged_ = fitted.notes.converged
+        self.regions_ = fitted.notes.regions
+        self.input_kind_ = fitted.notes.input_kind
+        self.representation_ = fitted.notes.representation
 
-    def _checked(self, X: ArrayLike, **given: Any) -> Inputs:
-        params = self.get_params()
-        check_choices(params)
-        X, given = dataframes.unpack(X, dataframes.carried(params), **given)
-        keep = self.missing == "keep"
-        inputs = Inputs.of(X, diagonal=self._takes_diagonal, keep_missing=keep, **given)
-        return inputs.with_diagonal_apart() if MEASURES[self.measure].separate_diagonal else inputs
-
-    @property
-    def _takes_diagonal(self) -> bool:
-        """Whether an edge vector holds the diagonal too."""
-        return self.include_diagonal or MEASURES[self.measure].separate_diagonal
-
-    def _matching(self, X: ArrayLike, **given: Any) -> Inputs:
-        """Checked against the fit too."""
-        check_is_fitted(self)
-        inputs = self._checked(X, **given)
+    def _check_later(
+        self, X: ArrayLike, sites: Any, covariates: Any, subjects: Any
+    ) -> tuple[Fitted, Inputs]:
+        """Return the fitted state, and the arguments once they are checked against it."""
+        fitted = state_of(self)
+        inputs = fitted.options.inputs(X, sites, covariates, subjects)
         inputs.check_size(len(self.patterns_), len(self.mean_))
-        dataframes.check_order(X, self._columns, dataframes.carried(self.get_params()))
-        if not self._lacks_sites(given["sites"]):
-            return inputs
+        dataframes.check_order(X, fitted.notes.columns, dataframes.carried(self.get_params()))
+        if not self._lacks_sites(sites):
+            return fitted, inputs
         if len(self.sites_) > 1:
             raise InputError(f"sites is needed: the model knows {listed(self.sites_)}.")
-        return replace(inputs, sites=np.repeat(self.sites_, len(inputs.edges)))
-
-    def _prepared(self, X: ArrayLike, **given: Any) -> tuple[Fitted, Inputs]:
-        """With the sites that may be learned from these scans."""
-        inputs = self._matching(X, **given)
-        unknown = ~np.isin(inputs.sites, self.sites_)
-        if self.unknown_sites == "learn" and unknown.any():
-            return self._fitted.with_sites(inputs.subset(unknown)), inputs
-        return self._fitted, inputs
-
-    def _harmonized(self, fitted: Fitted, inputs: Inputs) -> Floats:
-        result = fitted.harmonize(inputs, self.harmonization, fitted.target(self.reference_site))
-        if self._audited:
-            warn_together(self._problems_of(fitted, inputs, result))
-        return result
-
-    def _problems_of(self, fitted: Fitted, inputs: Inputs, result: Floats) -> list[str]:
-        as_given = self.representation_ in (None, "as-given")
-        problems = list(scans.of_result(fitted, inputs, result, as_given))
-        if self.harmonization == "pooled":
-            problems += scans.blown_up(fitted, inputs, fitted.target(self.reference_site))
-        return problems
+        return fitted, replace(inputs, sites=np.repeat(self.sites_, len(inputs.edges)))
 
     def _lacks_sites(self, sites: object) -> bool:
         return sites is None and self.site_column is None
-
-    def _audit(self, modelled: Inputs, design: Design, sites_in_y: bool) -> audit.Profiles:
-        """Warn of what is amiss, and return what later scans are to be held against."""
-        table, (found, limits) = modelled.covariates, audit.of_scans(modelled)
-        if self._audited:
-            of_table = audit.of_table(table, modelled.sites, modelled.subjects, self.formula)
-            if sites_in_y:
-                found.append(audit.NO_SITES)
-            for message in gravest_first([*of_table, *found]):
-                warn(message)
-        return {
-            "covariates": audit.covariate_profiles(table, variables(design.terms)),
-            "columns": summaries(table, modelled.subjects),
-            "scans": limits,
-        }
-
-    def _audit_later(self, inputs: Inputs) -> None:
-        """Warn of what is amiss in scans that come to the model, and in any sites new to it."""
-        if not self._audited:
-            return
-        found = list(audit.later(inputs, self._fitted, self.center, self._profiles))
-        if (new := ~np.isin(inputs.sites, self.sites_)).any():
-            participants = inputs.covariates[new], inputs.sites[new], inputs.subjects[new]
-            found += audit.of_new_sites(*participants, self._fitted, self._profiles)
-        for message in gravest_first(found):
-            warn(message)
-
-    def _saved(self) -> persistence.Saved:
-        attributes = {name: getattr(self, name) for name in (*persistence.NOTES, "objective_")}
-        companion = None if self._companion is None else self._companion._saved()
-        return persistence.Saved(self.get_params(), self._fitted, attributes, companion)
 
 
 dataframes.keep_matrices_plain(SLACC)
@@ -489,12 +385,41 @@ dataframes.keep_matrices_plain(SLACC)
 
 def load(path: PathLike) -> SLACC:
     """Read a model that `SLACC.save` wrote, in this release or an earlier one. No code is run."""
-    return _restored(persistence.read(path))
+    return estimator_of(persistence.read(path))
 
 
-def _restored(saved: persistence.Saved) -> SLACC:
-    model = SLACC(**saved.params)
-    model._fitted = saved.fitted
-    model.__dict__.update(saved.attributes)
-    model._companion = None if saved.companion is None else _restored(saved.companion)
+def options_of(model: SLACC) -> ModelOptions:
+    """Return an estimator's parameters as one checked value."""
+    return ModelOptions.of(model.get_params())
+
+
+def state_of(model: SLACC) -> Fitted:
+    """Return all that a fitted estimator knows.
+
+    Its parameters and public attributes have the last word, since a program may have set them.
+    """
+    check_is_fitted(model)
+    notes = {name: getattr(model, f"{name}_") for name in _PUBLIC_NOTES}
+    return replace(
+        model._state.with_notes(**notes),
+        options=options_of(model),
+        parameters=Parameters(
+            model.patterns_, model.coef_, model.latent_variances_, model.noise_variances_
+        ),
+        sites=model.sites_,
+        mean=model.mean_,
+        objectives=model.objective_,
+    )
+
+
+def estimator_of(fitted: Fitted) -> SLACC:
+    """Wrap a fitted state as an estimator."""
+    model = SLACC(**vars(fitted.options))
+    model._adopt(fitted)
     return model
+
+
+def _harmonize(fitted: Fitted, inputs: Inputs) -> Floats:
+    result = fitted.harmonize(inputs)
+    warn_together(checks.of_result(fitted, inputs, result, fitted.notes.representation))
+    return result

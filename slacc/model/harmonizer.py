@@ -1,142 +1,151 @@
-"""From a study's matrices to a model, and through it to the matrices that a user gets.
+"""From a study's matrices to a model, and through that model to the matrices that a user gets.
 
-The files, the evaluation and the report all come from here, so that what is judged is what is
-written. `labels` holds the estimator's arguments `sites`, `covariates` and `subjects`.
+The files, the evaluation and the report all come from here, so that what is evaluated is what is
+written. `packed` holds each scan's lower triangle with the diagonal, and `labels` the estimator's
+arguments `sites`, `covariates` and `subjects`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from slacc._storage import row_blocks
 from slacc._utils import Floats
-from slacc.connectivity.edges import Layout
-from slacc.connectivity.linalg import exponential_correlation, nearest_correlation
+from slacc.connectivity.edges import Layout, diagonals
+from slacc.connectivity.linalg import nearest_correlation
 from slacc.connectivity.representations import on_observed
 from slacc.exceptions import InputError, warn, warn_together
-from slacc.kinds import COVARIANCE, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL, space_of
-from slacc.model.estimator import SLACC
-from slacc.model.internals import (
-    check_result,
-    companion_of,
-    fit_modelled,
-    record_companion,
-    takes_diagonal,
-    transform_unchecked,
-    unchecked,
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, space_of
+from slacc.model.checks import study as checks
+from slacc.model.inputs import Inputs
+from slacc.model.measures.representations import (
+    modelled_values,
+    represent,
+    to_matrix,
+    whole_logarithms,
 )
-from slacc.model.measures import representations
-from slacc.model.measures.representations import modelled_values, represent
-
-Labels = dict[str, Any]
+from slacc.model.options import ModelOptions
+from slacc.model.state import Fitted, fit_state
 
 
-def fit_model(
-    template: SLACC,
+def fit_representation(
+    options: ModelOptions,
     packed: Floats,
-    labels: Labels,
+    labels: dict[str, Any],
     representation: str,
     values: Floats | None = None,
-) -> SLACC:
-    """`template` has the representation's `estimator_settings`. The study has been checked.
+    table: pd.DataFrame | None = None,
+) -> Fitted:
+    """Fit a model to a study that has been checked.
 
-    Its `modelled_values` may be at hand.
+    `options` has the representation's `estimator_settings`. The study's `modelled_values` may be
+    at hand. With `table`, the model remembers enough of those columns to check later scans.
     """
-    if representation == COVARIANCE:  # its diagonal is needed too
-        return unchecked(template).fit(packed, **labels).set_params(verbose=False)
     if values is None:
         values = modelled_values(packed, labels["covariates"].index, space_of(representation))
-    model = fit_modelled(template, values, **labels)
+    modelled = options.for_patterns().inputs(values, **labels)
+    if options.takes_diagonal and not options.models_diagonal:
+        modelled = replace(modelled, variances=diagonals(packed))
+    fitted = fit_state(modelled, options).with_options(verbose=False)
+    if table is not None:
+        _, limits = checks.of_scans(modelled)
+        fitted = fitted.with_notes(
+            profiles=checks.remembered(modelled, fitted.design, table, limits)
+        )
     if representation == MATRIX_LOG:
-        record_companion(model, fit_companion(template, packed, labels))
-    return model.set_params(verbose=False)
+        return replace(fitted, companion=fit_companion(options, packed, labels))
+    return fitted
 
 
-def fit_companion(template: SLACC, packed: Floats, labels: Labels) -> SLACC:
-    companion = unchecked(template).set_params(include_diagonal=True, center=True, verbose=False)
-    return companion.fit(representations.whole_logarithms(packed), **labels)
+def fit_companion(options: ModelOptions, packed: Floats, labels: dict[str, Any]) -> Fitted:
+    """Fit the model of whole logarithms, from which a matrix-log model's matrices are written."""
+    options = replace(options, include_diagonal=True, center=True, verbose=False)
+    return fit_state(options.inputs(whole_logarithms(packed), **labels), options)
 
 
 @dataclass(frozen=True)
 class Harmonizer:
-    model: SLACC  # the one that is applied: for the matrix logarithm, the companion
+    """Apply a model to matrices, whichever representation it was fitted in."""
+
+    fitted: Fitted
     representation: str
     log_offset: float = LOG_OFFSET
     valid: bool = False  # make each correlation matrix positive semidefinite
 
-    @classmethod
-    def of(cls, model: SLACC, representation: str, log_offset: float, valid: bool) -> "Harmonizer":
-        if valid and representation not in REPRESENTATIONS:
+    def __post_init__(self) -> None:
+        if self.valid and self.representation not in REPRESENTATIONS:
             raise InputError(
-                f"--valid-correlation applies to correlations, but the input is {representation}."
+                "--valid-correlation applies to correlations, but the input is "
+                f"{self.representation}."
             )
-        companion = companion_of(model)
-        if representation == MATRIX_LOG and companion is None:
+        if self.representation == MATRIX_LOG and not self._applied.options.include_diagonal:
             warn(
                 "This matrix-log model lacks the logarithm's diagonal, so the matrices that it "
                 "gives are wrong: they can differ more between sites than the raw ones. Refit it "
                 "with this release, best with --representation spectral."
             )
-        return cls(companion or model, representation, log_offset, valid)
 
-    def matrices(self, packed: Floats, labels: Labels) -> Iterator[tuple[Floats, float]]:
-        """Each scan's harmonized matrix, as correlations unless the input was none.
+    def inputs(self, packed: Floats, labels: dict[str, Any]) -> Inputs:
+        """Return the scans as the model's `transform` and `add_sites` take them."""
+        options = self.fitted.options
+        scans = labels["covariates"].index
+        edges = represent(
+            packed, scans, self.representation, self.log_offset, options.takes_diagonal
+        )
+        return options.inputs(edges, **labels)
 
-        Beside it is how far making it valid moved its correlations (root mean square).
-        """
+    def check(self, packed: Floats, labels: dict[str, Any]) -> None:
+        """Give the warnings that `transform` would give about these scans."""
+        for message in checks.of_later_scans(self.inputs(packed, labels), self.fitted):
+            warn(message)
+
+    def matrices(self, packed: Floats, labels: dict[str, Any]) -> Iterator[tuple[Floats, float]]:
+        """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
         packing = Layout.of_edges(packed.shape[1], diagonal=True)
-        layout = Layout(packing.n_regions, takes_diagonal(self.model))
+        applied = self._applied
+        layout = Layout(packing.n_regions, applied.options.takes_diagonal)
         problems: list[str] = []
         for rows, block in row_blocks(packed):
             part = {name: values[rows] for name, values in labels.items()}
-            edges = self._way_in(block, part)
-            results = transform_unchecked(self.model, edges, **part)
-            problems += check_result(self.model, edges, results, **part)
+            if self.representation == MATRIX_LOG and layout.diagonal:
+                inputs = applied.options.inputs(whole_logarithms(block), **part)
+            else:
+                inputs = self.inputs(block, part)
+            fitted = applied.ready_for(inputs)
+            results = fitted.harmonize(inputs)
+            problems += checks.of_result(fitted, inputs, results, self.representation)
             if rows.stop == len(packed):  # the caller may stop at the last matrix
                 warn_together(problems)
             for own, result in zip(block, results, strict=True):
-                yield self._way_back(layout.matrices(result), packing.matrices(own))
+                own = packing.matrices(own)
+                matrix = to_matrix(
+                    layout.matrices(result), own, self.representation, layout.diagonal
+                )
+                if self.valid and self.representation == FISHER_Z:
+                    yield _made_valid(matrix)
+                else:
+                    yield matrix, 0.0
 
-    def packed(self, packed: Floats, labels: Labels) -> Floats:
-        """The same, in the form that came in."""
+    def packed(self, packed: Floats, labels: dict[str, Any]) -> Floats:
+        """Return the harmonized matrices in the form in which they came."""
         packing = Layout.of_edges(packed.shape[1], diagonal=True)
         return np.array([packing.edges(matrix) for matrix, _ in self.matrices(packed, labels)])
 
     @property
-    def _whole_logarithm(self) -> bool:
-        return self.representation == MATRIX_LOG and self.model.include_diagonal
-
-    def _way_in(self, packed: Floats, labels: Labels) -> Floats:
-        if self._whole_logarithm:
-            return representations.whole_logarithms(packed)
-        scans, diagonal = labels["covariates"].index, takes_diagonal(self.model)
-        return represent(packed, scans, self.representation, self.log_offset, diagonal)
-
-    def _way_back(self, matrix: Floats, own: Floats) -> tuple[Floats, float]:
-        if self._whole_logarithm:
-            matrix = representations.exponential(matrix)
-        elif self.representation == MATRIX_LOG:
-            matrix = on_observed(exponential_correlation, matrix)
-        elif self.representation in REPRESENTATIONS and self.representation != SPECTRAL:
-            matrix = np.tanh(matrix)
-            np.fill_diagonal(matrix, 1)
-            if self.valid:
-                return _made_valid(matrix, own)
-        if self.representation in REPRESENTATIONS:
-            np.fill_diagonal(matrix, _unit_diagonal(own))
-        elif not takes_diagonal(self.model):
-            np.fill_diagonal(matrix, own.diagonal())
-        return matrix, 0.0
+    def _applied(self) -> Fitted:
+        """The model itself, or for the matrix logarithm its companion with the same options."""
+        if self.fitted.companion is None:
+            return self.fitted
+        shared = ("harmonization", "reference_site", "missing", "unknown_sites")
+        changes = {name: getattr(self.fitted.options, name) for name in shared}
+        return self.fitted.companion.with_options(**changes)
 
 
-def _made_valid(matrix: Floats, own: Floats) -> tuple[Floats, float]:
+def _made_valid(matrix: Floats) -> tuple[Floats, float]:
+    """Return the nearest valid matrix, and the root mean square change to its edges."""
     nearest = on_observed(nearest_correlation, matrix)
     moved = np.sqrt(np.nanmean(Layout(len(matrix)).edges(nearest - matrix) ** 2))
-    np.fill_diagonal(nearest, _unit_diagonal(own))
     return nearest, float(moved)
-
-
-def _unit_diagonal(own: Floats) -> Floats:
-    return np.where(np.isnan(own.diagonal()), np.nan, 1)

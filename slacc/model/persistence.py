@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -24,11 +24,11 @@ from slacc.model.design import Design, variables
 from slacc.model.measures import MEASURES
 from slacc.model.measures.as_given import AsGiven, Correction
 from slacc.model.measures.correlation import Correlation
-from slacc.model.measures.counts import Sparse
 from slacc.model.measures.covariance import Covariance
+from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters
 from slacc.model.regression import Sampling
-from slacc.model.state import Fitted, solver_settings
+from slacc.model.state import Fitted, Notes
 
 # The arrays of a model file: their names and shapes, to and from the objects that hold them.
 
@@ -102,12 +102,10 @@ def _measure_groups(measure: AsGiven) -> list[_Group]:
     def offsets(group: str, each: Offsets) -> list[_Group]:
         return [(group, _OFFSETS, each), (group, _SAMPLING, each.sampling)]
 
-    if isinstance(measure, Sparse):
-        return [("measure", "bounds:2", measure)]
     if isinstance(measure, Covariance):
         return _measure_groups(measure.correlation) + offsets("variances", measure.variances)
     if not isinstance(measure, Correlation):
-        return []
+        return [("measure", measure.arrays, measure)]
     groups: list[_Group] = [
         ("measure", "typical:VV", measure),
         ("spectrum", "axes:VV", measure.spectrum),
@@ -119,23 +117,34 @@ def _measure_groups(measure: AsGiven) -> list[_Group]:
     return groups
 
 
-def rebuild(arrays: Mapping[str, Any], header: dict[str, Any], design: Design) -> Fitted:
+def rebuild(
+    arrays: Mapping[str, Any], header: dict[str, Any], options: ModelOptions, design: Design
+) -> Fitted:
     """Raises ValueError or KeyError for arrays that do not belong together."""
-    take = _Checked(arrays, _sizes(arrays, header))
+    take = _Checked(arrays, _sizes(arrays, header, options))
     parameters, model = Parameters(**take("model", _PARAMETERS)), take("model", _MODEL)
     pooled: Correction | None = None
     if header["sparse"]:
         edges = EdgeModel(**take("sparse", _SPARSE_EDGES))
         pooled = SparseCorrection(edges, **take("sparse", _SPARSE_SITES))
     elif header["pooled"]:
-        shared = _models_diagonal(header), model["varying"], parameters.patterns
+        shared = options.models_diagonal, model["varying"], parameters.patterns
         training = Summaries(Sampling(**take("training", _SAMPLING)), **take("training", _TRAINING))
         frame = Frame(*shared, **take("frame", _FRAME))
-        arrays = take("pooled", _POOLED)
-        pooled = PooledCorrection(frame, training, **arrays, extrapolates=header["extrapolates"])
+        by_site = take("pooled", _POOLED)
+        pooled = PooledCorrection(frame, training, **by_site, extrapolates=header["extrapolates"])
     measure = _rebuild_measure(header["measure"], take, header["congruences"])
-    sites = np.array(header["sites"], dtype=str)
-    return Fitted(parameters, sites, design=design, measure=measure, pooled=pooled, **model)
+    return Fitted(
+        options=options,
+        parameters=parameters,
+        sites=np.array(header["sites"], dtype=str),
+        design=design,
+        measure=measure,
+        pooled=pooled,
+        objectives=arrays["model.objective"],
+        notes=Notes(**{each.name: header[each.name] for each in fields(Notes)}),
+        **model,
+    )
 
 
 def _rebuild_measure(name: str, take: "_Checked", congruences: bool) -> AsGiven:
@@ -143,10 +152,8 @@ def _rebuild_measure(name: str, take: "_Checked", congruences: bool) -> AsGiven:
         sampling = Sampling(**take(group, _SAMPLING))
         return Offsets(sampling=sampling, **take(group, _OFFSETS.replace("#", features)))
 
-    if name == Sparse.name:
-        return Sparse(**take("measure", "bounds:2"))
     if name not in (Correlation.name, Covariance.name):
-        return MEASURES[name]()
+        return MEASURES[name](**take("measure", MEASURES[name].arrays))
     correlation = Correlation(
         spectrum=Spectrum(offsets=offsets("spectrum", "V"), **take("spectrum", "axes:VV")),
         logarithm=offsets("logarithm", "m"),
@@ -156,11 +163,6 @@ def _rebuild_measure(name: str, take: "_Checked", congruences: bool) -> AsGiven:
     if name == Correlation.name:
         return correlation
     return Covariance(correlation, offsets("variances", "V"))
-
-
-def _models_diagonal(header: dict[str, Any]) -> bool:
-    separate = MEASURES[header["measure"]].separate_diagonal
-    return header["params"]["include_diagonal"] and not separate
 
 
 def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -179,14 +181,16 @@ def _dimensions(table: str) -> dict[str, str]:
     return dict(entry.split(":") for entry in table.split())
 
 
-def _sizes(arrays: Mapping[str, Any], header: dict[str, Any]) -> dict[str, int]:
+def _sizes(
+    arrays: Mapping[str, Any], header: dict[str, Any], options: ModelOptions
+) -> dict[str, int]:
     regions = len(arrays["model.patterns"])
     limits.check(regions, limits.REGIONS, "regions", "It")
     return {
         "1": 1,
         "2": 2,
         "V": len(header["regions"]) if header["regions"] else regions,
-        "p": Layout(regions, _models_diagonal(header)).n_edges,
+        "p": Layout(regions, options.models_diagonal).n_edges,
         "m": Layout(regions, diagonal=True).n_edges,
         "M": len(header["sites"]),
         "k": len(header["covariate_names"]),
@@ -220,21 +224,6 @@ class _Checked:
 
 FORMAT, FORMAT_VERSION = "slacc-model", 3
 
-# The estimator's attributes that the header holds, under their names without underscores.
-NOTES = (
-    "covariate_names_",
-    "log_likelihood_",
-    "degrees_of_freedom_",
-    "n_iter_",
-    "converged_",
-    "regions_",
-    "input_kind_",
-    "representation_",
-    "_reading",
-    "_sample_size",
-    "_columns",
-    "_profiles",
-)
 _COMPANION = "companion/"
 _DAMAGE = (
     *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
@@ -246,16 +235,8 @@ class _NewerFormatError(Exception):
     pass
 
 
-@dataclass(frozen=True)
-class Saved:
-    params: dict[str, Any]
-    fitted: Fitted
-    attributes: dict[str, Any]  # NOTES, and objective_
-    companion: "Saved | None"
-
-
-def write(path: PathLike, saved: Saved) -> None:
-    header, arrays = _contents(saved)
+def write(path: PathLike, fitted: Fitted) -> None:
+    header, arrays = _contents(fitted)
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -266,7 +247,7 @@ def write(path: PathLike, saved: Saved) -> None:
         np.savez(file, header=np.array(text), **arrays)
 
 
-def read(path: PathLike) -> Saved:
+def read(path: PathLike) -> Fitted:
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as zipped:
@@ -283,19 +264,19 @@ def read(path: PathLike) -> Saved:
             raise InputError(f"{path} is damaged, or is not a SLACC model: {error}") from None
 
 
-def _contents(saved: Saved) -> tuple[dict[str, Any], dict[str, Any]]:
-    params, fitted = saved.params, saved.fitted
+def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
+    params = vars(fitted.options)
     if isinstance(params["random_state"], np.random.RandomState):
         params = params | {"random_state": None}
-    arrays = flatten(fitted) | {"model.objective": saved.attributes["objective_"]}
-    companion, further = _contents(saved.companion) if saved.companion else (None, {})
+    arrays = flatten(fitted) | {"model.objective": fitted.objectives}
+    companion, further = _contents(fitted.companion) if fitted.companion else (None, {})
     header = {
         "params": params,
         "design": asdict(fitted.design),
         **description(fitted),
         "sites": fitted.sites,
         "companion": companion,
-        **{name.strip("_"): saved.attributes[name] for name in NOTES},
+        **vars(fitted.notes),
     }
     return header, arrays | {_COMPANION + name: array for name, array in further.items()}
 
@@ -321,19 +302,18 @@ def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     return header, arrays
 
 
-def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Saved:
+def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     terms = [tuple(term) for term in header["design"]["terms"]]
     variables(terms)  # refuses any function that is not listed
     if set(header["design"]["states"]) != {expression for term in terms for expression in term}:
         raise ValueError("its formula does not match what was learned for it")
-    fitted = rebuild(arrays, header, Design(terms, header["design"]["states"]))
     params = header["params"]
-    solver_settings(params, len(fitted.parameters.patterns))
     if not isinstance(params["init"], str):
         params["init"] = np.array(params["init"])
-    attributes = {name: header[name.strip("_")] for name in NOTES}
-    companion = None
-    if header["companion"] is not None:
-        own = {k.removeprefix(_COMPANION): v for k, v in arrays.items() if k.startswith(_COMPANION)}
-        companion = _restore(header["companion"], own)
-    return Saved(params, fitted, attributes | {"objective_": arrays["model.objective"]}, companion)
+    options = ModelOptions.of(params)
+    fitted = rebuild(arrays, header, options, Design(terms, header["design"]["states"]))
+    solver_settings(options, len(fitted.parameters.patterns))
+    if header["companion"] is None:
+        return fitted
+    own = {k.removeprefix(_COMPANION): v for k, v in arrays.items() if k.startswith(_COMPANION)}
+    return replace(fitted, companion=_restore(header["companion"], own))

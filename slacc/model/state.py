@@ -1,93 +1,65 @@
-"""All that a fit has learned, and the settings that it is made with."""
+"""A fitted model as a plain value, and the function that fits it.
 
-from dataclasses import dataclass, replace
-from numbers import Integral, Real
+`SLACC` checks its arguments, gives warnings, and calls this module. Code that repeats a fit on a
+study which has been checked already, as resampling does, calls `fit_state` directly.
+"""
+
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._utils import Flags, Floats, Integers
+from slacc._utils import Flags, Floats, Integers, progress_bar
 from slacc.exceptions import InputError, listed
 from slacc.model import training
 from slacc.model.correction import paper
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
-from slacc.model.design import Design
-from slacc.model.em import METHODS, Settings
-from slacc.model.inputs import Inputs, as_text, check_sites_vary, index_sites, locate_sites
+from slacc.model.design import Design, check_estimable
+from slacc.model.inputs import (
+    Inputs,
+    as_text,
+    check_sites_vary,
+    index_sites,
+    locate_sites,
+    varying_edges,
+)
 from slacc.model.measures import MEASURES
 from slacc.model.measures.as_given import AsGiven, Correction
+from slacc.model.measures.representations import companion_inputs
+from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters
 from slacc.model.regression import with_correlation
 from slacc.model.training import refilled, with_expected, with_site_means
 
-# Check the estimator's parameters, and turn them into the solver's settings.
 
-HARMONIZATIONS = ("pooled", "paper")
-_CHOICES = {
-    "harmonization": HARMONIZATIONS,
-    "measure": tuple(MEASURES),
-    "missing": ("error", "keep"),
-    "unknown_sites": ("error", "learn"),
-}
+@dataclass(frozen=True)
+class Notes:
+    """How a fit went, and what it remembers of its study. The model file's header holds these."""
 
-
-def check_choices(params: dict[str, Any]) -> None:
-    for name, choices in _CHOICES.items():
-        if not isinstance(params[name], str) or params[name] not in choices:
-            expected = " or ".join(map(repr, choices))
-            raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
-
-
-def solver_settings(params: dict[str, Any], n_regions: int) -> Settings:
-    def require(name: str, valid: bool, expected: str) -> None:
-        if not valid:
-            raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
-
-    def is_number(name: str, kind: type, least: float) -> bool:
-        value = params[name]
-        return (
-            isinstance(value, kind)
-            and not isinstance(value, bool)
-            and least <= params[name] < np.inf
-        )
-
-    count, init, seed = params["n_patterns"], params["init"], params["random_state"]
-    require(
-        "n_patterns",
-        is_number("n_patterns", Integral, 1) and count < n_regions,
-        f"a whole number from 1 to {n_regions - 1}, below the number of regions",
-    )
-    require("formula", isinstance(params["formula"], str | None), "text or None")
-    check_choices(params)
-    require("penalty", params["penalty"] is None or is_number("penalty", Real, 0), "0 or more")
-    require("tau", params["tau"] is None or is_number("tau", Real, 1e-300), "positive")
-    require("max_iter", is_number("max_iter", Integral, 1), "a positive whole number")
-    require("tol", is_number("tol", Real, 0), "0 or more")
-    for name in ("include_diagonal", "center", "threshold"):
-        require(name, isinstance(params[name], bool | np.bool_), "True or False")
-    if isinstance(seed, np.random.RandomState):
-        seed = int(seed.randint(2**31))
-    else:
-        require("random_state", seed is None or is_number("random_state", Integral, 0), "a seed")
-
-    expected = f"one of {METHODS}, or a finite ({n_regions}, {count}) array with no empty column"
-    if isinstance(init, str):
-        require("init", init in METHODS, expected)
-    else:
-        init = np.array(init, dtype=float)
-        usable = init.shape == (n_regions, count) and np.isfinite(init).all()
-        require("init", bool(usable and init.any(axis=0).all()), expected)
-    passed_on = {name: params[name] for name in ("penalty", "tau", "threshold", "max_iter", "tol")}
-    return Settings(int(count), init=init, random_state=seed, **passed_on)
-
-
-# All that a fit has learned, and what can be done with it. Inputs arrive checked.
+    covariate_names: list[str]
+    log_likelihood: float
+    degrees_of_freedom: int
+    n_iter: int
+    converged: bool
+    sample_size: float  # the number of independent scans that the training scans are worth
+    profiles: dict[str, Any] = field(default_factory=dict)  # that later scans are compared with
+    columns: list[str] | None = None  # of X, if it was a DataFrame
+    # For a model that was fitted to files:
+    regions: list[str] | None = None
+    input_kind: str | None = None
+    representation: str | None = None
+    reading: dict[str, Any] | None = None  # how to read more files like those
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """All that a fit has learned. Its methods take inputs that have been checked."""
+
+    options: ModelOptions
     parameters: Parameters
     sites: NDArray[np.str_]
     counts: Integers  # (M,): training people, so 0 for a site that was added later
@@ -96,22 +68,59 @@ class Fitted:
     design: Design
     measure: AsGiven
     pooled: Correction | None
+    objectives: Floats  # after each iteration
+    notes: Notes
+    companion: "Fitted | None" = None  # see measures/representations.py
+
+    def with_options(self, **changes: Any) -> "Fitted":
+        """Change options that need no new fit, such as `harmonization` or `reference_site`."""
+        return replace(self, options=replace(self.options, **changes))
+
+    def with_notes(self, **changes: Any) -> "Fitted":
+        return replace(self, notes=replace(self.notes, **changes))
+
+    def without_measure(self) -> "Fitted":
+        """Return the same fit as one that takes and returns the modelled values."""
+        return replace(self.with_options(measure=AsGiven.name), measure=AsGiven())
 
     def observe(self, inputs: Inputs) -> Observations:
-        """The modelled values, whose gaps are still NaN."""
+        """Wrap the inputs' modelled values for the solver, without imputing missing edges."""
         site = locate_sites(inputs.sites, self.sites)
         covariates = self.design.matrix(inputs.covariates).to_numpy()
         modelled = self.measure.transform(inputs)
         return training.observe(modelled, self.mean, site, len(self.sites), covariates)
 
-    def target(self, reference_site: object) -> Floats:
-        """(M,): the weights of the average of sites towards which scans are harmonized."""
-        if reference_site is None:
-            return self.counts / self.counts.sum()
-        return np.eye(len(self.sites))[reference_among(reference_site, self.sites)]
+    @property
+    def average_site(self) -> Floats:
+        """The weight of each site, (M,), in the average of the training sites."""
+        return self.counts / self.counts.sum()
 
-    def harmonize(self, inputs: Inputs, harmonization: str, target: Floats) -> Floats:
-        """In the shape and the kind of value that came in."""
+    @property
+    def target(self) -> Floats:
+        """The weight of each site, (M,), in the site towards which scans are harmonized."""
+        if self.options.reference_site is None:
+            return self.average_site
+        return np.eye(len(self.sites))[reference_among(self.options.reference_site, self.sites)]
+
+    def log_likelihoods(self, inputs: Inputs) -> Floats:
+        """Return each scan's log-likelihood, (n,)."""
+        return training.posterior(self.observe(inputs), self.parameters)[1]
+
+    def scores(self, inputs: Inputs, shrunk: bool = True, harmonized: bool = False) -> Floats:
+        """Return each scan's scores, (n, L), as `SLACC.latent_scores` describes them."""
+        data = self.observe(inputs)
+        if shrunk:
+            scores, _ = training.posterior(data, self.parameters)
+        else:
+            scores = training.least_squares(data, self.parameters.patterns)
+        if harmonized:
+            return paper.harmonize_scores(data, self.parameters, self.target, scores)
+        return scores
+
+    def harmonize(self, inputs: Inputs) -> Floats:
+        """Remove the site. The result has the shape and the kind of value of the input."""
+        harmonization = self.options.harmonization
+        target = self.target
         data = with_expected(self.observe(inputs), self.parameters)
         if harmonization == "paper":
             pooled = None
@@ -151,10 +160,20 @@ class Fitted:
         fitted = self
         for index, name in enumerate(names):
             fitted = fitted._with_site(name, data.subset(np.flatnonzero(site == index)))
+        if self.companion is not None and self.notes.reading is not None:
+            whole = companion_inputs(inputs, self.notes.reading["log_offset"])
+            fitted = replace(fitted, companion=self.companion.with_sites(whole))
         return fitted
 
+    def ready_for(self, inputs: Inputs) -> "Fitted":
+        """Learn any unknown sites of these scans, if the options allow it."""
+        unknown = ~np.isin(inputs.sites, self.sites)
+        if self.options.unknown_sites == "learn" and unknown.any():
+            return replace(self, companion=None).with_sites(inputs.subset(unknown))
+        return self
+
     def _with_site(self, name: str, data: Observations) -> "Fitted":
-        data, weights = with_site_means(data), self.target(None)
+        data, weights = with_site_means(data), self.average_site
         participants = with_correlation(
             replace(data, covariates=data.covariates[:, :0])
         ).participants
@@ -174,7 +193,62 @@ class Fitted:
         )
 
 
+def check_design(inputs: Inputs, options: ModelOptions) -> tuple[Design, pd.DataFrame]:
+    """Refuse a study that cannot be fitted, or else return its formula and design matrix."""
+    names, site = index_sites(inputs.sites, inputs.subjects)
+    if options.reference_site is not None:
+        reference_among(options.reference_site, names)
+    design = Design.learn(options.formula, inputs.covariates)
+    matrix = design.matrix(inputs.covariates)
+    check_estimable(matrix, site)
+    check_sites_vary(inputs)
+    return design, matrix
+
+
+def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
+    """Fit the model to values that `options.modelled` has transformed."""
+    settings = solver_settings(options, modelled.layout.n_regions)
+    design, matrix = check_design(modelled, options)
+    names, site = np.unique(modelled.sites, return_inverse=True)
+    varying = varying_edges(modelled.edges)
+    data = training.observe(modelled, 0.0 * varying, site, len(names), matrix.to_numpy())
+    data = training.centered(data, options.center, varying)
+    with progress_bar(f"Fitting {options.n_patterns} patterns", None, options.verbose) as advance:
+        data, solution = training.train(data, settings, advance)
+    if not solution.converged:
+        from sklearn.exceptions import ConvergenceWarning  # slow to import
+
+        message = f"SLACC did not converge in {len(solution.objectives)} iterations."
+        warnings.warn(f"{message} Raise max_iter.", ConvergenceWarning, stacklevel=3)
+
+    measure = MEASURES[options.measure]
+    pooled = None
+    if options.harmonization == "pooled":
+        pooled = measure.learn_pooled(data, solution.parameters, varying)
+    return Fitted(
+        options=options,
+        parameters=solution.parameters,
+        sites=names,
+        counts=data.head_counts,
+        mean=data.center,
+        varying=varying,
+        design=design,
+        measure=measure.learn(data, pooled),
+        pooled=pooled,
+        objectives=solution.objectives,
+        notes=Notes(
+            covariate_names=list(matrix.columns),
+            log_likelihood=solution.log_likelihood,
+            degrees_of_freedom=solution.parameters.degrees_of_freedom,
+            n_iter=len(solution.objectives),
+            converged=solution.converged,
+            sample_size=float(data.weights.sum()),
+        ),
+    )
+
+
 def reference_among(reference_site: object, names: NDArray[np.str_]) -> int:
+    """Return the reference site's index among the names."""
     (name,) = as_text([reference_site])
     if name not in names:
         raise InputError(f"The reference site {str(name)!r} is not among {listed(names, 30)}.")

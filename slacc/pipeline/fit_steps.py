@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._files import link_or_copy, read_json, write_json, writing_to
-from slacc.analysis.fit import model_tables, stable_tables, write_tables
+from slacc.analysis.fit import model_tables, stable_tables, whole_table, write_tables
 from slacc.analysis.manifest import OutputFolder
 from slacc.analysis.output import Folder, file_names, labels_of, planned_files, writing
 from slacc.evaluation.splits import Sample, Split
@@ -25,11 +25,18 @@ from slacc.inference.selection import (
     stability_curve,
     validation_loss,
 )
-from slacc.model.estimator import SLACC, load
-from slacc.model.harmonizer import Harmonizer, fit_model
+from slacc.model import persistence
+from slacc.model.estimator import SLACC, estimator_of, load, options_of
+from slacc.model.harmonizer import Harmonizer, fit_representation
 from slacc.model.inputs import Inputs
 from slacc.model.splits import site_folds
-from slacc.pipeline.read_steps import mapped, read_batches, read_cohort, read_packed, remember_table
+from slacc.pipeline.read_steps import (
+    mapped,
+    read_batches,
+    read_cohort,
+    read_other_columns,
+    read_packed,
+)
 from slacc.study.provenance import Provenance
 
 # What earlier steps stored, as fits take it. Steps that fit nothing spare these imports.
@@ -137,10 +144,12 @@ def fit_everyone(
 ) -> None:
     study, template = read_packed(cohort, matrices), chosen_model(choice, model)
     sample = read_sample(cohort, edges)
-    estimator = fit_model(template, study.packed, sample.labels, representation, sample.edges)
+    columns = whole_table(study, read_other_columns(table, reading, template.formula))
+    state = fit_representation(
+        options_of(template), study.packed, sample.labels, representation, sample.edges, columns
+    )
     known = Provenance(study.kind, representation, log_offset, study.regions, study.recipe)
-    known.record_in(estimator)
-    remember_table(estimator, study, table, reading)
+    estimator = estimator_of(known.recorded_in(state))
     estimator.save(fitted)
     inputs, roster = sample.inputs(), study.scan_table.included
     write_tables(model_tables(estimator, inputs, roster, study.regions.kept), tables[0].parent)
@@ -195,9 +204,8 @@ def harmonize_everyone(
 
 
 def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
-    known = Provenance.of(model := load(fitted))
-    settings = str(known.representation), known.log_offset, output["valid_correlation"]
-    return Harmonizer.of(model, *settings)
+    state = persistence.read(fitted)
+    return Provenance.of(state).harmonizer(state, output["valid_correlation"])
 
 
 def _take_over(shard: Path, folder: Path) -> list[float]:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -259,9 +259,6 @@ def _check_comparable(roster: ScanTable) -> None:
 
 # Steps between the cohort and the fits.
 
-if TYPE_CHECKING:
-    from slacc.model.estimator import SLACC
-
 
 def check(
     cohort: Path,
@@ -276,21 +273,10 @@ def check(
 
     for message in read_warnings(said):
         warn(message)
-    check_study(read_packed(cohort, matrices), formula, _other_columns(table, reading, formula))
+    check_study(read_packed(cohort, matrices), formula, read_other_columns(table, reading, formula))
 
 
-def remember_table(
-    model: "SLACC", study: PackedStudy, table: str | None, reading: dict[str, Any]
-) -> None:
-    """Let a model remember the columns that its formula leaves out, as the commands' models do."""
-    from slacc.analysis.fit import whole_table
-    from slacc.model.internals import remember_columns
-
-    others = _other_columns(table, reading, model.formula)
-    remember_columns(model, whole_table(study, others), study.scan_table.included.participants)
-
-
-def _other_columns(
+def read_other_columns(
     table: str | None, reading: dict[str, Any], formula: str | None
 ) -> pd.DataFrame | None:
     from slacc.analysis.fit import other_columns

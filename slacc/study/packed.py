@@ -11,7 +11,7 @@ import numpy as np
 
 from slacc._files import atomic
 from slacc._utils import Floats
-from slacc.connectivity.edges import Layout, packing
+from slacc.connectivity.edges import packing
 from slacc.exceptions import warn_together
 from slacc.kinds import OWN_REPRESENTATION
 from slacc.model.checks import scans
@@ -114,9 +114,3 @@ def warn_of_kind(study: PackedStudy) -> None:
     matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
     measure = OWN_REPRESENTATION.get(study.kind, "correlation")
     warn_together(scans.of_matrices(matrices, sites[rows], measure))
-
-
-def diagonals(packed: Floats) -> Floats:
-    """(n, V): each subject's diagonal."""
-    rows, columns = Layout.of_edges(packed.shape[1], diagonal=True).pairs
-    return packed[:, rows == columns]

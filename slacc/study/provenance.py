@@ -7,8 +7,8 @@ from typing import Any
 
 from slacc.exceptions import InputError, holding_warnings, listed, warn
 from slacc.kinds import AS_GIVEN, FISHER_Z, LOG_OFFSET, MEASURES, REPRESENTATIONS
-from slacc.model.estimator import SLACC
-from slacc.model.internals import reading_of, record_reading
+from slacc.model.harmonizer import Harmonizer
+from slacc.model.state import Fitted
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
@@ -90,29 +90,35 @@ class Provenance:
     regions: RegionSet
     recipe: Recipe = field(default_factory=dict)
 
-    def record_in(self, model: SLACC) -> None:
-        model.input_kind_, model.representation_ = self.kind, self.representation
-        model.regions_ = self.regions.kept
+    def recorded_in(self, fitted: Fitted) -> Fitted:
+        """Return the model with this provenance among its notes."""
         reading = {"log_offset": self.log_offset, "regions": asdict(self.regions)}
-        record_reading(model, reading | {"recipe": dict(self.recipe)})
+        return fitted.with_notes(
+            input_kind=self.kind,
+            representation=self.representation,
+            regions=self.regions.kept,
+            reading=reading | {"recipe": dict(self.recipe)},
+        )
+
+    def harmonizer(self, fitted: Fitted, valid: bool = False) -> Harmonizer:
+        """Return what applies the model to matrices that were read in this way."""
+        return Harmonizer(fitted, str(self.representation), self.log_offset, valid)
 
     @classmethod
-    def of(cls, model: SLACC) -> "Provenance":
-        """A model that was fitted in Python knows only how many regions it has."""
-        numbers = [str(i + 1) for i in range(len(model.patterns_))]
+    def of(cls, fitted: Fitted) -> "Provenance":
+        """Read a model's notes. One that was fitted in Python knows only its number of regions."""
+        notes = fitted.notes
+        numbers = [str(i + 1) for i in range(len(fitted.parameters.patterns))]
         unrecorded = {
-            "in_files": model.regions_ or numbers,
+            "in_files": notes.regions or numbers,
             "dropped": [],
-            "named": bool(model.regions_),
+            "named": bool(notes.regions),
         }
-        reading: dict[str, Any] = reading_of(model) or {
-            "log_offset": LOG_OFFSET,
-            "regions": unrecorded,
-        }
+        reading: dict[str, Any] = notes.reading or {"log_offset": LOG_OFFSET, "regions": unrecorded}
         regions = RegionSet(**reading["regions"])
-        own = next((name for name, each in MEASURES.items() if each == model.measure), None)
-        kind = model.input_kind_ or (own if own in NOT_CORRELATIONS else None)
-        representation, recipe = model.representation_ or own, reading.get("recipe", {})
+        own = next((name for name, each in MEASURES.items() if each == fitted.measure.name), None)
+        kind = notes.input_kind or (own if own in NOT_CORRELATIONS else None)
+        representation, recipe = notes.representation or own, reading.get("recipe", {})
         return cls(kind, representation, reading["log_offset"], regions, recipe)
 
     def for_files(self, stated_kind: str | None) -> "Provenance":

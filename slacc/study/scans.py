@@ -9,7 +9,7 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
-from slacc.connectivity.representations import ROUNDING, pearson
+from slacc.connectivity.representations import ROUNDING, fisher_z, pearson
 from slacc.exceptions import InputError, listed, warn
 from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal
 from slacc.formats.registry import read_record
@@ -305,8 +305,7 @@ def in_kind(matrix: Floats, kind: str) -> Floats:
     """A scan's matrix in the files' kind of value. Only Fisher z is held as something else."""
     if kind != "fisher-z":
         return matrix
-    below_one = np.nextafter(1, 0)
-    return np.arctanh(np.clip(matrix - np.eye(len(matrix)), -below_one, below_one))
+    return fisher_z(matrix - np.eye(len(matrix)))
 
 
 def _check_regions(count: int, regions: list[str] | None) -> None:

@@ -1,11 +1,10 @@
 """`read_study`, the study that it returns, and the applying of a model to that study."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,8 @@ from slacc.exceptions import InputError, listed, naming, raise_together
 from slacc.formats.tables import categories, find_column, one_spelling
 from slacc.kinds import FISHER_Z
 from slacc.model.design import variables
-from slacc.model.estimator import SLACC
-from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import as_text
-from slacc.model.internals import check_later, design_of, takes_diagonal
-from slacc.model.measures.representations import represent
+from slacc.model.state import Fitted
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance, warn_of_departures
@@ -35,23 +31,19 @@ from slacc.study.subjects import read_subjects
 
 
 def harmonize_study(
-    model: SLACC, study: PackedStudy, connectomes: Floats, labels: dict[str, Any], valid: bool
+    fitted: Fitted, study: PackedStudy, connectomes: Floats, labels: dict[str, Any], valid: bool
 ) -> Floats:
     """Harmonize `connectomes`, (n, V, V), which are the study's as the user holds them."""
-    provenance = Provenance.of(model).for_files(study.kind)
-    representation = str(provenance.representation)
+    provenance = Provenance.of(fitted).for_files(study.kind)
     warn_of_departures(provenance.recipe, study.recipe)
-    model = copy.copy(model)
-    model.set_params(site_column=None, subject_column=None, covariate_columns=None)
+    fitted = replace(fitted, options=fitted.options.for_arrays())
     if np.isnan(study.packed).any():  # the study was read with missing="keep"
-        model.set_params(missing="keep")
-    packed = _in_model_regions(connectomes, study, provenance.regions, model.missing == "keep")
-    labels = _in_model_spelling(labels, model)
-
-    scans = labels["covariates"].index
-    edges = represent(packed, scans, representation, provenance.log_offset, takes_diagonal(model))
-    check_later(model, edges, **labels)
-    harmonizer = Harmonizer.of(model, representation, provenance.log_offset, valid)
+        fitted = fitted.with_options(missing="keep")
+    keep_missing = fitted.options.missing == "keep"
+    packed = _in_model_regions(connectomes, study, provenance.regions, keep_missing)
+    labels = _in_model_spelling(labels, fitted)
+    harmonizer = provenance.harmonizer(fitted, valid)
+    harmonizer.check(packed, labels)
     return np.array([in_kind(each, study.kind) for each, _ in harmonizer.matrices(packed, labels)])
 
 
@@ -84,9 +76,9 @@ def _in_model_regions(
     return packed
 
 
-def _in_model_spelling(labels: dict[str, Any], model: SLACC) -> dict[str, Any]:
+def _in_model_spelling(labels: dict[str, Any], fitted: Fitted) -> dict[str, Any]:
     """Spell the sites, the columns and their categories as the model knows them."""
-    design = design_of(model)
+    design = fitted.design
     table = labels["covariates"].copy()
     for name in variables(design.terms):
         if (column := find_column(table, name)) is not None:
@@ -94,14 +86,11 @@ def _in_model_spelling(labels: dict[str, Any], model: SLACC) -> dict[str, Any]:
             if name in design.categories():
                 text = pd.Series(as_text(table[name].fillna("")), table.index, object, name)
                 table[name] = categories(text, design.categories()[name])
-    sites = one_spelling(pd.Series(as_text(labels["sites"]), name="site"), model.sites_.tolist())
+    sites = one_spelling(pd.Series(as_text(labels["sites"]), name="site"), fitted.sites.tolist())
     return labels | {"sites": sites.to_numpy(str), "covariates": table}
 
 
 # `read_study`, and the study that it returns.
-
-if TYPE_CHECKING:
-    from slacc.model.estimator import SLACC
 
 
 class Study:
@@ -142,11 +131,9 @@ class Study:
     def connectomes(self) -> Floats:
         return self._study.matrices()
 
-    def _harmonized_by(self, model: "SLACC", valid_correlation: bool) -> Floats:
-        # scikit-learn is slow to import
-
+    def _harmonized_by(self, fitted: Fitted, valid_correlation: bool) -> Floats:
         labels = {"sites": self.sites, "covariates": self.covariates, "subjects": self.subjects}
-        return harmonize_study(model, self._study, self.connectomes, labels, valid_correlation)
+        return harmonize_study(fitted, self._study, self.connectomes, labels, valid_correlation)
 
     def __repr__(self) -> str:
         repeated = len(set(self.subjects)) < len(self.subjects)

@@ -11,8 +11,7 @@ from support import FORMULA, make_study, square
 from slacc import SLACC, StudyWarning, associations, consensus_patterns
 from slacc.analysis.fit import loadings_table
 from slacc.inference.associations import widening
-from slacc.inference.scores import pattern_scores, site_links, welch
-from slacc.model.internals import modelled
+from slacc.inference.scores import modelled_inputs, pattern_scores, site_links, welch
 
 NUMBERS = ["effect", "low", "high", "p", "q"]
 
@@ -29,7 +28,7 @@ def fitted(study):
 @pytest.fixture(scope="module")
 def frame(study, fitted):
     """The first true pattern's scores, beside the covariates."""
-    scores = pattern_scores(fitted, modelled(fitted, **study.arguments), study.patterns)
+    scores = pattern_scores(fitted, modelled_inputs(fitted, **study.arguments), study.patterns)
     group = np.random.default_rng(1).choice(list("abc"), len(scores))
     return study.covariates.assign(y=scores[:, 0], site=study.sites, group=group)
 
@@ -121,7 +120,7 @@ def test_null_tests_hold_when_the_noisy_site_has_the_information(rng):
     model = fit(data | {"X": draws[0]}, "x + group", 1)
     table = pd.concat([associations(model, X, **data, patterns=patterns) for X in draws])
     assert (table["p"] < 0.05).groupby(table["term"]).mean().between(0.025, 0.075).all()
-    inputs = [modelled(model, X, **data) for X in draws[:8]]
+    inputs = [modelled_inputs(model, X, **data) for X in draws[:8]]
     p = pd.concat([site_links(model, each, patterns) for each in inputs])["p"]
     assert 0.02 < (p < 0.05).mean() < 0.09
 
@@ -158,7 +157,7 @@ def test_scans_that_lack_a_pattern_are_left_out_of_its_tests(study, fitted):
     matrices[lacking, :3], matrices[lacking, :, :3] = np.nan, np.nan
     data = study.but(edges=matrices)
     model = fit(data, missing="keep")
-    scores = pattern_scores(model, modelled(model, **data), study.patterns)
+    scores = pattern_scores(model, modelled_inputs(model, **data), study.patterns)
     assert (np.isnan(scores) == np.outer(lacking, [1, 0, 0])).all()
     table = associations(model, **data, patterns=study.patterns)
     rest = associations(fitted, **study.rows(~lacking).arguments, patterns=study.patterns)
@@ -177,7 +176,7 @@ def test_nothing_to_test_gives_an_empty_table(study, fitted):
     none, data = np.empty((12, 0)), study.but(covariates=None)
     assert associations(fitted, **study.arguments, patterns=none).shape == (0, 8)
     assert associations(fit(data, None), **data).shape == (0, 8)
-    assert site_links(fitted, modelled(fitted, **study.arguments), none).shape == (0, 4)
+    assert site_links(fitted, modelled_inputs(fitted, **study.arguments), none).shape == (0, 4)
 
 
 @pytest.mark.parametrize(
@@ -206,6 +205,6 @@ def test_the_site_test_is_welchs_without_covariates(frame, monkeypatch):
 
 
 def test_the_sites_share_is_of_what_the_covariates_leave(study, fitted, frame):
-    table = site_links(fitted, modelled(fitted, **study.arguments), study.patterns)
+    table = site_links(fitted, modelled_inputs(fitted, **study.arguments), study.patterns)
     full, reduced = (smf.ols(f"y ~ {FORMULA}{more}", frame).fit() for more in ("+ site", ""))
     assert table["share"][0] == pytest.approx(1 - full.ssr / reduced.ssr)

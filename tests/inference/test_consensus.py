@@ -8,7 +8,7 @@ from support import FORMULA, lower, square
 from slacc import SLACC, associations, compare_n_patterns, consensus_patterns, simulate
 from slacc.inference.consensus import combine_resamples, recurring, resample_patterns
 from slacc.inference.resampling import subsample
-from slacc.model.internals import modelled
+from slacc.inference.scores import modelled_inputs
 
 
 def best_cosines(truth, found):
@@ -56,14 +56,14 @@ def test_the_order_and_signs_within_a_fit_do_not_matter(seed):
 
 def test_separate_jobs_give_the_same_consensus(study):
     model = SLACC(3, init="random")
-    inputs = modelled(model, **study.arguments)
+    inputs = modelled_inputs(model, **study.arguments)
     jobs = [resample_patterns(model, inputs, number, 5) for number in (2, 1, 0)][::-1]
     together = consensus_patterns(model, **study.arguments, n_resamples=3, random_state=5, n_jobs=2)
     np.testing.assert_allclose(combine_resamples(model, jobs).patterns, together.patterns)
 
 
 def test_halves_are_disjoint_and_keep_a_persons_scans_together(study):
-    inputs = modelled(SLACC(3), **study.arguments, subjects=np.arange(120) % 60)
+    inputs = modelled_inputs(SLACC(3), **study.arguments, subjects=np.arange(120) % 60)
     first, second = (subsample(inputs, 2, number, 0) for number in (2, 3))
     assert not set(first.subjects) & set(second.subjects)
     assert list(np.unique(first.sites, return_counts=True)[1]) == [20, 20, 20]

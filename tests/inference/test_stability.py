@@ -4,8 +4,8 @@ import pytest
 
 from slacc import SLACC, compare_n_patterns, simulate
 from slacc.connectivity.edges import Layout
+from slacc.inference.scores import modelled_inputs
 from slacc.inference.selection import agreements, halving_agreements, most_stable, stability_curve
-from slacc.model.internals import modelled
 
 
 def test_the_true_number_beats_both_fewer_and_more():
@@ -18,7 +18,7 @@ def test_the_true_number_beats_both_fewer_and_more():
 
 
 def test_separate_jobs_give_the_same_curve(study):
-    inputs = modelled(SLACC(), **study.arguments)
+    inputs = modelled_inputs(SLACC(), **study.arguments)
     jobs = [halving_agreements(SLACC(), inputs, count, [k], 7) for k in (1, 0) for count in (3, 2)]
     table = compare_n_patterns(
         SLACC(), candidates=[2, 3], **study.arguments, stability=2, random_state=7

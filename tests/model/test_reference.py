@@ -10,6 +10,7 @@ from support import lower, reference_sample
 
 from slacc import SLACC
 from slacc.evaluation.simulations import aligned
+from slacc.model.estimator import state_of
 from slacc.model.posterior import Parameters
 
 
@@ -48,7 +49,7 @@ def test_the_authors_parameters_give_the_authors_results(case):
 def test_our_fit_finds_the_same_zeros_and_as_high_a_likelihood(case):
     model, _, _, expected = case
     theirs = np.array(expected["U"])
-    assert np.array_equal(aligned(model._fitted.parameters, theirs).patterns == 0, theirs == 0)
+    assert np.array_equal(aligned(state_of(model).parameters, theirs).patterns == 0, theirs == 0)
     assert model.log_likelihood_ > expected["train_log_likelihood"] - 0.5
 
 

@@ -11,6 +11,7 @@ from slacc import SLACC, simulate
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.simulations import aligned
 from slacc.model.data import Observations
+from slacc.model.estimator import state_of
 from slacc.model.m_step import PatternLoss, admm
 
 
@@ -65,7 +66,7 @@ def test_admm_reaches_the_minimum_that_a_general_optimizer_finds(diagonal):
 def test_planted_patterns_and_effects_are_recovered(init):
     study = make_study(outside=0)
     model = SLACC(3, formula="age", init=init, random_state=0).fit(**study.arguments)
-    fit = aligned(model._fitted.parameters, study.patterns)
+    fit = aligned(state_of(model).parameters, study.patterns)
     assert np.array_equal(fit.patterns != 0, study.patterns != 0)
     assert_allclose(fit.patterns, study.patterns, atol=0.06)
     assert_allclose(fit.coef[-1], [0.2, -0.1, 0], atol=0.07)
@@ -75,7 +76,7 @@ def test_the_simulators_parameters_are_recovered():
     drawn = simulate(1500, scenario=2, random_state=0)
     model = SLACC(5, include_diagonal=True, center=False, harmonization="paper")
     model.fit(drawn.connectomes, sites=drawn.sites, covariates=drawn.covariates)
-    fit = aligned(model._fitted.parameters, drawn.patterns)
+    fit = aligned(state_of(model).parameters, drawn.patterns)
     assert ((fit.patterns - drawn.patterns) ** 2).sum() < 0.05
     assert_allclose(fit.coef, drawn.coef, atol=0.3)
     assert_allclose(fit.latent_variances, drawn.latent_variances, 0.15, 0.4)

@@ -14,7 +14,6 @@ from support import lower, make_study, square
 from slacc import SLACC, StudyWarning, load
 from slacc.model.checks.covariates import rare_spellings
 from slacc.model.checks.study import of_table
-from slacc.model.internals import remember_columns
 
 N = 120
 ROW, SITE = np.arange(N), np.resize(list("ABC"), N)
@@ -316,10 +315,11 @@ def test_a_new_site_of_few_people_is_named(study):
 
 
 def test_a_model_remembers_no_subjects_value(study, tmp_path):
-    model = fit_with(study, "age")
     columns = {"weight": 2.5 * AGE, "code": [f"x{i}y" for i in ROW]}
     columns["illness"] = np.where(ROW < 6, "porphyria", "asthma")
-    remember_columns(model, pd.DataFrame(columns), np.where(ROW < 6, 0, ROW))
+    model = SLACC(3, formula="").fit(
+        study.edges, covariates=pd.DataFrame(columns), subjects=np.where(ROW < 6, 0, ROW)
+    )
     model.save(tmp_path / "m.npz")
     remembered = json.loads(str(np.load(tmp_path / "m.npz")["header"]))["profiles"]["columns"]
     assert remembered == {

@@ -8,8 +8,10 @@ from numpy.testing import assert_array_equal
 from painting import write_atlas, write_image
 from support import read, save, write_study
 
-from slacc import SLACC, StudyWarning, load
+from slacc import SLACC, StudyWarning
 from slacc.cli import inputs
+from slacc.model import persistence
+from slacc.model.estimator import state_of
 from slacc.options import ReadingOptions
 from slacc.study.provenance import Provenance
 
@@ -22,9 +24,9 @@ def fitted(table, **given):
     options = ReadingOptions.of(**given)
     study = inputs.study_for_fit(inputs.table_for_fit(table, options, ""), options, "")
     model = SLACC(2).fit(study.matrices(), sites=study.scan_table.sites)
-    Provenance(study.kind, "fisher-z", 1e-10, study.regions, study.recipe).record_in(model)
-    model.save(table.with_name("model.npz"))
-    return load(table.with_name("model.npz")), study.packed
+    provenance = Provenance(study.kind, "fisher-z", 1e-10, study.regions, study.recipe)
+    persistence.write(table.with_name("model.npz"), provenance.recorded_in(state_of(model)))
+    return persistence.read(table.with_name("model.npz")), study.packed
 
 
 def later(table, model, **given):

@@ -6,7 +6,9 @@ from support import run_cohort, write_study
 from slacc import SLACC
 from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, warn
-from slacc.model.harmonizer import Harmonizer, fit_model
+from slacc.model import persistence
+from slacc.model.estimator import options_of
+from slacc.model.harmonizer import Harmonizer, fit_representation
 from slacc.pipeline.fit_steps import harmonize_everyone, write_shard
 from slacc.pipeline.read_steps import read_packed
 from slacc.study.provenance import Provenance
@@ -22,9 +24,11 @@ def test_a_warning_about_written_values(tmp_path, monkeypatch, n_shards):
     run_cohort(tmp_path)
     files = {name: tmp_path / "work" / name for name in ("cohort", "matrices")}
     study = read_packed(**files)
-    model = fit_model(SLACC(3), study.packed, labels_of(study.scan_table), "fisher-z")
-    Provenance(study.kind, "fisher-z", 1e-10, study.regions).record_in(model)
-    model.save(tmp_path / "model.npz")
+    model = fit_representation(
+        options_of(SLACC(3)), study.packed, labels_of(study.scan_table), "fisher-z"
+    )
+    model = Provenance(study.kind, "fisher-z", 1e-10, study.regions).recorded_in(model)
+    persistence.write(tmp_path / "model.npz", model)
     usual = Harmonizer.matrices
     monkeypatch.setattr(Harmonizer, "matrices", warning)
     shared = files | {"fitted": tmp_path / "model.npz"}

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.representations import fisher_z
 from slacc.exceptions import Problem, listed
 from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
 from slacc.model import training
@@ -254,12 +255,13 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     return "indefinite" if np.maximum(-eigenvalues, 0).mean() > _INDEFINITE else ""
 
 
-def wrong_representation(inputs: Inputs, fitted: Fitted, representation: str | None) -> list[str]:
+def wrong_representation(inputs: Inputs, fitted: Fitted) -> list[str]:
     """Say so if a model from the command is given correlations where it takes their transform.
 
     Or the other way round. Without a diagonal to tell them by, the scans are compared with the
     training mean, both as they are and as they would be if they were of the other kind.
     """
+    representation = fitted.notes.representation
     if representation not in REPRESENTATIONS:
         return []
     rows = slice(_MOST_SCANS)
@@ -268,7 +270,7 @@ def wrong_representation(inputs: Inputs, fitted: Fitted, representation: str | N
     if np.nanmax(np.abs(edges)) >= 1 or inputs.layout.diagonal:
         return []
     if representation == SPECTRAL:
-        wrong = not unit_diagonal and _nearer(edges, np.arctanh(edges), fitted)
+        wrong = not unit_diagonal and _nearer(edges, fisher_z(edges), fitted)
         takes, given = "correlations", "Fisher z"
     else:
         wrong = unit_diagonal or _are_correlations(edges, fitted, representation)
@@ -284,7 +286,7 @@ def wrong_representation(inputs: Inputs, fitted: Fitted, representation: str | N
 
 def _are_correlations(edges: Floats, fitted: Fitted, representation: str) -> bool:
     if representation == FISHER_Z:
-        return _nearer(np.arctanh(edges), edges, fitted)
+        return _nearer(fisher_z(edges), edges, fitted)
     # A logarithm has large negative eigenvalues, which no unit diagonal makes up for.
     layout = Layout.of_edges(edges.shape[1])
     matrices = layout.matrices(np.nan_to_num(edges[:_SCANS_A_SITE])) + np.eye(layout.n_regions)
@@ -301,10 +303,8 @@ def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
     return bool(distances[0] < 0.7 * distances[1])
 
 
-def of_result(fitted: Fitted, inputs: Inputs, result: Floats, as_given: bool) -> Iterator[str]:
-    """Name the scans whose values, modelled `as_given`, have left the range that they all kept."""
-    if not as_given or fitted.measure.name != "as-given":
-        return
+def out_of_range(fitted: Fitted, inputs: Inputs, result: Floats) -> Iterator[str]:
+    """Name the scans whose values, modelled as given, have left the range that they all kept."""
     names = inputs.covariates.index
     for row, (before, after) in enumerate(zip(inputs.edges, result, strict=True)):
         diagonal = inputs.diagonals(slice(row, row + 1))
@@ -329,7 +329,7 @@ def _never_negative(fitted: Fitted) -> bool:
     return bool(fitted.mean.min() >= 0)
 
 
-def blown_up(fitted: Fitted, inputs: Inputs, target: Floats) -> Iterator[str]:
+def blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
     """Name the scans in which a model of format 1 or 2 inflates a value, as a new fit would not."""
     old = fitted.pooled
     if not (isinstance(old, PooledCorrection) and old.extrapolates):
@@ -337,7 +337,7 @@ def blown_up(fitted: Fitted, inputs: Inputs, target: Floats) -> Iterator[str]:
     data = training.with_expected(fitted.observe(inputs), fitted.parameters)
     new = replace(old, extrapolates=False)
     spreads = np.sqrt(old.training.edge_squares.sum(axis=0) / old.training.sampling.freedom.sum())
-    pairs = zip(old.harmonize(data, target), new.harmonize(data, target), strict=True)
+    pairs = zip(old.harmonize(data, fitted.target), new.harmonize(data, fitted.target), strict=True)
     for (rows, written), (_, bounded) in pairs:
         excess = np.abs(written - bounded)
         far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + spreads

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats
-from slacc.exceptions import InputError
+from slacc.exceptions import InputError, gravest_first
+from slacc.kinds import AS_GIVEN
 from slacc.model.checks import covariates, scans
 from slacc.model.checks.covariates import Column
 from slacc.model.checks.sites import (
@@ -16,10 +17,11 @@ from slacc.model.checks.sites import (
     left_out,
     left_out_message,
     protected,
+    summaries,
     too_small,
     unlike_training,
 )
-from slacc.model.design import needed_columns, variables
+from slacc.model.design import Design, needed_columns, variables
 from slacc.model.inputs import Inputs
 from slacc.model.state import Fitted
 
@@ -97,11 +99,37 @@ def covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
     return {each.name: covariates.profile(each) for each in real if len(each.levels) > 1}
 
 
-def later(inputs: Inputs, fitted: Fitted, centered: bool, profiles: Profiles) -> Iterator[str]:
-    """For scans that come to a fitted model."""
-    yield from _later_covariates(inputs.covariates, variables(fitted.design.terms), profiles)
-    mean = fitted.mean if centered else None
-    yield from _later_scans(fitted.measure.transform(inputs), mean, profiles)
+def remembered(modelled: Inputs, design: Design, table: pd.DataFrame, limits: Profiles) -> Profiles:
+    """Summarize a fit's scans and `table`, with the `limits` that `of_scans` gave."""
+    return {
+        "covariates": covariate_profiles(modelled.covariates, variables(design.terms)),
+        "columns": summaries(table, modelled.subjects),
+        "scans": limits,
+    }
+
+
+def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
+    """Check scans that come to a fitted model, and any sites that are new to it."""
+    profiles = fitted.notes.profiles
+    found = list(_later_covariates(inputs.covariates, variables(fitted.design.terms), profiles))
+    mean = fitted.mean if fitted.options.center else None
+    found += _later_scans(fitted.measure.transform(inputs), mean, profiles)
+    if (new := ~np.isin(inputs.sites, fitted.sites)).any():
+        table, sites, subjects = inputs.covariates[new], inputs.sites[new], inputs.subjects[new]
+        found += of_new_sites(table, sites, subjects, fitted, profiles)
+    return gravest_first(found)
+
+
+def of_result(
+    fitted: Fitted, inputs: Inputs, result: Floats, representation: str | None
+) -> list[str]:
+    """Check what a model returned for these scans."""
+    problems: list[str] = []
+    if fitted.measure.name == AS_GIVEN and representation in (None, AS_GIVEN):
+        problems += scans.out_of_range(fitted, inputs, result)
+    if fitted.options.harmonization == "pooled":
+        problems += scans.blown_up(fitted, inputs)
+    return problems
 
 
 def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) -> Iterator[str]:

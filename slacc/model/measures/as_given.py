@@ -8,6 +8,7 @@ import numpy as np
 
 from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Flags, Floats
+from slacc.connectivity.representations import PERFECT, fisher_z
 from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
@@ -21,6 +22,7 @@ Correction = PooledCorrection | SparseCorrection
 class AsGiven:
     name: ClassVar[str] = "as-given"
     separate_diagonal: ClassVar[bool] = False  # it is harmonized, but no pattern describes it
+    arrays: ClassVar[str] = ""  # the fields that a model file stores, as persistence.py lists them
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
@@ -55,6 +57,11 @@ class AsGiven:
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
         """Return the result's diagonals, (n, V), from the input's, where no pattern models them."""
         return original
+
+
+def as_fisher_z(inputs: Inputs, reason: str) -> Inputs:
+    """Apply Fisher's transform to the edges, or refuse the first that is out of its range."""
+    return converted(inputs, fisher_z, lambda edges: np.abs(edges) > PERFECT, reason)
 
 
 def converted(

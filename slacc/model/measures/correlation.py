@@ -19,7 +19,7 @@ from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.spectral import Congruences, SiteOffsets, Spectrum, calibrate
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, Correction, converted
+from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 
 _CALIBRATION_SCANS = 80  # of each site
 _SMALLEST_GROUP = 40  # entries of the logarithm that share a prior
@@ -41,7 +41,7 @@ class Correlation(AsGiven):
                 "The diagonal of correlations is 1, so include_diagonal must be False."
             )
         reason = "and a correlation of two regions lies between -1 and 1. Is it Fisher z"
-        return converted(inputs, np.arctanh, lambda edges: np.abs(edges) > 1 - 1e-12, reason)
+        return as_fisher_z(inputs, reason)
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:

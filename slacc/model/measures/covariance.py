@@ -11,7 +11,7 @@ from slacc.exceptions import InputError
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, Correction, converted
+from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 from slacc.model.measures.correlation import Correlation
 
 
@@ -45,7 +45,7 @@ class Covariance(AsGiven):
                 row = rows.start + int(lost.any(axis=1).argmax())
                 raise inputs.refusal(row, "has a covariance of a region whose variance is missing")
         reason = "as a correlation, which a covariance matrix keeps between -1 and 1"
-        return _as_fisher_z(replace(inputs, edges=edges), reason)
+        return as_fisher_z(replace(inputs, edges=edges), reason)
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
@@ -87,16 +87,12 @@ class PartialCorrelation(AsGiven):
             raise InputError(
                 "The diagonal of partial correlations is fixed, so include_diagonal must be False."
             )
-        return _as_fisher_z(inputs, "and a partial correlation lies between -1 and 1")
+        return as_fisher_z(inputs, "and a partial correlation lies between -1 and 1")
 
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         return np.tanh(harmonized)
-
-
-def _as_fisher_z(inputs: Inputs, reason: str) -> Inputs:
-    return converted(inputs, np.arctanh, lambda edges: np.abs(edges) > 1 - 1e-12, reason)
 
 
 def _required(variances: Floats | None) -> Floats:

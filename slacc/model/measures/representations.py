@@ -11,9 +11,9 @@ from slacc._utils import Floats, for_each
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import exponential_correlation
-from slacc.connectivity.representations import from_correlation, on_observed
+from slacc.connectivity.representations import PERFECT, fisher_z, from_correlation, on_observed
 from slacc.exceptions import collecting, naming, raise_together
-from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 
@@ -50,13 +50,15 @@ def exponential(logarithm: Floats) -> Floats:
     return on_observed(convert, logarithm)
 
 
-def from_paper_logarithms(edges: Floats, log_offset: float = LOG_OFFSET) -> Floats:
-    """The paper's edges, (n, p), to the companion's, by way of the correlations."""
+def companion_inputs(inputs: Inputs, log_offset: float) -> Inputs:
+    """Turn the paper's logarithms into the companion's, by way of the correlations."""
+    edges = inputs.edges
     layout = Layout.of_edges(edges.shape[1])
     packing, identity = Layout(layout.n_regions, diagonal=True), np.eye(layout.n_regions)
     shrunk = (on_observed(exponential_correlation, layout.matrices(each)) for each in edges)
     correlations = (each * (1 + log_offset) - log_offset * identity for each in shrunk)
-    return whole_logarithms(np.array([packing.edges(each) for each in correlations]))
+    whole = whole_logarithms(np.array([packing.edges(each) for each in correlations]))
+    return replace(inputs, edges=whole, layout=packing)
 
 
 # A study's matrices as the edges that the estimator takes.
@@ -82,13 +84,31 @@ def represent(
                     half = packing.edges(_paper_logarithm(packing.matrices(half), log_offset))
                 elif representation in (FISHER_Z, SPECTRAL):
                     half = np.where(off, half, 0)
-                    if (np.abs(half) > 1 - 1e-12).any():  # for its message
+                    if (np.abs(half) > PERFECT).any():  # for its message
                         from_correlation(np.nan_to_num(packing.matrices(half)))
-                    half = np.arctanh(half) if representation == FISHER_Z else half
+                    half = fisher_z(half) if representation == FISHER_Z else half
                 edges[row] = half[wanted]
         release(edges)
     raise_together(problems)
     return edges
+
+
+def to_matrix(result: Floats, own: Floats, representation: str, has_diagonal: bool) -> Floats:
+    """Invert `represent`, or `whole_logarithms`, for one harmonized matrix, (V, V).
+
+    `own` is the scan's matrix as it was read. `has_diagonal` says whether the model returned one.
+    """
+    if representation == MATRIX_LOG and has_diagonal:
+        result = exponential(result)
+    elif representation == MATRIX_LOG:
+        result = on_observed(exponential_correlation, result)
+    elif representation == FISHER_Z:
+        result = np.tanh(result)
+    if representation in REPRESENTATIONS:
+        np.fill_diagonal(result, np.where(np.isnan(own.diagonal()), np.nan, 1))
+    elif not has_diagonal:
+        np.fill_diagonal(result, own.diagonal())
+    return result
 
 
 def modelled_values(

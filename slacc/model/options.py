@@ -1,0 +1,144 @@
+"""The estimator's parameters as one value, and the checks of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slacc.exceptions import InputError
+from slacc.model import dataframes
+from slacc.model.em import METHODS, Settings
+from slacc.model.inputs import Inputs
+from slacc.model.measures import MEASURES
+
+_CHOICES = {
+    "harmonization": ("pooled", "paper"),
+    "measure": tuple(MEASURES),
+    "missing": ("error", "keep"),
+    "unknown_sites": ("error", "learn"),
+}
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The parameters of `SLACC`, which documents them and gives their defaults."""
+
+    n_patterns: int
+    formula: str | None
+    measure: str
+    missing: str
+    unknown_sites: str
+    site_column: str | None
+    subject_column: str | None
+    covariate_columns: Sequence[str] | None
+    include_diagonal: bool
+    center: bool
+    harmonization: str
+    reference_site: str | None
+    penalty: float | None
+    tau: float | None
+    threshold: bool
+    init: Any
+    max_iter: int
+    tol: float
+    random_state: Any
+    verbose: bool
+
+    @classmethod
+    def of(cls, params: Mapping[str, Any]) -> "ModelOptions":
+        """Take the options from what an estimator's `get_params` returns."""
+        for name, choices in _CHOICES.items():
+            if not isinstance(params[name], str) or params[name] not in choices:
+                expected = " or ".join(map(repr, choices))
+                raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
+        return cls(**{each.name: params.get(each.name) for each in fields(cls)})  # type: ignore[arg-type]
+
+    @property
+    def takes_diagonal(self) -> bool:
+        """Whether an edge vector holds the diagonal too."""
+        return self.include_diagonal or MEASURES[self.measure].separate_diagonal
+
+    @property
+    def models_diagonal(self) -> bool:
+        """Whether the patterns describe the diagonal too."""
+        return self.include_diagonal and not MEASURES[self.measure].separate_diagonal
+
+    def for_arrays(self) -> "ModelOptions":
+        """Return the same options for an `X` that carries no sites or covariates as columns."""
+        return replace(self, site_column=None, subject_column=None, covariate_columns=None)
+
+    def for_patterns(self, **changes: Any) -> "ModelOptions":
+        """Return the options of a quiet fit to modelled values, which learns the patterns alone."""
+        plain = replace(
+            self.for_arrays(),
+            measure="as-given",
+            include_diagonal=self.models_diagonal,
+            harmonization="paper",
+            reference_site=None,
+            verbose=False,
+        )
+        return replace(plain, **changes)
+
+    def inputs(
+        self, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
+    ) -> Inputs:
+        """Check the arguments of one of the estimator's methods."""
+        roles = dataframes.carried(vars(self))
+        X, given = dataframes.unpack(
+            X, roles, sites=sites, covariates=covariates, subjects=subjects
+        )
+        keep = self.missing == "keep"
+        inputs = Inputs.of(X, diagonal=self.takes_diagonal, keep_missing=keep, **given)
+        return inputs.with_diagonal_apart() if MEASURES[self.measure].separate_diagonal else inputs
+
+    def modelled(self, inputs: Inputs) -> Inputs:
+        """Transform the edges into the values that the patterns describe."""
+        return MEASURES[self.measure].transform(inputs)
+
+
+def solver_settings(options: ModelOptions, n_regions: int) -> Settings:
+    """Check the options that concern the solver, and gather them."""
+    params = vars(options)
+
+    def require(name: str, valid: bool, expected: str) -> None:
+        if not valid:
+            raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
+
+    def is_number(name: str, kind: type, least: float) -> bool:
+        value = params[name]
+        return (
+            isinstance(value, kind)
+            and not isinstance(value, bool)
+            and least <= params[name] < np.inf
+        )
+
+    count, init, seed = params["n_patterns"], params["init"], params["random_state"]
+    require(
+        "n_patterns",
+        is_number("n_patterns", Integral, 1) and count < n_regions,
+        f"a whole number from 1 to {n_regions - 1}, below the number of regions",
+    )
+    require("formula", isinstance(params["formula"], str | None), "text or None")
+    require("penalty", params["penalty"] is None or is_number("penalty", Real, 0), "0 or more")
+    require("tau", params["tau"] is None or is_number("tau", Real, 1e-300), "positive")
+    require("max_iter", is_number("max_iter", Integral, 1), "a positive whole number")
+    require("tol", is_number("tol", Real, 0), "0 or more")
+    for name in ("include_diagonal", "center", "threshold"):
+        require(name, isinstance(params[name], bool | np.bool_), "True or False")
+    if isinstance(seed, np.random.RandomState):
+        seed = int(seed.randint(2**31))
+    else:
+        require("random_state", seed is None or is_number("random_state", Integral, 0), "a seed")
+
+    expected = f"one of {METHODS}, or a finite ({n_regions}, {count}) array with no empty column"
+    if isinstance(init, str):
+        require("init", init in METHODS, expected)
+    else:
+        init = np.array(init, dtype=float)
+        usable = init.shape == (n_regions, count) and np.isfinite(init).all()
+        require("init", bool(usable and init.any(axis=0).all()), expected)
+    passed_on = {name: params[name] for name in ("penalty", "tau", "threshold", "max_iter", "tol")}
+    return Settings(int(count), init=init, random_state=seed, **passed_on)
