@@ -101,7 +101,7 @@ def test_npy_holds_the_same_numbers(slacc, files):
 
 def test_a_store_on_disk_gives_the_same_and_leaves_nothing(slacc, files, monkeypatch, tmp_path):
     slacc(HARMONIZE)
-    for module in ("storage", "cli.room"):
+    for module in ("_storage", "cli.inputs"):
         monkeypatch.setattr(f"slacc.{module}.LARGE", 100)
     slacc("harmonize subjects.tsv --out large --patterns 3")
     assert_allclose(outputs("large"), outputs(), atol=1e-8)

@@ -224,9 +224,9 @@ def write_run(folder, files):
 FAULTS = """
 import errno, itertools, os, shutil, signal, sys
 from pathlib import Path
-from slacc.files import write_text
-from slacc.harmonizing.manifest import OutputFolder
-from slacc.signals import stopping_cleanly
+from slacc._files import write_text
+from slacc.analysis.manifest import OutputFolder
+from slacc.analysis.staging import stopping_cleanly
 
 fault, links = sys.argv[1:]
 CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link", "os.symlink"}
@@ -328,14 +328,14 @@ def test_a_second_run_does_not_disturb_one_that_is_writing(tmp_path):
 WAITING = """
 import time
 from pathlib import Path
-import slacc.cli.harmonize, slacc.cli.room, slacc.harmonizing.output, slacc.storage
+import slacc.cli.commands, slacc.cli.inputs, slacc.analysis.output, slacc._storage
 
 def wait(*arguments):
     Path("waiting").touch()
     time.sleep(600)
 
-slacc.cli.room.LARGE = slacc.storage.LARGE = slacc.harmonizing.output._WORTH_WORKERS = 1
-slacc.cli.harmonize.write_tables = wait
+slacc.cli.inputs.LARGE = slacc._storage.LARGE = slacc.analysis.output._WORTH_WORKERS = 1
+slacc.cli.commands.write_tables = wait
 slacc.cli.main()
 """
 

@@ -238,6 +238,7 @@ def test_a_files_name_declares_its_kind(tmp_path, name, kind):
     assert read_record(tmp_path / name).kind is None
 
 
+@pytest.mark.filterwarnings("ignore:.*look like covariances")
 def test_a_sidecar_a_variable_or_a_block_declares_the_kind(study_of):
     np.savetxt("a.tsv.gz", np.cov(SERIES.T))
     Path("a.json").write_text(json.dumps({"RelationshipMeasure": "Covariance"}))

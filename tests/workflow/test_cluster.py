@@ -46,7 +46,7 @@ def test_a_closed_home_folder_moves_the_cache(tmp_path, monkeypatch):
 STOPPED_JOB = """
 import signal
 from pathlib import Path
-from slacc.files import atomic
+from slacc._files import atomic
 from slacc.pipeline import job
 
 def step():
