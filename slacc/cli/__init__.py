@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 from slacc.analysis.staging import Stopped, stopping_cleanly
-from slacc.cli.app import app
+from slacc.cli.arguments import app
 from slacc.exceptions import InputError
 
 _TRACEBACK = "SLACC_TRACEBACK"

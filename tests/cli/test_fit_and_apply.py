@@ -11,7 +11,7 @@ from painting import write_atlas, write_image
 from support import REGIONS, contents, read, read_matrix, save, write_study
 
 from slacc import SLACC, from_correlation, load, to_correlation
-from slacc.cli.app import snakemake_arguments
+from slacc.cli.arguments import snakemake_arguments
 
 
 @pytest.mark.parametrize("name", ["fisher-z", "spectral"])

@@ -11,7 +11,7 @@ from support import lower, read, run_cohort
 from typer.testing import CliRunner
 
 from slacc import read_study
-from slacc.cli.app import app
+from slacc.cli.arguments import app
 
 
 @pytest.fixture(scope="module")

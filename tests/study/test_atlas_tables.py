@@ -8,7 +8,7 @@ from support import REGIONS, lower, read, save, write_study
 from typer.testing import CliRunner
 
 from slacc import StudyWarning, read_study
-from slacc.cli.app import app
+from slacc.cli.arguments import app
 from slacc.formats.record import counting
 from slacc.options import ReadingOptions
 from slacc.study.read import read_files

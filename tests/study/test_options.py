@@ -6,7 +6,7 @@ import pytest
 import typer
 from support import checked_config
 
-from slacc.cli.app import app
+from slacc.cli.arguments import app
 from slacc.options import ReadingOptions
 
 each_option = pytest.mark.parametrize("option", fields(ReadingOptions), ids=lambda each: each.name)

@@ -83,7 +83,7 @@ def test_a_model_remembers_its_variable(tmp_path):
 def test_a_model_fitted_in_python_goes_by_its_measure(tmp_path, measure, stated, expected):
     table, correlations = write_study(tmp_path)
     values = (100 * correlations**2).round() if measure == "counts" else correlations
-    known = Provenance.of(SLACC(2, measure=measure).fit(values, sites=table["site"]))
+    known = Provenance.of(state_of(SLACC(2, measure=measure).fit(values, sites=table["site"])))
     if isinstance(expected, str):
         with pytest.raises(ValueError, match=expected):
             known.for_files(stated)

@@ -9,7 +9,7 @@ import sys
 import pytest
 from support import small_config, snakemake, write_study
 
-from slacc.cli.app import use_writable_cache
+from slacc.cli.arguments import use_writable_cache
 from slacc.pipeline.planning import partition_minutes
 
 SINFO = "main* 1-02:00:00\nshort 30:00\nhours 4:00:00\nopen infinite\n"

@@ -11,7 +11,7 @@ import yaml
 from typer.main import get_command
 
 import slacc
-from slacc.cli import app
+from slacc.cli import arguments
 
 ROOT = Path(__file__).parents[2]
 RECORD = ROOT / "tests/fixtures/public.txt"
@@ -42,9 +42,9 @@ def python():
 
 
 def flags():
-    for name, command in get_command(app.app).commands.items():
+    for name, command in get_command(arguments.app).commands.items():
         yield f"command {name}"
-        types = get_type_hints(getattr(app, name.replace("-", "_")))
+        types = get_type_hints(getattr(arguments, name.replace("-", "_")))
         for each in command.params:
             for flag in (flag for flag in each.opts if flag.startswith("--")):
                 yield f"command {name} {flag}{' required' * each.required}"
