@@ -1,10 +1,12 @@
 """The error and the warning that bad input raises, and the log that keeps the warnings."""
 
+import json
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,17 @@ _WITHOUT_NUMBERS = str.maketrans("", "", "0123456789.,+-")
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
+class Severity(IntEnum):
+    """How much harm a warning points to. Warnings are shown in this order, gravest first."""
+
+    ALL_RESULTS = 0  # Every result may be wrong.
+    COVARIATE_VALUES = 1  # A covariate's values look wrong, which may also spoil the design.
+    DESIGN = 2  # The design makes harmonization remove biology, or keep a scanner effect.
+    SOME_RESULTS = 3  # The results of some effects, sites or scans are doubtful.
+    DEFAULT = 4  # Any other warning.
+    NOTE = 5  # Something was read in a stated way, which is probably right.
+
+
 class Problem(str):
     """A message that also holds its parts, so that many can be summarized truthfully.
 
@@ -31,17 +44,28 @@ class Problem(str):
         What problems of one kind have in common. By default, the detail without its numbers.
     detail : str
         What is wrong with this subject.
+    severity : Severity
+        Where the problem stands among the warnings about a study.
     """
 
     subject: str
     cause: str
     detail: str
+    severity: Severity
 
-    def __new__(cls, text: str, subject: str = "", cause: str = "", detail: str = "") -> "Problem":
+    def __new__(
+        cls,
+        text: str,
+        subject: str = "",
+        cause: str = "",
+        detail: str = "",
+        severity: Severity = Severity.DEFAULT,
+    ) -> "Problem":
         problem = super().__new__(cls, text)
         problem.subject = subject
         problem.detail = detail or str(text)
         problem.cause = cause or problem.detail.translate(_WITHOUT_NUMBERS)
+        problem.severity = Severity(severity)  # JSON gives a plain number.
         return problem
 
     @classmethod
@@ -49,12 +73,22 @@ class Problem(str):
         """Say which scan a message is about, unless it begins by saying so."""
         source = f"Subject {name!r}, {path}: " if path else f"Subject {name!r}: "
         detail = message.removeprefix(source).rstrip(".")
-        return cls(_with_full_stop(source + detail), name, cause or cause_of(message), detail)
+        text = _with_full_stop(source + detail)
+        return cls(text, name, cause or cause_of(message), detail, severity_of(message))
 
 
 def cause_of(message: str) -> str:
     """Return a problem's cause, or "" for plain text."""
     return message.cause if isinstance(message, Problem) else ""
+
+
+def severity_of(message: str) -> Severity:
+    """Return a problem's severity, or the default for plain text."""
+    if isinstance(message, Problem) and message.severity != Severity.DEFAULT:
+        return message.severity
+    text = _QUOTED.sub("", message)
+    ranks = (rank for rank, phrases in _RANKS.items() if any(each in text for each in phrases))
+    return Severity(next(ranks, Severity.DEFAULT))
 
 
 def problems_to_json(problems: Iterable[str]) -> list[Any]:
@@ -87,11 +121,22 @@ class StudyWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+def warn(message: str, severity: Severity | None = None) -> None:
+    """Give a `StudyWarning`. If no severity is given, a `Problem` keeps its own."""
+    if severity is not None:
+        parts = vars(message) if isinstance(message, Problem) else {}
+        message = Problem(message, **{**parts, "severity": severity})
     if (held := _held.get()) is None:
         warnings.warn(message, StudyWarning, stacklevel=2)
     else:
         held.append(message)
+
+
+def message_of(warning: Warning | str) -> str:
+    """Return the message of a caught warning. Unlike `str`, this keeps its severity."""
+    if isinstance(warning, Warning) and warning.args and isinstance(warning.args[0], Problem):
+        return warning.args[0]
+    return str(warning)
 
 
 def warn_together(messages: Iterable[str]) -> None:
@@ -126,13 +171,13 @@ def _summary(group: list[Problem]) -> list[str]:
     first = _with_full_stop(group[0])
     others = listed((each.subject for each in group[1:]), _MOST_NAMED)
     if all(each.detail == group[0].detail for each in group):
-        return [f"{first} The same holds for {others}: {len(group)} in all."]
-    if len(group) <= _MOST_DIFFERING:
+        rest = "The same holds for"
+    elif len(group) > _MOST_DIFFERING:
+        rest = "A problem of the same kind, with other details, was found for"
+    else:
         return [*group]
-    return [
-        f"{first} A problem of the same kind, with other details, was found for {others}: "
-        f"{len(group)} in all."
-    ]
+    severity = min(map(severity_of, group))
+    return [Problem(f"{first} {rest} {others}: {len(group)} in all.", severity=severity)]
 
 
 def _with_full_stop(text: str) -> str:
@@ -191,7 +236,6 @@ def _named(source: object, message: str) -> Problem:
 WARNINGS = "warnings.txt"
 
 # Warnings pass between jobs as lines of text, so each is ranked by a phrase that it holds.
-_OTHER = 4  # the rank of a warning that holds none
 _RANKS = {
     # Every result may be wrong.
     0: (
@@ -237,13 +281,7 @@ _QUOTED = re.compile(r"(?<!\w)'[^']*'")  # users' own text
 
 def gravest_first(messages: Iterable[str]) -> list[str]:
     """Sort warnings by the harm that they point to. Those of one rank keep their order."""
-    return sorted(messages, key=_rank)
-
-
-def _rank(message: str) -> int:
-    text = _QUOTED.sub("", message)
-    ranks = (rank for rank, phrases in _RANKS.items() if any(each in text for each in phrases))
-    return next(ranks, _OTHER)
+    return sorted(messages, key=severity_of)
 
 
 @contextmanager
@@ -260,8 +298,9 @@ def holding(messages: list[str]) -> Iterator[Callable[[], None]]:
             if not issubclass(category, StudyWarning):
                 show(message, category, *rest)
             elif str(message) not in messages:
-                messages[:] = gravest_first([*messages, str(message)])
-                waiting[str(message)] = (message, category, *rest)
+                text = message_of(message)
+                messages[:] = gravest_first([*messages, text])
+                waiting[text] = (message, category, *rest)
 
         def show_waiting() -> None:
             for text in gravest_first(waiting):
@@ -297,3 +336,23 @@ def write_warnings(messages: Sequence[str], path: Path) -> None:
     """Write one warning to a line, gravest first."""
     lines = (" ".join(each.splitlines()) + "\n" for each in gravest_first(messages))
     write_text("".join(lines), path)
+
+
+def save_warnings(messages: Iterable[str], path: Path) -> None:
+    """Save a job's warnings with their severities, as JSON, for `load_warnings`."""
+    write_text(json.dumps(problems_to_json(messages)), path)
+
+
+def load_warnings(paths: Iterable[Path]) -> list[str]:
+    """Read each distinct warning, gravest first, from files that `save_warnings` wrote.
+
+    A file of plain lines, as `write_warnings` and older releases write, is read too.
+    """
+    messages: list[str] = []
+    for path in paths:
+        text = path.read_text("utf-8")
+        try:
+            messages += problems_from_json(json.loads(text))
+        except json.JSONDecodeError:
+            messages += text.splitlines()
+    return gravest_first(dict.fromkeys(messages))
