@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from slacc.exceptions import StudyWarning
     from slacc.inference.associations import associations
     from slacc.inference.consensus import consensus_patterns
+    from slacc.inference.edges import edge_associations
     from slacc.inference.selection import compare_n_patterns
     from slacc.model.estimator import SLACC, load
     from slacc.study.study import read_study
@@ -23,6 +24,7 @@ __all__ = [
     "associations",
     "compare_n_patterns",
     "consensus_patterns",
+    "edge_associations",
     "from_correlation",
     "load",
     "read_study",
@@ -37,6 +39,7 @@ _MODULES = {
     "associations": "inference.associations",
     "compare_n_patterns": "inference.selection",
     "consensus_patterns": "inference.consensus",
+    "edge_associations": "inference.edges",
     "from_correlation": "connectivity.representations",
     "load": "model.estimator",
     "read_study": "study.study",

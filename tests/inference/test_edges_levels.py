@@ -1,0 +1,173 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist, squareform
+from statsmodels.formula.api import ols
+from statsmodels.stats.oneway import anova_oneway
+
+from slacc.connectivity.edges import Layout
+from slacc.inference.edges import edge_associations
+from slacc.inference.levels import _agreement, association_tables
+from slacc.inference.permutations import largest_components
+
+LAYOUT = Layout(12)
+NETWORKS = ["front"] * 5 + ["back"] * 5 + ["alone", None]
+
+
+def among(regions):
+    return np.isin(LAYOUT.pairs[0], regions) & np.isin(LAYOUT.pairs[1], regions)
+
+
+def study(seed=0, size=1.5):
+    """Patients have stronger edges among regions 0 to 3, and weaker ones among 3 to 5."""
+    rng = np.random.default_rng(seed)
+    sites = np.repeat(["A", "B", "C"], 40)
+    covariates = pd.DataFrame({"age": rng.normal(size=120), "patient": np.arange(120) % 2})
+    X = rng.normal(size=(120, 66)) + np.repeat(rng.normal(size=(3, 66)), 40, axis=0)
+    X += size * np.outer(covariates["patient"], 1.0 * among([0, 1, 2, 3]) - among([3, 4, 5]))
+    return {"X": X, "sites": sites, "covariates": covariates, "n_permutations": 199}
+
+
+def fitted(data, y, rows=slice(None)):
+    table = data["covariates"].assign(y=y, site=data["sites"])[rows]
+    return ols("y ~ C(site) + age + patient", table).fit()
+
+
+@pytest.fixture(scope="module")
+def tables():
+    return association_tables(**study(), networks=NETWORKS)
+
+
+def test_the_edges_are_those_of_the_public_function(tables):
+    expected = edge_associations(**study())
+    pd.testing.assert_frame_equal(tables.edges.drop(columns="component"), expected)
+    assert tables.terms["errors"].tolist() == ["classical"] * 2
+
+
+def test_increases_and_decreases_form_separate_components(tables):
+    found = tables.components.query("p_fwe < 0.02")
+    assert found.drop(columns="p_fwe").to_numpy().tolist() == [
+        ["patient", 1, "increase", 6, 4],
+        ["patient", 2, "decrease", 3, 3],
+    ]
+    numbers = tables.edges.query("term == 'patient'")["component"]
+    assert ((numbers == 1) == among([0, 1, 2, 3])).all()
+
+
+def test_the_largest_component_of_each_permutation_is_counted_in_edges():
+    # Edges 0, 1 and 2 are a triangle, and edge 9 joins regions 3 and 4.
+    graph = np.array([0, 0, 0, 0, 2, 3, 3])
+    edge = np.array([0, 1, 2, 9, 0, 1, 9])
+    assert largest_components(Layout(5), graph, edge, 3).tolist() == [3, 1, 0]
+
+
+def test_components_of_noise_are_seldom_significant():
+    least = []
+    for seed in range(20):
+        found = association_tables(**study(seed, size=0), threshold=0.2, distance=None).components
+        least += found.groupby("term")["p_fwe"].min().tolist()
+    assert 0.4 < np.mean(least) < 0.7
+
+
+def test_a_pair_of_networks_is_tested_as_the_mean_of_its_edges(tables):
+    data = study()
+    rows = tables.networks.query("term == 'patient'")
+    assert rows[["network_1", "network_2", "n_edges"]].to_numpy().tolist() == [
+        ["front", "front", 10],
+        ["back", "front", 25],
+        ["back", "back", 10],
+        ["alone", "front", 5],
+        ["alone", "back", 5],
+    ]
+    fit = fitted(data, data["X"][:, among(range(5))].mean(axis=1))
+    assert rows["effect"].iloc[0] == pytest.approx(fit.params["patient"])
+    assert rows["p"].iloc[0] == pytest.approx(fit.pvalues["patient"])
+
+
+def test_lacking_a_strong_edge_does_not_weaken_a_network():
+    data = study(size=0)
+    data["X"][:, 0] += 50
+    data["X"][1::4, 0] = np.nan  # in half of the patients
+    rows = association_tables(**data, networks=NETWORKS).networks.query("term == 'patient'")
+    assert abs(rows["effect"].iloc[0]) < 0.2
+
+
+@pytest.mark.parametrize("distance", ["euclidean", "correlation", "manhattan"])
+def test_the_pseudo_f_is_that_of_the_dense_formula(distance):
+    data = study()
+    distances = squareform(pdist(data["X"], distance.replace("manhattan", "cityblock")))
+    squares = 2 * distances if distance == "correlation" else distances**2
+    centre = np.eye(120) - 1 / 120
+    gower = -centre @ squares @ centre / 2
+    design = fitted(data, 0.0).model.exog
+    full = design @ np.linalg.pinv(design)
+    reduced = design[:, :-1] @ np.linalg.pinv(design[:, :-1])
+    expected = np.vdot(full - reduced, gower) / np.vdot(np.eye(120) - full, gower) * 115
+    table = association_tables(**data, distance=distance).connectome.set_index("term")
+    assert table["pseudo_f"]["patient"] == pytest.approx(expected)
+    assert table["p"]["patient"] == 1 / 200
+
+
+def test_with_one_varying_edge_the_connectome_has_that_edges_permutation_p():
+    data = study(size=0) | {"n_permutations": 999}
+    data["X"][:, 1:] = 0
+    found = association_tables(**data)
+    edges = found.edges.dropna()
+    np.testing.assert_allclose(np.maximum(found.connectome["p"], edges["p"].array), edges["p_fwe"])
+
+
+def test_each_site_has_its_own_regression(tables):
+    data = study()
+    rows = tables.sites.query("term == 'patient' and level == 'component' and name == '1'")
+    y = data["X"][:, among([0, 1, 2, 3])].mean(axis=1)
+    assert rows["site"].tolist() == ["A", "B", "C"]
+    for row in rows.itertuples():
+        fit = fitted(data, y, data["sites"] == row.site)
+        assert [row.low, row.high] == pytest.approx(fit.conf_int().loc["patient"].tolist())
+        assert row.n_scans == 40
+
+
+def test_an_effect_at_one_site_only_is_heterogeneous():
+    data = study(size=0)
+    data["X"][1:40:2, 0] += 5
+    first = association_tables(**data).agreement.query("term == 'patient'").iloc[0]
+    assert first["name"] == "2 - 1"
+    assert first["p_heterogeneity"] < 1e-6
+    assert first["i2"] > 0.9
+
+
+def test_heterogeneity_of_plain_means_is_welchs_analysis_of_variance():
+    rng = np.random.default_rng(0)
+    samples = [rng.normal(0, size, size) for size in (4, 9, 20)]
+    sites = pd.DataFrame(
+        [(each.mean(), each.std(ddof=1) / len(each) ** 0.5, len(each) - 1) for each in samples],
+        columns=["effect", "error", "freedom"],
+    )
+    assert _agreement(sites, 1)["p_heterogeneity"] == pytest.approx(anova_oneway(samples).pvalue)
+
+
+@pytest.mark.parametrize("subjects", [None, np.arange(120) // 2])
+def test_a_site_that_lacks_a_level_still_compares_the_others(subjects):
+    data = study()
+    group = np.array([*"abc"])[np.arange(120) // 2 % 3]
+    group[(data["sites"] == "A") & (group == "c")] = "a"
+    data["covariates"] = pd.DataFrame({"group": group})
+    sites = association_tables(**data, subjects=subjects).sites.query("site == 'A'")
+    assert sites.groupby("term")["p"].count().clip(0, 1).to_dict() == {"group[b]": 1, "group[c]": 0}
+
+
+def test_without_permutations_or_findings_the_tables_keep_their_columns(tables):
+    data = study(size=0) | {"n_permutations": 0}
+    empty = association_tables(**data, threshold=1e-9, distance=None)
+    assert empty.components.empty
+    assert empty.networks is None
+    for name in ("components", "connectome", "sites", "agreement"):
+        assert list(getattr(empty, name).columns) == list(getattr(tables, name).columns)
+
+
+@pytest.mark.parametrize(
+    "change", [{"distance": "cosine"}, {"threshold": 3.1}, {"networks": ["front"]}]
+)
+def test_bad_settings_are_named(change):
+    with pytest.raises(ValueError, match=next(iter(change))):
+        association_tables(**study(), **change)
