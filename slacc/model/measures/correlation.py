@@ -21,6 +21,7 @@ from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 
+_NEARLY_SINGULAR = 0.03  # an eigenvalue
 _CALIBRATION_SCANS = 80  # of each site
 _SMALLEST_GROUP = 40  # entries of the logarithm that share a prior
 
@@ -81,27 +82,38 @@ class Correlation(AsGiven):
     ) -> Floats:
         if self.congruences is None or pooled is None:
             return self._by_sums(harmonized, data, weights)
-        products, shifts = self.congruences.products, self.congruences.spectrum_shifts
+        products = self.congruences.products
+        shifts = self.congruences.spectrum_shifts
         target = weights @ pooled.means
         # A scan reaches a reference site through the average site, by undoing that site's product.
-        to_reference = np.linalg.inv(products[weights.argmax()]) if weights.max() == 1 else None
-        target_shift = 0.0 if to_reference is None else shifts[weights.argmax()]
+        reference = int(weights.argmax()) if weights.max() == 1 else None
+        target_shift = 0.0 if reference is None else shifts[reference]
+        to_reference = None if reference is None else np.linalg.inv(products[reference])
 
-        def valid(row: int) -> Floats:
+        def correct(row: int) -> Floats:
             site = data.site[row]
             matrix = linalg.congruent(_matrix(data, row, self.typical), products[site])
             values, vectors = linalg.decompose(matrix)
+            full_rank = _full_rank_share(values[0])
             values = self.spectrum.moved(values, site, weights, shifts[site], target_shift)
-            # The product has removed the site's mean. The rest of the correction is its spread.
-            shifted = data.edges[row] + target - pooled.means[site]
-            change = data.layout.matrices(np.tanh(harmonized[row]) - np.tanh(shifted))
-            step = linalg.first_order_step(values, vectors.T @ change @ vectors, 0.0)
-            matrix = linalg.transport(values, vectors, step)
+
+            # The product has removed the site's mean, so only its spread is left to correct.
+            wanted = linalg.with_unit_diagonal(data.layout, np.tanh(harmonized[row]))
+            shifted = np.tanh(data.edges[row] + target - pooled.means[site])
+            change = (1 - full_rank) * (wanted - linalg.with_unit_diagonal(data.layout, shifted))
+            # Without a null space, a scan can also regain the deviations that the product bent.
+            if reference is not None:
+                wanted = linalg.congruent(wanted, products[reference])
+            change = vectors.T @ (change + full_rank * wanted) @ vectors - full_rank * np.diag(
+                values
+            )
+
+            matrix = linalg.transport(values, vectors, linalg.first_order_step(values, change, 0.0))
             if to_reference is not None:
                 matrix = linalg.congruent(matrix, to_reference)
             return data.layout.edges(matrix)
 
-        return np.array(for_each(valid, range(len(data))))
+        return np.array(for_each(correct, range(len(data))))
 
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
         """Return 1, whatever the input held, except for a region that is missing altogether."""
@@ -143,6 +155,12 @@ class Correlation(AsGiven):
             found.append(calibrate(matrices, self.spectrum, offsets))
         products, shifts = zip(*found, strict=True)
         return Congruences(np.array(products), np.array(shifts))
+
+
+def _full_rank_share(least_eigenvalue: float) -> float:
+    """Return 0 for a matrix with a null space, and nearly 1 for one that is far from having any."""
+    least = max(least_eigenvalue, 0)
+    return least**2 / (least**2 + _NEARLY_SINGULAR**2)
 
 
 def _sample(data: Observations, rows: Integers) -> Integers:
