@@ -1,4 +1,8 @@
-"""The error and the warning that bad input raises, and the log that keeps the warnings."""
+"""The error and the warning that bad input raises, and the tools that collect and order them.
+
+A message may be a `Problem`, which also records its subject, cause and severity. Code that
+summarizes or sorts messages reads those parts, so the wording is free to change.
+"""
 
 import json
 import re
@@ -12,226 +16,12 @@ from typing import Any
 
 from slacc._files import write_text
 
-# The error and the warning that bad input raises, and helpers for wording them.
-
-_MOST_ALIKE = 3  # problems that say the same and still get a line each
-_MOST_DIFFERING = 8  # likewise, for those of one cause whose details differ
+_MOST_ALIKE = 3  # Up to this many identical problems get a line each.
+_MOST_DIFFERING = 8  # So do this many of one cause, if their details differ.
 _MOST_NAMED = 40
 _LONGEST_ITEM = 300  # characters
 _WITHOUT_NUMBERS = str.maketrans("", "", "0123456789.,+-")
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
-
-
-class Severity(IntEnum):
-    """How much harm a warning points to. Warnings are shown in this order, gravest first."""
-
-    ALL_RESULTS = 0  # Every result may be wrong.
-    COVARIATE_VALUES = 1  # A covariate's values look wrong, which may also spoil the design.
-    DESIGN = 2  # The design makes harmonization remove biology, or keep a scanner effect.
-    SOME_RESULTS = 3  # The results of some effects, sites or scans are doubtful.
-    DEFAULT = 4  # Any other warning.
-    NOTE = 5  # Something was read in a stated way, which is probably right.
-
-
-class Problem(str):
-    """A message that also holds its parts, so that many can be summarized truthfully.
-
-    Attributes
-    ----------
-    subject : str
-        The scan or file that it is about, or "" if that is not known yet.
-    cause : str
-        What problems of one kind have in common. By default, the detail without its numbers.
-    detail : str
-        What is wrong with this subject.
-    severity : Severity
-        Where the problem stands among the warnings about a study.
-    """
-
-    subject: str
-    cause: str
-    detail: str
-    severity: Severity
-
-    def __new__(
-        cls,
-        text: str,
-        subject: str = "",
-        cause: str = "",
-        detail: str = "",
-        severity: Severity = Severity.DEFAULT,
-    ) -> "Problem":
-        problem = super().__new__(cls, text)
-        problem.subject = subject
-        problem.detail = detail or str(text)
-        problem.cause = cause or problem.detail.translate(_WITHOUT_NUMBERS)
-        problem.severity = Severity(severity)  # JSON gives a plain number.
-        return problem
-
-    @classmethod
-    def of_scan(cls, name: str, message: str, path: str = "", cause: str = "") -> "Problem":
-        """Say which scan a message is about, unless it begins by saying so."""
-        source = f"Subject {name!r}, {path}: " if path else f"Subject {name!r}: "
-        detail = message.removeprefix(source).rstrip(".")
-        text = _with_full_stop(source + detail)
-        return cls(text, name, cause or cause_of(message), detail, severity_of(message))
-
-
-def cause_of(message: str) -> str:
-    """Return a problem's cause, or "" for plain text."""
-    return message.cause if isinstance(message, Problem) else ""
-
-
-def severity_of(message: str) -> Severity:
-    """Return a problem's severity, or the default for plain text."""
-    if isinstance(message, Problem) and message.severity != Severity.DEFAULT:
-        return message.severity
-    text = _QUOTED.sub("", message)
-    ranks = (rank for rank, phrases in _RANKS.items() if any(each in text for each in phrases))
-    return Severity(next(ranks, Severity.DEFAULT))
-
-
-def problems_to_json(problems: Iterable[str]) -> list[Any]:
-    """Keep the parts of each problem, of which JSON would save only the text."""
-    return [{"text": p, **vars(p)} if isinstance(p, Problem) else p for p in problems]
-
-
-def problems_from_json(saved: Iterable[Any]) -> list[str]:
-    """Undo `problems_to_json`."""
-    return [Problem(**each) if isinstance(each, dict) else each for each in saved]
-
-
-class InputError(ValueError):
-    """Input that cannot be used. The message names the file, subject, site or column."""
-
-    def __init__(self, *problems: str, advice: str = "") -> None:
-        super().__init__(*problems)
-        self.problems, self.advice = problems, advice
-
-    def __str__(self) -> str:
-        lines = condensed(self.problems)
-        heading = [f"{len(lines)} problems:"] if len(lines) > 1 else []
-        return "\n- ".join([*heading, *lines]) + (self.advice and f"\n{self.advice}")
-
-
-class StudyWarning(UserWarning):
-    """Something about your data that may make a result wrong, though the work can go on.
-
-    `warnings.simplefilter("error", slacc.StudyWarning)` turns each into an error.
-    """
-
-
-def warn(message: str, severity: Severity | None = None) -> None:
-    """Give a `StudyWarning`. If no severity is given, a `Problem` keeps its own."""
-    if severity is not None:
-        parts = vars(message) if isinstance(message, Problem) else {}
-        message = Problem(message, **{**parts, "severity": severity})
-    if (held := _held.get()) is None:
-        warnings.warn(message, StudyWarning, stacklevel=2)
-    else:
-        held.append(message)
-
-
-def message_of(warning: Warning | str) -> str:
-    """Return the message of a caught warning. Unlike `str`, this keeps its severity."""
-    if isinstance(warning, Warning) and warning.args and isinstance(warning.args[0], Problem):
-        return warning.args[0]
-    return str(warning)
-
-
-def warn_together(messages: Iterable[str]) -> None:
-    """One warning for each cause."""
-    for message in condensed(messages):
-        warn(message)
-
-
-@contextmanager
-def holding_warnings() -> Iterator[list[str]]:
-    """Yield a list that takes the messages of `warn`, for the caller to pass on."""
-    messages: list[str] = []
-    token = _held.set(messages)
-    try:
-        yield messages
-    finally:
-        _held.reset(token)
-
-
-def condensed(messages: Iterable[str]) -> list[str]:
-    """Summarize the problems that many subjects have for one cause. Other messages stay whole."""
-    groups: dict[object, list[Any]] = {}
-    for number, message in enumerate(messages):
-        has_subject = isinstance(message, Problem) and message.subject
-        groups.setdefault(cause_of(message) if has_subject else number, []).append(message)
-    return [line for group in groups.values() for line in _summary(group)]
-
-
-def _summary(group: list[Problem]) -> list[str]:
-    if len(group) <= _MOST_ALIKE:
-        return [*group]
-    first = _with_full_stop(group[0])
-    others = listed((each.subject for each in group[1:]), _MOST_NAMED)
-    if all(each.detail == group[0].detail for each in group):
-        rest = "The same holds for"
-    elif len(group) > _MOST_DIFFERING:
-        rest = "A problem of the same kind, with other details, was found for"
-    else:
-        return [*group]
-    severity = min(map(severity_of, group))
-    return [Problem(f"{first} {rest} {others}: {len(group)} in all.", severity=severity)]
-
-
-def _with_full_stop(text: str) -> str:
-    text = text.rstrip(".")
-    return text if text.endswith("?") else f"{text}."
-
-
-def listed(items: Iterable[object], most: int = 8) -> str:
-    """Quote the first few items, and count the rest."""
-    texts = [str(item) for item in items]
-    shown = [t if len(t) <= _LONGEST_ITEM else f"{t[:40]}...{t[-40:]}" for t in texts[:most]]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(map(repr, shown)) + rest
-
-
-def raise_together(problems: Sequence[str]) -> None:
-    """Raise one error for all the problems, so that one round of edits can mend them."""
-    if problems:
-        raise InputError(*problems)
-
-
-@contextmanager
-def collecting(problems: list[str]) -> Iterator[None]:
-    """Add an error's problems to the list, and carry on."""
-    try:
-        yield
-    except InputError as error:
-        problems.extend(error.problems)
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Say which file or subject an error is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(*(_named(source, problem) for problem in error.problems)) from None
-    except OSError as error:
-        raise InputError(_named(source, str(error.strerror or error))) from None
-    except UnicodeEncodeError as error:
-        advice = "set LC_ALL=C.UTF-8 or PYTHONUTF8=1"
-        detail = f"the locale's encoding, {error.encoding}, cannot hold this name; {advice}"
-        raise InputError(_named(source, detail)) from None
-
-
-def _named(source: object, message: str) -> Problem:
-    """Put the source before a message. A problem keeps its parts."""
-    text = _with_full_stop(f"{source}: {message}")
-    if isinstance(message, Problem):
-        return Problem(text, **vars(message))
-    return Problem(text, detail=message.rstrip("."))
-
-
-# Keep the warnings about a study with its results, gravest first, or stop at them.
 
 WARNINGS = "warnings.txt"
 
@@ -279,6 +69,213 @@ _RANKS = {
 _QUOTED = re.compile(r"(?<!\w)'[^']*'")  # users' own text
 
 
+class Severity(IntEnum):
+    """How much harm a warning points to. Warnings are shown in this order, gravest first."""
+
+    ALL_RESULTS = 0  # Every result may be wrong.
+    COVARIATE_VALUES = 1  # A covariate's values look wrong, which may also spoil the design.
+    DESIGN = 2  # The design makes harmonization remove biology, or keep a scanner effect.
+    SOME_RESULTS = 3  # The results of some effects, sites or scans are doubtful.
+    DEFAULT = 4  # Any other warning.
+    NOTE = 5  # Something was read in a stated way, which is probably right.
+
+
+class Problem(str):
+    """A message that also holds its parts, so that many can be summarized truthfully.
+
+    Attributes
+    ----------
+    subject : str
+        The scan or file that it is about, or "" if that is not known yet.
+    cause : str
+        What problems of one kind have in common. By default, the detail without its numbers.
+    detail : str
+        What is wrong with this subject.
+    severity : Severity
+        Where the problem stands among the warnings about a study.
+    columns : tuple of str
+        The covariates, or columns of the design matrix, that the problem is about.
+    """
+
+    subject: str
+    cause: str
+    detail: str
+    severity: Severity
+    columns: tuple[str, ...]
+
+    def __new__(
+        cls,
+        text: str,
+        subject: str = "",
+        cause: str = "",
+        detail: str = "",
+        severity: Severity = Severity.DEFAULT,
+        columns: Iterable[str] = (),
+    ) -> "Problem":
+        problem = super().__new__(cls, text)
+        problem.subject = subject
+        problem.detail = detail or str(text)
+        problem.cause = cause or problem.detail.translate(_WITHOUT_NUMBERS)
+        problem.severity = Severity(severity)  # JSON gives a plain number.
+        problem.columns = tuple(columns)
+        return problem
+
+    @classmethod
+    def of_scan(cls, name: str, message: str, path: str = "", cause: str = "") -> "Problem":
+        """Say which scan a message is about, unless it begins by saying so."""
+        source = f"Subject {name!r}, {path}: " if path else f"Subject {name!r}: "
+        detail = message.removeprefix(source).rstrip(".")
+        text = _with_full_stop(source + detail)
+        return cls(text, name, cause or cause_of(message), detail, severity_of(message))
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, subject, site or column."""
+
+    def __init__(self, *problems: str, advice: str = "") -> None:
+        super().__init__(*problems)
+        self.problems, self.advice = problems, advice
+
+    def __str__(self) -> str:
+        lines = condensed(self.problems)
+        if len(lines) > 1:
+            lines.insert(0, f"{len(lines)} problems:")
+        text = "\n- ".join(lines)
+        return f"{text}\n{self.advice}" if self.advice else text
+
+
+class StudyWarning(UserWarning):
+    """A warning about data that may give a wrong result, although the work can continue.
+
+    The message names the subject, site or column, and says what to check. It is a subclass of
+    `UserWarning`, so Python's `warnings` module can hide it or turn it into an error.
+
+    Examples
+    --------
+    Stop at the first warning. Here the sites were forgotten:
+
+    >>> import warnings
+    >>> import numpy as np
+    >>> import slacc
+    >>> X = np.random.default_rng(0).normal(size=(30, 45))
+    >>> with warnings.catch_warnings(action="error", category=slacc.StudyWarning):
+    ...     slacc.SLACC(2).fit_transform(X)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    slacc.exceptions.StudyWarning: No sites were given, so nothing is harmonized...ignored.
+    """
+
+
+def with_parts(message: str, **parts: Any) -> Problem:
+    """Return the message as a `Problem` that has these parts, and keeps its others."""
+    own = vars(message) if isinstance(message, Problem) else {}
+    return Problem(message, **(own | parts))
+
+
+def cause_of(message: str) -> str:
+    """Return a problem's cause, or "" for plain text."""
+    return message.cause if isinstance(message, Problem) else ""
+
+
+def severity_of(message: str) -> Severity:
+    """Return a problem's severity, or the default for plain text."""
+    if isinstance(message, Problem) and message.severity != Severity.DEFAULT:
+        return message.severity
+    text = _QUOTED.sub("", message)
+    ranks = (rank for rank, phrases in _RANKS.items() if any(each in text for each in phrases))
+    return Severity(next(ranks, Severity.DEFAULT))
+
+
+def problems_to_json(problems: Iterable[str]) -> list[Any]:
+    """Convert problems to values that JSON can store, with all of their parts."""
+    return [{"text": p, **vars(p)} if isinstance(p, Problem) else p for p in problems]
+
+
+def problems_from_json(saved: Iterable[Any]) -> list[str]:
+    """Restore the problems that `problems_to_json` converted."""
+    return [Problem(**each) if isinstance(each, dict) else each for each in saved]
+
+
+def warn(message: str, severity: Severity | None = None) -> None:
+    """Give a `StudyWarning`. If no severity is given, a `Problem` keeps its own."""
+    if severity is not None:
+        message = with_parts(message, severity=severity)
+    if (held := _held.get()) is None:
+        warnings.warn(message, StudyWarning, stacklevel=2)
+    else:
+        held.append(message)
+
+
+def message_of(warning: Warning | str) -> str:
+    """Return the message of a caught warning. Unlike `str`, this keeps its severity."""
+    if isinstance(warning, Warning) and warning.args and isinstance(warning.args[0], Problem):
+        return warning.args[0]
+    return str(warning)
+
+
+def warn_together(messages: Iterable[str]) -> None:
+    """Give one warning for each cause among the messages."""
+    for message in condensed(messages):
+        warn(message)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in the list that is yielded, and do not show them."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
+def condensed(messages: Iterable[str]) -> list[str]:
+    """Summarize the problems that many subjects have for one cause. Other messages stay whole."""
+    groups: dict[object, list[Any]] = {}
+    for number, message in enumerate(messages):
+        has_subject = isinstance(message, Problem) and message.subject
+        groups.setdefault(cause_of(message) if has_subject else number, []).append(message)
+    return [line for group in groups.values() for line in _summary(group)]
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items, and count the rest."""
+    texts = [str(item) for item in items]
+    shown = [t if len(t) <= _LONGEST_ITEM else f"{t[:40]}...{t[-40:]}" for t in texts[:most]]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(map(repr, shown)) + rest
+
+
+def raise_together(problems: Sequence[str]) -> None:
+    """Raise one error for all the problems, so that the user can correct them at once."""
+    if problems:
+        raise InputError(*problems)
+
+
+@contextmanager
+def collecting(problems: list[str]) -> Iterator[None]:
+    """Catch an `InputError`, add its problems to the list, and continue."""
+    try:
+        yield
+    except InputError as error:
+        problems.extend(error.problems)
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the name of a file or subject in front of any error that the block raises."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(_named(source, problem) for problem in error.problems)) from None
+    except OSError as error:
+        raise InputError(_named(source, str(error.strerror or error))) from None
+    except UnicodeEncodeError as error:
+        advice = "set LC_ALL=C.UTF-8 or PYTHONUTF8=1"
+        detail = f"the locale's encoding, {error.encoding}, cannot hold this name; {advice}"
+        raise InputError(_named(source, detail)) from None
+
+
 def gravest_first(messages: Iterable[str]) -> list[str]:
     """Sort warnings by the harm that they point to. Those of one rank keep their order."""
     return sorted(messages, key=severity_of)
@@ -322,6 +319,7 @@ def recording(messages: list[str]) -> Iterator[list[str]]:
 
 
 def refuse_warnings(messages: list[str], setting: str) -> None:
+    """Raise the warnings as an error. `setting` names the option that asked for this."""
     if messages:
         raise InputError(*messages, advice=f"Nothing was written, because of {setting}.")
 
@@ -356,3 +354,31 @@ def load_warnings(paths: Iterable[Path]) -> list[str]:
         except json.JSONDecodeError:
             messages += text.splitlines()
     return gravest_first(dict.fromkeys(messages))
+
+
+def _summary(group: list[Problem]) -> list[str]:
+    if len(group) <= _MOST_ALIKE:
+        return [*group]
+    first = _with_full_stop(group[0])
+    others = listed((each.subject for each in group[1:]), _MOST_NAMED)
+    if all(each.detail == group[0].detail for each in group):
+        rest = "The same holds for"
+    elif len(group) > _MOST_DIFFERING:
+        rest = "A problem of the same kind, with other details, was found for"
+    else:
+        return [*group]
+    severity = min(map(severity_of, group))
+    return [Problem(f"{first} {rest} {others}: {len(group)} in all.", severity=severity)]
+
+
+def _with_full_stop(text: str) -> str:
+    text = text.rstrip(".")
+    return text if text.endswith("?") else f"{text}."
+
+
+def _named(source: object, message: str) -> Problem:
+    """Put the source before a message. A problem keeps its parts."""
+    text = _with_full_stop(f"{source}: {message}")
+    if isinstance(message, Problem):
+        return Problem(text, **vars(message))
+    return Problem(text, detail=message.rstrip("."))

@@ -1,4 +1,8 @@
-"""A DataFrame `X` that carries sites and covariates beside the edges, for scikit-learn."""
+"""Support for a DataFrame `X` that holds the sites and covariates beside the edges.
+
+This lets the estimator work in a scikit-learn pipeline without metadata routing. `roles` maps each
+of the arguments `sites`, `subjects` and `covariates` to the columns that replace it.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -9,12 +13,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from slacc.connectivity.edges import Layout
-from slacc.exceptions import InputError, listed, warn
+from slacc.exceptions import InputError, Severity, listed, warn
 from slacc.model.design import needed_columns
 
 
 def carried(params: dict[str, Any]) -> dict[str, Any]:
-    """The columns of `X` that stand in for the arguments `sites`, `subjects` and `covariates`."""
+    """Return the columns of `X` that replace `sites`, `subjects` and `covariates`."""
     roles = {"sites": params["site_column"], "subjects": params["subject_column"]}
     covariates = params["covariate_columns"]
     if covariates is None and roles["sites"] is not None:
@@ -24,7 +28,7 @@ def carried(params: dict[str, Any]) -> dict[str, Any]:
 
 
 def unpack(X: Any, roles: dict[str, Any], **given: Any) -> tuple[Any, dict[str, Any]]:
-    """The edges, and the `given` arguments with those that `X` carries."""
+    """Split `X` into its edges and the arguments that it holds, which are added to `given`."""
     if not roles:
         return X, given
     if not isinstance(X, pd.DataFrame):
@@ -38,6 +42,7 @@ def unpack(X: Any, roles: dict[str, Any], **given: Any) -> tuple[Any, dict[str, 
 
 
 def column_names(X: Any) -> list[str] | None:
+    """Return the columns of `X` if it is a DataFrame with text names, and otherwise None."""
     named = isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns)
     return list(X.columns) if named else None
 
@@ -49,7 +54,7 @@ def names_out(
     layout: Layout,
     regions: list[str] | None,
 ) -> NDArray[np.object_]:
-    """`given` is scikit-learn's `input_features`."""
+    """Name the edges of the output. `given` is scikit-learn's `input_features`."""
     if given is not None and trained is not None and list(given) != trained:
         raise InputError("input_features is not equal to feature_names_in_.")
     if (columns := trained if given is None else given) is None:
@@ -61,18 +66,21 @@ def names_out(
 
 
 def check_order(X: Any, trained: Any, roles: dict[str, Any]) -> None:
+    """Warn if the edge columns of `X` are not in the order of training."""
     if trained is None or (names := column_names(X)) is None:
         return
-    now, before = _edge_names(names, roles), _edge_names(trained, roles)
+    now = _edge_names(names, roles)
+    before = _edge_names(trained, roles)
     if moved := [new for new, old in zip(now, before, strict=False) if new != old]:
         warn(
             f"The column {listed(moved, 3)} of X stood elsewhere in training, or was not there. "
-            "Edges are matched by position, so put the columns in the same order."
+            "Edges are matched by position, so put the columns in the same order.",
+            Severity.ALL_RESULTS,
         )
 
 
 def keep_matrices_plain(estimator: type) -> None:
-    """Take back `set_output` where `X` is (n, V, V), which no table can hold."""
+    """Make `set_output` skip input of shape (n, V, V), which no table can hold."""
 
     def plain(wrapped: Any) -> Callable[..., Any]:
         @wraps(wrapped)

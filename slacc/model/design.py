@@ -1,6 +1,12 @@
-"""The covariates' part of the design matrix, with the state learned from the training subjects."""
+"""The design matrix of the covariates, which is z in the paper's equation 2.
+
+A `Design` remembers the categories, knots and means of the training data, so that later scans get
+the same columns.
+"""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -10,47 +16,29 @@ import pandas as pd
 
 from slacc import limits
 from slacc._utils import Floats, Integers
-from slacc.exceptions import InputError, collecting, listed, raise_together
+from slacc.exceptions import InputError, Problem, collecting, listed, raise_together, with_parts
 from slacc.model.formula import Columns, Term, columns_used, evaluate, parse
 
 _COLLINEAR = 1e-7  # a singular value of the standardized columns
 
 
-def _terms_of(formula: str | None, columns: list[str]) -> list[Term]:
-    """The formula's terms. No formula means every column."""
-    if formula is not None:
-        return parse(formula)
-    if awkward := [name for name in columns if "`" in name or not name]:
-        raise InputError(f"Rename the covariate {listed(awkward)}: it is empty or has a backtick.")
-    return [(f"`{name}`",) for name in columns]
-
-
-def needed_columns(formula: str | None) -> list[str] | None:
-    """The columns that a formula reads, or None for all that there are."""
-    return None if formula is None else variables(parse(formula))
-
-
-def variables(terms: list[Term]) -> list[str]:
-    """The columns that the terms read, in order of appearance."""
-    return list(dict.fromkeys(name for t in terms for e in t for name in columns_used(e)))
-
-
 @dataclass(frozen=True)
 class Design:
-    """It holds only what JSON can, so that a model file can carry it."""
+    """A formula's terms and what training learned for them, as values that JSON can store."""
 
     terms: list[Term]
     states: dict[str, list[Any]]  # for each expression: its levels, knots and means
 
     @classmethod
     def learn(cls, formula: str | None, table: pd.DataFrame) -> "Design":
+        """Learn the categories, knots and means from the training table."""
         terms = _terms_of(formula, list(table.columns))
         design = cls(terms, {expression: [] for term in terms for expression in term})
         design.blocks(table)
         return design
 
     def categories(self) -> dict[str, list[str]]:
-        """The levels of each column that is used as a category."""
+        """Return the levels of each column that is used as a category."""
         return {
             columns_used(expression)[0]: state[-1]
             for expression, state in self.states.items()
@@ -58,32 +46,37 @@ class Design:
         }
 
     def matrix(self, table: pd.DataFrame) -> pd.DataFrame:
-        """(n, k), without an intercept."""
+        """Build the design matrix, (n, k), without an intercept."""
         blocks = self.blocks(table)
         values = np.hstack([np.empty((len(table), 0)), *(block.values for block in blocks)])
         return pd.DataFrame(values, columns=[name for block in blocks for name in block.names])
 
     def blocks(self, table: pd.DataFrame) -> list[Columns]:
-        """The columns of each term."""
+        """Build the columns of each term."""
         if missing := [name for name in variables(self.terms) if name not in table.columns]:
             present = listed(table.columns, 20) or "none"
             raise InputError(f"The covariate {listed(missing)} is needed. Those given: {present}.")
         factors = {}
         problems: list[str] = []
         for expression, state in self.states.items():
-            with collecting(problems):
+            with collecting(problems), _about(columns_used(expression)):
                 factors[expression] = evaluate(expression, table, state)
         raise_together(problems)
         blocks = []
         width = 0
         for term in self.terms:
-            blocks.append(self._cross(term, factors))
+            with _about(variables([term])):
+                blocks.append(self._cross(term, factors))
             width += len(blocks[-1].names)
             limits.check(width, limits.DESIGN_COLUMNS, "columns or more", "The design")
         return blocks
 
     def _cross(self, term: Term, factors: dict[str, Columns]) -> Columns:
-        """R's rule: a category loses its first level if the term without it is in the model."""
+        """Multiply out a term.
+
+        As in R, a category loses its first level if the model also has the term without that
+        category.
+        """
         present = [set(), *map(set, self.terms)]
         reduced = [factors[e].categorical and set(term) - {e} in present for e in term]
         choices = [range(r, len(factors[e].names)) for e, r in zip(term, reduced, strict=True)]
@@ -97,35 +90,69 @@ class Design:
         return Columns(np.column_stack(values), names)
 
 
+def needed_columns(formula: str | None) -> list[str] | None:
+    """Return the columns that a formula reads, or None if it reads all of them."""
+    return None if formula is None else variables(parse(formula))
+
+
+def variables(terms: list[Term]) -> list[str]:
+    """Return the columns that the terms read, in order of appearance."""
+    return list(dict.fromkeys(name for t in terms for e in t for name in columns_used(e)))
+
+
 def term_name(term: Term) -> str:
+    """Spell a term as tables and messages show it."""
     return ":".join(term).replace("`", "").replace(" ** ", "**")
 
 
 def check_estimable(matrix: pd.DataFrame, site: Integers) -> None:
-    """Refuse columns whose effects cannot be told from the sites' or one another's (A.5)."""
+    """Refuse a design that is not of full column rank (condition A.5 of Theorem 1)."""
     limits.check(matrix.shape[1], limits.DESIGN_COLUMNS, "columns", "The design")
     n_sites = len(np.unique(site))
     if len(matrix) < n_sites + matrix.shape[1] + 2:
-        raise InputError(
+        message = (
             f"{len(matrix)} subjects are too few for {n_sites} sites and {matrix.shape[1]} "
             f"covariate columns ({listed(matrix.columns)}). Name fewer in the formula."
         )
+        raise InputError(Problem(message, columns=matrix.columns))
     values: Floats = matrix.to_numpy()
     within = values - matrix.groupby(site).transform("mean").to_numpy() if values.size else values
     lengths = np.linalg.norm(within, axis=0)
     flat = lengths <= 1e-12 * np.linalg.norm(values, axis=0)
     constant = np.ptp(values, axis=0) == 0
-    problems = []
-    if constant.any():
-        problems.append(f"The covariate {listed(matrix.columns[constant])} is constant")
-    if (fixed := flat & ~constant).any():
-        problems.append(
-            f"The covariate {listed(matrix.columns[fixed])} is fixed within each site, "
-            "so its effect cannot be told from the site's"
-        )
+    collinear = np.zeros_like(flat)
     if not flat.all():
-        _, singular, directions = np.linalg.svd(within[:, ~flat] / lengths[~flat], False)
-        if (tied := (np.abs(directions[singular < _COLLINEAR]) > 1e-4).any(axis=0)).any():
-            names = listed(matrix.columns[~flat][tied])
-            problems.append(f"The covariates {names} repeat one another (they are collinear)")
-    raise_together([f"{problem}. Leave it out with a formula." for problem in problems])
+        standardized = within[:, ~flat] / lengths[~flat]
+        _, singular, directions = np.linalg.svd(standardized, full_matrices=False)
+        collinear[~flat] = (np.abs(directions[singular < _COLLINEAR]) > 1e-4).any(axis=0)
+    faults = {
+        "The covariate {} is constant": constant,
+        "The covariate {} is fixed within each site, so its effect cannot be told from the "
+        "site's": flat & ~constant,
+        "The covariates {} repeat one another (they are collinear)": collinear,
+    }
+    problems = []
+    for fault, chosen in faults.items():
+        if chosen.any():
+            columns = matrix.columns[chosen]
+            message = f"{fault.format(listed(columns))}. Leave it out with a formula."
+            problems.append(Problem(message, columns=columns))
+    raise_together(problems)
+
+
+def _terms_of(formula: str | None, columns: list[str]) -> list[Term]:
+    """Return the formula's terms. Without a formula, each column is a term."""
+    if formula is not None:
+        return parse(formula)
+    if awkward := [name for name in columns if "`" in name or not name]:
+        raise InputError(f"Rename the covariate {listed(awkward)}: it is empty or has a backtick.")
+    return [(f"`{name}`",) for name in columns]
+
+
+@contextmanager
+def _about(columns: list[str]) -> Iterator[None]:
+    """Record which covariates an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(with_parts(each, columns=columns) for each in error.problems)) from None

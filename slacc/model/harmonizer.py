@@ -1,8 +1,8 @@
-"""From a study's matrices to a model, and through that model to the matrices that a user gets.
+"""Fit a model to a study's matrices, and apply it to give the matrices that a user receives.
 
-The files, the evaluation and the report all come from here, so that what is evaluated is what is
-written. `packed` holds each scan's lower triangle with the diagonal, and `labels` the estimator's
-arguments `sites`, `covariates` and `subjects`.
+The output files, the evaluation and the report all use this module, so the matrices that are
+evaluated are the ones that are written. Throughout, `packed` holds each scan's lower triangle with
+the diagonal, and `labels` holds the estimator's arguments `sites`, `covariates` and `subjects`.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from slacc._utils import Floats
 from slacc.connectivity.edges import Layout, diagonals
 from slacc.connectivity.linalg import nearest_correlation
 from slacc.connectivity.representations import on_observed
-from slacc.exceptions import InputError, warn, warn_together
+from slacc.exceptions import InputError, Severity, warn, warn_together
 from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, space_of
 from slacc.model.checks import study as checks
 from slacc.model.inputs import Inputs
@@ -41,8 +41,9 @@ def fit_representation(
 ) -> Fitted:
     """Fit a model to a study that has been checked.
 
-    `options` has the representation's `estimator_settings`. The study's `modelled_values` may be
-    at hand. With `table`, the model remembers enough of those columns to check later scans.
+    `options` must include the representation's `estimator_settings`. Pass `values` if the study's
+    `modelled_values` have been computed already. With `table`, the model stores summaries of those
+    columns, with which it checks later scans.
     """
     if values is None:
         values = modelled_values(packed, labels["covariates"].index, space_of(representation))
@@ -61,7 +62,7 @@ def fit_representation(
 
 
 def fit_companion(options: ModelOptions, packed: Floats, labels: dict[str, Any]) -> Fitted:
-    """Fit the model of whole logarithms, from which a matrix-log model's matrices are written."""
+    """Fit the second model of a matrix-log model, from which its matrices are written."""
     options = replace(options, include_diagonal=True, center=True, verbose=False)
     return fit_state(options.inputs(whole_logarithms(packed), **labels), options)
 
@@ -85,7 +86,8 @@ class Harmonizer:
             warn(
                 "This matrix-log model lacks the logarithm's diagonal, so the matrices that it "
                 "gives are wrong: they can differ more between sites than the raw ones. Refit it "
-                "with this release, best with --representation spectral."
+                "with this release, best with --representation spectral.",
+                Severity.ALL_RESULTS,
             )
 
     def inputs(self, packed: Floats, labels: dict[str, Any]) -> Inputs:

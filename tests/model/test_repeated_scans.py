@@ -88,7 +88,7 @@ def test_a_change_that_cannot_be_told_from_the_scanners_is_named(rng):
     with pytest.warns(StudyWarning) as caught:
         SLACC(3, formula="age").fit(**arguments)
     assert "'visit' differs strongly by site" in str(caught[0].message)
-    assert "Within a person, 'age' changes when the site does" in str(caught[1].message)
+    assert "Within a participant, 'age' changes when the site does" in str(caught[1].message)
 
 
 @pytest.mark.filterwarnings("ignore::slacc.StudyWarning")

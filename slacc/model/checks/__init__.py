@@ -1,1 +1,1 @@
-"""Look for inputs that would give a plausible result which is wrong."""
+"""Checks that warn of inputs which would give a plausible but wrong result."""

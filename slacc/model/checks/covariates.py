@@ -1,4 +1,8 @@
-"""Check each column of the table for values that do not mean what they say."""
+"""Check each column of the subjects table for values that would be misread.
+
+The checks find identifiers, misspelled categories, missing-value codes, and columns with two
+codings or two units. For later scans, they find values that are unlike those of training.
+"""
 
 import re
 import unicodedata
@@ -13,15 +17,35 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from slacc._utils import Flags, Floats, Integers
-from slacc.exceptions import listed
+from slacc.exceptions import Problem, Severity, listed
 from slacc.model.inputs import who
 
-# One column of the table, in the forms that the checks share.
+USE_FORMULA = "Name the effects to keep with --formula (formula in Python and in the config)."
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
+_NAMES = {
+    "a date": {"date", "datetime", "timestamp", "dob", "birthdate"},
+    "an id": {"id", "uid", "guid", "eid", "mrn", "subjectkey", "subid", "subjid", "unnamed"},
+    "remarks": {"remark", "remarks", "comment", "comments", "note", "notes"},
+}
+_MANY = 20  # Text with more levels than this may be an identifier.
+
+_RARE = 0.2  # A misspelling is at most this common, relative to the intended spelling.
+_SHOWN = 3
+_LONE_LETTER = re.compile(
+    r"(?<![A-Za-z])(?:[A-Za-z]|[IVX]+)(?![A-Za-z])|(?<=[a-z])[A-Z]$|^[a-z](?=[A-Z])"
+)
+
+_CODE = re.compile(r"-1|-?(9+|9+[5-8]|([5-8])\2{2,}|99+\.9+)|-(66|77|88)")
+_FEW = 8  # A column with more levels than this is taken to be a measurement.
+_CHANCE = 1e-5  # A study has many sites and columns, and false alarms should be rare.
+_UNIT_RATIO = 6  # This is half of the ratio between years and months.
+
+Profile = dict[str, Any]  # It holds only values that JSON can store.
 
 
 @dataclass(frozen=True)
 class Column:
-    """Without its missing values."""
+    """One column of the subjects table, without its missing values."""
 
     name: str
     values: Any  # floats, or text
@@ -30,6 +54,7 @@ class Column:
 
     @classmethod
     def of(cls, series: pd.Series) -> "Column":
+        """Read a column as numbers if its type is numeric, and otherwise as text."""
         if series.dtype == object:
             series = series.infer_objects()
         if series.dtype.kind in "iuf":
@@ -41,6 +66,7 @@ class Column:
         return cls(str(series.name), values[known], known, series.index)
 
     def without(self, rows: Flags) -> "Column":
+        """Return the column with these of its values marked as missing."""
         known = self.known.copy()
         known[known] = ~rows
         return Column(self.name, self.values[~rows], known, self.scans)
@@ -51,7 +77,7 @@ class Column:
 
     @cached_property
     def coded(self) -> tuple[Any, Integers]:
-        """The distinct values, sorted, and each row's index among them."""
+        """The sorted distinct values, and each row's index among them."""
         return np.unique(self.values, return_inverse=True)
 
     @property
@@ -60,35 +86,25 @@ class Column:
 
     @property
     def matrix(self) -> Floats:
-        """(n, 1) for numbers, and an indicator for each level of a category."""
+        """The numbers as one column, (n, 1), or an indicator for each level of a category."""
         return self.values[:, None] if self.numeric else np.eye(len(self.levels))[self.coded[1]]
 
     @cached_property
     def words(self) -> set[str]:
-        """Of its name, which may be written as ScanDate or as scan_date."""
+        """The words of the column's name, which may be written as ScanDate or scan_date."""
         return set(re.findall(r"[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", self.name).lower()))
 
     def who(self, rows: Flags) -> str:
+        """Name the subjects of these values, for a message."""
         chosen = self.known.copy()
         chosen[chosen] = rows
         return who(self.scans, chosen)
 
 
-# Columns that describe no effect: ids, dates and remarks.
-
-USE_FORMULA = "Name the effects to keep with --formula (formula in Python and in the config)."
-_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
-_NAMES = {
-    "a date": {"date", "datetime", "timestamp", "dob", "birthdate"},
-    "an id": {"id", "uid", "guid", "eid", "mrn", "subjectkey", "subid", "subjid", "unnamed"},
-    "remarks": {"remark", "remarks", "comment", "comments", "note", "notes"},
-}
-_MANY = 20  # levels
-
-
 def identifier_kind(column: Column) -> str | None:
-    """What the column looks like, if that is no covariate."""
-    levels, count = len(column.levels), len(column.values)
+    """Say whether the column looks like an id, a date or remarks, or return None."""
+    levels = len(column.levels)
+    count = len(column.values)
     named = next((kind for kind, words in _NAMES.items() if words & column.words), None)
     if named == "remarks" and not column.numeric:
         return named
@@ -104,29 +120,14 @@ def identifier_kind(column: Column) -> str | None:
     return "remarks" if sparse_text else None
 
 
-def _counts_rows(column: Column) -> bool:
-    """Tell whether each scan has its own whole number, and most of them follow one another."""
-    levels = column.levels
-    if len(levels) < max(len(column.values), 3 * _MANY) or (levels % 1).any():
-        return False
-    return bool((np.diff(levels) == 1).mean() > 0.5)
-
-
 def identifier_message(column: Column, kind: str) -> str:
+    """Say that a column of this `identifier_kind` would be used as a covariate."""
     taken = "a number" if column.numeric else f"{len(column.levels)} categories"
-    return (
+    return Problem(
         f"The column {column.name!r} looks like {kind}, and would be kept as an effect of {taken}. "
-        + USE_FORMULA
+        f"{USE_FORMULA}",
+        severity=Severity.DESIGN,
     )
-
-
-# Categories that are probably one, spelled in two ways.
-
-_RARE = 0.2  # a slip is at most this common, beside the spelling that was meant
-_SHOWN = 3
-_LONE_LETTER = re.compile(
-    r"(?<![A-Za-z])(?:[A-Za-z]|[IVX]+)(?![A-Za-z])|(?<=[a-z])[A-Z]$|^[a-z](?=[A-Z])"
-)
 
 
 def rare_spellings(labels: Any, what: str, among: Any = None) -> Iterator[str]:
@@ -142,24 +143,178 @@ def rare_spellings(labels: Any, what: str, among: Any = None) -> Iterator[str]:
         level = str(levels[index])
         digits = tuple(int(number) for number in re.findall(r"\d{1,18}", level))
         by_digits[digits].append((level, int(counts[index])))
-    slips = []
+    misspellings = []
     for group in by_digits.values():
         for rare, few in group:
             for common, many in group:
                 if few > _RARE * many or rare not in suspects:
                     break
                 if _resembles(rare, common):
-                    slips.append(f"{rare!r} ({few} of them) beside {common!r} ({many})")
+                    misspellings.append(f"{rare!r} ({few} of them) beside {common!r} ({many})")
                     break
-    if slips:
-        rest = f", and {len(slips) - _SHOWN} more" if len(slips) > _SHOWN else ""
-        yield (
+    if misspellings:
+        rest = f", and {len(misspellings) - _SHOWN} more" if len(misspellings) > _SHOWN else ""
+        yield Problem(
             f"{what} has a rare spelling, which counts as a category of its own: "
-            f"{', '.join(slips[:_SHOWN])}{rest}. If they are the same, spell them one way."
+            f"{', '.join(misspellings[:_SHOWN])}{rest}. If they are the same, spell them one way.",
+            severity=Severity.COVARIATE_VALUES,
         )
 
 
+def missing_codes(column: Column, usual: Any = ()) -> Flags:
+    """Find the values, such as -999, that look like codes for a missing value.
+
+    Such a value must lie far from the rest. `usual` adds values that are known to be real.
+    """
+    if not column.numeric:
+        return np.zeros(len(column.values), bool)
+    levels = column.levels
+    ends = np.union1d(levels[:3], levels[-3:])
+    suspects = [value for value in ends if _CODE.fullmatch(f"{value:.12g}")]
+    rest = np.union1d(np.setdiff1d(levels, suspects), usual)
+    if len(rest) < 2:
+        return np.zeros(len(column.values), bool)
+    width = rest[-1] - rest[0]
+    step = np.median(np.diff(rest))
+
+    def stands_apart(value: float) -> bool:
+        gap = max(rest[0] - value, value - rest[-1])
+        if value < 0 <= rest[0] and (value < -1 or gap > 2 * step):
+            return True
+        return bool(gap > width * (0.5 if abs(value) > 9 else 2))
+
+    return np.isin(column.values, [value for value in suspects if stands_apart(value)])
+
+
+def code_message(column: Column, rows: Flags) -> str:
+    """Say that these values look like codes for a missing value."""
+    codes = [f"{value:.12g}" for value in np.unique(column.values[rows])]
+    return Problem(
+        f"The column {column.name!r} holds {' and '.join(codes)} for {column.who(rows)}, which "
+        f"looks like a code for a missing value and is used as a number. Declare it with "
+        f"--na-values={codes[0]} (na_values in read_study and the config), or set it to NaN.",
+        severity=Severity.COVARIATE_VALUES,
+    )
+
+
+def gross_values(column: Column) -> Iterator[str]:
+    """Warn of values that are far from all others, as a typing error would be."""
+    levels = column.levels
+    if not column.numeric or len(levels) <= _FEW:
+        return
+    trimmed = max(1, len(levels) // 20)
+    low, high = levels[trimmed], levels[-1 - trimmed]
+    far = np.maximum(low - column.values, column.values - high) > 10 * (high - low)
+    if far.any():
+        yield Problem(
+            f"The column {column.name!r} is {column.values[far][0]:.6g} for {column.who(far)}, "
+            f"where most lie from {low:.4g} to {high:.4g}. Correct it, or if it means a missing "
+            "value, declare it with --na-values.",
+            severity=Severity.COVARIATE_VALUES,
+        )
+
+
+def two_codings(column: Column, site: Integers, names: Any) -> Iterator[str]:
+    """Warn of a column that has two spellings, two codings or two units.
+
+    `site` gives an index into `names` for each of the column's values.
+    """
+    if not column.numeric and (twins := _spelled_twice(column.levels)):
+        yield Problem(
+            f"The column {column.name!r} has the categories {listed(twins)}. Spell each one way.",
+            severity=Severity.COVARIATE_VALUES,
+        )
+    elif not column.numeric and (
+        misspellings := list(rare_spellings(column.values, f"The column {column.name!r}"))
+    ):
+        yield from misspellings
+    elif len(column.levels) <= _FEW:
+        yield from _two_sets_of_levels(column, site, names)
+    elif column.numeric:
+        yield from _two_units(column, site, names)
+
+
+def profile(column: Column) -> Profile:
+    """Summarize a numeric covariate of the training study.
+
+    The range is rounded outwards, so that it reveals no participant's value.
+    """
+    low, high = column.levels[[0, -1]]
+    if len(column.levels) > 2:
+        step = 10 ** np.floor(np.log10((high - low) / 10))
+        low, high = np.floor(low / step) * step, np.ceil(high / step) * step
+    size = float(f"{np.abs(column.values).mean():.2g}")
+    found = {"low": float(low), "high": float(high), "size": size, "count": len(column.values)}
+    return found | {"binary": len(column.levels) == 2}
+
+
+def unlike_training(column: Column, trained: Profile) -> Iterator[str]:
+    """Check the values of scans that come to a fitted model."""
+    values = column.values
+    low = trained["low"]
+    high = trained["high"]
+    if not (column.numeric and len(values)):
+        return
+    name = f"The column {column.name!r}"
+    span = f"{low:.6g} to {high:.6g}"
+    beyond = np.maximum(low - values, values - high)
+    ratio = max(np.abs(values).mean(), 1e-300) / trained["size"]
+    rescaled = max(ratio, 1 / ratio) >= _UNIT_RATIO
+    # A small training set covers less of the range that there is.
+    far = beyond > (high - low) * (0.5 + 10 / trained["count"])
+    if trained["binary"]:
+        if (other := ~np.isin(values, [low, high])).any():
+            yield Problem(
+                f"{name} was {low:g} or {high:g} in training, and is {values[other][0]:g} for "
+                f"{column.who(other)}. Is it coded in another way?",
+                severity=Severity.COVARIATE_VALUES,
+            )
+    elif rescaled and (
+        ((beyond > 0).all() and low > (high - low) / 20)
+        or (len(values) >= 10 and ((beyond > 0).mean() > 0.5 or low < 0 < high))
+    ):
+        yield Problem(
+            f"{name} seems to be in another unit: it runs from {values.min():.6g} to "
+            f"{values.max():.6g} for {column.who(np.ones(len(values), bool))}, and in training "
+            f"from {span}. Give it as in training.",
+            severity=Severity.COVARIATE_VALUES,
+        )
+    elif far.any():
+        yield Problem(
+            f"{name} lies far outside its training range, {span}, for {column.who(far)} (such as "
+            f"{values[beyond.argmax()]:.6g}), so the formula extrapolates. Check its unit, or "
+            "refit with such subjects.",
+            severity=Severity.SOME_RESULTS,
+        )
+
+
+def sites_outside(column: Column, sites: Any, trained: Profile) -> Iterator[str]:
+    """Warn if most participants of a new site lie outside the training range."""
+    if not column.numeric or trained["binary"]:
+        return
+    low, high = trained["low"], trained["high"]
+    outside = pd.Series((column.values < low) | (column.values > high)).groupby(sites[column.known])
+    most = (outside.mean() > 0.5) & (outside.sum() >= 3)
+    if most.any():
+        yield Problem(
+            f"The column {column.name!r} lies outside its training range, {low:.6g} to {high:.6g}, "
+            f"for most participants of the new site {listed(most.index[most])}. The "
+            "formula extrapolates there, and its error is removed as if it were a site effect. "
+            "Refit the model with such participants.",
+            severity=Severity.SOME_RESULTS,
+        )
+
+
+def _counts_rows(column: Column) -> bool:
+    """Tell whether each scan has its own whole number, and most of them follow one another."""
+    levels = column.levels
+    if len(levels) < max(len(column.values), 3 * _MANY) or (levels % 1).any():
+        return False
+    return bool((np.diff(levels) == 1).mean() > 0.5)
+
+
 def _resembles(rare: str, common: str) -> bool:
+    """Tell whether the rare label looks like a misspelling of the common one."""
     first = _plain(rare)
     second = _plain(common)
     if first == second:
@@ -178,7 +333,7 @@ def _resembles(rare: str, common: str) -> bool:
         if len(short) == 1 or abbreviated:
             return True
     # A leading "a" negates, as in "atypical".
-    return len(long) > 3 and long != f"a{short}" and _one_slip_apart(short, long)
+    return len(long) > 3 and long != f"a{short}" and _one_typo_apart(short, long)
 
 
 def _plain(label: str) -> str:
@@ -192,7 +347,7 @@ def _lettered(first: str, second: str) -> bool:
     return _plain(_LONE_LETTER.sub("", first)) == _plain(_LONE_LETTER.sub("", second))
 
 
-def _one_slip_apart(short: str, long: str) -> bool:
+def _one_typo_apart(short: str, long: str) -> bool:
     """Tell whether one letter was dropped, changed, or swapped with the next."""
     start = next((i for i, letter in enumerate(short) if letter != long[i]), len(short))
     short = short[start:]
@@ -203,79 +358,8 @@ def _one_slip_apart(short: str, long: str) -> bool:
     return short in (long[1:], swapped) or (len(short) == len(long) and short[1:] == long[1:])
 
 
-# Values that do not mean what they say: missing-value codes, and one thing coded in two ways.
-
-_CODE = re.compile(r"-1|-?(9+|9+[5-8]|([5-8])\2{2,}|99+\.9+)|-(66|77|88)")
-_FEW = 8  # levels: more are taken for a measurement
-_CHANCE = 1e-5  # a study has many sites and columns, and should seldom be warned for nothing
-UNIT_RATIO = 6  # half of that between years and months
-
-
-def missing_codes(column: Column, usual: Any = ()) -> Flags:
-    """The rows whose value is one that people use for "missing", and stands apart from the rest.
-
-    `usual` adds values that are known to be real.
-    """
-    if not column.numeric:
-        return np.zeros(len(column.values), bool)
-    levels = column.levels
-    ends = np.union1d(levels[:3], levels[-3:])
-    suspects = [value for value in ends if _CODE.fullmatch(f"{value:.12g}")]
-    rest = np.union1d(np.setdiff1d(levels, suspects), usual)
-    if len(rest) < 2:
-        return np.zeros(len(column.values), bool)
-    width, step = rest[-1] - rest[0], np.median(np.diff(rest))
-
-    def stands_apart(value: float) -> bool:
-        gap = max(rest[0] - value, value - rest[-1])
-        if value < 0 <= rest[0] and (value < -1 or gap > 2 * step):
-            return True
-        return bool(gap > width * (0.5 if abs(value) > 9 else 2))
-
-    return np.isin(column.values, [value for value in suspects if stands_apart(value)])
-
-
-def code_message(column: Column, rows: Flags) -> str:
-    codes = [f"{value:.12g}" for value in np.unique(column.values[rows])]
-    return (
-        f"The column {column.name!r} holds {' and '.join(codes)} for {column.who(rows)}, which "
-        f"looks like a code for a missing value and is used as a number. Declare it with "
-        f"--na-values={codes[0]} (na_values in read_study and the config), or set it to NaN."
-    )
-
-
-def gross_values(column: Column) -> Iterator[str]:
-    """A slip of the keyboard, or a code that is not one of the usual."""
-    levels = column.levels
-    if not column.numeric or len(levels) <= _FEW:
-        return
-    trimmed = max(1, len(levels) // 20)
-    low, high = levels[trimmed], levels[-1 - trimmed]
-    far = np.maximum(low - column.values, column.values - high) > 10 * (high - low)
-    if far.any():
-        yield (
-            f"The column {column.name!r} is {column.values[far][0]:.6g} for {column.who(far)}, "
-            f"where most lie from {low:.4g} to {high:.4g}. Mend it, or if it means a missing "
-            "value, declare it with --na-values."
-        )
-
-
-def two_codings(column: Column, site: Integers, names: Any) -> Iterator[str]:
-    """Between sites. `site` indexes `names`, for each of the column's rows."""
-    if not column.numeric and (twins := _spelled_twice(column.levels)):
-        yield f"The column {column.name!r} has the categories {listed(twins)}. Spell each one way."
-    elif not column.numeric and (
-        slips := list(rare_spellings(column.values, f"The column {column.name!r}"))
-    ):
-        yield from slips
-    elif len(column.levels) <= _FEW:
-        yield from _two_sets_of_levels(column, site, names)
-    elif column.numeric:
-        yield from _two_units(column, site, names)
-
-
 def _spelled_twice(levels: Any) -> list[str]:
-    """Such as F and f, or F and female."""
+    """Find categories that have two spellings, such as F and f, or F and female."""
     plain = [level.strip().casefold() for level in levels[:_FEW]]
     initials = {a for a in plain if len(a) == 1 and sum(b.startswith(a) for b in plain) == 2}
     initials = {a for a in initials if a.isalpha() and any(len(b) > 3 and b[0] == a for b in plain)}
@@ -284,6 +368,7 @@ def _spelled_twice(levels: Any) -> list[str]:
 
 
 def _two_sets_of_levels(column: Column, site: Integers, names: Any) -> Iterator[str]:
+    """Warn if some sites use other levels than the rest, such as 1/2 for 0/1."""
     size = len(column.levels)
     table = np.bincount(site * size + column.coded[1], minlength=len(names) * size)
     table = table.reshape(len(names), size)
@@ -299,101 +384,40 @@ def _two_sets_of_levels(column: Column, site: Integers, names: Any) -> Iterator[
         second = seen[others].any(axis=0)
         if (first & second).sum() <= (first.sum() - 1 if column.numeric else 0):
             one, two = (_shown(column.levels[each]) for each in (first, second))
-            yield (
+            yield Problem(
                 f"The column {column.name!r} seems coded in two ways: as {two} at the site "
-                f"{listed(names[mixed[others]], 3)}, and as {one} elsewhere. Use one coding."
+                f"{listed(names[mixed[others]], 3)}, and as {one} elsewhere. Use one coding.",
+                severity=Severity.COVARIATE_VALUES,
             )
 
 
 def _two_units(column: Column, site: Integers, names: Any) -> Iterator[str]:
-    sizes, present = np.abs(column.values), np.flatnonzero(np.bincount(site) >= 3)
-    typical = np.array([_middle(sizes[site == each]) for each in present])
+    """Warn if the values of some sites are many times those of the others."""
+    sizes = np.abs(column.values)
+    present = np.flatnonzero(np.bincount(site) >= 3)
+    typical = np.array([_upper_median(sizes[site == each]) for each in present])
     order = np.argsort(typical)[np.sort(typical) > 0]
     if len(order) < 2:
         return
     cut = int((typical[order[1:]] / typical[order[:-1]]).argmax()) + 1
     small, large = (sizes[np.isin(site, present[part])] for part in np.split(order, [cut]))
-    if _middle(large) < UNIT_RATIO * _middle(small):
+    if _upper_median(large) < _UNIT_RATIO * _upper_median(small):
         return
-    above = np.searchsorted(np.sort(small), large).mean() / len(small)  # Mann and Whitney's
+    above = np.searchsorted(np.sort(small), large).mean() / len(small)  # Mann-Whitney U
     z = (above - 0.5) * np.sqrt(12 * len(small) * len(large) / (len(small) + len(large) + 1))
     if above > 0.9 and ndtr(-z) < 10 * _CHANCE:
         fewer = order[cut:] if len(large) < len(small) else order[:cut]
-        yield (
+        yield Problem(
             f"The column {column.name!r} seems to be in two units: it is typically "
-            f"{_middle(small):.3g} at some sites and {_middle(large):.3g} at others. Check the "
-            f"site {listed(names[present[fewer]], 3)}."
+            f"{_upper_median(small):.3g} at some sites and {_upper_median(large):.3g} at others. "
+            f"Check the site {listed(names[present[fewer]], 3)}.",
+            severity=Severity.COVARIATE_VALUES,
         )
 
 
-def _middle(values: Floats) -> float:
+def _upper_median(values: Floats) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def _shown(levels: Any) -> str:
     return "/".join(f"{level:g}" if isinstance(level, float) else str(level) for level in levels)
-
-
-# What training saw of each numeric covariate, and later values that are unlike it.
-
-Profile = dict[str, Any]  # holds only what JSON can
-
-
-def profile(column: Column) -> Profile:
-    """The range is rounded outwards, so that it gives away no subject's value."""
-    low, high = column.levels[[0, -1]]
-    if len(column.levels) > 2:
-        step = 10 ** np.floor(np.log10((high - low) / 10))
-        low, high = np.floor(low / step) * step, np.ceil(high / step) * step
-    size = float(f"{np.abs(column.values).mean():.2g}")
-    found = {"low": float(low), "high": float(high), "size": size, "count": len(column.values)}
-    return found | {"binary": len(column.levels) == 2}
-
-
-def unlike_training(column: Column, trained: Profile) -> Iterator[str]:
-    """Check the values of scans that come to a fitted model."""
-    values, low, high = column.values, trained["low"], trained["high"]
-    if not (column.numeric and len(values)):
-        return
-    name, span = f"The column {column.name!r}", f"{low:.6g} to {high:.6g}"
-    beyond = np.maximum(low - values, values - high)
-    ratio = max(np.abs(values).mean(), 1e-300) / trained["size"]
-    rescaled = max(ratio, 1 / ratio) >= UNIT_RATIO
-    # A small training set covers less of the range that there is.
-    far = beyond > (high - low) * (0.5 + 10 / trained["count"])
-    if trained["binary"]:
-        if (other := ~np.isin(values, [low, high])).any():
-            yield (
-                f"{name} was {low:g} or {high:g} in training, and is {values[other][0]:g} for "
-                f"{column.who(other)}. Is it coded in another way?"
-            )
-    elif rescaled and (
-        ((beyond > 0).all() and low > (high - low) / 20)
-        or (len(values) >= 10 and ((beyond > 0).mean() > 0.5 or low < 0 < high))
-    ):
-        yield (
-            f"{name} seems to be in another unit: it runs from {values.min():.6g} to "
-            f"{values.max():.6g} for {column.who(np.ones(len(values), bool))}, and in training "
-            f"from {span}. Give it as in training."
-        )
-    elif far.any():
-        yield (
-            f"{name} lies far outside its training range, {span}, for {column.who(far)} (such as "
-            f"{values[beyond.argmax()]:.6g}), so the formula extrapolates. Check its unit, or "
-            "refit with such subjects."
-        )
-
-
-def sites_outside(column: Column, sites: Any, trained: Profile) -> Iterator[str]:
-    """Check that most of a new site's people lie within the range that training saw."""
-    if not column.numeric or trained["binary"]:
-        return
-    low, high = trained["low"], trained["high"]
-    outside = pd.Series((column.values < low) | (column.values > high)).groupby(sites[column.known])
-    most = (outside.mean() > 0.5) & (outside.sum() >= 3)
-    if most.any():
-        yield (
-            f"The column {column.name!r} lies outside its training range, {low:.6g} to {high:.6g}, "
-            f"for most people of the new site {listed(most.index[most])}. The formula extrapolates "
-            "there, and what it misses is removed as the site's effect. Refit with such subjects."
-        )

@@ -1,4 +1,7 @@
-"""Check the scans: for copies and outliers, and for values that are not of their kind."""
+"""Check the scans for copies and outliers, and for values that do not match their declared kind.
+
+The values that a model returns are checked here too, for a range that they should not have left.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,102 +15,26 @@ from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
-from slacc.exceptions import Problem, listed
+from slacc.exceptions import Problem, Severity, listed
 from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
 from slacc.model import training
 from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.inputs import Inputs, who
 from slacc.model.state import Fitted
 
-# Scans that are copies of one another, or grossly unlike the rest.
+_SAME = 0.01  # Two scans are copies if their distance is below this share of the usual one.
+_FAR = 3.5  # An outlier is at least this many times the usual distance from the mean,
+_SPREADS = 6  # and at least this many standard deviations beyond the usual distance.
+_PROBES = 6  # This many random projections find the candidates for copies.
 
-_SAME = 0.01  # a distance between two scans, as a share of the usual one: rounding, at most
-_FAR, _SPREADS = 3.5, 6  # an outlier is this many times the usual distance away, and this many SDs
-_PROBES = 6
-
-
-@dataclass(frozen=True)
-class Sketch:
-    """Of each scan, from one pass over the edges. A missing edge counts as the mean."""
-
-    distances: Floats  # (n,): from the mean, as a root mean square
-    likeness: Floats  # (n,): its correlation with the mean, over the edges
-    probes: Floats  # (n, k): random projections, of the same size as distances
-
-    @classmethod
-    def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "Sketch":
-        size, shape = len(mean), mean - mean.mean()
-        probes = np.random.default_rng(0).integers(2, size=(_PROBES, size)) * 2.0 - 1
-        basis, squares, products = np.vstack([probes, shape, np.ones(size)]), [], []
-        for _, block in row_blocks(edges):
-            block = np.nan_to_num(block - mean, copy=False) if has_missing else block - mean
-            squares.append(np.einsum("ij,ij->i", block, block))
-            products.append(basis @ block.T)
-        norms, (*probed, along, total) = np.concatenate(squares), np.hstack(products)
-        own = norms - total**2 / size + 2 * along + shape @ shape
-        lengths = np.sqrt(np.maximum(own, 0) * (shape @ shape))
-        likeness = np.divide(along + shape @ shape, lengths, out=0 * own, where=lengths > 0)
-        return cls(np.sqrt(norms / size), likeness, np.transpose(probed) / np.sqrt(size))
-
-
-def mean_of(edges: Floats, has_missing: bool) -> Floats:
-    sums, counts = np.zeros(edges.shape[1]), np.zeros(edges.shape[1])
-    for _, block in row_blocks(edges):
-        sums += (np.nansum if has_missing else np.sum)(block, axis=0, dtype=float)
-        counts += (~np.isnan(block)).sum(axis=0) if has_missing else len(block)
-    return sums / np.maximum(counts, 1)
-
-
-def copies(edges: Floats, sketch: Sketch, scans: pd.Index) -> Iterator[str]:
-    if len(edges) < 2:
-        return
-    reach = _SAME * float(np.median(sketch.distances))
-    distances, nearest = KDTree(sketch.probes).query(sketch.probes, 2, p=np.inf)
-    pairs = set()
-    for row in np.flatnonzero(distances[:, 1] <= 4 * reach):
-        other = nearest[row, int(nearest[row, 0] == row)]
-        if np.sqrt(np.mean(np.nan_to_num(edges[row] - edges[other]) ** 2)) <= reach:
-            pairs.add((min(row, other), max(row, other)))
-    if pairs:
-        shown = [who(scans, np.isin(np.arange(len(scans)), p)) for p in sorted(pairs)[:3]]
-        rest = f", and {len(pairs) - 3} more pairs" if len(pairs) > 3 else ""
-        yield (
-            f"One matrix is given twice: for {'; for '.join(shown)}{rest}. It then counts as two "
-            "scans. Check the paths, and keep one."
-        )
-
-
-def limits_of(sketch: Sketch, site: Integers) -> tuple[Floats, float]:
-    """The greatest distance that is plausible at each site, and the least likeness."""
-    logs = np.log(np.maximum(sketch.distances, 1e-300))
-    usual = np.array([np.median(logs[site == each]) for each in range(site.max() + 1)])
-    # Half of a site of two may be the outlier, so such a site is judged by everyone's.
-    usual = np.where(np.bincount(site) > 2, usual, np.median(logs))
-    spread = np.quantile(np.abs(logs - usual[site]), 0.75) / 1.15
-    farthest = np.exp(np.maximum(usual, np.median(logs)) + max(np.log(_FAR), _SPREADS * spread))
-    low, middle = np.arctanh(np.quantile(sketch.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
-    least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
-    return farthest, float(least) if middle > 0.3 and len(site) >= 10 else -1.0
-
-
-def outliers(sketch: Sketch, farthest: Floats | float, least: float) -> Flags:
-    return (sketch.distances > farthest) | (sketch.likeness < max(least, -1) - 1e-9)
-
-
-def outlier_message(odd: Flags, scans: pd.Index, rest: str) -> str:
-    return (
-        f"The matrix of {who(scans, odd)} is grossly unlike {rest}. Check its file, the order of "
-        "its regions and its kind of value, or leave it out."
-    )
-
-
-# Check values against their kind: those that are given, and those that are returned.
-
-_SCANS_A_SITE, _MOST_SCANS = 3, 90  # that are looked at
-_ZEROS = 0.05  # of the edges
-_ROUNDING = 0.02  # of an eigenvalue, when correlations are saved with three decimals or more
-_INDEFINITE = 0.12  # of the trace: absolute correlations stay below this, and thresholded ones not
-_BLOWN_UP = 1.5  # times the value that a new fit would give, or 2.25 times for a count
+_SCANS_A_SITE = 3  # The kind of value is checked in this many scans of each site,
+_MOST_SCANS = 90  # and in this many in all.
+_ZEROS = 0.05  # A matrix looks thresholded if more than this share of its edges is zero.
+_ROUNDING = 0.02  # Saving correlations with three decimals moves an eigenvalue less than this.
+# Negative eigenvalues make up less than this share of the trace for absolute correlations, and
+# more for thresholded ones.
+_INDEFINITE = 0.12
+_BLOWN_UP = 1.5  # A value has blown up at this many times that of a new fit (2.25 for counts).
 
 # For each measure that was declared: what else the values may look like, and why that matters.
 _THRESHOLDED = (
@@ -124,7 +51,7 @@ _RESEMBLANCES = {
         ),
         "tangent": (
             "are not positive semidefinite and average to zero, as tangent matrices and "
-            "residuals do, so they are no correlations",
+            "residuals do, so they are not correlations",
             "symmetric",
         ),
         "indefinite": (
@@ -147,7 +74,7 @@ _RESEMBLANCES = {
     "counts": {
         "fractions": (
             "lie between 0 and 1 and their zeros stand far from their other values, as with mean "
-            "FA, so they are no counts and could come back above 1",
+            "FA, so they are not counts and could come back above 1",
             "sparse",
         ),
     },
@@ -165,6 +92,95 @@ _RESEMBLANCES = {
 }
 
 
+@dataclass(frozen=True)
+class Sketch:
+    """A few numbers for each scan, from one pass over the edges.
+
+    A missing edge is taken to equal the mean.
+    """
+
+    distances: Floats  # (n,): from the mean, as a root mean square
+    likeness: Floats  # (n,): its correlation with the mean, over the edges
+    probes: Floats  # (n, k): random projections, of the same size as distances
+
+    @classmethod
+    def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "Sketch":
+        size = len(mean)
+        shape = mean - mean.mean()
+        probes = np.random.default_rng(0).integers(2, size=(_PROBES, size)) * 2.0 - 1
+        basis = np.vstack([probes, shape, np.ones(size)])
+        squares = []
+        products = []
+        for _, block in row_blocks(edges):
+            block = np.nan_to_num(block - mean, copy=False) if has_missing else block - mean
+            squares.append(np.einsum("ij,ij->i", block, block))
+            products.append(basis @ block.T)
+        norms = np.concatenate(squares)
+        (*probed, along, total) = np.hstack(products)
+        own = norms - total**2 / size + 2 * along + shape @ shape
+        lengths = np.sqrt(np.maximum(own, 0) * (shape @ shape))
+        likeness = np.divide(along + shape @ shape, lengths, out=0 * own, where=lengths > 0)
+        return cls(np.sqrt(norms / size), likeness, np.transpose(probed) / np.sqrt(size))
+
+
+def mean_of(edges: Floats, has_missing: bool) -> Floats:
+    """Return the mean of each edge, (p,), over the scans in which it is observed."""
+    sums = np.zeros(edges.shape[1])
+    counts = np.zeros(edges.shape[1])
+    for _, block in row_blocks(edges):
+        sums += (np.nansum if has_missing else np.sum)(block, axis=0, dtype=float)
+        counts += (~np.isnan(block)).sum(axis=0) if has_missing else len(block)
+    return sums / np.maximum(counts, 1)
+
+
+def copies(edges: Floats, sketch: Sketch, scans: pd.Index) -> Iterator[str]:
+    """Warn of pairs of scans whose matrices are equal up to rounding."""
+    if len(edges) < 2:
+        return
+    reach = _SAME * float(np.median(sketch.distances))
+    distances, nearest = KDTree(sketch.probes).query(sketch.probes, 2, p=np.inf)
+    pairs = set()
+    for row in np.flatnonzero(distances[:, 1] <= 4 * reach):
+        other = nearest[row, int(nearest[row, 0] == row)]
+        if np.sqrt(np.mean(np.nan_to_num(edges[row] - edges[other]) ** 2)) <= reach:
+            pairs.add((min(row, other), max(row, other)))
+    if pairs:
+        shown = [who(scans, np.isin(np.arange(len(scans)), p)) for p in sorted(pairs)[:3]]
+        rest = f", and {len(pairs) - 3} more pairs" if len(pairs) > 3 else ""
+        yield Problem(
+            f"One matrix is given twice: for {'; for '.join(shown)}{rest}. It then counts as two "
+            "scans. Check the paths, and keep one.",
+            severity=Severity.SOME_RESULTS,
+        )
+
+
+def limits_of(sketch: Sketch, site: Integers) -> tuple[Floats, float]:
+    """Return each site's greatest plausible distance, and the least plausible likeness."""
+    logs = np.log(np.maximum(sketch.distances, 1e-300))
+    usual = np.array([np.median(logs[site == each]) for each in range(site.max() + 1)])
+    # Half of a site of two may be the outlier, so such a site uses the overall median.
+    usual = np.where(np.bincount(site) > 2, usual, np.median(logs))
+    spread = np.quantile(np.abs(logs - usual[site]), 0.75) / 1.15
+    farthest = np.exp(np.maximum(usual, np.median(logs)) + max(np.log(_FAR), _SPREADS * spread))
+    low, middle = np.arctanh(np.quantile(sketch.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
+    least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
+    return farthest, float(least) if middle > 0.3 and len(site) >= 10 else -1.0
+
+
+def outliers(sketch: Sketch, farthest: Floats | float, least: float) -> Flags:
+    """Find the scans that lie beyond the limits that `limits_of` returned."""
+    return (sketch.distances > farthest) | (sketch.likeness < max(least, -1) - 1e-9)
+
+
+def outlier_message(odd: Flags, scans: pd.Index, rest: str) -> str:
+    """Say that the `odd` scans are unlike the others, which `rest` describes."""
+    return Problem(
+        f"The matrix of {who(scans, odd)} is grossly unlike {rest}. Check its file, the order of "
+        "its regions and its kind of value, or leave it out.",
+        severity=Severity.SOME_RESULTS,
+    )
+
+
 def scans_to_look_at(sites: NDArray[np.str_]) -> Integers:
     """Choose a few rows of each site, since one site's files may be of another kind."""
     ranks = pd.Series(sites).groupby(sites).cumcount().to_numpy()
@@ -173,7 +189,7 @@ def scans_to_look_at(sites: NDArray[np.str_]) -> Integers:
 
 
 def of_inputs(inputs: Inputs, measure: str) -> Iterator[str]:
-    """Say where the estimator's input does not look like its measure."""
+    """Warn if the estimator's input does not look like its declared measure."""
     rows = scans_to_look_at(inputs.sites)
     matrices = inputs.layout.matrices(inputs.edges[rows].astype(float))
     for matrix, row in zip(matrices, rows, strict=True):
@@ -183,7 +199,7 @@ def of_inputs(inputs: Inputs, measure: str) -> Iterator[str]:
 
 
 def of_matrices(matrices: Floats, sites: NDArray[np.str_], measure: str) -> Iterator[str]:
-    """Say where most of a site's matrices, (n, V, V), do not look like the measure."""
+    """Warn if most of a site's matrices, (n, V, V), do not look like the measure."""
     if measure not in _RESEMBLANCES:
         return
     found = pd.Series(_resemblances(matrices, measure))
@@ -192,19 +208,102 @@ def of_matrices(matrices: Floats, sites: NDArray[np.str_], measure: str) -> Iter
         if most.any():
             where = "" if most.all() else f" of the site {listed(most.index[most])}"
             python = "as-given" if kind == "symmetric" else kind
-            yield (
+            yield Problem(
                 f"The matrices{where} {description}. If so, pass --input {kind} "
-                f"(study.input in the config, measure={python!r} in Python)."
+                f"(study.input in the config, measure={python!r} in Python).",
+                severity=Severity.ALL_RESULTS,
+            )
+
+
+def wrong_representation(inputs: Inputs, fitted: Fitted) -> list[str]:
+    """Warn if a model gets correlations where it takes their transform, or the reverse.
+
+    This concerns models that the command line fitted. If there is no diagonal to show the kind, the
+    scans are compared with the training mean, both as they are and after conversion.
+    """
+    representation = fitted.notes.representation
+    if representation not in REPRESENTATIONS:
+        return []
+    rows = slice(_MOST_SCANS)
+    edges = inputs.edges[rows].astype(float)
+    diagonals = inputs.diagonals(rows)
+    unit_diagonal = diagonals is not None and bool(np.mean(np.abs(diagonals - 1) < 1e-3) > 0.5)
+    if np.nanmax(np.abs(edges)) >= 1 or inputs.layout.diagonal:
+        return []
+    if representation == SPECTRAL:
+        wrong = not unit_diagonal and _nearer(edges, fisher_z(edges), fitted)
+        takes = "correlations"
+        given = "Fisher z"
+    else:
+        wrong = unit_diagonal or _are_correlations(edges, fitted, representation)
+        takes = f"from_correlation(X, {representation!r})"
+        given = "correlations"
+    if not wrong:
+        return []
+    return [
+        Problem(
+            f"This {representation} model's transform takes {takes}, but X looks like {given}, so "
+            "the result is wrong. To get what `slacc apply` writes, use "
+            "model.harmonize(read_study(...)).",
+            severity=Severity.ALL_RESULTS,
+        )
+    ]
+
+
+def out_of_range(fitted: Fitted, inputs: Inputs, result: Floats) -> Iterator[str]:
+    """Name the scans, modelled as given, whose harmonized values left their range."""
+    names = inputs.covariates.index
+    for row, (before, after) in enumerate(zip(inputs.edges, result, strict=True)):
+        diagonal = inputs.diagonals(slice(row, row + 1))
+        if diagonal is not None and np.allclose(diagonal, 1) and np.nanmax(np.abs(before)) <= 1:
+            if np.nanmax(np.abs(after)) > 1 + 1e-6:
+                yield _of_scan(
+                    names,
+                    row,
+                    "its values lay between -1 and 1, and some harmonized ones do not. If they "
+                    "are correlations, pass --input correlation (measure='correlation' in Python)",
+                )
+        elif np.nanmin(before) >= 0 > np.nanmin(after) and fitted.mean.min() >= 0:
+            yield _of_scan(
+                names,
+                row,
+                "none of its values was negative, and some harmonized ones are. If that cannot "
+                "be, pass --input counts or sparse (the same values of measure= in Python)",
+            )
+
+
+def blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
+    """Name the scans in which a model of format 1 or 2 inflates a value, as a new fit would not."""
+    old = fitted.pooled
+    if not (isinstance(old, PooledCorrection) and old.extrapolates):
+        return
+    data = training.with_expected(fitted.observe(inputs), fitted.parameters)
+    new = replace(old, extrapolates=False)
+    spreads = np.sqrt(old.training.edge_squares.sum(axis=0) / old.training.sampling.freedom.sum())
+    pairs = zip(old.harmonize(data, fitted.target), new.harmonize(data, fitted.target), strict=True)
+    for (rows, written), (_, bounded) in pairs:
+        excess = np.abs(written - bounded)
+        far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + spreads
+        if fitted.measure.name == "counts":
+            far &= (data.edges[rows] > 0) & (written > bounded)
+        for row in rows.start + np.flatnonzero((far & fitted.varying).any(axis=1)):
+            yield _of_scan(
+                inputs.covariates.index,
+                row,
+                "a harmonized value has blown up, because this model from an earlier release "
+                "divides it by a very small scale from its site's training scans. "
+                "Refit it with this release",
             )
 
 
 def _resemblances(matrices: Floats, measure: str) -> list[str]:
+    """Return the key of `_RESEMBLANCES` that describes each matrix, or "" for none."""
     layout = Layout(matrices.shape[1])
     edges = np.nan_to_num(layout.edges(matrices))
     observed = ~np.isnan(layout.edges(matrices))
     if measure == "counts":
         return ["fractions" if _are_fractions(edges[observed], edges) else ""] * len(edges)
-    # An edge that is zero in everyone is masked out, and stays as it is.
+    # An edge that is zero in every scan is masked out, and stays as it is.
     zeros = (edges == 0) & observed & (edges.any(axis=0) | (measure != "as-given"))
     centred = len(edges) > 3 and (edges.mean(axis=0) ** 2).mean() < 2 * edges.var() / len(edges)
     found = []
@@ -229,6 +328,7 @@ def _are_fractions(values: Floats, edges: Floats) -> bool:
 
 
 def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
+    """Classify one matrix by the eigenvalues that it has with a unit diagonal."""
     present = (~np.isnan(matrix)).sum(axis=0) > 1
     matrix = matrix[np.ix_(present, present)]
     diagonal = matrix.diagonal().copy()
@@ -243,7 +343,7 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     semidefinite = eigenvalues[0] > -_ROUNDING
     if measure == "as-given":
         return "covariance" if semidefinite and not np.allclose(diagonal, 1, atol=1e-3) else ""
-    # Partial correlations are I less a scaled precision's edges, so no eigenvalue reaches 2.
+    # Partial correlations are 2 I minus a scaled precision, so no eigenvalue reaches 2.
     below_two = eigenvalues[-1] < 2 + _ROUNDING
     if measure == "partial-correlation":
         return "full" if semidefinite and eigenvalues[-1] > 3 else ""
@@ -253,35 +353,6 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
         if centred:
             return "tangent"
     return "indefinite" if np.maximum(-eigenvalues, 0).mean() > _INDEFINITE else ""
-
-
-def wrong_representation(inputs: Inputs, fitted: Fitted) -> list[str]:
-    """Say so if a model from the command is given correlations where it takes their transform.
-
-    Or the other way round. Without a diagonal to tell them by, the scans are compared with the
-    training mean, both as they are and as they would be if they were of the other kind.
-    """
-    representation = fitted.notes.representation
-    if representation not in REPRESENTATIONS:
-        return []
-    rows = slice(_MOST_SCANS)
-    edges, diagonals = inputs.edges[rows].astype(float), inputs.diagonals(rows)
-    unit_diagonal = diagonals is not None and bool(np.mean(np.abs(diagonals - 1) < 1e-3) > 0.5)
-    if np.nanmax(np.abs(edges)) >= 1 or inputs.layout.diagonal:
-        return []
-    if representation == SPECTRAL:
-        wrong = not unit_diagonal and _nearer(edges, fisher_z(edges), fitted)
-        takes, given = "correlations", "Fisher z"
-    else:
-        wrong = unit_diagonal or _are_correlations(edges, fitted, representation)
-        takes, given = f"from_correlation(X, {representation!r})", "correlations"
-    if not wrong:
-        return []
-    return [
-        f"This {representation} model's transform takes {takes}, but X looks like {given}, so "
-        "the result is wrong. To get what `slacc apply` writes, use "
-        "model.harmonize(read_study(...))."
-    ]
 
 
 def _are_correlations(edges: Floats, fitted: Fitted, representation: str) -> bool:
@@ -295,7 +366,7 @@ def _are_correlations(edges: Floats, fitted: Fitted, representation: str) -> boo
 
 
 def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
-    """Whether the mean of `edges` is clearly nearer to the training mean than that of `others`."""
+    """Tell whether `edges` average clearly nearer to the training mean than `others` do."""
     distances = [
         np.linalg.norm(np.ma.masked_invalid(each - fitted.mean).mean(axis=0).filled(0))
         for each in (edges, others)
@@ -303,56 +374,11 @@ def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
     return bool(distances[0] < 0.7 * distances[1])
 
 
-def out_of_range(fitted: Fitted, inputs: Inputs, result: Floats) -> Iterator[str]:
-    """Name the scans whose values, modelled as given, have left the range that they all kept."""
-    names = inputs.covariates.index
-    for row, (before, after) in enumerate(zip(inputs.edges, result, strict=True)):
-        diagonal = inputs.diagonals(slice(row, row + 1))
-        if diagonal is not None and np.allclose(diagonal, 1) and np.nanmax(np.abs(before)) <= 1:
-            if np.nanmax(np.abs(after)) > 1 + 1e-6:
-                yield _of_scan(
-                    names,
-                    row,
-                    "its values lay between -1 and 1, and some harmonized ones do not. If they "
-                    "are correlations, pass --input correlation (measure='correlation' in Python)",
-                )
-        elif np.nanmin(before) >= 0 > np.nanmin(after) and _never_negative(fitted):
-            yield _of_scan(
-                names,
-                row,
-                "none of its values was negative, and some harmonized ones are. If that cannot "
-                "be, pass --input counts or sparse (the same values of measure= in Python)",
-            )
-
-
-def _never_negative(fitted: Fitted) -> bool:
-    return bool(fitted.mean.min() >= 0)
-
-
-def blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
-    """Name the scans in which a model of format 1 or 2 inflates a value, as a new fit would not."""
-    old = fitted.pooled
-    if not (isinstance(old, PooledCorrection) and old.extrapolates):
-        return
-    data = training.with_expected(fitted.observe(inputs), fitted.parameters)
-    new = replace(old, extrapolates=False)
-    spreads = np.sqrt(old.training.edge_squares.sum(axis=0) / old.training.sampling.freedom.sum())
-    pairs = zip(old.harmonize(data, fitted.target), new.harmonize(data, fitted.target), strict=True)
-    for (rows, written), (_, bounded) in pairs:
-        excess = np.abs(written - bounded)
-        far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + spreads
-        if fitted.measure.name == "counts":
-            far &= (data.edges[rows] > 0) & (written > bounded)
-        for row in rows.start + np.flatnonzero((far & fitted.varying).any(axis=1)):
-            yield _of_scan(
-                inputs.covariates.index,
-                row,
-                "a harmonized value has blown up, because this model of an earlier release "
-                "divides it by a scale that its site's training scans hardly showed. "
-                "Refit it with this release",
-            )
-
-
 def _of_scan(names: pd.Index, row: int, detail: str) -> Problem:
     name = who(names, np.arange(len(names)) == row)
-    return Problem(f"For {name}, {detail}.", subject=str(names[row]), detail=detail)
+    return Problem(
+        f"For {name}, {detail}.",
+        subject=str(names[row]),
+        detail=detail,
+        severity=Severity.ALL_RESULTS,
+    )

@@ -1,4 +1,9 @@
-"""Check for designs in which harmonizing would remove biology or keep the scanner."""
+"""Check for designs in which harmonization would remove biology or keep a scanner effect.
+
+A column that is confounded with site is kept or removed together with the site effect. To check new
+sites, a model stores a summary of each column. The summary holds no participant's value or id: only
+rounded means and standard deviations, and the counts of categories that several participants share.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,36 +15,37 @@ from scipy.special import fdtrc, ndtr
 from scipy.stats import hypergeom, rankdata
 
 from slacc._utils import Floats, Integers
-from slacc.exceptions import listed
+from slacc.exceptions import Problem, Severity, listed
 from slacc.model.checks import covariates
 from slacc.model.checks.covariates import USE_FORMULA, Column
 from slacc.model.data import Participants
 from slacc.model.inputs import as_text
-
-# Columns that go with the site, so that one is kept or removed in the other's place.
 
 _BATCH_WORDS = {
     *("batch", "center", "centre", "coil", "device", "machine", "manufacturer", "protocol"),
     *("scanner", "sequence", "serial", "site", "software", "tesla", "vendor"),
 }
 _BATCH_NAMES = [{"tr"}, {"te"}, {"repetition", "time"}, {"field", "strength"}, {"voxel", "size"}]
-# Shares of a column's variance that lie between sites.
-_NEARLY_FIXED, _STRONG = 0.75, 0.25
-_APART = 0.75  # one site from the rest, in standard deviations: patients only, among half, are 1
-_SHIFTED = 1.0  # the same, for a covariate of the formula
-_FAIR_SIZE = 15  # people, whose spread is seldom off by half
+# These are shares of a column's variance that lie between sites.
+_NEARLY_FIXED = 0.75
+_STRONG = 0.25
+# These are distances between one site and the rest, in standard deviations. A site of patients
+# alone, in a study of which half are patients, has a distance of about 1.
+_APART = 0.75  # for a column that is not in the formula
+_SHIFTED = 1.0  # for a covariate of the formula
+_FAIR_SIZE = 15  # With this many participants, a standard deviation is seldom off by half.
 _CHANCE = 1e-4
-_MOST_NAMED = 4  # columns, in the one warning about those that the formula lacks
+_MOST_NAMED = 4  # columns, in the one warning about those that are not in the formula
 
 _DIAGNOSIS_WORDS = {
     *("case", "condition", "diagnosis", "diag", "disease", "disorder", "dx", "group", "patient"),
 }
-# What is on record before anyone is scanned, so that only recruitment makes it differ by site.
+# These are recorded before the scan, so only recruitment can make them differ by site.
 _RECORD_WORDS = {
     *("age", "years", "months", "weeks", "sex", "gender", "handedness", "education", "edu"),
     *("iq", "fiq", "viq", "piq", "fsiq", "mmse", "moca", "bmi", "income", "ses", "duration"),
 }
-# What is measured from the images, so that a scanner can bias it.
+# These are measured from the images, so a scanner can bias them.
 _IMAGE_WORDS = {
     *("icv", "tiv", "etiv", "tbv", "gmv", "wmv", "volume", "vol", "head", "brain", "thickness"),
     *("fd", "motion", "dvars", "snr", "tsnr", "cnr", "fwhm", "anat", "func", "qc", "quality"),
@@ -47,20 +53,27 @@ _IMAGE_WORDS = {
 _REPEAT_WORDS = {"session", "run", "visit"}
 _PROCEDURE_WORDS = {"rater", "version", "type", "module", "reliable", "informant"}
 
+Summary = dict[str, Any]  # It holds only values that JSON can store.
+
+_FEWEST_PARTICIPANTS = 8  # docs/warnings.md has the measurement
+_FEWEST_SUMMARIZED = 5  # Each number that a model stores describes at least this many.
+_CONTROLS = {"control", "controls", "ctrl", "ctl", "con", "healthy", "normal", "hc", "cn", "nc"}
+_CONTROLS |= {"td", "tdc", "none", "no", "false", "0"}
+
 
 @dataclass(frozen=True)
 class Imbalance:
-    """A column that the formula lacks, and the site at which it differs most from the rest."""
+    """A column outside the formula, and the site at which it differs most from the rest."""
 
     column: Column
     site: str
     gap: float  # in standard deviations
 
     @property
-    def gravity(self) -> tuple[int, float]:
-        """Rank biology ahead of what describes the scan, and then what is known of most people."""
+    def priority(self) -> tuple[int, float]:
+        """A sort key that puts biological columns first, and then the more complete ones."""
         words = self.column.words
-        if names_a_diagnosis(self.column):
+        if _names_a_diagnosis(self.column):
             kind = 3
         elif words & (_IMAGE_WORDS | _PROCEDURE_WORDS):
             kind = 0
@@ -70,20 +83,164 @@ class Imbalance:
         return (kind if known > 0.5 else min(kind, 1)), known**2 * self.gap
 
 
-def names_a_diagnosis(column: Column) -> bool:
-    return bool(column.words & _DIAGNOSIS_WORDS)
+def check_site_sizes(sites: Any, subjects: Any) -> Iterator[str]:
+    """Warn of sites with few participants. Each scan of a travelling subject counts as one."""
+    scans = pd.DataFrame({"site": sites, "participant": subjects})
+    travels = scans.groupby("participant")["site"].transform("nunique") > 1
+    sizes = scans[travels | ~scans.duplicated()].groupby("site").size()
+    small = sizes[sizes < _FEWEST_PARTICIPANTS].sort_values(kind="stable")
+    if len(small):
+        participants = scans[scans["site"] == small.index[0]]["participant"].nunique()
+        count = participants if len(small) == 1 else f"as few as {participants}"
+        yield Problem(
+            f"The site {listed(small.index)} has too few people to learn from ({count}). With "
+            f"fewer than {_FEWEST_PARTICIPANTS}, most of a site's effect stays in its later "
+            "scans, and part of these participants' own differences is removed instead. Add scans "
+            "(about 20 participants are enough), or merge it with a site on the same scanner.",
+            severity=Severity.SOME_RESULTS,
+        )
 
 
-def looks_like_batch(column: Column) -> bool:
-    named = bool(_BATCH_WORDS & column.words) or any(n <= column.words for n in _BATCH_NAMES)
-    return named and (not column.numeric or len(column.levels) <= len(column.values) / 4)
+def check_protected(
+    column: Column, site: Integers, names: Any, participant: Integers
+) -> Iterator[str]:
+    """Check a column of the formula. `site` indexes `names`."""
+    share, p = between_sites(column.matrix, site)
+    kept = "whatever the scanner shares with it stays in the data"
+    if share >= _NEARLY_FIXED and p < _CHANCE:
+        yield Problem(
+            f"The covariate {column.name!r} is nearly fixed within sites ({share:.0%} of its "
+            f"variance lies between them), so its effect can hardly be told from the site's, and "
+            f"{kept}. If it describes the scanner, leave it out. {USE_FORMULA}",
+            severity=Severity.DESIGN,
+        )
+    elif _looks_like_batch(column):
+        yield Problem(
+            f"The covariate {column.name!r} looks like a batch, and its effect is being kept. To "
+            f"remove it, make it part of the site's label and leave it out. {USE_FORMULA}",
+            severity=Severity.DESIGN,
+        )
+    elif _changes_with_site(column.matrix, site, participant):
+        yield Problem(
+            f"Within a participant, {column.name!r} changes when the site does, so repeated scans "
+            "cannot separate its effect from the site's. The fit relies on differences between "
+            "participants.",
+            severity=Severity.SOME_RESULTS,
+        )
+    elif column.numeric and len(column.levels) > 2:
+        yield from _shifted(column, site, names, participant)
+
+
+def check_left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbalance]:
+    """Check a column that is not in the formula. `site` indexes `names`."""
+    if _looks_like_batch(column) or len(column.levels) < 2 or len(set(site)) < 2:
+        return
+    # Sites may differ in the number of visits. That is no confounding if all have a first visit.
+    repeats = column.words and column.words <= _REPEAT_WORDS
+    if repeats and set(site[column.coded[1] == 0]) == set(site):
+        return
+    matrix = column.matrix
+    levels = len(column.levels)
+    if column.numeric:  # as ranks, so that a long tail raises no alarm
+        matrix = rankdata(matrix, axis=0) if levels > 2 else column.coded[1][:, None] * 1.0
+    share, p = between_sites(matrix, site)
+    counts, sums = _by_site(matrix, site)
+    n = len(site)
+    totals = matrix.sum(axis=0)
+    sizes = counts[:, None]
+    spans = sizes * (1 - sizes / n)
+    gaps = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)  # a site less the rest
+    tails = ndtr(-gaps * np.sqrt(spans))
+    if (levels == 2 or not column.numeric) and (gaps >= _APART).any():
+        below = hypergeom.cdf(sums, M=n, n=totals, N=sizes)
+        above = hypergeom.sf(sums - 1, M=n, n=totals, N=sizes)
+        tails = np.minimum(below, above)
+    tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
+    apart = ((gaps >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1)
+    gaps = gaps.max(axis=1)
+    if apart.any() or (share >= _STRONG and p < _CHANCE):
+        worst = (gaps * apart if apart.any() else gaps).argmax()
+        yield Imbalance(column, str(names[np.unique(site)[worst]]), float(gaps[worst]))
+
+
+def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> Iterator[str]:
+    """Give one warning for all the columns, which names those that matter most."""
+    if not imbalances:
+        return
+    first, *others = sorted(imbalances, key=lambda each: each.priority, reverse=True)
+    where = f"by site (most at {first.site!r})"
+    advice = "add it to the formula"
+    if new_sites:
+        where = f"between the new site {first.site!r} and the model's training scans,"
+        advice = (
+            "learn the site from participants like those of training, or refit with it in the "
+            "formula"
+        )
+    likewise = ""
+    if others:
+        named = [f"{each.column.name!r} (at {each.site!r})" for each in others[: _MOST_NAMED - 1]]
+        rest = f" and {len(others) - len(named)} more columns" if len(others) > len(named) else ""
+        likewise = f" The same holds for {', '.join(named)}{rest}."
+    yield Problem(
+        f"The column {first.column.name!r} differs strongly {where} and is not in the formula, so "
+        f"part of its effect is removed with the site's.{likewise} If it is biology, {advice}; "
+        "where a site has one group only, no method can tell the two apart without others that "
+        "have both.",
+        severity=Severity.DESIGN,
+    )
+
+
+def summarize_columns(table: pd.DataFrame, subjects: Any) -> dict[str, Summary]:
+    """Summarize each column that describes the participants, under its name in lower case."""
+    found = {}
+    for column in _participant_columns(table):
+        participant = pd.factorize(np.asarray(subjects)[column.known])[0]
+        if len(set(participant)) < _FEWEST_SUMMARIZED:
+            continue
+        summary: Summary = {"count": len(column.values)}
+        if column.numeric and len(column.levels) > 2:
+            # The tails are clipped, so that one wild value does not rule the summary.
+            values = np.clip(column.values, *np.quantile(column.values, [0.01, 0.99]))
+            if spread := float(f"{values.std():.2g}"):
+                decimals = 1 - int(np.floor(np.log10(spread)))
+                summary |= {"mean": round(float(values.mean()), decimals), "sd": spread}
+        if "sd" not in summary:
+            groups = pd.Series(participant).groupby(_categories(column))
+            shared = groups.size()[groups.nunique() >= _FEWEST_SUMMARIZED]
+            summary["levels"] = {str(level): int(count) for level, count in shared.items()}
+        found[column.name.casefold()] = summary
+    return found
+
+
+def unlike_training(
+    table: pd.DataFrame, sites: Any, used: list[str], trained: dict[str, Summary]
+) -> Iterator[str]:
+    """Compare the participants of new sites with the summaries of the training study."""
+    names, site = np.unique(sites, return_inverse=True)
+    imbalances = []
+    for column in _participant_columns(table):
+        summary = trained.get(column.name.casefold())
+        parts = _split_by_site(column, site, names)
+        if column.name in used:
+            if summary and "sd" in summary:
+                yield from _shifted_new_sites(column.name, parts, summary)
+            continue
+        gaps = {name: _gap(part, summary) for name, part in parts.items()}
+        worst = max(gaps, key=gaps.__getitem__)
+        if gaps[worst]:
+            imbalances.append(Imbalance(column, worst, gaps[worst]))
+    yield from left_out_message(imbalances, new_sites=True)
 
 
 def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
-    """The share of the columns' variance between sites, less that of chance; and its p-value."""
+    """Return the share of the columns' variance that lies between sites, and its p-value.
+
+    The share is an adjusted R squared, so it is near zero if the sites differ only by chance.
+    """
     counts, sums = _by_site(matrix - matrix.mean(axis=0), site)
     total = float(matrix.var(axis=0).sum() * len(matrix))
-    sites, left = len(counts) - 1, len(matrix) - len(counts)
+    sites = len(counts) - 1
+    left = len(matrix) - len(counts)
     if not (sites and left and total > 0):
         return 0.0, 1.0
     share = min(float((sums**2 / counts[:, None]).sum()) / total, 1 - 1e-12)
@@ -91,33 +248,18 @@ def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
     return max(adjusted, 0.0), float(fdtrc(sites, left, share / sites / ((1 - share) / left)))
 
 
-def protected(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
-    """Check a column of the formula. `site` indexes `names`."""
-    share, p = between_sites(column.matrix, site)
-    kept = "whatever the scanner shares with it stays in the data"
-    if share >= _NEARLY_FIXED and p < _CHANCE:
-        yield (
-            f"The covariate {column.name!r} is nearly fixed within sites ({share:.0%} of its "
-            f"variance lies between them), so its effect can hardly be told from the site's, and "
-            f"{kept}. If it describes the scanner, leave it out. {USE_FORMULA}"
-        )
-    elif looks_like_batch(column):
-        yield (
-            f"The covariate {column.name!r} looks like a batch, and its effect is being kept. To "
-            f"remove it, make it part of the site's label and leave it out. {USE_FORMULA}"
-        )
-    elif _changes_with_site(column.matrix, site, person):
-        yield (
-            f"Within a person, {column.name!r} changes when the site does, so repeated scans "
-            "cannot tell its effect from the site's. The fit rests on differences between people."
-        )
-    elif column.numeric and len(column.levels) > 2:
-        yield from _shifted(column, site, names, person)
+def _names_a_diagnosis(column: Column) -> bool:
+    return bool(column.words & _DIAGNOSIS_WORDS)
 
 
-def _shifted(column: Column, site: Integers, names: Any, person: Integers) -> Iterator[str]:
+def _looks_like_batch(column: Column) -> bool:
+    named = bool(_BATCH_WORDS & column.words) or any(n <= column.words for n in _BATCH_NAMES)
+    return named and (not column.numeric or len(column.levels) <= len(column.values) / 4)
+
+
+def _shifted(column: Column, site: Integers, names: Any, participant: Integers) -> Iterator[str]:
     """Look for a site whose scanner may measure the covariate too high or too low."""
-    participants = pd.Series(column.values).groupby([site, person]).mean()
+    participants = pd.Series(column.values).groupby([site, participant]).mean()
     sites = participants.groupby(level=0).agg(["size", "mean", "var"]).fillna(0)
     size, mean, variance = sites.to_numpy().T
     rest = len(participants) - size
@@ -129,21 +271,24 @@ def _shifted(column: Column, site: Integers, names: Any, person: Integers) -> It
     elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
     worst = int((gaps / np.sqrt(1 / size + 1 / rest)).argmax())
     # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
-    judged = (size >= _FAIR_SIZE) | (np.arange(len(size)) == worst)
-    logarithms = np.log((variance[judged] + 1e-300) / (elsewhere[judged] + 1e-12 * squares.sum()))
+    compared = (size >= _FAIR_SIZE) | (np.arange(len(size)) == worst)
+    logarithms = np.log(
+        (variance[compared] + 1e-300) / (elsewhere[compared] + 1e-12 * squares.sum())
+    )
     ratio = np.exp(np.abs(logarithms).max() / 2)
-    if may_be_the_scanner(column, gaps[worst], ratio, size[worst], rest[worst], len(sites)):
-        yield shifted_message(column.name, str(names[sites.index[worst]]), gaps[worst])
+    if _may_be_the_scanner(column, gaps[worst], ratio, size[worst], rest[worst], len(sites)):
+        yield _shifted_message(column.name, str(names[sites.index[worst]]), gaps[worst])
 
 
-def may_be_the_scanner(
+def _may_be_the_scanner(
     column: Column, gap: float, spread_ratio: float, size: int, rest: int, tests: int = 1
 ) -> bool:
     """Tell whether a site's `gap` in a protected covariate may be a bias of its scanner.
 
-    Sites that recruit different people do no harm, since that is what protecting is for. The size
-    of the gap cannot tell the two apart. But no scanner measures age, and a bias moves a site's
-    values together, where recruiting from a band of values also changes their spread.
+    Sites that recruit different participants do no harm, because the formula protects that
+    difference. The size of the gap cannot separate the two causes. But no scanner measures age, and
+    a bias shifts all values of a site, whereas recruitment from a narrow range also changes their
+    spread.
     """
     if gap < _SHIFTED or 2 * tests * ndtr(-gap / np.sqrt(1 / size + 1 / rest)) > 10 * _CHANCE:
         return False
@@ -152,49 +297,24 @@ def may_be_the_scanner(
     return not column.words & _RECORD_WORDS and 0.5 < spread_ratio < 2
 
 
-def shifted_message(name: str, site: str, gap: float) -> str:
-    return (
+def _shifted_message(name: str, site: str, gap: float) -> str:
+    return Problem(
         f"The covariate {name!r} differs strongly by site: at {site!r} it lies {gap:.1f} standard "
-        "deviations from the rest. If the people differ, all is well. If the scanner measures it "
-        "differently, as it can a head size, keeping its effect puts a site effect into the "
-        "matrices: then harmonize that column first, or leave it out of the formula."
+        "deviations from the rest. That does no harm if the participants really differ. If the "
+        "scanner measures it differently, as can happen with head size, keeping its effect puts a "
+        "site effect into the matrices. In that case, harmonize that column first, or leave it "
+        "out of the formula.",
+        severity=Severity.DESIGN,
     )
 
 
-def left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbalance]:
-    """Check a column that the formula lacks. `site` indexes `names`."""
-    if looks_like_batch(column) or len(column.levels) < 2 or len(set(site)) < 2:
-        return
-    # Sites differ in how often they scan people, which is no confounding if all have a first visit.
-    repeats = column.words and column.words <= _REPEAT_WORDS
-    if repeats and set(site[column.coded[1] == 0]) == set(site):
-        return
-    matrix, levels = column.matrix, len(column.levels)
-    if column.numeric:  # as ranks, so that a long tail raises no alarm
-        matrix = rankdata(matrix, axis=0) if levels > 2 else column.coded[1][:, None] * 1.0
-    share, p = between_sites(matrix, site)
-    counts, sums = _by_site(matrix, site)
-    n, totals, sizes = len(site), matrix.sum(axis=0), counts[:, None]
-    spans = sizes * (1 - sizes / n)
-    gaps = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)  # a site less the rest
-    tails = ndtr(-gaps * np.sqrt(spans))
-    if (levels == 2 or not column.numeric) and (gaps >= _APART).any():
-        drawn = n, totals, sizes
-        tails = np.minimum(hypergeom.cdf(sums, *drawn), hypergeom.sf(sums - 1, *drawn))
-    tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
-    apart, gaps = ((gaps >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1), gaps.max(axis=1)
-    if apart.any() or (share >= _STRONG and p < _CHANCE):
-        worst = (gaps * apart if apart.any() else gaps).argmax()
-        yield Imbalance(column, str(names[np.unique(site)[worst]]), float(gaps[worst]))
-
-
-def certain_gap(gap: float, size: int, rest: int) -> float:
+def _certain_gap(gap: float, size: int, rest: int) -> float:
     """Return a gap between two groups' means if it is large and beyond chance, and otherwise 0."""
     p = 2 * ndtr(-gap / np.sqrt(1 / size + 1 / rest))
     return float(gap) if gap >= _APART and p < 20 * _CHANCE else 0.0
 
 
-def certain_gap_in_shares(here: Integers, there: Integers) -> float:
+def _certain_gap_in_shares(here: Integers, there: Integers) -> float:
     """Do the same for the counts of each category in two groups, by Fisher's exact test."""
     totals = here + there
     shares = totals / totals.sum()
@@ -205,36 +325,14 @@ def certain_gap_in_shares(here: Integers, there: Integers) -> float:
     return float(gaps[(gaps >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
 
 
-def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> Iterator[str]:
-    """Give one warning for all the columns, which names those that matter most."""
-    if not imbalances:
-        return
-    first, *others = sorted(imbalances, key=lambda each: each.gravity, reverse=True)
-    where = f"by site (most at {first.site!r})"
-    advice = "add it to the formula"
-    if new_sites:
-        where = f"between the new site {first.site!r} and the model's training scans,"
-        advice = "learn the site from people like the training's, or refit with it in the formula"
-    likewise = ""
-    if others:
-        named = [f"{each.column.name!r} (at {each.site!r})" for each in others[: _MOST_NAMED - 1]]
-        rest = f" and {len(others) - len(named)} more columns" if len(others) > len(named) else ""
-        likewise = f" The same holds for {', '.join(named)}{rest}."
-    yield (
-        f"The column {first.column.name!r} differs strongly {where} and is not in the formula, so "
-        f"part of its effect is removed with the site's.{likewise} If it is biology, {advice}; "
-        "where a site has one group only, no method can tell the two apart without others that "
-        "have both."
-    )
-
-
-def _changes_with_site(matrix: Floats, site: Integers, person: Integers) -> bool:
-    participants = Participants.of(person)
+def _changes_with_site(matrix: Floats, site: Integers, participant: Integers) -> bool:
+    """Tell whether a covariate's changes within participants follow their changes of site."""
+    participants = Participants.of(participant)
     if not participants.repeated:
         return False
     changes = participants.deviations(matrix)
     total = (changes**2).sum()
-    travels = pd.Series(site).groupby(person).transform("nunique").to_numpy() > 1
+    travels = pd.Series(site).groupby(participant).transform("nunique").to_numpy() > 1
     if total <= 1e-12 * (matrix**2).sum() or not travels.any():
         return False
     moves = participants.deviations(1.0 * (site[:, None] == np.unique(site[travels])))
@@ -244,95 +342,23 @@ def _changes_with_site(matrix: Floats, site: Integers, person: Integers) -> bool
 
 
 def _by_site(matrix: Floats, site: Integers) -> tuple[Floats, Floats]:
-    """The counts and the column sums of the sites that are present."""
+    """Return the counts and the column sums of the sites that are present."""
     counts = np.bincount(site).astype(float)
     sums = np.column_stack([np.bincount(site, column) for column in matrix.T]).astype(float)
     return counts[counts > 0], sums[counts > 0]
 
 
-# Sites that are too small to learn from, and new sites whose people are unlike the training's.
-#
-# For the second, a model remembers a summary of each column. It holds no subject's value or id:
-# only rounded means and spreads, and the counts of categories that several people share.
-
-Summary = dict[str, Any]  # holds only what JSON can
-
-FEWEST_PEOPLE = 8  # docs/warnings.md has the measurement
-_FEWEST_SUMMARIZED = 5  # people behind any number that a model remembers
-_CONTROLS = {"control", "controls", "ctrl", "ctl", "con", "healthy", "normal", "hc", "cn", "nc"}
-_CONTROLS |= {"td", "tdc", "none", "no", "false", "0"}
-
-
-def too_small(sites: Any, subjects: Any) -> Iterator[str]:
-    """Warn of sites with few people. Each scan of a travelling subject counts as a person."""
-    scans = pd.DataFrame({"site": sites, "person": subjects})
-    travels = scans.groupby("person")["site"].transform("nunique") > 1
-    sizes = scans[travels | ~scans.duplicated()].groupby("site").size()
-    small = sizes[sizes < FEWEST_PEOPLE].sort_values(kind="stable")
-    if len(small):
-        participants = scans[scans["site"] == small.index[0]]["person"].nunique()
-        count = participants if len(small) == 1 else f"as few as {participants}"
-        yield (
-            f"The site {listed(small.index)} has too few people to learn from ({count}). With "
-            f"fewer than {FEWEST_PEOPLE}, most of a site's effect stays in its later scans, and "
-            "part of these people's own differences is removed in its place. Add scans (about 20 "
-            "people do well), or merge it with a site on the same scanner."
-        )
-
-
-def summaries(table: pd.DataFrame, subjects: Any) -> dict[str, Summary]:
-    """Summarize each column that could describe the people, under its name in lower case."""
-    found = {}
-    for column in _describing_people(table):
-        person = pd.factorize(np.asarray(subjects)[column.known])[0]
-        if len(set(person)) < _FEWEST_SUMMARIZED:
-            continue
-        summary: Summary = {"count": len(column.values)}
-        if column.numeric and len(column.levels) > 2:
-            # The tails are clipped, so that one wild value does not rule the summary.
-            values = np.clip(column.values, *np.quantile(column.values, [0.01, 0.99]))
-            if spread := float(f"{values.std():.2g}"):
-                decimals = 1 - int(np.floor(np.log10(spread)))
-                summary |= {"mean": round(float(values.mean()), decimals), "sd": spread}
-        if "sd" not in summary:
-            groups = pd.Series(person).groupby(_categories(column))
-            shared = groups.size()[groups.nunique() >= _FEWEST_SUMMARIZED]
-            summary["levels"] = {str(level): int(count) for level, count in shared.items()}
-        found[column.name.casefold()] = summary
-    return found
-
-
-def unlike_training(
-    table: pd.DataFrame, sites: Any, used: list[str], trained: dict[str, Summary]
-) -> Iterator[str]:
-    """Compare the people of new sites with the `summaries` of the training's."""
-    names, site = np.unique(sites, return_inverse=True)
-    imbalances = []
-    for column in _describing_people(table):
-        summary = trained.get(column.name.casefold())
-        parts = _compare_sites(column, site, names)
-        if column.name in used:
-            if summary and "sd" in summary:
-                yield from _protected(column.name, parts, summary)
-            continue
-        gaps = {name: _gap(part, summary) for name, part in parts.items()}
-        worst = max(gaps, key=gaps.__getitem__)
-        if gaps[worst]:
-            imbalances.append(Imbalance(column, worst, gaps[worst]))
-    yield from left_out_message(imbalances, new_sites=True)
-
-
-def _describing_people(table: pd.DataFrame) -> Iterator[Column]:
+def _participant_columns(table: pd.DataFrame) -> Iterator[Column]:
     """Yield the columns that are no ids, dates, remarks or batches, without missing-value codes."""
     for _, series in table.items():
         column = Column.of(series)
         if len(column.values) and not covariates.identifier_kind(column):
             column = column.without(covariates.missing_codes(column))
-            if not looks_like_batch(column):
+            if not _looks_like_batch(column):
                 yield column
 
 
-def _compare_sites(column: Column, site: Integers, names: Any) -> dict[str, Column]:
+def _split_by_site(column: Column, site: Integers, names: Any) -> dict[str, Column]:
     own = site[column.known]
     return {str(names[index]): column.without(own != index) for index in np.unique(own)}
 
@@ -348,12 +374,12 @@ def _gap(column: Column, trained: Summary | None) -> float:
         # The training table of a study of controls often has no column for the diagnosis.
         words = set(_categories(column)[0].replace("_", " ").split())
         one_group = len(column.levels) == 1 and not words & _CONTROLS
-        return float(one_group and names_a_diagnosis(column))
+        return float(one_group and _names_a_diagnosis(column))
     if "sd" in trained:
         if not column.numeric:
             return 0.0
         scores = np.clip((column.values - trained["mean"]) / trained["sd"], -3, 3)
-        return certain_gap(abs(scores.mean()), size, trained["count"])
+        return _certain_gap(abs(scores.mean()), size, trained["count"])
     if not trained["levels"]:
         return 0.0
     own = _categories(column)
@@ -362,17 +388,18 @@ def _gap(column: Column, trained: Summary | None) -> float:
     # The last category holds all that the training had seldom or never.
     here = np.append(here, size - here.sum())
     there = np.append(there, trained["count"] - there.sum())
-    return certain_gap_in_shares(here, there)
+    return _certain_gap_in_shares(here, there)
 
 
-def _protected(name: str, parts: dict[str, Column], trained: Summary) -> Iterator[str]:
+def _shifted_new_sites(name: str, parts: dict[str, Column], trained: Summary) -> Iterator[str]:
+    """Warn of a new site whose scanner may bias a covariate of the formula."""
     shifted = []
     for site, part in parts.items():
         if part.numeric and len(part.values) > 2:
             gap = abs(part.values.mean() - trained["mean"]) / trained["sd"]
             ratio = part.values.std(ddof=1) / trained["sd"]
-            if may_be_the_scanner(part, gap, ratio, len(part.values), trained["count"]):
+            if _may_be_the_scanner(part, gap, ratio, len(part.values), trained["count"]):
                 shifted.append((gap, site))
     if shifted:
         gap, site = max(shifted)
-        yield shifted_message(name, site, gap)
+        yield _shifted_message(name, site, gap)

@@ -1,6 +1,9 @@
-"""Run every check: on the study of a fit, and on scans that come to a fitted model."""
+"""Run the checks on a training study, and on scans that are later given to a fitted model.
 
-from collections.abc import Iterator
+Each check returns or yields messages that carry their severity. The caller gives the warnings.
+"""
+
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,28 +11,29 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats
-from slacc.exceptions import InputError, gravest_first
+from slacc.exceptions import InputError, Problem, Severity, gravest_first
 from slacc.kinds import AS_GIVEN
 from slacc.model.checks import covariates, scans
 from slacc.model.checks.covariates import Column
 from slacc.model.checks.sites import (
     Imbalance,
-    left_out,
+    check_left_out,
+    check_protected,
+    check_site_sizes,
     left_out_message,
-    protected,
-    summaries,
-    too_small,
+    summarize_columns,
     unlike_training,
 )
 from slacc.model.design import Design, needed_columns, variables
 from slacc.model.inputs import Inputs
 from slacc.model.state import Fitted
 
-Profiles = dict[str, Any]  # what a model remembers for `later`; it holds only what JSON can
+Profiles = dict[str, Any]  # Summaries of the training study, which JSON can store.
 
-NO_SITES = (
+NO_SITES = Problem(
     "No sites were given, so nothing is harmonized. Pass them by keyword, as in "
-    "fit(X, sites=sites): the second argument is scikit-learn's y, which is ignored."
+    "fit(X, sites=sites): the second argument is scikit-learn's y, which is ignored.",
+    severity=Severity.ALL_RESULTS,
 )
 
 
@@ -38,11 +42,12 @@ def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None
     names, site = np.unique(sites, return_inverse=True)
     if len(names) > 1:
         yield from covariates.rare_spellings(sites, "The site column")
-        yield from too_small(sites, subjects)
+        yield from check_site_sizes(sites, subjects)
     imbalances: list[Imbalance] = []
     used = needed_columns(formula)
     for column in map(Column.of, (series for _, series in table.items())):
-        kind, kept = covariates.identifier_kind(column), used is None or column.name in used
+        kind = covariates.identifier_kind(column)
+        kept = used is None or column.name in used
         if kind and kept and formula is None:
             yield covariates.identifier_message(column, kind)
         if (kind and not (kept and column.numeric)) or not len(column.values):
@@ -53,37 +58,22 @@ def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None
         column = column.without(coded) if coded.any() else column
         own = site[column.known]
         if not kept:
-            imbalances += left_out(column, own, names)
+            imbalances += check_left_out(column, own, names)
             continue
-        # One cause, one message: another unit also makes a column differ by site.
+        # A second unit also makes a column differ by site, so only that cause is reported.
         found = [*covariates.two_codings(column, own, names)] or [*covariates.gross_values(column)]
-        person = np.asarray(subjects)[column.known]
-        yield from found or protected(column, own, names, person)
+        participant = np.asarray(subjects)[column.known]
+        yield from found or check_protected(column, own, names, participant)
     yield from left_out_message(imbalances)
 
 
-def of_new_sites(
-    table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted, profiles: Profiles
-) -> Iterator[str]:
-    """Check the people from whom a fitted model is to learn new sites."""
-    yield from too_small(sites, subjects)
-    known = np.repeat(fitted.sites, fitted.counts)
-    yield from covariates.rare_spellings(np.append(sites, known), "The site column", among=sites)
-    used = variables(fitted.design.terms)
-    # One cause, one message: `later` names a covariate that is in another unit or far out.
-    for column in (Column.of(table[name]) for name in used if name in table):
-        if trained := profiles.get("covariates", {}).get(column.name):
-            named = list(_later_covariates(table, [column.name], profiles))
-            outside = [] if named else list(covariates.sites_outside(column, sites, trained))
-            yield from outside
-            if named or outside:
-                table = table.drop(columns=column.name)
-    yield from unlike_training(table, sites, used, profiles.get("columns", {}))
-
-
 def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
-    """For modelled values. Also returns what a later scan is to be held against."""
-    mean, names = scans.mean_of(inputs.edges, inputs.has_missing), inputs.covariates.index
+    """Check the modelled values for copies and outliers.
+
+    Return the messages, and the limits with which later scans will be compared.
+    """
+    mean = scans.mean_of(inputs.edges, inputs.has_missing)
+    names = inputs.covariates.index
     sketch = scans.Sketch.of(inputs.edges, mean, inputs.has_missing)
     site = np.unique(inputs.sites, return_inverse=True)[1]
     farthest, least = scans.limits_of(sketch, site)
@@ -93,17 +83,11 @@ def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
     return found, {"farthest": float(farthest.max()), "least_likeness": least}
 
 
-def covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
-    columns = (Column.of(table[name]) for name in used)
-    real = (each.without(covariates.missing_codes(each)) for each in columns if each.numeric)
-    return {each.name: covariates.profile(each) for each in real if len(each.levels) > 1}
-
-
 def remembered(modelled: Inputs, design: Design, table: pd.DataFrame, limits: Profiles) -> Profiles:
-    """Summarize a fit's scans and `table`, with the `limits` that `of_scans` gave."""
+    """Summarize a training study, with the `limits` that `of_scans` returned."""
     return {
-        "covariates": covariate_profiles(modelled.covariates, variables(design.terms)),
-        "columns": summaries(table, modelled.subjects),
+        "covariates": _covariate_profiles(modelled.covariates, variables(design.terms)),
+        "columns": summarize_columns(table, modelled.subjects),
         "scans": limits,
     }
 
@@ -115,8 +99,10 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
     mean = fitted.mean if fitted.options.center else None
     found += _later_scans(fitted.measure.transform(inputs), mean, profiles)
     if (new := ~np.isin(inputs.sites, fitted.sites)).any():
-        table, sites, subjects = inputs.covariates[new], inputs.sites[new], inputs.subjects[new]
-        found += of_new_sites(table, sites, subjects, fitted, profiles)
+        table = inputs.covariates[new]
+        sites = inputs.sites[new]
+        subjects = inputs.subjects[new]
+        found += _of_new_sites(table, sites, subjects, fitted, profiles)
     return gravest_first(found)
 
 
@@ -132,7 +118,47 @@ def of_result(
     return problems
 
 
+@contextmanager
+def explaining(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[None]:
+    """Replace an error about the design by its cause, if a check can find that cause."""
+    try:
+        yield
+    except InputError as error:
+        causes = dict(_causes(table, sites, formula))
+        if not causes:
+            raise
+        others = [problem for problem in error.problems if not _is_about(problem, causes)]
+        raise InputError(*causes.values(), *others) from None
+
+
+def _of_new_sites(
+    table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted, profiles: Profiles
+) -> Iterator[str]:
+    """Check the participants from whom a fitted model is to learn new sites."""
+    yield from check_site_sizes(sites, subjects)
+    known = np.repeat(fitted.sites, fitted.counts)
+    yield from covariates.rare_spellings(np.append(sites, known), "The site column", among=sites)
+    used = variables(fitted.design.terms)
+    # A covariate that has been reported for its unit or its range gets no second warning.
+    for column in (Column.of(table[name]) for name in used if name in table):
+        if trained := profiles.get("covariates", {}).get(column.name):
+            named = list(_later_covariates(table, [column.name], profiles))
+            outside = [] if named else list(covariates.sites_outside(column, sites, trained))
+            yield from outside
+            if named or outside:
+                table = table.drop(columns=column.name)
+    yield from unlike_training(table, sites, used, profiles.get("columns", {}))
+
+
+def _covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
+    """Summarize the range of each numeric covariate of the formula."""
+    columns = (Column.of(table[name]) for name in used)
+    real = (each.without(covariates.missing_codes(each)) for each in columns if each.numeric)
+    return {each.name: covariates.profile(each) for each in real if len(each.levels) > 1}
+
+
 def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) -> Iterator[str]:
+    """Check later covariates for missing-value codes and for values unlike training."""
     for column in (Column.of(table[name]) for name in used if name in table):
         trained = profiles.get("covariates", {}).get(column.name)
         coded = covariates.missing_codes(
@@ -145,8 +171,9 @@ def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) 
 
 
 def _later_scans(inputs: Inputs, mean: Floats | None, profiles: Profiles) -> Iterator[str]:
-    """For modelled values. `mean` is the training scans', where the model has it."""
-    names, limits = inputs.covariates.index, profiles.get("scans")
+    """Check later modelled values. `mean` is the training mean, if the model has one."""
+    names = inputs.covariates.index
+    limits = profiles.get("scans")
     center = scans.mean_of(inputs.edges, inputs.has_missing) if mean is None else mean
     sketch = scans.Sketch.of(inputs.edges, center, inputs.has_missing)
     yield from scans.copies(inputs.edges, sketch, names)
@@ -156,20 +183,14 @@ def _later_scans(inputs: Inputs, mean: Floats | None, profiles: Profiles) -> Ite
             yield scans.outlier_message(odd, names, "those that the model was fitted to")
 
 
-@contextmanager
-def explaining(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[None]:
-    """Where a design is refused for a cause that a check knows, name that cause."""
-    try:
-        yield
-    except InputError as error:
-        causes = dict(_causes(table, sites, formula))
-        if not causes:
-            raise
-        others = (p for p in error.problems if not any(f"'{name}" in p for name in causes))
-        raise InputError(*causes.values(), *(p for p in others if "too few" not in p)) from None
+def _is_about(problem: str, names: Collection[str]) -> bool:
+    """Tell whether a problem is about one of these covariates, or a level of one, as in sex[M]."""
+    columns = problem.columns if isinstance(problem, Problem) else ()
+    return any(each == name or each.startswith(f"{name}[") for each in columns for name in names)
 
 
 def _causes(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[tuple[str, str]]:
+    """Yield each text column that is an identifier or has two codings, with its message."""
     names, site = np.unique(sites, return_inverse=True)
     used = needed_columns(formula)
     for column in (Column.of(table[name]) for name in table if used is None or name in used):
@@ -177,6 +198,5 @@ def _causes(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[tu
             if formula is None and (kind := covariates.identifier_kind(column)):
                 yield column.name, covariates.identifier_message(column, kind)
             elif column.known.all():
-                yield from (
-                    (column.name, each) for each in covariates.two_codings(column, site, names)
-                )
+                for message in covariates.two_codings(column, site, names):
+                    yield column.name, message
