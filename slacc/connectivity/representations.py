@@ -1,4 +1,7 @@
-"""Correlations, the representations in which they are modelled, and the way back."""
+"""Convert between correlation matrices and their Fisher z or matrix logarithm.
+
+These are the two representations of the paper's data analysis (section 4.1).
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -10,43 +13,38 @@ from slacc._utils import Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.linalg import exponential_correlation, nearest_correlation
 from slacc.exceptions import InputError, naming
-from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
 
 ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
 PERFECT = 1 - 1e-12  # a correlation beyond this has no Fisher z that can be modelled
 _LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause
 
 
-def pearson(series: Floats) -> Floats:
-    """(T, V) to (V, V). There is no shrinkage, which would vary with scan length and so by site."""
-    centered = series - series.mean(axis=0)
-    standardized = centered / np.linalg.norm(centered, axis=0)
-    return standardized.T @ standardized
-
-
-def fisher_z(correlations: Floats) -> Floats:
-    """Apply Fisher's transform. A correlation of 1 or -1 gives a large value that is finite."""
-    below_one = np.nextafter(1, 0, dtype=np.result_type(correlations, np.float32))
-    return np.arctanh(np.clip(correlations, -below_one, below_one))
-
-
 def from_correlation(
     correlations: ArrayLike, representation: str = "fisher-z", *, log_offset: float = LOG_OFFSET
 ) -> Floats:
-    """Turn correlation matrices into the values that are modelled.
+    """Transform correlation matrices into the values that are modelled.
 
     Parameters
     ----------
-    correlations : (V, V) or (n, V, V)
-        The diagonal is taken to be 1, whatever it holds.
-    representation : "fisher-z" or "matrix-log"
-    log_offset : float
-        Added to the eigenvalues before the matrix logarithm. It rules the result wherever a
-        matrix is not of full rank.
+    correlations : array-like of shape (n_regions, n_regions) or (n_scans, n_regions, n_regions)
+        Correlation matrices. The diagonal is taken to be 1, whatever it holds.
+    representation : {"fisher-z", "matrix-log"}, default="fisher-z"
+        Whether to take Fisher's z of each edge, or the logarithm of each matrix.
+    log_offset : float, default=1e-10
+        Value that is added to the eigenvalues before the matrix logarithm. It dominates the result
+        for a matrix that is not of full rank.
 
     Returns
     -------
-    An array of the same shape, whose diagonal is zero.
+    connectomes : ndarray
+        The transformed matrices, with the shape of `correlations` and a diagonal of zero.
+
+    Examples
+    --------
+    >>> from slacc import from_correlation
+    >>> from_correlation([[1, 0.5], [0.5, 1]]).round(3).tolist()
+    [[0.0, 0.549], [0.549, 0.0]]
     """
     _check_name(representation)
     if not log_offset > 0:
@@ -65,16 +63,28 @@ def from_correlation(
 def to_correlation(
     connectomes: ArrayLike, representation: str = "fisher-z", *, valid: bool = False
 ) -> Floats:
-    """Turn modelled values back into correlations, within [-1, 1] and with a unit diagonal.
+    """Transform modelled values back into correlations. This inverts `from_correlation`.
 
     Parameters
     ----------
-    connectomes : (V, V) or (n, V, V)
-        The diagonal is ignored.
-    representation : "fisher-z" or "matrix-log"
-    valid : bool
-        Replace each matrix by the nearest one that is also positive semidefinite. Those from
+    connectomes : array-like of shape (n_regions, n_regions) or (n_scans, n_regions, n_regions)
+        Matrices of modelled values. The diagonal is ignored.
+    representation : {"fisher-z", "matrix-log"}, default="fisher-z"
+        The representation that `connectomes` are in.
+    valid : bool, default=False
+        Whether to replace each matrix by the nearest one that is positive semidefinite. Those from
         the matrix logarithm always are.
+
+    Returns
+    -------
+    correlations : ndarray
+        Matrices with the shape of `connectomes`, values from -1 to 1, and a unit diagonal.
+
+    Examples
+    --------
+    >>> from slacc import to_correlation
+    >>> to_correlation([[0, 0.549], [0.549, 0]]).round(3).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
     """
     _check_name(representation)
 
@@ -87,10 +97,26 @@ def to_correlation(
     return _each(convert, connectomes)
 
 
+def pearson(series: Floats) -> Floats:
+    """Correlate time series, (T, V), to give a matrix, (V, V).
+
+    There is no shrinkage, because its amount would vary with scan length, and therefore by site.
+    """
+    centered = series - series.mean(axis=0)
+    standardized = centered / np.linalg.norm(centered, axis=0)
+    return standardized.T @ standardized
+
+
+def fisher_z(correlations: Floats) -> Floats:
+    """Apply Fisher's transform. A correlation of 1 or -1 gives a large value that is finite."""
+    below_one = np.nextafter(1, 0, dtype=np.result_type(correlations, np.float32))
+    return np.arctanh(np.clip(correlations, -below_one, below_one))
+
+
 def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
     """Apply a matrix function to the regions that are present, and keep every NaN.
 
-    A missing edge between two present regions is first guessed from their other edges.
+    A missing edge between two present regions is first imputed from their other edges.
     """
     missing = np.isnan(matrix)
     if not missing.any():
@@ -98,12 +124,10 @@ def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
     seen = ~(missing | np.eye(len(matrix), dtype=bool))
     present = seen.any(axis=0)
     means = np.where(seen, matrix, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    guessed, cells = (
-        np.where(missing, (means[:, None] + means) / 2, matrix),
-        np.ix_(present, present),
-    )
+    imputed = np.where(missing, (means[:, None] + means) / 2, matrix)
+    cells = np.ix_(present, present)
     result = np.full(matrix.shape, np.nan)
-    result[cells] = convert(guessed[cells])
+    result[cells] = convert(imputed[cells])
     result[missing] = np.nan
     return result
 
@@ -130,8 +154,10 @@ def _matrix_log(correlation: Floats, offset: float) -> Floats:
 
 def _check_name(representation: str) -> None:
     if representation not in (names := (FISHER_Z, MATRIX_LOG)):
-        hint = " For spectral, use SLACC(measure='correlation')." * (representation == "spectral")
-        raise InputError(f"representation must be in {names}, got {representation!r}.{hint}")
+        message = f"representation must be in {names}, got {representation!r}."
+        if representation == SPECTRAL:
+            message += " For spectral, use SLACC(measure='correlation')."
+        raise InputError(message)
 
 
 def _each(convert: Callable[[Floats], Floats], matrices: ArrayLike) -> Floats:

@@ -1,9 +1,14 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimator `SLACC`, and `load`, which reads a saved one.
+
+The estimator checks its arguments and gives the warnings. The computation is in `state.py`. Other
+packages convert between the two with `state_of` and `estimator_of`.
+"""
 
 import copy
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,84 +31,172 @@ from slacc.model.state import Fitted, check_design, fit_state
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
 _PUBLIC_NOTES = (
-    *("covariate_names", "log_likelihood", "degrees_of_freedom", "n_iter", "converged"),
-    *("regions", "input_kind", "representation"),
+    "covariate_names",
+    "log_likelihood",
+    "degrees_of_freedom",
+    "n_iter",
+    "converged",
+    "regions",
+    "input_kind",
+    "representation",
 )
+
+# The entries that the docstrings of several methods share.
+_SHARED_DOCS = {
+    "X": """
+        X : array-like of shape (n_scans, n_regions, n_regions) or (n_scans, n_edges)
+            Connectivity matrices, or their lower triangles in the order (1,0), (2,0), (2,1), ...
+            A DataFrame may also hold the columns that `site_column`, `subject_column` and
+            `covariate_columns` name.""",
+    "y": """
+        y : object, default=None
+            Ignored. It is there for scikit-learn's pipelines.""",
+    "labels": """
+        sites : array-like of shape (n_scans,), default=None
+            Site or scanner of each scan. If None, and there is no `site_column`, all scans belong
+            to one site and nothing is harmonized. A model of several sites needs it.
+        covariates : DataFrame of shape (n_scans, n_columns), default=None
+            The columns that `formula` reads, such as age and sex. Rows are matched to `X` by
+            position, and the index names the scans in messages.
+        subjects : array-like of shape (n_scans,), default=None
+            Participant of each scan, for repeated scans and travelling subjects. If None, each
+            scan is from another participant. It matters only where sites are being learned.""",
+}
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _fill_doc(method: _Method) -> _Method:
+    """Replace each %(name)s in a method's docstring by that entry of `_SHARED_DOCS`."""
+    entries = {name: inspect.cleandoc(text) for name, text in _SHARED_DOCS.items()}
+    method.__doc__ = inspect.cleandoc(method.__doc__ or "") % entries
+    return method
 
 
 class SLACC(TransformerMixin, BaseEstimator):
     """Factor connectomes into sparse rank-1 patterns, and remove the effect of site.
 
-    The model is that of Zhang, Tuzhilina and Park (2026). Every method takes `X` of shape
-    (n, V, V), or (n, p) in the order (1,0), (2,0), (2,1), ...; `sites`, one label per scan;
-    `covariates`, a DataFrame with one row per scan; and, where people have several scans,
-    `subjects`, which says whose each is.
+    Each matrix is modelled as a weighted sum of patterns plus noise. The weights, or scores, depend
+    on the site and the covariates, and their variances and the noise depend on the site. This is
+    the model of Zhang, Tuzhilina and Park (2026), equations 1 and 2.
 
     Parameters
     ----------
-    n_patterns : int
-        The paper's L, below the number of regions.
-    formula : str, optional
-        The covariate effects to keep, such as "age + I(age**2) + sex". None means every column.
-    measure : str
-        What `X` holds, which decides how it is modelled and what comes back.
+    n_patterns : int, default=20
+        Number of patterns, the paper's L. It must be below the number of regions.
+    formula : str, default=None
+        Covariate effects to keep, such as "age + I(age**2) + sex". If None, every column of
+        `covariates` is kept.
+    measure : str, default="as-given"
+        Kind of value in `X`. It decides how the values are modelled and what is returned.
 
-        - "as-given": any symmetric measure. Nothing is assumed of its range.
-        - "correlation": modelled as Fisher z, and returned as valid correlation matrices, with the
-          site also removed from their logarithm and their eigenvalues.
-        - "counts": such as streamlines. They are modelled as square roots, and stay non-negative.
-          A zero stays zero.
+        - "as-given": any symmetric measure. Nothing is assumed about its range.
+        - "correlation": modelled as Fisher z, and returned as valid correlation matrices. The site
+          effect is also removed from their logarithm and their eigenvalues.
+        - "counts": such as streamline counts. They are modelled as square roots and stay
+          non-negative. A zero stays zero.
         - "sparse": any other measure in which 0 means that there is no edge, such as mean FA or
           thresholded correlations. A zero stays zero, and takes no part in a site's mean.
         - "covariance": covariances or precisions. They stay positive semidefinite, and the site
-          is removed from the diagonal too. Edge vectors must hold the diagonal.
+          effect is removed from the diagonal too. Edge vectors must hold the diagonal.
         - "partial-correlation": returned between -1 and 1, with the diagonal that they had.
-    missing : "error" or "keep"
-        With "keep", an edge may be NaN. The fit uses the others, and it stays NaN.
-    unknown_sites : "error" or "learn"
-        With "learn", a site that the model has not seen is estimated from the scans in hand, for
-        that call alone. Their results then depend on one another.
-    site_column, subject_column : str, optional
-    covariate_columns : list of str, optional
-        Columns of a DataFrame `X` that stand in for `sites`, `subjects` and `covariates`. The rest
-        are the edges. With `site_column`, the covariates are by default those of the formula.
-    include_diagonal : bool
-        Model the diagonal too. Edge vectors then run (0,0), (1,0), (1,1), ...
-    center : bool
-        Subtract each edge's training mean before the fit. `transform` adds it back.
-    harmonization : "pooled" or "paper"
-        The paper's map, or this project's. A pooled model can be set to "paper" without a refit.
-    reference_site : str, optional
-        Harmonize towards this site, whose data stay unchanged. It can be set without a refit.
-    penalty : float, optional
-        The weight of the truncated lasso. None means log n, and 0 gives dense patterns.
-    tau : float, optional
-        Where the lasso is truncated. None means 0.5 sqrt(log(V L) / n).
-    threshold : bool
-        Zero the loadings below tau while the support is sought. False solves the paper's
-        objective as written, which is hardly sparse on real data.
-    init : "hosvd", "cp", "random" or an array (V, L)
-    max_iter : int
-    tol : float
-        Stop when an iteration gains less than this, in log-likelihood per free parameter.
-    random_state : int, optional
-        Used by the "cp" and "random" starts alone.
-    verbose : bool
-        Show progress.
+    missing : {"error", "keep"}, default="error"
+        What to do with an edge that is NaN. With "keep", the fit uses the other edges, and the
+        missing one stays NaN in the result.
+    unknown_sites : {"error", "learn"}, default="error"
+        What to do with a site that the model has not seen. With "learn", it is estimated from the
+        scans that are passed, for that call alone. Their results then depend on one another.
+    site_column : str, default=None
+        Column of a DataFrame `X` that replaces the argument `sites`.
+    subject_column : str, default=None
+        Column of a DataFrame `X` that replaces the argument `subjects`.
+    covariate_columns : list of str, default=None
+        Columns of a DataFrame `X` that replace the argument `covariates`. If None and `site_column`
+        is set, they are the columns of the formula. All other columns are edges.
+    include_diagonal : bool, default=False
+        Whether to model the diagonal too. Edge vectors then run (0,0), (1,0), (1,1), ...
+    center : bool, default=True
+        Whether to subtract each edge's training mean before the fit. `transform` adds it back.
+    harmonization : {"pooled", "paper"}, default="pooled"
+        Harmonization method. "paper" removes the site effect from the scores and rescales the noise
+        (section 2.8 of the paper). "pooled" is this project's method, which also corrects the mean
+        and scale of each edge. A pooled model can be set to "paper" without a new fit.
+    reference_site : str, default=None
+        Site towards which scans are harmonized. Its own scans stay unchanged. If None, the target
+        is the average of the training sites. It can be set without a new fit.
+    penalty : float, default=None
+        Weight of the truncated lasso penalty on the loadings. If None, it is log(n_scans). With 0,
+        the patterns are dense.
+    tau : float, default=None
+        Loading at which the lasso is truncated. If None, it is ``0.5 * sqrt(log(n_regions *
+        n_patterns) / n_scans)``.
+    threshold : bool, default=True
+        Whether to set loadings below `tau` to zero while the fit searches for the nonzero ones.
+        False solves the paper's objective as written, which is hardly sparse on real data.
+    init : {"hosvd", "cp", "random"} or array-like of shape (n_regions, n_patterns), default="hosvd"
+        Starting patterns: from a higher-order SVD, from a CP decomposition, random, or given.
+    max_iter : int, default=500
+        Greatest number of EM iterations.
+    tol : float, default=0.003
+        The fit stops when an iteration gains less than this log-likelihood per free parameter.
+    random_state : int, default=None
+        Seed of the "cp" and "random" starts. Nothing else is random.
+    verbose : bool, default=False
+        Whether to show a progress bar.
 
     Attributes
     ----------
-    patterns_ : (V, L), the paper's U
-    coef_ : (M + k, L), the paper's B: an intercept for each of `sites_`, then `covariate_names_`
-    latent_variances_ : (M, L), the paper's sigma^2
-    noise_variances_ : (M,), the paper's phi^2
-    sites_ : (M,) text: the training sites, sorted, then any that were added
-    covariate_names_ : the k columns that the formula gave
-    mean_ : (p,), what was subtracted from each modelled edge
-    log_likelihood_, degrees_of_freedom_ : of the training subjects
-    objective_ : the penalized negative log-likelihood after each iteration
-    converged_, n_iter_
-    regions_, input_kind_, representation_ : set by the command line and the workflow, else None
+    patterns_ : ndarray of shape (n_regions, n_patterns)
+        Loading of each region on each pattern, the paper's U. Each column has unit length.
+    coef_ : ndarray of shape (n_sites + n_covariates, n_patterns)
+        Effects on the scores, the paper's B: an intercept for each of `sites_`, and then a row for
+        each of `covariate_names_`.
+    latent_variances_ : ndarray of shape (n_sites, n_patterns)
+        Variance of each score at each site, the paper's sigma squared.
+    noise_variances_ : ndarray of shape (n_sites,)
+        Variance of the noise at each site, the paper's phi squared.
+    sites_ : ndarray of shape (n_sites,)
+        Names of the training sites as sorted text, followed by any sites that were added.
+    covariate_names_ : list of str
+        Names of the columns of the design matrix that the formula gave.
+    mean_ : ndarray of shape (n_edges,)
+        Value that is subtracted from each modelled edge.
+    log_likelihood_ : float
+        Log-likelihood of the training scans.
+    degrees_of_freedom_ : int
+        Number of free parameters, in which only the nonzero loadings count.
+    objective_ : ndarray of shape (n_iterations,)
+        Penalized negative log-likelihood after each iteration.
+    converged_ : bool
+        Whether the fit reached `tol` within `max_iter` iterations.
+    n_iter_ : int
+        Number of iterations that were run.
+    n_features_in_ : int
+        Number of edges, plus any other columns of a DataFrame `X`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Columns of `X`. It is defined only if `X` was a DataFrame with text names.
+    regions_ : list of str or None
+        Names of the regions, if the command line or the workflow fitted the model.
+    input_kind_ : str or None
+        Kind of value in the files, as `--input` names it, for such a model.
+    representation_ : str or None
+        Representation in which such a model was fitted, such as "spectral" or "fisher-z".
+
+    Examples
+    --------
+    The second of two sites adds 1 to every edge. Harmonization removes that difference.
+
+    >>> import numpy as np
+    >>> from slacc import SLACC
+    >>> sites = np.repeat(["A", "B"], 30)
+    >>> X = np.random.default_rng(0).normal(size=(60, 45))  # 10 regions have 45 edges
+    >>> X[sites == "B"] += 1
+    >>> model = SLACC(n_patterns=2).fit(X, sites=sites)
+    >>> model.patterns_.shape
+    (10, 2)
+    >>> harmonized = model.transform(X, sites=sites)
+    >>> print(abs(harmonized[sites == "B"].mean() - harmonized[sites == "A"].mean()) < 0.1)
+    True
     """
 
     __metadata_request__fit = _ROUTED
@@ -155,6 +248,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @_fill_doc
     def fit(
         self,
         X: ArrayLike,
@@ -164,7 +258,24 @@ class SLACC(TransformerMixin, BaseEstimator):
         covariates: pd.DataFrame | None = None,
         subjects: ArrayLike | None = None,
     ) -> Self:
-        """Learn the patterns and the site effects. `y` is ignored."""
+        """Estimate the patterns and the site effects.
+
+        Parameters
+        ----------
+        %(X)s
+        %(y)s
+        %(labels)s
+
+        Returns
+        -------
+        self : SLACC
+            The fitted estimator.
+
+        Warns
+        -----
+        StudyWarning
+            If the design, a covariate or a scan may make the result wrong.
+        """
         options = options_of(self)
         inputs = options.inputs(X, sites, covariates, subjects)
         solver_settings(options, inputs.layout.n_regions)
@@ -175,7 +286,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         found, limits = checks.of_scans(modelled)
         found += scans.of_inputs(inputs, self.measure)
         found += checks.of_table(inputs.covariates, inputs.sites, inputs.subjects, self.formula)
-        if y is not None and self._lacks_sites(sites):
+        if y is not None and self._has_no_sites(sites):
             found.append(checks.NO_SITES)
         warn_together(gravest_first(found))
 
@@ -184,6 +295,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         self._adopt(fitted.with_notes(profiles=profiles, columns=dataframes.column_names(X)))
         return self
 
+    @_fill_doc
     def transform(
         self,
         X: ArrayLike,
@@ -192,13 +304,24 @@ class SLACC(TransformerMixin, BaseEstimator):
         covariates: pd.DataFrame | None = None,
         subjects: ArrayLike | None = None,
     ) -> Floats:
-        """Harmonize. The result has the shape of `X`, and each row depends on that row alone.
+        """Remove the site effects from scans.
 
-        `subjects` matters only to a site that `unknown_sites="learn"` estimates.
+        The result for a scan depends on that scan alone, unless its site is being learned because
+        of `unknown_sites="learn"`.
+
+        Parameters
+        ----------
+        %(X)s
+        %(labels)s
+
+        Returns
+        -------
+        harmonized : ndarray of shape (n_scans, n_regions, n_regions) or (n_scans, n_edges)
+            The harmonized scans, in the form and the kind of value of `X`.
         """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         ready = fitted.ready_for(inputs)
-        if self._lacks_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
+        if self._has_no_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
             warn(checks.NO_SITES)
         warn_together(scans.wrong_representation(inputs, fitted))
         warn_together(checks.of_later_scans(inputs, fitted))
@@ -224,6 +347,7 @@ class SLACC(TransformerMixin, BaseEstimator):
             The matrices, in the order of the study's scans and of the model's regions.
         """
         check_is_fitted(self)
+        # The study package imports this one, so the study supplies the step that needs both.
         if not hasattr(study, "_harmonized_by"):
             raise InputError(
                 f"study must be what read_study returns, got {type(study).__name__}. "
@@ -231,6 +355,7 @@ class SLACC(TransformerMixin, BaseEstimator):
             )
         return study._harmonized_by(state_of(self), valid_correlation)
 
+    @_fill_doc
     def fit_transform(
         self,
         X: ArrayLike,
@@ -240,13 +365,26 @@ class SLACC(TransformerMixin, BaseEstimator):
         covariates: pd.DataFrame | None = None,
         subjects: ArrayLike | None = None,
     ) -> Floats:
-        """Fit, then harmonize the same subjects."""
-        if y is None and self._lacks_sites(sites):
+        """Fit the model, and harmonize the same scans.
+
+        Parameters
+        ----------
+        %(X)s
+        %(y)s
+        %(labels)s
+
+        Returns
+        -------
+        harmonized : ndarray of shape (n_scans, n_regions, n_regions) or (n_scans, n_edges)
+            The harmonized scans, in the form and the kind of value of `X`.
+        """
+        if y is None and self._has_no_sites(sites):
             warn(checks.NO_SITES)
         self.fit(X, y, sites=sites, covariates=covariates, subjects=subjects)
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         return _harmonize(fitted, inputs)
 
+    @_fill_doc
     def latent_scores(
         self,
         X: ArrayLike,
@@ -257,19 +395,34 @@ class SLACC(TransformerMixin, BaseEstimator):
         harmonized: bool = False,
         shrunk: bool = True,
     ) -> Floats:
-        """Each scan's expected score on each pattern, (n, L).
+        """Estimate each scan's score on each pattern.
 
-        These are shrunk towards what the scan's site and covariates predict, so **never test them
-        against a covariate of the formula**: that finds effects which are not there. Use
-        `slacc.associations`, or `shrunk=False` for least-squares scores that no covariate has
-        touched. With `harmonized`, the site effects are removed by the paper's equation 14, which
-        uses the covariates.
+        By default the scores are shrunk towards what the scan's site and covariates predict, so
+        **never test them against a covariate of the formula**. That would find effects which are
+        not there. Use `slacc.associations`, or `shrunk=False`.
+
+        Parameters
+        ----------
+        %(X)s
+        %(labels)s
+        harmonized : bool, default=False
+            Whether to remove the site effects from the scores by the paper's equation 14, which
+            uses the covariates.
+        shrunk : bool, default=True
+            If True, return the posterior means of the paper's equation 5. If False, return
+            least-squares scores, which do not depend on the covariates.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_scans, n_patterns)
+            The scores, in the order of the columns of `patterns_`.
         """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         ready = fitted.ready_for(inputs)
         warn_together(checks.of_later_scans(inputs, fitted))
-        return ready.scores(inputs, shrunk, harmonized)
+        return ready.scores(inputs, shrunk=shrunk, harmonized=harmonized)
 
+    @_fill_doc
     def score(
         self,
         X: ArrayLike,
@@ -279,16 +432,41 @@ class SLACC(TransformerMixin, BaseEstimator):
         covariates: pd.DataFrame | None = None,
         subjects: ArrayLike | None = None,
     ) -> float:
-        """The mean log-likelihood per scan, of the modelled values."""
+        """Compute the mean log-likelihood of scans, by the paper's equation 3.
+
+        Parameters
+        ----------
+        %(X)s
+        %(y)s
+        %(labels)s
+
+        Returns
+        -------
+        log_likelihood : float
+            Mean over the scans. Higher is better. It refers to the modelled values, such as Fisher
+            z, so it cannot compare models of different measures.
+        """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         return float(fitted.ready_for(inputs).log_likelihoods(inputs).mean())
 
     def bic(self, gamma: float = 0) -> float:
-        """The BIC of the training subjects, or with `gamma` up to 1 the extended BIC."""
+        """Compute the Bayesian information criterion of the training scans (equation 13).
+
+        Parameters
+        ----------
+        gamma : float, default=0
+            Weight of the extended BIC's further penalty, from 0 to 1. With 0, it is the usual BIC.
+
+        Returns
+        -------
+        bic : float
+            The criterion. Lower is better.
+        """
         check_is_fitted(self)
         size = self._state.notes.sample_size, len(self.mean_)
         return extended_bic(self.log_likelihood_, self.degrees_of_freedom_, size, gamma)
 
+    @_fill_doc
     def add_sites(
         self,
         X: ArrayLike,
@@ -297,9 +475,29 @@ class SLACC(TransformerMixin, BaseEstimator):
         covariates: pd.DataFrame | None = None,
         subjects: ArrayLike | None = None,
     ) -> Self:
-        """A new model that also knows these sites, each learned from its own subjects.
+        """Return a new model that also knows these sites, each learned from its own scans.
 
-        Results for the sites that this model knows do not change.
+        The patterns and the covariate effects stay fixed, so the results for known sites do not
+        change. Pass only scans from sites that the model does not know yet.
+
+        Parameters
+        ----------
+        %(X)s
+        %(labels)s
+
+        Returns
+        -------
+        model : SLACC
+            A fitted copy with the new sites at the end of `sites_`. This model is not changed.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from slacc import SLACC
+        >>> X = np.random.default_rng(0).normal(size=(60, 45))
+        >>> model = SLACC(2).fit(X[:40], sites=["A", "B"] * 20)
+        >>> model.add_sites(X[40:], sites=["C"] * 20).sites_.tolist()
+        ['A', 'B', 'C']
         """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         extended = fitted.with_sites(inputs)
@@ -309,7 +507,19 @@ class SLACC(TransformerMixin, BaseEstimator):
         return copy.deepcopy(model)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
-        """The edges' names: those of the columns of `X`, or else their two regions'."""
+        """Name the edges that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names of the columns of `X`. If None, those of training are used.
+
+        Returns
+        -------
+        names : ndarray of shape (n_edges,)
+            The names of the edge columns of `X`. If it had none, each edge is named after its two
+            regions, as in "2-1".
+        """
         check_is_fitted(self)
         layout = Layout(len(self.patterns_), options_of(self).takes_diagonal)
         roles = dataframes.carried(self.get_params())
@@ -318,12 +528,20 @@ class SLACC(TransformerMixin, BaseEstimator):
         )
 
     def save(self, path: PathLike) -> None:
-        """Write the model to one file, which holds no subject's data. `slacc.load` reads it."""
+        """Write the model to one file, which `slacc.load` reads.
+
+        The file holds no participant's data, so it can be shared.
+
+        Parameters
+        ----------
+        path : str or path-like
+            File to write, usually ending in ".npz". An existing file is replaced.
+        """
         persistence.write(path, state_of(self))
 
     @property
     def n_features_in_(self) -> int:
-        """The number of edges, p, and of any columns that `X` carries beside them."""
+        """The number of edges, plus any other columns of a DataFrame `X`."""
         if self._state.notes.columns is not None:
             return len(self._state.notes.columns)
         return Layout(len(self.patterns_), options_of(self).takes_diagonal).n_edges
@@ -370,13 +588,13 @@ class SLACC(TransformerMixin, BaseEstimator):
         inputs = fitted.options.inputs(X, sites, covariates, subjects)
         inputs.check_size(len(self.patterns_), len(self.mean_))
         dataframes.check_order(X, fitted.notes.columns, dataframes.carried(self.get_params()))
-        if not self._lacks_sites(sites):
+        if not self._has_no_sites(sites):
             return fitted, inputs
         if len(self.sites_) > 1:
             raise InputError(f"sites is needed: the model knows {listed(self.sites_)}.")
         return fitted, replace(inputs, sites=np.repeat(self.sites_, len(inputs.edges)))
 
-    def _lacks_sites(self, sites: object) -> bool:
+    def _has_no_sites(self, sites: object) -> bool:
         return sites is None and self.site_column is None
 
 
@@ -384,7 +602,38 @@ dataframes.keep_matrices_plain(SLACC)
 
 
 def load(path: PathLike) -> SLACC:
-    """Read a model that `SLACC.save` wrote, in this release or an earlier one. No code is run."""
+    """Read a saved model.
+
+    Files from earlier releases can be read too, and give the same numbers as before. Reading a file
+    never runs code from it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        File that `SLACC.save`, the command line or the workflow wrote.
+
+    Returns
+    -------
+    model : SLACC
+        The fitted estimator.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a model, or has the format of a newer release.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from slacc import SLACC, load
+    >>> X = np.random.default_rng(0).normal(size=(40, 45))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     SLACC(2).fit(X, sites=["A", "B"] * 20).save(f"{folder}/model.npz")
+    ...     model = load(f"{folder}/model.npz")
+    >>> model.sites_.tolist()
+    ['A', 'B']
+    """
     return estimator_of(persistence.read(path))
 
 
@@ -394,9 +643,9 @@ def options_of(model: SLACC) -> ModelOptions:
 
 
 def state_of(model: SLACC) -> Fitted:
-    """Return all that a fitted estimator knows.
+    """Return a fitted estimator's state.
 
-    Its parameters and public attributes have the last word, since a program may have set them.
+    Its parameters and public attributes take precedence, because a program may have set them.
     """
     check_is_fitted(model)
     notes = {name: getattr(model, f"{name}_") for name in _PUBLIC_NOTES}
@@ -420,6 +669,7 @@ def estimator_of(fitted: Fitted) -> SLACC:
 
 
 def _harmonize(fitted: Fitted, inputs: Inputs) -> Floats:
+    """Harmonize checked inputs, and warn of results that are out of range."""
     result = fitted.harmonize(inputs)
     warn_together(checks.of_result(fitted, inputs, result, fitted.notes.representation))
     return result
