@@ -1,3 +1,5 @@
+"""Run the command line as `python -m slacc`."""
+
 from slacc.cli import main
 
 main()

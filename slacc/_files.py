@@ -1,4 +1,4 @@
-"""File helpers. Every write leaves either the whole result or nothing."""
+"""Write files safely, and choose their names. A write leaves the whole result or nothing."""
 
 import hashlib
 import json
@@ -21,7 +21,7 @@ class WriteError(OSError):
 
 @contextmanager
 def writing_to(path: PathLike) -> Iterator[None]:
-    """Name the file in any error of the system, which does not do so for a full disk."""
+    """Add the file's name to a system error, which does not have it when the disk is full."""
     try:
         yield
     except OSError as error:
@@ -58,29 +58,36 @@ def link_or_copy(source: Path, destination: Path) -> None:
 
 
 def write_text(text: str, path: PathLike) -> None:
+    """Write UTF-8 text to a file, completely or not at all."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
 
 def write_json(value: Any, path: PathLike) -> None:
+    """Write a value as JSON, completely or not at all."""
     write_text(json.dumps(value, indent=1) + "\n", path)
 
 
 def read_json(path: PathLike) -> Any:
+    """Read a JSON file."""
     return json.loads(Path(path).read_text(encoding="utf-8"))
 
 
 def sha256(path: Path) -> str:
+    """Return the SHA-256 checksum of a file."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def safe_stems(names: Sequence[str], reserved: Sequence[str] = ()) -> list[str]:
-    """A distinct file name for each name: itself where that is harmless on any file system."""
+    """Return a distinct file name for each name.
+
+    A name is kept if it is safe on every file system. Otherwise it is simplified and gets a hash.
+    """
     taken = Counter(name.casefold() for name in [*names, *reserved])
 
     def stem(name: str) -> str:
-        # Scans that more than a session and a run tell apart need room for their entities.
+        # A name with BIDS entities other than session and run may need more room.
         longest = 200 if re.search(r"_(?!ses-|run-)[a-z]+-\w", name) and name.isascii() else 60
         harmless = re.fullmatch(r"\w[\w.-]*", name) and len(name) <= longest and _is_encodable(name)
         if harmless and taken[name.casefold()] == 1:

@@ -1,4 +1,7 @@
-"""Arrays that live on disk, and passes over them that keep the process's memory small."""
+"""Memory-mapped arrays, and passes over them that keep the process's memory small.
+
+Each function also accepts an ordinary array, so callers need not know where a study is held.
+"""
 
 import mmap
 import os
@@ -13,18 +16,11 @@ from numpy.typing import DTypeLike
 from slacc._files import atomic, writing_to
 from slacc._utils import Floats, blocks
 
-LARGE = 2**29  # bytes: a smaller file is simply held in memory
-
-
-def _mapping(array: Any) -> np.memmap | None:
-    """The large, shared mapping of a file that the array is a view of."""
-    while isinstance(getattr(array, "base", None), np.ndarray):
-        array = array.base
-    shared = isinstance(array, np.memmap) and array.mode != "c"
-    return array if shared and isinstance(array.base, mmap.mmap) and array.nbytes > LARGE else None
+LARGE = 2**29  # A file with fewer bytes than this is treated as if it were in memory.
 
 
 def on_disk(array: Floats) -> bool:
+    """Tell whether the array is a view of a large memory-mapped file."""
     return _mapping(array) is not None
 
 
@@ -36,14 +32,14 @@ def release(array: Floats) -> None:
 
 
 def row_blocks(array: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Successive rows of (n, ...), as views."""
+    """Yield successive blocks of rows, each as a slice and a view."""
     for rows in blocks(len(array), array[:1].size):
         yield rows, array[rows]
         release(array)
 
 
 def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
-    """An array to fill: on disk if `beside` is, where it vanishes with its last use."""
+    """Create an uninitialized array, which is in a temporary file if `beside` is on disk."""
     if (mapping := _mapping(beside)) is None:
         return np.empty(shape, dtype)
     folder = Path(mapping.filename).parent if isinstance(mapping.filename, str | Path) else None
@@ -51,7 +47,7 @@ def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
 
 
 def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
-    """An array in a nameless file."""
+    """Create an array in an unnamed file, which is deleted when the array is no longer used."""
     place = f"A working file in {folder or tempfile.gettempdir()}"
     with writing_to(place), tempfile.TemporaryFile(dir=folder) as file:
         size = max(int(np.prod(shape)) * np.dtype(dtype).itemsize, 1)
@@ -63,7 +59,7 @@ def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> 
 
 
 def take_rows(array: Floats, rows: Any) -> Floats:
-    """`array[rows]` for a mask or indices, on disk if `array` is."""
+    """Return `array[rows]` for a mask or indices. The result is on disk if `array` is."""
     if not on_disk(array):
         return array[rows]
     indices = np.arange(len(array))[rows]
@@ -75,9 +71,17 @@ def take_rows(array: Floats, rows: Any) -> Floats:
 
 
 def write_rows(array: Floats, path: Path) -> None:
-    """As a .npy file, a block at a time."""
+    """Write an array as a .npy file, one block at a time."""
     header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     with atomic(path) as partial, partial.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         for _, block in row_blocks(array):
             file.write(np.ascontiguousarray(block).data)
+
+
+def _mapping(array: Any) -> np.memmap | None:
+    """Return the large, shared file mapping of which the array is a view, if there is one."""
+    while isinstance(getattr(array, "base", None), np.ndarray):
+        array = array.base
+    shared = isinstance(array, np.memmap) and array.mode != "c"
+    return array if shared and isinstance(array.base, mmap.mmap) and array.nbytes > LARGE else None

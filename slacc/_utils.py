@@ -1,4 +1,4 @@
-"""Array types, blocks of rows, threads and progress bars."""
+"""Array types, and helpers for blocks of rows, threads and progress bars."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-# Array types, and the row blocks that keep temporary arrays small.
-
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
+_Result = TypeVar("_Result")
+
 
 def blocks(count: int, width: int) -> Iterator[slice]:
-    """Cut `count` rows of `width` values into blocks of a 32nd each, between 256 kB and 128 MB.
+    """Cut `count` rows of `width` values into blocks, which keeps temporary arrays small.
 
-    Within that a block has 16 rows or more, so that threads can share even a block of a block.
+    A block is a 32nd of the whole, but between 256 kB and 128 MB. Within those limits it has at
+    least 16 rows, so that several threads can share it.
     """
     values = min(max(count * width // 32, 16 * width, 2**15), 2**24)
     step = max(1, values // max(width, 1))
@@ -28,27 +29,17 @@ def blocks(count: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
-# Spread many small dense problems over threads, which BLAS does badly within one.
-
-_Result = TypeVar("_Result")
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
 def for_each(work: Callable[[int], _Result], indices: range) -> list[_Result]:
-    """Call `work` on each index, with as many threads as BLAS is allowed, one for each call."""
+    """Call `work` on each index, in as many threads as BLAS is allowed to use.
+
+    For many small matrices, one thread for each call is faster than several threads within a call.
+    """
     threads = min([len(indices), *(library.num_threads for library in _blas().lib_controllers)])
     with _blas().limit(limits=1):
         if threads <= 1 or not len(_blas()):
             return [work(index) for index in indices]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(work, indices))
-
-
-# Progress bars, on standard error.
 
 
 @contextmanager
@@ -70,3 +61,8 @@ def progress_bar(description: str, total: int | None, show: bool) -> Iterator[Ca
     with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
         task = bar.add_task(description, total=total)
         yield lambda: bar.advance(task)
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")

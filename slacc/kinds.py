@@ -1,14 +1,22 @@
-"""The representations' names and defaults. This imports nothing, since Snakemake loads it."""
+"""The names of the kinds of value and of the representations, with their defaults.
+
+This module imports no numerical library, because Snakemake and `slacc --help` load it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
-FISHER_Z, MATRIX_LOG, SPECTRAL = "fisher-z", "matrix-log", "spectral"
+FISHER_Z = "fisher-z"
+MATRIX_LOG = "matrix-log"
+SPECTRAL = "spectral"
 REPRESENTATIONS = (FISHER_Z, MATRIX_LOG, SPECTRAL)  # of correlations
-AS_GIVEN, COUNTS, SPARSE = "as-given", "counts", "sparse"
-COVARIANCE, PARTIAL_CORRELATION = "covariance", "partial-correlation"
+AS_GIVEN = "as-given"
+COUNTS = "counts"
+SPARSE = "sparse"
+COVARIANCE = "covariance"
+PARTIAL_CORRELATION = "partial-correlation"
 
-# The kinds of value that are no correlations, each with its class in slacc/model/measures/.
+# The kinds of value other than correlations, each with its class in slacc/model/measures/.
 # A name here is a value of `--input`, of `study.input` and of `measure=`, and a representation.
 OTHER_KINDS = {
     COUNTS: "counts.Counts",
@@ -22,16 +30,22 @@ LOG_OFFSET = 1e-10
 
 
 def space_of(representation: str) -> str:
-    """Where its patterns live. Spectral differs from Fisher z only in its way back."""
+    """Return the representation whose values the patterns describe.
+
+    Spectral differs from Fisher z only in its inverse transform.
+    """
     return FISHER_Z if representation == SPECTRAL else representation
 
 
 def estimator_settings(representation: str) -> dict[str, Any]:
-    """The paper leaves the matrix logarithm uncentred, and its map does worse otherwise."""
+    """Return the estimator's `measure` and `center` for a representation.
+
+    The paper does not centre the matrix logarithm, and its method does worse if that is centred.
+    """
     measure = MEASURES.get(representation, AS_GIVEN)
     return {"measure": measure, "center": representation != MATRIX_LOG}
 
 
 def recommended(representations: Sequence[str]) -> str:
-    """The one whose matrices serve the most later analyses."""
+    """Choose the representation whose matrices suit the most later analyses."""
     return next(name for name in (SPECTRAL, FISHER_Z, *representations) if name in representations)

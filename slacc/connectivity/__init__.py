@@ -1,1 +1,1 @@
-"""Connectivity matrices: their edge vectors, representations and sources."""
+"""Connectivity matrices: their edge vectors, their representations, and parcellation."""

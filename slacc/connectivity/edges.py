@@ -1,4 +1,8 @@
-"""Symmetric matrices and their edge vectors, in the order (1,0), (2,0), (2,1), ..."""
+"""Convert between symmetric matrices and edge vectors.
+
+An edge vector is the lower triangle, in the order (1,0), (2,0), (2,1), ... It is the paper's T(Y).
+Shapes are written with the paper's letters: n scans, V regions, p edges and L patterns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,19 +14,19 @@ import numpy as np
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError
 
-_ASYMMETRY = 1e-5  # rounding in a stored matrix, as a share of its largest entry
+_ASYMMETRY = 1e-5  # Rounding may cause this much, as a share of a matrix's largest entry.
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each of the p entries of an edge vector sits in a V x V matrix (the paper's T)."""
+    """The position in a V x V matrix of each of the p entries of an edge vector."""
 
     n_regions: int
     diagonal: bool = False
 
     @classmethod
     def of_edges(cls, n_edges: int, diagonal: bool = False) -> "Layout":
-        """The layout whose vectors have `n_edges` entries."""
+        """Return the layout whose vectors have `n_edges` entries."""
         side = (isqrt(8 * n_edges + 1) - 1) // 2
         if side * (side + 1) // 2 != n_edges:
             raise InputError(
@@ -47,13 +51,16 @@ class Layout:
         return cells
 
     def edges(self, matrices: Floats) -> Floats:
-        """(..., V, V) to (..., p)."""
+        """Flatten the lower triangle of each matrix, from (..., V, V) to (..., p)."""
         rows, columns = self.pairs
         flat = matrices.reshape(*matrices.shape[:-2], self.n_regions**2)
         return np.take(flat, rows * self.n_regions + columns, axis=-1)
 
     def matrices(self, edges: Floats) -> Floats:
-        """(..., p) to (..., V, V). A diagonal that the layout leaves out is zero."""
+        """Build symmetric matrices, (..., V, V), from edge vectors, (..., p).
+
+        The diagonal is zero if the layout leaves it out.
+        """
         matrices = np.take(edges, self._edge_of_cell, axis=-1, mode="clip")
         if not self.diagonal:
             regions = np.arange(self.n_regions)
@@ -61,20 +68,23 @@ class Layout:
         return matrices
 
     def outer(self, patterns: Floats) -> Floats:
-        """The paper's S, (p, L): column l holds the edges of u_l u_l', for U of shape (V, L)."""
+        """Compute the paper's S, (p, L), from the patterns U, (V, L).
+
+        Column l holds the edges of the outer product of pattern l with itself.
+        """
         rows, columns = self.pairs
         products = patterns.take(rows, axis=0)
         products *= patterns.take(columns, axis=0)
         return products
 
     def gram(self, patterns: Floats) -> Floats:
-        """S'S, (L, L), without forming S."""
+        """Compute S'S, (L, L), without forming S."""
         squares = patterns**2
         return ((patterns.T @ patterns) ** 2 + self.sign * (squares.T @ squares)) / 2
 
     @property
     def sign(self) -> int:
-        """A sum over edges is half of: the sum over all cells, plus `sign` times the diagonal's."""
+        """The sign s in: sum over edges = (sum over all cells + s * sum over the diagonal) / 2."""
         return 1 if self.diagonal else -1
 
 
@@ -91,7 +101,10 @@ def diagonals(packed: Floats) -> Floats:
 
 
 def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str | None:
-    """What keeps a square matrix from being finite and symmetric, as the end of a sentence."""
+    """Say why a square matrix is not finite and symmetric, or return None if it is.
+
+    The text completes a sentence that starts with "The matrix".
+    """
 
     def place(row: int, column: int) -> str:
         if regions is None:
@@ -101,12 +114,12 @@ def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str 
     if not np.isfinite(matrix).all():
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         return f"has a missing or infinite value ({matrix[row, column]}) at {place(row, column)}"
-    gaps = np.abs(matrix - matrix.T)
-    if gaps.max() <= _ASYMMETRY * np.abs(matrix).max():
+    differences = np.abs(matrix - matrix.T)
+    if differences.max() <= _ASYMMETRY * np.abs(matrix).max():
         return None
     if not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any()):
         return "is not symmetric: only one triangle is filled in"
-    row, column = divmod(int(gaps.argmax()), len(matrix))
+    row, column = divmod(int(differences.argmax()), len(matrix))
     return (
         f"is not symmetric: {place(row, column)} holds {matrix[row, column]:.6g}, "
         f"and its mirror {matrix[column, row]:.6g}"

@@ -1,4 +1,4 @@
-"""Region time series from a 4D image and a label atlas."""
+"""Extract each region's time series from a 4D image and a label atlas."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,14 @@ from nilearn.signal import clean
 
 from slacc._utils import Flags, Floats, Integers
 
-_DARK = 0.1  # of the brightest voxels' intensity, where FSL's BET also draws the line
+# A voxel is background below this share of the brightest voxels' intensity, as in FSL's BET.
+_DARK = 0.1
 
 
 @dataclass(frozen=True)
 class Atlas:
+    """A label image, in which each region has its own whole number."""
+
     labels: Integers  # 3D, with 0 for the background
     affine: Floats
 
@@ -26,19 +29,19 @@ class Atlas:
         return np.unique(self.labels[self.labels != 0])
 
     def voxels(self) -> tuple[Integers, Floats]:
-        """For each labelled voxel: the index of its region, and its position in millimetres."""
+        """Return each labelled voxel's region index and its position in millimetres."""
         indices = np.argwhere(self.labels != 0)
         region = np.searchsorted(self.regions, self.labels[tuple(indices.T)])
         return region, apply_affine(self.affine, indices)
 
     def centroids(self) -> Floats:
-        """(V, 3), in millimetres."""
+        """Return the centre of each region, (V, 3), in millimetres."""
         region, positions = self.voxels()
         sums = np.column_stack([np.bincount(region, axis) for axis in positions.T])
         return sums / np.bincount(region)[:, None]
 
     def on_grid(self, affine: Floats, shape: tuple[int, ...]) -> Integers:
-        """The labels, resampled to another grid."""
+        """Resample the labels to another grid."""
         image = Nifti1Image(self.labels.astype(np.int32), self.affine)
         try:
             resampled = resample_img(image, affine, shape, interpolation="nearest")
@@ -54,7 +57,7 @@ def parcellate(
     confounds: Floats | None = None,
     brain: Flags | None = None,
 ) -> tuple[Floats, Floats]:
-    """Each region's mean series, (T, V), and the share of it that has signal, (V,).
+    """Return each region's mean series, (T, V), and the share of it that has signal, (V,).
 
     A voxel has signal if it varies and is in the `brain`, which is on the image's grid.
     Every region of the atlas keeps its column. One that has no voxel with signal, or that
@@ -80,9 +83,13 @@ def parcellate(
 
 
 def bright_voxels(volumes: Floats) -> Flags | None:
-    """The head, if the image keeps its intensities and much that varies around it is dark."""
+    """Find the head by its brightness.
+
+    Return None if the image has been centred, or if nearly all voxels that vary are bright.
+    """
     with np.errstate(invalid="ignore"):
-        mean, extent = volumes.mean(axis=3), np.ptp(volumes, axis=3)
+        mean = volumes.mean(axis=3)
+        extent = np.ptp(volumes, axis=3)
     varying = np.isfinite(extent) & (extent > 0)
     if not varying.any():
         return None
@@ -93,7 +100,7 @@ def bright_voxels(volumes: Floats) -> Flags | None:
 
 
 def _coverage(atlas: Atlas, has_signal: Flags, affine: Floats) -> Floats:
-    """Counted on the atlas's own grid, so that what lies outside the image counts as uncovered."""
+    """Measure coverage on the atlas's grid, so that voxels outside the image are uncovered."""
     region, positions = atlas.voxels()
     indices = np.floor(apply_affine(np.linalg.inv(affine), positions) + 0.5).astype(int)
     covered = ((indices >= 0) & (indices < has_signal.shape)).all(axis=1)

@@ -1,4 +1,9 @@
-"""The scans of a fit, and the only products that touch all of their values."""
+"""The scans of a fit, and the matrix products that read all of their values.
+
+The solver reads the data only through `Observations`, so it need not know whether they are in
+memory or on disk. `CoarseObservations` computes the same products in float32, which halves the time
+and the memory of a large fit.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -13,18 +18,25 @@ from slacc._storage import on_disk, release, row_blocks, scratch, take_rows
 from slacc._utils import Flags, Floats, Integers, blocks
 from slacc.connectivity.edges import Layout
 
-# Repeated scans: a person's own effect makes any two of their scans correlate.
+_LARGE = 2**21  # A fit is large from this many values (scans times edges).
+
+_LEAST_NOISE = 1e-3  # Below this share of the values' mean square, noise needs float64.
 
 
 @dataclass(frozen=True)
 class Participants:
-    """The scans' covariance is C = (1 - rho) I + rho Z Z', where Z marks whose each scan is."""
+    """The participant of each scan, and the correlation between their repeated scans.
+
+    The scans' covariance is C = (1 - rho) I + rho Z Z', where Z has an indicator column for each
+    participant.
+    """
 
     index: Integers  # (n,), counting from 0
     correlation: float = 0.0  # rho
 
     @classmethod
     def of(cls, ids: NDArray[Any], correlation: float = 0.0) -> "Participants":
+        """Number the participants from their ids."""
         return cls(np.unique(ids, return_inverse=True)[1], correlation)
 
     def __len__(self) -> int:
@@ -36,42 +48,39 @@ class Participants:
 
     @cached_property
     def scans(self) -> Integers:
-        """(n,): how many scans each scan's person has."""
+        """The number of scans, (n,), that each scan's participant has."""
         return np.bincount(self.index)[self.index]
 
     @cached_property
     def weights(self) -> Floats:
-        """(n,): what each scan is worth to a mean, where a person's only scan is worth 1."""
+        """Each scan's weight in a mean, (n,). A participant's only scan has a weight of 1."""
         return 1 / (1 + (self.scans - 1) * self.correlation)
 
     def totals(self, values: Floats) -> Floats:
-        """Z' values: (n, m) to (people, m)."""
+        """Sum values, (n, m), over each participant's scans."""
         n = len(self.index)
         return sparse.csr_array((np.ones(n), (self.index, np.arange(n)))) @ values
 
     def decorrelate(self, values: Floats) -> Floats:
-        """C^-1 values, for (n, m)."""
+        """Multiply values, (n, m), by the inverse of C."""
         if not self.repeated:
             return values
         shared = self.correlation * self.weights[:, None] * self.totals(values)[self.index]
         return (values - shared) / (1 - self.correlation)
 
     def deviations(self, values: Floats) -> Floats:
-        """(n, m), less each person's mean."""
+        """Subtract each participant's mean from values, (n, m)."""
         return values - self.totals(values)[self.index] / self.scans[:, None]
 
     def repeated_blocks(self, width: int) -> Iterator[tuple[Integers, "Participants"]]:
-        """The rows of those with several scans, in blocks that split nobody."""
+        """Yield the rows of repeated scans, in blocks that hold whole participants."""
         several = np.unique(self.index[self.scans > 1])
         for part in blocks(len(several), width * int(self.scans.max())):
             rows = np.flatnonzero(np.isin(self.index, several[part]))
             yield rows, Participants.of(self.index[rows])
 
 
-# The subjects of a fit, and the only products that touch their n x p values.
-
-_LARGE = 2**21  # scans x edges
-_EVERYONE_ONCE = Participants(np.arange(0))
+_ONE_SCAN_EACH = Participants(np.arange(0))
 
 
 @dataclass(frozen=True)
@@ -84,12 +93,12 @@ class Observations:
     site: Integers  # (n,), each below n_sites
     n_sites: int
     covariates: Floats  # (n, k), the paper's z
-    participants: Participants = _EVERYONE_ONCE
-    gaps: sparse.csr_array | None = None  # (n, p): the edges that hold a guess, or NaN
+    participants: Participants = _ONE_SCAN_EACH
+    missing_edges: sparse.csr_array | None = None  # (n, p): the edges that are NaN or imputed
     variances: Floats | None = None  # (n, V): the diagonal of covariances
 
     def __post_init__(self) -> None:
-        if self.participants is _EVERYONE_ONCE:
+        if self.participants is _ONE_SCAN_EACH:
             object.__setattr__(self, "participants", Participants(np.arange(len(self.edges))))
 
     def __len__(self) -> int:
@@ -97,7 +106,7 @@ class Observations:
 
     @cached_property
     def indicators(self) -> Floats:
-        """(n, M): 1 where the subject belongs to the site."""
+        """Indicators, (n, M), of each scan's site."""
         return np.eye(self.n_sites)[self.site]
 
     @cached_property
@@ -112,47 +121,54 @@ class Observations:
 
     @cached_property
     def counts(self) -> Integers:
-        """(M,): scans per site."""
+        """The number of scans at each site, (M,)."""
         return np.bincount(self.site, minlength=self.n_sites)
 
     @cached_property
     def head_counts(self) -> Integers:
-        """(M,): people per site."""
+        """The number of participants at each site, (M,)."""
         visits = np.unique(self.participants.index * self.n_sites + self.site)
         return np.bincount(visits % self.n_sites, minlength=self.n_sites)
 
     @property
     def weights(self) -> Floats:
-        """(n,): each scan's weight in the likelihood, below 1 if its person has others."""
+        """Each scan's weight in the likelihood, (n,). It is below 1 for a repeated scan."""
         return self.participants.weights
 
     @cached_property
     def site_weights(self) -> Floats:
-        """(M,): their totals."""
+        """The total weight of each site's scans, (M,)."""
         return np.bincount(self.site, self.weights, self.n_sites).astype(float)
 
     @cached_property
     def n_observed(self) -> Integers:
-        """(n,): the edges that are not missing."""
-        lacking = np.zeros(len(self), int) if self.gaps is None else np.diff(self.gaps.indptr)
-        return self.edges.shape[1] - lacking
+        """The number of edges that each scan has, (n,)."""
+        n_missing = (
+            np.zeros(len(self), int)
+            if self.missing_edges is None
+            else np.diff(self.missing_edges.indptr)
+        )
+        return self.edges.shape[1] - n_missing
 
     @cached_property
     def observed_by_site(self) -> Floats:
-        """(M, p): the scans that have each edge."""
-        lacking = (
-            np.zeros((self.n_sites, 1)) if self.gaps is None else self.indicators.T @ self.gaps
+        """The number of scans at each site that have each edge, (M, p)."""
+        n_missing = (
+            np.zeros((self.n_sites, 1))
+            if self.missing_edges is None
+            else self.indicators.T @ self.missing_edges
         )
-        return self.counts[:, None] - lacking
+        return self.counts[:, None] - n_missing
 
     def missing(self, rows: slice) -> Flags:
-        """Where these rows have gaps."""
-        if self.gaps is None:
+        """Return a mask of the edges that are missing in these rows."""
+        if self.missing_edges is None:
             return np.zeros(self.edges[rows].shape, bool)
-        return self.gaps[rows].toarray()
+        return self.missing_edges[rows].toarray()
 
     def subset(self, rows: slice | Integers) -> "Observations":
-        gaps = None if self.gaps is None else self.gaps[rows]
+        """Select some of the scans."""
+        missing_edges = None if self.missing_edges is None else self.missing_edges[rows]
         return replace(
             self,
             edges=self.edges[rows] if isinstance(rows, slice) else take_rows(self.edges, rows),
@@ -161,24 +177,26 @@ class Observations:
             participants=Participants.of(
                 self.participants.index[rows], self.participants.correlation
             ),
-            gaps=gaps if gaps is not None and gaps.nnz else None,
+            missing_edges=missing_edges
+            if missing_edges is not None and missing_edges.nnz
+            else None,
             variances=None if self.variances is None else self.variances[rows],
         )
 
     @cached_property
     def squared_norms(self) -> Floats:
-        """(n,): each subject's squared norm."""
+        """The squared norm of each scan's centred edges, (n,)."""
         return np.concatenate([np.einsum("ij,ij->i", y, y) for _, y in self.centered_blocks()])
 
     @cached_property
     def working_type(self) -> type:
-        """float32 where that saves real time and the values fit it. A small fit stays exact."""
+        """The type for large products: float32 if it saves time and can hold the values."""
         large = self.edges.size >= _LARGE and 1e-15 < self.squared_norms.mean() < 1e15
         return np.float32 if large else np.float64
 
     @cached_property
     def region_axes(self) -> Floats:
-        """(V, V): the HOSVD's singular vectors in the region mode, largest first."""
+        """The HOSVD's singular vectors in the region mode, (V, V), largest first."""
         size = self.layout.n_regions
         scatter = np.zeros((size, size))
         for _, block in self.centered_blocks():
@@ -189,26 +207,26 @@ class Observations:
 
     @cached_property
     def within_covariates(self) -> tuple[Floats, Floats]:
-        """The covariates less their site means, weighted, (n, k); and their scatter, (M, k, k)."""
+        """The weighted within-site covariates, (n, k), and their scatter, (M, k, k)."""
         within = self.within_sites(self.covariates)
         weighted = self.weights[:, None] * within
         return weighted, np.stack([within[rows].T @ weighted[rows] for rows in self.members])
 
     def site_means(self, values: Floats) -> Floats:
-        """(n, m) to (M, m)."""
+        """Average values, (n, m), within each site, to give (M, m)."""
         return self.indicators.T @ (self.weights[:, None] * values) / self.site_weights[:, None]
 
     def within_sites(self, values: Floats) -> Floats:
-        """(n, m), less each subject's site mean."""
+        """Subtract each scan's site mean from values, (n, m)."""
         return values - self.site_means(values)[self.site]
 
     def centered_blocks(self) -> Iterator[tuple[slice, Floats]]:
-        """Successive subjects' centred edges, as fresh float64 arrays."""
+        """Yield successive scans' centred edges, as new float64 arrays."""
         for rows, block in row_blocks(self.edges):
             yield rows, block - self.center
 
     def project(self, basis: Floats) -> Floats:
-        """Y S: (p, L) to (n, L)."""
+        """Compute Y S, (n, L), for a basis S, (p, L)."""
         if on_disk(self.edges):
             parts = [(basis.T @ block.T).T for _, block in row_blocks(self.edges)]
             return np.vstack(parts) - self.center @ basis
@@ -220,15 +238,15 @@ class Observations:
         return projections
 
     def project_patterns(self, patterns: Floats) -> Floats:
-        """Y S for the patterns U, (V, L)."""
+        """Compute Y S, (n, L), for the patterns U, (V, L)."""
         return self.project(self.layout.outer(patterns))
 
     def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
-        """A' Y, as an array and the factor that it lacks."""
+        """Compute A'Y as an array and a factor by which it must still be multiplied."""
         return self.combine(weights), 1.0
 
     def combine(self, weights: Floats) -> Floats:
-        """A' Y: (n, L) to (L, p)."""
+        """Compute A'Y, (L, p), for weights A, (n, L)."""
         if on_disk(self.edges):
             sums = -np.outer(weights.sum(axis=0), self.center)
             for rows, block in row_blocks(self.edges):
@@ -249,14 +267,9 @@ class Observations:
             yield edges, self.edges[:, edges] - self.center[edges]
 
 
-# The solver's two products in float32, which halves the time and the bytes of a large fit.
-
-_LEAST_NOISE = 1e-3  # as a share of the values' mean square
-
-
 @dataclass(frozen=True, kw_only=True)
 class CoarseObservations(Observations):
-    """`edges` is float32: the input itself if that is, and otherwise a centred copy."""
+    """Observations in float32: the input itself if it has that type, or else a centred copy."""
 
     exact: Observations
 
@@ -272,7 +285,7 @@ class CoarseObservations(Observations):
         return cls(**known, exact=data)
 
     def resolves(self, noise_variance: float) -> bool:
-        """Whether noise this small stands clear of the products' rounding."""
+        """Tell whether noise this small is well above the products' rounding error."""
         largest = self.squared_norms.max() + self.center @ self.center
         return bool(noise_variance * len(self.center) > _LEAST_NOISE * largest)
 

@@ -1,4 +1,9 @@
-"""The penalized EM algorithm (the paper's Algorithm 1), and its starting values."""
+"""The penalized EM algorithm (the paper's Algorithm 1), and its starting values.
+
+The fit has two stages. The search raises the penalty step by step to find the support, which is the
+set of nonzero loadings. The finish then improves the parameters on that support, and never raises
+the objective. The starting values follow section 2.6 and supplement C.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -27,67 +32,23 @@ from slacc.model.posterior import (
     with_unit_patterns,
 )
 
-# Starting values (section 2.6 and supplement C).
-
 METHODS = ("hosvd", "cp", "random")
 _CP_SWEEPS = 25
 
-
-def initial_patterns(
-    data: Observations, count: int, method: str, rng: np.random.Generator
-) -> Floats:
-    """U, (V, count), with unit columns."""
-    if method == "hosvd":
-        return data.region_axes[:, :count]
-    patterns = unit_columns(rng.standard_normal((data.layout.n_regions, count)))
-    return _cp(data, patterns) if method == "cp" else patterns
-
-
-def initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:
-    """The other parameters, from least-squares scores taken as exact. `projections` is Y S."""
-    count = patterns.shape[1]
-    scores = least_squares_scores(data, patterns, projections)
-    exact = Posterior(
-        scores=scores,
-        covariances=np.zeros((data.n_sites, count, count)),
-        squared_errors=data.squared_norms - (scores * projections).sum(axis=1),
-        log_likelihoods=np.zeros(len(data)),
-    )
-    unweighted = Parameters(
-        patterns,
-        coef=np.zeros((data.design.shape[1], count)),
-        latent_variances=np.ones((data.n_sites, count)),
-        noise_variances=np.ones(data.n_sites),
-    )
-    return update_all_but_patterns(data, unweighted, exact)
-
-
-def least_squares_scores(data: Observations, patterns: Floats, projections: Floats) -> Floats:
-    """(n, L), from Y S."""
-    return projections @ np.linalg.pinv(data.layout.gram(patterns), rcond=1e-10, hermitian=True)
-
-
-def _cp(data: Observations, patterns: Floats) -> Floats:
-    """A symmetric CP decomposition, by alternating between the scores and the patterns."""
-    no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
-    for _ in range(_CP_SWEEPS):
-        scores = least_squares_scores(data, patterns, data.project_patterns(patterns))
-        loss = PatternLoss.of(data, scores, no_uncertainty, np.ones(data.n_sites))
-        patterns = unit_columns(descend(loss, patterns, steps=3))
-    return patterns
-
-
-# The penalized EM algorithm (Algorithm 1): a search for the support, then a monotone finish.
-
 # Iterations of the search: unpenalized, with a rising penalty, and at the full penalty.
-_FREE, _RISING, _FULL = 3, 4, 8
+_FREE = 3
+_RISING = 4
+_FULL = 8
 _SEARCH_MOMENTUM = 0.6
 # A model of few patterns is searched for a second time, starting with spares and dropping the
 # weakest one by one. That escapes most local minima, which matter most in a small model.
-_MOST_SPARES, _NO_SPARES_FROM = 10, 30
+_MOST_SPARES = 10
+_NO_SPARES_FROM = 30
 _COARSE_TOL = 1e-4  # a tighter fit needs exact products
 _RIDGE = 1e-8  # two patterns may coincide
-_SEARCH_STEPS, _FINISH_STEPS = 2, 3  # inner iterations of an M-step
+# inner iterations of an M-step
+_SEARCH_STEPS = 2
+_FINISH_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -107,18 +68,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Solution:
+    """The parameters that the solver found, and how it reached them."""
+
     parameters: Parameters
     log_likelihood: float
     objectives: Floats  # after each iteration
     converged: bool
-
-
-@dataclass(frozen=True)
-class _State:
-    parameters: Parameters
-    posterior: Posterior
-    objective: float
-    converged: bool = False
 
 
 def solve(
@@ -136,7 +91,8 @@ def solve(
         searches = (solver.search(spares) for spares in solver.spare_counts())
         state, objectives = min(searches, key=lambda search: search[0].objective)
     else:
-        state, objectives = solver.evaluate(resume.parameters), list(resume.objectives)
+        state = solver.evaluate(resume.parameters)
+        objectives = list(resume.objectives)
     finish = solver.finish(state)
     while not state.converged and len(objectives) < settings.max_iter:
         state = next(finish)
@@ -151,11 +107,28 @@ def solve(
     )
 
 
+def least_squares_scores(data: Observations, patterns: Floats, projections: Floats) -> Floats:
+    """Compute the least-squares scores, (n, L), from the projections Y S."""
+    return projections @ np.linalg.pinv(data.layout.gram(patterns), rcond=1e-10, hermitian=True)
+
+
+@dataclass(frozen=True)
+class _State:
+    parameters: Parameters
+    posterior: Posterior
+    objective: float
+    converged: bool = False
+
+
 class _Solver:
+    """The two stages of a fit to one data set."""
+
     def __init__(
         self, data: Observations, settings: Settings, on_iteration: Callable[[], None]
     ) -> None:
-        self.data, self.settings, self.on_iteration = data, settings, on_iteration
+        self.data = data
+        self.settings = settings
+        self.on_iteration = on_iteration
         n = data.weights.sum()
         default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / n)
         self.penalty = float(np.log(n) if settings.penalty is None else settings.penalty)
@@ -165,7 +138,7 @@ class _Solver:
         self.as_written = self.penalty > 0 and not settings.threshold
 
     def spare_counts(self) -> list[int]:
-        """A search is run with each of these numbers of spare patterns."""
+        """Return the numbers of spare patterns with which searches are run."""
         settings = self.settings
         spares = min(
             _MOST_SPARES,
@@ -177,8 +150,11 @@ class _Solver:
 
     def search(self, spares: int) -> tuple[_State, list[float]]:
         """Anneal the penalty and the threshold from zero. The objective may rise meanwhile."""
-        state, objectives, last = self._start(spares), [], None
-        free, rising = _FREE + spares, _RISING + spares
+        state = self._start(spares)
+        objectives = []
+        last = None
+        free = _FREE + spares
+        rising = _RISING + spares
         length = 0 if self.settings.hold_patterns else free + rising + _FULL
         for iteration in range(1, min(length, self.settings.max_iter) + 1):
             strength = float(np.clip((iteration - free) / rising, 0, 1))
@@ -196,7 +172,8 @@ class _Solver:
             last = patterns
             if iteration > free + _RISING + 2 and last.shape[1] > self.settings.n_patterns:
                 kept = np.sort(np.argsort(self._worth(state))[1:])
-                parameters, last = parameters.select(kept), last[:, kept]
+                parameters = parameters.select(kept)
+                last = last[:, kept]
             state = self.evaluate(parameters)
             objectives.append(state.objective)
             self.on_iteration()
@@ -204,7 +181,8 @@ class _Solver:
 
     def finish(self, state: _State) -> Iterator[_State]:
         """Iterate with Nesterov's momentum, and take back any step that raises the objective."""
-        last, streak = state.parameters.patterns, 0
+        last = state.parameters.patterns
+        streak = 0
         while True:
             plain = self._step(state)
             momentum = 0 if self.settings.hold_patterns else streak / (streak + 2)
@@ -212,7 +190,8 @@ class _Solver:
             failures, new = next(
                 (trial for trial in trials if trial[1].objective <= state.objective), (1, state)
             )
-            last, streak = plain.patterns, 0 if failures else streak + 1
+            last = plain.patterns
+            streak = 0 if failures else streak + 1
             # Sampling error alone is worth half a nat per parameter, which sets the scale.
             enough = self.settings.tol * new.parameters.degrees_of_freedom
             state = replace(new, converged=state.objective - new.objective < enough)
@@ -221,7 +200,7 @@ class _Solver:
     def _candidates(
         self, state: _State, plain: Parameters, last: Floats, momentum: float
     ) -> Iterator[Parameters]:
-        """From the boldest step to the safest."""
+        """Yield the possible steps, from the boldest to the safest."""
         if momentum:
             yield replace(plain, patterns=_extrapolate(plain.patterns, last, momentum))
         yield plain
@@ -229,14 +208,15 @@ class _Solver:
         yield update_all_but_patterns(self.data, state.parameters, state.posterior)
 
     def _start(self, spares: int) -> _State:
-        data, settings = self.data, self.settings
+        data = self.data
+        settings = self.settings
         if isinstance(settings.init, str):
             rng = np.random.default_rng(settings.random_state)
-            patterns = initial_patterns(data, settings.n_patterns + spares, settings.init, rng)
+            patterns = _initial_patterns(data, settings.n_patterns + spares, settings.init, rng)
         else:
             patterns = unit_columns(settings.init)
         projections = (self.coarse or data).project_patterns(patterns)
-        parameters = initial_parameters(data, patterns, projections)
+        parameters = _initial_parameters(data, patterns, projections)
         return self._state(parameters, expect(data, parameters, projections))
 
     def _step(self, state: _State) -> Parameters:
@@ -250,7 +230,7 @@ class _Solver:
         return with_unit_patterns(parameters, patterns)
 
     def _maximize(self, state: _State) -> tuple[Parameters, PatternLoss]:
-        """The closed-form updates, and the loss that remains to be minimized in U."""
+        """Apply the closed-form updates, and return the loss that remains to minimize in U."""
         posterior = state.posterior
         parameters = update_all_but_patterns(self.data, state.parameters, posterior)
         return parameters, PatternLoss.of(
@@ -261,7 +241,7 @@ class _Solver:
         )
 
     def _worth(self, state: _State) -> Floats:
-        """(L,): how much the weighted squared error would grow without each pattern."""
+        """Return how much the weighted squared error would grow without each pattern, (L,)."""
         gram = self.data.layout.gram(state.parameters.patterns)
         inflation = invert(gram + _RIDGE * np.eye(len(gram)))[0].diagonal()
         weights = self.data.weights / state.parameters.noise_variances[self.data.site]
@@ -276,12 +256,51 @@ class _Solver:
         return self.data
 
     def _state(self, parameters: Parameters, posterior: Posterior) -> _State:
-        """The objective is the negative log-likelihood plus half of equation 11's penalty."""
+        """Compute the objective: the negative log-likelihood plus half of equation 11's penalty."""
         patterns = parameters.patterns
         size = truncated_lasso(patterns, self.tau) if self.as_written else (patterns != 0).sum()
         likelihood = (self.data.weights * posterior.log_likelihoods).sum()
         objective = float(self.penalty / 2 * size - likelihood)
         return _State(parameters, posterior, objective)
+
+
+def _initial_patterns(
+    data: Observations, count: int, method: str, rng: np.random.Generator
+) -> Floats:
+    """Return the starting U, (V, count), with unit columns."""
+    if method == "hosvd":
+        return data.region_axes[:, :count]
+    patterns = unit_columns(rng.standard_normal((data.layout.n_regions, count)))
+    return _cp(data, patterns) if method == "cp" else patterns
+
+
+def _initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:
+    """Start the other parameters from least-squares scores. `projections` is Y S."""
+    count = patterns.shape[1]
+    scores = least_squares_scores(data, patterns, projections)
+    exact = Posterior(
+        scores=scores,
+        covariances=np.zeros((data.n_sites, count, count)),
+        squared_errors=data.squared_norms - (scores * projections).sum(axis=1),
+        log_likelihoods=np.zeros(len(data)),
+    )
+    unweighted = Parameters(
+        patterns,
+        coef=np.zeros((data.design.shape[1], count)),
+        latent_variances=np.ones((data.n_sites, count)),
+        noise_variances=np.ones(data.n_sites),
+    )
+    return update_all_but_patterns(data, unweighted, exact)
+
+
+def _cp(data: Observations, patterns: Floats) -> Floats:
+    """Compute a symmetric CP decomposition, by alternating between scores and patterns."""
+    no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
+    for _ in range(_CP_SWEEPS):
+        scores = least_squares_scores(data, patterns, data.project_patterns(patterns))
+        loss = PatternLoss.of(data, scores, no_uncertainty, np.ones(data.n_sites))
+        patterns = unit_columns(descend(loss, patterns, steps=3))
+    return patterns
 
 
 def _extrapolate(patterns: Floats, last: Floats, momentum: float) -> Floats:

@@ -1,4 +1,8 @@
-"""R-style formulas. They are interpreted here and never executed as Python."""
+"""Parse and evaluate R-style formulas, such as "age + I(age**2) + sex".
+
+`parse` splits a formula into its terms, and `evaluate` computes the columns of one factor, such as
+`sex` or `bs(age, df=4)`. A formula is interpreted here and is never executed as Python.
+"""
 
 import ast
 import re
@@ -17,20 +21,56 @@ from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, naming
 from slacc.model.inputs import as_text, who
 
-# Split a formula into its terms.
-
 Term = tuple[str, ...]  # the expressions that the term multiplies
 
-_MOST_PRODUCTS = 25_000  # of terms, in all; a sum of 10 to the power 4 needs 10,000
+_MOST_PRODUCTS = 25_000  # Expanding a sum of 10 terms to the fourth power takes 10,000 products.
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+}
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "I": np.positive,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+}
+# The options of the functions that give several columns, with their defaults.
+_BASES = {"poly": {"degree": 2}, "bs": {"df": 4, "degree": 3}, "ns": {"df": 3}, "cr": {"df": 3}}
+_CATEGORIES = ("C", "factor")
+_FUNCTIONS = (*_ELEMENTWISE, "center", "scale", *_BASES, *_CATEGORIES)
+_LARGEST_OPTION = 30
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of the design matrix that one factor or term gives."""
+
+    values: Floats  # (n, m)
+    names: list[str]
+    categorical: bool = False  # then there is a column for every level
 
 
 def parse(formula: str) -> list[Term]:
-    """`a*b` gives [("a",), ("b",), ("a", "b")]. The intercept belongs to the sites."""
+    """Split a formula into its terms, so that `a*b` gives [("a",), ("b",), ("a", "b")].
+
+    There is no intercept, because each site has its own.
+    """
     from formulaic import Formula, SimpleFormula
     from formulaic.parser import DefaultFormulaParser
 
     limits.check(len(formula), limits.FORMULA_CHARACTERS, "characters", "The formula")
-    text, quoted = hide_quoted_names(formula.strip().removeprefix("~"))
+    text, quoted = _hide_quoted_names(formula.strip().removeprefix("~"))
     text = text.replace("^", "**")  # R's power, which Python would read with another precedence
     if "~" in text or "|" in text:
         raise InputError(f"The formula {formula!r} must list covariates only, without '~' or '|'.")
@@ -57,6 +97,27 @@ def parse(formula: str) -> list[Term]:
 
     terms = [tuple(restore(f.expr) for f in term.factors if f.expr != "1") for term in parsed]
     return [term for term in terms if term]
+
+
+def columns_used(expression: str) -> list[str]:
+    """Return the table's columns that the expression reads."""
+    tree, quoted = _parse(expression)
+    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
+    return [quoted.get(name, name) for name in names]
+
+
+def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
+    """Compute the columns of one factor.
+
+    An empty `state` is filled with the levels, knots and means of `table`. A filled one is reused,
+    so that later scans get the same columns.
+    """
+    with naming(f"Covariate {expression.strip('`')!r}"), np.errstate(all="ignore"):
+        try:
+            return _Evaluator(expression, table, state).factor()
+        except RecursionError:
+            raise InputError("it has too many steps; compute it as a column of the table") from None
 
 
 class _Expansion:
@@ -128,137 +189,13 @@ class _Expansion:
         )
 
 
-def _brackets_match(text: str) -> bool:
-    partners = {"(": ")", "[": "]", "{": "}"}
-    expected = []
-    for character in text:
-        if character in partners:
-            expected.append(partners[character])
-        elif character in partners.values() and (not expected or expected.pop() != character):
-            return False
-    return not expected
-
-
-def hide_quoted_names(text: str) -> tuple[str, dict[str, str]]:
-    """Replace each `quoted name` by an identifier. Returns the text, and the originals."""
-    keys: dict[str, str] = {}
-    hidden = re.sub(r"`[^`]+`", lambda m: keys.setdefault(m[0], f"_quoted_{len(keys)}_"), text)
-    return hidden, {key: original for original, key in keys.items()}
-
-
-def _outside_calls(text: str) -> str:
-    """The formula without its functions' arguments."""
-    kept, depth = "", 0
-    for character in text:
-        if depth or character == "{" or (character == "(" and re.match(r"\w", kept.rstrip()[-1:])):
-            depth += (character in "({") - (character in ")}")
-        else:
-            kept += character
-    return kept
-
-
-# Spline bases without an intercept. Beyond the training range they continue in a line.
-
-
-def quantile_knots(values: Floats, inner: int) -> list[float]:
-    """The two ends of the range, and `inner` knots at evenly spaced quantiles."""
-    knots = np.quantile(values, np.linspace(0, 1, inner + 2))
-    if (np.diff(knots) <= 0).any():
-        raise InputError("there are too few distinct values for a spline of this df")
-    return [float(knot) for knot in knots]
-
-
-def b_spline(values: Floats, knots: list[float], degree: int) -> Floats:
-    """As R's bs."""
-    padded = np.pad(knots, degree, mode="edge")
-    return _evaluate(BSpline(padded, np.eye(len(padded) - degree - 1), degree), values, knots)
-
-
-def natural_spline(values: Floats, knots: list[float]) -> Floats:
-    """Spans the same space as R's ns."""
-    return _evaluate(CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), values, knots)
-
-
-def _evaluate(spline: BSpline | CubicSpline, values: Floats, knots: list[float]) -> Floats:
-    inside = np.clip(values, knots[0], knots[-1])
-    return (spline(inside) + spline(inside, 1) * (values - inside)[:, None])[:, 1:]
-
-
-# Evaluate one factor of a formula, such as `sex`, `I(age**2)` or `bs(age, df=4)`.
-
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-}
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "I": np.positive,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-}
-# The options of the functions that give several columns, with their defaults.
-_BASES = {"poly": {"degree": 2}, "bs": {"df": 4, "degree": 3}, "ns": {"df": 3}, "cr": {"df": 3}}
-_CATEGORIES = ("C", "factor")
-FUNCTIONS = (*_ELEMENTWISE, "center", "scale", *_BASES, *_CATEGORIES)
-_LARGEST_OPTION = 30
-
-
-@dataclass(frozen=True)
-class Columns:
-    values: Floats  # (n, m)
-    names: list[str]
-    categorical: bool = False  # then there is a column for every level
-
-
-def columns_used(expression: str) -> list[str]:
-    """The table's columns that the expression reads."""
-    tree, quoted = _parse(expression)
-    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
-    return [quoted.get(name, name) for name in names]
-
-
-def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
-    """An empty `state` is filled with what is learned from `table`; a filled one is replayed."""
-    with naming(f"Covariate {expression.strip('`')!r}"), np.errstate(all="ignore"):
-        try:
-            return _Evaluator(expression, table, state).factor()
-        except RecursionError:
-            raise InputError("it has too many steps; compute it as a column of the table") from None
-
-
-def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
-    if not set("(`") & set(expression) and " " not in expression:
-        return ast.Name(expression), {}  # a bare name may hold dots, or be a Python keyword
-    if expression.startswith("`") and expression.endswith("`") and expression.count("`") == 2:
-        return ast.Name(expression[1:-1]), {}
-    text, quoted = hide_quoted_names(expression)
-    try:
-        tree = ast.parse(text, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"The formula's term {expression!r} cannot be read.") from None
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) not in FUNCTIONS:
-            raise InputError(
-                f"A formula may not call {ast.unparse(node.func)!r}. "
-                f"It may call {', '.join(FUNCTIONS)}."
-            )
-    return tree, {key: name[1:-1] for key, name in quoted.items()}
-
-
 class _Evaluator:
+    """An interpreter for the syntax tree of one factor."""
+
     def __init__(self, expression: str, table: pd.DataFrame, state: list[Any]) -> None:
-        self.name, self.table, self.state = expression.replace("`", ""), table, state
+        self.name = expression.replace("`", "")
+        self.table = table
+        self.state = state
         self.tree, self.quoted = _parse(expression)
         self.position = 0
 
@@ -274,6 +211,7 @@ class _Evaluator:
         return Columns(self._finite(self.tree)[:, None], [self.name])
 
     def _learned(self, learn: Callable[[], Any]) -> Any:
+        """Return the next value of the state, and learn it first if the state is new."""
         if self.position == len(self.state):
             self.state.append(learn())
         self.position += 1
@@ -356,7 +294,85 @@ class _Evaluator:
         degree = options.get("degree", 1)
         if options["df"] < degree:
             raise InputError(f"df must be at least the degree, {degree}")
-        knots = self._learned(lambda: quantile_knots(values, options["df"] - degree))
+        knots = self._learned(lambda: _quantile_knots(values, options["df"] - degree))
         if function == "bs":
-            return b_spline(values, knots, degree)
-        return natural_spline(values, knots)
+            return _b_spline(values, knots, degree)
+        return _natural_spline(values, knots)
+
+
+def _brackets_match(text: str) -> bool:
+    partners = {"(": ")", "[": "]", "{": "}"}
+    expected = []
+    for character in text:
+        if character in partners:
+            expected.append(partners[character])
+        elif character in partners.values() and (not expected or expected.pop() != character):
+            return False
+    return not expected
+
+
+def _hide_quoted_names(text: str) -> tuple[str, dict[str, str]]:
+    """Replace each `quoted name` by an identifier. Returns the text, and the originals."""
+    keys: dict[str, str] = {}
+    hidden = re.sub(r"`[^`]+`", lambda m: keys.setdefault(m[0], f"_quoted_{len(keys)}_"), text)
+    return hidden, {key: original for original, key in keys.items()}
+
+
+def _outside_calls(text: str) -> str:
+    """Return the formula without the arguments of its functions."""
+    kept = ""
+    depth = 0
+    for character in text:
+        if depth or character == "{" or (character == "(" and re.match(r"\w", kept.rstrip()[-1:])):
+            depth += (character in "({") - (character in ")}")
+        else:
+            kept += character
+    return kept
+
+
+def _quantile_knots(values: Floats, inner: int) -> list[float]:
+    """Return the two ends of the range, and `inner` knots at evenly spaced quantiles."""
+    knots = np.quantile(values, np.linspace(0, 1, inner + 2))
+    if (np.diff(knots) <= 0).any():
+        raise InputError("there are too few distinct values for a spline of this df")
+    return [float(knot) for knot in knots]
+
+
+def _b_spline(values: Floats, knots: list[float], degree: int) -> Floats:
+    """Evaluate a B-spline basis without an intercept, like R's bs."""
+    padded = np.pad(knots, degree, mode="edge")
+    return _extended_linearly(
+        BSpline(padded, np.eye(len(padded) - degree - 1), degree), values, knots
+    )
+
+
+def _natural_spline(values: Floats, knots: list[float]) -> Floats:
+    """Evaluate a natural cubic basis, which spans the same space as R's ns."""
+    return _extended_linearly(
+        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), values, knots
+    )
+
+
+def _extended_linearly(spline: BSpline | CubicSpline, values: Floats, knots: list[float]) -> Floats:
+    """Evaluate a basis without its first column, and continue it linearly beyond the knots."""
+    inside = np.clip(values, knots[0], knots[-1])
+    return (spline(inside) + spline(inside, 1) * (values - inside)[:, None])[:, 1:]
+
+
+def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    if not set("(`") & set(expression) and " " not in expression:
+        return ast.Name(expression), {}  # a bare name may hold dots, or be a Python keyword
+    if expression.startswith("`") and expression.endswith("`") and expression.count("`") == 2:
+        return ast.Name(expression[1:-1]), {}
+    text, quoted = _hide_quoted_names(expression)
+    try:
+        tree = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"The formula's term {expression!r} cannot be read.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) not in _FUNCTIONS:
+            raise InputError(
+                f"A formula may not call {ast.unparse(node.func)!r}. "
+                f"It may call {', '.join(_FUNCTIONS)}."
+            )
+    return tree, {key: name[1:-1] for key, name in quoted.items()}

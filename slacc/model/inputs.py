@@ -1,4 +1,4 @@
-"""Check what the user passes to the estimator, and bring it into one form."""
+"""Check what the user passes to the estimator, and bring it into one form, `Inputs`."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,41 +15,23 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem, packing
 from slacc.exceptions import InputError, listed
 
-# Sites, categories and subjects as text.
-
 _FRACTIONAL = (float, np.floating)
-
-
-def as_text(values: Iterable[object]) -> NDArray[np.str_]:
-    """Labels as text. 1, 1.0 and "1" are one label, since pandas changes types freely."""
-    if isinstance(values, pd.Series):
-        values = values.tolist()
-    whole = (int(v) if isinstance(v, _FRACTIONAL) and v.is_integer() else v for v in values)
-    return np.array([str(value) for value in whole], dtype=str)
-
-
-def who(subjects: pd.Index, chosen: Flags) -> str:
-    """Name the chosen subjects by their ids, or failing that by their rows."""
-    if subjects.dtype.kind in "iu" and subjects.name is None:
-        return f"the subject in row {listed(subjects[chosen])}".replace("'", "")
-    return f"subject {listed(subjects[chosen])}"
-
-
-# Check what the user passes to the estimator, and bring it into one form.
 
 SINGLE_SITE = "all"  # the site of subjects that are given none
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """The checked arguments of one of the estimator's methods."""
+
     original: Floats  # (n, V, V) or (n, p)
     edges: Floats  # (n, p)
     layout: Layout
     sites: NDArray[np.str_]
     covariates: pd.DataFrame  # indexed by the names that errors give the subjects
-    subjects: NDArray[Any]  # whose each scan is
+    subjects: NDArray[Any]  # the participant of each scan
     has_missing: bool
-    variances: Floats | None = None  # (n, V): the diagonal of covariances, which `edges` lacks
+    variances: Floats | None = None  # (n, V): the diagonal of covariances, kept apart from `edges`
 
     @classmethod
     def of(
@@ -61,6 +43,7 @@ class Inputs:
         subjects: ArrayLike | None = None,
         keep_missing: bool = False,
     ) -> "Inputs":
+        """Check the arguments. `diagonal` says whether edge vectors hold the diagonal."""
         array = _as_floats(connectomes)
         if array.ndim == 3:
             layout = Layout(array.shape[1], diagonal)
@@ -81,11 +64,17 @@ class Inputs:
         return cls(array, edges, layout, labels, table, participants, has_missing)
 
     def subset(self, rows: Flags) -> "Inputs":
-        """Some scans, as edge vectors."""
+        """Select some of the scans, as edge vectors."""
         edges = take_rows(self.edges, rows)
-        parts = self.sites[rows], self.covariates[rows], self.subjects[rows]
-        variances = None if self.variances is None else self.variances[rows]
-        return Inputs(edges, edges, self.layout, *parts, self.has_missing, variances)
+        return replace(
+            self,
+            original=edges,
+            edges=edges,
+            sites=self.sites[rows],
+            covariates=self.covariates[rows],
+            subjects=self.subjects[rows],
+            variances=None if self.variances is None else self.variances[rows],
+        )
 
     def with_diagonal_apart(self) -> "Inputs":
         """Take the diagonal out of the edges, and keep it as `variances`."""
@@ -101,11 +90,12 @@ class Inputs:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """As the estimator's methods take them."""
+        """The inputs as keyword arguments for the estimator's methods."""
         labels = {"sites": self.sites, "subjects": self.subjects}
         return {"X": self.edges, "covariates": self.covariates, **labels}
 
     def check_size(self, n_regions: int, n_edges: int) -> None:
+        """Refuse inputs whose number of regions is not the model's."""
         if (self.layout.n_regions, self.layout.n_edges) != (n_regions, n_edges):
             raise InputError(
                 f"The model has {n_regions} regions ({n_edges} edges), but connectomes of shape "
@@ -113,6 +103,7 @@ class Inputs:
             )
 
     def refusal(self, row: int, problem: str) -> InputError:
+        """Return an error about one scan. `problem` completes "The matrix of subject ..."."""
         return _refusal(self.covariates.index, row, problem)
 
     def diagonals(self, rows: slice) -> Floats | None:
@@ -139,10 +130,25 @@ class Inputs:
             result[rows, ~on_diagonal] = edges
 
 
+def as_text(values: Iterable[object]) -> NDArray[np.str_]:
+    """Convert labels to text. 1, 1.0 and "1" are one label, because pandas changes types."""
+    if isinstance(values, pd.Series):
+        values = values.tolist()
+    whole = (int(v) if isinstance(v, _FRACTIONAL) and v.is_integer() else v for v in values)
+    return np.array([str(value) for value in whole], dtype=str)
+
+
+def who(subjects: pd.Index, chosen: Flags) -> str:
+    """Name the chosen subjects by their ids, or failing that by their rows."""
+    if subjects.dtype.kind in "iu" and subjects.name is None:
+        return f"the subject in row {listed(subjects[chosen])}".replace("'", "")
+    return f"subject {listed(subjects[chosen])}"
+
+
 def index_sites(
     labels: NDArray[np.str_], subjects: NDArray[Any] | None = None
 ) -> tuple[NDArray[np.str_], Integers]:
-    """The sorted names of sites that are to be learned, and each subject's index among them."""
+    """Return the sorted names of the sites to be learned, and each scan's index among them."""
     names, site, counts = np.unique(labels, return_inverse=True, return_counts=True)
     limits.check(len(names), limits.SITES, "sites", "The study")
     if subjects is not None:
@@ -156,7 +162,7 @@ def index_sites(
 
 
 def locate_sites(labels: NDArray[np.str_], known: NDArray[np.str_]) -> Integers:
-    """Each subject's index among a model's sites."""
+    """Return each scan's index among a model's sites, or refuse an unknown site."""
     site = pd.Index(known).get_indexer(pd.Index(labels))
     if (site < 0).any():
         raise InputError(
@@ -168,7 +174,7 @@ def locate_sites(labels: NDArray[np.str_], known: NDArray[np.str_]) -> Integers:
 
 
 def varying_edges(edges: Floats) -> Flags:
-    """(p,): the edges that differ between subjects by more than rounding."""
+    """Return a mask, (p,), of the edges that differ between scans by more than rounding."""
     highest = lowest = np.full(edges.shape[1], np.nan, edges.dtype)
     for _, block in row_blocks(edges):
         highest = np.fmax(highest, np.fmax.reduce(block))
@@ -177,9 +183,12 @@ def varying_edges(edges: Floats) -> Flags:
 
 
 def check_sites_vary(inputs: Inputs) -> None:
+    """Refuse a site whose scans are all identical."""
     for name in np.unique(inputs.sites):
         first, *others = np.flatnonzero(inputs.sites == name)
-        if all(np.array_equal(inputs.edges[first], inputs.edges[row], True) for row in others):
+        if all(
+            np.array_equal(inputs.edges[first], inputs.edges[row], equal_nan=True) for row in others
+        ):
             raise InputError(f"All the subjects of site {str(name)!r} have the same values.")
 
 
@@ -196,7 +205,7 @@ def _as_floats(connectomes: Any) -> Floats:
         raise InputError(f"Connectomes must be real numbers, all of one shape: {error}") from None
     square = array.ndim == 3 and array.shape[1] == array.shape[2]
     if not (array.ndim == 2 or square) or not array.size:
-        hint = " Reshape your data: a single scan is X[None]." * (array.ndim == 1)
+        hint = " Reshape your data: a single scan is X[None]." if array.ndim == 1 else ""
         raise InputError(
             f"Connectomes must have shape (n, V, V) or (n, p), got {array.shape}.{hint}"
         )
@@ -210,7 +219,7 @@ def _as_table(covariates: Any, sites: Any, count: int) -> pd.DataFrame:
     if not isinstance(covariates, pd.DataFrame):
         raise InputError(f"covariates must be a DataFrame, got {type(covariates).__name__}.")
     if len(covariates) != count:
-        raise InputError(f"There are {count} connectomes but {len(covariates)} rows of covariates.")
+        raise InputError(f"covariates has {len(covariates)} rows, but X has {count} scans.")
     table = covariates.rename(columns=str)
     if (repeated := table.columns.duplicated()).any():
         raise InputError(f"The covariate column {listed(table.columns[repeated])} is repeated.")
@@ -220,7 +229,8 @@ def _as_table(covariates: Any, sites: Any, count: int) -> pd.DataFrame:
 def _as_labels(given: Any, scans: pd.Index, argument: str, noun: str) -> Any:
     values = np.asarray(given, dtype=object)
     if values.shape != (len(scans),):
-        raise InputError(f"There are {len(scans)} connectomes but {argument} is {values.shape}.")
+        found = f"{len(values)} entries" if values.ndim == 1 else f"the shape {values.shape}"
+        raise InputError(f"{argument} has {found}, but X has {len(scans)} scans.")
     labels = as_text(values)
     if (missing := pd.isna(values) | (labels == "")).any():
         raise InputError(f"The {noun} is missing for {who(scans, missing)}.")
@@ -233,7 +243,7 @@ def _refusal(scans: pd.Index, row: int, problem: str) -> InputError:
 
 
 def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tuple[Floats, bool]:
-    """The edge vectors, and whether any holds NaN."""
+    """Check each matrix. Return the edge vectors, and whether any of them holds NaN."""
 
     def check(row: int, matrix: Floats, place: str = "") -> bool:
         if not layout.diagonal:
@@ -243,7 +253,9 @@ def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tup
             raise _refusal(scans, row, "has no edge that is not missing")
         known = np.where(missing & missing.T, 0, matrix) if keep else matrix
         if problem := matrix_problem(known):
-            hint = '. To use the other edges, set missing="keep"' * bool(missing.any() and not keep)
+            hint = ""
+            if missing.any() and not keep:
+                hint = '. To use the other edges, set missing="keep"'
             raise _refusal(scans, row, f"{problem}{place}{hint}")
         return bool(missing.any())
 

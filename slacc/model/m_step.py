@@ -1,4 +1,9 @@
-"""The M-step: closed forms for all but the patterns, and two solvers for those."""
+"""The M-step of the EM algorithm.
+
+The coefficients and variances have closed forms (section 2.5.2). The patterns U minimize
+`PatternLoss`, in one of two ways: `admm` solves the penalized problem (section 2.5.3 and supplement
+B), and `descend` improves the nonzero loadings without a penalty.
+"""
 
 from dataclasses import dataclass
 
@@ -9,48 +14,21 @@ from slacc.connectivity.edges import Layout
 from slacc.model.data import Observations
 from slacc.model.posterior import Parameters, Posterior, invert
 
-# The M-step's closed forms (section 2.5.2).
-
 # Variances stay above this share of the data's, so that a pattern which explains nothing, or
 # data without noise, leave every matrix invertible.
 _FLOOR = 1e-10
 
+# rho = eta, as a share of each pattern's curvature. A fixed rho = 1 diverges on real data.
+_STIFFNESS = 0.3
 
-def variance_floor(data: Observations) -> float:
-    return _FLOOR * float(data.squared_norms.mean()) / data.layout.n_edges
-
-
-def update_coef(data: Observations, scores: Floats, latent_variances: Floats) -> Floats:
-    """Equation 7: B, (M + k, L), by weighted least squares for each pattern.
-
-    The weights are constant within a site, so the site intercepts are profiled out.
-    """
-    within, moments = data.within_covariates
-    weights = 1 / latent_variances
-    targets = (scores * weights[data.site]).T @ within
-    slopes = np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
-    return np.vstack([data.site_means(scores - data.covariates @ slopes), slopes])
-
-
-def update_latent_variances(data: Observations, posterior: Posterior, coef: Floats) -> Floats:
-    """Equation 8: sigma^2, (M, L)."""
-    squares = data.site_means((posterior.scores - data.design @ coef) ** 2)
-    variances = squares + posterior.covariances.diagonal(axis1=1, axis2=2)
-    return np.maximum(variances, variance_floor(data))
-
-
-def update_noise_variances(data: Observations, posterior: Posterior) -> Floats:
-    """Equation 9: phi^2, (M,)."""
-    errors = data.indicators.T @ (data.weights * posterior.squared_errors)
-    variances = errors / (data.indicators.T @ (data.weights * data.n_observed))
-    return np.maximum(variances, variance_floor(data))
+_RIDGE = 0.1  # keeps the preconditioner useful when the support cuts across collinear patterns
 
 
 def update_all_but_patterns(
     data: Observations, parameters: Parameters, posterior: Posterior
 ) -> Parameters:
-    """Equations 7 to 9 in turn."""
-    coef = update_coef(data, posterior.scores, parameters.latent_variances)
+    """Apply equations 7 to 9 in turn."""
+    coef = _update_coef(data, posterior.scores, parameters.latent_variances)
     return Parameters(
         parameters.patterns,
         coef,
@@ -59,27 +37,42 @@ def update_all_but_patterns(
     )
 
 
-# The M-step's loss in U (equation 10), reduced to statistics whose size is free of n.
+def update_latent_variances(data: Observations, posterior: Posterior, coef: Floats) -> Floats:
+    """Update sigma^2, (M, L), by equation 8."""
+    squares = data.site_means((posterior.scores - data.design @ coef) ** 2)
+    variances = squares + posterior.covariances.diagonal(axis1=1, axis2=2)
+    return np.maximum(variances, _variance_floor(data))
+
+
+def update_noise_variances(data: Observations, posterior: Posterior) -> Floats:
+    """Update phi^2, (M,), by equation 9."""
+    errors = data.indicators.T @ (data.weights * posterior.squared_errors)
+    variances = errors / (data.indicators.T @ (data.weights * data.n_observed))
+    return np.maximum(variances, _variance_floor(data))
 
 
 @dataclass(frozen=True)
 class PatternLoss:
-    """f(U) = tr(G S'S) / 2 - sum of u_l' M_l u_l / 2: the expected negative log-likelihood.
+    """The expected negative log-likelihood as a function of U (equation 10).
 
-    It is exact for edge vectors with and without the diagonal, where the paper's Frobenius norm
-    is a surrogate.
+    It is f(U) = tr(G S'S) / 2 - sum of u_l' M_l u_l / 2, whose statistics do not grow with n. This
+    is exact for edge vectors with and without the diagonal, whereas the paper's Frobenius norm is a
+    surrogate.
     """
 
     layout: Layout
     targets: Floats  # M_l = sum of w a_l Y, with the diagonal doubled, (L, V, V)
-    scale: float  # a factor that `targets` lacks
+    scale: float  # `targets` must still be multiplied by this factor.
     moments: Floats  # G = sum of w (a a' + Q), (L, L)
 
     @classmethod
     def of(
         cls, data: Observations, scores: Floats, covariances: Floats, noise_variances: Floats
     ) -> "PatternLoss":
-        """From the posterior's means (n, L) and covariances (M, L, L), with w = 1 / phi^2."""
+        """Build the loss from the posterior means, (n, L), and covariances, (M, L, L).
+
+        Each scan has the weight w = 1 / phi^2.
+        """
         weighted = data.weights[:, None] * scores / noise_variances[data.site, None]
         sums, scale = data.combine_scaled(weighted)
         targets = data.layout.matrices(sums)
@@ -89,23 +82,24 @@ class PatternLoss:
         return cls(data.layout, targets, scale, weighted.T @ scores + uncertainty)
 
     def pull(self, patterns: Floats) -> Floats:
-        """The columns M_l u_l, (V, L): supplement B's H, before the diagonal is allowed for."""
+        """Compute the columns M_l u_l, (V, L): supplement B's H without the diagonal term."""
         columns = np.ascontiguousarray(patterns.T, self.targets.dtype)[..., None]
         return np.multiply((self.targets @ columns)[..., 0].T, self.scale, dtype=float)
 
     def curvature(self, patterns: Floats) -> Floats:
-        """Supplement B's K without rho and eta, (L, L)."""
+        """Compute supplement B's K, (L, L), without rho and eta."""
         return self.moments * (patterns.T @ patterns)
 
     def diagonal_term(self, patterns: Floats) -> Floats:
-        """What the diagonal adds to the gradient of the Frobenius form, (V, L)."""
+        """Compute what the diagonal adds to the gradient of the Frobenius form, (V, L)."""
         return self.layout.sign * patterns * (patterns**2 @ self.moments)
 
     def gradient(self, patterns: Floats, pull: Floats) -> Floats:
+        """Compute the gradient of f at U, given `pull` of U."""
         return patterns @ self.curvature(patterns) + self.diagonal_term(patterns) - pull
 
     def along(self, patterns: Floats, direction: Floats, pulls: tuple[Floats, Floats]) -> Floats:
-        """f(U + t D) - f(U) is a quartic in t: its coefficients, highest first.
+        """Return the coefficients of the quartic f(U + t D) - f(U) in t, highest first.
 
         `pulls` holds `pull` of U and of D.
         """
@@ -127,14 +121,8 @@ class PatternLoss:
         )
 
 
-# The penalized M-step for U: supplement B's ADMM, and the threshold that makes U sparse.
-
-# rho = eta, as a share of each pattern's curvature. A fixed rho = 1 diverges on real data.
-_STIFFNESS = 0.3
-
-
 def truncated_lasso(patterns: Floats, tau: float) -> float:
-    """The paper's stand-in for the number of nonzero loadings (section 2.5.3)."""
+    """Approximate the number of nonzero loadings, as in section 2.5.3."""
     return float(np.minimum(np.abs(patterns) / tau, 1).sum())
 
 
@@ -145,7 +133,9 @@ def admm(loss: PatternLoss, start: Floats, penalty: float, tau: float, steps: in
     rho = np.maximum(_STIFFNESS, lag) * loss.moments.diagonal()
     cut = penalty / 2 * (np.abs(start) <= tau) / tau / rho  # lambda C / rho
     pull = loss.pull(start)
-    copies, sparse = [start, start], [start, start]  # U and U*, Z and Z*
+    # U and U*, Z and Z*
+    copies = [start, start]
+    sparse = [start, start]
     # W starts where it would end if `start` were the solution, so that few steps are needed.
     duals = [np.clip(-loss.gradient(start, pull) / rho, -cut, cut)] * 2
     disagreement = np.zeros_like(start)  # Lambda
@@ -175,11 +165,6 @@ def hard_threshold(patterns: Floats, level: float) -> Floats:
     return np.where(sizes >= cut, patterns, 0.0)
 
 
-# The M-step for U on a fixed support, where no penalty acts.
-
-_RIDGE = 0.1  # keeps the preconditioner useful when the support cuts across collinear patterns
-
-
 def descend(loss: PatternLoss, patterns: Floats, steps: int) -> Floats:
     """Improve the nonzero loadings of U, (V, L), by preconditioned conjugate gradients.
 
@@ -189,7 +174,9 @@ def descend(loss: PatternLoss, patterns: Floats, steps: int) -> Floats:
     curvature = loss.curvature(patterns)
     preconditioner, _ = invert(curvature + np.diag(_RIDGE * curvature.diagonal()))
     pull = loss.pull(patterns)
-    direction, last_gradient, last_slope = np.zeros_like(patterns), np.zeros_like(patterns), 1.0
+    direction = np.zeros_like(patterns)
+    last_gradient = np.zeros_like(patterns)
+    last_slope = 1.0
 
     for _ in range(steps):
         gradient = loss.gradient(patterns, pull) * support
@@ -199,11 +186,29 @@ def descend(loss: PatternLoss, patterns: Floats, steps: int) -> Floats:
             break
         memory = max(0.0, (slope - float(np.vdot(scaled, last_gradient))) / last_slope)
         direction = memory * direction - scaled
-        last_gradient, last_slope = gradient, slope
+        last_gradient = gradient
+        last_slope = slope
 
         direction_pull = loss.pull(direction)
         quartic = loss.along(patterns, direction, (pull, direction_pull))
         candidates = np.append(np.roots(np.polyder(quartic)).real, 0.0)
         length = candidates[np.polyval(quartic, candidates).argmin()]
-        patterns, pull = patterns + length * direction, pull + length * direction_pull
+        patterns = patterns + length * direction
+        pull = pull + length * direction_pull
     return patterns
+
+
+def _variance_floor(data: Observations) -> float:
+    return _FLOOR * float(data.squared_norms.mean()) / data.layout.n_edges
+
+
+def _update_coef(data: Observations, scores: Floats, latent_variances: Floats) -> Floats:
+    """Update B, (M + k, L), by weighted least squares for each pattern (equation 7).
+
+    The weights are constant within a site, so the site intercepts are profiled out.
+    """
+    within, moments = data.within_covariates
+    weights = 1 / latent_variances
+    targets = (scores * weights[data.site]).T @ within
+    slopes = np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
+    return np.vstack([data.site_means(scores - data.covariates @ slopes), slopes])

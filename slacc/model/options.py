@@ -1,4 +1,4 @@
-"""The estimator's parameters as one value, and the checks of them."""
+"""The estimator's parameters as one immutable value, with the checks of their values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace

@@ -1,4 +1,8 @@
-"""The model file: a NumPy archive of plain arrays and one JSON header."""
+"""Write and read the model file, which is a NumPy archive of plain arrays and one JSON header.
+
+Every release must open every earlier format. To change what is stored, raise `FORMAT_VERSION`,
+convert older content in `_current`, and add a file of the new format to tests/fixtures.
+"""
 
 import json
 import zipfile
@@ -30,9 +34,8 @@ from slacc.model.posterior import Parameters
 from slacc.model.regression import Sampling
 from slacc.model.state import Fitted, Notes
 
-# The arrays of a model file: their names and shapes, to and from the objects that hold them.
-
-# Each array's dimensions: V regions, L patterns, p edges, m entries with the diagonal, r axes,
+# These tables list arrays as name:dimensions, with one letter for each dimension:
+# V regions, L patterns, p edges, m entries with the diagonal, r axes,
 # k covariate columns, M sites of which T were trained on, and q = M + k.
 _PARAMETERS = "patterns:VL coef:qL latent_variances:ML noise_variances:M"
 _MODEL = "mean:p varying:p counts:M"
@@ -63,8 +66,74 @@ _FIELDS = {"people": "participants"}  # where an array is stored under another n
 
 _Group = tuple[str, str, object]  # a prefix, the arrays' dimensions, and the object that has them
 
+FORMAT = "slacc-model"
+FORMAT_VERSION = 3
 
-def flatten(fitted: Fitted) -> dict[str, Any]:
+_COMPANION = "companion/"
+_DAMAGE = (
+    *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
+    *(RuntimeError, MemoryError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error),
+)
+
+
+def write(path: PathLike, fitted: Fitted) -> None:
+    """Write a fitted model to a file, completely or not at all."""
+    header, arrays = _contents(fitted)
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+    } | header
+    text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.array(text), **arrays)
+
+
+def read(path: PathLike) -> Fitted:
+    """Read and check a model file of any format up to the current one."""
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as zipped:
+                size = sum(member.file_size for member in zipped.infolist())
+                limits.check(size, limits.MODEL_BYTES, "bytes", "It")
+                if (broken := zipped.testzip()) is not None:
+                    raise ValueError(f"the checksum of {broken} is wrong")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return _restore(*_current(dict(archive)))
+        except _NewerFormatError as error:
+            raise InputError(f"{path} {error}") from None
+        except _DAMAGE as error:
+            raise InputError(f"{path} is damaged, or is not a SLACC model: {error}") from None
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """A reader of groups of arrays, which checks their shapes and values."""
+
+    arrays: Mapping[str, Any]
+    sizes: dict[str, int]  # grows with each new dimension
+
+    def __call__(self, group: str, table: str) -> dict[str, Any]:
+        taken = {}
+        for name, dimensions in _dimensions(table).items():
+            taken[_FIELDS.get(name, name)] = array = self.arrays[f"{group}.{name}"]
+            found = zip(dimensions, array.shape, strict=False)
+            fits = all(self.sizes.setdefault(dimension, size) == size for dimension, size in found)
+            if array.ndim != len(dimensions) or not fits:
+                raise ValueError(f"{group}.{name} has the shape {array.shape}")
+            positive = name.endswith(("_variances", "scales", "gains"))
+            if not np.isfinite(array).all() or (positive and (array <= 0).any()):
+                raise ValueError(f"{group}.{name} holds impossible values")
+        return taken
+
+
+class _NewerFormatError(Exception):
+    pass
+
+
+def _flatten(fitted: Fitted) -> dict[str, Any]:
+    """Return the model's arrays under their names in the file."""
     groups: list[_Group] = [("model", _PARAMETERS, fitted.parameters), ("model", _MODEL, fitted)]
     groups += _correction_groups(fitted.pooled) + _measure_groups(fitted.measure)
     return {
@@ -74,8 +143,8 @@ def flatten(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def description(fitted: Fitted) -> dict[str, Any]:
-    """Return what the header must say for `rebuild` to know which arrays there are."""
+def _description(fitted: Fitted) -> dict[str, Any]:
+    """Return what the header must say for `_rebuild` to know which arrays there are."""
     return {
         "pooled": fitted.pooled is not None,
         "sparse": isinstance(fitted.pooled, SparseCorrection),
@@ -117,20 +186,25 @@ def _measure_groups(measure: AsGiven) -> list[_Group]:
     return groups
 
 
-def rebuild(
+def _rebuild(
     arrays: Mapping[str, Any], header: dict[str, Any], options: ModelOptions, design: Design
 ) -> Fitted:
-    """Raises ValueError or KeyError for arrays that do not belong together."""
+    """Rebuild a model. Raise ValueError or KeyError if its arrays do not belong together."""
     take = _Checked(arrays, _sizes(arrays, header, options))
-    parameters, model = Parameters(**take("model", _PARAMETERS)), take("model", _MODEL)
+    parameters = Parameters(**take("model", _PARAMETERS))
+    model = take("model", _MODEL)
     pooled: Correction | None = None
     if header["sparse"]:
         edges = EdgeModel(**take("sparse", _SPARSE_EDGES))
         pooled = SparseCorrection(edges, **take("sparse", _SPARSE_SITES))
     elif header["pooled"]:
-        shared = options.models_diagonal, model["varying"], parameters.patterns
         training = Summaries(Sampling(**take("training", _SAMPLING)), **take("training", _TRAINING))
-        frame = Frame(*shared, **take("frame", _FRAME))
+        frame = Frame(
+            diagonal=options.models_diagonal,
+            varying=model["varying"],
+            patterns=parameters.patterns,
+            **take("frame", _FRAME),
+        )
         by_site = take("pooled", _POOLED)
         pooled = PooledCorrection(frame, training, **by_site, extrapolates=header["extrapolates"])
     measure = _rebuild_measure(header["measure"], take, header["congruences"])
@@ -165,8 +239,8 @@ def _rebuild_measure(name: str, take: "_Checked", congruences: bool) -> AsGiven:
     return Covariance(correlation, offsets("variances", "V"))
 
 
-def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Add what format 1 had no need of: everyone in it had one scan."""
+def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Add the arrays for repeated scans, which format 1 did not support."""
     if "training.counts" not in arrays:
         return arrays
     design = (arrays[f"training.{name}"] for name in ("counts", "freedom", "covariates"))
@@ -198,82 +272,17 @@ def _sizes(
     }
 
 
-@dataclass(frozen=True)
-class _Checked:
-    arrays: Mapping[str, Any]
-    sizes: dict[str, int]  # grows with each new dimension
-
-    def __call__(self, group: str, table: str) -> dict[str, Any]:
-        taken = {}
-        for name, dimensions in _dimensions(table).items():
-            taken[_FIELDS.get(name, name)] = array = self.arrays[f"{group}.{name}"]
-            found = zip(dimensions, array.shape, strict=False)
-            fits = all(self.sizes.setdefault(dimension, size) == size for dimension, size in found)
-            if array.ndim != len(dimensions) or not fits:
-                raise ValueError(f"{group}.{name} has the shape {array.shape}")
-            positive = name.endswith(("_variances", "scales", "gains"))
-            if not np.isfinite(array).all() or (positive and (array <= 0).any()):
-                raise ValueError(f"{group}.{name} holds impossible values")
-        return taken
-
-
-# The model file: a NumPy archive of plain arrays and one JSON header.
-#
-# Every release must open every earlier format. To change what is stored, raise `FORMAT_VERSION`,
-# convert older content in `_current`, and add a file of the new format to tests/fixtures.
-
-FORMAT, FORMAT_VERSION = "slacc-model", 3
-
-_COMPANION = "companion/"
-_DAMAGE = (
-    *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
-    *(RuntimeError, MemoryError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error),
-)
-
-
-class _NewerFormatError(Exception):
-    pass
-
-
-def write(path: PathLike, fitted: Fitted) -> None:
-    header, arrays = _contents(fitted)
-    header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-    } | header
-    text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
-    with atomic(path) as partial, partial.open("wb") as file:
-        np.savez(file, header=np.array(text), **arrays)
-
-
-def read(path: PathLike) -> Fitted:
-    with Path(path).open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as zipped:
-                size = sum(member.file_size for member in zipped.infolist())
-                limits.check(size, limits.MODEL_BYTES, "bytes", "It")
-                if (broken := zipped.testzip()) is not None:
-                    raise ValueError(f"the checksum of {broken} is wrong")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                return _restore(*_current(dict(archive)))
-        except _NewerFormatError as error:
-            raise InputError(f"{path} {error}") from None
-        except _DAMAGE as error:
-            raise InputError(f"{path} is damaged, or is not a SLACC model: {error}") from None
-
-
 def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays of a model and of its companion."""
     params = vars(fitted.options)
     if isinstance(params["random_state"], np.random.RandomState):
         params = params | {"random_state": None}
-    arrays = flatten(fitted) | {"model.objective": fitted.objectives}
+    arrays = _flatten(fitted) | {"model.objective": fitted.objectives}
     companion, further = _contents(fitted.companion) if fitted.companion else (None, {})
     header = {
         "params": params,
         "design": asdict(fitted.design),
-        **description(fitted),
+        **_description(fitted),
         "sites": fitted.sites,
         "companion": companion,
         **vars(fitted.notes),
@@ -282,7 +291,7 @@ def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays, as the current format has them."""
+    """Convert an archive to the header and the arrays of the current format."""
     header = json.loads(str(arrays.pop("header")))
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
@@ -295,7 +304,7 @@ def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         header["params"] |= {"measure": "as-given", "missing": "error", "unknown_sites": "error"}
         header |= {"measure": "as-given", "companion": None, "columns": None, "profiles": {}}
         header["sample_size"] = int(arrays["model.counts"].sum())
-        arrays = from_format_1(arrays)
+        arrays = _from_format_1(arrays)
     if header["format_version"] <= 2:
         for each in filter(None, (header, header["companion"])):
             each |= {"sparse": False, "congruences": False, "extrapolates": True}
@@ -303,6 +312,7 @@ def _current(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
+    """Rebuild a model and its companion, and check their formula and options."""
     terms = [tuple(term) for term in header["design"]["terms"]]
     variables(terms)  # refuses any function that is not listed
     if set(header["design"]["states"]) != {expression for term in terms for expression in term}:
@@ -311,7 +321,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     if not isinstance(params["init"], str):
         params["init"] = np.array(params["init"])
     options = ModelOptions.of(params)
-    fitted = rebuild(arrays, header, options, Design(terms, header["design"]["states"]))
+    fitted = _rebuild(arrays, header, options, Design(terms, header["design"]["states"]))
     solver_settings(options, len(fitted.parameters.patterns))
     if header["companion"] is None:
         return fitted

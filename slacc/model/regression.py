@@ -1,4 +1,8 @@
-"""Generalized least squares of edges or other features on sites and covariates."""
+"""Generalized least squares of edges, or other features, on sites and covariates.
+
+The scans of one participant are taken to be equally correlated, as `Participants` describes. With
+one scan for each participant, this is least squares with a weight for each site.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +18,7 @@ _TINY = 1e-12
 
 
 def with_correlation(data: Observations) -> Observations:
-    """Estimate rho, the share of an edge's variance that a person's scans have in common."""
+    """Estimate rho, the share of an edge's variance that a participant's scans share."""
     participants = data.participants
     if not participants.repeated:
         return data
@@ -29,7 +33,7 @@ def with_correlation(data: Observations) -> Observations:
         total += float((1 - 1 / group.scans) @ residuals**2 @ precision)
         within += float((group.deviations(residuals) ** 2).sum(axis=0) @ precision)
         release(data.edges)
-    # The fitted means took up part of the variance between people.
+    # The fitted means took up part of the variance between participants.
     fitted = data.design.shape[1]
     between = max(total - within * (1 - fitted / len(data)), 0) / max(
         1 - fitted / len(participants), 0.5
@@ -39,7 +43,10 @@ def with_correlation(data: Observations) -> Observations:
 
 
 def mean_estimator(data: Observations) -> Floats:
-    """(n, M): the weights of the scans in each site's mean. A traveller has a say in several."""
+    """Return the weights, (n, M), of the scans in each site's mean.
+
+    A travelling subject's scans have weight in the means of several sites.
+    """
     if not data.participants.repeated:
         return data.indicators / data.counts
     weighted = data.participants.decorrelate(data.indicators)
@@ -47,9 +54,9 @@ def mean_estimator(data: Observations) -> Floats:
 
 
 def slope_estimator(data: Observations, noise_variances: Floats) -> tuple[Floats, Floats]:
-    """The scans' weights in each covariate's effect, (n, k), and those effects' covariance.
+    """Return the scans' weights in the covariate effects, (n, k), and the effects' covariance.
 
-    A noisy site gets less say. The covariance, (k, k), is that for a feature of unit variance.
+    A noisy site gets less weight. The covariance, (k, k), is that for a feature of unit variance.
     """
     within = data.covariates - (mean_estimator(data).T @ data.covariates)[data.site]
     noise = noise_variances[data.site]
@@ -59,32 +66,34 @@ def slope_estimator(data: Observations, noise_variances: Floats) -> tuple[Floats
 
 
 def coefficients(data: Observations, values: Floats) -> Floats:
-    """(n, m) to (M + k, m): an intercept for each site, then the covariates' effects."""
+    """Regress values, (n, m), to give (M + k, m): the site intercepts, and then the slopes."""
     slopes = slope_estimator(data, np.ones(data.n_sites))[0].T @ values
     return np.vstack([mean_estimator(data).T @ (values - data.covariates @ slopes), slopes])
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How well each site's mean is known. It follows from the design alone."""
+    """The precision of each site's mean, which follows from the design alone."""
 
     counts: Floats  # (M,): scans
     participants: Floats  # (M,)
     effective: Floats  # (M,): the independent scans that they are worth
     freedom: Floats  # (M,): the expected sum of squared residuals, at unit variance
-    repeats: Floats  # (M,): the same for deviations from a person's own mean
+    repeats: Floats  # (M,): the same for deviations from a participant's own mean
     covariates: Floats  # (M, k): means, less the training subjects' mean
-    scan_noise: Floats  # (M, M): the means' covariance, were all variance within people
-    person_noise: Floats  # (M, M): the same, were it all between people
+    scan_noise: Floats  # (M, M): the means' covariance if all variance is within participants
+    person_noise: Floats  # (M, M): the same if it is all between participants
 
     @classmethod
     def of(cls, data: Observations, covariate_center: Floats, fitted_slopes: int) -> "Sampling":
-        """`fitted_slopes` counts the slopes that these subjects estimated."""
-        estimator, rho = mean_estimator(data), data.participants.correlation
+        """Describe a design. `fitted_slopes` is the number of slopes that its scans estimated."""
+        estimator = mean_estimator(data)
+        rho = data.participants.correlation
         scan_noise = person_noise = np.diag(1 / data.counts)
         if data.participants.repeated:
             by_person = data.participants.totals(estimator)
-            scan_noise, person_noise = estimator.T @ estimator, by_person.T @ by_person
+            scan_noise = estimator.T @ estimator
+            person_noise = by_person.T @ by_person
         within = data.counts * (1 - ((1 - rho) * scan_noise + rho * person_noise).diagonal())
         at_site = Participants.of(data.participants.index * data.n_sites + data.site, rho)
         return cls(
@@ -100,12 +109,21 @@ class Sampling:
 
     @classmethod
     def independent(cls, counts: Floats, freedom: Floats, covariates: Floats) -> "Sampling":
-        """For one scan a person."""
+        """Describe a design with one scan for each participant."""
         noise = np.diag(1 / counts)
-        return cls(counts, counts, counts, freedom, 0 * counts, covariates, noise, noise)
+        return cls(
+            counts=counts,
+            participants=counts,
+            effective=counts,
+            freedom=freedom,
+            repeats=0 * counts,
+            covariates=covariates,
+            scan_noise=noise,
+            person_noise=noise,
+        )
 
     def joined(self, other: "Sampling") -> "Sampling":
-        """With further sites, which share nobody with these."""
+        """Append further sites, which share no participant with these."""
         pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
         return Sampling(
             **{
@@ -115,11 +133,11 @@ class Sampling:
         )
 
     def noise(self, squares: Floats, changes: float, slope_covariance: Floats) -> Floats:
-        """The sampling covariance, (M, M), of the site means of a feature of unit variance.
+        """Return the sampling covariance, (M, M), of a standardized feature's site means.
 
-        `squares`, (M,), sums its squared residuals, and `changes` its squared deviations from each
-        person's mean. Error in the covariate effects is shared by sites whose covariates lie on
-        the same side.
+        `squares`, (M,), sums its squared residuals, and `changes` sums its squared deviations from
+        each participant's mean. An error in the covariate effects is shared by sites whose
+        covariates lie on the same side of the mean.
         """
         variances = np.maximum(squares / self.freedom, _TINY)
         expected = self.repeats @ variances

@@ -1,4 +1,7 @@
-"""Random splits within each site. Given `subjects`, a person's scans stay together."""
+"""Random splits of a study within each site, for held-out scans and cross-validation.
+
+If `subjects` is given, all scans of a participant stay together.
+"""
 
 from typing import Any
 
@@ -19,14 +22,64 @@ def hold_out(
     seed: int | list[int],
     subjects: NDArray[Any] | None = None,
 ) -> Flags:
-    """(n,): the held-out scans: `fraction` of the people, rounded up and shared out by site."""
-    person = _numbered(subjects, len(sites))
+    """Choose the held-out scans, as a mask, (n,).
+
+    They belong to `fraction` of the participants, rounded up and shared out among the sites.
+    """
+    participant = _numbered(subjects, len(sites))
     return _trainable(
-        _drawn(_homes(sites, person), fraction, seed)[person], sites, covariates, person
+        _drawn(_first_sites(sites, participant), fraction, seed)[participant],
+        sites,
+        covariates,
+        participant,
     )
 
 
+def stratified_folds(
+    sites: NDArray[Any], folds: int, seed: int, subjects: NDArray[Any] | None = None
+) -> Integers:
+    """Return each scan's fold, (n,), by dealing out each site's shuffled participants."""
+    if folds < 2:
+        raise InputError(f"folds must be at least 2, got {folds!r}.")
+    participant = _numbered(subjects, len(sites))
+    homes = _first_sites(sites, participant)
+    order = np.lexsort((np.random.default_rng(seed).random(len(homes)), homes))
+    return (np.argsort(order) % folds)[participant]
+
+
+def site_folds(
+    sites: NDArray[Any],
+    covariates: pd.DataFrame,
+    folds: int,
+    seed: int,
+    subjects: NDArray[Any] | None = None,
+) -> Integers:
+    """Return each scan's fold for the cross-validation of supplement D.
+
+    A scan that every training set needs has the fold -1.
+    """
+    fold = stratified_folds(sites, folds, seed, subjects)
+    participant = _numbered(subjects, len(sites))
+    for k in range(folds):
+        fold[(fold == k) & ~_trainable(fold == k, sites, covariates, participant)] = -1
+    return fold
+
+
+def shuffled_sites(
+    sites: NDArray[Any], rng: np.random.Generator, subjects: NDArray[Any] | None = None
+) -> NDArray[Any]:
+    """Permute the sites, (n,). A participant's scans get the site of another's first scan."""
+    participant = _numbered(subjects, len(sites))
+    return rng.permutation(_first_sites(sites, participant))[participant]
+
+
+def first_scans(subjects: NDArray[Any]) -> Flags:
+    """Return a mask, (n,), of each participant's first row."""
+    return ~pd.Series(subjects).duplicated().to_numpy()
+
+
 def _drawn(sites: NDArray[Any], fraction: float, seed: int | list[int]) -> Flags:
+    """Draw `fraction` of the rows, in proportion to the size of each site."""
     rng = np.random.default_rng(seed)
     _, site, counts = np.unique(sites, return_inverse=True, return_counts=True)
     shares = counts * fraction
@@ -39,68 +92,32 @@ def _drawn(sites: NDArray[Any], fraction: float, seed: int | list[int]) -> Flags
     return held_out
 
 
-def stratified_folds(
-    sites: NDArray[Any], folds: int, seed: int, subjects: NDArray[Any] | None = None
-) -> Integers:
-    """(n,): each site's people, shuffled and dealt out to the folds in turn."""
-    if folds < 2:
-        raise InputError(f"folds must be at least 2, got {folds!r}.")
-    person = _numbered(subjects, len(sites))
-    homes = _homes(sites, person)
-    order = np.lexsort((np.random.default_rng(seed).random(len(homes)), homes))
-    return (np.argsort(order) % folds)[person]
-
-
-def site_folds(
-    sites: NDArray[Any],
-    covariates: pd.DataFrame,
-    folds: int,
-    seed: int,
-    subjects: NDArray[Any] | None = None,
-) -> Integers:
-    """Supplement D: each scan's fold, or -1 for one that no training set can spare."""
-    fold, person = stratified_folds(sites, folds, seed, subjects), _numbered(subjects, len(sites))
-    for k in range(folds):
-        fold[(fold == k) & ~_trainable(fold == k, sites, covariates, person)] = -1
-    return fold
-
-
-def shuffled_sites(
-    sites: NDArray[Any], rng: np.random.Generator, subjects: NDArray[Any] | None = None
-) -> NDArray[Any]:
-    """(n,): each person's scans get the site of another person's first."""
-    person = _numbered(subjects, len(sites))
-    return rng.permutation(_homes(sites, person))[person]
-
-
-def first_scans(subjects: NDArray[Any]) -> Flags:
-    """(n,): the first row of each person."""
-    return ~pd.Series(subjects).duplicated().to_numpy()
-
-
 def _numbered(subjects: NDArray[Any] | None, count: int) -> Integers:
-    """Each scan's person, numbered in order of appearance."""
+    """Number each scan's participant, in order of appearance."""
     return np.arange(count) if subjects is None else pd.factorize(np.asarray(subjects))[0]
 
 
-def _homes(sites: NDArray[Any], person: Integers) -> NDArray[Any]:
-    return np.asarray(sites)[first_scans(person)]
+def _first_sites(sites: NDArray[Any], participant: Integers) -> NDArray[Any]:
+    """Return the site of each participant's first scan."""
+    return np.asarray(sites)[first_scans(participant)]
 
 
 def _trainable(
-    held_out: Flags, sites: NDArray[Any], covariates: pd.DataFrame, person: Integers
+    held_out: Flags, sites: NDArray[Any], covariates: pd.DataFrame, participant: Integers
 ) -> Flags:
-    """Return to training whoever is needed there for each site and each category to be learned."""
+    """Move back to training the participants without whom a site or category is not learned."""
     held_out = held_out.copy()
     groupings = [(np.asarray(sites), _LEAST_TRAINING)]
     for _, column in covariates.items():
         levels = column.nunique()
-        # A text column with a value for nearly everyone is an identifier, and no category.
+        # A text column with a value for nearly everyone is an identifier, not a category.
         if levels == 2 or (column.dtype.kind not in "iuf" and levels <= len(column) / 4):
             groupings.append((pd.factorize(column)[0], 1))
     for labels, least in groupings:
         for label in np.unique(labels):
             members = labels == label
-            lacking = max(least - len(np.unique(person[members & ~held_out])), 0)
-            held_out[np.isin(person, pd.unique(person[members & held_out])[:lacking])] = False
+            needed = max(least - len(np.unique(participant[members & ~held_out])), 0)
+            held_out[np.isin(participant, pd.unique(participant[members & held_out])[:needed])] = (
+                False
+            )
     return held_out

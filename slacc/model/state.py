@@ -62,7 +62,7 @@ class Fitted:
     options: ModelOptions
     parameters: Parameters
     sites: NDArray[np.str_]
-    counts: Integers  # (M,): training people, so 0 for a site that was added later
+    counts: Integers  # (M,): training participants, so 0 for a site that was added later
     mean: Floats  # (p,)
     varying: Flags  # (p,): the edges that are not constant
     design: Design
@@ -77,6 +77,7 @@ class Fitted:
         return replace(self, options=replace(self.options, **changes))
 
     def with_notes(self, **changes: Any) -> "Fitted":
+        """Return a copy with these notes changed."""
         return replace(self, notes=replace(self.notes, **changes))
 
     def without_measure(self) -> "Fitted":
@@ -173,13 +174,14 @@ class Fitted:
         return self
 
     def _with_site(self, name: str, data: Observations) -> "Fitted":
-        data, weights = with_site_means(data), self.average_site
-        participants = with_correlation(
-            replace(data, covariates=data.covariates[:, :0])
-        ).participants
+        """Learn one new site from the scans in `data`, and append it."""
+        data = with_site_means(data)
+        weights = self.average_site
+        without_covariates = replace(data, covariates=data.covariates[:, :0])
+        participants = with_correlation(without_covariates).participants
         data = replace(data, participants=participants)
         own = paper.fit_site(data, self.parameters, weights)
-        if data.gaps is not None:
+        if data.missing_edges is not None:
             data = refilled(data, own)
             own = paper.fit_site(data, self.parameters, weights)
         pooled = self.pooled and self.pooled.with_site(data)
@@ -191,18 +193,6 @@ class Fitted:
             measure=self.measure.with_site(data, pooled),
             pooled=pooled,
         )
-
-
-def check_design(inputs: Inputs, options: ModelOptions) -> tuple[Design, pd.DataFrame]:
-    """Refuse a study that cannot be fitted, or else return its formula and design matrix."""
-    names, site = index_sites(inputs.sites, inputs.subjects)
-    if options.reference_site is not None:
-        reference_among(options.reference_site, names)
-    design = Design.learn(options.formula, inputs.covariates)
-    matrix = design.matrix(inputs.covariates)
-    check_estimable(matrix, site)
-    check_sites_vary(inputs)
-    return design, matrix
 
 
 def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
@@ -245,6 +235,18 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
             sample_size=float(data.weights.sum()),
         ),
     )
+
+
+def check_design(inputs: Inputs, options: ModelOptions) -> tuple[Design, pd.DataFrame]:
+    """Refuse a study that cannot be fitted, or else return its formula and design matrix."""
+    names, site = index_sites(inputs.sites, inputs.subjects)
+    if options.reference_site is not None:
+        reference_among(options.reference_site, names)
+    design = Design.learn(options.formula, inputs.covariates)
+    matrix = design.matrix(inputs.covariates)
+    check_estimable(matrix, site)
+    check_sites_vary(inputs)
+    return design, matrix
 
 
 def reference_among(reference_site: object, names: NDArray[np.str_]) -> int:

@@ -1,4 +1,8 @@
-"""From checked inputs to a solution, allowing for missing edges and repeated scans."""
+"""Run the solver on checked inputs, allowing for missing edges and repeated scans.
+
+A missing edge is imputed with its expected value, and no variance counts it as observed. The scores
+and the likelihood of a scan use only its observed edges.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -14,130 +18,28 @@ from slacc.model.inputs import Inputs
 from slacc.model.posterior import Parameters, invert, posterior_of
 from slacc.model.regression import coefficients, with_correlation
 
-# Missing edges. Each is filled with its expected value, and no variance counts it as observed.
-
-_SWEEPS = 3  # each leaves, of the error in an edge's regression, the share that is missing
-
-
-def find_gaps(edges: Floats) -> sparse.csr_array:
-    """(n, p): where the edges are NaN."""
-    parts = [sparse.csr_array(np.isnan(block)) for _, block in row_blocks(edges)]
-    return sparse.csr_array(sparse.vstack(parts))
-
-
-def with_site_means(data: Observations) -> Observations:
-    """A copy with a first guess in each gap: the site's mean, else everyone's, else the centre."""
-    if data.gaps is None:
-        return data
-    sums = np.zeros((data.n_sites, len(data.center)))
-    for rows, block in data.centered_blocks():
-        sums += data.indicators[rows].T @ np.nan_to_num(block, copy=False)
-    seen = data.observed_by_site
-    overall = sums.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    means = data.center + np.where(seen > 0, sums / np.maximum(seen, 1), overall)
-    edges = scratch(data.edges, data.edges.shape, data.edges.dtype)
-    for rows, block in row_blocks(data.edges):
-        edges[rows] = np.where(np.isnan(block), means[data.site[rows]], block)
-        release(edges)
-    return replace(data, edges=edges)
-
-
-def observed_posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Floats]:
-    """Equations 3 and 5 on the observed edges: scores, (n, L), and log-likelihoods, (n,)."""
-    scores, likelihoods = data.design @ parameters.coef, np.empty(len(data))
-    for row, (gram, projection, squares) in enumerate(_observed_sums(data, parameters.patterns)):
-        site, prior = data.site[row], scores[row].copy()
-        latent, noise = parameters.latent_variances[site], parameters.noise_variances[site]
-        covariance, log_determinant = invert(gram / noise + np.diag(1 / latent))
-        shift = covariance @ (projection - gram @ prior) / noise
-        scores[row] += shift
-        errors = squares + (gram @ scores[row] - 2 * projection) @ scores[row]
-        log_determinant += data.n_observed[row] * np.log(2 * np.pi * noise) + np.log(latent).sum()
-        likelihoods[row] = -(log_determinant + errors / noise + shift**2 @ (1 / latent)) / 2
-    return scores, likelihoods
-
-
-def observed_least_squares(data: Observations, patterns: Floats) -> Floats:
-    """(n, L): the scores that fit each scan's observed edges best."""
-    scores = np.empty((len(data), patterns.shape[1]))
-    for row, (gram, projection, _) in enumerate(_observed_sums(data, patterns)):
-        scores[row] = np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ projection
-    return scores
-
-
-def with_expected(data: Observations, parameters: Parameters) -> Observations:
-    """A copy whose gaps hold what the model expects, given that scan alone."""
-    if data.gaps is None:
-        return data
-    data = replace(data, edges=take_rows(data.edges, np.arange(len(data))))
-    scores, _ = observed_posterior(data, parameters)
-    _fill(data, scores, data.layout.outer(parameters.patterns).T)
-    return replace(data)
-
-
-def refilled(data: Observations, parameters: Parameters) -> Observations:
-    """Overwrite the guesses with the patterns' share, and each edge's regression on the rest."""
-    scores, _ = observed_posterior(data, parameters)
-    products, solver = data.layout.outer(parameters.patterns).T, np.linalg.pinv(data.design)
-    seen = data.observed_by_site
-    for _ in range(_SWEEPS):
-        rest = data.combine(solver.T) - solver @ scores @ products
-        offsets = rest[: data.n_sites]
-        average = (seen * offsets).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-        offsets[:] = np.where(seen > 0, offsets, average)
-        _fill(data, np.hstack([scores, data.design]), np.vstack([products, rest]))
-    return replace(data)  # without the sums that were cached
-
-
-def _fill(data: Observations, factors: Floats, loadings: Floats) -> None:
-    by_edge = np.ascontiguousarray(loadings.T)
-    for rows, block in row_blocks(data.edges):
-        for edges, values, holes in zip(block, factors[rows], _holes(data, rows), strict=True):
-            edges[holes] = data.center[holes] + by_edge[holes] @ values
-
-
-def _holes(data: Observations, rows: slice) -> list[Integers]:
-    assert data.gaps is not None
-    part = data.gaps[rows]
-    return np.split(part.indices, part.indptr[1:-1])
-
-
-def _observed_sums(data: Observations, patterns: Floats) -> Iterator[tuple[Floats, Floats, float]]:
-    """S'S, S'y and y'y over each scan's observed edges."""
-    products, gram = data.layout.outer(patterns), data.layout.gram(patterns)
-    for rows, block in data.centered_blocks():
-        block[data.missing(rows)] = 0
-        for y, projection, holes in zip(block, block @ products, _holes(data, rows), strict=True):
-            lost = products[holes]
-            yield gram - lost.T @ lost, projection, float(y @ y)
-
-
-# From checked inputs to a solution, allowing for missing edges and repeated scans.
+_SWEEPS = 3  # Each sweep multiplies an edge's regression error by the share that is missing.
 
 
 def observe(
     inputs: Inputs, center: Floats, site: Integers, n_sites: int, covariates: Floats
 ) -> Observations:
-    """Its gaps are still NaN."""
-    participants, missing = (
-        Participants.of(inputs.subjects),
-        find_gaps(inputs.edges) if inputs.has_missing else None,
-    )
+    """Wrap the inputs for the solver, without imputing missing edges."""
     return Observations(
-        inputs.edges,
-        center,
-        inputs.layout,
-        site,
-        n_sites,
-        covariates,
-        participants,
-        missing,
-        inputs.variances,
+        edges=inputs.edges,
+        center=center,
+        layout=inputs.layout,
+        site=site,
+        n_sites=n_sites,
+        covariates=covariates,
+        participants=Participants.of(inputs.subjects),
+        missing_edges=_find_missing(inputs.edges) if inputs.has_missing else None,
+        variances=inputs.variances,
     )
 
 
 def centered(data: Observations, center: bool, varying: Flags) -> Observations:
-    """With a first guess in each gap. An edge that is constant is always centred."""
+    """Impute missing edges and set the centre. A constant edge is always centred."""
     data = with_site_means(data)
     blocks = row_blocks(data.edges)
     if data.participants.repeated:
@@ -153,33 +55,140 @@ def centered(data: Observations, center: bool, varying: Flags) -> Observations:
 def train(
     data: Observations, settings: Settings, on_iteration: Callable[[], None]
 ) -> tuple[Observations, Solution]:
-    """The solution, and the data with the final guesses in their gaps."""
+    """Fit the model. Return the data with their final imputed values, and the solution."""
     data = with_correlation(data)
     solution = solve(data, settings, on_iteration)
-    if data.gaps is None and not data.participants.repeated:
+    if data.missing_edges is None and not data.participants.repeated:
         return data, solution
-    if data.gaps is not None:
+    if data.missing_edges is not None:
         data = refilled(data, solution.parameters)
         solution = solve(data, settings, on_iteration, resume=solution)
         data = with_correlation(refilled(data, solution.parameters))
     fitted = solution.parameters
     if data.participants.repeated:
-        # The weighted likelihood cannot compare a person with themselves, and this can.
+        # The weighted likelihood makes no comparison within participants, and this regression does.
         fitted = replace(fitted, coef=coefficients(data, least_squares(data, fitted.patterns)))
     likelihood = float(data.weights @ posterior(data, fitted)[1])
     return data, replace(solution, parameters=fitted, log_likelihood=likelihood)
 
 
 def posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Floats]:
-    """Each scan's expected scores, (n, L), and log-likelihood, (n,), given its observed edges."""
-    if data.gaps is not None:
-        return observed_posterior(data, parameters)
+    """Return the expected scores, (n, L), and log-likelihoods, (n,), given the observed edges."""
+    if data.missing_edges is not None:
+        return _observed_posterior(data, parameters)
     found = posterior_of(data, parameters)
     return found.scores, found.log_likelihoods
 
 
 def least_squares(data: Observations, patterns: Floats) -> Floats:
-    """(n, L): the scores that fit each scan's edges best. No site or covariate enters."""
-    if data.gaps is not None:
-        return observed_least_squares(data, patterns)
+    """Compute the scores, (n, L), that fit the edges best, without sites or covariates."""
+    if data.missing_edges is not None:
+        return _observed_least_squares(data, patterns)
     return least_squares_scores(data, patterns, data.project_patterns(patterns))
+
+
+def with_site_means(data: Observations) -> Observations:
+    """Return a copy in which each missing edge is imputed with its site's mean.
+
+    If the whole site misses the edge, the overall mean is used, or failing that the centre.
+    """
+    if data.missing_edges is None:
+        return data
+    sums = np.zeros((data.n_sites, len(data.center)))
+    for rows, block in data.centered_blocks():
+        sums += data.indicators[rows].T @ np.nan_to_num(block, copy=False)
+    seen = data.observed_by_site
+    overall = sums.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    means = data.center + np.where(seen > 0, sums / np.maximum(seen, 1), overall)
+    edges = scratch(data.edges, data.edges.shape, data.edges.dtype)
+    for rows, block in row_blocks(data.edges):
+        edges[rows] = np.where(np.isnan(block), means[data.site[rows]], block)
+        release(edges)
+    return replace(data, edges=edges)
+
+
+def with_expected(data: Observations, parameters: Parameters) -> Observations:
+    """Return a copy whose missing edges hold their expected values, given that scan alone."""
+    if data.missing_edges is None:
+        return data
+    data = replace(data, edges=take_rows(data.edges, np.arange(len(data))))
+    scores, _ = _observed_posterior(data, parameters)
+    _fill(data, scores, data.layout.outer(parameters.patterns).T)
+    return replace(data)
+
+
+def refilled(data: Observations, parameters: Parameters) -> Observations:
+    """Impute the missing edges again, in place, from the patterns and each edge's regression."""
+    scores, _ = _observed_posterior(data, parameters)
+    products = data.layout.outer(parameters.patterns).T
+    solver = np.linalg.pinv(data.design)
+    seen = data.observed_by_site
+    for _ in range(_SWEEPS):
+        rest = data.combine(solver.T) - solver @ scores @ products
+        offsets = rest[: data.n_sites]
+        average = (seen * offsets).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+        offsets[:] = np.where(seen > 0, offsets, average)
+        _fill(data, np.hstack([scores, data.design]), np.vstack([products, rest]))
+    return replace(data)  # without the sums that were cached
+
+
+def _find_missing(edges: Floats) -> sparse.csr_array:
+    """Return a sparse mask, (n, p), of the edges that are NaN."""
+    parts = [sparse.csr_array(np.isnan(block)) for _, block in row_blocks(edges)]
+    return sparse.csr_array(sparse.vstack(parts))
+
+
+def _observed_posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Floats]:
+    """Evaluate equations 3 and 5 on the observed edges, for `posterior`."""
+    scores = data.design @ parameters.coef
+    likelihoods = np.empty(len(data))
+    for row, (gram, projection, squares) in enumerate(_observed_sums(data, parameters.patterns)):
+        site = data.site[row]
+        prior = scores[row].copy()
+        latent = parameters.latent_variances[site]
+        noise = parameters.noise_variances[site]
+        covariance, log_determinant = invert(gram / noise + np.diag(1 / latent))
+        shift = covariance @ (projection - gram @ prior) / noise
+        scores[row] += shift
+        errors = squares + (gram @ scores[row] - 2 * projection) @ scores[row]
+        log_determinant += data.n_observed[row] * np.log(2 * np.pi * noise) + np.log(latent).sum()
+        likelihoods[row] = -(log_determinant + errors / noise + shift**2 @ (1 / latent)) / 2
+    return scores, likelihoods
+
+
+def _observed_least_squares(data: Observations, patterns: Floats) -> Floats:
+    """Compute the scores, (n, L), that fit each scan's observed edges best."""
+    scores = np.empty((len(data), patterns.shape[1]))
+    for row, (gram, projection, _) in enumerate(_observed_sums(data, patterns)):
+        scores[row] = np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ projection
+    return scores
+
+
+def _fill(data: Observations, factors: Floats, loadings: Floats) -> None:
+    """Overwrite the missing edges with the product of `factors` and `loadings`."""
+    by_edge = np.ascontiguousarray(loadings.T)
+    for rows, block in row_blocks(data.edges):
+        for edges, values, missing in zip(
+            block, factors[rows], _missing_indices(data, rows), strict=True
+        ):
+            edges[missing] = data.center[missing] + by_edge[missing] @ values
+
+
+def _missing_indices(data: Observations, rows: slice) -> list[Integers]:
+    """Return the indices of the missing edges in each of these rows."""
+    assert data.missing_edges is not None
+    part = data.missing_edges[rows]
+    return np.split(part.indices, part.indptr[1:-1])
+
+
+def _observed_sums(data: Observations, patterns: Floats) -> Iterator[tuple[Floats, Floats, float]]:
+    """Yield S'S, S'y and y'y over each scan's observed edges."""
+    products = data.layout.outer(patterns)
+    gram = data.layout.gram(patterns)
+    for rows, block in data.centered_blocks():
+        block[data.missing(rows)] = 0
+        for y, projection, missing in zip(
+            block, block @ products, _missing_indices(data, rows), strict=True
+        ):
+            lost = products[missing]
+            yield gram - lost.T @ lost, projection, float(y @ y)

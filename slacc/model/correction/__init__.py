@@ -1,1 +1,1 @@
-"""The ways to remove the site from the modelled values."""
+"""The harmonization methods, which remove the site effects from the modelled values."""

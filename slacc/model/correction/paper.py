@@ -1,4 +1,7 @@
-"""The paper's harmonization (section 2.8), and the parameters of a site that is added later."""
+"""The paper's harmonization (section 2.8), and the parameters of a site that is added later.
+
+Throughout, `weights`, (M,), sum to one and define the target as an average of the sites.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,40 +13,14 @@ from slacc.model.data import Observations
 from slacc.model.m_step import update_latent_variances, update_noise_variances
 from slacc.model.posterior import Parameters, expect, posterior_of
 
-_MOST_ITERATIONS, _TOLERANCE = 200, 1e-4
-
-
-def _site_free(parameters: Parameters, weights: Floats) -> Parameters:
-    """The model of one site that averages the others, with `weights` (M,) that sum to one."""
-    intercepts, slopes = np.split(parameters.coef, [len(weights)])
-    return Parameters(
-        parameters.patterns,
-        coef=np.vstack([weights @ intercepts, slopes]),
-        latent_variances=(weights @ parameters.latent_variances)[None],
-        noise_variances=(weights @ parameters.noise_variances)[None],
-    )
-
-
-def site_free_scores(data: Observations, parameters: Parameters, weights: Floats) -> Floats:
-    """The scores, (n, L), under the model in which all subjects share one site (section 4.2)."""
-    one_site = replace(data, site=np.zeros_like(data.site), n_sites=1)
-    return posterior_of(one_site, _site_free(parameters, weights)).scores
-
-
-def harmonize_scores(
-    data: Observations, parameters: Parameters, weights: Floats, scores: Floats
-) -> Floats:
-    """Equation 14: the scores, (n, L), with the site-free model's mean and variance."""
-    target = _site_free(parameters, weights)
-    ratios = np.sqrt(target.latent_variances / parameters.latent_variances)
-    expected = target.coef[0] + data.covariates @ target.coef[1:]
-    return expected + ratios[data.site] * (scores - data.design @ parameters.coef)
+_MOST_ITERATIONS = 200
+_TOLERANCE = 1e-4
 
 
 def harmonize(
     data: Observations, parameters: Parameters, weights: Floats
 ) -> Iterator[tuple[slice, Floats]]:
-    """Blocks of harmonized edges, still centred."""
+    """Yield blocks of harmonized edges, which are still centred (section 2.8)."""
     products = data.layout.outer(parameters.patterns)
     scores = posterior_of(data, parameters).scores
     noise = parameters.noise_variances
@@ -54,8 +31,24 @@ def harmonize(
         yield rows, combined[rows] @ products.T + ratios[rows] * block
 
 
+def site_free_scores(data: Observations, parameters: Parameters, weights: Floats) -> Floats:
+    """Estimate the scores, (n, L), as if all scans came from one site (section 4.2)."""
+    one_site = replace(data, site=np.zeros_like(data.site), n_sites=1)
+    return posterior_of(one_site, _site_free(parameters, weights)).scores
+
+
+def harmonize_scores(
+    data: Observations, parameters: Parameters, weights: Floats, scores: Floats
+) -> Floats:
+    """Give the scores, (n, L), the target's mean and variance (equation 14)."""
+    target = _site_free(parameters, weights)
+    ratios = np.sqrt(target.latent_variances / parameters.latent_variances)
+    expected = target.coef[0] + data.covariates @ target.coef[1:]
+    return expected + ratios[data.site] * (scores - data.design @ parameters.coef)
+
+
 def fit_site(data: Observations, parameters: Parameters, weights: Floats) -> Parameters:
-    """The model of the one site in `data`, by EM with U and the covariate effects held fixed."""
+    """Fit the one site in `data` by EM, with the patterns and covariate effects fixed."""
     site = _site_free(parameters, weights)
     slopes = site.coef[1:]
     projections = data.project(data.layout.outer(site.patterns))
@@ -69,17 +62,29 @@ def fit_site(data: Observations, parameters: Parameters, weights: Floats) -> Par
             latent_variances=update_latent_variances(data, posterior, coef),
             noise_variances=update_noise_variances(data, posterior),
         )
-        gain, last = posterior.log_likelihoods.mean() - last, posterior.log_likelihoods.mean()
+        gain = posterior.log_likelihoods.mean() - last
+        last = posterior.log_likelihoods.mean()
         if gain < _TOLERANCE:
             break
     return site
 
 
 def appended(parameters: Parameters, site: Parameters) -> Parameters:
-    """With one more site, from `fit_site`."""
+    """Append the parameters of a site that `fit_site` returned."""
     return replace(
         parameters,
         coef=np.insert(parameters.coef, len(parameters.noise_variances), site.coef[0], axis=0),
         latent_variances=np.vstack([parameters.latent_variances, site.latent_variances]),
         noise_variances=np.append(parameters.noise_variances, site.noise_variances),
+    )
+
+
+def _site_free(parameters: Parameters, weights: Floats) -> Parameters:
+    """Return the parameters of one site that is the weighted average of the others."""
+    intercepts, slopes = np.split(parameters.coef, [len(weights)])
+    return Parameters(
+        parameters.patterns,
+        coef=np.vstack([weights @ intercepts, slopes]),
+        latent_variances=(weights @ parameters.latent_variances)[None],
+        noise_variances=(weights @ parameters.noise_variances)[None],
     )

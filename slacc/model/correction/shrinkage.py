@@ -1,4 +1,9 @@
-"""Empirical Bayes shrinkage of the sites' means towards one another."""
+"""Empirical Bayes shrinkage of the sites' means towards one another.
+
+The pooled correction uses `shrink` for the edges. `Offsets` applies the same shrinkage to other
+features of a scan, such as its eigenvalues or variances. The covariance between sites is
+regularized as in Ledoit and Wolf (2004).
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,42 +17,72 @@ from slacc._utils import Floats, Integers
 from slacc.model.data import Observations
 from slacc.model.regression import Sampling, mean_estimator, slope_estimator
 
-# Empirical Bayes shrinkage of site means towards one another.
-
 _OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior
-_MOST_SITES = 100  # that are shrunk together, since the time grows with the cube of their number
+_MOST_SITES = 100  # More sites are shrunk in batches, because the time grows with their cube.
+
+UNSHRUNK = -1  # the group of a feature whose site means are taken as they are
+_TINY = 1e-12
 
 
-def shrink_in_groups(
-    means: Floats,
-    squares: Floats,
-    changes: Floats,
-    groups: Iterable[Integers],
-    sampling: Sampling,
-    slope_covariance: Floats,
-) -> Floats:
-    """Shrink `means`, (M, m), with one prior for each group of columns, once standardized.
+@dataclass(frozen=True)
+class Offsets:
+    """The shrunk site means of m features of a scan, adjusted for the covariates."""
 
-    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`.
-    """
-    variances, shrunk = squares.sum(axis=0) / sampling.freedom.sum(), means.copy()
-    for group in filter(len, groups):
-        by_site = (squares[:, group] / variances[group]).mean(axis=1)
-        noise = sampling.noise(
-            by_site, (changes[group] / variances[group]).mean(), slope_covariance
+    groups: Integers  # (m,): features with the same number share a prior
+    covariate_center: Floats  # (k,)
+    slopes: Floats  # (k, m)
+    slope_covariance: Floats  # (k, k)
+    means: Floats  # (M, m), shrunk
+    # Of the T training sites, as the prior for those that are added later:
+    sampling: Sampling
+    raw_means: Floats  # (T, m)
+    squares: Floats  # (T, m)
+    changes: Floats  # (m,)
+
+    @classmethod
+    def learn(cls, features: Floats, data: Observations, groups: Integers) -> "Offsets":
+        """Estimate the site means of `features`, (n, m), which has a row for each scan."""
+        data, center = _with_features(features, data), data.covariates.mean(axis=0)
+        estimator, covariance = slope_estimator(data, np.ones(data.n_sites))
+        slopes = data.combine(estimator)
+        sampling = Sampling.of(data, center, len(center))
+        means, squares, changes = _summarize(data, center, slopes, sampling)
+        shrunk = _shrunk(means, squares, changes, groups, sampling, covariance)
+        return cls(
+            groups=groups,
+            covariate_center=center,
+            slopes=slopes,
+            slope_covariance=covariance,
+            means=shrunk,
+            sampling=sampling,
+            raw_means=means,
+            squares=squares,
+            changes=changes,
         )
-        spread = np.sqrt(variances[group])
-        shrunk[:, group] = shrink(means[:, group] / spread, noise) * spread
-    return shrunk
+
+    def with_site(self, features: Floats, data: Observations) -> "Offsets":
+        """Append the one site in `data`, shrunk together with the training sites."""
+        data, sampling = _with_features(features, data), Sampling.of(data, self.covariate_center, 0)
+        means, squares, changes = _summarize(data, self.covariate_center, self.slopes, sampling)
+        shrunk = _shrunk(
+            np.vstack([self.raw_means, means]),
+            np.vstack([self.squares, squares]),
+            self.changes + changes,
+            self.groups,
+            self.sampling.joined(sampling),
+            self.slope_covariance,
+        )
+        return replace(self, means=np.vstack([self.means, shrunk[-1]]))
 
 
 def shrink(means: Floats, noise: Floats) -> Floats:
-    """The posterior mean of `means`, (M, m), whose columns each have sampling covariance `noise`.
+    """Return the posterior mean of `means`, (M, m), whose sampling covariance is `noise`.
+    `noise`.
 
-    The columns share one unknown covariance between sites. With many columns it is learned in
-    full, so that sites which resemble each other share strength; with few it falls back on equal,
-    independent site effects. Ledoit and Wolf's rule sets the blend. What all sites have in common
-    is not shrunk. Columns with far larger site effects than the rest get a prior of their own.
+    The columns share one unknown covariance between sites. With many columns it is learned in full,
+    so that similar sites share strength. With few, it falls back on equal, independent site
+    effects. Ledoit and Wolf's rule sets the blend. What all sites have in common is not shrunk.
+    Columns with far larger site effects than the rest get a prior of their own.
     """
     n_sites, n_columns = means.shape
     if n_sites == 1 or n_columns == 0:
@@ -63,7 +98,8 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     white = whitener @ means
     observed = white @ white.T / n_columns
 
-    identity, exchangeable = np.eye(n_sites - 1), whitener @ whitener.T
+    identity = np.eye(n_sites - 1)
+    exchangeable = whitener @ whitener.T
     between = max(np.trace(observed - identity), 0) / np.trace(exchangeable)
     simple = identity + between * exchangeable
     standardized = np.linalg.solve(np.linalg.cholesky(simple), white)
@@ -80,6 +116,30 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     return means - noise @ whitener.T @ noise_share @ white
 
 
+def shrink_in_groups(
+    means: Floats,
+    squares: Floats,
+    changes: Floats,
+    groups: Iterable[Integers],
+    sampling: Sampling,
+    slope_covariance: Floats,
+) -> Floats:
+    """Shrink `means`, (M, m), with one prior for each group of columns, once standardized.
+
+    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`.
+    """
+    variances = squares.sum(axis=0) / sampling.freedom.sum()
+    shrunk = means.copy()
+    for group in filter(len, groups):
+        by_site = (squares[:, group] / variances[group]).mean(axis=1)
+        noise = sampling.noise(
+            by_site, (changes[group] / variances[group]).mean(), slope_covariance
+        )
+        spread = np.sqrt(variances[group])
+        shrunk[:, group] = shrink(means[:, group] / spread, noise) * spread
+    return shrunk
+
+
 def rescale_within(residuals: Floats, ratios: Floats, reach: Floats, overall: Floats) -> Floats:
     """Multiply residuals by `ratios` up to `reach`, and by at most `overall` beyond it.
 
@@ -91,7 +151,7 @@ def rescale_within(residuals: Floats, ratios: Floats, reach: Floats, overall: Fl
 
 
 def _ledoit_wolf_share(samples: Floats) -> float:
-    """The weight that the identity deserves against the covariance of these columns."""
+    """Return Ledoit and Wolf's weight of the identity against these columns' covariance."""
     size, count = samples.shape
     if count <= size:
         return 1.0
@@ -101,64 +161,22 @@ def _ledoit_wolf_share(samples: Floats) -> float:
     return 1.0 if distance <= error else float(error / distance)
 
 
-# Site means of features other than the edges, shrunk as the pooled map shrinks its own.
-
-UNSHRUNK = -1  # the group of a feature whose site means are taken as they are
-_TINY = 1e-12
-
-
-@dataclass(frozen=True)
-class Offsets:
-    groups: Integers  # (m,): features with the same number share a prior
-    covariate_center: Floats  # (k,)
-    slopes: Floats  # (k, m)
-    slope_covariance: Floats  # (k, k)
-    means: Floats  # (M, m), shrunk
-    # Of the T training sites, as the prior for those that are added later:
-    sampling: Sampling
-    raw_means: Floats  # (T, m)
-    squares: Floats  # (T, m)
-    changes: Floats  # (m,)
-
-    @classmethod
-    def learn(cls, features: Floats, data: Observations, groups: Integers) -> "Offsets":
-        """`features`, (n, m), has a row for each scan of `data`."""
-        data, center = _holding(features, data), data.covariates.mean(axis=0)
-        estimator, covariance = slope_estimator(data, np.ones(data.n_sites))
-        slopes, sampling = data.combine(estimator), Sampling.of(data, center, len(center))
-        sums = _summarize(data, center, slopes, sampling)
-        means = _shrunk(*sums, groups, sampling, covariance)
-        return cls(groups, center, slopes, covariance, means, sampling, *sums)
-
-    def with_site(self, features: Floats, data: Observations) -> "Offsets":
-        """Append the one site in `data`, shrunk together with the training sites."""
-        data, sampling = _holding(features, data), Sampling.of(data, self.covariate_center, 0)
-        means, squares, changes = _summarize(data, self.covariate_center, self.slopes, sampling)
-        shrunk = _shrunk(
-            np.vstack([self.raw_means, means]),
-            np.vstack([self.squares, squares]),
-            self.changes + changes,
-            self.groups,
-            self.sampling.joined(sampling),
-            self.slope_covariance,
-        )
-        return replace(self, means=np.vstack([self.means, shrunk[-1]]))
-
-
-def _holding(features: Floats, data: Observations) -> Observations:
-    """The same scans, with features for edges."""
+def _with_features(features: Floats, data: Observations) -> Observations:
+    """Return the same scans with the features in place of their edges."""
     return replace(data, edges=features, center=np.zeros(features.shape[1]))
 
 
 def _summarize(
     data: Observations, center: Floats, slopes: Floats, sampling: Sampling
 ) -> tuple[Floats, Floats, Floats]:
+    """Return the site means, the squared residuals, and the squared changes within participants."""
     means = data.combine(mean_estimator(data)) - sampling.covariates @ slopes
 
     def residuals(rows: slice | Integers) -> Floats:
         return data.edges[rows] - means[data.site[rows]] - (data.covariates[rows] - center) @ slopes
 
-    squares, changes = np.zeros_like(means), np.zeros(means.shape[1])
+    squares = np.zeros_like(means)
+    changes = np.zeros(means.shape[1])
     for rows, _ in row_blocks(data.edges):
         squares += data.indicators[rows].T @ residuals(rows) ** 2
     for repeated, participants in data.participants.repeated_blocks(len(changes)):
@@ -175,6 +193,7 @@ def _shrunk(
     sampling: Sampling,
     slope_covariance: Floats,
 ) -> Floats:
+    """Shrink the means of the features that vary, with one prior for each group."""
     variances = squares.sum(axis=0)
     labels = np.where(variances > _TINY * variances.max(), groups, UNSHRUNK)
     members = [np.flatnonzero(labels == label) for label in np.unique(labels[labels != UNSHRUNK])]

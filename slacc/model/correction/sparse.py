@@ -18,13 +18,15 @@ from slacc.model.data import Observations
 from slacc.model.regression import coefficients, mean_estimator
 
 _TOO_RARE = -1  # the group of an edge that is corrected by the gain alone
-_LEAST_SCANS = 3
-_PRESENCE_GROUPS = (0.1, 0.3, 0.6, 0.9, 0.999)  # edges that are about as common share a prior
-_BORROWED = 4  # degrees of freedom
-_NEAR_THE_LIMIT = 4  # standard deviations, on a log scale
-_RESCALED = 2  # standard deviations around a site's mean
-_FURTHEST_SHRINKAGE = 3  # standard errors, so that a rare large offset is still removed
-_LEAST_SHARE, _MOST_GROWTH = 0.1, 2  # of a value, beyond the ratio of the means
+_LEAST_SCANS = 3  # An edge's mean or spread is estimated only from at least this many scans.
+_PRESENCE_GROUPS = (0.1, 0.3, 0.6, 0.9, 0.999)  # Edges that are about as common share a prior.
+_BORROWED = 4  # An edge's variance borrows this many degrees of freedom from the other edges.
+_NEAR_THE_LIMIT = 4  # Zeros are censored within this many log-scale SDs of the detection limit.
+_RESCALED = 2  # Residuals are rescaled in full up to this many SDs from the site's mean.
+_FURTHEST_SHRINKAGE = 3  # Shrinkage stops at this many standard errors, to keep rare large offsets.
+# Apart from the ratio of the means, a positive value changes by a factor between these two.
+_LEAST_SHARE = 0.1
+_MOST_GROWTH = 2
 _TINY = 1e-12
 
 
@@ -44,22 +46,6 @@ class EdgeModel:
     deviation: Floats  # (p,): the standard deviation within sites
     spread: Floats  # (p,): the mean absolute residual
     coupling: Floats  # (): the power of its mean with which an edge's spread differs by site
-
-
-@dataclass(frozen=True)
-class _SiteSums:
-    """Each site's statistics at each edge, (M, p). Repeated scans count for less than one."""
-
-    present: Floats  # the scans that have the edge
-    counted: Floats  # those, and the scans whose zero is censored
-    means: Floats  # adjusted for the covariates
-    slope_noise: Floats  # what the error of that adjustment adds to 1 / counted
-    squares: Floats  # of the residuals
-    absolutes: Floats
-
-    @property
-    def spreads(self) -> Floats:
-        return self.absolutes / np.sqrt(np.maximum(self.counted * (self.counted - 1), _TINY))
 
 
 @dataclass(frozen=True)
@@ -130,10 +116,10 @@ class SparseCorrection:
     def harmonize(self, data: Observations, weights: Floats) -> Iterator[tuple[slice, Floats]]:
         """Yield blocks of centred edges, moved to the average of the sites under `weights`."""
         edges = self.edges
-        # A site that never finds an edge has no say in its size.
-        say = weights[:, None] * self.presence
-        total = say.sum(axis=0)
-        target = (say * self.means).sum(axis=0) / np.maximum(total, _TINY)
+        # A site that never finds an edge has no weight in the target for that edge.
+        edge_weights = weights[:, None] * self.presence
+        total = edge_weights.sum(axis=0)
+        target = (edge_weights * self.means).sum(axis=0) / np.maximum(total, _TINY)
         target = np.where(total > 0, target, edges.center)
         target_scales = weights @ self.scales
         ratios = target_scales / self.scales
@@ -153,16 +139,32 @@ class SparseCorrection:
             yield rows, (weights @ self.gains) * moved * (block != 0) - data.center
 
 
+@dataclass(frozen=True)
+class _SiteSums:
+    """Each site's statistics at each edge, (M, p). Repeated scans count for less than one."""
+
+    present: Floats  # the scans that have the edge
+    counted: Floats  # those, and the scans whose zero is censored
+    means: Floats  # adjusted for the covariates
+    slope_noise: Floats  # what the error of that adjustment adds to 1 / counted
+    squares: Floats  # of the residuals
+    absolutes: Floats
+
+    @property
+    def spreads(self) -> Floats:
+        return self.absolutes / np.sqrt(np.maximum(self.counted * (self.counted - 1), _TINY))
+
+
 def _columns(data: Observations, gains: Floats) -> Iterator[tuple[slice, Floats, Flags]]:
-    """Yield blocks of edges: all scans' values over their gains, and which were observed."""
+    """Yield blocks of edges: all scans' values divided by their gains, and which were observed."""
     n_covariates = data.covariates.shape[1]
     height = max(len(data), n_covariates * max(n_covariates, data.n_sites))
     for edges in blocks(len(data.center), height):
         values = data.edges[:, edges] / gains[data.site, None]
         release(data.edges)
         observed = np.ones(values.shape, bool)
-        if data.gaps is not None:
-            observed = ~data.gaps[:, edges].toarray()
+        if data.missing_edges is not None:
+            observed = ~data.missing_edges[:, edges].toarray()
         yield edges, values * observed, observed
 
 
@@ -217,7 +219,7 @@ def _site_sums(
     covariates = data.covariates - covariate_center
     slopes = np.zeros((covariates.shape[1], n_edges)) if known_slopes is None else known_slopes
     members = data.indicators.T * data.weights
-    # What generalized least squares adds to a weighted mean, where people travel between sites.
+    # What generalized least squares adds to a weighted mean, if there are travelling subjects.
     travel = mean_estimator(data).T - members / data.site_weights[:, None]
     for edges, values, observed in _columns(data, gains):
         sums.present[:, edges] = members @ (values != 0)
@@ -302,8 +304,9 @@ def _shrink(estimates: Floats, noise: Floats, groups: Integers) -> Floats:
     """Shrink estimates, (M, p), towards their site's mean over the group, by empirical Bayes."""
     shrunk = np.zeros_like(estimates)
     for group in np.unique(groups[groups != _TOO_RARE]):
-        values, variances = estimates[:, groups == group], noise[:, groups == group]
-        weights = 1 / (variances + 0.1)  # so that no single edge has much say
+        values = estimates[:, groups == group]
+        variances = noise[:, groups == group]
+        weights = 1 / (variances + 0.1)  # The 0.1 limits the weight of any single edge.
         # The 1 is a prior of no effect, for a site that has hardly any edge of the group.
         mean = (weights * values).sum(axis=1, keepdims=True) / (weights.sum(axis=1)[:, None] + 1)
         excess = (weights**2 * ((values - mean) ** 2 - variances)).sum(axis=1, keepdims=True)

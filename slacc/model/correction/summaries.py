@@ -1,4 +1,8 @@
-"""The covariate effects and the sums by site from which the pooled correction is estimated."""
+"""The covariate effects and the sums by site from which the pooled correction is estimated.
+
+`Frame` holds what all sites share, and `Summaries` holds each site's sums. Neither contains a
+participant's values, so a model file can store both and add new sites later.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,16 +18,16 @@ from slacc.connectivity.edges import Layout
 from slacc.model.data import Observations
 from slacc.model.regression import Sampling, mean_estimator, slope_estimator
 
-# What the pooled map shares between sites: covariate effects, and the axes it works in.
-
 _NEGLIGIBLE = 1e-9  # an eigenvalue's share of the largest
 # Sample variances along principal axes are badly biased with fewer subjects than this per axis.
 _SUBJECTS_PER_AXIS = 4
 
+_TINY = 1e-30
+
 
 @dataclass(frozen=True)
 class Frame:
-    """Fixed by the training subjects, and never changed by a site that is added."""
+    """The covariate effects and the coordinate axes. Adding a site never changes them."""
 
     diagonal: bool
     varying: Flags  # (p,): the edges that are not constant
@@ -68,39 +72,41 @@ class Frame:
 
     @cached_property
     def axes(self) -> Floats:
-        """(p, r): an orthonormal basis in the patterns' span, by falling within-site variance."""
+        """An orthonormal basis, (p, r), of the patterns' span, by falling within-site variance."""
         axes = self.layout.outer(self.patterns) @ self.rotation
         axes[~self.varying] = 0
         return axes
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
-        """(V, p): which edges meet each region."""
+        """Indicators, (V, p), of the edges that meet each region."""
         edges = np.tile(np.arange(self.layout.n_edges), 2)
         return sparse.csr_array(
             (np.ones(len(edges), np.float32), (np.concatenate(self.layout.pairs), edges))
         )
 
     def effects(self, covariates: Floats) -> Floats:
-        """The covariates' effects on the edges: (n, k) to (n, p)."""
+        """Compute the effects of the covariates, (n, k), on the edges, (n, p)."""
         return (covariates - self.covariate_center) @ self.slopes
 
     def split(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """(n, p) to the scores on the axes, (n, r), and the remainder, (n, p)."""
+        """Split residuals, (n, p), into scores on the axes, (n, r), and a remainder, (n, p)."""
         axes = self.axes if residuals.dtype == self.axes.dtype else self._coarse_axes
         scores = residuals @ axes
         return scores, residuals - scores @ axes.T
 
     def to_modes(self, edges: Floats) -> Floats:
-        """The entries of E'YE for the region axes E: (n, p) to (n, V(V+1)/2).
+        """Convert edges, (n, p), to the entries of E'YE for the region axes E, (n, V(V+1)/2).
 
         A correlation matrix's sampling errors are nearly independent in these coordinates.
         """
-        axes, matrices = self.region_axes.astype(edges.dtype), self.layout.matrices(edges)
+        axes = self.region_axes.astype(edges.dtype)
+        matrices = self.layout.matrices(edges)
         turned = (matrices.reshape(-1, len(axes)) @ axes).reshape(matrices.shape)
         return self._mode_layout.edges(axes.T @ turned)
 
     def from_modes(self, modes: Floats) -> Floats:
+        """Invert `to_modes`."""
         axes = self.region_axes
         return self.layout.edges(axes @ self._mode_layout.matrices(modes) @ axes.T)
 
@@ -113,21 +119,12 @@ class Frame:
         return Layout(self.layout.n_regions, diagonal=True)
 
 
-def _principal_axes(scatter: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues that are not negligible, largest first, and their eigenvectors."""
-    values, vectors = np.linalg.eigh(scatter)
-    kept = np.flatnonzero(values > _NEGLIGIBLE * values.max(initial=0))[::-1]
-    return values[kept], vectors[:, kept]
-
-
-# The per-site sums from which the pooled map is estimated. They hold no subject's values.
-
-_TINY = 1e-30
-
-
 @dataclass(frozen=True)
 class Summaries:
-    """One row per site. A residual is an edge less its site mean and the covariates' effects."""
+    """Sums with a row for each site.
+
+    A residual is an edge minus its site's mean and the effects of the covariates.
+    """
 
     sampling: Sampling
     means: Floats  # (M, p), adjusted for the covariates
@@ -140,12 +137,13 @@ class Summaries:
     remainder_sizes: Floats  # (M, 2, 1): all the edges, outside the axes
     region_sizes: Floats  # (M, 2, V): one region's edges, outside the axes
     edge_sizes: Floats  # (M, 2, p): one edge, outside the axes
-    # Sums over all sites of the squared deviations from a person's own mean:
+    # Sums over all sites of the squared deviations from a participant's own mean:
     edge_changes: Floats  # (p,)
     axis_changes: Floats  # (r,)
     mode_changes: Floats  # (V(V+1)/2,)
 
     def joined(self, other: "Summaries") -> "Summaries":
+        """Append the summaries of further sites."""
         pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
         del pairs["sampling"]
         sums = {
@@ -156,7 +154,10 @@ class Summaries:
 
 
 def summarize(data: Observations, frame: Frame, training: Summaries | None = None) -> Summaries:
-    """`training` is given for a site that is added, whose subjects estimated no slopes."""
+    """Compute each site's sums in one pass over the scans.
+
+    Pass `training` for a site that is added later, whose scans did not estimate the slopes.
+    """
     sampling = Sampling.of(data, frame.covariate_center, 0 if training else len(frame.slopes))
     means = data.combine(mean_estimator(data)) * frame.varying - sampling.covariates @ frame.slopes
 
@@ -171,7 +172,9 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
         release(data.edges)
         return residuals
 
-    usual = None if data.gaps is None else _usual_sizes(data, frame, residuals_of, training)
+    usual = (
+        None if data.missing_edges is None else _usual_sizes(data, frame, residuals_of, training)
+    )
     sums: dict[str, Floats] = {}
     for rows in blocks(*data.edges.shape):
         residuals = residuals_of(rows)
@@ -195,11 +198,20 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
     return Summaries(sampling, means, **sums)
 
 
+def _principal_axes(scatter: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues that are not negligible, largest first, and their vectors."""
+    values, vectors = np.linalg.eigh(scatter)
+    kept = np.flatnonzero(values > _NEGLIGIBLE * values.max(initial=0))[::-1]
+    return values[kept], vectors[:, kept]
+
+
 def _terms(
     residuals: Floats, scores: Floats, remainder: Floats, unseen: Floats | None, frame: Frame
 ) -> Iterator[tuple[str, Floats]]:
-    """Each subject's share of each sum, one at a time to spare memory."""
-    modes, squares, remainder = frame.to_modes(residuals) ** 2, residuals**2, np.abs(remainder)
+    """Yield each scan's part of each sum, one sum at a time to save memory."""
+    modes = frame.to_modes(residuals) ** 2
+    squares = residuals**2
+    remainder = np.abs(remainder)
     if unseen is not None:
         before = np.maximum(squares.sum(axis=1, keepdims=True), _TINY)
         squares += np.pi / 2 * unseen**2  # a normal variable's variance, from its mean size
@@ -223,7 +235,7 @@ def _usual_sizes(
     residuals_of: Callable[[slice], Floats],
     training: Summaries | None,
 ) -> Floats:
-    """(p,): the mean absolute remainder of each edge, where it was observed."""
+    """Return each edge's mean absolute remainder, (p,), in the scans that have it."""
     if training is not None:
         return training.edge_sizes[:, 0].sum(axis=0) / training.sampling.counts.sum()
     sums = np.zeros(len(data.center))
@@ -233,6 +245,6 @@ def _usual_sizes(
 
 
 def _unseen_sizes(remainder: Floats, missing: Flags, usual: Floats) -> Floats:
-    """What each gap's absolute remainder would be: the edge's usual, at that scan's own level."""
+    """Impute each missing edge's absolute remainder from its usual size and the scan's level."""
     levels = (np.abs(remainder) * ~missing).sum(axis=1) / np.maximum(~missing @ usual, _TINY)
     return np.outer(levels, usual) * missing

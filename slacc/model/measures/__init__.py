@@ -1,4 +1,8 @@
-"""Each kind of value, with its transform into the modelled values and the inverse of that."""
+"""The kinds of value, each with its transform to the modelled values and its inverse.
+
+To add a kind, write a subclass of `AsGiven` in a module of this package, and name it in
+`slacc.kinds.OTHER_KINDS`.
+"""
 
 from pkgutil import resolve_name
 

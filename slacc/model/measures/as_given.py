@@ -1,4 +1,4 @@
-"""Values that are modelled as they are. Every other measure overrides a part of this."""
+"""The base class of all measures, which models the values as they are."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,13 +20,26 @@ Correction = PooledCorrection | SparseCorrection
 
 @dataclass(frozen=True)
 class AsGiven:
+    """A measure without a transform. Other measures override the methods that they need.
+
+    Attributes
+    ----------
+    name : str
+        The value of `measure=`, which is also the measure's key in `slacc.kinds.OTHER_KINDS`.
+    separate_diagonal : bool
+        Whether the diagonal is harmonized by `diagonals`, apart from the patterns.
+    arrays : str
+        The fields that a model file stores, each as name:dimensions. For example, "bounds:2
+        offsets:Mp". persistence.py explains the letters.
+    """
+
     name: ClassVar[str] = "as-given"
-    separate_diagonal: ClassVar[bool] = False  # it is harmonized, but no pattern describes it
-    arrays: ClassVar[str] = ""  # the fields that a model file stores, as persistence.py lists them
+    separate_diagonal: ClassVar[bool] = False
+    arrays: ClassVar[str] = ""
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
-        """The inputs, with the edges that the patterns describe."""
+        """Return the inputs with their edges transformed into the modelled values."""
         return inputs
 
     @classmethod
@@ -38,7 +51,7 @@ class AsGiven:
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
-        """What the way back must know of the sites."""
+        """Learn from the training scans whatever the inverse transform needs."""
         return cls()
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
@@ -48,9 +61,18 @@ class AsGiven:
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
-        """`harmonized`, (n, p), is `data.edges` moved to the sites' average under `weights`.
+        """Transform harmonized modelled values back into the input's kind of value.
 
-        `pooled` is the correction that moved it, or None for the paper's.
+        Parameters
+        ----------
+        harmonized : ndarray of shape (n_scans, n_edges)
+            The modelled values after harmonization.
+        data : Observations
+            The same scans before harmonization.
+        weights : ndarray of shape (n_sites,)
+            The weight of each site in the target.
+        pooled : Correction or None
+            The correction that was applied, or None for the paper's.
         """
         return harmonized
 

@@ -18,7 +18,7 @@ _UNBOUNDED = np.finfo(float).max
 
 @dataclass(frozen=True)
 class Sparse(AsGiven):
-    """Such as mean FA, tract length or thresholded correlations. They are modelled as they are."""
+    """Values such as mean FA, tract length or thresholded correlations, modelled as they are."""
 
     name: ClassVar[str] = "sparse"
     arrays: ClassVar[str] = "bounds:2"
@@ -47,13 +47,13 @@ class Sparse(AsGiven):
         lowest, highest = (0.9 * bound + 0.1 * values for bound in self.bounds)
         within = (values >= self.bounds[0]) & (values <= self.bounds[1])
         if pooled is not None and self.bounds[0] == 0:
-            lowest = 0 * values  # the correction has seen to that, and knows the site's gain
+            lowest = 0 * values  # The sparse correction has its own lower limit.
         return np.where(within, np.clip(harmonized, lowest, highest), harmonized) * (values != 0)
 
 
 @dataclass(frozen=True)
 class Counts(AsGiven):
-    """Streamline counts: modelled as square roots, under which their variances are more alike."""
+    """Streamline counts. They are modelled as square roots, whose variances are more alike."""
 
     name: ClassVar[str] = "counts"
 
@@ -68,5 +68,5 @@ class Counts(AsGiven):
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
-        """A tract that was not found is not invented, and no count is negative."""
+        """Square the values. A zero stays zero, and no count becomes negative."""
         return np.maximum(harmonized, 0) ** 2 * (data.edges > 0)

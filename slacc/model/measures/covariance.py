@@ -1,4 +1,4 @@
-"""Covariances and precisions, and partial correlations."""
+"""Two measures that derive from correlations: covariances, and partial correlations."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -17,7 +17,7 @@ from slacc.model.measures.correlation import Correlation
 
 @dataclass(frozen=True)
 class Covariance(AsGiven):
-    """Split into correlations, which come back valid, and the logarithms of the variances.
+    """Covariances or precisions, which are split into correlations and log variances.
 
     The result is D R D for a valid R and a positive diagonal D, so it is positive semidefinite.
     """
@@ -77,7 +77,7 @@ class Covariance(AsGiven):
 
 @dataclass(frozen=True)
 class PartialCorrelation(AsGiven):
-    """Modelled as Fisher z, edge by edge. The diagonal stays as it came: 1, -1 or 0."""
+    """Partial correlations, modelled as Fisher z. The diagonal stays 1, -1 or 0, as given."""
 
     name: ClassVar[str] = "partial-correlation"
 

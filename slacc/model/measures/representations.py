@@ -1,4 +1,10 @@
-"""The representations in which the commands model a study's matrices."""
+"""The representations in which the commands model a study's matrices, and their inverses.
+
+A "matrix-log" model carries a second model, its companion, from which matrices are written. The
+paper models the logarithm without its diagonal, and with an offset so small that a scan's rank
+dominates it. Correlations cannot be recovered from that. The companion models the whole logarithm,
+with an offset that limits the effect of the null space.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,52 +23,6 @@ from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECT
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 
-# The second model that a "matrix-log" model carries, from which matrices are written.
-#
-# The paper models the logarithm without its diagonal, and with an offset so small that a scan's
-# rank rules it. No correlations can be had back from that. The companion takes the logarithm with
-# its diagonal, and with an offset that tames the null space.
-
-
-def whole_logarithms(packed: Floats) -> Floats:
-    """Correlations to their logarithms, both as lower triangles with the diagonal."""
-    packing = Layout.of_edges(packed.shape[1], diagonal=True)
-
-    def convert(row: int) -> Floats:
-        matrix = packing.matrices(packed[row])
-        return packing.edges(on_observed(lambda m: linalg.logarithm(*np.linalg.eigh(m)), matrix))
-
-    result = scratch(packed, packed.shape, float)
-    for rows, _ in row_blocks(packed):
-        result[rows] = for_each(convert, range(len(packed))[rows])
-        release(result)
-    return result
-
-
-def exponential(logarithm: Floats) -> Floats:
-    """The way back from one whole logarithm, (V, V), to valid correlations."""
-
-    def convert(matrix: Floats) -> Floats:
-        values, vectors = np.linalg.eigh(matrix)
-        powers = np.maximum(np.exp(values) - linalg.OFFSET, 1e-12)
-        return linalg.correlation_of(vectors * np.sqrt(powers))
-
-    return on_observed(convert, logarithm)
-
-
-def companion_inputs(inputs: Inputs, log_offset: float) -> Inputs:
-    """Turn the paper's logarithms into the companion's, by way of the correlations."""
-    edges = inputs.edges
-    layout = Layout.of_edges(edges.shape[1])
-    packing, identity = Layout(layout.n_regions, diagonal=True), np.eye(layout.n_regions)
-    shrunk = (on_observed(exponential_correlation, layout.matrices(each)) for each in edges)
-    correlations = (each * (1 + log_offset) - log_offset * identity for each in shrunk)
-    whole = whole_logarithms(np.array([packing.edges(each) for each in correlations]))
-    return replace(inputs, edges=whole, layout=packing)
-
-
-# A study's matrices as the edges that the estimator takes.
-
 
 def represent(
     packed: Floats,
@@ -71,10 +31,15 @@ def represent(
     log_offset: float = LOG_OFFSET,
     diagonal: bool = False,
 ) -> Floats:
-    """(n, p), on disk if `packed` is. `scans` names the rows in an error."""
+    """Convert a study's lower triangles to the edges, (n, p), that the estimator takes.
+
+    The result is on disk if `packed` is. `scans` names the rows in an error.
+    """
     packing = Layout.of_edges(packed.shape[1], diagonal=True)
-    layout, (first, second) = replace(packing, diagonal=diagonal), packing.pairs
-    wanted, off = (first != second) | diagonal, first != second
+    layout = replace(packing, diagonal=diagonal)
+    (first, second) = packing.pairs
+    wanted = (first != second) | diagonal
+    off = first != second
     edges = scratch(packed, (len(packed), layout.n_edges), float)
     problems: list[str] = []
     for rows, block in row_blocks(packed):
@@ -114,7 +79,7 @@ def to_matrix(result: Floats, own: Floats, representation: str, has_diagonal: bo
 def modelled_values(
     packed: Floats, scans: Sequence[str] | pd.Index, space: str, log_offset: float = LOG_OFFSET
 ) -> Floats:
-    """(n, p): the values that the patterns describe, for a model that takes them as given."""
+    """Return the values, (n, p), that the patterns describe in this `space`."""
     if space not in MEASURES:
         return represent(packed, scans, space, log_offset)
     measure = MEASURES[space]
@@ -126,7 +91,46 @@ def modelled_values(
     return measure.transform(inputs).edges
 
 
+def whole_logarithms(packed: Floats) -> Floats:
+    """Take the logarithm of correlation matrices, as lower triangles with the diagonal."""
+    packing = Layout.of_edges(packed.shape[1], diagonal=True)
+
+    def convert(row: int) -> Floats:
+        matrix = packing.matrices(packed[row])
+        return packing.edges(on_observed(lambda m: linalg.logarithm(*np.linalg.eigh(m)), matrix))
+
+    result = scratch(packed, packed.shape, float)
+    for rows, _ in row_blocks(packed):
+        result[rows] = for_each(convert, range(len(packed))[rows])
+        release(result)
+    return result
+
+
+def exponential(logarithm: Floats) -> Floats:
+    """Invert `whole_logarithms` for one matrix, (V, V), to give valid correlations."""
+
+    def convert(matrix: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(matrix)
+        powers = np.maximum(np.exp(values) - linalg.OFFSET, 1e-12)
+        return linalg.correlation_of(vectors * np.sqrt(powers))
+
+    return on_observed(convert, logarithm)
+
+
+def companion_inputs(inputs: Inputs, log_offset: float) -> Inputs:
+    """Turn the paper's logarithms into the companion's, by way of the correlations."""
+    edges = inputs.edges
+    layout = Layout.of_edges(edges.shape[1])
+    packing = Layout(layout.n_regions, diagonal=True)
+    identity = np.eye(layout.n_regions)
+    shrunk = (on_observed(exponential_correlation, layout.matrices(each)) for each in edges)
+    correlations = (each * (1 + log_offset) - log_offset * identity for each in shrunk)
+    whole = whole_logarithms(np.array([packing.edges(each) for each in correlations]))
+    return replace(inputs, edges=whole, layout=packing)
+
+
 def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
+    """Take the paper's logarithm of one matrix, which may have missing edges."""
     if not np.isnan(matrix).any():
         return from_correlation(matrix, MATRIX_LOG, log_offset=offset)
     np.fill_diagonal(matrix, 1)
