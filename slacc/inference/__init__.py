@@ -1,1 +1,1 @@
-"""Which patterns replicate, how many there are, and what they are associated with."""
+"""Choose the number of patterns, find those that replicate, and test patterns and edges."""

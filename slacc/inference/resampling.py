@@ -1,4 +1,4 @@
-"""Random parts of a study, and cheap fits to them."""
+"""Draw subsamples of a study's participants, remove site means, and refit the patterns."""
 
 import warnings
 from dataclasses import replace
@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
 from slacc._storage import row_blocks, scratch
@@ -17,45 +19,63 @@ from slacc.model.inputs import Inputs
 from slacc.model.splits import stratified_folds
 from slacc.model.state import fit_state
 
-_LEAST_PEOPLE = 8
+_LEAST_PARTICIPANTS = 8
 _POOL = ""  # no real site has this name
 
 
 def check_whole_number(name: str, value: Any, least: int) -> None:
+    """Raise an InputError unless the argument called `name` is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
 def can_resample(inputs: Inputs) -> bool:
-    return len(np.unique(inputs.subjects)) >= _LEAST_PEOPLE
+    """Return whether the study has enough participants to be resampled."""
+    return len(np.unique(inputs.subjects)) >= _LEAST_PARTICIPANTS
 
 
 def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
-    """All but one of `folds` folds of each site's people, with all their scans.
+    """Leave out one of `folds` folds of each site's participants, with all their scans.
 
-    Successive numbers leave out each fold in turn, and then the folds are drawn anew. So with two
-    folds, 2k and 2k + 1 are disjoint halves.
+    Successive values of `number` leave out each fold in turn, and then new folds are drawn. So with
+    two folds, the numbers 2k and 2k + 1 give disjoint halves.
     """
     check_whole_number("random_state", seed, 0)
     if not can_resample(inputs):
-        participants = len(np.unique(inputs.subjects))
-        raise InputError(
-            f"{participants} people are too few to resample; {_LEAST_PEOPLE} are needed."
-        )
+        count = len(np.unique(inputs.subjects))
+        raise InputError(f"Resampling needs {_LEAST_PARTICIPANTS} participants, but got {count}.")
     draw = int(np.random.default_rng([seed, number // folds]).integers(2**62))
     chosen = stratified_folds(inputs.sites, folds, draw, inputs.subjects) != number % folds
 
-    # A site needs two people. Those who are left alone share one, or else are left out.
-    heads = pd.Series(inputs.subjects[chosen]).groupby(inputs.sites[chosen]).nunique()
-    alone = chosen & np.isin(inputs.sites, heads.index[heads < 2])
+    # A site needs two participants. Those who are alone at theirs are pooled, or else left out.
+    sizes = pd.Series(inputs.subjects[chosen]).groupby(inputs.sites[chosen]).nunique()
+    alone = chosen & np.isin(inputs.sites, sizes.index[sizes < 2])
     if len(np.unique(inputs.subjects[alone])) < 2:
         chosen &= ~alone
     numbers = np.unique(np.where(alone, _POOL, inputs.sites), return_inverse=True)[1]
     return replace(inputs, sites=numbers.astype(str)).subset(chosen)
 
 
+def site_means(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
+    """Return the mean of each column at each site, and the number of values that it rests on.
+
+    Both have a row for each site, in sorted order. Missing values are left out. Where a site has
+    no value, the mean over all sites is used, and where no site has one, 0.
+    """
+    site = np.unique(sites, return_inverse=True)[1]
+    members = csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
+    missing = np.isnan(values)
+    if not missing.any():
+        counts = np.bincount(site)[:, None].astype(float)
+        return members @ values / counts, counts
+    sums = members @ np.where(missing, 0, values)
+    counts = members @ ~missing
+    overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), overall), counts
+
+
 def within_sites(inputs: Inputs) -> Inputs:
-    """Each edge less its site's mean. What is missing stays missing."""
+    """Subtract the site's mean from each edge, a block of scans at a time. NaN stays NaN."""
     names, site = np.unique(inputs.sites, return_inverse=True)
     sums, counts = np.zeros((2, len(names), inputs.layout.n_edges))
     for rows, block in row_blocks(inputs.edges):
@@ -70,10 +90,10 @@ def within_sites(inputs: Inputs) -> Inputs:
 
 
 def refit(model: SLACC, inputs: Inputs, seed: int, **changes: Any) -> Floats:
-    """The patterns, (V, L), of a copy of `model`.
+    """Fit the model again with some settings changed, and return its patterns.
 
-    The covariates are left out. So none can shape a pattern that is later tested against it, and
-    a subsample need not hold every category.
+    The covariates are left out, so that they cannot shape a pattern that is later tested against
+    them, and so that a subsample need not hold every level of a category.
     """
     options = options_of(model).for_patterns(formula="", **changes)
     if options.random_state is None:

@@ -1,4 +1,9 @@
-"""Each scan's scores on any patterns, and how strongly they differ between sites."""
+"""Compute each scan's scores on any patterns, and test whether the scores differ between sites.
+
+The scores are least-squares estimates from the scan's own edges. Unlike the model's posterior
+scores, they are not shrunk towards a site's mean or a covariate's prediction, so they can be tested
+against both. The test of site is Johansen's extension of Welch's test to covariates.
+"""
 
 from typing import Any
 
@@ -15,17 +20,19 @@ from slacc.model import training
 from slacc.model.estimator import SLACC, options_of, state_of
 from slacc.model.inputs import Inputs
 
-# Scores on any patterns, from each scan's edges alone.
-
 _LEAST_OBSERVED = 0.2  # of a pattern's squared edges
+
+# Each site's variance borrows this many degrees of freedom from the pooled one, or a site of two
+# similar participants would dominate the test.
+_BORROWED = 2
 
 
 def inputs_for(model: SLACC, X: ArrayLike, sites: Any, covariates: Any, subjects: Any) -> Inputs:
-    """`modelled` inputs. Sites that a model was fitted with may not be forgotten."""
+    """Return `modelled_inputs`, and require sites if the model was fitted to several."""
     if not isinstance(model, SLACC):
         raise InputError(f"model must be a SLACC, got {type(model).__name__}.")
     if sites is None and model.site_column is None and len(getattr(model, "sites_", ())) > 1:
-        raise InputError(f"sites is needed: the model knows {listed(model.sites_)}.")
+        raise InputError(f"sites is needed: the model was fitted to {listed(model.sites_)}.")
     return modelled_inputs(model, X, sites, covariates, subjects)
 
 
@@ -41,9 +48,9 @@ def modelled_inputs(
 
 
 def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
-    """(n, K): least-squares scores of `modelled` inputs, which no site or covariate has touched.
+    """Return the least-squares scores of transformed inputs, of shape (n_scans, n_patterns).
 
-    A score is NaN where the scan lacks nearly all of that pattern's edges.
+    A score is NaN where most of that pattern's edges are missing from the scan.
     """
     check_is_fitted(model)
     patterns = checked_patterns(patterns, inputs)
@@ -63,6 +70,7 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
 
 
 def checked_patterns(patterns: ArrayLike, inputs: Inputs) -> Floats:
+    """Check the patterns that a user gave, and return them with shape (n_regions, n_patterns)."""
     size = inputs.layout.n_regions
     expected = f"patterns must be a consensus, or finite numbers of shape ({size}, K)"
     if isinstance(patterns, pd.DataFrame):  # as read from patterns.tsv
@@ -78,22 +86,16 @@ def checked_patterns(patterns: ArrayLike, inputs: Inputs) -> Floats:
     gram = inputs.layout.gram(array)
     cosines = gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
     if array.size and np.linalg.eigvalsh(cosines)[0] < 1e-12:
-        raise InputError("The patterns repeat one another, so their scores cannot be told apart.")
+        raise InputError("The patterns repeat one another, so their scores are not identifiable.")
     return array
 
 
-# How strongly each pattern's scores differ between sites, after the covariates.
-
-# Each site's variance borrows this many degrees of freedom from the pooled one, or a site of two
-# people who happen to be alike would rule the test.
-_BORROWED = 2
-
-
 def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFrame:
-    """A row for each `pattern`, from 1: `F`, `p`, and the `share` of variance that site explains.
+    """Test whether each pattern's scores differ between sites, after the covariates.
 
-    The share is of what the covariates leave. A person counts once at each site, by the mean of
-    their scans there. With one site, all three are NaN.
+    The table has a row for each `pattern`, numbered from 1, with `F`, `p` and the partial R^2 of
+    site as `share`. These are NaN if there is only one site. A participant's scans at one site are
+    averaged first.
     """
     scores = pattern_scores(model, inputs, patterns)
     covariates = state_of(model).design.matrix(inputs.covariates).to_numpy()
@@ -104,14 +106,14 @@ def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFram
         scans = pd.DataFrame(np.column_stack([column, covariates])[known])
         means = scans.groupby([site[known], person[known]]).mean()
         values, place = means.to_numpy(), pd.factorize(means.index.get_level_values(0))[0]
-        rows.append(welch(values[:, 0], values[:, 1:], place))
+        rows.append(welch_test(values[:, 0], values[:, 1:], place))
     table = pd.DataFrame(rows, columns=["F", "p", "share"], dtype=float)
     table.insert(0, "pattern", np.arange(1, len(table) + 1))
     return table
 
 
-def welch(outcome: Floats, covariates: Floats, site: Integers) -> tuple[float, float, float]:
-    """F, p and the partial R^2 of site, by Johansen's extension of Welch's test to covariates."""
+def welch_test(outcome: Floats, covariates: Floats, site: Integers) -> tuple[float, float, float]:
+    """Return F, p and the partial R^2 of site, without assuming that sites have equal variances."""
     counts, one = np.bincount(site), np.zeros_like(site)
     if len(counts) < 2 or len(site) <= len(counts) + covariates.shape[1]:
         return np.nan, np.nan, np.nan
@@ -136,7 +138,7 @@ def welch(outcome: Floats, covariates: Floats, site: Integers) -> tuple[float, f
 def _regress(
     outcome: Floats, covariates: Floats, group: Integers, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """The weighted residuals and the leverages, with an intercept for each group."""
+    """Return the weighted residuals and leverages of a fit with an intercept for each group."""
     values, totals = np.column_stack([outcome, covariates]), np.bincount(group, weights)
     sizes = np.maximum(np.sqrt(weights @ covariates**2), np.finfo(float).tiny)
     means = np.column_stack([np.bincount(group, weights * column) / totals for column in values.T])

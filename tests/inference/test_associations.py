@@ -10,8 +10,8 @@ from support import FORMULA, make_study, square
 
 from slacc import SLACC, StudyWarning, associations, consensus_patterns
 from slacc.analysis.fit import loadings_table
-from slacc.inference.associations import widening
-from slacc.inference.scores import modelled_inputs, pattern_scores, site_links, welch
+from slacc.inference.associations import variance_inflation
+from slacc.inference.scores import modelled_inputs, pattern_scores, site_links, welch_test
 
 NUMBERS = ["effect", "low", "high", "p", "q"]
 
@@ -128,7 +128,7 @@ def test_null_tests_hold_when_the_noisy_site_has_the_information(rng):
 def test_only_patterns_that_fit_noise_are_widened():
     data = make_study(site_effect=0).arguments
     model = fit(data, count=6)
-    factors = np.sort(widening(model, model.latent_scores(**data, shrunk=False)))
+    factors = np.sort(variance_inflation(model, model.latent_scores(**data, shrunk=False)))
     assert factors[2] < 1.01
     assert factors[3] > 1.1
     own = associations(model, **data)
@@ -188,7 +188,7 @@ def test_nothing_to_test_gives_an_empty_table(study, fitted):
         ({"patterns": np.ones((12, 2))}, "repeat one another"),
         ({"sites": None}, "sites is needed"),
         ({"covariates": None}, "'age', 'sex' is needed"),
-        ({"subjects": ["me"] * 120}, "one person"),
+        ({"subjects": ["me"] * 120}, "one participant"),
     ],
 )
 def test_bad_input_is_named(study, fitted, changes, message):
@@ -200,7 +200,7 @@ def test_the_site_test_is_welchs_without_covariates(frame, monkeypatch):
     monkeypatch.setattr("slacc.inference.scores._BORROWED", 0)
     y, site = frame["y"].to_numpy(), pd.factorize(frame["site"])[0]
     expected = anova_oneway(y, site, use_var="unequal")
-    found = welch(y, np.empty((120, 0)), site)
+    found = welch_test(y, np.empty((120, 0)), site)
     np.testing.assert_allclose(found[:2], [expected.statistic, expected.pvalue])
 
 

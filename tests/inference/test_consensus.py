@@ -15,6 +15,7 @@ def best_cosines(truth, found):
     return np.abs(truth.T @ found).max(axis=1)
 
 
+@pytest.mark.full
 def test_the_true_patterns_recur_and_the_spare_ones_do_not():
     study = simulate(300, random_state=0)
     stable = consensus_patterns(SLACC(10), study.connectomes, sites=study.sites)
@@ -54,6 +55,7 @@ def test_the_order_and_signs_within_a_fit_do_not_matter(seed):
     np.testing.assert_allclose(np.abs(found.patterns.T @ axes[:, :2]), np.eye(2), atol=1e-12)
 
 
+@pytest.mark.full
 def test_separate_jobs_give_the_same_consensus(study):
     model = SLACC(3, init="random")
     inputs = modelled_inputs(model, **study.arguments)
@@ -104,7 +106,7 @@ def test_sites_may_be_a_column_of_x(study):
         ({"n_resamples": 1}, "n_resamples must be a whole number of at least 2, got 1"),
         ({"random_state": None}, "random_state must be a whole number"),
         ({"method": "ica"}, "method must be one of"),
-        ({"subjects": np.arange(120) % 6}, "6 people are too few"),
+        ({"subjects": np.arange(120) % 6}, "needs 8 participants, but got 6"),
     ],
 )
 def test_bad_options_are_named(study, changes, message):
