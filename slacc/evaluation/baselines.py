@@ -1,11 +1,15 @@
-"""The methods that SLACC is compared with: ComBat, CovBat and Riemannian re-centring."""
+"""Fit the methods that SLACC is compared with: ComBat, CovBat and Riemannian re-centring.
+
+ComBat (Johnson, Li and Rabinovic 2007) runs through neuroHarmonize. CovBat follows Chen et al.
+(2022). Each `fit_*` function learns from training scans, and returns a function that harmonizes
+the edges of any scans from the same sites.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from neuroHarmonize import harmonizationApply, harmonizationLearn
 
 from slacc._utils import Floats
 from slacc.connectivity import linalg
@@ -15,14 +19,22 @@ from slacc.exceptions import InputError
 from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
 
-# ComBat, the paper's comparator, through neuroHarmonize.
+_EXPLAINED_VARIANCE = 0.95  # by the principal axes that CovBat harmonizes
+
+# The search for a Riemannian mean stops when a step is this fraction of the mean's standard error.
+# Each step costs an eigendecomposition of every scan, and two steps are usually enough.
+_TOLERANCE = 0.2
+_MOST_STEPS = 50
 
 
 def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
-    """Learn ComBat, and return the function that harmonizes any subjects of these sites.
+    """Fit ComBat, and return a function that harmonizes scans from the same sites.
 
-    It takes scans as independent. A missing edge is its site's mean in training, and stays missing.
+    ComBat treats scans as independent. For the fit, a missing edge is replaced by its site's mean.
+    In the result it stays missing.
     """
+    from neuroHarmonize import harmonizationApply, harmonizationLearn  # slow to import
+
     train = replace(train, edges=filled(train.edges, train.sites))
     names = np.unique(train.sites)
     varying = varying_edges(train.edges)  # neuroHarmonize turns a constant edge into NaN
@@ -30,7 +42,7 @@ def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
     center, spread = trained.mean(axis=0), trained.std(axis=0)
 
     def table(sample: Sample) -> pd.DataFrame:
-        # Standardized, since it inverts the normal equations as they are.
+        # neuroHarmonize inverts the normal equations directly, so the columns need similar scales.
         columns = (design.matrix(sample.covariates).to_numpy() - center) / spread
         return pd.DataFrame(columns).assign(SITE=locate_sites(sample.sites, names))
 
@@ -38,7 +50,7 @@ def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
         model, _ = harmonizationLearn(train.edges[:, varying], table(train), seed=0)
 
     def harmonize(sample: Sample) -> Floats:
-        # It fails unless every training site is present, so each gets a row that is then dropped.
+        # neuroHarmonize needs every training site, so each gets a row that is dropped afterwards.
         covariates = table(sample)
         fillers = covariates.iloc[[0] * len(names)].assign(SITE=np.arange(len(names)))
         edges = np.vstack([sample.edges[:, varying], np.zeros((len(names), varying.sum()))])
@@ -54,15 +66,14 @@ def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
     return harmonize
 
 
-# CovBat (Chen et al. 2022): ComBat, then each site's mean and variance on the principal axes.
-
-_EXPLAINED = 0.95  # of the variance, by the axes that are harmonized
-
-
 def fit_covbat(
     train: Sample, design: Design, combat: Callable[[Sample], Floats]
 ) -> Callable[[Sample], Floats]:
-    """`combat` was fitted to `train`. Returns the function that harmonizes any scans."""
+    """Fit CovBat, and return a function that harmonizes scans from the same sites.
+
+    CovBat applies `combat`, which must have been fitted to `train`. It then removes each site's
+    mean and variance from the scores on the leading principal axes.
+    """
     train = replace(train, edges=filled(train.edges, train.sites))
     names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
     varying, indicators = varying_edges(train.edges), np.eye(len(names))[site]
@@ -92,32 +103,17 @@ def fit_covbat(
     return harmonize
 
 
-def _leading_axes(standardized: Floats) -> Floats:
-    """(p, K), from the n x n inner products."""
-    variances, vectors = np.linalg.eigh(standardized @ standardized.T)
-    variances, vectors = variances[::-1], vectors[:, ::-1]
-    count = int((np.cumsum(variances) <= _EXPLAINED * variances.sum()).sum()) + 1
-    return standardized.T @ vectors[:, :count] / np.sqrt(variances[:count])
-
-
-# Riemannian re-centring, a comparator: move each site's mean matrix to the pooled one.
-#
-# The means are those of R + 0.1 I under the affine-invariant metric. The congruence between them is
-# applied to R itself, which so stays positive semidefinite. No covariate is protected.
-
-# The iteration stops at a step that is this share of the mean's standard error. Each step costs an
-# eigendecomposition of every scan, and two steps are then usual.
-_TOLERANCE = 0.2
-_MOST_STEPS = 50
-
-
 def fit_riemann(
     train: Sample, covariances: bool = False, tolerance: float = _TOLERANCE
 ) -> Callable[[Sample], Floats]:
-    """Learn each site's congruence, and return the function that harmonizes any scans.
+    """Fit Riemannian re-centring, and return a function that harmonizes scans.
 
-    The edges are correlations, or `covariances` with their diagonal. The pooled mean is the mean of
-    the sites' means, weighted by their sizes. A missing edge stays missing.
+    Each site's mean matrix is moved to the weighted mean of all sites' means. The means are those
+    of R + 0.1 I under the affine-invariant metric. The congruence between them is applied to R
+    itself, which therefore stays positive semidefinite. No covariate is protected.
+
+    The edges are correlations or, if `covariances` is true, covariances with their diagonal. A
+    missing edge stays missing.
     """
     layout = Layout.of_edges(train.edges.shape[1], diagonal=covariances)
     names, sizes = np.unique(train.sites, return_counts=True)
@@ -134,7 +130,7 @@ def fit_riemann(
         variances = matrix_of(usual).diagonal()
         offset = linalg.OFFSET * np.diag(np.where(variances > 0, variances, variances.mean()))
         scans = (matrix_of(edges.astype(float)) for edges in complete[train.sites == name])
-        packed = np.array([packing.edges(_definite(scan, offset)) for scan in scans])
+        packed = np.array([packing.edges(_positive_definite(scan, offset)) for scan in scans])
         means.append(riemannian_mean(packed, np.ones(len(packed)), tolerance))
     pooled = riemannian_mean(packing.edges(np.array(means)), sizes * 1.0, tolerance / 100)
     root = _power(pooled, 0.5)
@@ -181,8 +177,16 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
     return mean
 
 
-def _definite(matrix: Floats, offset: Floats) -> Floats:
-    """Add the offset. A matrix that is far from valid first loses its negative eigenvalues."""
+def _leading_axes(standardized: Floats) -> Floats:
+    """Return the leading principal axes as columns, from the scans' inner products."""
+    variances, vectors = np.linalg.eigh(standardized @ standardized.T)
+    variances, vectors = variances[::-1], vectors[:, ::-1]
+    count = int((np.cumsum(variances) <= _EXPLAINED_VARIANCE * variances.sum()).sum()) + 1
+    return standardized.T @ vectors[:, :count] / np.sqrt(variances[:count])
+
+
+def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
+    """Add the offset, after setting negative eigenvalues to zero if they are too large for it."""
     try:
         np.linalg.cholesky(matrix + offset / 2)
     except np.linalg.LinAlgError:
@@ -192,5 +196,6 @@ def _definite(matrix: Floats, offset: Floats) -> Floats:
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
+    """Raise a positive definite matrix to a power."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * values**exponent) @ vectors.T

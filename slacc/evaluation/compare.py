@@ -1,4 +1,9 @@
-"""Compare the methods on held-out participants."""
+"""Compare the harmonization methods on held-out participants.
+
+`as_modelled` is the paper's comparison. It evaluates the modelled values, such as Fisher z.
+`as_written` evaluates the matrices that a user receives, after the inverse transform, and compares
+them with more methods. Each gives one split's rows of summary.tsv.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -53,11 +58,47 @@ from slacc.model.harmonizer import Harmonizer, fit_companion, fit_representation
 from slacc.model.splits import shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
-# Fit the methods under comparison to the same training subjects.
+_ALPHA = 0.05
+
+_COLUMNS = ["representation", "method", "split", "metric", "value"]
+
+
+def as_modelled(
+    split: Split, sample: Sample, space: str, template: SLACC, shuffled: bool
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Run the paper's comparison on one split of modelled values.
+
+    Returns the rows of the summary, and a record of how the fit converged. With `shuffled`, the
+    comparison is repeated with shuffled site labels.
+    """
+    train, test = sample.rows(~split.held_out(sample)), sample.rows(split.evaluated(sample))
+    methods = Methods.fit(template, train)
+    tables = [compare(methods, test, split.draw)]
+    labels = {"representation": space, "split": split.number}
+    notes = methods.fitted.notes
+    fit = {"converged": notes.converged, "n_patterns": template.n_patterns, "n_iter": notes.n_iter}
+    del methods
+    if shuffled:
+        tables.append(compare_shuffled(template, train, test, split.draw))
+    table = pd.concat(tables).assign(**labels)[_COLUMNS]
+    return table, labels | fit
+
+
+def as_written(
+    split: Split, study: Sample, templates: dict[str, SLACC], valid: bool
+) -> pd.DataFrame:
+    """Evaluate the output matrices on one split. `study` holds packed matrices."""
+    table = judge_split(study, split.held_out(study), templates, valid, split.draw)
+    # Spectral has no modelled space of its own, so these values also fill its unprefixed metrics.
+    own = table[table["representation"].map(space_of) != table["representation"]]
+    plain = own.assign(metric=own["metric"].str.removeprefix(PREFIX))
+    return pd.concat([table, plain]).assign(split=split.number)[_COLUMNS]
 
 
 @dataclass(frozen=True)
 class Methods:
+    """The methods of the paper's comparison, fitted to the same training scans."""
+
     fitted: Fitted
     design: Design
     harmonizers: dict[str, Callable[[Sample], Floats]]
@@ -79,25 +120,23 @@ class Methods:
         return cls(pooled, design, harmonizers)
 
 
-# The held-out comparison of the methods. docs/outputs.md defines each metric.
-
-ALPHA = 0.05
-
-
 def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
-    """One row for each method and metric."""
+    """Evaluate each method on the test scans, with a row for each method and metric."""
     test = test.rows(test.one_each(seed))
     hypotheses = Hypotheses.of(test.sites, test.covariates, methods.design)
     rows = [
         (method, metric, value)
         for method, harmonize in methods.harmonizers.items()
-        for metric, value in metrics(harmonize(test), test, hypotheses, seed).items()
+        for metric, value in _paper_metrics(harmonize(test), test, hypotheses, seed).items()
     ]
     return pd.DataFrame(rows, columns=["method", "metric", "value"])
 
 
 def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) -> pd.DataFrame:
-    """The same with the site labels shuffled: any site effect found now, the method put there."""
+    """Compare the methods after shuffling the site labels, which leaves no true site effect.
+
+    Any site effect that is found then was created by the method.
+    """
     rng = np.random.default_rng(seed)
     train, test = (
         replace(part, sites=shuffled_sites(part.sites, rng, part.subjects))
@@ -105,56 +144,30 @@ def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) ->
     )
     participants = pd.Series(train.participants).groupby(train.sites).nunique()
     if participants.min() < 2 or not set(test.sites) <= set(participants.index):
-        # Travellers were all that a site had, and a shuffle gives each person one site.
+        # A site that had only travelling subjects may be lost, as each of them now has one site.
         return pd.DataFrame(columns=["method", "metric", "value"])
     table = compare(Methods.fit(template, train), test, seed)
     return table.assign(metric="shuffled_" + table["metric"])
 
 
-def metrics(
-    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Floats | None = None
-) -> dict[str, float]:
-    """Compute the paper's metrics. The two F statistics are of `tested`, or else of `edges`."""
-    complete = filled(edges)
-    some = edges if tested is None else tested
-    distances = mdmr(complete, hypotheses)
-    accuracy, chance = site_accuracy(complete, raw.sites, seed, raw.subjects)
-    values = {
-        "mean_f": median_f(mean_f(some, raw.sites)),
-        "variance_f": median_f(variance_f(some, raw.sites)),
-        "site_accuracy": accuracy,
-        "site_chance": chance,
-        "site_r2": distances.loc[SITE, "r2"],
-        "individual_r": _individual_r(edges, raw),
-    }
-    for term, p_values in covariate_p_values(complete, hypotheses).items():
-        suffix = "" if term == ALL_COVARIATES else f":{term}"
-        values[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
-        values[f"significant_edges{suffix}"] = significant_share(p_values)
-    return {name: float(value) for name, value in values.items()}
-
-
-def significant_share(p_values: Floats) -> float:
-    tested = p_values[~np.isnan(p_values)]
-    return float((tested < ALPHA).mean()) if tested.size else float("nan")
-
-
-def _individual_r(edges: Floats, raw: Sample) -> float:
-    """The mean correlation between a subject's deviations from their site, before and after."""
-    before, after = (site_residuals(values, raw.sites)[2] for values in (raw.edges, edges))
-    lengths = np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1)
-    return float(pd.Series((before * after).sum(axis=1)).div(lengths).mean())
-
-
-# Judge matrices as a user gets them, on held-out people, beside those of other methods.
-
-
 def judge_split(
     study: Sample, held_out: Flags, templates: dict[str, SLACC], valid: bool, seed: int
 ) -> pd.DataFrame:
-    """`study.edges` is packed. A row for each representation, method and metric.
+    """Fit and evaluate every method on one split, with a row for each metric.
 
-    The comparators' rows are the same for every representation.
+    Parameters
+    ----------
+    study : Sample
+        All scans, as packed matrices.
+    held_out : ndarray of bool, of shape (n_scans,)
+        The scans to evaluate. The methods are fitted to the others.
+    templates : dict of SLACC
+        An unfitted estimator for each representation. The rows of the other methods are repeated
+        for each representation.
+    valid : bool
+        Whether each result is replaced by the nearest correlation matrix.
+    seed : int
+        Seed of the subsamples and of the classifiers' folds.
     """
     first = next(iter(templates))
     train, test = study.rows(~held_out), study.rows(study.at_most(MOST_EVALUATED, held_out, seed))
@@ -167,7 +180,7 @@ def judge_split(
     }
     del compared
     rows = []
-    for representation, model in _fitted(templates, train).items():
+    for representation, model in _fit_representations(templates, train).items():
         written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
         edges = _harmonized_entries(replace(test, edges=written), first).edges
         own = {
@@ -181,7 +194,7 @@ def judge_split(
 def written_metrics(
     edges: Floats, raw: Sample, representation: str, design: Design, seed: int
 ) -> dict[str, float]:
-    """Compute every metric of matrices' edges, (n, p), in their own kind of value.
+    """Compute all metrics of harmonized edges, which are in the units of the input.
 
     Covariances come with their diagonal, and other kinds without it.
     """
@@ -209,12 +222,54 @@ def written_metrics(
     tested = present[:, tested_edges(raw.edges, representation)]
     before = replace(raw, edges=scale.to_values(raw.edges))
     hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
-    found = metrics(values, before, hypotheses, seed, tested) | found
+    found = _paper_metrics(values, before, hypotheses, seed, tested) | found
     found["strong_f"] = median_f(mean_f(present[:, strong], raw.sites))
     found |= {"scans": len(raw.sites), "null_f": null_median(raw.sites)}
     if representation in REPRESENTATIONS:
         found |= correlation_metrics(replace(raw, edges=edges[chosen]), hypotheses, seed)
     return found
+
+
+def significant_share(p_values: Floats) -> float:
+    """Return the proportion of p-values below 0.05, among those that are not missing."""
+    tested = p_values[~np.isnan(p_values)]
+    return float((tested < _ALPHA).mean()) if tested.size else float("nan")
+
+
+def unpacked(scans: Sample) -> Sample:
+    """Drop the diagonal from packed matrices."""
+    rows, columns = Layout.of_edges(scans.edges.shape[1], diagonal=True).pairs
+    return replace(scans, edges=scans.edges[:, rows != columns])
+
+
+def _paper_metrics(
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Floats | None = None
+) -> dict[str, float]:
+    """Compute the paper's metrics. The two F statistics are of `tested`, or else of `edges`."""
+    complete = filled(edges)
+    some = edges if tested is None else tested
+    distances = mdmr(complete, hypotheses)
+    accuracy, chance = site_accuracy(complete, raw.sites, seed, raw.subjects)
+    values = {
+        "mean_f": median_f(mean_f(some, raw.sites)),
+        "variance_f": median_f(variance_f(some, raw.sites)),
+        "site_accuracy": accuracy,
+        "site_chance": chance,
+        "site_r2": distances.loc[SITE, "r2"],
+        "individual_r": _individual_r(edges, raw),
+    }
+    for term, p_values in covariate_p_values(complete, hypotheses).items():
+        suffix = "" if term == ALL_COVARIATES else f":{term}"
+        values[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
+        values[f"significant_edges{suffix}"] = significant_share(p_values)
+    return {name: float(value) for name, value in values.items()}
+
+
+def _individual_r(edges: Floats, raw: Sample) -> float:
+    """Correlate each scan's deviations from its site mean before and after, and average."""
+    before, after = (site_residuals(values, raw.sites)[2] for values in (raw.edges, edges))
+    lengths = np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1)
+    return float(pd.Series((before * after).sum(axis=1)).div(lengths).mean())
 
 
 def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
@@ -236,14 +291,8 @@ def _harmonized_entries(scans: Sample, representation: str) -> Sample:
     return scans if representation == COVARIANCE else unpacked(scans)
 
 
-def unpacked(scans: Sample) -> Sample:
-    """Without the diagonal."""
-    rows, columns = Layout.of_edges(scans.edges.shape[1], diagonal=True).pairs
-    return replace(scans, edges=scans.edges[:, rows != columns])
-
-
-def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
-    """The models that write each representation's matrices. Spectral's serves Fisher z too."""
+def _fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
+    """Fit the model of each representation. The spectral model also serves Fisher z."""
     models = {}
     for name, template in templates.items():
         if name == MATRIX_LOG:
@@ -256,6 +305,7 @@ def _fitted(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
 def _comparators(
     train: Sample, test: Sample, representation: str, design: Design
 ) -> Iterator[tuple[str, Floats]]:
+    """Yield the name of each other method, and the test scans' edges after that method."""
     yield "raw", test.edges
     if representation in (*REPRESENTATIONS, COVARIANCE):
         yield "riemann", fit_riemann(train, covariances=representation == COVARIANCE)(test)
@@ -264,36 +314,3 @@ def _comparators(
     combat = fit_combat(train, design)
     yield "combat", scale.from_values(combat(test))
     yield "covbat", scale.from_values(fit_covbat(train, design, combat)(test))
-
-
-# A split's rows of the summary: in the modelled space, and of the matrices as written.
-
-_COLUMNS = ["representation", "method", "split", "metric", "value"]
-
-
-def as_modelled(
-    split: Split, sample: Sample, space: str, template: SLACC, shuffled: bool
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The paper's comparison, on the modelled values, and how the fit went."""
-    train, test = sample.rows(~split.held_out(sample)), sample.rows(split.judged(sample))
-    methods = Methods.fit(template, train)
-    tables = [compare(methods, test, split.draw)]
-    labels = {"representation": space, "split": split.number}
-    notes = methods.fitted.notes
-    fit = {"converged": notes.converged, "n_patterns": template.n_patterns, "n_iter": notes.n_iter}
-    del methods
-    if shuffled:
-        tables.append(compare_shuffled(template, train, test, split.draw))
-    table = pd.concat(tables).assign(**labels)[_COLUMNS]
-    return table, labels | fit
-
-
-def as_written(
-    split: Split, study: Sample, templates: dict[str, SLACC], valid: bool
-) -> pd.DataFrame:
-    """The judges of the matrices that a user gets. `study.edges` is packed."""
-    table = judge_split(study, split.held_out(study), templates, valid, split.draw)
-    # Spectral has no space of its own to be judged in, so the plain names serve for it too.
-    own = table[table["representation"].map(space_of) != table["representation"]]
-    plain = own.assign(metric=own["metric"].str.removeprefix(PREFIX))
-    return pd.concat([table, plain]).assign(split=split.number)[_COLUMNS]

@@ -1,4 +1,9 @@
-"""Measure the site effect in matrices of each kind, and in what is computed from them."""
+"""Measure the site effect in matrices of each kind, and in measures computed from them.
+
+The functions here give the metrics that `compare` reports for held-out scans. `SiteEffect` is the
+quick summary that the commands print for the scans that they harmonize. `paired_differences`
+compares the methods over splits.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,65 +32,42 @@ from slacc.evaluation.statistics import (
     term_f,
     variance_f,
 )
+from slacc.exceptions import Problem, Severity
 from slacc.kinds import COUNTS, COVARIANCE, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 from slacc.model.checks.scans import mean_of
 
-# Common summaries of a connectivity matrix as a network.
+_GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 
-DENSITY = 0.15  # of the binary graph
-
-
-def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dict[str, float]:
-    """For correlations, (V, V), and their ascending eigenvalues."""
-    edges, off = layout.edges(matrix), ~np.eye(len(matrix), dtype=bool)
-    # Counts of paths are whole numbers, which float32 holds exactly and multiplies faster.
-    linked = ((matrix >= np.quantile(edges, 1 - DENSITY)) & off).astype(np.float32)
-    degrees, weights = linked.sum(axis=0, dtype=float), np.cbrt(np.maximum(matrix, 0)) * off
-    triangles = ((linked @ linked) * linked).sum(dtype=float)
-    return {
-        "edge_mean": edges.mean(),
-        "edge_sd": edges.std(),
-        "transitivity": triangles / max(degrees @ (degrees - 1), 1),
-        "efficiency": _global_efficiency(linked),
-        "degree_sd": degrees.std(),
-        "weighted_triangles": np.vdot(weights @ weights, weights) / 6,
-        "participation_ratio": eigenvalues.sum() ** 2 / (eigenvalues @ eigenvalues),
-        "top_eigenvalues": eigenvalues[-10:].sum(),
-    }
-
-
-def _global_efficiency(linked: Floats) -> float:
-    """The mean of 1 / distance, by a breadth-first search from every region at once."""
-    size = len(linked)
-    reached, total = np.eye(size, dtype=bool), 0.0
-    front = reached
-    for distance in range(1, size):
-        front = (front.astype(linked.dtype) @ linked > 0) & ~reached
-        if not front.any():
-            break
-        reached, total = reached | front, total + front.sum() / distance
-    return total / (size * (size - 1))
-
-
-# How each kind of value is judged: on which scale, on which edges, and against which range.
-
-PREFIX = "written_"  # of the metrics of matrices as a user gets them
+PREFIX = "written_"  # begins the name of each metric of the output matrices
 # The name of the scan follows, as that of a term does in "pseudo_f:age".
 CHANGED_SCAN = "largest_change:"
 
 _CORRELATIONS = (*REPRESENTATIONS, PARTIAL_CORRELATION)
 _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the largest
 
+_EIGENVALUE_OFFSET = 0.1
+_RIDGE_PENALTY = 10.0
+
+_MOST_VALUES = 6_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
+_SHUFFLES = 30
+_SHUFFLED_EDGES = 300
+_NOISE_LIMIT = 3  # standard deviations
+
 
 @dataclass(frozen=True)
 class Scale:
-    """The values in which a kind of matrix is judged, and in which ComBat would be run on it."""
+    """The scale on which a kind of value is evaluated, and on which ComBat is run.
+
+    These are not quite the model's transforms, which refuse or clip values that are out of range.
+    A method may return such values, as ComBat does with negative counts, and they must be measured.
+    """
 
     to_values: Callable[[Floats], Floats]
     from_values: Callable[[Floats], Floats]
 
     @classmethod
     def of(cls, representation: str) -> "Scale":
+        """Return the scale of a representation. Other kinds of value are evaluated as given."""
         if representation in _CORRELATIONS:
             return cls(fisher_z, np.tanh)
         if representation == COUNTS:
@@ -94,7 +76,7 @@ class Scale:
 
 
 def tested_edges(raw: Floats, representation: str) -> Flags:
-    """Choose the edges whose F is judged: where zero means no edge, those that most scans have."""
+    """Choose the edges to test: all, or where zero means no edge, those that most scans have."""
     if representation in (COUNTS, SPARSE):
         common = (np.abs(raw) > 0).mean(axis=0) > 0.5
         if common.any():
@@ -103,7 +85,7 @@ def tested_edges(raw: Floats, representation: str) -> Flags:
 
 
 def without_absent(values: Floats, raw: Floats, representation: str) -> Floats:
-    """Mark the edges that a sparse matrix lacks as missing, so that they take no part in an F."""
+    """Mark the zeros of sparse matrices as missing, so that F statistics ignore them."""
     return np.where(raw == 0, np.nan, values) if representation == SPARSE else values
 
 
@@ -125,7 +107,7 @@ def count_out_of_range(edges: Floats, raw: Floats, representation: str) -> int:
 
 
 def _negative_eigenvalues(matrix: Floats) -> int:
-    """Count them among the regions that are present. A single missing edge leaves no matrix."""
+    """Count negative eigenvalues without the missing regions, or 0 if other edges are missing."""
     present = ~np.isnan(matrix).all(axis=0, where=~np.eye(len(matrix), dtype=bool))
     matrix = matrix[np.ix_(present, present)]
     if np.isnan(matrix).any():
@@ -134,20 +116,20 @@ def _negative_eigenvalues(matrix: Floats) -> int:
     return int((values < -_ROUNDING * np.abs(values).max()).sum())
 
 
-# How much of the site shows in what people go on to compute. docs/outputs.md defines each.
-
-METRIC_OFFSET = 0.1
-_PENALTY = 10.0
-
-
 def correlation_metrics(
-    scans: Sample, hypotheses: Hypotheses, seed: int, offset: float = METRIC_OFFSET
+    scans: Sample, hypotheses: Hypotheses, seed: int, offset: float = _EIGENVALUE_OFFSET
 ) -> dict[str, float]:
-    """`scans.edges` holds correlations."""
+    """Measure the site effect in what is commonly computed from correlation matrices.
+
+    These are the matrix logarithm, partial correlations, eigenvalues and graph measures. `offset`
+    is added to the eigenvalues before they are inverted or their logarithm is taken.
+    """
     layout, complete = Layout.of_edges(scans.edges.shape[1]), filled(scans.edges)
     typical = linalg.with_unit_diagonal(layout, complete.mean(axis=0))
     logarithms, partials = np.empty_like(complete), np.empty_like(complete)
-    spectra, networks, least = np.empty((len(complete), layout.n_regions)), [], np.inf
+    spectra = np.empty((len(complete), layout.n_regions))
+    networks = []
+    least = np.inf
     for row, edges in enumerate(complete):
         matrix = linalg.with_unit_diagonal(layout, edges)
         present = np.asarray(layout.matrices(1.0 - np.isnan(scans.edges[row])).any(axis=0))
@@ -157,14 +139,16 @@ def correlation_metrics(
         logarithms[row] = layout.edges(linalg.logarithm(values, vectors, offset))
         partials[row] = layout.edges(linalg.correlation_of(vectors * np.exp(-spectra[row] / 2)))
         networks.append(network_measures(matrix, values, layout))
-        # A single missing edge leaves no matrix to speak of.
+        # Eigenvalues are defined only if whole regions are missing, and no other edges.
         if (~np.isnan(scans.edges[row])).sum() == Layout(int(present.sum())).n_edges:
             own = values if present.all() else np.linalg.eigvalsh(matrix[np.ix_(present, present)])
             least = min(least, own[0])
 
     features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
     found = {
-        f"{name}_accuracy": site_accuracy(values, scans.sites, seed, scans.subjects, _PENALTY)[0]
+        f"{name}_accuracy": site_accuracy(
+            values, scans.sites, seed, scans.subjects, _RIDGE_PENALTY
+        )[0]
         for name, values in features.items()
     }
     network_f = term_f(pd.DataFrame(networks).to_numpy(), hypotheses, SITE)
@@ -172,7 +156,40 @@ def correlation_metrics(
     return found | {"network_f": float(pd.Series(network_f).mean()), "least_eigenvalue": least}
 
 
+def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dict[str, float]:
+    """Compute common graph measures from a correlation matrix and its ascending eigenvalues."""
+    edges, off = layout.edges(matrix), ~np.eye(len(matrix), dtype=bool)
+    # Counts of paths are whole numbers, which float32 holds exactly and multiplies faster.
+    linked = ((matrix >= np.quantile(edges, 1 - _GRAPH_DENSITY)) & off).astype(np.float32)
+    degrees, weights = linked.sum(axis=0, dtype=float), np.cbrt(np.maximum(matrix, 0)) * off
+    triangles = ((linked @ linked) * linked).sum(dtype=float)
+    return {
+        "edge_mean": edges.mean(),
+        "edge_sd": edges.std(),
+        "transitivity": triangles / max(degrees @ (degrees - 1), 1),
+        "efficiency": _global_efficiency(linked),
+        "degree_sd": degrees.std(),
+        "weighted_triangles": np.vdot(weights @ weights, weights) / 6,
+        "participation_ratio": eigenvalues.sum() ** 2 / (eigenvalues @ eigenvalues),
+        "top_eigenvalues": eigenvalues[-10:].sum(),
+    }
+
+
+def _global_efficiency(linked: Floats) -> float:
+    """Return the mean inverse path length, by a breadth-first search from all regions at once."""
+    size = len(linked)
+    reached, total = np.eye(size, dtype=bool), 0.0
+    front = reached
+    for distance in range(1, size):
+        front = (front.astype(linked.dtype) @ linked > 0) & ~reached
+        if not front.any():
+            break
+        reached, total = reached | front, total + front.sum() / distance
+    return total / (size * (size - 1))
+
+
 def count_metrics(counts: Floats, raw: Floats) -> dict[str, float]:
+    """Return the proportion of negative counts, and of raw zeros that are no longer zero."""
     zeros = raw == 0
     return {
         "negative_share": float((counts < 0).mean()),
@@ -181,7 +198,10 @@ def count_metrics(counts: Floats, raw: Floats) -> dict[str, float]:
 
 
 def discriminability(scans: Sample) -> float:
-    """How often a person's other scan is nearer than a stranger's (Bridgeford et al. 2021)."""
+    """Return how often a participant's other scan is nearer than another participant's scan.
+
+    This is the discriminability of Bridgeford et al. (2021).
+    """
     distances, participants = pairwise_distances(filled(scans.edges)), scans.participants
     same = participants[:, None] == participants
     shares = [
@@ -190,14 +210,6 @@ def discriminability(scans: Sample) -> float:
         if not same[row].all()
     ]
     return float(np.mean(shares)) if shares else float("nan")
-
-
-# The size of the site effect in the scans at hand, measured as their matrices go by.
-
-_MOST_VALUES = 6_000_000  # beyond this, the medians are of edges drawn at random
-_SHUFFLES = 30
-_SHUFFLED_EDGES = 300
-_NOISE = 3  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -229,24 +241,27 @@ class _Statistic:
         roots = np.sqrt(by_chance[~np.isnan(by_chance)])
         if len(roots) < 2:
             return None
-        limit = (max(np.sqrt(before), roots.mean()) + _NOISE * roots.std()) ** 2
+        limit = (max(np.sqrt(before), roots.mean()) + _NOISE_LIMIT * roots.std()) ** 2
         return (before, after) if after > limit else None
 
 
 @dataclass(frozen=True)
 class SiteEffect:
-    """Some edges of every scan, before and after harmonizing."""
+    """The site effect in the scans that a command harmonizes, before and after.
+
+    It keeps only some edges of each matrix, so that large studies fit in memory.
+    """
 
     raw: Sample  # of some edges, in the input's values
     cells: tuple[Integers, Integers]  # where those edges are in a matrix
     representation: str
-    typical: Flags  # which of those edges stand for all
+    typical: Flags  # which of those edges were drawn at random
     strong: Flags  # which of them are among the strongest
     harmonized: list[Floats] = field(default_factory=list)
 
     @classmethod
     def of(cls, study: Sample, representation: str) -> "SiteEffect":
-        """Choose the edges to follow. `study.edges` is packed."""
+        """Choose the edges to follow. `study` holds packed matrices."""
         rows, columns = Layout.of_edges(study.edges.shape[1], diagonal=True).pairs
         off = np.flatnonzero(rows != columns)
         most = _MOST_VALUES // len(study.edges)
@@ -265,11 +280,11 @@ class SiteEffect:
         )
 
     def add(self, matrix: Floats) -> None:
-        """Take in the next scan's harmonized matrix."""
+        """Record the next scan's harmonized matrix."""
         self.harmonized.append(matrix[self.cells])
 
     def table(self) -> pd.DataFrame:
-        """Return the median F over edges, of one scan of each person at a site."""
+        """Return the median F over edges, using one scan of each participant at each site."""
         rows = {}
         for name, statistic in self._statistics().items():
             row = {"raw": statistic.of(statistic.raw)}
@@ -280,20 +295,23 @@ class SiteEffect:
 
     def cautions(self) -> list[str]:
         """Return a warning for each site statistic that harmonizing raised beyond its noise."""
-        return [
-            f"Harmonizing raised the {name} from {rise[0]:.2f} to {rise[1]:.2f}, which is more "
-            "than chance explains: the sites differ more than before. Check the kind of input "
-            "(--input) and the formula, and judge held-out subjects with --report."
-            for name, statistic in self._statistics().items()
-            if (rise := statistic.raised())
-        ]
+        messages: list[str] = []
+        for name, statistic in self._statistics().items():
+            if rise := statistic.raised():
+                text = (
+                    f"Harmonizing raised the {name} from {rise[0]:.2f} to {rise[1]:.2f}, which is "
+                    "more than chance explains: the sites differ more than before. Check the kind "
+                    "of input (--input) and the formula, and evaluate held-out scans with --report."
+                )
+                messages.append(Problem(text, severity=Severity.ALL_RESULTS))
+        return messages
 
     def _statistics(self) -> dict[str, _Statistic]:
         scale = Scale.of(self.representation)
         scans = self.raw.one_each(0)
         typical = self.typical & tested_edges(self.raw.edges[scans], self.representation)
         harmonized = np.array(self.harmonized) if self.harmonized else None
-        # Two people are equally far from their mean, which says nothing about their site's spread.
+        # Two scans are equally far from their mean, so Levene's test needs sites of at least three.
         names, sizes = np.unique(self.raw.sites[scans], return_counts=True)
         with_spread = scans & np.isin(self.raw.sites, names[sizes > 2])
 
@@ -313,16 +331,14 @@ class SiteEffect:
         }
 
 
-# Paired differences between methods, over the same splits.
-
-
 def paired_differences(
     summary: pd.DataFrame, baseline: str = "combat", test_fraction: float = 0.3
 ) -> pd.DataFrame:
-    """Each method's value less the baseline's, with a 95% interval.
+    """Subtract the baseline's metrics from each method's, and give 95% intervals over splits.
 
-    Splits share subjects, so the standard error is Nadeau and Bengio's (2003), which does not
-    vanish however many are drawn. The `verdict` is a tie where the interval holds zero.
+    The splits share participants, so the standard error is Nadeau and Bengio's (2003), which does
+    not shrink to zero with more splits. The `verdict` is "lower", "higher", or "tie" if the
+    interval includes zero.
     """
     summary = summary[~summary["metric"].str.match(f"({PREFIX})?{CHANGED_SCAN}")]
     keys = ["representation", "metric", "split"]

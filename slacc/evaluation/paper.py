@@ -1,4 +1,8 @@
-"""The paper's tests on one split, and the study of planted effects."""
+"""Run the paper's tests on one split, and check that planted effects survive harmonization.
+
+The tests follow section 4.2 of Zhang, Tuzhilina and Park (2026). The study of planted effects is
+this package's own: it adds a known group effect to real edges, and estimates it after each method.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,11 +32,16 @@ from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
 from slacc.model.training import with_expected
 
-# Section 4.2's tests in full, which the paper reports on one split.
+_PLANTED = "planted_group"
+_AFFECTED = 0.1  # the proportion of edges with a planted effect
+_SIZE = 0.5  # the planted effect, in standard deviations within sites
+_PREVALENCES = {"balanced": (0.5, 0.5), "unbalanced": (0.2, 0.8)}  # in each half of the sites
 
 
 @dataclass(frozen=True)
 class PaperTests:
+    """The tests of each edge, of each pattern's scores and of MDMR, with the loadings."""
+
     edges: pd.DataFrame
     latent: pd.DataFrame
     mdmr: pd.DataFrame
@@ -42,7 +51,7 @@ class PaperTests:
 def paper_tests_of(
     sample: Sample, regions: Sequence[str], template: SLACC, split: Split, permutations: int
 ) -> PaperTests:
-    """The fit takes every training scan, and the tests one scan of each person."""
+    """Fit to all training scans of a split, and test one scan of each participant."""
     held_out, names = split.held_out(sample), np.array(regions)
     methods = Methods.fit(template, sample.rows(~held_out))
     rows, columns = Layout(len(regions)).pairs
@@ -63,16 +72,21 @@ def paper_tests_of(
             if subjects == "held-out":
                 table = mdmr(filled(values), hypotheses, permutations, split.seed).reset_index()
                 by_term.append(table.assign(method=method)[["method", *table.columns]])
-    tables = pd.concat(by_edge), pd.concat(by_pattern), pd.concat(by_term)
-    return PaperTests(*tables, loadings_table(methods.fitted.parameters.patterns, regions))
+    return PaperTests(
+        edges=pd.concat(by_edge),
+        latent=pd.concat(by_pattern),
+        mdmr=pd.concat(by_term),
+        patterns=loadings_table(methods.fitted.parameters.patterns, regions),
+    )
 
 
 def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:
+    """Test each column for differences between the sites' means and variances."""
     return {"mean_f": mean_f(values, part.sites), "variance_f": variance_f(values, part.sites)}
 
 
 def _scores(fitted: Fitted, method: str, harmonized: Floats, part: Sample) -> Floats:
-    """Before: the fitted model's scores. After: those of the site-free model (section 4.2)."""
+    """Return the fitted model's scores for raw edges, and the site-free model's for others."""
     if method == "raw":
         return fitted.scores(part.inputs())
     data = fitted.observe(replace(part, edges=harmonized).inputs())
@@ -81,19 +95,16 @@ def _scores(fitted: Fitted, method: str, harmonized: Floats, part: Sample) -> Fl
     )
 
 
-# Plant a known covariate effect in real edges, and see what each method does to it.
-
-_NAME = "planted_group"
-_AFFECTED, _SIZE = 0.1, 0.5  # the share of edges, and the effect in within-site deviations
-_PREVALENCES = {"balanced": (0.5, 0.5), "unbalanced": (0.2, 0.8)}  # in each half of the sites
-
-
 def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.DataFrame:
-    """Invent a two-level covariate, protect it, and then estimate and test its effect."""
+    """Plant the effect of a random group, protect it, and estimate it after each method.
+
+    The group is first equally common at all sites, and then confounded with site. The table gives
+    the proportion of the effect that is `recovered`, and the other edges' `false_positive_rate`.
+    """
     rng = np.random.default_rng(seed)
     sample = sample.rows(sample.at_most(MOST_COMPARED, sample.one_each(seed[0], False), seed[0]))
     if template.formula is not None:
-        template = clone(template).set_params(formula=f"{template.formula or 1} + {_NAME}")
+        template = clone(template).set_params(formula=f"{template.formula or 1} + {_PLANTED}")
     names, site = np.unique(sample.sites, return_inverse=True)
     spread = site_residuals(sample.edges, sample.sites)[2].std(axis=0)
     rows = []
@@ -101,7 +112,7 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
         group = rng.random(len(site)) < rng.permutation(np.resize(prevalences, len(names)))[site]
         effect = _SIZE * spread * rng.choice([-1, 1], len(spread))
         effect[rng.permutation(len(spread)) >= _AFFECTED * len(spread)] = 0
-        covariates = sample.covariates.assign(**{_NAME: group.astype(float)})
+        covariates = sample.covariates.assign(**{_PLANTED: group.astype(float)})
         planted = Sample(sample.edges + np.outer(group, effect), sample.sites, covariates)
         held_out = planted.held_out(0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
@@ -113,9 +124,10 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
 def _analyses(
     methods: Methods, parts: dict[str, Sample], effect: Floats
 ) -> Iterator[dict[str, Any]]:
+    """Estimate the planted effect after each method, with and without site in the regression."""
     for subjects, part in parts.items():
         matrix = methods.design.matrix(part.covariates)
-        group, others = matrix.pop(_NAME).to_numpy(), matrix.to_numpy()
+        group, others = matrix.pop(_PLANTED).to_numpy(), matrix.to_numpy()
         intercepts = {
             "without site": np.ones((len(group), 1)),
             "with site": part.sites[:, None] == np.unique(part.sites),
@@ -134,7 +146,7 @@ def _analyses(
 
 
 def _regress(edges: Floats, group: Floats, nuisance: Floats) -> tuple[Floats, Floats]:
-    """The ordinary least-squares slope of each edge on `group`, and its p-value."""
+    """Return the least-squares slope of each edge on `group`, and its p-value."""
     inverse = np.linalg.pinv(nuisance)
     x, y = group - nuisance @ (inverse @ group), edges - nuisance @ (inverse @ edges)
     slopes, freedom = x @ y / (x @ x), len(x) - np.linalg.matrix_rank(nuisance) - 1

@@ -1,4 +1,9 @@
-"""One replicate of each of the paper's studies, and their summaries."""
+"""Repeat the simulation studies of Zhang, Tuzhilina and Park (2026).
+
+The studies are "estimation" (Simulation 1), "selection" (Simulation 2) and "initialization"
+(supplement C). Each has a function that analyses one simulated data set, and one that summarizes
+the replicates.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -27,7 +32,11 @@ _ESTIMATES = ("patterns", "coef", "latent_variances", "noise_variances")
 def run_replicates(
     study: str, replicates: Sequence[int], sample_sizes: Sequence[int], seed: int
 ) -> list[Record]:
-    """A draw depends on the seed, its cell and its number, and never on what is run beside it."""
+    """Run some replicates of a study, for both scenarios and each sample size.
+
+    A replicate depends only on the seed, scenario, sample size and its own number. So the
+    replicates can be divided among jobs in any way.
+    """
     records = []
     for replicate, scenario, n in product(replicates, (1, 2), sample_sizes):
         rng = np.random.default_rng([seed, scenario, n, replicate])
@@ -38,12 +47,13 @@ def run_replicates(
 
 
 def summarize(study: str, records: list[Record]) -> pd.DataFrame:
+    """Summarize the records of `run_replicates` in one table."""
     ordered = pd.DataFrame(records).sort_values([*_CELL, "replicate"], kind="stable")
     return _STUDIES[study][1](ordered)
 
 
 def aligned(estimate: Parameters, patterns: Floats) -> Parameters:
-    """The estimate in the order and with the signs of `patterns`, by optimal assignment."""
+    """Reorder the estimated patterns and flip their signs, so that they best match `patterns`."""
     cosines = patterns.T @ estimate.patterns
     rows, columns = linear_sum_assignment(np.abs(cosines), maximize=True)
     matched = estimate.select(columns)
@@ -51,6 +61,7 @@ def aligned(estimate: Parameters, patterns: Floats) -> Parameters:
 
 
 def _observations(drawn: Simulation) -> Observations:
+    """Wrap a simulated data set for the solver."""
     layout = Layout(len(drawn.patterns), diagonal=True)
     names, site = np.unique(drawn.sites, return_inverse=True)
     edges, covariates = layout.edges(drawn.connectomes), drawn.covariates.to_numpy()
@@ -58,7 +69,7 @@ def _observations(drawn: Simulation) -> Observations:
 
 
 def _estimation(drawn: Simulation, seed: int) -> Iterator[Record]:
-    """Simulation 1."""
+    """Measure the errors with the penalty, without it, and with the true patterns."""
     data, default = _observations(drawn), Settings(drawn.patterns.shape[1])
     for method, settings in {
         "SLACC": default,
@@ -77,6 +88,7 @@ def _estimation(drawn: Simulation, seed: int) -> Iterator[Record]:
 
 
 def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
+    """Split each mean squared error into squared bias and variance."""
     rows = []
     for (scenario, n, method), group in records.groupby([*_CELL, "method"]):
         row = {"scenario": scenario, "n": n, "method": method, "replicates": len(group)}
@@ -90,7 +102,7 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
-    """Simulation 2."""
+    """Record the number of patterns that each criterion chooses."""
     model = SLACC(include_diagonal=True, center=False)
     inputs = modelled_inputs(model, drawn.connectomes, drawn.sites, drawn.covariates)
     table = likelihood_criteria(model, inputs, range(2, 11), folds=5, random_state=seed)
@@ -100,6 +112,7 @@ def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
 
 
 def _summarize_selection(records: pd.DataFrame) -> pd.DataFrame:
+    """Count how often each criterion chooses too few, the true number, or too many."""
     excess = records["excess"]
     groups = records.assign(too_few=excess < 0, correct=excess == 0, too_many=excess > 0).groupby(
         [*_CELL, "criterion"]
@@ -113,7 +126,7 @@ def _summarize_selection(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def _initialization(drawn: Simulation, seed: int) -> Iterator[Record]:
-    """Supplement C: the unpenalized log-likelihood lost against a start at the true U."""
+    """Measure the log-likelihood that each start loses against a start at the true patterns."""
     data = _observations(drawn)
     settings = Settings(drawn.patterns.shape[1], penalty=0, random_state=seed)
     best = solve(data, replace(settings, init=drawn.patterns)).log_likelihood
@@ -125,6 +138,7 @@ def _initialization(drawn: Simulation, seed: int) -> Iterator[Record]:
 
 
 def _summarize_initialization(records: pd.DataFrame) -> pd.DataFrame:
+    """Give the quartiles of each start's loss."""
     described = records.groupby([*_CELL, "init"])["loss"].describe()
     names = {
         "count": "replicates",

@@ -1,4 +1,4 @@
-"""A study's scans with their labels, and its splits into training and held-out participants."""
+"""Hold a study's scans for the evaluation, and split them into training and held-out sets."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,106 +9,122 @@ from numpy.typing import NDArray
 
 from slacc._storage import take_rows
 from slacc._utils import Flags, Floats
+from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out
 
-# In a very large study, the evaluation takes a part of each site. Sizes count scans x edges.
-
-MOST_EVALUATED = 80_000_000  # of the held-out scans: 1,000 at 400 regions
-MOST_COMPARED = 120_000_000  # of the training scans that the comparators see: 1,500 at 400 regions
-
-
-# Scans' edges together with their sites, covariates and people.
+# In a very large study, only a part of each site is evaluated. These sizes count scans x edges.
+MOST_EVALUATED = 80_000_000  # held-out values: 1,000 scans of 400 regions
+MOST_COMPARED = 120_000_000  # training values for the other methods: 1,500 scans of 400 regions
 
 
 @dataclass(frozen=True)
 class Sample:
-    edges: Floats  # (n, p)
+    """Scans as rows of values, with their sites, covariates and participants.
+
+    The estimator's `Inputs` are checked, and tied to a number of regions. A sample is not, because
+    the evaluation often replaces its values: with a method's output, with another scale, or with a
+    few chosen edges. `inputs` converts a sample for the estimator.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (n_scans, n_values)
+        Usually the lower triangles in the modelled space, such as Fisher z. Where a function asks
+        for packed matrices, these are the input's own values, with the diagonal. NaN is missing.
+    sites : ndarray of shape (n_scans,)
+        Site of each scan.
+    covariates : DataFrame with n_scans rows
+        The covariates, indexed by the scans' names.
+    subjects : ndarray of shape (n_scans,) or None
+        Participant of each scan. If None, each scan is from a different participant.
+    """
+
+    edges: Floats
     sites: NDArray[np.str_]
     covariates: pd.DataFrame
-    subjects: NDArray[Any] | None = field(default=None, kw_only=True)  # None: one scan a person
+    subjects: NDArray[Any] | None = field(default=None, kw_only=True)
 
     def rows(self, chosen: Flags) -> "Sample":
+        """Return the scans that a boolean mask selects."""
         subjects = None if self.subjects is None else self.subjects[chosen]
-        parts = take_rows(self.edges, chosen), self.sites[chosen], self.covariates[chosen]
-        return Sample(*parts, subjects=subjects)
+        edges = take_rows(self.edges, chosen)
+        return Sample(edges, self.sites[chosen], self.covariates[chosen], subjects=subjects)
 
     @property
     def participants(self) -> NDArray[Any]:
+        """The participant of each scan, also where `subjects` is None."""
         return np.arange(len(self.sites)) if self.subjects is None else self.subjects
 
     @property
     def labels(self) -> dict[str, Any]:
+        """The sites, covariates and subjects, as keyword arguments."""
         return {"sites": self.sites, "covariates": self.covariates, "subjects": self.participants}
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """As the estimator's methods take them."""
+        """The keyword arguments that pass these scans to the estimator's methods."""
         subjects = {} if self.subjects is None else {"subjects": self.subjects}
         return {"X": self.edges, "sites": self.sites, "covariates": self.covariates} | subjects
 
     def inputs(self) -> Inputs:
-        """Checked, as the estimator holds them."""
+        """Check the sample, and convert it to the estimator's `Inputs`."""
         return Inputs.of(self.edges, self.sites, self.covariates, False, self.subjects, True)
 
     def held_out(self, fraction: float, seed: int | list[int]) -> Flags:
+        """Draw a fraction of each site's participants, and return a mask of their scans."""
         return hold_out(self.sites, self.covariates, fraction, seed, self.subjects)
 
     def one_each(self, seed: int, at_each_site: bool = True) -> Flags:
-        """One scan of each person, drawn at random, for tests that take rows as independent."""
-        keys = [self.participants, self.sites][: 1 + at_each_site]
+        """Draw one scan of each participant, for tests that need independent rows.
+
+        With `at_each_site`, a travelling subject keeps one scan at every site.
+        """
+        keys = [self.participants, self.sites] if at_each_site else [self.participants]
         order = np.random.default_rng(seed).permutation(len(self.sites))
         chosen = np.empty(len(order), bool)
         chosen[order] = first_scans(pd.MultiIndex.from_arrays(keys).factorize()[0][order])
         return chosen
 
     def at_most(self, values: int, among: Flags, seed: int) -> Flags:
-        """`among`, or where those scans hold more values than this, a part of each site's."""
+        """Reduce the mask `among` within each site, until its scans hold about `values` values."""
         share = values / (int(among.sum()) * self.edges.shape[1])
         if share >= 1:
             return among
-        part = Sample(self.edges[:0], self.sites[among], self.covariates[among])
-        participants, chosen = self.participants[among], among.copy()
-        chosen[among] = ~hold_out(part.sites, part.covariates, 1 - share, seed, participants)
+        chosen = among.copy()
+        chosen[among] = ~hold_out(
+            self.sites[among], self.covariates[among], 1 - share, seed, self.participants[among]
+        )
         return chosen
-
-
-def filled(edges: Floats, groups: NDArray[Any] | None = None) -> Floats:
-    """Each missing edge as its group's mean, else everyone's, for methods that need them all."""
-    missing = np.isnan(edges)
-    if not missing.any():
-        return edges
-
-    def mean(rows: Any, otherwise: Any) -> Floats:
-        seen = (~missing[rows]).sum(axis=0)
-        return np.where(seen > 0, np.nansum(edges[rows], axis=0) / np.maximum(seen, 1), otherwise)
-
-    overall = mean(slice(None), 0.0)
-    result = np.where(missing, overall, edges)
-    for group in () if groups is None else np.unique(groups):
-        rows = groups == group
-        result[rows] = np.where(missing[rows], mean(rows, overall), edges[rows])
-    return result
-
-
-# One numbered split of a study into training and held-out people.
 
 
 @dataclass(frozen=True)
 class Split:
+    """One numbered split of a study into training and held-out participants."""
+
     number: int
     test_fraction: float
     seed: int
 
     def held_out(self, sample: Sample) -> Flags:
-        """Every job that asks draws the same people."""
+        """Return a mask of the held-out scans. It is the same in every job that asks for it."""
         return sample.held_out(self.test_fraction, [self.seed, self.number])
 
     @property
     def draw(self) -> int:
-        """The seed of the judges' folds and shuffles."""
+        """The seed of the folds and shuffles that the metrics use."""
         return int(np.random.default_rng([self.seed, self.number, 1]).integers(2**31))
 
-    def judged(self, sample: Sample) -> Flags:
-        """The held-out scans, or in a very large study a part of them."""
+    def evaluated(self, sample: Sample) -> Flags:
+        """Return a mask of the held-out scans, or of a part of them in a very large study."""
         return sample.at_most(MOST_EVALUATED, self.held_out(sample), self.draw)
+
+
+def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
+    """Replace each missing edge by its site's mean, or without `sites` by the mean of all scans."""
+    missing = np.isnan(edges)
+    if not missing.any():
+        return edges
+    if sites is None:
+        return np.where(missing, site_means(edges, np.zeros(len(edges)))[0], edges)
+    site = np.unique(sites, return_inverse=True)[1]
+    return np.where(missing, site_means(edges, site)[0][site], edges)

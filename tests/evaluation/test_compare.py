@@ -71,7 +71,7 @@ def test_a_difference_within_its_uncertainty_is_a_tie(gap, verdict):
     assert paired_differences(summary)["verdict"].item() == verdict
 
 
-def judged(scans, *representations, size, diagonal=1):
+def evaluated(scans, *representations, size, diagonal=1):
     packed = replace(scans, edges=lower(square(scans.edges, size) + diagonal * np.eye(size), True))
     templates = {
         name: SLACC(4, missing="keep", **estimator_settings(name)) for name in representations
@@ -84,10 +84,11 @@ def judged(scans, *representations, size, diagonal=1):
     )
 
 
-def test_every_output_is_judged_as_written_even_with_missing_regions(rng):
+@pytest.mark.full
+def test_every_output_is_evaluated_as_written_even_with_missing_regions(rng):
     scans = correlation_study(n=240)
     scans = replace(scans, edges=without_regions(scans.edges, rng.random((240, 24)) < 0.02))
-    value = judged(scans, "fisher-z", "matrix-log", "spectral", size=24)
+    value = evaluated(scans, "fisher-z", "matrix-log", "spectral", size=24)
     ours = value.xs("slacc-pooled", level="method").unstack()
     assert (ours["mean_f"] < value["spectral", "raw", "mean_f"] / 1.5).all()
     assert ours["least_eigenvalue"].gt(-1e-9).tolist() == [False, True, True]
@@ -95,12 +96,12 @@ def test_every_output_is_judged_as_written_even_with_missing_regions(rng):
     assert_equal(value["fisher-z", "covbat"].to_numpy(), value["spectral", "covbat"].to_numpy())
 
 
-def test_counts_and_repeated_scans_have_judges_of_their_own():
-    value = judged(count_study(), "counts", size=12, diagonal=0)["counts"]
+def test_counts_and_repeated_scans_have_metrics_of_their_own():
+    value = evaluated(count_study(), "counts", size=12, diagonal=0)["counts"]
     assert value["combat", "zeros_filled"] > 0.5
     assert value["slacc-pooled", "zeros_filled"] == value["slacc-pooled", "negative_share"] == 0
     person = np.repeat(np.arange(90), 4)
-    value = judged(repeated_study(person, person % 3)[0], "as-given", size=16)["as-given"]
+    value = evaluated(repeated_study(person, person % 3)[0], "as-given", size=16)["as-given"]
     assert value["raw", "discriminability"] > 0.9
     assert value["raw", "site_accuracy"] < 0.55  # a person's other scans would give them away
     assert value["raw", "mean_f"] < 1.2

@@ -16,11 +16,12 @@ from slacc.evaluation.compare import _comparators, written_metrics
 from slacc.evaluation.metrics import SiteEffect, count_out_of_range, paired_differences
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import variance_f
+from slacc.exceptions import Severity
 from slacc.model.design import Design
 from slacc.report.tables import Answer, WorstCase
 
 
-def judged(edges, raw, representation):
+def evaluated(edges, raw, representation):
     return written_metrics(edges, raw, representation, Design.learn("age", raw.covariates), 0)
 
 
@@ -32,7 +33,7 @@ def test_the_strongest_edges_and_the_scan_that_changed_most():
     raw = correlation_study(n=80)
     edges = 0.99 * raw.edges
     edges[17, 3] = 1.5
-    found = judged(edges, raw, "spectral")
+    found = evaluated(edges, raw, "spectral")
     strongest = np.argsort(raw.edges.mean(axis=0))[-6:]  # 2% of 276
     expected = np.median(anova(np.arctanh(edges[:, strongest]), raw.sites))
     assert found["strong_f"] == pytest.approx(expected)
@@ -44,8 +45,8 @@ def test_the_zeros_of_sparse_matrices_take_no_part_in_f(study, rng):
     present = rng.random((120, 66)) < np.where(study.sites == "A", 0.5, 0.95)[:, None]
     raw = replace(study, edges=rng.normal(0.45, 0.02, (120, 66)) * present)
     each = [anova(edge[edge != 0], raw.sites[edge != 0]) for edge in raw.edges.T]
-    assert judged(raw.edges, raw, "sparse")["mean_f"] == pytest.approx(np.median(each))
-    assert glance_of(raw, None, "sparse").table().iloc[0, 0] == pytest.approx(np.median(each))
+    assert evaluated(raw.edges, raw, "sparse")["mean_f"] == pytest.approx(np.median(each))
+    assert site_effect_of(raw, None, "sparse").table().iloc[0, 0] == pytest.approx(np.median(each))
 
 
 @pytest.mark.parametrize(
@@ -64,13 +65,13 @@ def test_each_kind_has_its_range(representation, edges, count):
     assert count_out_of_range(np.array([edges], float), raw, representation) == count
 
 
-def test_covariances_are_compared_and_judged_with_their_diagonal():
+def test_covariances_are_compared_and_evaluated_with_their_diagonal():
     scans = correlation_study(n=80, lengths=(40, 40))
     matrices = square(scans.edges, 24) + np.eye(24)
     gains = np.where(scans.sites == "A", 1, 4) * np.random.default_rng(0).uniform(0.8, 1.2, 80)
     raw = replace(scans, edges=lower(matrices, True) * gains[:, None])
     methods = _comparators(raw, raw, "covariance", Design.learn("age", raw.covariates))
-    found = {name: judged(edges, raw, "covariance") for name, edges in methods}
+    found = {name: evaluated(edges, raw, "covariance") for name, edges in methods}
     assert found["raw"]["diagonal_f"] == pytest.approx(anova(gains, raw.sites))
     assert found["riemann"]["diagonal_f"] < found["raw"]["diagonal_f"] / 50
     assert found["raw"]["out_of_range"] == found["riemann"]["out_of_range"] == 0
@@ -123,7 +124,7 @@ def test_recentring_removes_a_gain_from_covariances():
     assert_allclose(harmonized, np.tile(3e4 * lower(matrices, True), (2, 1)), atol=0.1)
 
 
-def glance_of(raw, harmonized, representation="as-given"):
+def site_effect_of(raw, harmonized, representation="as-given"):
     site_effect = SiteEffect.of(
         replace(raw, edges=lower(square(raw.edges, 12), True)), representation
     )
@@ -136,22 +137,23 @@ def test_a_site_statistic_that_rose_is_a_caution():
     raw = make_study(n=300, site_effect=0)
     raw.edges[:, :5] += 3
     first = (raw.sites == "A")[:, None]
-    (caution,) = glance_of(raw, raw.edges + 0.8 * first * (np.arange(66) < 5)).cautions()
+    (caution,) = site_effect_of(raw, raw.edges + 0.8 * first * (np.arange(66) < 5)).cautions()
     assert "raised the F of the strongest edges" in caution
+    assert caution.severity == Severity.ALL_RESULTS
     spread = raw.edges + 0.5 * first * (raw.edges - raw.edges.mean(axis=0))
-    (caution,) = glance_of(raw, spread).cautions()
+    (caution,) = site_effect_of(raw, spread).cautions()
     assert "raised the F of site variances" in caution
 
 
 def test_a_rise_within_the_noise_is_no_caution(rng):
     for seed in range(20):
         raw = make_study(site_effect=0, seed=seed)
-        assert glance_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions() == []
+        assert site_effect_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions() == []
 
 
-def test_two_people_a_site_have_no_f_of_variances():
+def test_two_participants_a_site_have_no_f_of_variances():
     raw = make_study(n=16, sites=8)
     assert np.isnan(variance_f(raw.edges, raw.sites)).all()
-    site_effect = glance_of(raw, raw.edges / 2)
+    site_effect = site_effect_of(raw, raw.edges / 2)
     assert site_effect.table()["harmonized"].isna().tolist() == [False, True, False]
     assert site_effect.cautions() == []

@@ -20,6 +20,7 @@ from slacc.evaluation.statistics import (
     site_accuracy,
     variance_f,
 )
+from slacc.inference.contrasts import contrasts
 from slacc.model.design import Design
 from slacc.model.splits import stratified_folds
 
@@ -51,6 +52,19 @@ def test_with_interactions_p_values_match_a_type_2_anova(study):
     found = covariate_p_values(study.edges, hypotheses(study, "age * sex"))
     for term in ("age", "sex", "age:sex"):
         assert found[term][0] == pytest.approx(expected[term])
+
+
+def test_a_power_is_adjusted_for_in_the_evaluation_but_not_in_a_reported_effect(study):
+    formula = "age + I(age**2)"
+    table = study.covariates.assign(site=study.sites, y=study.edges[:, 0])
+    with_power = smf.ols(f"y ~ site + {formula}", table).fit()
+    found = covariate_p_values(study.edges, hypotheses(study, formula))
+    assert found["age"][0] == pytest.approx(with_power.pvalues["age"])
+
+    site = np.unique(study.sites, return_inverse=True)[1]
+    _, (age, _) = contrasts(Design.learn(formula, study.covariates), study.covariates, site)
+    without_power = smf.ols("y ~ site + age", table).fit()
+    assert age.weights[:, 0] @ study.edges[:, 0] == pytest.approx(without_power.params["age"])
 
 
 def test_on_one_column_the_permutation_p_is_the_f_tests(study, rng):

@@ -60,6 +60,7 @@ def test_alignment_is_optimal_where_a_greedy_match_is_not():
     assert matched.coef.tolist() == [[2, 1]]
 
 
+@pytest.mark.full
 def test_batching_changes_no_replicate_and_errors_split_into_bias_and_variance():
     def run(*batches):
         records = [
