@@ -1,1 +1,1 @@
-"""Figures and the report page."""
+"""Draw the figures, and build the HTML report."""

@@ -1,4 +1,7 @@
-"""The figures that compare methods, and those of the simulation studies."""
+"""Draw the figures that compare methods, and those of the simulation studies.
+
+`figure_files` opens and saves a figure in the common style. Each `draw_*` function fills one.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,15 +18,13 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from slacc._files import atomic
 from slacc.report.tables import CRITERIA, METHODS
 
-# What the figures share: names, colours that colour-blind readers can tell apart, and saving.
-
-WIDTH = 6.5  # inches: a page's text width
-# Okabe and Ito's palette. Markers repeat the distinction for print in grey.
-COLOURS = ("#666666", "#E69F00", "#CC79A7", "#0072B2")
-MARKERS = ("X", "s", "^", "o")
-METHOD_STYLES: dict[str, dict[str, Any]] = {
+_WIDTH = 6.5  # inches: a page's text width
+# Okabe and Ito's palette suits colour-blind readers. The markers help when printed in grey.
+_COLOURS = ("#666666", "#E69F00", "#CC79A7", "#0072B2")
+_MARKERS = ("X", "s", "^", "o")
+_METHOD_STYLES: dict[str, dict[str, Any]] = {
     method: {"color": colour, "marker": marker}
-    for method, colour, marker in zip(METHODS, COLOURS, MARKERS, strict=True)
+    for method, colour, marker in zip(METHODS, _COLOURS, _MARKERS, strict=True)
 }
 
 _SETTINGS: Any = {
@@ -36,12 +37,22 @@ _SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a user's label stays a $
 }
 
+_PANELS = {
+    "mean_f": ("Site means", "Median F over edges"),
+    "variance_f": ("Site variances", "Median F over edges"),
+    "site_accuracy": ("Site classifier", "Balanced accuracy"),
+    "pseudo_f": ("Covariate effects", "MDMR pseudo-F"),
+}
+
+_STYLES = [{"color": c, "marker": m} for c, m in zip(_COLOURS[::-1], _MARKERS[::-1], strict=True)]
+_SYMBOLS = {"patterns": "U", "coef": "B", "latent_variances": "σ²", "noise_variances": "φ²"}
+
 
 @contextmanager
 def figure_files(stem: Path, height: float, title: str | None = None) -> Iterator[Figure]:
     """Yield an empty figure, and then save it as PDF and as PNG."""
     with matplotlib.rc_context(_SETTINGS):
-        figure = Figure((WIDTH, height), dpi=200, layout="constrained")
+        figure = Figure((_WIDTH, height), dpi=200, layout="constrained")
         FigureCanvasAgg(figure)
         if title:
             figure.suptitle(title, fontweight="bold")
@@ -53,53 +64,48 @@ def figure_files(stem: Path, height: float, title: str | None = None) -> Iterato
 
 
 def _fix_layout(figure: Figure) -> None:
-    """Lay the figure out once and for all, since each save would otherwise draw it twice."""
+    """Compute the layout once. Otherwise each save would draw the figure twice."""
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
         figure.set_layout_engine(None)
 
 
 def shortened(label: str, most: int = 22) -> str:
+    """Cut a label to at most `most` characters."""
     return label if len(label) <= most else f"{label[: most - 1]}…"
 
 
-# Figures that compare: candidates for L, methods, and latent scores before and after.
-
-_PANELS = {
-    "mean_f": ("Site means", "median F over edges"),
-    "variance_f": ("Site variances", "median F over edges"),
-    "site_accuracy": ("Site classifier", "balanced accuracy"),
-    "pseudo_f": ("Covariates (kept)", "MDMR pseudo-F"),
-}
-
-
-def selection(figure: Figure, table: pd.DataFrame) -> None:
+def draw_selection(figure: Figure, table: pd.DataFrame) -> None:
+    """Plot each criterion against the number of patterns, and mark the chosen number."""
     groups = [["bic", "ebic"], *([name] for name in ("cv", "stability") if name in table)]
     chosen = table.loc[table["selected"], "n_patterns"].item()
     for axes, names in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True):
-        values, unit = table[names], "agreement between halves,\nsummed above 0.6"
+        values, unit = table[names], "Summed agreement between\nhalves, in excess of 0.6"
         if names != ["stability"]:
-            values, unit = (values - values.min(axis=None)) / 1000, "above the lowest (thousands)"
-        for name, colour, marker in zip(names, COLOURS[::-2], MARKERS[::-2], strict=False):
+            values, unit = (
+                (values - values.min(axis=None)) / 1000,
+                "Difference from the minimum\n(thousands)",
+            )
+        for name, colour, marker in zip(names, _COLOURS[::-2], _MARKERS[::-2], strict=False):
             style = {"color": colour, "marker": marker, "label": CRITERIA[name]}
             axes.plot(table["n_patterns"], values[name], **style)
-        label = f"chosen L = {chosen}" if names == groups[0] else None
+        label = f"Chosen: L = {chosen}" if names == groups[0] else None
         axes.axvline(chosen, color="black", linestyle=":", label=label)
-        axes.set(xlabel="number of patterns, L", ylabel=unit)
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.set(xlabel="Number of patterns, L", ylabel=unit)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4 - len(groups))
 
 
-def comparison(figure: Figure, summary: pd.DataFrame) -> None:
-    """A point for each split, and a bar at their mean."""
+def draw_comparison(figure: Figure, summary: pd.DataFrame) -> None:
+    """Plot four metrics for each method, with a point for each split and a bar at the mean."""
     values = summary.pivot_table("value", ["method", "split"], "metric", dropna=False)
     grid = figure.subplots(2, 2, sharey=True)
     for axes, (metric, (title, unit)) in zip(grid.flat, _PANELS.items(), strict=True):
         if metric not in values or values[metric].isna().all():
-            axes.text(0.5, 0.5, "not available", ha="center", transform=axes.transAxes)
+            axes.text(0.5, 0.5, "Not available", ha="center", transform=axes.transAxes)
             axes.set(title=title, xticks=[])
             continue
-        for row, (method, style) in enumerate(METHOD_STYLES.items()):
+        for row, (method, style) in enumerate(_METHOD_STYLES.items()):
             points = values.loc[method, metric]
             heights = row + np.linspace(-0.25, 0.25, len(points) + 2)[1:-1]
             axes.scatter(points, heights, s=16, alpha=0.8, linewidths=0, **style)
@@ -111,23 +117,24 @@ def comparison(figure: Figure, summary: pd.DataFrame) -> None:
     grid[0, 0].set_ylim(len(METHODS) - 0.5, -0.5)
 
 
-def latent_f(figure: Figure, tests: pd.DataFrame) -> None:
-    """The paper's figure: each pattern's F before harmonizing against its F after."""
+def draw_latent_f(figure: Figure, tests: pd.DataFrame) -> None:
+    """Plot the site F of each pattern's scores after harmonizing against its F before."""
     grid = figure.subplots(2, 2)
     for row, (subjects, part) in zip(grid, tests.groupby("subjects", sort=False), strict=True):
         for axes, metric in zip(row, ("mean_f", "variance_f"), strict=True):
             values = part.pivot_table(metric, "pattern", "method", dropna=False)
             values = values.drop(columns="combat").clip(1e-3, 1e6)
             for method in ("slacc-paper", "slacc-pooled"):
-                style = METHOD_STYLES[method] | {"label": METHODS[method], "linewidths": 0}
+                style = _METHOD_STYLES[method] | {"label": METHODS[method], "linewidths": 0}
                 axes.scatter(values["raw"], values[method], s=16, alpha=0.75, **style)
             span = pd.concat([values.stack(), pd.Series([0.5, 2.0])])
             limits = span.min() / 1.4, span.max() * 1.4
-            axes.plot(limits, limits, color="black", linewidth=0.8, label="no change")
+            axes.plot(limits, limits, color="black", linewidth=0.8, label="No change")
             null = part["null_f"].iloc[0]
-            axes.axhline(null, color="black", linestyle=":", label="no site effect")
+            axes.axhline(null, color="black", linestyle=":", label="No site effect")
             axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
-            axes.set(title=f"{_PANELS[metric][0]}, {subjects}", xlabel="F before", ylabel="F after")
+            axes.set_title(f"{_PANELS[metric][0]}, {subjects} scans")
+            axes.set(xlabel="F before harmonization", ylabel="F after harmonization")
             for axis in (axes.xaxis, axes.yaxis):
                 steps = (1.0,) if limits[1] > 300 * limits[0] else (1.0, 3.0)
                 axis.set_major_locator(LogLocator(subs=steps, numticks=8))
@@ -136,46 +143,43 @@ def latent_f(figure: Figure, tests: pd.DataFrame) -> None:
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
 
-# A figure for each simulation study, from its summary table.
-
-_STYLES = [{"color": c, "marker": m} for c, m in zip(COLOURS[::-1], MARKERS[::-1], strict=True)]
-_SYMBOLS = {"patterns": "U", "coef": "B", "latent_variances": "σ²", "noise_variances": "φ²"}
-
-
-def _estimation(figure: Figure, table: pd.DataFrame) -> None:
+def _draw_estimation_study(figure: Figure, table: pd.DataFrame) -> None:
+    """Plot the estimation errors, and the recovery of zero loadings, against the sample size."""
     grid = figure.subplots(len(_SYMBOLS) + 1, 2, sharex=True, sharey="row")
     for column, (scenario, part) in zip(grid.T, table.groupby("scenario"), strict=True):
         for style, (method, rows) in zip(_STYLES, part.groupby("method"), strict=False):
             for axes, name in zip(column, _SYMBOLS, strict=False):
                 axes.plot(rows["n"], rows[f"{name}_mse"], label=f"{method}: MSE", **style)
                 bias = rows[f"{name}_bias2"]
-                axes.plot(rows["n"], bias, ":", markersize=3, label="of which bias²", **style)
+                axes.plot(rows["n"], bias, ":", markersize=3, label="Its squared bias", **style)
         ours = part[part["method"] == "SLACC"]
         for name, line in (("sensitivity", "-"), ("specificity", "--")):
-            column[-1].plot(ours["n"], ours[name], line, label=name, color=COLOURS[-1])
+            column[-1].plot(ours["n"], ours[name], line, label=name.title(), color=_COLOURS[-1])
         column[0].set_title(f"Scenario {scenario}")
-        column[-1].set_xlabel("subjects")
+        column[-1].set_xlabel("Number of participants")
     for axes, symbol in zip(grid[:, 0], _SYMBOLS.values(), strict=False):
-        axes.set_ylabel(f"error in {symbol}")
-    grid[-1, 0].set_ylabel("SLACC's support")
+        axes.set_ylabel(f"Error in {symbol}")
+    grid[-1, 0].set_ylabel("SLACC's selection\nof loadings")
     grid[-1, 0].legend(loc="lower right")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
-def _selection(figure: Figure, table: pd.DataFrame) -> None:
+def _draw_selection_study(figure: Figure, table: pd.DataFrame) -> None:
+    """Plot each criterion's choice of the number of patterns against the sample size."""
     grid = figure.subplots(2, 2, sharex=True, sharey="row")
     for column, (scenario, part) in zip(grid.T, table.groupby("scenario"), strict=True):
         for style, (name, rows) in zip(_STYLES, part.groupby("criterion"), strict=False):
             column[0].plot(rows["n"], rows["correct"], label=CRITERIA[str(name)], **style)
             column[1].plot(rows["n"], rows["mean_chosen"], **style)
         column[0].set_title(f"Scenario {scenario}")
-        column[1].set_xlabel("subjects")
-    grid[0, 0].set_ylabel("share that chose L = 5")
-    grid[1, 0].set_ylabel("mean chosen L")
+        column[1].set_xlabel("Number of participants")
+    grid[0, 0].set_ylabel("Proportion choosing\nthe true L = 5")
+    grid[1, 0].set_ylabel("Mean chosen L")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
-def _initialization(figure: Figure, table: pd.DataFrame) -> None:
+def _draw_initialization_study(figure: Figure, table: pd.DataFrame) -> None:
+    """Plot the log-likelihood that each start loses against the sample size."""
     grid, sizes = figure.subplots(1, 2, sharey=True), np.unique(table["n"])
     for axes, (scenario, part) in zip(grid, table.groupby("scenario"), strict=True):
         for index, (name, rows) in enumerate(part.groupby("init")):
@@ -183,14 +187,14 @@ def _initialization(figure: Figure, table: pd.DataFrame) -> None:
             places = np.searchsorted(sizes, rows["n"]) + 0.2 * (index - 1)
             axes.errorbar(places, rows["median"], reach, ls="", label=name, **_STYLES[index])
         axes.set_xticks(range(len(sizes)), sizes)
-        axes.set(title=f"Scenario {scenario}", xlabel="subjects")
-    grid[0].set_ylabel("log-likelihood below a true start\n(median and quartiles)")
+        axes.set(title=f"Scenario {scenario}", xlabel="Number of participants")
+    grid[0].set_ylabel("Log-likelihood lost against\nthe true start (median, IQR)")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 # Each study's drawing function, and its height in inches.
 FIGURES: dict[str, tuple[Callable[[Figure, pd.DataFrame], None], float]] = {
-    "estimation": (_estimation, 8.5),
-    "selection": (_selection, 4.8),
-    "initialization": (_initialization, 3.4),
+    "estimation": (_draw_estimation_study, 8.5),
+    "selection": (_draw_selection_study, 4.8),
+    "initialization": (_draw_initialization_study, 3.4),
 }

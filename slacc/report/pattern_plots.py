@@ -1,4 +1,8 @@
-"""Draw the patterns, and gather the figures of one representation."""
+"""Draw the patterns, and prepare the report's cards for the stable ones.
+
+`draw_figures` saves all figures of the paper's comparison in one modelled space. `cards_of`
+describes each stable pattern: where it lies in the brain, and what it is associated with.
+"""
 
 import io
 from collections.abc import Mapping
@@ -20,28 +24,113 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from slacc._utils import Floats
 from slacc.evaluation.paper import PaperTests
-from slacc.report import figures
-from slacc.report.figures import figure_files, shortened
+from slacc.report.figures import (
+    draw_comparison,
+    draw_latent_f,
+    draw_selection,
+    figure_files,
+    shortened,
+)
 from slacc.report.tables import METHODS
 
-# Regions on nilearn's glass brain, whose outline is slow to draw and so is drawn once.
+_VIEWS = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
 
-_SEEN = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
+_DIVERGING = "RdBu_r"
+
+_FDR = 0.05
+_LEAST_SHARE = 0.15  # of a pattern's squared loadings, for a network to be named
+_REGIONS_NAMED = 3
 
 
-def draw_regions(
+@dataclass(frozen=True)
+class Card:
+    """What the report shows of one stable pattern."""
+
+    summary: dict[str, Any]  # its row of stable_summary.tsv
+    networks: dict[str, float]
+    regions: list[str]
+    effects: list[dict[str, Any]]  # its rows of stable_associations.tsv that pass the _FDR
+    picture: bytes
+
+
+def cards_of(tables: Mapping[str, pd.DataFrame], regions: pd.DataFrame) -> list[Card]:
+    """Make a card for each stable pattern, with the strongest associations first.
+
+    `tables` is the result of `stable_tables`, and `regions` is indexed by region.
+    """
+    patterns = tables["stable_patterns.tsv"].set_index("region")
+    effects = tables["stable_associations.tsv"].query(f"q < {_FDR}").sort_values("p")
+    cards = []
+    for summary in tables["stable_summary.tsv"].to_dict("records"):
+        loadings = patterns[f"pattern_{summary['pattern']}"]
+        shares = (loadings**2).groupby(regions["network"]).sum().drop("", errors="ignore")
+        shares = shares.sort_values(ascending=False)
+        named = shares[(shares >= _LEAST_SHARE) | (shares == shares.max())]
+        strongest = loadings[loadings != 0].sort_values(key=np.abs, ascending=False)
+        own = effects[effects["pattern"] == summary["pattern"]].to_dict("records")
+        names = regions["name"][strongest.index[:_REGIONS_NAMED]].tolist()
+        picture = _pattern_picture(loadings, regions)
+        cards.append(Card(summary, named[named > 0].to_dict(), names, own, picture))
+    return sorted(cards, key=lambda card: card.effects[0]["p"] if card.effects else 1)
+
+
+def found_by_term(associations: pd.DataFrame) -> dict[str, list[str]]:
+    """List the patterns that are significantly associated with each term."""
+    return {
+        str(term): rows.loc[rows["q"] < _FDR, "pattern"].astype(str).tolist()
+        for term, rows in associations.groupby("term", sort=False)
+    }
+
+
+def draw_figures(
+    folder: Path,
+    title: str,
+    regions: pd.DataFrame,
+    summary: pd.DataFrame,
+    selection: pd.DataFrame,
+    tests: PaperTests,
+) -> None:
+    """Save the figures of one modelled space as PDF and PNG. `summary` has only its rows."""
+    loadings = tests.patterns.set_index("region")
+    with figure_files(folder / "selection", 3, title) as figure:
+        draw_selection(figure, selection)
+    with figure_files(folder / "comparison", 4.6, title) as figure:
+        draw_comparison(figure, summary)
+    with figure_files(folder / "latent_f", 6.3, title) as figure:
+        draw_latent_f(figure, tests.latent)
+    with figure_files(folder / "loadings", 5.5, title) as figure:
+        _draw_loadings(figure, loadings, regions)
+    if regions["x"].notna().any():
+        affected = _most_affected(tests.latent, 3)
+        with figure_files(folder / "brain", 0.4 + 2 * len(affected), title) as figure:
+            _draw_brain(figure, loadings, regions, affected)
+    if regions["network"].nunique() > 1:
+        with figure_files(folder / "network_f", 6.2, title) as figure:
+            _draw_network_f(figure, tests.edges, regions)
+
+
+def pictures_in(folder: Path) -> dict[str, bytes]:
+    """Read each PNG in a folder, by its name without the suffix."""
+    return {path.stem: path.read_bytes() for path in folder.glob("*.png")}
+
+
+def _draw_regions(
     axes: Axes, positions: Floats, values: Floats, limit: float, largest: float
 ) -> PathCollection:
-    """`positions`, (V, 3), are in MNI millimetres. A value of zero has no mark."""
+    """Mark the regions with nonzero values on a glass brain.
+
+    `positions` are MNI coordinates in millimetres, of shape (n_regions, 3). A value of `limit` gets
+    the strongest colour, and a marker of size `largest`.
+    """
     outline, to_pixels = _outline()
     axes.imshow(outline, extent=(0, outline.shape[1], 0, outline.shape[0]))
     axes.set_axis_off()
     axes.autoscale(False)
     order = np.argsort(np.abs(values))
     order = order[(values[order] != 0) & ~np.isnan(positions[order]).any(axis=1)]
-    places = [to_pixels[view].transform(positions[order][:, seen]) for view, seen in _SEEN.items()]
-    values = np.tile(values[order], len(_SEEN))
-    colours = {"c": values, "cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    places = [to_pixels[view].transform(positions[order][:, seen]) for view, seen in _VIEWS.items()]
+    values = np.tile(values[order], len(_VIEWS))
+    colours = {"c": values, "cmap": _DIVERGING, "vmin": -limit, "vmax": limit}
     sizes = largest * min(1, 150 / len(positions)) * np.abs(values) / limit
     x, y = np.vstack(places).T
     return axes.scatter(x, y, sizes, edgecolors="black", linewidths=0.3, **colours)  # type: ignore[arg-type]
@@ -49,6 +138,7 @@ def draw_regions(
 
 @cache
 def _outline() -> tuple[np.ndarray, dict[str, Transform]]:
+    """Draw nilearn's glass brain once, since it is slow. Return it with each view's transform."""
     from nilearn.plotting import plot_glass_brain
 
     figure = Figure((6, 2.2), dpi=220)
@@ -59,13 +149,8 @@ def _outline() -> tuple[np.ndarray, dict[str, Transform]]:
     return np.array(canvas.buffer_rgba())[..., :3], transforms
 
 
-# Figures of the patterns, and of where in the brain the site effects lie.
-
-_DIVERGING = "RdBu_r"
-
-
-def draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame) -> None:
-    """U, with its rows grouped by network and its columns clustered."""
+def _draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame) -> None:
+    """Draw the loadings as a heat map, with regions grouped by network and patterns clustered."""
     networks = regions["network"].sort_values(kind="stable")
     values = patterns.loc[networks.index].to_numpy()
     if values.shape[1] > 1:
@@ -74,7 +159,7 @@ def draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame)
     image = axes.imshow(
         values, cmap=_DIVERGING, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
-    axes.set(xlabel=f"{values.shape[1]} patterns, clustered", xticks=[])
+    axes.set(xlabel=f"Patterns, ordered by similarity (L = {values.shape[1]})", xticks=[])
     axes.spines[:].set_visible(True)
     sizes = networks.value_counts(sort=False)
     if len(sizes) > 1:
@@ -83,28 +168,28 @@ def draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame)
         roomy = (sizes >= len(values) / 40).to_numpy()  # a thinner band has no room for its name
         labels = [shortened(name or "No network") for name in sizes.index[roomy]]
         axes.set_yticks((ends - sizes.to_numpy() / 2)[roomy], labels)
-        axes.set_ylabel("regions, by network")
+        axes.set_ylabel("Regions, grouped by network")
     else:
-        axes.set(ylabel=f"{len(values)} regions, in the order of the files", yticks=[])
-    figure.colorbar(image, label="loading", extend="both", shrink=0.6)
+        axes.set(ylabel=f"{len(values)} regions, in input order", yticks=[])
+    figure.colorbar(image, label="Loading", extend="both", shrink=0.6)
 
 
-def brain(
+def _draw_brain(
     figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame, affected: pd.DataFrame
 ) -> None:
-    """The `affected` patterns' nonzero loadings, on a glass brain."""
+    """Draw the patterns with the largest site effects on a glass brain."""
     shown = patterns[[f"pattern_{number}" for number in affected.index]]
     limit = float(shown.abs().to_numpy().max())
     positions = regions.loc[shown.index, ["x", "y", "z"]].to_numpy(float)
     grid = figure.subplots(len(affected), squeeze=False)[:, 0]
     for axes, (number, tests) in zip(grid, affected.iterrows(), strict=True):
-        axes.set_title(f"First split's fit, pattern {number}: site F {tests['training_f']:.1f}")
-        marks = draw_regions(axes, positions, shown[f"pattern_{number}"].to_numpy(), limit, 120)
-    figure.colorbar(marks, ax=grid, label="loading", shrink=0.6)
+        axes.set_title(f"Pattern {number} of the first split: site F = {tests['training_f']:.1f}")
+        marks = _draw_regions(axes, positions, shown[f"pattern_{number}"].to_numpy(), limit, 120)
+    figure.colorbar(marks, ax=grid, label="Loading", shrink=0.6)
 
 
-def network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) -> None:
-    """The held-out edges' median F for each pair of networks, before and after."""
+def _draw_network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) -> None:
+    """Draw the held-out edges' median F for each pair of networks, before and after."""
     networks = regions["network"].replace("", "No network")
     names = sorted(networks.unique())
     tests = tests[tests["subjects"] == "held-out"]
@@ -121,7 +206,7 @@ def network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) -> Non
             image = axes.imshow(square, cmap="cividis", norm=LogNorm(0.8, top, clip=True))
             axes.set_title(f"{title}: {METHODS[method]}")
             _label_networks(axes, names)
-        bar = figure.colorbar(image, ax=row, label="median F", shrink=0.8, format="{x:g}")
+        bar = figure.colorbar(image, ax=row, label="Median F", shrink=0.8, format="{x:g}")
         bar.locator = LogLocator(subs=(1, 1.5, 2, 3, 5) if top < 20 else (1, 3))
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
@@ -132,110 +217,30 @@ def _label_networks(axes: Axes, names: list[str]) -> None:
     axes.set_yticks(range(len(names)), labels, fontsize=size)
 
 
-# A small picture of a pattern: on a glass brain, or as bars where regions have no position.
-
-
-def pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
-    """A PNG, on whose scale the largest loading is deep red."""
+def _pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
+    """Return a small PNG of a pattern: a glass brain, or bars if the regions have no positions."""
     figure, values = Figure((4.2, 1.55), dpi=150), loadings.to_numpy()
     positions = regions.loc[loadings.index, ["x", "y", "z"]].to_numpy(float)
     if np.isnan(positions).all():
         _bars(figure.add_axes((0.02, 0.16, 0.96, 0.8)), values)
     else:
-        draw_regions(figure.add_axes((0, 0, 1, 1)), positions, values, np.abs(values).max(), 80)
+        _draw_regions(figure.add_axes((0, 0, 1, 1)), positions, values, np.abs(values).max(), 80)
     figure.savefig(picture := io.BytesIO(), format="png")
     return picture.getvalue()
 
 
 def _bars(axes: Axes, loadings: Floats) -> None:
+    """Draw the loadings as bars, in the order of the regions."""
     chosen = np.flatnonzero(loadings)
+    axes.use_sticky_edges = False  # keeps the zero line in view if all loadings have one sign
     axes.bar(chosen, loadings[chosen], 0.9, color=np.where(loadings[chosen] > 0, "C3", "C0"))
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set(xlim=(-1, len(loadings)), xticks=[], yticks=[])
-    axes.set_xlabel("regions, in the order of the files", fontsize=9)
+    axes.set_xlabel("Regions, in input order", fontsize=9)
     axes.spines[:].set_visible(False)
 
 
-# Draw every figure of the paper's reproduction in one space, as PDF and PNG.
-
-
-def most_affected(latent_tests: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Ranked on the training subjects, so that their held-out F is not inflated by the choice."""
+def _most_affected(latent_tests: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Choose the patterns with the largest site F in the training scans."""
     f = latent_tests.set_index(["pattern", "subjects", "method"])["mean_f"].unstack([1, 2])
     return f["training", "raw"].nlargest(count).rename("training_f").to_frame()
-
-
-def draw_figures(
-    folder: Path,
-    title: str,
-    regions: pd.DataFrame,
-    summary: pd.DataFrame,
-    selection: pd.DataFrame,
-    tests: PaperTests,
-) -> None:
-    """`summary` holds that space's rows alone."""
-    loadings = tests.patterns.set_index("region")
-    with figure_files(folder / "selection", 3, title) as figure:
-        figures.selection(figure, selection)
-    with figure_files(folder / "comparison", 4.6, title) as figure:
-        figures.comparison(figure, summary)
-    with figure_files(folder / "latent_f", 6.3, title) as figure:
-        figures.latent_f(figure, tests.latent)
-    with figure_files(folder / "loadings", 5.5, title) as figure:
-        draw_loadings(figure, loadings, regions)
-    if regions["x"].notna().any():
-        affected = most_affected(tests.latent, 3)
-        with figure_files(folder / "brain", 0.4 + 2 * len(affected), title) as figure:
-            brain(figure, loadings, regions, affected)
-    if regions["network"].nunique() > 1:
-        with figure_files(folder / "network_f", 6.2, title) as figure:
-            network_f(figure, tests.edges, regions)
-
-
-def pictures_in(folder: Path) -> dict[str, bytes]:
-    return {path.stem: path.read_bytes() for path in folder.glob("*.png")}
-
-
-# A card for each stable pattern: where it lies, and what it goes with.
-
-FDR = 0.05
-_LEAST_SHARE = 0.15  # of a pattern's squared loadings, for a network to be named
-_REGIONS_NAMED = 3
-
-
-@dataclass(frozen=True)
-class Card:
-    summary: dict[str, Any]  # its row of stable_summary.tsv
-    networks: dict[str, float]
-    regions: list[str]
-    effects: list[dict[str, Any]]  # its rows of stable_associations.tsv that pass the FDR
-    picture: bytes
-
-
-def cards_of(tables: Mapping[str, pd.DataFrame], regions: pd.DataFrame) -> list[Card]:
-    """`tables` are the `stable_tables`, and `regions` is indexed by region.
-
-    Those that go with a covariate come first, by their least p-value.
-    """
-    patterns = tables["stable_patterns.tsv"].set_index("region")
-    effects = tables["stable_associations.tsv"].query(f"q < {FDR}").sort_values("p")
-    cards = []
-    for summary in tables["stable_summary.tsv"].to_dict("records"):
-        loadings = patterns[f"pattern_{summary['pattern']}"]
-        shares = (loadings**2).groupby(regions["network"]).sum().drop("", errors="ignore")
-        shares = shares.sort_values(ascending=False)
-        named = shares[(shares >= _LEAST_SHARE) | (shares == shares.max())]
-        strongest = loadings[loadings != 0].sort_values(key=np.abs, ascending=False)
-        own = effects[effects["pattern"] == summary["pattern"]].to_dict("records")
-        names = regions["name"][strongest.index[:_REGIONS_NAMED]].tolist()
-        picture = pattern_picture(loadings, regions)
-        cards.append(Card(summary, named[named > 0].to_dict(), names, own, picture))
-    return sorted(cards, key=lambda card: card.effects[0]["p"] if card.effects else 1)
-
-
-def found_by_term(associations: pd.DataFrame) -> dict[str, list[str]]:
-    """The patterns that go with each term."""
-    return {
-        str(term): rows.loc[rows["q"] < FDR, "pattern"].astype(str).tolist()
-        for term, rows in associations.groupby("term", sort=False)
-    }

@@ -1,4 +1,8 @@
-"""The report's tables: the cohort, and the answer to whether harmonizing worked."""
+"""Prepare the report's tables: the cohort, and the metrics that say whether harmonizing worked.
+
+This module also holds the names under which methods, representations, criteria and metrics appear
+in the report and its figures. `slacc check` prints the cohort's tables too.
+"""
 
 from dataclasses import dataclass
 
@@ -11,8 +15,6 @@ from slacc.model.checks.covariates import Column
 from slacc.model.checks.sites import between_sites
 from slacc.study.scan_table import ScanTable
 
-# How methods, representations, criteria and judges are written for readers.
-
 METHODS = {
     "raw": "Raw",
     "combat": "ComBat",
@@ -20,46 +22,49 @@ METHODS = {
     "slacc-pooled": "SLACC pooled",
 }
 COMPARATORS = {"raw": "Raw", "combat": "ComBat", "covbat": "CovBat", "riemann": "Riemannian"}
-REPRESENTATIONS = {
-    "fisher-z": "Fisher z",
-    "matrix-log": "Matrix logarithm",
-    "spectral": "Spectral",
-    "as-given": "As given",
-    "counts": "Counts",
-    "sparse": "Sparse",
-    "covariance": "Covariance",
-    "partial-correlation": "Partial correlation",
-}
 CRITERIA = {"bic": "BIC", "ebic": "EBIC", "cv": "Cross-validation loss", "stability": "Stability"}
-# Lower is better on each. An accuracy is that of a classifier which names the site.
+# Lower is better for each of these. An accuracy is that of a classifier that predicts the site.
 METRICS = {
     "mean_f": "site means",
     "variance_f": "site variances",
     "strong_f": "strongest edges",
     "diagonal_f": "diagonal",
-    "network_f": "network measures",
+    "network_f": "graph measures",
     "site_accuracy": "edges",
-    "logarithm_accuracy": "logarithm",
+    "logarithm_accuracy": "matrix logarithm",
     "partial_accuracy": "partial correlations",
-    "spectrum_accuracy": "spectrum",
+    "spectrum_accuracy": "eigenvalues",
 }
 
+_MOST_LEVELS = 3  # the number of a category's levels that are shown
 
-# Tables that describe who is in a study, for the page and for `slacc check`.
+_NO_EXCESS = 0.05  # a metric this close to its null level shows no site effect
+_VERDICTS = {0.9: "Nearly.", 0.5: "Mostly.", 0.0: "Partly."}  # by the proportion removed
 
-_MOST_LEVELS = 3  # shown of a category
+
+class _Names(dict[str, str]):
+    """Names for readers. A key without an entry, such as a new kind of value, names itself."""
+
+    def __missing__(self, key: str) -> str:
+        return key.replace("-", " ").capitalize()
+
+
+REPRESENTATIONS = _Names({"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"})
 
 
 def by_site(scan_table: ScanTable) -> pd.DataFrame:
+    """Count each site's listed and included scans and, if scans repeat, its participants."""
     scans = scan_table.subjects.assign(included=scan_table.subjects["reason"] == "")
     table = scans.groupby("site")["included"].agg(listed="size", included="sum")
     participants = scans[scans["included"]].groupby("site")["person"].nunique()
-    table["people"] = participants.reindex(table.index, fill_value=0)
-    return table if (table["people"] != table["included"]).any() else table.drop(columns="people")
+    participants = participants.reindex(table.index, fill_value=0)
+    if (participants != table["included"]).any():
+        table["participants"] = participants
+    return table
 
 
 def balance(scan_table: ScanTable) -> pd.DataFrame:
-    """A row for each site, and a last one with each covariate's share of variance between them."""
+    """Describe the covariates at each site. The last row is their variance between sites."""
     table = {}
     for name, values in scan_table.covariates.items():
         groups, column = values.groupby(scan_table.sites), Column.of(values)
@@ -75,38 +80,34 @@ def balance(scan_table: ScanTable) -> pd.DataFrame:
 
 
 def share_between_sites(column: Column, scan_table: ScanTable) -> float:
+    """Return the proportion of a covariate's variance that lies between sites."""
     site = np.unique(scan_table.sites, return_inverse=True)[1]
     return between_sites(column.matrix, site[column.known])[0]
 
 
 def lacking(scan_table: ScanTable) -> pd.DataFrame:
-    """Who is excluded and why, and who lacks what; the commonest first."""
+    """Count the scans that are excluded or have missing values, by reason, commonest first."""
     scans = scan_table.subjects
     # The details after the first colon, or after "in region", differ from subject to subject.
     reasons = scans["reason"].str.replace(r":.*", "", regex=True)
     reasons = reasons.str.replace(r" in region .*", " in a region", regex=True)
-    what = ("excluded: " + reasons).where(reasons != "", "kept, lacks " + scans["lacks"])
+    missing = "included with missing values: " + scans["lacks"]
+    what = ("excluded: " + reasons).where(reasons != "", missing)
     groups = what[(reasons != "") | (scans["lacks"] != "")]
     rows = {
-        text: {"scans": len(names), "who": listed(names, 3)}
+        text: {"scans": len(names), "subjects": listed(names, 3)}
         for text, names in groups.groupby(groups).groups.items()
     }
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["scans", "who"])
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["scans", "subjects"])
     return table.sort_values("scans", ascending=False, kind="stable")
-
-
-# What the judges of the written matrices say, on held-out people.
-
-_NO_EXCESS = 0.05  # of F over its null level, below which no share of it is worth stating
-_VERDICTS = {0.9: "Nearly.", 0.5: "Mostly.", 0.0: "Partly."}  # by the least share removed
 
 
 @dataclass(frozen=True)
 class WorstCase:
-    """The worst that a method did to the held-out scans of any split."""
+    """The largest change and the most values out of range, in the held-out scans of any split."""
 
     largest_change: float
-    scan: str  # the one with that change
+    scan: str  # the scan with the largest change
     out_of_range: int
 
 
@@ -115,15 +116,31 @@ NO_CHANGE = WorstCase(0.0, "", 0)
 
 @dataclass(frozen=True)
 class Answer:
-    """The folders are named by their representations, and stand in for methods here."""
+    """The held-out metrics of the output matrices, from which the report draws its conclusions.
 
-    means: pd.DataFrame  # a row for each metric; a column for each comparator and folder
-    against_combat: pd.DataFrame  # indexed by folder and metric
+    A source is either another method, such as "combat", or one of SLACC's output folders, which is
+    named by its representation.
+
+    Attributes
+    ----------
+    means : DataFrame
+        Means over the splits, with a row for each metric and a column for each source.
+    against_combat : DataFrame
+        The paired differences from ComBat, indexed by output folder and metric.
+    lead : str
+        The output folder that the report recommends.
+    worst : dict of WorstCase
+        The worst case of each source that changed any value.
+    """
+
+    means: pd.DataFrame
+    against_combat: pd.DataFrame
     lead: str
-    worst: dict[str, WorstCase]  # by comparator or folder, for those that changed anything
+    worst: dict[str, WorstCase]
 
     @classmethod
     def of(cls, summary: pd.DataFrame, differences: pd.DataFrame, lead: str) -> "Answer":
+        """Gather the metrics from the tables summary.tsv and differences.tsv."""
         summary, differences = _written(summary), _written(differences)
         named = summary["metric"].str.startswith(CHANGED_SCAN)
         outside = summary[summary["metric"] == "out_of_range"].groupby("source")["value"].max()
@@ -141,54 +158,61 @@ class Answer:
         return cls(means, ours.set_index(["source", "metric"]), lead, worst)
 
     def value(self, source: str, metric: str) -> float:
+        """Return a metric's mean over the splits, or NaN if it was not measured."""
         return float(self.means[source].get(metric, np.nan))
 
     def has(self, metric: str) -> bool:
+        """Return whether a metric was measured."""
         return bool(np.isfinite(self.value("raw", metric)))
 
     @property
     def comparators(self) -> list[str]:
+        """The other methods that were evaluated."""
         return [name for name in COMPARATORS if name in self.means]
 
     @property
     def written_metrics(self) -> list[str]:
+        """The metrics of the site effect that were measured."""
         return [metric for metric in METRICS if self.has(metric)]
 
     def null(self, metric: str) -> float:
-        """What a judge gives when the sites do not differ."""
+        """Return the value that a metric has when the sites do not differ."""
         if metric == "network_f":  # a mean of F statistics, where the others are medians
             return 1.0
         return self.value("raw", "site_chance" if metric.endswith("accuracy") else "null_f")
 
     def removed(self, metric: str) -> float:
-        """The share of the raw data's excess over the null level that the lead folder lacks."""
+        """Return the proportion of a metric's excess over its null level that was removed."""
         excess = self.value("raw", metric) - self.null(metric)
         gone = self.value("raw", metric) - self.value(self.lead, metric)
         return gone / excess if excess > _NO_EXCESS else np.nan
 
     @property
     def verdict(self) -> str:
-        """By the worse of the edges' two judges, F and the classifier."""
+        """Whether the site effect is gone, by the worse of the edges' F and the classifier."""
         shares = pd.Series([self.removed("mean_f"), self.removed("site_accuracy")]).dropna()
         if shares.empty:
             return "There was little site effect to remove."
         return next((text for least, text in _VERDICTS.items() if shares.min() > least), "No.")
 
     def kept(self, source: str, metric: str = "pseudo_f") -> float:
+        """Return a source's metric as a proportion of the raw data's."""
         return self.value(source, metric) / self.value("raw", metric)
 
     @property
     def terms(self) -> list[str]:
+        """The terms of the formula that have a pseudo-F."""
         tested = (name for name in self.means.index if name.startswith("pseudo_f:"))
         return [name.removeprefix("pseudo_f:") for name in tested if self.has(name)]
 
     def compared(self, verdict: str, folder: str | None = None) -> list[str]:
-        """The judges on which a folder is "lower" or "higher" than ComBat, or which are a "tie"."""
+        """List the metrics on which a folder is "lower" or "higher" than ComBat, or a "tie"."""
         verdicts = self.against_combat.loc[folder or self.lead, "verdict"]
         return [metric for metric in self.written_metrics if verdicts.get(metric) == verdict]
 
 
 def _written(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep the metrics of the output matrices, and add each row's source."""
     table = table[table["metric"].str.startswith(PREFIX)]
     source = table["representation"].where(table["method"].str.startswith("slacc"), table["method"])
     return table.assign(metric=table["metric"].str.removeprefix(PREFIX), source=source)

@@ -6,7 +6,7 @@ import pytest
 
 from slacc.evaluation.metrics import paired_differences
 from slacc.report.page import result_cautions, size_cautions
-from slacc.report.tables import Answer
+from slacc.report.tables import REPRESENTATIONS, Answer
 
 
 def answer(ours, raw=3.0, combat=1.5, noise=0.01, pseudo_f=2.0):
@@ -40,6 +40,11 @@ def test_a_loss_is_a_caution_only_beyond_its_uncertainty():
 
 def test_a_weakened_covariate_is_a_caution():
     assert "fell to 75%" in next(result_cautions(answer(1.4, pseudo_f=1.5)))
+
+
+def test_a_kind_of_value_needs_no_entry_in_the_table_of_names():
+    assert REPRESENTATIONS["partial-correlation"] == "Partial correlation"
+    assert REPRESENTATIONS["tract-length"] == "Tract length"
 
 
 def test_a_subsample_is_owned_up_to():
