@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers, progress_bar
 from slacc.exceptions import InputError, listed, warn
-from slacc.inference.contrasts import Contrast, Sandwich, contrasts
+from slacc.inference.contrasts import Contrast, Sandwich, contrasts, false_discovery_rates
 from slacc.inference.permutations import (
     Effect,
     Scheme,
@@ -167,8 +167,7 @@ class Estimates:
     def columns(self) -> dict[str, Floats]:
         """Return the effect, its 95% interval and the p-value."""
         margin = stats.t.isf(0.025, self.freedom) * self.error
-        low = self.effect - margin
-        high = self.effect + margin
+        low, high = self.effect - margin, self.effect + margin
         return {"effect": self.effect, "low": low, "high": high, "p": self.p}
 
 
@@ -241,7 +240,7 @@ class LinearModel:
         return pd.DataFrame(rates).mean(axis=1).to_numpy()
 
     def _fits(self, values: Floats) -> Iterator[_Fit]:
-        """Fit the outcomes in groups that the same scans lack. Those with no noise are left out."""
+        """Fit together the outcomes that are missing in the same scans. Skip noiseless ones."""
         known = ~np.isnan(values)
         groups: dict[bytes, list[int]] = {}
         for column, key in enumerate(np.packbits(known, axis=0).T):
@@ -369,7 +368,7 @@ class Analysis:
         if untested := [each.term for each, tests in pairs if tests.columns["p"].isna().all()]:
             warn(
                 f"The term {listed(untested)} cannot be tested in any of the {noun}: too few "
-                "participants bear on it, or the values do not vary."
+                "participants inform it, or the values do not vary."
             )
         return results
 
@@ -399,8 +398,7 @@ class Analysis:
         for each, tests in zip(self.terms, results, strict=True):
             part = pd.concat([labels, tests.columns], axis=1)
             part.insert(0, "term", each.term)
-            tested = part["p"].dropna()
-            part["q"] = pd.Series(stats.false_discovery_control(tested), tested.index, float)
+            part["q"] = false_discovery_rates(part["p"])
             # A correction should never make a result look stronger.
             part["p_fwe"] = np.maximum(permutation_p(tests.statistic, tests.maxima), part["p"])
             parts.append(part)

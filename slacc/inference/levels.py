@@ -19,6 +19,7 @@ from slacc.inference.permutations import (
     largest_components,
     permutation_p,
 )
+from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
 
 DISTANCES = ("euclidean", "correlation", "manhattan")
@@ -225,21 +226,11 @@ def _network_pairs(
     return pd.DataFrame(rows, columns=["network_1", "network_2", "n_edges"]), members
 
 
-def _site_means(values: Floats, site: Integers) -> Floats:
-    """Return each value's mean at its site, or over all sites where the site has no value."""
-    members = sparse.csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
-    known = ~np.isnan(values)
-    sums = members @ np.where(known, values, 0)
-    counts = members @ known
-    overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), overall)[site]
-
-
 def _mean_edges(analysis: Analysis, members: list[Integers]) -> Floats:
     """Average each set of edges in each scan, to an array of shape (n_scans, n_sets).
 
-    A scan is averaged as its deviations from its site's means. Otherwise a scan that lacks a strong
-    edge would seem to be weakly connected.
+    A scan is averaged as its deviations from its site's means. Otherwise a scan that is missing a
+    strong edge would seem to be weakly connected.
     """
     edges = analysis.inputs.edges
     sizes = [len(each) for each in members]
@@ -254,7 +245,7 @@ def _mean_edges(analysis: Analysis, members: list[Integers]) -> Floats:
         own = membership[block][used]
         values = read_columns(edges, block)[:, used]
         known = ~np.isnan(values)
-        means = _site_means(values, analysis.model.site)
+        means = site_means(values, analysis.model.site)[0][analysis.model.site]
         totals[0] += means @ own
         totals[1] += np.where(known, values - means, 0) @ own
         totals[2] += known @ own
@@ -288,8 +279,8 @@ def _gower(analysis: Analysis, distance: str) -> Floats:
         values = read_columns(edges, block).astype(float)
         missing = np.isnan(values)
         if missing.any():
-            values = np.where(missing, _site_means(values, analysis.model.site), values)
-            values = values[:, ~missing.all(axis=0)]
+            means = site_means(values, analysis.model.site)[0][analysis.model.site]
+            values = np.where(missing, means, values)[:, ~missing.all(axis=0)]
         if distance == "manhattan":
             total += squareform(pdist(np.ascontiguousarray(values), "cityblock"))
             continue
@@ -386,7 +377,7 @@ def _at_site(analysis: Analysis, site: int, term: int, values: Floats) -> pd.Dat
         own = LinearModel(regression.basis(), [weights], model.site[rows], model.person[rows])
         values = values[rows]
     else:
-        # A site that lacks one level of a category can still compare two others.
+        # A site without one level of a category can still compare two others.
         own = LinearModel(model.basis, [model.weights[term]], model.site, model.person)
         values = np.where(rows[:, None], values, np.nan)
     each = own.estimate(values, [repeated])[0][0]

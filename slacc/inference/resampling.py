@@ -1,4 +1,4 @@
-"""Draw subsamples of a study's participants, remove site means, and refit the patterns."""
+"""Draw subsamples of a study's participants, compute site means, and refit the patterns."""
 
 import warnings
 from dataclasses import replace
