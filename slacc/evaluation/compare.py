@@ -183,11 +183,10 @@ def judge_split(
     for representation, model in _fit_representations(templates, train).items():
         written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
         edges = _harmonized_entries(replace(test, edges=written), first).edges
-        own = {
-            f"slacc-{model.options.harmonization}": written_metrics(edges, raw, first, design, seed)
-        }
+        name = f"slacc-{model.options.harmonization}"
+        own = {name: written_metrics(edges, raw, first, design, seed)}
         for method, found in (shared | own).items():
-            rows += [(representation, method, PREFIX + name, v) for name, v in found.items()]
+            rows += [(representation, method, PREFIX + key, v) for key, v in found.items()]
     return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
 
 

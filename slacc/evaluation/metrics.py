@@ -39,17 +39,17 @@ from slacc.model.checks.scans import mean_of
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 
 PREFIX = "written_"  # begins the name of each metric of the output matrices
-# The name of the scan follows, as that of a term does in "pseudo_f:age".
+# The name of the scan follows this prefix, as that of a term does in "pseudo_f:age".
 CHANGED_SCAN = "largest_change:"
 
 _CORRELATIONS = (*REPRESENTATIONS, PARTIAL_CORRELATION)
 _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the largest
 
 _EIGENVALUE_OFFSET = 0.1
-_RIDGE_PENALTY = 10.0
+_RIDGE_PENALTY = 10.0  # of the site classifiers in `correlation_metrics`
 
 _MOST_VALUES = 6_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
-_SHUFFLES = 30
+_SHUFFLES = 30  # of the site labels, to estimate the noise of a median F
 _SHUFFLED_EDGES = 300
 _NOISE_LIMIT = 3  # standard deviations
 
@@ -295,16 +295,16 @@ class SiteEffect:
 
     def cautions(self) -> list[str]:
         """Return a warning for each site statistic that harmonizing raised beyond its noise."""
-        messages: list[str] = []
-        for name, statistic in self._statistics().items():
-            if rise := statistic.raised():
-                text = (
-                    f"Harmonizing raised the {name} from {rise[0]:.2f} to {rise[1]:.2f}, which is "
-                    "more than chance explains: the sites differ more than before. Check the kind "
-                    "of input (--input) and the formula, and evaluate held-out scans with --report."
-                )
-                messages.append(Problem(text, severity=Severity.ALL_RESULTS))
-        return messages
+        return [
+            Problem(
+                f"Harmonizing raised the {name} from {rise[0]:.2f} to {rise[1]:.2f}, which is more "
+                "than chance explains: the sites differ more than before. Check the kind of input "
+                "(--input) and the formula, and evaluate held-out scans with --report.",
+                severity=Severity.ALL_RESULTS,
+            )
+            for name, statistic in self._statistics().items()
+            if (rise := statistic.raised())
+        ]
 
     def _statistics(self) -> dict[str, _Statistic]:
         scale = Scale.of(self.representation)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
 from sklearn.base import clone
 
 from slacc._utils import Floats
@@ -27,6 +26,7 @@ from slacc.evaluation.statistics import (
     site_residuals,
     variance_f,
 )
+from slacc.inference.contrasts import Regression, added_axes
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
@@ -127,15 +127,13 @@ def _analyses(
     """Estimate the planted effect after each method, with and without site in the regression."""
     for subjects, part in parts.items():
         matrix = methods.design.matrix(part.covariates)
-        group, others = matrix.pop(_PLANTED).to_numpy(), matrix.to_numpy()
-        intercepts = {
-            "without site": np.ones((len(group), 1)),
-            "with site": part.sites[:, None] == np.unique(part.sites),
-        }
+        group = matrix.pop(_PLANTED).to_numpy()
+        sites = {"without site": np.zeros(len(group)), "with site": part.sites}
         for method, harmonize in methods.harmonizers.items():
             edges = filled(harmonize(part))
-            for analysis, columns in intercepts.items():
-                slopes, p_values = _regress(edges, group, np.hstack([columns, others]))
+            for analysis, site in sites.items():
+                nuisance = Regression(site, [matrix.to_numpy()]).basis()
+                slopes, p_values = _regress(edges, group, nuisance)
                 yield {
                     "subjects": subjects,
                     "analysis": analysis,
@@ -146,10 +144,8 @@ def _analyses(
 
 
 def _regress(edges: Floats, group: Floats, nuisance: Floats) -> tuple[Floats, Floats]:
-    """Return the least-squares slope of each edge on `group`, and its p-value."""
-    inverse = np.linalg.pinv(nuisance)
-    x, y = group - nuisance @ (inverse @ group), edges - nuisance @ (inverse @ edges)
-    slopes, freedom = x @ y / (x @ x), len(x) - np.linalg.matrix_rank(nuisance) - 1
-    errors = ((y - np.outer(x, slopes)) ** 2).sum(axis=0) / freedom
-    errors[np.ptp(edges, axis=0) == 0] = np.nan
-    return slopes, 2 * stdtr(freedom, -np.abs(slopes) / np.sqrt(errors / (x @ x)))
+    """Return each edge's slope on `group` and its p-value. `nuisance` is an orthonormal basis."""
+    axes = added_axes(group[:, None], nuisance)
+    hypotheses = Hypotheses(np.hstack([nuisance, axes]), {_PLANTED: axes})
+    rest = group - nuisance @ (nuisance.T @ group)
+    return rest @ edges / (rest @ rest), covariate_p_values(edges, hypotheses)[_PLANTED]

@@ -114,15 +114,11 @@ def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
 def _summarize_selection(records: pd.DataFrame) -> pd.DataFrame:
     """Count how often each criterion chooses too few, the true number, or too many."""
     excess = records["excess"]
-    groups = records.assign(too_few=excess < 0, correct=excess == 0, too_many=excess > 0).groupby(
-        [*_CELL, "criterion"]
-    )
+    records = records.assign(too_few=excess < 0, correct=excess == 0, too_many=excess > 0)
+    groups = records.groupby([*_CELL, "criterion"])
     means = groups[["chosen", "too_few", "correct", "too_many"]].mean()
-    return (
-        means.rename(columns={"chosen": "mean_chosen"})
-        .assign(replicates=groups.size())
-        .reset_index()
-    )
+    means["replicates"] = groups.size()
+    return means.rename(columns={"chosen": "mean_chosen"}).reset_index()
 
 
 def _initialization(drawn: Simulation, seed: int) -> Iterator[Record]:
@@ -131,22 +127,16 @@ def _initialization(drawn: Simulation, seed: int) -> Iterator[Record]:
     settings = Settings(drawn.patterns.shape[1], penalty=0, random_state=seed)
     best = solve(data, replace(settings, init=drawn.patterns)).log_likelihood
     for method in METHODS:
-        yield {
-            "init": method,
-            "loss": best - solve(data, replace(settings, init=method)).log_likelihood,
-        }
+        fit = solve(data, replace(settings, init=method))
+        yield {"init": method, "loss": best - fit.log_likelihood}
 
 
 def _summarize_initialization(records: pd.DataFrame) -> pd.DataFrame:
     """Give the quartiles of each start's loss."""
     described = records.groupby([*_CELL, "init"])["loss"].describe()
-    names = {
-        "count": "replicates",
-        "25%": "lower_quartile",
-        "50%": "median",
-        "75%": "upper_quartile",
-    }
-    return described.astype({"count": int}).rename(columns=names).reset_index()
+    quartiles = {"25%": "lower_quartile", "50%": "median", "75%": "upper_quartile"}
+    described = described.astype({"count": int})
+    return described.rename(columns={"count": "replicates", **quartiles}).reset_index()
 
 
 _STUDIES: dict[str, tuple[Callable[..., Iterator[Record]], Callable[..., pd.DataFrame]]] = {

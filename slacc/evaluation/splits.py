@@ -124,7 +124,5 @@ def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
     missing = np.isnan(edges)
     if not missing.any():
         return edges
-    if sites is None:
-        return np.where(missing, site_means(edges, np.zeros(len(edges)))[0], edges)
-    site = np.unique(sites, return_inverse=True)[1]
+    site = np.zeros(len(edges), int) if sites is None else np.unique(sites, return_inverse=True)[1]
     return np.where(missing, site_means(edges, site)[0][site], edges)

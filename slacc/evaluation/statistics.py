@@ -164,20 +164,15 @@ def mdmr(
 
     explained, residual = sums_of_squares(np.arange(n)[None])
     observed = pseudo_f(explained, residual)
-    table = pd.DataFrame(
-        {
-            "df": [part.shape[1] for part in parts],
-            "pseudo_f": observed[:, 0],
-            "r2": explained[:, 0] / total,
-        },
-        index=pd.Index(hypotheses.terms, name="term"),
-    )
+    table = pd.DataFrame(index=pd.Index(hypotheses.terms, name="term"))
+    table["df"] = [part.shape[1] for part in parts]
+    table["pseudo_f"] = observed[:, 0]
+    table["r2"] = explained[:, 0] / total
     if permutations:
         rng, reached = np.random.default_rng(seed), np.zeros(len(parts))
         for start in range(0, permutations, _BATCH):
-            orders = np.array(
-                [rng.permutation(n) for _ in range(min(_BATCH, permutations - start))]
-            )
+            count = min(_BATCH, permutations - start)
+            orders = np.array([rng.permutation(n) for _ in range(count)])
             reached += (pseudo_f(*sums_of_squares(orders)) >= observed * (1 - 1e-12)).sum(axis=1)
         table["p"] = np.where(np.isnan(observed[:, 0]), np.nan, (reached + 1) / (permutations + 1))
     return table

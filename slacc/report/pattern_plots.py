@@ -24,13 +24,8 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from slacc._utils import Floats
 from slacc.evaluation.paper import PaperTests
-from slacc.report.figures import (
-    draw_comparison,
-    draw_latent_f,
-    draw_selection,
-    figure_files,
-    shortened,
-)
+from slacc.report import figures
+from slacc.report.figures import figure_files, shortened
 from slacc.report.tables import METHODS
 
 _VIEWS = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
@@ -93,11 +88,11 @@ def draw_figures(
     """Save the figures of one modelled space as PDF and PNG. `summary` has only its rows."""
     loadings = tests.patterns.set_index("region")
     with figure_files(folder / "selection", 3, title) as figure:
-        draw_selection(figure, selection)
+        figures.draw_selection(figure, selection)
     with figure_files(folder / "comparison", 4.6, title) as figure:
-        draw_comparison(figure, summary)
+        figures.draw_comparison(figure, summary)
     with figure_files(folder / "latent_f", 6.3, title) as figure:
-        draw_latent_f(figure, tests.latent)
+        figures.draw_latent_f(figure, tests.latent)
     with figure_files(folder / "loadings", 5.5, title) as figure:
         _draw_loadings(figure, loadings, regions)
     if regions["x"].notna().any():
@@ -196,9 +191,8 @@ def _draw_network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) 
     ends = np.sort([tests[f"region_{i}"].map(networks).map(names.index) for i in (1, 2)], axis=0)
     medians = tests.groupby(["method", ends[1], ends[0]])[["mean_f", "variance_f"]].median()
     grid, methods = figure.subplots(2, 2, sharex=True, sharey=True), ["raw", "slacc-pooled"]
-    for row, (metric, title) in zip(
-        grid, {"mean_f": "Site means", "variance_f": "Site variances"}.items(), strict=True
-    ):
+    titles = {"mean_f": "Site means", "variance_f": "Site variances"}
+    for row, (metric, title) in zip(grid, titles.items(), strict=True):
         top = float(np.nanmax([medians.loc[methods, metric].max(), 2]))
         for axes, method in zip(row, methods, strict=True):
             square = medians.loc[method, metric].unstack()

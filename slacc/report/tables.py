@@ -145,14 +145,10 @@ class Answer:
         named = summary["metric"].str.startswith(CHANGED_SCAN)
         outside = summary[summary["metric"] == "out_of_range"].groupby("source")["value"].max()
         largest = summary[named].sort_values("value", kind="stable").groupby("source").last()
-        worst = {
-            str(source): WorstCase(
-                largest_change=row["value"],
-                scan=row["metric"].removeprefix(CHANGED_SCAN),
-                out_of_range=int(outside[source]),
-            )
-            for source, row in largest.iterrows()
-        }
+        worst = {}
+        for source, row in largest.iterrows():
+            scan = row["metric"].removeprefix(CHANGED_SCAN)
+            worst[str(source)] = WorstCase(row["value"], scan, out_of_range=int(outside[source]))
         means = summary[~named].pivot_table("value", "metric", "source", dropna=False, sort=False)
         ours = differences[differences["source"] == differences["representation"]]
         return cls(means, ours.set_index(["source", "metric"]), lead, worst)
