@@ -128,7 +128,8 @@ def _analyses(
     for subjects, part in parts.items():
         matrix = methods.design.matrix(part.covariates)
         group = matrix.pop(_PLANTED).to_numpy()
-        sites = {"without site": np.zeros(len(group)), "with site": part.sites}
+        index = np.unique(part.sites, return_inverse=True)[1]
+        sites = {"without site": np.zeros_like(index), "with site": index}
         for method, harmonize in methods.harmonizers.items():
             edges = filled(harmonize(part))
             for analysis, site in sites.items():
