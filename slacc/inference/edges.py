@@ -57,8 +57,8 @@ def edge_associations(
         may be memory-mapped, and are then read a block at a time.
     sites : array-like of shape (n_scans,), default=None
         Site or scanner of each scan. If None, all scans come from one site.
-    covariates : DataFrame with n_scans rows
-        The columns that the formula names.
+    covariates : DataFrame with n_scans rows, default=None
+        The columns that the formula names. At least one is needed.
     subjects : array-like of shape (n_scans,), default=None
         Participant of each scan. Give it if anyone has several scans.
     formula : str, default=None

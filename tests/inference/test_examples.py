@@ -1,13 +1,12 @@
-"""The examples in the public docstrings run, and print what they claim."""
+"""`Consensus` is returned to users but not exported, so its example is run here."""
 
 import doctest
-from importlib import import_module
 
-import pytest
+from slacc.inference.consensus import Consensus
 
 
-@pytest.mark.parametrize("name", ["associations", "consensus", "selection"])
-def test_the_examples_run(name):
-    failed, attempted = doctest.testmod(import_module(f"slacc.inference.{name}"))
+def test_the_example_of_a_consensus_runs():
+    (example,) = doctest.DocTestFinder(recurse=False).find(Consensus)
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > 0
     assert failed == 0
