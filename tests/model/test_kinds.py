@@ -13,6 +13,9 @@ from scipy.stats import f_oneway
 from support import lower, square
 
 from slacc import SLACC, StudyWarning, from_correlation, load
+from slacc.model.checks import scans
+from slacc.model.checks.study import of_scans
+from slacc.model.inputs import Inputs
 
 SITES = np.array(list("ABC"))[np.arange(240) % 3]
 TRAIN, TEST = slice(120), slice(120, None)
@@ -268,3 +271,77 @@ def test_values_modelled_as_given_do_not_turn_negative_in_silence():
     lengths = rng.uniform(0.01, 1, (240, 66)) ** np.where(SITES == "B", 0.3, 4)[:, None]
     with pytest.warns(StudyWarning, match="none of its values was negative.*--input counts"):
         assert held_out(lengths, "as-given").min() < 0
+
+
+@quiet
+class TestSparseCorrection:
+    """Each test fails without one of the constants in correction/sparse.py."""
+
+    def test_an_edge_of_two_scans_a_site_is_hardly_changed(self):
+        X = np.random.default_rng(1).lognormal(3, 0.3, (240, 276))
+        X[6:120, :60] = 0
+        changes = np.log(held_out(X, "sparse")[:, :60] / X[TEST, :60])
+        assert np.abs(changes).mean() < 0.04
+
+    def test_rare_edges_do_not_inherit_the_site_effect_of_common_ones(self, rng):
+        X = rng.normal(10, 1, (240, 276))
+        offsets = rng.normal(0, 2, (3, 138))
+        X[:, 138:] += (offsets - offsets.mean(axis=1, keepdims=True))[np.arange(240) % 3]
+        X[:, :138] *= rng.random((240, 138)) < 0.15
+        changes = (held_out(X, "sparse") - X[TEST])[:, :138]
+        assert np.sqrt(np.mean(changes[X[TEST, :138] > 0] ** 2)) < 0.15
+
+    def test_a_lone_large_offset_is_not_shrunk_away(self, rng):
+        X = rng.normal(10, 1, (240, 780))
+        X[SITES == "B", 0] += 2
+        means = site_means(held_out(X, "sparse")[:, 0], SITES[TEST])
+        assert means[1] - means[[0, 2]].mean() < 1.5
+
+    def test_a_weak_tract_neither_vanishes_nor_becomes_strong(self, rng):
+        X = rng.lognormal(0, 1, (240, 66)) + rng.uniform(0, 3, (3, 66))[np.arange(240) % 3]
+        X[TEST, :10] = 0.01
+        factors = held_out(X, "sparse") / X[TEST]
+        assert factors.min() > 0.03
+        assert factors.max() < 10
+
+
+class TestScanChecks:
+    """Each test fails without one of the constants in checks/scans.py."""
+
+    @staticmethod
+    def correlations(length):
+        series, _ = series_study((3, 3, 3), length=length)
+        return np.array([np.corrcoef(each.T) for each in series])
+
+    @staticmethod
+    def messages(matrices, measure):
+        return list(scans.of_matrices(matrices, np.full(len(matrices), "A"), measure))
+
+    @staticmethod
+    def all_messages(edges):
+        return of_scans(Inputs.of(edges, sites=None, covariates=None, diagonal=False))[0]
+
+    def test_a_few_masked_edges_are_not_taken_for_a_threshold(self):
+        X = self.correlations(length=150)
+        X[:, [0, 1, 2], [19, 18, 17]] = X[:, [19, 18, 17], [0, 1, 2]] = 0
+        assert self.messages(X, "correlation") == []
+
+    def test_rounded_covariances_of_short_scans_are_recognized(self):
+        [message] = self.messages((4 * self.correlations(length=10)).round(3), "as-given")
+        assert "--input covariance" in message
+
+    def test_arbitrary_values_are_not_correlations_but_absolute_ones_pass(self, rng):
+        arbitrary = square(rng.uniform(0.01, 0.9, (6, 190)), 20) + np.eye(20)
+        [message] = self.messages(arbitrary, "correlation")
+        assert "far from valid correlations" in message
+        assert self.messages(np.abs(self.correlations(length=10)), "correlation") == []
+
+    def test_a_scan_that_is_twice_as_noisy_is_not_an_outlier(self, rng):
+        edges = rng.normal(size=(40, 780))
+        edges[0] *= 2
+        assert self.all_messages(edges) == []
+
+    def test_every_rounded_copy_is_found_among_many_scans(self, rng):
+        edges = rng.normal(size=(300, 45))
+        [message] = self.all_messages(np.vstack([edges, edges.round(2)]))
+        assert "and 297 more pairs" in message

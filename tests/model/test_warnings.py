@@ -12,6 +12,7 @@ from designs import correlation_study
 from support import lower, make_study, square
 
 from slacc import SLACC, StudyWarning, load
+from slacc.exceptions import Severity, message_of, severity_of
 from slacc.model.checks.covariates import rare_spellings
 from slacc.model.checks.study import of_table
 
@@ -192,6 +193,7 @@ def clean_study(seed):
     return {"X": edges, "sites": site, "covariates": table}
 
 
+@pytest.mark.full
 def test_a_hundred_clean_studies_raise_no_alarm():
     quick = {"harmonization": "paper", "max_iter": 16, "tol": 1e9}
     for seed in range(100):
@@ -326,3 +328,19 @@ def test_a_model_remembers_no_subjects_value(study, tmp_path):
         "weight": {"count": N, "mean": round(2.5 * AGE.mean()), "sd": round(2.5 * AGE.std())},
         "illness": {"count": N, "levels": {"asthma": 114}},
     }
+
+
+def test_the_warnings_of_a_fit_carry_their_severities(study):
+    sites = np.where(ROW < 3, "small", SITE)
+    table = pd.DataFrame({"age": np.where(ROW == 7, -9999, AGE), "coil": np.where(HALF, 32, 64)})
+    with pytest.warns(StudyWarning) as caught:
+        SLACC(3).fit(**study.but(sites=sites, covariates=table))
+    severities = [severity_of(message_of(each.message)) for each in caught]
+    assert severities == [Severity.COVARIATE_VALUES, Severity.DESIGN, Severity.SOME_RESULTS]
+
+
+def test_explaining_one_column_keeps_the_error_of_another_with_a_similar_name(study):
+    with pytest.raises(ValueError, match="'note' looks like remarks") as raised:
+        fit_with(study, note="no problem", note_count=np.ones(N) * np.nan)
+    assert "'note_count' is missing" in str(raised.value)
+    assert "constant" not in str(raised.value)

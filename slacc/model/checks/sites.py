@@ -149,18 +149,20 @@ def check_left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbal
     totals = matrix.sum(axis=0)
     sizes = counts[:, None]
     spans = sizes * (1 - sizes / n)
-    gaps = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)  # a site less the rest
-    tails = ndtr(-gaps * np.sqrt(spans))
-    if (levels == 2 or not column.numeric) and (gaps >= _APART).any():
+    distances = (
+        np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)
+    )  # a site less the rest
+    tails = ndtr(-distances * np.sqrt(spans))
+    if (levels == 2 or not column.numeric) and (distances >= _APART).any():
         below = hypergeom.cdf(sums, M=n, n=totals, N=sizes)
         above = hypergeom.sf(sums - 1, M=n, n=totals, N=sizes)
         tails = np.minimum(below, above)
     tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
-    apart = ((gaps >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1)
-    gaps = gaps.max(axis=1)
+    apart = ((distances >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1)
+    distances = distances.max(axis=1)
     if apart.any() or (share >= _STRONG and p < _CHANCE):
-        worst = (gaps * apart if apart.any() else gaps).argmax()
-        yield Imbalance(column, str(names[np.unique(site)[worst]]), float(gaps[worst]))
+        worst = (distances * apart if apart.any() else distances).argmax()
+        yield Imbalance(column, str(names[np.unique(site)[worst]]), float(distances[worst]))
 
 
 def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> Iterator[str]:
@@ -225,10 +227,10 @@ def unlike_training(
             if summary and "sd" in summary:
                 yield from _shifted_new_sites(column.name, parts, summary)
             continue
-        gaps = {name: _gap(part, summary) for name, part in parts.items()}
-        worst = max(gaps, key=gaps.__getitem__)
-        if gaps[worst]:
-            imbalances.append(Imbalance(column, worst, gaps[worst]))
+        distances = {name: _gap(part, summary) for name, part in parts.items()}
+        worst = max(distances, key=distances.__getitem__)
+        if distances[worst]:
+            imbalances.append(Imbalance(column, worst, distances[worst]))
     yield from left_out_message(imbalances, new_sites=True)
 
 
@@ -266,18 +268,18 @@ def _shifted(column: Column, site: Integers, names: Any, participant: Integers) 
     squares = (size - 1) * variance
     if len(sites) < 2 or not squares.any():
         return
-    gaps = np.abs(mean - participants.mean()) * len(participants) / rest
-    gaps /= np.sqrt(squares.sum() / (len(participants) - len(sites)))
+    distances = np.abs(mean - participants.mean()) * len(participants) / rest
+    distances /= np.sqrt(squares.sum() / (len(participants) - len(sites)))
     elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
-    worst = int((gaps / np.sqrt(1 / size + 1 / rest)).argmax())
+    worst = int((distances / np.sqrt(1 / size + 1 / rest)).argmax())
     # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
     compared = (size >= _FAIR_SIZE) | (np.arange(len(size)) == worst)
     logarithms = np.log(
         (variance[compared] + 1e-300) / (elsewhere[compared] + 1e-12 * squares.sum())
     )
     ratio = np.exp(np.abs(logarithms).max() / 2)
-    if _may_be_the_scanner(column, gaps[worst], ratio, size[worst], rest[worst], len(sites)):
-        yield _shifted_message(column.name, str(names[sites.index[worst]]), gaps[worst])
+    if _may_be_the_scanner(column, distances[worst], ratio, size[worst], rest[worst], len(sites)):
+        yield _shifted_message(column.name, str(names[sites.index[worst]]), distances[worst])
 
 
 def _may_be_the_scanner(
@@ -319,10 +321,10 @@ def _certain_gap_in_shares(here: Integers, there: Integers) -> float:
     totals = here + there
     shares = totals / totals.sum()
     spreads = np.sqrt(np.maximum(shares * (1 - shares), 1e-12))
-    gaps = np.abs(here / here.sum() - there / there.sum()) / spreads
+    distances = np.abs(here / here.sum() - there / there.sum()) / spreads
     drawn = hypergeom(totals.sum(), totals, here.sum())
     p = 2 * np.minimum(drawn.cdf(here), drawn.sf(here - 1)) * (np.count_nonzero(totals) - 1)
-    return float(gaps[(gaps >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
+    return float(distances[(distances >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
 
 
 def _changes_with_site(matrix: Floats, site: Integers, participant: Integers) -> bool:
