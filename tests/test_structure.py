@@ -1,26 +1,58 @@
+"""The package's layers, its imports, and what it loads at the start."""
+
 import ast
 import re
 import subprocess
 import sys
 import tomllib
+from functools import cache
+from graphlib import TopologicalSorter
 
 import yaml
 from support import ROOT
 
 import slacc
 
-LAYERS = {"connectivity": 1, "formats": 2, "model": 2, "study": 3, "datasets": 4, "inference": 4}
-LAYERS |= {"analysis": 5, "evaluation": 6, "report": 7, "pipeline": 8, "cli": 8}
+# A package may import only those with a lower number. The other top modules come before all.
+LAYERS = {
+    "connectivity": 1,
+    "formats": 2,
+    "model": 2,
+    "options": 3,
+    "study": 4,
+    "datasets": 5,
+    "inference": 5,
+    "analysis": 6,
+    "evaluation": 7,
+    "report": 8,
+    "pipeline": 9,
+    "cli": 9,
+}
 
 
+@cache
 def nodes(path, kind):
     return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kind)]
 
 
-def packages_used(path):
-    names = [alias.name for node in nodes(path, ast.Import) for alias in node.names]
-    names += [f"{n.module}.{alias.name}" for n in nodes(path, ast.ImportFrom) for alias in n.names]
-    return {name.split(".")[1] for name in names if name.startswith("slacc.")}
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in ROOT.glob("slacc/**/*.py")}
+
+
+def imported_by(module):
+    """Return the modules of slacc that a module imports, including within its functions."""
+    path = MODULES[module]
+    names = {alias.name for node in nodes(path, ast.Import) for alias in node.names}
+    for node in nodes(path, ast.ImportFrom):
+        assert node.level == 0, f"{module} has a relative import"
+        for alias in node.names:
+            submodule = f"{node.module}.{alias.name}"
+            names.add(submodule if submodule in MODULES else node.module)
+    # The top of the package holds only the version, and loads the public names on first use.
+    return (names & MODULES.keys()) - {"slacc"}
 
 
 def loaded_by(code, libraries):
@@ -29,18 +61,38 @@ def loaded_by(code, libraries):
 
 
 def test_imports_point_one_way():
-    for package in (path.parent for path in ROOT.glob("slacc/*/__init__.py")):
-        for path in package.rglob("*.py"):
-            others = packages_used(path) - {package.name}
-            assert all(LAYERS.get(other, 0) < LAYERS[package.name] for other in others), path
+    for module in MODULES.keys() - {"slacc", "slacc.__main__"}:
+        own = module.split(".")[1]
+        for other in {name.split(".")[1] for name in imported_by(module)} - {own}:
+            assert other not in LAYERS or LAYERS[other] < LAYERS.get(own, 0), (module, other)
+
+
+def test_each_package_has_a_layer():
+    assert {path.parent.name for path in ROOT.glob("slacc/*/__init__.py")} <= LAYERS.keys()
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    graph = {module: imported_by(module) for module in MODULES}
+    assert "slacc.model.state" in graph["slacc.model.estimator"]
+    assert set(TopologicalSorter(graph).static_order()) == MODULES.keys()
+
+
+def test_no_module_imports_a_private_name_of_another():
+    for module, path in MODULES.items():
+        for node in nodes(path, ast.ImportFrom):
+            private = [alias.name for alias in node.names if re.match("_[^_]", alias.name)]
+            assert not (private and node.module.startswith("slacc.")), (module, private)
 
 
 def test_only_the_model_package_touches_the_estimators_private_members():
     inside = set(ROOT.glob("slacc/model/**/*.py"))
     members = {node.attr for path in inside for node in nodes(path, ast.Attribute)}
     private = {name for name in [*members, *dir(slacc.SLACC)] if re.match("_[^_]", name)}
-    for path in set(ROOT.glob("slacc/**/*.py")) - inside:
+    assert "_state" in private
+    for path in {*MODULES.values(), *ROOT.glob("workflow/**/*.py")} - inside:
         used = {n.attr for n in nodes(path, ast.Attribute) if ast.unparse(n.value) != "self"}
+        # Text counts too, because getattr could use it.
+        used |= {node.value for node in nodes(path, ast.Constant)}
         assert not used & private, path
 
 
