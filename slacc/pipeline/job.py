@@ -23,10 +23,8 @@ _STEPS_BY_MODULE = {
         *("fit_candidate", "validate_candidate", "select"),
         *("fit_everyone", "write_shard", "harmonize_everyone", "resample", "consensus"),
     ),
-    "evaluate_steps": (
-        *("evaluate_split", "judge_split", "paper_tests", "plant_effect"),
-        *("summarize", "summarize_planted", "simulate_batch", "summarize_simulation"),
-    ),
+    "evaluate_steps": (*("evaluate_split", "judge_split", "paper_tests", "plant_effect"),),
+    "summary_steps": ("summarize", "summarize_planted", "simulate_batch", "summarize_simulation"),
     "report_steps": ("figures", "report"),
 }
 STEPS = {step: module for module, steps in _STEPS_BY_MODULE.items() for step in steps}

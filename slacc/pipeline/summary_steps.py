@@ -1,0 +1,69 @@
+"""Steps that gather the results of many jobs into tables, and the paper's simulation studies.
+
+They stand apart from `evaluate_steps` so that their jobs do not import ComBat, which is slow.
+"""
+
+from pathlib import Path
+
+import pandas as pd
+
+from slacc._files import read_json, write_json
+from slacc.evaluation import simulations
+from slacc.evaluation.metrics import paired_differences
+from slacc.formats.record import write_tsv
+from slacc.pipeline.read_steps import read_batches
+
+# Steps that gather many jobs' results into tables.
+
+
+def summarize(
+    results: list[Path],
+    judged: list[Path],
+    summary: Path,
+    differences: Path,
+    splits: Path,
+    fits: Path,
+    test_fraction: float,
+) -> None:
+    records = read_batches(results)
+    tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
+    metrics = pd.concat(tables, ignore_index=True)
+    write_tsv(metrics, summary)
+    write_tsv(paired_differences(metrics, test_fraction=test_fraction), differences)
+    write_tsv(pd.DataFrame([record["fit"] for record in records]), fits)
+    parts = {f"split_{record['fit']['split']}": record["held_out"] for record in records}
+    table = pd.DataFrame(parts).map(lambda held_out: "held-out" if held_out else "training")
+    write_tsv(table.rename_axis("subject").reset_index(), splits)
+
+
+def summarize_planted(results: list[Path], table: Path) -> None:
+    replicates = pd.concat([pd.DataFrame(read_json(path)) for path in results])
+    grouped = replicates.groupby(["balance", "subjects", "analysis", "method"], sort=False)
+    measures = grouped[["recovered", "false_positive_rate"]]
+    means = measures.mean().join(measures.sem(), rsuffix="_se")
+    write_tsv(means.assign(replicates=grouped.size()).reset_index(), table)
+
+
+# Steps of the simulation studies.
+
+
+def simulate_batch(
+    result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
+) -> None:
+    write_json(simulations.run_replicates(study, range(start, stop), sample_sizes, seed), result)
+
+
+def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
+    """A PNG is written beside the `pdf`."""
+    from slacc.report.figures import (
+        FIGURES,  # a batch need not import matplotlib
+        figure_files,
+    )
+
+    summary = simulations.summarize(
+        study, [record for batch in batches for record in read_json(batch)]
+    )
+    write_tsv(summary, table)
+    draw, height = FIGURES[study]
+    with figure_files(pdf, height) as figure:
+        draw(figure, summary)
