@@ -54,7 +54,7 @@ def step():
         partial.write_text("half")
         signal.raise_signal(signal.SIGTERM)
 
-job.step_of = lambda rule: step
+job.import_step = lambda name: step
 job.run_step("any", {}, Path("job.log"))
 """
 

@@ -10,17 +10,27 @@ from threading import Thread
 import pytest
 from support import ROOT, read, small_config, write_study
 
-from slacc.pipeline.job import STEPS, step_of
+from slacc.pipeline.job import import_step
 
 
-def test_each_rule_has_a_step_of_its_name():
+def test_each_rule_names_its_step():
     text = "".join(path.read_text() for path in ROOT.glob("workflow/rules/*.smk"))
-    assert sorted(re.findall(r"use rule step as (\w+)", text)) == sorted(STEPS)
+    steps = re.findall(r'step="([\w.]+)"', text)
+    rules = re.findall(r"use rule step as (\w+)", text)
+    assert [import_step(step).__name__ for step in steps] == rules
 
 
-@pytest.mark.parametrize("renamed", ["{}", "slacc_{}", "connectivity_{}", "{}_2"])
-def test_a_renamed_rule_keeps_its_step(renamed):
-    assert [step_of(renamed.format(name)).__name__ for name in STEPS] == list(STEPS)
+@pytest.mark.parametrize(
+    ("modules", "libraries"),
+    [
+        (["sources", "read_steps"], {"sklearn", "neuroHarmonize", "nilearn", "matplotlib"}),
+        (["fit_steps", "summary_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
+    ],
+)
+def test_light_jobs_import_no_slow_library(modules, libraries):
+    names = ", ".join(f"slacc.pipeline.{module}" for module in modules)
+    code = f"import sys, {names}; print(*{libraries} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 
 
 @pytest.fixture(params=["Snakefile", pytest.param("by URL", marks=pytest.mark.full)])
@@ -41,7 +51,7 @@ def test_another_workflow_loads_this_one_as_a_module(tmp_path, snakefile):
         "module slacc:\n"
         f"    snakefile: {snakefile!r}\n"
         f"    config: {small_config('subjects.tsv')!r}\n"
-        "use rule * from slacc as slacc_*\n"
+        "use rule * from slacc as slacc_*_report\n"
     )
 
     def run(*arguments):
@@ -50,6 +60,6 @@ def test_another_workflow_loads_this_one_as_a_module(tmp_path, snakefile):
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout + done.stderr
 
-    assert "rule slacc_report:" in run("--dry-run")
+    assert "rule slacc_report_report:" in run("--dry-run")
     run("results/study/cohort.tsv")
     assert read(tmp_path / "results/study/cohort.tsv")["included"].sum() == 24

@@ -13,6 +13,7 @@ use rule step as read_shard with:
         mem_mb=memory(600, 1, PLAN.reading_megabytes),
         runtime=minutes(10, 30, PLAN.shard_megabytes),
     params:
+        step="read_steps.read_shard",
         number=integer("number"),
         n_shards=integer("stop"),
         reading=verbatim(CONFIG.reading()),
@@ -40,6 +41,7 @@ use rule step as cohort with:
         mem_mb=memory(600, 1, PLAN.reading_megabytes),
         runtime=minutes(15, 30, listed_files),
     params:
+        step="read_steps.cohort",
         harvard_oxford=CONFIG.harvard_oxford,
         reading=verbatim(CONFIG.reading()),
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
@@ -59,4 +61,5 @@ use rule step as regions with:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
+        step="read_steps.regions",
         **as_params(region_files()),

@@ -14,6 +14,7 @@ use rule step as evaluate_split with:
         mem_mb=memory(700, 16, held),
         runtime=minutes(10, 60),
     params:
+        step="evaluate_steps.evaluate_split",
         model=model_settings,
         splitting=CONFIG.splitting,
         space="{space}",
@@ -34,6 +35,7 @@ use rule step as judge_split with:
         mem_mb=memory(700, 22, held),
         runtime=minutes(10, 120),
     params:
+        step="evaluate_steps.judge_split",
         models=verbatim({name: CONFIG.final_model(name) for name in REPRESENTATIONS}),
         splitting=CONFIG.splitting,
         numbers=tasks,
@@ -56,6 +58,7 @@ use rule step as summarize with:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
+        step="summary_steps.summarize",
         test_fraction=CONFIG["evaluation"]["test_fraction"],
 
 
@@ -75,6 +78,7 @@ use rule step as paper_tests with:
         mem_mb=memory(700, 16, held),
         runtime=minutes(10, 60),
     params:
+        step="evaluate_steps.paper_tests",
         model=model_settings,
         splitting=CONFIG.splitting,
         permutations=CONFIG["evaluation"]["permutations"],
@@ -93,6 +97,7 @@ use rule step as plant_effect with:
         mem_mb=memory(700, 18, held),
         runtime=minutes(10, 60),
     params:
+        step="evaluate_steps.plant_effect",
         model=model_settings,
         seed=CONFIG["seed"],
         replicate=integer("number"),
@@ -113,6 +118,8 @@ use rule step as summarize_planted with:
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
+    params:
+        step="summary_steps.summarize_planted",
 
 
 rule planted:

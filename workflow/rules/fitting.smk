@@ -17,6 +17,7 @@ use rule step as fit_everyone with:
         mem_mb=memory(600, 6, held),
         runtime=minutes(5, 20),
     params:
+        step="fit_steps.fit_everyone",
         model=lambda wildcards: CONFIG.final_model(wildcards.representation),
         representation="{representation}",
         table=verbatim(None if CONFIG.source == "abide" else TABLE),
@@ -38,6 +39,7 @@ use rule step as write_shard with:
         mem_mb=memory(600, 3, held),
         runtime=minutes(10, 60 / PLAN.shards),
     params:
+        step="fit_steps.write_shard",
         output=WRITING,
         number=integer("number"),
         shards=PLAN.shards,
@@ -60,6 +62,7 @@ use rule step as harmonize_everyone with:
         mem_mb=memory(600, 3, held),
         runtime=minutes(10, 60 / PLAN.shards),
     params:
+        step="fit_steps.harmonize_everyone",
         output=WRITING,
         folder=lambda wildcards: harmonized_folder(wildcards.representation),
         stop_at_warnings=CONFIG["strict"],

@@ -14,6 +14,7 @@ use rule step as resample with:
         mem_mb=memory(600, 5, held),
         runtime=minutes(5, 30),
     params:
+        step="fit_steps.resample",
         model=model_settings,
         numbers=tasks,
         method=CONFIG["consensus"]["method"],
@@ -39,3 +40,5 @@ use rule step as consensus with:
     resources:
         mem_mb=memory(600, 3, held),
         runtime=minutes(5, 5),
+    params:
+        step="fit_steps.consensus",

@@ -14,6 +14,7 @@ use rule step as check with:
         mem_mb=memory(600, 3, held),
         runtime=minutes(5, 5),
     params:
+        step="read_steps.check",
         formula=verbatim(CONFIG.formula),
         table=verbatim(None if CONFIG.source == "abide" else TABLE),
         reading=verbatim(CONFIG.reading("roster")),
@@ -34,5 +35,6 @@ use rule step as connectivity with:
         mem_mb=memory(500, 3, held),
         runtime=minutes(5, 10),
     params:
+        step="read_steps.connectivity",
         space="{space}",
         log_offset=lambda wildcards: CONFIG.log_offset(wildcards.space),

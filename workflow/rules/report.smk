@@ -22,6 +22,7 @@ use rule step as figures with:
         mem_mb=memory(1000, 10),
         runtime=minutes(15),
     params:
+        step="report_steps.figures",
         space="{space}",
         synthetic=CONFIG.source == "demo",
 
@@ -56,5 +57,6 @@ use rule step as report with:
         mem_mb=memory(1000, 3),
         runtime=minutes(10),
     params:
+        step="report_steps.report",
         harmonized=verbatim([harmonized_folder(name) for name in REPRESENTATIONS]),
         settings=verbatim(CONFIG.resolved),

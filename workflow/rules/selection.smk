@@ -13,6 +13,7 @@ use rule step as fit_candidate with:
         mem_mb=memory(600, 5, held),
         runtime=minutes(5, 40),
     params:
+        step="fit_steps.fit_candidate",
         numbers=tasks,
         model=model_settings,
         splitting=CONFIG.splitting,
@@ -31,6 +32,7 @@ use rule step as validate_candidate with:
         mem_mb=memory(600, 4, held),
         runtime=minutes(5, 15),
     params:
+        step="fit_steps.validate_candidate",
         n_patterns=integer("n_patterns"),
         model=model_settings,
         splitting=CONFIG.splitting,
@@ -52,6 +54,7 @@ use rule step as select with:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
+        step="fit_steps.select",
         rule=CONFIG["selection"]["rule"],
         gamma=CONFIG["selection"]["gamma"],
         fixed=lambda wildcards: CONFIG.fixed(wildcards.space),

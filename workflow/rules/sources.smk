@@ -8,6 +8,7 @@ use rule step as generate_demo with:
         f"{LOGS}/generate_demo.log",
     localrule: True
     params:
+        step="sources.generate_demo",
         n_subjects=CONFIG["demo"]["n_subjects"],
         seed=CONFIG["seed"],
 
@@ -25,6 +26,7 @@ use rule step as roster with:
         mem_mb=memory(600),
         runtime=minutes(120 if CONFIG.source == "abide" else 10),
     params:
+        step="sources.roster",
         **roster_settings(),
 
 
@@ -38,6 +40,7 @@ use rule step as fetch_atlas with:
         f"{LOGS}/fetch_atlas.log",
     localrule: True
     params:
+        step="sources.fetch_atlas",
         untracked=["download"],
         source=verbatim(CONFIG["abide"]["source"]),
         required=CONFIG.kind == "image",
@@ -53,6 +56,7 @@ use rule step as fetch_image with:
         mem_mb=memory(600),
         runtime=minutes(60),
     params:
+        step="sources.fetch_image",
         untracked=["download"],
         source=verbatim(CONFIG["abide"]["source"]),
         name=lambda wildcards: subject_of(wildcards)["path"],
@@ -72,6 +76,7 @@ use rule step as parcellate with:
         mem_mb=memory(800, 3, one_image),
         runtime=minutes(5, 5, one_image),
     params:
+        step="sources.parcellate",
         **as_params(atlas_file()),
         subject=subject_of,
         reading=verbatim(CONFIG.reading("parcellate")),

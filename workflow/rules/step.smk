@@ -1,10 +1,10 @@
-# What every job shares. A rule that inherits it calls the function of its own name in
-# slacc/pipeline, with its named inputs, outputs and params as keyword arguments.
+# Every job inherits this rule. The param `step` names a function in slacc/pipeline, which is
+# called with the rule's named inputs, outputs and other params as keyword arguments.
 #
-# - A name that starts with `also_` is for Snakemake alone: it orders jobs or triggers a rerun.
-# - `untracked` lists sections of the config to pass on too. Editing them reruns nothing.
-# - An output `warnings` takes the job's warnings about the study, and `strict` stops at them.
-# - A rule's params are added to these, and its resources replace them.
+# - A name that starts with `also_` is for Snakemake alone. It orders jobs or triggers a rerun.
+# - `untracked` lists sections of the config that are passed on too. Editing them reruns nothing.
+# - An output `warnings` receives the job's warnings about the study, and `strict` stops at them.
+# - A rule's params are added to those below, and its resources replace those below.
 
 
 rule step:

@@ -17,4 +17,4 @@ files = {
 settings = dict(job.params.items())
 settings |= {section: job.config[section] for section in settings.pop("untracked", [])}
 arguments = {k: v for k, v in (files | settings).items() if not k.startswith("also_")}
-run_step(job.rule, arguments, Path(job.log[0]))
+run_step(arguments.pop("step"), arguments, Path(job.log[0]))
