@@ -15,6 +15,7 @@ from slacc.kinds import (
     LOG_OFFSET,
     MATRIX_LOG,
     OWN_REPRESENTATION,
+    REPRESENTATIONS,
     SPECTRAL,
     estimator_settings,
     recommended,
@@ -22,6 +23,7 @@ from slacc.kinds import (
 )
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 
+ALL_REPRESENTATIONS = (*REPRESENTATIONS, *OWN_REPRESENTATION.values())
 SOURCES = ("abide", "study", "demo")
 DEMO_FORMULA = "age + sex + diagnosis"
 _TASKS_A_JOB = {"demo": 4, "abide": 2, "study": 1}  # starting a job costs as much as a small task
@@ -33,7 +35,7 @@ class Config:
 
     @classmethod
     def checked(cls, values: dict[str, Any], schema: Path) -> "Config":
-        validator = jsonschema.Draft202012Validator(yaml.safe_load(schema.read_text("utf-8")))
+        validator = jsonschema.Draft202012Validator(read_schema(schema))
         raise_together(
             [text for error in validator.iter_errors(values) for text in _explain(error)]
         )
@@ -188,6 +190,20 @@ class Config:
             yield "selection.rule is stability, so selection.halvings must be 1 or more."
         if selection["rule"] != "fixed" and not selection["candidates"]:
             yield "selection.candidates is empty."
+
+
+def read_schema(path: Path) -> dict[str, Any]:
+    """Read the config's schema, and add the choices that the package itself declares."""
+    schema: dict[str, Any] = yaml.safe_load(path.read_text("utf-8"))
+    sections = schema["properties"]
+    for option in fields(ReadingOptions):
+        if choices := option.metadata["choices"]:
+            default = "auto" if option.name == "input" else option.default
+            settings = sections[option.metadata.get("section", "study")]["properties"]
+            settings[option.name] = {"enum": list(dict.fromkeys([default, *choices]))}
+    counts = {name: {"type": "integer", "minimum": 1} for name in ALL_REPRESENTATIONS}
+    sections["selection"]["properties"]["fixed"]["properties"] = counts
+    return schema
 
 
 def with_defaults(values: dict[str, Any], defaults: Path) -> dict[str, Any]:

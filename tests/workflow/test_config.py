@@ -19,6 +19,9 @@ def test_every_setting_in_the_schema_has_a_default():
     [
         ({"evaluation": {"split": 3}}, "Unknown setting evaluation.split. Did you mean splits?"),
         ({"model": {"tol": "1e-6"}}, "model.tol.*1.0e-6"),
+        ({"study": {"input": "count"}}, "study.input: 'count' is not one of .*'auto'.*'counts'"),
+        ({"images": {"confound_strategy": "all"}}, "'all' is not one of .*'compcor'"),
+        ({"selection": {"fixed": {"count": 3}}}, "selection.fixed.count. Did you mean counts?"),
         ({"name": "../up"}, "Setting name"),
         ({"study": {"table": "t.tsv"}}, "Add `source: study`"),
         ({"source": "study"}, "study.table must name"),

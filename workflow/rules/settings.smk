@@ -7,7 +7,7 @@ from pathlib import Path
 from slacc import __version__
 from slacc.kinds import space_of
 from slacc.exceptions import InputError
-from slacc.pipeline.config import Config, with_defaults
+from slacc.pipeline.config import ALL_REPRESENTATIONS, Config, with_defaults
 from slacc.pipeline.job import errors_since
 from slacc.pipeline.planning import Plan
 
@@ -40,8 +40,8 @@ STARTED = time.time()
 
 
 wildcard_constraints:
-    representation="fisher-z|matrix-log|spectral|as-given|counts|sparse|covariance|partial-correlation",
-    space="fisher-z|matrix-log|as-given|counts|sparse|covariance|partial-correlation",
+    representation="|".join(ALL_REPRESENTATIONS),
+    space="|".join(dict.fromkeys(map(space_of, ALL_REPRESENTATIONS))),
     study="estimation|selection|initialization",
     subject=r"[^/]+",
     n_patterns=r"\d+",

@@ -1,3 +1,5 @@
+# slacc.pipeline.config.read_schema adds the choices of the reading options, and the keys of
+# selection.fixed. They are declared in slacc/options.py and slacc/kinds.py.
 $schema: https://json-schema.org/draft/2020-12/schema
 description: config/config.yaml explains each setting.
 type: object
@@ -38,21 +40,19 @@ properties:
       site_column: {type: string, minLength: 1}
       path_column: {type: string, minLength: 1}
       path_pattern: {type: [string, 'null']}
-      input:
-        enum: [auto, timeseries, correlation, fisher-z, partial-correlation, covariance, sparse, counts,
-               symmetric, image]
+      input: {type: string}
       symmetrize: {type: boolean}
       formula: {type: [string, 'null']}
       encoding: {type: [string, 'null']}
       na_values: {type: [array, string, number], items: {type: [string, number]}}
       variable: {type: [string, 'null']}
       stack: {type: [string, 'null']}
-      edge_order: {enum: [lower, upper, lower-with-diagonal, upper-with-diagonal, null]}
+      edge_order: {type: [string, 'null']}
       region_names: {type: [string, 'null']}
-      orientation: {enum: [time-by-regions, regions-by-time, null]}
+      orientation: {type: [string, 'null']}
       drop_regions: {type: array, items: {type: [string, integer]}}
       skip_incomplete: {type: boolean}
-      missing: {enum: [error, keep]}
+      missing: {type: string}
       min_site_size: {type: integer, minimum: 1}
   demo:
     type: object
@@ -66,8 +66,7 @@ properties:
       atlas: {type: [string, 'null']}
       min_coverage: {type: number, minimum: 0, maximum: 1}
       mask_pattern: {type: [string, 'null']}
-      confound_strategy:
-        enum: [simple, simple+gsr, scrubbing, scrubbing+gsr, compcor, compcor+gsr, null]
+      confound_strategy: {type: [string, 'null']}
       confounds_pattern: {type: [string, 'null']}
       confound_columns: {type: array, items: {type: string, minLength: 1}}
   regions: {type: [string, 'null']}
@@ -105,15 +104,6 @@ properties:
         type: [integer, object, 'null']
         minimum: 1
         additionalProperties: false
-        properties:
-          fisher-z: {type: integer, minimum: 1}
-          matrix-log: {type: integer, minimum: 1}
-          spectral: {type: integer, minimum: 1}
-          as-given: {type: integer, minimum: 1}
-          counts: {type: integer, minimum: 1}
-          sparse: {type: integer, minimum: 1}
-          covariance: {type: integer, minimum: 1}
-          partial-correlation: {type: integer, minimum: 1}
       gamma: {type: number, minimum: 0, maximum: 1}
       folds: {type: integer, minimum: 2}
       halvings: {type: integer, minimum: 0}
