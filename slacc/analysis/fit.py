@@ -1,8 +1,11 @@
-"""Check a study that has been read, fit a model to it, and tabulate its patterns."""
+"""Check a study that has been read, fit a model to it, and tabulate its patterns.
+
+The commands and the workflow both call these functions, so that they give the same results.
+"""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,36 +13,40 @@ import pandas as pd
 
 from slacc._utils import Floats, Integers
 from slacc.analysis.output import labels_of
-from slacc.exceptions import InputError, StudyWarning, warn
+from slacc.exceptions import StudyWarning, warn
 from slacc.formats.record import write_tsv
 from slacc.inference.associations import association_table
 from slacc.inference.consensus import Consensus
 from slacc.inference.scores import pattern_scores, site_links
-from slacc.inference.selection import best, compare_n_patterns, edge_warning
-from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION, estimator_settings
+from slacc.inference.selection import best, edge_warning
+from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION
 from slacc.model.checks.study import of_scans, of_table
 from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.harmonizer import fit_representation
 from slacc.model.inputs import Inputs
 from slacc.model.measures.representations import modelled_values
-from slacc.options import FOLDS, HALVINGS, FitOptions, ReadingOptions
+from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
 from slacc.study.scan_table import ScanTable
 from slacc.study.subjects import read_subjects
 
-# The warnings about a study that has been read, for the commands and the workflow alike.
+Tables = dict[str, pd.DataFrame]  # The keys are file names.
 
-
-@dataclass(frozen=True)
-class CheckedStudy(PackedStudy):
-    """A study whose warnings have been given, with the `whole_table` that they were drawn from."""
-
-    table: pd.DataFrame = field(kw_only=True)
+MODEL_TABLES = ("patterns.tsv", "scores.tsv", "associations.tsv")
+STABLE_TABLES = (
+    *(f"stable_{name}" for name in MODEL_TABLES),
+    "stable_selection.tsv",
+    "stable_summary.tsv",
+)
 
 
 def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> pd.DataFrame | None:
-    """Every column that can be read, if the formula may leave some out. Its faults are none."""
+    """Read all columns of the subjects table, so that those outside the formula can be checked.
+
+    This returns None without a formula, since every column is then a covariate. Warnings about
+    reading the other columns are dropped, because the fit does not use them.
+    """
     if formula is None:
         return None
     with warnings.catch_warnings(action="ignore", category=StudyWarning):
@@ -52,7 +59,7 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
 
 
 def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
-    """Join the included scans' covariates and their `other_columns`."""
+    """Join the covariates of the included scans with their `other_columns`."""
     table = study.scan_table.included.covariates
     if others is None:
         return table
@@ -63,102 +70,93 @@ def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame
 def check_study(
     study: PackedStudy,
     formula: str | None,
-    others: pd.DataFrame | None,
+    columns: pd.DataFrame,
     edges: Floats | None = None,
-) -> CheckedStudy:
-    """Give each warning that a fit in Python would. The modelled `edges` may be at hand."""
+) -> None:
+    """Give each warning that a fit in Python would give.
+
+    `columns` is the study's `whole_table`. Pass the modelled `edges` if they are already computed.
+    """
     scan_table = study.scan_table.included
-    table = whole_table(study, others)
     if edges is None:
         space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
         edges = modelled_values(study.packed, scan_table.subjects.index, space)
     inputs = Inputs.of(
-        edges, scan_table.sites, table, False, scan_table.participants, keep_missing=True
+        edges, scan_table.sites, columns, False, scan_table.participants, keep_missing=True
     )
     warn_of_kind(study)
-    for message in of_table(table, scan_table.sites, scan_table.participants, formula):
+    for message in of_table(columns, scan_table.sites, scan_table.participants, formula):
         warn(message)
     for message in of_scans(inputs)[0]:
         warn(message)
-    parts = {each.name: getattr(study, each.name) for each in fields(PackedStudy)}
-    return CheckedStudy(**parts, table=table)
 
 
-# Fit a model to a study that has been read and checked.
+@dataclass(frozen=True)
+class Choice:
+    """The number of patterns that was chosen, by which rule, and any warning about the choice."""
 
-_DEFAULT_PATTERNS = 20
-_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
+    n_patterns: int
+    rule: str
+    warning: str | None
+    table: pd.DataFrame  # The criteria of each candidate, with the column `selected`.
 
 
-def representation_for(study: PackedStudy, options: FitOptions, default: str) -> str:
-    return OWN_REPRESENTATION.get(study.kind, options.representation or default)
+def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = None) -> Choice:
+    """Choose the number of patterns, and warn if it is the smallest or the largest candidate.
+
+    `criteria` is a table as `compare_n_patterns` returns it. A `fixed` number overrides the `rule`.
+    """
+    chosen = fixed
+    warning = None
+    if chosen is None:
+        chosen = best(criteria, rule)
+        warning = edge_warning(chosen, criteria.index.tolist())
+    if warning:
+        warnings.warn(warning, stacklevel=1)
+    table = criteria.assign(selected=criteria.index == chosen).reset_index()
+    return Choice(chosen, rule, warning, table)
 
 
 def fit_study(
-    study: CheckedStudy,
+    study: PackedStudy,
+    model: SLACC,
     values: Floats,
+    columns: pd.DataFrame,
     representation: str,
-    options: FitOptions,
-    reading: ReadingOptions,
-    say: Callable[[str], None],
-) -> tuple[SLACC, pd.DataFrame | None]:
-    """`values` are the study's `modelled_values`. Also returns, and says, how candidates fared."""
-    labels, candidates = labels_of(study.scan_table.included), candidates_for(study, options)
-    table = None
-    model = SLACC(
-        candidates[0],
-        formula=options.formula,
-        missing=reading.missing,
-        harmonization=options.harmonization,
-        reference_site=options.reference_site,
-        max_iter=options.max_iter,
-        verbose=True,
-        **estimator_settings(representation),
-    )
-    if len(candidates) > 1:
-        extra = {"cv": {"folds": FOLDS}, "stability": {"stability": HALVINGS}}
-        settings = labels | extra.get(options.select, {})
-        plain = SLACC(**vars(options_of(model).for_patterns()))
-        table = compare_n_patterns(plain, values, candidates, **settings)
-        say(table.to_string())
-        model.set_params(n_patterns=best(table, options.select))
-        if warning := edge_warning(model.n_patterns, candidates):
-            warnings.warn(warning, stacklevel=1)
-    provenance = Provenance(study.kind, representation, LOG_OFFSET, study.regions, study.recipe)
+    log_offset: float = LOG_OFFSET,
+) -> SLACC:
+    """Fit a model to all included scans, and record in it how their files were read.
+
+    Parameters
+    ----------
+    study : PackedStudy
+        A study that `check_study` has checked.
+    model : SLACC
+        The settings of the fit. This estimator is left unfitted.
+    values : ndarray of shape (n_scans, n_edges)
+        The study's `modelled_values`.
+    columns : DataFrame
+        The study's `whole_table`. The model keeps a summary of it, to check later scans.
+    representation : str
+        The representation in which the model harmonizes.
+    log_offset : float
+        What was added to the eigenvalues before a matrix logarithm.
+    """
+    labels = labels_of(study.scan_table.included)
     fitted = fit_representation(
-        options_of(model), study.packed, labels, representation, values, study.table
+        options_of(model), study.packed, labels, representation, values, columns
     )
-    return estimator_of(provenance.recorded_in(fitted)), table
-
-
-def candidates_for(study: PackedStudy, options: FitOptions) -> list[int]:
-    n_regions = len(study.regions.kept)
-    candidates = options.candidates or [min(_DEFAULT_PATTERNS, n_regions // 2)]
-    if options.select == "stability" and not options.candidates:
-        candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
-    if candidates[-1] >= n_regions:
-        raise InputError(f"--patterns must be below the {n_regions} regions, got {candidates[-1]}.")
-    return candidates
-
-
-# The tables of patterns, scores and associations that go with a model fitted to everyone.
-#
-# The model's patterns count from 1. The stable ones are another set, and count from S1.
-
-Tables = dict[str, pd.DataFrame]  # by file name
-
-MODEL_TABLES = ("patterns.tsv", "scores.tsv", "associations.tsv")
-STABLE_TABLES = (
-    *(f"stable_{name}" for name in MODEL_TABLES),
-    "stable_selection.tsv",
-    "stable_summary.tsv",
-)
+    provenance = Provenance(study.kind, representation, log_offset, study.regions, study.recipe)
+    return estimator_of(provenance.recorded_in(fitted))
 
 
 def model_tables(
     model: SLACC, inputs: Inputs, scan_table: ScanTable, regions: Sequence[str]
 ) -> Tables:
-    """`inputs` are the modelled values of the `roster`'s scans."""
+    """Tabulate the loadings, scores and associations of a model's patterns, numbered from 1.
+
+    `inputs` holds the modelled values of the scans in `scan_table`.
+    """
     tables = _tables(model, inputs, model.patterns_, scan_table, regions, "")
     return dict(zip(MODEL_TABLES, tables, strict=True))
 
@@ -166,9 +164,12 @@ def model_tables(
 def stable_tables(
     stable: Consensus, inputs: Inputs, scan_table: ScanTable, regions: Sequence[str]
 ) -> Tables:
-    model, patterns = stable.model, stable.patterns
+    """Tabulate the stable patterns. They are not the model's own, so they are numbered from S1."""
+    model = stable.model
+    patterns = stable.patterns
     loadings, scores, effects = _tables(model, inputs, patterns, scan_table, regions, "S")
-    links, cosines = site_links(model, inputs, patterns), np.abs(model.patterns_.T @ patterns)
+    links = site_links(model, inputs, patterns)
+    cosines = np.abs(model.patterns_.T @ patterns)
     summary = {
         "pattern": [f"S{number}" for number in links["pattern"]],
         "stability": stable.stability,
@@ -185,6 +186,7 @@ def stable_tables(
 
 
 def loadings_table(patterns: Floats, regions: Sequence[str], letter: str = "") -> pd.DataFrame:
+    """Make a table with a row for each region. `letter` goes before each pattern's number."""
     index = pd.Index(regions, name="region")
     return pd.DataFrame(patterns, index, _columns(patterns, letter)).reset_index()
 
@@ -192,7 +194,7 @@ def loadings_table(patterns: Floats, regions: Sequence[str], letter: str = "") -
 def write_tables(
     tables: Mapping[str, pd.DataFrame], folder: Path, order: Integers | None = None
 ) -> None:
-    """`order` is that of the scans' rows."""
+    """Write each table under its name. `order` sorts the rows of the tables of scores."""
     for name, table in tables.items():
         reordered = order is not None and name.endswith("scores.tsv")
         write_tsv(table.iloc[order] if reordered else table, folder / name)
@@ -206,8 +208,9 @@ def _tables(
     regions: Sequence[str],
     letter: str,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Make the tables of loadings, scores and associations for one set of patterns."""
     scores = pattern_scores(model, inputs, patterns)
-    scans = scan_table.table().loc[:, :"site"]  # the subject, and whatever tells their scans apart
+    scans = scan_table.table().loc[:, :"site"]  # These columns identify each scan.
     return (
         loadings_table(patterns, regions, letter),
         scans.join(pd.DataFrame(scores, columns=_columns(patterns, letter))),

@@ -12,13 +12,12 @@ from slacc._utils import Floats
 from slacc.analysis.fit import (
     MODEL_TABLES,
     STABLE_TABLES,
-    CheckedStudy,
-    candidates_for,
+    Choice,
     check_study,
+    choose_n_patterns,
     fit_study,
     model_tables,
     other_columns,
-    representation_for,
     whole_table,
     write_tables,
 )
@@ -40,19 +39,27 @@ from slacc.cli.inputs import (
 from slacc.evaluation.metrics import SiteEffect
 from slacc.evaluation.splits import Sample
 from slacc.exceptions import InputError, collecting, warn, warn_together
-from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, OWN_REPRESENTATION, SPECTRAL, space_of
+from slacc.inference.selection import compare_n_patterns
+from slacc.kinds import (
+    FISHER_Z,
+    LOG_OFFSET,
+    MATRIX_LOG,
+    OWN_REPRESENTATION,
+    SPECTRAL,
+    estimator_settings,
+    space_of,
+)
 from slacc.model import persistence
 from slacc.model.checks.study import of_later_scans
-from slacc.model.estimator import SLACC, estimator_of, state_of
+from slacc.model.estimator import SLACC, estimator_of, options_of, state_of
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
 from slacc.model.measures.representations import modelled_values
 from slacc.model.state import Fitted, reference_among
-from slacc.options import FitOptions, OutputOptions, ReadingOptions, ReportOptions
+from slacc.options import FOLDS, HALVINGS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
 from slacc.report.tables import balance, by_site, lacking
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
-from slacc.study.read import StoreChoice
 from slacc.study.scan_table import ScanTable
 
 # The commands that write a model file: `fit` and `add-sites`.
@@ -62,10 +69,10 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
     scan_table = table_for_fit(table, reading, fitting.formula)
     protect([out], files_read(table, reading, scan_table), replaceable=is_model(out))
     store = store_for(scan_table, out, run, fitting)
-    study, representation, values = checked_study(
-        table, scan_table, fitting, reading, run, FISHER_Z, store
-    )
-    model, _ = fit_study(study, values, representation, fitting, reading, say)
+    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+    representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or FISHER_Z)
+    values, columns = _check(study, table, representation, fitting, reading, run)
+    model, _ = _fit(study, values, columns, representation, fitting, reading)
     run.stop_if_strict()
     save_model(model, out, files_read(table, reading, scan_table))
     say(f"Wrote {out}: {described(model, study)}")
@@ -89,25 +96,68 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(fitted.sites) :])}.")
 
 
-def checked_study(
+def _check(
+    study: PackedStudy,
     table: Path,
-    scan_table: ScanTable,
+    representation: str,
     fitting: FitOptions,
     reading: ReadingOptions,
     run: Console,
-    default_representation: str,
-    store: StoreChoice,
-) -> tuple[CheckedStudy, str, Floats]:
-    """With its representation, and its modelled values."""
-    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
-    representation = representation_for(study, fitting, default_representation)
+) -> tuple[Floats, pd.DataFrame]:
+    """Give the warnings about a study. Return its modelled values and all its table's columns."""
     scans = study.scan_table.included.subjects.index
     values = modelled_values(study.packed, scans, space_of(representation))
-    others = other_columns(table, reading, fitting.formula)
-    edges = None if representation == MATRIX_LOG else values
-    audited = check_study(study, fitting.formula, others, edges)
+    columns = whole_table(study, other_columns(table, reading, fitting.formula))
+    check_study(study, fitting.formula, columns, None if representation == MATRIX_LOG else values)
     run.stop_if_strict()
-    return audited, representation, values
+    return values, columns
+
+
+def _fit(
+    study: PackedStudy,
+    values: Floats,
+    columns: pd.DataFrame,
+    representation: str,
+    fitting: FitOptions,
+    reading: ReadingOptions,
+) -> tuple[SLACC, Choice | None]:
+    """Fit the model. If there are several candidates, first choose the number of patterns."""
+    candidates = _candidates(study, fitting)
+    model = SLACC(
+        candidates[0],
+        formula=fitting.formula,
+        missing=reading.missing,
+        harmonization=fitting.harmonization,
+        reference_site=fitting.reference_site,
+        max_iter=fitting.max_iter,
+        verbose=True,
+        **estimator_settings(representation),
+    )
+    choice = None
+    if len(candidates) > 1:
+        criteria = compare_n_patterns(
+            SLACC(**vars(options_of(model).for_patterns())),
+            values,
+            candidates,
+            folds=FOLDS if fitting.select == "cv" else None,
+            stability=HALVINGS if fitting.select == "stability" else None,
+            **labels_of(study.scan_table.included),
+        )
+        say(criteria.to_string())
+        choice = choose_n_patterns(criteria, fitting.select)
+        model.set_params(n_patterns=choice.n_patterns)
+    return fit_study(study, model, values, columns, representation), choice
+
+
+def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
+    """List the numbers of patterns to try, in ascending order."""
+    n_regions = len(study.regions.kept)
+    candidates = fitting.candidates or [min(_DEFAULT_PATTERNS, n_regions // 2)]
+    if fitting.select == "stability" and not fitting.candidates:
+        candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
+    if candidates[-1] >= n_regions:
+        raise InputError(f"--patterns must be below the {n_regions} regions, got {candidates[-1]}.")
+    return candidates
 
 
 def described(model: SLACC, study: PackedStudy) -> str:
@@ -144,9 +194,10 @@ def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Consol
     except ValueError:
         _show(_section("Subjects by site, as listed", by_site(scan_table)))
         raise
-    check_study(study, fitting.formula, other_columns(table, reading, fitting.formula))
+    columns = whole_table(study, other_columns(table, reading, fitting.formula))
+    check_study(study, fitting.formula, columns)
     _show("\n\n".join(_sections(study, run.warnings)))
-    candidates_for(study, fitting)
+    _candidates(study, fitting)
     if fitting.reference_site is not None:
         reference_among(fitting.reference_site, study.scan_table.included.sites)
     run.stop_if_strict()
@@ -182,9 +233,10 @@ def _section(title: str, table: pd.DataFrame) -> str:
 
 # The commands that write a folder of matrices: `harmonize` and `apply`.
 
-_REPORT_FILES = (PAGE, *STABLE_TABLES)
+_DEFAULT_PATTERNS = 20
+_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
 _MODEL_FILES = (MODEL, *MODEL_TABLES)
-_RESERVED = (*_MODEL_FILES, *_REPORT_FILES)
+_RESERVED = (*_MODEL_FILES, PAGE, *STABLE_TABLES)
 
 
 def harmonize(
@@ -203,9 +255,9 @@ def harmonize(
     others = _RESERVED if report.report else _MODEL_FILES
     destination.check([*planned_files(scan_table, output.format, run.warnings, _RESERVED), *others])
     store = store_for(scan_table, out, run, fitting, output.format)
-    study, representation, values = checked_study(
-        table, scan_table, fitting, reading, run, SPECTRAL, store
-    )
+    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+    representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
+    values, columns = _check(study, table, representation, fitting, reading, run)
     included = study.scan_table.included
     if len(set(included.sites)) == 1:
         if report.report:
@@ -216,7 +268,7 @@ def harmonize(
 
         anatomy = reporting.regions_of(study, report, reading)
     destination.check(planned_files(study.scan_table, output.format, run.warnings, _RESERVED))
-    model, candidates = fit_study(study, values, representation, fitting, reading, say)
+    model, choice = _fit(study, values, columns, representation, fitting, reading)
     harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
     order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
     modelled = Sample(values, **labels_of(included))
@@ -235,9 +287,7 @@ def harmonize(
         model.save(folder.path / MODEL)
         write_tables(tables, folder.path, order)
         if report.report:
-            done = reporting.Harmonized(
-                study, modelled, model, candidates, folder.moved, out, order
-            )
+            done = reporting.Harmonized(study, modelled, model, choice, folder.moved, out, order)
             reporting.write_report(done, folder.path, anatomy, fitting, output, reading, run)
     say(f"Wrote {out / MODEL} ({representation}): {described(model, study)}")
     _say_counts(study.scan_table, out)

@@ -1,4 +1,7 @@
-"""What `harmonize --report` adds: the workflow's evaluation, consensus and page, in one process."""
+"""Compute the results for `slacc harmonize --report` in one process.
+
+The workflow computes the same results in many jobs. Both pass them to `slacc.report.build`.
+"""
 
 import tempfile
 from dataclasses import dataclass
@@ -9,42 +12,45 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from slacc._files import write_text, writing_to
 from slacc._storage import on_disk
 from slacc._utils import Floats, Integers, progress_bar
-from slacc.analysis.fit import stable_tables, write_tables
+from slacc.analysis.fit import Choice, choose_n_patterns, stable_tables, write_tables
 from slacc.analysis.manifest import PAGE
 from slacc.cli.inputs import Console
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.metrics import paired_differences
 from slacc.evaluation.paper import paper_tests_of
 from slacc.evaluation.splits import Sample, Split
-from slacc.inference.consensus import RESAMPLES, combine_resamples, resample_patterns
+from slacc.inference.consensus import RESAMPLES, Consensus, combine_resamples, resample_patterns
 from slacc.inference.resampling import can_resample
-from slacc.inference.selection import EBIC_GAMMA, criteria_table, edge_warning, measure_of
+from slacc.inference.selection import EBIC_GAMMA, criteria_table, measure_of
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
+from slacc.model.inputs import Inputs
 from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
-from slacc.report.page import Contents, Output, Reproduction, render, rows_of
-from slacc.report.pattern_plots import cards_of, draw_figures, pictures_in
-from slacc.report.tables import REPRESENTATIONS
+from slacc.report.build import Comparison, Output, build_report, draw_comparison
 from slacc.study.packed import PackedStudy
 from slacc.study.regions import blank_regions, with_atlas, with_table
 
-_SPLITS, _SPLITS_IF_LARGE = 8, 3
-_TEST_FRACTION, _PERMUTATIONS, _SEED = 0.3, 1000, 0
-_WORTH_WORKERS = 2**20  # scans x edges
+_SPLITS = 8
+_SPLITS_IF_LARGE = 3
+_TEST_FRACTION = 0.3
+_PERMUTATIONS = 1000
+_SEED = 0
+_WORTH_WORKERS = 2**20  # With fewer scans times edges, starting workers costs more than it saves.
 
 
 @dataclass(frozen=True)
 class Harmonized:
+    """What `slacc harmonize` has fitted and written, before the report."""
+
     study: PackedStudy
     modelled: Sample
     model: SLACC
-    candidates: pd.DataFrame | None
-    moved: Floats | None
-    folder: Path  # where the results will be
-    order: Integers  # of the scans in the user's table
+    choice: Choice | None  # This is None if there was only one candidate.
+    moved: Floats | None  # How far --valid-correlation moved each matrix.
+    folder: Path  # The results end up here.
+    order: Integers  # This sorts the scans as in the user's table.
 
     @property
     def representation(self) -> str:
@@ -57,11 +63,14 @@ class Harmonized:
 
 
 def regions_of(study: PackedStudy, report: ReportOptions, reading: ReadingOptions) -> pd.DataFrame:
+    """Describe the regions by the atlas of an image study, and then by the table of --regions."""
     regions = blank_regions(study.regions.kept)
     if study.kind == "image" and reading.atlas is not None:
         ids = dict(zip(study.regions.in_files, study.regions.ids, strict=False))
         regions = with_atlas(regions, reading.atlas, ids)
-    return regions if report.regions is None else with_table(regions, report.regions)
+    if report.regions is not None:
+        regions = with_table(regions, report.regions, study.regions.in_files)
+    return regions
 
 
 def write_report(
@@ -73,87 +82,86 @@ def write_report(
     reading: ReadingOptions,
     run: Console,
 ) -> None:
-    """Write the page and the tables of stable patterns into `staged`."""
-    study, model, inputs = done.study, done.model, done.modelled.inputs()
+    """Write the report and the tables of stable patterns into the folder `staged`."""
+    study = done.study
+    model = done.model
+    space = space_of(done.representation)
+    inputs = done.modelled.inputs()
+    summary, fits, consensus = _evaluate_and_resample(done, inputs, output, run.jobs)
+    stable = stable_tables(consensus, inputs, study.scan_table.included, study.regions.kept)
+    write_tables(stable, staged, done.order)
+
+    choice = done.choice
+    if choice is None:
+        criteria = criteria_table([measure_of(state_of(model))], EBIC_GAMMA)
+        choice = choose_n_patterns(criteria, "fixed", fixed=model.n_patterns)
+    tests = paper_tests_of(
+        done.modelled, study.regions.kept, clone(model), done.splits[0], _PERMUTATIONS
+    )
+    shift = pd.Series(done.moved) if output.valid_correlation else None
+    with tempfile.TemporaryDirectory() as name:
+        figures = Path(name)
+        draw_comparison(
+            figures, space, regions=regions, summary=summary, selection=choice.table, tests=tests
+        )
+        build_report(
+            staged / PAGE,
+            study=study,
+            regions=regions,
+            settings=_settings(done, fitting, output, reading),
+            formula=model.formula,
+            warnings=run.warnings,
+            outputs={done.representation: Output(f"{done.folder}/", model.converged_, shift)},
+            summary=summary,
+            differences=paired_differences(summary, test_fraction=_TEST_FRACTION),
+            fits=fits,
+            stable=stable,
+            comparisons={space: Comparison(choice, tests.mdmr, tests.patterns, figures)},
+            workflow=False,
+        )
+
+
+def _evaluate_and_resample(
+    done: Harmonized, inputs: Inputs, output: OutputOptions, jobs: int
+) -> tuple[pd.DataFrame, pd.DataFrame, Consensus]:
+    """Refit on each split and subsample. Return the metrics, the splits' fits and the consensus."""
     # A large study's fits use the cores themselves, and two at once would double the memory.
-    shared = inputs.edges.size > _WORTH_WORKERS and not on_disk(study.packed)
-    workers = Parallel(run.jobs if shared else 1, return_as="generator")
-    scans = Sample(study.packed, **done.modelled.labels)
-    arguments = scans, done.modelled, clone(model), done.representation, output.valid_correlation
-    tasks = [delayed(_evaluate)(split, *arguments) for split in done.splits]
-    numbers = range(RESAMPLES if can_resample(inputs) else 0)
-    tasks += [delayed(resample_patterns)(clone(model), inputs, k, _SEED) for k in numbers]
+    if inputs.edges.size <= _WORTH_WORKERS or on_disk(done.study.packed):
+        jobs = 1
+    scans = Sample(done.study.packed, **done.modelled.labels)
+    model = clone(done.model)
+    valid = output.valid_correlation
+    tasks = [
+        delayed(_evaluate)(split, scans, done.modelled, model, done.representation, valid)
+        for split in done.splits
+    ]
+    if can_resample(inputs):
+        tasks += [delayed(resample_patterns)(model, inputs, k, _SEED) for k in range(RESAMPLES)]
     results = []
-    with progress_bar("Judging held-out subjects, and resampling", len(tasks), True) as advance:
-        for result in workers(tasks):
+    with progress_bar("Evaluating on held-out participants", len(tasks), True) as advance:
+        for result in Parallel(jobs, return_as="generator")(tasks):
             results.append(result)
             advance()
     metrics, fits = zip(*results[: len(done.splits)], strict=True)
-    stable = combine_resamples(model, results[len(done.splits) :])
-    tables = stable_tables(stable, inputs, study.scan_table.included, study.regions.kept)
-    summary = pd.concat(metrics, ignore_index=True)
-    differences = paired_differences(summary, test_fraction=_TEST_FRACTION)
-    moved = pd.Series(done.moved) if output.valid_correlation else None
-    contents = Contents(
-        settings=_settings(done, fitting, output, reading),
-        formula=model.formula,
-        kind=study.kind,
-        scan_table=study.scan_table,
-        regions=regions,
-        warnings=run.warnings,
-        outputs={done.representation: Output(f"{done.folder}/", model.converged_, moved)},
-        summary=summary,
-        differences=differences,
-        cards=cards_of(tables, regions),
-        stable_associations=tables["stable_associations.tsv"],
-        reproductions=[
-            _reproduction(done, regions, fitting, summary, differences, pd.DataFrame(fits))
-        ],
-        workflow=False,
-    )
-    write_tables(tables, staged, done.order)
-    write_text(render(contents), staged / PAGE)
+    consensus = combine_resamples(done.model, results[len(done.splits) :])
+    return pd.concat(metrics, ignore_index=True), pd.DataFrame(fits), consensus
 
 
 def _evaluate(
     split: Split, scans: Sample, modelled: Sample, model: SLACC, representation: str, valid: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Evaluate one split, both on the modelled values and on the matrices as they are written."""
     table, fit = as_modelled(split, modelled, space_of(representation), model, False)
     return pd.concat([table, as_written(split, scans, {representation: model}, valid)]), fit
-
-
-def _reproduction(
-    done: Harmonized,
-    regions: pd.DataFrame,
-    fitting: FitOptions,
-    summary: pd.DataFrame,
-    differences: pd.DataFrame,
-    fits: pd.DataFrame,
-) -> Reproduction:
-    space, count, table = space_of(done.representation), done.model.n_patterns, done.candidates
-    rule = "fixed" if table is None else fitting.select
-    table = (
-        criteria_table([measure_of(state_of(done.model))], EBIC_GAMMA) if table is None else table
-    )
-    choice = {"n_patterns": count, "rule": rule, "warning": edge_warning(count, list(table.index))}
-    selection = table.assign(selected=table.index == count).reset_index()
-    first = clone(done.model), done.splits[0], _PERMUTATIONS
-    tests = paper_tests_of(done.modelled, done.study.regions.kept, *first)
-    summary, differences = rows_of(summary, space), rows_of(differences, space)
-    with tempfile.TemporaryDirectory() as folder, writing_to(f"A figure in {folder}"):
-        draw_figures(Path(folder), REPRESENTATIONS[space], regions, summary, selection, tests)
-        figures = pictures_in(Path(folder))
-    tables = tests.mdmr, tests.patterns
-    return Reproduction(space, summary, differences, fits, choice, selection, *tables, figures)
 
 
 def _settings(
     done: Harmonized, fitting: FitOptions, output: OutputOptions, reading: ReadingOptions
 ) -> dict[str, Any]:
-    """What was used, under the config's names."""
+    """Lay out the settings that were used as the workflow's config does."""
     solver = ("center", "penalty", "tau", "threshold", "max_iter", "tol")
     evaluation = {"test_fraction": _TEST_FRACTION, "permutations": _PERMUTATIONS}
-    maps = {"harmonization": fitting.harmonization, "reference_site": fitting.reference_site}
+    method = {"harmonization": fitting.harmonization, "reference_site": fitting.reference_site}
     return {
         "source": "study",
         "name": done.folder.resolve().name,
@@ -165,5 +173,5 @@ def _settings(
         "selection": {"gamma": EBIC_GAMMA, "folds": FOLDS},
         "consensus": {"resamples": RESAMPLES},
         "evaluation": {"splits": len(done.splits), **evaluation},
-        "output": vars(output) | maps,
+        "output": vars(output) | method,
     }

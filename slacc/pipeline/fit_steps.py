@@ -1,6 +1,5 @@
 """Steps that choose the number of patterns, fit everyone and write their matrices."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from slacc._files import link_or_copy, read_json, write_json, writing_to
-from slacc.analysis.fit import model_tables, stable_tables, whole_table, write_tables
+from slacc.analysis.fit import (
+    choose_n_patterns,
+    fit_study,
+    model_tables,
+    stable_tables,
+    write_tables,
+)
 from slacc.analysis.manifest import OutputFolder
 from slacc.analysis.output import Folder, file_names, labels_of, planned_files, writing
 from slacc.evaluation.splits import Sample, Split
@@ -17,25 +22,22 @@ from slacc.formats.record import write_tsv
 from slacc.inference.consensus import combine_resamples, resample_patterns
 from slacc.inference.resampling import can_resample
 from slacc.inference.selection import (
-    best,
     criteria_table,
-    edge_warning,
     halving_agreements,
     measure_fit,
     stability_curve,
     validation_loss,
 )
 from slacc.model import persistence
-from slacc.model.estimator import SLACC, estimator_of, load, options_of
-from slacc.model.harmonizer import Harmonizer, fit_representation
+from slacc.model.estimator import SLACC, load
+from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import Inputs
 from slacc.model.splits import site_folds
 from slacc.pipeline.read_steps import (
     mapped,
     read_batches,
     read_cohort,
-    read_other_columns,
-    read_packed,
+    read_whole_table,
 )
 from slacc.study.provenance import Provenance
 
@@ -111,12 +113,9 @@ def select(
         rows = rows.join(stability_curve(halvings))
     elif rule == "stability":
         raise InputError("There are too few people to halve. Choose another selection.rule.")
-    chosen = best(rows, rule) if fixed is None else fixed
-    warning = edge_warning(chosen, rows.index.tolist()) if fixed is None else None
-    if warning:
-        warnings.warn(warning, stacklevel=1)
-    write_tsv(rows.assign(selected=rows.index == chosen).reset_index(), table)
-    write_json({"n_patterns": chosen, "rule": rule, "warning": warning}, choice)
+    chosen = choose_n_patterns(rows, rule, fixed)
+    write_tsv(chosen.table, table)
+    write_json({"n_patterns": chosen.n_patterns, "rule": rule, "warning": chosen.warning}, choice)
 
 
 def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
@@ -142,17 +141,14 @@ def fit_everyone(
     table: str | None,
     reading: dict[str, Any],
 ) -> None:
-    study, template = read_packed(cohort, matrices), chosen_model(choice, model)
+    study = read_cohort(cohort, matrices)
     sample = read_sample(cohort, edges)
-    columns = whole_table(study, read_other_columns(table, reading, template.formula))
-    state = fit_representation(
-        options_of(template), study.packed, sample.labels, representation, sample.edges, columns
-    )
-    known = Provenance(study.kind, representation, log_offset, study.regions, study.recipe)
-    estimator = estimator_of(known.recorded_in(state))
+    template = chosen_model(choice, model)
+    columns = read_whole_table(study, table, reading, template.formula)
+    estimator = fit_study(study, template, sample.edges, columns, representation, log_offset)
     estimator.save(fitted)
-    inputs, roster = sample.inputs(), study.scan_table.included
-    write_tables(model_tables(estimator, inputs, roster, study.regions.kept), tables[0].parent)
+    found = model_tables(estimator, sample.inputs(), study.scan_table.included, study.regions.kept)
+    write_tables(found, tables[0].parent)
 
 
 def write_shard(
@@ -164,7 +160,7 @@ def write_shard(
     number: int,
     shards: int,
 ) -> None:
-    study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
+    study, harmonizer = read_cohort(cohort, matrices), _harmonizer(fitted, output)
     names = file_names(study.scan_table.included, output["format"])
     rows = slice(number * len(names) // shards, (number + 1) * len(names) // shards)
     folder.mkdir(parents=True, exist_ok=True)
@@ -185,7 +181,7 @@ def harmonize_everyone(
     shards: list[Path] | None = None,
 ) -> None:
     """Gather the `shards`, or for a small study write the matrices here."""
-    study, harmonizer = read_packed(cohort, matrices), _harmonizer(fitted, output)
+    study, harmonizer = read_cohort(cohort, matrices), _harmonizer(fitted, output)
     destination = OutputFolder(folder)
     messages = read_warnings(said)
     destination.check(planned_files(study.scan_table, output["format"], messages))

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -28,31 +28,22 @@ from slacc.formats.record import write_tsv
 from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy
-from slacc.study.provenance import Recipe
 from slacc.study.read import Loaded, ScanReader, assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
 from slacc.study.scan_table import NO_FILE, ScanTable, check_fittable, complete_for
 from slacc.study.scans import Scan, read_scan
 
-# Read back what earlier steps stored.
 
-
-@dataclass(frozen=True)
-class Cohort:
-    scan_table: ScanTable
-    kind: str
-    regions: RegionSet
-    recipe: Recipe
-
-
-def read_cohort(path: Path) -> Cohort:
-    saved = read_json(path)
-    regions = RegionSet(**saved["regions"])
-    return Cohort(ScanTable.from_json(saved), saved["kind"], regions, saved.get("recipe", {}))
-
-
-def read_packed(cohort: Path, matrices: Path) -> PackedStudy:
-    return PackedStudy(**vars(read_cohort(cohort)), packed=mapped(matrices))
+def read_cohort(cohort: Path, matrices: Path | None = None) -> PackedStudy:
+    """Read the study that the step `cohort` saved. Without `matrices`, it holds no values."""
+    saved = read_json(cohort)
+    return PackedStudy(
+        scan_table=ScanTable.from_json(saved),
+        kind=saved["kind"],
+        regions=RegionSet(**saved["regions"]),
+        packed=np.empty((0, 0)) if matrices is None else mapped(matrices),
+        recipe=saved.get("recipe", {}),
+    )
 
 
 def read_batches(paths: list[Path]) -> list[Any]:
@@ -269,24 +260,27 @@ def check(
     reading: dict[str, Any],
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
-    from slacc.analysis.fit import check_study  # slow to import
+    from slacc.analysis.fit import check_study  # scikit-learn is slow to import.
 
     for message in read_warnings(said):
         warn(message)
-    check_study(read_packed(cohort, matrices), formula, read_other_columns(table, reading, formula))
+    study = read_cohort(cohort, matrices)
+    check_study(study, formula, read_whole_table(study, table, reading, formula))
 
 
-def read_other_columns(
-    table: str | None, reading: dict[str, Any], formula: str | None
-) -> pd.DataFrame | None:
-    from slacc.analysis.fit import other_columns
+def read_whole_table(
+    study: PackedStudy, table: str | None, reading: dict[str, Any], formula: str | None
+) -> pd.DataFrame:
+    """Join the study's covariates with the other columns of the user's `table`, if there is one."""
+    from slacc.analysis.fit import other_columns, whole_table  # scikit-learn is slow to import.
 
-    if table is None:
-        return None
-    return other_columns(Path(table).expanduser(), ReadingOptions.of(**reading), formula)
+    others = None
+    if table is not None:
+        others = other_columns(Path(table).expanduser(), ReadingOptions.of(**reading), formula)
+    return whole_table(study, others)
 
 
 def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:
-    study = read_packed(cohort, matrices)
+    study = read_cohort(cohort, matrices)
     scans = study.scan_table.included.subjects.index
     write_rows(modelled_values(study.packed, scans, space, log_offset), edges)

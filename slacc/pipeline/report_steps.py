@@ -1,4 +1,4 @@
-"""Steps that draw the figures and write the page."""
+"""Steps that draw the figures and write the report, from the tables that other jobs saved."""
 
 from pathlib import Path
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import pandas as pd
 
 from slacc._files import read_json, write_text, writing_to
+from slacc.analysis.fit import Choice
 from slacc.analysis.manifest import LISTING
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import read_warnings, write_warnings
 from slacc.formats.record import read_tsv
 from slacc.model.estimator import load
 from slacc.pipeline.read_steps import read_cohort
-from slacc.report.page import Contents, Output, Reproduction, render, rows_of, settings_text
-from slacc.report.pattern_plots import cards_of, draw_figures, pictures_in
-from slacc.report.tables import REPRESENTATIONS
+from slacc.report.build import Comparison, Output, build_report, draw_comparison
+from slacc.report.page import settings_text
 
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
 
@@ -28,10 +28,16 @@ def figures(
     space: str,
     synthetic: bool,
 ) -> None:
-    title = REPRESENTATIONS[space] + (" (synthetic data)" if synthetic else "")
-    tables = rows_of(_table(summary), space), _table(selection), _paper_tests(tests)
-    with writing_to(f"A figure in {folder}"):
-        draw_figures(folder, title, _table(regions).set_index("region"), *tables)
+    """Draw the figures of one modelled space."""
+    draw_comparison(
+        folder,
+        space,
+        regions=_table(regions).set_index("region"),
+        summary=_table(summary),
+        selection=_table(selection),
+        tests=PaperTests(**{path.stem: _table(path) for path in tests}),
+        synthetic=synthetic,
+    )
 
 
 def report(
@@ -49,29 +55,51 @@ def report(
     kept: Path,
     pictures: Path,
     settings: dict[str, Any],
-    **by_space: list[Path],
+    choices: list[Path],
+    selections: list[Path],
+    mdmr_tests: list[Path],
+    patterns: list[Path],
+    figures: list[Path],
 ) -> None:
-    """`by_space` holds lists of files, each in the order of the spaces."""
-    described, anatomy = read_cohort(cohort), _table(regions).set_index("region")
-    compared = _table(summary), _table(differences)
-    reproductions = [
-        _reproduction(dict(zip(by_space, paths, strict=True)), *compared, _table(fits))
-        for paths in zip(*by_space.values(), strict=True)
-    ]
+    """Write the report, and beside it the settings, the warnings and the patterns' pictures.
+
+    `models` and `harmonized` have an entry for each representation. The last five lists have an
+    entry for each modelled space.
+    """
     fitted = [load(path) for path in models]
     outputs = {
         folder.name: Output(
-            f"harmonized/{folder.name}/",
-            model.converged_,
-            _table(folder / LISTING).get("validity_shift"),
+            folder=f"harmonized/{folder.name}/",
+            converged=model.converged_,
+            validity_shift=_table(folder / LISTING).get("validity_shift"),
         )
         for model, folder in zip(fitted, harmonized, strict=True)
     }
-    tables, warnings = {path.name: _table(path) for path in stable}, read_warnings(said)
-    cards = cards_of(tables, anatomy)
-    study = fitted[0].formula, described.kind, described.scan_table, anatomy, warnings
-    patterns = cards, tables["stable_associations.tsv"]
-    contents = Contents(settings, *study, outputs, *compared, *patterns, reproductions, True)
+    comparisons = {
+        folder.name: Comparison(
+            choice=Choice(**read_json(choices[index]), table=_table(selections[index])),
+            mdmr=_table(mdmr_tests[index]),
+            patterns=_table(patterns[index]),
+            figures=folder,
+        )
+        for index, folder in enumerate(figures)
+    }
+    warnings = read_warnings(said)
+    cards = build_report(
+        page,
+        study=read_cohort(cohort),
+        regions=_table(regions).set_index("region"),
+        settings=settings,
+        formula=fitted[0].formula,
+        warnings=warnings,
+        outputs=outputs,
+        summary=_table(summary),
+        differences=_table(differences),
+        fits=_table(fits),
+        stable={path.name: _table(path) for path in stable},
+        comparisons=comparisons,
+        workflow=True,
+    )
     pictures.mkdir(parents=True, exist_ok=True)
     for card in cards:
         picture = pictures / f"{card.summary['pattern']}.png"
@@ -79,28 +107,6 @@ def report(
             picture.write_bytes(card.picture)
     write_warnings(warnings, kept)
     write_text(settings_text(settings), resolved)
-    write_text(render(contents), page)
-
-
-def _reproduction(
-    files: dict[str, Path], summary: pd.DataFrame, differences: pd.DataFrame, fits: pd.DataFrame
-) -> Reproduction:
-    space = files["figures"].name
-    return Reproduction(
-        space,
-        summary=rows_of(summary, space),
-        differences=rows_of(differences, space),
-        fits=rows_of(fits, space),
-        choice=read_json(files["choices"]),
-        selection=_table(files["selections"]),
-        mdmr=_table(files["mdmr_tests"]),
-        patterns=_table(files["patterns"]),
-        figures=pictures_in(files["figures"]),
-    )
-
-
-def _paper_tests(paths: list[Path]) -> PaperTests:
-    return PaperTests(**{path.stem: _table(path) for path in paths})
 
 
 def _table(path: Path) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import base64
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -13,14 +13,12 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
-from slacc.connectivity.edges import Layout
+from slacc.analysis.fit import Choice
 from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED
 from slacc.exceptions import listed
-from slacc.kinds import recommended
 from slacc.model.checks.covariates import Column
 from slacc.model.design import needed_columns
 from slacc.report import tables
-from slacc.report.pattern_plots import Card, found_by_term
 from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
 from slacc.study.scan_table import ScanTable
 
@@ -54,7 +52,7 @@ class Reproduction:
     summary: pd.DataFrame
     differences: pd.DataFrame
     fits: pd.DataFrame
-    choice: dict[str, Any]
+    choice: Choice
     selection: pd.DataFrame
     mdmr: pd.DataFrame
     patterns: pd.DataFrame  # the first split's
@@ -80,10 +78,6 @@ class Reproduction:
         counts = self.selection.loc[~self.selection["converged"], "n_patterns"]
         splits = self.fits.loc[~self.fits["converged"], "split"]
         return [*(f"L = {count}" for count in counts), *(f"split {split}" for split in splits)]
-
-
-def rows_of(table: pd.DataFrame, space: str) -> pd.DataFrame:
-    return table[table["representation"] == space]
 
 
 # What a reader must know before trusting the results, beyond the warnings about the study.
@@ -145,7 +139,7 @@ def fit_cautions(reproductions: list[Reproduction], unconverged: list[str]) -> I
         if found.unconverged:
             fits = ", ".join(found.unconverged)
             yield f"{REPRESENTATIONS[found.space]}: no convergence for {fits}. Raise max_iter."
-    warnings = [(found.choice["warning"], found.space) for found in reproductions]
+    warnings = [(found.choice.warning, found.space) for found in reproductions]
     for warning in dict.fromkeys(warning for warning, _ in warnings if warning):
         spaces = " and ".join(REPRESENTATIONS[space] for each, space in warnings if each == warning)
         yield f"{spaces}: {warning}"
@@ -156,33 +150,7 @@ def fit_cautions(reproductions: list[Reproduction], unconverged: list[str]) -> I
 _PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
 
 
-@dataclass(frozen=True)
-class Output:
-    """One representation's matrices."""
-
-    folder: str  # as the reader is to find it
-    converged: bool
-    validity_shift: pd.Series | None
-
-
-@dataclass(frozen=True)
-class Contents:
-    settings: dict[str, Any]  # laid out as the workflow's config
-    formula: str | None
-    kind: str
-    scan_table: ScanTable
-    regions: pd.DataFrame
-    warnings: list[str]
-    outputs: Mapping[str, Output]
-    summary: pd.DataFrame
-    differences: pd.DataFrame
-    cards: list[Card]
-    stable_associations: pd.DataFrame
-    reproductions: list[Reproduction]
-    workflow: bool  # whether its other tables lie beside the page
-
-
-def render(contents: Contents) -> str:
+def render(**context: Any) -> str:
     environment = Environment(
         loader=PackageLoader("slacc.report"),
         autoescape=True,
@@ -191,22 +159,8 @@ def render(contents: Contents) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
-    scan_table, included = contents.scan_table, contents.scan_table.included
-    answer = Answer.of(contents.summary, contents.differences, recommended(list(contents.outputs)))
     return environment.get_template("report.html").render(
-        **vars(contents),
-        answer=answer,
-        cautions=_cautions(contents, answer),
-        by_term=found_by_term(contents.stable_associations),
-        settings_text=settings_text(contents.settings),
-        covariates=list(scan_table.covariates),
-        synthetic=contents.settings["source"] == "demo",
-        n_scans=len(included.subjects),
-        n_people=len(set(included.participants)),
-        n_sites=len(set(included.sites)),
-        sites=tables.by_site(scan_table),
-        balance=tables.balance(included),
-        lacking=tables.lacking(scan_table),
+        **context,
         names=tables,
         paper=PAPER,
         paper_patterns=PAPER_PATTERNS,
@@ -218,18 +172,6 @@ def render(contents: Contents) -> str:
 def settings_text(settings: dict[str, Any]) -> str:
     """The resolved config, as the page shows it and as it is saved."""
     return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-
-
-def _cautions(contents: Contents, answer: Answer) -> list[str]:
-    settings, scan_table = contents.settings, contents.scan_table
-    size = len(scan_table.included.subjects), Layout(len(contents.regions)).n_edges
-    unconverged = [name for name, output in contents.outputs.items() if not output.converged]
-    return [
-        *result_cautions(answer),
-        *study_cautions(scan_table, contents.formula, settings["source"] == "demo"),
-        *size_cautions(*size, settings["evaluation"]["test_fraction"]),
-        *fit_cautions(contents.reproductions, unconverged),
-    ]
 
 
 def _number(value: float, style: str = ".2f") -> str:

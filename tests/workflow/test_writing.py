@@ -10,7 +10,7 @@ from slacc.model import persistence
 from slacc.model.estimator import options_of
 from slacc.model.harmonizer import Harmonizer, fit_representation
 from slacc.pipeline.fit_steps import harmonize_everyone, write_shard
-from slacc.pipeline.read_steps import read_packed
+from slacc.pipeline.read_steps import read_cohort
 from slacc.study.provenance import Provenance
 
 
@@ -23,7 +23,7 @@ def test_a_warning_about_written_values(tmp_path, monkeypatch, n_shards):
     write_study(tmp_path)
     run_cohort(tmp_path)
     files = {name: tmp_path / "work" / name for name in ("cohort", "matrices")}
-    study = read_packed(**files)
+    study = read_cohort(**files)
     model = fit_representation(
         options_of(SLACC(3)), study.packed, labels_of(study.scan_table), "fisher-z"
     )
