@@ -17,7 +17,15 @@ from slacc.analysis.fit import (
 from slacc.analysis.manifest import OutputFolder
 from slacc.analysis.output import Folder, file_names, labels_of, planned_files, writing
 from slacc.evaluation.splits import Sample, Split
-from slacc.exceptions import InputError, read_warnings, recording, refuse_warnings, warn
+from slacc.exceptions import (
+    InputError,
+    load_warnings,
+    problems_from_json,
+    problems_to_json,
+    recording,
+    refuse_warnings,
+    warn,
+)
 from slacc.formats.record import write_tsv
 from slacc.inference.consensus import combine_resamples, resample_patterns
 from slacc.inference.resampling import can_resample
@@ -167,7 +175,7 @@ def write_shard(
     with recording([]) as messages:
         moved = Folder(folder, harmonizer, study, names).write_matrices(rows=rows)
     shifts = dict(zip(names[rows], moved.tolist(), strict=True))
-    write_json({"moved": shifts, "warnings": messages}, folder / _NOTES)
+    write_json({"moved": shifts, "warnings": problems_to_json(messages)}, folder / _NOTES)
 
 
 def harmonize_everyone(
@@ -183,7 +191,7 @@ def harmonize_everyone(
     """Gather the `shards`, or for a small study write the matrices here."""
     study, harmonizer = read_cohort(cohort, matrices), _harmonizer(fitted, output)
     destination = OutputFolder(folder)
-    messages = read_warnings(said)
+    messages = load_warnings(said)
     destination.check(planned_files(study.scan_table, output["format"], messages))
     n_scans = len(study.scan_table.subjects)
     with (
@@ -207,7 +215,7 @@ def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
 def _take_over(shard: Path, folder: Path) -> list[float]:
     """Link a shard's matrices into the folder, and repeat its warnings. It stays, for a retry."""
     notes = read_json(shard / _NOTES)
-    for message in notes["warnings"]:
+    for message in problems_from_json(notes["warnings"]):
         warn(message)
     for name in notes["moved"]:
         with writing_to(folder / name):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from slacc.analysis.staging import Stopped, stopping_cleanly
-from slacc.exceptions import InputError, recording, refuse_warnings, write_warnings
+from slacc.exceptions import InputError, recording, refuse_warnings, save_warnings
 
 _ERROR = "ERROR: "
 
@@ -37,7 +37,7 @@ def run_step(step: str, arguments: dict[str, Any], log: Path) -> None:
         if strict:
             refuse_warnings(messages, "`strict: true`")
         if warnings_file is not None:
-            write_warnings(messages, warnings_file)
+            save_warnings(messages, warnings_file)
 
 
 def import_step(step: str) -> Callable[..., None]:

@@ -19,9 +19,9 @@ from slacc.exceptions import (
     InputError,
     Problem,
     holding_warnings,
+    load_warnings,
     problems_from_json,
     problems_to_json,
-    read_warnings,
     warn,
 )
 from slacc.formats.record import write_tsv
@@ -107,7 +107,7 @@ def parcellated(
 
     def read(subject: str) -> Scan:
         with np.load(files[subject]) as saved:
-            for message in json.loads(str(saved["record"]))["warnings"]:
+            for message in problems_from_json(json.loads(str(saved["record"]))["warnings"]):
                 warn(message)
             arrays = saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
             return Scan(*arrays, int(saved["time_points"]), int(saved["censored"]))
@@ -262,7 +262,7 @@ def check(
     """Repeat the warnings of the reading, and add those that a fit would give."""
     from slacc.analysis.fit import check_study  # scikit-learn is slow to import.
 
-    for message in read_warnings(said):
+    for message in load_warnings(said):
         warn(message)
     study = read_cohort(cohort, matrices)
     check_study(study, formula, read_whole_table(study, table, reading, formula))

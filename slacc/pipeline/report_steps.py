@@ -9,7 +9,7 @@ from slacc._files import read_json, write_text, writing_to
 from slacc.analysis.fit import Choice
 from slacc.analysis.manifest import LISTING
 from slacc.evaluation.paper import PaperTests
-from slacc.exceptions import read_warnings, write_warnings
+from slacc.exceptions import load_warnings, write_warnings
 from slacc.formats.record import read_tsv
 from slacc.model.estimator import load
 from slacc.pipeline.read_steps import read_cohort
@@ -84,7 +84,7 @@ def report(
         )
         for index, folder in enumerate(figures)
     }
-    warnings = read_warnings(said)
+    warnings = load_warnings(said)
     cards = build_report(
         page,
         study=read_cohort(cohort),

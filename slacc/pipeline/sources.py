@@ -27,10 +27,12 @@ from slacc.datasets.simulate import write_demo
 from slacc.exceptions import (
     InputError,
     Problem,
+    Severity,
     collecting,
     condensed,
     holding_warnings,
     naming,
+    problems_to_json,
     warn,
 )
 from slacc.formats.registry import read_record
@@ -76,7 +78,7 @@ def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bo
         except UnavailableError as error:
             if required and key == "volume":
                 raise unreachable(server, str(error)) from None
-            warn(f"The report will lack the atlas's {key}: {error}")
+            warn(f"The report will lack the atlas's {key}: {error}", Severity.NOTE)
     write_json(paths, found)
 
 
@@ -116,7 +118,7 @@ def parcellate(
         record["reason"] = read_json(image / "reason.json")
     else:
         with (
-            holding_warnings() as record["warnings"],
+            holding_warnings() as messages,
             collecting(record["problems"]),
             naming(f"Subject {subject['id']!r}, {subject['path']}"),
         ):
@@ -124,6 +126,7 @@ def parcellate(
             arrays = vars(read_image_scan(path, labels, *cleaning, mask))
             record["checksums"] = {subject["path"]: sha256(path)}
             record["checksums"] |= {each: sha256(Path(each)) for each in (confounds, mask) if each}
+        record["warnings"] = problems_to_json(messages)
     with atomic(scan) as partial:
         np.savez(partial, record=json.dumps(record), **arrays)
 
