@@ -6,6 +6,7 @@ This module must import quickly, since `slacc --help` and Snakemake load it.
 import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from enum import StrEnum
 from numbers import Number
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,35 +14,79 @@ from typing import TYPE_CHECKING, Any
 from slacc.exceptions import InputError, listed
 from slacc.kinds import OWN_REPRESENTATION, REPRESENTATIONS
 
-# Declare an option once, for Python, the command line and the config. It must import quickly.
-
-
-def option(
-    default: Any, help: str, *, flag: str = "", choices: Sequence[str] = (), **notes: Any
-) -> Any:
-    """A dataclass field. Its flag is its name with hyphens, unless `flag` gives another."""
-    return field(default=default, metadata={"help": help, "flag": flag, "choices": choices} | notes)
-
-
-# The options of reading, for `read_study`, the commands and the config. It imports quickly.
-
 if TYPE_CHECKING:
     from slacc.formats.record import Hints
 
-NOT_CORRELATIONS = tuple(OWN_REPRESENTATION)  # held as they are, with their diagonal
+NOT_CORRELATIONS = tuple(OWN_REPRESENTATION)  # These are held as they are, with their diagonal.
 KINDS = ("timeseries", "correlation", "fisher-z", *NOT_CORRELATIONS, "image")
+FOLDS = 5  # This is for `--select cv`.
+HALVINGS = 3  # This is for `--select stability`.
+
+
+
+
+class Heading(StrEnum):
+    """The headings of a command's help, in the order in which they are shown."""
+
+    MAIN = "Main options"
+    MODEL = "The model"
+    OUTPUT = "Output"
+    TABLE = "The subjects table"
+    FILES = "Reading the files"
+    MISSING = "Missing data"
+    IMAGES = "4D images"
+    OTHER = "Other options"
+
+
+
+
+def option(
+    default: Any,
+    heading: Heading,
+    help: str,
+    *,
+    flag: str = "",
+    choices: Sequence[str] = (),
+    needed_by: Sequence[str] = (),
+) -> Any:
+    """Declare an option as a field of a dataclass.
+
+    Parameters
+    ----------
+    default : object
+        The value if the user gives none.
+    heading : Heading
+        Where the help shows the option. A reading option under `Heading.IMAGES` is in the config's
+        section `images`, and any other is in `study`.
+    help : str
+        What the option does, in whole sentences.
+    flag : str, optional
+        The flag on the command line. By default it is the field's name, with hyphens.
+    choices : sequence of str, optional
+        The values that are allowed, in Python, on the command line and in the config.
+    needed_by : sequence of str, optional
+        The workflow's rules before `cohort` that use the option. An edit reruns only those.
+    """
+    metadata = {
+        "heading": heading,
+        "help": help,
+        "flag": flag,
+        "choices": choices,
+        "needed_by": needed_by,
+        "section": "images" if heading == Heading.IMAGES else "study",
+    }
+    return field(default=default, metadata=metadata)
+
+
 
 
 @dataclass(frozen=True)
 class ReadingOptions:
-    """Two notes serve the workflow.
-
-    `section` is where the config has the option, if not under `study`. `needed_by` lists the rules
-    ahead of `cohort` that use it, so that an edit reruns no others.
-    """
+    """How a study's table and files are read, by `read_study`, the commands and the workflow."""
 
     input: str | None = option(
         None,
+        Heading.MAIN,
         "The kind of value in the files. Use counts for streamlines, sparse where 0 means that "
         "there is no edge (mean FA, thresholded correlations), covariance also for precisions, "
         "and symmetric for any other measure. By default, this is the model's kind; for a new "
@@ -50,96 +95,133 @@ class ReadingOptions:
         needed_by=["roster"],
     )
     encoding: str | None = option(
-        None, "Of text that is not Unicode, such as cp1250 or shift_jis.", needed_by=["roster"]
+        None,
+        Heading.FILES,
+        "The text encoding of the input files if it is not Unicode, such as cp1250 or shift_jis.",
+        needed_by=["roster"],
     )
     na_values: Sequence[str] = option(
         (),
-        "A code that marks a missing covariate, such as -9999; repeat it, or list more by commas.",
+        Heading.MISSING,
+        "A code that marks a missing covariate, such as -9999. For several codes, repeat the "
+        "option or put commas between them.",
         needed_by=["roster"],
     )
-    variable: str | None = option(None, "Which array, block or column, of files that hold several.")
+    variable: str | None = option(
+        None, Heading.FILES, "The array, block or column to read from files that hold several."
+    )
     stack: Path | None = option(
         None,
-        "One file that holds everyone, in place of the path column; relative to the table. "
-        "Without ids, it follows the table's order.",
+        Heading.FILES,
+        "Read all scans from this one file, instead of from the path column. Its path is relative "
+        "to the table. If the file has no ids, its scans must be in the same order as the table.",
         needed_by=["roster"],
     )
     edge_order: str | None = option(
         None,
-        "Of edge vectors without names: the triangle whose rows they run along. "
-        "A diagonal is noticed if it is constant.",
+        Heading.FILES,
+        "The order of the edges in vectors that have no names: row by row through the lower or "
+        "the upper triangle. A diagonal is recognized without this if it is constant.",
         choices=("lower", "upper", "lower-with-diagonal", "upper-with-diagonal"),
     )
     orientation: str | None = option(
         None,
-        "How series are saved. By default time by regions, unless their labels say otherwise.",
+        Heading.FILES,
+        "The layout of time series. By default, each row is a time point, unless the labels in "
+        "the file show otherwise.",
         choices=("time-by-regions", "regions-by-time"),
         needed_by=["roster"],
     )
     symmetrize: bool = option(
-        False, "Average each matrix with its transpose, as probabilistic tractography needs."
+        False,
+        Heading.FILES,
+        "Average each matrix with its transpose, as probabilistic tractography needs.",
     )
     region_names: Path | None = option(
-        None, "The atlas's table of indices and names, for a new model of files that lack names."
+        None,
+        Heading.FILES,
+        "The atlas's table of indices and names. A new model takes its region names from this "
+        "table if the files have none.",
     )
     drop_regions: Sequence[str] = option(
         (),
-        "A region to leave out, by name or by number from 1; repeat it for more.",
+        Heading.MISSING,
+        "Leave out this region, given by its name or by its number from 1. Repeat the option for "
+        "more regions.",
         flag="--drop-region",
     )
     skip_incomplete: bool = option(
         False,
-        "Leave out subjects who lack a file, an id, a region, an edge or a formula's covariate.",
+        Heading.MISSING,
+        "Leave out each scan whose file, id, region, edge or covariate of the formula is missing.",
     )
     missing: str = option(
         "error",
-        "With keep, missing regions and edges stay missing, and cost no subject.",
+        Heading.MISSING,
+        "What to do about missing regions and edges. With keep, they stay missing in the output, "
+        "and no scan is left out because of them.",
         choices=("error", "keep"),
     )
-    subject_column: str = option("subject", "The table's column of ids.", needed_by=["roster"])
-    site_column: str = option("site", "The table's column of sites.", needed_by=["roster"])
-    path_column: str = option("path", "The table's column of files.", needed_by=["roster"])
+    subject_column: str = option(
+        "subject",
+        Heading.TABLE,
+        "The column that holds the participants' ids.",
+        needed_by=["roster"],
+    )
+    site_column: str = option(
+        "site", Heading.TABLE, "The column that holds the sites.", needed_by=["roster"]
+    )
+    path_column: str = option(
+        "path", Heading.TABLE, "The column that holds the paths of the files.", needed_by=["roster"]
+    )
     path_pattern: str | None = option(
         None,
-        "A pattern in place of the path column, such as 'sub-{subject}/func/*_relmat.tsv'. Any "
-        "column of the table or BIDS entity may stand in braces. With an entity such as {session}, "
-        "{task} or {run}, each match is a scan.",
+        Heading.TABLE,
+        "Find the files by a pattern, such as 'sub-{subject}/func/*_relmat.tsv', instead of by the "
+        "path column. Any column of the table or BIDS entity may stand in braces. With an entity "
+        "such as {session}, {task} or {run}, each match is a scan.",
         needed_by=["roster"],
     )
     atlas: Path | None = option(
-        None, "A label atlas. The files are then 4D images.", section="images"
+        None, Heading.IMAGES, "Read the files as 4D images, and parcellate them with this atlas."
     )
     confound_columns: Sequence[str] = option(
         (),
-        "A column to regress out, of the files in the table's column `confounds`; "
-        "repeat it for more, or give a pattern such as 'cosine*'. By default all.",
+        Heading.IMAGES,
+        "Regress out this column of the confounds files, which the table lists in its column "
+        "`confounds`. Repeat the option for more, or give a pattern such as 'cosine*'. By default, "
+        "all columns are regressed out.",
         flag="--confound",
-        section="images",
         needed_by=["roster", "parcellate"],
     )
     confound_strategy: str | None = option(
         None,
-        "One of nilearn's ways to clean fMRIPrep's images; +gsr adds the global signal.",
+        Heading.IMAGES,
+        "Regress out one of nilearn's sets of fMRIPrep confounds. Add +gsr for the global signal.",
         choices=("simple", "simple+gsr", "scrubbing", "scrubbing+gsr", "compcor", "compcor+gsr"),
-        section="images",
         needed_by=["roster", "parcellate"],
     )
     confounds_pattern: str | None = option(
-        None, "In place of the column `confounds`.", section="images", needed_by=["roster"]
+        None,
+        Heading.IMAGES,
+        "Find the confounds files by a path pattern, instead of by the column `confounds`.",
+        needed_by=["roster"],
     )
     mask_pattern: str | None = option(
         None,
-        "Each image's brain mask, or one for all. By default fMRIPrep's, beside the image.",
-        section="images",
+        Heading.IMAGES,
+        "A path pattern for each image's brain mask, or one mask for all. By default, fMRIPrep's "
+        "mask beside the image is used.",
         needed_by=["roster"],
     )
     min_coverage: float = option(
-        0.5, "The share of each region that must have signal, in an image.", section="images"
+        0.5, Heading.IMAGES, "The share of a region's voxels that must have signal."
     )
 
     def __post_init__(self) -> None:
         for each in fields(self):
-            choices, value = each.metadata["choices"], getattr(self, each.name)
+            choices = each.metadata["choices"]
+            value = getattr(self, each.name)
             if choices and value not in (each.default, *choices):
                 raise InputError(f"{each.name} must be one of {listed(choices)}, got {value!r}.")
         try:
@@ -147,13 +229,16 @@ class ReadingOptions:
         except LookupError:
             raise InputError(f"There is no text encoding {self.encoding!r}.") from None
         if self.stack and (self.path_pattern or self.stated_kind == "image"):
-            raise InputError("A stack holds everyone, so it goes with no path pattern or images.")
+            raise InputError("A stack holds all scans, so it cannot be used with a path pattern or images.")
         if not 0 <= self.min_coverage <= 1:
             raise InputError(f"min_coverage must be from 0 to 1, got {self.min_coverage!r}.")
 
     @classmethod
     def of(cls, **given: Any) -> "ReadingOptions":
-        """From values as people write them, in Python or YAML. A flag's name does as well."""
+        """Make the options from values as users write them in Python or YAML.
+
+        An option may also be given under the name of its flag, such as `drop_region`.
+        """
         known = {each.name: each for each in fields(cls)}
         known |= {f.metadata["flag"][2:].replace("-", "_") or f.name: f for f in fields(cls)}
         values = {}
@@ -168,57 +253,60 @@ class ReadingOptions:
 
     @property
     def stated_kind(self) -> str | None:
+        """The kind of value that the user stated or implied, if any."""
         return self.input or ("image" if self.atlas else None)
 
     @property
     def hints(self) -> "Hints":
         """The options that the formats' readers take, which have the same names there."""
-        from slacc.formats.record import Hints  # pandas is slow to import
+        from slacc.formats.record import Hints  # pandas is slow to import.
 
         shared = {each.name for each in fields(Hints)}
         return Hints(**{name: value for name, value in vars(self).items() if name in shared})
 
 
-def _as_type(value: Any, annotation: Any) -> Any:
-    if annotation == Sequence[str]:
-        return tuple(map(str, [value] if isinstance(value, str | Number) else value))
-    if annotation == Path | None:
-        return Path(value).expanduser()
-    return str(value) if isinstance(value, Path) else value
-
-
-# The options of a fit, for every command that makes or plans one. It must import quickly.
-
-FOLDS, HALVINGS = 5, 3
 
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The settings of the model that a command fits."""
+
     formula: str | None = option(
-        None, "The effects to keep, such as 'age + I(age**2) + sex'. By default every column."
+        None,
+        Heading.MAIN,
+        "The covariate effects to keep, such as 'age + I(age**2) + sex'. By default, the effects "
+        "of all other columns of the table are kept.",
     )
     patterns: str | None = option(
         None,
-        "The number of patterns, or candidates such as 10,20,40. "
-        "By default 20, or half the regions if that is fewer.",
+        Heading.MAIN,
+        "The number of patterns, or candidates to choose from, such as 10,20,40. The default is "
+        "20, or half the number of regions if that is smaller.",
     )
     select: str = option(
         "bic",
-        "How to choose among candidates. Stability brings its own, from 2 to 30, if none is given.",
+        Heading.MODEL,
+        "The criterion that chooses among the candidates of --patterns. If you give no "
+        "candidates, stability tries numbers from 2 to 30.",
         choices=("bic", "ebic", "cv", "stability"),
     )
     representation: str | None = option(
         None,
-        "How correlations are modelled. By default spectral for harmonize, and fisher-z for fit.",
+        Heading.MODEL,
+        "How correlations are modelled. The default is spectral for `slacc harmonize`, and "
+        "fisher-z for `slacc fit`.",
         choices=REPRESENTATIONS,
     )
     harmonization: str = option(
-        "pooled", "This project's map, or the published one.", choices=("pooled", "paper")
+        "pooled",
+        Heading.MODEL,
+        "The harmonization method: pooled is this project's, and paper is the published one.",
+        choices=("pooled", "paper"),
     )
     reference_site: str | None = option(
-        None, "Harmonize towards this site, and leave its data unchanged."
+        None, Heading.MODEL, "Harmonize towards this site, and leave its data unchanged."
     )
-    max_iter: int = option(500, "The most iterations of a fit.")
+    max_iter: int = option(500, Heading.MODEL, "The largest number of iterations of a fit.")
 
     def __post_init__(self) -> None:
         if not all(part.isdecimal() and int(part) > 0 for part in self._parts):
@@ -226,7 +314,7 @@ class FitOptions:
 
     @property
     def candidates(self) -> list[int]:
-        """The numbers of patterns that were asked for, ascending."""
+        """The numbers of patterns that were asked for, in ascending order."""
         return sorted({int(part) for part in self._parts})
 
     @property
@@ -234,34 +322,70 @@ class FitOptions:
         return [] if self.patterns is None else [part.strip() for part in self.patterns.split(",")]
 
 
-# The options that concern a command's run and its output. It must import quickly.
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    """How the harmonized matrices are written."""
+
+    format: str = option(
+        "tsv",
+        Heading.OUTPUT,
+        "The file format: tsv is text with region names, and npy is quicker to write and read.",
+        choices=("tsv", "npy"),
+    )
+    valid_correlation: bool = option(
+        False,
+        Heading.OUTPUT,
+        "Make each correlation matrix positive semidefinite. Those of the spectral representation "
+        "always are.",
+    )
+
+
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    """Whether a report is written, and what it knows of the regions."""
+
+    report: bool = option(
+        False,
+        Heading.MAIN,
+        "Also evaluate the harmonization on held-out participants, find the stable patterns, and "
+        "write report.html.",
+    )
+    regions: Path | None = option(
+        None,
+        Heading.OUTPUT,
+        "A table that describes the regions in the report. It has the column region, and any of "
+        "name, network, x, y and z.",
+    )
+
+
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    strict: bool = option(False, "Stop at a warning about the study, and write nothing.")
-    jobs: int | None = option(None, "The cores to use. By default all.")
+    """How a command runs."""
+
+    strict: bool = option(
+        False, Heading.OTHER, "Stop at a warning about the study, and write nothing."
+    )
+    jobs: int | None = option(
+        None, Heading.OTHER, "The number of cores to use. By default, all are used."
+    )
 
     def __post_init__(self) -> None:
         if self.jobs is not None and self.jobs < 1:
             raise InputError(f"--jobs must be 1 or more, got {self.jobs}.")
 
 
-@dataclass(frozen=True)
-class OutputOptions:
-    format: str = option(
-        "tsv", "Labelled text, or NumPy arrays, which are quicker.", choices=("tsv", "npy")
-    )
-    valid_correlation: bool = option(
-        False, "Make each matrix positive semidefinite, as spectral's always are."
-    )
 
 
-@dataclass(frozen=True)
-class ReportOptions:
-    report: bool = option(
-        False, "Also judge held-out subjects, find the stable patterns, and write report.html."
-    )
-    regions: Path | None = option(
-        None, "For the report: a table with the column region, and any of name, network, x, y, z."
-    )
+def _as_type(value: Any, annotation: Any) -> Any:
+    """Convert a value to its option's type, such as one name to a tuple of names."""
+    if annotation == Sequence[str]:
+        return tuple(map(str, [value] if isinstance(value, str | Number) else value))
+    if annotation == Path | None:
+        return Path(value).expanduser()
+    return str(value) if isinstance(value, Path) else value

@@ -122,7 +122,7 @@ class Config:
         return {
             option.name: section[option.name]
             for option in fields(ReadingOptions)
-            if option.name in (section := sections[option.metadata.get("section", "study")])
+            if option.name in (section := sections[option.metadata["section"]])
             and rule in (None, *option.metadata.get("needed_by", ()))
         }
 
@@ -199,7 +199,7 @@ def read_schema(path: Path) -> dict[str, Any]:
     for option in fields(ReadingOptions):
         if choices := option.metadata["choices"]:
             default = "auto" if option.name == "input" else option.default
-            settings = sections[option.metadata.get("section", "study")]["properties"]
+            settings = sections[option.metadata["section"]]["properties"]
             settings[option.name] = {"enum": list(dict.fromkeys([default, *choices]))}
     counts = {name: {"type": "integer", "minimum": 1} for name in ALL_REPRESENTATIONS}
     sections["selection"]["properties"]["fixed"]["properties"] = counts
