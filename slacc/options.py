@@ -23,8 +23,6 @@ FOLDS = 5  # This is for `--select cv`.
 HALVINGS = 3  # This is for `--select stability`.
 
 
-
-
 class Heading(StrEnum):
     """The headings of a command's help, in the order in which they are shown."""
 
@@ -36,8 +34,6 @@ class Heading(StrEnum):
     MISSING = "Missing data"
     IMAGES = "4D images"
     OTHER = "Other options"
-
-
 
 
 def option(
@@ -76,8 +72,6 @@ def option(
         "section": "images" if heading == Heading.IMAGES else "study",
     }
     return field(default=default, metadata=metadata)
-
-
 
 
 @dataclass(frozen=True)
@@ -229,7 +223,9 @@ class ReadingOptions:
         except LookupError:
             raise InputError(f"There is no text encoding {self.encoding!r}.") from None
         if self.stack and (self.path_pattern or self.stated_kind == "image"):
-            raise InputError("A stack holds all scans, so it cannot be used with a path pattern or images.")
+            raise InputError(
+                "A stack holds all scans, so it cannot be used with a path pattern or images."
+            )
         if not 0 <= self.min_coverage <= 1:
             raise InputError(f"min_coverage must be from 0 to 1, got {self.min_coverage!r}.")
 
@@ -263,8 +259,6 @@ class ReadingOptions:
 
         shared = {each.name for each in fields(Hints)}
         return Hints(**{name: value for name, value in vars(self).items() if name in shared})
-
-
 
 
 @dataclass(frozen=True)
@@ -322,8 +316,6 @@ class FitOptions:
         return [] if self.patterns is None else [part.strip() for part in self.patterns.split(",")]
 
 
-
-
 @dataclass(frozen=True)
 class OutputOptions:
     """How the harmonized matrices are written."""
@@ -340,8 +332,6 @@ class OutputOptions:
         "Make each correlation matrix positive semidefinite. Those of the spectral representation "
         "always are.",
     )
-
-
 
 
 @dataclass(frozen=True)
@@ -362,8 +352,6 @@ class ReportOptions:
     )
 
 
-
-
 @dataclass(frozen=True)
 class RunOptions:
     """How a command runs."""
@@ -378,8 +366,6 @@ class RunOptions:
     def __post_init__(self) -> None:
         if self.jobs is not None and self.jobs < 1:
             raise InputError(f"--jobs must be 1 or more, got {self.jobs}.")
-
-
 
 
 def _as_type(value: Any, annotation: Any) -> Any:

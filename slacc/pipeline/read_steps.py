@@ -64,6 +64,7 @@ def write_shard(scans: Iterable[Loaded], path: Path) -> None:
             about = {k: v for k, v in vars(each).items() if k not in ("half", "holes")}
             about["scan"] = each.scan and vars(each.scan)
             about["problems"] = problems_to_json(each.problems)
+            about["warnings"] = problems_to_json(each.warnings)
             text = json.dumps(about, default=np.ndarray.tolist).encode()
             for array in (np.frombuffer(text, np.uint8), each.half, each.holes):
                 np.save(file, array)
@@ -77,6 +78,7 @@ def read_shards(paths: Iterable[Path]) -> Iterator[Loaded]:
                 about = json.loads(np.load(file).tobytes())
                 about["scan"] = about["scan"] and _scan(about["scan"])
                 about["problems"] = problems_from_json(about["problems"])
+                about["warnings"] = problems_from_json(about["warnings"])
                 yield Loaded(**about, half=np.load(file), holes=np.load(file))
 
 
