@@ -1,4 +1,4 @@
-# The same as workflow/Snakefile, since an included file cannot set the default target.
+# This repeats workflow/Snakefile, since an included file cannot set the default target.
 
 
 include: "workflow/rules/stages.smk"

@@ -29,10 +29,28 @@ LISTING = "subjects.tsv"
 EXCLUDED = "excluded.tsv"
 MODEL = "model.npz"
 PAGE = "report.html"
-REGION_LIST = "regions.txt"  # the order of the regions, which a .npy file cannot hold
-SIGNATURE = "harmonized_by"  # the last column of the listing
+REGION_LIST = "regions.txt"  # A .npy file cannot hold the names of its regions.
+SIGNATURE = "harmonized_by"  # This is the last column of the listing.
 
 _FORMAT = "slacc-output"
+# The files of releases 1 and 2 are recognized by these forms.
+_SCANS = r"subject\t(session\t)?(run\t)?site"
+_LOADINGS = r"region(\tpattern_S?\d+)*"
+_SCORES = rf"{_SCANS}(\tpattern_S?\d+)*"
+_ASSOCIATIONS = r"pattern\tterm\teffect\tlow\thigh\tp\tq\tcontrast"
+_HEADERS = {
+    "patterns.tsv": _LOADINGS,
+    "scores.tsv": _SCORES,
+    "associations.tsv": _ASSOCIATIONS,
+    "stable_patterns.tsv": _LOADINGS,
+    "stable_scores.tsv": _SCORES,
+    "stable_associations.tsv": _ASSOCIATIONS,
+    "stable_selection.tsv": _LOADINGS,
+    "stable_summary.tsv": r"pattern\tstability\tmethod\tregions\t.*\tsite_p",
+}
+_PAGE_FORM = r"(?s)<!DOCTYPE html>.{,400}<title>Site harmonization: .*</html>\s*"
+_WARNINGS_FORM = r"(.{30,}[.?]\n)+"  # Each line is a whole sentence.
+_SAME_RUN = 3600  # A file that is this many seconds newer than the listing has been edited.
 
 
 class OutputFolder:
@@ -61,7 +79,7 @@ class OutputFolder:
         self._checksums: dict[tuple[object, ...], str] = {}
 
     def check(self, names: Iterable[str]) -> list[str]:
-        """Refuse a run that writes `names` if it would harm a file. Return the earlier run's."""
+        """Refuse to write `names` if that would harm a file. Return the earlier run's files."""
         names = dict.fromkeys([*names, MANIFEST])
         earlier = self.earlier_files()
         for name in dict.fromkeys([*names, *earlier]):
@@ -171,27 +189,6 @@ def _is_plain_file(folder: Path, name: str) -> bool:
     return path.is_file() and not path.is_symlink()
 
 
-# Folders of releases 1 and 2.
-
-_SCANS = r"subject\t(session\t)?(run\t)?site"
-_LOADINGS = r"region(\tpattern_S?\d+)*"
-_SCORES = rf"{_SCANS}(\tpattern_S?\d+)*"
-_ASSOCIATIONS = r"pattern\tterm\teffect\tlow\thigh\tp\tq\tcontrast"
-_HEADERS = {
-    "patterns.tsv": _LOADINGS,
-    "scores.tsv": _SCORES,
-    "associations.tsv": _ASSOCIATIONS,
-    "stable_patterns.tsv": _LOADINGS,
-    "stable_scores.tsv": _SCORES,
-    "stable_associations.tsv": _ASSOCIATIONS,
-    "stable_selection.tsv": _LOADINGS,
-    "stable_summary.tsv": r"pattern\tstability\tmethod\tregions\t.*\tsite_p",
-}
-_PAGE_FORM = r"(?s)<!DOCTYPE html>.{,400}<title>Site harmonization: .*</html>\s*"
-_WARNINGS_FORM = r"(.{30,}[.?]\n)+"  # whole sentences
-_SAME_RUN = 3600  # seconds; a file that is newer than the listing by more has been edited
-
-
 def _files_without_manifest(folder: Path, inputs: Collection[object]) -> list[str]:
     """List the files that have the name, the form and the age that release 1 or 2 gave them."""
     listing = _cells(folder, LISTING)
@@ -225,16 +222,18 @@ def _files_without_manifest(folder: Path, inputs: Collection[object]) -> list[st
         found.append(MODEL)
     if re.fullmatch(_PAGE_FORM, _text(folder, PAGE)):
         found.append(PAGE)
-    release_1 = listing[1][-1] == "slacc 0.1.0"  # which kept no warnings
+    release_1 = listing[1][-1] == "slacc 0.1.0"  # It saved no warnings.
     if not release_1 and re.fullmatch(_WARNINGS_FORM, _text(folder, WARNINGS)):
         found.append(WARNINGS)
 
     latest = listed_at + _SAME_RUN
-    later = [name for name in found if name == PAGE or name.startswith("stable_")]  # by hours
+    # The report's files may have been written hours after the listing.
+    later = [name for name in found if name == PAGE or name.startswith("stable_")]
     return [name for name in found if name in later or (folder / name).stat().st_mtime < latest]
 
 
 def _id_form(name: str) -> str:
+    """Reduce a file's name to its form, so that sub-01 and sub-27 are alike."""
     return re.sub(r"\d+", "0", Path(name).stem)
 
 

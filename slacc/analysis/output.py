@@ -1,4 +1,8 @@
-"""Write harmonized matrices, once it is known that there is room for them."""
+"""Write a study's harmonized matrices, and check beforehand that there is room for them.
+
+An output folder has a file for each scan, a listing of those files, and a list of the scans that
+were left out. `slacc.analysis.manifest` decides what such a folder may replace.
+"""
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,100 +28,10 @@ from slacc.study.packed import PackedStudy
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import in_kind
 
-# The least memory and disk that a study needs, so that a hopeless run is refused at once.
-
-_BYTES = {"npy": 8, "tsv": 4}  # of one written value, at the least: "0.0" and a tab
+_BYTES = {"npy": 8, "tsv": 4}  # One value takes at least this much. As text, it is "0.0" and a tab.
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-@dataclass(frozen=True)
-class Needs:
-    scans: int
-    regions: int
-    sites: int
-
-    @property
-    def edge_bytes(self) -> int:
-        return 4 * self.regions * (self.regions + 1)
-
-    @property
-    def store(self) -> int:
-        return self.scans * self.edge_bytes
-
-    def check_memory(self, patterns: int) -> None:
-        """Scans stay on disk, but a fit holds some edge vectors for each site and pattern."""
-        needed, there = self.edge_bytes * (6 * self.sites + 2 * patterns), _memory()
-        if needed > there:
-            raise InputError(
-                f"{self._study} need at least {needed / 1e9:.1f} GB of memory, and there are "
-                f"{there / 1e9:.1f} GB. Use a larger machine, fewer patterns or a coarser atlas."
-            )
-
-    def check_disk(
-        self, place: Path, copies: float, formats: Sequence[str], freed: int = 0
-    ) -> None:
-        """For working `copies` of the edges, and a folder of matrices in each of the `formats`."""
-        written = sum(_BYTES.get(each, 0) for each in formats) * self.scans * self.regions**2
-        needed, free = copies * self.store + written, shutil.disk_usage(place).free + freed
-        if needed > free:
-            raise InputError(
-                f"{self._study} need at least {needed / 1e9:.1f} GB of disk, and {place} has "
-                f"{free / 1e9:.1f} GB free. Make room, or write to another disk."
-            )
-
-    @property
-    def _study(self) -> str:
-        return f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites"
-
-
-def _memory() -> int:
-    """The machine's, or the limit of the container or the cluster job."""
-    limits = [psutil.virtual_memory().total + psutil.swap_memory().total]
-    for name in _GROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
-    return int(min(limits))
-
-
-# Write harmonized matrices: a file for each scan, and lists of who is in and who is out.
-
-_WORTH_WORKERS, _BATCH = 2**24, 2**23  # in values written
-
-
-def labels_of(scan_table: ScanTable) -> dict[str, Any]:
-    return {
-        "sites": scan_table.sites,
-        "covariates": scan_table.covariates,
-        "subjects": scan_table.participants,
-    }
-
-
-def file_names(
-    scan_table: ScanTable, suffix: str = "tsv", reserved: Iterable[str] = ()
-) -> list[str]:
-    """`reserved` names the folder's other files."""
-    others = (LISTING, EXCLUDED, *reserved)
-    taken = [Path(name).stem for name in others if name.endswith(f".{suffix}")]
-    return [f"{stem}.{suffix}" for stem in safe_stems(scan_table.subjects.index.tolist(), taken)]
-
-
-def planned_files(
-    scan_table: ScanTable, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
-) -> list[str]:
-    """List the files that `writing` will write, as far as is known yet."""
-    names = [LISTING, *file_names(scan_table.included, suffix, reserved)]
-    if suffix == "npy":
-        names.append(REGION_LIST)
-    if scan_table.reasons:
-        names.append(EXCLUDED)
-    if warnings:
-        names.append(WARNINGS)
-    return names
-
-
-def written_kind(kind: str) -> str:
-    """Return the kind of value that is written for a kind of input."""
-    return "correlation" if kind in ("timeseries", "image") else kind
+_WORTH_WORKERS = 2**24  # With fewer values to write, workers cost more time than they save.
+_BATCH = 2**23  # This many harmonized values are held in memory at once.
 
 
 @dataclass
@@ -128,9 +42,9 @@ class Folder:
     harmonizer: Harmonizer
     study: PackedStudy
     names: list[str]
-    moved: Floats | None = None  # how far making each matrix valid moved it
-    order: Integers | None = None  # of the listing's rows, if not the study's
-    warnings: Sequence[str] = field(default_factory=list)  # for warnings.txt
+    moved: Floats | None = None  # How far --valid-correlation moved each matrix.
+    order: Integers | None = None  # This sorts the listing's rows.
+    warnings: Sequence[str] = field(default_factory=list)  # These go into warnings.txt.
 
     def write_matrices(
         self,
@@ -138,8 +52,14 @@ class Folder:
         rows: slice = slice(None),
         jobs: int = 1,
     ) -> Floats:
-        """In the input's kind of value, or as correlations where it was series or images."""
-        study, names, moved = self.study, self.names[rows], []
+        """Harmonize and write the scans in `rows`, and return how far each was moved to be valid.
+
+        The files hold the input's kind of value, or correlations for time series and images.
+        `on_each` is called with each harmonized matrix.
+        """
+        study = self.study
+        names = self.names[rows]
+        moved = []
         labels = {key: each[rows] for key, each in labels_of(study.scan_table.included).items()}
         results = zip(names, self.harmonizer.matrices(study.packed[rows], labels), strict=True)
         cells = len(study.regions.kept) ** 2
@@ -149,8 +69,10 @@ class Folder:
             while batch := list(islice(results, max(_BATCH // cells, jobs))):
                 files = []
                 for name, (matrix, shift) in batch:
-                    arguments = in_kind(matrix, study.kind), study.regions.kept, self.path / name
-                    files.append(delayed(write_matrix)(*arguments))
+                    values = in_kind(matrix, study.kind)
+                    files.append(
+                        delayed(write_matrix)(values, study.regions.kept, self.path / name)
+                    )
                     moved.append(shift)
                     on_each(matrix)
                 for _ in workers(files):
@@ -159,6 +81,7 @@ class Folder:
         return self.moved
 
     def write_listing(self) -> None:
+        """Write the table that lists each scan with its file."""
         if self.names[0].endswith(".npy"):
             lines = (" ".join(name.splitlines()) + "\n" for name in self.study.regions.kept)
             write_text("".join(lines), self.path / REGION_LIST)
@@ -168,7 +91,7 @@ class Folder:
         write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
 
     def write_excluded(self) -> None:
-        """List everyone who was left out, with the reason."""
+        """List each scan that was left out, with the reason."""
         scan_table = self.study.scan_table
         excluded = scan_table.rows(scan_table.subjects.index.isin(list(scan_table.reasons)))
         if len(excluded.subjects):
@@ -195,12 +118,12 @@ def writing(
     n_scans: int,
     reserved: Iterable[str] = (),
 ) -> Iterator[Folder]:
-    """Yield a folder to fill, which takes the place of the earlier run in `out` on success.
+    """Yield a folder to fill, which replaces the earlier run in `out` on success.
 
-    `n_scans` counts the scans in the subjects table. `reserved` names files that no matrix may.
+    `n_scans` counts the scans in the subjects table. No matrix gets one of the `reserved` names.
     """
     names = file_names(study.scan_table.included, suffix, reserved)
-    with out.replacing(written_kind(study.kind)) as staged:
+    with out.replacing(_written_kind(study.kind)) as staged:
         folder = Folder(staged, harmonizer, study, names)
         yield folder
         folder.check_counts(n_scans)
@@ -208,3 +131,100 @@ def writing(
         folder.write_excluded()
         if folder.warnings:
             write_warnings(folder.warnings, staged / WARNINGS)
+
+
+def file_names(
+    scan_table: ScanTable, suffix: str = "tsv", reserved: Iterable[str] = ()
+) -> list[str]:
+    """Name each scan's file. No scan gets one of the `reserved` names."""
+    others = (LISTING, EXCLUDED, *reserved)
+    taken = [Path(name).stem for name in others if name.endswith(f".{suffix}")]
+    return [f"{stem}.{suffix}" for stem in safe_stems(scan_table.subjects.index.tolist(), taken)]
+
+
+def planned_files(
+    scan_table: ScanTable, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
+) -> list[str]:
+    """List the files that `writing` will write, as far as is known yet."""
+    names = [LISTING, *file_names(scan_table.included, suffix, reserved)]
+    if suffix == "npy":
+        names.append(REGION_LIST)
+    if scan_table.reasons:
+        names.append(EXCLUDED)
+    if warnings:
+        names.append(WARNINGS)
+    return names
+
+
+def labels_of(scan_table: ScanTable) -> dict[str, Any]:
+    """Gather the sites, covariates and participants, under the estimator's argument names."""
+    return {
+        "sites": scan_table.sites,
+        "covariates": scan_table.covariates,
+        "subjects": scan_table.participants,
+    }
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The least memory and disk that a study needs, so that a hopeless run is refused at once."""
+
+    scans: int
+    regions: int
+    sites: int
+
+    @property
+    def edge_bytes(self) -> int:
+        """The size of one scan's lower triangle with its diagonal, as 8-byte numbers."""
+        return 4 * self.regions * (self.regions + 1)
+
+    @property
+    def store(self) -> int:
+        """The size of all scans, in bytes."""
+        return self.scans * self.edge_bytes
+
+    def check_memory(self, patterns: int) -> None:
+        """Raise an error unless memory can hold a fit's edge vectors for each site and pattern."""
+        needed = self.edge_bytes * (6 * self.sites + 2 * patterns)
+        available = _memory()
+        if needed > available:
+            raise InputError(
+                f"{self._study} need at least {needed / 1e9:.1f} GB of memory, but only "
+                f"{available / 1e9:.1f} GB are available. Use a larger machine, fewer patterns "
+                "or a coarser atlas."
+            )
+
+    def check_disk(
+        self, place: Path, copies: float, formats: Sequence[str], freed: int = 0
+    ) -> None:
+        """Raise an error unless the disk at `place` has room.
+
+        It must hold working `copies` of the edges, and a folder of matrices in each of the
+        `formats`. `freed` counts the bytes of files that will be replaced.
+        """
+        written = sum(_BYTES.get(each, 0) for each in formats) * self.scans * self.regions**2
+        needed = copies * self.store + written
+        free = shutil.disk_usage(place).free + freed
+        if needed > free:
+            raise InputError(
+                f"{self._study} need at least {needed / 1e9:.1f} GB of disk, and {place} has "
+                f"{free / 1e9:.1f} GB free. Make room, or write to another disk."
+            )
+
+    @property
+    def _study(self) -> str:
+        return f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites"
+
+
+def _memory() -> int:
+    """Return the machine's memory, or the limit of the container or cluster job, in bytes."""
+    limits = [psutil.virtual_memory().total + psutil.swap_memory().total]
+    for name in _GROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()))
+    return int(min(limits))
+
+
+def _written_kind(kind: str) -> str:
+    """Return the kind of value that is written for a kind of input."""
+    return "correlation" if kind in ("timeseries", "image") else kind

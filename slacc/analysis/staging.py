@@ -1,4 +1,19 @@
-"""Replace a folder's files at one instant, and stop cleanly at a signal."""
+"""Replace many files of a folder at one instant, and stop cleanly at a signal.
+
+Files are replaced in four steps, inside the folder that holds them:
+
+1. The new files are written to `new/` in a working folder. The old ones are linked into `old/`.
+2. Each name becomes a symbolic link through `current`, which points to `old/`.
+3. One rename points `current` to `new/`. This is the instant at which the result changes.
+4. Each link is replaced by the file that it leads to, or removed if it leads to none.
+
+Step 4 also undoes step 2 after an error, and the next run does it after a kill. Swapping two
+directories would be shorter, but it moves the user's own files, strands a shell that stands in the
+folder, and is not offered by the network file systems of clusters.
+
+Ctrl-C, and the SIGTERM that a cluster sends at its time limit, become the exception `Stopped`, so
+that working folders are removed.
+"""
 
 import hashlib
 import os
@@ -17,9 +32,104 @@ from typing import IO
 from slacc._files import WriteError, link_or_copy, read_json, write_json, writing_to
 from slacc.exceptions import InputError
 
-# Stop cleanly on Ctrl-C, and on the SIGTERM that a cluster sends at its time limit.
-
 _SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+_WORKING_FOLDER = re.compile(r"\.slacc-[0-9a-f]{8}-[0-9a-f]{16}")
+_LOCK = "lock"
+_JOURNAL = "names.json"
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Yield an empty place for new files, which `replace_files` can then move into `folder`."""
+    created = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        with writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        with working_folder(folder, folder) as work:
+            staged = work / "new"
+            try:
+                with writing_to(folder):
+                    staged.mkdir()
+                for other in _working_folders(folder):
+                    if other != work and (other / "new").exists() and _in_use(other):
+                        raise InputError(f"Another run of slacc is writing to {folder}.")
+                yield staged
+            except WriteError as error:  # The user knows the file by its final name.
+                raise WriteError(str(error).replace(str(staged), str(folder))) from error
+    except BaseException:
+        for each in created:
+            with suppress(OSError):
+                each.rmdir()
+        raise
+
+
+def replace_files(staged: Path, old: Sequence[str], new: Sequence[str], last: str) -> None:
+    """Replace the folder's `old` files by the `new` ones in `staged`, all at one instant.
+
+    A file system without symbolic links has no such instant. There the file `last` leaves first
+    and arrives last, so that it is present only beside a whole set.
+    """
+    work = staged.parent
+    folder = work.parent
+    names = sorted({*old, *new}, key=lambda name: (name == last, name))
+    with _uninterrupted(), writing_to(folder):
+        (work / "old").mkdir()
+        write_json(names, work / _JOURNAL)
+        try:
+            (work / "current").symlink_to("old", target_is_directory=True)
+        except OSError:
+            for name in sorted(old, key=lambda name: name != last):
+                _move(folder / name, work / "old" / name)
+            (work / "old").rename(work / "discarded")
+        else:
+            for name in old:
+                (work / "old" / name).parent.mkdir(parents=True, exist_ok=True)
+                link_or_copy(folder / name, work / "old" / name)
+            for name in dict.fromkeys([*old, *new]):
+                (work / "link").symlink_to(_link_target(work, name))
+                _move(work / "link", folder / name)
+            (work / "link").symlink_to("new", target_is_directory=True)
+            (work / "link").replace(work / "current")
+        _settle(work)
+
+
+@contextmanager
+def working_folder(place: Path, target: Path) -> Iterator[Path]:
+    """Yield a hidden folder in `place`, for the work on `target`, and remove it afterwards."""
+    work = place / f".slacc-{_tag(target)}-{uuid.uuid4().hex[:16]}"
+    held = ExitStack()
+    try:
+        with writing_to(work):
+            work.mkdir()
+            _lock(held.enter_context((work / _LOCK).open("wb")))
+        yield work
+    finally:
+        with _uninterrupted():
+            with held:
+                _settle(work)
+            shutil.rmtree(work, ignore_errors=True)
+
+
+def clear_leftovers(target: Path) -> None:
+    """Remove the working folders that killed runs left in or above `target`."""
+    for work in _working_folders(target):
+        if not _in_use(work):
+            with _uninterrupted():
+                _settle(work)
+                shutil.rmtree(work, ignore_errors=True)
+    for place in target.absolute().parents:
+        for work in _working_folders(place):
+            # Runs with other targets may share this place, from machines that share no locks.
+            if _tag(target) in work.name and not _in_use(work) and not (work / _JOURNAL).exists():
+                shutil.rmtree(work, ignore_errors=True)
+
+
+def is_inside(folder: Path, name: str) -> bool:
+    """Tell whether a relative name stays in the folder, and passes through no link on its way."""
+    path = Path(name)
+    if path.is_absolute() or ".." in path.parts or not path.parts:
+        return False
+    return not any((folder / parent).is_symlink() for parent in path.parents[:-1])
 
 
 class Stopped(BaseException):
@@ -50,7 +160,7 @@ def stopping_cleanly() -> Iterator[None]:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
+def _uninterrupted() -> Iterator[None]:
     """Hold back signals until the block has ended."""
     received: list[int] = []
     try:
@@ -63,11 +173,12 @@ def uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Use `handler` for the stopping signals within the block."""
     previous = {}
     try:
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):  # nohup ignores one
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):  # nohup ignores SIGHUP.
                     previous[number] = signal.signal(number, handler)
         yield
     finally:
@@ -75,120 +186,8 @@ def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None
             signal.signal(number, earlier)
 
 
-# Working folders that clean up after themselves, and the replacement of many files at one instant.
-#
-# A set of files is replaced in four steps, inside the folder that holds them:
-#
-# 1. The new files are written to `new/` in a working folder, and the old ones are linked into
-# `old/`. 2. Each name becomes a symbolic link through `current`, which points to `old/`. 3. One
-# rename points `current` to `new/`. This is the instant at which the result changes. 4. Each link
-# is replaced by the file that it leads to, or removed if it leads to none.
-#
-# Step 4 also undoes step 2 after an error, and is what the next run does after a kill. Swapping two
-# directories would be shorter, but it moves the user's own files, strands a shell that stands in
-# the folder, and is not offered by the network file systems of clusters.
-
-_WORKING_FOLDER = re.compile(r"\.slacc-[0-9a-f]{8}-[0-9a-f]{16}")
-_LOCK = "lock"
-_JOURNAL = "names.json"
-
-
-@contextmanager
-def working_folder(place: Path, target: Path) -> Iterator[Path]:
-    """Yield a hidden folder in `place`, for the work on `target`, and remove it afterwards."""
-    work = place / f".slacc-{_tag(target)}-{uuid.uuid4().hex[:16]}"
-    held = ExitStack()
-    try:
-        with writing_to(work):
-            work.mkdir()
-            _lock(held.enter_context((work / _LOCK).open("wb")))
-        yield work
-    finally:
-        with uninterrupted():
-            with held:
-                _settle(work)
-            shutil.rmtree(work, ignore_errors=True)
-
-
-def clear_leftovers(target: Path) -> None:
-    """Remove the working folders that killed runs left in or above `target`."""
-    for work in _working_folders(target):
-        if not _in_use(work):
-            with uninterrupted():
-                _settle(work)
-                shutil.rmtree(work, ignore_errors=True)
-    for place in target.absolute().parents:
-        for work in _working_folders(place):
-            # Runs with other targets may share this place, from machines that share no locks.
-            if _tag(target) in work.name and not _in_use(work) and not (work / _JOURNAL).exists():
-                shutil.rmtree(work, ignore_errors=True)
-
-
-@contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """Yield an empty place for new files, which `replace_files` can then move into `folder`."""
-    created = [each for each in (folder, *folder.parents) if not each.exists()]
-    try:
-        with writing_to(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        with working_folder(folder, folder) as work:
-            staged = work / "new"
-            try:
-                with writing_to(folder):
-                    staged.mkdir()
-                for other in _working_folders(folder):
-                    if other != work and (other / "new").exists() and _in_use(other):
-                        raise InputError(f"Another run of slacc is writing to {folder}.")
-                yield staged
-            except WriteError as error:  # the user knows the file by its final name
-                raise WriteError(str(error).replace(str(staged), str(folder))) from error
-    except BaseException:
-        for each in created:
-            with suppress(OSError):
-                each.rmdir()
-        raise
-
-
-def replace_files(staged: Path, old: Sequence[str], new: Sequence[str], last: str) -> None:
-    """Replace the folder's `old` files by the `new` ones in `staged`, all at one instant.
-
-    A file system without symbolic links has no such instant. There the file `last` leaves first
-    and arrives last, so that it is present only beside a whole set.
-    """
-    work = staged.parent
-    folder = work.parent
-    names = sorted({*old, *new}, key=lambda name: (name == last, name))
-    with uninterrupted(), writing_to(folder):
-        (work / "old").mkdir()
-        write_json(names, work / _JOURNAL)
-        try:
-            (work / "current").symlink_to("old", target_is_directory=True)
-        except OSError:
-            for name in sorted(old, key=lambda name: name != last):
-                _move(folder / name, work / "old" / name)
-            (work / "old").rename(work / "discarded")
-        else:
-            for name in old:
-                (work / "old" / name).parent.mkdir(parents=True, exist_ok=True)
-                link_or_copy(folder / name, work / "old" / name)
-            for name in dict.fromkeys([*old, *new]):
-                (work / "link").symlink_to(_link_target(work, name))
-                _move(work / "link", folder / name)
-            (work / "link").symlink_to("new", target_is_directory=True)
-            (work / "link").replace(work / "current")
-        _settle(work)
-
-
-def is_inside(folder: Path, name: str) -> bool:
-    """Tell whether a relative name stays in the folder, and passes through no link on its way."""
-    path = Path(name)
-    if path.is_absolute() or ".." in path.parts or not path.parts:
-        return False
-    return not any((folder / parent).is_symlink() for parent in path.parents[:-1])
-
-
 def _settle(work: Path) -> None:
-    """Put real files under the names of a replacement: the new ones if it passed its instant."""
+    """Do step 4, with the new files if step 3 was reached, and otherwise with the old ones."""
     if not (work / _JOURNAL).exists():
         return
     folder = work.parent
@@ -205,7 +204,7 @@ def _settle(work: Path) -> None:
                 continue
             path.unlink(missing_ok=True)
         for parent in Path(name).parents[:-1]:
-            with suppress(OSError):  # it still holds files
+            with suppress(OSError):  # It still holds files.
                 (folder / parent).rmdir()
     (work / _JOURNAL).unlink()
 
@@ -223,6 +222,7 @@ def _move(source: Path, destination: Path) -> None:
 
 
 def _tag(target: Path) -> str:
+    """Hash a target's path, so that its working folders can be recognized."""
     return hashlib.sha256(os.fsencode(os.path.realpath(target))).hexdigest()[:8]
 
 
@@ -235,12 +235,13 @@ def _working_folders(place: Path) -> list[Path]:
 
 
 def _in_use(work: Path) -> bool:
+    """Tell whether a running process holds a working folder."""
     try:
         with (work / _LOCK).open("r+b") as file:
             return not _lock(file)
     except FileNotFoundError:
         return False
-    except PermissionError:  # it belongs to another user
+    except PermissionError:  # It belongs to another user.
         return True
 
 
@@ -253,6 +254,6 @@ def _lock(file: IO[bytes]) -> bool:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             return False
-        except OSError:  # the file system has no locks
+        except OSError:  # The file system has no locks.
             pass
     return True

@@ -1,4 +1,4 @@
-"""The `slacc` command."""
+"""The entry point of the `slacc` command, which turns errors into short messages."""
 
 import io
 import os
@@ -31,6 +31,7 @@ def main() -> None:
 
 
 def _explained(error: Exception) -> str:
+    """Word an error for the user, with advice if it was not expected."""
     if isinstance(error, InputError | OSError):
         return str(error)
     if isinstance(error, MemoryError):

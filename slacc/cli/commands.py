@@ -1,4 +1,4 @@
-"""What each command does."""
+"""Do the work of each command. `slacc.cli.arguments` declares their arguments and help."""
 
 import sys
 from collections.abc import Iterator
@@ -62,10 +62,94 @@ from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
 from slacc.study.scan_table import ScanTable
 
-# The commands that write a model file: `fit` and `add-sites`.
+_DEFAULT_PATTERNS = 20
+_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
+_MODEL_FILES = (MODEL, *MODEL_TABLES)
+_RESERVED = (*_MODEL_FILES, PAGE, *STABLE_TABLES)
+
+
+def harmonize(
+    table: Path,
+    out: Path,
+    fitting: FitOptions,
+    output: OutputOptions,
+    report: ReportOptions,
+    reading: ReadingOptions,
+    run: Console,
+) -> None:
+    """Fit a model to a study, and write it with everyone's harmonized matrices."""
+    scan_table = table_for_fit(table, reading, fitting.formula)
+    inputs = [*files_read(table, reading, scan_table), *filter(None, [report.regions])]
+    destination = OutputFolder(out, inputs)
+    others = _RESERVED if report.report else _MODEL_FILES
+    destination.check([*planned_files(scan_table, output.format, run.warnings, _RESERVED), *others])
+    store = store_for(scan_table, out, run, fitting, output.format)
+    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+    representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
+    values, columns = _check(study, table, representation, fitting, reading, run)
+    included = study.scan_table.included
+    if len(set(included.sites)) == 1:
+        if report.report:
+            raise InputError("The report compares sites, and the study has one. Omit --report.")
+        warn("The study has one site, so there is no site effect to remove.")
+    if report.report:
+        from slacc.cli import reporting  # Matplotlib and ComBat are slow to import.
+
+        anatomy = reporting.regions_of(study, report, reading)
+    destination.check(planned_files(study.scan_table, output.format, run.warnings, _RESERVED))
+    model, choice = _fit(study, values, columns, representation, fitting, reading)
+    harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
+    order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
+    modelled = Sample(values, **labels_of(included))
+    tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
+    run.stop_if_strict()
+
+    site_effect = SiteEffect.of(Sample(study.packed, **labels_of(included)), representation)
+    n_scans = len(scan_table.subjects)
+    with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
+        folder.order = order
+        folder.write_matrices(site_effect.add, jobs=run.jobs)
+        for caution in site_effect.cautions():
+            warn(caution)
+        run.stop_if_strict()
+        folder.warnings = list(run.warnings)  # Later ones are about the report's own fits.
+        model.save(folder.path / MODEL)
+        write_tables(tables, folder.path, order)
+        if report.report:
+            done = reporting.Harmonized(study, modelled, model, choice, folder.moved, out, order)
+            reporting.write_report(done, folder.path, anatomy, fitting, output, reading, run)
+    say(f"Wrote {out / MODEL} ({representation}): {_describe(model, study)}")
+    _say_counts(study.scan_table, out)
+    print("The site effect, as the median over edges:")
+    print(site_effect.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
+    print(
+        "The model was fitted to these scans, so the harmonized figures are optimistic. "
+        f"{'The report' if report.report else '--report'} evaluates it on held-out participants."
+    )
+    if report.report:
+        say(f"Wrote {out / PAGE}.")
+
+
+def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
+    """Describe a study and give its warnings, without fitting a model."""
+    scan_table = table_for_fit(table, reading, fitting.formula)
+    store = store_for(scan_table, None, run, fitting)
+    try:
+        study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+    except ValueError:
+        _show(_section("Subjects by site, as listed", by_site(scan_table)))
+        raise
+    columns = whole_table(study, other_columns(table, reading, fitting.formula))
+    check_study(study, fitting.formula, columns)
+    _show("\n\n".join(_sections(study, run.warnings)))
+    _candidates(study, fitting)
+    if fitting.reference_site is not None:
+        reference_among(fitting.reference_site, study.scan_table.included.sites)
+    run.stop_if_strict()
 
 
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
+    """Fit a model to a study, and save it."""
     scan_table = table_for_fit(table, reading, fitting.formula)
     protect([out], files_read(table, reading, scan_table), replaceable=is_model(out))
     store = store_for(scan_table, out, run, fitting)
@@ -75,11 +159,37 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
     model, _ = _fit(study, values, columns, representation, fitting, reading)
     run.stop_if_strict()
     save_model(model, out, files_read(table, reading, scan_table))
-    say(f"Wrote {out}: {described(model, study)}")
+    say(f"Wrote {out}: {_describe(model, study)}")
+
+
+def apply(
+    path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
+) -> None:
+    """Write the harmonized matrices that a saved model gives."""
+    fitted, provenance = _load_for_files(path, reading)
+    harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
+    scan_table = table_for_model(table, reading, fitted)
+    with collecting(scan_table.problems):
+        locate_sites(scan_table.sites[scan_table.sites != ""], fitted.sites)
+    destination = OutputFolder(out, files_read(table, reading, scan_table), model=path)
+    destination.check(planned_files(scan_table, output.format, run.warnings))
+    store = store_for(scan_table, out, run, format=output.format)
+    study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
+    harmonizer.check(study.packed, labels_of(study.scan_table.included))
+    run.stop_if_strict()
+    destination.check(planned_files(study.scan_table, output.format, run.warnings))
+    with writing(harmonizer, study, destination, output.format, len(scan_table.subjects)) as folder:
+        moved = folder.write_matrices(jobs=run.jobs)
+        run.stop_if_strict()
+        folder.warnings = run.warnings
+    _say_counts(study.scan_table, out)
+    if output.valid_correlation:
+        say(f"--valid-correlation moved the correlations by {moved.mean():.4f} (root mean square).")
 
 
 def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: Console) -> None:
-    fitted, provenance = load_for_files(path, reading)
+    """Estimate the effects of new sites, and save the extended model."""
+    fitted, provenance = _load_for_files(path, reading)
     scan_table = table_for_model(table, reading, fitted)
     protect([out], [path, *files_read(table, reading, scan_table)], replaceable=is_model(out))
     store = store_for(scan_table, out, run)
@@ -160,13 +270,13 @@ def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
     return candidates
 
 
-def described(model: SLACC, study: PackedStudy) -> str:
-    scans, participants = len(study.packed), len(set(study.scan_table.included.participants))
-    who = (
-        f"{participants} subjects"
-        if scans == participants
-        else f"{scans} scans of {participants} subjects"
-    )
+def _describe(model: SLACC, study: PackedStudy) -> str:
+    """Say in one line what was fitted to what."""
+    n_scans = len(study.packed)
+    n_participants = len(set(study.scan_table.included.participants))
+    who = f"{n_participants} subjects"
+    if n_scans != n_participants:
+        who = f"{n_scans} scans of {who}"
     return (
         f"{model.n_patterns} patterns of {len(study.regions.kept)} regions, from {who} at "
         f"{len(model.sites_)} sites ({study.kind}). "
@@ -174,8 +284,8 @@ def described(model: SLACC, study: PackedStudy) -> str:
     )
 
 
-def load_for_files(path: Path, reading: ReadingOptions) -> tuple[Fitted, Provenance]:
-    """Read a model, and settle how files are to be read for it."""
+def _load_for_files(path: Path, reading: ReadingOptions) -> tuple[Fitted, Provenance]:
+    """Read a model, and decide how files are to be read for it."""
     fitted = persistence.read(path)
     fitted = replace(fitted, options=fitted.options.for_arrays())
     if reading.missing == "keep":
@@ -183,33 +293,14 @@ def load_for_files(path: Path, reading: ReadingOptions) -> tuple[Fitted, Provena
     return fitted, Provenance.of(fitted).for_files(reading.stated_kind)
 
 
-# What `check` does: read a study, describe it, and fit nothing.
-
-
-def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
-    scan_table = table_for_fit(table, reading, fitting.formula)
-    store = store_for(scan_table, None, run, fitting)
-    try:
-        study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
-    except ValueError:
-        _show(_section("Subjects by site, as listed", by_site(scan_table)))
-        raise
-    columns = whole_table(study, other_columns(table, reading, fitting.formula))
-    check_study(study, fitting.formula, columns)
-    _show("\n\n".join(_sections(study, run.warnings)))
-    _candidates(study, fitting)
-    if fitting.reference_site is not None:
-        reference_among(fitting.reference_site, study.scan_table.included.sites)
-    run.stop_if_strict()
-
-
 def _show(text: str) -> None:
-    """Print text, with an escape for each letter that the terminal's encoding lacks."""
+    """Print text, and escape each letter that the terminal cannot encode."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, errors="backslashreplace").decode(encoding))
 
 
 def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
+    """Yield the parts of the description that `slacc check` prints."""
     included = study.scan_table.included
     yield (
         f"{len(study.packed)} scans of {len(set(included.participants))} subjects at "
@@ -229,101 +320,6 @@ def _section(title: str, table: pd.DataFrame) -> str:
         return f"{title}: none."
     with pd.option_context("display.max_colwidth", None):
         return f"{title}:\n{table.rename_axis(None).to_string(na_rep='n/a')}"
-
-
-# The commands that write a folder of matrices: `harmonize` and `apply`.
-
-_DEFAULT_PATTERNS = 20
-_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
-_MODEL_FILES = (MODEL, *MODEL_TABLES)
-_RESERVED = (*_MODEL_FILES, PAGE, *STABLE_TABLES)
-
-
-def harmonize(
-    table: Path,
-    out: Path,
-    fitting: FitOptions,
-    output: OutputOptions,
-    report: ReportOptions,
-    reading: ReadingOptions,
-    run: Console,
-) -> None:
-    """Fit a model to a study, and write it with everyone's harmonized matrices."""
-    scan_table = table_for_fit(table, reading, fitting.formula)
-    inputs = [*files_read(table, reading, scan_table), *filter(None, [report.regions])]
-    destination = OutputFolder(out, inputs)
-    others = _RESERVED if report.report else _MODEL_FILES
-    destination.check([*planned_files(scan_table, output.format, run.warnings, _RESERVED), *others])
-    store = store_for(scan_table, out, run, fitting, output.format)
-    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
-    representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
-    values, columns = _check(study, table, representation, fitting, reading, run)
-    included = study.scan_table.included
-    if len(set(included.sites)) == 1:
-        if report.report:
-            raise InputError("The report compares sites, and the study has one. Drop --report.")
-        warn("The study has one site, so there is no site effect to remove.")
-    if report.report:
-        from slacc.cli import reporting  # matplotlib and ComBat are slow to import
-
-        anatomy = reporting.regions_of(study, report, reading)
-    destination.check(planned_files(study.scan_table, output.format, run.warnings, _RESERVED))
-    model, choice = _fit(study, values, columns, representation, fitting, reading)
-    harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
-    order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
-    modelled = Sample(values, **labels_of(included))
-    tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
-    run.stop_if_strict()
-
-    site_effect = SiteEffect.of(Sample(study.packed, **labels_of(included)), representation)
-    n_scans = len(scan_table.subjects)
-    with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
-        folder.order = order
-        folder.write_matrices(site_effect.add, jobs=run.jobs)
-        for caution in site_effect.cautions():
-            warn(caution)
-        run.stop_if_strict()
-        folder.warnings = list(run.warnings)  # any later ones are about the report's own fits
-        model.save(folder.path / MODEL)
-        write_tables(tables, folder.path, order)
-        if report.report:
-            done = reporting.Harmonized(study, modelled, model, choice, folder.moved, out, order)
-            reporting.write_report(done, folder.path, anatomy, fitting, output, reading, run)
-    say(f"Wrote {out / MODEL} ({representation}): {described(model, study)}")
-    _say_counts(study.scan_table, out)
-    print("The site effect, as the median over edges:")
-    print(site_effect.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
-    print(
-        "These are the training subjects, so the harmonized figures flatter the method. "
-        f"{'The report' if report.report else '--report'} judges held-out subjects."
-    )
-    if report.report:
-        say(f"Wrote {out / PAGE}.")
-
-
-def apply(
-    path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
-) -> None:
-    """Write the harmonized matrices that a saved model gives."""
-    fitted, provenance = load_for_files(path, reading)
-    harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
-    scan_table = table_for_model(table, reading, fitted)
-    with collecting(scan_table.problems):
-        locate_sites(scan_table.sites[scan_table.sites != ""], fitted.sites)
-    destination = OutputFolder(out, files_read(table, reading, scan_table), model=path)
-    destination.check(planned_files(scan_table, output.format, run.warnings))
-    store = store_for(scan_table, out, run, format=output.format)
-    study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
-    harmonizer.check(study.packed, labels_of(study.scan_table.included))
-    run.stop_if_strict()
-    destination.check(planned_files(study.scan_table, output.format, run.warnings))
-    with writing(harmonizer, study, destination, output.format, len(scan_table.subjects)) as folder:
-        moved = folder.write_matrices(jobs=run.jobs)
-        run.stop_if_strict()
-        folder.warnings = run.warnings
-    _say_counts(study.scan_table, out)
-    if output.valid_correlation:
-        say(f"Making them valid moved correlations by {moved.mean():.4f} (root mean square).")
 
 
 def _say_counts(scan_table: ScanTable, out: Path) -> None:

@@ -15,9 +15,8 @@ from slacc.options import Heading
 
 Command = Callable[..., None]
 
-_CHOICES = re.compile(
-    r"[\[<{]([\w+-]+(?:\|[\w+-]+)+)[\]>}]"
-)  # Typer's versions differ in brackets.
+# The brackets around an option's choices differ between versions of Typer.
+_CHOICES = re.compile(r"[\[<{]([\w+-]+(?:\|[\w+-]+)+)[\]>}]")
 
 
 def with_flags(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:

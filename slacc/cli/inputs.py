@@ -1,4 +1,8 @@
-"""What the commands share: warnings, and reading a study once it is known to have room."""
+"""What the commands share: reading a study, showing warnings and protecting the user's files.
+
+A command reads the subjects table first and the scans' files later, so that it can refuse a bad
+--out before the slow work.
+"""
 
 import os
 import sys
@@ -27,22 +31,24 @@ from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
 from slacc.study.subjects import read_subjects
 
-# What every command does about warnings and threads, and how it speaks.
+_COPIES_OF_A_FIT = 2.5  # A fit stores the matrices, the modelled edges, and those as float32.
 
 
 @dataclass(frozen=True)
 class Console:
+    """The state of one running command: its options, its warnings and what it must clean up."""
+
     options: RunOptions
     warnings: list[str]
     cleanup: ExitStack
-    show_warnings: Callable[[], None]  # those not yet shown, gravest first
+    show_warnings: Callable[[], None]  # This shows those not yet shown, gravest first.
 
     @property
     def jobs(self) -> int:
         return self.options.jobs or cpu_count()
 
     def stop_if_strict(self) -> None:
-        """Show the warnings so far. Call it ahead of long work, and before anything is written."""
+        """Show the warnings so far, and stop under --strict. Call it before slow work or output."""
         self.show_warnings()
         if self.options.strict:
             refuse_warnings(self.warnings, "--strict")
@@ -50,20 +56,110 @@ class Console:
 
 @contextmanager
 def console(options: RunOptions) -> Iterator[Console]:
+    """Collect a command's warnings, limit its threads, and clean up when it ends."""
     messages: list[str] = []
     with holding(messages) as show, threadpool_limits(options.jobs), ExitStack() as cleanup:
         yield Console(options, messages, cleanup, show)
 
 
 def say(text: str) -> None:
+    """Print a message on the standard error, apart from a command's results."""
     print(text, file=sys.stderr)
 
 
-# Keep a command from overwriting anything of the user's.
+def table_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> ScanTable:
+    """Read the subjects table, with the covariates that the formula needs."""
+    return read_subjects(table, options, needed_columns(formula))
+
+
+def study_for_fit(
+    scan_table: ScanTable,
+    options: ReadingOptions,
+    formula: str | None,
+    *,
+    jobs: int = 1,
+    store: StoreChoice | None = None,
+) -> PackedStudy:
+    """Read the scans for a fit. They are sorted by id, so the table's order changes no number."""
+    study = _read(scan_table.sorted(), options, formula, jobs=jobs, store=store)
+    check_fittable(study.scan_table, formula)
+    return study
+
+
+def table_for_model(table: Path, options: ReadingOptions, fitted: Fitted) -> ScanTable:
+    """Read the subjects table, with sites and categories spelled as the model knows them."""
+    design = fitted.design
+    sites = fitted.sites.tolist()
+    options = following(options, Provenance.of(fitted).recipe)
+    return read_subjects(table, options, variables(design.terms), sites, design.categories())
+
+
+def study_for_model(
+    scan_table: ScanTable,
+    options: ReadingOptions,
+    fitted: Fitted,
+    provenance: Provenance,
+    *,
+    jobs: int = 1,
+    store: StoreChoice | None = None,
+) -> PackedStudy:
+    """Read the scans in the same way as the model's training scans were read."""
+    study = _read(
+        scan_table,
+        replace(following(options, provenance.recipe), input=provenance.kind),
+        fitted.options.formula or "",
+        regions=provenance.regions,
+        jobs=jobs,
+        store=store,
+    )
+    check_applicable(study.scan_table, fitted.design)
+    warn_of_departures(provenance.recipe, study.recipe)
+    return study
+
+
+def store_for(
+    scan_table: ScanTable,
+    out: Path | None,
+    run: Console,
+    fitting: FitOptions | None = None,
+    format: str | None = None,
+) -> StoreChoice:
+    """Make a function that checks for room once the number of regions is known.
+
+    For a large study, that function returns a temporary file for the edges. The file lies near
+    `out`, since the system's temporary folder is often small or held in memory.
+    """
+    if out is not None:
+        clear_leftovers(out)
+    near = [] if out is None else [out, *out.absolute().parents]
+    usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
+    place = next(usable, Path(tempfile.gettempdir()))
+    sites = scan_table.included.sites
+
+    def choose(n_regions: int) -> Path | None:
+        needs = Needs(len(sites), n_regions, len(set(sites)))
+        large = needs.store > LARGE
+        if fitting is not None:
+            needs.check_memory(max(fitting.candidates, default=1))
+        copies = _COPIES_OF_A_FIT if fitting else 1
+        needs.check_disk(place, copies if large else 0, [format or ""])
+        if not large:
+            return None
+        folder = run.cleanup.enter_context(working_folder(place, out or place))
+        return folder / "matrices.npy"
+
+    return choose
+
+
+def files_read(table: Path, options: ReadingOptions, scan_table: ScanTable) -> list[Path]:
+    """List every file that a command reads, so that none is overwritten."""
+    named = [value for value in vars(options).values() if isinstance(value, Path)]
+    listed = scan_table.subjects[[*FILES]].to_numpy().ravel()
+    return [table, *named, *(Path(path) for path in listed if path)]
 
 
 def protect(outputs: Iterable[Path], inputs: Iterable[Path], replaceable: bool) -> None:
-    """An input is never overwritten, and another file only if an earlier run wrote it."""
+    """Refuse to overwrite an input, or any other existing file unless it is `replaceable`."""
 
     def identity(path: Path) -> tuple[int, int]:
         return path.stat().st_dev, path.stat().st_ino
@@ -95,103 +191,11 @@ def save_model(model: SLACC, path: Path, inputs: Iterable[Path]) -> None:
     model.save(path)
 
 
-# Find a command the room that its study needs, as soon as one file shows its size.
-
-_COPIES_OF_A_FIT = 2.5  # the matrices, the modelled edges, and those as float32
-
-
-def store_for(
-    scan_table: ScanTable,
-    out: Path | None,
-    run: Console,
-    fitting: FitOptions | None = None,
-    format: str | None = None,
-) -> StoreChoice:
-    """A large study's edges go in a file that lasts as long as the command.
-
-    It lies near `out`, since the system's temporary folder is often small or held in memory.
-    """
-    if out is not None:
-        clear_leftovers(out)
-    near = [] if out is None else [out, *out.absolute().parents]
-    usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
-    place, sites = next(usable, Path(tempfile.gettempdir())), scan_table.included.sites
-
-    def choose(n_regions: int) -> Path | None:
-        needs = Needs(len(sites), n_regions, len(set(sites)))
-        large = needs.store > LARGE
-        if fitting is not None:
-            needs.check_memory(max(fitting.candidates, default=1))
-        needs.check_disk(place, large * (_COPIES_OF_A_FIT if fitting else 1), [format or ""])
-        if not large:
-            return None
-        folder = run.cleanup.enter_context(working_folder(place, out or place))
-        return folder / "matrices.npy"
-
-    return choose
-
-
-# Read a study for a command: its table first, so that a bad --out is refused before the files.
-
-
-def table_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> ScanTable:
-    return read_subjects(table, options, needed_columns(formula))
-
-
-def study_for_fit(
-    scan_table: ScanTable,
-    options: ReadingOptions,
-    formula: str | None,
-    *,
-    jobs: int = 1,
-    store: StoreChoice | None = None,
-) -> PackedStudy:
-    """Sorted by id, so that the order of the table changes no number."""
-    study = _read(scan_table.sorted(), options, formula, jobs=jobs, store=store)
-    check_fittable(study.scan_table, formula)
-    return study
-
-
-def table_for_model(table: Path, options: ReadingOptions, fitted: Fitted) -> ScanTable:
-    """With labels spelled as the model knows them."""
-    design, sites = fitted.design, fitted.sites.tolist()
-    options = following(options, Provenance.of(fitted).recipe)
-    return read_subjects(table, options, variables(design.terms), sites, design.categories())
-
-
-def study_for_model(
-    scan_table: ScanTable,
-    options: ReadingOptions,
-    fitted: Fitted,
-    provenance: Provenance,
-    *,
-    jobs: int = 1,
-    store: StoreChoice | None = None,
-) -> PackedStudy:
-    study = _read(
-        scan_table,
-        replace(following(options, provenance.recipe), input=provenance.kind),
-        fitted.options.formula or "",
-        regions=provenance.regions,
-        jobs=jobs,
-        store=store,
-    )
-    check_applicable(study.scan_table, fitted.design)
-    warn_of_departures(provenance.recipe, study.recipe)
-    return study
-
-
-def files_read(table: Path, options: ReadingOptions, scan_table: ScanTable) -> list[Path]:
-    named = [value for value in vars(options).values() if isinstance(value, Path)]
-    listed = scan_table.subjects[[*FILES]].to_numpy().ravel()
-    return [table, *named, *(Path(path) for path in listed if path)]
-
-
 def _read(
     scan_table: ScanTable, options: ReadingOptions, formula: str | None, **how: Any
 ) -> PackedStudy:
     if options.skip_incomplete:
-        scan_table = complete_for(scan_table, formula)  # it holds just the formula's columns
+        scan_table = complete_for(scan_table, formula)
     study = read_files(scan_table, options, verbose=True, **how)
     if options.skip_incomplete:
         warn_of_exclusions(study.scan_table)

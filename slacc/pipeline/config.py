@@ -1,4 +1,7 @@
-"""Check the workflow's config, and work out what follows from it. It must import quickly."""
+"""Check the workflow's config, and derive each rule's settings from it.
+
+Snakemake imports this module whenever it starts, so it must import quickly.
+"""
 
 import difflib
 from collections.abc import Iterator, Sequence
@@ -24,17 +27,21 @@ from slacc.kinds import (
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 
 ALL_REPRESENTATIONS = (*REPRESENTATIONS, *OWN_REPRESENTATION.values())
-SOURCES = ("abide", "study", "demo")
-DEMO_FORMULA = "age + sex + diagnosis"
-_TASKS_A_JOB = {"demo": 4, "abide": 2, "study": 1}  # starting a job costs as much as a small task
+_SOURCES = ("abide", "study", "demo")
+_DEMO_FORMULA = "age + sex + diagnosis"
+# Starting a job costs as much as a small task, so a job of a small study runs several.
+_TASKS_PER_JOB = {"demo": 4, "abide": 2, "study": 1}
 
 
 @dataclass(frozen=True)
 class Config:
+    """The workflow's settings, with the defaults filled in."""
+
     values: dict[str, Any]
 
     @classmethod
     def checked(cls, values: dict[str, Any], schema: Path) -> "Config":
+        """Check the values against the schema and each other, and report all mistakes at once."""
         validator = jsonschema.Draft202012Validator(read_schema(schema))
         raise_together(
             [text for error in validator.iter_errors(values) for text in _explain(error)]
@@ -56,6 +63,7 @@ class Config:
 
     @property
     def kind(self) -> str:
+        """The kind of value in the input files."""
         return str(self[self.source].get("input", "timeseries"))
 
     @property
@@ -65,7 +73,7 @@ class Config:
 
     @property
     def formula(self) -> str | None:
-        formula: str | None = self[self.source].get("formula", DEMO_FORMULA)
+        formula: str | None = self[self.source].get("formula", _DEMO_FORMULA)
         return formula
 
     @property
@@ -76,7 +84,7 @@ class Config:
 
     @property
     def spaces(self) -> list[str]:
-        """Those in which patterns are fitted, and the paper's comparison is made."""
+        """The spaces in which patterns are fitted. Spectral shares that of Fisher z."""
         return list(dict.fromkeys(map(space_of, self.representations)))
 
     @property
@@ -86,10 +94,12 @@ class Config:
 
     @property
     def splitting(self) -> dict[str, Any]:
+        """The arguments of `Split` that all splits share."""
         return {"test_fraction": self["evaluation"]["test_fraction"], "seed": self["seed"]}
 
     @property
     def abide_files(self) -> dict[str, str]:
+        """The settings that say which of ABIDE's files are used."""
         abide = self["abide"]
         derivative = "func_preproc" if abide["input"] == "image" else f"rois_{abide['atlas']}"
         return {
@@ -100,76 +110,80 @@ class Config:
 
     @property
     def abide_rules(self) -> dict[str, Any]:
+        """The settings that say which of ABIDE's participants are used."""
         return {k: self["abide"][k] for k in ("max_mean_fd", "merge_sites", "extra_covariates")}
 
     @property
     def resolved(self) -> dict[str, Any]:
-        """The settings that bear on the report's results."""
-        unused = {*SOURCES, "cluster", "download", "simulations"} - {self.source}
-        unused |= set() if self.kind == "image" else {"images"}
+        """The settings that affect the report's results."""
+        unused = {*_SOURCES, "cluster", "download", "simulations"} - {self.source}
+        if self.kind != "image":
+            unused.add("images")
         return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
 
     def reading(self, rule: str | None = None) -> dict[str, Any]:
-        """The reading options, or just those that a `rule` ahead of the cohort needs."""
+        """Return the reading options, or only those that a `rule` before `cohort` needs."""
         own = {"input": self.kind, "skip_incomplete": True} | self[self.source]
         if self.harvard_oxford and own["drop_regions"] is None:
             own["drop_regions"] = ["3455"]
-        sections = {"study": own, "images": self["images"] if self.kind == "image" else {}}
-        if self.source == "abide":  # it brings its own atlas, and its images are already cleaned
-            sections["images"] = {
-                k: v for k, v in sections["images"].items() if k == "min_coverage"
-            }
-        return {
-            option.name: section[option.name]
-            for option in fields(ReadingOptions)
-            if option.name in (section := sections[option.metadata["section"]])
-            and rule in (None, *option.metadata.get("needed_by", ()))
-        }
+        images = self["images"] if self.kind == "image" else {}
+        if self.source == "abide":  # It has its own atlas, and its images are already cleaned.
+            images = {key: value for key, value in images.items() if key == "min_coverage"}
+        options = {}
+        for option in fields(ReadingOptions):
+            section = images if option.metadata["section"] == "images" else own
+            if option.name in section and (rule is None or rule in option.metadata["needed_by"]):
+                options[option.name] = section[option.name]
+        return options
 
     def model(self, space: str) -> dict[str, Any]:
-        """The estimator's parameters, for modelled values."""
+        """Return the estimator's parameters for a fit to the modelled values of a space."""
         center = self["model"]["center"]
         center = estimator_settings(space)["center"] if center is None else center
         missing = self.reading().get("missing", "error")
         return {**self["model"], "center": center, "formula": self.formula, "missing": missing}
 
     def final_model(self, representation: str) -> dict[str, Any]:
-        """Those of the model that writes the matrices."""
+        """Return the parameters of the model that writes a representation's matrices."""
         output = {key: self["output"][key] for key in ("harmonization", "reference_site")}
         return estimator_settings(representation) | self.model(representation) | output
 
     def log_offset(self, representation: str) -> float:
-        """The default elsewhere, so that editing it reruns the matrix logarithm alone."""
+        """Return the offset. Other representations get the default, so an edit spares them."""
         offset = self["connectivity"]["log_offset"]
         return float(offset) if representation == MATRIX_LOG else LOG_OFFSET
 
     def fixed(self, space: str) -> int | None:
+        """Return the number of patterns that the config fixes for a space, if any."""
         fixed = self["selection"]["fixed"] if self["selection"]["rule"] == "fixed" else None
         if not isinstance(fixed, dict):
             return fixed
         return next((count for name, count in fixed.items() if space_of(name) == space), None)
 
     def candidates(self, space: str) -> list[int]:
+        """List the numbers of patterns to fit, which include any fixed number."""
         fixed = self.fixed(space)
         return sorted({*self["selection"]["candidates"], *([fixed] if fixed else [])})
 
     def halvings(self, space: str) -> int:
-        """A curve that chooses nothing is drawn for the recommended representation alone."""
+        """Count the halvings. A curve that is only shown is computed for the lead's space alone."""
         wanted = self["selection"]["rule"] == "stability" or space == space_of(self.lead)
         return int(self["selection"]["halvings"]) if wanted else 0
 
     def batches(self, study: str) -> list[str]:
-        """Ranges of a simulation's replicates, as "start-stop"."""
-        total, size = (self["simulations"][study][key] for key in ("replicates", "batch_size"))
+        """List the ranges of a simulation's replicates, each as "start-stop"."""
+        total = self["simulations"][study]["replicates"]
+        size = self["simulations"][study]["batch_size"]
         return [f"{start}-{min(start + size, total)}" for start in range(0, total, size)]
 
     def jobs(self, numbers: Sequence[int], size: int = 1) -> list[str]:
-        """The tasks of each job, as "0+1+2"."""
-        size *= _TASKS_A_JOB[self.source]
+        """Share numbered tasks among jobs, and name each job by its tasks, as in "0+1+2"."""
+        size *= _TASKS_PER_JOB[self.source]
         parts = (numbers[start : start + size] for start in range(0, len(numbers), size))
         return ["+".join(map(str, part)) for part in parts]
 
     def _conflicts(self) -> Iterator[str]:
+        """Yield a message for each pair of settings that do not agree."""
         selection = self["selection"]
         if self.source == "study" and not self["study"]["table"]:
             yield "source is study, so study.table must name your subjects table."
@@ -178,7 +192,7 @@ class Config:
         if self.kind == "image" and self.source == "study" and not self["images"]["atlas"]:
             yield "study.input is image, so images.atlas must name a label atlas."
         if self.kind == "image" and self.source == "abide" and self["abide"]["atlas"] != "ho":
-            yield "abide.input is image, which works with `atlas: ho` alone."
+            yield "abide.input is image, which works only with `atlas: ho`."
         if self.kind in NOT_CORRELATIONS and self["output"]["valid_correlation"]:
             yield f"output.valid_correlation needs correlations, but study.input is {self.kind}."
         if selection["rule"] == "fixed" and not all(map(self.fixed, self.spaces)):
@@ -189,7 +203,7 @@ class Config:
         if selection["rule"] == "stability" and not selection["halvings"]:
             yield "selection.rule is stability, so selection.halvings must be 1 or more."
         if selection["rule"] != "fixed" and not selection["candidates"]:
-            yield "selection.candidates is empty."
+            yield "selection.candidates is empty. List at least one number of patterns."
 
 
 def read_schema(path: Path) -> dict[str, Any]:
@@ -207,7 +221,7 @@ def read_schema(path: Path) -> dict[str, Any]:
 
 
 def with_defaults(values: dict[str, Any], defaults: Path) -> dict[str, Any]:
-    """Mappings are merged and all else replaces, as with Snakemake's --configfile."""
+    """Fill in the defaults. As with --configfile, mappings merge and other values replace."""
 
     def merged(default: Any, value: Any) -> Any:
         if not (isinstance(default, dict) and isinstance(value, dict)):
@@ -218,17 +232,16 @@ def with_defaults(values: dict[str, Any], defaults: Path) -> dict[str, Any]:
 
 
 def _explain(error: jsonschema.ValidationError) -> Iterator[str]:
+    """Say in plain words which setting breaks the schema."""
     section = "".join(f"{part}." for part in error.absolute_path)
     if error.validator == "additionalProperties":
         known: Any = error.schema
         for key in sorted(set(map(str, error.instance)) - set(known["properties"])):
             close = difflib.get_close_matches(key, known["properties"], 1)
-            yield f"Unknown setting {section}{key}." + (
-                f" Did you mean {close[0]}?" if close else ""
-            )
+            hint = f" Did you mean {close[0]}?" if close else ""
+            yield f"Unknown setting {section}{key}.{hint}"
     else:
-        exponent = (
-            isinstance(error.instance, str) and "e-" in error.instance and "number" in error.message
-        )
-        hint = " YAML needs a decimal point, as in 1.0e-6." if exponent else ""
+        hint = ""
+        if isinstance(error.instance, str) and "e-" in error.instance and "number" in error.message:
+            hint = " YAML needs a decimal point, as in 1.0e-6."
         yield f"Setting {section.rstrip('.')}: {error.message}.{hint}"

@@ -11,8 +11,6 @@ from slacc.formats.record import write_tsv
 from slacc.pipeline.fit_steps import chosen_model, read_sample
 from slacc.pipeline.read_steps import read_cohort
 
-# Steps that compare the methods.
-
 
 def evaluate_split(
     cohort: Path,
@@ -25,8 +23,11 @@ def evaluate_split(
     numbers: list[int],
     shuffled: bool,
 ) -> None:
-    sample, records = read_sample(cohort, edges), []
-    for split in (Split(number, **splitting) for number in numbers):
+    """Compare the methods on the modelled values, for each numbered split."""
+    sample = read_sample(cohort, edges)
+    records = []
+    for number in numbers:
+        split = Split(number, **splitting)
         metrics, fit = as_modelled(split, sample, space, chosen_model(choice, model), shuffled)
         held_out = dict(zip(sample.covariates.index, split.held_out(sample).tolist(), strict=True))
         records.append({"metrics": metrics.to_dict("list"), "fit": fit, "held_out": held_out})
@@ -43,9 +44,13 @@ def judge_split(
     numbers: list[int],
     valid_correlation: bool,
 ) -> None:
-    """`choices` and `models` have an entry for each representation."""
+    """Compare the methods on the matrices as a user receives them, for each numbered split.
+
+    `choices` and `models` have an entry for each representation.
+    """
     templates = dict(zip(models, map(chosen_model, choices, models.values()), strict=True))
-    study, splits = read_sample(cohort, matrices), (Split(k, **splitting) for k in numbers)
+    study = read_sample(cohort, matrices)
+    splits = [Split(number, **splitting) for number in numbers]
     tables = (as_written(split, study, templates, valid_correlation) for split in splits)
     write_json([{"metrics": table.to_dict("list")} for table in tables], result)
 
@@ -62,9 +67,11 @@ def paper_tests(
     splitting: dict[str, Any],
     permutations: int,
 ) -> None:
-    sample, regions = read_sample(cohort, edges), read_cohort(cohort).regions.kept
-    template, split = chosen_model(choice, model), Split(0, **splitting)
-    tests = paper_tests_of(sample, regions, template, split, permutations)
+    """Run the paper's tests of edges, pattern scores and whole matrices on the first split."""
+    sample = read_sample(cohort, edges)
+    regions = read_cohort(cohort).regions.kept
+    template = chosen_model(choice, model)
+    tests = paper_tests_of(sample, regions, template, Split(0, **splitting), permutations)
     write_tsv(tests.edges, edge_tests)
     write_tsv(tests.latent, latent_tests)
     write_tsv(tests.mdmr, mdmr_tests)
@@ -80,5 +87,7 @@ def plant_effect(
     seed: int,
     replicate: int,
 ) -> None:
-    template, sample = chosen_model(choice, model), read_sample(cohort, edges)
+    """Plant a known group effect, and measure how much of it each method keeps."""
+    template = chosen_model(choice, model)
+    sample = read_sample(cohort, edges)
     write_json(planted_replicate(template, sample, [seed, replicate]).to_dict("list"), result)

@@ -1,4 +1,8 @@
-"""Steps that choose the number of patterns, fit everyone and write their matrices."""
+"""Steps that choose the number of patterns, fit all scans, and write their matrices.
+
+The number of patterns is chosen on the training scans of the first split. The last two steps find
+the stable patterns, which recur when the participants are resampled.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -49,18 +53,7 @@ from slacc.pipeline.read_steps import (
 )
 from slacc.study.provenance import Provenance
 
-# What earlier steps stored, as fits take it. Steps that fit nothing spare these imports.
-
-
-def read_sample(cohort: Path, edges: Path) -> Sample:
-    return Sample(mapped(edges), **labels_of(read_cohort(cohort).scan_table.included))
-
-
-def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
-    return SLACC(read_json(choice)["n_patterns"], **model)
-
-
-# Steps that choose the number of patterns, on the first split's training subjects.
+_NOTES = "notes.json"  # A shard passes its warnings on in this file.
 
 
 def fit_candidate(
@@ -72,12 +65,17 @@ def fit_candidate(
     splitting: dict[str, Any],
     halvings: int,
 ) -> None:
-    """A candidate that is too large gives no result."""
-    train, records = _training(cohort, edges, splitting), []
-    drawn = range(halvings), splitting["seed"]
-    for template in (SLACC(L, **model) for L in numbers if train.layout.n_regions > L):
-        halved = halvings and can_resample(train)
-        curve = halving_agreements(template, train, template.n_patterns, *drawn) if halved else []
+    """Fit each of the candidate `numbers` of patterns that is below the number of regions."""
+    train = _training(cohort, edges, splitting)
+    records = []
+    for n_patterns in numbers:
+        if n_patterns >= train.layout.n_regions:
+            continue
+        template = SLACC(n_patterns, **model)
+        curve = []
+        if halvings and can_resample(train):
+            seed = splitting["seed"]
+            curve = halving_agreements(template, train, n_patterns, range(halvings), seed)
         records.append({"fit": measure_fit(template, train), "halvings": curve})
     write_json(records, result)
 
@@ -92,7 +90,10 @@ def validate_candidate(
     fold: int,
     folds: int,
 ) -> None:
-    template, train, row = SLACC(n_patterns, **model), _training(cohort, edges, splitting), None
+    """Compute one candidate's loss on one fold of the cross-validation."""
+    template = SLACC(n_patterns, **model)
+    train = _training(cohort, edges, splitting)
+    row = None
     if n_patterns < train.layout.n_regions:
         drawn = site_folds(train.sites, train.covariates, folds, splitting["seed"], train.subjects)
         row = {"n_patterns": n_patterns, "cv": validation_loss(template, train, drawn == fold)}
@@ -108,11 +109,14 @@ def select(
     fixed: int | None,
     folds: list[Path] | None = None,
 ) -> None:
+    """Gather the candidates' criteria, and choose the number of patterns."""
     records = read_batches(candidates)
     fits = [record["fit"] for record in records]
     if not fits or fixed not in (None, *(fit["n_patterns"] for fit in fits)):
         setting = "selection.candidates" if fixed is None else "selection.fixed"
-        raise InputError(f"The number of patterns must be below that of regions. Lower {setting}.")
+        raise InputError(
+            f"The number of patterns must be below the number of regions. Lower {setting}."
+        )
     rows = criteria_table(fits, gamma)
     if folds:
         losses = pd.DataFrame([row for row in map(read_json, folds) if row])
@@ -120,20 +124,13 @@ def select(
     if halvings := [each for record in records for each in record["halvings"]]:
         rows = rows.join(stability_curve(halvings))
     elif rule == "stability":
-        raise InputError("There are too few people to halve. Choose another selection.rule.")
+        raise InputError(
+            "There are too few participants to split the study in half. "
+            "Choose another selection.rule."
+        )
     chosen = choose_n_patterns(rows, rule, fixed)
     write_tsv(chosen.table, table)
     write_json({"n_patterns": chosen.n_patterns, "rule": rule, "warning": chosen.warning}, choice)
-
-
-def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
-    sample = read_sample(cohort, edges)
-    return sample.rows(~Split(0, **splitting).held_out(sample)).inputs()
-
-
-# Steps that fit everyone, and write their harmonized matrices.
-
-_NOTES = "notes.json"  # what a shard passes on beside its matrices
 
 
 def fit_everyone(
@@ -149,6 +146,7 @@ def fit_everyone(
     table: str | None,
     reading: dict[str, Any],
 ) -> None:
+    """Fit the model to all included scans, and save it with the tables of its patterns."""
     study = read_cohort(cohort, matrices)
     sample = read_sample(cohort, edges)
     template = chosen_model(choice, model)
@@ -168,7 +166,9 @@ def write_shard(
     number: int,
     shards: int,
 ) -> None:
-    study, harmonizer = read_cohort(cohort, matrices), _harmonizer(fitted, output)
+    """Write one share of a large study's harmonized matrices."""
+    study = read_cohort(cohort, matrices)
+    harmonizer = _harmonizer(fitted, output)
     names = file_names(study.scan_table.included, output["format"])
     rows = slice(number * len(names) // shards, (number + 1) * len(names) // shards)
     folder.mkdir(parents=True, exist_ok=True)
@@ -188,8 +188,9 @@ def harmonize_everyone(
     stop_at_warnings: bool = False,
     shards: list[Path] | None = None,
 ) -> None:
-    """Gather the `shards`, or for a small study write the matrices here."""
-    study, harmonizer = read_cohort(cohort, matrices), _harmonizer(fitted, output)
+    """Fill the output folder from the `shards`, or write the matrices here if there are none."""
+    study = read_cohort(cohort, matrices)
+    harmonizer = _harmonizer(fitted, output)
     destination = OutputFolder(folder)
     messages = load_warnings(said)
     destination.check(planned_files(study.scan_table, output["format"], messages))
@@ -207,25 +208,6 @@ def harmonize_everyone(
         staged.warnings = messages
 
 
-def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
-    state = persistence.read(fitted)
-    return Provenance.of(state).harmonizer(state, output["valid_correlation"])
-
-
-def _take_over(shard: Path, folder: Path) -> list[float]:
-    """Link a shard's matrices into the folder, and repeat its warnings. It stays, for a retry."""
-    notes = read_json(shard / _NOTES)
-    for message in problems_from_json(notes["warnings"]):
-        warn(message)
-    for name in notes["moved"]:
-        with writing_to(folder / name):
-            link_or_copy(shard / name, folder / name)
-    return list(notes["moved"].values())
-
-
-# Steps that find the stable patterns, and test them against the covariates.
-
-
 def resample(
     cohort: Path,
     edges: Path,
@@ -236,7 +218,9 @@ def resample(
     method: str,
     seed: int,
 ) -> None:
-    template, inputs = chosen_model(choice, model), read_sample(cohort, edges).inputs()
+    """Find the patterns of each numbered subsample."""
+    template = chosen_model(choice, model)
+    inputs = read_sample(cohort, edges).inputs()
     numbers = numbers if can_resample(inputs) else []
     found = (resample_patterns(template, inputs, number, seed, method) for number in numbers)
     write_json([{name: each.tolist() for name, each in one.items()} for one in found], result)
@@ -245,9 +229,43 @@ def resample(
 def consensus(
     cohort: Path, edges: Path, fitted: Path, tables: list[Path], resamples: list[Path] | None = None
 ) -> None:
-    described, inputs = read_cohort(cohort), read_sample(cohort, edges).inputs()
+    """Combine the subsamples' patterns into the stable patterns, and write their tables."""
+    study = read_cohort(cohort)
+    inputs = read_sample(cohort, edges).inputs()
     saved = read_batches(resamples or [])
     found = [{name: np.array(each) for name, each in one.items()} for one in saved]
     stable = combine_resamples(load(fitted), found)
-    study = described.scan_table.included, described.regions.kept
-    write_tables(stable_tables(stable, inputs, *study), tables[0].parent)
+    results = stable_tables(stable, inputs, study.scan_table.included, study.regions.kept)
+    write_tables(results, tables[0].parent)
+
+
+def read_sample(cohort: Path, edges: Path) -> Sample:
+    """Read the values in `edges`, with the sites and covariates of their scans."""
+    return Sample(mapped(edges), **labels_of(read_cohort(cohort).scan_table.included))
+
+
+def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
+    """Make an unfitted model with the number of patterns that `select` chose."""
+    return SLACC(read_json(choice)["n_patterns"], **model)
+
+
+def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
+    """Read the training scans of the first split."""
+    sample = read_sample(cohort, edges)
+    return sample.rows(~Split(0, **splitting).held_out(sample)).inputs()
+
+
+def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
+    state = persistence.read(fitted)
+    return Provenance.of(state).harmonizer(state, output["valid_correlation"])
+
+
+def _take_over(shard: Path, folder: Path) -> list[float]:
+    """Link a shard's matrices into the folder, and repeat its warnings. It stays for a retry."""
+    notes = read_json(shard / _NOTES)
+    for message in problems_from_json(notes["warnings"]):
+        warn(message)
+    for name in notes["moved"]:
+        with writing_to(folder / name):
+            link_or_copy(shard / name, folder / name)
+    return list(notes["moved"].values())

@@ -1,4 +1,7 @@
-"""What Snakemake must know before any job runs: the subjects, and the cluster's limits."""
+"""Work out what Snakemake must know before any job runs: the scans and the cluster's limits.
+
+The scans are listed here rather than in a checkpoint, so that a dry run can show every job.
+"""
 
 import hashlib
 import math
@@ -14,64 +17,63 @@ from slacc._files import read_json, safe_stems
 from slacc.exceptions import InputError
 from slacc.pipeline.config import Config
 
-# What Snakemake must know of the subjects before any job runs.
-#
-# Unlike a checkpoint, this lets a dry run show every job.
-
 
 class Plan:
+    """The scans of a run, and how they are shared among jobs."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
 
     @cached_property
     def subjects(self) -> dict[str, dict[str, str]]:
-        """Each included subject's id and files, under a key that is safe in a path."""
-        from slacc.pipeline import sources  # pandas is slow to import, and most runs need no plan
+        """The id and files of each included scan, under a key that is safe in a path."""
+        from slacc.pipeline import sources  # pandas is slow to import.
         from slacc.study.scan_table import FILES
 
         config = self.config
         if config.source == "abide":
             server = sources.server_of(config["abide"]["source"], config["download"])
-            roster, _ = sources.list_abide(server, config.abide_files, config.abide_rules)
+            scan_table, _ = sources.list_abide(server, config.abide_files, config.abide_rules)
         else:
             try:
-                roster, _ = sources.list_study(
+                scan_table, _ = sources.list_study(
                     config["study"]["table"], config.reading("roster"), ""
                 )
             except InputError:
-                return {}  # the roster job will say why
-        files = roster.included.subjects[[*FILES]].query("path != ''")
+                return {}  # The job `roster` will report the error.
+        files = scan_table.included.subjects[[*FILES]].query("path != ''")
         records = files.rename_axis("id").reset_index().to_dict("records")
         return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
 
     @property
     def shards(self) -> int:
-        """The jobs among which the scans are shared, to be read or written."""
+        """The number of jobs among which the scans are shared, to be read or written."""
         scans = len(self.subjects) if self.config.source == "study" else 1
         return max(1, math.ceil(scans / self.config["scans_per_job"]))
 
     @property
     def reading_shards(self) -> int:
-        """Zero where the cohort step reads by itself, or takes the scans from `parcellate`."""
+        """The number of `read_shard` jobs. It is zero if `cohort` needs none."""
         alone = self.config.kind == "image" or self.config["study"]["stack"] or self.shards == 1
         return 0 if alone else self.shards
 
     def reading_megabytes(self, wildcards: Any, input: Any) -> float:
-        """What a job that reads holds at once. The matrices go straight to disk."""
+        """Estimate what a reading job holds in memory. The matrices go straight to disk."""
         saved = read_json(input.roster)
         if self.config.kind == "image":
-            return 400 + 0.02 * len(saved["ids"])  # nilearn, for the atlas
+            return 400 + 0.02 * len(saved["ids"])  # nilearn is loaded to read the atlas.
         # As Python's strings, a text file's cells take many times its size.
         copies = 1 if str(self.config["study"]["stack"]).lower().endswith(".npy") else 15
         return float(copies * saved.get("file_megabytes", 0) + 0.02 * len(saved["ids"]))
 
     def shard_megabytes(self, wildcards: Any, input: Any) -> float:
+        """Estimate the size of the data that one shard reads."""
         saved = read_json(input.roster)
         files = saved["file_megabytes"] * len(saved["ids"])
         return float(max(files, saved["matrix_megabytes"]) / self.shards)
 
     def state(self, key: str | None = None) -> str:
-        """Changes when a user's table or files do, or with `key` when that subject's do.
+        """Return a text that changes when the user's table or files do, or one scan's with `key`.
 
         The files are not declared as inputs, so that all the missing ones are reported together.
         """
@@ -84,17 +86,13 @@ class Plan:
 
 
 def _fingerprint(names: Iterable[str]) -> str:
+    """Hash the names, sizes and modification times of files."""
     digest = hashlib.sha256()
     for name in names:
         path = Path(name).expanduser()
         stat = path.stat() if path.is_file() else None
         digest.update(repr((name, stat and (stat.st_size, stat.st_mtime_ns))).encode())
     return digest.hexdigest()[:16]
-
-
-# Fit jobs to a cluster: to its limits on time, and to a home folder that they cannot write.
-#
-# By default SLURM accepts a job that asks for more than its partition allows, and never starts it.
 
 
 def share_cache(workflow: Any) -> None:
@@ -107,7 +105,11 @@ def share_cache(workflow: Any) -> None:
 
 
 class TimeLimit:
-    """The most minutes that a job of a Snakemake `workflow` may ask for."""
+    """The longest time that a job of a Snakemake `workflow` may request.
+
+    By default SLURM accepts a job that requests more than its partition allows, and never starts
+    it.
+    """
 
     def __init__(self, workflow: Any, max_minutes: int | None) -> None:
         self._workflow = workflow
@@ -167,7 +169,7 @@ def partition_minutes(partition: str | None) -> int | None:
         name, _, limit = line.strip().partition(" ")
         if name.rstrip("*") in partition.split(",") if partition else name.endswith("*"):
             match = re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):\d+", limit)
-            if match is None:  # "infinite"
+            if match is None:  # The limit is "infinite".
                 return None
             days, hours, minutes = (int(part or 0) for part in match.groups())
             limits.append((24 * days + hours) * 60 + minutes)

@@ -1,4 +1,8 @@
-"""Steps that read and check the study."""
+"""Steps that read and check the study, and functions that read back what they saved.
+
+The step `cohort` saves the study as `cohort.json` and `matrices.npy`, from which all later jobs
+start. A large study is first read in shards, and images are first parcellated one to a job.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -34,99 +38,6 @@ from slacc.study.scan_table import NO_FILE, ScanTable, check_fittable, complete_
 from slacc.study.scans import Scan, read_scan
 
 
-def read_cohort(cohort: Path, matrices: Path | None = None) -> PackedStudy:
-    """Read the study that the step `cohort` saved. Without `matrices`, it holds no values."""
-    saved = read_json(cohort)
-    return PackedStudy(
-        scan_table=ScanTable.from_json(saved),
-        kind=saved["kind"],
-        regions=RegionSet(**saved["regions"]),
-        packed=np.empty((0, 0)) if matrices is None else mapped(matrices),
-        recipe=saved.get("recipe", {}),
-    )
-
-
-def read_batches(paths: list[Path]) -> list[Any]:
-    """The result of each task, from jobs that ran one or more."""
-    return [record for path in paths for record in read_json(path)]
-
-
-def mapped(path: Path) -> Floats:
-    return np.asarray(np.load(path, mmap_mode="r"))
-
-
-# A share of a study's scans, as one job has read them: a run of .npy arrays in one file.
-
-
-def write_shard(scans: Iterable[Loaded], path: Path) -> None:
-    with atomic(path) as partial, partial.open("wb") as file:
-        for each in scans:
-            about = {k: v for k, v in vars(each).items() if k not in ("half", "holes")}
-            about["scan"] = each.scan and vars(each.scan)
-            about["problems"] = problems_to_json(each.problems)
-            about["warnings"] = problems_to_json(each.warnings)
-            text = json.dumps(about, default=np.ndarray.tolist).encode()
-            for array in (np.frombuffer(text, np.uint8), each.half, each.holes):
-                np.save(file, array)
-
-
-def read_shards(paths: Iterable[Path]) -> Iterator[Loaded]:
-    """One scan at a time."""
-    for path in paths:
-        with path.open("rb") as file:
-            while file.peek(1):
-                about = json.loads(np.load(file).tobytes())
-                about["scan"] = about["scan"] and _scan(about["scan"])
-                about["problems"] = problems_from_json(about["problems"])
-                about["warnings"] = problems_from_json(about["warnings"])
-                yield Loaded(**about, half=np.load(file), holes=np.load(file))
-
-
-def _scan(saved: dict[str, Any]) -> Scan:
-    for name in ("matrix", "silent", "coverage"):
-        saved[name] = None if saved[name] is None else np.array(saved[name])
-    return Scan(**saved)
-
-
-# The scans of an image study, as the jobs of `parcellate` left them.
-
-
-def parcellated(
-    roster: ScanTable, files: dict[str, Path], sums: dict[str, str]
-) -> tuple[ScanTable, ScanReader]:
-    """Take over what the jobs of `parcellate` found. Their checksums are added to `sums`."""
-    reasons, problems, unread = {}, list(roster.problems), {}
-    excluded = roster.reasons
-    for subject, file in files.items():
-        with np.load(file) as saved:
-            record = json.loads(str(saved["record"]))
-        sums |= record["checksums"]
-        reasons[subject] = record["reason"]
-        if record["problems"] and not excluded.get(subject, "").startswith(NO_FILE):
-            path = roster.subjects["path"][subject]
-            problems += [Problem.of_scan(subject, text, path) for text in record["problems"]]
-            unread[subject] = ""
-
-    def read(subject: str) -> Scan:
-        with np.load(files[subject]) as saved:
-            for message in problems_from_json(json.loads(str(saved["record"]))["warnings"]):
-                warn(message)
-            arrays = saved["matrix"], saved["regions"].tolist(), saved["silent"], saved["coverage"]
-            return Scan(*arrays, int(saved["time_points"]), int(saved["censored"]))
-
-    return replace(roster, problems=problems).with_paths(unread).excluding(reasons), read
-
-
-def warn_of_atlas(options: ReadingOptions) -> None:
-    if options.atlas:
-        from slacc.study.images import read_atlas  # nilearn is slow to import
-
-        read_atlas(options.atlas)
-
-
-# Steps that settle who is in the study, and what its regions are.
-
-
 def read_shard(
     roster: Path,
     shard: Path,
@@ -135,14 +46,15 @@ def read_shard(
     reading: dict[str, Any],
     formula: str | None,
 ) -> None:
-    """Problems and warnings are kept with their scans, for the cohort step to give all at once."""
+    """Read one share of the scans. Their problems and warnings are saved for `cohort` to give."""
     options = ReadingOptions.of(**reading)
     listed = _to_read(read_json(roster), options, formula)
-    share = slice(*(len(listed.files) * end // n_shards for end in (number, number + 1)))
+    n_files = len(listed.files)
+    share = slice(n_files * number // n_shards, n_files * (number + 1) // n_shards)
     loading: Iterable[Loaded] = ()
-    with suppress(InputError), holding_warnings():  # the cohort step settles the options too
+    with suppress(InputError), holding_warnings():  # The step `cohort` reports these.
         _, loading = load_scans(listed, options, share=share)
-    write_shard(_with_checksums(loading, listed), shard)
+    _save_scans(_with_checksums(loading, listed), shard)
 
 
 def cohort(
@@ -158,18 +70,27 @@ def cohort(
     scans: list[Path] | None = None,
     shards: list[Path] | None = None,
 ) -> None:
-    saved, options = read_json(roster), ReadingOptions.of(**reading)
+    """Decide which scans are included, and save their matrices and the cohort table.
+
+    The files are read here, unless `shards` or the parcellated `scans` already hold them.
+    """
+    saved = read_json(roster)
+    options = ReadingOptions.of(**reading)
     listed = _to_read(saved, options, formula)
-    read, sums = None, {saved["table"]: sha256(Path(saved["table"]))}
+    read = None
+    sums = {saved["table"]: sha256(Path(saved["table"]))}
     if options.input == "image":
         files = dict(zip(ScanTable.from_json(saved).files.index, scans or [], strict=True))
-        listed, read = parcellated(listed, files, sums)
-        warn_of_atlas(options)
+        listed, read = _parcellated(listed, files, sums)
+        if options.atlas:
+            from slacc.study.images import read_atlas  # nilearn is slow to import.
+
+            read_atlas(options.atlas)  # This gives the warnings about the atlas once.
     elif harvard_oxford:
         read = _with_headers(listed)
     options, loading = load_scans(listed, options, read)
     if shards:
-        loading = read_shards(shards)
+        loading = _read_saved_scans(shards)
     elif options.input != "image":
         loading = _with_checksums(loading, listed)
     loading = _noting_checksums(loading, listed, sums)
@@ -195,7 +116,7 @@ def regions(
     abide_atlas: Path | None = None,
     demo: Path | None = None,
 ) -> None:
-    """Names, networks and positions, from the atlas and then from the user's own table."""
+    """Describe each region's name, network and position, by the atlas and then the user's table."""
     region_set = read_cohort(cohort).regions
     described = blank_regions(region_set.kept)
     if abide_atlas is not None and region_set.named:
@@ -211,46 +132,6 @@ def regions(
     if table is not None:
         described = with_table(described, table, region_set.in_files)
     write_tsv(described.reset_index(), regions)
-
-
-def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> ScanTable:
-    listed = ScanTable.from_json(saved)
-    if not options.skip_incomplete:
-        return listed
-    return without_missing_files(complete_for(listed, formula), options)
-
-
-def _with_checksums(loading: Iterable[Loaded], roster: ScanTable) -> Iterator[Loaded]:
-    """Each is taken right after the reading, while the file is still in the system's cache."""
-    paths, checksum = roster.files.to_dict(), lru_cache(1)(sha256)  # a stack is everyone's file
-    for each in loading:
-        yield replace(each, checksum=checksum(Path(paths[each.name]))) if each.scan else each
-
-
-def _noting_checksums(
-    loading: Iterable[Loaded], roster: ScanTable, sums: dict[str, str]
-) -> Iterator[Loaded]:
-    paths = roster.files.to_dict()
-    for each in loading:
-        if each.checksum:
-            sums[paths[each.name]] = each.checksum
-        yield each
-
-
-def _with_headers(roster: ScanTable) -> ScanReader:
-    paths = roster.subjects["path"]
-    return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
-
-
-def _check_comparable(roster: ScanTable) -> None:
-    if (count := len(set(roster.sites))) < 2:
-        raise InputError(
-            f"The workflow compares sites, and {count} is left after exclusions. "
-            "To factor one site's connectomes, use `slacc fit`."
-        )
-
-
-# Steps between the cohort and the fits.
 
 
 def check(
@@ -270,6 +151,35 @@ def check(
     check_study(study, formula, read_whole_table(study, table, reading, formula))
 
 
+def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:
+    """Compute the edge values that are modelled in one space, such as Fisher z."""
+    study = read_cohort(cohort, matrices)
+    scans = study.scan_table.included.subjects.index
+    write_rows(modelled_values(study.packed, scans, space, log_offset), edges)
+
+
+def read_cohort(cohort: Path, matrices: Path | None = None) -> PackedStudy:
+    """Read the study that the step `cohort` saved. Without `matrices`, it holds no values."""
+    saved = read_json(cohort)
+    return PackedStudy(
+        scan_table=ScanTable.from_json(saved),
+        kind=saved["kind"],
+        regions=RegionSet(**saved["regions"]),
+        packed=np.empty((0, 0)) if matrices is None else mapped(matrices),
+        recipe=saved.get("recipe", {}),
+    )
+
+
+def read_batches(paths: list[Path]) -> list[Any]:
+    """Read the result of each task, from jobs that each ran one or more."""
+    return [record for path in paths for record in read_json(path)]
+
+
+def mapped(path: Path) -> Floats:
+    """Open a .npy file without loading it into memory."""
+    return np.asarray(np.load(path, mmap_mode="r"))
+
+
 def read_whole_table(
     study: PackedStudy, table: str | None, reading: dict[str, Any], formula: str | None
 ) -> pd.DataFrame:
@@ -282,7 +192,107 @@ def read_whole_table(
     return whole_table(study, others)
 
 
-def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:
-    study = read_cohort(cohort, matrices)
-    scans = study.scan_table.included.subjects.index
-    write_rows(modelled_values(study.packed, scans, space, log_offset), edges)
+def _save_scans(scans: Iterable[Loaded], path: Path) -> None:
+    """Save scans as a sequence of .npy arrays in one file."""
+    with atomic(path) as partial, partial.open("wb") as file:
+        for each in scans:
+            about = {k: v for k, v in vars(each).items() if k not in ("half", "holes")}
+            about["scan"] = each.scan and vars(each.scan)
+            about["problems"] = problems_to_json(each.problems)
+            about["warnings"] = problems_to_json(each.warnings)
+            text = json.dumps(about, default=np.ndarray.tolist).encode()
+            for array in (np.frombuffer(text, np.uint8), each.half, each.holes):
+                np.save(file, array)
+
+
+def _read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
+    """Yield the scans that `_save_scans` saved, one at a time."""
+    for path in paths:
+        with path.open("rb") as file:
+            while file.peek(1):
+                about = json.loads(np.load(file).tobytes())
+                about["scan"] = about["scan"] and _scan_from_json(about["scan"])
+                about["problems"] = problems_from_json(about["problems"])
+                about["warnings"] = problems_from_json(about["warnings"])
+                yield Loaded(**about, half=np.load(file), holes=np.load(file))
+
+
+def _scan_from_json(saved: dict[str, Any]) -> Scan:
+    for name in ("matrix", "silent", "coverage"):
+        saved[name] = None if saved[name] is None else np.array(saved[name])
+    return Scan(**saved)
+
+
+def _parcellated(
+    scan_table: ScanTable, files: dict[str, Path], sums: dict[str, str]
+) -> tuple[ScanTable, ScanReader]:
+    """Take over the results of the `parcellate` jobs, and add their checksums to `sums`."""
+    reasons = {}
+    unread = {}
+    problems = list(scan_table.problems)
+    excluded = scan_table.reasons
+    for subject, file in files.items():
+        with np.load(file) as saved:
+            record = json.loads(str(saved["record"]))
+        sums |= record["checksums"]
+        reasons[subject] = record["reason"]
+        if record["problems"] and not excluded.get(subject, "").startswith(NO_FILE):
+            path = scan_table.subjects["path"][subject]
+            problems += [Problem.of_scan(subject, text, path) for text in record["problems"]]
+            unread[subject] = ""
+
+    def read(subject: str) -> Scan:
+        with np.load(files[subject]) as saved:
+            for message in problems_from_json(json.loads(str(saved["record"]))["warnings"]):
+                warn(message)
+            return Scan(
+                matrix=saved["matrix"],
+                regions=saved["regions"].tolist(),
+                silent=saved["silent"],
+                coverage=saved["coverage"],
+                time_points=int(saved["time_points"]),
+                censored=int(saved["censored"]),
+            )
+
+    return replace(scan_table, problems=problems).with_paths(unread).excluding(reasons), read
+
+
+def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> ScanTable:
+    """Restore the scan table, without the incomplete scans if those are to be skipped."""
+    listed = ScanTable.from_json(saved)
+    if not options.skip_incomplete:
+        return listed
+    return without_missing_files(complete_for(listed, formula), options)
+
+
+def _with_checksums(loading: Iterable[Loaded], scan_table: ScanTable) -> Iterator[Loaded]:
+    """Take each file's checksum just after reading, while the system still caches the file."""
+    paths = scan_table.files.to_dict()
+    checksum = lru_cache(1)(sha256)  # With a stack, all scans share one file.
+    for each in loading:
+        yield replace(each, checksum=checksum(Path(paths[each.name]))) if each.scan else each
+
+
+def _noting_checksums(
+    loading: Iterable[Loaded], scan_table: ScanTable, sums: dict[str, str]
+) -> Iterator[Loaded]:
+    """Pass the scans on, and add their checksums to `sums`."""
+    paths = scan_table.files.to_dict()
+    for each in loading:
+        if each.checksum:
+            sums[paths[each.name]] = each.checksum
+        yield each
+
+
+def _with_headers(scan_table: ScanTable) -> ScanReader:
+    """Make a reader for ABIDE's Harvard-Oxford series, which adds any missing header."""
+    paths = scan_table.subjects["path"]
+    return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
+
+
+def _check_comparable(scan_table: ScanTable) -> None:
+    if (count := len(set(scan_table.sites))) < 2:
+        raise InputError(
+            f"The workflow compares sites, and {count} is left after exclusions. "
+            "To find the patterns of a single site, use `slacc fit`."
+        )

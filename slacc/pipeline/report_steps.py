@@ -16,6 +16,7 @@ from slacc.pipeline.read_steps import read_cohort
 from slacc.report.build import Comparison, Output, build_report, draw_comparison
 from slacc.report.page import settings_text
 
+# These columns stay text, even where they look like numbers.
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
 
 

@@ -1,4 +1,4 @@
-"""Steps that list a study's subjects, and fetch or parcellate their files."""
+"""Steps that list a study's scans, and download or parcellate their files."""
 
 import json
 from contextlib import suppress
@@ -41,10 +41,11 @@ from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.subjects import read_subjects
 
-_ALLOW = "To leave out subjects whose files cannot be had, set abide.allow_missing to true."
+_ALLOW = "To leave out participants whose files are unavailable, set abide.allow_missing to true."
 
 
 def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
+    """Write the synthetic study."""
     write_demo(folder, n_subjects, seed)
 
 
@@ -56,19 +57,27 @@ def roster(
     output: dict[str, Any] | None = None,
     connectivity: dict[str, Any] | None = None,
 ) -> None:
-    """List the subjects of a `study`'s table, or of `abide`."""
-    listed = list_study(**study) if study else _fetch_abide(download or {}, **abide or {})
-    options = ReadingOptions.of(**study["reading"] if study else {})
-    sizes = _sizes(listed[0], options)
+    """List the scans of the user's `study` or of `abide`, and check that the disk has room."""
+    if study:
+        scan_table, table = list_study(**study)
+        options = ReadingOptions.of(**study["reading"])
+    else:
+        scan_table, table = _fetch_abide(download or {}, **abide or {})
+        options = ReadingOptions()
+    sizes = _sizes(scan_table, options)
     if output and connectivity and not options.stack:
         folders = 1 if options.input in NOT_CORRELATIONS else len(connectivity["representations"])
-        _check_disk(listed[0], sizes, roster.parents[1], [output["format"]] * folders)
-    write_json(listed[0].to_json() | {"table": str(listed[1])} | sizes, roster)
+        _check_disk(scan_table, sizes, roster.parents[1], [output["format"]] * folders)
+    write_json(scan_table.to_json() | {"table": str(table)} | sizes, roster)
 
 
 def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bool) -> None:
-    """The Harvard-Oxford volume and names. With series they only serve the report's labels."""
-    server, paths = server_of(source, download), {}
+    """Download the Harvard-Oxford atlas and its names.
+
+    With time series they only label the report's regions, so a failure is then a warning.
+    """
+    server = server_of(source, download)
+    paths = {}
     for key, name, check in (
         ("volume", ATLAS, check_image),
         ("labels", LABELS, check_labels),
@@ -85,8 +94,9 @@ def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bo
 def fetch_image(
     image: Path, name: str, source: str, download: dict[str, Any], allow_missing: bool
 ) -> None:
-    """Fill the temporary folder `image` with a link to the file, or with why it is missing."""
-    server, path = replace(server_of(source, download), cache=image), image / "image.nii.gz"
+    """Put a link to one ABIDE image in the temporary folder `image`, or why it is missing."""
+    server = replace(server_of(source, download), cache=image)
+    path = image / "image.nii.gz"
     image.mkdir(parents=True, exist_ok=True)
     try:
         path.symlink_to(server.fetch(name, check_image))
@@ -103,17 +113,16 @@ def parcellate(
     reading: dict[str, Any],
     image: Path | None = None,
 ) -> None:
-    """Problems and warnings are recorded, so that the cohort step can give them all at once."""
-    from slacc.study.images import (
-        read_atlas,
-        read_image_scan,  # nilearn is slow to import
-    )
+    """Turn one 4D image into a matrix. Problems and warnings are saved for `cohort` to give."""
+    from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import.
 
     record: dict[str, Any] = {"problems": [], "reason": "", "checksums": {}}
     arrays: dict[str, Any] = {}
     labels = read_atlas(Path(read_json(atlas)["volume"]) if image else atlas)
     path = image / "image.nii.gz" if image else Path(subject["path"])
-    confounds, mask, options = subject["confounds"], subject["mask"], ReadingOptions.of(**reading)
+    confounds = subject["confounds"]
+    mask = subject["mask"]
+    options = ReadingOptions.of(**reading)
     if image and not path.exists():
         record["reason"] = read_json(image / "reason.json")
     else:
@@ -122,8 +131,10 @@ def parcellate(
             collecting(record["problems"]),
             naming(f"Subject {subject['id']!r}, {subject['path']}"),
         ):
-            cleaning = confounds, options.confound_columns, options.confound_strategy
-            arrays = vars(read_image_scan(path, labels, *cleaning, mask))
+            found = read_image_scan(
+                path, labels, confounds, options.confound_columns, options.confound_strategy, mask
+            )
+            arrays = vars(found)
             record["checksums"] = {subject["path"]: sha256(path)}
             record["checksums"] |= {each: sha256(Path(each)) for each in (confounds, mask) if each}
         record["warnings"] = problems_to_json(messages)
@@ -132,6 +143,7 @@ def parcellate(
 
 
 def list_study(table: str, reading: dict[str, Any], formula: str | None) -> tuple[ScanTable, Path]:
+    """Read the user's subjects table. Return its scans, sorted by id, and its full path."""
     path = Path(table).expanduser().absolute()
     return read_subjects(path, ReadingOptions.of(**reading), needed_columns(formula)).sorted(), path
 
@@ -139,11 +151,16 @@ def list_study(table: str, reading: dict[str, Any], formula: str | None) -> tupl
 def list_abide(
     server: Source, files: dict[str, str], rules: dict[str, Any]
 ) -> tuple[ScanTable, Path]:
-    """Its paths are the files' names at the source."""
+    """List ABIDE's scans by their file names at the source, and return the phenotypes' path."""
     phenotypes = fetch_phenotypes(server)
     listed = read_phenotypes(phenotypes, **rules)
     names = {subject: file_name(subject, **files) for subject in listed.subjects.index}
     return listed.with_paths(names), phenotypes
+
+
+def server_of(location: str, download: dict[str, Any]) -> Source:
+    """Make the source of ABIDE's files, with the config's `download` settings."""
+    return replace(Source(location, **download), cache=Path(download["cache"]).expanduser())
 
 
 def _fetch_abide(
@@ -162,6 +179,7 @@ def _fetch_abide(
 
 
 def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> ScanTable:
+    """Download the time series, and put their local paths in the scan table."""
     names = listed.included.subjects["path"]
     results = dict(zip(names.index, server.fetch_all(names.tolist(), check_series), strict=True))
     failed = {
@@ -179,29 +197,27 @@ def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> Scan
 
 
 def _sizes(listed: ScanTable, options: ReadingOptions) -> dict[str, float]:
-    """For the requests, guessed from the first file: of all the matrices, and of it."""
-    files, matrices, one = listed.files, 0.0, 0.0
+    """Estimate the size of one file and of all matrices from the first file, for job requests."""
+    files = listed.files
+    matrices = 0.0
+    first_megabytes = 0.0
     with suppress(InputError, OSError, IndexError, StopIteration), holding_warnings():
         first = next(filter(Path.is_file, map(Path, files)))
-        one = first.stat().st_size / 1e6
+        first_megabytes = first.stat().st_size / 1e6
         if options.stack:
-            matrices = one
+            matrices = first_megabytes
         else:
             shape = read_record(first).values.shape
             shape = shape[::-1] if options.orientation == "regions-by-time" else shape
             matrices = 4e-6 * len(files) * (shape[1] ** 2 if len(shape) > 1 else 2 * shape[0])
-    return {"matrix_megabytes": matrices, "file_megabytes": one}
+    return {"matrix_megabytes": matrices, "file_megabytes": first_megabytes}
 
 
 def _check_disk(
     listed: ScanTable, sizes: dict[str, float], results: Path, formats: list[str]
 ) -> None:
-    """An earlier run's results will be replaced, so their room counts as free."""
+    """Check that the results fit on the disk. The room of an earlier run counts as free."""
     scans = len(listed.files)
     regions = round((sizes["matrix_megabytes"] / 4e-6 / max(scans, 1)) ** 0.5)
     earlier = sum(path.stat().st_size for path in results.rglob("*") if path.is_file())
     Needs(scans, regions, len(set(listed.included.sites))).check_disk(results, 2, formats, earlier)
-
-
-def server_of(location: str, download: dict[str, Any]) -> Source:
-    return replace(Source(location, **download), cache=Path(download["cache"]).expanduser())

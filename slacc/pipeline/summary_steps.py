@@ -13,8 +13,6 @@ from slacc.evaluation.metrics import paired_differences
 from slacc.formats.record import write_tsv
 from slacc.pipeline.read_steps import read_batches
 
-# Steps that gather many jobs' results into tables.
-
 
 def summarize(
     results: list[Path],
@@ -25,6 +23,7 @@ def summarize(
     fits: Path,
     test_fraction: float,
 ) -> None:
+    """Gather the metrics, the fits and the held-out participants of all splits."""
     records = read_batches(results)
     tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
     metrics = pd.concat(tables, ignore_index=True)
@@ -37,6 +36,7 @@ def summarize(
 
 
 def summarize_planted(results: list[Path], table: Path) -> None:
+    """Average the replicates of the planted effect, with standard errors."""
     replicates = pd.concat([pd.DataFrame(read_json(path)) for path in results])
     grouped = replicates.groupby(["balance", "subjects", "analysis", "method"], sort=False)
     measures = grouped[["recovered", "false_positive_rate"]]
@@ -44,21 +44,16 @@ def summarize_planted(results: list[Path], table: Path) -> None:
     write_tsv(means.assign(replicates=grouped.size()).reset_index(), table)
 
 
-# Steps of the simulation studies.
-
-
 def simulate_batch(
     result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
 ) -> None:
+    """Run the replicates from `start` up to `stop` of one simulation study."""
     write_json(simulations.run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
 def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
-    """A PNG is written beside the `pdf`."""
-    from slacc.report.figures import (
-        FIGURES,  # a batch need not import matplotlib
-        figure_files,
-    )
+    """Write a simulation study's table and figure. A PNG is written beside the `pdf`."""
+    from slacc.report.figures import FIGURES, figure_files  # Matplotlib is slow to import.
 
     summary = simulations.summarize(
         study, [record for batch in batches for record in read_json(batch)]

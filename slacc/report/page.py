@@ -1,4 +1,8 @@
-"""Fill the report's page."""
+"""Word the report's cautions, and fill in its HTML template.
+
+A caution tells the reader what to know before trusting the results, beyond the warnings about the
+study. `slacc.report.build` gathers the results that the template shows.
+"""
 
 import base64
 import platform
@@ -22,10 +26,8 @@ from slacc.report import tables
 from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
 from slacc.study.scan_table import ScanTable
 
-# The numbers of the paper's reproduction, from the result tables.
-
-# Zhang, Tuzhilina and Park (2026), section 4.2 and supplement F: (method, metric) to value.
-PAPER = {
+# These values are from Zhang, Tuzhilina and Park (2026), section 4.2 and supplement F.
+_PAPER = {
     "fisher-z": {
         ("slacc-paper", "mean_f"): 1.40,
         ("slacc-paper", "variance_f"): 1.08,
@@ -41,7 +43,36 @@ PAPER = {
         ("combat", "variance_f"): 1.15,
     },
 }
-PAPER_PATTERNS = {"fisher-z": 73, "matrix-log": 41}
+_PAPER_PATTERNS = {"fisher-z": 73, "matrix-log": 41}
+_SMALL_SITE = 20  # A site with fewer participants is called small.
+_CONFOUNDED = 0.25  # This is a share of a covariate's variance that lies between sites.
+_WEAKENED = 0.9  # This is a share of the covariates' pseudo-F in the raw data.
+_PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
+
+
+def render(**context: Any) -> str:
+    """Fill in the template, and return the page. All text from `context` is escaped."""
+    environment = Environment(
+        loader=PackageLoader("slacc.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
+    return environment.get_template("report.html").render(
+        **context,
+        names=tables,
+        paper=_PAPER,
+        paper_patterns=_PAPER_PATTERNS,
+        versions={"slacc-connectome": __version__, "Python": platform.python_version()}
+        | {package: version(package) for package in _PACKAGES},
+    )
+
+
+def settings_text(settings: dict[str, Any]) -> str:
+    """Write the settings as YAML, as the page shows them and as they are saved."""
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
 
 
 @dataclass(frozen=True)
@@ -55,47 +86,45 @@ class Reproduction:
     choice: Choice
     selection: pd.DataFrame
     mdmr: pd.DataFrame
-    patterns: pd.DataFrame  # the first split's
+    patterns: pd.DataFrame  # These were fitted on the first split.
     figures: dict[str, bytes]
 
     def values(self, method: str, metric: str) -> pd.Series:
-        """Over the splits."""
+        """Return a method's value of a metric in each split."""
         rows = (self.summary["method"] == method) & (self.summary["metric"] == metric)
         return self.summary.loc[rows, "value"]
 
     def mean(self, method: str, metric: str) -> float:
+        """Average a method's metric over the splits."""
         return float(self.values(method, metric).mean())
 
     def difference(self, method: str, metric: str) -> pd.Series:
+        """Return a method's row in the table of paired differences."""
         return self.differences.set_index(["method", "metric"]).loc[(method, metric)]
 
     @property
     def zero_fraction(self) -> float:
+        """The share of the loadings that are exactly zero."""
         return float((self.patterns.drop(columns="region") == 0).to_numpy().mean())
 
     @property
     def unconverged(self) -> list[str]:
+        """The candidates and splits whose fits did not converge."""
         counts = self.selection.loc[~self.selection["converged"], "n_patterns"]
         splits = self.fits.loc[~self.fits["converged"], "split"]
         return [*(f"L = {count}" for count in counts), *(f"split {split}" for split in splits)]
 
 
-# What a reader must know before trusting the results, beyond the warnings about the study.
-
-_SMALL_SITE = 20  # people
-_CONFOUNDED = 0.25  # the share of a covariate's variance that lies between sites
-_WEAKENED = 0.9  # of the covariates' pseudo-F
-
-
 def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) -> Iterator[str]:
+    """Yield the cautions about synthetic data, small sites, confounding and missing data."""
     if synthetic:
         yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
     included = scan_table.included
     sizes = included.subjects.groupby("site")["person"].nunique()
     if len(small := sizes[sizes < _SMALL_SITE]):
         yield (
-            f"Small site: {listed(small.index)}. With fewer than {_SMALL_SITE} subjects, a site's "
-            "effect is estimated loosely and only partly removed."
+            f"Small site: {listed(small.index)}. With fewer than {_SMALL_SITE} participants, a "
+            "site's effect is estimated imprecisely and only partly removed."
         )
     used = needed_columns(formula)
     for name in included.covariates if used is None else used:
@@ -106,25 +135,27 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
                 "between sites. Keep site in any later model of its effect."
             )
     if count := int(scan_table.subjects["reason"].str.startswith("file unavailable").sum()):
-        yield f"Subjects left out because their files could not be had: {count}."
+        yield f"The number of scans left out because their files were unavailable is {count}."
     if count := int((included.subjects["lacks"] != "").sum()):
-        yield f"{count} scans lack regions or edges, which stay missing. The cohort lists them."
+        yield f"{count} scans have missing regions or edges, which stay missing. See the cohort."
 
 
 def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]:
+    """Yield the cautions about the subsamples on which a large study is evaluated."""
     if scans * test_fraction * edges > MOST_EVALUATED:
-        yield f"The judges saw a subsample of about {MOST_EVALUATED // edges:,} held-out scans."
+        yield f"The metrics use a subsample of about {MOST_EVALUATED // edges:,} held-out scans."
     if scans * (1 - test_fraction) * edges > MOST_COMPARED:
         yield (
-            f"The comparators were fitted to a subsample of about {MOST_COMPARED // edges:,} "
-            "training scans, and SLACC to all, which favours SLACC."
+            f"The other methods were fitted to a subsample of about {MOST_COMPARED // edges:,} "
+            "training scans. SLACC was fitted to all of them, which favours it."
         )
 
 
 def result_cautions(answer: Answer) -> Iterator[str]:
+    """Yield the cautions about a result that is worse than it should be."""
     if worse := answer.compared("higher"):
         names = ", ".join(METRICS[metric] for metric in worse)
-        yield f"More of the site is left than ComBat leaves: {names}."
+        yield f"More of the site effect is left than ComBat leaves: {names}."
     if outside := answer.worst.get(answer.lead, NO_CHANGE).out_of_range:
         yield f"Up to {outside} held-out values in a split lie outside the range of their kind."
     if answer.kept(answer.lead) < _WEAKENED:
@@ -132,46 +163,21 @@ def result_cautions(answer: Answer) -> Iterator[str]:
 
 
 def fit_cautions(reproductions: list[Reproduction], unconverged: list[str]) -> Iterator[str]:
-    """`unconverged` are the representations whose fit to everyone did not converge."""
+    """Yield the cautions about fits that did not converge, and about the choice of L.
+
+    `unconverged` names the representations whose fit to all scans did not converge.
+    """
     for name in unconverged:
-        yield f"{REPRESENTATIONS[name]}: no convergence for the fit to everyone. Raise max_iter."
+        yield f"{REPRESENTATIONS[name]}: the fit to all scans did not converge. Raise max_iter."
     for found in reproductions:
         if found.unconverged:
             fits = ", ".join(found.unconverged)
-            yield f"{REPRESENTATIONS[found.space]}: no convergence for {fits}. Raise max_iter."
+            name = REPRESENTATIONS[found.space]
+            yield f"{name}: the fit did not converge for {fits}. Raise max_iter."
     warnings = [(found.choice.warning, found.space) for found in reproductions]
     for warning in dict.fromkeys(warning for warning, _ in warnings if warning):
         spaces = " and ".join(REPRESENTATIONS[space] for each, space in warnings if each == warning)
         yield f"{spaces}: {warning}"
-
-
-# Fill in the report's template. Everything that it shows is escaped.
-
-_PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
-
-
-def render(**context: Any) -> str:
-    environment = Environment(
-        loader=PackageLoader("slacc.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
-    return environment.get_template("report.html").render(
-        **context,
-        names=tables,
-        paper=PAPER,
-        paper_patterns=PAPER_PATTERNS,
-        versions={"slacc-connectome": __version__, "Python": platform.python_version()}
-        | {package: version(package) for package in _PACKAGES},
-    )
-
-
-def settings_text(settings: dict[str, Any]) -> str:
-    """The resolved config, as the page shows it and as it is saved."""
-    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
 
 
 def _number(value: float, style: str = ".2f") -> str:

@@ -50,5 +50,5 @@ def test_a_symmetric_measure_with_tiny_sites_no_covariates_and_no_convergence(tm
     config["study"] |= {"input": "symmetric", "formula": ""}
     snakemake(tmp_path, config)
     page = (tmp_path / "results/study/report.html").read_text()
-    for words in ("no convergence for L = 3, split 0", "with no covariates", "reference site B"):
+    for words in ("not converge for L = 3, split 0", "with no covariates", "reference site B"):
         assert words in page

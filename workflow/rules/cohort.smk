@@ -1,4 +1,4 @@
-# Settle the cohort, and describe its regions.
+# Read the scans, decide which are included, and describe the regions.
 
 
 # Only a study of more than `scans_per_job` scans has these jobs.

@@ -1,4 +1,4 @@
-# Fit everyone, and write their harmonized matrices.
+# Fit the model to all scans, and write their harmonized matrices.
 
 
 use rule step as fit_everyone with:

@@ -1,4 +1,4 @@
-# The patterns that recur when the people are resampled.
+# Find the patterns that recur when the participants are resampled.
 
 
 use rule step as resample with:

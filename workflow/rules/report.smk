@@ -1,4 +1,4 @@
-# The figures, and the page that shows them.
+# Draw the figures, and write the report that shows them.
 
 
 use rule step as figures with:

@@ -1,4 +1,5 @@
-# Memory and time requests. They scale with a job's data, and double at each retry.
+# Work out each job's request for memory and time. It grows with the job's data, and doubles at
+# each retry.
 
 import math
 from pathlib import Path
@@ -21,18 +22,18 @@ def all_inputs(wildcards, input):
 
 
 def held(wildcards, input):
-    """Beyond the size at which arrays stay on disk, only what a job keeps for each scan grows."""
+    """Estimate the megabytes that a job holds. Large arrays stay on disk, so they count little."""
     size = _megabytes(input)
     return min(size, LARGE / 1e6 + size / 50)
 
 
 def listed_files(wildcards, input):
-    """The cohort's matrices, which can be far larger than the files that they come from."""
+    """Estimate the megabytes of the matrices, which can be far larger than their files."""
     return read_json(input.roster)["matrix_megabytes"] + _megabytes(input.scans)
 
 
 def one_image(wildcards, input):
-    """Its voxels as float32. A file that cannot be read fails in its job, with a message."""
+    """Estimate an image's megabytes as float32. An unreadable file is reported by its job."""
     import nibabel
 
     path = (
@@ -47,6 +48,8 @@ def one_image(wildcards, input):
 
 
 def memory(base, per_megabyte=0, size=all_inputs):
+    """Request `base` megabytes, and `per_megabyte` more for each that the function `size` counts."""
+
     def request(wildcards, input, attempt):
         scaled = per_megabyte and per_megabyte * size(wildcards, input)
         return round((base + scaled) * 2 ** (attempt - 1))
@@ -55,6 +58,7 @@ def memory(base, per_megabyte=0, size=all_inputs):
 
 
 def minutes(base, per_gigabyte=0, size=all_inputs):
+    """Request `base` minutes and `per_gigabyte` more, within the cluster's limit."""
     wanted = memory(base, per_gigabyte / 1000, size)
 
     def request(wildcards, input, attempt, rulename):

@@ -1,4 +1,4 @@
-# The checked config, and the functions that rules call.
+# Check the config, and define the constants and functions that the rules use.
 
 import sys
 import time
@@ -11,7 +11,7 @@ from slacc.pipeline.config import ALL_REPRESENTATIONS, Config, with_defaults
 from slacc.pipeline.job import errors_since
 from slacc.pipeline.planning import Plan
 
-# Not `configfile:`, which Snakemake skips in a module that is given a config.
+# The defaults are not read with `configfile:`, which Snakemake skips in a module with a config.
 DEFAULTS = Path(workflow.source_path("../../config/config.yaml"))
 SCHEMA = Path(workflow.source_path("../schemas/config.schema.yaml"))
 config.update(with_defaults(config, DEFAULTS))
@@ -69,7 +69,7 @@ def model_settings(wildcards):
 
 
 def in_its_space(file):
-    """A representation's file, where spectral shares that of Fisher z."""
+    """Find the file of a representation's space. Spectral shares that of Fisher z."""
     return lambda wildcards: expand(file, space=space_of(wildcards.representation))[0]
 
 
@@ -78,7 +78,7 @@ def harmonized_folder(representation):
 
 
 def forget_deleted_folders(marker):
-    """Have a folder of matrices written again if it is gone, by removing what stands for it."""
+    """Remove the marker file of each deleted folder of matrices, so that it is written again."""
     for name in REPRESENTATIONS:
         if workflow.is_main_process and not (harmonized_folder(name) / "subjects.tsv").exists():
             Path(expand(marker, representation=name)[0]).unlink(missing_ok=True)
@@ -123,7 +123,7 @@ def has_braces(path):
 
 
 def as_inputs(files):
-    """Snakemake reads braces in an input as wildcards, and has no way to escape them."""
+    """Keep the paths without braces. Snakemake reads any brace in an input as a wildcard."""
     return {name: str(path) for name, path in files.items() if not has_braces(path)}
 
 

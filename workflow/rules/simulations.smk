@@ -1,4 +1,4 @@
-# The paper's simulation studies: `snakemake --cores N simulations`.
+# Run the paper's simulation studies, with `snakemake --cores N simulations`.
 
 
 use rule step as simulate_batch with:

@@ -32,7 +32,7 @@ use rule step as roster with:
 
 use rule step as fetch_atlas with:
     input:
-        # By name: ancient() on a rule's output would mark it so for every other rule too.
+        # This is given by name, since ancient() on a rule's output would affect all other rules.
         also_roster=ancient(f"{WORK}/roster.json"),
     output:
         found=f"{WORK}/atlas.json",

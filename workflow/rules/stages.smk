@@ -1,4 +1,4 @@
-# Every stage, in order, and what a run makes by default.
+# Include every stage in order, and list what a run makes by default.
 
 from snakemake.utils import min_version
 

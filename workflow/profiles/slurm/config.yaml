@@ -1,13 +1,13 @@
-# snakemake --profile workflow/profiles/slurm, or slacc run --profile slurm
+# Use this with `snakemake --profile workflow/profiles/slurm` or `slacc run --profile slurm`.
 # Add your account and partition with --default-resources; see docs/cluster.md.
 executor: slurm
 jobs: 100
-cores: 1          # of one SLURM job, so a group runs its members in turn
-local-cores: 4    # downloads and bookkeeping, on the node where Snakemake runs
-retries: 2        # each retry doubles the memory and the time
+cores: 1          # Each SLURM job has one core, so a group runs its members in turn.
+local-cores: 4    # Downloads and small tables use these, on the node where Snakemake runs.
+retries: 2        # Each retry doubles the memory and the time.
 latency-wait: 60
 rerun-incomplete: true
-# All but source-cache, which Snakemake keeps in the home folder. Many clusters let no job write there.
+# This omits source-cache, which is in the home folder. Many clusters let no job write there.
 shared-fs-usage: [persistence, input-output, software-deployment, software-deployment-cache, sources, storage-local-copies]
 
 # A SLURM job costs more to start than most of these take, so several share one.
