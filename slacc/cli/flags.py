@@ -82,8 +82,7 @@ def _flag(option: Field[Any]) -> inspect.Parameter:
     kind: Any = option.type
     default = option.default
     if choices := option.metadata["choices"]:
-        # An enumeration is the only list of choices that every supported version of Typer takes.
-        kind = StrEnum(option.name, {choice: choice for choice in choices})  # type: ignore[misc]
+        kind = _enumeration(option.name, choices)
     elif kind == Sequence[str]:
         kind = list[str] | None
         default = None
@@ -95,6 +94,11 @@ def _flag(option: Field[Any]) -> inspect.Parameter:
         default=default,
         annotation=Annotated[kind, flag],
     )
+
+
+def _enumeration(name: str, choices: Sequence[str]) -> Any:
+    """List choices in the only way that every supported version of Typer accepts."""
+    return StrEnum(name, {choice: choice for choice in choices})
 
 
 def _gather(group: Any, given: dict[str, Any]) -> Any:

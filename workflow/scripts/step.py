@@ -15,6 +15,7 @@ files = {
     for name, value in [*job.input.items(), *job.output.items()]
 }
 settings = dict(job.params.items())
+step = settings.pop("step")
 settings |= {section: job.config[section] for section in settings.pop("untracked", [])}
 arguments = {k: v for k, v in (files | settings).items() if not k.startswith("also_")}
-run_step(arguments.pop("step"), arguments, Path(job.log[0]))
+run_step(step, arguments, Path(job.log[0]))
