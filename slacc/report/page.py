@@ -137,7 +137,8 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
     if count := int(scan_table.subjects["reason"].str.startswith("file unavailable").sum()):
         yield f"The number of scans left out because their files were unavailable is {count}."
     if count := int((included.subjects["lacks"] != "").sum()):
-        yield f"{count} scans have missing regions or edges, which stay missing. See the cohort."
+        scans = "1 scan has" if count == 1 else f"{count} scans have"
+        yield f"{scans} missing regions or edges, which stay missing. See the list under Details."
 
 
 def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]:
