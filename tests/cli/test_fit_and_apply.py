@@ -166,6 +166,7 @@ def test_a_model_fitted_in_python_needs_the_input_kind(slacc, files):
     assert_allclose(outputs(), to_correlation(in_python(table, z)), atol=1e-10)
 
 
+@pytest.mark.full
 def test_errors_come_without_a_traceback(tmp_path):
     pd.DataFrame().to_csv(tmp_path / "model.npz")
     for name, words in {"model.npz": "model.npz is damaged", "absent.npz": "No such file"}.items():

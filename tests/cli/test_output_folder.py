@@ -262,7 +262,8 @@ for step in itertools.count():
 """
 
 
-@pytest.mark.parametrize("links", ["links", pytest.param("no links", marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("links", ["links", "no links"])
 @pytest.mark.parametrize("fault", ["SIGKILL", "SIGTERM", "full"])
 def test_a_fault_at_each_step_leaves_one_whole_result_and_the_users_files(tmp_path, fault, links):
     mine = {"notes.txt": b"mine", "sub-1/notes.txt": b"mine", ".partial-notes/a": b"mine"}
@@ -340,7 +341,8 @@ slacc.cli.main()
 """
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", pytest.param("SIGINT", marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 def test_a_signal_leaves_no_working_file_no_worker_and_no_traceback(table, tmp_path, name):
     number = getattr(signal, name)
     command = [sys.executable, "-c", WAITING, *HARMONIZE.split()[:-1], "2"]
@@ -361,6 +363,7 @@ def test_a_signal_leaves_no_working_file_no_worker_and_no_traceback(table, tmp_p
     assert names(tmp_path) == {"files", "subjects.tsv", "waiting"}
 
 
+@pytest.mark.full
 def test_accents_under_an_ascii_locale(table, tmp_path):
     (tmp_path / "files/0.tsv").rename(tmp_path / "files/Zoë.tsv")
     table.loc[0, ["subject", "path"]] = ["Zoë", "files/Zoë.tsv"]

@@ -33,7 +33,7 @@ def test_light_jobs_import_no_slow_library(modules, libraries):
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 
 
-@pytest.fixture(params=["Snakefile", pytest.param("by URL", marks=pytest.mark.full)])
+@pytest.fixture(params=["Snakefile", "by URL"])
 def snakefile(request):
     if request.param == "Snakefile":
         yield str(ROOT / "Snakefile")
@@ -45,6 +45,7 @@ def snakefile(request):
         server.shutdown()
 
 
+@pytest.mark.full
 def test_another_workflow_loads_this_one_as_a_module(tmp_path, snakefile):
     write_study(tmp_path)
     (tmp_path / "Snakefile").write_text(

@@ -15,6 +15,7 @@ def abide_config(source, **settings):
     return {"abide": {"source": source, "min_site_size": 2, **settings}, "download": {"retries": 1}}
 
 
+@pytest.mark.full
 def test_a_missing_file_stops_the_run_unless_that_is_allowed(tmp_path):
     with serving(write_abide(tmp_path / "served")) as server:
         server.faults = {"S_009_rois_ho.1D": [404] * 9, "S_010_rois_ho.1D": ["html"]}
@@ -41,6 +42,7 @@ def test_a_missing_file_stops_the_run_unless_that_is_allowed(tmp_path):
     ]
 
 
+@pytest.mark.full
 def test_an_unreachable_source_ends_with_advice(tmp_path):
     with refusing() as url:
         output = snakemake(tmp_path, abide_config(url), succeeds=False)
@@ -65,6 +67,7 @@ def test_abides_images_give_what_its_series_give_and_are_not_kept(tmp_path):
     assert len(list(served.rglob("*_func_preproc.nii.gz"))) == 8
 
 
+@pytest.mark.full
 def test_a_users_images_are_parcellated_and_poor_coverage_is_an_exclusion(tmp_path):
     table, correlations = write_study(tmp_path, n=5, ids=["0 ../x;{y}"])
     for row, path in enumerate(table["path"]):
