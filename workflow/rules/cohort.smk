@@ -61,5 +61,5 @@ use rule step as regions with:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
-        step="read_steps.regions",
         **as_params(region_files()),
+        step="read_steps.regions",

@@ -26,8 +26,8 @@ use rule step as roster with:
         mem_mb=memory(600),
         runtime=minutes(120 if CONFIG.source == "abide" else 10),
     params:
-        step="sources.roster",
         **roster_settings(),
+        step="sources.roster",
 
 
 use rule step as fetch_atlas with:
@@ -76,8 +76,8 @@ use rule step as parcellate with:
         mem_mb=memory(800, 3, one_image),
         runtime=minutes(5, 5, one_image),
     params:
-        step="sources.parcellate",
         **as_params(atlas_file()),
+        step="sources.parcellate",
         subject=subject_of,
         reading=verbatim(CONFIG.reading("parcellate")),
         also_edits=image_state,
