@@ -7,7 +7,6 @@ import textwrap
 import warnings
 from pathlib import Path
 
-from slacc.analysis.staging import Stopped, stopping_cleanly
 from slacc.cli.arguments import app
 from slacc.exceptions import InputError
 
@@ -17,6 +16,11 @@ _TRACEBACK = "SLACC_TRACEBACK"
 def main() -> None:
     """Run a command, and turn whatever stops it into a short message."""
     _allow_any_text()
+    if len(sys.argv) <= 3 and sys.argv[-1] in ("-h", "--help"):
+        app(prog_name="slacc")  # Help has nothing to clean up, and is quicker without that import.
+        return
+    from slacc.analysis.staging import Stopped, stopping_cleanly
+
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
         with stopping_cleanly():

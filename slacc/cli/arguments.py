@@ -5,7 +5,6 @@ Each command imports its work only when it runs, so that `slacc --help` is quick
 
 import os
 import sys
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -186,6 +185,8 @@ def run(
 
 def use_writable_cache() -> None:
     """Give Snakemake and Matplotlib a local cache, if the usual one cannot be written."""
+    import tempfile  # The help does not need it.
+
     try:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
         cache.mkdir(parents=True, exist_ok=True)
