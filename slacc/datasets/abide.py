@@ -2,17 +2,20 @@
 
 import gzip
 import re
+import sys
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from slacc.datasets.download import Source, UnavailableError
 from slacc.exceptions import InputError, listed, naming
-from slacc.formats.record import check_file, read_bytes, read_tsv
+from slacc.formats.record import check_file, read_bytes, read_tsv, write_tsv
 from slacc.formats.registry import read_record
 from slacc.formats.tables import read_table, typed
 from slacc.formats.text import read_cells
@@ -20,12 +23,29 @@ from slacc.limits import IMAGE_BYTES
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Scan
 
-# The files that an ABIDE source holds, and how to tell that each came whole.
+if TYPE_CHECKING:
+    from slacc.connectivity.parcellation import Atlas
 
 PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
 ATLAS, LABELS = "Resources/ho_roi_atlas.nii.gz", "Resources/ho_labels.csv"
 _COLUMNS = ("FILE_ID", "SUB_ID", "SITE_ID", "AGE_AT_SCAN", "SEX", "DX_GROUP", "func_mean_fd")
 PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
+
+_MISSING = ("-9999", "-9999.0", "`")  # the last is a slip in CURRENT_MED_STATUS
+
+_NETWORKS = Path(__file__).with_name("ho_networks.tsv")
+
+# In the order of the Yeo volume's labels.
+_YEO = (
+    "Visual",
+    "Somatomotor",
+    "Dorsal attention",
+    "Ventral attention",
+    "Limbic",
+    "Frontoparietal",
+    "Default mode",
+)
+_FIRST_CORTICAL = 100  # the labels below it come from the subcortical atlas
 
 
 def file_name(subject: str, pipeline: str, strategy: str, derivative: str) -> str:
@@ -34,59 +54,11 @@ def file_name(subject: str, pipeline: str, strategy: str, derivative: str) -> st
     return f"Outputs/{pipeline}/{strategy}/{derivative}/{subject}_{derivative}.{suffix}"
 
 
-def unreachable(source: Source, problem: str) -> InputError:
-    return InputError(
-        f"The ABIDE data cannot be had from {source.location}\n  ({problem})\n"
-        "Set abide.source to a URL or a local folder with the same layout. To try the workflow "
-        "offline on synthetic data, run `make demo` or `slacc run --demo`."
-    )
-
-
 def fetch_phenotypes(source: Source) -> Path:
     try:
         return source.fetch(PHENOTYPES, _check_phenotypes, PATIENCE)
     except UnavailableError as error:
         raise unreachable(source, str(error)) from None
-
-
-def check_labels(path: Path) -> None:
-    _check_last_line(path)
-    read_labels(path)
-
-
-def check_series(path: Path) -> None:
-    _check_last_line(path)
-    if min(read_record(path).values.shape) < 4:
-        raise InputError("it is too small to be a time series")
-
-
-def check_image(path: Path) -> None:
-    """Read the compressed stream to its checksum."""
-    check_file(path, IMAGE_BYTES)
-    try:
-        with gzip.open(path) as file:
-            if not re.search(rb"n\+[12]\0", file.read(352)):
-                raise InputError("it is not a NIfTI image")
-            while file.read(2**22):
-                pass
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"it is not a whole compressed image ({error})") from None
-
-
-def _check_phenotypes(path: Path) -> None:
-    _check_last_line(path)
-    if missing := set(_COLUMNS) - set(read_table(path, _COLUMNS)):
-        raise InputError(f"it lacks the column {listed(sorted(missing))}")
-
-
-def _check_last_line(path: Path) -> None:
-    if not read_bytes(path).endswith(b"\n"):
-        raise InputError("its last line is cut short, or it is not a data file")
-
-
-# The paper's cohort, from ABIDE's phenotype table.
-
-_MISSING = ("-9999", "-9999.0", "`")  # the last is a slip in CURRENT_MED_STATUS
 
 
 def read_phenotypes(
@@ -126,21 +98,13 @@ def read_phenotypes(
     return scan_table.sorted()
 
 
-# The names and networks of the regions in ABIDE's Harvard-Oxford atlas.
-
-_NETWORKS = Path(__file__).with_name("ho_networks.tsv")
-
-
-def with_header(scan: Scan) -> Scan:
-    """Some copies of the Harvard-Oxford series lack it. Their columns are the labels, ascending."""
-    if scan.regions is None and len(scan.silent) == len(_networks()):
-        return replace(scan, regions=_networks().index.tolist())
-    return scan
-
-
-@cache
-def _networks() -> pd.Series:
-    return read_tsv(_NETWORKS, text=("region", "network")).set_index("region")["network"]
+def read_labels(path: Path) -> dict[str, str]:
+    """Each region's name by its id. The file is not in the order of the series' columns."""
+    rows = read_cells(path, lambda rows: sum(row[0].isdigit() and len(row) == 2 for row in rows))
+    labels = {row[0]: row[1] for row in rows if row[0].isdigit() and len(row) == 2}
+    if not labels:
+        raise InputError("it lists no regions")
+    return labels
 
 
 def describe(regions: pd.DataFrame, labels: str | None) -> pd.DataFrame:
@@ -152,10 +116,78 @@ def describe(regions: pd.DataFrame, labels: str | None) -> pd.DataFrame:
     )
 
 
-def read_labels(path: Path) -> dict[str, str]:
-    """Each region's name by its id. The file is not in the order of the series' columns."""
-    rows = read_cells(path, lambda rows: sum(row[0].isdigit() and len(row) == 2 for row in rows))
-    labels = {row[0]: row[1] for row in rows if row[0].isdigit() and len(row) == 2}
-    if not labels:
-        raise InputError("it lists no regions")
-    return labels
+def with_header(scan: Scan) -> Scan:
+    """Some copies of the Harvard-Oxford series lack it. Their columns are the labels, ascending."""
+    if scan.regions is None and len(scan.silent) == len(_networks()):
+        return replace(scan, regions=_networks().index.tolist())
+    return scan
+
+
+def unreachable(source: Source, problem: str) -> InputError:
+    return InputError(
+        f"The ABIDE data cannot be had from {source.location}\n  ({problem})\n"
+        "Set abide.source to a URL or a local folder with the same layout. To try the workflow "
+        "offline on synthetic data, run `make demo` or `slacc run --demo`."
+    )
+
+
+def check_labels(path: Path) -> None:
+    _check_last_line(path)
+    read_labels(path)
+
+
+def check_series(path: Path) -> None:
+    _check_last_line(path)
+    if min(read_record(path).values.shape) < 4:
+        raise InputError("it is too small to be a time series")
+
+
+def check_image(path: Path) -> None:
+    """Read the compressed stream to its checksum."""
+    check_file(path, IMAGE_BYTES)
+    try:
+        with gzip.open(path) as file:
+            if not re.search(rb"n\+[12]\0", file.read(352)):
+                raise InputError("it is not a NIfTI image")
+            while file.read(2**22):
+                pass
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"it is not a whole compressed image ({error})") from None
+
+
+def _check_phenotypes(path: Path) -> None:
+    _check_last_line(path)
+    if missing := set(_COLUMNS) - set(read_table(path, _COLUMNS)):
+        raise InputError(f"it lacks the column {listed(sorted(missing))}")
+
+
+def _check_last_line(path: Path) -> None:
+    if not read_bytes(path).endswith(b"\n"):
+        raise InputError("its last line is cut short, or it is not a data file")
+
+
+@cache
+def _networks() -> pd.Series:
+    return read_tsv(_NETWORKS, text=("region", "network")).set_index("region")["network"]
+
+
+def assign_networks(atlas: "Atlas", yeo: "Atlas") -> pd.DataFrame:
+    """Each region's network, and that network's share of the region's voxels that Yeo labels."""
+    labels = atlas.on_grid(yeo.affine, yeo.labels.shape)
+    rows = []
+    for region in atlas.regions:
+        votes = np.bincount(yeo.labels[labels == region], minlength=len(_YEO) + 1)[1:]
+        if region < _FIRST_CORTICAL:
+            rows.append((region, "Subcortical", np.nan))
+        elif votes.any():
+            rows.append((region, _YEO[votes.argmax()], round(votes.max() / votes.sum(), 3)))
+        else:
+            rows.append((region, "", np.nan))
+    return pd.DataFrame(rows, columns=["region", "network", "overlap"])
+
+
+if __name__ == "__main__":
+    from slacc.study.images import read_atlas
+
+    atlas_path, yeo_path, out = map(Path, sys.argv[1:])
+    write_tsv(assign_networks(read_atlas(atlas_path), read_atlas(yeo_path)), out)

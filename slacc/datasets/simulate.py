@@ -13,10 +13,36 @@ from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.model.posterior import unit_columns
 
-# Data from the model, in the design of the paper's section 3.1.
-
 _REGIONS, _PATTERNS = 50, 5
 _SUPPORT = {1: 10, 2: 20}  # regions in a pattern, by scenario
+
+# The centre of each network in the right hemisphere, in millimetres.
+_NETWORKS = {
+    "Visual": (22, -82, 4),
+    "Motor": (36, -22, 52),
+    "Attention": (38, -52, 40),
+    "Control": (36, 34, 22),
+    "Default": (12, 46, -2),
+}
+_PAIRS_PER_NETWORK = 3
+
+
+@dataclass(frozen=True)
+class _Site:
+    name: str
+    share: float  # of the subjects
+    time_points: int
+    mean_age: float
+    noise: float
+
+
+_SITES = (
+    _Site("Site-A", 0.28, 180, 24, 0.9),
+    _Site("Site-B", 0.22, 90, 30, 1.1),
+    _Site("Site-C", 0.20, 260, 35, 0.8),
+    _Site("Site-D", 0.17, 130, 28, 1.2),
+    _Site("Site-E", 0.13, 70, 40, 1.0),
+)
 
 
 @dataclass(frozen=True)
@@ -81,37 +107,6 @@ def simulate(
         latent_variances=latent_variances,
         noise_variances=noise_variances,
     )
-
-
-# A synthetic multi-site cohort of time series, with networks, site effects and an age effect.
-
-# The centre of each network in the right hemisphere, in millimetres.
-_NETWORKS = {
-    "Visual": (22, -82, 4),
-    "Motor": (36, -22, 52),
-    "Attention": (38, -52, 40),
-    "Control": (36, 34, 22),
-    "Default": (12, 46, -2),
-}
-_PAIRS_PER_NETWORK = 3
-
-
-@dataclass(frozen=True)
-class _Site:
-    name: str
-    share: float  # of the subjects
-    time_points: int
-    mean_age: float
-    noise: float
-
-
-_SITES = (
-    _Site("Site-A", 0.28, 180, 24, 0.9),
-    _Site("Site-B", 0.22, 90, 30, 1.1),
-    _Site("Site-C", 0.20, 260, 35, 0.8),
-    _Site("Site-D", 0.17, 130, 28, 1.2),
-    _Site("Site-E", 0.13, 70, 40, 1.0),
-)
 
 
 def write_demo(folder: Path, n_subjects: int, seed: int) -> None:

@@ -27,6 +27,31 @@ class RegionNames:
     by_other_name: dict[str, str]  # what some files call a region, and its name
 
 
+def read_region_names(path: Path, encoding: str | None = None) -> RegionNames:
+    table = read_atlas_table(path, encoding)
+    if (column := find_column(table, "name", "label", "region")) is None:
+        raise InputError("it has no column 'name' or 'label'")
+    names = [*map(region_name, table[column])]
+    index = find_column(table, "index", "id", *["region"] * (column.casefold() != "region"))
+    ids = [*map(region_name, table[index])] if index else [str(i + 1) for i in range(len(names))]
+    if names.count("") > 1:
+        raise InputError(f"its column {column!r} is empty for {names.count('')} regions")
+    for cells in (pd.Series(ids), pd.Series(names)):
+        if cells.duplicated().any():
+            raise InputError(f"it lists {listed(cells[cells.duplicated()])} more than once")
+    background = {("0", "background"), ("0", "unknown")}
+    by_index = {
+        i: n for i, n in zip(ids, names, strict=True) if (i, n.casefold()) not in background
+    }
+    by_other_name: dict[str, str] = {}
+    for key in OTHER_NAMES:
+        if other := find_column(table, key):
+            for cell, name in zip(table[other], names, strict=True):
+                if not is_missing(cell):
+                    by_other_name.setdefault(region_name(cell), name)
+    return RegionNames(by_index, by_other_name)
+
+
 def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
     """Every cell as text. Without a header, a row is an index and a name, or a name alone."""
     content = read_text(path, _indexed, encoding, limits.ATLAS_TABLE_BYTES)
@@ -91,31 +116,6 @@ def _rejoined(rows: Rows) -> list[str]:
     numbers = min(len(list(takewhile(is_numeric, row[:1:-1]))) for row in rows)
     shortened = [" ".join(row[1 : len(row) - numbers]) for row in rows]
     return shortened if len(set(shortened)) == len(rows) else whole
-
-
-def read_region_names(path: Path, encoding: str | None = None) -> RegionNames:
-    table = read_atlas_table(path, encoding)
-    if (column := find_column(table, "name", "label", "region")) is None:
-        raise InputError("it has no column 'name' or 'label'")
-    names = [*map(region_name, table[column])]
-    index = find_column(table, "index", "id", *["region"] * (column.casefold() != "region"))
-    ids = [*map(region_name, table[index])] if index else [str(i + 1) for i in range(len(names))]
-    if names.count("") > 1:
-        raise InputError(f"its column {column!r} is empty for {names.count('')} regions")
-    for cells in (pd.Series(ids), pd.Series(names)):
-        if cells.duplicated().any():
-            raise InputError(f"it lists {listed(cells[cells.duplicated()])} more than once")
-    background = {("0", "background"), ("0", "unknown")}
-    by_index = {
-        i: n for i, n in zip(ids, names, strict=True) if (i, n.casefold()) not in background
-    }
-    by_other_name: dict[str, str] = {}
-    for key in OTHER_NAMES:
-        if other := find_column(table, key):
-            for cell, name in zip(table[other], names, strict=True):
-                if not is_missing(cell):
-                    by_other_name.setdefault(region_name(cell), name)
-    return RegionNames(by_index, by_other_name)
 
 
 def _indexed(rows: Rows) -> int:

@@ -20,121 +20,15 @@ from slacc.formats.grid import read_plain
 from slacc.formats.record import Hints, Record, counting, escape, region_name, role_of
 from slacc.formats.text import Rows, each_row, is_missing, is_numeric, read_text, separator_of
 
-# Write a matrix as text, with the regions' names above and beside it.
-
 _DIGITS = 12
 _TO_TABS = bytes.maketrans(b",", b"\t")
 _POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
 
-
-def write_labelled(matrix: Floats, regions: Sequence[str], path: Path) -> None:
-    """JSON's numbers are a table's too, and orjson writes them ten times faster than Python."""
-    (labels, header), gaps = _labels(tuple(regions)), np.isnan(matrix).any()
-    lines = [header]
-    for label, row in zip(labels, _rounded(matrix), strict=True):
-        numbers = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
-        lines.append(label + b"\t" + (numbers.replace(b"null", b"nan") if gaps else numbers))
-    path.write_bytes(b"\n".join([*lines, b""]))
-
-
-def _rounded(matrix: Floats) -> Floats:
-    """To 12 significant digits, so that the shortest text which reads back has no more."""
-    matrix = np.ascontiguousarray(matrix, float)
-    with np.errstate(divide="ignore"):
-        powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
-    usual = (powers >= 0) & (powers < len(_POWERS))
-    scales = _POWERS[np.where(usual, powers, 0).astype(np.intp)]
-    return np.where(usual, np.rint(matrix * scales) / scales, matrix)
-
-
-@cache  # every subject's file has the same names
-def _labels(regions: tuple[str, ...]) -> tuple[list[bytes], bytes]:
-    labels = [_cell(name).encode() for name in regions]
-    return labels, b"\t".join([b"region", *labels])
-
-
-def _cell(text: str) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, delimiter="\t").writerow([escape(text)])
-    return buffer.getvalue().removesuffix("\r\n")
-
-
-# giga_connectome's tables, whose header counts from 0 where its atlases count from 1.
-
 _NAME = re.compile(r"_(relmat|timeseries)\.tsv(\.gz)?$")
-
-
-def _is_giga_connectome(path: Path, record: Record) -> bool:
-    header = record.columns or []
-    return bool(_NAME.search(path.name) and header) and header == counting(len(header), 0)
-
-
-def _read_giga_connectome(record: Record) -> Record:
-    names = counting(record.values.shape[1], 1)
-    rows = names if record.rows == record.columns else record.rows
-    return replace(record, columns=names, rows=rows, renumbered=True)
-
-
-# A table with a row for each subject and a column for each edge, or the other way round.
 
 _SAMPLE = 12  # rows
 # What a spreadsheet may show for a number. Its column is an edge, and the cell gets a message.
 _FROM_SPREADSHEET = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-|#(DIV/0|VALUE|NUM|REF)!")
-
-
-def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
-    """Columns of ids or of text are set apart as labels. Rows are converted as they come."""
-    top = grid.without_titles(list(islice(rows, _SAMPLE)))
-    if len(top) < 2:
-        return grid.read(top)
-    if len({len(row) for row in top[1:]}) == 1 and not any(row[-1] for row in top):
-        top = [row[:-1] for row in top]  # a separator ends each line
-    if len(top[0]) == len(top[1]) - 1:
-        top[0] = ["", *top[0]]  # R leaves out the corner
-    elif len(top[0]) == len(top[1]) + 1 and top[0][0] == "#":
-        top[0] = top[0][1:]
-    headed = bool(role_of(top[0][0], hints)) or grid.is_header(top[0], top[1:])
-    header = top.pop(0) if headed else [""] * len(top[0])
-    sample = [row for row in top if len(row) == len(header)]
-    columns = list(zip(*sample, strict=True)) or [()] * len(header)
-    apart = {
-        i
-        for i, name in enumerate(header)
-        if role_of(name, hints) or _is_text(columns[i]) or (headed and grid.is_corner(name))
-    }
-    numeric = [i for i in range(len(header)) if i not in apart]
-    is_number = [i not in apart for i in range(len(header))]
-    names = [region_name(header[i]) for i in numeric] if headed else None
-
-    labels: dict[int, list[str]] = {i: [] for i in sorted(apart)}
-    values = []
-    for number, row in enumerate(
-        (row for row in chain(top, rows) if row[: len(header)] != header), 1
-    ):
-        if grid.is_remark(row) and sum(map(bool, row)) == 1 and len(row) < len(header):
-            continue
-        if len(row) < len(header) or any(row[len(header) :]):
-            raise InputError(
-                f"data row {number} has {len(row)} values where {len(header)} are expected; "
-                "is it cut short?"
-            )
-        values.append(grid.numbers([list(compress(row, is_number))], names, number)[0])
-        for i, cells in labels.items():
-            cells.append(row[i])
-    named = {header[i] or f"column {i + 1}": cells for i, cells in labels.items()}
-    return Record(np.array(values), names, labels=named)
-
-
-def _is_text(cells: tuple[str, ...]) -> bool:
-    if cells and cells[0][-1:].isdigit() and is_numeric(cells[0]):
-        return False  # nearly every column
-    filled = [cell for cell in cells if not is_missing(cell)]
-    if filled and (is_numeric(filled[0]) or _FROM_SPREADSHEET.fullmatch(filled[0])):
-        return False
-    return sum(not is_numeric(cell) for cell in filled) > len(filled) / 2
-
-
-# Text files and workbooks. Their layouts can be told only from within, so they are chosen here.
 
 _LARGE = 2**20  # characters, below which even a text beyond the limits is quickly read
 _SLACK = 100  # rows or columns of titles, labels and remarks
@@ -149,6 +43,16 @@ def read(path: Path, hints: Hints) -> Record:
     if not hints.stack:
         record = grid.lined_up(grid.without_totals(record))
     return _read_giga_connectome(record) if _is_giga_connectome(path, record) else record
+
+
+def write_labelled(matrix: Floats, regions: Sequence[str], path: Path) -> None:
+    """JSON's numbers are a table's too, and orjson writes them ten times faster than Python."""
+    (labels, header), gaps = _labels(tuple(regions)), np.isnan(matrix).any()
+    lines = [header]
+    for label, row in zip(labels, _rounded(matrix), strict=True):
+        numbers = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
+        lines.append(label + b"\t" + (numbers.replace(b"null", b"nan") if gaps else numbers))
+    path.write_bytes(b"\n".join([*lines, b""]))
 
 
 def _read(path: Path, hints: Hints) -> Record:
@@ -214,10 +118,6 @@ def _check_size(text: str, hints: Hints) -> None:
         )
 
 
-def _has_number(row: list[str]) -> bool:
-    return any(is_numeric(cell.rstrip("}")) for cell in row[:40])
-
-
 def _count_numbers(rows: Rows) -> float:
     """Under the right separator, a late row is nearly all numbers, or a pair and a number."""
     late = rows[-3:]
@@ -230,3 +130,92 @@ def _count_numbers(rows: Rows) -> float:
         if len(labels) >= 2 * len(late):
             return 0.5
     return sum(1 if is_numeric(cell) else -1 for row in late for cell in row[1:12])
+
+
+def _has_number(row: list[str]) -> bool:
+    return any(is_numeric(cell.rstrip("}")) for cell in row[:40])
+
+
+def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
+    """Columns of ids or of text are set apart as labels. Rows are converted as they come."""
+    top = grid.without_titles(list(islice(rows, _SAMPLE)))
+    if len(top) < 2:
+        return grid.read(top)
+    if len({len(row) for row in top[1:]}) == 1 and not any(row[-1] for row in top):
+        top = [row[:-1] for row in top]  # a separator ends each line
+    if len(top[0]) == len(top[1]) - 1:
+        top[0] = ["", *top[0]]  # R leaves out the corner
+    elif len(top[0]) == len(top[1]) + 1 and top[0][0] == "#":
+        top[0] = top[0][1:]
+    headed = bool(role_of(top[0][0], hints)) or grid.is_header(top[0], top[1:])
+    header = top.pop(0) if headed else [""] * len(top[0])
+    sample = [row for row in top if len(row) == len(header)]
+    columns = list(zip(*sample, strict=True)) or [()] * len(header)
+    apart = {
+        i
+        for i, name in enumerate(header)
+        if role_of(name, hints) or _is_text(columns[i]) or (headed and grid.is_corner(name))
+    }
+    numeric = [i for i in range(len(header)) if i not in apart]
+    is_number = [i not in apart for i in range(len(header))]
+    names = [region_name(header[i]) for i in numeric] if headed else None
+
+    labels: dict[int, list[str]] = {i: [] for i in sorted(apart)}
+    values = []
+    for number, row in enumerate(
+        (row for row in chain(top, rows) if row[: len(header)] != header), 1
+    ):
+        if grid.is_remark(row) and sum(map(bool, row)) == 1 and len(row) < len(header):
+            continue
+        if len(row) < len(header) or any(row[len(header) :]):
+            raise InputError(
+                f"data row {number} has {len(row)} values where {len(header)} are expected; "
+                "is it cut short?"
+            )
+        values.append(grid.numbers([list(compress(row, is_number))], names, number)[0])
+        for i, cells in labels.items():
+            cells.append(row[i])
+    named = {header[i] or f"column {i + 1}": cells for i, cells in labels.items()}
+    return Record(np.array(values), names, labels=named)
+
+
+def _is_text(cells: tuple[str, ...]) -> bool:
+    if cells and cells[0][-1:].isdigit() and is_numeric(cells[0]):
+        return False  # nearly every column
+    filled = [cell for cell in cells if not is_missing(cell)]
+    if filled and (is_numeric(filled[0]) or _FROM_SPREADSHEET.fullmatch(filled[0])):
+        return False
+    return sum(not is_numeric(cell) for cell in filled) > len(filled) / 2
+
+
+def _is_giga_connectome(path: Path, record: Record) -> bool:
+    header = record.columns or []
+    return bool(_NAME.search(path.name) and header) and header == counting(len(header), 0)
+
+
+def _read_giga_connectome(record: Record) -> Record:
+    names = counting(record.values.shape[1], 1)
+    rows = names if record.rows == record.columns else record.rows
+    return replace(record, columns=names, rows=rows, renumbered=True)
+
+
+def _rounded(matrix: Floats) -> Floats:
+    """To 12 significant digits, so that the shortest text which reads back has no more."""
+    matrix = np.ascontiguousarray(matrix, float)
+    with np.errstate(divide="ignore"):
+        powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
+    usual = (powers >= 0) & (powers < len(_POWERS))
+    scales = _POWERS[np.where(usual, powers, 0).astype(np.intp)]
+    return np.where(usual, np.rint(matrix * scales) / scales, matrix)
+
+
+@cache  # every subject's file has the same names
+def _labels(regions: tuple[str, ...]) -> tuple[list[bytes], bytes]:
+    labels = [_cell(name).encode() for name in regions]
+    return labels, b"\t".join([b"region", *labels])
+
+
+def _cell(text: str) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter="\t").writerow([escape(text)])
+    return buffer.getvalue().removesuffix("\r\n")

@@ -14,8 +14,6 @@ from slacc.exceptions import InputError, holding_warnings, listed, warn
 from slacc.formats.record import Record, region_name
 from slacc.formats.text import Rows, decimal_mark, is_missing, is_numeric, split, to_number
 
-# Cells that hold a grid of numbers, with or without labels and titles.
-
 # Headings of a first column that counts or names the rows.
 _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}
 _LOOKAHEAD = 30  # rows
@@ -23,6 +21,11 @@ _REMARKS = {"remark", "remarks", "note", "notes", "comment", "comments"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")  # nearly every cell, and quicker to tell than a number
 _DAMAGED_NUMBER = re.compile(r"#|[+-]?\d*[.,]\d")  # such as #DIV/0! or 0.5 L
+
+WIDEST_EDGE_LIST = 16  # columns
+_SAMPLE = 6  # rows that settle the layout
+_QUOTED = re.compile(r'"([^"]*)"(.)')
+_NOT_IN_NUMBERS = '"[{rs'  # with these, JSON would also take text, lists, true and false
 
 
 def read(rows: Rows) -> Record:
@@ -38,6 +41,33 @@ def read(rows: Rows) -> Record:
     columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
     labels = [region_name(row[0]) for row in data] if has_side else None
     return Record(numbers([row[has_side:] for row in data], columns), columns, labels)
+
+
+def read_plain(text: str, separator: str) -> Record | None:
+    """What `grid.read` gives for the same text, or None."""
+    lines = [line for line in text.split("\n") if line]
+    if len(lines) < _SAMPLE:
+        return None
+    try:
+        return _read(lines, separator)
+    except (InputError, ValueError):
+        return None
+
+
+def numbers(cells: Rows, columns: list[str] | None, first_row: int = 1) -> Floats:
+    try:
+        return np.array(cells, dtype=float)
+    except ValueError:
+        mark = decimal_mark(cell for row in cells for cell in row)
+    values = np.empty((len(cells), len(cells[0])))
+    for i, row in enumerate(cells):
+        for j, cell in enumerate(row):
+            if (number := _number(cell, mark)) is None:
+                column = repr(columns[j]) if columns else j + 1
+                place = f"data row {i + first_row}, column {column}"
+                raise InputError(f"{cell!r} in {place} is not a number")
+            values[i, j] = number
+    return values
 
 
 def without_totals(record: Record) -> Record:
@@ -229,22 +259,6 @@ def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
     return bool(counting) or not all(re.fullmatch(r"[+-]?\d+", cell) for cell in below)
 
 
-def numbers(cells: Rows, columns: list[str] | None, first_row: int = 1) -> Floats:
-    try:
-        return np.array(cells, dtype=float)
-    except ValueError:
-        mark = decimal_mark(cell for row in cells for cell in row)
-    values = np.empty((len(cells), len(cells[0])))
-    for i, row in enumerate(cells):
-        for j, cell in enumerate(row):
-            if (number := _number(cell, mark)) is None:
-                column = repr(columns[j]) if columns else j + 1
-                place = f"data row {i + first_row}, column {column}"
-                raise InputError(f"{cell!r} in {place} is not a number")
-            values[i, j] = number
-    return values
-
-
 def _number(cell: str, mark: str | None) -> float | None:
     """`to_number`, with a shortcut for the plain case, which is nearly every cell."""
     if mark != "," or "." not in cell:
@@ -253,25 +267,6 @@ def _number(cell: str, mark: str | None) -> float | None:
         except ValueError:
             pass
     return to_number(cell, mark)
-
-
-# The quick way through a clean grid of numbers. Whatever it doubts is left to `grid`.
-
-WIDEST_EDGE_LIST = 16  # columns
-_SAMPLE = 6  # rows that settle the layout
-_QUOTED = re.compile(r'"([^"]*)"(.)')
-_NOT_IN_NUMBERS = '"[{rs'  # with these, JSON would also take text, lists, true and false
-
-
-def read_plain(text: str, separator: str) -> Record | None:
-    """What `grid.read` gives for the same text, or None."""
-    lines = [line for line in text.split("\n") if line]
-    if len(lines) < _SAMPLE:
-        return None
-    try:
-        return _read(lines, separator)
-    except (InputError, ValueError):
-        return None
 
 
 def _read(lines: list[str], separator: str) -> Record | None:

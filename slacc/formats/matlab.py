@@ -18,12 +18,44 @@ from slacc.formats import dsi_studio, matlab_sizes
 from slacc.formats.record import Hints, Record, check_file
 from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, explaining_damage
 
-# MATLAB 7.3 files, which are HDF5. `matlab` calls this, and gets what SciPy gives for others.
-
 _DEPTH = 16  # of cells and structures, which in a damaged file may hold themselves
 _LEAST_BYTES = 1024  # charged for any item, so that countless small ones reach the limit too
 _OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
 _FUNCTION = 1  # in the attribute MATLAB_object_decode
+
+
+def claims(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
+
+
+def read(path: Path, hints: Hints) -> Record:
+    check_file(path, hints.limit)
+    with explaining_damage():
+        loaded = _load(path, hints.limit)
+        variables = dict(_flattened({name: _plain(value) for name, value in loaded.items()}))
+        return choose_array(dsi_studio.with_names_as_text(variables), hints)
+
+
+def _load(path: Path, limit: int) -> dict[str, Any]:
+    """Load the variables, once their headers show that together they are within the limit."""
+    from scipy import io  # slow to import
+
+    version, _ = io.matlab.matfile_version(path)
+    if version == 2:  # 7.3
+        variables, with_objects = load_variables(path, limit)
+        return variables | _load_objects(path, with_objects)
+    if version == 0:  # 4, which has neither cells nor compression
+        size = sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path))
+        limits.check(size, limit, "bytes", "as numbers, it")
+    elif matlab_sizes.survey(path, limit):
+        names = list(import_matio().whosmat(path))
+        variables = _load_objects(path, names)
+        for name in set(names) - set(variables):
+            variables[name] = UNREAD
+            with suppress(Exception):  # mat-io reads no array at all if the objects are damaged
+                variables[name] = io.loadmat(path, variable_names=[name])[name]
+        return variables
+    return {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
 
 
 def load_variables(path: Path, limit: int) -> tuple[dict[str, Any], list[str]]:
@@ -113,46 +145,6 @@ class _Loader:
 
     def check(self, size: int) -> None:
         limits.check(size, self.limit, "bytes or more", "decompressed, it")
-
-
-# MATLAB's .mat files, of every version.
-#
-# SciPy and h5py read the arrays. Strings, tables and categories are objects, which mat-io reads.
-# None of these libraries runs code from a file.
-
-
-def claims(path: Path) -> bool:
-    return path.suffix.lower() == ".mat"
-
-
-def read(path: Path, hints: Hints) -> Record:
-    check_file(path, hints.limit)
-    with explaining_damage():
-        loaded = _load(path, hints.limit)
-        variables = dict(_flattened({name: _plain(value) for name, value in loaded.items()}))
-        return choose_array(dsi_studio.with_names_as_text(variables), hints)
-
-
-def _load(path: Path, limit: int) -> dict[str, Any]:
-    """Load the variables, once their headers show that together they are within the limit."""
-    from scipy import io  # slow to import
-
-    version, _ = io.matlab.matfile_version(path)
-    if version == 2:  # 7.3
-        variables, with_objects = load_variables(path, limit)
-        return variables | _load_objects(path, with_objects)
-    if version == 0:  # 4, which has neither cells nor compression
-        size = sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path))
-        limits.check(size, limit, "bytes", "as numbers, it")
-    elif matlab_sizes.survey(path, limit):
-        names = list(import_matio().whosmat(path))
-        variables = _load_objects(path, names)
-        for name in set(names) - set(variables):
-            variables[name] = UNREAD
-            with suppress(Exception):  # mat-io reads no array at all if the objects are damaged
-                variables[name] = io.loadmat(path, variable_names=[name])[name]
-        return variables
-    return {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
 
 
 def import_matio() -> Any:

@@ -12,9 +12,10 @@ from slacc._utils import Floats
 from slacc.exceptions import InputError, warn
 from slacc.formats.record import Hints, Record, check_file
 
-# NIfTI images. They hold voxels and no regions, so `study.images` reads them with an atlas.
-
 _BEST_COMPRESSION = 1100  # gzip cannot shrink anything by more
+
+_IMAGE = re.compile(r"(.*)_desc-preproc_bold\.nii(\.gz)?")
+_OF_SPACE = re.compile(r"_(space|cohort|res|den)-[^_]+")
 
 
 def claims(path: Path) -> bool:
@@ -55,12 +56,6 @@ def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Flo
         zlib.error,
     ) as error:
         raise InputError(f"it is not a readable NIfTI image ({error})") from None
-
-
-# The files that fMRIPrep writes beside a preprocessed image.
-
-_IMAGE = re.compile(r"(.*)_desc-preproc_bold\.nii(\.gz)?")
-_OF_SPACE = re.compile(r"_(space|cohort|res|den)-[^_]+")
 
 
 def fmriprep_file(image: str, role: str) -> str:

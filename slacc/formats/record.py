@@ -2,12 +2,10 @@
 
 import gzip
 import io
-import json
 import re
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -20,77 +18,8 @@ from slacc import limits
 from slacc._files import PathLike, atomic
 from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, warn
-from slacc.kinds import OWN_REPRESENTATION
-
-# Get at a file's bytes, within the limits on size.
-
-
-def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
-    if not path.is_file():
-        raise InputError("it is not a file" if path.exists() else "no such file")
-    limits.check(path.stat().st_size, limit, "bytes", "it")
-
-
-def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
-    """The file's content, decompressed if it is gzipped."""
-    check_file(path, limit)
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"its compression is damaged ({error})") from None
-        limits.check(len(content), limit, "bytes or more", "decompressed, it")
-    if not content or content.isspace():
-        raise InputError("it is empty")
-    return content
-
-
-def check_archive(file: Any, limit: int = limits.FILE_BYTES) -> None:
-    with zipfile.ZipFile(file) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    limits.check(size, limit, "bytes", "decompressed, it")
-
-
-# The tables that this project writes. Text in them never turns into a spreadsheet formula.
 
 _ACTIVE = re.compile(r"'*[=+\-@\t\r]")
-
-
-def escape(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would evaluate."""
-    return f"'{text}" if _ACTIVE.match(text) and not re.fullmatch(r"-[\d.]+", text) else text
-
-
-def unescape(text: str) -> str:
-    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
-
-
-def write_tsv(table: pd.DataFrame, path: PathLike) -> None:
-    def cell(value: object) -> object:
-        if isinstance(value, bool):
-            return str(value).lower()
-        return escape(value) if isinstance(value, str) else value
-
-    safe = table.copy()
-    for name in table.select_dtypes(exclude="number"):
-        safe[name] = table[name].astype(object).map(cell)
-    with atomic(path) as partial:
-        safe.rename(columns=cell).to_csv(partial, sep="\t", index=False, lineterminator="\n")
-
-
-def read_tsv(path: PathLike, text: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Read back what `write_tsv` wrote. The `text` columns stay text, whatever they look like."""
-    return pd.read_csv(
-        path,
-        sep="\t",
-        converters=dict.fromkeys(text, unescape),
-        keep_default_na=False,
-        na_values=[""],
-    )
-
-
-# What every format's reader is given, and what it returns.
 
 _ROLE = re.compile(
     r"(?P<subject>(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?|list|codes?)?|"
@@ -175,15 +104,6 @@ def label_value(label: str) -> str:
     return (match[1].lstrip("0") or "0") if match else label
 
 
-def has_capped_diagonal(matrix: Floats) -> bool:
-    """Whether it holds what tools write for the Fisher z of 1: one value, from 3.8 to 19."""
-    diagonal = matrix.diagonal()
-    diagonal = diagonal[~np.isnan(diagonal) & (diagonal != 0)]  # regions without signal
-    if not len(diagonal) or not 3.7 < diagonal.min() <= diagonal.max() < 19:
-        return False
-    return bool(np.ptp(diagonal) < 1e-3 and np.nanmax(np.abs(matrix)) <= diagonal.max())
-
-
 def counting(count: int, start: int) -> list[str]:
     return [str(start + i) for i in range(count)]
 
@@ -194,88 +114,70 @@ def only_counts(labels: list[str]) -> bool:
     return any(numbers == counting(len(labels), start) for start in (0, 1))
 
 
-# The kind of value that a file's name, its sidecar or a variable's name declares.
-
-_WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
-_SIDECAR_BYTES = 2**20
-_SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
-
-_PARTIAL = r"partial[ _.-]?(corr(elations?|s)?|nilearn)"
-_TRACT_MEAN = r"mean[ _]?length(\(mm\))?|length|(dti_|mean_?)?(fa|md|ad|rd)|gfa|n?qa|iso"
-_TRACT_COUNT = r"n?count2?|number of tracts"
-_DSI_STUDIO = r"(\.(pass|end))?\.(connectivity\.mat|connectogram\.txt)$"
+def has_capped_diagonal(matrix: Floats) -> bool:
+    """Whether it holds what tools write for the Fisher z of 1: one value, from 3.8 to 19."""
+    diagonal = matrix.diagonal()
+    diagonal = diagonal[~np.isnan(diagonal) & (diagonal != 0)]  # regions without signal
+    if not len(diagonal) or not 3.7 < diagonal.min() <= diagonal.max() < 19:
+        return False
+    return bool(np.ptp(diagonal) < 1e-3 and np.nanmax(np.abs(matrix)) <= diagonal.max())
 
 
-def _table(*rows: tuple[str, str]) -> list[tuple[re.Pattern[str], str]]:
-    return [(re.compile(pattern, re.IGNORECASE), kind) for pattern, kind in rows]
+def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
+    if not path.is_file():
+        raise InputError("it is not a file" if path.exists() else "no such file")
+    limits.check(path.stat().st_size, limit, "bytes", "it")
 
 
-# nilearn's kinds and BIDS's measures, as whole words.
-_MEASURES = _table(
-    (rf"(?<![a-z]){_PARTIAL}(?![a-z])", "partial-correlation"),
-    (r"(?<![a-z])(sparse|inverse)*covariances?(?![a-z])", "covariance"),
-    (r"(^|(meas|stat|desc|kind)-)precisions?($|_(relmat|matrix)|\.)", "covariance"),
-)
-_FILE_NAMES = _table(
-    (rf"\.({_TRACT_COUNT}){_DSI_STUDIO}", "counts"),
-    (rf"\.({_TRACT_MEAN}){_DSI_STUDIO}", "sparse"),
-    (r"_(full|cor|sub)-connectome\.(shape\.gii|txt)$", "counts"),  # micapipe, as are the next three
-    (r"-edgeLengths\.(shape\.gii|txt)$", "sparse"),
-    (r"_desc-FC\.shape\.gii$", "correlation"),
-    (r"_GD\.shape\.gii$", "symmetric"),
-)
-_VARIABLES = _table(
-    (rf"^({_TRACT_COUNT}) r2r$|_n?count([_.](pass|end))?[_.]connectivity$", "counts"),
-    (rf"^({_TRACT_MEAN}) r2r$|_({_TRACT_MEAN})([_.](pass|end))?[_.]connectivity$", "sparse"),
-)
-# A name may also say that the values were transformed, and then they are of another kind.
-_TRANSFORMED = re.compile(r"(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(?![a-z])", re.I)
+def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
+    """The file's content, decompressed if it is gzipped."""
+    check_file(path, limit)
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"its compression is damaged ({error})") from None
+        limits.check(len(content), limit, "bytes or more", "decompressed, it")
+    if not content or content.isspace():
+        raise InputError("it is empty")
+    return content
 
 
-def kind_of_file_name(path: Path) -> str | None:
-    return _first_match(_FILE_NAMES, path.name) or _measure(path.name)
+def check_archive(file: Any, limit: int = limits.FILE_BYTES) -> None:
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    limits.check(size, limit, "bytes", "decompressed, it")
 
 
-def kind_of_variable(name: str) -> str | None:
-    """Tell the kind from a name of DSI Studio's, QSIRecon's or nilearn's."""
-    return _first_match(_VARIABLES, name) or _measure(name.rpartition("/")[2])
+def escape(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would evaluate."""
+    return f"'{text}" if _ACTIVE.match(text) and not re.fullmatch(r"-[\d.]+", text) else text
 
 
-def kind_of_sidecar(path: Path) -> str | None:
-    """Read the measure from the JSON file of the same name, if there is one that can be read."""
-    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
-    if not sidecar.is_file():
-        return None
-    with suppress(InputError, OSError, ValueError, RecursionError):
-        fields = json.loads(read_bytes(sidecar, _SIDECAR_BYTES))
-        for key, value in fields.items() if isinstance(fields, dict) else ():
-            if re.sub(r"[ _]", "", key).casefold() in _SIDECAR_KEYS and isinstance(value, str):
-                return _measure(value)
-    return None
+def unescape(text: str) -> str:
+    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
 
 
-def kind_of_manifest(path: Path) -> str | None:
-    """Read the kind from the manifest of the output folder, if slacc wrote this file."""
-    manifest = path.with_name("manifest.json")
-    if not manifest.is_file():
-        return None
-    kind, names = _manifest(manifest, manifest.stat().st_mtime_ns)
-    return kind if path.name in names else None
+def write_tsv(table: pd.DataFrame, path: PathLike) -> None:
+    def cell(value: object) -> object:
+        if isinstance(value, bool):
+            return str(value).lower()
+        return escape(value) if isinstance(value, str) else value
+
+    safe = table.copy()
+    for name in table.select_dtypes(exclude="number"):
+        safe[name] = table[name].astype(object).map(cell)
+    with atomic(path) as partial:
+        safe.rename(columns=cell).to_csv(partial, sep="\t", index=False, lineterminator="\n")
 
 
-@lru_cache(1)  # every file of the folder has the same one
-def _manifest(path: Path, modified: int) -> tuple[str | None, frozenset[str]]:
-    with suppress(InputError, OSError, ValueError, RecursionError, KeyError, TypeError):
-        fields = json.loads(read_bytes(path))
-        if fields["format"] == "slacc-output" and fields["input"] in _WRITTEN_KINDS:
-            return fields["input"], frozenset(fields["files"])
-    return None, frozenset()
-
-
-def _measure(text: str) -> str | None:
-    kind = _first_match(_MEASURES, text)
-    return None if kind is None or _TRANSFORMED.search(text) else kind
-
-
-def _first_match(table: list[tuple[re.Pattern[str], str]], text: str) -> str | None:
-    return next((kind for pattern, kind in table if pattern.search(text)), None)
+def read_tsv(path: PathLike, text: tuple[str, ...] = ()) -> pd.DataFrame:
+    """Read back what `write_tsv` wrote. The `text` columns stay text, whatever they look like."""
+    return pd.read_csv(
+        path,
+        sep="\t",
+        converters=dict.fromkeys(text, unescape),
+        keep_default_na=False,
+        na_values=[""],
+    )

@@ -1,20 +1,17 @@
 """The table of formats, and the loop that chooses among them."""
 
+import json
+import re
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Protocol
 
 from slacc.exceptions import InputError
 from slacc.formats import cifti, delimited, gifti, matlab, nifti, npy
-from slacc.formats.record import (
-    NO_HINTS,
-    Hints,
-    Record,
-    kind_of_file_name,
-    kind_of_manifest,
-    kind_of_sidecar,
-    kind_of_variable,
-)
+from slacc.formats.record import NO_HINTS, Hints, Record, read_bytes
+from slacc.kinds import OWN_REPRESENTATION
 
 
 class Format(Protocol):
@@ -65,3 +62,90 @@ def _may_be_edges(record: Record, hints: Hints) -> bool:
         or 1 in shape
         or (len(shape) == 2 and bool(hints.stack))
     )
+
+
+# The kind of value that a file's name, its sidecar or a variable's name declares.
+
+_WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
+_SIDECAR_BYTES = 2**20
+_SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
+
+_PARTIAL = r"partial[ _.-]?(corr(elations?|s)?|nilearn)"
+_TRACT_MEAN = r"mean[ _]?length(\(mm\))?|length|(dti_|mean_?)?(fa|md|ad|rd)|gfa|n?qa|iso"
+_TRACT_COUNT = r"n?count2?|number of tracts"
+_DSI_STUDIO = r"(\.(pass|end))?\.(connectivity\.mat|connectogram\.txt)$"
+
+
+def _table(*rows: tuple[str, str]) -> list[tuple[re.Pattern[str], str]]:
+    return [(re.compile(pattern, re.IGNORECASE), kind) for pattern, kind in rows]
+
+
+# nilearn's kinds and BIDS's measures, as whole words.
+_MEASURES = _table(
+    (rf"(?<![a-z]){_PARTIAL}(?![a-z])", "partial-correlation"),
+    (r"(?<![a-z])(sparse|inverse)*covariances?(?![a-z])", "covariance"),
+    (r"(^|(meas|stat|desc|kind)-)precisions?($|_(relmat|matrix)|\.)", "covariance"),
+)
+_FILE_NAMES = _table(
+    (rf"\.({_TRACT_COUNT}){_DSI_STUDIO}", "counts"),
+    (rf"\.({_TRACT_MEAN}){_DSI_STUDIO}", "sparse"),
+    (r"_(full|cor|sub)-connectome\.(shape\.gii|txt)$", "counts"),  # micapipe, as are the next three
+    (r"-edgeLengths\.(shape\.gii|txt)$", "sparse"),
+    (r"_desc-FC\.shape\.gii$", "correlation"),
+    (r"_GD\.shape\.gii$", "symmetric"),
+)
+_VARIABLES = _table(
+    (rf"^({_TRACT_COUNT}) r2r$|_n?count([_.](pass|end))?[_.]connectivity$", "counts"),
+    (rf"^({_TRACT_MEAN}) r2r$|_({_TRACT_MEAN})([_.](pass|end))?[_.]connectivity$", "sparse"),
+)
+# A name may also say that the values were transformed, and then they are of another kind.
+_TRANSFORMED = re.compile(r"(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(?![a-z])", re.I)
+
+
+def kind_of_file_name(path: Path) -> str | None:
+    return _first_match(_FILE_NAMES, path.name) or _measure(path.name)
+
+
+def kind_of_variable(name: str) -> str | None:
+    """Tell the kind from a name of DSI Studio's, QSIRecon's or nilearn's."""
+    return _first_match(_VARIABLES, name) or _measure(name.rpartition("/")[2])
+
+
+def kind_of_sidecar(path: Path) -> str | None:
+    """Read the measure from the JSON file of the same name, if there is one that can be read."""
+    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+    if not sidecar.is_file():
+        return None
+    with suppress(InputError, OSError, ValueError, RecursionError):
+        fields = json.loads(read_bytes(sidecar, _SIDECAR_BYTES))
+        for key, value in fields.items() if isinstance(fields, dict) else ():
+            if re.sub(r"[ _]", "", key).casefold() in _SIDECAR_KEYS and isinstance(value, str):
+                return _measure(value)
+    return None
+
+
+def kind_of_manifest(path: Path) -> str | None:
+    """Read the kind from the manifest of the output folder, if slacc wrote this file."""
+    manifest = path.with_name("manifest.json")
+    if not manifest.is_file():
+        return None
+    kind, names = _manifest(manifest, manifest.stat().st_mtime_ns)
+    return kind if path.name in names else None
+
+
+@lru_cache(1)  # every file of the folder has the same one
+def _manifest(path: Path, modified: int) -> tuple[str | None, frozenset[str]]:
+    with suppress(InputError, OSError, ValueError, RecursionError, KeyError, TypeError):
+        fields = json.loads(read_bytes(path))
+        if fields["format"] == "slacc-output" and fields["input"] in _WRITTEN_KINDS:
+            return fields["input"], frozenset(fields["files"])
+    return None, frozenset()
+
+
+def _measure(text: str) -> str | None:
+    kind = _first_match(_MEASURES, text)
+    return None if kind is None or _TRANSFORMED.search(text) else kind
+
+
+def _first_match(table: list[tuple[re.Pattern[str], str]], text: str) -> str | None:
+    return next((kind for pattern, kind in table if pattern.search(text)), None)

@@ -18,8 +18,6 @@ from slacc import limits
 from slacc.exceptions import InputError, holding_warnings, warn
 from slacc.formats.record import check_archive, read_bytes
 
-# Bytes to text, in whichever encoding they were saved.
-
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,50 +25,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INVISIBLE = "\u200b\ufeff\x1a"
-
-
-def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
-    try:
-        text = content.decode(_evident_encoding(content, encoding))
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"it is not {encoding} text") from None
-        text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
-        if "\0" not in text:
-            warn(
-                f"{path} is not UTF-8, so it was read as Windows-1252. If its letters come out "
-                "wrong, name the code page with --encoding (study.encoding)."
-            )
-    if "\0" in text:
-        raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
-    if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
-        raise InputError("it is a web page, not data")
-    return normalized(text)
-
-
-def _evident_encoding(content: bytes, stated: str | None) -> str:
-    """A study's files are rarely all in the `stated` encoding, so what is plainly Unicode is."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and 0 in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    if marked is None and stated and not content.isascii():
-        with suppress(UnicodeDecodeError):
-            content.decode()
-            return "utf-8"
-    return marked or stated or "utf-8"
-
-
-def _as_windows(stray: re.Match[str]) -> str:
-    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
-
-
-def normalized(text: str) -> str:
-    for character in _INVISIBLE:
-        text = text.replace(character, "")
-    return unicodedata.normalize("NFC", text.replace("\xa0", " "))
-
-
-# Numbers as people type them: decimal commas, thousands separators and missing-value marks.
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "null", "#n/a", "<na>", ".", "-", "?"}
 _ALSO_LABELS = {"na", ".", "-", "?"}  # as in an amyloid status of + or -
@@ -84,96 +38,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 
-
-def has_text(labels: list[str] | None) -> bool:
-    return labels is not None and not all(map(is_numeric, labels))
-
-
-def is_missing(cell: str) -> bool:
-    """Tell whether the cell marks a missing value in a column of numbers."""
-    return cell.lower() in _MISSING
-
-
-def is_missing_label(cell: str) -> bool:
-    """Tell whether the cell marks a missing value in a column of text, as R's NA does."""
-    return cell == "NA" or (is_missing(cell) and cell.lower() not in _ALSO_LABELS)
-
-
-def is_numeric(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark, or marks a missing one."""
-    return is_missing(cell) or any(_under(cell, mark) is not None for mark in ".,")
-
-
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that a cell proves, or None if every cell reads under both."""
-    for cell in cells:
-        readable = [mark for mark in ".," if _under(cell, mark) is not None]
-        if len(readable) == 1:
-            return readable[0]
-    return None
-
-
-def to_number(cell: str, mark: str | None) -> float | None:
-    """NaN for a missing value, and None for text."""
-    if is_missing(cell):
-        return float("nan")
-    with_point, with_comma = _under(cell, "."), _under(cell, ",")
-    if with_point is None or with_comma is None:
-        return with_comma if with_point is None else with_point
-    if mark is None and "," in cell:
-        raise InputError(
-            f"{cell!r} may be {with_comma:g} or {with_point:g}; save the file with decimal "
-            "points and without thousands separators"
-        )
-    return with_comma if mark == "," else with_point
-
-
-def _under(cell: str, mark: str) -> float | None:
-    text = _SPACES.sub("", cell if cell.isascii() else cell.translate(_FROM_FULL_WIDTH))
-    other = "," if mark == "." else "."
-    if other in text and not _GROUPED[mark].fullmatch(text):
-        return None
-    text = text.replace(other, "").replace(mark, ".")
-    return float(text) if _PLAIN.fullmatch(text) else None
-
-
-# The sheets of an .xlsx workbook, as rows of text cells.
-
 Rows = list[list[str]]
-
-
-def read_sheets(content: bytes) -> list[Rows]:
-    import openpyxl
-
-    try:
-        check_archive(io.BytesIO(content))
-        with warnings.catch_warnings(action="ignore"):  # about styles and other things unread
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = []
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # writers often record a wrong size
-                sheets.append([[_shown(cell) for cell in row] for row in sheet.iter_rows()])
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"it is not a readable .xlsx workbook ({error})") from None
-    widths = [max(map(len, rows), default=0) for rows in sheets]
-    return [
-        [row + [""] * (width - len(row)) for row in rows if any(row)]
-        for rows, width in zip(sheets, widths, strict=True)
-    ]
-
-
-def _shown(cell: Any) -> str:
-    """A cell as the spreadsheet shows it, so that an id formatted as 0050003 keeps its zeros."""
-    if cell.value is None:
-        return ""
-    if type(cell.value) is int and set(cell.number_format) == {"0"}:
-        return str(cell.value).zfill(len(cell.number_format))
-    return normalized(str(cell.value)).strip()
-
-
-# The one place where a user's text file or workbook becomes rows of text cells.
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40
@@ -253,6 +118,130 @@ def each_row(text: str, separator: str) -> Iterator[list[str]]:
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     rows = _rows_with_quotes(text, separator) if '"' in text else _plain_rows(text, separator)
     return filter(any, map(list, map(partial(map, str.strip), rows)))
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    try:
+        text = content.decode(_evident_encoding(content, encoding))
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"it is not {encoding} text") from None
+        text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
+        if "\0" not in text:
+            warn(
+                f"{path} is not UTF-8, so it was read as Windows-1252. If its letters come out "
+                "wrong, name the code page with --encoding (study.encoding)."
+            )
+    if "\0" in text:
+        raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
+    if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
+        raise InputError("it is a web page, not data")
+    return normalized(text)
+
+
+def _evident_encoding(content: bytes, stated: str | None) -> str:
+    """A study's files are rarely all in the `stated` encoding, so what is plainly Unicode is."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if marked is None and 0 in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    if marked is None and stated and not content.isascii():
+        with suppress(UnicodeDecodeError):
+            content.decode()
+            return "utf-8"
+    return marked or stated or "utf-8"
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
+def normalized(text: str) -> str:
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return unicodedata.normalize("NFC", text.replace("\xa0", " "))
+
+
+def has_text(labels: list[str] | None) -> bool:
+    return labels is not None and not all(map(is_numeric, labels))
+
+
+def is_missing(cell: str) -> bool:
+    """Tell whether the cell marks a missing value in a column of numbers."""
+    return cell.lower() in _MISSING
+
+
+def is_missing_label(cell: str) -> bool:
+    """Tell whether the cell marks a missing value in a column of text, as R's NA does."""
+    return cell == "NA" or (is_missing(cell) and cell.lower() not in _ALSO_LABELS)
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark, or marks a missing one."""
+    return is_missing(cell) or any(_under(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that a cell proves, or None if every cell reads under both."""
+    for cell in cells:
+        readable = [mark for mark in ".," if _under(cell, mark) is not None]
+        if len(readable) == 1:
+            return readable[0]
+    return None
+
+
+def to_number(cell: str, mark: str | None) -> float | None:
+    """NaN for a missing value, and None for text."""
+    if is_missing(cell):
+        return float("nan")
+    with_point, with_comma = _under(cell, "."), _under(cell, ",")
+    if with_point is None or with_comma is None:
+        return with_comma if with_point is None else with_point
+    if mark is None and "," in cell:
+        raise InputError(
+            f"{cell!r} may be {with_comma:g} or {with_point:g}; save the file with decimal "
+            "points and without thousands separators"
+        )
+    return with_comma if mark == "," else with_point
+
+
+def _under(cell: str, mark: str) -> float | None:
+    text = _SPACES.sub("", cell if cell.isascii() else cell.translate(_FROM_FULL_WIDTH))
+    other = "," if mark == "." else "."
+    if other in text and not _GROUPED[mark].fullmatch(text):
+        return None
+    text = text.replace(other, "").replace(mark, ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def read_sheets(content: bytes) -> list[Rows]:
+    import openpyxl
+
+    try:
+        check_archive(io.BytesIO(content))
+        with warnings.catch_warnings(action="ignore"):  # about styles and other things unread
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = []
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # writers often record a wrong size
+                sheets.append([[_shown(cell) for cell in row] for row in sheet.iter_rows()])
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"it is not a readable .xlsx workbook ({error})") from None
+    widths = [max(map(len, rows), default=0) for rows in sheets]
+    return [
+        [row + [""] * (width - len(row)) for row in rows if any(row)]
+        for rows, width in zip(sheets, widths, strict=True)
+    ]
+
+
+def _shown(cell: Any) -> str:
+    """A cell as the spreadsheet shows it, so that an id formatted as 0050003 keeps its zeros."""
+    if cell.value is None:
+        return ""
+    if type(cell.value) is int and set(cell.number_format) == {"0"}:
+        return str(cell.value).zfill(len(cell.number_format))
+    return normalized(str(cell.value)).strip()
 
 
 def _plain_rows(text: str, separator: str) -> Iterator[list[str]]:

@@ -16,10 +16,7 @@ FIELD = "/"  # between a structure's name and its field's
 UNREAD = object()  # stands for an object of a class that cannot be read
 _WIDEST_TABLE = 100  # columns of a cell that is searched for ids
 
-
-def as_cells(items: Iterable[Any]) -> np.ndarray:
-    """Put the items in a vector of objects, whatever their shapes."""
-    return np.fromiter(items, object)
+_CONN_VARIABLE = "Z"
 
 
 def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
@@ -71,6 +68,23 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
             "matched by position. Save the names as strings or as a cell of text."
         )
     return Record(values, names, labels=lists, variable=chosen[0])
+
+
+@contextmanager
+def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError("there is not enough memory to read it") from None
+    except Exception as error:  # the libraries raise many kinds on a damaged file
+        raise InputError(f"it is not a readable {what} ({error})") from None
+
+
+def as_cells(items: Iterable[Any]) -> np.ndarray:
+    """Put the items in a vector of objects, whatever their shapes."""
+    return np.fromiter(items, object)
 
 
 def _is_unread(value: Any) -> bool:
@@ -184,23 +198,6 @@ def _as_label(item: Any) -> str:
     return region_name(item.decode(errors="replace") if isinstance(item, bytes) else str(item))
 
 
-@contextmanager
-def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except MemoryError:
-        raise InputError("there is not enough memory to read it") from None
-    except Exception as error:  # the libraries raise many kinds on a damaged file
-        raise InputError(f"it is not a readable {what} ({error})") from None
-
-
-# CONN's resultsROI_*.mat: Fisher z of sources by targets, and perhaps by subjects.
-
-_CONN_VARIABLE = "Z"
-
-
 def _is_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> bool:
     return _CONN_VARIABLE in arrays and {"names", "names2"} <= set(lists)
 
@@ -213,9 +210,6 @@ def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> 
     if lone := [name for name in sources if name not in targets]:
         raise InputError(f"its source {listed(lone)} is not among its targets")
     return Record(z[:, [targets.index(name) for name in sources]], sources, kind="fisher-z")
-
-
-# QSIRecon's *_connectivity.mat: a matrix for each atlas and measure, and each atlas's labels.
 
 
 def _qsirecon_regions(

@@ -19,13 +19,64 @@ from slacc.formats.record import counting, read_bytes
 from slacc.formats.registry import read_record
 from slacc.study.scans import Scan, from_series
 
-# What is regressed out of an image's series: named columns, or one of nilearn's strategies.
-
 _FMRIPREP = {"framewise_displacement", "std_dvars", "global_signal"}
 _CHOOSE = (
     "pass --confound-strategy simple (images.confound_strategy), or name the columns with "
     "--confound, where a pattern such as 'cosine*' will do"
 )
+
+
+def read_image_scan(
+    path: Path,
+    atlas: Atlas,
+    confounds: str,
+    confound_columns: Sequence[str],
+    strategy: str | None = None,
+    mask: str = "",
+) -> Scan:
+    """The regions are named by their label values. `confounds` and `mask` are paths, or empty."""
+    volumes, affine = read_image(path)
+    if volumes.ndim != 4:
+        raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
+    length, space = volumes.shape[3], (0, 1, 2)
+    # A volume with one value throughout only fills the place of a censored one.
+    kept = np.fmax.reduce(volumes, space) > np.fmin.reduce(volumes, space)
+    regressors = None
+    if confounds:
+        with naming(f"its confounds {confounds}"):
+            regressors, usable = read_confounds(Path(confounds), confound_columns, strategy, length)
+        kept &= usable
+        regressors = regressors[kept]
+    elif confound_columns or strategy:
+        wanted = listed([strategy] if strategy else confound_columns)
+        raise InputError(
+            f"it has no confounds file, to regress out {wanted}; "
+            "give one in the column `confounds`, or with --confounds-pattern"
+        )
+    if kept.sum() < 4:
+        raise InputError(f"it has only {kept.sum()} volumes that are not blank or censored")
+    volumes = volumes if kept.all() else volumes[..., kept]
+    series, coverage = parcellate(volumes, affine, atlas, regressors, _brain(volumes, affine, mask))
+    if np.isnan(series).all():
+        raise InputError(_why_no_signal(volumes, affine, atlas, mask))
+    scan = from_series(series, [str(label) for label in atlas.regions])
+    censored = scan.censored + length - len(series)
+    return replace(scan, coverage=coverage, time_points=length, censored=censored)
+
+
+def read_atlas(path: Path) -> Atlas:
+    with naming(f"The atlas {path}"):
+        values, affine = read_image(path, limits.VOLUME_BYTES)
+        if values.ndim == 4 and values.shape[3] == 1:
+            values = values[..., 0]
+        labels = np.rint(np.nan_to_num(values))
+        if values.ndim != 3 or np.abs(labels - np.nan_to_num(values)).max() > 1e-3:
+            raise InputError("it must be a 3D image of whole-number labels")
+        atlas = Atlas(labels.astype(np.int32), affine)
+        limits.check(len(atlas.regions), limits.REGIONS, "regions", "it")
+        if len(atlas.regions) < 3:
+            raise InputError("it has fewer than 3 regions")
+    return atlas
 
 
 def read_confounds(
@@ -97,62 +148,6 @@ def _by_strategy(table: pd.DataFrame, path: Path, strategy: str) -> tuple[pd.Dat
             raise InputError(f"the strategy {strategy!r} cannot be followed ({error})") from None
     every = np.arange(len(table))
     return chosen, np.isin(every, every if volumes is None else volumes)
-
-
-# Read images, with their atlas and brain mask.
-
-
-def read_atlas(path: Path) -> Atlas:
-    with naming(f"The atlas {path}"):
-        values, affine = read_image(path, limits.VOLUME_BYTES)
-        if values.ndim == 4 and values.shape[3] == 1:
-            values = values[..., 0]
-        labels = np.rint(np.nan_to_num(values))
-        if values.ndim != 3 or np.abs(labels - np.nan_to_num(values)).max() > 1e-3:
-            raise InputError("it must be a 3D image of whole-number labels")
-        atlas = Atlas(labels.astype(np.int32), affine)
-        limits.check(len(atlas.regions), limits.REGIONS, "regions", "it")
-        if len(atlas.regions) < 3:
-            raise InputError("it has fewer than 3 regions")
-    return atlas
-
-
-def read_image_scan(
-    path: Path,
-    atlas: Atlas,
-    confounds: str,
-    confound_columns: Sequence[str],
-    strategy: str | None = None,
-    mask: str = "",
-) -> Scan:
-    """The regions are named by their label values. `confounds` and `mask` are paths, or empty."""
-    volumes, affine = read_image(path)
-    if volumes.ndim != 4:
-        raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
-    length, space = volumes.shape[3], (0, 1, 2)
-    # A volume with one value throughout only fills the place of a censored one.
-    kept = np.fmax.reduce(volumes, space) > np.fmin.reduce(volumes, space)
-    regressors = None
-    if confounds:
-        with naming(f"its confounds {confounds}"):
-            regressors, usable = read_confounds(Path(confounds), confound_columns, strategy, length)
-        kept &= usable
-        regressors = regressors[kept]
-    elif confound_columns or strategy:
-        wanted = listed([strategy] if strategy else confound_columns)
-        raise InputError(
-            f"it has no confounds file, to regress out {wanted}; "
-            "give one in the column `confounds`, or with --confounds-pattern"
-        )
-    if kept.sum() < 4:
-        raise InputError(f"it has only {kept.sum()} volumes that are not blank or censored")
-    volumes = volumes if kept.all() else volumes[..., kept]
-    series, coverage = parcellate(volumes, affine, atlas, regressors, _brain(volumes, affine, mask))
-    if np.isnan(series).all():
-        raise InputError(_why_no_signal(volumes, affine, atlas, mask))
-    scan = from_series(series, [str(label) for label in atlas.regions])
-    censored = scan.censored + length - len(series)
-    return replace(scan, coverage=coverage, time_points=length, censored=censored)
 
 
 def _why_no_signal(volumes: Floats, affine: Floats, atlas: Atlas, mask: str) -> str:

@@ -20,9 +20,35 @@ from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import in_kind
 
-# One buffer for a study's values, in memory or on disk, which is put in order in place.
-
 _HEADER = 128  # bytes that .npy puts before a 2D array
+
+
+@dataclass(frozen=True)
+class PackedStudy:
+    scan_table: ScanTable
+    kind: str  # what the files held. `packed` holds correlations, but for NOT_CORRELATIONS.
+    regions: RegionSet
+    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
+    recipe: Recipe = field(default_factory=dict)
+
+    def matrices(self) -> Floats:
+        """(n, V, V), in the files' kind of value."""
+        size = len(self.regions.kept)
+        matrices = np.empty((len(self.packed), size, size))
+        for row, half in enumerate(self.packed):
+            matrices[row] = in_kind(packing(size).matrices(half), self.kind)
+        return matrices
+
+
+def warn_of_kind(study: PackedStudy) -> None:
+    """Warn if the matrices do not look like the kind that they were read as."""
+    if study.kind in ("timeseries", "image") or not len(study.packed):
+        return  # their correlations were computed here
+    sites = study.scan_table.included.sites
+    rows = scans.scans_to_look_at(sites)
+    matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
+    measure = OWN_REPRESENTATION.get(study.kind, "correlation")
+    warn_together(scans.of_matrices(matrices, sites[rows], measure))
 
 
 class Store:
@@ -83,34 +109,3 @@ def open_store(path: Path | None) -> Iterator[Store]:
     else:
         with atomic(path) as partial, partial.open("w+b") as file:
             yield Store(file)
-
-
-# A study as the package holds it: half of each subject's matrix, in one array.
-
-
-@dataclass(frozen=True)
-class PackedStudy:
-    scan_table: ScanTable
-    kind: str  # what the files held. `packed` holds correlations, but for NOT_CORRELATIONS.
-    regions: RegionSet
-    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
-    recipe: Recipe = field(default_factory=dict)
-
-    def matrices(self) -> Floats:
-        """(n, V, V), in the files' kind of value."""
-        size = len(self.regions.kept)
-        matrices = np.empty((len(self.packed), size, size))
-        for row, half in enumerate(self.packed):
-            matrices[row] = in_kind(packing(size).matrices(half), self.kind)
-        return matrices
-
-
-def warn_of_kind(study: PackedStudy) -> None:
-    """Warn if the matrices do not look like the kind that they were read as."""
-    if study.kind in ("timeseries", "image") or not len(study.packed):
-        return  # their correlations were computed here
-    sites = study.scan_table.included.sites
-    rows = scans.scans_to_look_at(sites)
-    matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
-    measure = OWN_REPRESENTATION.get(study.kind, "correlation")
-    warn_together(scans.of_matrices(matrices, sites[rows], measure))

@@ -48,6 +48,8 @@ _WILDCARDS = {"**/": "(?:.*/)?", "?": "[^/]"}
 _MOST_ABSENT = 3  # entities of the pattern that a file's name may lack
 _MOST_HINTS = 50  # looking for a near match goes through everyone's files
 
+_Found = dict[tuple[tuple[str, str], ...], list[str]]  # files, by their entities and labels
+
 
 class NoFileError(InputError):
     """A scan has no file, as opposed to several, or one that cannot be named."""
@@ -191,9 +193,6 @@ class Pattern:
         """Each file that matches whatever stands in the placeholders, with its loose spelling."""
         wide = re.sub(r"\*?(\{[^{}/]+\}\*?)+", "*", self.text)
         return {name: _loosened(name) for name in _glob(self.folder, on_disk(wide))}
-
-
-_Found = dict[tuple[tuple[str, str], ...], list[str]]  # files, by their entities and labels
 
 
 def _escaped(text: str) -> str:

@@ -31,59 +31,38 @@ from slacc.study.packed import PackedStudy, open_store, packing
 from slacc.study.provenance import recipe_of
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import NO_FILE, SKIPPABLE, ScanTable
-from slacc.study.scans import Scan, from_record, is_semidefinite
-from slacc.study.series import check_orientation
+from slacc.study.scans import Scan, check_orientation, from_record, is_semidefinite
 from slacc.study.stacks import entries
 from slacc.study.vectors import unfolded
-
-# Settle from a study's first files what the options leave open.
-
-
-def settled(records: Sequence[Record], options: ReadingOptions, new: bool) -> ReadingOptions:
-    """A study is `new` if no model says what its regions are."""
-    kind = options.input or guess_kind(records)
-    if kind == "timeseries" and new and options.orientation is None:
-        check_orientation(records)
-    return replace(options, input=kind)
-
-
-def guess_kind(records: Sequence[Record]) -> str:
-    """What the format says, or else time series or correlations where the values leave no doubt."""
-    said = [each.kind for each in records if each.kind]
-    if len(said) > len(records) / 2:
-        return max(said, key=said.count)
-    square = [each.values for each in records if each.values.shape == each.values.shape[:1] * 2]
-    if len(square) <= len(records) / 2:
-        return "timeseries"
-    diagonals = np.concatenate([values.diagonal() for values in square])
-    if np.isclose(diagonals, 1).mean() > 0.5 or _have_own_diagonals(square):
-        return "correlation"
-    if np.isclose(diagonals, -1).mean() > 0.5:
-        return PARTIAL_CORRELATION
-    raise InputError(
-        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
-        "Set the input kind (--input, study.input) to correlation, fisher-z, partial-correlation, "
-        "covariance, counts, sparse, symmetric or timeseries."
-    )
-
-
-def _have_own_diagonals(matrices: list[Floats]) -> bool:
-    """As giga_connectome's: valid correlations but for the diagonal, and no covariances with it."""
-    return all(
-        np.allclose(each, each.T, atol=1e-5)
-        and len(np.unique(each.diagonal())) > 2
-        and np.mean(each == 0) < 0.05
-        and is_semidefinite(each, 1, 1e-3)
-        for each in matrices
-    ) and not all(is_semidefinite(each, each.diagonal()) for each in matrices)
-
-
-# What a scan lacks: whole regions, and single edges.
 
 REMEDIES = (
     "pass --missing keep to use the rest, --skip-incomplete to leave the subject out, "
     "or --drop-region"
 )
+
+ScanReader = Callable[[str], Scan]  # takes a scan's name
+
+_PROBES = 8  # files from which the unstated options are settled
+_WORTH_A_WORKER = 2**25  # bytes, since a process takes a second or two to start
+
+_Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
+
+StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
+
+_MOST_REASONS = 8  # shown in a warning
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A scan, whose matrix is set apart as `half`, or the problems with it."""
+
+    name: str
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    scan: Scan | None = None
+    half: Floats = field(default_factory=lambda: np.empty(0))
+    holes: Integers = field(default_factory=lambda: np.empty((0, 2), int))  # its missing edges
+    checksum: str = ""  # of its file, which the workflow adds
 
 
 @dataclass(frozen=True)
@@ -120,43 +99,42 @@ class Gaps:
         return ", and ".join(part for part in (regions, edges) if part)
 
 
-def common_gaps(gaps: Collection[Gaps]) -> str:
-    """Advice on the regions that cost a study most of its subjects, if there are any."""
-    counts = Counter(region for each in gaps for region in each.regions).most_common()
-    common = [name for name, times in counts if times > max(len(gaps) / 2, 1)]
-    if not (counts and all(gaps)) and not common:
-        return ""
-    worst = ", ".join(
-        f"{name!r} ({times} subjects)" for name, times in counts[: min(len(common) or 10, 10)]
-    )
-    who = "No subject has signal in every region" if all(gaps) else "Most subjects lack a region"
-    first = counts[0][0]
-    return (
-        f"{who}. Most often without: {worst}. Drop each, as with --drop-region {first} (in the "
-        f"workflow, drop_regions: [{first}]), or use what each subject has with --missing keep "
-        "(study.missing: keep)."
-    )
+def read_files(
+    scan_table: ScanTable,
+    options: ReadingOptions,
+    *,
+    regions: RegionSet | None = None,
+    read: ScanReader | None = None,
+    min_site_size: int = 1,
+    jobs: int = 1,
+    store: Path | StoreChoice | None = None,
+    verbose: bool = False,
+) -> PackedStudy:
+    """Rows keep the roster's order. Problems with single files are added to the roster's.
+
+    `regions` are a fitted model's, in place of the files' commonest. `read` gives the scans, where
+    they come from elsewhere. Sites left with fewer than `min_site_size` people are excluded. `jobs`
+    processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
+    file, which this writes.
+    """
+    if options.skip_incomplete:
+        scan_table = without_missing_files(scan_table, options)
+    options, loading = load_scans(scan_table, options, read, jobs, new=regions is None)
+    return assemble(scan_table, options, loading, regions, min_site_size, store, verbose)
 
 
-# Read each scan once, in parallel where that pays, and keep what went wrong beside it.
-
-ScanReader = Callable[[str], Scan]  # takes a scan's name
-
-_PROBES = 8  # files from which the unstated options are settled
-_WORTH_A_WORKER = 2**25  # bytes, since a process takes a second or two to start
-
-
-@dataclass(frozen=True)
-class Loaded:
-    """A scan, whose matrix is set apart as `half`, or the problems with it."""
-
-    name: str
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    scan: Scan | None = None
-    half: Floats = field(default_factory=lambda: np.empty(0))
-    holes: Integers = field(default_factory=lambda: np.empty((0, 2), int))  # its missing edges
-    checksum: str = ""  # of its file, which the workflow adds
+def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
+    """Leave out the table's rows that lack a file or an id, unless that is all of them."""
+    scans = scan_table.included.subjects
+    # ABIDE's scans come from no row of a user's table, and have a setting of their own for this.
+    paths = scans["path"][(scans["path"] != "") & (scans["row"] != "")]
+    absent = [
+        Problem.of_scan(str(name), f"{path} does not exist", cause=NO_FILE)
+        for name, path in paths.items()
+        if not options.stack and not os.path.exists(path)  # noqa: PTH110 (it never raises)
+    ]
+    skipped = replace(scan_table, problems=[*scan_table.problems, *absent]).skipping()
+    return skipped if len(skipped.files) and not skipped.problems else scan_table
 
 
 def load_scans(
@@ -201,7 +179,124 @@ def load_scans(
     return options, chain(_each(tasks(probed), paths, 1), _each(tasks(records), paths, jobs))
 
 
-_Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
+def assemble(
+    scan_table: ScanTable,
+    options: ReadingOptions,
+    loading: Iterable[Loaded],
+    regions: RegionSet | None = None,
+    min_site_size: int = 1,
+    store: Path | StoreChoice | None = None,
+    verbose: bool = False,
+) -> PackedStudy:
+    """The rest of `read_files`, for what `load_scans` gave in this process or in others."""
+    if not options.stack:
+        _warn_of_shared_files(scan_table)
+    if callable(store):
+        loading, ahead = tee(loading)
+        first = next((each.scan for each in ahead if each.scan is not None), None)
+        store = None if first is None else store(len(first.silent))
+        del ahead  # or it would hold every scan
+    problems, warnings, scans, holes = list(scan_table.problems), [], {}, {}
+    paths = scan_table.subjects["path"].to_dict()
+    layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
+    with open_store(store) as values:
+        with progress_bar("Reading files", len(scan_table.files), verbose) as advance:
+            for each in loading:
+                path = paths[each.name]
+                problems += [Problem.of_scan(each.name, text, path) for text in each.problems]
+                warnings += [Problem.of_scan(each.name, text, path) for text in each.warnings]
+                if (scan := each.scan) is not None:
+                    names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
+                    scans[each.name], holes[each.name] = replace(scan, regions=names), each.holes
+                    values.append(each.name, each.half)
+                advance()
+        warn_together(warnings)
+        if not scans:
+            raise InputError(*problems or ["No subject is left in the study."])
+        try:
+            regions = regions or RegionSet.commonest([scans[s] for s in sorted(scans)], options)
+        except InputError as error:
+            raise InputError(*problems, *error.problems) from None
+
+        places, gaps = {}, {}
+        orders_differ = regions.orders_differ(list(scans.values()))
+        for name, scan in scans.items():
+            try:
+                places[name] = regions.places(scan, orders_differ)
+            except InputError as error:
+                problems += [Problem.of_scan(name, text, paths[name]) for text in error.problems]
+                continue
+            gaps[name] = Gaps.of(
+                scan, holes[name], places[name], regions.kept, options.min_coverage
+            )
+        scan_table = replace(scan_table, problems=problems)
+        if options.skip_incomplete:
+            scan_table = scan_table.skipping()
+            _warn_of_reasons(
+                {name: why for name, why in scan_table.reasons.items() if why.startswith(SKIPPABLE)}
+            )
+        scan_table = _with_gaps(scan_table, gaps, options)
+        scan_table = scan_table.noting(
+            censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
+        )
+        scan_table = scan_table.without_small_sites(min_site_size)
+        kept = [name for name in scan_table.included.subjects.index if name in gaps]
+        _check_everyone_is_read(scan_table, kept)
+        changes = {
+            name: partial(_lined_up, scans[name], places[name], gaps[name])
+            for name in kept
+            if gaps[name].regions
+            or not np.array_equal(places[name], np.arange(len(scans[name].silent)))
+        }
+        values.rewrite(kept, packing(len(regions.kept)).n_edges, changes)
+    recipe = recipe_of(options, scan_table)
+    return PackedStudy(scan_table, str(options.stated_kind), regions, values.array(store), recipe)
+
+
+def warn_of_exclusions(scan_table: ScanTable) -> None:
+    """Warn of those who lack a region, an edge or a covariate. Reading has warned of the rest."""
+    _warn_of_reasons(
+        {name: why for name, why in scan_table.reasons.items() if not why.startswith(SKIPPABLE)}
+    )
+
+
+def settled(records: Sequence[Record], options: ReadingOptions, new: bool) -> ReadingOptions:
+    """A study is `new` if no model says what its regions are."""
+    kind = options.input or guess_kind(records)
+    if kind == "timeseries" and new and options.orientation is None:
+        check_orientation(records)
+    return replace(options, input=kind)
+
+
+def guess_kind(records: Sequence[Record]) -> str:
+    """What the format says, or else time series or correlations where the values leave no doubt."""
+    said = [each.kind for each in records if each.kind]
+    if len(said) > len(records) / 2:
+        return max(said, key=said.count)
+    square = [each.values for each in records if each.values.shape == each.values.shape[:1] * 2]
+    if len(square) <= len(records) / 2:
+        return "timeseries"
+    diagonals = np.concatenate([values.diagonal() for values in square])
+    if np.isclose(diagonals, 1).mean() > 0.5 or _have_own_diagonals(square):
+        return "correlation"
+    if np.isclose(diagonals, -1).mean() > 0.5:
+        return PARTIAL_CORRELATION
+    raise InputError(
+        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
+        "Set the input kind (--input, study.input) to correlation, fisher-z, partial-correlation, "
+        "covariance, counts, sparse, symmetric or timeseries."
+    )
+
+
+def _have_own_diagonals(matrices: list[Floats]) -> bool:
+    """As giga_connectome's: valid correlations but for the diagonal, and no covariances with it."""
+    return all(
+        np.allclose(each, each.T, atol=1e-5)
+        and len(np.unique(each.diagonal())) > 2
+        and np.mean(each == 0) < 0.05
+        and is_semidefinite(each, 1, 1e-3)
+        for each in matrices
+    ) and not all(is_semidefinite(each, each.diagonal()) for each in matrices)
 
 
 def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callable[[], Record]]:
@@ -286,123 +381,22 @@ def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
     return Loaded(name, problems, warnings, replace(scan, matrix=np.empty(0)), half, holes)
 
 
-# From the files that a roster lists to one packed study, with all that is wrong gathered.
-
-StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
-
-_MOST_REASONS = 8  # shown in a warning
-
-
-def read_files(
-    scan_table: ScanTable,
-    options: ReadingOptions,
-    *,
-    regions: RegionSet | None = None,
-    read: ScanReader | None = None,
-    min_site_size: int = 1,
-    jobs: int = 1,
-    store: Path | StoreChoice | None = None,
-    verbose: bool = False,
-) -> PackedStudy:
-    """Rows keep the roster's order. Problems with single files are added to the roster's.
-
-    `regions` are a fitted model's, in place of the files' commonest. `read` gives the scans, where
-    they come from elsewhere. Sites left with fewer than `min_site_size` people are excluded. `jobs`
-    processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
-    file, which this writes.
-    """
-    if options.skip_incomplete:
-        scan_table = without_missing_files(scan_table, options)
-    options, loading = load_scans(scan_table, options, read, jobs, new=regions is None)
-    return assemble(scan_table, options, loading, regions, min_site_size, store, verbose)
-
-
-def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
-    """Leave out the table's rows that lack a file or an id, unless that is all of them."""
-    scans = scan_table.included.subjects
-    # ABIDE's scans come from no row of a user's table, and have a setting of their own for this.
-    paths = scans["path"][(scans["path"] != "") & (scans["row"] != "")]
-    absent = [
-        Problem.of_scan(str(name), f"{path} does not exist", cause=NO_FILE)
-        for name, path in paths.items()
-        if not options.stack and not os.path.exists(path)  # noqa: PTH110 (it never raises)
-    ]
-    skipped = replace(scan_table, problems=[*scan_table.problems, *absent]).skipping()
-    return skipped if len(skipped.files) and not skipped.problems else scan_table
-
-
-def assemble(
-    scan_table: ScanTable,
-    options: ReadingOptions,
-    loading: Iterable[Loaded],
-    regions: RegionSet | None = None,
-    min_site_size: int = 1,
-    store: Path | StoreChoice | None = None,
-    verbose: bool = False,
-) -> PackedStudy:
-    """The rest of `read_files`, for what `load_scans` gave in this process or in others."""
-    if not options.stack:
-        _warn_of_shared_files(scan_table)
-    if callable(store):
-        loading, ahead = tee(loading)
-        first = next((each.scan for each in ahead if each.scan is not None), None)
-        store = None if first is None else store(len(first.silent))
-        del ahead  # or it would hold every scan
-    problems, warnings, scans, holes = list(scan_table.problems), [], {}, {}
-    paths = scan_table.subjects["path"].to_dict()
-    layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
-    with open_store(store) as values:
-        with progress_bar("Reading files", len(scan_table.files), verbose) as advance:
-            for each in loading:
-                path = paths[each.name]
-                problems += [Problem.of_scan(each.name, text, path) for text in each.problems]
-                warnings += [Problem.of_scan(each.name, text, path) for text in each.warnings]
-                if (scan := each.scan) is not None:
-                    names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
-                    scans[each.name], holes[each.name] = replace(scan, regions=names), each.holes
-                    values.append(each.name, each.half)
-                advance()
-        warn_together(warnings)
-        if not scans:
-            raise InputError(*problems or ["No subject is left in the study."])
-        try:
-            regions = regions or RegionSet.commonest([scans[s] for s in sorted(scans)], options)
-        except InputError as error:
-            raise InputError(*problems, *error.problems) from None
-
-        places, gaps = {}, {}
-        orders_differ = regions.orders_differ(list(scans.values()))
-        for name, scan in scans.items():
-            try:
-                places[name] = regions.places(scan, orders_differ)
-            except InputError as error:
-                problems += [Problem.of_scan(name, text, paths[name]) for text in error.problems]
-                continue
-            gaps[name] = Gaps.of(
-                scan, holes[name], places[name], regions.kept, options.min_coverage
-            )
-        scan_table = replace(scan_table, problems=problems)
-        if options.skip_incomplete:
-            scan_table = scan_table.skipping()
-            _warn_of_reasons(
-                {name: why for name, why in scan_table.reasons.items() if why.startswith(SKIPPABLE)}
-            )
-        scan_table = _with_gaps(scan_table, gaps, options)
-        scan_table = scan_table.noting(
-            censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
-        )
-        scan_table = scan_table.without_small_sites(min_site_size)
-        kept = [name for name in scan_table.included.subjects.index if name in gaps]
-        _check_everyone_is_read(scan_table, kept)
-        changes = {
-            name: partial(_lined_up, scans[name], places[name], gaps[name])
-            for name in kept
-            if gaps[name].regions
-            or not np.array_equal(places[name], np.arange(len(scans[name].silent)))
-        }
-        values.rewrite(kept, packing(len(regions.kept)).n_edges, changes)
-    recipe = recipe_of(options, scan_table)
-    return PackedStudy(scan_table, str(options.stated_kind), regions, values.array(store), recipe)
+def common_gaps(gaps: Collection[Gaps]) -> str:
+    """Advice on the regions that cost a study most of its subjects, if there are any."""
+    counts = Counter(region for each in gaps for region in each.regions).most_common()
+    common = [name for name, times in counts if times > max(len(gaps) / 2, 1)]
+    if not (counts and all(gaps)) and not common:
+        return ""
+    worst = ", ".join(
+        f"{name!r} ({times} subjects)" for name, times in counts[: min(len(common) or 10, 10)]
+    )
+    who = "No subject has signal in every region" if all(gaps) else "Most subjects lack a region"
+    first = counts[0][0]
+    return (
+        f"{who}. Most often without: {worst}. Drop each, as with --drop-region {first} (in the "
+        f"workflow, drop_regions: [{first}]), or use what each subject has with --missing keep "
+        "(study.missing: keep)."
+    )
 
 
 def _check_everyone_is_read(scan_table: ScanTable, read: list[str]) -> None:
@@ -414,13 +408,6 @@ def _check_everyone_is_read(scan_table: ScanTable, read: list[str]) -> None:
             f"{len(scan_table.reasons)} "
             f"were left out. Nothing was read for {listed(lost, 30)}."
         )
-
-
-def warn_of_exclusions(scan_table: ScanTable) -> None:
-    """Warn of those who lack a region, an edge or a covariate. Reading has warned of the rest."""
-    _warn_of_reasons(
-        {name: why for name, why in scan_table.reasons.items() if not why.startswith(SKIPPABLE)}
-    )
 
 
 def _warn_of_reasons(reasons: dict[str, str]) -> None:

@@ -24,7 +24,11 @@ from slacc.formats.text import is_missing
 from slacc.options import ReadingOptions
 from slacc.study.scans import Scan
 
-# Match each file's regions to the study's, by name wherever there are names.
+_TEXT, _AXES = ("name", "network"), ("x", "y", "z")
+_ALSO = {
+    "name": ["label"],
+    "network": ["network_label", "network label", "community_yeo", "community"],
+}  # XCP-D's
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,43 @@ class RegionSet:
         return self.in_files if by_place and len(names) == len(self.in_files) else names
 
 
+def blank_regions(regions: Sequence[str]) -> pd.DataFrame:
+    """Indexed by region, with the columns name, network, x, y and z."""
+    index = pd.Index(regions, name="region")
+    return pd.DataFrame({"name": regions, "network": "", **dict.fromkeys(_AXES, np.nan)}, index)
+
+
+def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) -> pd.DataFrame:
+    """Take over whichever of the columns the table has. It must list every region."""
+    with naming(path):
+        table = read_atlas_table(path)
+        candidates = _candidates(table, regions.index, [*in_files])
+        ids = max(candidates, key=lambda column: column.isin(regions.index).sum())
+        if missing := regions.index.difference(pd.Index(ids)).tolist():
+            raise InputError(f"it does not list the region {listed(missing)}")
+        if (twice := ids.duplicated()).any():
+            raise InputError(f"it lists the region {listed(ids[twice])} more than once")
+        table, regions = table.set_axis(pd.Index(ids)).loc[regions.index], regions.copy()
+        for name in (*_TEXT, *_AXES):
+            if column := find_column(table, name, *_ALSO.get(name, ())):
+                regions[name] = table[column] if name in _TEXT else typed(table[column], table)
+                if name == "network":
+                    regions[name] = regions[name].replace({"n/a": ""})
+                if name in _AXES and regions[name].dtype != float:
+                    raise InputError(f"the column {column!r} must hold numbers")
+    return regions
+
+
+def with_atlas(regions: pd.DataFrame, path: Path, ids: Mapping[str, str]) -> pd.DataFrame:
+    """Place each region at the centroid of its label. `ids` has the labels of named regions."""
+    from slacc.study.images import read_atlas  # nilearn is slow to import
+
+    atlas = read_atlas(path)
+    centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))
+    centroids = centroids.rename(index={label: name for name, label in ids.items()})
+    return regions.assign(**{axis: centroids[axis] for axis in _AXES})
+
+
 def _by_number(number: str, names: list[str], ids: list[str]) -> str:
     """Find the region to drop by its label value, or where there are none by its place from 1."""
     values = [*map(label_value, ids or names)]
@@ -205,42 +246,6 @@ def _widened(layouts: Counter[tuple[str, ...]]) -> list[str]:
     return names
 
 
-# What is known of each region beyond its id: a name, a network and a position.
-
-_TEXT, _AXES = ("name", "network"), ("x", "y", "z")
-_ALSO = {
-    "name": ["label"],
-    "network": ["network_label", "network label", "community_yeo", "community"],
-}  # XCP-D's
-
-
-def blank_regions(regions: Sequence[str]) -> pd.DataFrame:
-    """Indexed by region, with the columns name, network, x, y and z."""
-    index = pd.Index(regions, name="region")
-    return pd.DataFrame({"name": regions, "network": "", **dict.fromkeys(_AXES, np.nan)}, index)
-
-
-def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) -> pd.DataFrame:
-    """Take over whichever of the columns the table has. It must list every region."""
-    with naming(path):
-        table = read_atlas_table(path)
-        candidates = _candidates(table, regions.index, [*in_files])
-        ids = max(candidates, key=lambda column: column.isin(regions.index).sum())
-        if missing := regions.index.difference(pd.Index(ids)).tolist():
-            raise InputError(f"it does not list the region {listed(missing)}")
-        if (twice := ids.duplicated()).any():
-            raise InputError(f"it lists the region {listed(ids[twice])} more than once")
-        table, regions = table.set_axis(pd.Index(ids)).loc[regions.index], regions.copy()
-        for name in (*_TEXT, *_AXES):
-            if column := find_column(table, name, *_ALSO.get(name, ())):
-                regions[name] = table[column] if name in _TEXT else typed(table[column], table)
-                if name == "network":
-                    regions[name] = regions[name].replace({"n/a": ""})
-                if name in _AXES and regions[name].dtype != float:
-                    raise InputError(f"the column {column!r} must hold numbers")
-    return regions
-
-
 def _candidates(table: pd.DataFrame, regions: pd.Index, in_files: list[str]) -> list[pd.Series]:
     """List the columns by which the files may name their regions, spelled as the files do."""
     keys = [key for name in KEYS if (key := find_column(table, name))]
@@ -261,13 +266,3 @@ def _as_in(ids: pd.Series, in_files: list[str]) -> pd.Series:
     if in_files in numberings and ids.tolist() in numberings:
         return pd.Series(in_files, ids.index)
     return ids
-
-
-def with_atlas(regions: pd.DataFrame, path: Path, ids: Mapping[str, str]) -> pd.DataFrame:
-    """Place each region at the centroid of its label. `ids` has the labels of named regions."""
-    from slacc.study.images import read_atlas  # nilearn is slow to import
-
-    atlas = read_atlas(path)
-    centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))
-    centroids = centroids.rename(index={label: name for name, label in ids.items()})
-    return regions.assign(**{axis: centroids[axis] for axis in _AXES})

@@ -21,8 +21,6 @@ from slacc.model.design import Design, check_estimable, needed_columns, variable
 from slacc.model.inputs import index_sites
 from slacc.study.paths import ENTITIES
 
-# Who is in a study: ids, sites, files and covariates, whatever their source.
-
 # The causes for which `skip_incomplete` leaves a row out. Each begins the row's reason.
 NO_FILE = "file unavailable"
 NO_ID = "id is missing"
@@ -174,9 +172,6 @@ class ScanTable:
                     renamed[name] += "_covariate"
                 taken.add(renamed[name].casefold())
         return front.join(self.covariates[kept].rename(columns=renamed)).reset_index(drop=True)
-
-
-# What must hold of a study before a model is fitted or applied to it.
 
 
 def complete_for(scan_table: ScanTable, formula: str | None) -> ScanTable:

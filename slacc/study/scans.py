@@ -1,6 +1,8 @@
 """Turn one file's numbers into a checked connectivity matrix."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,14 +13,166 @@ from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING, fisher_z, pearson
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal
+from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal, only_counts
 from slacc.formats.registry import read_record
-from slacc.formats.text import has_text
+from slacc.formats.text import has_text, is_numeric
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION, SPARSE
 from slacc.options import NOT_CORRELATIONS
-from slacc.study.series import censored, run_starts, time_by_regions
 
-# A saved matrix, checked against the kind of value that it is said to hold.
+_LEAST_TIME_POINTS = 4
+
+_SAMPLE = 150  # rows or columns that are compared
+_SHORTEST_RUN = 10  # time points
+_STEP_SHARE = 0.1  # of the regions' variance, that a change of baseline must explain
+_SUDDEN = 5  # standard deviations of the usual change from one time point to the next
+_FLAG = re.compile(r"(?i)censor(ed)?|scrub(bed)?|(motion_)?outliers?\d*|(t|sample_|temporal_)mask")
+_TYPE = "--orientation regions-by-time (study.orientation)"
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Correlations, or for other measures the values as given. A silent region's are zero."""
+
+    matrix: Floats  # (V, V), with NaN where a single edge is missing
+    regions: list[str] | None
+    silent: Flags  # (V,): regions without signal
+    coverage: Floats | None = None  # (V,), known for images alone
+    time_points: int = 0  # the rows of a series, with the censored ones
+    censored: int = 0
+    renumbered: bool = False  # as in its record
+
+
+def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
+    return from_record(read_record(path, hints), kind)
+
+
+def from_record(
+    record: Record, kind: str, orientation: str | None = None, symmetrize: bool = False
+) -> Scan:
+    record = replace(record, values=np.asarray(record.values, dtype=float))
+    if record.values.ndim != 2:
+        advice = "; if that is everyone's, give it as --stack" * (record.values.ndim == 3)
+        raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
+    if record.kind not in (None, kind):
+        _object_to_other_kind(record.kind, kind)
+    if kind != "timeseries":
+        matrix, regions = square(record)
+        _check_regions(len(matrix), regions)
+        matrix, silent = checked(matrix, regions, kind, symmetrize)
+        return Scan(matrix, regions, silent, renumbered=record.renumbered)
+    values = record.values
+    if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
+        raise InputError("it is a symmetric matrix, not a time series; set the input kind")
+    return replace(from_series(*time_by_regions(record, orientation)), renumbered=record.renumbered)
+
+
+def from_series(series: Floats, regions: list[str] | None) -> Scan:
+    """(T, V). A region that is constant, or missing throughout, is silent."""
+    limits.check(len(series), limits.TIME_POINTS, "time points", "it")
+    _check_regions(series.shape[1], regions)
+    length, times = len(series), np.flatnonzero(~censored(series))
+    if len(times) < _LEAST_TIME_POINTS:
+        which = " that are not censored" * (len(times) < length)
+        raise InputError(f"it has only {len(times)} time points{which}")
+    series = series[times] if len(times) < length else series
+    silent = np.isnan(series).all(axis=0)
+    if (bad := ~np.isfinite(series) & ~silent).any():
+        time, column = np.argwhere(bad)[0]
+        region = repr(regions[column]) if regions else column + 1
+        raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
+    silent |= np.ptp(series, axis=0) == 0
+    if starts := run_starts(series[:, ~silent] if silent.any() else series):
+        warn(
+            "the baseline of its regions jumps at time point "
+            f"{', '.join(str(times[start] + 1) for start in starts)}, as where runs are joined. "
+            "That would inflate every correlation, so each run's own mean is removed first."
+        )
+        series = np.vstack([run - run.mean(axis=0) for run in np.split(series, starts)])
+    if silent.any():
+        matrix: Floats = np.eye(len(silent))
+        matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
+    else:
+        matrix = pearson(np.asfortranarray(series))
+    return Scan(matrix, regions, silent, time_points=length, censored=length - len(times))
+
+
+def in_kind(matrix: Floats, kind: str) -> Floats:
+    """A scan's matrix in the files' kind of value. Only Fisher z is held as something else."""
+    if kind != "fisher-z":
+        return matrix
+    return fisher_z(matrix - np.eye(len(matrix)))
+
+
+def check_orientation(records: Sequence[Record]) -> None:
+    """Regions relate to one another alike in every subject, and time points do not."""
+    records = [r for r in records if r.values.ndim == 2 and not r.kind and not _names_its_rows(r)]
+    if not records:
+        return
+    of_columns, chance = _agreement([each.values for each in records])
+    of_rows, chance_of_rows = _agreement([each.values.T for each in records])
+    rows, columns = records[0].values.shape
+    if of_rows > max(chance_of_rows, 3 * of_columns):
+        raise InputError(
+            f"The series seem to be saved as {rows} regions by {columns} time points: their rows "
+            f"relate to one another alike in each subject, and their columns do not. Pass {_TYPE}, "
+            "or time-by-regions if they are not."
+        )
+    named = records[0].columns and not only_counts(records[0].columns)
+    if columns > rows and of_columns < chance and not named:
+        warn(
+            f"The series are read as {rows} time points of {columns} regions. If they are the "
+            f"other way round, pass {_TYPE}; time-by-regions confirms this reading."
+        )
+
+
+def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
+    """With that diagonal in place of its own. One that has missing values is not."""
+    matrix = np.array(matrix, dtype=float)
+    np.fill_diagonal(matrix, diagonal + slack)
+    if not np.isfinite(matrix).all():
+        return False
+    try:
+        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _object_to_other_kind(held: str, stated: str) -> None:
+    """Refuse, or warn of, a stated kind that is not what the file itself says it holds."""
+    if stated in ("symmetric", SPARSE) and held != "timeseries":
+        return  # any matrix may be modelled as it is, or after a threshold
+    if held == "symmetric" and stated != "timeseries":
+        return  # that says nothing of its values
+    problem = f"it holds {held}, and not {stated}; pass --input {held}"
+    if held not in NOT_CORRELATIONS or stated == "timeseries":
+        raise InputError(problem)
+    warn(f"{problem}.")
+
+
+def _check_regions(count: int, regions: list[str] | None) -> None:
+    limits.check(count, limits.REGIONS, "regions", "it")
+    if repeated := [name for name, times in Counter(regions or []).items() if times > 1]:
+        raise InputError(f"it names the region {listed(repeated)} more than once")
+
+
+def square(record: Record) -> tuple[Floats, list[str] | None]:
+    """The matrix with its rows in the order of its columns, and the regions' names."""
+    values, columns, rows = record.values, record.columns, record.rows
+    if values.shape[0] != values.shape[1]:
+        raise InputError(
+            f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
+            "not a square matrix; is it a time series, or cut short?"
+        )
+    if rows and columns and rows != columns:
+        if sorted(rows) == sorted(columns):
+            values = values[[rows.index(name) for name in columns]]
+        elif set(rows) & set(columns) and has_text(rows) and has_text(columns):
+            odd = sorted(set(rows) ^ set(columns))
+            raise InputError(f"its rows and columns name different regions: {listed(odd)}")
+        elif has_text(rows) and not has_text(columns):
+            columns = rows
+    return values, columns or rows
 
 
 def checked(
@@ -101,25 +255,6 @@ def _mended(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
     return np.where(~silent & ~silent[:, None], matrix, 0), silent
 
 
-def square(record: Record) -> tuple[Floats, list[str] | None]:
-    """The matrix with its rows in the order of its columns, and the regions' names."""
-    values, columns, rows = record.values, record.columns, record.rows
-    if values.shape[0] != values.shape[1]:
-        raise InputError(
-            f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
-            "not a square matrix; is it a time series, or cut short?"
-        )
-    if rows and columns and rows != columns:
-        if sorted(rows) == sorted(columns):
-            values = values[[rows.index(name) for name in columns]]
-        elif set(rows) & set(columns) and has_text(rows) and has_text(columns):
-            odd = sorted(set(rows) ^ set(columns))
-            raise InputError(f"its rows and columns name different regions: {listed(odd)}")
-        elif has_text(rows) and not has_text(columns):
-            columns = rows
-    return values, columns or rows
-
-
 def _check_counts(matrix: Floats, diagonal: Floats) -> None:
     if (least := np.nanmin([matrix.min(), *diagonal])) < 0:
         raise InputError(
@@ -184,19 +319,6 @@ def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
         )
 
 
-def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
-    """With that diagonal in place of its own. One that has missing values is not."""
-    matrix = np.array(matrix, dtype=float)
-    np.fill_diagonal(matrix, diagonal + slack)
-    if not np.isfinite(matrix).all():
-        return False
-    try:
-        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
 def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
     """A z statistic varies by 1 from noise alone, and Fisher z by about 0.3 in all."""
     largest = max(matrix.max(), -matrix.min())
@@ -217,98 +339,120 @@ def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
         warn(f"{problem}.")
 
 
-# One subject's file as a connectivity matrix.
-
-_LEAST_TIME_POINTS = 4
-
-
-@dataclass(frozen=True)
-class Scan:
-    """Correlations, or for other measures the values as given. A silent region's are zero."""
-
-    matrix: Floats  # (V, V), with NaN where a single edge is missing
-    regions: list[str] | None
-    silent: Flags  # (V,): regions without signal
-    coverage: Floats | None = None  # (V,), known for images alone
-    time_points: int = 0  # the rows of a series, with the censored ones
-    censored: int = 0
-    renumbered: bool = False  # as in its record
+def time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, list[str] | None]:
+    """The values, (T, V), and the regions' names."""
+    by_rows = orientation == "regions-by-time" if orientation else _names_its_rows(record)
+    if by_rows and not record.kind:
+        return record.values.T, record.rows
+    return _without_flags(record.values, record.columns)
 
 
-def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
-    return from_record(read_record(path, hints), kind)
+def _without_flags(series: Floats, names: list[str] | None) -> tuple[Floats, list[str] | None]:
+    """A column of 0 and 1 that marks censored time points is no region. It blanks their rows."""
+    flags = [
+        i
+        for i, name in enumerate(names or ())
+        if _FLAG.fullmatch(name) and np.isin(series[:, i], (0, 1)).all()
+    ]
+    if not (names and flags):
+        return series, names
+    rest = np.delete(series, flags, axis=1)
+    for i in flags:
+        # Tools disagree on whether 1 means kept or censored, even under one name.
+        rarer = int(series[:, i].mean() <= 0.5)
+        rest[series[:, i] == rarer] = np.nan
+        if (series[:, i] == rarer).any():
+            warn(f"its time points with {names[i]!r} = {rarer}, the rarer value, are left out.")
+    return rest, [name for i, name in enumerate(names) if i not in flags]
 
 
-def from_record(
-    record: Record, kind: str, orientation: str | None = None, symmetrize: bool = False
-) -> Scan:
-    record = replace(record, values=np.asarray(record.values, dtype=float))
-    if record.values.ndim != 2:
-        advice = "; if that is everyone's, give it as --stack" * (record.values.ndim == 3)
-        raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
-    if record.kind not in (None, kind):
-        _object_to_other_kind(record.kind, kind)
-    if kind != "timeseries":
-        matrix, regions = square(record)
-        _check_regions(len(matrix), regions)
-        matrix, silent = checked(matrix, regions, kind, symmetrize)
-        return Scan(matrix, regions, silent, renumbered=record.renumbered)
-    values = record.values
-    if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
-        raise InputError("it is a symmetric matrix, not a time series; set the input kind")
-    return replace(from_series(*time_by_regions(record, orientation)), renumbered=record.renumbered)
+def censored(series: Floats) -> Flags:
+    """(T,): rows that only fill a place, with one value throughout or with the row before."""
+    highest = np.fmax.reduce(series, axis=0, initial=-np.inf)
+    varying = highest > np.fmin.reduce(series, axis=0, initial=np.inf)
+    live = series[:, varying]
+    if live.shape[1] < 3:
+        return np.asarray(np.isnan(series).all(axis=1))
+    blank = np.asarray(~np.isfinite(live).any(axis=1))
+    if live.shape[1] < 8 and (live == live.round())[~blank].all():
+        return blank | (live == 0).all(axis=1)  # a few whole numbers can be alike by chance
+    filler = blank | (live == live[:, :1]).all(axis=1)
+    filler[1:] |= (live[1:] == live[:-1]).all(axis=1)
+    if filler.all():
+        return blank
+    rest = live[~filler]  # a row of the regions' means is filler too
+    with np.errstate(invalid="ignore"):
+        return filler | (np.abs(live - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
 
 
-def _object_to_other_kind(held: str, stated: str) -> None:
-    """Refuse, or warn of, a stated kind that is not what the file itself says it holds."""
-    if stated in ("symmetric", SPARSE) and held != "timeseries":
-        return  # any matrix may be modelled as it is, or after a threshold
-    if held == "symmetric" and stated != "timeseries":
-        return  # that says nothing of its values
-    problem = f"it holds {held}, and not {stated}; pass --input {held}"
-    if held not in NOT_CORRELATIONS or stated == "timeseries":
-        raise InputError(problem)
-    warn(f"{problem}.")
+def run_starts(series: Floats) -> list[int]:
+    """Find the time points at which the baseline of a series, (T, V), jumps and stays changed.
+
+    The best single step is found from cumulative sums, and each side is then searched again
+    (binary segmentation). A slow drift is no step, since it makes no sudden jump.
+    """
+    length = len(series)
+    if length < 2 * _SHORTEST_RUN or not series.size:
+        return []
+    series = series[:, :: 1 + series.shape[1] // 64]  # some of the regions show a step as well
+    sums = series - series.mean(axis=0)
+    squares = np.maximum(np.einsum("tv,tv->v", sums, sums), 1e-300)
+    np.cumsum(sums, axis=0, out=sums)
+    sums *= sums
+    starts = np.arange(_SHORTEST_RUN, length - _SHORTEST_RUN + 1)
+    shares = (sums @ (1 / squares))[starts - 1] / len(squares) * length / starts / (length - starts)
+    start = int(starts[shares.argmax()])
+    if shares.max() < max(_STEP_SHARE, 20 / length):  # chance explains a few times 1 / length
+        return []
+
+    before, after = series[:start], series[start:]
+    shift = after.mean(axis=0) - before.mean(axis=0)
+    if not _is_sudden(series @ (shift / squares), start):
+        return []
+    return [*run_starts(before), start, *(start + later for later in run_starts(after))]
 
 
-def from_series(series: Floats, regions: list[str] | None) -> Scan:
-    """(T, V). A region that is constant, or missing throughout, is silent."""
-    limits.check(len(series), limits.TIME_POINTS, "time points", "it")
-    _check_regions(series.shape[1], regions)
-    length, times = len(series), np.flatnonzero(~censored(series))
-    if len(times) < _LEAST_TIME_POINTS:
-        which = " that are not censored" * (len(times) < length)
-        raise InputError(f"it has only {len(times)} time points{which}")
-    series = series[times] if len(times) < length else series
-    silent = np.isnan(series).all(axis=0)
-    if (bad := ~np.isfinite(series) & ~silent).any():
-        time, column = np.argwhere(bad)[0]
-        region = repr(regions[column]) if regions else column + 1
-        raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
-    silent |= np.ptp(series, axis=0) == 0
-    if starts := run_starts(series[:, ~silent] if silent.any() else series):
-        warn(
-            "the baseline of its regions jumps at time point "
-            f"{', '.join(str(times[start] + 1) for start in starts)}, as where runs are joined. "
-            "That would inflate every correlation, so each run's own mean is removed first."
-        )
-        series = np.vstack([run - run.mean(axis=0) for run in np.split(series, starts)])
-    if silent.any():
-        matrix: Floats = np.eye(len(silent))
-        matrix[np.ix_(~silent, ~silent)] = pearson(series[:, ~silent])
-    else:
-        matrix = pearson(np.asfortranarray(series))
-    return Scan(matrix, regions, silent, time_points=length, censored=length - len(times))
+def _is_sudden(level: Floats, start: int) -> bool:
+    """Whether a series that is higher from `start` on gets there by a jump."""
+    before, after = level[:start], level[start:]
+    step = after.mean() - before.mean()
+    if after[:_SHORTEST_RUN].mean() - before[-_SHORTEST_RUN:].mean() < step / 2:
+        return False
+    usual = 1.48 * np.median(np.abs(np.diff(level)))  # a standard deviation, but for the jump
+    if after[0] - before[-1] > max(_SUDDEN * usual, step / 2):
+        return True
+    # Where single time points are noisy, a regression around the step tells it from a drift.
+    times = np.arange(-_SHORTEST_RUN, _SHORTEST_RUN)
+    design = np.column_stack([times >= 0, times, np.ones(len(times))])
+    (local_step, *_), squares, *_ = np.linalg.lstsq(design, level[start + times])
+    noise = np.sqrt(squares[0] / (len(times) - 3))
+    return bool(local_step > max(_SUDDEN * noise, 3 * usual, step / 2))
 
 
-def in_kind(matrix: Floats, kind: str) -> Floats:
-    """A scan's matrix in the files' kind of value. Only Fisher z is held as something else."""
-    if kind != "fisher-z":
-        return matrix
-    return fisher_z(matrix - np.eye(len(matrix)))
+def _names_its_rows(record: Record) -> bool:
+    named = record.rows and not any(map(is_numeric, record.rows))
+    return bool(named) and not has_text(record.columns)
 
 
-def _check_regions(count: int, regions: list[str] | None) -> None:
-    limits.check(count, limits.REGIONS, "regions", "it")
-    if repeated := [name for name, times in Counter(regions or []).items() if times > 1]:
-        raise InputError(f"it names the region {listed(repeated)} more than once")
+def _agreement(tables: list[Floats]) -> tuple[float, float]:
+    """How alike the subjects' correlations between columns are, and how alike chance makes them.
+
+    What depends on the distance between two columns is taken out, since time has that too.
+    """
+    size = min(_SAMPLE, *(table.shape[1] for table in tables))
+    if size < 5 or len(tables) < 2:
+        return 0.0, 1.0
+    first, second = np.tril_indices(size, -1)
+    lag, profiles = first - second - 1, []
+    for table in tables:
+        values = np.nan_to_num(np.array(table[:, :size], dtype=float), posinf=0, neginf=0)
+        values = _unit(values - values.mean(axis=0))
+        r = (values.T @ values)[first, second]
+        profiles.append(r - (np.bincount(lag, r) / np.bincount(lag))[lag])
+    unit = _unit(np.transpose(profiles))
+    pairs = (unit.T @ unit)[np.tril_indices(len(tables), -1)]
+    return float(pairs.mean()), max(0.1, 4 / np.sqrt(len(pairs) * (len(lag) - size + 1)))
+
+
+def _unit(columns: Floats) -> Floats:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)

@@ -27,71 +27,6 @@ from slacc.study.regions import RegionSet
 from slacc.study.scans import Scan, in_kind
 from slacc.study.subjects import read_subjects
 
-# Apply a model to a study that was read without it, as `slacc apply` would have read it.
-
-
-def harmonize_study(
-    fitted: Fitted, study: PackedStudy, connectomes: Floats, labels: dict[str, Any], valid: bool
-) -> Floats:
-    """Harmonize `connectomes`, (n, V, V), which are the study's as the user holds them."""
-    provenance = Provenance.of(fitted).for_files(study.kind)
-    warn_of_departures(provenance.recipe, study.recipe)
-    fitted = replace(fitted, options=fitted.options.for_arrays())
-    if np.isnan(study.packed).any():  # the study was read with missing="keep"
-        fitted = fitted.with_options(missing="keep")
-    keep_missing = fitted.options.missing == "keep"
-    packed = _in_model_regions(connectomes, study, provenance.regions, keep_missing)
-    labels = _in_model_spelling(labels, fitted)
-    harmonizer = provenance.harmonizer(fitted, valid)
-    harmonizer.check(packed, labels)
-    return np.array([in_kind(each, study.kind) for each, _ in harmonizer.matrices(packed, labels)])
-
-
-def _in_model_regions(
-    connectomes: Floats, study: PackedStudy, regions: RegionSet, keep_missing: bool
-) -> Floats:
-    """Return lower triangles as a `PackedStudy` holds them, with the model's regions in order."""
-    names = study.regions.kept if study.regions.named or study.regions.dropped else None
-    if names is not None and not study.regions.named and not regions.named:
-        regions = replace(regions, named=True)  # both number the files' columns
-    with naming("The study"):
-        scan = Scan(np.empty(0), names, np.zeros(len(study.regions.kept), bool))
-        places = regions.places(scan, orders_differ=False)
-        absent = places < 0
-        if absent.any() and not keep_missing:
-            raise InputError(
-                f"it lacks the model's region {listed(np.array(regions.kept)[absent])}; "
-                "to go on without it, set the model's missing to 'keep'"
-            )
-    layout = packing(len(places))
-    packed = np.empty((len(connectomes), layout.n_edges))
-    for row, matrix in enumerate(connectomes):
-        matrix = matrix[np.ix_(places, places)]
-        if study.kind == FISHER_Z:
-            matrix = np.tanh(matrix)
-        if study.kind not in NOT_CORRELATIONS:
-            np.fill_diagonal(matrix, np.where(np.isnan(matrix.diagonal()), np.nan, 1))
-        matrix[absent] = matrix[:, absent] = np.nan
-        packed[row] = layout.edges(matrix)
-    return packed
-
-
-def _in_model_spelling(labels: dict[str, Any], fitted: Fitted) -> dict[str, Any]:
-    """Spell the sites, the columns and their categories as the model knows them."""
-    design = fitted.design
-    table = labels["covariates"].copy()
-    for name in variables(design.terms):
-        if (column := find_column(table, name)) is not None:
-            table = table.rename(columns={column: name})
-            if name in design.categories():
-                text = pd.Series(as_text(table[name].fillna("")), table.index, object, name)
-                table[name] = categories(text, design.categories()[name])
-    sites = one_spelling(pd.Series(as_text(labels["sites"]), name="site"), fitted.sites.tolist())
-    return labels | {"sites": sites.to_numpy(str), "covariates": table}
-
-
-# `read_study`, and the study that it returns.
-
 
 class Study:
     """A study that has been read. It has a row for each scan that is not excluded.
@@ -181,3 +116,63 @@ def read_study(
     raise_together(study.scan_table.problems)
     warn_of_kind(study)
     return Study(study)
+
+
+def harmonize_study(
+    fitted: Fitted, study: PackedStudy, connectomes: Floats, labels: dict[str, Any], valid: bool
+) -> Floats:
+    """Harmonize `connectomes`, (n, V, V), which are the study's as the user holds them."""
+    provenance = Provenance.of(fitted).for_files(study.kind)
+    warn_of_departures(provenance.recipe, study.recipe)
+    fitted = replace(fitted, options=fitted.options.for_arrays())
+    if np.isnan(study.packed).any():  # the study was read with missing="keep"
+        fitted = fitted.with_options(missing="keep")
+    keep_missing = fitted.options.missing == "keep"
+    packed = _in_model_regions(connectomes, study, provenance.regions, keep_missing)
+    labels = _in_model_spelling(labels, fitted)
+    harmonizer = provenance.harmonizer(fitted, valid)
+    harmonizer.check(packed, labels)
+    return np.array([in_kind(each, study.kind) for each, _ in harmonizer.matrices(packed, labels)])
+
+
+def _in_model_regions(
+    connectomes: Floats, study: PackedStudy, regions: RegionSet, keep_missing: bool
+) -> Floats:
+    """Return lower triangles as a `PackedStudy` holds them, with the model's regions in order."""
+    names = study.regions.kept if study.regions.named or study.regions.dropped else None
+    if names is not None and not study.regions.named and not regions.named:
+        regions = replace(regions, named=True)  # both number the files' columns
+    with naming("The study"):
+        scan = Scan(np.empty(0), names, np.zeros(len(study.regions.kept), bool))
+        places = regions.places(scan, orders_differ=False)
+        absent = places < 0
+        if absent.any() and not keep_missing:
+            raise InputError(
+                f"it lacks the model's region {listed(np.array(regions.kept)[absent])}; "
+                "to go on without it, set the model's missing to 'keep'"
+            )
+    layout = packing(len(places))
+    packed = np.empty((len(connectomes), layout.n_edges))
+    for row, matrix in enumerate(connectomes):
+        matrix = matrix[np.ix_(places, places)]
+        if study.kind == FISHER_Z:
+            matrix = np.tanh(matrix)
+        if study.kind not in NOT_CORRELATIONS:
+            np.fill_diagonal(matrix, np.where(np.isnan(matrix.diagonal()), np.nan, 1))
+        matrix[absent] = matrix[:, absent] = np.nan
+        packed[row] = layout.edges(matrix)
+    return packed
+
+
+def _in_model_spelling(labels: dict[str, Any], fitted: Fitted) -> dict[str, Any]:
+    """Spell the sites, the columns and their categories as the model knows them."""
+    design = fitted.design
+    table = labels["covariates"].copy()
+    for name in variables(design.terms):
+        if (column := find_column(table, name)) is not None:
+            table = table.rename(columns={column: name})
+            if name in design.categories():
+                text = pd.Series(as_text(table[name].fillna("")), table.index, object, name)
+                table[name] = categories(text, design.categories()[name])
+    sites = one_spelling(pd.Series(as_text(labels["sites"]), name="site"), fitted.sites.tolist())
+    return labels | {"sites": sites.to_numpy(str), "covariates": table}

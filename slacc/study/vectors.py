@@ -17,12 +17,16 @@ from slacc.formats.record import Hints, Record
 from slacc.options import NOT_CORRELATIONS
 from slacc.study.scans import is_semidefinite
 
-# Which two regions a name such as `Insula_L-Insula_R` stands for.
-
 # The longer ones first, since "a--b" also splits at "-".
 _JOINS = ("<->", "->", "_to_", " to ", "_x_", "_vs_", "_and_", " - ", "--", "___", "__", "...")
 _SIGNS = (", ", *"~|:;,/&\u2013\u2014-_. x")
 _LONGEST = 1000  # characters, since a name is split at each of its signs
+
+_OTHER = {"lower": "upper", "upper": "lower"}
+_ORDERS = (
+    "--edge-order (study.edge_order): lower for (2,1), (3,1), (3,2), as nilearn and NumPy's "
+    "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform"
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,31 @@ class NamedEdges:
     columns: Integers  # which of the names are edges
     regions: list[str]
     ends: Integers  # (p, 2)
+
+
+def unfolded(record: Record, hints: Hints) -> Record:
+    """A record that is no vector stays as it is."""
+    shape = record.values.shape
+    is_vector = len(shape) in (1, 2) and max(shape) == record.values.size >= 3
+    if not is_vector or "timeseries" in (hints.input, record.kind):
+        return record
+    values = np.array(record.values, dtype=float).ravel()
+    hints = replace(hints, input=hints.input or record.kind)
+    labels = [each for each in (record.columns, record.rows) if each and len(each) == len(values)]
+    if labels and (named := named_edges(tuple(labels[0]))):
+        matrix = as_matrix(values[named.columns], named.regions, named.ends, hints.input)
+        return Record(matrix, named.regions, kind=record.kind)
+    matrix = _matrix(values, hints)
+    return replace(record, values=matrix, columns=record.names_for(len(matrix)), rows=None)
+
+
+def edge_columns(names: Sequence[str]) -> Integers:
+    """Those that name pairs, or else those that differ in a number alone, or else all."""
+    if named := named_edges(tuple(names)):
+        return named.columns
+    stems = [re.sub(r"\d+", "#", name) for name in names]
+    stem, times = Counter(stems).most_common(1)[0]
+    return np.flatnonzero([each == stem or times <= len(names) / 2 for each in stems])
 
 
 @lru_cache(2)  # every subject has the same names
@@ -44,15 +73,6 @@ def named_edges(names: tuple[str, ...]) -> NamedEdges | None:
             ):
                 return found
     return None
-
-
-def edge_columns(names: Sequence[str]) -> Integers:
-    """Those that name pairs, or else those that differ in a number alone, or else all."""
-    if named := named_edges(tuple(names)):
-        return named.columns
-    stems = [re.sub(r"\d+", "#", name) for name in names]
-    stem, times = Counter(stems).most_common(1)[0]
-    return np.flatnonzero([each == stem or times <= len(names) / 2 for each in stems])
 
 
 def _readings(names: Sequence[str]) -> Iterator[Sequence[str]]:
@@ -87,31 +107,6 @@ def _split(names: Sequence[str], join: str) -> NamedEdges | None:
     if len(regions) < 3 or distinct < 0.8 * len(regions) * (len(regions) - 1) / 2:
         return None
     return NamedEdges(np.array(list(pairs)), regions, ends)
-
-
-# From a vector of edges to its matrix: whole, or one triangle with or without the diagonal.
-
-_OTHER = {"lower": "upper", "upper": "lower"}
-_ORDERS = (
-    "--edge-order (study.edge_order): lower for (2,1), (3,1), (3,2), as nilearn and NumPy's "
-    "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform"
-)
-
-
-def unfolded(record: Record, hints: Hints) -> Record:
-    """A record that is no vector stays as it is."""
-    shape = record.values.shape
-    is_vector = len(shape) in (1, 2) and max(shape) == record.values.size >= 3
-    if not is_vector or "timeseries" in (hints.input, record.kind):
-        return record
-    values = np.array(record.values, dtype=float).ravel()
-    hints = replace(hints, input=hints.input or record.kind)
-    labels = [each for each in (record.columns, record.rows) if each and len(each) == len(values)]
-    if labels and (named := named_edges(tuple(labels[0]))):
-        matrix = as_matrix(values[named.columns], named.regions, named.ends, hints.input)
-        return Record(matrix, named.regions, kind=record.kind)
-    matrix = _matrix(values, hints)
-    return replace(record, values=matrix, columns=record.names_for(len(matrix)), rows=None)
 
 
 def _matrix(values: Floats, hints: Hints) -> Floats:

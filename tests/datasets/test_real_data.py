@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support import ROOT, read, save, snakemake
 
 from slacc import SLACC
-from slacc.datasets.networks import assign_networks
+from slacc.datasets.abide import assign_networks
 from slacc.pipeline.fit_steps import read_sample
 from slacc.study.images import read_atlas, read_image_scan
 
