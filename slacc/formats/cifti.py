@@ -21,15 +21,14 @@ _DENSE = (
 _DENSE_INTENTS = (3001, 3002, 3006, 3007, 3009, 3010)
 
 
-def claims(path: Path) -> bool:
-    return bool(_SUFFIX.search(path.name)) or 3000 <= _intent(path) < 3100
-
-
 def read(path: Path, hints: Hints) -> Record:
     from nibabel import cifti2  # slow to import
 
     suffix = _SUFFIX.search(path.name)
-    if _intent(path) in _DENSE_INTENTS or (suffix and suffix[1].lower() != "p"):
+    intent = _intent(path)
+    if not (suffix or 3000 <= intent < 3100):
+        raise InputError("it is an image, which needs an atlas and the input kind 'image'")
+    if intent in _DENSE_INTENTS or (suffix and suffix[1].lower() != "p"):
         raise InputError(_DENSE)  # before the limit on size, which such files exceed
     content = read_bytes(path)
     with explaining_damage("CIFTI file"):

@@ -34,10 +34,6 @@ _LARGE = 2**20  # characters, below which even a text beyond the limits is quick
 _SLACK = 100  # rows or columns of titles, labels and remarks
 
 
-def claims(path: Path) -> bool:
-    return True
-
-
 def read(path: Path, hints: Hints) -> Record:
     record = _read(path, hints)
     if not hints.stack:

@@ -17,10 +17,6 @@ from slacc.formats.variables import explaining_damage
 _ELEMENTS = 20 * limits.TIME_POINTS  # of XML, enough for an array for each time point
 
 
-def claims(path: Path) -> bool:
-    return path.name.lower().endswith((".gii", ".gii.gz"))
-
-
 def read(path: Path, hints: Hints) -> Record:
     from nibabel.gifti import GiftiImage  # slow to import
 

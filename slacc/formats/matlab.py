@@ -24,10 +24,6 @@ _OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
 _FUNCTION = 1  # in the attribute MATLAB_object_decode
 
 
-def claims(path: Path) -> bool:
-    return path.suffix.lower() == ".mat"
-
-
 def read(path: Path, hints: Hints) -> Record:
     check_file(path, hints.limit)
     with explaining_damage():

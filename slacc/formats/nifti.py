@@ -10,20 +10,12 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, warn
-from slacc.formats.record import Hints, Record, check_file
+from slacc.formats.record import check_file
 
 _BEST_COMPRESSION = 1100  # gzip cannot shrink anything by more
 
 _IMAGE = re.compile(r"(.*)_desc-preproc_bold\.nii(\.gz)?")
 _OF_SPACE = re.compile(r"_(space|cohort|res|den)-[^_]+")
-
-
-def claims(path: Path) -> bool:
-    return path.name.lower().endswith((".nii", ".nii.gz"))
-
-
-def read(path: Path, hints: Hints) -> Record:
-    raise InputError("it is an image, which needs an atlas and the input kind 'image'")
 
 
 def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Floats]:
@@ -37,7 +29,8 @@ def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Flo
         image: Any = nibabel.load(path)
         size = 4 * int(np.prod(image.shape, dtype=float))
         limits.check(size, limit, "bytes", "decompressed, it")
-        if claims(path) and size // 4 > _BEST_COMPRESSION * path.stat().st_size:
+        is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
+        if is_nifti and size // 4 > _BEST_COMPRESSION * path.stat().st_size:
             raise EOFError(f"it is too short for the shape {image.shape} that its header gives")
         if image.header.get("sform_code") == 0 and image.header.get("qform_code") == 0:
             warn(

@@ -13,10 +13,6 @@ from slacc.formats.record import Hints, Record, check_archive, check_file
 from slacc.formats.variables import FIELD, choose_array, explaining_damage
 
 
-def claims(path: Path) -> bool:
-    return path.suffix.lower() in (".npy", ".npz")
-
-
 def read(path: Path, hints: Hints) -> Record:
     check_file(path, limits.IMAGE_BYTES if hints.stack else hints.limit)  # a stack stays on disk
     with path.open("rb") as file:

@@ -66,6 +66,11 @@ class Record:
     unread: Sequence[str] = ()  # the names of objects that may hold ids, and cannot be read
     own_names: list[list[str]] | None = None  # each scan's regions, if the file lists them so
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether the values are a single row or column, as a vector of edges is."""
+        return self.values.ndim in (1, 2) and max(self.values.shape) == self.values.size >= 3
+
     def names_for(self, count: int) -> list[str] | None:
         """Find the list of so many labels that names the regions, and warn if that is unclear."""
         fitting = {name: each for name, each in self.labels.items() if len(each) == count}

@@ -2,54 +2,41 @@
 
 import json
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
-from typing import Protocol
 
 from slacc.exceptions import InputError
-from slacc.formats import cifti, delimited, gifti, matlab, nifti, npy
 from slacc.formats.record import NO_HINTS, Hints, Record, read_bytes
 from slacc.kinds import OWN_REPRESENTATION
 
 
-class Format(Protocol):
-    """A module with these two functions."""
-
-    def claims(self, path: Path) -> bool:
-        """Whether the file is of this format, by its name and if need be by a look inside."""
-
-    def read(self, path: Path, hints: Hints) -> Record:
-        """Raises an InputError that says "it ...", since the caller names the file."""
-
-
-# The first to claim a file reads it, so a tool's layout stands above the container that it uses.
-FORMATS: tuple[Format, ...] = (
-    npy,
-    matlab,
-    cifti,
-    gifti,
-    nifti,
-    delimited,  # claims whatever is left
-)
-
-
 def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
-    """Read a file, with the kind of value that it declares, or that its name or sidecar does."""
-    named = kind_of_file_name(path)
-    reader = next(each for each in FORMATS if each.claims(path))
+    """Read a file with the reader of its format.
+
+    If the format does not say what kind of value it holds, the kind is taken from the folder's
+    manifest, the variable's name, the sidecar or the file's name, in that order. The message of an
+    error starts with "it", because the caller adds the file's name.
+    """
+    module = next(name for name, endings in FORMATS.items() if path.name.lower().endswith(endings))
+    reader = import_module(f"slacc.formats.{module}")
+    named = _kind_of_file_name(path)
     try:
-        # What an edge list leaves out depends on the kind.
-        record = reader.read(
-            path, replace(hints, input=named) if named and not hints.input else hints
-        )
+        # The kind decides whether an edge that an edge list leaves out is zero or missing.
+        record: Record = reader.read(path, replace(hints, input=hints.input or named))
     except MemoryError:
         raise InputError("there is not enough memory to read it") from None
     if record.kind or hints.input == "timeseries" or not _may_be_edges(record, hints):
         return record
-    kind = kind_of_manifest(path) or kind_of_variable(record.variable or "")
-    kind = kind or kind_of_sidecar(path) or named
+    kind = (
+        _kind_of_manifest(path)
+        or _kind_of_variable(record.variable or "")
+        or _kind_of_sidecar(path)
+        or named
+    )
     return replace(record, kind=kind) if kind else record
 
 
@@ -66,6 +53,16 @@ def _may_be_edges(record: Record, hints: Hints) -> bool:
 
 # The kind of value that a file's name, its sidecar or a variable's name declares.
 
+# Each format's module in this package, with the endings of its files' names in lower case. The
+# first match wins. A module has a function `read(path, hints)`, which returns a `Record`.
+FORMATS = {
+    "npy": (".npy", ".npz"),
+    "matlab": (".mat",),
+    "cifti": (".nii", ".nii.gz"),
+    "gifti": (".gii", ".gii.gz"),
+    "delimited": ("",),  # Text files and workbooks may have any name.
+}
+
 _WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
 _SIDECAR_BYTES = 2**20
 _SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
@@ -76,17 +73,14 @@ _TRACT_COUNT = r"n?count2?|number of tracts"
 _DSI_STUDIO = r"(\.(pass|end))?\.(connectivity\.mat|connectogram\.txt)$"
 
 
-def _table(*rows: tuple[str, str]) -> list[tuple[re.Pattern[str], str]]:
-    return [(re.compile(pattern, re.IGNORECASE), kind) for pattern, kind in rows]
-
-
-# nilearn's kinds and BIDS's measures, as whole words.
-_MEASURES = _table(
+# Each table pairs a regular expression with a kind of value.
+# The first has nilearn's kinds and BIDS's measures, as whole words.
+_MEASURES = (
     (rf"(?<![a-z]){_PARTIAL}(?![a-z])", "partial-correlation"),
     (r"(?<![a-z])(sparse|inverse)*covariances?(?![a-z])", "covariance"),
     (r"(^|(meas|stat|desc|kind)-)precisions?($|_(relmat|matrix)|\.)", "covariance"),
 )
-_FILE_NAMES = _table(
+_FILE_NAMES = (
     (rf"\.({_TRACT_COUNT}){_DSI_STUDIO}", "counts"),
     (rf"\.({_TRACT_MEAN}){_DSI_STUDIO}", "sparse"),
     (r"_(full|cor|sub)-connectome\.(shape\.gii|txt)$", "counts"),  # micapipe, as are the next three
@@ -94,7 +88,7 @@ _FILE_NAMES = _table(
     (r"_desc-FC\.shape\.gii$", "correlation"),
     (r"_GD\.shape\.gii$", "symmetric"),
 )
-_VARIABLES = _table(
+_VARIABLES = (
     (rf"^({_TRACT_COUNT}) r2r$|_n?count([_.](pass|end))?[_.]connectivity$", "counts"),
     (rf"^({_TRACT_MEAN}) r2r$|_({_TRACT_MEAN})([_.](pass|end))?[_.]connectivity$", "sparse"),
 )
@@ -102,16 +96,16 @@ _VARIABLES = _table(
 _TRANSFORMED = re.compile(r"(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(?![a-z])", re.I)
 
 
-def kind_of_file_name(path: Path) -> str | None:
+def _kind_of_file_name(path: Path) -> str | None:
     return _first_match(_FILE_NAMES, path.name) or _measure(path.name)
 
 
-def kind_of_variable(name: str) -> str | None:
+def _kind_of_variable(name: str) -> str | None:
     """Tell the kind from a name of DSI Studio's, QSIRecon's or nilearn's."""
     return _first_match(_VARIABLES, name) or _measure(name.rpartition("/")[2])
 
 
-def kind_of_sidecar(path: Path) -> str | None:
+def _kind_of_sidecar(path: Path) -> str | None:
     """Read the measure from the JSON file of the same name, if there is one that can be read."""
     sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
     if not sidecar.is_file():
@@ -124,7 +118,7 @@ def kind_of_sidecar(path: Path) -> str | None:
     return None
 
 
-def kind_of_manifest(path: Path) -> str | None:
+def _kind_of_manifest(path: Path) -> str | None:
     """Read the kind from the manifest of the output folder, if slacc wrote this file."""
     manifest = path.with_name("manifest.json")
     if not manifest.is_file():
@@ -147,5 +141,5 @@ def _measure(text: str) -> str | None:
     return None if kind is None or _TRANSFORMED.search(text) else kind
 
 
-def _first_match(table: list[tuple[re.Pattern[str], str]], text: str) -> str | None:
-    return next((kind for pattern, kind in table if pattern.search(text)), None)
+def _first_match(table: Iterable[tuple[str, str]], text: str) -> str | None:
+    return next((kind for pattern, kind in table if re.search(pattern, text, re.IGNORECASE)), None)

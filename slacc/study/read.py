@@ -158,7 +158,9 @@ def load_scans(
     if options.stated_kind == "image":
         images = (task for task in _image_tasks(scan_table, options) if task[0] in paths)
         return options, _each(images, paths, jobs)
-    records = _readers(scan_table, options)
+    hints = options.hints
+    readers = _readers(scan_table, options)
+    records = {name: partial(_record, reader, hints) for name, reader in readers.items()}
     jobs = 1 if options.stack else jobs
 
     probed: dict[str, _Probe] = {}
@@ -300,9 +302,11 @@ def _have_own_diagonals(matrices: list[Floats]) -> bool:
 
 
 def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callable[[], Record]]:
-    paths, hints = scan_table.files, options.hints
+    """Return for each scan a function that reads its file, or its entry of the stack."""
+    paths = scan_table.files
+    hints = options.hints
     if not (options.stack and len(paths)):
-        return {str(name): partial(_record, Path(path), hints) for name, path in paths.items()}
+        return {str(name): partial(read_record, Path(path), hints) for name, path in paths.items()}
     problems = list(scan_table.problems)
     with collecting(problems), naming(paths.iloc[0]):
         found = entries(read_record(Path(paths.iloc[0]), hints), scan_table, hints)
@@ -310,8 +314,10 @@ def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callab
     raise InputError(*problems)
 
 
-def _record(path: Path, hints: Hints) -> Record:
-    return unfolded(read_record(path, hints), hints)
+def _record(read: Callable[[], Record], hints: Hints) -> Record:
+    """Read a record, and turn a vector of edges into its matrix."""
+    record = read()
+    return unfolded(record, hints) if record.is_vector else record
 
 
 class _Probe:

@@ -15,7 +15,7 @@ from slacc.exceptions import InputError, Problem, listed, warn
 from slacc.formats.record import Hints, Record, only_counts, role_of
 from slacc.study.paths import bare, entity_named
 from slacc.study.scan_table import NO_FILE, ScanTable
-from slacc.study.vectors import edge_columns, unfolded
+from slacc.study.vectors import edge_columns
 
 
 def entries(record: Record, scan_table: ScanTable, hints: Hints) -> dict[str, Callable[[], Record]]:
@@ -40,7 +40,6 @@ def entries(record: Record, scan_table: ScanTable, hints: Hints) -> dict[str, Ca
 @dataclass(frozen=True)
 class _Stack:
     record: Record  # with the subjects first
-    hints: Hints
     columns: slice | np.ndarray
 
     @classmethod
@@ -51,16 +50,16 @@ class _Stack:
         if axis != 0:
             record = replace(record, own_names=None)
         if values.ndim == 1:  # cells, which find their names one by one
-            return cls(record, hints, slice(None))
+            return cls(record, slice(None))
         if values.ndim == 3:
             fitting = len(record.columns or ()) == values.shape[2] and record.columns != ids
             names = record.columns if fitting else record.names_for(values.shape[2])
-            return cls(replace(record, columns=names), hints, slice(None))
+            return cls(replace(record, columns=names), slice(None))
         names = record.columns if axis == 0 and record.columns else None
         if not (names := names or record.names_for(values.shape[1])):
-            return cls(replace(record, columns=None), hints, slice(None))
+            return cls(replace(record, columns=None), slice(None))
         columns = edge_columns(names)
-        return cls(replace(record, columns=[names[i] for i in columns]), hints, columns)
+        return cls(replace(record, columns=[names[i] for i in columns]), columns)
 
     def entry(self, places: Sequence[int]) -> Record:
         if not places:
@@ -81,7 +80,7 @@ class _Stack:
             names = self.record.own_names[places[0]]
         elif self.record.values.ndim == 1:
             names = self.record.names_for(values.shape[-1])
-        return unfolded(replace(self.record, values=values, columns=names), self.hints)
+        return replace(self.record, values=values, columns=names)
 
 
 def _check_shape(values: Floats) -> None:

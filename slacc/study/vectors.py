@@ -38,9 +38,7 @@ class NamedEdges:
 
 def unfolded(record: Record, hints: Hints) -> Record:
     """A record that is no vector stays as it is."""
-    shape = record.values.shape
-    is_vector = len(shape) in (1, 2) and max(shape) == record.values.size >= 3
-    if not is_vector or "timeseries" in (hints.input, record.kind):
+    if "timeseries" in (hints.input, record.kind):
         return record
     values = np.array(record.values, dtype=float).ravel()
     hints = replace(hints, input=hints.input or record.kind)

@@ -1,5 +1,6 @@
 """The table of formats, and the hints that reach each reader."""
 
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,8 +15,8 @@ from slacc.formats.registry import read_record
 
 def test_a_new_format_takes_one_entry(tmp_path, monkeypatch):
     record = Record(np.eye(3), ["a", "b", "c"])
-    new = SimpleNamespace(claims=lambda path: path.suffix == ".new", read=lambda *_: record)
-    monkeypatch.setattr(registry, "FORMATS", (new, *registry.FORMATS))
+    monkeypatch.setitem(sys.modules, "slacc.formats.new", SimpleNamespace(read=lambda *_: record))
+    monkeypatch.setattr(registry, "FORMATS", {"new": (".new",), **registry.FORMATS})
     np.savetxt(tmp_path / "a.other", np.eye(4))
     assert read_record(tmp_path / "a.new") is record
     assert read_record(tmp_path / "a.other").values.shape == (4, 4)
