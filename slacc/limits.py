@@ -11,6 +11,7 @@ FORMULA_CHARACTERS = 2_000
 DESIGN_COLUMNS = 500
 FILE_BYTES = 256 * 2**20  # a table, series or matrix, after any decompression
 VALUES = FILE_BYTES // 8  # in one scan, however few bytes each is saved in
+CELLS = FILE_BYTES // 2  # in a table: the most that a text file with complete rows can hold
 STACK_BYTES = 2**30  # everyone in one file, unless that is .npy
 ATLAS_TABLE_BYTES = 16 * 2**20
 ATLAS_TABLE_LINES = 100_000  # a colour table lists far more regions than any one atlas has

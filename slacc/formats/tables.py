@@ -21,7 +21,6 @@ from slacc.formats.text import (
     to_number,
 )
 
-_MOST_CELLS = limits.FILE_BYTES // 2  # what a file can hold whose rows are all complete
 _FENCE = ["```"]  # ends a table that was copied from a chat or a README
 _STRAY_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "1 2" is not "12"
 _STRAY_MARKS = ' ."\u3002'  # the last is the full stop of Chinese and Japanese
@@ -59,7 +58,7 @@ def read_table(
         header = ["", *header]  # R's row names
     while not header[-1]:
         header.pop()
-    limits.check(len(body) * len(header), _MOST_CELLS, "cells", "it")
+    limits.check(len(body) * len(header), limits.CELLS, "cells", "it")
     for row in body:
         if any(row[len(header) :]):
             raise InputError(

@@ -6,6 +6,7 @@ import io
 import re
 import unicodedata
 import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -46,6 +47,10 @@ _SAMPLE_CHARACTERS = 2**15  # fewer lines will do where they are long
 _TITLE_ROWS = 1_000  # room for what stands above a table's first subject
 _MOST_LINES = limits.REGIONS**2 + 100_000  # a list of every edge, in both directions
 _MOST_TABLE_LINES = 1_100_000  # Excel may save a whole sheet of empty rows
+_CHUNK = 2**20  # bytes of a workbook's XML that are searched at a time
+_ROW = re.compile(rb"<(?:\w+:)?row\b(?:[^<>]*?\sr=[\"']([0-9]{1,18}))?")
+_COLUMN = re.compile(rb"\sr=[\"']([A-Z]{1,3})[0-9]")
+_VALUE = re.compile(rb"[^>]</(?:\w+:)?[vt]>")
 _DIGIT = re.compile("[0-9]")
 
 Score = Callable[[Rows], float]  # of a file's first rows: how well they were split
@@ -53,10 +58,10 @@ Score = Callable[[Rows], float]  # of a file's first rows: how well they were sp
 
 def read_cells(path: Path, score: Score, encoding: str | None = None) -> Rows:
     """Read a table's rows that are not blank, under the separator that scores highest."""
-    content = read_text(path, score, encoding, most_lines=_MOST_TABLE_LINES)
+    most = limits.SUBJECTS + _TITLE_ROWS
+    content = read_text(path, score, encoding, most_lines=_MOST_TABLE_LINES, most_rows=most)
     if not isinstance(content, str):
         return content
-    most = limits.SUBJECTS + _TITLE_ROWS
     rows = list(islice(each_row(content, separator_of(content, score)), most + 1))
     if len(rows) > most:
         raise InputError(f"it has over {most:,} rows; the limit is {limits.SUBJECTS:,}")
@@ -69,6 +74,7 @@ def read_text(
     encoding: str | None,
     limit: int = limits.FILE_BYTES,
     most_lines: int = _MOST_LINES,
+    most_rows: int = _MOST_TABLE_LINES,
 ) -> str | Rows:
     """Read a file's text, or for a workbook the cells of the sheet that scores highest.
 
@@ -76,7 +82,8 @@ def read_text(
     """
     content = read_bytes(path, limit)
     if content.startswith(b"PK\x03\x04"):
-        return max(read_sheets(content), key=lambda rows: score(rows[:_SAMPLE_LINES]), default=[])
+        sheets = _read_sheets(content, min(limit, limits.FILE_BYTES), most_rows)
+        return max(sheets, key=lambda rows: score(rows[:_SAMPLE_LINES]), default=[])
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old Excel file; save it as .xlsx or .csv")
     if len(content) > most_lines and limit <= limits.FILE_BYTES:
@@ -213,11 +220,11 @@ def _under(cell: str, mark: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
-def read_sheets(content: bytes) -> list[Rows]:
+def _read_sheets(content: bytes, limit: int, most_rows: int) -> list[Rows]:
     import openpyxl
 
     try:
-        check_archive(io.BytesIO(content))
+        _check_workbook(content, limit, most_rows)
         with warnings.catch_warnings(action="ignore"):  # about styles and other things unread
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = []
@@ -233,6 +240,43 @@ def read_sheets(content: bytes) -> list[Rows]:
         [row + [""] * (width - len(row)) for row in rows if any(row)]
         for rows, width in zip(sheets, widths, strict=True)
     ]
+
+
+def _check_workbook(content: bytes, limit: int, most_rows: int) -> None:
+    """Refuse a workbook that is too large, by a search of its XML that loads no cell."""
+    from openpyxl.utils import column_index_from_string
+
+    check_archive(io.BytesIO(content), limit)
+    rows_with_values = 0
+    rows_in_all = 0
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in (name for name in archive.namelist() if name.lower().endswith(".xml")):
+            last_row = 0  # openpyxl also makes the rows and columns that a sheet skips.
+            last_column = 0
+            rows_with_cells = 0
+            for chunk in _xml_chunks(archive, member):
+                for number in _ROW.findall(chunk):
+                    last_row = max(last_row + 1, int(number or 0))
+                for letters in set(_COLUMN.findall(chunk)):
+                    last_column = max(last_column, column_index_from_string(letters.decode()))
+                rows = chunk.split(b"row>")[:-1]
+                rows_with_cells += len(rows)
+                rows_with_values += sum(bool(_VALUE.search(row)) for row in rows)
+                limits.check(rows_with_values, most_rows, "rows or more", "it")
+                limits.check(last_row, _MOST_TABLE_LINES, "rows or more", "one sheet of it")
+                limits.check(rows_in_all + last_row, _MOST_LINES, "rows or more", "it")
+                limits.check(rows_with_cells * last_column, limits.CELLS, "cells or more", "it")
+            rows_in_all += last_row
+
+
+def _xml_chunks(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
+    """Yield a member's XML in pieces that each end with a whole tag."""
+    with archive.open(member) as file:
+        rest = b""
+        while more := file.read(_CHUNK):
+            chunk, end, rest = (rest + more).rpartition(b">")
+            limits.check(len(rest), _CHUNK, "bytes or more", "one cell of it")
+            yield chunk + end
 
 
 def _shown(cell: Any) -> str:

@@ -9,6 +9,7 @@ import zlib
 
 import nibabel
 import numpy as np
+import openpyxl
 import pytest
 from scipy import sparse
 from scipy.io import savemat
@@ -19,6 +20,7 @@ from slacc.formats.atlas_table import read_region_names
 from slacc.formats.nifti import read_image
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
+from slacc.formats.tables import read_table
 
 
 def header_of(shape, dtype):
@@ -130,3 +132,43 @@ def test_an_atlas_table_of_countless_lines(tmp_path):
     (tmp_path / "a.tsv").write_text("1\ta\n" * 200_000)
     with pytest.raises(InputError, match="the limit is"):
         read_region_names(tmp_path / "a.tsv")
+
+
+def workbook(path, rows):
+    """Write a workbook whose only sheet has a header, and then these rows of XML."""
+    book = openpyxl.Workbook()
+    book.active.append(["subject", "site"])
+    book.save(saved := io.BytesIO())
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"</sheetData>", rows + b"</sheetData>"))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("row", "times", "words"),
+    [
+        (b"<row><c><v>1</v></c></row>", 250_000, "rows or more; the limit is 201,000"),
+        (b"<row/>", 2_000_000, "rows or more; the limit is 1,100,000"),
+        (b'<row r="90000000"><c><v>1</v></c></row>', 1, "90,000,000 rows"),
+        (b'<row><c r="XFD2"/></row>', 20_000, "cells or more"),
+    ],
+)
+def test_a_long_workbook_is_refused_before_it_is_read(tmp_path, monkeypatch, row, times, words):
+    path = workbook(tmp_path / "a.xlsx", row * times)
+    monkeypatch.delattr(openpyxl, "load_workbook")
+    with pytest.raises(InputError, match=words):
+        read_table(path, ["subject"])
+
+
+def test_a_workbook_that_unpacks_to_too_much_is_refused_before_it_is_read(tmp_path, monkeypatch):
+    path = workbook(tmp_path / "a.xlsx", b" " * limits.ATLAS_TABLE_BYTES)
+    monkeypatch.delattr(openpyxl, "load_workbook")
+    with pytest.raises(InputError, match="decompressed, it has"):
+        read_region_names(path)
+
+
+def test_a_workbooks_empty_rows_are_not_subjects(tmp_path):
+    rows = b'<row><c><v>7</v></c><c><v>1</v></c></row><row r="250000"/>'
+    table = read_table(workbook(tmp_path / "a.xlsx", rows), ["subject"])
+    assert table.to_dict("list") == {"subject": ["7"], "site": ["1"]}
