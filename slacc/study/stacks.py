@@ -11,11 +11,25 @@ import numpy as np
 from slacc import limits
 from slacc._storage import release
 from slacc._utils import Floats
-from slacc.exceptions import InputError, Problem, listed, warn
-from slacc.formats.record import Hints, Record, only_counts, role_of
+from slacc.exceptions import InputError, Problem, Severity, listed, warn
+from slacc.formats.record import REGION_LIST, Hints, Record, only_counts, role_of
 from slacc.study.paths import bare, entity_named
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.vectors import edge_columns
+
+# The names of lists, and the labels, that are plainly no ids.
+_OTHER_LIST = re.compile(
+    r"(?<![a-z])(roi|region|parcel|node|edge|site|scanner|date|time|age|sex|gender|group|"
+    r"diagnos[ie]s|dx|condition|note|comment|remark|description)s?(?![a-z])",
+    re.IGNORECASE,
+)
+_OTHER_LABEL = re.compile(
+    r"[+-]?\d*[.,]\d+|"  # a measurement
+    r"\d{1,4}[-/.](\d\d?|[a-z]{3})[-/.]\d{2,4}([ T].*)?|"  # a date
+    r"(\S+ ){3}.*|"  # a sentence
+    r"(col(umn)?|row|unnamed:)[ _]?\d+",  # a heading that a program has made up
+    re.IGNORECASE,
+)
 
 
 def entries(record: Record, scan_table: ScanTable, hints: Hints) -> dict[str, Callable[[], Record]]:
@@ -163,7 +177,7 @@ def _with_ids(
         if fits and len(set(numbers)) == len(numbers):
             warn(f"The stack's numbers in {name!r} are the table's ids, and are used as such.")
             return record, numbers
-    _report_unused_ids(record, sizes, len(scan_table.subjects), hints)
+    _check_unused_labels(record, sizes, len(scan_table.subjects), hints)
     return record, None
 
 
@@ -184,24 +198,54 @@ def _ids_within(labels: list[str], participants: dict[str, str]) -> list[str] | 
     )
 
 
-def _report_unused_ids(record: Record, sizes: list[int], count: int, hints: Hints) -> None:
-    """Say what might be ids, in a stack that is about to be matched by position."""
+def _check_unused_labels(record: Record, sizes: list[int], count: int, hints: Hints) -> None:
+    """Refuse to match a stack by position if it seems to have ids, and warn if it may have."""
     remedy = "Save the ids as a list of text named `subject`, with one for each entry"
     if unread := [name for name in record.unread if role_of(name, hints) == "subject"]:
         raise InputError(f"its ids, {listed(unread)}, are an object that cannot be read. {remedy}")
     if record.unread:
         warn(
             f"The stack's {listed(record.unread)} cannot be read and may hold ids. Its subjects "
-            f"are taken to be in the table's order. {remedy}."
+            f"are taken to be in the table's order. {remedy}.",
+            Severity.ALL_RESULTS,
         )
-    for name, labels in record.labels.items():
-        distinct = len(set(labels)) == len(labels) == count and count in sizes
-        of_regions = record.values.shape.count(count) > 1
-        if distinct and not only_counts(labels) and not of_regions:
-            warn(
-                f"The stack's labels in {name!r}, such as {listed(labels, 3)}, are not the table's "
-                "ids, so its subjects are taken to be in the table's order."
+    if count not in sizes or record.values.shape.count(count) > 1:
+        return  # A list of this length may name the regions or the edges.
+    lists = dict(record.labels)
+    if record.columns and record.values.ndim == 2 and record.values.shape[1] == count:
+        lists["header"] = record.columns
+    for name, labels in lists.items():
+        if not len(set(labels)) == len(labels) == count or only_counts(labels):
+            continue
+        if _look_like_ids(name, labels, record.values, hints):
+            raise InputError(
+                f"its labels in {name!r}, such as {listed(labels, 3)}, look like ids, but are not "
+                "those of the table. Use the same ids in both. If the labels are not ids, remove "
+                "them from the file, and its entries will be matched to the table's rows in order"
             )
+        warn(
+            f"The stack's labels in {name!r}, such as {listed(labels, 3)}, are not the table's "
+            "ids, so its subjects are taken to be in the table's order.",
+            Severity.ALL_RESULTS,
+        )
+
+
+def _look_like_ids(name: str, labels: list[str], values: Floats, hints: Hints) -> bool:
+    """Tell whether distinct labels, one for each entry of the stack, could be subjects' ids."""
+    count = len(labels)
+    if role_of(name, hints) or _OTHER_LIST.search(name.rpartition("/")[2]):
+        return False
+    if count <= 3 and not any(map(str.isdigit, "".join(labels))):
+        return False  # So few words may differ by chance, as "patient" and "control" do.
+    # A study may have as many regions as subjects. The sizes of its scans then show that.
+    edge_counts = (count * (count - 1) // 2, count * (count + 1) // 2, count**2)
+    if values.ndim == 1:
+        fits_regions = any(count in scan.shape or scan.size in edge_counts for scan in values)
+    else:
+        fits_regions = values.ndim == 2 and values.size // count in edge_counts
+    if fits_regions and REGION_LIST.search(name):
+        return False
+    return not all(map(_OTHER_LABEL.fullmatch, filter(None, labels)))
 
 
 def _subject_axis(shape: tuple[int, ...], possible: list[int], count: int, has_ids: bool) -> int:

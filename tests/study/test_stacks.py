@@ -236,3 +236,34 @@ def test_a_subject_who_is_not_in_the_stack_can_be_skipped(study_of):
         study = study_of(stack="w.csv", skip_incomplete=True)
     assert list(study.excluded) == IDS[:1]
     assert_allclose(study.connectomes, R[1:6])
+
+
+OTHER_IDS = [f"P{number}" for number in (31, 17, 52, 44, 28, 69)]
+WITH_OTHER_IDS = {
+    "list.npz": lambda p: np.savez(p, r=R[:6], who=OTHER_IDS),
+    "words.npz": lambda p: np.savez(p, r=R[:6], names=["ann", "bo", "cy", "di", "ed", "flo"]),
+    "files.mat": lambda p: savemat(p, {"r": R[:6].T, "files": [f"{i}.nii" for i in OTHER_IDS]}),
+    "column.csv": lambda p: WIDE.set_axis(pd.Index(OTHER_IDS, name="code")).to_csv(p),
+    "header.csv": lambda p: WIDE.set_axis(OTHER_IDS).T.to_csv(p),
+}
+
+
+@pytest.mark.parametrize("name", WITH_OTHER_IDS)
+def test_a_stack_with_other_ids_is_not_matched_by_position(study_of, name):
+    WITH_OTHER_IDS[name](name)
+    with pytest.raises(ValueError, match=rf"{name}.*look like ids, but are not those of the table"):
+        study_of(stack=name)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"acquired": [f"2020-01-1{day}" for day in range(6)]},
+        {"motion": [f"0.1{digit}" for digit in range(6)]},
+        {"scanner": OTHER_IDS},
+    ],
+)
+def test_labels_that_are_plainly_no_ids_leave_the_stack_in_order(study_of, labels):
+    np.savez("s.npz", r=R[:6], **labels)
+    with pytest.warns(StudyWarning, match="in the table's order"):
+        assert_allclose(study_of(stack="s.npz").connectomes, R[:6])
