@@ -1,4 +1,8 @@
-"""Sizes beyond which input is refused at once, all far above real use."""
+"""The largest inputs that slacc accepts.
+
+Each limit is far above the needs of a real study. A larger input is refused early, before it can
+fill the memory.
+"""
 
 from slacc.exceptions import InputError
 
@@ -6,13 +10,13 @@ REGIONS = 2_000
 SUBJECTS = 200_000
 SITES = 1_000
 TIME_POINTS = 100_000
-LABELS = REGIONS**2  # in one list, which may name every edge
+LABELS = REGIONS**2  # in one list, which may have a label for every edge
 FORMULA_CHARACTERS = 2_000
 DESIGN_COLUMNS = 500
 FILE_BYTES = 256 * 2**20  # a table, series or matrix, after any decompression
-VALUES = FILE_BYTES // 8  # in one scan, however few bytes each is saved in
+VALUES = FILE_BYTES // 8  # in one scan, whatever their data type
 CELLS = FILE_BYTES // 2  # in a table: the most that a text file with complete rows can hold
-STACK_BYTES = 2**30  # everyone in one file, unless that is .npy
+STACK_BYTES = 2**30  # a file with all the scans, unless it is a .npy file
 ATLAS_TABLE_BYTES = 16 * 2**20
 ATLAS_TABLE_LINES = 100_000  # a colour table lists far more regions than any one atlas has
 VOLUME_BYTES = 2**30  # an atlas or a mask, with 4 bytes for each voxel
@@ -21,5 +25,9 @@ MODEL_BYTES = 32 * 2**30
 
 
 def check(count: int, limit: int, unit: str, owner: object) -> None:
+    """Raise an error if a count is over its limit.
+
+    The message reads "<owner> has <count> <unit>; the limit is <limit>."
+    """
     if count > limit:
         raise InputError(f"{owner} has {count:,} {unit}; the limit is {limit:,}.")

@@ -1,1 +1,1 @@
-"""Real and synthetic studies: ABIDE, and the simulations."""
+"""The studies that come with slacc: the ABIDE download, the paper's simulation and the demo."""

@@ -1,4 +1,9 @@
-"""The ABIDE I data set: its files, its cohort and its atlas."""
+"""The ABIDE I data set: its files, its cohort and the networks of its atlas.
+
+The networks are stored in ho_networks.tsv, beside this file. This command computes them again:
+
+    python -m slacc.datasets.abide HO_ATLAS.nii.gz YEO_7_NETWORKS.nii.gz OUT.tsv
+"""
 
 import gzip
 import re
@@ -29,9 +34,9 @@ if TYPE_CHECKING:
 PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
 ATLAS, LABELS = "Resources/ho_roi_atlas.nii.gz", "Resources/ho_labels.csv"
 _COLUMNS = ("FILE_ID", "SUB_ID", "SITE_ID", "AGE_AT_SCAN", "SEX", "DX_GROUP", "func_mean_fd")
-PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
+_PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
 
-_MISSING = ("-9999", "-9999.0", "`")  # the last is a slip in CURRENT_MED_STATUS
+_MISSING = ("-9999", "-9999.0", "`")  # The last is a typing error in CURRENT_MED_STATUS
 
 _NETWORKS = Path(__file__).with_name("ho_networks.tsv")
 
@@ -49,14 +54,15 @@ _FIRST_CORTICAL = 100  # the labels below it come from the subcortical atlas
 
 
 def file_name(subject: str, pipeline: str, strategy: str, derivative: str) -> str:
-    """`derivative` is `rois_<atlas>` or `func_preproc`."""
+    """Return a scan's path within the source. `derivative` is `rois_<atlas>` or `func_preproc`."""
     suffix = "nii.gz" if derivative == "func_preproc" else "1D"
     return f"Outputs/{pipeline}/{strategy}/{derivative}/{subject}_{derivative}.{suffix}"
 
 
 def fetch_phenotypes(source: Source) -> Path:
+    """Fetch the phenotype table, and return its local path."""
     try:
-        return source.fetch(PHENOTYPES, _check_phenotypes, PATIENCE)
+        return source.fetch(PHENOTYPES, _check_phenotypes, _PATIENCE)
     except UnavailableError as error:
         raise unreachable(source, str(error)) from None
 
@@ -67,7 +73,12 @@ def read_phenotypes(
     merge_sites: Mapping[str, str],
     extra_covariates: Sequence[str],
 ) -> ScanTable:
-    """Everyone in the phenotype table, with the exclusions that it alone decides."""
+    """List everyone in the phenotype table, and exclude those whom the table alone rules out.
+
+    A subject is excluded for a missing file or covariate, or for a mean framewise displacement of
+    `max_mean_fd` millimetres or more. `merge_sites` gives new names to sites, and
+    `extra_covariates` names columns to read besides age, sex and diagnosis.
+    """
     with naming(path):
         table = read_table(path, ["FILE_ID"]).replace(dict.fromkeys(_MISSING, ""))
         if missing := [name for name in extra_covariates if name not in table]:
@@ -99,7 +110,7 @@ def read_phenotypes(
 
 
 def read_labels(path: Path) -> dict[str, str]:
-    """Each region's name by its id. The file is not in the order of the series' columns."""
+    """Read each region's name by its id. The file is not in the order of the series' columns."""
     rows = read_cells(path, lambda rows: sum(row[0].isdigit() and len(row) == 2 for row in rows))
     labels = {row[0]: row[1] for row in rows if row[0].isdigit() and len(row) == 2}
     if not labels:
@@ -117,13 +128,17 @@ def describe(regions: pd.DataFrame, labels: str | None) -> pd.DataFrame:
 
 
 def with_header(scan: Scan) -> Scan:
-    """Some copies of the Harvard-Oxford series lack it. Their columns are the labels, ascending."""
+    """Name the regions of a Harvard-Oxford series that has no header.
+
+    The columns of such a file are in the ascending order of the atlas's labels.
+    """
     if scan.regions is None and len(scan.silent) == len(_networks()):
         return replace(scan, regions=_networks().index.tolist())
     return scan
 
 
 def unreachable(source: Source, problem: str) -> InputError:
+    """Build the error for a source that cannot be reached, with advice on what to do."""
     return InputError(
         f"The ABIDE data cannot be had from {source.location}\n  ({problem})\n"
         "Set abide.source to a URL or a local folder with the same layout. To try the workflow "
@@ -132,18 +147,20 @@ def unreachable(source: Source, problem: str) -> InputError:
 
 
 def check_labels(path: Path) -> None:
+    """Raise an error unless the file is a complete table of labels."""
     _check_last_line(path)
     read_labels(path)
 
 
 def check_series(path: Path) -> None:
+    """Raise an error unless the file is a complete time series."""
     _check_last_line(path)
     if min(read_record(path).values.shape) < 4:
         raise InputError("it is too small to be a time series")
 
 
 def check_image(path: Path) -> None:
-    """Read the compressed stream to its checksum."""
+    """Raise an error unless the file is a gzipped NIfTI image with the right checksum."""
     check_file(path, IMAGE_BYTES)
     try:
         with gzip.open(path) as file:
@@ -168,11 +185,15 @@ def _check_last_line(path: Path) -> None:
 
 @cache
 def _networks() -> pd.Series:
+    """Read the network of each Harvard-Oxford region."""
     return read_tsv(_NETWORKS, text=("region", "network")).set_index("region")["network"]
 
 
 def assign_networks(atlas: "Atlas", yeo: "Atlas") -> pd.DataFrame:
-    """Each region's network, and that network's share of the region's voxels that Yeo labels."""
+    """Assign each Harvard-Oxford region to the Yeo network that overlaps it most.
+
+    The column `overlap` has that network's share of the region's voxels that are in any network.
+    """
     labels = atlas.on_grid(yeo.affine, yeo.labels.shape)
     rows = []
     for region in atlas.regions:

@@ -1,4 +1,4 @@
-"""Fetch files from a URL or a folder. Only a file that passes its check enters the cache."""
+"""Fetch files from a URL or a folder. A file enters the cache only after it passes its check."""
 
 import gzip
 import shutil
@@ -17,7 +17,7 @@ from slacc._files import atomic
 from slacc._utils import progress_bar
 from slacc.exceptions import InputError
 
-Check = Callable[[Path], None]  # raises InputError for a file that is not what it should be
+_Check = Callable[[Path], None]  # raises InputError for a file that is not what it should be
 
 _FIRST_WAIT = 0.5  # seconds, doubled at each retry
 _WORTH_RETRYING = (408, 429)  # and every 5xx
@@ -25,7 +25,7 @@ _FAILURES_IN_A_ROW = 16  # then the server is taken to be down
 
 
 class UnavailableError(InputError):
-    """A file could not be had. It is `final` if the source says so, and no retry would help."""
+    """A file could not be fetched. The error is `final` if another attempt would not help."""
 
     def __init__(self, problem: str, final: bool = False) -> None:
         super().__init__(problem)
@@ -34,6 +34,8 @@ class UnavailableError(InputError):
 
 @dataclass(frozen=True)
 class Source:
+    """A URL or a folder to fetch files from, with the cache and the settings for downloads."""
+
     location: str  # a URL, or a folder whose files are read in place
     cache: Path
     connections: int = 8
@@ -42,6 +44,7 @@ class Source:
 
     @property
     def folder(self) -> Path | None:
+        """The source's folder, or None if it is on a web server."""
         parts = urlsplit(self.location)
         if parts.scheme in ("http", "https"):
             return None
@@ -49,21 +52,26 @@ class Source:
         return Path(path).expanduser().absolute()
 
     def address(self, name: str) -> str:
+        """Return the URL or the path of the source's file `name`."""
         if self.folder is not None:
             return str(self.folder / name)
         return f"{self.location.rstrip('/')}/{quote(name)}"
 
-    def fetch(self, name: str, check: Check, patience: float = float("inf")) -> Path:
-        """The local path of the source's file `name`. No retry starts after `patience` seconds."""
+    def fetch(self, name: str, check: _Check, patience: float = float("inf")) -> Path:
+        """Return the local path of the source's file `name`, after downloading it if necessary.
+
+        `check` raises an InputError for a damaged file. No retry starts after `patience` seconds.
+        """
         path = ((self.folder or self.cache) / name).absolute()
-        if (fault := _fault(path, check)) is not None:
+        if (problem := _problem_with(path, check)) is not None:
             if self.folder is not None:
-                raise UnavailableError(f"{path}: {fault}", final=True)
+                raise UnavailableError(f"{path}: {problem}", final=True)
             path.unlink(missing_ok=True)
             self._retrying(name, path, check, patience)
         return path
 
-    def _retrying(self, name: str, path: Path, check: Check, patience: float) -> None:
+    def _retrying(self, name: str, path: Path, check: _Check, patience: float) -> None:
+        """Download a file, and wait twice as long after each failed attempt."""
         deadline = time.monotonic() + patience
         for attempt in range(self.retries + 1):
             try:
@@ -75,8 +83,8 @@ class Source:
                     raise
                 time.sleep(wait)
 
-    def fetch_all(self, names: Sequence[str], check: Check) -> list[Path | UnavailableError]:
-        """Fetch in parallel. A file that cannot be had gives its error in place of a path."""
+    def fetch_all(self, names: Sequence[str], check: _Check) -> list[Path | UnavailableError]:
+        """Fetch files in parallel, and return for each its path or the error that it gave."""
         results: dict[str, Path | UnavailableError] = {}
         failures = 0
         pool = ThreadPoolExecutor(self.connections if self.folder is None else 1)
@@ -85,7 +93,8 @@ class Source:
                 futures = {pool.submit(self.fetch, name, check): name for name in names}
                 for future in as_completed(futures):
                     try:
-                        results[futures[future]], failures = future.result(), 0
+                        results[futures[future]] = future.result()
+                        failures = 0
                     except UnavailableError as error:
                         results[futures[future]] = error
                         failures += not error.final
@@ -98,7 +107,8 @@ class Source:
         return [results[name] for name in names]
 
 
-def _fault(path: Path, check: Check) -> str | None:
+def _problem_with(path: Path, check: _Check) -> str | None:
+    """Return what is wrong with a file, or None."""
     try:
         check(path)
     except InputError as error:
@@ -106,7 +116,8 @@ def _fault(path: Path, check: Check) -> str | None:
     return None
 
 
-def _download(url: str, path: Path, check: Check, timeout: float) -> None:
+def _download(url: str, path: Path, check: _Check, timeout: float) -> None:
+    """Download a file, and give it its final name only if it passes the check."""
     try:
         with requests.get(url, stream=True, timeout=timeout) as response:
             status = response.status_code
@@ -120,14 +131,14 @@ def _download(url: str, path: Path, check: Check, timeout: float) -> None:
                         limits.check(file.tell(), limits.IMAGE_BYTES, "bytes or more", url)
                 if path.suffix == ".gz" and "gzip" in response.headers.get("Content-Encoding", ""):
                     _zip_again(partial)
-                if (fault := _fault(partial, check)) is not None:
-                    raise UnavailableError(f"{url}: {fault}")
+                if (problem := _problem_with(partial, check)) is not None:
+                    raise UnavailableError(f"{url}: {problem}")
     except requests.RequestException as error:
         raise UnavailableError(f"{url}: {_cause(error)}") from None
 
 
 def _zip_again(path: Path) -> None:
-    """Some servers call a .gz file's own compression the transfer's, and so it arrives unzipped."""
+    """Compress a .gz file again if the server's headers caused it to be decompressed."""
     with path.open("rb") as plain:
         if plain.read(2) == b"\x1f\x8b":
             return
@@ -141,7 +152,7 @@ def _zip_again(path: Path) -> None:
 
 
 def _cause(error: BaseException) -> str:
-    """The innermost reason, which is the one that people can read."""
+    """Return the innermost cause of an error, which is the most readable one."""
     while (inner := error.__cause__ or error.__context__) is not None:
         error = inner
     return str(error) or type(error).__name__

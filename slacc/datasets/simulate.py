@@ -1,4 +1,9 @@
-"""Synthetic studies: the paper's simulation design, and the demo's time series."""
+"""Generate synthetic studies.
+
+`simulate` draws matrices from the model, in the design of section 3.1 of the SLACC paper.
+`write_demo` writes the demo's time series, which have networks, site effects, and effects of age
+and diagnosis.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +18,8 @@ from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.model.posterior import unit_columns
 
-_REGIONS, _PATTERNS = 50, 5
+_REGIONS = 50
+_PATTERNS = 5
 _SUPPORT = {1: 10, 2: 20}  # regions in a pattern, by scenario
 
 # The centre of each network in the right hemisphere, in millimetres.
@@ -29,6 +35,8 @@ _PAIRS_PER_NETWORK = 3
 
 @dataclass(frozen=True)
 class _Site:
+    """The size, scan length, mean age and noise level of one site of the demo."""
+
     name: str
     share: float  # of the subjects
     time_points: int
@@ -47,7 +55,39 @@ _SITES = (
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated study, and the parameters that made it, shaped as `SLACC` reports its own."""
+    """A simulated study and its true parameters, as `simulate` returns them.
+
+    The parameters have the same shapes as the attributes of a fitted `SLACC`.
+
+    Attributes
+    ----------
+    connectomes : ndarray of shape (n_subjects, 50, 50)
+        Symmetric matrices. Their diagonals follow the model too, so they are not correlations.
+    sites : ndarray of str, of shape (n_subjects,)
+        The site of each subject: "site-1" for the first half, and "site-2" for the rest.
+    covariates : DataFrame of shape (n_subjects, 2)
+        The columns "x1" and "x2", drawn from the standard normal distribution.
+    scores : ndarray of shape (n_subjects, 5)
+        Each subject's true score on each pattern.
+    patterns : ndarray of shape (50, 5)
+        The true patterns. Each column has the regions' loadings, and a length of 1.
+    coef : ndarray of shape (4, 5)
+        The true effects on the scores. The rows are the intercepts of the two sites, and then
+        the slopes of "x1" and "x2".
+    latent_variances : ndarray of shape (2, 5)
+        The variance of the scores around their expected values, for each site and pattern.
+    noise_variances : ndarray of shape (2,)
+        The variance of the noise in each edge, for each site.
+
+    Examples
+    --------
+    >>> from slacc import simulate
+    >>> study = simulate(20, random_state=0)
+    >>> study.patterns.shape, study.scores.shape
+    ((50, 5), (20, 5))
+    >>> study.noise_variances.tolist()
+    [1.2, 0.8]
+    """
 
     connectomes: Floats  # (n, V, V), whose diagonal follows the model too
     sites: NDArray[np.str_]
@@ -66,22 +106,52 @@ def simulate(
     random_state: int | np.random.Generator | None = None,
     truth_seed: int = 0,
 ) -> Simulation:
-    """Draw a study of 50 regions, 5 patterns, 2 sites and 2 covariates.
+    """Simulate a study of 50 regions, 5 patterns, 2 sites and 2 covariates.
+
+    The design follows section 3.1 of the SLACC paper. The sites differ in the means and variances
+    of their scores, and in their noise. Use it to try the estimator on data whose truth is known.
 
     Parameters
     ----------
-    scenario : 1 or 2
-        In 1, each pattern has 10 regions of its own. In 2, each has 20, and neighbours overlap.
-    random_state : int or Generator, optional
-        Draws the subjects.
-    truth_seed : int
-        Draws the patterns and the covariate effects, which replicates share.
+    n_subjects : int, default=200
+        The number of subjects, at least 2. Each site has half of them.
+    scenario : {1, 2}, default=1
+        In scenario 1, each pattern has 10 regions of its own. In scenario 2, each pattern has
+        20 regions, and shares some of them with its neighbours.
+    random_state : int, numpy.random.Generator or None, default=None
+        The seed for the subjects' covariates, scores and noise. With None, each call differs.
+    truth_seed : int, default=0
+        The seed for the patterns and the effects of the covariates. Keep it fixed and vary
+        `random_state` to draw replicates of one study.
+
+    Returns
+    -------
+    simulation : Simulation
+        The data, as `connectomes` of shape (n_subjects, 50, 50), `sites` and `covariates`, and
+        the truth, as `patterns`, `scores`, `coef`, `latent_variances` and `noise_variances`.
+
+    Raises
+    ------
+    ValueError
+        If `scenario` is not 1 or 2, or `n_subjects` is less than 2.
+
+    Examples
+    --------
+    >>> from slacc import simulate
+    >>> study = simulate(4, random_state=0)
+    >>> study.connectomes.shape
+    (4, 50, 50)
+    >>> study.sites.tolist()
+    ['site-1', 'site-1', 'site-2', 'site-2']
+    >>> (study.patterns != 0).sum(axis=0).tolist()
+    [10, 10, 10, 10, 10]
     """
     if scenario not in _SUPPORT:
         raise InputError(f"scenario must be 1 or 2, got {scenario!r}.")
     if n_subjects < 2:
         raise InputError(f"n_subjects must be at least 2, got {n_subjects!r}.")
-    truth, size = np.random.default_rng([truth_seed, scenario]), _SUPPORT[scenario]
+    truth = np.random.default_rng([truth_seed, scenario])
+    size = _SUPPORT[scenario]
     patterns: Floats = np.zeros((_REGIONS, _PATTERNS))
     for column, start in enumerate(np.linspace(0, _REGIONS - size, _PATTERNS).round().astype(int)):
         loadings = truth.uniform(0.5, 1, size) * truth.choice([-1, 1], size)
@@ -92,7 +162,8 @@ def simulate(
     latent_variances = np.array([[1.0, 2, 3, 4, 5], [5, 4, 3, 2, 1]])
     noise_variances = np.array([1.2, 0.8])
 
-    rng, layout = np.random.default_rng(random_state), Layout(_REGIONS, diagonal=True)
+    rng = np.random.default_rng(random_state)
+    layout = Layout(_REGIONS, diagonal=True)
     site = (np.arange(n_subjects) >= n_subjects / 2).astype(int)
     covariates = rng.standard_normal((n_subjects, 2))
     scores = rng.normal(intercepts[site] + covariates @ slopes, np.sqrt(latent_variances[site]))
@@ -110,7 +181,7 @@ def simulate(
 
 
 def write_demo(folder: Path, n_subjects: int, seed: int) -> None:
-    """Write subjects.tsv, regions.tsv and a series for each subject."""
+    """Write subjects.tsv, regions.tsv and a time series for each of about `n_subjects` subjects."""
     rng = np.random.default_rng(seed)
     regions = _regions(rng)
     membership = pd.get_dummies(regions["network"])[list(_NETWORKS)].to_numpy(float)
@@ -119,11 +190,12 @@ def write_demo(folder: Path, n_subjects: int, seed: int) -> None:
     (folder / "series").mkdir(parents=True, exist_ok=True)
     for site in _SITES:
         gains = np.exp(rng.normal(0, 0.15, len(_NETWORKS) + 1))
-        # The scanner's own mark: a signal that a few regions share.
+        # The scanner adds a signal of its own, which a few regions share.
         artefact = rng.normal(0, 0.6, len(regions)) * (rng.random(len(regions)) < 0.25)
         for _ in range(round(site.share * n_subjects)):
             subject = f"synthetic-{len(rows) + 1:04d}"
-            age, patient = max(8.0, rng.normal(site.mean_age, 9)), rng.random() < 0.45
+            age = max(8.0, rng.normal(site.mean_age, 9))
+            patient = rng.random() < 0.45
             strengths = gains * np.exp(rng.normal(0, 0.2, len(gains)))
             strengths[list(_NETWORKS).index("Default")] *= np.exp(-0.025 * (age - 30))
             strengths[list(_NETWORKS).index("Control")] *= 0.8 if patient else 1.0
@@ -147,6 +219,7 @@ def write_demo(folder: Path, n_subjects: int, seed: int) -> None:
 
 
 def _regions(rng: np.random.Generator) -> pd.DataFrame:
+    """Draw pairs of left and right regions around the centre of each network."""
     rows = []
     for network, centre in _NETWORKS.items():
         for number in range(1, _PAIRS_PER_NETWORK + 1):
@@ -157,7 +230,7 @@ def _regions(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _series(sources: Floats, site: _Site, rng: np.random.Generator) -> Floats:
-    """(T, V): the sources' signals plus noise, smoothed in time as BOLD is."""
+    """Draw a series of shape (n_time_points, n_regions), which is smooth in time as BOLD is."""
     n_regions, n_sources = sources.shape
     signals = rng.standard_normal((site.time_points + 1, n_sources)) @ sources.T
     signals += site.noise * rng.standard_normal((site.time_points + 1, n_regions))

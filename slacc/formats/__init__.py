@@ -1,1 +1,5 @@
-"""Files in and out: a module for each format. `registry` chooses among the readers."""
+"""Readers and writers for the file formats, with one module for each format.
+
+Start at `registry.read_record`, which chooses the reader for a file. Every reader returns a
+`record.Record`.
+"""

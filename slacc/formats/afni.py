@@ -1,7 +1,7 @@
-"""AFNI's text files.
+"""Read AFNI's text files.
 
-3dNetCorr's .netcc and 3dTrackID's .grid have a block for each measure. 3dNetCorr's .netts and the
-table that 3dROIstats prints hold series.
+The .netcc files of 3dNetCorr and the .grid files of 3dTrackID have a block for each measure. The
+.netts files of 3dNetCorr and the tables of 3dROIstats hold time series.
 """
 
 import re
@@ -40,17 +40,22 @@ _STATISTICS_HEADER = re.compile(
 )
 
 
-def claims(path: Path, text: str) -> bool:
-    """C-PAC cuts the header off, so that the first block has no name and the later ones do."""
+def is_afni_text(path: Path, text: str) -> bool:
+    """Tell whether a text is a .netcc, .grid or .netts file.
+
+    C-PAC removes the header, so that only the later blocks of its files have a name.
+    """
     later = "#" in text and _LATER_BLOCK.search(text, 100)
     return _HEADER in text[:300] or bool(later) or ".netts" in path.suffixes
 
 
 def read(path: Path, text: str, hints: Hints) -> Record:
+    """Read a .netts series, or the requested or only block of a .netcc or .grid file."""
     if ".netts" in path.suffixes:
         return _series(_numbers(text))
     top, *parts = _BLOCK.split(text.replace("WITH_ROI_LABELS", ""))
-    blocks, labels = dict(zip(parts[::2], parts[1::2], strict=True)), None
+    blocks = dict(zip(parts[::2], parts[1::2], strict=True))
+    labels = None
     if _HEADER in top:
         labels = _labels(top.partition(_HEADER)[2])
     elif top.strip():
@@ -70,7 +75,7 @@ def read(path: Path, text: str, hints: Hints) -> Record:
 
 
 def _labels(header: str) -> list[str] | None:
-    """A row of names, if there is one, stands above the row of label values."""
+    """Read the regions' names from the header, or their label values if it has no names."""
     lines = [line for line in header.split("\n")[1:] if _cells(line) and "#" not in line]
     if not lines:
         return None
@@ -88,6 +93,7 @@ def _cells(line: str, spaces: bool = True) -> list[str]:
 
 
 def _numbers(text: str) -> Floats:
+    """Convert the lines of a block to an array, without its comments."""
     rows = [row for line in text.split("\n") if (row := _cells(line)) and row[0][0] != "#"]
     if len({len(row) for row in rows}) != 1:
         raise InputError("its rows of numbers differ in length; is it cut short?")
@@ -95,15 +101,15 @@ def _numbers(text: str) -> Floats:
 
 
 def _series(values: Floats) -> Record:
-    """A row for each region, which with -ts_label begins with its label value."""
-    first, rest = values[:, 0], values[:, 1:]
+    """Transpose a .netts array. With -ts_label, each row begins with its label value."""
+    first = values[:, 0]
     if (first == first.round()).all() and (np.diff(first, prepend=0) > 0).all():
-        return Record(rest.T, [f"{label:.0f}" for label in first], kind="timeseries")
+        return Record(values[:, 1:].T, [f"{label:.0f}" for label in first], kind="timeseries")
     return Record(values.T, kind="timeseries")
 
 
 def has_statistics(top: str) -> bool:
-    """Whether a text that begins so is 3dROIstats' table. With -quiet, that is a plain grid."""
+    """Tell from the start of a text whether it is a table of 3dROIstats with a header."""
     return bool(_STATISTICS_HEADER.search(top))
 
 

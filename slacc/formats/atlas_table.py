@@ -1,4 +1,4 @@
-"""A table of an atlas's regions: BIDS's dseg.tsv, or a bare list such as HALFpipe's."""
+"""Read the table of an atlas's regions, such as a BIDS dseg.tsv or HALFpipe's list of names."""
 
 import re
 from dataclasses import dataclass
@@ -24,15 +24,18 @@ class RegionNames:
     """An atlas's regions, in the table's order and without the background."""
 
     by_index: dict[str, str]
-    by_other_name: dict[str, str]  # what some files call a region, and its name
+    by_other_name: dict[str, str]  # from what some files call a region to its name
 
 
 def read_region_names(path: Path, encoding: str | None = None) -> RegionNames:
+    """Read each region's name by its index, and the other names that files may use for it."""
     table = read_atlas_table(path, encoding)
     if (column := find_column(table, "name", "label", "region")) is None:
         raise InputError("it has no column 'name' or 'label'")
     names = [*map(region_name, table[column])]
-    index = find_column(table, "index", "id", *["region"] * (column.casefold() != "region"))
+    index = find_column(table, "index", "id")
+    if index is None and column.casefold() != "region":
+        index = find_column(table, "region")
     ids = [*map(region_name, table[index])] if index else [str(i + 1) for i in range(len(names))]
     if names.count("") > 1:
         raise InputError(f"its column {column!r} is empty for {names.count('')} regions")
@@ -53,22 +56,25 @@ def read_region_names(path: Path, encoding: str | None = None) -> RegionNames:
 
 
 def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """Every cell as text. Without a header, a row is an index and a name, or a name alone."""
-    content = read_text(path, _indexed, encoding, limits.ATLAS_TABLE_BYTES)
+    """Read the table, with every cell as text.
+
+    In a table without a header, each row is an index and a name, or a name alone.
+    """
+    content = read_text(path, _count_indexed, encoding, limits.ATLAS_TABLE_BYTES)
     separator = None
     if isinstance(content, str):
         limits.check(content.count("\n"), limits.ATLAS_TABLE_LINES, "lines", "it")
         if names := _bare_list(content):
             return pd.DataFrame({"name": names}, dtype=object)
-        separator = separator_of(content, _indexed)
+        separator = separator_of(content, _count_indexed)
         content = split(content, separator)
     rows = [row for row in content if not row[0].startswith("#")]
     if rows and not any(_is_header(row) for row in rows[:10]):
         while not any(row[0] for row in rows):  # an empty margin
             rows = [row[1:] for row in rows]
-        body = list(dropwhile(lambda row: not _indexed([row]), rows))  # titles
+        body = list(dropwhile(lambda row: not _count_indexed([row]), rows))  # titles
         if len(body) > len(rows) / 2:
-            if odd := [row for row in body if not _indexed([row])]:
+            if odd := [row for row in body if not _count_indexed([row])]:
                 raise InputError(f"the row {listed(odd[0], 2)} is not an index and a name")
             names = _rejoined(body) if separator == " " else [row[1] for row in body]
             indices = [f"{float(row[0]):.0f}" for row in body]
@@ -79,7 +85,7 @@ def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
 
 
 def _is_header(row: list[str]) -> bool:
-    return not _indexed([row]) and any(cell.casefold() in KEYS for cell in row)
+    return not _count_indexed([row]) and any(cell.casefold() in KEYS for cell in row)
 
 
 def _bare_list(text: str) -> list[str] | None:
@@ -90,7 +96,7 @@ def _bare_list(text: str) -> list[str] | None:
         return None
     lines = [m[1].strip() if (m := re.fullmatch(r'"([^"]*)"', line)) else line for line in lines]
     words = [re.split(r'[\s,;|"]+', line.strip('"')) for line in lines]
-    if _indexed(words) > len(lines) / 2:
+    if _count_indexed(words) > len(lines) / 2:
         return None
     if lines[0].casefold() in KEYS:
         return lines[1:]
@@ -118,5 +124,6 @@ def _rejoined(rows: Rows) -> list[str]:
     return shortened if len(set(shortened)) == len(rows) else whole
 
 
-def _indexed(rows: Rows) -> int:
+def _count_indexed(rows: Rows) -> int:
+    """Count the rows that begin with an index and have more cells."""
     return sum(len(row) > 1 and bool(_INDEX.fullmatch(row[0])) for row in rows)

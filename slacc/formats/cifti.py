@@ -1,4 +1,4 @@
-"""Parcellated CIFTI-2: .ptseries.nii and .pconn.nii, with the parcels' names."""
+"""Read parcellated CIFTI-2 files, .ptseries.nii and .pconn.nii, with the parcels' names."""
 
 import re
 import struct
@@ -22,6 +22,7 @@ _DENSE_INTENTS = (3001, 3002, 3006, 3007, 3009, 3010)
 
 
 def read(path: Path, hints: Hints) -> Record:
+    """Read a parcellated time series or matrix. Dense files and NIfTI volumes are refused."""
     from nibabel import cifti2  # slow to import
 
     suffix = _SUFFIX.search(path.name)
@@ -47,11 +48,13 @@ def read(path: Path, hints: Hints) -> Record:
         return Record(values if kinds[0] == "Series" else values.T, names[0], kind="timeseries")
     if "BrainModel" in kinds:
         raise InputError(_DENSE)
-    raise InputError(f"it holds {' by '.join(kinds).lower()}, and is no .ptseries or .pconn file")
+    raise InputError(
+        f"it holds {' by '.join(kinds).lower()}, and is not a .ptseries or .pconn file"
+    )
 
 
 def _intent(path: Path) -> int:
-    """The code in a NIfTI-2 header that says what the file holds, or 0."""
+    """Read the code in a NIfTI-2 header that says what the file holds, or return 0."""
     if path.suffix.lower() == ".nii" and path.is_file():
         with suppress(OSError, struct.error), path.open("rb") as file:
             header = file.read(540)

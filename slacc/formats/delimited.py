@@ -1,4 +1,9 @@
-"""Delimited text and workbooks: a labelled matrix or series, or a table of everyone's edges."""
+"""Read and write delimited text, and read workbooks.
+
+Such a file may hold a matrix, a time series, an edge list, or a table with the edges of all scans.
+Its name does not show which, so `read` looks at the content, and passes it to the module for that
+layout.
+"""
 
 import csv
 import io
@@ -16,7 +21,6 @@ from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError
 from slacc.formats import afni, dsi_studio, edge_list, grid
-from slacc.formats.grid import read_plain
 from slacc.formats.record import Hints, Record, counting, escape, region_name, role_of
 from slacc.formats.text import Rows, each_row, is_missing, is_numeric, read_text, separator_of
 
@@ -24,44 +28,52 @@ _DIGITS = 12
 _TO_TABS = bytes.maketrans(b",", b"\t")
 _POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
 
-_NAME = re.compile(r"_(relmat|timeseries)\.tsv(\.gz)?$")
+_GIGA_CONNECTOME_NAME = re.compile(r"_(relmat|timeseries)\.tsv(\.gz)?$")
 
 _SAMPLE = 12  # rows
-# What a spreadsheet may show for a number. Its column is an edge, and the cell gets a message.
+# A spreadsheet may show these in place of a number. Such a cell is reported as an error.
 _FROM_SPREADSHEET = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-|#(DIV/0|VALUE|NUM|REF)!")
 
-_LARGE = 2**20  # characters, below which even a text beyond the limits is quickly read
+_LARGE = 2**20  # characters; a shorter text is read quickly, whatever its shape
 _SLACK = 100  # rows or columns of titles, labels and remarks
 
 
 def read(path: Path, hints: Hints) -> Record:
+    """Read a text file or a workbook, in whichever layout it has."""
     record = _read(path, hints)
     if not hints.stack:
         record = grid.lined_up(grid.without_totals(record))
-    return _read_giga_connectome(record) if _is_giga_connectome(path, record) else record
+    return _numbered_from_one(record) if _is_giga_connectome(path, record) else record
 
 
 def write_labelled(matrix: Floats, regions: Sequence[str], path: Path) -> None:
-    """JSON's numbers are a table's too, and orjson writes them ten times faster than Python."""
-    (labels, header), gaps = _labels(tuple(regions)), np.isnan(matrix).any()
+    """Write a matrix with tabs, and with the regions' names above and beside it.
+
+    The numbers are formatted by orjson, which is ten times faster than Python.
+    """
+    labels, header = _labels(tuple(regions))
+    has_missing = np.isnan(matrix).any()
     lines = [header]
     for label, row in zip(labels, _rounded(matrix), strict=True):
         numbers = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
-        lines.append(label + b"\t" + (numbers.replace(b"null", b"nan") if gaps else numbers))
+        if has_missing:
+            numbers = numbers.replace(b"null", b"nan")
+        lines.append(label + b"\t" + numbers)
     path.write_bytes(b"\n".join([*lines, b""]))
 
 
 def _read(path: Path, hints: Hints) -> Record:
+    """Find the layout of a file, and read it with the reader for that layout."""
     content = read_text(path, _count_numbers, hints.encoding, hints.limit)
     if isinstance(content, str):
         if len(content) > _LARGE:
             _check_size(content, hints)
-        if afni.claims(path, content):
+        if afni.is_afni_text(path, content):
             return afni.read(path, content, hints)
         separator = separator_of(content, _count_numbers)
         if afni.has_statistics(content[:300]):
             return afni.read_statistics(list(each_row(content, separator)), hints)
-        if not hints.stack and (record := read_plain(content, separator)):
+        if not hints.stack and (record := grid.read_plain(content, separator)):
             return record
         rows = each_row(content, separator)
     else:
@@ -74,7 +86,7 @@ def _read(path: Path, hints: Hints) -> Record:
     cells = [*top, *rows]
     if dsi_studio.is_connectogram(cells):
         return dsi_studio.read_connectogram(cells)
-    if edge_list.claims(cells, hints):
+    if edge_list.is_edge_list(cells, hints):
         return edge_list.read(cells, hints)
     if hints.stack:
         return _read_wide_table(iter(cells), hints)
@@ -115,7 +127,7 @@ def _check_size(text: str, hints: Hints) -> None:
 
 
 def _count_numbers(rows: Rows) -> float:
-    """Under the right separator, a late row is nearly all numbers, or a pair and a number."""
+    """Score a split. With the right separator, the last rows are nearly all numbers."""
     late = rows[-3:]
     if not all(map(_has_number, late)):  # a weight that is no number must not decide
         late = [row for row in rows[-12:] if _has_number(row)][-3:] or late
@@ -133,7 +145,10 @@ def _has_number(row: list[str]) -> bool:
 
 
 def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
-    """Columns of ids or of text are set apart as labels. Rows are converted as they come."""
+    """Read a table with a row for each scan and a column for each edge, or its transpose.
+
+    Columns of ids or of text become labels. Rows are converted one at a time, to save memory.
+    """
     top = grid.without_titles(list(islice(rows, _SAMPLE)))
     if len(top) < 2:
         return grid.read(top)
@@ -147,16 +162,16 @@ def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
     header = top.pop(0) if headed else [""] * len(top[0])
     sample = [row for row in top if len(row) == len(header)]
     columns = list(zip(*sample, strict=True)) or [()] * len(header)
-    apart = {
+    label_columns = {
         i
         for i, name in enumerate(header)
         if role_of(name, hints) or _is_text(columns[i]) or (headed and grid.is_corner(name))
     }
-    numeric = [i for i in range(len(header)) if i not in apart]
-    is_number = [i not in apart for i in range(len(header))]
+    numeric = [i for i in range(len(header)) if i not in label_columns]
+    is_number = [i not in label_columns for i in range(len(header))]
     names = [region_name(header[i]) for i in numeric] if headed else None
 
-    labels: dict[int, list[str]] = {i: [] for i in sorted(apart)}
+    labels: dict[int, list[str]] = {i: [] for i in sorted(label_columns)}
     values = []
     for number, row in enumerate(
         (row for row in chain(top, rows) if row[: len(header)] != header), 1
@@ -176,6 +191,7 @@ def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
 
 
 def _is_text(cells: tuple[str, ...]) -> bool:
+    """Tell whether a column of a wide table holds labels rather than values."""
     if cells and cells[0][-1:].isdigit() and is_numeric(cells[0]):
         return False  # nearly every column
     filled = [cell for cell in cells if not is_missing(cell)]
@@ -185,18 +201,22 @@ def _is_text(cells: tuple[str, ...]) -> bool:
 
 
 def _is_giga_connectome(path: Path, record: Record) -> bool:
+    """Tell whether giga_connectome wrote the file. Its header counts the regions from 0."""
     header = record.columns or []
-    return bool(_NAME.search(path.name) and header) and header == counting(len(header), 0)
+    return bool(_GIGA_CONNECTOME_NAME.search(path.name) and header) and header == counting(
+        len(header), 0
+    )
 
 
-def _read_giga_connectome(record: Record) -> Record:
+def _numbered_from_one(record: Record) -> Record:
+    """Number the regions from 1, as giga_connectome's atlases do."""
     names = counting(record.values.shape[1], 1)
     rows = names if record.rows == record.columns else record.rows
     return replace(record, columns=names, rows=rows, renumbered=True)
 
 
 def _rounded(matrix: Floats) -> Floats:
-    """To 12 significant digits, so that the shortest text which reads back has no more."""
+    """Round to 12 significant digits, which keeps the written numbers short."""
     matrix = np.ascontiguousarray(matrix, float)
     with np.errstate(divide="ignore"):
         powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
@@ -207,11 +227,13 @@ def _rounded(matrix: Floats) -> Floats:
 
 @cache  # every subject's file has the same names
 def _labels(regions: tuple[str, ...]) -> tuple[list[bytes], bytes]:
+    """Return the encoded label of each row, and the header line."""
     labels = [_cell(name).encode() for name in regions]
     return labels, b"\t".join([b"region", *labels])
 
 
 def _cell(text: str) -> str:
+    """Quote and escape a text for one cell."""
     buffer = io.StringIO()
     csv.writer(buffer, delimiter="\t").writerow([escape(text)])
     return buffer.getvalue().removesuffix("\r\n")

@@ -1,4 +1,4 @@
-"""DSI Studio's *.connectivity.mat and *.connectogram.txt."""
+"""Read what is special to DSI Studio's *.connectivity.mat and *.connectogram.txt files."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,6 +30,7 @@ def with_names_as_text(variables: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def is_connectogram(rows: Rows) -> bool:
+    """Tell whether the rows begin with the two heading rows of a connectogram."""
     return sum(_is_heading(row) for row in rows[:8]) == 2
 
 

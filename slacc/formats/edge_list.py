@@ -1,4 +1,8 @@
-"""A long table with a row for each pair of regions, as NetworkX, igraph and R's melt write it."""
+"""Read an edge list, which is a table with a row for each pair of regions.
+
+NetworkX, igraph and R's melt write this layout. With a column of subject ids, one list may hold the
+edges of all scans.
+"""
 
 import re
 from collections import Counter
@@ -19,18 +23,19 @@ _ENDS = re.compile(
     r"(node|roi|region|parcel|var|level)[ _.]?([01aix])\W+\2[ _.]?(?!\3)[12bjy]",
     re.IGNORECASE,
 )
-Pair = tuple[int, int]
+_Pair = tuple[int, int]
 _TITLES = 5  # rows that may stand above the header
 _WHOLE = re.compile(r"\d{1,15}[.,]0*|\d\.\d{1,20}[eE]\+0\d")  # as NumPy and pandas write a label
 _ZERO_IF_UNLISTED = ("counts", "sparse")
 
 
-def claims(rows: Rows, hints: Hints) -> bool:
+def is_edge_list(rows: Rows, hints: Hints) -> bool:
+    """Tell whether the rows are an edge list."""
     return hints.input != "timeseries" and _find(rows, hints) is not None
 
 
 def read(rows: Rows, hints: Hints) -> Record:
-    """One matrix, or for a stack one for each subject that the table names."""
+    """Read one matrix, or for a stack one matrix for each scan that the table names."""
     header, body, (source, target) = _find(rows, hints) or ([], [], (0, 1))
     if short := next((row for row in body if len(row) != len(header)), None):
         raise InputError(
@@ -38,8 +43,8 @@ def read(rows: Rows, hints: Hints) -> Record:
             f"{len(header)} are expected; is it cut short?"
         )
     columns = [list(column) for column in zip(*body, strict=True)]
-    if lone := next((row for row in body if not (row[source] and row[target])), None):
-        raise InputError(f"the row {listed(lone, 4)} does not name two regions")
+    if incomplete := next((row for row in body if not (row[source] and row[target])), None):
+        raise InputError(f"the row {listed(incomplete, 4)} does not name two regions")
     roles = {i: role for i, name in enumerate(header) if (role := role_of(name, hints))}
     keys = [i for i, role in roles.items() if hints.stack or role != "entity"]
     chosen = _weights(header, columns, [source, target, *keys], hints.variable)
@@ -61,7 +66,11 @@ def read(rows: Rows, hints: Hints) -> Record:
 
 
 def index_pairs(pairs: Sequence[tuple[str, str]]) -> tuple[list[str], Integers]:
-    """The regions, as first named or by their numbers, and each pair's places in them, (p, 2)."""
+    """List the regions that the pairs name, and the two indices of each pair.
+
+    Numbered regions are sorted, and named ones keep the order in which they first appear. The
+    indices have the shape (n_pairs, 2).
+    """
     cells = list(dict.fromkeys(chain.from_iterable(pairs)))
     limits.check(len(cells), limits.REGIONS, "regions", "it")
     if all(cell.isdecimal() for cell in cells):
@@ -72,7 +81,10 @@ def index_pairs(pairs: Sequence[tuple[str, str]]) -> tuple[list[str], Integers]:
 
 
 def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | None) -> Floats:
-    """Fill a matrix. An edge that is not listed is missing, but zero among counts and sparse."""
+    """Build a matrix from the edges' weights and their two indices, `ends`.
+
+    An edge that is not listed is zero for the kinds "counts" and "sparse", and otherwise NaN.
+    """
     matrix = np.full((len(regions),) * 2, 0.0 if kind in _ZERO_IF_UNLISTED else np.nan)
     np.fill_diagonal(matrix, 0)
     first, second = ends.T
@@ -83,13 +95,15 @@ def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | N
         )
     matrix[second, first] = weights
     matrix[first, second] = weights  # where both directions are listed, each keeps its own
-    if (odd := (matrix[first, second] != weights) & ~np.isnan(weights)).any():
-        a, b = (regions[end] for end in ends[odd][0])
-        raise InputError(f"it lists the edge from {a!r} to {b!r} twice, with different values")
+    if (conflicting := (matrix[first, second] != weights) & ~np.isnan(weights)).any():
+        source, target = (regions[end] for end in ends[conflicting][0])
+        raise InputError(
+            f"it lists the edge from {source!r} to {target!r} twice, with different values"
+        )
     return matrix
 
 
-def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, Pair] | None:
+def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, _Pair] | None:
     """Find the header, the rows below it, and the two columns of regions."""
     if len(rows) < 3:
         return None
@@ -132,8 +146,8 @@ def _aligned(header: list[str], width: int) -> list[str]:
     return [""] * (width - len(header)) + header
 
 
-def _is_edge(row: list[str], ends: Pair, regions: set[str]) -> bool:
-    """Whether a row without a number is an edge, and not the header or a title."""
+def _is_edge(row: list[str], ends: _Pair, regions: set[str]) -> bool:
+    """Tell whether a row without a number is an edge, rather than the header or a title."""
     if len(row) <= max(ends) or not all(row[end] for end in ends):
         return False
     names_region = any(row[end] in regions for end in ends)
@@ -151,13 +165,14 @@ def _label(cell: str) -> str:
     return cell
 
 
-def _has_decimals(body: Rows, ends: Pair) -> bool:
+def _has_decimals(body: Rows, ends: _Pair) -> bool:
+    """Tell whether two columns hold decimal numbers, which cannot be regions."""
     cells = (_label(row[i]) for row in body[:50] for i in ends)
     return any(is_numeric(cell) and re.search(r"\d", cell) and not cell.isdigit() for cell in cells)
 
 
-def _are_ends(body: Rows, ends: Pair, hints: Hints) -> bool:
-    """Whether two columns draw on one set of labels. Numbers could also be a narrow series."""
+def _are_ends(body: Rows, ends: _Pair, hints: Hints) -> bool:
+    """Tell whether two columns share one set of labels, and are not a narrow time series."""
     if _has_decimals(body, ends):
         return False
     sources, targets = ({row[i] for row in body} for i in ends)
@@ -176,6 +191,7 @@ def _first_filled(column: list[str]) -> list[str]:
 
 
 def _weights(header: list[str], columns: Rows, taken: list[int], wanted: str | None) -> int:
+    """Choose the column of weights among those that are not `taken`."""
     numeric = [
         i
         for i, name in enumerate(header)

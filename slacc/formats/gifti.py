@@ -1,4 +1,4 @@
-"""GIFTI files that hold a matrix or a series of regions, as micapipe's .shape.gii do."""
+"""Read GIFTI files that hold a matrix or a time series of regions, such as micapipe's."""
 
 import base64
 import math
@@ -18,6 +18,7 @@ _ELEMENTS = 20 * limits.TIME_POINTS  # of XML, enough for an array for each time
 
 
 def read(path: Path, hints: Hints) -> Record:
+    """Read the file's only matrix, or its vectors as the rows of one array."""
     from nibabel.gifti import GiftiImage  # slow to import
 
     content = read_bytes(path)

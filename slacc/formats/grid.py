@@ -1,4 +1,8 @@
-"""A block of numbers with its labels, from the cells of a text file or a workbook."""
+"""Find a block of numbers and its labels among the cells of a text file or a workbook.
+
+`read` copes with titles, margins and remarks. `read_plain` gives the same result several times
+faster for a clean file, and leaves any other file to `read`.
+"""
 
 import re
 import struct
@@ -34,27 +38,31 @@ def read(rows: Rows) -> Record:
     if len(rows) == 1 and len(rows[0]) > 2 and not _are_text(rows[0]):
         cells = rows[0] if rows[0][-1] else rows[0][:-1]
         return Record(numbers([cells if is_numeric(cells[0]) else cells[1:]], None))
-    rows = rectangle(rows)
-    first, body = rows[0], rows[1:]
-    has_header, has_side = labelling(first, body, [row[0] for row in body])
+    rows = _rectangle(rows)
+    first, *body = rows
+    has_header, has_row_labels = _find_labels(first, body, [row[0] for row in body])
     data = body if has_header else rows
-    columns = [region_name(cell) for cell in first[has_side:]] if has_header else None
-    labels = [region_name(row[0]) for row in data] if has_side else None
-    return Record(numbers([row[has_side:] for row in data], columns), columns, labels)
+    columns = [region_name(cell) for cell in first[has_row_labels:]] if has_header else None
+    labels = [region_name(row[0]) for row in data] if has_row_labels else None
+    return Record(numbers([row[has_row_labels:] for row in data], columns), columns, labels)
 
 
 def read_plain(text: str, separator: str) -> Record | None:
-    """What `grid.read` gives for the same text, or None."""
+    """Read a clean grid quickly, or return None if the text needs `read`."""
     lines = [line for line in text.split("\n") if line]
     if len(lines) < _SAMPLE:
         return None
     try:
-        return _read(lines, separator)
+        return _read_plain_lines(lines, separator)
     except (InputError, ValueError):
         return None
 
 
 def numbers(cells: Rows, columns: list[str] | None, first_row: int = 1) -> Floats:
+    """Convert cells to an array, or raise an error that names the cell that is not a number.
+
+    `columns` has the columns' names and `first_row` the number of the first row, for that message.
+    """
     try:
         return np.array(cells, dtype=float)
     except ValueError:
@@ -72,7 +80,8 @@ def numbers(cells: Rows, columns: list[str] | None, first_row: int = 1) -> Float
 
 def without_totals(record: Record) -> Record:
     """Drop a last row of totals, which would be taken for a time point."""
-    values, rows = record.values, record.rows
+    values = record.values
+    rows = record.rows
     if values.ndim != 2 or len(values) < 5 or values.shape[1] < 3 or len(set(values.shape)) == 1:
         return record
     if not (rows and rows[-1].casefold() in _SUMMARIES):
@@ -82,13 +91,14 @@ def without_totals(record: Record) -> Record:
                 error = abs(columns[:-1].sum(axis=0) - columns[-1])
                 if not (error < 1e-3 * abs(columns[-1])).all():
                     return record
-    warn("its last row holds totals or means, and is passed over.")
+    warn("its last row holds totals or means, and is ignored.")
     return replace(record, values=values[:-1], rows=rows[:-1] if rows else None)
 
 
 def lined_up(record: Record) -> Record:
-    """Put a labelled matrix's rows in the order of its columns, and refuse a row without one."""
-    rows, columns = record.rows, record.columns
+    """Put a labelled matrix's rows in the order of its columns. Each row must have a column."""
+    rows = record.rows
+    columns = record.columns
     if not rows or not columns or rows == columns or not set(columns) <= set(rows):
         return record
     if sorted(rows) == sorted(columns):
@@ -101,40 +111,43 @@ def lined_up(record: Record) -> Record:
     return record
 
 
-def labelling(first: list[str], body: Rows, side: list[str]) -> tuple[bool, bool]:
-    """Whether the first row holds labels, and the first column. Five rows of `body` will do."""
+def _find_labels(first: list[str], body: Rows, first_column: list[str]) -> tuple[bool, bool]:
+    """Tell whether the first row holds labels, and whether the first column does."""
     has_header = is_header(first, body)
-    return has_header, _are_labels(side) or (
-        has_header and (is_corner(first[0]) or side == first[1:])
+    return has_header, _are_labels(first_column) or (
+        has_header and (is_corner(first[0]) or first_column == first[1:])
     )
 
 
-def plain_first_row(top: Rows) -> list[str] | None:
-    """Return the first row, if these rows rule out a title, margins, remarks or end labels."""
+def _plain_first_row(top: Rows) -> list[str] | None:
+    """Return the first row, if the top rows show no title, margin, remark or label at the end."""
     with holding_warnings():  # they are given when the whole file is read
-        fitted = rectangle(top)
+        fitted = _rectangle(top)
     last = top[1][-1]
     is_plain = fitted[1:] == top[1:] and top[1][0] and last and last != top[0][0]
     return fitted[0] if is_plain else None
 
 
 def is_header(first: list[str], body: Rows) -> bool:
+    """Tell whether the first row holds labels. Five rows of `body` are enough to decide."""
     return _are_text(first[1:] or first) or _are_numeric_labels(first[1:], body)
 
 
 def is_corner(cell: str) -> bool:
+    """Tell whether a heading is that of a first column which numbers or names the rows."""
     return cell.lower() in _CORNERS
 
 
 def without_titles(rows: Rows) -> Rows:
+    """Drop the lines of text above the header or the numbers."""
     start = 0
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1 : start + _LOOKAHEAD]):
         start += 1
     return rows[start:]
 
 
-def rectangle(rows: Rows) -> Rows:
-    """Drop titles, remarks and empty margins, and see that the rest has one width."""
+def _rectangle(rows: Rows) -> Rows:
+    """Drop titles, remarks and empty margins, and check that all other rows have one width."""
     rows = without_titles(rows)
     while len(rows) > 1 and is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
         rows = rows[:-1]
@@ -180,13 +193,13 @@ def _without_remarks(rows: Rows, width: int) -> tuple[Rows, int]:
     width -= len(columns)
     # In a series, a column of text could also be a region that was lost.
     if any(headings) and abs(len(rows) - width) > 1 and _are_text(rows[0]):
-        warn(f"its column {listed(headings)} holds text and no numbers, and is passed over.")
+        warn(f"its column {listed(headings)} holds text and no numbers, and is ignored.")
     return [[cell for i, cell in enumerate(row) if i not in columns] for row in rows], width
 
 
 def _remark_columns(rows: Rows) -> list[int]:
     """Find the columns that are headed as remarks, or hold words that do not name the rows."""
-    first, body = rows[0], rows[1:]
+    first, *body = rows
     if len(first) < 4 or any(len(row) != len(first) for row in body):
         return []
     columns = [i for i, name in enumerate(first) if name.casefold() in _REMARKS]
@@ -195,8 +208,8 @@ def _remark_columns(rows: Rows) -> list[int]:
     if not (columns or of_words):
         return []
     names = [i for i in of_words if len({row[i] for row in body} - {""}) == len(body)]
-    side = [row[0] for row in body]
-    labels = None if _are_words(side) or _are_labels(side) else len(first) - 1
+    first_column = [row[0] for row in body]
+    labels = None if _are_words(first_column) or _are_labels(first_column) else len(first) - 1
     if labels not in names:
         labels = None
     columns += [i for i in of_words if i != labels]
@@ -204,7 +217,7 @@ def _remark_columns(rows: Rows) -> list[int]:
 
 
 def _are_words(cells: list[str]) -> bool:
-    """Whether some of the cells are text, and none is a number or what is left of one."""
+    """Tell whether some of the cells are text, and none is a number, even a damaged one."""
     filled = [cell for cell in cells if not is_missing(cell)]
     return bool(filled) and not any(_DAMAGED_NUMBER.match(c) or is_numeric(c) for c in filled)
 
@@ -214,6 +227,7 @@ def _has_number(cells: list[str]) -> bool:
 
 
 def _ends_in_labels(rows: Rows, width: int) -> bool:
+    """Tell whether the rows' labels are in the last column rather than the first."""
     first, last = ([row[end] for row in rows[1:]] for end in (0, -1))
     if _are_labels(first) or first == rows[0][1 - width :]:
         return False
@@ -235,11 +249,12 @@ def _is_mostly_text(cells: tuple[str, ...]) -> bool:
 
 
 def is_remark(row: list[str]) -> bool:
+    """Tell whether a row has no numbers."""
     return not any(cell and is_numeric(cell) for cell in row[1:]) and not is_numeric(row[0])
 
 
 def _is_title(row: list[str], following: Rows) -> bool:
-    """A line of text that is much shorter than the rows below it."""
+    """Tell whether a row is a line of text that is much shorter than the rows below it."""
     if row[0] and is_numeric(row[0]):
         return False
     width = max(len(other) for other in following)
@@ -250,7 +265,7 @@ def _is_title(row: list[str], following: Rows) -> bool:
 
 
 def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
-    """A header such as `0 1 2`: distinct whole numbers that count up, or stand above decimals."""
+    """Tell whether cells are a header of whole numbers, which count up or stand above decimals."""
     if len(set(cells)) < max(len(cells), 2) or not all(map(str.isdecimal, cells)):
         return False
     labels = np.array([float(cell) for cell in cells])  # int() refuses thousands of digits
@@ -260,7 +275,7 @@ def _are_numeric_labels(cells: list[str], body: Rows) -> bool:
 
 
 def _number(cell: str, mark: str | None) -> float | None:
-    """`to_number`, with a shortcut for the plain case, which is nearly every cell."""
+    """Convert a cell as `to_number` does, with a shortcut for a plain number."""
     if mark != "," or "." not in cell:
         try:
             return float(cell.replace(",", ".") if mark == "," else cell)
@@ -269,39 +284,42 @@ def _number(cell: str, mark: str | None) -> float | None:
     return to_number(cell, mark)
 
 
-def _read(lines: list[str], separator: str) -> Record | None:
+def _read_plain_lines(lines: list[str], separator: str) -> Record | None:
+    """Parse the lines of a clean grid. Return None or raise ValueError if it is not clean."""
     top = split("\n".join(lines[:_SAMPLE]), separator)
     if len(top) < _SAMPLE or len(top[1]) <= WIDEST_EDGE_LIST:
         return None
-    if (first := plain_first_row(top)) is None:
+    if (first := _plain_first_row(top)) is None:
         return None
-    side, values = [], np.empty((len(lines), len(first)))
+    first_column = []
+    values = np.empty((len(lines), len(first)))
     width = len(first) - 1
     pack_into = struct.Struct(f"{width}d").pack_into  # much quicker than NumPy's assignment
     memory = values.data
     for row, line in enumerate(lines[1:], 1):
         label, rest = _first_cell(line, separator)
-        numbers = _numbers(rest, separator)
+        numbers = _parse_line(rest, separator)
         if not label or len(numbers) != width:
             return None
-        side.append(label)
+        first_column.append(label)
         try:
             pack_into(memory, 8 * (row * len(first) + 1), *numbers)
         except struct.error:  # a missing value
             values[row, 1:] = np.array(numbers, dtype=float)
 
-    has_header, has_side = labelling(first, top[1:], side)
-    if not has_side:
-        values[1:, 0] = _one_by_one(side)
+    has_header, has_row_labels = _find_labels(first, top[1:], first_column)
+    if not has_row_labels:
+        values[1:, 0] = _one_by_one(first_column)
     if not has_header:
-        values[0, has_side:] = _one_by_one(first[has_side:])
-        side = [first[0], *side]
-    columns = [*map(region_name, first[has_side:])] if has_header else None
-    rows = [*map(region_name, side)] if has_side else None
-    return Record(np.ascontiguousarray(values[has_header:, has_side:]), columns, rows)
+        values[0, has_row_labels:] = _one_by_one(first[has_row_labels:])
+        first_column = [first[0], *first_column]
+    columns = [*map(region_name, first[has_row_labels:])] if has_header else None
+    rows = [*map(region_name, first_column)] if has_row_labels else None
+    return Record(np.ascontiguousarray(values[has_header:, has_row_labels:]), columns, rows)
 
 
 def _first_cell(line: str, separator: str) -> tuple[str, str]:
+    """Split a line into its first cell and the rest."""
     if separator == " ":
         line = line.replace("\t", " ").strip()
     if (quoted := _QUOTED.match(line)) and quoted[2] == separator:
@@ -312,8 +330,8 @@ def _first_cell(line: str, separator: str) -> tuple[str, str]:
     return label.strip(), rest
 
 
-def _numbers(text: str, separator: str) -> Floats | list[float | None]:
-    """orjson rounds as `float` does, several times as fast."""
+def _parse_line(text: str, separator: str) -> Floats | list[float | None]:
+    """Parse a line of numbers with orjson, which rounds as `float` does and is faster."""
     if separator != "," and "," in text:
         raise ValueError("a decimal comma")
     text = text.replace(separator, ",")
@@ -332,6 +350,7 @@ def _numbers(text: str, separator: str) -> Floats | list[float | None]:
 
 
 def _one_by_one(cells: list[str]) -> Floats:
+    """Convert cells that orjson cannot parse."""
     try:
         return np.array(cells, dtype=float)
     except ValueError:

@@ -1,4 +1,9 @@
-"""MATLAB files of every version."""
+"""Read MATLAB files of every version.
+
+SciPy reads the arrays of versions 4 to 7, and h5py those of version 7.3, which is HDF5. Strings,
+tables and categories are MATLAB objects, which mat-io reads. None of these libraries runs code from
+a file.
+"""
 
 import math
 import warnings
@@ -25,6 +30,7 @@ _FUNCTION = 1  # in the attribute MATLAB_object_decode
 
 
 def read(path: Path, hints: Hints) -> Record:
+    """Read the requested or only array, with the lists that may label it."""
     check_file(path, hints.limit)
     with explaining_damage():
         loaded = _load(path, hints.limit)
@@ -38,7 +44,7 @@ def _load(path: Path, limit: int) -> dict[str, Any]:
 
     version, _ = io.matlab.matfile_version(path)
     if version == 2:  # 7.3
-        variables, with_objects = load_variables(path, limit)
+        variables, with_objects = _load_hdf5(path, limit)
         return variables | _load_objects(path, with_objects)
     if version == 0:  # 4, which has neither cells nor compression
         size = sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path))
@@ -54,13 +60,14 @@ def _load(path: Path, limit: int) -> dict[str, Any]:
     return {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
 
 
-def load_variables(path: Path, limit: int) -> tuple[dict[str, Any], list[str]]:
-    """Load the variables, with `UNREAD` for each object, and name those that mat-io should load.
+def _load_hdf5(path: Path, limit: int) -> tuple[dict[str, Any], list[str]]:
+    """Load a version 7.3 file with `UNREAD` for each object, and list what mat-io should load.
 
-    mat-io keeps no limit and follows links, so it gets only what was followed here to its end.
+    mat-io has no limit on size and follows links, so it is given only the variables that were
+    checked here in full.
     """
     with h5py.File(path, "r") as file:
-        loader = _Loader(file, limit)
+        loader = _Hdf5Loader(file, limit)
         variables = {}
         with_objects = []
         for name in loader.names(file):
@@ -78,7 +85,9 @@ def load_variables(path: Path, limit: int) -> tuple[dict[str, Any], list[str]]:
         return variables, with_objects if loader.complete else []
 
 
-class _Loader:
+class _Hdf5Loader:
+    """Loads the items of an HDF5 file as SciPy would, and keeps their total size under a limit."""
+
     def __init__(self, file: Any, limit: int) -> None:
         self.file = file
         self.limit = limit
@@ -93,6 +102,7 @@ class _Loader:
         return names
 
     def value(self, item: Any, depth: int) -> Any:
+        """Load an item, or return `UNREAD` if it is an object or nested too deeply."""
         self.count(_LEAST_BYTES)
         if depth > _DEPTH:
             self.complete = False
@@ -107,6 +117,7 @@ class _Loader:
         return content
 
     def content(self, item: Any, depth: int) -> Any:
+        """Load a structure, a cell array, a text or an array of numbers."""
         if isinstance(item, h5py.Group):
             members = {name: self.value(item[name], depth + 1) for name in self.names(item)}
             rows = item.attrs.get("MATLAB_sparse")
@@ -127,6 +138,7 @@ class _Loader:
         return array
 
     def dense(self, parts: dict[str, Any], rows: int) -> Any:
+        """Build a dense array from the parts of a sparse matrix."""
         shape = (rows, len(parts["jc"]) - 1)
         self.count(8 * shape[0] * shape[1])
         if "data" not in parts:
@@ -152,7 +164,7 @@ def import_matio() -> Any:
 
 
 def _load_objects(path: Path, names: list[str]) -> dict[str, Any]:
-    """Load these variables with mat-io, but for those that it fails on."""
+    """Load these variables with mat-io, and leave out those that it cannot read."""
     if not names:
         return {}
     matio = import_matio()
@@ -202,7 +214,7 @@ def _plain(value: Any) -> Any:
 
 
 def _by_field(cells: np.ndarray) -> Any:
-    """Turn a cell of structures inside out. A structure that lacks a field is empty there."""
+    """Turn a cell of structures into a cell for each field. A missing field is empty."""
     structures = [cell if isinstance(cell, dict) else {} for cell in cells.flat]
     others = [cell for cell in cells.flat if not isinstance(cell, dict)]
     names = dict.fromkeys(name for each in structures for name in each)
@@ -223,7 +235,7 @@ def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """A structure's fields become variables, named like `results/z`."""
+    """Yield the variables, with each field of a structure under a name like `results/z`."""
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _flattened(value, prefix + name + FIELD)

@@ -84,7 +84,7 @@ class _Counter:
         self.has_objects = False
 
     def add_variable(self, stream: _Stream, holds_a_file: bool) -> None:
-        """Count one variable. MATLAB keeps the objects' contents in a file within the last one."""
+        """Count one variable. MATLAB stores the objects' contents as a file inside the last one."""
         ends: list[int] = []  # of the arrays that are open
         while ends or not stream.position:
             kind, length, inline = self._tag(stream)
@@ -107,6 +107,7 @@ class _Counter:
                 ends.pop()
 
     def _add_array(self, stream: _Stream) -> None:
+        """Read an array's header, and count the memory that its values would take."""
         array_class = self._integers(stream)[0] & 0xFF
         if array_class == _OBJECT:
             self.has_objects = True

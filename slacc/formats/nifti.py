@@ -1,4 +1,7 @@
-"""NIfTI images, and the files that fMRIPrep keeps beside them."""
+"""Read NIfTI images, and find the files that fMRIPrep writes beside them.
+
+An image holds voxels rather than regions, so `study.images` reads it together with an atlas.
+"""
 
 import re
 import zlib
@@ -19,7 +22,7 @@ _OF_SPACE = re.compile(r"_(space|cohort|res|den)-[^_]+")
 
 
 def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Floats]:
-    """The voxels, and the affine."""
+    """Read an image of at most `limit` bytes, and return its voxels and its affine."""
     import nibabel  # slow to import
     from nibabel.filebasedimages import ImageFileError
     from nibabel.spatialimages import HeaderDataError
@@ -52,7 +55,7 @@ def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Flo
 
 
 def fmriprep_file(image: str, role: str) -> str:
-    """Its "mask" or its "confounds", or nothing."""
+    """Find fMRIPrep's "mask" or "confounds" file for an image, or return "" if there is none."""
     if not (match := _IMAGE.fullmatch(Path(image).name)):
         return ""
     if role == "mask":

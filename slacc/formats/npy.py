@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files. Pickled objects are refused."""
+"""Read NumPy's .npy and .npz files. Pickled objects are refused, because they can run code."""
 
 import math
 import zipfile
@@ -14,6 +14,7 @@ from slacc.formats.variables import FIELD, choose_array, explaining_damage
 
 
 def read(path: Path, hints: Hints) -> Record:
+    """Read the array of a .npy file, or the requested or only array of a .npz file."""
     check_file(path, limits.IMAGE_BYTES if hints.stack else hints.limit)  # a stack stays on disk
     with path.open("rb") as file:
         zipped = file.read(2) == b"PK"

@@ -1,4 +1,8 @@
-"""What every format's reader is given and returns, and the kind of value that a file declares."""
+"""What the readers of all formats share.
+
+A reader is given `Hints` and returns a `Record`. This module also has the helpers that interpret
+labels and read a file's bytes, and it writes and reads slacc's own tables.
+"""
 
 import gzip
 import io
@@ -17,7 +21,7 @@ import pandas as pd
 from slacc import limits
 from slacc._files import PathLike, atomic
 from slacc._utils import Floats
-from slacc.exceptions import InputError, listed, warn
+from slacc.exceptions import InputError, Severity, listed, warn
 
 _ACTIVE = re.compile(r"'*[=+\-@\t\r]")
 
@@ -26,24 +30,29 @@ _ROLE = re.compile(
     r"e?ids?|patient[ _.]?ids?)|"
     r"(?P<session>ses(sions?)?(_id)?)|"
     r"(?P<run>runs?(_id)?)|"
-    r"(?P<entity>task|acq|dir|echo)"  # others of BIDS that tell a person's scans apart
+    r"(?P<entity>task|acq|dir|echo)"  # other BIDS entities that tell scans apart
 )
 REGION_LIST = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What a user says of the files, since they cannot. A reader ignores what it has no use for."""
+    """The reading options that a format's reader may need.
 
-    variable: str | None = None  # which array, of a file that holds several
-    encoding: str | None = None  # of text
-    input: str | None = None  # the kind of value
-    stack: Path | None = None  # set if the file holds everyone
+    They have the names and meanings of the fields of `ReadingOptions`. A reader ignores those that
+    it has no use for.
+    """
+
+    variable: str | None = None
+    encoding: str | None = None
+    input: str | None = None
+    stack: Path | None = None
     edge_order: str | None = None
     subject_column: str = "subject"
 
     @property
     def limit(self) -> int:
+        """The largest size of a file, in bytes."""
         return limits.STACK_BYTES if self.stack else limits.FILE_BYTES
 
 
@@ -52,19 +61,41 @@ NO_HINTS = Hints()
 
 @dataclass(frozen=True)
 class Record:
-    """A file's numbers and labels, as they were saved. What they mean is for `study` to say."""
+    """The numbers and labels of one file, as they were saved and before any check.
 
-    values: Floats  # of any real type, and perhaps still on disk; NaN where a value is missing
-    columns: list[str] | None = None  # in a matrix or a series, the regions' names
+    Attributes
+    ----------
+    values : ndarray
+        Real numbers of any type and shape, which may still be on disk. A missing value is NaN.
+        For a stack, this may also be a vector of objects, with one array for each scan.
+    columns, rows : list of str or None
+        The labels of the columns and the rows. In a matrix, they are the regions' names.
+    kind : str or None
+        The kind of value, if the file declares it. A "timeseries" is then time by regions.
+    labels : dict of lists of str
+        The file's other lists of text, such as subject ids, by their names.
+    renumbered : bool
+        Whether `columns` count from 1 although the file's header counts from 0.
+    variable : str or None
+        The name of the array that the values come from.
+    numbers : dict of lists of str
+        In a stack, the lists of whole numbers, which may be ids.
+    unread : sequence of str
+        In a stack, the names of the objects that cannot be read, and may hold ids.
+    own_names : list of lists of str, or None
+        In a stack, each scan's own list of regions, if the file has one for each.
+    """
+
+    values: Floats
+    columns: list[str] | None = None
     rows: list[str] | None = None
-    kind: str | None = None  # where the format says; a "timeseries" is then time by regions
-    labels: Mapping[str, list[str]] = field(default_factory=dict)  # other lists, such as ids
-    renumbered: bool = False  # `columns` count from 1, and the file's header from 0
-    variable: str | None = None  # the name of the array or block that the values are from
-    # The rest are for a stack, whose `values` may also be a vector of objects, one for each scan.
-    numbers: Mapping[str, list[str]] = field(default_factory=dict)  # whole ones, which may be ids
-    unread: Sequence[str] = ()  # the names of objects that may hold ids, and cannot be read
-    own_names: list[list[str]] | None = None  # each scan's regions, if the file lists them so
+    kind: str | None = None
+    labels: Mapping[str, list[str]] = field(default_factory=dict)
+    renumbered: bool = False
+    variable: str | None = None
+    numbers: Mapping[str, list[str]] = field(default_factory=dict)
+    unread: Sequence[str] = ()
+    own_names: list[list[str]] | None = None
 
     @property
     def is_vector(self) -> bool:
@@ -72,7 +103,7 @@ class Record:
         return self.values.ndim in (1, 2) and max(self.values.shape) == self.values.size >= 3
 
     def names_for(self, count: int) -> list[str] | None:
-        """Find the list of so many labels that names the regions, and warn if that is unclear."""
+        """Find the list of `count` labels that names the regions, and warn if that is unclear."""
         fitting = {name: each for name, each in self.labels.items() if len(each) == count}
         distinct = {name: each for name, each in fitting.items() if len(set(each)) == count}
         likely = {name: each for name, each in distinct.items() if REGION_LIST.search(name)}
@@ -84,22 +115,26 @@ class Record:
             reason = "it is unclear which list does" if candidates else "a name is there twice"
             warn(
                 f"its {listed(unclear)} may name the regions, but {reason}, so the regions are "
-                "matched by position. Save one list, with a different name for each region."
+                "matched by position. Save one list, with a different name for each region.",
+                Severity.ALL_RESULTS,
             )
         return None
 
 
 def role_of(name: str, hints: Hints) -> str | None:
-    """Whether a column or variable of this name says which subject, session or run an entry is."""
+    """Tell from its name what a column or variable identifies.
+
+    The result is "subject", "session", "run", "entity" for another BIDS entity, or None.
+    """
     if (name := name.casefold().rpartition("/")[2]) == hints.subject_column.casefold():
         return "subject"
     match = _ROLE.fullmatch(name)
     return match.lastgroup if match else None
 
 
-@lru_cache(2**14)  # every file has the same ones
+@lru_cache(2**14)  # Every file of a study has the same labels.
 def region_name(label: str) -> str:
-    """Without the # that C-PAC puts before a label."""
+    """Return a label as a region's name, without the # that C-PAC puts before it."""
     return unescape(label).lstrip("#").strip()
 
 
@@ -110,17 +145,21 @@ def label_value(label: str) -> str:
 
 
 def counting(count: int, start: int) -> list[str]:
+    """Return `count` consecutive numbers from `start`, as text."""
     return [str(start + i) for i in range(count)]
 
 
 def only_counts(labels: list[str]) -> bool:
-    """Whether they are what pandas, R or MATLAB makes up: 0, 1, 2 or V1, V2, V3."""
+    """Tell whether labels only number the columns, as 0, 1, 2 or V1, V2, V3 do."""
     numbers = [re.sub(r"^(V|X|Var)", "", label) for label in labels]
     return any(numbers == counting(len(labels), start) for start in (0, 1))
 
 
 def has_capped_diagonal(matrix: Floats) -> bool:
-    """Whether it holds what tools write for the Fisher z of 1: one value, from 3.8 to 19."""
+    """Tell whether the diagonal holds what tools write for the Fisher z of 1.
+
+    The true value is infinite, so each tool writes a constant of its own, from 3.8 to 19.
+    """
     diagonal = matrix.diagonal()
     diagonal = diagonal[~np.isnan(diagonal) & (diagonal != 0)]  # regions without signal
     if not len(diagonal) or not 3.7 < diagonal.min() <= diagonal.max() < 19:
@@ -129,13 +168,14 @@ def has_capped_diagonal(matrix: Floats) -> bool:
 
 
 def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
+    """Raise an error unless the path is a file of at most `limit` bytes."""
     if not path.is_file():
         raise InputError("it is not a file" if path.exists() else "no such file")
     limits.check(path.stat().st_size, limit, "bytes", "it")
 
 
 def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
-    """The file's content, decompressed if it is gzipped."""
+    """Read a file of at most `limit` bytes, and decompress it if it is gzipped."""
     check_file(path, limit)
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b"):
@@ -150,6 +190,7 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
 
 
 def check_archive(file: Any, limit: int = limits.FILE_BYTES) -> None:
+    """Raise an error if a zip archive would unpack to more than `limit` bytes."""
     with zipfile.ZipFile(file) as archive:
         size = sum(member.file_size for member in archive.infolist())
     limits.check(size, limit, "bytes", "decompressed, it")
@@ -161,10 +202,13 @@ def escape(text: str) -> str:
 
 
 def unescape(text: str) -> str:
+    """Remove the apostrophe that `escape` adds."""
     return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
 
 
 def write_tsv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table with tabs, so that a spreadsheet evaluates none of its text as a formula."""
+
     def cell(value: object) -> object:
         if isinstance(value, bool):
             return str(value).lower()
@@ -178,7 +222,7 @@ def write_tsv(table: pd.DataFrame, path: PathLike) -> None:
 
 
 def read_tsv(path: PathLike, text: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Read back what `write_tsv` wrote. The `text` columns stay text, whatever they look like."""
+    """Read a table that `write_tsv` wrote. The columns in `text` are never read as numbers."""
     return pd.read_csv(
         path,
         sep="\t",

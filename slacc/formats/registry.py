@@ -1,4 +1,7 @@
-"""The table of formats, and the loop that chooses among them."""
+"""Choose the reader for a file, and find the kind of value that the file declares.
+
+To add a format, write a module with a function `read(path, hints)`, and list it in `FORMATS`.
+"""
 
 import json
 import re
@@ -41,7 +44,11 @@ def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
 
 
 def _may_be_edges(record: Record, hints: Hints) -> bool:
-    """Whether it holds matrices or vectors. A series may be named after what is made of it."""
+    """Tell whether a record has the shape of matrices or of edge vectors.
+
+    The name of a time series may mention the measure that is later computed from it, so only these
+    shapes take their kind from a name.
+    """
     shape = record.values.shape
     return (
         len(set(shape)) < len(shape)
@@ -97,11 +104,12 @@ _TRANSFORMED = re.compile(r"(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(
 
 
 def _kind_of_file_name(path: Path) -> str | None:
+    """Find the kind from a file name of DSI Studio, micapipe, nilearn or BIDS."""
     return _first_match(_FILE_NAMES, path.name) or _measure(path.name)
 
 
 def _kind_of_variable(name: str) -> str | None:
-    """Tell the kind from a name of DSI Studio's, QSIRecon's or nilearn's."""
+    """Find the kind from a variable name of DSI Studio, QSIRecon or nilearn."""
     return _first_match(_VARIABLES, name) or _measure(name.rpartition("/")[2])
 
 
@@ -127,8 +135,9 @@ def _kind_of_manifest(path: Path) -> str | None:
     return kind if path.name in names else None
 
 
-@lru_cache(1)  # every file of the folder has the same one
+@lru_cache(1)  # Every file of a folder has the same manifest.
 def _manifest(path: Path, modified: int) -> tuple[str | None, frozenset[str]]:
+    """Return a manifest's kind and file names. The time `modified` keeps the cache fresh."""
     with suppress(InputError, OSError, ValueError, RecursionError, KeyError, TypeError):
         fields = json.loads(read_bytes(path))
         if fields["format"] == "slacc-output" and fields["input"] in _WRITTEN_KINDS:
@@ -137,6 +146,7 @@ def _manifest(path: Path, modified: int) -> tuple[str | None, frozenset[str]]:
 
 
 def _measure(text: str) -> str | None:
+    """Find the kind from the name of a measure, unless the text says that it was transformed."""
     kind = _first_match(_MEASURES, text)
     return None if kind is None or _TRANSFORMED.search(text) else kind
 

@@ -1,4 +1,8 @@
-"""A user's table with a header: its columns found by name, in any letter case."""
+"""Read a user's table that has a header, such as the subjects table.
+
+Columns are found by name in any letter case. Cells are read as text, and each column is then
+converted to numbers or to categories.
+"""
 
 import re
 import unicodedata
@@ -10,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from slacc import limits
-from slacc.exceptions import InputError, listed, warn
+from slacc.exceptions import InputError, Severity, listed, warn
 from slacc.formats.record import unescape
 from slacc.formats.text import (
     Rows,
@@ -29,7 +33,19 @@ _STRAY_MARKS = ' ."\u3002'  # the last is the full stop of Chinese and Japanese
 def read_table(
     path: Path, keys: Sequence[str], encoding: str | None = None, least_columns: int = 2
 ) -> pd.DataFrame:
-    """Every cell as text. The header is the first row that has one of `keys`, and enough cells."""
+    """Read a table, with every cell as text.
+
+    Parameters
+    ----------
+    path : Path
+        A text file or an .xlsx workbook.
+    keys : sequence of str
+        Names of columns. The header is the first row that has one of them.
+    encoding : str, default=None
+        The encoding of text that is not Unicode.
+    least_columns : int, default=2
+        The fewest cells that the header may have.
+    """
     wanted = {_folded(key) for key in keys}
 
     def is_header(row: list[str]) -> bool:
@@ -74,7 +90,7 @@ def read_table(
 
 
 def find_column(table: pd.DataFrame, *names: str) -> str | None:
-    """The table's own spelling of the first of `names` that it has."""
+    """Return the table's own spelling of the first of `names` that it has, or None."""
     columns = table.columns.tolist()
     spelled = {_folded(column): column for column in columns if not column.isascii()}
     spelled |= {column.casefold(): column for column in columns}
@@ -88,7 +104,10 @@ def _folded(text: str) -> str:
 
 
 def typed(column: pd.Series, others: pd.DataFrame) -> pd.Series:
-    """Numbers if the cells are numbers, else categories. `others` may settle the decimal mark."""
+    """Convert a column of text to numbers if it holds numbers, and otherwise to categories.
+
+    If the column does not show its decimal mark, the table `others` decides it.
+    """
     mark = decimal_mark(column)
     if mark is None and any("," in cell or "." in cell for cell in column):
         mark = decimal_mark(others.to_numpy().ravel())
@@ -106,7 +125,7 @@ def typed(column: pd.Series, others: pd.DataFrame) -> pd.Series:
 
 
 def without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
-    """Empty the cells that hold one of the codes, as text or as the same number."""
+    """Empty the cells that hold one of the missing-value codes, as text or as the same number."""
     texts = {part.strip().casefold() for code in codes for part in code.split(",")}
     numbers = {to_number(text, ".") for text in texts} - {None}
     mark = decimal_mark(column) or "."
@@ -128,7 +147,8 @@ def categories(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
     if doubtful:
         warn(
             f"In the column {column.name!r}, {listed(sorted(doubtful))} is read as a category. If "
-            "it marks a missing value, say so with --na-values (study.na_values)."
+            "it marks a missing value, say so with --na-values (study.na_values).",
+            Severity.COVARIATE_VALUES,
         )
     return one_spelling(column.mask(column.isin(missing), ""), known).replace({"": None})
 
@@ -154,11 +174,12 @@ def one_spelling(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
     if changes:
         pairs = ", ".join(f"{old!r} as {new!r}" for old, new in list(changes.items())[:20])
         rest = f", and {len(changes) - 20} more spellings likewise" if len(changes) > 20 else ""
-        warn(f"In the column {column.name!r}, read {pairs}{rest}.")
+        warn(f"In the column {column.name!r}, read {pairs}{rest}.", Severity.NOTE)
     return column.map(lambda label: changes.get(label, label)).astype(object)
 
 
 def _tidied(label: str) -> str:
+    """Remove extra spaces, and stray marks at either end of a label."""
     text = " ".join(unicodedata.normalize("NFKC", label).split()).rstrip(_STRAY_MARKS)
     if not text.lstrip(".")[:1].isdigit():  # ".5" is not "5"
         text = text.lstrip(_STRAY_MARKS)

@@ -1,4 +1,9 @@
-"""Turn a text file or a workbook into rows, cells and numbers."""
+"""Turn a text file or an Excel workbook into rows, cells and numbers.
+
+Every reader of text uses this module. It finds the encoding and the separator, copes with stray
+quotation marks, and reads numbers as people type them, with decimal commas, thousands separators
+and marks for missing values.
+"""
 
 import codecs
 import csv
@@ -53,11 +58,15 @@ _COLUMN = re.compile(rb"\sr=[\"']([A-Z]{1,3})[0-9]")
 _VALUE = re.compile(rb"[^>]</(?:\w+:)?[vt]>")
 _DIGIT = re.compile("[0-9]")
 
-Score = Callable[[Rows], float]  # of a file's first rows: how well they were split
+Score = Callable[[Rows], float]  # rates how well a file's first rows were split
 
 
 def read_cells(path: Path, score: Score, encoding: str | None = None) -> Rows:
-    """Read a table's rows that are not blank, under the separator that scores highest."""
+    """Read the rows of a table that are not blank, as lists of text cells.
+
+    `score` rates how well the first rows were split. The separator or the sheet with the highest
+    score is used.
+    """
     most = limits.SUBJECTS + _TITLE_ROWS
     content = read_text(path, score, encoding, most_lines=_MOST_TABLE_LINES, most_rows=most)
     if not isinstance(content, str):
@@ -76,9 +85,22 @@ def read_text(
     most_lines: int = _MOST_LINES,
     most_rows: int = _MOST_TABLE_LINES,
 ) -> str | Rows:
-    """Read a file's text, or for a workbook the cells of the sheet that scores highest.
+    """Read a file's text, or the cells of a workbook's best sheet.
 
-    `limit` is in bytes. A file that may be larger than one scan's may have any number of lines.
+    Parameters
+    ----------
+    path : Path
+        A text file or an .xlsx workbook, which may be gzipped.
+    score : callable
+        Rates the first rows of a sheet. The sheet with the highest score is returned.
+    encoding : str or None
+        The encoding of text that is not Unicode.
+    limit : int
+        The largest size in bytes.
+    most_lines : int
+        The most lines of text. It does not apply under a stack's larger `limit`.
+    most_rows : int
+        The most rows with values in a workbook.
     """
     content = read_bytes(path, limit)
     if content.startswith(b"PK\x03\x04"):
@@ -89,11 +111,12 @@ def read_text(
     if len(content) > most_lines and limit <= limits.FILE_BYTES:
         lines = content.count(b"\n") or content.count(b"\r")
         limits.check(lines, most_lines, "lines", "it")
-    text = decode(content, path, encoding)
+    text = _decode(content, path, encoding)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def separator_of(text: str, score: Score) -> str:
+    """Return the separator that splits the first lines with the highest score."""
     end = 0
     text = text.lstrip("\n")
     for line in range(_SAMPLE_LINES):
@@ -106,16 +129,17 @@ def separator_of(text: str, score: Score) -> str:
     def merit(separator: str) -> float:
         try:
             return score(split(sample, separator))
-        except InputError:  # a long line as one cell
+        except InputError:  # A long line is then one cell, which is too large.
             return -float("inf")
 
     if len(present) == 1:
         return present[0]
-    with holding_warnings():  # these are only trials
+    with holding_warnings():  # These are only trials.
         return max(present, key=merit)
 
 
 def split(text: str, separator: str) -> Rows:
+    """Return the rows of a text that are not blank, as lists of cells."""
     return list(each_row(text, separator))
 
 
@@ -124,10 +148,12 @@ def each_row(text: str, separator: str) -> Iterator[list[str]]:
     if separator == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     rows = _rows_with_quotes(text, separator) if '"' in text else _plain_rows(text, separator)
+    # This runs for every cell, and `map` is much faster than a comprehension.
     return filter(any, map(list, map(partial(map, str.strip), rows)))
 
 
-def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+def _decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    """Decode a file's bytes. Text that is not Unicode is read as Windows-1252 by default."""
     try:
         text = content.decode(_evident_encoding(content, encoding))
     except UnicodeDecodeError:
@@ -137,17 +163,17 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         if "\0" not in text:
             warn(
                 f"{path} is not UTF-8, so it was read as Windows-1252. If its letters come out "
-                "wrong, name the code page with --encoding (study.encoding)."
+                "wrong, name the encoding with --encoding (study.encoding)."
             )
     if "\0" in text:
         raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
     if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError("it is a web page, not data")
-    return normalized(text)
+    return _normalized(text)
 
 
 def _evident_encoding(content: bytes, stated: str | None) -> str:
-    """A study's files are rarely all in the `stated` encoding, so what is plainly Unicode is."""
+    """Choose the encoding. Unicode is recognized even if another encoding is stated."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if marked is None and 0 in content[:2]:
         return "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -159,16 +185,19 @@ def _evident_encoding(content: bytes, stated: str | None) -> str:
 
 
 def _as_windows(stray: re.Match[str]) -> str:
+    """Decode a byte that is not valid UTF-8 as Windows-1252."""
     return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
-def normalized(text: str) -> str:
+def _normalized(text: str) -> str:
+    """Remove invisible characters, and give each accented letter one form."""
     for character in _INVISIBLE:
         text = text.replace(character, "")
     return unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 
 def has_text(labels: list[str] | None) -> bool:
+    """Tell whether there are labels, and some of them are not numbers."""
     return labels is not None and not all(map(is_numeric, labels))
 
 
@@ -183,24 +212,28 @@ def is_missing_label(cell: str) -> bool:
 
 
 def is_numeric(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark, or marks a missing one."""
-    return is_missing(cell) or any(_under(cell, mark) is not None for mark in ".,")
+    """Tell whether the cell is a number with either decimal mark, or a missing value."""
+    return is_missing(cell) or any(_with_mark(cell, mark) is not None for mark in ".,")
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that a cell proves, or None if every cell reads under both."""
+    """Return the decimal mark that the cells show, or None if they allow both."""
     for cell in cells:
-        readable = [mark for mark in ".," if _under(cell, mark) is not None]
+        readable = [mark for mark in ".," if _with_mark(cell, mark) is not None]
         if len(readable) == 1:
             return readable[0]
     return None
 
 
 def to_number(cell: str, mark: str | None) -> float | None:
-    """NaN for a missing value, and None for text."""
+    """Convert a cell to a number. Return NaN for a missing value, and None for text.
+
+    `mark` is the decimal mark. If it is None, an ambiguous cell such as 1,234 is an error.
+    """
     if is_missing(cell):
         return float("nan")
-    with_point, with_comma = _under(cell, "."), _under(cell, ",")
+    with_point = _with_mark(cell, ".")
+    with_comma = _with_mark(cell, ",")
     if with_point is None or with_comma is None:
         return with_comma if with_point is None else with_point
     if mark is None and "," in cell:
@@ -211,7 +244,8 @@ def to_number(cell: str, mark: str | None) -> float | None:
     return with_comma if mark == "," else with_point
 
 
-def _under(cell: str, mark: str) -> float | None:
+def _with_mark(cell: str, mark: str) -> float | None:
+    """Convert a cell to a number with the given decimal mark, or return None."""
     text = _SPACES.sub("", cell if cell.isascii() else cell.translate(_FROM_FULL_WIDTH))
     other = "," if mark == "." else "."
     if other in text and not _GROUPED[mark].fullmatch(text):
@@ -221,6 +255,7 @@ def _under(cell: str, mark: str) -> float | None:
 
 
 def _read_sheets(content: bytes, limit: int, most_rows: int) -> list[Rows]:
+    """Read each sheet of an .xlsx workbook as rows of text cells."""
     import openpyxl
 
     try:
@@ -280,15 +315,16 @@ def _xml_chunks(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
 
 
 def _shown(cell: Any) -> str:
-    """A cell as the spreadsheet shows it, so that an id formatted as 0050003 keeps its zeros."""
+    """Return a cell as the spreadsheet shows it, so that the id 0050003 keeps its zeros."""
     if cell.value is None:
         return ""
     if type(cell.value) is int and set(cell.number_format) == {"0"}:
         return str(cell.value).zfill(len(cell.number_format))
-    return normalized(str(cell.value)).strip()
+    return _normalized(str(cell.value)).strip()
 
 
 def _plain_rows(text: str, separator: str) -> Iterator[list[str]]:
+    """Yield the rows of a text that has no quotation marks."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         yield from reader
@@ -376,7 +412,7 @@ class _QuotedText:
             line = self.text.count("\n", 0, start) + 1
             warn(
                 f"The quotation mark in line {line} would join several cells or rows of the table "
-                "into one cell, so it was read as ordinary text. Remove it if it is a slip."
+                "into one cell, so it was read as ordinary text. Remove it if it is a mistake."
             )
         return stray
 
@@ -395,7 +431,7 @@ class _QuotedText:
 
     @cached_property
     def _sample(self) -> Rows:
-        """The first rows that have several cells, with every quotation mark taken at its word."""
+        """The first rows that have several cells, as the csv module reads them."""
         lines = io.StringIO(self.text[: 4 * _SAMPLE_CHARACTERS - 1])  # the csv module's limit
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         return list(islice((row for row in reader if len(row) > 1 and any(row)), _SAMPLE_LINES))

@@ -1,4 +1,7 @@
-"""What the formats that hold named arrays share: finding the numbers, and their labels."""
+"""Choose the array and its labels among the named variables of a .mat or .npz file.
+
+The layouts of CONN and QSIRecon are recognized here too.
+"""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,7 +12,7 @@ import numpy as np
 
 from slacc import limits
 from slacc._utils import Floats
-from slacc.exceptions import InputError, listed, warn
+from slacc.exceptions import InputError, Severity, listed, warn
 from slacc.formats.record import REGION_LIST, Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
@@ -20,17 +23,21 @@ _CONN_VARIABLE = "Z"
 
 
 def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
-    """Take the array asked for or the only one, with the lists that may label it."""
+    """Return the requested array or the only one, with the lists that may label it."""
     wanted = hints.variable
     unread = [name for name, value in variables.items() if _is_unread(value)]
     squeezed = {n: _joined(np.squeeze(value)) for n, value in variables.items() if n not in unread}
     arrays = {name: a for name, a in squeezed.items() if _is_numbers(a) and a.size > 1}
-    lists, numbers = _lists(squeezed, hints)
+    lists, numbers = _label_lists(squeezed, hints)
     if _is_conn(arrays, lists) and wanted in (None, _CONN_VARIABLE):
         record = _read_conn(arrays, lists)
         others = {name: each for name, each in lists.items() if name not in ("names", "names2")}
         return replace(record, labels=others, unread=unread)
-    chosen = _only(arrays, bool(hints.stack)) if wanted is None else _called(wanted, arrays)
+    chosen = (
+        _likeliest_arrays(arrays, bool(hints.stack))
+        if wanted is None
+        else _find_variable(wanted, arrays)
+    )
     if hints.stack:
         if wanted is None and _are_subjects(chosen, arrays):
             ids = [name.rpartition(FIELD)[2] for name in chosen]
@@ -39,7 +46,7 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
         if not any(arrays[name].ndim > 1 for name in chosen):
             cells = {name: array for name, array in squeezed.items() if _holds_scans(array)}
             arrays |= cells
-            chosen = (list(cells) if wanted is None else _called(wanted, cells)) or chosen
+            chosen = (list(cells) if wanted is None else _find_variable(wanted, cells)) or chosen
     if len(chosen) != 1:
         shown = {name: a for name, a in arrays.items() if a.ndim > 1} or squeezed
         found = listed([*(f"{name} {array.shape}" for name, array in shown.items()), *unread], 60)
@@ -65,13 +72,15 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     if not names and (lost := [name for name in unread if REGION_LIST.search(name)]):
         warn(
             f"its {listed(lost)} may name the regions but cannot be read, so the regions are "
-            "matched by position. Save the names as strings or as a cell of text."
+            "matched by position. Save the names as strings or as a cell of text.",
+            Severity.ALL_RESULTS,
         )
     return Record(values, names, labels=lists, variable=chosen[0])
 
 
 @contextmanager
 def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
+    """Turn a library's error on a damaged file into a message that says `what` was expected."""
     try:
         yield
     except InputError:
@@ -107,7 +116,7 @@ def _joined(array: Any) -> Any:
 
 
 def _holds_scans(array: Any) -> bool:
-    """Whether it is a cell of edge vectors, of series of any length, or with a scan missing."""
+    """Tell whether a cell array holds scans that cannot be joined into one array."""
     if array.dtype != object or array.ndim != 1 or not all(map(_is_numbers, array)):
         return False
     return sum(cell.size >= 6 for cell in array) > len(array) / 2
@@ -127,8 +136,8 @@ def _own_names(values: Any, variables: Mapping[str, Any]) -> list[list[str]] | N
     return found[0] if found else None
 
 
-def _only(arrays: Mapping[str, Any], stack: bool) -> list[str]:
-    """The likeliest arrays. A structure's fields count only where nothing else does."""
+def _likeliest_arrays(arrays: Mapping[str, Any], stack: bool) -> list[str]:
+    """List the arrays that most likely hold the data. A structure's fields are the last choice."""
     for ndim in (3, 2, 1) if stack else (2, 3, 1):
         if found := [name for name, array in arrays.items() if array.ndim == ndim]:
             return [name for name in found if FIELD not in name] or found
@@ -136,17 +145,17 @@ def _only(arrays: Mapping[str, Any], stack: bool) -> list[str]:
 
 
 def _are_subjects(names: Sequence[str], arrays: Mapping[str, Any]) -> bool:
-    """Whether there is an array for each subject. Ids have digits, and most other names do not."""
+    """Tell whether there is an array for each subject. Ids have digits, unlike most names."""
     shapes = {arrays[name].shape for name in names}
     alike = len(shapes) == 1 and len(shapes.pop()) < 3
     return alike and len(names) > 2 and all(any(map(str.isdigit, name)) for name in names)
 
 
-def _called(wanted: str, names: Collection[str]) -> list[str]:
+def _find_variable(wanted: str, names: Collection[str]) -> list[str]:
     """Find a variable by its name, however that is spelled, or else by its field's name alone."""
 
     def plain(name: str) -> str:
-        """Versions of QSIRecon differ in the prefix, and in dots and underscores."""
+        """Drop the prefix and the punctuation, in which versions of QSIRecon differ."""
         return name.casefold().removeprefix("atlas_").replace(".", "_").replace(FIELD, "_")
 
     if wanted in names:
@@ -155,7 +164,7 @@ def _called(wanted: str, names: Collection[str]) -> list[str]:
     return whole or [name for name in names if plain(name.rpartition(FIELD)[2]) == plain(wanted)]
 
 
-def _lists(
+def _label_lists(
     variables: Mapping[str, Any], hints: Hints
 ) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """Gather the lists of labels, and for a stack the lists of whole numbers, which may be ids."""
@@ -182,6 +191,7 @@ def _lists(
 
 
 def _as_text(array: Any) -> list[str] | None:
+    """Return a vector of text as a list of labels, and None for any other array."""
     if array.ndim != 1 or array.dtype.kind not in "OUS":
         return None
     limits.check(len(array), limits.LABELS, "items", "a list in it")
@@ -191,6 +201,7 @@ def _as_text(array: Any) -> list[str] | None:
 
 
 def _as_label(item: Any) -> str:
+    """Convert one item of a list to text."""
     while isinstance(item, np.ndarray | np.generic):
         item = item.item() if item.size == 1 else ""
     if isinstance(item, float):
@@ -199,12 +210,19 @@ def _as_label(item: Any) -> str:
 
 
 def _is_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> bool:
+    """Tell whether the variables are those of CONN's resultsROI_*.mat."""
     return _CONN_VARIABLE in arrays and {"names", "names2"} <= set(lists)
 
 
 def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> Record:
-    """The targets may be more than the sources, and only the sources have all their edges."""
-    z, sources, targets = arrays[_CONN_VARIABLE], lists["names"], lists["names2"]
+    """Read CONN's Fisher z values, which are sources by targets, and perhaps by subjects.
+
+    There may be more targets than sources. Only the sources are kept, since only they have all
+    their edges.
+    """
+    z = arrays[_CONN_VARIABLE]
+    sources = lists["names"]
+    targets = lists["names2"]
     if z.shape[:2] != (len(sources), len(targets)):
         raise InputError(f"its Z is {z.shape}, for {len(sources)} names and {len(targets)} names2")
     if lone := [name for name in sources if name not in targets]:
@@ -215,7 +233,7 @@ def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> 
 def _qsirecon_regions(
     variable: str, arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]
 ) -> list[str] | None:
-    """The labels of the atlas with which the variable's name begins, or else its ids."""
+    """Find the labels or ids of the atlas that begins a QSIRecon variable's name."""
     ids = {
         name: [f"{value:.0f}" for value in array]
         for name, array in arrays.items()

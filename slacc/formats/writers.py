@@ -1,4 +1,4 @@
-"""Choose a matrix's writer by its file's suffix."""
+"""Write a matrix in the format that its file's suffix names."""
 
 import io
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from slacc.formats import delimited
 
 
 def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
+    """Write a matrix as a .npy array, or for any other suffix as text with the regions' names."""
     with writing_to(path):
         if path.suffix == ".npy":
             # Given a file, NumPy can pass over a full disk in silence when the array is small.
