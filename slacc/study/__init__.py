@@ -1,1 +1,1 @@
-"""From a subjects table to a checked study. Start at `interface.read_study`."""
+"""Read a subjects table and its files into a checked study. Start at `study.read_study`."""

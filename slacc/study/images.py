@@ -1,4 +1,4 @@
-"""Read images, with their atlas, brain mask and confounds."""
+"""Read a 4D image with its atlas, brain mask and confounds, and compute its correlations."""
 
 import tempfile
 import warnings
@@ -20,9 +20,9 @@ from slacc.formats.registry import read_record
 from slacc.study.scans import Scan, from_series
 
 _FMRIPREP = {"framewise_displacement", "std_dvars", "global_signal"}
-_CHOOSE = (
+_HOW_TO_CHOOSE = (
     "pass --confound-strategy simple (images.confound_strategy), or name the columns with "
-    "--confound, where a pattern such as 'cosine*' will do"
+    "--confound, where a pattern such as 'cosine*' is allowed"
 )
 
 
@@ -34,11 +34,28 @@ def read_image_scan(
     strategy: str | None = None,
     mask: str = "",
 ) -> Scan:
-    """The regions are named by their label values. `confounds` and `mask` are paths, or empty."""
+    """Read an image, and correlate the mean signals of the atlas's regions.
+
+    Parameters
+    ----------
+    path : Path
+        The 4D image.
+    atlas : Atlas
+        The regions, which are named by their label values.
+    confounds : str
+        The path of the table of confounds, or "" if there is none.
+    confound_columns : sequence of str
+        The names or patterns of the columns to regress out.
+    strategy : str, default=None
+        One of nilearn's strategies for choosing confounds.
+    mask : str, default=""
+        The path of the brain mask, if there is one.
+    """
     volumes, affine = read_image(path)
     if volumes.ndim != 4:
         raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
-    length, space = volumes.shape[3], (0, 1, 2)
+    length = volumes.shape[3]
+    space = (0, 1, 2)
     # A volume with one value throughout only fills the place of a censored one.
     kept = np.fmax.reduce(volumes, space) > np.fmin.reduce(volumes, space)
     regressors = None
@@ -56,7 +73,9 @@ def read_image_scan(
     if kept.sum() < 4:
         raise InputError(f"it has only {kept.sum()} volumes that are not blank or censored")
     volumes = volumes if kept.all() else volumes[..., kept]
-    series, coverage = parcellate(volumes, affine, atlas, regressors, _brain(volumes, affine, mask))
+    series, coverage = parcellate(
+        volumes, affine, atlas, regressors, _brain_mask(volumes, affine, mask)
+    )
     if np.isnan(series).all():
         raise InputError(_why_no_signal(volumes, affine, atlas, mask))
     scan = from_series(series, [str(label) for label in atlas.regions])
@@ -65,6 +84,7 @@ def read_image_scan(
 
 
 def read_atlas(path: Path) -> Atlas:
+    """Read a 3D image in which each region has a whole number as its label."""
     with naming(f"The atlas {path}"):
         values, affine = read_image(path, limits.VOLUME_BYTES)
         if values.ndim == 4 and values.shape[3] == 1:
@@ -82,7 +102,11 @@ def read_atlas(path: Path) -> Atlas:
 def read_confounds(
     path: Path, columns: Sequence[str], strategy: str | None, n_volumes: int
 ) -> tuple[Floats, Flags]:
-    """The regressors, (T, k), and the volumes to keep, (T,)."""
+    """Choose the confounds to regress out, by their names or by one of nilearn's strategies.
+
+    Return the regressors, of shape (n_volumes, n_confounds), and a flag for each volume to keep.
+    Without names or a strategy, every column is used.
+    """
     record = read_record(path)
     if record.values.ndim != 2:
         raise InputError("it is not a table")
@@ -90,21 +114,20 @@ def read_confounds(
     table = pd.DataFrame(np.array(record.values, dtype=float), columns=names)
     if len(table) != n_volumes:
         raise InputError(f"there are {len(table)} rows for {n_volumes} volumes")
-    chosen, kept = table[_matching(names, columns)], np.ones(n_volumes, bool)
+    chosen = table[_matching(names, columns)]
+    kept = np.ones(n_volumes, bool)
     if strategy:
         preset, kept = _by_strategy(table, path, strategy)
         chosen = preset.join(chosen.drop(columns=preset.columns, errors="ignore"))
     elif not columns:
         chosen = table
     if chosen.shape[1] > kept.sum() - 4:
-        raise InputError(
-            f"{chosen.shape[1]} confounds would leave no signal in {kept.sum()} volumes"
-            + f"; {_CHOOSE}" * (not strategy)
-        )
+        problem = f"{chosen.shape[1]} confounds would leave no signal in {kept.sum()} volumes"
+        raise InputError(problem if strategy else f"{problem}; {_HOW_TO_CHOOSE}")
     if chosen is table and set(names) >= _FMRIPREP:
         warn(
             f"all {len(names)} columns of fMRIPrep's table are regressed out, which leaves little "
-            f"signal; {_CHOOSE}."
+            f"signal; {_HOW_TO_CHOOSE}."
         )
     values = chosen.to_numpy(float, copy=True)
     # fMRIPrep leaves the first row of a derivative empty.
@@ -115,6 +138,7 @@ def read_confounds(
 
 
 def _matching(names: list[str], wanted: Sequence[str]) -> list[str]:
+    """Find the columns that match the wanted names or patterns."""
     found = {
         each: [each] if each in names else [name for name in names if fnmatchcase(name, each)]
         for each in wanted
@@ -128,7 +152,7 @@ def _matching(names: list[str], wanted: Sequence[str]) -> list[str]:
 
 
 def _by_strategy(table: pd.DataFrame, path: Path, strategy: str) -> tuple[pd.DataFrame, Flags]:
-    """nilearn finds its files by an image's name, so they are laid out as it expects."""
+    """Run one of nilearn's strategies on a copy of the table, under the name that it expects."""
     from nilearn.interfaces.fmriprep import load_confounds_strategy  # slow to import
 
     preset, _, with_global = strategy.partition("+")
@@ -161,11 +185,11 @@ def _why_no_signal(volumes: Floats, affine: Floats, atlas: Atlas, mask: str) -> 
     return f"the atlas does not overlap any of its voxels that have signal; {advice}"
 
 
-def _brain(volumes: Floats, affine: Floats, mask: str) -> Flags | None:
-    """On the image's grid, or None if the image is masked already."""
+def _brain_mask(volumes: Floats, affine: Floats, mask: str) -> Flags | None:
+    """Return the brain mask on the image's grid, or None if the image is masked already."""
     if not mask:
         if (bright := bright_voxels(volumes)) is not None:
-            warn("it is not masked, so the brain is told by its brightness; see --mask-pattern.")
+            warn("it is not masked, so the brain is found by its brightness; see --mask-pattern.")
         return bright
     with naming(f"its mask {mask}"):
         values, own_affine = read_image(Path(mask), limits.VOLUME_BYTES)

@@ -1,4 +1,8 @@
-"""A study as the package holds it: half of each scan's matrix, in one array."""
+"""Hold a study compactly, with the lower triangle of each scan's matrix as a row of one array.
+
+The array is built in memory or in a .npy file, and put in order in place, so that a large study is
+never held twice.
+"""
 
 import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,18 +29,35 @@ _HEADER = 128  # bytes that .npy puts before a 2D array
 
 @dataclass(frozen=True)
 class PackedStudy:
+    """A study that has been read, as the commands and the workflow hold it.
+
+    Attributes
+    ----------
+    scan_table : ScanTable
+        Every scan of the study, including those that are left out.
+    kind : str
+        The kind of value in the files.
+    regions : RegionSet
+        The regions of the matrices.
+    packed : ndarray of shape (n_included_scans, n_regions * (n_regions + 1) / 2)
+        The lower triangles with their diagonals. The values are correlations, also for Fisher z
+        files, unless `kind` is in `NOT_CORRELATIONS`.
+    recipe : dict
+        The reading options that shaped the values.
+    """
+
     scan_table: ScanTable
-    kind: str  # what the files held. `packed` holds correlations, but for NOT_CORRELATIONS.
+    kind: str
     regions: RegionSet
-    packed: Floats  # a row for each included subject: the lower triangle, with the diagonal
+    packed: Floats
     recipe: Recipe = field(default_factory=dict)
 
     def matrices(self) -> Floats:
-        """(n, V, V), in the files' kind of value."""
+        """Unpack the matrices to (n_scans, n_regions, n_regions), in the files' kind of value."""
         size = len(self.regions.kept)
         matrices = np.empty((len(self.packed), size, size))
-        for row, half in enumerate(self.packed):
-            matrices[row] = in_kind(packing(size).matrices(half), self.kind)
+        for row, triangle in enumerate(self.packed):
+            matrices[row] = in_kind(packing(size).matrices(triangle), self.kind)
         return matrices
 
 
@@ -51,7 +72,9 @@ def warn_of_kind(study: PackedStudy) -> None:
     warn_together(scans.of_matrices(matrices, sites[rows], measure))
 
 
-class Store:
+class _Store:
+    """A buffer that takes rows of any length, and turns them into a .npy array in place."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._places: dict[str, tuple[int, int]] = {}  # the start and the length, in values
@@ -59,13 +82,18 @@ class Store:
         self._shape = (0, 0)
 
     def append(self, name: str, row: Floats) -> None:
+        """Add a scan's row at the end."""
         self._write(self._end, row)
-        self._places[name], self._end = (self._end, len(row)), self._end + len(row)
+        self._places[name] = (self._end, len(row))
+        self._end += len(row)
 
     def rewrite(
         self, names: Sequence[str], width: int, changes: Mapping[str, Callable[[Floats], Floats]]
     ) -> None:
-        """Keep the rows of `names`, in the order of arrival, with `width` values once changed."""
+        """Keep only the rows of `names`, which must be in the order in which they were added.
+
+        `changes` has a function for each row that must change. Every row then has `width` values.
+        """
         if any(self._places[name][1] < width for name in names):
             self._spread(width)
         for number, name in enumerate(names):
@@ -79,7 +107,7 @@ class Store:
         np.lib.format.write_array_header_1_0(self._file, header)
 
     def array(self, path: Path | None) -> Floats:
-        """The rewritten rows, mapped from the store's `path` once that is closed."""
+        """Return the rewritten rows. A store on disk must be closed, and is mapped from `path`."""
         if not isinstance(self._file, io.BytesIO):
             return np.asarray(np.load(str(path), mmap_mode="r"))
         return np.frombuffer(self._file.getbuffer(), offset=_HEADER).reshape(self._shape)
@@ -102,10 +130,13 @@ class Store:
 
 
 @contextmanager
-def open_store(path: Path | None) -> Iterator[Store]:
-    """Plain writes, unlike those to a memory map, do not count towards a job's memory."""
+def open_store(path: Path | None) -> Iterator[_Store]:
+    """Open a store in the file `path`, or in memory if that is None.
+
+    The file is written in the plain way, because a memory map would count towards a job's memory.
+    """
     if path is None:
-        yield Store(io.BytesIO())
+        yield _Store(io.BytesIO())
     else:
         with atomic(path) as partial, partial.open("w+b") as file:
-            yield Store(file)
+            yield _Store(file)

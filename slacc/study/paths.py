@@ -1,4 +1,8 @@
-"""Where a scan's file is: from a cell of the table, or from a pattern."""
+"""Find a scan's file, from a cell of the subjects table or from a path pattern.
+
+A pattern may have wildcards, and placeholders for the subject, for BIDS entities and for columns of
+the table. If it matches nothing, the error shows a near match.
+"""
 
 import difflib
 import fnmatch
@@ -38,21 +42,21 @@ ALIASES = {
     "segmentation": "seg",
     "resolution": "res",
 }
-Labels = Mapping[str, str]  # by entity: a subject, and perhaps a session, a task and so on
+_Labels = Mapping[str, str]  # by entity: a subject, and perhaps a session, a task and so on
 
 _INDICES = ("run", "echo", "flip", "inv", "split", "chunk")  # numbers, so that 01 is 1
 _PLACEHOLDER = re.compile(r"\{([^{}/]+)\}")
 _FREE = "|".join(ENTITIES)
 _TOKENS = re.compile(rf"(\{{(?:{_FREE})\}}|\*\*/|\*+|\?|\[!?\]?[^\]]*\])")
 _WILDCARDS = {"**/": "(?:.*/)?", "?": "[^/]"}
-_MOST_ABSENT = 3  # entities of the pattern that a file's name may lack
+_MOST_ABSENT = 3  # entities of the pattern that a file's name may omit
 _MOST_HINTS = 50  # looking for a near match goes through everyone's files
 
 _Found = dict[tuple[tuple[str, str], ...], list[str]]  # files, by their entities and labels
 
 
 class NoFileError(InputError):
-    """A scan has no file, as opposed to several, or one that cannot be named."""
+    """A scan has no file. Unlike other problems with paths, `skip_incomplete` can skip this."""
 
 
 def entity_named(name: str) -> str | None:
@@ -87,7 +91,7 @@ def from_cell(folder: Path, cell: str, role: str) -> str:
 
 
 def beside_table(folder: Path, path: Path) -> str:
-    """Or, if only that exists, where a shell's completion would have found it."""
+    """Resolve a path from the table's folder, or from the working folder if only that exists."""
     path = path.expanduser()
     return str(
         (path if path.exists() and not (folder / path).exists() else folder / path).absolute()
@@ -95,7 +99,7 @@ def beside_table(folder: Path, path: Path) -> str:
 
 
 def bare(key: str, label: str) -> str:
-    """BIDS writes the prefix both in its tables and in its file names."""
+    """Remove the prefix of the entity `key`, such as "sub-", from a label."""
     return label.removeprefix(PREFIXES[key])
 
 
@@ -121,7 +125,7 @@ class Pattern:
         self.text = glob.escape(str(Path.home())) + text[1:] if text.startswith("~/") else text
         self._hints_given = 0
 
-    def find(self, known: Labels, cells: Mapping[str, str]) -> list[dict[str, str]]:
+    def find(self, known: _Labels, cells: Mapping[str, str]) -> list[dict[str, str]]:
         """Return each scan's `path`, with its labels for the entities that are not `known`.
 
         `cells` has the row's cell for each of the pattern's columns.
@@ -139,12 +143,13 @@ class Pattern:
             if len(matches := found[labels]) > 1:
                 raise InputError(
                     f"{filled!r} matches {len(matches)} files ({listed(matches, 3)}) in "
-                    f"{self.folder}, where one is needed; {_narrowing(matches)}"
+                    f"{self.folder}, where one is needed; {_advice_on_narrowing(matches)}"
                 )
             scans.append(dict(labels) | {"path": str((self.folder / matches[0]).absolute())})
         return scans
 
-    def _filled(self, known: Labels, cells: Mapping[str, str]) -> str:
+    def _filled(self, known: _Labels, cells: Mapping[str, str]) -> str:
+        """Put the known labels and the row's cells in place of their placeholders."""
         text = self.text
         for key in (key for key in self.entities if key in known):
             if not (label := known[key]):
@@ -196,15 +201,18 @@ class Pattern:
 
 
 def _escaped(text: str) -> str:
+    """Escape a text, so that no part of it acts as a wildcard or a placeholder."""
     return glob.escape(text).replace("{", "[{]")
 
 
 def _without(pattern: str, key: str) -> str:
+    """Remove an entity and its placeholder from a pattern."""
     entity = f"{PREFIXES[key]}{{{key}}}"
     return pattern.replace(f"/{entity}/", "/").replace(f"_{entity}", "")
 
 
 def _widened(pattern: str) -> str:
+    """Replace each entity's placeholder by a wildcard."""
     return re.sub(rf"\**(\{{({_FREE})\}}\**)+", "*", pattern)
 
 
@@ -219,7 +227,7 @@ def _glob(folder: Path, pattern: str) -> list[str]:
 
 
 def _search_with_absent_entities(folder: Path, pattern: str) -> _Found:
-    """Also find names that lack an entity, as BIDS allows where it would tell nothing apart."""
+    """Also find the names that omit an entity, as BIDS allows where it is not needed."""
     found = _search(folder, pattern)
     optional = [key for key in ENTITIES if f"{{{key}}}" in pattern]
     optional = [key for key in optional if _without(pattern, key) != pattern]
@@ -240,7 +248,7 @@ def _search_with_absent_entities(folder: Path, pattern: str) -> _Found:
     return found
 
 
-def _with_indices(folder: Path, pattern: str, indices: Labels) -> _Found:
+def _with_indices(folder: Path, pattern: str, indices: _Labels) -> _Found:
     """Find the files whose indices are the same numbers, with or without leading zeros."""
 
     def number(key: str, label: str) -> str:
@@ -255,6 +263,7 @@ def _with_indices(folder: Path, pattern: str, indices: Labels) -> _Found:
 
 
 def _search(folder: Path, pattern: str) -> _Found:
+    """Find the files that match a pattern, grouped by their entities' labels."""
     wide = _widened(pattern)
     matches = _glob(folder, wide)
     if wide == pattern or not matches:
@@ -268,6 +277,7 @@ def _search(folder: Path, pattern: str) -> _Found:
 
 
 def _expression(pattern: str, strict: bool) -> re.Pattern[str]:
+    """Translate a pattern to a regular expression with a named group for each entity."""
     parts = []
     seen = set()
     for i, token in enumerate(_TOKENS.split(re.sub("/+", "/", pattern))):
@@ -294,7 +304,8 @@ def _label(key: str, strict: bool) -> str:
     return "[^/]+?" if key in ("session", "run") else "(?:(?!_[a-z]+-)[^/])+?"
 
 
-def _narrowing(matches: list[str]) -> str:
+def _advice_on_narrowing(matches: list[str]) -> str:
+    """Advise how to change a pattern that matches several files."""
     parts = [set(re.split(r"[/_.]", match)) for match in matches]
     differing = sorted(set.union(*parts) - set.intersection(*parts))
     for key in ("session", "task", "acq", "dir", "run", "echo"):

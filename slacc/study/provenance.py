@@ -1,4 +1,4 @@
-"""What a model remembers of its training files, so that later files are read in the same way."""
+"""Record in a model how its training files were read, so that new files are read in the same way."""
 
 import hashlib
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 
-Recipe = Mapping[str, Any]  # it holds only what JSON can, and is empty if nothing is known
+Recipe = Mapping[str, Any]  # reading options as JSON values; empty if they are not known
 
 _KEPT = ("variable", "edge_order", "orientation", "na_values", "symmetrize")
 _CONFOUNDS = ("confound_columns", "confound_strategy")
@@ -21,6 +21,22 @@ _CONFOUNDS = ("confound_columns", "confound_strategy")
 
 @dataclass(frozen=True)
 class Provenance:
+    """How a model's training files were read and transformed.
+
+    Attributes
+    ----------
+    kind : str or None
+        The kind of value in the files. It may be None for a model that was fitted in Python.
+    representation : str or None
+        How the values were transformed for the model, or None if that is not known.
+    log_offset : float
+        The offset that the matrix logarithm used.
+    regions : RegionSet
+        The model's regions.
+    recipe : dict
+        The reading options that shaped the values.
+    """
+
     kind: str | None
     representation: str | None
     log_offset: float
@@ -28,7 +44,7 @@ class Provenance:
     recipe: Recipe = field(default_factory=dict)
 
     def recorded_in(self, fitted: Fitted) -> Fitted:
-        """Return the model with this provenance among its notes."""
+        """Return the model with this provenance in its notes."""
         reading = {"log_offset": self.log_offset, "regions": asdict(self.regions)}
         return fitted.with_notes(
             input_kind=self.kind,
@@ -38,7 +54,7 @@ class Provenance:
         )
 
     def harmonizer(self, fitted: Fitted, valid: bool = False) -> Harmonizer:
-        """Return what applies the model to matrices that were read in this way."""
+        """Build the object that applies the model to matrices that were read in this way."""
         return Harmonizer(fitted, str(self.representation), self.log_offset, valid)
 
     @classmethod
@@ -55,11 +71,15 @@ class Provenance:
         regions = RegionSet(**reading["regions"])
         own = next((name for name, each in MEASURES.items() if each == fitted.measure.name), None)
         kind = notes.input_kind or (own if own in NOT_CORRELATIONS else None)
-        representation, recipe = notes.representation or own, reading.get("recipe", {})
+        representation = notes.representation or own
+        recipe = reading.get("recipe", {})
         return cls(kind, representation, reading["log_offset"], regions, recipe)
 
     def for_files(self, stated_kind: str | None) -> "Provenance":
-        """How to model new files, which are of the training files' kind unless one is stated."""
+        """Return the provenance for new files, or refuse a kind that the model cannot take.
+
+        The files are of the same kind as the training files, unless `stated_kind` says otherwise.
+        """
         kind = stated_kind or self.kind
         if kind is None and self.representation is None:
             raise InputError(
@@ -78,6 +98,7 @@ class Provenance:
 
 
 def recipe_of(options: ReadingOptions, scan_table: ScanTable) -> Recipe:
+    """Collect the reading options that shaped a study's values."""
     recipe = {name: getattr(options, name) for name in ("input", *_KEPT)}
     if options.stated_kind == "image":
         columns = sorted(options.confound_columns)
@@ -89,42 +110,54 @@ def recipe_of(options: ReadingOptions, scan_table: ScanTable) -> Recipe:
 
 
 def following(options: ReadingOptions, recipe: Recipe) -> ReadingOptions:
-    """With the model's options wherever none are given, for files of the same kind."""
+    """Fill in the options that were not given from a model's recipe.
+
+    For files of another kind than the model's, only the missing-value codes are taken.
+    """
     names = ["na_values"]
     if options.stated_kind in (None, recipe.get("input")):
-        names = [*_KEPT, *_CONFOUNDS * (not any(getattr(options, name) for name in _CONFOUNDS))]
+        names = list(_KEPT)
+        if not (options.confound_columns or options.confound_strategy):
+            names += _CONFOUNDS
     taken = {name: recipe.get(name) for name in names if not getattr(options, name)}
     return replace(options, **{name: value for name, value in taken.items() if value})
 
 
 def warn_of_departures(model: Recipe, now: Recipe) -> None:
-    """Values that were made in another way carry a difference that the model cannot remove."""
-    were_images, are_images = (each.get("input") == "image" for each in (model, now))
+    """Warn if new files were processed differently from the model's training files.
+
+    The model cannot remove a difference that comes from other confounds or another atlas.
+    """
+    were_images = model.get("input") == "image"
+    are_images = now.get("input") == "image"
     if were_images and are_images:
         if _cleaning(model) != _cleaning(now):
             warn(
                 f"The model's images had {_cleaning(model)} regressed out, and these have "
-                f"{_cleaning(now)}, so their values are not alike."
+                f"{_cleaning(now)}, so their values are not comparable."
             )
         if model["atlas"] not in (None, now["atlas"]):
             warn("The atlas is not the one that the model was fitted with.")
     elif were_images and any(model[name] for name in _CONFOUNDS):
         warn(
             f"The model's images had {_cleaning(model)} regressed out, which cannot be done to "
-            f"{now['input']} files. See that they were cleaned in the same way."
+            f"{now['input']} files. Check that they were cleaned in the same way."
         )
     if model.get("variable") and str(now["variable"]).casefold() != model["variable"].casefold():
         warn(f"The model was fitted to the variable {model['variable']!r}, which is not read here.")
 
 
 def _cleaning(recipe: Recipe) -> str:
+    """Describe the confounds that a recipe regresses out."""
     columns, strategy = (recipe[name] for name in _CONFOUNDS)
     parts = [f"the strategy {strategy!r}"] if strategy else []
-    return " and ".join(parts + [listed(columns, 100)] * bool(columns)) or "nothing"
+    if columns:
+        parts.append(listed(columns, 100))
+    return " and ".join(parts) or "nothing"
 
 
 def _atlas_digest(options: ReadingOptions) -> str | None:
-    """Of its voxels, however the file is compressed."""
+    """Compute a checksum of the atlas's voxels, which does not depend on its compression."""
     if options.atlas is None:
         return None
     from slacc.study.images import read_atlas  # nilearn is slow to import

@@ -1,4 +1,9 @@
-"""Read every scan of a study, and gather all that is wrong with them."""
+"""Read every scan of a study, and collect all the problems in them.
+
+`read_files` has two steps. `load_scans` reads and checks each file, in parallel if that is faster.
+`assemble` then matches the regions of all scans, and packs them into one array. The workflow runs
+the two steps in separate jobs.
+"""
 
 import os
 from collections import Counter, defaultdict
@@ -13,13 +18,16 @@ from typing import Any
 import numpy as np
 
 from slacc._utils import Flags, Floats, Integers, progress_bar
+from slacc.connectivity.edges import packing
 from slacc.exceptions import (
     InputError,
     Problem,
+    Severity,
     collecting,
     holding_warnings,
     listed,
     naming,
+    severity_of,
     warn,
     warn_together,
 )
@@ -27,22 +35,22 @@ from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record
 from slacc.kinds import PARTIAL_CORRELATION
 from slacc.options import ReadingOptions
-from slacc.study.packed import PackedStudy, open_store, packing
+from slacc.study.packed import PackedStudy, open_store
 from slacc.study.provenance import recipe_of
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import NO_FILE, SKIPPABLE, ScanTable
 from slacc.study.scans import Scan, check_orientation, from_record, is_semidefinite
-from slacc.study.stacks import entries
+from slacc.study.stacks import stack_entries
 from slacc.study.vectors import unfolded
 
-REMEDIES = (
-    "pass --missing keep to use the rest, --skip-incomplete to leave the subject out, "
+_REMEDIES = (
+    "pass --missing keep to use the other edges, --skip-incomplete to leave the subject out, "
     "or --drop-region"
 )
 
 ScanReader = Callable[[str], Scan]  # takes a scan's name
 
-_PROBES = 8  # files from which the unstated options are settled
+_PROBES = 8  # the number of files from which the kind of value is found
 _WORTH_A_WORKER = 2**25  # bytes, since a process takes a second or two to start
 
 _Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
@@ -54,49 +62,79 @@ _MOST_REASONS = 8  # shown in a warning
 
 @dataclass(frozen=True)
 class Loaded:
-    """A scan, whose matrix is set apart as `half`, or the problems with it."""
+    """The result of reading one scan, which can be passed between processes.
+
+    Attributes
+    ----------
+    name : str
+        The scan's name in the scan table.
+    problems, warnings : list of str
+        What was found while reading it.
+    scan : Scan or None
+        The scan without its matrix, or None if it could not be read.
+    half : ndarray of shape (n_regions * (n_regions + 1) / 2,)
+        The lower triangle of its matrix, with the diagonal.
+    holes : ndarray of shape (n_missing_edges, 2)
+        The two regions of each missing edge.
+    checksum : str
+        The checksum of its file, which only the workflow adds.
+    """
 
     name: str
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     scan: Scan | None = None
     half: Floats = field(default_factory=lambda: np.empty(0))
-    holes: Integers = field(default_factory=lambda: np.empty((0, 2), int))  # its missing edges
-    checksum: str = ""  # of its file, which the workflow adds
+    holes: Integers = field(default_factory=lambda: np.empty((0, 2), int))
+    checksum: str = ""
 
 
 @dataclass(frozen=True)
-class Gaps:
-    fault: str  # what is wrong with the regions
-    lacking: Flags  # for each of the study's regions
+class _Missing:
+    """The regions and the single edges that are missing from one scan."""
+
+    cause: str  # why the regions count as missing
+    is_missing: Flags  # one flag for each of the study's regions
     regions: list[str]
-    edges: list[str]  # between other regions
+    edges: list[str]  # the missing edges between regions that are present
 
     @classmethod
     def of(
-        cls, scan: Scan, holes: Integers, places: Integers, names: Sequence[str], coverage: float
-    ) -> "Gaps":
-        """`holes`, (k, 2), are the scan's missing edges. A place of -1 is an absent region."""
-        fault, poor = "no signal", scan.silent
+        cls,
+        scan: Scan,
+        missing_edges: Integers,
+        places: Integers,
+        names: Sequence[str],
+        coverage: float,
+    ) -> "_Missing":
+        """Find what is missing. `places` has each region's index in the scan, or -1."""
+        cause = "no signal"
+        poor = scan.silent
         if scan.coverage is not None:
-            fault, poor = f"coverage below {coverage:.0%}", poor | (scan.coverage < coverage)
-        lacking = (places < 0) | poor[places]
-        present = {place: names[i] for i, place in enumerate(places.tolist()) if not lacking[i]}
+            cause = f"coverage below {coverage:.0%}"
+            poor = poor | (scan.coverage < coverage)
+        is_missing = (places < 0) | poor[places]
+        present = {place: names[i] for i, place in enumerate(places.tolist()) if not is_missing[i]}
         edges = [
             f"{present[a]} to {present[b]}"
-            for a, b in holes.tolist()
+            for a, b in missing_edges.tolist()
             if a in present and b in present
         ]
-        return cls(fault, lacking, [names[i] for i in np.flatnonzero(lacking).tolist()], edges)
+        return cls(
+            cause, is_missing, [names[i] for i in np.flatnonzero(is_missing).tolist()], edges
+        )
 
     def __bool__(self) -> bool:
         return bool(self.regions or self.edges)
 
     def describe(self, most: int) -> str:
-        """Naming at `most` so many regions."""
-        regions = self.regions and f"{self.fault} in region {listed(self.regions, most)}"
-        edges = self.edges and f"no value for the edge {listed(self.edges, 3)}"
-        return ", and ".join(part for part in (regions, edges) if part)
+        """Say what is missing, and name at most `most` regions."""
+        parts = []
+        if self.regions:
+            parts.append(f"{self.cause} in region {listed(self.regions, most)}")
+        if self.edges:
+            parts.append(f"no value for the edge {listed(self.edges, 3)}")
+        return ", and ".join(parts)
 
 
 def read_files(
@@ -110,12 +148,30 @@ def read_files(
     store: Path | StoreChoice | None = None,
     verbose: bool = False,
 ) -> PackedStudy:
-    """Rows keep the roster's order. Problems with single files are added to the roster's.
+    """Read the file of each included scan, and pack the matrices in the table's order.
 
-    `regions` are a fitted model's, in place of the files' commonest. `read` gives the scans, where
-    they come from elsewhere. Sites left with fewer than `min_site_size` people are excluded. `jobs`
-    processes read, or with -1 one for each core. With `store`, `packed` is mapped from that .npy
-    file, which this writes.
+    A problem with a single file is not raised. It is added to the problems of the result's scan
+    table, so that the caller can report all of them together.
+
+    Parameters
+    ----------
+    scan_table : ScanTable
+        The scans to read.
+    options : ReadingOptions
+        How to read them.
+    regions : RegionSet, default=None
+        A fitted model's regions. If None, the regions are those that most files have.
+    read : callable, default=None
+        A function from a scan's name to its `Scan`, to use in place of reading its file.
+    min_site_size : int, default=1
+        Sites that are left with fewer participants are excluded.
+    jobs : int, default=1
+        The number of processes, or -1 for one on each core.
+    store : Path or callable, default=None
+        A .npy file to hold the values in place of memory, or a function that chooses one from
+        the number of regions.
+    verbose : bool, default=False
+        Whether to show a progress bar.
     """
     if options.skip_incomplete:
         scan_table = without_missing_files(scan_table, options)
@@ -124,7 +180,7 @@ def read_files(
 
 
 def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
-    """Leave out the table's rows that lack a file or an id, unless that is all of them."""
+    """Exclude the table's rows that have no file or no id, unless that is all of them."""
     scans = scan_table.included.subjects
     # ABIDE's scans come from no row of a user's table, and have a setting of their own for this.
     paths = scans["path"][(scans["path"] != "") & (scans["row"] != "")]
@@ -145,19 +201,31 @@ def load_scans(
     new: bool = True,
     share: slice = slice(None),
 ) -> tuple[ReadingOptions, Iterator[Loaded]]:
-    """The options with all that the files settle, and the scans in the roster's order.
+    """Prepare to read the scans one by one, in the table's order.
 
-    A study is `new` if no model says what its regions are. The same first files settle the options
-    whichever `share` of the scans is read.
+    Parameters
+    ----------
+    scan_table, options, read, jobs
+        As for `read_files`.
+    new : bool, default=True
+        Whether the study is for a new model, so that its regions are not known yet.
+    share : slice, default=slice(None)
+        The scans to read. The kind of value is always found from the study's first files.
+
+    Returns
+    -------
+    options : ReadingOptions
+        The options, with the kind of value filled in.
+    loading : iterator of Loaded
+        The scans, which are read as the iterator advances.
     """
     paths: dict[Any, str] = scan_table.files.iloc[share].to_dict()
     if read is not None:
-        return options, _each(
-            ((name, path, partial(read, name)) for name, path in paths.items()), paths, jobs
-        )
+        given = ((name, path, partial(read, name)) for name, path in paths.items())
+        return options, _load_each(given, paths, jobs)
     if options.stated_kind == "image":
         images = (task for task in _image_tasks(scan_table, options) if task[0] in paths)
-        return options, _each(images, paths, jobs)
+        return options, _load_each(images, paths, jobs)
     hints = options.hints
     readers = _readers(scan_table, options)
     records = {name: partial(_record, reader, hints) for name, reader in readers.items()}
@@ -170,7 +238,7 @@ def load_scans(
             probed[name] = _Probe(records.pop(name))
             found += probed[name].records
     try:
-        options = settled(found, options, new)
+        options = _with_kind(found, options, new)
     except InputError as error:
         raise InputError(*scan_table.problems, *error.problems) from None
 
@@ -178,7 +246,9 @@ def load_scans(
         shared = (name for name in sources if name in paths)
         return ((name, paths[name], partial(_scan, sources[name], options)) for name in shared)
 
-    return options, chain(_each(tasks(probed), paths, 1), _each(tasks(records), paths, jobs))
+    return options, chain(
+        _load_each(tasks(probed), paths, 1), _load_each(tasks(records), paths, jobs)
+    )
 
 
 def assemble(
@@ -190,15 +260,22 @@ def assemble(
     store: Path | StoreChoice | None = None,
     verbose: bool = False,
 ) -> PackedStudy:
-    """The rest of `read_files`, for what `load_scans` gave in this process or in others."""
+    """Match the regions of the scans that `load_scans` gave, and pack them into a study.
+
+    `loading` has the scans in the order of `scan_table`. The other parameters are those of
+    `read_files`.
+    """
     if not options.stack:
         _warn_of_shared_files(scan_table)
     if callable(store):
         loading, ahead = tee(loading)
         first = next((each.scan for each in ahead if each.scan is not None), None)
         store = None if first is None else store(len(first.silent))
-        del ahead  # or it would hold every scan
-    problems, warnings, scans, holes = list(scan_table.problems), [], {}, {}
+        del ahead  # Otherwise it would keep every scan in memory.
+    problems = list(scan_table.problems)
+    warnings = []
+    scans = {}
+    missing_edges = {}
     paths = scan_table.subjects["path"].to_dict()
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
     with open_store(store) as values:
@@ -209,7 +286,8 @@ def assemble(
                 warnings += [Problem.of_scan(each.name, text, path) for text in each.warnings]
                 if (scan := each.scan) is not None:
                     names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
-                    scans[each.name], holes[each.name] = replace(scan, regions=names), each.holes
+                    scans[each.name] = replace(scan, regions=names)
+                    missing_edges[each.name] = each.holes
                     values.append(each.name, each.half)
                 advance()
         warn_together(warnings)
@@ -220,7 +298,8 @@ def assemble(
         except InputError as error:
             raise InputError(*problems, *error.problems) from None
 
-        places, gaps = {}, {}
+        places = {}
+        missing = {}
         orders_differ = regions.orders_differ(list(scans.values()))
         for name, scan in scans.items():
             try:
@@ -228,8 +307,8 @@ def assemble(
             except InputError as error:
                 problems += [Problem.of_scan(name, text, paths[name]) for text in error.problems]
                 continue
-            gaps[name] = Gaps.of(
-                scan, holes[name], places[name], regions.kept, options.min_coverage
+            missing[name] = _Missing.of(
+                scan, missing_edges[name], places[name], regions.kept, options.min_coverage
             )
         scan_table = replace(scan_table, problems=problems)
         if options.skip_incomplete:
@@ -237,17 +316,17 @@ def assemble(
             _warn_of_reasons(
                 {name: why for name, why in scan_table.reasons.items() if why.startswith(SKIPPABLE)}
             )
-        scan_table = _with_gaps(scan_table, gaps, options)
+        scan_table = _with_missing(scan_table, missing, options)
         scan_table = scan_table.noting(
             censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
         )
         scan_table = scan_table.without_small_sites(min_site_size)
-        kept = [name for name in scan_table.included.subjects.index if name in gaps]
+        kept = [name for name in scan_table.included.subjects.index if name in missing]
         _check_everyone_is_read(scan_table, kept)
         changes = {
-            name: partial(_lined_up, scans[name], places[name], gaps[name])
+            name: partial(_in_study_order, scans[name], places[name], missing[name])
             for name in kept
-            if gaps[name].regions
+            if missing[name].regions
             or not np.array_equal(places[name], np.arange(len(scans[name].silent)))
         }
         values.rewrite(kept, packing(len(regions.kept)).n_edges, changes)
@@ -256,25 +335,28 @@ def assemble(
 
 
 def warn_of_exclusions(scan_table: ScanTable) -> None:
-    """Warn of those who lack a region, an edge or a covariate. Reading has warned of the rest."""
+    """Warn of the scans that are left out for a missing region, edge or covariate.
+
+    Those without a file or an id have already been reported by `assemble`.
+    """
     _warn_of_reasons(
         {name: why for name, why in scan_table.reasons.items() if not why.startswith(SKIPPABLE)}
     )
 
 
-def settled(records: Sequence[Record], options: ReadingOptions, new: bool) -> ReadingOptions:
-    """A study is `new` if no model says what its regions are."""
-    kind = options.input or guess_kind(records)
+def _with_kind(records: Sequence[Record], options: ReadingOptions, new: bool) -> ReadingOptions:
+    """Find from the first files the kind of value, and check the orientation of time series."""
+    kind = options.input or _guess_kind(records)
     if kind == "timeseries" and new and options.orientation is None:
         check_orientation(records)
     return replace(options, input=kind)
 
 
-def guess_kind(records: Sequence[Record]) -> str:
-    """What the format says, or else time series or correlations where the values leave no doubt."""
-    said = [each.kind for each in records if each.kind]
-    if len(said) > len(records) / 2:
-        return max(said, key=said.count)
+def _guess_kind(records: Sequence[Record]) -> str:
+    """Return the kind that most files declare, or else the one that their values clearly show."""
+    declared = [each.kind for each in records if each.kind]
+    if len(declared) > len(records) / 2:
+        return max(declared, key=declared.count)
     square = [each.values for each in records if each.values.shape == each.values.shape[:1] * 2]
     if len(square) <= len(records) / 2:
         return "timeseries"
@@ -284,14 +366,17 @@ def guess_kind(records: Sequence[Record]) -> str:
     if np.isclose(diagonals, -1).mean() > 0.5:
         return PARTIAL_CORRELATION
     raise InputError(
-        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
+        "The files hold square matrices whose diagonal is not 1, so their kind of value is unclear. "
         "Set the input kind (--input, study.input) to correlation, fisher-z, partial-correlation, "
         "covariance, counts, sparse, symmetric or timeseries."
     )
 
 
 def _have_own_diagonals(matrices: list[Floats]) -> bool:
-    """As giga_connectome's: valid correlations but for the diagonal, and no covariances with it."""
+    """Tell whether these are correlations with other values on the diagonal.
+
+    giga_connectome writes such matrices. They must not also be valid as covariances.
+    """
     return all(
         np.allclose(each, each.T, atol=1e-5)
         and len(np.unique(each.diagonal())) > 2
@@ -309,7 +394,7 @@ def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callab
         return {str(name): partial(read_record, Path(path), hints) for name, path in paths.items()}
     problems = list(scan_table.problems)
     with collecting(problems), naming(paths.iloc[0]):
-        found = entries(read_record(Path(paths.iloc[0]), hints), scan_table, hints)
+        found = stack_entries(read_record(Path(paths.iloc[0]), hints), scan_table, hints)
         return {name: found[name] for name in paths.index}
     raise InputError(*problems)
 
@@ -321,7 +406,7 @@ def _record(read: Callable[[], Record], hints: Hints) -> Record:
 
 
 class _Probe:
-    """Reads a record now, and gives it, its warnings and its error when called."""
+    """Reads a record ahead of time. Calling it gives the record, its warnings or its error."""
 
     def __init__(self, read: Callable[[], Record]) -> None:
         self.records: list[Record] = []
@@ -340,25 +425,32 @@ class _Probe:
 
 
 def _scan(read: Callable[[], Record], options: ReadingOptions) -> Scan:
+    """Read a record, and turn it into a checked matrix."""
     return from_record(read(), str(options.input), options.orientation, options.symmetrize)
 
 
 def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[_Task]:
+    """Yield the task that reads each scan's image."""
     if options.atlas is None:
         raise InputError("Images need --atlas. For files of another kind, give --input.")
-    from slacc.study.images import (
-        read_atlas,
-        read_image_scan,  # nilearn is slow to import
-    )
+    from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
 
     atlas = read_atlas(options.atlas)
     for name, row in scan_table.subjects.loc[scan_table.files.index].iterrows():
-        arguments = Path(row["path"]), atlas, row["confounds"], options.confound_columns
-        more = {"strategy": options.confound_strategy, "mask": row["mask"]}
-        yield str(name), row["path"], partial(read_image_scan, *arguments, **more)
+        read = partial(
+            read_image_scan,
+            Path(row["path"]),
+            atlas,
+            confounds=row["confounds"],
+            confound_columns=options.confound_columns,
+            strategy=options.confound_strategy,
+            mask=row["mask"],
+        )
+        yield str(name), row["path"], read
 
 
-def _each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:
+def _load_each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:
+    """Run the tasks in order, in several processes if the files are large enough for that to pay."""
     if jobs != 1:
         import joblib
 
@@ -371,35 +463,39 @@ def _each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> Iterat
 
 
 def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
+    """Read one scan, and keep its problems and warnings beside it."""
     problems: list[str] = []
-    source, scan = f"Subject {name!r}, {path}", None
-    with holding_warnings() as said, collecting(problems), naming(source):
+    source = f"Subject {name!r}, {path}"
+    scan = None
+    with holding_warnings() as held, collecting(problems), naming(source):
         scan = read()
-    warnings = [f"{source}: {message.replace(path, 'it')}" for message in said]
+    warnings: list[str] = [
+        Problem(f"{source}: {text.replace(path, 'it')}", severity=severity_of(text))
+        for text in held
+    ]
     if scan is None:
         return Loaded(name, problems, warnings)
-    half = packing(len(scan.matrix)).edges(scan.matrix)
-    holes = (
-        np.argwhere(np.triu(np.isnan(scan.matrix), 1))
-        if np.isnan(half).any()
-        else np.empty((0, 2), int)
-    )
-    return Loaded(name, problems, warnings, replace(scan, matrix=np.empty(0)), half, holes)
+    triangle = packing(len(scan.matrix)).edges(scan.matrix)
+    missing_edges = np.empty((0, 2), int)
+    if np.isnan(triangle).any():
+        missing_edges = np.argwhere(np.triu(np.isnan(scan.matrix), 1))
+    scan = replace(scan, matrix=np.empty(0))
+    return Loaded(name, problems, warnings, scan, half=triangle, holes=missing_edges)
 
 
-def common_gaps(gaps: Collection[Gaps]) -> str:
-    """Advice on the regions that cost a study most of its subjects, if there are any."""
-    counts = Counter(region for each in gaps for region in each.regions).most_common()
-    common = [name for name, times in counts if times > max(len(gaps) / 2, 1)]
-    if not (counts and all(gaps)) and not common:
+def _advice_on_regions(missing: Collection[_Missing]) -> str:
+    """Give advice on the regions that are missing in most subjects, or "" if there are none."""
+    counts = Counter(region for each in missing for region in each.regions).most_common()
+    common = [name for name, times in counts if times > max(len(missing) / 2, 1)]
+    if not (counts and all(missing)) and not common:
         return ""
     worst = ", ".join(
         f"{name!r} ({times} subjects)" for name, times in counts[: min(len(common) or 10, 10)]
     )
-    who = "No subject has signal in every region" if all(gaps) else "Most subjects lack a region"
+    who = "No subject has signal in every region" if all(missing) else "Most subjects lack a region"
     first = counts[0][0]
     return (
-        f"{who}. Most often without: {worst}. Drop each, as with --drop-region {first} (in the "
+        f"{who}. The regions most often missing are {worst}. Drop each of them, as with --drop-region {first} (in the "
         f"workflow, drop_regions: [{first}]), or use what each subject has with --missing keep "
         "(study.missing: keep)."
     )
@@ -432,37 +528,43 @@ def _warn_of_reasons(reasons: dict[str, str]) -> None:
     warn(f"{len(reasons)} subjects are left out: {'; '.join(parts)}.")
 
 
-def _with_gaps(scan_table: ScanTable, gaps: dict[str, Gaps], options: ReadingOptions) -> ScanTable:
-    """Note who lacks what, or set them aside."""
+def _with_missing(
+    scan_table: ScanTable, missing: dict[str, _Missing], options: ReadingOptions
+) -> ScanTable:
+    """Record the missing regions and edges, or exclude the scans that have any."""
     if options.missing == "keep":
         return scan_table.noting(
-            lacks={n: each.describe(len(each.lacking)) for n, each in gaps.items()}
+            lacks={n: each.describe(len(each.is_missing)) for n, each in missing.items()}
         )
-    problems, paths = list(scan_table.problems), scan_table.subjects["path"]
-    reasons = {name: each.describe(8) for name, each in gaps.items() if each}
+    problems = list(scan_table.problems)
+    paths = scan_table.subjects["path"]
+    reasons = {name: each.describe(8) for name, each in missing.items() if each}
     if not options.skip_incomplete:
         problems += [
-            Problem.of_scan(name, f"{why}; {REMEDIES}", paths[name], cause="missing values")
+            Problem.of_scan(name, f"{why}; {_REMEDIES}", paths[name], cause="missing values")
             for name, why in reasons.items()
         ]
-    if advice := common_gaps(gaps.values()):
-        if options.skip_incomplete and len(reasons) < len(gaps):
+    if advice := _advice_on_regions(missing.values()):
+        if options.skip_incomplete and len(reasons) < len(missing):
             warn(advice)
         else:
             problems.append(advice)
-    elif options.skip_incomplete and gaps and len(reasons) == len(gaps):
-        problems.append("Every subject lacks an edge. To use the rest, pass --missing keep.")
+    elif options.skip_incomplete and missing and len(reasons) == len(missing):
+        problems.append(
+            "Every subject has a missing edge. To use the other edges, pass --missing keep."
+        )
     return replace(scan_table, problems=problems).excluding(reasons)
 
 
-def _lined_up(scan: Scan, places: Integers, gaps: Gaps, half: Floats) -> Floats:
-    """With the study's regions in its order, and NaN for those that the scan lacks."""
-    matrix = packing(len(scan.silent)).matrices(half)[np.ix_(places, places)]
-    matrix[gaps.lacking] = matrix[:, gaps.lacking] = np.nan
+def _in_study_order(scan: Scan, places: Integers, missing: _Missing, triangle: Floats) -> Floats:
+    """Put a scan's regions in the study's order, with NaN for those that are missing."""
+    matrix = packing(len(scan.silent)).matrices(triangle)[np.ix_(places, places)]
+    matrix[missing.is_missing] = matrix[:, missing.is_missing] = np.nan
     return packing(len(places)).edges(matrix)
 
 
 def _warn_of_shared_files(scan_table: ScanTable) -> None:
+    """Warn if one file is given for several scans, even under different names."""
     owners = defaultdict(list)
     for name, path in scan_table.files.items():
         with suppress(OSError, ValueError):
@@ -472,7 +574,9 @@ def _warn_of_shared_files(scan_table: ScanTable) -> None:
     warn_together(
         Problem.of_scan(
             str(first),
-            f"the same file is given for {listed(others, 3)}",
+            Problem(
+                f"the same file is given for {listed(others, 3)}", severity=Severity.SOME_RESULTS
+            ),
             scan_table.subjects["path"][first],
             cause="shared file",
         )

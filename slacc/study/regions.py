@@ -1,4 +1,7 @@
-"""Match each file's regions to the study's, and describe them by name, network and position."""
+"""Match each file's regions to the study's, and describe them by name, network and position.
+
+Regions are matched by name wherever the files have names, and otherwise by position.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -24,38 +27,57 @@ from slacc.formats.text import is_missing
 from slacc.options import ReadingOptions
 from slacc.study.scans import Scan
 
-_TEXT, _AXES = ("name", "network"), ("x", "y", "z")
-_ALSO = {
+_TEXT = ("name", "network")
+_AXES = ("x", "y", "z")
+# XCP-D has these other names for the columns.
+_OTHER_HEADINGS = {
     "name": ["label"],
     "network": ["network_label", "network label", "community_yeo", "community"],
-}  # XCP-D's
+}
 
 
 @dataclass(frozen=True)
 class RegionSet:
-    """The regions that a study's files hold, in order, and those that are left out."""
+    """The regions of a study, in order.
+
+    Attributes
+    ----------
+    in_files : list of str
+        The regions that the files hold.
+    dropped : list of str
+        The regions that are left out.
+    named : bool
+        Whether the regions have names. If not, `in_files` numbers the columns from 1.
+    ids : list of str
+        The atlas's id for each of `in_files`, if a table of region names was given.
+    aliases : dict of str to str
+        That table's other names for the regions, each with the name that is used here.
+    """
 
     in_files: list[str]
     dropped: list[str]
-    named: bool  # otherwise `in_files` only numbers the columns, from 1
-    ids: list[str] = field(default_factory=list)  # for each of `in_files`, if a table named them
-    aliases: dict[str, str] = field(default_factory=dict)  # that table's other names for them
+    named: bool
+    ids: list[str] = field(default_factory=list)
+    aliases: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def commonest(cls, scans: Sequence[Scan], options: ReadingOptions) -> "RegionSet":
-        """Those of most files, and where regions may be missing those that only others have."""
+        """Take the regions that most scans have, and apply the options that name or drop them.
+
+        With `missing="keep"`, the regions that only some scans have are added.
+        """
         layouts = Counter(tuple(scan.regions) for scan in scans if scan.regions)
         count = Counter(len(scan.silent) for scan in scans).most_common(1)[0][0]
         names = list(layouts.most_common(1)[0][0]) if layouts else counting(count, 1)
         if options.missing == "keep" and layouts:
-            names = _widened(layouts)
+            names = _union_of_regions(layouts)
         dropped = [region_name(str(name)) for name in options.drop_regions]
         ids: list[str] = []
         aliases: dict[str, str] = {}
         if options.region_names:
             with naming(options.region_names):
                 table = read_region_names(options.region_names, options.encoding)
-                ids, renamed = _named(names, bool(layouts), table)
+                ids, renamed = _find_in_atlas(names, bool(layouts), table)
             aliases = dict(table.by_other_name)
             if layouts and not only_counts(names):
                 pairs = zip(names, ids, renamed, strict=True)
@@ -85,16 +107,21 @@ class RegionSet:
 
     @cached_property
     def kept(self) -> list[str]:
+        """The regions that are not dropped."""
         return [name for name in self.in_files if name not in self.dropped]
 
     def orders_differ(self, scans: Sequence[Scan]) -> bool:
-        """Whether files list the same regions in several orders, so that position means nothing."""
+        """Tell whether the scans have the same regions in different orders."""
         layouts = {tuple(scan.regions) for scan in scans if scan.regions}
         return len(layouts) > len({frozenset(layout) for layout in layouts})
 
     def places(self, scan: Scan, orders_differ: bool) -> Integers:
-        """Where each kept region stands in the scan, or -1."""
-        count, names = len(scan.silent), scan.regions
+        """Return the index of each kept region in the scan, or -1 if the scan does not have it.
+
+        If `orders_differ`, a scan without names is refused, because its order cannot be known.
+        """
+        count = len(scan.silent)
+        names = scan.regions
         usual = names == self.in_files or (names is None and not orders_differ)
         if usual and count == len(self.in_files) and not self.dropped:
             return np.arange(count)
@@ -109,22 +136,26 @@ class RegionSet:
         # A header that only counts the columns cannot show which region was left out.
         counts_up = names != self.kept and names in (counting(count, 0), counting(count, 1))
         if count != len(names) or (counts_up and count != len(self.in_files)):
-            turned = scan.time_points == len(self.in_files)
+            advice = ""
+            if scan.time_points == len(self.in_files):
+                advice = "; if it is saved the other way round, set --orientation"
             raise InputError(
                 f"it has {count} regions where {len(self.in_files)} are expected, and no names to "
-                "match them by" + "; if it is saved the other way round, set --orientation" * turned
+                f"match them by{advice}"
             )
         place = {name.casefold(): i for i, name in enumerate(names)}
         place |= {name: i for i, name in enumerate(names)}
         places = np.array([place.get(name, place.get(name.casefold(), -1)) for name in self.kept])
         allowed = {name.casefold() for name in [*self.in_files, *self.dropped]}
-        if foreign := [name for name in names if name.casefold() not in allowed]:
+        if unexpected := [name for name in names if name.casefold() not in allowed]:
             absent = listed(np.array(self.kept)[places < 0]) or "none"
-            raise InputError(f"it has the unexpected region {listed(foreign)}, and lacks {absent}")
+            raise InputError(
+                f"it has the unexpected region {listed(unexpected)}, and lacks {absent}"
+            )
         return places
 
     def _translated(self, names: list[str]) -> list[str]:
-        """Put a file's labels in the study's terms: an atlas's ids or other names as its names."""
+        """Translate a file's labels, such as an atlas's ids, to the study's names."""
         if not only_counts(names):
             name_of = {label_value(name): name for name in self.in_files}
             if self.ids:
@@ -140,13 +171,17 @@ class RegionSet:
 
 
 def blank_regions(regions: Sequence[str]) -> pd.DataFrame:
-    """Indexed by region, with the columns name, network, x, y and z."""
+    """Make a table of the regions, with empty columns for the network and x, y and z."""
     index = pd.Index(regions, name="region")
     return pd.DataFrame({"name": regions, "network": "", **dict.fromkeys(_AXES, np.nan)}, index)
 
 
 def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) -> pd.DataFrame:
-    """Take over whichever of the columns the table has. It must list every region."""
+    """Fill in the regions' names, networks and positions from the user's table at `path`.
+
+    That table must list every region, and may have any of the columns. `in_files` has the regions
+    of the study's files, with those that were dropped.
+    """
     with naming(path):
         table = read_atlas_table(path)
         candidates = _candidates(table, regions.index, [*in_files])
@@ -155,9 +190,10 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
             raise InputError(f"it does not list the region {listed(missing)}")
         if (twice := ids.duplicated()).any():
             raise InputError(f"it lists the region {listed(ids[twice])} more than once")
-        table, regions = table.set_axis(pd.Index(ids)).loc[regions.index], regions.copy()
+        table = table.set_axis(pd.Index(ids)).loc[regions.index]
+        regions = regions.copy()
         for name in (*_TEXT, *_AXES):
-            if column := find_column(table, name, *_ALSO.get(name, ())):
+            if column := find_column(table, name, *_OTHER_HEADINGS.get(name, ())):
                 regions[name] = table[column] if name in _TEXT else typed(table[column], table)
                 if name == "network":
                     regions[name] = regions[name].replace({"n/a": ""})
@@ -167,7 +203,7 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
 
 
 def with_atlas(regions: pd.DataFrame, path: Path, ids: Mapping[str, str]) -> pd.DataFrame:
-    """Place each region at the centroid of its label. `ids` has the labels of named regions."""
+    """Place each region at its centroid in an atlas. `ids` has the label of each named region."""
     from slacc.study.images import read_atlas  # nilearn is slow to import
 
     atlas = read_atlas(path)
@@ -188,7 +224,9 @@ def _by_number(number: str, names: list[str], ids: list[str]) -> str:
     return number
 
 
-def _named(labels: list[str], from_files: bool, atlas: RegionNames) -> tuple[list[str], list[str]]:
+def _find_in_atlas(
+    labels: list[str], from_files: bool, atlas: RegionNames
+) -> tuple[list[str], list[str]]:
     """Find the ids and names of the files' regions in an atlas's table."""
     table = atlas.by_index
     id_of = {name: each for each, name in table.items()}
@@ -222,8 +260,8 @@ def _named(labels: list[str], from_files: bool, atlas: RegionNames) -> tuple[lis
     return ids, [table[each] for each in ids]
 
 
-def _widened(layouts: Counter[tuple[str, ...]]) -> list[str]:
-    """A new region goes after the one that it follows in its file."""
+def _union_of_regions(layouts: Counter[tuple[str, ...]]) -> list[str]:
+    """Join the files' lists of regions. A new region goes after the one before it in its file."""
     (first, _), *others = layouts.most_common()
     names = list(first)
     for layout, _ in others:
@@ -249,7 +287,7 @@ def _widened(layouts: Counter[tuple[str, ...]]) -> list[str]:
 def _candidates(table: pd.DataFrame, regions: pd.Index, in_files: list[str]) -> list[pd.Series]:
     """List the columns by which the files may name their regions, spelled as the files do."""
     keys = [key for name in KEYS if (key := find_column(table, name))]
-    columns = [_as_in(table[key].map(region_name), in_files) for key in keys]
+    columns = [_numbered_as_files(table[key].map(region_name), in_files) for key in keys]
     names = table[find_column(table, "name", "label") or keys[0]]
     for name in OTHER_NAMES:
         if key := find_column(table, name):
@@ -260,8 +298,8 @@ def _candidates(table: pd.DataFrame, regions: pd.Index, in_files: list[str]) -> 
     return columns + [column.map(lambda cell: spelled.get(cell, cell)) for column in columns]
 
 
-def _as_in(ids: pd.Series, in_files: list[str]) -> pd.Series:
-    """One of the two may count from 0, and the other from 1."""
+def _numbered_as_files(ids: pd.Series, in_files: list[str]) -> pd.Series:
+    """Renumber a table's ids as the files do, if one counts from 0 and the other from 1."""
     numberings = [counting(len(in_files), start) for start in (0, 1)]
     if in_files in numberings and ids.tolist() in numberings:
         return pd.Series(in_files, ids.index)

@@ -1,4 +1,4 @@
-"""Who is in a study, and what must hold of them before a model is fitted or applied."""
+"""The table of a study's scans, and the checks on it before a model is fitted or applied."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -27,47 +27,61 @@ NO_ID = "id is missing"
 SKIPPABLE = (NO_FILE, NO_ID)
 
 SIGNATURE = "harmonized_by"  # the column that marks a table as one that slacc wrote
-OWN_COLUMNS = (SIGNATURE, "validity_shift")  # they describe the run, and are no covariates
+OWN_COLUMNS = (SIGNATURE, "validity_shift")  # They describe the run, and are not covariates.
 
-REPEATS = ("session", "run")  # the entities for which every roster has a column
+REPEATS = ("session", "run")  # the entities for which every scan table has a column
 FILES = ("path", "confounds", "mask")
-NOTES = ("lacks", "censored")  # what reading found
-FIELDS = ("person", *REPEATS, "site", *FILES, "row", "reason", *NOTES)
+_COLUMNS = ("person", *REPEATS, "site", *FILES, "row", "reason", "lacks", "censored")
 
 
 @dataclass(frozen=True)
 class ScanTable:
-    """A row for each scan, indexed by its name.
+    """The ids, sites, files and covariates of a study, with a row for each scan.
 
-    That is the person's id if everyone has one scan, and otherwise like `01_ses-2_task-rest_run-1`.
-    Every row of the subjects table is here, whether its scan is read or left out.
+    Every row of the subjects table is here, whether its scan is read or left out. The index is the
+    scan's name. That is the participant's id if everyone has one scan, and otherwise a name such as
+    `01_ses-2_task-rest_run-1`.
+
+    Attributes
+    ----------
+    subjects : DataFrame
+        Text columns: `person` (the participant's id), `site`, the files, the BIDS entities,
+        `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `lacks` (its
+        missing regions and edges) and `censored` (its number of censored time points).
+    covariates : DataFrame
+        Numbers or categories, with the same index.
+    problems : list of str
+        The errors that were found so far. They are raised later, with those of the files.
     """
 
-    subjects: pd.DataFrame  # FIELDS and other entities, as text; a `reason` excludes the scan
+    subjects: pd.DataFrame
     covariates: pd.DataFrame
-    problems: list[str] = field(default_factory=list)  # held back, to be reported with the files'
+    problems: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
         cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()
     ) -> "ScanTable":
-        others = [key for key in ENTITIES if key in subjects and key not in FIELDS]
-        subjects = subjects.reindex(columns=[*FIELDS, *others], fill_value="").astype(object)
+        """Build a table, and add the columns that `subjects` does not have as empty text."""
+        others = [key for key in ENTITIES if key in subjects and key not in _COLUMNS]
+        subjects = subjects.reindex(columns=[*_COLUMNS, *others], fill_value="").astype(object)
         subjects["person"] = subjects["person"].where(subjects["person"] != "", subjects.index)
-        subjects["row"] = subjects["row"].map(str).astype(object)  # in the table
+        subjects["row"] = subjects["row"].map(str).astype(object)
         return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
 
     @property
     def included(self) -> "ScanTable":
+        """The scans that are not excluded."""
         return self.rows((self.subjects["reason"] == "").to_numpy())
 
     @property
     def participants(self) -> Any:
-        """Whose each scan is, (n,)."""
+        """The participant's id for each scan, of shape (n_scans,)."""
         return self.subjects["person"].to_numpy(str)
 
     @property
     def sites(self) -> Any:
+        """The site of each scan, of shape (n_scans,)."""
         return self.subjects["site"].to_numpy(str)
 
     @property
@@ -77,33 +91,35 @@ class ScanTable:
 
     @property
     def files(self) -> pd.Series:
-        """The path of each included subject who has one."""
+        """The path of each included scan that has one."""
         paths = self.included.subjects["path"]
         return paths[paths != ""]
 
     @property
     def reasons(self) -> dict[str, str]:
-        """Why each excluded subject is."""
+        """The reason for each excluded scan."""
         return {str(subject): why for subject, why in self.subjects["reason"].items() if why}
 
     def rows(self, chosen: Flags) -> "ScanTable":
+        """Keep the scans that a boolean mask chooses."""
         return replace(self, subjects=self.subjects[chosen], covariates=self.covariates[chosen])
 
     def sorted(self) -> "ScanTable":
-        """By id, so that no result depends on the order of the rows."""
-        subjects, covariates = self.subjects.sort_index(), self.covariates.sort_index()
-        return replace(self, subjects=subjects, covariates=covariates)
+        """Sort the scans by name, so that no result depends on the order of the rows."""
+        return replace(
+            self, subjects=self.subjects.sort_index(), covariates=self.covariates.sort_index()
+        )
 
     def excluding(self, reasons: dict[str, str]) -> "ScanTable":
-        """A subject who is already excluded keeps the first reason."""
+        """Exclude scans for the given reasons. One that is already excluded keeps its reason."""
         pairs = self.subjects["reason"].items()
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
         return replace(self, subjects=self.subjects.assign(reason=merged))
 
     def skipping(self) -> "ScanTable":
-        """Exclude the scans that lack a file or an id, and drop those problems.
+        """Exclude the scans without a file or an id, and drop those problems.
 
-        If other problems will stop the run anyway, all stay, to be reported together.
+        If other problems will stop the run anyway, all problems are kept, to be reported together.
         """
         reasons: dict[str, str] = {}
         for problem in self.problems:
@@ -111,36 +127,41 @@ class ScanTable:
                 return self
             detail = f": {problem.detail}" if problem.cause == NO_FILE else ""
             reasons.setdefault(problem.subject, problem.cause + detail)
-        # This replaces an earlier reason: a scan without a file also lacks its task, for example.
+        # This replaces an earlier reason: a scan without a file also has no task, for example.
         return replace(self, problems=[]).noting(reason=reasons)
 
     def complete(self, unless: Sequence[str] = ()) -> "ScanTable":
-        """Exclude those who lack a covariate. One that everyone lacks is left for a fit to name."""
+        """Exclude the scans with a missing covariate, apart from the covariates in `unless`.
+
+        A covariate that is missing for everyone excludes nobody, because the fit reports it.
+        """
         scan_table = self
-        for name, lacking in self.covariates.isna().items():
-            if not lacking.all() and name not in unless:
+        for name, missing in self.covariates.isna().items():
+            if not missing.all() and name not in unless:
                 scan_table = scan_table.excluding(
-                    dict.fromkeys(lacking.index[lacking], f"{name} is missing")
+                    dict.fromkeys(missing.index[missing], f"{name} is missing")
                 )
         return scan_table
 
     def without_small_sites(self, least: int) -> "ScanTable":
-        """Exclude the sites that have fewer people, however many scans they have."""
+        """Exclude the sites with fewer than `least` participants, however many scans they have."""
         included = self.included.subjects
         small = included.index[included.groupby("site")["person"].transform("nunique") < least]
         return self.excluding(dict.fromkeys(small, f"site has fewer than {least} subjects"))
 
     def noting(self, **notes: dict[str, str]) -> "ScanTable":
-        """Fill in fields, for the scans that each of the `notes` has."""
+        """Set values in `subjects`. Each keyword is a column, with its values by scan name."""
         subjects = self.subjects.copy()
         for name, note in notes.items():
             subjects[name] = [note.get(str(scan), old) for scan, old in subjects[name].items()]
         return replace(self, subjects=subjects)
 
     def with_paths(self, paths: dict[str, str]) -> "ScanTable":
+        """Set the paths of the given scans."""
         return self.noting(path=paths)
 
     def to_json(self) -> dict[str, Any]:
+        """Convert the table to values that JSON can hold."""
         return {
             "ids": self.subjects.index.tolist(),
             "subjects": self.subjects.to_dict("list"),
@@ -150,8 +171,10 @@ class ScanTable:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "ScanTable":
-        tables = (pd.DataFrame(saved[k], index=saved["ids"]) for k in ("subjects", "covariates"))
-        return cls.of(next(tables), next(tables), problems_from_json(saved["problems"]))
+        """Rebuild a table from the result of `to_json`."""
+        subjects = pd.DataFrame(saved["subjects"], index=saved["ids"])
+        covariates = pd.DataFrame(saved["covariates"], index=saved["ids"])
+        return cls.of(subjects, covariates, problems_from_json(saved["problems"]))
 
     def table(self, **first: Any) -> pd.DataFrame:
         """Return the subject, any entities, the site, the `first` columns and the covariates.
@@ -175,7 +198,10 @@ class ScanTable:
 
 
 def complete_for(scan_table: ScanTable, formula: str | None) -> ScanTable:
-    """Exclude those who lack a covariate. Remarks and the like are left for the check to name."""
+    """Exclude the scans with a missing covariate.
+
+    Without a formula, a column of remarks or ids excludes nobody. `check_fittable` reports it.
+    """
     columns = scan_table.covariates.items() if formula is None else ()
     text = (Column.of(values) for _, values in columns if values.isna().any())
     return scan_table.complete(
@@ -184,8 +210,9 @@ def complete_for(scan_table: ScanTable, formula: str | None) -> ScanTable:
 
 
 def check_fittable(scan_table: ScanTable, formula: str | None) -> None:
-    """Raise all that is known to be wrong with a study, with all that would stop a fit."""
-    problems, included = list(scan_table.problems), scan_table.included
+    """Raise one error for the table's problems and everything that would stop a fit."""
+    problems = list(scan_table.problems)
+    included = scan_table.included
     included = included.rows(included.sites != "")
     if len(included.subjects):
         with collecting(problems):
@@ -199,8 +226,9 @@ def check_fittable(scan_table: ScanTable, formula: str | None) -> None:
 
 
 def check_applicable(scan_table: ScanTable, design: Design) -> None:
-    """Raise all that is known to be wrong with a study, with all that a model's formula refuses."""
-    problems, covariates = list(scan_table.problems), scan_table.included.covariates
+    """Raise one error for the table's problems and the covariates that a model cannot use."""
+    problems = list(scan_table.problems)
+    covariates = scan_table.included.covariates
     if set(variables(design.terms)) <= set(covariates):
         with collecting(problems):
             design.matrix(covariates)

@@ -1,4 +1,8 @@
-"""Turn one file's numbers into a checked connectivity matrix."""
+"""Turn the numbers of one file into a checked connectivity matrix.
+
+A saved matrix is made symmetric, and checked against its kind of value. A time series is cleared of
+censored time points and of jumps between runs, and then correlated.
+"""
 
 import re
 from collections import Counter
@@ -12,7 +16,7 @@ from slacc import limits
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.representations import ROUNDING, fisher_z, pearson
-from slacc.exceptions import InputError, listed, warn
+from slacc.exceptions import InputError, Severity, listed, warn
 from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal, only_counts
 from slacc.formats.registry import read_record
 from slacc.formats.text import has_text, is_numeric
@@ -26,53 +30,80 @@ _SHORTEST_RUN = 10  # time points
 _STEP_SHARE = 0.1  # of the regions' variance, that a change of baseline must explain
 _SUDDEN = 5  # standard deviations of the usual change from one time point to the next
 _FLAG = re.compile(r"(?i)censor(ed)?|scrub(bed)?|(motion_)?outliers?\d*|(t|sample_|temporal_)mask")
-_TYPE = "--orientation regions-by-time (study.orientation)"
+_OTHER_ORIENTATION = "--orientation regions-by-time (study.orientation)"
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Correlations, or for other measures the values as given. A silent region's are zero."""
+    """The checked connectivity matrix of one scan, with its regions in the file's order.
 
-    matrix: Floats  # (V, V), with NaN where a single edge is missing
+    Attributes
+    ----------
+    matrix : ndarray of shape (n_regions, n_regions)
+        Correlations, or the file's values for a kind in `NOT_CORRELATIONS`. A missing edge is
+        NaN, and the edges of a region without signal are zero.
+    regions : list of str or None
+        The regions' names, if the file has any.
+    silent : ndarray of bool, of shape (n_regions,)
+        Which regions have no signal.
+    coverage : ndarray of shape (n_regions,) or None
+        For an image, the share of each region's voxels that have signal.
+    time_points, censored : int
+        For a series, the number of all its time points, and of the censored ones.
+    renumbered : bool
+        Whether `regions` count from 1 although the file's header counts from 0.
+    """
+
+    matrix: Floats
     regions: list[str] | None
-    silent: Flags  # (V,): regions without signal
-    coverage: Floats | None = None  # (V,), known for images alone
-    time_points: int = 0  # the rows of a series, with the censored ones
+    silent: Flags
+    coverage: Floats | None = None
+    time_points: int = 0
     censored: int = 0
-    renumbered: bool = False  # as in its record
+    renumbered: bool = False
 
 
 def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
+    """Read one file that holds the given kind of value."""
     return from_record(read_record(path, hints), kind)
 
 
 def from_record(
     record: Record, kind: str, orientation: str | None = None, symmetrize: bool = False
 ) -> Scan:
+    """Check a file's values as a time series or a matrix, according to `kind`.
+
+    `orientation` and `symmetrize` are the reading options of those names.
+    """
     record = replace(record, values=np.asarray(record.values, dtype=float))
     if record.values.ndim != 2:
-        advice = "; if that is everyone's, give it as --stack" * (record.values.ndim == 3)
+        advice = "; if it holds all subjects, give it as --stack" if record.values.ndim == 3 else ""
         raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
     if record.kind not in (None, kind):
-        _object_to_other_kind(record.kind, kind)
+        _check_declared_kind(record.kind, kind)
     if kind != "timeseries":
-        matrix, regions = square(record)
+        matrix, regions = _square_matrix(record)
         _check_regions(len(matrix), regions)
-        matrix, silent = checked(matrix, regions, kind, symmetrize)
+        matrix, silent = _checked_matrix(matrix, regions, kind, symmetrize)
         return Scan(matrix, regions, silent, renumbered=record.renumbered)
     values = record.values
-    if values.shape[0] == values.shape[1] and np.allclose(values, values.T, 1e-5, 0, True):
+    if values.shape[0] == values.shape[1] and np.allclose(values, values.T, atol=0, equal_nan=True):
         raise InputError("it is a symmetric matrix, not a time series; set the input kind")
-    return replace(from_series(*time_by_regions(record, orientation)), renumbered=record.renumbered)
+    series, regions = _time_by_regions(record, orientation)
+    return replace(from_series(series, regions), renumbered=record.renumbered)
 
 
 def from_series(series: Floats, regions: list[str] | None) -> Scan:
-    """(T, V). A region that is constant, or missing throughout, is silent."""
+    """Compute the Pearson correlations of a series of shape (n_time_points, n_regions).
+
+    A region that is constant, or missing at every time point, is marked as having no signal.
+    """
     limits.check(len(series), limits.TIME_POINTS, "time points", "it")
     _check_regions(series.shape[1], regions)
-    length, times = len(series), np.flatnonzero(~censored(series))
+    length = len(series)
+    times = np.flatnonzero(~_censored_rows(series))
     if len(times) < _LEAST_TIME_POINTS:
-        which = " that are not censored" * (len(times) < length)
+        which = " that are not censored" if len(times) < length else ""
         raise InputError(f"it has only {len(times)} time points{which}")
     series = series[times] if len(times) < length else series
     silent = np.isnan(series).all(axis=0)
@@ -81,7 +112,7 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
         region = repr(regions[column]) if regions else column + 1
         raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
     silent |= np.ptp(series, axis=0) == 0
-    if starts := run_starts(series[:, ~silent] if silent.any() else series):
+    if starts := _run_starts(series[:, ~silent] if silent.any() else series):
         warn(
             "the baseline of its regions jumps at time point "
             f"{', '.join(str(times[start] + 1) for start in starts)}, as where runs are joined. "
@@ -97,14 +128,18 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
 
 
 def in_kind(matrix: Floats, kind: str) -> Floats:
-    """A scan's matrix in the files' kind of value. Only Fisher z is held as something else."""
+    """Convert a scan's matrix back to its files' kind of value. Only Fisher z changes."""
     if kind != "fisher-z":
         return matrix
     return fisher_z(matrix - np.eye(len(matrix)))
 
 
 def check_orientation(records: Sequence[Record]) -> None:
-    """Regions relate to one another alike in every subject, and time points do not."""
+    """Check that the series of several subjects are saved as time points by regions.
+
+    The correlations between regions are similar in every subject, while those between time points
+    are not. This shows which axis holds the regions.
+    """
     records = [r for r in records if r.values.ndim == 2 and not r.kind and not _names_its_rows(r)]
     if not records:
         return
@@ -114,19 +149,23 @@ def check_orientation(records: Sequence[Record]) -> None:
     if of_rows > max(chance_of_rows, 3 * of_columns):
         raise InputError(
             f"The series seem to be saved as {rows} regions by {columns} time points: their rows "
-            f"relate to one another alike in each subject, and their columns do not. Pass {_TYPE}, "
+            f"have similar correlations in each subject, and their columns do not. Pass {_OTHER_ORIENTATION}, "
             "or time-by-regions if they are not."
         )
     named = records[0].columns and not only_counts(records[0].columns)
     if columns > rows and of_columns < chance and not named:
         warn(
             f"The series are read as {rows} time points of {columns} regions. If they are the "
-            f"other way round, pass {_TYPE}; time-by-regions confirms this reading."
+            f"other way round, pass {_OTHER_ORIENTATION}; time-by-regions confirms this reading."
         )
 
 
 def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
-    """With that diagonal in place of its own. One that has missing values is not."""
+    """Tell whether a matrix is positive semidefinite once it has the given diagonal.
+
+    `slack` is added to the diagonal to allow for rounding. The answer is False if a value is
+    missing.
+    """
     matrix = np.array(matrix, dtype=float)
     np.fill_diagonal(matrix, diagonal + slack)
     if not np.isfinite(matrix).all():
@@ -138,7 +177,7 @@ def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-
     return True
 
 
-def _object_to_other_kind(held: str, stated: str) -> None:
+def _check_declared_kind(held: str, stated: str) -> None:
     """Refuse, or warn of, a stated kind that is not what the file itself says it holds."""
     if stated in ("symmetric", SPARSE) and held != "timeseries":
         return  # any matrix may be modelled as it is, or after a threshold
@@ -147,18 +186,21 @@ def _object_to_other_kind(held: str, stated: str) -> None:
     problem = f"it holds {held}, and not {stated}; pass --input {held}"
     if held not in NOT_CORRELATIONS or stated == "timeseries":
         raise InputError(problem)
-    warn(f"{problem}.")
+    warn(f"{problem}.", Severity.ALL_RESULTS)
 
 
 def _check_regions(count: int, regions: list[str] | None) -> None:
+    """Refuse too many regions, or a name that is used twice."""
     limits.check(count, limits.REGIONS, "regions", "it")
     if repeated := [name for name, times in Counter(regions or []).items() if times > 1]:
         raise InputError(f"it names the region {listed(repeated)} more than once")
 
 
-def square(record: Record) -> tuple[Floats, list[str] | None]:
-    """The matrix with its rows in the order of its columns, and the regions' names."""
-    values, columns, rows = record.values, record.columns, record.rows
+def _square_matrix(record: Record) -> tuple[Floats, list[str] | None]:
+    """Return the matrix with its rows in the order of its columns, and the regions' names."""
+    values = record.values
+    columns = record.columns
+    rows = record.rows
     if values.shape[0] != values.shape[1]:
         raise InputError(
             f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
@@ -168,17 +210,17 @@ def square(record: Record) -> tuple[Floats, list[str] | None]:
         if sorted(rows) == sorted(columns):
             values = values[[rows.index(name) for name in columns]]
         elif set(rows) & set(columns) and has_text(rows) and has_text(columns):
-            odd = sorted(set(rows) ^ set(columns))
-            raise InputError(f"its rows and columns name different regions: {listed(odd)}")
+            unmatched = sorted(set(rows) ^ set(columns))
+            raise InputError(f"its rows and columns name different regions: {listed(unmatched)}")
         elif has_text(rows) and not has_text(columns):
             columns = rows
     return values, columns or rows
 
 
-def checked(
+def _checked_matrix(
     matrix: Floats, regions: list[str] | None, kind: str, symmetrize: bool = False
 ) -> tuple[Floats, Flags]:
-    """Return the matrix as a `Scan` holds it, and which of its regions have no signal."""
+    """Check a matrix against its kind. Return it as a `Scan` holds it, with the `silent` flags."""
     diagonal = matrix.diagonal().copy()
     matrix, silent = _symmetric(matrix, regions, kind, symmetrize)
     known = np.nan_to_num(matrix) if np.isnan(matrix).any() else matrix
@@ -216,7 +258,7 @@ def _symmetric(
     if whole and np.array_equal(matrix, matrix.T):
         return matrix, silent
     if not whole:
-        matrix, silent = _mended(matrix, kind)
+        matrix, silent = _completed(matrix, kind)
     known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
     problem = matrix_problem(known, regions or counting(len(matrix), 1))
     if problem and np.isinf(known).any():
@@ -232,7 +274,7 @@ def _symmetric(
 
 
 def _warn_of_unrelated_triangles(matrix: Floats) -> None:
-    """Two estimates of the same edges agree, and two different measures do not."""
+    """Warn if the triangles differ too much to be two estimates of the same edges."""
     rows, columns = np.tril_indices(len(matrix), -1)
     lower, upper = matrix[rows, columns], matrix[columns, rows]
     if np.linalg.norm(lower - upper) > 0.5 * np.linalg.norm(lower + upper):
@@ -242,20 +284,22 @@ def _warn_of_unrelated_triangles(matrix: Floats) -> None:
         )
 
 
-def _mended(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
-    """With a lone triangle mirrored and the silent regions at zero, and which those are."""
-    off, lower = ~np.eye(len(matrix), dtype=bool), np.tri(len(matrix), k=-1, dtype=bool)
+def _completed(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
+    """Mirror a matrix that has only one triangle, and find and zero the regions without signal."""
+    diagonal = np.eye(len(matrix), dtype=bool)
+    lower = np.tri(len(matrix), k=-1, dtype=bool)
     empty = np.isnan(matrix) | (matrix == 0)
     for half in (lower, lower.T):
         if empty[half].all() and not empty[half.T].all():
             matrix = np.where(half, matrix.T, matrix)
     # A count of streamlines may well be zero, but a whole row of correlations may not.
     absent = np.isnan(matrix) if kind in NOT_CORRELATIONS else np.isnan(matrix) | (matrix == 0)
-    silent = np.asarray((absent & absent.T | ~off).all(axis=0))
+    silent = np.asarray((absent & absent.T | diagonal).all(axis=0))
     return np.where(~silent & ~silent[:, None], matrix, 0), silent
 
 
 def _check_counts(matrix: Floats, diagonal: Floats) -> None:
+    """Refuse negative counts."""
     if (least := np.nanmin([matrix.min(), *diagonal])) < 0:
         raise InputError(
             f"it has the negative value {least:.3g}, so it does not hold counts; "
@@ -264,6 +308,7 @@ def _check_counts(matrix: Floats, diagonal: Floats) -> None:
 
 
 def _check_range(matrix: Floats, name: str, other_kind: str) -> None:
+    """Refuse values outside the range from -1 to 1."""
     if (largest := max(matrix.max(), -matrix.min())) > 1 + ROUNDING:
         raise InputError(
             f"it has an entry of size {largest:.3g}, so it does not hold {name}; "
@@ -273,9 +318,10 @@ def _check_range(matrix: Floats, name: str, other_kind: str) -> None:
 
 
 def _check_covariance(matrix: Floats, diagonal: Floats) -> None:
+    """Refuse variances that are not positive, and covariances too large for them."""
     if not (usable := np.isfinite(diagonal) & (diagonal > 0)).all():
         raise InputError(
-            f"its diagonal holds {diagonal[~usable][0]:.3g}, which is no variance; for "
+            f"its diagonal holds {diagonal[~usable][0]:.3g}, which cannot be a variance; for "
             "another measure, set the input kind to partial-correlation or symmetric"
         )
     deviations = np.sqrt(diagonal)
@@ -288,24 +334,30 @@ def _check_covariance(matrix: Floats, diagonal: Floats) -> None:
 
 
 def _warn_of_tangent_diagonal(diagonal: Floats) -> None:
-    """A tangent matrix is a difference from a mean, so much of its diagonal is negative."""
+    """Warn if much of the diagonal is negative, as that of a tangent matrix is."""
     if np.mean(diagonal < -1e-3) > 0.2 and len(np.unique(diagonal)) > 2:
         warn(
             "much of its diagonal is negative, as in a tangent matrix or a matrix logarithm, "
-            "which are no correlations. If so, pass --input symmetric."
+            "which are not correlations. If so, pass --input symmetric.",
+            Severity.ALL_RESULTS,
         )
 
 
 def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
+    """Refuse or warn of a diagonal that points to another kind of value."""
     diagonal = np.nan_to_num(diagonal, nan=0, posinf=np.inf)
     if (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3).all():
         return
     if np.allclose(diagonal[diagonal != 0], -1, atol=1e-3):
-        warn("its diagonal is -1, as in partial correlations; pass --input partial-correlation.")
+        warn(
+            "its diagonal is -1, as in partial correlations; pass --input partial-correlation.",
+            Severity.ALL_RESULTS,
+        )
         return
     # giga_connectome puts each parcel's mean correlation there, which differs between parcels.
     filled = diagonal[diagonal != 0]
-    large, constant = filled.max() > 1 + 1e-3, np.allclose(filled, filled[0])
+    large = filled.max() > 1 + 1e-3
+    constant = np.allclose(filled, filled[0])
     covariance = is_semidefinite(matrix, diagonal)
     if (large and constant) or (covariance and (large or constant)) or np.isinf(filled).any():
         raise InputError(
@@ -315,12 +367,13 @@ def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
     if covariance:
         warn(
             "its diagonal is not 1, and is ignored. "
-            "If these are covariances, pass --input covariance."
+            "If these are covariances, pass --input covariance.",
+            Severity.ALL_RESULTS,
         )
 
 
 def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
-    """A z statistic varies by 1 from noise alone, and Fisher z by about 0.3 in all."""
+    """Refuse z statistics. Their noise alone has an SD of 1, while Fisher z has about 0.3."""
     largest = max(matrix.max(), -matrix.min())
     if largest <= 2.5:
         return
@@ -336,11 +389,11 @@ def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
     if not has_capped_diagonal(matrix + np.diag(diagonal)):
         raise InputError(problem)
     if np.mean(np.abs(edges) > 2.5) > 0.05:
-        warn(f"{problem}.")
+        warn(f"{problem}.", Severity.ALL_RESULTS)
 
 
-def time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, list[str] | None]:
-    """The values, (T, V), and the regions' names."""
+def _time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, list[str] | None]:
+    """Return the series with the shape (n_time_points, n_regions), and the regions' names."""
     by_rows = orientation == "regions-by-time" if orientation else _names_its_rows(record)
     if by_rows and not record.kind:
         return record.values.T, record.rows
@@ -348,7 +401,7 @@ def time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, li
 
 
 def _without_flags(series: Floats, names: list[str] | None) -> tuple[Floats, list[str] | None]:
-    """A column of 0 and 1 that marks censored time points is no region. It blanks their rows."""
+    """Remove the columns of 0 and 1 that mark censored time points, and set those to NaN."""
     flags = [
         i
         for i, name in enumerate(names or ())
@@ -366,30 +419,33 @@ def _without_flags(series: Floats, names: list[str] | None) -> tuple[Floats, lis
     return rest, [name for i, name in enumerate(names) if i not in flags]
 
 
-def censored(series: Floats) -> Flags:
-    """(T,): rows that only fill a place, with one value throughout or with the row before."""
+def _censored_rows(series: Floats) -> Flags:
+    """Flag the time points that only hold the place of a censored one.
+
+    Tools fill such a row with NaN, with one value, with the row before, or with the regions' means.
+    """
     highest = np.fmax.reduce(series, axis=0, initial=-np.inf)
     varying = highest > np.fmin.reduce(series, axis=0, initial=np.inf)
-    live = series[:, varying]
-    if live.shape[1] < 3:
+    signals = series[:, varying]
+    if signals.shape[1] < 3:
         return np.asarray(np.isnan(series).all(axis=1))
-    blank = np.asarray(~np.isfinite(live).any(axis=1))
-    if live.shape[1] < 8 and (live == live.round())[~blank].all():
-        return blank | (live == 0).all(axis=1)  # a few whole numbers can be alike by chance
-    filler = blank | (live == live[:, :1]).all(axis=1)
-    filler[1:] |= (live[1:] == live[:-1]).all(axis=1)
+    blank = np.asarray(~np.isfinite(signals).any(axis=1))
+    if signals.shape[1] < 8 and (signals == signals.round())[~blank].all():
+        return blank | (signals == 0).all(axis=1)  # a few whole numbers can be alike by chance
+    filler = blank | (signals == signals[:, :1]).all(axis=1)
+    filler[1:] |= (signals[1:] == signals[:-1]).all(axis=1)
     if filler.all():
         return blank
-    rest = live[~filler]  # a row of the regions' means is filler too
+    rest = signals[~filler]  # a row of the regions' means is filler too
     with np.errstate(invalid="ignore"):
-        return filler | (np.abs(live - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
+        return filler | (np.abs(signals - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
 
 
-def run_starts(series: Floats) -> list[int]:
-    """Find the time points at which the baseline of a series, (T, V), jumps and stays changed.
+def _run_starts(series: Floats) -> list[int]:
+    """Find the time points at which the baseline of a series jumps and stays changed.
 
     The best single step is found from cumulative sums, and each side is then searched again
-    (binary segmentation). A slow drift is no step, since it makes no sudden jump.
+    (binary segmentation). A slow drift is not a step, since it makes no sudden jump.
     """
     length = len(series)
     if length < 2 * _SHORTEST_RUN or not series.size:
@@ -409,16 +465,18 @@ def run_starts(series: Floats) -> list[int]:
     shift = after.mean(axis=0) - before.mean(axis=0)
     if not _is_sudden(series @ (shift / squares), start):
         return []
-    return [*run_starts(before), start, *(start + later for later in run_starts(after))]
+    return [*_run_starts(before), start, *(start + later for later in _run_starts(after))]
 
 
 def _is_sudden(level: Floats, start: int) -> bool:
-    """Whether a series that is higher from `start` on gets there by a jump."""
+    """Tell whether a series that is higher from `start` on rises by a jump."""
     before, after = level[:start], level[start:]
     step = after.mean() - before.mean()
     if after[:_SHORTEST_RUN].mean() - before[-_SHORTEST_RUN:].mean() < step / 2:
         return False
-    usual = 1.48 * np.median(np.abs(np.diff(level)))  # a standard deviation, but for the jump
+    usual = 1.48 * np.median(
+        np.abs(np.diff(level))
+    )  # a standard deviation, which the jump does not affect
     if after[0] - before[-1] > max(_SUDDEN * usual, step / 2):
         return True
     # Where single time points are noisy, a regression around the step tells it from a drift.
@@ -430,29 +488,33 @@ def _is_sudden(level: Floats, start: int) -> bool:
 
 
 def _names_its_rows(record: Record) -> bool:
+    """Tell whether the rows have names and the columns do not."""
     named = record.rows and not any(map(is_numeric, record.rows))
     return bool(named) and not has_text(record.columns)
 
 
 def _agreement(tables: list[Floats]) -> tuple[float, float]:
-    """How alike the subjects' correlations between columns are, and how alike chance makes them.
+    """Measure how similar the subjects' correlations between columns are, and the chance level.
 
-    What depends on the distance between two columns is taken out, since time has that too.
+    The part that depends on the distance between two columns is removed, because time points share
+    that part too.
     """
     size = min(_SAMPLE, *(table.shape[1] for table in tables))
     if size < 5 or len(tables) < 2:
         return 0.0, 1.0
     first, second = np.tril_indices(size, -1)
-    lag, profiles = first - second - 1, []
+    lag = first - second - 1
+    profiles = []
     for table in tables:
         values = np.nan_to_num(np.array(table[:, :size], dtype=float), posinf=0, neginf=0)
-        values = _unit(values - values.mean(axis=0))
+        values = _unit_columns(values - values.mean(axis=0))
         r = (values.T @ values)[first, second]
         profiles.append(r - (np.bincount(lag, r) / np.bincount(lag))[lag])
-    unit = _unit(np.transpose(profiles))
+    unit = _unit_columns(np.transpose(profiles))
     pairs = (unit.T @ unit)[np.tril_indices(len(tables), -1)]
     return float(pairs.mean()), max(0.1, 4 / np.sqrt(len(pairs) * (len(lag) - size + 1)))
 
 
-def _unit(columns: Floats) -> Floats:
+def _unit_columns(columns: Floats) -> Floats:
+    """Scale each column to a length of 1."""
     return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)

@@ -1,4 +1,8 @@
-"""Everyone in one file: which axis holds the subjects, and which entry is whose."""
+"""Split a stack, which is one file with the scans of all subjects.
+
+This module finds the axis that holds the scans, and matches each entry to a row of the subjects
+table. A stack with ids is matched by id. Only a stack without ids is matched by position.
+"""
 
 import re
 from collections import defaultdict
@@ -32,8 +36,10 @@ _OTHER_LABEL = re.compile(
 )
 
 
-def entries(record: Record, scan_table: ScanTable, hints: Hints) -> dict[str, Callable[[], Record]]:
-    """How to get each scan's record. A stack without ids follows the table."""
+def stack_entries(
+    record: Record, scan_table: ScanTable, hints: Hints
+) -> dict[str, Callable[[], Record]]:
+    """Match a stack to the scan table, and return for each scan a function that reads its entry."""
     count = len(scan_table.subjects)
     in_cells = record.values.dtype == object
     if not in_cells:
@@ -53,17 +59,20 @@ def entries(record: Record, scan_table: ScanTable, hints: Hints) -> dict[str, Ca
 
 @dataclass(frozen=True)
 class _Stack:
-    record: Record  # with the subjects first
+    """A stack with its scans along the first axis, and the columns that hold their values."""
+
+    record: Record
     columns: slice | np.ndarray
 
     @classmethod
     def of(cls, record: Record, axis: int, ids: list[str] | None, hints: Hints) -> "_Stack":
+        """Move the scans' axis first, and find the names of the regions or the edges."""
         values = np.moveaxis(record.values, axis, 0)
         labels = {k: v for k, v in record.labels.items() if v != ids and not role_of(k, hints)}
         record = replace(record, values=values, labels=labels, rows=None)
         if axis != 0:
             record = replace(record, own_names=None)
-        if values.ndim == 1:  # cells, which find their names one by one
+        if values.ndim == 1:  # In a cell array, each entry is named when it is read.
             return cls(record, slice(None))
         if values.ndim == 3:
             fitting = len(record.columns or ()) == values.shape[2] and record.columns != ids
@@ -76,6 +85,7 @@ class _Stack:
         return cls(replace(record, columns=[names[i] for i in columns]), columns)
 
     def entry(self, places: Sequence[int]) -> Record:
+        """Read a scan's entry. `places` lists the entries that matched, and must have one."""
         if not places:
             raise InputError(Problem("this subject or scan is not in it", cause=NO_FILE))
         if len(places) > 1:
@@ -98,8 +108,9 @@ class _Stack:
 
 
 def _check_shape(values: Floats) -> None:
+    """Refuse an array that cannot be a stack, or whose scans are too large."""
     if values.ndim not in (2, 3) or values.dtype.kind not in "biuf" or not values.size:
-        raise InputError(f"it holds an array of the shape {values.shape}, which is no stack")
+        raise InputError(f"it holds an array of the shape {values.shape}, which is not a stack")
     least = values.size // max(values.shape[0], values.shape[-1])
     limits.check(least, limits.VALUES, "values or more", "each scan in it")
 
@@ -117,22 +128,25 @@ def _possible_axes(values: Floats) -> list[int]:
 def _with_ids(
     record: Record, axes: list[int], scan_table: ScanTable, hints: Hints
 ) -> tuple[Record, list[str] | None]:
-    """Find the labels that are the subjects' ids, which may also be a first column of numbers."""
+    """Find the subjects' ids among the labels, or in a first column of numbers.
+
+    Return the record without that column, and the ids, or None if the stack has none.
+    """
     values = record.values
     participants = {_loose("subject", each): each for each in scan_table.participants}
 
-    def known(labels: list[str]) -> int:
+    def count_known(labels: list[str]) -> int:
         return len(participants.keys() & {_loose("subject", label) for label in labels})
 
     sizes = [values.shape[axis] for axis in axes]
     lists = {name: labels for name, labels in record.labels.items() if len(labels) in sizes}
     named = [labels for name, labels in lists.items() if role_of(name, hints) == "subject"]
-    misfits = {
+    wrong_length = {
         name: labels
         for name, labels in record.labels.items()
         if role_of(name, hints) == "subject" and name not in lists
     }
-    if named and known(ids := max(named, key=known)):
+    if named and count_known(ids := max(named, key=count_known)):
         return record, ids
     others = [labels for name, labels in lists.items() if not role_of(name, hints)]
     others += [record.columns] if record.columns and values.ndim == 2 else []
@@ -140,10 +154,10 @@ def _with_ids(
     others = [
         each
         for each in others
-        if not only_counts(each) or known(each) == len(each) == len(participants)
+        if not only_counts(each) or count_known(each) == len(each) == len(participants)
     ]
-    best = max(others, key=known, default=[])
-    if known(best) > len(participants) / 2:
+    best = max(others, key=count_known, default=[])
+    if count_known(best) > len(participants) / 2:
         return record, best
     for labels in [*named, *(each for each in others if not only_counts(each))]:
         if within := _ids_within(labels, participants):
@@ -153,25 +167,25 @@ def _with_ids(
     if named:
         raise InputError(
             f"its ids, such as {listed(named[0], 3)}, are not those of the table; if they name "
-            "arrays that each hold everyone, choose one with --variable (study.variable)"
+            "arrays that each hold all subjects, choose one with --variable (study.variable)"
         )
-    for name, labels in misfits.items():
-        if name == "subject" or (known(labels) and not only_counts(labels)):
+    for name, labels in wrong_length.items():
+        if name == "subject" or (count_known(labels) and not only_counts(labels)):
             raise InputError(
                 f"its {len(labels)} ids in {name!r}, such as {listed(labels, 3)}, do not fit its "
-                f"array of the shape {values.shape}; if they name arrays that each hold everyone, "
+                f"array of the shape {values.shape}; if they name arrays that each hold all subjects, "
                 "choose one with --variable (study.variable)"
             )
-    if known(best) and len(set(best)) == len(best) == len(scan_table.subjects):
-        return record, best  # those whose id is not among them are then named
+    if count_known(best) and len(set(best)) == len(best) == len(scan_table.subjects):
+        return record, best  # The subjects who are not among them are reported later.
     if values.ndim == 2 and not record.columns:
         first = [f"{value:.15g}" for value in values[:, 0]]
-        if known(first) == len(participants) > 2:
+        if count_known(first) == len(participants) > 2:
             return replace(record, values=values[:, 1:]), first
     for name, numbers in record.numbers.items():
         fits = (
             len(numbers) in sizes
-            and known(numbers) == len(participants)
+            and count_known(numbers) == len(participants)
             and not only_counts(numbers)
         )
         if fits and len(set(numbers)) == len(numbers):
@@ -191,11 +205,8 @@ def _ids_within(labels: list[str], participants: dict[str, str]) -> list[str] | 
     found_ids = [each for each in ids if _loose("subject", each) in participants]
     # A number within a label, as in edge_12, is too common to be an id without the prefix.
     marked = all("sub-" in label for label in labels) or not any(map(str.isdecimal, participants))
-    return (
-        ids
-        if marked and len({_loose("subject", i) for i in found_ids}) == len(participants)
-        else None
-    )
+    has_everyone = len({_loose("subject", each) for each in found_ids}) == len(participants)
+    return ids if marked and has_everyone else None
 
 
 def _check_unused_labels(record: Record, sizes: list[int], count: int, hints: Hints) -> None:
@@ -249,6 +260,7 @@ def _look_like_ids(name: str, labels: list[str], values: Floats, hints: Hints) -
 
 
 def _subject_axis(shape: tuple[int, ...], possible: list[int], count: int, has_ids: bool) -> int:
+    """Choose the axis whose length is `count`, the number of scans."""
     axes = [axis for axis in possible if shape[axis] == count]
     if not axes:
         advice = "Without ids, it needs one entry for each row of the table, in that order"
@@ -262,6 +274,7 @@ def _subject_axis(shape: tuple[int, ...], possible: list[int], count: int, has_i
 
 
 def _is_symmetric(matrix: Floats) -> bool:
+    """Tell whether an array is a symmetric matrix, or one triangle of it."""
     if matrix.shape != matrix.shape[::-1] or matrix.size > limits.VALUES:
         return False
     matrix = np.nan_to_num(np.array(matrix, dtype=float), posinf=0, neginf=0)
@@ -272,33 +285,36 @@ def _is_symmetric(matrix: Floats) -> bool:
 def _places(
     ids: list[str], record: Record, scan_table: ScanTable, hints: Hints
 ) -> dict[str, list[int]]:
-    """Each scan's entries, which should be one."""
-    ours, theirs = {"subject": scan_table.participants.tolist()}, {"subject": ids}
+    """List for each scan the entries that have its id, session, task and run."""
+    in_table = {"subject": scan_table.participants.tolist()}
+    in_stack = {"subject": ids}
     for name, labels in record.labels.items():
         key = entity_named(name.rpartition("/")[2]) or role_of(name, hints)
         if key and key in scan_table.entities and len(labels) == len(ids):
-            ours[key], theirs[key] = scan_table.subjects[key].tolist(), labels
+            in_table[key] = scan_table.subjects[key].tolist()
+            in_stack[key] = labels
 
     def keys(table: dict[str, list[str]], read: Callable[[str, str], str]) -> list[tuple[str, ...]]:
         return list(zip(*([read(k, each) for each in table[k]] for k in table), strict=True))
 
-    if len(set(keys(ours, bare))) < len(scan_table.subjects):
+    if len(set(keys(in_table, bare))) < len(scan_table.subjects):
         raise InputError(
             "the table has repeated scans, so it needs the same column session, task or run"
         )
     # A spreadsheet or an array of numbers drops leading zeros, which is harmless if no ids clash.
-    read = _loose if len(set(keys(ours, _loose))) == len(scan_table.subjects) else bare
-    if set(keys(ours, bare)) <= set(keys(theirs, bare)):
+    read = _loose if len(set(keys(in_table, _loose))) == len(scan_table.subjects) else bare
+    if set(keys(in_table, bare)) <= set(keys(in_stack, bare)):
         read = bare
     places = defaultdict(list)
-    for place, scan in enumerate(keys(theirs, read)):
+    for place, scan in enumerate(keys(in_stack, read)):
         places[scan].append(place)
     return {
         name: places[key]
-        for name, key in zip(scan_table.subjects.index, keys(ours, read), strict=True)
+        for name, key in zip(scan_table.subjects.index, keys(in_table, read), strict=True)
     }
 
 
 def _loose(key: str, label: str) -> str:
+    """Drop a label's BIDS prefix, letter case and leading zeros."""
     label = bare(key, label)
     return label.lstrip("0") if label.isdigit() else label.casefold()

@@ -1,10 +1,16 @@
-"""`read_study`, the study that it returns, and the applying of a model to that study."""
+"""The public function `read_study`, and the `Study` that it returns.
 
-from collections.abc import Sequence
-from dataclasses import replace
+A `Study` can also be harmonized by a saved model, with the same result as `slacc apply`.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,29 +33,60 @@ from slacc.study.regions import RegionSet
 from slacc.study.scans import Scan, in_kind
 from slacc.study.subjects import read_subjects
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# How the docstring of `read_study` names the type of each reading option.
+_TYPE_NAMES: dict[object, str] = {
+    bool: "bool",
+    int: "int",
+    float: "float",
+    str: "str",
+    str | None: "str",
+    Path | None: "str or path-like",
+    Sequence[str]: "list of str",
+}
+
 
 class Study:
-    """A study that has been read. It has a row for each scan that is not excluded.
+    r"""The matrices, sites and covariates of a study, as `read_study` returns them.
 
-    Rows are in the table's order, then by session and run.
+    Every attribute with a row for each scan is in the order of the subjects table, and then of the
+    sessions and runs. Excluded scans have no row. To harmonize a study with a saved model, pass the
+    whole object to `SLACC.harmonize`.
 
     Attributes
     ----------
-    connectomes : (n, V, V)
-        In the input's kind of value: correlations for series and images, and Fisher z, with a
-        diagonal of zero, for "fisher-z". It is built on first use. With `missing="keep"`,
-        a missing edge is NaN, as are the row and column of a missing region.
-    subjects, sites : (n,) of text
-        Whose each scan is, and where it was made.
-    covariates : DataFrame
-        Indexed by subject, or by names like "01_ses-2_run-1" if anyone has several scans.
-        A missing value is NaN.
-    regions : list of V names
-        They count from "1" if the files have none.
+    connectomes : ndarray of shape (n_scans, n_regions, n_regions)
+        The matrices, which are built when they are first used. Time series and images give
+        Pearson correlations. Saved matrices keep their kind of value, and Fisher z has a
+        diagonal of zero. With ``missing="keep"``, missing edges and regions are NaN.
+    subjects : ndarray of str, of shape (n_scans,)
+        The participant's id for each scan. It is repeated if a participant has several scans.
+    sites : ndarray of str, of shape (n_scans,)
+        The site of each scan.
+    covariates : DataFrame of shape (n_scans, n_covariates)
+        The covariates, with NaN for a missing value. The index is the participant's id, or a
+        name such as "01_ses-2_run-1" if any participant has several scans.
+    regions : list of str, of length n_regions
+        The regions' names. If the files have no names, the regions are numbered from "1".
     kind : str
-        What the files hold, as the option `input` names it.
-    excluded : dict
-        The reason for each subject who was left out.
+        The kind of value in the files, as the option `input` names it.
+    excluded : dict of str to str
+        The reason for each scan that was left out, by the scan's name.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> from slacc import read_study
+    >>> with tempfile.TemporaryDirectory() as name:
+    ...     _ = Path(name, "01.csv").write_text("a,b,c\n1,0.5,0.2\n0.5,1,0.3\n0.2,0.3,1")
+    ...     _ = Path(name, "subjects.csv").write_text("subject,site,path\n01,A,01.csv")
+    ...     study = read_study(Path(name, "subjects.csv"))
+    >>> study.kind, study.regions
+    ('correlation', ['a', 'b', 'c'])
+    >>> study.connectomes[0, 0].tolist()
+    [1.0, 0.5, 0.2]
     """
 
     def __init__(self, study: PackedStudy) -> None:
@@ -64,11 +101,25 @@ class Study:
 
     @cached_property
     def connectomes(self) -> Floats:
+        """The matrices, of shape (n_scans, n_regions, n_regions)."""
         return self._study.matrices()
 
     def _harmonized_by(self, fitted: Fitted, valid_correlation: bool) -> Floats:
+        """Harmonize `connectomes`, with any changes that the user has made to the attributes."""
+        study = self._study
+        provenance = Provenance.of(fitted).for_files(study.kind)
+        warn_of_departures(provenance.recipe, study.recipe)
+        fitted = replace(fitted, options=fitted.options.for_arrays())
+        if np.isnan(study.packed).any():  # The study was read with missing="keep".
+            fitted = fitted.with_options(missing="keep")
+        keep_missing = fitted.options.missing == "keep"
+        packed = _in_model_regions(self.connectomes, study, provenance.regions, keep_missing)
         labels = {"sites": self.sites, "covariates": self.covariates, "subjects": self.subjects}
-        return harmonize_study(fitted, self._study, self.connectomes, labels, valid_correlation)
+        labels = _in_model_spelling(labels, fitted)
+        harmonizer = provenance.harmonizer(fitted, valid_correlation)
+        harmonizer.check(packed, labels)
+        harmonized = harmonizer.matrices(packed, labels)
+        return np.array([in_kind(matrix, study.kind) for matrix, _ in harmonized])
 
     def __repr__(self) -> str:
         repeated = len(set(self.subjects)) < len(self.subjects)
@@ -79,6 +130,28 @@ class Study:
         )
 
 
+def _with_reading_options(function: _Function) -> _Function:
+    """Add the fields of `ReadingOptions` to a function's signature and docstring."""
+    signature = inspect.signature(function)
+    *named, others = signature.parameters.values()
+    lines = []
+    for option in fields(ReadingOptions):
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        named.append(inspect.Parameter(option.name, keyword, default=option.default))
+        if choices := option.metadata["choices"]:
+            type_name = "{" + ", ".join(map(repr, choices)) + "}"
+        else:
+            type_name = _TYPE_NAMES[option.type]
+        lines.append(f"{option.name} : {type_name}, default={option.default!r}")
+        # Sphinx would take the * in a quoted pattern for emphasis.
+        text = re.sub(r"(?<!\w)'[^']+'(?!\w)", r"``\g<0>``", option.metadata["help"])
+        lines.append(textwrap.indent(textwrap.fill(text, 88, break_on_hyphens=False), "    "))
+    function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(lines))
+    vars(function)["__signature__"] = signature.replace(parameters=[*named, others])
+    return function
+
+
+@_with_reading_options
 def read_study(
     table: PathLike,
     *,
@@ -87,27 +160,72 @@ def read_study(
     verbose: bool = False,
     **options: Any,
 ) -> Study:
-    """Read a subjects table and the files that it lists, as the commands do.
+    r"""Read a subjects table and the files that it lists, as the commands do.
+
+    The files may hold time series, matrices, edge vectors, edge lists or 4D images. Each becomes
+    one connectivity matrix, and the regions are matched by name where the files have names.
 
     Parameters
     ----------
-    table : path
-        A row for each subject, with the columns subject, site, path and any covariates.
-    covariates : list of column names
-        Read only these. By default every other column, but for a `session` or `run` that tells
-        scans apart.
-    n_jobs : int
-        How many processes read the files; -1 is one for each core.
-    verbose : bool
-        Show progress.
+    table : str or path-like
+        A text file or an .xlsx workbook with a row for each subject or scan, and the columns
+        "subject", "site", "path" and any covariates. Paths are relative to the table's folder.
+    covariates : list of str, default=None
+        The columns to read as covariates. If None, all other columns are read, except those
+        that tell a participant's scans apart, such as "session" and "run".
+    n_jobs : int, default=1
+        The number of processes that read the files. Use -1 for one on each core.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+    {options}
     **options
-        Any reading option of `slacc fit --help`, by its name with underscores: `input="fisher-z"`,
-        `path_pattern="sub-{subject}/*.tsv"`, `drop_regions=[3455]`, `skip_incomplete=True`.
+        The options above are those of the commands, with underscores for hyphens. An option may
+        also be given by the name of its flag, such as `drop_region` for `drop_regions`.
 
     Returns
     -------
-    A study with `connectomes`, `sites`, `covariates`, `subjects`, `regions` and `excluded`.
-    All that is wrong with the table and the files is raised together, as one ValueError.
+    study : Study
+        The `connectomes`, of shape (n_scans, n_regions, n_regions), with their `subjects`,
+        `sites`, `covariates`, `regions` and `kind`, and the scans that were `excluded`.
+
+    Raises
+    ------
+    ValueError
+        If the table or a file cannot be used. One error lists all the problems that were found.
+    TypeError
+        If an option does not exist.
+
+    Warns
+    -----
+    StudyWarning
+        If something in the data may make a result wrong.
+
+    Examples
+    --------
+    Write a study of three subjects, and read it without its second region.
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> from slacc import read_study
+    >>> rng = np.random.default_rng(0)
+    >>> rows = ["subject,site,path,age"]
+    >>> with tempfile.TemporaryDirectory() as name:
+    ...     folder = Path(name)
+    ...     for subject, site, age in [("01", "A", 25), ("02", "A", 31), ("03", "B", 28)]:
+    ...         series = rng.normal(size=(50, 4))  # 50 time points of 4 regions
+    ...         np.savetxt(folder / f"{subject}.txt", series)
+    ...         rows.append(f"{subject},{site},{subject}.txt,{age}")
+    ...     _ = (folder / "subjects.csv").write_text("\n".join(rows))
+    ...     study = read_study(folder / "subjects.csv", drop_regions=[2])
+    >>> study
+    <Study of 3 subjects at 2 sites, with 3 regions (timeseries); 0 excluded>
+    >>> study.connectomes.shape
+    (3, 3, 3)
+    >>> study.subjects.tolist(), study.regions
+    (['01', '02', '03'], ['1', '3', '4'])
+    >>> study.covariates["age"].tolist()
+    [25.0, 31.0, 28.0]
     """
     reading = ReadingOptions.of(**options)
     columns = [covariates] if isinstance(covariates, str) else covariates
@@ -118,30 +236,13 @@ def read_study(
     return Study(study)
 
 
-def harmonize_study(
-    fitted: Fitted, study: PackedStudy, connectomes: Floats, labels: dict[str, Any], valid: bool
-) -> Floats:
-    """Harmonize `connectomes`, (n, V, V), which are the study's as the user holds them."""
-    provenance = Provenance.of(fitted).for_files(study.kind)
-    warn_of_departures(provenance.recipe, study.recipe)
-    fitted = replace(fitted, options=fitted.options.for_arrays())
-    if np.isnan(study.packed).any():  # the study was read with missing="keep"
-        fitted = fitted.with_options(missing="keep")
-    keep_missing = fitted.options.missing == "keep"
-    packed = _in_model_regions(connectomes, study, provenance.regions, keep_missing)
-    labels = _in_model_spelling(labels, fitted)
-    harmonizer = provenance.harmonizer(fitted, valid)
-    harmonizer.check(packed, labels)
-    return np.array([in_kind(each, study.kind) for each, _ in harmonizer.matrices(packed, labels)])
-
-
 def _in_model_regions(
     connectomes: Floats, study: PackedStudy, regions: RegionSet, keep_missing: bool
 ) -> Floats:
     """Return lower triangles as a `PackedStudy` holds them, with the model's regions in order."""
     names = study.regions.kept if study.regions.named or study.regions.dropped else None
     if names is not None and not study.regions.named and not regions.named:
-        regions = replace(regions, named=True)  # both number the files' columns
+        regions = replace(regions, named=True)  # Both number the files' columns.
     with naming("The study"):
         scan = Scan(np.empty(0), names, np.zeros(len(study.regions.kept), bool))
         places = regions.places(scan, orders_differ=False)

@@ -1,4 +1,8 @@
-"""Read the subjects table, and list each scan with its files and covariates."""
+"""Read the subjects table, and list each scan with its files and covariates.
+
+A row of the table may stand for several scans, if a path pattern matches several sessions or runs.
+The BIDS sessions files then add the covariates that change between visits.
+"""
 
 import re
 from collections import Counter
@@ -9,7 +13,16 @@ from pathlib import Path
 import pandas as pd
 
 from slacc import limits
-from slacc.exceptions import InputError, Problem, collecting, listed, naming, raise_together, warn
+from slacc.exceptions import (
+    InputError,
+    Problem,
+    Severity,
+    collecting,
+    listed,
+    naming,
+    raise_together,
+    warn,
+)
 from slacc.formats import nifti
 from slacc.formats.tables import (
     categories,
@@ -41,9 +54,9 @@ from slacc.study.vectors import edge_columns
 _ORDINARY_WORDS = ("cohort", "sample", "scale", "label", "model", "feature", "stat", "desc")
 _REPEATED = "id is repeated"
 
-Scan = dict[str, str]  # a scan's labels and files, as text
+_Row = dict[str, str]  # a scan's labels and files, as text
 
-BOOKKEEPING = ("acq_time", "hed")  # the standard's columns that are no covariates
+_SESSION_BOOKKEEPING = ("acq_time", "hed")  # the standard's columns that are not covariates
 
 
 def read_subjects(
@@ -53,9 +66,23 @@ def read_subjects(
     known_sites: Sequence[str] = (),
     known_levels: Mapping[str, Sequence[str]] | None = None,
 ) -> ScanTable:
-    """Read the `covariates` named, or with None every other column.
+    """Read the subjects table, and find the files of each scan.
 
-    A problem with some rows goes into the roster's `problems`, so that files get checked too.
+    A problem with some rows is not raised. It is added to the result's `problems`, so that the
+    other rows' files are checked in the same run.
+
+    Parameters
+    ----------
+    path : Path
+        The subjects table.
+    options : ReadingOptions
+        The names of its columns, and the patterns of the files.
+    covariates : sequence of str or None
+        The columns to read as covariates, or None for all that have no other role.
+    known_sites : sequence of str, default=()
+        A fitted model's sites. Their spelling is used for labels that differ only slightly.
+    known_levels : dict of sequences of str, default=None
+        A fitted model's categories for each covariate, which are used in the same way.
     """
     with naming(path):
         keys = [options.subject_column, "participant_id", SIGNATURE]
@@ -66,15 +93,15 @@ def read_subjects(
         columns = _role_columns(table, options, is_own)
         table = _without_edges(table, path, options)
     problems: list[str] = []
-    scans = list_scans(table, columns, path.parent, options, problems)
+    scans = _list_scans(table, columns, path.parent, options, problems)
     table = table.iloc[scans["row"].astype(int).tolist()].set_axis(scans.index)
     table.loc[(scans["reason"] == NO_ID).to_numpy()] = ""  # it may be a total or a footnote
     not_covariates = [*columns.values(), *_file_name_columns(table, scans, options)]
     if is_own:
         not_covariates += OWN_COLUMNS
     if "session" not in columns and (scans["session"] != "").any():
-        table = with_sessions(table, scans, path.parent, options)
-        not_covariates += [name for name in table if name.casefold() in BOOKKEEPING]
+        table = _with_sessions(table, scans, path.parent, options)
+        not_covariates += [name for name in table if name.casefold() in _SESSION_BOOKKEEPING]
     entities = [key for key in ENTITIES if key in scans and any(scans[key])]
     entities = [key for key in entities if not find_column(table, key)]
     table = table.join(scans[entities])
@@ -116,7 +143,7 @@ def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) ->
     if is_own:
         front = table.columns[: table.columns.tolist().index("site")]
         found |= {key: key for key in front if key in ENTITIES and key not in found.values()}
-    found |= entity_columns(table, found, pattern)
+    found |= _entity_columns(table, found, pattern)
     # The sessions files may yet give the site.
     has_sessions = "session" in map(entity_named, placeholders(pattern))
     missing = [] if "site" in found or has_sessions else [_no_site(table, options)]
@@ -130,10 +157,11 @@ def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) ->
 
 
 def _no_site(table: pd.DataFrame, options: ReadingOptions) -> str:
+    """Word the error for a table without a site column."""
     return f"there is no site column {options.site_column!r}; it has {listed(table.columns, 30)}"
 
 
-def entity_columns(table: pd.DataFrame, roles: Mapping[str, str], pattern: str) -> dict[str, str]:
+def _entity_columns(table: pd.DataFrame, roles: Mapping[str, str], pattern: str) -> dict[str, str]:
     """Find the table's column for each entity that is in the pattern or tells scans apart.
 
     Any other column with an entity's name is a covariate. `roles` has the columns that are taken.
@@ -166,7 +194,7 @@ def entity_columns(table: pd.DataFrame, roles: Mapping[str, str], pattern: str) 
 def _file_name_columns(
     table: pd.DataFrame, scans: pd.DataFrame, options: ReadingOptions
 ) -> list[str]:
-    """Find the patterns' columns that name a person's own file or a folder, as FILE_ID does."""
+    """Find the patterns' columns that name a subject's own file or folder, as FILE_ID does."""
     patterns = f"{options.path_pattern}/{options.confounds_pattern}/{options.mask_pattern}"
     columns = filter(None, (find_column(table, name) for name in placeholders(patterns)))
     return [
@@ -183,7 +211,7 @@ def _is_written_by_slacc(table: pd.DataFrame) -> bool:
 
 
 def _with_own_column_names(table: pd.DataFrame, options: ReadingOptions) -> ReadingOptions:
-    """Let the options of a first run serve for its output, whose columns have the usual names."""
+    """Fall back on the usual column names, so that a run's options also read its output."""
     return replace(
         options,
         subject_column=find_column(table, options.subject_column) or "subject",
@@ -193,7 +221,7 @@ def _with_own_column_names(table: pd.DataFrame, options: ReadingOptions) -> Read
 
 
 def _without_edges(table: pd.DataFrame, path: Path, options: ReadingOptions) -> pd.DataFrame:
-    """A wide table may be its own subjects table."""
+    """Drop the columns of edges from a table that is also the stack."""
     if (
         not options.stack
         or Path(beside_table(path.parent, options.stack)).resolve() != path.resolve()
@@ -201,12 +229,12 @@ def _without_edges(table: pd.DataFrame, path: Path, options: ReadingOptions) -> 
         return table
     edges = edge_columns(table.columns.tolist())
     if len(edges) == table.shape[1]:
-        raise InputError("it is also the stack, but its edges cannot be told by their names")
+        raise InputError("it is also the stack, but its edges cannot be recognized by their names")
     return table.drop(columns=table.columns[edges])
 
 
 def _covariate_column(others: pd.DataFrame, name: str, is_own: bool) -> str | None:
-    """In its own tables, slacc has renamed a covariate whose name it needed."""
+    """Find a covariate's column, which in slacc's own tables may end in `_covariate`."""
     if not is_own:
         return find_column(others, name)
     if name.casefold() in OWN_COLUMNS:
@@ -215,16 +243,20 @@ def _covariate_column(others: pd.DataFrame, name: str, is_own: bool) -> str | No
 
 
 def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | None) -> pd.Series:
+    """Convert a column to numbers or categories. `levels` are a model's categories for it."""
     if levels is not None and not all(level.lstrip("-").isdigit() for level in levels):
         return categories(column, levels)
     capped = column == "89+"  # how BIDS hides the oldest
     if capped.any() and "age" in str(column.name).lower() and column[~capped].map(is_numeric).all():
-        warn(f"The age '89+' is read as 89, for subject {listed(column.index[capped], 3)}.")
+        warn(
+            f"The age '89+' is read as 89, for subject {listed(column.index[capped], 3)}.",
+            Severity.NOTE,
+        )
         column = column.mask(capped, "89")
     return typed(column, others)
 
 
-def list_scans(
+def _list_scans(
     table: pd.DataFrame,
     columns: Mapping[str, str],
     folder: Path,
@@ -240,26 +272,28 @@ def list_scans(
     cells = pd.DataFrame({role: table[column] for role, column in columns.items()})
     for key in (key for key in ENTITIES if key in cells):
         cells[key] = cells[key].replace({"n/a": ""})
-    finder = _Finder(table, columns, folder, options)
+    finder = _FileFinder(table, columns, folder, options)
 
-    scans: list[Scan] = []
-    faults: list[tuple[int, str, str]] = []  # a place in `scans`, a detail and a cause
+    scans: list[_Row] = []
+    file_problems: list[tuple[int, str, str]] = []  # a place in `scans`, a detail and a cause
     seen = set()
-    rows: list[Scan] = cells.to_dict("records")
+    rows: list[_Row] = cells.to_dict("records")
     for number, row in enumerate(rows):
         row["row"] = str(number)
-        if not row["subject"] or (name := _name(row)) in seen:
+        if not row["subject"] or (name := _scan_name(row)) in seen:
             reason = _REPEATED if row["subject"] else NO_ID
             scans.append(row | dict.fromkeys(FILES, "") | {"reason": reason})
             continue
         seen.add(name)
         for scan, errors in finder.scans_of(row):
-            faults += [(len(scans), detail, cause) for detail, cause in errors]
+            file_problems += [(len(scans), detail, cause) for detail, cause in errors]
             scans.append(scan)
 
-    names = _names(scans)
+    names = _scan_names(scans)
     problems += _problems_with_ids(scans, names)
-    problems += [Problem.of_scan(names[i], detail, cause=cause) for i, detail, cause in faults]
+    problems += [
+        Problem.of_scan(names[i], detail, cause=cause) for i, detail, cause in file_problems
+    ]
     fields = ["subject", *REPEATS, *FILES, "row", "reason"]
     present = {key for scan in scans for key in scan}
     fields += [key for key in ENTITIES if key in present and key not in fields]
@@ -268,7 +302,7 @@ def list_scans(
     return listing.rename(columns={"subject": "person"})
 
 
-class _Finder:
+class _FileFinder:
     """Finds the files of each row of a table."""
 
     def __init__(
@@ -298,16 +332,17 @@ class _Finder:
                     f"the table in braces. The columns are {listed(table.columns, 30)}."
                 )
 
-    def scans_of(self, row: Scan) -> list[tuple[Scan, list[tuple[str, str]]]]:
+    def scans_of(self, row: _Row) -> list[tuple[_Row, list[tuple[str, str]]]]:
         """Return each of a row's scans, with the detail and cause of each of its problems."""
         try:
             found = [{"path": self.stack}] if self.stack else self._find("path", row)
         except InputError as error:
             cause = NO_FILE if isinstance(error, NoFileError) else "several files, or a bad name"
             return [(row | dict.fromkeys(FILES, ""), [(str(error), cause)])]
-        return [self._with_companions(row | each) for each in found]
+        return [self._with_confounds_and_mask(row | each) for each in found]
 
-    def _with_companions(self, scan: Scan) -> tuple[Scan, list[tuple[str, str]]]:
+    def _with_confounds_and_mask(self, scan: _Row) -> tuple[_Row, list[tuple[str, str]]]:
+        """Add a scan's confounds and mask files, and list the problems in finding them."""
         errors = []
         for role in ("confounds", "mask"):
             try:
@@ -319,28 +354,30 @@ class _Finder:
                 scan[role] = scan[role] or nifti.fmriprep_file(scan["path"], role)
         return scan, errors
 
-    def _find(self, role: str, scan: Scan) -> list[Scan]:
+    def _find(self, role: str, scan: _Row) -> list[_Row]:
+        """Find the files for one role, from its pattern or else from its column."""
         if role not in self.patterns:
             return [{"path": from_cell(self.folder, scan[role], role) if role in scan else ""}]
         pattern = self.patterns[role]
         known = {key: label for key, label in scan.items() if key in PREFIXES}
-        if role != "path":  # what the scan's own name lacks, its other files' names lack too
+        if role != "path":  # An entity that the scan does not have is not in these names either.
             known = dict.fromkeys(pattern.entities, "") | known
         return pattern.find(known, {n: self.cells[n][int(scan["row"])] for n in pattern.columns})
 
 
-def _name(scan: Scan) -> str:
+def _scan_name(scan: _Row) -> str:
+    """Name a scan by its id and its entities, as in `01_ses-2_run-1`."""
     labels = [f"_{PREFIXES[key]}{bare(key, scan[key])}" for key in ENTITIES if scan.get(key)]
     return scan["subject"] + "".join(labels)
 
 
-def _names(scans: list[Scan]) -> list[str]:
+def _scan_names(scans: list[_Row]) -> list[str]:
     """Name the scans by their ids alone if everyone has one scan, and otherwise with entities."""
     ids = [scan["subject"] for scan in scans if "reason" not in scan]
     repeated = len(set(ids)) < len(ids)
     names = []
     for scan in scans:
-        name = _name(scan) if repeated else scan["subject"]
+        name = _scan_name(scan) if repeated else scan["subject"]
         if "reason" in scan:
             place = f"data row {int(scan['row']) + 1}"
             name = f"{name} ({place})" if scan["subject"] else place
@@ -350,7 +387,8 @@ def _names(scans: list[Scan]) -> list[str]:
     return names
 
 
-def _problems_with_ids(scans: list[Scan], names: list[str]) -> list[str]:
+def _problems_with_ids(scans: list[_Row], names: list[str]) -> list[str]:
+    """Report the rows whose id is missing or repeated."""
     problems: list[str] = [
         Problem(f"The subject id is missing in {name}.", name, NO_ID, detail=NO_ID)
         for scan, name in zip(scans, names, strict=True)
@@ -366,20 +404,22 @@ def _problems_with_ids(scans: list[Scan], names: list[str]) -> list[str]:
     return problems
 
 
-def with_sessions(
+def _with_sessions(
     table: pd.DataFrame, scans: pd.DataFrame, folder: Path, options: ReadingOptions
 ) -> pd.DataFrame:
-    """`table`, which has a row for each of the `scans`, with their sessions' cells laid over it."""
-    participants = [bare("subject", person) for person in scans["person"]]
-    visits = list(
-        zip(participants, (bare("session", each) for each in scans["session"]), strict=True)
-    )
+    """Add the columns of the BIDS sessions files to `table`, which has a row for each scan.
+
+    Where both have a value, the sessions file's value is used.
+    """
+    participants = [bare("subject", participant) for participant in scans["person"]]
+    sessions = [bare("session", session) for session in scans["session"]]
+    visits = list(zip(participants, sessions, strict=True))
     cells: dict[str, dict[tuple[str, str], str]] = {}
-    for path, person in _files(
+    for path, participant in _sessions_files(
         folder, str(options.path_pattern), participants, scans["path"].tolist()
     ):
         with naming(path):
-            for name, values in _read(path, person, options).items():
+            for name, values in _read_sessions_file(path, participant, options).items():
                 name = next((n for n in cells if n.casefold() == name.casefold()), name)
                 cells.setdefault(name, {}).update(values)
     _warn_of_unlisted(visits, {visit for values in cells.values() for visit in values})
@@ -405,7 +445,7 @@ def _warn_of_unlisted(visits: list[tuple[str, str]], in_files: set[tuple[str, st
     unused = sorted(in_files - set(visits))
     if unlisted and unused:
         scans, rows = (
-            listed((f"sub-{person}_ses-{session}" for person, session in each), 3)
+            listed((f"sub-{participant}_ses-{session}" for participant, session in each), 3)
             for each in (unlisted, unused)
         )
         warn(
@@ -414,10 +454,14 @@ def _warn_of_unlisted(visits: list[tuple[str, str]], in_files: set[tuple[str, st
         )
 
 
-def _files(
+def _sessions_files(
     folder: Path, pattern: str, participants: list[str], paths: list[str]
 ) -> Iterator[tuple[Path, str | None]]:
-    """Beside the table, or where the pattern's subject folders are. The last one read wins."""
+    """Yield each sessions file, with its participant's id or None if it lists everyone.
+
+    They are beside the table, or in the pattern's subject folders. Later files override earlier
+    ones.
+    """
     above, *below = re.split(r"sub-\{(?:subject|sub|participant_id)\}/", pattern)
     roots = [folder / Path(on_disk(above)).expanduser()] if below else []
     if below and placeholders(above):  # as in {site}/sub-{subject}/, where each site has a folder
@@ -426,26 +470,29 @@ def _files(
     for root in dict.fromkeys([*roots, folder]):
         if (path := root / "sessions.tsv").is_file():
             yield path, None
-        for person in dict.fromkeys(participants):
+        for participant in dict.fromkeys(participants):
             if (
-                "/" not in person
-                and (path := root / on_disk(f"sub-{person}/sub-{person}_sessions.tsv")).is_file()
+                "/" not in participant
+                and (
+                    path := root / on_disk(f"sub-{participant}/sub-{participant}_sessions.tsv")
+                ).is_file()
             ):
-                yield path, person
+                yield path, participant
 
 
-def _read(
-    path: Path, person: str | None, options: ReadingOptions
+def _read_sessions_file(
+    path: Path, participant: str | None, options: ReadingOptions
 ) -> dict[str, dict[tuple[str, str], str]]:
+    """Read a sessions file, and return each column's cells by participant and session."""
     table = read_table(path, ["session_id", "session"], options.hints.encoding, least_columns=1)
     sessions = table.pop(find_column(table, "session_id", "session"))
     if column := find_column(table, "participant_id", options.subject_column):
         participants = table.pop(column).tolist()
-    elif person is None:
+    elif participant is None:
         raise InputError("it has no column 'participant_id'")
     visits = pd.MultiIndex.from_arrays(
         [
-            [person or bare("subject", participants[i]) for i in range(len(table))],
+            [participant or bare("subject", participants[i]) for i in range(len(table))],
             [bare("session", session) for session in sessions],
         ]
     )

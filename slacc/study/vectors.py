@@ -1,4 +1,8 @@
-"""Turn a vector of edges into its matrix, by the edges' names or by their order."""
+"""Turn a vector of edges into its matrix.
+
+If the edges have names such as `Insula_L-Insula_R`, the names say where each value belongs.
+Otherwise the vector is a whole matrix or one triangle, with or without the diagonal.
+"""
 
 import re
 from collections import Counter
@@ -11,7 +15,7 @@ import numpy as np
 
 from slacc import limits
 from slacc._utils import Floats, Integers
-from slacc.exceptions import InputError, warn
+from slacc.exceptions import InputError, Severity, warn
 from slacc.formats.edge_list import as_matrix, index_pairs
 from slacc.formats.record import Hints, Record
 from slacc.options import NOT_CORRELATIONS
@@ -22,7 +26,7 @@ _JOINS = ("<->", "->", "_to_", " to ", "_x_", "_vs_", "_and_", " - ", "--", "___
 _SIGNS = (", ", *"~|:;,/&\u2013\u2014-_. x")
 _LONGEST = 1000  # characters, since a name is split at each of its signs
 
-_OTHER = {"lower": "upper", "upper": "lower"}
+_OTHER_ORDER = {"lower": "upper", "upper": "lower"}
 _ORDERS = (
     "--edge-order (study.edge_order): lower for (2,1), (3,1), (3,2), as nilearn and NumPy's "
     "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform"
@@ -30,20 +34,22 @@ _ORDERS = (
 
 
 @dataclass(frozen=True)
-class NamedEdges:
+class _NamedEdges:
+    """The regions that the names of edges mention, and the two regions of each edge."""
+
     columns: Integers  # which of the names are edges
     regions: list[str]
-    ends: Integers  # (p, 2)
+    ends: Integers  # of shape (n_edges, 2)
 
 
 def unfolded(record: Record, hints: Hints) -> Record:
-    """A record that is no vector stays as it is."""
+    """Turn a record that holds a vector of edges into its matrix. A time series is unchanged."""
     if "timeseries" in (hints.input, record.kind):
         return record
     values = np.array(record.values, dtype=float).ravel()
     hints = replace(hints, input=hints.input or record.kind)
     labels = [each for each in (record.columns, record.rows) if each and len(each) == len(values)]
-    if labels and (named := named_edges(tuple(labels[0]))):
+    if labels and (named := _named_edges(tuple(labels[0]))):
         matrix = as_matrix(values[named.columns], named.regions, named.ends, hints.input)
         return Record(matrix, named.regions, kind=record.kind)
     matrix = _matrix(values, hints)
@@ -51,8 +57,12 @@ def unfolded(record: Record, hints: Hints) -> Record:
 
 
 def edge_columns(names: Sequence[str]) -> Integers:
-    """Those that name pairs, or else those that differ in a number alone, or else all."""
-    if named := named_edges(tuple(names)):
+    """Find which columns of a table are edges.
+
+    They are those that name two regions, or else those whose names differ only in a number, or else
+    all of them.
+    """
+    if named := _named_edges(tuple(names)):
         return named.columns
     stems = [re.sub(r"\d+", "#", name) for name in names]
     stem, times = Counter(stems).most_common(1)[0]
@@ -60,8 +70,12 @@ def edge_columns(names: Sequence[str]) -> Integers:
 
 
 @lru_cache(2)  # every subject has the same names
-def named_edges(names: tuple[str, ...]) -> NamedEdges | None:
-    """None unless most of the names are pairs, and nearly all the pairs of their regions."""
+def _named_edges(names: tuple[str, ...]) -> _NamedEdges | None:
+    """Split names into pairs of regions.
+
+    Return None unless most of the names are pairs, and they cover nearly all pairs of their
+    regions.
+    """
     if max(map(len, names)) > _LONGEST:
         return None
     for reading in _readings(names):
@@ -74,15 +88,15 @@ def named_edges(names: tuple[str, ...]) -> NamedEdges | None:
 
 
 def _readings(names: Sequence[str]) -> Iterator[Sequence[str]]:
-    """As they are, and then without a word such as `edge_` that stands before them."""
+    """Yield the names as they are, and then without a common prefix such as `edge_`."""
     yield [re.sub(r"^\((.*)\)$", r"\1", name).replace("'", "") for name in names]
     starts = Counter(match[0] for name in names if (match := re.match(r"[A-Za-z]+[\W_]*", name)))
     for start, _ in starts.most_common(1):
         yield [name.removeprefix(start) if name.startswith(start) else "" for name in names]
 
 
-def _split(names: Sequence[str], join: str) -> NamedEdges | None:
-    """A region's own name may hold the join. The right halves are those that recur most."""
+def _split(names: Sequence[str], join: str) -> _NamedEdges | None:
+    """Split each name at `join`. If it occurs several times, choose the commonest halves."""
     options = [
         [(name[: m.start()], name[m.end() :]) for m in re.finditer(re.escape(join), name)]
         for name in names
@@ -104,11 +118,13 @@ def _split(names: Sequence[str], join: str) -> NamedEdges | None:
     distinct = len({frozenset(pair) for pair in pairs.values() if pair[0] != pair[1]})
     if len(regions) < 3 or distinct < 0.8 * len(regions) * (len(regions) - 1) / 2:
         return None
-    return NamedEdges(np.array(list(pairs)), regions, ends)
+    return _NamedEdges(np.array(list(pairs)), regions, ends)
 
 
 def _matrix(values: Floats, hints: Hints) -> Floats:
-    count, side = len(values), isqrt(len(values))
+    """Build the matrix of a vector without names, from its length and the edge order."""
+    count = len(values)
+    side = isqrt(count)
     size = (isqrt(8 * count + 1) - 1) // 2  # of the matrix whose triangle has the diagonal
     triangular = size * (size + 1) // 2 == count
     if side**2 == count:
@@ -122,7 +138,7 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
     order, _, stated_diagonal = (hints.edge_order or "").partition("-")
     if hints.input == "covariance" and order:
         return _covariance(values, size, order)
-    shown = [each for each in _OTHER if _has_diagonal(values, size, each)]
+    shown = [each for each in _OTHER_ORDER if _has_diagonal(values, size, each)]
     if shown and order not in shown and not stated_diagonal:
         if order:
             raise InputError(f"its diagonal shows that the edge order is {shown[0]}, not {order}")
@@ -130,50 +146,52 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
     if not order:
         raise InputError(f"its {count} values do not say which edge each is; pass {_ORDERS}")
     if stated_diagonal or shown:
-        matrix = _filled(values, size, order, True)
+        matrix = _filled(values, size, order, diagonal=True)
         scaled = np.flatnonzero(np.isclose(matrix.diagonal(), 0.5**0.5, atol=1e-3))
         if shown:
             matrix[scaled, scaled] = 1  # nilearn divides the diagonal by the root of 2
         return matrix
-    matrix = _filled(values, size + 1, order, False)
+    matrix = _filled(values, size + 1, order, diagonal=False)
     _warn_of_another_reading(values, matrix, order, hints.input)
     return matrix
 
 
 def _covariance(values: Floats, size: int, order: str) -> Floats:
     """Fill a covariance matrix, whose vector must hold the diagonal."""
-    matrix = _filled(values, size, order, True)
+    matrix = _filled(values, size, order, diagonal=True)
     variances = matrix.diagonal().copy()
     slack = 1e-4 * np.abs(np.nan_to_num(variances)).max()
     if not np.isfinite(values).all() or is_semidefinite(matrix, variances, slack):
         return matrix
     if is_semidefinite(matrix, variances * np.sqrt(2), slack):
-        warn("its diagonal was divided by the root of 2, as nilearn does, which is undone.")
+        warn("its diagonal was divided by the square root of 2, as nilearn does. This is undone.")
         np.fill_diagonal(matrix, variances * np.sqrt(2))
         return matrix
     raise InputError(
-        f"its {len(values)} values are no covariance matrix in the edge order {order}, with the "
+        f"its {len(values)} values are not a covariance matrix in the edge order {order}, with the "
         "diagonal. Check --edge-order; if the diagonal was left out, pass --input symmetric"
     )
 
 
 @lru_cache(8)
-def _cells(size: int, order: str, diagonal: bool) -> tuple[Integers, Integers]:
+def _triangle_indices(size: int, order: str, diagonal: bool) -> tuple[Integers, Integers]:
+    """Return the row and column of each value of a triangle."""
     if order == "lower":
         return np.tril_indices(size, diagonal - 1)
     return np.triu_indices(size, 1 - diagonal)
 
 
 def _filled(values: Floats, size: int, order: str, diagonal: bool) -> Floats:
-    rows, columns = _cells(size, order, diagonal)
+    """Build a symmetric matrix from one triangle."""
+    rows, columns = _triangle_indices(size, order, diagonal)
     matrix = np.zeros((size, size))
     matrix[rows, columns] = matrix[columns, rows] = values
     return matrix
 
 
 def _has_diagonal(values: Floats, size: int, order: str) -> bool:
-    """Whether the places of a diagonal hold one value, more often than chance would have it."""
-    on = np.equal(*_cells(size, order, True))
+    """Tell whether the places of a diagonal hold one value, beyond what chance explains."""
+    on = np.equal(*_triangle_indices(size, order, diagonal=True))
     diagonal = values[on]
     filled = diagonal[np.isfinite(diagonal) & (diagonal != 0)]  # not so in a region without signal
     if len(filled) > size / 2:
@@ -188,17 +206,23 @@ def _has_diagonal(values: Floats, size: int, order: str) -> bool:
 
 
 def _warn_of_another_reading(values: Floats, matrix: Floats, order: str, kind: str | None) -> None:
+    """Warn if the values suggest another edge order, or a diagonal."""
     size = len(matrix)
     if kind in NOT_CORRELATIONS:
-        on = np.equal(*_cells(size - 1, order, True))
+        on = np.equal(*_triangle_indices(size - 1, order, diagonal=True))
         if abs(values[on].mean() - values.mean()) * np.sqrt(size) > 5 * values[~on].std():
             warn(
                 f"it is read as {size} regions, but the values that would be the diagonal of "
-                f"{size - 1} stand out. If they are, pass --edge-order {order}-with-diagonal."
+                f"{size - 1} stand out. If they are, pass --edge-order {order}-with-diagonal.",
+                Severity.ALL_RESULTS,
             )
         return
     correlations = np.tanh if kind == "fisher-z" else np.asarray
-    if not is_semidefinite(correlations(matrix), 1, 1e-3) and is_semidefinite(
-        correlations(_filled(values, size, _OTHER[order], False)), 1, 1e-3
-    ):
-        warn(f"its values make a correlation matrix only with --edge-order {_OTHER[order]}.")
+    if is_semidefinite(correlations(matrix), diagonal=1, slack=1e-3):
+        return
+    other = _filled(values, size, _OTHER_ORDER[order], diagonal=False)
+    if is_semidefinite(correlations(other), diagonal=1, slack=1e-3):
+        warn(
+            f"its values make a correlation matrix only with --edge-order {_OTHER_ORDER[order]}.",
+            Severity.ALL_RESULTS,
+        )

@@ -14,7 +14,7 @@ from support import REGIONS, make_series
 from slacc import limits
 from slacc.exceptions import InputError
 from slacc.formats.registry import read_record
-from slacc.study.read import guess_kind
+from slacc.study.read import _guess_kind
 from slacc.study.scans import read_scan
 
 SERIES = make_series(np.random.default_rng(0))
@@ -115,7 +115,7 @@ def test_binary_files_and_guessing_their_kind(tmp_path, kind, values):
         scan = read_scan(tmp_path / f"a.{suffix}", kind)
         assert_allclose(scan.matrix, CORRELATION, atol=1e-12)
         assert scan.regions == regions
-        assert guess_kind([read_record(tmp_path / f"a.{suffix}")]) == kind
+        assert _guess_kind([read_record(tmp_path / f"a.{suffix}")]) == kind
 
 
 def test_fisher_z_with_an_infinite_diagonal(tmp_path):
@@ -123,7 +123,7 @@ def test_fisher_z_with_an_infinite_diagonal(tmp_path):
     path = written(tmp_path, text(z))
     assert_allclose(read_scan(path, "fisher-z").matrix, CORRELATION)
     with pytest.raises(InputError, match="kind cannot be told"):
-        guess_kind([read_record(path)])
+        _guess_kind([read_record(path)])
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "counts"])

@@ -1,10 +1,17 @@
+import doctest
+import inspect
+from dataclasses import fields
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from painting import write_atlas, write_image
 from support import REGIONS, read, save, write_study
 
-from slacc import SLACC, from_correlation, read_study
+from slacc import SLACC, from_correlation, read_study, simulate
+from slacc.datasets.simulate import Simulation
+from slacc.options import ReadingOptions
+from slacc.study.study import Study
 
 
 def test_rows_keep_the_tables_order(tmp_path):
@@ -76,3 +83,20 @@ def test_a_column_that_is_not_asked_for_is_not_read(tmp_path):
     with pytest.raises(ValueError, match="column 'score'"):
         read_study(path)
     assert list(read_study(path, covariates=["age"]).covariates) == ["age"]
+
+
+@pytest.mark.parametrize("item", [read_study, Study, simulate, Simulation])
+def test_the_example_in_the_docstring_runs(item):
+    example = doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, None)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted > 3
+    assert result.failed == 0
+
+
+def test_each_reading_option_is_shown_with_its_default():
+    parameters = inspect.signature(read_study).parameters
+    entries = dict(line.split(" : ") for line in read_study.__doc__.split("\n") if " : " in line)
+    for option in fields(ReadingOptions):
+        assert parameters[option.name].default == option.default
+        assert entries[option.name].endswith(f", default={option.default!r}")
+    assert entries["missing"] == "{'error', 'keep'}, default='error'"

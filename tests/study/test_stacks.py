@@ -10,7 +10,7 @@ from scipy.io import savemat
 from support import lower, make_series, run_cohort, save
 
 from slacc import StudyWarning, read_study
-from slacc.study.vectors import named_edges
+from slacc.study.vectors import _named_edges
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
 NAMES = [f"{area}_{side}" for area in ("Front_Sup", "Front", "Left-Ins", "V1") for side in "LR"]
@@ -170,7 +170,9 @@ def test_a_diagonal_that_varies_is_pointed_out_and_can_be_stated(study_of):
 @pytest.mark.parametrize("form", ["{}_{}", "{}--{}", "{} to {}", "('{}', '{}')", "r_{}.{}"])
 @pytest.mark.parametrize("names", [NAMES, [*"12345678"], [f"ROI_{i}" for i in range(8)]])
 def test_names_of_edges(form, names):
-    found = named_edges(tuple(form.format(names[a], names[b]) for a, b in zip(*UPPER, strict=True)))
+    found = _named_edges(
+        tuple(form.format(names[a], names[b]) for a, b in zip(*UPPER, strict=True))
+    )
     assert (found.regions, found.ends.T.tolist()) == (names, np.array(UPPER).tolist())
 
 
