@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
 ATLAS, LABELS = "Resources/ho_roi_atlas.nii.gz", "Resources/ho_labels.csv"
 _COLUMNS = ("FILE_ID", "SUB_ID", "SITE_ID", "AGE_AT_SCAN", "SEX", "DX_GROUP", "func_mean_fd")
-_PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
+PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
 
 _MISSING = ("-9999", "-9999.0", "`")  # The last is a typing error in CURRENT_MED_STATUS
 
@@ -62,7 +62,7 @@ def file_name(subject: str, pipeline: str, strategy: str, derivative: str) -> st
 def fetch_phenotypes(source: Source) -> Path:
     """Fetch the phenotype table, and return its local path."""
     try:
-        return source.fetch(PHENOTYPES, _check_phenotypes, _PATIENCE)
+        return source.fetch(PHENOTYPES, _check_phenotypes, PATIENCE)
     except UnavailableError as error:
         raise unreachable(source, str(error)) from None
 

@@ -1,4 +1,4 @@
-"""Record in a model how its training files were read, so that new files are read in the same way."""
+"""Record in a model how its training files were read, so that new files are read alike."""
 
 import hashlib
 from collections.abc import Mapping

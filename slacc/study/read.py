@@ -366,7 +366,7 @@ def _guess_kind(records: Sequence[Record]) -> str:
     if np.isclose(diagonals, -1).mean() > 0.5:
         return PARTIAL_CORRELATION
     raise InputError(
-        "The files hold square matrices whose diagonal is not 1, so their kind of value is unclear. "
+        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
         "Set the input kind (--input, study.input) to correlation, fisher-z, partial-correlation, "
         "covariance, counts, sparse, symmetric or timeseries."
     )
@@ -450,7 +450,7 @@ def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[_Ta
 
 
 def _load_each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:
-    """Run the tasks in order, in several processes if the files are large enough for that to pay."""
+    """Run the tasks in order, in several processes if the files are large enough."""
     if jobs != 1:
         import joblib
 
@@ -495,7 +495,8 @@ def _advice_on_regions(missing: Collection[_Missing]) -> str:
     who = "No subject has signal in every region" if all(missing) else "Most subjects lack a region"
     first = counts[0][0]
     return (
-        f"{who}. The regions most often missing are {worst}. Drop each of them, as with --drop-region {first} (in the "
+        f"{who}. The regions most often missing are {worst}. Drop each of them, as with "
+        f"--drop-region {first} (in the "
         f"workflow, drop_regions: [{first}]), or use what each subject has with --missing keep "
         "(study.missing: keep)."
     )

@@ -149,8 +149,8 @@ def check_orientation(records: Sequence[Record]) -> None:
     if of_rows > max(chance_of_rows, 3 * of_columns):
         raise InputError(
             f"The series seem to be saved as {rows} regions by {columns} time points: their rows "
-            f"have similar correlations in each subject, and their columns do not. Pass {_OTHER_ORIENTATION}, "
-            "or time-by-regions if they are not."
+            f"have similar correlations in each subject, and their columns do not. "
+            f"Pass {_OTHER_ORIENTATION}, or time-by-regions if they are not."
         )
     named = records[0].columns and not only_counts(records[0].columns)
     if columns > rows and of_columns < chance and not named:

@@ -173,8 +173,8 @@ def _with_ids(
         if name == "subject" or (count_known(labels) and not only_counts(labels)):
             raise InputError(
                 f"its {len(labels)} ids in {name!r}, such as {listed(labels, 3)}, do not fit its "
-                f"array of the shape {values.shape}; if they name arrays that each hold all subjects, "
-                "choose one with --variable (study.variable)"
+                f"array of the shape {values.shape}; if they name arrays that each hold all "
+                "subjects, choose one with --variable (study.variable)"
             )
     if count_known(best) and len(set(best)) == len(best) == len(scan_table.subjects):
         return record, best  # The subjects who are not among them are reported later.

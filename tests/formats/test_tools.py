@@ -238,13 +238,13 @@ def test_a_files_name_declares_its_kind(tmp_path, name, kind):
     assert read_record(tmp_path / name).kind is None
 
 
-@pytest.mark.filterwarnings("ignore:.*look like covariances")
 def test_a_sidecar_a_variable_or_a_block_declares_the_kind(study_of):
     np.savetxt("a.tsv.gz", np.cov(SERIES.T))
     Path("a.json").write_text(json.dumps({"RelationshipMeasure": "Covariance"}))
     assert read_record(Path("a.tsv.gz")).kind == "covariance"
-    for kind in (None, "symmetric"):
-        assert_allclose(study_of("a.tsv.gz", input=kind).connectomes[0], np.cov(SERIES.T))
+    assert_allclose(study_of("a.tsv.gz").connectomes[0], np.cov(SERIES.T))
+    with pytest.warns(StudyWarning, match="covariances"):
+        assert_allclose(study_of("a.tsv.gz", input="symmetric").connectomes[0], np.cov(SERIES.T))
     np.savez("b.npz", covariance=np.cov(SERIES.T))
     assert read_record(Path("b.npz")).kind == "covariance"
     netcc(REGIONS, "PC")
