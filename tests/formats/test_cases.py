@@ -37,6 +37,7 @@ def test_read_study_gives_the_truth(cases):
         assert_allclose(lower(study.connectomes), truth, atol=1e-6, err_msg=folder.name)
 
 
+@pytest.mark.full
 def test_the_workflow_includes_everyone(cases):
     for folder, case, truth in cases:
         table, matrices = run_cohort(folder, case["table"], formula="age", **case["options"])

@@ -116,6 +116,7 @@ def test_an_entity_of_slaccs_own_table_is_no_covariate(tmp_path):
     assert list(read_subjects(tmp_path / "t.csv", ReadingOptions(), None).covariates) == ["run"]
 
 
+@pytest.mark.full
 def test_an_accented_id_finds_its_file_under_an_ascii_locale(tmp_path):
     table, _ = write_study(tmp_path, n=12, ids=["Zoë"], sites=("Zürich", "B"))
     for row in table.itertuples():

@@ -79,6 +79,7 @@ AWKWARD = st.text("\"'\n\t,;| +-=#\\/.?é日a1", max_size=8)
     separator=st.sampled_from(SEPARATORS[:4]),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, None]),
 )
+@pytest.mark.full
 def test_every_subject_gets_their_own_matrix_or_is_named(
     tmp_path_factory, cells, separator, quoting
 ):

@@ -37,6 +37,7 @@ def later(table, model, **given):
 
 
 @pytest.mark.parametrize("columns", [["a"], pytest.param([], marks=pytest.mark.full)])
+@pytest.mark.full
 def test_a_model_remembers_its_confounds_and_atlas(tmp_path, rng, columns):
     table, _ = write_study(tmp_path, n=8)
     for path in table["path"]:

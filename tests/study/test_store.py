@@ -41,6 +41,7 @@ def test_each_file_is_read_once(tmp_path, monkeypatch):
     assert len(seen) == len(set(seen)) == 12
 
 
+@pytest.mark.full
 def test_processes_give_the_same_values_and_problems(tmp_path, monkeypatch):
     _, correlations = write_study(tmp_path, n=12)
     monkeypatch.setattr("slacc.study.read._WORTH_A_WORKER", 1)
