@@ -5,7 +5,6 @@ summarizes or sorts messages reads those parts, so the wording is free to change
 """
 
 import json
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,49 +23,6 @@ _WITHOUT_NUMBERS = str.maketrans("", "", "0123456789.,+-")
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 WARNINGS = "warnings.txt"
-
-# Warnings pass between jobs as lines of text, so each is ranked by a phrase that it holds.
-_RANKS = {
-    # Every result may be wrong.
-    0: (
-        "nothing is harmonized",
-        "Harmonizing raised",
-        "Refit it",
-        "--input",
-        "so the result is wrong",
-        "--edge-order",
-        "matched by position",
-        "in the table's order",
-    ),
-    # A covariate's values are wrong, which may also be the cause of the next rank's warnings.
-    1: (
-        "--na-values",
-        "two units",
-        "another unit",
-        "coded in",
-        "rare spelling",
-        "Spell each one way",
-    ),
-    # The design makes harmonizing remove biology, or keep the scanner.
-    2: (
-        "differs strongly",
-        "nearly fixed within sites",
-        "looks like a batch",
-        "would be kept as an effect",
-    ),
-    # The results of some effects, sites or scans are doubtful.
-    3: (
-        "changes when the site does",
-        "too few people to learn",
-        "given twice",
-        "same file",
-        "grossly unlike",
-        "extrapolates",
-    ),
-    # Something was read in a stated way, and is probably right.
-    5: ("In the column", "is read as 89", "is not UTF-8", "The report will lack"),
-}
-_QUOTED = re.compile(r"(?<!\w)'[^']*'")  # users' own text
 
 
 class Severity(IntEnum):
@@ -126,7 +82,7 @@ class Problem(str):
         source = f"Subject {name!r}, {path}: " if path else f"Subject {name!r}: "
         detail = message.removeprefix(source).rstrip(".")
         text = _with_full_stop(source + detail)
-        return cls(text, name, cause or cause_of(message), detail, severity_of(message))
+        return cls(text, name, cause or _cause_of(message), detail, severity_of(message))
 
 
 class InputError(ValueError):
@@ -165,24 +121,31 @@ class StudyWarning(UserWarning):
     """
 
 
+def warn(message: str, severity: Severity | None = None) -> None:
+    """Give a `StudyWarning`. If no severity is given, a `Problem` keeps its own."""
+    if severity is not None:
+        message = with_parts(message, severity=severity)
+    if (held := _held.get()) is None:
+        warnings.warn(message, StudyWarning, stacklevel=2)
+    else:
+        held.append(message)
+
+
+def warn_together(messages: Iterable[str]) -> None:
+    """Give one warning for each cause among the messages."""
+    for message in condensed(messages):
+        warn(message)
+
+
 def with_parts(message: str, **parts: Any) -> Problem:
     """Return the message as a `Problem` that has these parts, and keeps its others."""
     own = vars(message) if isinstance(message, Problem) else {}
     return Problem(message, **(own | parts))
 
 
-def cause_of(message: str) -> str:
-    """Return a problem's cause, or "" for plain text."""
-    return message.cause if isinstance(message, Problem) else ""
-
-
 def severity_of(message: str) -> Severity:
     """Return a problem's severity, or the default for plain text."""
-    if isinstance(message, Problem) and message.severity != Severity.DEFAULT:
-        return message.severity
-    text = _QUOTED.sub("", message)
-    ranks = (rank for rank, phrases in _RANKS.items() if any(each in text for each in phrases))
-    return Severity(next(ranks, Severity.DEFAULT))
+    return message.severity if isinstance(message, Problem) else Severity.DEFAULT
 
 
 def problems_to_json(problems: Iterable[str]) -> list[Any]:
@@ -195,27 +158,11 @@ def problems_from_json(saved: Iterable[Any]) -> list[str]:
     return [Problem(**each) if isinstance(each, dict) else each for each in saved]
 
 
-def warn(message: str, severity: Severity | None = None) -> None:
-    """Give a `StudyWarning`. If no severity is given, a `Problem` keeps its own."""
-    if severity is not None:
-        message = with_parts(message, severity=severity)
-    if (held := _held.get()) is None:
-        warnings.warn(message, StudyWarning, stacklevel=2)
-    else:
-        held.append(message)
-
-
 def message_of(warning: Warning | str) -> str:
     """Return the message of a caught warning. Unlike `str`, this keeps its severity."""
     if isinstance(warning, Warning) and warning.args and isinstance(warning.args[0], Problem):
         return warning.args[0]
     return str(warning)
-
-
-def warn_together(messages: Iterable[str]) -> None:
-    """Give one warning for each cause among the messages."""
-    for message in condensed(messages):
-        warn(message)
 
 
 @contextmanager
@@ -234,7 +181,7 @@ def condensed(messages: Iterable[str]) -> list[str]:
     groups: dict[object, list[Any]] = {}
     for number, message in enumerate(messages):
         has_subject = isinstance(message, Problem) and message.subject
-        groups.setdefault(cause_of(message) if has_subject else number, []).append(message)
+        groups.setdefault(_cause_of(message) if has_subject else number, []).append(message)
     return [line for group in groups.values() for line in _summary(group)]
 
 
@@ -324,12 +271,6 @@ def refuse_warnings(messages: list[str], setting: str) -> None:
         raise InputError(*messages, advice=f"Nothing was written, because of {setting}.")
 
 
-def read_warnings(paths: Iterable[Path]) -> list[str]:
-    """Read each distinct warning, gravest first, from files that `write_warnings` wrote."""
-    lines = (line for path in paths for line in path.read_text("utf-8").splitlines())
-    return gravest_first(dict.fromkeys(lines))
-
-
 def write_warnings(messages: Sequence[str], path: Path) -> None:
     """Write one warning to a line, gravest first."""
     lines = (" ".join(each.splitlines()) + "\n" for each in gravest_first(messages))
@@ -354,6 +295,11 @@ def load_warnings(paths: Iterable[Path]) -> list[str]:
         except json.JSONDecodeError:
             messages += text.splitlines()
     return gravest_first(dict.fromkeys(messages))
+
+
+def _cause_of(message: str) -> str:
+    """Return a problem's cause, or "" for plain text."""
+    return message.cause if isinstance(message, Problem) else ""
 
 
 def _summary(group: list[Problem]) -> list[str]:

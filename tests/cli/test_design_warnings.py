@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from support import save, write_study
 
-from slacc.exceptions import read_warnings, write_warnings
-
 
 @pytest.fixture
 def table(tmp_path):
@@ -38,11 +36,3 @@ def test_each_command_lists_the_gravest_warning_first(slacc, table, tmp_path, co
     for text in texts:
         places = [text.index(each) for each in ("'icv' differs", "'C' has too few", "'89+'")]
         assert places == sorted(places)
-
-
-def test_the_warnings_of_several_jobs_are_merged_gravest_first(tmp_path):
-    mild, grave = "In the column '--input', read 'f' as 'F'.", "Nothing fits: pass --input counts."
-    write_warnings([mild, "Something else."], tmp_path / "reading.txt")
-    write_warnings([grave, mild], tmp_path / "check.txt")
-    merged = read_warnings([tmp_path / "reading.txt", tmp_path / "check.txt"])
-    assert merged == [grave, "Something else.", mild]
