@@ -1,6 +1,6 @@
 """Steps that gather the results of many jobs into tables, and the paper's simulation studies.
 
-They stand apart from `evaluate_steps` so that their jobs do not import ComBat, which is slow.
+These jobs are short, so each step imports only the slow libraries that it needs.
 """
 
 from pathlib import Path
@@ -8,8 +8,6 @@ from pathlib import Path
 import pandas as pd
 
 from slacc._files import read_json, write_json
-from slacc.evaluation import simulations
-from slacc.evaluation.metrics import paired_differences
 from slacc.formats.record import write_tsv
 from slacc.pipeline.read_steps import read_batches
 
@@ -24,6 +22,8 @@ def summarize(
     test_fraction: float,
 ) -> None:
     """Gather the metrics, the fits and the held-out participants of all splits."""
+    from slacc.evaluation.metrics import paired_differences
+
     records = read_batches(results)
     tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
     metrics = pd.concat(tables, ignore_index=True)
@@ -48,12 +48,15 @@ def simulate_batch(
     result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
 ) -> None:
     """Run the replicates from `start` up to `stop` of one simulation study."""
+    from slacc.evaluation import simulations
+
     write_json(simulations.run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
 def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
     """Write a simulation study's table and figure. A PNG is written beside the `pdf`."""
-    from slacc.report.figures import FIGURES, figure_files  # Matplotlib is slow to import.
+    from slacc.evaluation import simulations
+    from slacc.report.figures import FIGURES, figure_files
 
     summary = simulations.summarize(
         study, [record for batch in batches for record in read_json(batch)]

@@ -23,8 +23,11 @@ def test_each_rule_names_its_step():
 @pytest.mark.parametrize(
     ("modules", "libraries"),
     [
-        (["sources", "read_steps"], {"sklearn", "neuroHarmonize", "nilearn", "matplotlib"}),
-        (["fit_steps", "summary_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
+        (
+            ["sources", "read_steps", "summary_steps"],
+            {"sklearn", "neuroHarmonize", "nilearn", "matplotlib"},
+        ),
+        (["fit_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
     ],
 )
 def test_light_jobs_import_no_slow_library(modules, libraries):
