@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any
 
 from slacc import limits
-from slacc.exceptions import InputError, holding_warnings, warn
+from slacc.exceptions import InputError, Severity, holding_warnings, warn
 from slacc.formats.record import check_archive, read_bytes
 
 _MARKS = (
@@ -163,7 +163,8 @@ def _decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         if "\0" not in text:
             warn(
                 f"{path} is not UTF-8, so it was read as Windows-1252. If its letters come out "
-                "wrong, name the encoding with --encoding (study.encoding)."
+                "wrong, name the encoding with --encoding (study.encoding).",
+                Severity.NOTE,
             )
     if "\0" in text:
         raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
