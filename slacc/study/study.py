@@ -145,6 +145,8 @@ def _with_reading_options(function: _Function) -> _Function:
         lines.append(f"{option.name} : {type_name}, default={option.default!r}")
         # Sphinx would take the * in a quoted pattern for emphasis.
         text = re.sub(r"(?<!\w)'[^']+'(?!\w)", r"``\g<0>``", option.metadata["help"])
+        text = text.replace("Repeat the option", "Give a list")
+        text = text.replace("repeat the option", "give a list")
         lines.append(textwrap.indent(textwrap.fill(text, 88, break_on_hyphens=False), "    "))
     function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(lines))
     vars(function)["__signature__"] = signature.replace(parameters=[*named, others])

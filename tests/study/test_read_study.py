@@ -99,4 +99,5 @@ def test_each_reading_option_is_shown_with_its_default():
     for option in fields(ReadingOptions):
         assert parameters[option.name].default == option.default
         assert entries[option.name].endswith(f", default={option.default!r}")
+    assert "repeat the option" not in " ".join(read_study.__doc__.lower().split())
     assert entries["missing"] == "{'error', 'keep'}, default='error'"
