@@ -1,4 +1,8 @@
-"""Functions of symmetric matrices, through their eigendecompositions."""
+"""Change symmetric matrices through their eigendecompositions, so that the results are valid.
+
+The first half serves the spectral correction. The second half turns a matrix logarithm, or a matrix
+that is not positive semidefinite, into a correlation matrix.
+"""
 
 from collections.abc import Callable
 
@@ -8,11 +12,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
 
-# Change a correlation matrix through its eigendecomposition, so that it stays valid.
-
 # Added to eigenvalues before a root or a logarithm, so that a null space does not rule the result.
 OFFSET = 0.1
 _TIE_BREAK = 1e-3
+_MOST_STEPS, _TOLERANCE = 200, 1e-9
+
+# A function that gives F, f = F' and f' of the eigenvalues. See `_solve`.
+_Function = Callable[[Floats], tuple[Floats, Floats, Floats]]
 
 
 def with_unit_diagonal(layout: Layout, edges: Floats) -> Floats:
@@ -22,7 +28,7 @@ def with_unit_diagonal(layout: Layout, edges: Floats) -> Floats:
 
 
 def eigenvectors(matrix: Floats) -> Floats:
-    """(V, V), by ascending eigenvalue.
+    """Return the eigenvectors as columns, in the order of ascending eigenvalues.
 
     Within a null space rounding would choose them. A trace of the entrywise cube, which has full
     rank and is the scan's own, chooses them in its place, alike on every machine.
@@ -31,18 +37,18 @@ def eigenvectors(matrix: Floats) -> Floats:
 
 
 def decompose(matrix: Floats) -> tuple[Floats, Floats]:
-    """The ascending eigenvalues, and `eigenvectors`."""
+    """Return the ascending eigenvalues, and the `eigenvectors`."""
     vectors = eigenvectors(matrix)
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
 
 
 def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats:
-    """The matrix function log(max(x, 0) + offset)."""
+    """Compute the matrix function log(max(x, 0) + offset)."""
     return (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
 
 
 def correlation_of(root: Floats) -> Floats:
-    """A A', scaled to a unit diagonal."""
+    """Return A A' for the root A, scaled to a unit diagonal."""
     root = root / np.linalg.norm(root, axis=1, keepdims=True)
     matrix = root @ root.T
     np.fill_diagonal(matrix, 1)
@@ -85,7 +91,7 @@ def transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
 
 
 def _strong(values: Floats) -> Floats:
-    """From 0 to 1, through a half at the mean eigenvalue of a correlation matrix, which is 1."""
+    """Weigh eigenvalues from 0 to 1. A correlation matrix's mean eigenvalue, 1, gets a half."""
     squares = values * values
     return squares / (squares + 1)
 
@@ -109,19 +115,8 @@ def completed(matrix: Floats, present: Flags, typical: Floats) -> Floats:
     return matrix
 
 
-# Find the diagonal at which a function of a symmetric matrix is a correlation matrix.
-#
-# Inverting the matrix logarithm (Archakov and Hansen 2021) and finding the nearest correlation
-# matrix (Qi and Sun 2006) both ask for the x at which f(A + diag x) has a unit diagonal. With F' =
-# f, that x minimizes the convex tr F(A + diag x) - sum(x), so one Newton method serves both.
-
-# Eigenvalues to F, f and f' of them.
-_Function = Callable[[Floats], tuple[Floats, Floats, Floats]]
-_MOST_STEPS, _TOLERANCE = 200, 1e-9
-
-
 def exponential_correlation(logarithm: Floats) -> Floats:
-    """The one correlation matrix whose logarithm has these off-diagonal entries."""
+    """Find the one correlation matrix whose logarithm has these off-diagonal entries."""
     matrix = logarithm - np.diag(logarithm.diagonal())
     for _ in range(2):  # fixed-point steps are slow near the end, but safe from afar
         values, vectors = np.linalg.eigh(matrix)
@@ -131,7 +126,7 @@ def exponential_correlation(logarithm: Floats) -> Floats:
 
 
 def nearest_correlation(matrix: Floats) -> Floats:
-    """The positive semidefinite matrix with a unit diagonal that is nearest in Frobenius norm."""
+    """Find the correlation matrix that is nearest in the Frobenius norm."""
     return _solve(matrix + np.diag(1 - matrix.diagonal()), _positive_part)
 
 
@@ -146,6 +141,12 @@ def _positive_part(values: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _solve(matrix: Floats, function: _Function) -> Floats:
+    """Find the x at which f(A + diag x) has a unit diagonal, and return that correlation matrix.
+
+    Inverting the matrix logarithm (Archakov and Hansen 2021) and finding the nearest correlation
+    matrix (Qi and Sun 2006) both ask for this x. It minimizes the convex function
+    tr F(A + diag x) - sum(x), where F' = f, so one Newton method serves both.
+    """
     values, vectors = np.linalg.eigh(matrix)
     for _ in range(_MOST_STEPS):
         potential, mapped, slopes = function(values)

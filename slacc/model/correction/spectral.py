@@ -1,4 +1,16 @@
-"""Correct correlation matrices through a product and through their eigenvalues."""
+"""The two parts of the spectral correction: a product for each site, and a move of eigenvalues.
+
+A scanner mixes and amplifies the regions' signals, so it acts on a correlation matrix R more as a
+product than as a sum. The product W R W' also keeps every matrix valid. `calibrate` finds each
+site's W by a few Newton steps. The site's scans then reach the target's mean Fisher z along their
+strong eigenvectors, where a test of edges would see the site, and the target's mean logarithm along
+the weak ones, where an inverse would see it.
+
+No product changes a matrix's rank, which shows the length of the scan. `Spectrum` therefore moves
+each scan's sorted eigenvalues to those that the target site would have given it.
+
+The method is this project's own. See "Spectral" in docs/method.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,25 +26,28 @@ from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
 from slacc.model.data import Observations
 from slacc.model.regression import coefficients
 
-# Move a scan's sorted eigenvalues to those that the target site would have given it.
-
 # A scan keeps its own values on the principal axes that hold this share of the variance within
 # sites. The other axes show little but where its eigenvalues run out, which is the scan's length.
 _KEPT = 0.98
 # A scan's departure from the target fades out below this eigenvalue, where it could only be cut
 # off at zero, and the cut would show the site.
 _FADING = 0.02
-_LEAST = 1e-5  # above the rounding of float32 or of a written file
+_LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
+_STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weights.
+# The weight of the logarithm in each Newton step. A third full step would fit its sampling error.
+_LOGARITHM_STEPS = (1, 1, 0)
 
 
 @dataclass(frozen=True)
 class Spectrum:
+    """Each site's mean of the square roots of the sorted eigenvalues, on their principal axes."""
+
     axes: Floats  # (V, V): of the eigenvalues' roots, by falling variance within sites
     offsets: Offsets
 
     @classmethod
     def learn(cls, eigenvalues: Floats, data: Observations) -> "Spectrum":
-        """`eigenvalues` is (n, V), ascending."""
+        """Learn the axes and the sites' means from ascending eigenvalues, of shape (n, V)."""
         roots = _roots(eigenvalues)
         residuals = roots - data.design @ coefficients(data, roots)
         variances, axes = np.linalg.eigh(residuals.T @ residuals)
@@ -73,22 +88,9 @@ def _roots(eigenvalues: Floats) -> Floats:
     return np.sqrt(np.maximum(eigenvalues, 0) + OFFSET)
 
 
-# Correct a site's correlation matrices with a product, W R W'.
-#
-# A scanner mixes and amplifies the regions' signals, so it acts on a matrix more as a product than
-# as a sum. A product also keeps every matrix valid. Each site's W is found by a few Newton steps,
-# so that its scans reach the mean Fisher z along their strong eigenvectors, where an edge-wise
-# analysis would see the site, and the mean logarithm along the weak ones, where an inverse would
-# see it.
-
-_STRONG = 6.0  # the eigenvalue at which the edges and the logarithm have an equal say
-# The say of the logarithm in each step. A third full step would fit its sampling error.
-_LOGARITHM_STEPS = (1, 1, 0)
-
-
 @dataclass(frozen=True)
 class Congruences:
-    """The product that takes each site to the average site."""
+    """For each of M sites, the product that takes its matrices to the average site."""
 
     products: Floats  # (M, V, V): W
     spectrum_shifts: Floats  # (M, V): what W does to the site's mean on the spectrum's axes
@@ -120,7 +122,7 @@ def calibrate(
     fisher_z = sum(np.arctanh(_within_range(layout.edges(each))) for each in matrices)
     wanted_z = fisher_z / len(matrices) + offsets.fisher_z
     product = np.eye(layout.n_regions)
-    for step, say in enumerate(_LOGARITHM_STEPS):
+    for step, weight in enumerate(_LOGARITHM_STEPS):
         decomposed = _decompose_all(matrices, product)
         position = spectrum.position(np.array([values for values, _ in decomposed]))
         if step == 0:
@@ -129,7 +131,7 @@ def calibrate(
         if step == 0:
             wanted_logarithm = means.logarithm + offsets.logarithm
         edge_miss = layout.matrices((wanted_z - means.fisher_z) / means.fisher_slope)
-        logarithm_miss = say * (wanted_logarithm - means.logarithm)
+        logarithm_miss = weight * (wanted_logarithm - means.logarithm)
         product = _newton_step(means.matrix, edge_miss, logarithm_miss) @ product
         # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
         variances = ((product @ (sum(matrices) / len(matrices))) * product).sum(axis=1)

@@ -1,8 +1,9 @@
-"""Correlations: modelled as Fisher z, and returned as valid matrices. See docs/method.md.
+"""Model correlations as Fisher z, and return them as valid correlation matrices.
 
 Adding a site's offset to a matrix of low rank leaves that offset alone in its null space, where a
 logarithm or an inverse magnifies it. So the harmonized Fisher z are only a target. Each scan is
-corrected by its site's product W R W', and then its eigenvalues and its spread lose the site too.
+corrected by its site's product W R W'. The site effect is then removed from its eigenvalues and
+from its spread around the site's mean. See "Spectral" in docs/method.md.
 """
 
 from dataclasses import dataclass, replace
@@ -21,13 +22,15 @@ from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 
-_NEARLY_SINGULAR = 0.03  # an eigenvalue
-_CALIBRATION_SCANS = 80  # of each site
-_SMALLEST_GROUP = 40  # entries of the logarithm that share a prior
+_NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
+_CALIBRATION_SCANS = 80  # A site's product is found from at most this many of its scans.
+_SMALLEST_GROUP = 40  # At least this many entries of the logarithm share a prior.
 
 
 @dataclass(frozen=True)
 class Correlation(AsGiven):
+    """The measure behind the `spectral` representation."""
+
     name: ClassVar[str] = "correlation"
 
     typical: Floats  # (V, V): the training mean, from which a missing region is predicted
@@ -61,10 +64,8 @@ class Correlation(AsGiven):
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         eigenvalues = _eigenvalues(data, self.typical)
-        spectrum, participants = (
-            self.spectrum.with_site(eigenvalues, data),
-            self.logarithm.sampling.participants,
-        )
+        spectrum = self.spectrum.with_site(eigenvalues, data)
+        participants = self.logarithm.sampling.participants
         n_sites = len(spectrum.offsets.means)
         weights = np.pad(participants / participants.sum(), (0, n_sites - len(participants)))
         site = np.full(len(data), n_sites - 1)
@@ -104,9 +105,8 @@ class Correlation(AsGiven):
             # Without a null space, a scan can also regain the deviations that the product bent.
             if reference is not None:
                 wanted = linalg.congruent(wanted, products[reference])
-            change = vectors.T @ (change + full_rank * wanted) @ vectors - full_rank * np.diag(
-                values
-            )
+            change = vectors.T @ (change + full_rank * wanted) @ vectors
+            change -= full_rank * np.diag(values)
 
             matrix = linalg.transport(values, vectors, linalg.first_order_step(values, change, 0.0))
             if to_reference is not None:
@@ -176,7 +176,7 @@ def _present(data: Observations, row: int) -> Flags:
 
 
 def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
-    """One scan's correlations, (V, V)."""
+    """Return one scan's correlation matrix, with any missing regions predicted."""
     matrix = linalg.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=float))
     if data.n_observed[row] == data.layout.n_edges:
         return matrix
@@ -199,7 +199,7 @@ def _logarithms(
     site: Integers,
     weights: Floats,
 ) -> tuple[Floats, Floats]:
-    """Each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
+    """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
     layout = packing(data.layout.n_regions)
     logarithms, total = scratch(data.edges, (len(data), layout.n_edges), float), 0.0
 
@@ -216,7 +216,7 @@ def _logarithms(
 
 
 def _by_strength(mean: Floats) -> Integers:
-    """Halve the entries again and again towards the strongest, where sites differ most."""
+    """Group the entries by strength. The strongest differ most by site, and get small groups."""
     rows, columns = Layout.of_edges(len(mean), diagonal=True).pairs
     stronger = np.argsort(np.argsort(-np.where(rows == columns, np.inf, mean)))
     halvings = np.log2(len(mean) / np.maximum(stronger + 1, _SMALLEST_GROUP + 1))
