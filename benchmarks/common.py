@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import json
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,6 +27,38 @@ def abide(results: Path, representation: str = "fisher-z") -> Sample:
 def abide_matrices(results: Path) -> Sample:
     """The correlations, as lower triangles with the diagonal."""
     return read_sample(results / "work/cohort.json", results / "work/matrices.npy")
+
+
+@cache
+def abide_without_global_signal(results: Path, downloads: Path) -> Sample:
+    """The same correlations, after the mean of the regions is regressed out of each series."""
+    cohort = json.loads((results / "work/cohort.json").read_text())
+    columns = ~np.isin(cohort["regions"]["in_files"], cohort["regions"]["dropped"])
+    layout, packed = Layout(columns.sum(), diagonal=True), []
+    paths = dict(zip(cohort["subjects"]["person"], cohort["subjects"]["path"], strict=True))
+    for subject in abide_matrices(results).covariates.index:
+        series = np.loadtxt(downloads / paths[subject])[:, columns]
+        series -= series.mean(axis=0)
+        signal = series.mean(axis=1)
+        series -= np.outer(signal, signal @ series / (signal @ signal))
+        packed.append(layout.edges(np.corrcoef(series.T)))
+    return replace(abide_matrices(results), edges=np.array(packed))
+
+
+def large_study(rng: np.random.Generator) -> Sample:
+    """Simulate 4,000 scans, in which each of 8 sites scales each of 15 sparse networks."""
+    scans, regions, time_points, n_sites, networks = 4000, 160, 120, 8, 15
+    loadings = rng.uniform(0.5, 1.2, (regions, networks)) * (rng.random((regions, networks)) < 0.12)
+    gains = rng.uniform(0.6, 1.2, (n_sites, networks))
+    sites, ages = np.arange(scans) % n_sites, rng.uniform(20, 60, scans)
+    layout = Layout(regions, diagonal=True)
+    packed = np.empty((scans, layout.n_edges))
+    for row, (site, age) in enumerate(zip(sites, ages, strict=True)):
+        strengths = gains[site] * rng.lognormal(0, 0.2, networks)
+        strengths[0] *= np.exp(-0.01 * (age - 40))
+        series = (loadings * strengths) @ rng.standard_normal((networks, time_points))
+        packed[row] = layout.edges(np.corrcoef(series + rng.standard_normal(series.shape)))
+    return Sample(packed, sites.astype(str), pd.DataFrame({"age": ages}))
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The matrices that users get, judged on held-out people beside ComBat and CovBat."""
+"""Evaluate the written matrices of held-out participants, beside those of ComBat and CovBat."""
 
 import argparse
 import tempfile
@@ -8,7 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, abide_matrices, corr, merged_regions, some_sites
+from common import (
+    FORMULA,
+    abide_matrices,
+    abide_without_global_signal,
+    corr,
+    large_study,
+    merged_regions,
+    some_sites,
+)
 
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
@@ -22,21 +30,27 @@ from slacc.model.design import Design
 from slacc.model.splits import first_scans
 
 SHOWN = [
-    *("mean_f", "variance_f", "site_accuracy", "logarithm_accuracy", "partial_accuracy"),
+    *("mean_f", "variance_f", "site_accuracy", "strong_f"),
+    *("logarithm_accuracy", "partial_accuracy"),
     *("spectrum_accuracy", "network_f", "least_eigenvalue", "individual_r", "pseudo_f:age"),
-    *("discriminability", "negative_share", "zeros_filled"),
+    *("discriminability", "negative_share", "zeros_filled", "worst_ratio"),
 ]
 Draw = Callable[[np.random.Generator], pd.DataFrame]
 
 
 def judged(
-    study: Sample, names: list[str], formula: str, rng: np.random.Generator, one_scan: bool = False
+    study: Sample,
+    names: list[str],
+    formula: str,
+    rng: np.random.Generator,
+    one_scan: bool = False,
+    held_out_share: float = 0.3,
 ) -> pd.DataFrame:
     """With `one_scan`, the fit sees only each training person's first scan."""
     size = min(20, Layout.of_edges(study.edges.shape[1], True).n_regions // 2)
     templates = {name: SLACC(size, formula=formula, **estimator_settings(name)) for name in names}
     seed = int(rng.integers(2**31))
-    held_out = study.held_out(0.3, seed)
+    held_out = study.held_out(held_out_share, seed)
     kept = held_out | first_scans(study.participants) if one_scan else np.ones_like(held_out)
     table = judge_split(study.rows(kept), held_out[kept], templates, False, seed)
     ours = table["method"].str.startswith("slacc")
@@ -60,6 +74,23 @@ def offsets(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     ).T
 
 
+def largest_sites(study: Sample, count: int) -> Sample:
+    return study.rows(np.isin(study.sites, pd.Series(study.sites).value_counts().index[:count]))
+
+
+def worst_counts(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
+    """Find the largest ratio of a held-out count to the most that its edge has in any raw scan."""
+    study = unpacked(study)
+    most, participants = study.edges.max(axis=0), len(set(study.participants))
+    found = {}
+    for name, share in {"70% fitted": 0.3, "50 fitted": 1 - 50 / participants}.items():
+        held_out = study.held_out(share, int(rng.integers(2**31)))
+        model = SLACC(20, measure="counts").fit(**study.rows(~held_out).arguments)
+        counts = model.transform(**study.rows(held_out).arguments)
+        found[name] = (counts[:, most > 0] / most[most > 0]).max()
+    return pd.DataFrame({"worst_ratio": found})
+
+
 def demo(rng: np.random.Generator) -> Sample:
     with tempfile.TemporaryDirectory() as folder:
         write_demo(Path(folder), 200, int(rng.integers(2**31)))
@@ -67,11 +98,18 @@ def demo(rng: np.random.Generator) -> Sample:
     return Sample(Layout(30, True).edges(study.connectomes), study.sites, study.covariates)
 
 
-def studies(data: Path) -> dict[str, Draw]:
+def studies(data: Path, downloads: Path) -> dict[str, Draw]:
     both, few = ["fisher-z", "spectral"], "age + diagnosis"
     return {
         "abide": lambda rng: judged(abide_matrices(data), [*both, "matrix-log"], FORMULA, rng),
         "4-sites": lambda rng: judged(some_sites(abide_matrices(data), 4, rng), both, few, rng),
+        "largest-sites": lambda rng: judged(
+            largest_sites(abide_matrices(data), 4), both, FORMULA, rng
+        ),
+        "no-global-signal": lambda rng: judged(
+            abide_without_global_signal(data, downloads), both, FORMULA, rng
+        ),
+        "large": lambda rng: judged(large_study(rng), both, "age", rng, held_out_share=0.12),
         "55-regions": lambda rng: judged(
             merged_regions(abide_matrices(data), 2, rng), both, FORMULA, rng
         ),
@@ -81,21 +119,25 @@ def studies(data: Path) -> dict[str, Draw]:
         "offsets": lambda rng: offsets(abide_matrices(data), rng),
         "demo": lambda rng: judged(demo(rng), both, "age + sex + diagnosis", rng),
         "counts": lambda rng: judged(corr(data, "structural"), ["counts"], "", rng, one_scan=True),
+        "worst-counts": lambda rng: worst_counts(corr(data, "structural"), rng),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="results/abide, or for counts CoRR's folder")
-    parser.add_argument("study", choices=studies(Path()))
+    parser.add_argument("study", choices=studies(Path(), Path()))
     parser.add_argument("--draws", type=int, default=10)
+    parser.add_argument("--downloads", type=Path, help="ABIDE's files, for no-global-signal")
     options = parser.parse_args()
-    draw = studies(options.data)[options.study]
+    draw = studies(options.data, options.downloads)[options.study]
     tables = [draw(np.random.default_rng([2027, k])) for k in range(options.draws)]
     shown = [name for name in SHOWN if name in tables[0]]
     print(pd.concat(tables)[shown].groupby(level=0, sort=False).mean().round(3).T.to_string())
+    if "worst_ratio" in shown:
+        print("\nThe worst draw:", pd.concat(tables).groupby(level=0).max().round(2), sep="\n")
     if "combat" in tables[0].index:
-        gaps = pd.concat([table[shown[:3]] - table.loc["combat", shown[:3]] for table in tables])
+        gaps = pd.concat([table[shown[:4]] - table.loc["combat", shown[:4]] for table in tables])
         print(
             "\nLess ComBat:",
             gaps.groupby(level=0, sort=False).agg(["mean", "sem"]).round(3),
