@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtrit
-from sklearn.metrics import pairwise_distances
 
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
@@ -202,6 +201,8 @@ def discriminability(scans: Sample) -> float:
 
     This is the discriminability of Bridgeford et al. (2021).
     """
+    from sklearn.metrics import pairwise_distances  # Jobs that only summarize do not need it.
+
     distances, participants = pairwise_distances(filled(scans.edges)), scans.participants
     same = participants[:, None] == participants
     shares = [

@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import fdtrc, fdtri
-from sklearn import config_context
-from sklearn.linear_model import RidgeClassifier
 
 from slacc._utils import Floats, Integers
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
@@ -191,6 +189,10 @@ def site_accuracy(
     one fold. If `balanced_penalty` is given, it replaces the ridge penalty of 1, and each site gets
     the same weight.
     """
+    # Jobs that only summarize import this module, and do not need scikit-learn.
+    from sklearn import config_context
+    from sklearn.linear_model import RidgeClassifier
+
     names, counts = np.unique(sites, return_counts=True)
     if (n_sites := int((counts > 1).sum())) < 2:
         return float("nan"), float("nan")
