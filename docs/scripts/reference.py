@@ -13,6 +13,7 @@ import yaml
 
 import slacc
 from slacc.cli import app
+from slacc.pipeline.config import read_schema
 
 ROOT = Path(__file__).parents[2]
 # scikit-learn adds these to every estimator, with links into its own manual.
@@ -104,7 +105,7 @@ def plain(value: Any) -> Any:
 def config_reference() -> str:
     """Describe each setting by its comment and default in config.yaml, and by the schema."""
     text = (ROOT / "config/config.yaml").read_text()
-    schema = yaml.safe_load((ROOT / "workflow/schemas/config.schema.yaml").read_text())
+    schema = read_schema(ROOT / "workflow/schemas/config.schema.yaml")
     entries = config_entries(yaml.compose(text), schema, text.splitlines(), prefix="")
     return "\n".join(["## General settings\n", *entries])
 

@@ -12,6 +12,7 @@ from typer.main import get_command
 
 import slacc
 from slacc.cli import arguments
+from slacc.pipeline.config import read_schema
 
 ROOT = Path(__file__).parents[2]
 RECORD = ROOT / "tests/fixtures/public.txt"
@@ -59,7 +60,7 @@ def flags():
 def settings(values=None, schema=None, path=""):
     if values is None:
         values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
-        schema = yaml.safe_load((ROOT / "workflow/schemas/config.schema.yaml").read_text())
+        schema = read_schema(ROOT / "workflow/schemas/config.schema.yaml")
     for key, value in values.items():
         part, name = schema.get("properties", {}).get(key, {}), f"{path}{key}"
         if isinstance(value, dict):
