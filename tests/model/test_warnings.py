@@ -252,13 +252,13 @@ def test_a_rare_spelling_of_a_site_comes_ahead_of_its_small_size(study):
     sites = np.where(ROW < 2, "Bostn", np.where(HALF, "Boston", "Leiden"))
     spelling, small = warned(lambda: SLACC(3).fit(**study.but(sites=sites)))
     assert "site column has a rare spelling" in spelling
-    assert "'Bostn' has too few people to learn from (2)" in small
+    assert "'Bostn' has too few participants to learn from (2)" in small
 
 
 def test_a_small_site_is_counted_in_people_unless_they_travel():
     table, sites = pd.DataFrame(index=range(40)), np.repeat(["A", "B"], 20)
     (found,) = of_table(table, sites, np.append(np.arange(20), 20 + np.arange(20) % 4), None)
-    assert "'B' has too few people to learn from (4)" in found
+    assert "'B' has too few participants to learn from (4)" in found
     assert not list(of_table(table, sites, np.arange(40) % 4, None))
 
 
@@ -313,7 +313,7 @@ def test_a_new_site_that_can_be_learned_raises_no_alarm(study, tmp_path, design)
 def test_a_new_site_of_few_people_is_named(study):
     model = SLACC(3).fit(**study.rows(~NEW).arguments)
     (found,) = warned(lambda: model.add_sites(**study.rows(NEW & (ROW < 15)).arguments))
-    assert "'C' has too few people to learn from (5)" in found
+    assert "'C' has too few participants to learn from (5)" in found
 
 
 def test_a_model_remembers_no_subjects_value(study, tmp_path):

@@ -16,7 +16,7 @@ from slacc.options import ReadingOptions
 from slacc.study.provenance import Provenance
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::slacc.StudyWarning", "ignore:.*too few people:slacc.StudyWarning"
+    "error::slacc.StudyWarning", "ignore:.*too few participants:slacc.StudyWarning"
 )
 
 
