@@ -196,12 +196,12 @@ def _save_scans(scans: Iterable[Loaded], path: Path) -> None:
     """Save scans as a sequence of .npy arrays in one file."""
     with atomic(path) as partial, partial.open("wb") as file:
         for each in scans:
-            about = {k: v for k, v in vars(each).items() if k not in ("half", "holes")}
+            about = {k: v for k, v in vars(each).items() if k not in ("half", "missing_edges")}
             about["scan"] = each.scan and vars(each.scan)
             about["problems"] = problems_to_json(each.problems)
             about["warnings"] = problems_to_json(each.warnings)
             text = json.dumps(about, default=np.ndarray.tolist).encode()
-            for array in (np.frombuffer(text, np.uint8), each.half, each.holes):
+            for array in (np.frombuffer(text, np.uint8), each.half, each.missing_edges):
                 np.save(file, array)
 
 
@@ -214,7 +214,7 @@ def _read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
                 about["scan"] = about["scan"] and _scan_from_json(about["scan"])
                 about["problems"] = problems_from_json(about["problems"])
                 about["warnings"] = problems_from_json(about["warnings"])
-                yield Loaded(**about, half=np.load(file), holes=np.load(file))
+                yield Loaded(**about, half=np.load(file), missing_edges=np.load(file))
 
 
 def _scan_from_json(saved: dict[str, Any]) -> Scan:

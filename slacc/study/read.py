@@ -74,7 +74,7 @@ class Loaded:
         The scan without its matrix, or None if it could not be read.
     half : ndarray of shape (n_regions * (n_regions + 1) / 2,)
         The lower triangle of its matrix, with the diagonal.
-    holes : ndarray of shape (n_missing_edges, 2)
+    missing_edges : ndarray of shape (n_missing_edges, 2)
         The two regions of each missing edge.
     checksum : str
         The checksum of its file, which only the workflow adds.
@@ -85,7 +85,7 @@ class Loaded:
     warnings: list[str] = field(default_factory=list)
     scan: Scan | None = None
     half: Floats = field(default_factory=lambda: np.empty(0))
-    holes: Integers = field(default_factory=lambda: np.empty((0, 2), int))
+    missing_edges: Integers = field(default_factory=lambda: np.empty((0, 2), int))
     checksum: str = ""
 
 
@@ -287,7 +287,7 @@ def assemble(
                 if (scan := each.scan) is not None:
                     names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
                     scans[each.name] = replace(scan, regions=names)
-                    missing_edges[each.name] = each.holes
+                    missing_edges[each.name] = each.missing_edges
                     values.append(each.name, each.half)
                 advance()
         warn_together(warnings)
@@ -480,7 +480,7 @@ def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
     if np.isnan(triangle).any():
         missing_edges = np.argwhere(np.triu(np.isnan(scan.matrix), 1))
     scan = replace(scan, matrix=np.empty(0))
-    return Loaded(name, problems, warnings, scan, half=triangle, holes=missing_edges)
+    return Loaded(name, problems, warnings, scan, half=triangle, missing_edges=missing_edges)
 
 
 def _advice_on_regions(missing: Collection[_Missing]) -> str:
