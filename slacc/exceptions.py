@@ -4,16 +4,12 @@ A message may be a `Problem`, which also records its subject, cause and severity
 summarizes or sorts messages reads those parts, so the wording is free to change.
 """
 
-import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
-from pathlib import Path
 from typing import Any
-
-from slacc._files import write_text
 
 _MOST_ALIKE = 3  # Up to this many identical problems get a line each.
 _MOST_DIFFERING = 8  # So do this many of one cause, if their details differ.
@@ -269,32 +265,6 @@ def refuse_warnings(messages: list[str], setting: str) -> None:
     """Raise the warnings as an error. `setting` names the option that asked for this."""
     if messages:
         raise InputError(*messages, advice=f"Nothing was written, because of {setting}.")
-
-
-def write_warnings(messages: Sequence[str], path: Path) -> None:
-    """Write one warning to a line, gravest first."""
-    lines = (" ".join(each.splitlines()) + "\n" for each in gravest_first(messages))
-    write_text("".join(lines), path)
-
-
-def save_warnings(messages: Iterable[str], path: Path) -> None:
-    """Save a job's warnings with their severities, as JSON, for `load_warnings`."""
-    write_text(json.dumps(problems_to_json(messages)), path)
-
-
-def load_warnings(paths: Iterable[Path]) -> list[str]:
-    """Read each distinct warning, gravest first, from files that `save_warnings` wrote.
-
-    A file of plain lines, as `write_warnings` and older releases write, is read too.
-    """
-    messages: list[str] = []
-    for path in paths:
-        text = path.read_text("utf-8")
-        try:
-            messages += problems_from_json(json.loads(text))
-        except json.JSONDecodeError:
-            messages += text.splitlines()
-    return gravest_first(dict.fromkeys(messages))
 
 
 def _cause_of(message: str) -> str:

@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 
+from slacc._files import load_warnings, save_warnings, write_warnings
 from slacc.exceptions import (
     InputError,
     Problem,
@@ -11,13 +12,10 @@ from slacc.exceptions import (
     StudyWarning,
     condensed,
     holding_warnings,
-    load_warnings,
     naming,
     recording,
-    save_warnings,
     severity_of,
     warn,
-    write_warnings,
 )
 
 

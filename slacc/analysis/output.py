@@ -17,10 +17,10 @@ import psutil
 from joblib import Parallel, delayed
 
 from slacc import __version__
-from slacc._files import safe_stems, write_text
+from slacc._files import safe_stems, write_text, write_warnings
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.analysis.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
-from slacc.exceptions import WARNINGS, InputError, write_warnings
+from slacc.exceptions import WARNINGS, InputError
 from slacc.formats.record import write_tsv
 from slacc.formats.writers import write_matrix
 from slacc.model.harmonizer import Harmonizer

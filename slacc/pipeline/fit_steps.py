@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._files import link_or_copy, read_json, write_json, writing_to
+from slacc._files import link_or_copy, load_warnings, read_json, write_json, writing_to
 from slacc.analysis.fit import (
     choose_n_patterns,
     fit_study,
@@ -23,7 +23,6 @@ from slacc.analysis.output import Folder, file_names, labels_of, planned_files, 
 from slacc.evaluation.splits import Sample, Split
 from slacc.exceptions import (
     InputError,
-    load_warnings,
     problems_from_json,
     problems_to_json,
     recording,

@@ -11,8 +11,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from slacc._files import save_warnings
 from slacc.analysis.staging import Stopped, stopping_cleanly
-from slacc.exceptions import InputError, recording, refuse_warnings, save_warnings
+from slacc.exceptions import InputError, recording, refuse_warnings
 
 _ERROR = "ERROR: "
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._files import atomic, read_json, sha256, write_json
+from slacc._files import atomic, load_warnings, read_json, sha256, write_json
 from slacc._storage import write_rows
 from slacc._utils import Floats
 from slacc.datasets.abide import describe, with_header
@@ -23,7 +23,6 @@ from slacc.exceptions import (
     InputError,
     Problem,
     holding_warnings,
-    load_warnings,
     problems_from_json,
     problems_to_json,
     warn,

@@ -5,11 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from slacc._files import read_json, write_text, writing_to
+from slacc._files import load_warnings, read_json, write_text, write_warnings, writing_to
 from slacc.analysis.fit import Choice
 from slacc.analysis.manifest import LISTING
 from slacc.evaluation.paper import PaperTests
-from slacc.exceptions import load_warnings, write_warnings
 from slacc.formats.record import read_tsv
 from slacc.model.estimator import load
 from slacc.pipeline.read_steps import read_cohort

@@ -2,7 +2,8 @@
 
 import warnings
 
-from slacc.exceptions import Severity, load_warnings, warn, write_warnings
+from slacc._files import load_warnings, write_warnings
+from slacc.exceptions import Severity, warn
 from slacc.pipeline import job
 
 
