@@ -93,8 +93,8 @@ def check_site_sizes(sites: Any, subjects: Any) -> Iterator[str]:
         participants = scans[scans["site"] == small.index[0]]["participant"].nunique()
         count = participants if len(small) == 1 else f"as few as {participants}"
         yield Problem(
-            f"The site {listed(small.index)} has too few participants to learn from ({count}). With "
-            f"fewer than {_FEWEST_PARTICIPANTS}, most of a site's effect stays in its later "
+            f"The site {listed(small.index)} has too few participants to learn from ({count}). "
+            f"With fewer than {_FEWEST_PARTICIPANTS}, most of a site's effect stays in its later "
             "scans, and part of these participants' own differences is removed instead. Add scans "
             "(about 20 participants are enough), or merge it with a site on the same scanner.",
             severity=Severity.SOME_RESULTS,
