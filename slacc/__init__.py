@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from slacc.model.estimator import SLACC, load
     from slacc.study.study import read_study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SLACC",
     "StudyWarning",
