@@ -123,8 +123,8 @@ def harmonize(
     print("The site effect, as the median over edges:")
     print(site_effect.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
     print(
-        "The model was fitted to these scans, so the harmonized figures are optimistic. "
-        f"{'The report' if report.report else '--report'} evaluates it on held-out participants."
+        "These are the training subjects, so the harmonized figures are optimistic. "
+        f"{'The report' if report.report else '--report'} evaluates held-out participants."
     )
     if report.report:
         say(f"Wrote {out / PAGE}.")
@@ -184,7 +184,7 @@ def apply(
         folder.warnings = run.warnings
     _say_counts(study.scan_table, out)
     if output.valid_correlation:
-        say(f"--valid-correlation moved the correlations by {moved.mean():.4f} (root mean square).")
+        say(f"--valid-correlation moved correlations by {moved.mean():.4f} (root mean square).")
 
 
 def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: Console) -> None:
