@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.representations import pearson
 from slacc.evaluation.splits import Sample
 from slacc.pipeline.fit_steps import read_sample
 
@@ -41,7 +42,7 @@ def abide_without_global_signal(results: Path, downloads: Path) -> Sample:
         series -= series.mean(axis=0)
         signal = series.mean(axis=1)
         series -= np.outer(signal, signal @ series / (signal @ signal))
-        packed.append(layout.edges(np.corrcoef(series.T)))
+        packed.append(layout.edges(pearson(series)))
     return replace(abide_matrices(results), edges=np.array(packed))
 
 

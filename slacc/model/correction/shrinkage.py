@@ -77,7 +77,6 @@ class Offsets:
 
 def shrink(means: Floats, noise: Floats) -> Floats:
     """Return the posterior mean of `means`, (M, m), whose sampling covariance is `noise`.
-    `noise`.
 
     The columns share one unknown covariance between sites. With many columns it is learned in full,
     so that similar sites share strength. With few, it falls back on equal, independent site
