@@ -327,7 +327,7 @@ def test_a_second_run_does_not_disturb_one_that_is_writing(tmp_path):
 
 # The command with its edges on disk and two workers, which waits once the matrices are written.
 WAITING = """
-import time
+import signal, time
 from pathlib import Path
 import slacc.cli.commands, slacc.cli.inputs, slacc.analysis.output, slacc._storage
 
@@ -337,6 +337,7 @@ def wait(*arguments):
 
 slacc.cli.inputs.LARGE = slacc._storage.LARGE = slacc.analysis.output._WORTH_WORKERS = 1
 slacc.cli.commands.write_tables = wait
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 slacc.cli.main()
 """
 
