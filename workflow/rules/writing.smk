@@ -1,0 +1,51 @@
+# Write the harmonized matrices of all scans.
+
+
+use rule step as write_shard with:
+    input:
+        cohort=rules.cohort.output.cohort,
+        matrices=rules.cohort.output.matrices,
+        fitted=rules.fit_everyone.output.fitted,
+    output:
+        folder=temp(directory(f"{WORK}/written/{{representation}}-{{number}}")),
+    log:
+        f"{LOGS}/write_shard/{{representation}}-{{number}}.log",
+    resources:
+        mem_mb=memory(600, 3, held),
+        runtime=minutes(10, 60 / PLAN.shards),
+    params:
+        step="write_steps.write_shard",
+        output=WRITING,
+        number=integer("number"),
+        shards=PLAN.shards,
+
+
+# Snakemake deletes an output folder before its job and after a failure, with any file of the user's.
+# So the folder is a parameter, and the job's list of warnings stands for it as the output.
+use rule step as harmonize_everyone with:
+    input:
+        cohort=rules.cohort.output.cohort,
+        matrices=rules.cohort.output.matrices,
+        fitted=rules.fit_everyone.output.fitted,
+        said=[rules.check.output.warnings, rules.fit_everyone.output.warnings],
+        shards=written_shards,
+    output:
+        warnings=f"{WORK}/warnings/written-{{representation}}.txt",
+    log:
+        f"{LOGS}/harmonize_everyone/{{representation}}.log",
+    resources:
+        mem_mb=memory(600, 3, held),
+        runtime=minutes(10, 60 / PLAN.shards),
+    params:
+        step="write_steps.harmonize_everyone",
+        output=WRITING,
+        folder=lambda wildcards: harmonized_folder(wildcards.representation),
+        stop_at_warnings=CONFIG["strict"],
+
+
+# This lets the folder be a target, or the input of a user's rule. Nothing runs, so nothing is deleted.
+rule harmonized:
+    input:
+        rules.harmonize_everyone.output.warnings,
+    log:
+        f"{RESULTS}/harmonized/{{representation}}",
