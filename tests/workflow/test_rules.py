@@ -27,7 +27,7 @@ def test_each_rule_names_its_step():
             ["sources", "read_steps", "summary_steps"],
             {"sklearn", "neuroHarmonize", "nilearn", "matplotlib"},
         ),
-        (["fit_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
+        (["fit_steps", "write_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
     ],
 )
 def test_light_jobs_import_no_slow_library(modules, libraries):
