@@ -65,6 +65,12 @@ def congruent(matrix: Floats, product: Floats) -> Floats:
     return matrix
 
 
+def bounded_exponential(matrix: Floats, bound: float) -> Floats:
+    """Compute the exponential of a symmetric matrix, with its eigenvalues kept within a bound."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.exp(values.clip(-bound, bound))) @ vectors.T
+
+
 def first_order_step(
     values: Floats, change: Floats, log_change: Floats | float, strong_from: float = 1.0
 ) -> Floats:

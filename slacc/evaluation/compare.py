@@ -109,7 +109,7 @@ class Methods:
         options = options_of(template).for_patterns(harmonization="pooled")
         pooled = fit_state(train.inputs(), options)
         paper = pooled.with_options(harmonization="paper")
-        design = pooled.design
+        design = pooled.design.kept()
         compared = train.at_most(MOST_COMPARED, np.ones(len(train.sites), bool), seed=0)
         harmonizers = {
             "raw": lambda sample: sample.edges,
@@ -171,7 +171,7 @@ def judge_split(
     """
     first = next(iter(templates))
     train, test = study.rows(~held_out), study.rows(study.at_most(MOST_EVALUATED, held_out, seed))
-    design = Design.learn(templates[first].formula, train.covariates)
+    design = Design.learn(templates[first].formula, train.covariates, templates[first].remove).kept()
     raw = _harmonized_entries(test, first)
     compared = _harmonized_entries(study.rows(study.at_most(MOST_COMPARED, ~held_out, seed)), first)
     shared = {
@@ -296,7 +296,7 @@ def _fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str
     for name, template in templates.items():
         if name == MATRIX_LOG:
             models[name] = fit_companion(options_of(template), train.edges, train.labels)
-        elif name != FISHER_Z or SPECTRAL not in templates:
+        elif name != FISHER_Z or SPECTRAL not in templates or template.remove:
             models[name] = fit_representation(options_of(template), train.edges, train.labels, name)
     return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}
 

@@ -22,7 +22,7 @@ def carried(params: dict[str, Any]) -> dict[str, Any]:
     roles = {"sites": params["site_column"], "subjects": params["subject_column"]}
     covariates = params["covariate_columns"]
     if covariates is None and roles["sites"] is not None:
-        covariates = needed_columns(params["formula"]) or None
+        covariates = needed_columns(params["formula"] or "", params["remove"]) or None
     roles["covariates"] = [covariates] if isinstance(covariates, str) else covariates
     return {role: columns for role, columns in roles.items() if columns is not None}
 

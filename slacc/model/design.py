@@ -5,6 +5,7 @@ the same columns.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,14 +29,27 @@ class Design:
 
     terms: list[Term]
     states: dict[str, list[Any]]  # for each expression: its levels, knots and means
+    n_removed: int = 0  # The effects of the last so many terms are removed, and the others kept.
 
     @classmethod
-    def learn(cls, formula: str | None, table: pd.DataFrame) -> "Design":
+    def learn(cls, formula: str | None, table: pd.DataFrame, remove: str | None = None) -> "Design":
         """Learn the categories, knots and means from the training table."""
-        terms = _terms_of(formula, list(table.columns))
-        design = cls(terms, {expression: [] for term in terms for expression in term})
+        removed = removed_terms(formula, remove)
+        others = [name for name in table.columns if name not in variables(removed)]
+        terms = _terms_of(formula, others) + removed
+        design = cls(terms, {expression: [] for term in terms for expression in term}, len(removed))
         design.blocks(table)
         return design
+
+    def kept(self) -> "Design":
+        """Return the design of the kept terms alone."""
+        terms = self.terms[: len(self.terms) - self.n_removed]
+        return Design(terms, {name: self.states[name] for term in terms for name in term})
+
+    def removed_columns(self, table: pd.DataFrame) -> list[str]:
+        """Name the columns of the removed terms, which come last in the design matrix."""
+        blocks = self.blocks(table)[len(self.terms) - self.n_removed :]
+        return [name for block in blocks for name in block.names]
 
     def categories(self) -> dict[str, list[str]]:
         """Return the levels of each column that is used as a category."""
@@ -90,9 +104,28 @@ class Design:
         return Columns(np.column_stack(values), names)
 
 
-def needed_columns(formula: str | None) -> list[str] | None:
-    """Return the columns that a formula reads, or None if it reads all of them."""
-    return None if formula is None else variables(parse(formula))
+def needed_columns(formula: str | None, remove: str | None = None) -> list[str] | None:
+    """Return the columns that the kept and removed terms read, or None if they read all."""
+    removed = removed_terms(formula, remove)
+    return None if formula is None else variables(parse(formula) + removed)
+
+
+def removed_terms(formula: str | None, remove: str | None) -> list[Term]:
+    """Return the terms whose effects are removed, and refuse any that the formula keeps."""
+    if not remove:
+        return []
+
+    def spelled(term: Term) -> frozenset[str]:
+        return frozenset(re.sub(r"[\s`]", "", factor).casefold() for factor in term)
+
+    removed = parse(remove)
+    kept = set(map(spelled, parse(formula or "")))
+    if both := [term_name(term) for term in removed if spelled(term) in kept]:
+        raise InputError(
+            f"The term {listed(both)} is both in the formula, which keeps its effect, and among "
+            "the terms to remove. Name it in only one of them."
+        )
+    return removed
 
 
 def variables(terms: list[Term]) -> list[str]:

@@ -56,7 +56,7 @@ _SHARED_DOCS = {
             Site or scanner of each scan. If None, and there is no `site_column`, all scans belong
             to one site and nothing is harmonized. A model of several sites needs it.
         covariates : DataFrame of shape (n_scans, n_columns), default=None
-            The columns that `formula` reads, such as age and sex. Rows are matched to `X` by
+            The columns that `formula` and `remove` read, such as age. Rows are matched to `X` by
             position, and the index names the scans in messages.
         subjects : array-like of shape (n_scans,), default=None
             Participant of each scan, for repeated scans and travelling subjects. If None, each
@@ -86,7 +86,10 @@ class SLACC(TransformerMixin, BaseEstimator):
         Number of patterns, the paper's L. It must be below the number of regions.
     formula : str, default=None
         Covariate effects to keep, such as "age + I(age**2) + sex". If None, every column of
-        `covariates` is kept.
+        `covariates` is kept, except those of `remove`.
+    remove : str, default=None
+        Covariate effects to take out, such as "mean_fd", written like a formula. Each scan is moved
+        to the training mean of these terms, also at a reference site. No term may be in both.
     measure : str, default="as-given"
         Kind of value in `X`. It decides how the values are modelled and what is returned.
 
@@ -112,7 +115,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         Column of a DataFrame `X` that replaces the argument `subjects`.
     covariate_columns : list of str, default=None
         Columns of a DataFrame `X` that replace the argument `covariates`. If None and `site_column`
-        is set, they are the columns of the formula. All other columns are edges.
+        is set, they are those of `formula` and `remove`. All other columns are edges.
     include_diagonal : bool, default=False
         Whether to model the diagonal too. Edge vectors then run (0,0), (1,0), (1,1), ...
     center : bool, default=True
@@ -158,7 +161,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     sites_ : ndarray of shape (n_sites,)
         Names of the training sites as sorted text, followed by any sites that were added.
     covariate_names_ : list of str
-        Names of the columns of the design matrix that the formula gave.
+        Names of the columns of the design matrix: those of `formula`, and then those of `remove`.
     mean_ : ndarray of shape (n_edges,)
         Value that is subtracted from each modelled edge.
     log_likelihood_ : float
@@ -208,6 +211,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         n_patterns: int = 20,
         *,
         formula: str | None = None,
+        remove: str | None = None,
         measure: str = "as-given",
         missing: str = "error",
         unknown_sites: str = "error",
@@ -229,6 +233,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     ) -> None:
         self.n_patterns = n_patterns
         self.formula = formula
+        self.remove = remove
         self.measure = measure
         self.missing = missing
         self.unknown_sites = unknown_sites
@@ -285,7 +290,9 @@ class SLACC(TransformerMixin, BaseEstimator):
 
         found, limits = checks.of_scans(modelled)
         found += scans.of_inputs(inputs, self.measure)
-        found += checks.of_table(inputs.covariates, inputs.sites, inputs.subjects, self.formula)
+        found += checks.of_table(
+            inputs.covariates, inputs.sites, inputs.subjects, self.formula, self.remove
+        )
         if y is not None and self._has_no_sites(sites):
             found.append(checks.NO_SITES)
         warn_together(gravest_first(found))

@@ -28,6 +28,7 @@ class ModelOptions:
 
     n_patterns: int
     formula: str | None
+    remove: str | None
     measure: str
     missing: str
     unknown_sites: str
@@ -80,6 +81,8 @@ class ModelOptions:
             reference_site=None,
             verbose=False,
         )
+        if "formula" in changes:
+            plain = replace(plain, remove=None)
         return replace(plain, **changes)
 
     def inputs(
@@ -121,7 +124,8 @@ def solver_settings(options: ModelOptions, n_regions: int) -> Settings:
         is_number("n_patterns", Integral, 1) and count < n_regions,
         f"a whole number from 1 to {n_regions - 1}, below the number of regions",
     )
-    require("formula", isinstance(params["formula"], str | None), "text or None")
+    for name in ("formula", "remove"):
+        require(name, isinstance(params[name], str | None), "text or None")
     require("penalty", params["penalty"] is None or is_number("penalty", Real, 0), "0 or more")
     require("tau", params["tau"] is None or is_number("tau", Real, 1e-300), "positive")
     require("max_iter", is_number("max_iter", Integral, 1), "a positive whole number")

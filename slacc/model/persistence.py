@@ -20,6 +20,7 @@ from slacc._files import PathLike, atomic
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.model.correction.pooled import PooledCorrection
+from slacc.model.correction.removal import Removal
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.sparse import EdgeModel, SparseCorrection
 from slacc.model.correction.spectral import Congruences, Spectrum
@@ -36,7 +37,7 @@ from slacc.model.state import Fitted, Notes
 
 # These tables list arrays as name:dimensions, with one letter for each dimension:
 # V regions, L patterns, p edges, m entries with the diagonal, r axes,
-# k covariate columns, M sites of which T were trained on, and q = M + k.
+# k covariate columns of which d are removed, M sites of which T were trained on, and q = M + k.
 _PARAMETERS = "patterns:VL coef:qL latent_variances:ML noise_variances:M"
 _MODEL = "mean:p varying:p counts:M"
 _POOLED = "means:Mp axis_scales:Mr edge_scales:Mp"
@@ -61,6 +62,7 @@ _SPARSE_EDGES = (
     "center:p deviation:p spread:p coupling:"
 )
 _CONGRUENCES = "products:MVV spectrum_shifts:MV"
+_REMOVAL = "center:d slopes:d#"
 
 _FIELDS = {"people": "participants"}  # where an array is stored under another name
 
@@ -136,6 +138,8 @@ def _flatten(fitted: Fitted) -> dict[str, Any]:
     """Return the model's arrays under their names in the file."""
     groups: list[_Group] = [("model", _PARAMETERS, fitted.parameters), ("model", _MODEL, fitted)]
     groups += _correction_groups(fitted.pooled) + _measure_groups(fitted.measure)
+    if fitted.removal is not None:
+        groups.append(("removal", _REMOVAL, fitted.removal))
     return {
         f"{group}.{name}": getattr(holder, _FIELDS.get(name, name))
         for group, table, holder in groups
@@ -208,6 +212,10 @@ def _rebuild(
         by_site = take("pooled", _POOLED)
         pooled = PooledCorrection(frame, training, **by_site, extrapolates=header["extrapolates"])
     measure = _rebuild_measure(header["measure"], take, header["congruences"])
+    removal = None
+    if design.n_removed:
+        features = "m" if isinstance(measure, Correlation | Covariance) else "p"
+        removal = Removal(**take("removal", _REMOVAL.replace("#", features)))
     return Fitted(
         options=options,
         parameters=parameters,
@@ -215,6 +223,7 @@ def _rebuild(
         design=design,
         measure=measure,
         pooled=pooled,
+        removal=removal,
         objectives=arrays["model.objective"],
         notes=Notes(**{each.name: header[each.name] for each in fields(Notes)}),
         **model,
@@ -321,7 +330,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     if not isinstance(params["init"], str):
         params["init"] = np.array(params["init"])
     options = ModelOptions.of(params)
-    fitted = _rebuild(arrays, header, options, Design(terms, header["design"]["states"]))
+    fitted = _rebuild(arrays, header, options, Design(**header["design"] | {"terms": terms}))
     solver_settings(options, len(fitted.parameters.patterns))
     if header["companion"] is None:
         return fitted

@@ -16,6 +16,7 @@ from slacc._utils import Flags, Floats, Integers, progress_bar
 from slacc.exceptions import InputError, listed
 from slacc.model import training
 from slacc.model.correction import paper
+from slacc.model.correction.removal import Removal, edge_slopes
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.design import Design, check_estimable
@@ -71,6 +72,7 @@ class Fitted:
     objectives: Floats  # after each iteration
     notes: Notes
     companion: "Fitted | None" = None  # see measures/representations.py
+    removal: Removal | None = None
 
     def with_options(self, **changes: Any) -> "Fitted":
         """Change options that need no new fit, such as `harmonization` or `reference_site`."""
@@ -140,12 +142,19 @@ class Fitted:
             part = data.subset(rows)
             edges = np.where(constant, part.edges, edges + self.mean)
             edges = self.measure.inverse_transform(edges, part, target, pooled)
-            unchanged = (target[part.site, None] == 1) | data.missing(rows)
-            edges = np.where(unchanged, inputs.edges[rows], edges)
+            missing = data.missing(rows)
+            edges = np.where((target[part.site, None] == 1) & ~missing, inputs.edges[rows], edges)
             diagonals = inputs.diagonals(rows)
             if diagonals is not None:
                 diagonals = self.measure.diagonals(diagonals, part, target)
-            inputs.store(result, rows, edges, diagonals)
+            if self.removal is not None:
+                amounts = self.removal.amounts(part)
+                if isinstance(pooled, SparseCorrection):
+                    amounts *= target @ pooled.gains / (self.average_site @ pooled.gains)
+                edges, diagonals = self.measure.remove_effects(
+                    edges, diagonals, amounts, self.removal
+                )
+            inputs.store(result, rows, np.where(missing, np.nan, edges), diagonals)
         return result
 
     def with_sites(self, inputs: Inputs) -> "Fitted":
@@ -215,6 +224,12 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
     pooled = None
     if options.harmonization == "pooled":
         pooled = measure.learn_pooled(data, solution.parameters, varying)
+    learned = measure.learn(data, pooled)
+    removal = None
+    if count := len(design.removed_columns(modelled.covariates)):
+        slopes = edge_slopes(data, solution.parameters.noise_variances, varying)[-count:]
+        center = np.average(data.covariates[:, -count:], axis=0, weights=data.weights)
+        removal = learned.learn_removal(data, center, slopes, pooled)
     return Fitted(
         options=options,
         parameters=solution.parameters,
@@ -223,8 +238,9 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
         mean=data.center,
         varying=varying,
         design=design,
-        measure=measure.learn(data, pooled),
+        measure=learned,
         pooled=pooled,
+        removal=removal,
         objectives=solution.objectives,
         notes=Notes(
             covariate_names=list(matrix.columns),
@@ -242,7 +258,7 @@ def check_design(inputs: Inputs, options: ModelOptions) -> tuple[Design, pd.Data
     names, site = index_sites(inputs.sites, inputs.subjects)
     if options.reference_site is not None:
         reference_among(options.reference_site, names)
-    design = Design.learn(options.formula, inputs.covariates)
+    design = Design.learn(options.formula, inputs.covariates, options.remove)
     matrix = design.matrix(inputs.covariates)
     check_estimable(matrix, site)
     check_sites_vary(inputs)

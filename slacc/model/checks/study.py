@@ -37,14 +37,17 @@ NO_SITES = Problem(
 )
 
 
-def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None) -> Iterator[str]:
+def of_table(
+    table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None, remove: str | None = None
+) -> Iterator[str]:
     """Check the design of a fit. `table` may hold columns that the formula leaves out."""
     names, site = np.unique(sites, return_inverse=True)
     if len(names) > 1:
         yield from covariates.rare_spellings(sites, "The site column")
         yield from check_site_sizes(sites, subjects)
     imbalances: list[Imbalance] = []
-    used = needed_columns(formula)
+    used = needed_columns(formula, remove)
+    removed = set(needed_columns(remove) or ()) - set(needed_columns(formula) or ())
     for column in map(Column.of, (series for _, series in table.items())):
         kind = covariates.identifier_kind(column)
         kept = used is None or column.name in used
@@ -63,7 +66,9 @@ def of_table(table: pd.DataFrame, sites: Any, subjects: Any, formula: str | None
         # A second unit also makes a column differ by site, so only that cause is reported.
         found = [*covariates.two_codings(column, own, names)] or [*covariates.gross_values(column)]
         participant = np.asarray(subjects)[column.known]
-        yield from found or check_protected(column, own, names, participant)
+        if not found and column.name not in removed:
+            found = list(check_protected(column, own, names, participant))
+        yield from found
     yield from left_out_message(imbalances)
 
 
@@ -95,7 +100,7 @@ def remembered(modelled: Inputs, design: Design, table: pd.DataFrame, limits: Pr
 def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
     """Check scans that come to a fitted model, and any sites that are new to it."""
     profiles = fitted.notes.profiles
-    found = list(_later_covariates(inputs.covariates, variables(fitted.design.terms), profiles))
+    found = of_later_covariates(inputs.covariates, fitted)
     mean = fitted.mean if fitted.options.center else None
     found += _later_scans(fitted.measure.transform(inputs), mean, profiles)
     if (new := ~np.isin(inputs.sites, fitted.sites)).any():
@@ -104,6 +109,11 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
         subjects = inputs.subjects[new]
         found += _of_new_sites(table, sites, subjects, fitted, profiles)
     return gravest_first(found)
+
+
+def of_later_covariates(table: pd.DataFrame, fitted: Fitted) -> list[str]:
+    """Check the covariates of scans that the model was not fitted to."""
+    return list(_later_covariates(table, variables(fitted.design.terms), fitted.notes.profiles))
 
 
 def of_result(

@@ -185,9 +185,8 @@ def _newton_step(mean: Floats, edge_miss: Floats, logarithm_miss: Floats) -> Flo
     values = np.maximum(values, 1e-9)
     change, log_change = (vectors.T @ miss @ vectors for miss in (edge_miss, logarithm_miss))
     step: Any = linalg.first_order_step(values, change, log_change, _STRONG)
-    sizes, axes = np.linalg.eigh(step)
-    axes = vectors @ axes
-    return (axes * np.exp(sizes.clip(-1, 1))) @ axes.T  # beyond 1 the first order says little
+    # Beyond 1, the first order says little.
+    return vectors @ linalg.bounded_exponential(step, 1) @ vectors.T
 
 
 def _within_range(correlations: Floats) -> Floats:

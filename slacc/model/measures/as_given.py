@@ -10,6 +10,7 @@ from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Flags, Floats
 from slacc.connectivity.representations import PERFECT, fisher_z
 from slacc.model.correction.pooled import PooledCorrection
+from slacc.model.correction.removal import Removal
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
@@ -79,6 +80,18 @@ class AsGiven:
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
         """Return the result's diagonals, (n, V), from the input's, where no pattern models them."""
         return original
+
+    def learn_removal(
+        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
+    ) -> Removal:
+        """Learn how to undo the `slopes`, (r, p), of the last r covariates."""
+        return Removal(center, slopes)
+
+    def remove_effects(
+        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
+    ) -> tuple[Floats, Floats | None]:
+        """Take the removed effects out of edges and diagonals in the input's kind of value."""
+        return edges - amounts @ removal.slopes, diagonals
 
 
 def as_fisher_z(inputs: Inputs, reason: str) -> Inputs:

@@ -16,6 +16,7 @@ from slacc._utils import Flags, Floats, Integers, for_each
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
+from slacc.model.correction.removal import Removal, calibrate_generators, without_effect
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.spectral import Congruences, SiteOffsets, Spectrum, calibrate
 from slacc.model.data import Observations
@@ -24,6 +25,7 @@ from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 
 _NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
 _CALIBRATION_SCANS = 80  # A site's product is found from at most this many of its scans.
+_REMOVAL_SCANS = 500  # So are the products that remove a covariate.
 _SMALLEST_GROUP = 40  # At least this many entries of the logarithm share a prior.
 
 
@@ -122,6 +124,27 @@ class Correlation(AsGiven):
             diagonals[row, ~_present(data, row) & np.isnan(original[row])] = np.nan
         return diagonals
 
+    def learn_removal(
+        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
+    ) -> Removal:
+        rows = _sample(data, np.arange(len(data)), _REMOVAL_SCANS)
+        matrices = [_matrix(data, row, self.typical) for row in rows]
+        amounts = Removal(center, slopes).amounts(data)[rows]
+        generators = calibrate_generators(matrices, data.design[rows], amounts, slopes)
+        return Removal(center, packing(data.layout.n_regions).edges(generators))
+
+    def remove_effects(
+        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
+    ) -> tuple[Floats, Floats | None]:
+        layout = Layout(len(self.typical))
+        generators = packing(layout.n_regions).matrices(removal.slopes)
+
+        def correct(row: int) -> Floats:
+            matrix = linalg.with_unit_diagonal(layout, edges[row])
+            return layout.edges(without_effect(matrix, generators, amounts[row]))
+
+        return np.array(for_each(correct, range(len(edges)))), diagonals
+
     def _by_sums(self, harmonized: Floats, data: Observations, weights: Floats) -> Floats:
         """Without products, approach the harmonized edges and logarithm to first order."""
 
@@ -150,7 +173,7 @@ class Correlation(AsGiven):
         for site, rows in enumerate(data.members, first_site):
             logarithm = self._logarithm_offset(site, weights)
             offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
-            matrices = [_matrix(data, row, self.typical) for row in _sample(data, rows)]
+            matrices = [_matrix(data, row, self.typical) for row in _sample(data, rows, _CALIBRATION_SCANS)]
             release(data.edges)
             found.append(calibrate(matrices, self.spectrum, offsets))
         products, shifts = zip(*found, strict=True)
@@ -163,10 +186,10 @@ def _full_rank_share(least_eigenvalue: float) -> float:
     return least**2 / (least**2 + _NEARLY_SINGULAR**2)
 
 
-def _sample(data: Observations, rows: Integers) -> Integers:
+def _sample(data: Observations, rows: Integers, most: int) -> Integers:
     """Choose scans from the most to the least typical, whatever order they came in."""
     ranked = rows[np.argsort(data.squared_norms[rows])]
-    count = min(len(rows), _CALIBRATION_SCANS)
+    count = min(len(rows), most)
     return ranked[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
 
 

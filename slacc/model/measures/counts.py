@@ -7,6 +7,7 @@ import numpy as np
 
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats
+from slacc.model.correction.removal import Removal
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
@@ -42,13 +43,19 @@ class Sparse(AsGiven):
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
-        """Keep each zero. No other value goes more than nine tenths of the way to a bound."""
-        values = data.edges
-        lowest, highest = (0.9 * bound + 0.1 * values for bound in self.bounds)
-        within = (values >= self.bounds[0]) & (values <= self.bounds[1])
-        if pooled is not None and self.bounds[0] == 0:
-            lowest = 0 * values  # The sparse correction has its own lower limit.
-        return np.where(within, np.clip(harmonized, lowest, highest), harmonized) * (values != 0)
+        # The sparse correction has its own lower limit for positive values.
+        to_lowest = pooled is not None and self.bounds[0] == 0
+        return _bounded(harmonized, data.edges, self.bounds, to_lowest)
+
+    def learn_removal(
+        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
+    ) -> Removal:
+        return _of_present_edges(data, center, pooled, counts=False)
+
+    def remove_effects(
+        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
+    ) -> tuple[Floats, Floats | None]:
+        return _bounded(edges - amounts @ removal.slopes, edges, self.bounds), diagonals
 
 
 @dataclass(frozen=True)
@@ -70,3 +77,31 @@ class Counts(AsGiven):
     ) -> Floats:
         """Square the values. A zero stays zero, and no count becomes negative."""
         return np.maximum(harmonized, 0) ** 2 * (data.edges > 0)
+
+    def learn_removal(
+        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
+    ) -> Removal:
+        return _of_present_edges(data, center, pooled, counts=True)
+
+    def remove_effects(
+        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
+    ) -> tuple[Floats, Floats | None]:
+        roots = np.sqrt(edges)
+        bounds = np.array([0, _UNBOUNDED])
+        return _bounded(roots - amounts @ removal.slopes, roots, bounds) ** 2, diagonals
+
+
+def _bounded(new: Floats, old: Floats, bounds: Floats, to_lowest: bool = False) -> Floats:
+    """Keep each zero, and let no value go more than nine tenths of the way to a bound."""
+    lowest, highest = (0.9 * bound + 0.1 * old for bound in bounds)
+    within = (old >= bounds[0]) & (old <= bounds[1])
+    return np.where(within, np.clip(new, bounds[0] if to_lowest else lowest, highest), new) * (old != 0)
+
+
+def _of_present_edges(
+    data: Observations, center: Floats, pooled: Correction | None, counts: bool
+) -> Removal:
+    """Estimate the removed effects where an edge is present, at the average site's gain."""
+    sparse = pooled if isinstance(pooled, SparseCorrection) else SparseCorrection.learn(data, counts)
+    gain = np.average(sparse.gains, weights=data.head_counts)
+    return Removal(center, gain * sparse.edges.slopes[-len(center) :])

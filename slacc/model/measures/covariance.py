@@ -7,12 +7,17 @@ import numpy as np
 
 from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Floats
+from slacc.connectivity.edges import Layout
+from slacc.connectivity.representations import fisher_z
 from slacc.exceptions import InputError
+from slacc.model.correction.removal import Removal
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 from slacc.model.measures.correlation import Correlation
+
+_LARGEST_EXPONENT = 20  # A wild value of a covariate must not make a variance overflow.
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,23 @@ class Covariance(AsGiven):
         factors = np.exp(weights @ means - means)
         return original * factors[data.site]
 
+    def learn_removal(
+        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
+    ) -> Removal:
+        return self.correlation.learn_removal(data, center, slopes, pooled)
+
+    def remove_effects(
+        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
+    ) -> tuple[Floats, Floats | None]:
+        first, second = Layout(len(self.correlation.typical)).pairs
+        before = np.sqrt(_required(diagonals))
+        # A missing region's edges stay missing, and must not spread to the others.
+        correlations = np.nan_to_num(edges / before[:, first] / before[:, second])
+        correlations, _ = self.correlation.remove_effects(correlations, None, amounts, removal)
+        exponents = amounts @ self.variances.slopes[-amounts.shape[1] :]
+        after = before * np.exp(-exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT) / 2)
+        return correlations * after[:, first] * after[:, second], after**2
+
 
 @dataclass(frozen=True)
 class PartialCorrelation(AsGiven):
@@ -93,6 +115,11 @@ class PartialCorrelation(AsGiven):
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         return np.tanh(harmonized)
+
+    def remove_effects(
+        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
+    ) -> tuple[Floats, Floats | None]:
+        return np.tanh(fisher_z(edges) - amounts @ removal.slopes), diagonals
 
 
 def _required(variances: Floats | None) -> Floats:
