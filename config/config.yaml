@@ -52,6 +52,11 @@ study:
   region_names: null
   # The covariate effects to keep, such as "age + sex". With null, every other column is kept.
   formula: null
+  # The covariate effects to take out, such as mean_fd. A null formula leaves out their columns.
+  remove: null
+  # Learn the sites only from the scans that meet a condition, such as "group=control", and
+  # harmonize everyone. The evaluation uses only those scans too.
+  fit_on: null
   # Regions to leave out, by name, or by number from 1 if the files have no names.
   drop_regions: []
   # Exclude a scan whose file, id, region, edge or covariate is missing. With false, the run stops.
@@ -109,6 +114,11 @@ abide:
   drop_regions: null
   # The covariate effects to keep. Use age, sex, diagnosis, or any of the extra_covariates.
   formula: age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis
+  # The covariate effects to take out. For func_mean_fd, list it in extra_covariates too.
+  remove: null
+  # Learn the sites only from the scans that meet a condition, such as "diagnosis=control". The
+  # formula must then leave out that column.
+  fit_on: null
   # Other columns of the phenotype table to read. Participants without a value are excluded.
   extra_covariates: []
 

@@ -59,7 +59,12 @@ def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> 
 
 
 def take_rows(array: Floats, rows: Any) -> Floats:
-    """Return `array[rows]` for a mask or indices. The result is on disk if `array` is."""
+    """Return `array[rows]` for a mask or indices. The result is on disk if `array` is.
+
+    A mask that selects every row makes no copy.
+    """
+    if getattr(rows, "dtype", None) == np.bool_ and rows.all():
+        return array
     if not on_disk(array):
         return array[rows]
     indices = np.arange(len(array))[rows]

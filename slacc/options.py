@@ -269,7 +269,19 @@ class FitOptions:
         None,
         Heading.MAIN,
         "The covariate effects to keep, such as 'age + I(age**2) + sex'. By default, the effects "
-        "of all other columns of the table are kept.",
+        "of all other columns of the table are kept, except those of --remove and --fit-on.",
+    )
+    remove: str | None = option(
+        None,
+        Heading.MODEL,
+        "The covariate effects to take out, such as 'mean_fd', written like a formula. The saved "
+        "model removes the same effects from new scans.",
+    )
+    fit_on: str | None = option(
+        None,
+        Heading.MODEL,
+        "Learn the sites only from the scans with this value in a column, such as group=control, "
+        "and harmonize everyone.",
     )
     patterns: str | None = option(
         None,
@@ -305,6 +317,11 @@ class FitOptions:
     def __post_init__(self) -> None:
         if not all(part.isdecimal() and int(part) > 0 for part in self._parts):
             raise InputError(f"--patterns must be like 20 or 10,20,40, got {self.patterns!r}.")
+
+    @property
+    def terms(self) -> str | None:
+        """The kept and the removed terms, as one formula."""
+        return all_terms(self.formula, self.remove)
 
     @property
     def candidates(self) -> list[int]:
@@ -366,6 +383,13 @@ class RunOptions:
     def __post_init__(self) -> None:
         if self.jobs is not None and self.jobs < 1:
             raise InputError(f"--jobs must be 1 or more, got {self.jobs}.")
+
+
+def all_terms(formula: str | None, remove: str | None) -> str | None:
+    """Join the kept and the removed terms. None stands for all columns, as in a formula."""
+    if formula is None or not remove:
+        return formula
+    return " + ".join(f"({part.strip().removeprefix('~') or 1})" for part in (formula, remove))
 
 
 def _as_type(value: Any, annotation: Any) -> Any:

@@ -141,9 +141,10 @@ def run_cohort(folder, table="subjects.tsv", n_shards=0, **study):
     """The workflow's first two steps, in this process. Returns the cohort table and matrices."""
     config = checked_config({"source": "study", "study": {"table": str(folder / table), **study}})
     files = {name: folder / "work" / name for name in ("table", "checksums", "cohort", "matrices")}
-    settings = {"reading": config.reading("roster"), "formula": config.formula}
-    sources.roster(folder / "work/roster", study={"table": str(folder / table), **settings})
-    settings |= {"reading": config.reading()}
+    listing = {"table": str(folder / table), "reading": config.reading("roster")}
+    listing |= {"formula": config.formula, "remove": config.remove, "fit_on": config.fit_on}
+    sources.roster(folder / "work/roster", study=listing)
+    settings = {"reading": config.reading(), "formula": config.terms}
     shards = [folder / f"work/{number}" for number in range(n_shards)]
     for number, shard in enumerate(shards):
         read_steps.read_shard(folder / "work/roster", shard, number, n_shards, **settings)

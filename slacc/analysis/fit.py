@@ -11,16 +11,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from slacc._storage import take_rows
 from slacc._utils import Floats, Integers
 from slacc.analysis.output import labels_of
-from slacc.exceptions import StudyWarning, warn
+from slacc.exceptions import StudyWarning, warn, warn_together
 from slacc.formats.record import write_tsv
 from slacc.inference.associations import association_table
 from slacc.inference.consensus import Consensus
 from slacc.inference.scores import pattern_scores, site_links
 from slacc.inference.selection import best, edge_warning
 from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION
-from slacc.model.checks.study import of_scans, of_table
+from slacc.model.checks.study import of_later_covariates, of_scans, of_table
 from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.harmonizer import fit_representation
 from slacc.model.inputs import Inputs
@@ -72,6 +73,7 @@ def check_study(
     formula: str | None,
     columns: pd.DataFrame,
     edges: Floats | None = None,
+    remove: str | None = None,
 ) -> None:
     """Give each warning that a fit in Python would give.
 
@@ -85,7 +87,9 @@ def check_study(
         edges, scan_table.sites, columns, False, scan_table.participants, keep_missing=True
     )
     warn_of_kind(study)
-    for message in of_table(columns, scan_table.sites, scan_table.participants, formula):
+    rows = scan_table.fitted
+    fitted = scan_table.rows(rows)
+    for message in of_table(columns[rows], fitted.sites, fitted.participants, formula, remove):
         warn(message)
     for message in of_scans(inputs)[0]:
         warn(message)
@@ -125,7 +129,7 @@ def fit_study(
     representation: str,
     log_offset: float = LOG_OFFSET,
 ) -> SLACC:
-    """Fit a model to all included scans, and record in it how their files were read.
+    """Fit a model to the included scans that meet `fit_on`, and record how they were read.
 
     Parameters
     ----------
@@ -142,11 +146,20 @@ def fit_study(
     log_offset : float
         What was added to the eigenvalues before a matrix logarithm.
     """
-    labels = labels_of(study.scan_table.included)
+    included = study.scan_table.included
+    rows = included.fitted
     fitted = fit_representation(
-        options_of(model), study.packed, labels, representation, values, columns
+        options_of(model),
+        take_rows(study.packed, rows),
+        labels_of(included.rows(rows)),
+        representation,
+        take_rows(values, rows),
+        columns[rows],
     )
-    provenance = Provenance(study.kind, representation, log_offset, study.regions, study.recipe)
+    if not rows.all():
+        warn_together(of_later_covariates(included.covariates[~rows], fitted))
+    recipe = {**study.recipe, "fit_on": included.fit_on} if included.fit_on else study.recipe
+    provenance = Provenance(study.kind, representation, log_offset, study.regions, recipe)
     return estimator_of(provenance.recorded_in(fitted))
 
 

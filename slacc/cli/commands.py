@@ -33,12 +33,11 @@ from slacc.cli.inputs import (
     store_for,
     study_for_fit,
     study_for_model,
-    table_for_fit,
     table_for_model,
 )
 from slacc.evaluation.metrics import SiteEffect
 from slacc.evaluation.splits import Sample
-from slacc.exceptions import InputError, collecting, warn, warn_together
+from slacc.exceptions import InputError, collecting, naming, warn, warn_together
 from slacc.inference.selection import compare_n_patterns
 from slacc.kinds import (
     FISHER_Z,
@@ -58,9 +57,10 @@ from slacc.model.measures.representations import modelled_values
 from slacc.model.state import Fitted, reference_among
 from slacc.options import FOLDS, HALVINGS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
 from slacc.report.tables import balance, by_site, lacking
+from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
-from slacc.study.scan_table import ScanTable
+from slacc.study.scan_table import ScanTable, check_sites_to_fit
 
 _DEFAULT_PATTERNS = 20
 _STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
@@ -78,13 +78,13 @@ def harmonize(
     run: Console,
 ) -> None:
     """Fit a model to a study, and write it with everyone's harmonized matrices."""
-    scan_table = table_for_fit(table, reading, fitting.formula)
+    scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
     inputs = [*files_read(table, reading, scan_table), *filter(None, [report.regions])]
     destination = OutputFolder(out, inputs)
     others = _RESERVED if report.report else _MODEL_FILES
     destination.check([*planned_files(scan_table, output.format, run.warnings, _RESERVED), *others])
     store = store_for(scan_table, out, run, fitting, output.format)
-    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+    study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
     values, columns = _check(study, table, representation, fitting, reading, run)
     included = study.scan_table.included
@@ -104,11 +104,14 @@ def harmonize(
     tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
     run.stop_if_strict()
 
-    site_effect = SiteEffect.of(Sample(study.packed, **labels_of(included)), representation)
+    site_effect = SiteEffect.of(_fitted_scans(study, study.packed), representation)
+    fitted = iter(included.fitted)
     n_scans = len(scan_table.subjects)
     with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
         folder.order = order
-        folder.write_matrices(site_effect.add, jobs=run.jobs)
+        folder.write_matrices(
+            lambda matrix: site_effect.add(matrix) if next(fitted) else None, jobs=run.jobs
+        )
         for caution in site_effect.cautions():
             warn(caution)
         run.stop_if_strict()
@@ -132,15 +135,15 @@ def harmonize(
 
 def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     """Describe a study and give its warnings, without fitting a model."""
-    scan_table = table_for_fit(table, reading, fitting.formula)
+    scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
     store = store_for(scan_table, None, run, fitting)
     try:
-        study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+        study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     except ValueError:
         _show(_section("Subjects by site, as listed", by_site(scan_table)))
         raise
     columns = whole_table(study, other_columns(table, reading, fitting.formula))
-    check_study(study, fitting.formula, columns)
+    check_study(study, fitting.formula, columns, remove=fitting.remove)
     _show("\n\n".join(_sections(study, run.warnings)))
     _candidates(study, fitting)
     if fitting.reference_site is not None:
@@ -150,10 +153,10 @@ def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Consol
 
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     """Fit a model to a study, and save it."""
-    scan_table = table_for_fit(table, reading, fitting.formula)
+    scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
     protect([out], files_read(table, reading, scan_table), replaceable=is_model(out))
     store = store_for(scan_table, out, run, fitting)
-    study = study_for_fit(scan_table, reading, fitting.formula, jobs=run.jobs, store=store)
+    study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or FISHER_Z)
     values, columns = _check(study, table, representation, fitting, reading, run)
     model, _ = _fit(study, values, columns, representation, fitting, reading)
@@ -191,14 +194,20 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     """Estimate the effects of new sites, and save the extended model."""
     fitted, provenance = _load_for_files(path, reading)
     scan_table = table_for_model(table, reading, fitted)
+    fit_on = provenance.recipe.get("fit_on")
+    with naming(f"The model learns each site from its scans with {fit_on}"):
+        source = table, following(reading, provenance.recipe)
+        scan_table = with_fit_on(scan_table, fit_on, None, source)
     protect([out], [path, *files_read(table, reading, scan_table)], replaceable=is_model(out))
     store = store_for(scan_table, out, run)
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
     others = other_columns(
         table, following(reading, provenance.recipe), fitted.options.formula or ""
     )
-    labels = labels_of(study.scan_table.included) | {"covariates": whole_table(study, others)}
-    inputs = provenance.harmonizer(fitted).inputs(study.packed, labels)
+    check_sites_to_fit(study.scan_table.included)
+    scans = _fitted_scans(study, study.packed)
+    labels = scans.labels | {"covariates": whole_table(study, others).loc[scans.covariates.index]}
+    inputs = provenance.harmonizer(fitted).inputs(scans.edges, labels)
     extended = estimator_of(fitted.with_sites(inputs))
     warn_together(of_later_scans(inputs, fitted))
     run.stop_if_strict()
@@ -218,7 +227,8 @@ def _check(
     scans = study.scan_table.included.subjects.index
     values = modelled_values(study.packed, scans, space_of(representation))
     columns = whole_table(study, other_columns(table, reading, fitting.formula))
-    check_study(study, fitting.formula, columns, None if representation == MATRIX_LOG else values)
+    edges = None if representation == MATRIX_LOG else values
+    check_study(study, fitting.formula, columns, edges, fitting.remove)
     run.stop_if_strict()
     return values, columns
 
@@ -236,6 +246,7 @@ def _fit(
     model = SLACC(
         candidates[0],
         formula=fitting.formula,
+        remove=fitting.remove,
         missing=reading.missing,
         harmonization=fitting.harmonization,
         reference_site=fitting.reference_site,
@@ -247,16 +258,21 @@ def _fit(
     if len(candidates) > 1:
         criteria = compare_n_patterns(
             SLACC(**vars(options_of(model).for_patterns())),
-            values,
-            candidates,
+            candidates=candidates,
             folds=FOLDS if fitting.select == "cv" else None,
             stability=HALVINGS if fitting.select == "stability" else None,
-            **labels_of(study.scan_table.included),
+            **_fitted_scans(study, values).arguments,
         )
         say(criteria.to_string())
         choice = choose_n_patterns(criteria, fitting.select)
         model.set_params(n_patterns=choice.n_patterns)
     return fit_study(study, model, values, columns, representation), choice
+
+
+def _fitted_scans(study: PackedStudy, values: Floats) -> Sample:
+    """Label the included scans' `values`, and keep those that meet the condition of --fit-on."""
+    included = study.scan_table.included
+    return Sample(values, **labels_of(included)).rows(included.fitted)
 
 
 def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
@@ -272,16 +288,21 @@ def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
 
 def _describe(model: SLACC, study: PackedStudy) -> str:
     """Say in one line what was fitted to what."""
-    n_scans = len(study.packed)
-    n_participants = len(set(study.scan_table.included.participants))
+    included = study.scan_table.included
+    n_scans = int(included.fitted.sum())
+    n_participants = len(set(included.participants[included.fitted]))
     who = f"{n_participants} subjects"
     if n_scans != n_participants:
         who = f"{n_scans} scans of {who}"
+    if included.fit_on:
+        who += f" with {included.fit_on}"
+    removed = state_of(model).design.removed_columns(included.covariates)
+    kept = [name for name in model.covariate_names_ if name not in removed]
     return (
         f"{model.n_patterns} patterns of {len(study.regions.kept)} regions, from {who} at "
         f"{len(model.sites_)} sites ({study.kind}). "
-        f"Effects kept: {', '.join(model.covariate_names_) or 'none'}."
-    )
+        f"Effects kept: {', '.join(kept) or 'none'}."
+    ) + (f" Effects removed: {', '.join(removed)}." if removed else "")
 
 
 def _load_for_files(path: Path, reading: ReadingOptions) -> tuple[Fitted, Provenance]:
@@ -310,7 +331,7 @@ def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
     yield _section("Covariates by site: mean (SD), or shares", balance(included))
     yield _section("Missing", lacking(study.scan_table))
     space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
-    effect = SiteEffect.of(Sample(study.packed, **labels_of(included)), space).table()
+    effect = SiteEffect.of(_fitted_scans(study, study.packed), space).table()
     yield _section("The site effect, as the median over edges", effect.round(2))
     yield "\n- ".join(["Warnings:", *warnings]) if warnings else "Warnings: none."
 

@@ -21,7 +21,7 @@ from slacc.analysis import manifest
 from slacc.analysis.output import Needs
 from slacc.analysis.staging import clear_leftovers, working_folder
 from slacc.exceptions import InputError, holding, refuse_warnings
-from slacc.model.design import needed_columns, variables
+from slacc.model.design import variables
 from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
 from slacc.options import FitOptions, ReadingOptions, RunOptions
@@ -65,11 +65,6 @@ def console(options: RunOptions) -> Iterator[Console]:
 def say(text: str) -> None:
     """Print a message on the standard error, apart from a command's results."""
     print(text, file=sys.stderr)
-
-
-def table_for_fit(table: Path, options: ReadingOptions, formula: str | None) -> ScanTable:
-    """Read the subjects table, with the covariates that the formula needs."""
-    return read_subjects(table, options, needed_columns(formula))
 
 
 def study_for_fit(

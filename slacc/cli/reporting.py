@@ -26,7 +26,6 @@ from slacc.inference.resampling import can_resample
 from slacc.inference.selection import EBIC_GAMMA, criteria_table, measure_of
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
-from slacc.model.inputs import Inputs
 from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
 from slacc.report.build import Comparison, Output, build_report, draw_comparison
 from slacc.study.packed import PackedStudy
@@ -87,7 +86,8 @@ def write_report(
     model = done.model
     space = space_of(done.representation)
     inputs = done.modelled.inputs()
-    summary, fits, consensus = _evaluate_and_resample(done, inputs, output, run.jobs)
+    fitted = done.modelled.rows(study.scan_table.included.fitted)
+    summary, fits, consensus = _evaluate_and_resample(done, fitted, output, run.jobs)
     stable = stable_tables(consensus, inputs, study.scan_table.included, study.regions.kept)
     write_tables(stable, staged, done.order)
 
@@ -95,9 +95,7 @@ def write_report(
     if choice is None:
         criteria = criteria_table([measure_of(state_of(model))], EBIC_GAMMA)
         choice = choose_n_patterns(criteria, "fixed", fixed=model.n_patterns)
-    tests = paper_tests_of(
-        done.modelled, study.regions.kept, clone(model), done.splits[0], _PERMUTATIONS
-    )
+    tests = paper_tests_of(fitted, study.regions.kept, clone(model), done.splits[0], _PERMUTATIONS)
     shift = pd.Series(done.moved) if output.valid_correlation else None
     with tempfile.TemporaryDirectory() as name:
         figures = Path(name)
@@ -122,17 +120,19 @@ def write_report(
 
 
 def _evaluate_and_resample(
-    done: Harmonized, inputs: Inputs, output: OutputOptions, jobs: int
+    done: Harmonized, modelled: Sample, output: OutputOptions, jobs: int
 ) -> tuple[pd.DataFrame, pd.DataFrame, Consensus]:
     """Refit on each split and subsample. Return the metrics, the splits' fits and the consensus."""
+    inputs = modelled.inputs()
     # A large study's fits use the cores themselves, and two at once would double the memory.
     if inputs.edges.size <= _WORTH_WORKERS or on_disk(done.study.packed):
         jobs = 1
     scans = Sample(done.study.packed, **done.modelled.labels)
+    scans = scans.rows(done.study.scan_table.included.fitted)
     model = clone(done.model)
     valid = output.valid_correlation
     tasks = [
-        delayed(_evaluate)(split, scans, done.modelled, model, done.representation, valid)
+        delayed(_evaluate)(split, scans, modelled, model, done.representation, valid)
         for split in done.splits
     ]
     if can_resample(inputs):
@@ -161,12 +161,13 @@ def _settings(
     """Lay out the settings that were used as the workflow's config does."""
     solver = ("center", "penalty", "tau", "threshold", "max_iter", "tol")
     evaluation = {"test_fraction": _TEST_FRACTION, "permutations": _PERMUTATIONS}
+    effects = {"formula": fitting.formula, "remove": fitting.remove, "fit_on": fitting.fit_on}
     method = {"harmonization": fitting.harmonization, "reference_site": fitting.reference_site}
     return {
         "source": "study",
         "name": done.folder.resolve().name,
         "seed": _SEED,
-        "study": {"input": done.study.kind, "formula": fitting.formula, "missing": reading.missing},
+        "study": {"input": done.study.kind, **effects, "missing": reading.missing},
         **({"images": {"min_coverage": reading.min_coverage}} if reading.atlas else {}),
         "connectivity": {"representations": [done.representation], "log_offset": LOG_OFFSET},
         "model": {name: getattr(done.model, name) for name in solver},

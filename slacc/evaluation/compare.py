@@ -171,7 +171,9 @@ def judge_split(
     """
     first = next(iter(templates))
     train, test = study.rows(~held_out), study.rows(study.at_most(MOST_EVALUATED, held_out, seed))
-    design = Design.learn(templates[first].formula, train.covariates, templates[first].remove).kept()
+    design = Design.learn(
+        templates[first].formula, train.covariates, templates[first].remove
+    ).kept()
     raw = _harmonized_entries(test, first)
     compared = _harmonized_entries(study.rows(study.at_most(MOST_COMPARED, ~held_out, seed)), first)
     shared = {

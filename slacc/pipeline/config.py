@@ -24,7 +24,7 @@ from slacc.kinds import (
     recommended,
     space_of,
 )
-from slacc.options import NOT_CORRELATIONS, ReadingOptions
+from slacc.options import NOT_CORRELATIONS, ReadingOptions, all_terms
 
 ALL_REPRESENTATIONS = (*REPRESENTATIONS, *OWN_REPRESENTATION.values())
 _SOURCES = ("abide", "study", "demo")
@@ -75,6 +75,21 @@ class Config:
     def formula(self) -> str | None:
         formula: str | None = self[self.source].get("formula", _DEMO_FORMULA)
         return formula
+
+    @property
+    def remove(self) -> str | None:
+        remove: str | None = self[self.source].get("remove")
+        return remove
+
+    @property
+    def fit_on(self) -> str | None:
+        condition: str | None = self[self.source].get("fit_on")
+        return condition
+
+    @property
+    def terms(self) -> str | None:
+        """The kept and the removed terms, as one formula."""
+        return all_terms(self.formula, self.remove)
 
     @property
     def representations(self) -> list[str]:
@@ -141,7 +156,8 @@ class Config:
         center = self["model"]["center"]
         center = estimator_settings(space)["center"] if center is None else center
         missing = self.reading().get("missing", "error")
-        return {**self["model"], "center": center, "formula": self.formula, "missing": missing}
+        effects = {"formula": self.formula, "remove": self.remove}
+        return {**self["model"], **effects, "center": center, "missing": missing}
 
     def final_model(self, representation: str) -> dict[str, Any]:
         """Return the parameters of the model that writes a representation's matrices."""

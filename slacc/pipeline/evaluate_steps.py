@@ -8,7 +8,7 @@ from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.splits import Split
 from slacc.formats.record import write_tsv
-from slacc.pipeline.fit_steps import chosen_model, read_sample
+from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample
 from slacc.pipeline.read_steps import read_cohort
 
 
@@ -24,7 +24,7 @@ def evaluate_split(
     shuffled: bool,
 ) -> None:
     """Compare the methods on the modelled values, for each numbered split."""
-    sample = read_sample(cohort, edges)
+    sample = read_fitted_sample(cohort, edges)
     records = []
     for number in numbers:
         split = Split(number, **splitting)
@@ -49,7 +49,7 @@ def judge_split(
     `choices` and `models` have an entry for each representation.
     """
     templates = dict(zip(models, map(chosen_model, choices, models.values()), strict=True))
-    study = read_sample(cohort, matrices)
+    study = read_fitted_sample(cohort, matrices)
     splits = [Split(number, **splitting) for number in numbers]
     tables = (as_written(split, study, templates, valid_correlation) for split in splits)
     write_json([{"metrics": table.to_dict("list")} for table in tables], result)
@@ -68,7 +68,7 @@ def paper_tests(
     permutations: int,
 ) -> None:
     """Run the paper's tests of edges, pattern scores and whole matrices on the first split."""
-    sample = read_sample(cohort, edges)
+    sample = read_fitted_sample(cohort, edges)
     regions = read_cohort(cohort).regions.kept
     template = chosen_model(choice, model)
     tests = paper_tests_of(sample, regions, template, Split(0, **splitting), permutations)
@@ -89,5 +89,5 @@ def plant_effect(
 ) -> None:
     """Plant a known group effect, and measure how much of it each method keeps."""
     template = chosen_model(choice, model)
-    sample = read_sample(cohort, edges)
+    sample = read_fitted_sample(cohort, edges)
     write_json(planted_replicate(template, sample, [seed, replicate]).to_dict("list"), result)

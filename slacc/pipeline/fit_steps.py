@@ -157,7 +157,7 @@ def resample(
 ) -> None:
     """Find the patterns of each numbered subsample."""
     template = chosen_model(choice, model)
-    inputs = read_sample(cohort, edges).inputs()
+    inputs = read_fitted_sample(cohort, edges).inputs()
     numbers = numbers if can_resample(inputs) else []
     found = (resample_patterns(template, inputs, number, seed, method) for number in numbers)
     write_json([{name: each.tolist() for name, each in one.items()} for one in found], result)
@@ -181,6 +181,11 @@ def read_sample(cohort: Path, edges: Path) -> Sample:
     return Sample(mapped(edges), **labels_of(read_cohort(cohort).scan_table.included))
 
 
+def read_fitted_sample(cohort: Path, edges: Path) -> Sample:
+    """Read only the scans that a model may be fitted to, which `fit_on` chooses."""
+    return read_sample(cohort, edges).rows(read_cohort(cohort).scan_table.included.fitted)
+
+
 def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
     """Make an unfitted model with the number of patterns that `select` chose."""
     return SLACC(read_json(choice)["n_patterns"], **model)
@@ -188,5 +193,5 @@ def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
 
 def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
     """Read the training scans of the first split."""
-    sample = read_sample(cohort, edges)
+    sample = read_fitted_sample(cohort, edges)
     return sample.rows(~Split(0, **splitting).held_out(sample)).inputs()

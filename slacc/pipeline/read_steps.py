@@ -140,6 +140,7 @@ def check(
     formula: str | None,
     table: str | None,
     reading: dict[str, Any],
+    remove: str | None = None,
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
     from slacc.analysis.fit import check_study  # scikit-learn is slow to import.
@@ -147,7 +148,7 @@ def check(
     for message in load_warnings(said):
         warn(message)
     study = read_cohort(cohort, matrices)
-    check_study(study, formula, read_whole_table(study, table, reading, formula))
+    check_study(study, formula, read_whole_table(study, table, reading, formula), remove=remove)
 
 
 def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:

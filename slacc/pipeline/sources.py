@@ -36,10 +36,9 @@ from slacc.exceptions import (
     warn,
 )
 from slacc.formats.registry import read_record
-from slacc.model.design import needed_columns
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
+from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.scan_table import NO_FILE, ScanTable
-from slacc.study.subjects import read_subjects
 
 _ALLOW = "To leave out participants whose files are unavailable, set abide.allow_missing to true."
 
@@ -142,10 +141,16 @@ def parcellate(
         np.savez(partial, record=json.dumps(record), **arrays)
 
 
-def list_study(table: str, reading: dict[str, Any], formula: str | None) -> tuple[ScanTable, Path]:
+def list_study(
+    table: str,
+    reading: dict[str, Any],
+    formula: str | None,
+    remove: str | None = None,
+    fit_on: str | None = None,
+) -> tuple[ScanTable, Path]:
     """Read the user's subjects table. Return its scans, sorted by id, and its full path."""
     path = Path(table).expanduser().absolute()
-    return read_subjects(path, ReadingOptions.of(**reading), needed_columns(formula)).sorted(), path
+    return read_for_fit(path, ReadingOptions.of(**reading), formula, remove, fit_on).sorted(), path
 
 
 def list_abide(
@@ -169,10 +174,13 @@ def _fetch_abide(
     files: dict[str, str],
     cohort: dict[str, Any],
     allow_missing: bool,
+    fit_on: str | None = None,
+    terms: str | None = None,
 ) -> tuple[ScanTable, Path]:
     """Apply the phenotype table's rules, and fetch the series. Images are fetched one by one."""
     server = server_of(source, download)
     listed, phenotypes = list_abide(server, files, cohort)
+    listed = with_fit_on(listed, fit_on, terms)
     if files["derivative"] != "func_preproc":
         listed = _with_series(listed, server, allow_missing)
     return listed, phenotypes

@@ -120,6 +120,12 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
     if synthetic:
         yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
     included = scan_table.included
+    if included.fit_on is not None:
+        yield (
+            f"The model was fitted to the {included.fitted.sum()} scans with {included.fit_on}, "
+            "and is evaluated on those alone. The other scans were harmonized with it."
+        )
+        included = included.rows(included.fitted)
     sizes = included.subjects.groupby("site")["person"].nunique()
     if len(small := sizes[sizes < _SMALL_SITE]):
         yield (
@@ -136,7 +142,7 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
             )
     if count := int(scan_table.subjects["reason"].str.startswith("file unavailable").sum()):
         yield f"The number of scans left out because their files were unavailable is {count}."
-    if count := int((included.subjects["lacks"] != "").sum()):
+    if count := int((scan_table.included.subjects["lacks"] != "").sum()):
         scans = "1 scan has" if count == 1 else f"{count} scans have"
         yield f"{scans} missing regions or edges, which stay missing. See the list under Details."
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from slacc._utils import Flags
 from slacc.exceptions import (
+    InputError,
     Problem,
     collecting,
     problems_from_json,
@@ -31,7 +32,8 @@ OWN_COLUMNS = (SIGNATURE, "validity_shift")  # They describe the run, and are no
 
 REPEATS = ("session", "run")  # the entities for which every scan table has a column
 FILES = ("path", "confounds", "mask")
-_COLUMNS = ("person", *REPEATS, "site", *FILES, "row", "reason", "lacks", "censored")
+_STATUS = ("row", "reason", "lacks", "censored", "fit_on", "unfitted")
+_COLUMNS = ("person", *REPEATS, "site", *FILES, *_STATUS)
 
 
 @dataclass(frozen=True)
@@ -47,16 +49,20 @@ class ScanTable:
     subjects : DataFrame
         Text columns: `person` (the participant's id), `site`, the files, the BIDS entities,
         `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `lacks` (its
-        missing regions and edges) and `censored` (its number of censored time points).
+        missing regions and edges), `censored` (its number of censored time points), `fit_on` (its
+        value in the column of that condition) and `unfitted` (not empty if it fails that).
     covariates : DataFrame
         Numbers or categories, with the same index.
     problems : list of str
         The errors that were found so far. They are raised later, with those of the files.
+    fit_on : str or None
+        The condition, such as "group=control", for the scans that a model is fitted to.
     """
 
     subjects: pd.DataFrame
     covariates: pd.DataFrame
     problems: list[str] = field(default_factory=list)
+    fit_on: str | None = None
 
     @classmethod
     def of(
@@ -73,6 +79,11 @@ class ScanTable:
     def included(self) -> "ScanTable":
         """The scans that are not excluded."""
         return self.rows((self.subjects["reason"] == "").to_numpy())
+
+    @property
+    def fitted(self) -> Flags:
+        """A mask of the scans that a model may be fitted to, of shape (n_scans,)."""
+        return np.asarray(self.subjects["unfitted"] == "")
 
     @property
     def participants(self) -> Any:
@@ -167,6 +178,7 @@ class ScanTable:
             "subjects": self.subjects.to_dict("list"),
             "covariates": self.covariates.to_dict("list"),
             "problems": problems_to_json(self.problems),
+            "fit_on": self.fit_on,
         }
 
     @classmethod
@@ -174,7 +186,8 @@ class ScanTable:
         """Rebuild a table from the result of `to_json`."""
         subjects = pd.DataFrame(saved["subjects"], index=saved["ids"])
         covariates = pd.DataFrame(saved["covariates"], index=saved["ids"])
-        return cls.of(subjects, covariates, problems_from_json(saved["problems"]))
+        scan_table = cls.of(subjects, covariates, problems_from_json(saved["problems"]))
+        return replace(scan_table, fit_on=saved.get("fit_on"))
 
     def table(self, **first: Any) -> pd.DataFrame:
         """Return the subject, any entities, the site, the `first` columns and the covariates.
@@ -184,7 +197,10 @@ class ScanTable:
         entities = self.entities
         front = self.subjects[["person", *entities, "site"]].rename(columns={"person": "subject"})
         front = front.assign(**first)
-        kept = [name for name in self.covariates if name.casefold() not in entities]
+        covariates = self.covariates
+        if self.fit_on is not None:
+            covariates = covariates.join(self.subjects["fit_on"].rename(self.fit_on.split("=")[0]))
+        kept = [name for name in covariates if name.casefold() not in entities]
         reserved = {*front, *OWN_COLUMNS}
         taken = reserved | {name.casefold() for name in kept}
         renamed = {}
@@ -194,7 +210,7 @@ class ScanTable:
                 while renamed[name].casefold() in taken:
                     renamed[name] += "_covariate"
                 taken.add(renamed[name].casefold())
-        return front.join(self.covariates[kept].rename(columns=renamed)).reset_index(drop=True)
+        return front.join(covariates[kept].rename(columns=renamed)).reset_index(drop=True)
 
 
 def complete_for(scan_table: ScanTable, formula: str | None) -> ScanTable:
@@ -216,13 +232,31 @@ def check_fittable(scan_table: ScanTable, formula: str | None) -> None:
     included = included.rows(included.sites != "")
     if len(included.subjects):
         with collecting(problems):
-            index_sites(included.sites, included.participants)
+            check_sites_to_fit(included)
+        fitted = included.rows(included.fitted)
         # A column that could not be read has been reported already.
-        if not problems or set(needed_columns(formula) or ()) <= set(included.covariates):
+        readable = not problems or set(needed_columns(formula) or ()) <= set(included.covariates)
+        if readable and len(fitted.subjects):
             with collecting(problems), explaining(included.covariates, included.sites, formula):
-                matrix = Design.learn(formula, included.covariates).matrix(included.covariates)
-                check_estimable(matrix, np.unique(included.sites, return_inverse=True)[1])
+                design = Design.learn(formula, fitted.covariates)
+                matrix = design.matrix(included.covariates)[included.fitted]
+                check_estimable(matrix, np.unique(fitted.sites, return_inverse=True)[1])
     raise_together(list(dict.fromkeys(problems)))
+
+
+def check_sites_to_fit(scan_table: ScanTable) -> None:
+    """Refuse a site that has too few participants to be learned from."""
+    if scan_table.fit_on is not None:
+        scans = scan_table.subjects
+        counts = scans["person"].where(scan_table.fitted).groupby(scans["site"]).nunique()
+        if len(few := counts[counts < 2]):
+            found = ", ".join(f"{site!r} has {count}" for site, count in few.head(20).items())
+            raise InputError(
+                f"Each site is learned from its participants with {scan_table.fit_on}, and needs "
+                f"at least 2 of them (about 20 are enough), but the site {found}. Leave that site "
+                "out, or merge it with a site on the same scanner."
+            )
+    index_sites(scan_table.sites, scan_table.participants)
 
 
 def check_applicable(scan_table: ScanTable, design: Design) -> None:

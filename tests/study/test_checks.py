@@ -3,13 +3,14 @@
 import pytest
 from support import run_cohort, save, write_study
 
-from slacc.cli.inputs import study_for_fit, table_for_fit
+from slacc.cli.inputs import study_for_fit
 from slacc.options import ReadingOptions
+from slacc.study.fit_on import read_for_fit
 
 
 def by_command(folder, formula=None):
     options = ReadingOptions(skip_incomplete=True)
-    scan_table = table_for_fit(folder / "subjects.tsv", options, formula)
+    scan_table = read_for_fit(folder / "subjects.tsv", options, formula)
     return study_for_fit(scan_table, options, formula).packed
 
 

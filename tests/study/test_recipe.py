@@ -13,6 +13,7 @@ from slacc.cli import inputs
 from slacc.model import persistence
 from slacc.model.estimator import state_of
 from slacc.options import ReadingOptions
+from slacc.study.fit_on import read_for_fit
 from slacc.study.provenance import Provenance
 
 pytestmark = pytest.mark.filterwarnings(
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 def fitted(table, **given):
     options = ReadingOptions.of(**given)
-    study = inputs.study_for_fit(inputs.table_for_fit(table, options, ""), options, "")
+    study = inputs.study_for_fit(read_for_fit(table, options, ""), options, "")
     model = SLACC(2).fit(study.matrices(), sites=study.scan_table.sites)
     provenance = Provenance(study.kind, "fisher-z", 1e-10, study.regions, study.recipe)
     persistence.write(table.with_name("model.npz"), provenance.recorded_in(state_of(model)))

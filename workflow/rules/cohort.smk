@@ -17,7 +17,7 @@ use rule step as read_shard with:
         number=integer("number"),
         n_shards=integer("stop"),
         reading=verbatim(CONFIG.reading()),
-        formula=verbatim(CONFIG.formula),
+        formula=verbatim(CONFIG.terms),
 
 
 use rule step as cohort with:
@@ -46,7 +46,7 @@ use rule step as cohort with:
         reading=verbatim(CONFIG.reading()),
         min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
         # A user's covariates are checked here, so that all the problems come in one message.
-        formula=verbatim(CONFIG.formula if CONFIG.source == "study" else ""),
+        formula=verbatim(CONFIG.terms if CONFIG.source == "study" else ""),
 
 
 use rule step as regions with:

@@ -16,6 +16,7 @@ use rule step as check with:
     params:
         step="read_steps.check",
         formula=verbatim(CONFIG.formula),
+        remove=verbatim(CONFIG.remove),
         table=verbatim(None if CONFIG.source == "abide" else TABLE),
         reading=verbatim(CONFIG.reading("roster")),
         strict=CONFIG["strict"],

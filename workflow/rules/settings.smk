@@ -93,8 +93,11 @@ def roster_settings():
     if CONFIG.source == "abide":
         abide = {key: CONFIG["abide"][key] for key in ("source", "allow_missing")}
         abide |= {"files": CONFIG.abide_files, "cohort": CONFIG.abide_rules}
+        if CONFIG.fit_on:
+            abide |= {"fit_on": CONFIG.fit_on, "terms": CONFIG.terms}
         return {"abide": verbatim(abide), "untracked": ["download"]}
     study = {"table": TABLE, "reading": CONFIG.reading("roster"), "formula": CONFIG.formula}
+    study |= {"remove": CONFIG.remove, "fit_on": CONFIG.fit_on}
     return {
         "study": verbatim(study),
         "also_edits": table_state,

@@ -30,6 +30,8 @@ properties:
       min_site_size: {type: integer, minimum: 1}
       drop_regions: {type: [array, 'null'], items: {type: [string, integer]}}
       formula: {type: [string, 'null']}
+      remove: {type: [string, 'null']}
+      fit_on: {type: [string, 'null']}
       extra_covariates: {type: array, items: {type: string, minLength: 1}}
   study:
     type: object
@@ -43,6 +45,8 @@ properties:
       input: {type: string}
       symmetrize: {type: boolean}
       formula: {type: [string, 'null']}
+      remove: {type: [string, 'null']}
+      fit_on: {type: [string, 'null']}
       encoding: {type: [string, 'null']}
       na_values: {type: [array, string, number], items: {type: [string, number]}}
       variable: {type: [string, 'null']}

@@ -173,7 +173,9 @@ class Correlation(AsGiven):
         for site, rows in enumerate(data.members, first_site):
             logarithm = self._logarithm_offset(site, weights)
             offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
-            matrices = [_matrix(data, row, self.typical) for row in _sample(data, rows, _CALIBRATION_SCANS)]
+            matrices = [
+                _matrix(data, row, self.typical) for row in _sample(data, rows, _CALIBRATION_SCANS)
+            ]
             release(data.edges)
             found.append(calibrate(matrices, self.spectrum, offsets))
         products, shifts = zip(*found, strict=True)

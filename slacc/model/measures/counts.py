@@ -95,13 +95,17 @@ def _bounded(new: Floats, old: Floats, bounds: Floats, to_lowest: bool = False) 
     """Keep each zero, and let no value go more than nine tenths of the way to a bound."""
     lowest, highest = (0.9 * bound + 0.1 * old for bound in bounds)
     within = (old >= bounds[0]) & (old <= bounds[1])
-    return np.where(within, np.clip(new, bounds[0] if to_lowest else lowest, highest), new) * (old != 0)
+    return np.where(within, np.clip(new, bounds[0] if to_lowest else lowest, highest), new) * (
+        old != 0
+    )
 
 
 def _of_present_edges(
     data: Observations, center: Floats, pooled: Correction | None, counts: bool
 ) -> Removal:
     """Estimate the removed effects where an edge is present, at the average site's gain."""
-    sparse = pooled if isinstance(pooled, SparseCorrection) else SparseCorrection.learn(data, counts)
+    sparse = (
+        pooled if isinstance(pooled, SparseCorrection) else SparseCorrection.learn(data, counts)
+    )
     gain = np.average(sparse.gains, weights=data.head_counts)
     return Removal(center, gain * sparse.edges.slopes[-len(center) :])

@@ -90,7 +90,7 @@ class Covariance(AsGiven):
         first, second = Layout(len(self.correlation.typical)).pairs
         before = np.sqrt(_required(diagonals))
         # A missing region's edges stay missing, and must not spread to the others.
-        correlations = np.nan_to_num(edges / before[:, first] / before[:, second])
+        correlations: Floats = np.nan_to_num(edges / before[:, first] / before[:, second])
         correlations, _ = self.correlation.remove_effects(correlations, None, amounts, removal)
         exponents = amounts @ self.variances.slopes[-amounts.shape[1] :]
         after = before * np.exp(-exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT) / 2)
