@@ -205,7 +205,8 @@ evaluation:
 
 # The model that is fitted to all participants, and the matrices that it writes.
 output:
-  # The file format. npy is quicker than tsv, and a third of its size.
+  # The file format: tsv, txt, npy, bids or cifti with a file for each scan, or npz, mat or table
+  # with all scans in one file. npy is quicker than tsv, and a third of its size.
   format: tsv
   # The harmonization method: pooled is this project's, and paper is the published one.
   # The evaluation always reports both.

@@ -59,6 +59,13 @@ def link_or_copy(source: Path, destination: Path) -> None:
         shutil.copy2(source, destination)
 
 
+def write_bytes(content: bytes, path: Path) -> None:
+    """Write a file in a working folder, where a partial one does no harm."""
+    with writing_to(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+
+
 def write_text(text: str, path: PathLike) -> None:
     """Write UTF-8 text to a file, completely or not at all."""
     with atomic(path) as partial:

@@ -340,8 +340,11 @@ class OutputOptions:
     format: str = option(
         "tsv",
         Heading.OUTPUT,
-        "The file format: tsv is text with region names, and npy is quicker to write and read.",
-        choices=("tsv", "npy"),
+        "The file format. These have a file for each scan: tsv is text with region names, txt is "
+        "bare numbers, npy is quick to write and read, bids is a derivative data set, and cifti "
+        "needs CIFTI input. These have all scans in one file: npz for Python, mat for MATLAB, and "
+        "table, with a row for each scan, for R.",
+        choices=("tsv", "npy", "txt", "npz", "mat", "table", "bids", "cifti"),
     )
     valid_correlation: bool = option(
         False,

@@ -23,13 +23,13 @@ from slacc import __version__
 from slacc._files import read_json, sha256, write_json
 from slacc.analysis.staging import clear_leftovers, is_inside, replace_files, staging
 from slacc.exceptions import WARNINGS, InputError, listed
+from slacc.formats.writers import REGION_LIST
 
 MANIFEST = "manifest.json"
 LISTING = "subjects.tsv"
 EXCLUDED = "excluded.tsv"
 MODEL = "model.npz"
 PAGE = "report.html"
-REGION_LIST = "regions.txt"  # A .npy file cannot hold the names of its regions.
 SIGNATURE = "harmonized_by"  # This is the last column of the listing.
 
 _FORMAT = "slacc-output"
@@ -128,6 +128,10 @@ class OutputFolder:
             old = [name for name in earlier if name not in kept]
             replace_files(staged, old, [*names, MANIFEST], last=LISTING)
 
+    def remember(self, path: Path, checksum: str) -> None:
+        """Take the checksum of a file that has just been written, so that it need not be read."""
+        self._checksums[_state(path)] = checksum
+
     def _is_taken(self, name: str) -> bool:
         parents = [self.path / parent for parent in Path(name).parents[:-1]]
         blocked = any(parent.is_symlink() or parent.is_file() for parent in parents)
@@ -137,8 +141,7 @@ class OutputFolder:
         """Read each file once, though the folder is checked both before and after the work."""
 
         def checksum(name: str) -> str:
-            stat = (folder / name).stat()
-            state = (folder, name, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+            state = _state(folder / name)
             if state not in self._checksums:
                 self._checksums[state] = sha256(folder / name)
             return self._checksums[state]
@@ -171,6 +174,12 @@ def _read_manifest(path: Path) -> dict[str, str] | None:
 
 def _digest(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _state(path: Path) -> tuple[object, ...]:
+    """Return what changes when a file does."""
+    stat = path.stat()
+    return path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -1,13 +1,19 @@
 """Write a study's harmonized matrices, and check beforehand that there is room for them.
 
-An output folder has a file for each scan, a listing of those files, and a list of the scans that
-were left out. `slacc.analysis.manifest` decides what such a folder may replace.
+An output folder has the matrices in one of the formats of `slacc.formats.writers`, a listing of the
+scans with their files, and a list of the scans that were left out. `slacc.analysis.manifest`
+decides what such a folder may replace.
+
+A format with all scans in one file is written in two passes. The harmonized triangles first go to
+working files, in the order in which they are computed and by as many jobs as there are. They are
+then copied in the order of the listing.
 """
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,21 +23,30 @@ import psutil
 from joblib import Parallel, delayed
 
 from slacc import __version__
-from slacc._files import safe_stems, write_text, write_warnings
+from slacc._files import write_warnings, writing_to
 from slacc._utils import Floats, Integers, progress_bar
-from slacc.analysis.manifest import EXCLUDED, LISTING, REGION_LIST, SIGNATURE, OutputFolder
+from slacc.analysis.manifest import EXCLUDED, LISTING, SIGNATURE, OutputFolder
+from slacc.connectivity.edges import packing
 from slacc.exceptions import WARNINGS, InputError
 from slacc.formats.record import write_tsv
-from slacc.formats.writers import write_matrix
+from slacc.formats.writers import (
+    Contents,
+    FileWriter,
+    StackWriter,
+    Writer,
+    write_file,
+    writer_class,
+)
 from slacc.model.harmonizer import Harmonizer
 from slacc.study.packed import PackedStudy
 from slacc.study.scan_table import ScanTable
-from slacc.study.scans import in_kind
+from slacc.study.scans import Scan, in_kind
 
-_BYTES = {"npy": 8, "tsv": 4}  # One value takes at least this much. As text, it is "0.0" and a tab.
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _WORTH_WORKERS = 2**24  # With fewer values to write, workers cost more time than they save.
-_BATCH = 2**23  # This many harmonized values are held in memory at once.
+_BATCH = 2**23  # This many values are harmonized while as many others are being written.
+_PART = ".triangles"
+_UNRECORDED = ("verbose", "profiles", "columns", "regions", "reading")  # among a model's settings
 
 
 @dataclass
@@ -41,10 +56,12 @@ class Folder:
     path: Path
     harmonizer: Harmonizer
     study: PackedStudy
-    names: list[str]
+    writer: Writer
     moved: Floats | None = None  # How far --valid-correlation moved each matrix.
     order: Integers | None = None  # This sorts the listing's rows.
     warnings: Sequence[str] = field(default_factory=list)  # These go into warnings.txt.
+    checksums: dict[str, str] = field(default_factory=dict)  # of the scans' own files
+    parts: list[Path] = field(default_factory=list)  # a stack's working files, in the scans' order
 
     def write_matrices(
         self,
@@ -58,35 +75,46 @@ class Folder:
         `on_each` is called with each harmonized matrix.
         """
         study = self.study
-        names = self.names[rows]
-        moved = []
+        numbers = range(len(study.packed))[rows]
         labels = {key: each[rows] for key, each in labels_of(study.scan_table.included).items()}
-        results = zip(names, self.harmonizer.matrices(study.packed[rows], labels), strict=True)
-        cells = len(study.regions.kept) ** 2
-        slow = self.names[0].endswith(".tsv") and len(names) * cells > _WORTH_WORKERS
-        workers = Parallel(jobs if slow else 1, max_nbytes=None)
-        with workers, progress_bar("Writing", len(names), show=True) as advance:
-            while batch := list(islice(results, max(_BATCH // cells, jobs))):
-                files = []
-                for name, (matrix, shift) in batch:
-                    values = in_kind(matrix, study.kind)
-                    files.append(
-                        delayed(write_matrix)(values, study.regions.kept, self.path / name)
-                    )
-                    moved.append(shift)
-                    on_each(matrix)
-                for _ in workers(files):
-                    advance()
+        moved = []
+
+        def matrices() -> Iterator[Floats]:
+            for matrix, shift in self.harmonizer.matrices(study.packed[rows], labels):
+                moved.append(shift)
+                on_each(matrix)
+                yield in_kind(matrix, study.kind)
+                advance()
+
+        with progress_bar("Writing", len(numbers), show=True) as advance:
+            if isinstance(self.writer, FileWriter):
+                self._write_files(self.writer, numbers, matrices(), jobs)
+            else:
+                self._write_part(matrices())
         self.moved = np.array(moved)
         return self.moved
 
+    def write_stack(self, writer: StackWriter) -> None:
+        """Copy the scans from the working files into one file, in the order of the listing."""
+        layout = packing(len(self.study.regions.kept))
+        places = self._places()
+        order = np.arange(len(places)) if self.order is None else self.order
+        contents = writer.contents
+        sources = [contents.sources[row] for row in order]
+        ordered = type(writer)(replace(contents, scans=contents.scans.iloc[order], sources=sources))
+
+        def matrices() -> Iterator[Floats]:
+            for part, start in (places[row] for row in order):
+                yield layout.matrices(np.fromfile(part, count=layout.n_edges, offset=start))
+
+        with writing_to(path := self.path / writer.paths[0]):
+            ordered.write(matrices, path)
+        (self.path / _PART).unlink(missing_ok=True)
+
     def write_listing(self) -> None:
         """Write the table that lists each scan with its file."""
-        if self.names[0].endswith(".npy"):
-            lines = (" ".join(name.splitlines()) + "\n" for name in self.study.regions.kept)
-            write_text("".join(lines), self.path / REGION_LIST)
         extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
-        listing = self.study.scan_table.included.table(path=self.names)
+        listing = self.study.scan_table.included.table(path=self.writer.paths)
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
         write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
 
@@ -100,13 +128,57 @@ class Folder:
 
     def check_counts(self, n_scans: int) -> None:
         """Make sure that each of the table's scans was either written or left out."""
-        written = sum((self.path / name).is_file() for name in set(self.names))
+        written = len(self._places()) + sum((self.path / name).is_file() for name in self.checksums)
         left_out = len(self.study.scan_table.reasons)
         if written + left_out != n_scans:
             raise RuntimeError(
                 f"The table has {n_scans} scans, but {written} were harmonized and {left_out} "
                 "left out, so nothing was written."
             )
+
+    def _write_files(
+        self, writer: FileWriter, rows: range, matrices: Iterator[Floats], jobs: int
+    ) -> None:
+        """Write a file for each scan. Workers write one batch while the next is harmonized."""
+        cells = len(self.study.regions.kept) ** 2
+        if len(rows) * cells <= _WORTH_WORKERS:
+            jobs = 1
+        tasks = (
+            delayed(write_file)(writer.encoder(row), matrix, self.path / writer.paths[row])
+            for row, matrix in zip(rows, matrices, strict=True)
+        )
+        # The settings are those of the reading, so that its processes need not start again.
+        backend = "loky" if writer.is_text else "threading"
+        checksums: list[str] = []
+        running: list[Generator[str, None, None]] = []
+        try:
+            while batch := list(islice(tasks, max(_BATCH // cells, jobs))):
+                workers = Parallel(
+                    jobs, backend, return_as="generator", pre_dispatch="all", max_nbytes=None
+                )
+                running.append(workers(batch))
+                if len(running) > 1:
+                    checksums += running.pop(0)
+            checksums += running.pop() if running else []
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # about the tasks that are cancelled
+                for results in running:
+                    results.close()
+        self.checksums |= zip((writer.paths[row] for row in rows), checksums, strict=True)
+
+    def _write_part(self, matrices: Iterator[Floats]) -> None:
+        """Write the scans' triangles to a working file."""
+        layout = packing(len(self.study.regions.kept))
+        with writing_to(self.path / self.writer.paths[0]), (self.path / _PART).open("wb") as file:
+            for matrix in matrices:
+                file.write(layout.edges(matrix).astype(float, copy=False).data)
+        self.parts.append(self.path / _PART)
+
+    def _places(self) -> list[tuple[Path, int]]:
+        """List the working file and the position of each scan of a stack."""
+        size = 8 * self.study.packed.shape[1]
+        ends = {part: part.stat().st_size - size + 1 for part in self.parts}
+        return [(part, start) for part, end in ends.items() for start in range(0, end, size)]
 
 
 @contextmanager
@@ -120,35 +192,60 @@ def writing(
 ) -> Iterator[Folder]:
     """Yield a folder to fill, which replaces the earlier run in `out` on success.
 
-    `n_scans` counts the scans in the subjects table. No matrix gets one of the `reserved` names.
+    `suffix` is the value of --format, and `n_scans` counts the scans in the subjects table. No
+    matrix gets one of the `reserved` names.
     """
-    names = file_names(study.scan_table.included, suffix, reserved)
-    with out.replacing(_written_kind(study.kind)) as staged:
-        folder = Folder(staged, harmonizer, study, names)
+    writer = check_format(study, suffix, reserved, _settings(harmonizer, study))
+    out.check([*writer.paths, *writer.other_files()])
+    with out.replacing(writer.contents.kind) as staged:
+        folder = Folder(staged, harmonizer, study, writer)
         yield folder
         folder.check_counts(n_scans)
+        if isinstance(writer, StackWriter):
+            folder.write_stack(writer)
+        writer.write_other_files(staged)
         folder.write_listing()
         folder.write_excluded()
         if folder.warnings:
             write_warnings(folder.warnings, staged / WARNINGS)
+        for name, checksum in folder.checksums.items():
+            out.remember(staged / name, checksum)
 
 
-def file_names(
-    scan_table: ScanTable, suffix: str = "tsv", reserved: Iterable[str] = ()
-) -> list[str]:
-    """Name each scan's file. No scan gets one of the `reserved` names."""
-    others = (LISTING, EXCLUDED, *reserved)
-    taken = [Path(name).stem for name in others if name.endswith(f".{suffix}")]
-    return [f"{stem}.{suffix}" for stem in safe_stems(scan_table.subjects.index.tolist(), taken)]
+def check_format(
+    study: PackedStudy,
+    format: str,
+    reserved: Iterable[str] = (),
+    settings: dict[str, Any] | None = None,
+) -> Writer:
+    """Return the writer for a study, or raise an error if the format cannot hold it."""
+
+    def locate(names: list[str]) -> Integers:
+        scan = Scan(np.empty(0), names, silent=np.zeros(len(names), bool))
+        return study.regions.places(scan, orders_differ=False)
+
+    contents = replace(
+        _contents(study.scan_table, reserved),
+        regions=study.regions.kept,
+        kind=_written_kind(study.kind),
+        locate=locate,
+        settings=settings or {},
+    )
+    writer = writer_class(format)(contents)
+    writer.check()
+    return writer
 
 
 def planned_files(
     scan_table: ScanTable, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
 ) -> list[str]:
-    """List the files that `writing` will write, as far as is known yet."""
-    names = [LISTING, *file_names(scan_table.included, suffix, reserved)]
-    if suffix == "npy":
-        names.append(REGION_LIST)
+    """List the files that `writing` will write, as far as is known yet.
+
+    An error is raised if the table already shows that the format `suffix` cannot be written.
+    """
+    writer = writer_class(suffix)(_contents(scan_table, reserved))
+    writer.check()
+    names = [LISTING, *dict.fromkeys(writer.paths), *writer.other_files()]
     if scan_table.reasons:
         names.append(EXCLUDED)
     if warnings:
@@ -202,7 +299,7 @@ class Needs:
         It must hold working `copies` of the edges, and a folder of matrices in each of the
         `formats`. `freed` counts the bytes of files that will be replaced.
         """
-        written = sum(_BYTES.get(each, 0) for each in formats) * self.scans * self.regions**2
+        written = _cell_bytes(formats) * self.scans * self.regions**2
         needed = copies * self.store + written
         free = shutil.disk_usage(place).free + freed
         if needed > free:
@@ -216,6 +313,11 @@ class Needs:
         return f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites"
 
 
+def _cell_bytes(formats: Sequence[str]) -> int:
+    """Return the least room that one cell of a matrix takes in all of these formats."""
+    return sum(writer_class(each).cell_bytes for each in formats if each)
+
+
 def _memory() -> int:
     """Return the machine's memory, or the limit of the container or cluster job, in bytes."""
     limits = [psutil.virtual_memory().total + psutil.swap_memory().total]
@@ -223,6 +325,27 @@ def _memory() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(Path(name).read_text()))
     return int(min(limits))
+
+
+def _contents(scan_table: ScanTable, reserved: Iterable[str]) -> Contents:
+    """Describe the included scans to a writer."""
+    included = scan_table.included
+    return Contents(
+        scans=included.table().set_axis(included.subjects.index),
+        sources=included.subjects["path"].tolist(),
+        reserved=(LISTING, EXCLUDED, WARNINGS, *reserved),
+    )
+
+
+def _settings(harmonizer: Harmonizer, study: PackedStudy) -> dict[str, Any]:
+    """Gather the model's options and notes, and the options with which the scans were read."""
+    model = vars(harmonizer.fitted.options) | vars(harmonizer.fitted.notes)
+    return {name: value for name, value in model.items() if name not in _UNRECORDED} | {
+        "sites": harmonizer.fitted.sites.tolist(),
+        "representation": harmonizer.representation,
+        "valid_correlation": harmonizer.valid,
+        "reading": {**study.recipe, "dropped_regions": study.regions.dropped},
+    }
 
 
 def _written_kind(kind: str) -> str:

@@ -1,17 +1,20 @@
-"""Read parcellated CIFTI-2 files, .ptseries.nii and .pconn.nii, with the parcels' names."""
+"""Read parcellated CIFTI-2 files, .ptseries.nii and .pconn.nii, and write the latter."""
 
 import re
 import struct
 from contextlib import suppress
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from slacc import limits
-from slacc.exceptions import InputError
+from slacc._utils import Floats
+from slacc.exceptions import InputError, naming
 from slacc.formats.record import Hints, Record, has_capped_diagonal, read_bytes, region_name
 from slacc.formats.variables import explaining_damage
+from slacc.formats.writers import Contents, Encoder, FileWriter
 
 _SUFFIX = re.compile(r"\.([dp]{1,2})(tseries|conn\w*|scalar|label)\.nii(\.gz)?$", re.IGNORECASE)
 _DENSE = (
@@ -19,17 +22,17 @@ _DENSE = (
     "`wb_command -cifti-parcellate`"
 )
 _DENSE_INTENTS = (3001, 3002, 3006, 3007, 3009, 3010)
+_KEPT_HEADERS = 16
 
 
 def read(path: Path, hints: Hints) -> Record:
     """Read a parcellated time series or matrix. Dense files and NIfTI volumes are refused."""
     from nibabel import cifti2  # slow to import
 
-    suffix = _SUFFIX.search(path.name)
-    intent = _intent(path)
-    if not (suffix or 3000 <= intent < 3100):
+    if not _is_cifti(path):
         raise InputError("it is an image, which needs an atlas and the input kind 'image'")
-    if intent in _DENSE_INTENTS or (suffix and suffix[1].lower() != "p"):
+    suffix = _SUFFIX.search(path.name)
+    if _intent(path) in _DENSE_INTENTS or (suffix and suffix[1].lower() != "p"):
         raise InputError(_DENSE)  # before the limit on size, which such files exceed
     content = read_bytes(path)
     with explaining_damage("CIFTI file"):
@@ -51,6 +54,75 @@ def read(path: Path, hints: Hints) -> Record:
     raise InputError(
         f"it holds {' by '.join(kinds).lower()}, and is not a .ptseries or .pconn file"
     )
+
+
+class CiftiWriter(FileWriter):
+    """A .pconn.nii file for each scan, with the parcels of the file that it was read from."""
+
+    suffix = ".pconn.nii"
+    cell_bytes = 8
+
+    def __init__(self, contents: Contents) -> None:
+        super().__init__(contents)
+        self._headers: dict[bytes, bytes | None] = {}  # by the XML of an input's axes
+
+    def check(self) -> None:
+        for source in filter(None, self.contents.sources):
+            if not _is_cifti(Path(source)):
+                raise InputError(
+                    f"The format cifti takes its parcels from the input, and {source} is not a "
+                    ".ptseries.nii or .pconn.nii file. Choose another format."
+                )
+        if self.contents.regions and self._complete_header is None:
+            raise InputError(
+                "The format cifti takes its parcels from the input, and no file has all of the "
+                "study's regions. Drop the regions that some files lack, or choose another format."
+            )
+
+    def encoder(self, row: int) -> Encoder:
+        header = self._header(self.contents.sources[row]) or self._complete_header
+        assert header is not None  # by `check`
+        return partial(_with_header, header)
+
+    @cached_property
+    def _complete_header(self) -> bytes | None:
+        """The first header with all regions. It serves the scans that lack a parcel."""
+        return next(filter(None, map(self._header, self.contents.sources)), None)
+
+    def _header(self, source: str) -> bytes | None:
+        """Return all that precedes the numbers in a scan's file, or None if it lacks a parcel."""
+        with naming(source), explaining_damage("CIFTI file"):
+            content = read_bytes(Path(source))
+            # nibabel is slow with this XML, which is nearly always the same in every file.
+            axes = content[content.find(b"<MatrixIndicesMap") : content.find(b"</CIFTI>")]
+            if axes not in self._headers:
+                if len(self._headers) == _KEPT_HEADERS:
+                    self._headers.clear()
+                self._headers[axes] = self._new_header(content)
+        return self._headers[axes]
+
+    def _new_header(self, content: bytes) -> bytes | None:
+        from nibabel import cifti2  # slow to import
+
+        source: Any = cifti2.Cifti2Image.from_bytes(content)
+        axes = map(source.header.get_axis, range(source.ndim))
+        parcels: Any = [axis for axis in axes if isinstance(axis, cifti2.ParcelsAxis)][-1]
+        assert self.contents.locate is not None
+        places = self.contents.locate([*map(region_name, parcels.name.tolist())])
+        if (places < 0).any():
+            return None
+        values = np.zeros((len(places), len(places)))
+        image: Any = cifti2.Cifti2Image(values, (parcels[places], parcels[places]))
+        image.nifti_header.set_intent("ConnParcels", name="ConnParcels")
+        return bytes(image.to_bytes()[: -values.nbytes])
+
+
+def _with_header(header: bytes, matrix: Floats) -> bytes:
+    return header + np.asarray(matrix, float).tobytes("F")
+
+
+def _is_cifti(path: Path) -> bool:
+    return bool(_SUFFIX.search(path.name)) or 3000 <= _intent(path) < 3100
 
 
 def _intent(path: Path) -> int:

@@ -8,7 +8,7 @@ layout.
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import chain, compress, islice
@@ -23,6 +23,7 @@ from slacc.exceptions import InputError
 from slacc.formats import afni, dsi_studio, edge_list, grid
 from slacc.formats.record import Hints, Record, counting, escape, region_name, role_of
 from slacc.formats.text import Rows, each_row, is_missing, is_numeric, read_text, separator_of
+from slacc.formats.writers import FileWriter
 
 _DIGITS = 12
 _TO_TABS = bytes.maketrans(b",", b"\t")
@@ -46,20 +47,42 @@ def read(path: Path, hints: Hints) -> Record:
     return _numbered_from_one(record) if _is_giga_connectome(path, record) else record
 
 
-def write_labelled(matrix: Floats, regions: Sequence[str], path: Path) -> None:
-    """Write a matrix with tabs, and with the regions' names above and beside it.
+class LabelledWriter(FileWriter):
+    """Text with tabs, and with the regions' names above and beside the numbers."""
 
-    The numbers are formatted by orjson, which is ten times faster than Python.
-    """
-    labels, header = _labels(tuple(regions))
-    has_missing = np.isnan(matrix).any()
-    lines = [header]
-    for label, row in zip(labels, _rounded(matrix), strict=True):
-        numbers = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
-        if has_missing:
-            numbers = numbers.replace(b"null", b"nan")
-        lines.append(label + b"\t" + numbers)
-    path.write_bytes(b"\n".join([*lines, b""]))
+    suffix = ".tsv"
+    cell_bytes = 4  # "0.0" and a tab
+    is_text = True
+
+    @staticmethod
+    def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
+        return labelled_text(matrix, regions, corner=b"region", missing=b"nan")
+
+
+class BareWriter(LabelledWriter):
+    """Text with tabs, and with nothing but numbers."""
+
+    suffix = ".txt"
+    lists_regions = True
+
+    @staticmethod
+    def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
+        return b"\n".join([*number_lines(matrix), b""])
+
+
+def labelled_text(matrix: Floats, regions: Sequence[str], corner: bytes, missing: bytes) -> bytes:
+    """Format a matrix with the regions' names in its header and its first column."""
+    labels = _labels(tuple(regions))
+    lines = map(b"\t".join, zip(labels, number_lines(matrix, missing), strict=True))
+    return b"\n".join([b"\t".join([corner, *labels]), *lines, b""])
+
+
+def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[bytes]:
+    """Format each row with tabs between its numbers. orjson is ten times faster than Python."""
+    has_missing = not np.isfinite(matrix).all()
+    for row in _rounded(matrix):
+        line = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
+        yield line.replace(b"null", missing) if has_missing else line
 
 
 def _read(path: Path, hints: Hints) -> Record:
@@ -226,14 +249,12 @@ def _rounded(matrix: Floats) -> Floats:
 
 
 @cache  # every subject's file has the same names
-def _labels(regions: tuple[str, ...]) -> tuple[list[bytes], bytes]:
-    """Return the encoded label of each row, and the header line."""
-    labels = [_cell(name).encode() for name in regions]
-    return labels, b"\t".join([b"region", *labels])
+def _labels(regions: tuple[str, ...]) -> list[bytes]:
+    return [text_line([name]) for name in regions]
 
 
-def _cell(text: str) -> str:
-    """Quote and escape a text for one cell."""
+def text_line(cells: Iterable[str]) -> bytes:
+    """Join cells with tabs. They are quoted where needed, and none can be taken for a formula."""
     buffer = io.StringIO()
-    csv.writer(buffer, delimiter="\t").writerow([escape(text)])
-    return buffer.getvalue().removesuffix("\r\n")
+    csv.writer(buffer, delimiter="\t").writerow(map(escape, cells))
+    return buffer.getvalue().removesuffix("\r\n").encode()

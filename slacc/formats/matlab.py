@@ -1,4 +1,4 @@
-"""Read MATLAB files of every version.
+"""Read MATLAB files of every version, and write those of version 5.
 
 SciPy reads the arrays of versions 4 to 7, and h5py those of version 7.3, which is HDF5. Strings,
 tables and categories are MATLAB objects, which mat-io reads. None of these libraries runs code from
@@ -6,9 +6,11 @@ a file.
 """
 
 import math
+import struct
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +24,75 @@ from slacc.exceptions import InputError
 from slacc.formats import dsi_studio, matlab_sizes
 from slacc.formats.record import Hints, Record, check_file
 from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, explaining_damage
+from slacc.formats.writers import STACK, MatrixSource, StackWriter
 
 _DEPTH = 16  # of cells and structures, which in a damaged file may hold themselves
 _LEAST_BYTES = 1024  # charged for any item, so that countless small ones reach the limit too
 _OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
 _FUNCTION = 1  # in the attribute MATLAB_object_decode
 
+# Version 5 starts with 116 bytes of text. SciPy puts the time there, so no two runs would agree.
+_DESCRIPTION = b"MATLAB 5.0 MAT-file, written by slacc".ljust(116)
+_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX = 1, 5, 6, 9, 14  # the format's codes for data types
+_DOUBLE_CLASS = 6
+
 
 def read(path: Path, hints: Hints) -> Record:
     """Read the requested or only array, with the lists that may label it."""
-    check_file(path, hints.limit)
+    limit = limits.MATLAB_STACK_BYTES if hints.stack else hints.limit
+    check_file(path, limit)
     with explaining_damage():
-        loaded = _load(path, hints.limit)
+        loaded = _load(path, limit)
         variables = dict(_flattened({name: _plain(value) for name, value in loaded.items()}))
         return choose_array(dsi_studio.with_names_as_text(variables), hints)
+
+
+class MatlabWriter(StackWriter):
+    """A file of version 5, with the scans on the last axis and the labels as cells."""
+
+    suffix = ".mat"
+    cell_bytes = 12  # with the working copy of the triangles
+
+    def check(self) -> None:
+        n_scans = len(self.contents.scans)
+        size = len(self.contents.regions)
+        room = limits.MATLAB_VARIABLE_BYTES - len(_array_header((1, 1, 1)))
+        if 8 * n_scans * size**2 > room:
+            raise InputError(
+                f"MATLAB's version 5 holds 2 GB in a variable, which is {room // (8 * size**2):,} "
+                f"scans of {size:,} regions, and the study has {n_scans:,}. Choose the format txt, "
+                "which MATLAB reads with readmatrix."
+            )
+
+    def write(self, matrices: MatrixSource, path: Path) -> None:
+        from scipy import io  # slow to import
+
+        contents = self.contents
+        size = len(contents.regions)
+        lists = {**contents.ids.to_dict("list"), "regions": contents.regions}
+        labels = BytesIO()
+        io.savemat(labels, {name: as_cells(each) for name, each in lists.items()}, oned_as="column")
+        with path.open("wb") as file:
+            file.write(_DESCRIPTION + labels.getvalue()[len(_DESCRIPTION) :])
+            file.write(_array_header((size, size, len(contents.scans))))
+            for matrix in matrices():
+                file.write(matrix.tobytes("F"))
+
+
+def _array_header(shape: tuple[int, int, int]) -> bytes:
+    """Return what precedes the stack's numbers. SciPy would hold all of them in memory, twice."""
+
+    def element(code: int, content: bytes) -> bytes:
+        return struct.pack("II", code, len(content)) + content + bytes(-len(content) % 8)
+
+    size = 8 * math.prod(shape)
+    parts = (
+        element(_UINT32, struct.pack("II", _DOUBLE_CLASS, 0))
+        + element(_INT32, struct.pack("3i", *shape))
+        + element(_INT8, STACK.encode())
+        + struct.pack("II", _DOUBLE, size)
+    )
+    return struct.pack("II", _MATRIX, len(parts) + size) + parts
 
 
 def _load(path: Path, limit: int) -> dict[str, Any]:

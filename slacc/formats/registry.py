@@ -7,40 +7,47 @@ import json
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 
 from slacc.exceptions import InputError
-from slacc.formats.record import NO_HINTS, Hints, Record, read_bytes
+from slacc.formats.record import NO_HINTS, Hints, Record, counting, read_bytes
+from slacc.formats.writers import REGION_LIST, STACK, listed_regions
 from slacc.kinds import OWN_REPRESENTATION
 
 
 def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
     """Read a file with the reader of its format.
 
-    If the format does not say what kind of value it holds, the kind is taken from the folder's
-    manifest, the variable's name, the sidecar or the file's name, in that order. The message of an
-    error starts with "it", because the caller adds the file's name.
+    The kind of value is taken from the manifest of slacc's output, the format, the variable's name,
+    the sidecar or the file's name, in that order. The message of an error starts with "it", because
+    the caller adds the file's name.
     """
     module = next(name for name, endings in FORMATS.items() if path.name.lower().endswith(endings))
     reader = import_module(f"slacc.formats.{module}")
-    named = _kind_of_file_name(path)
+    written = _written(path)
+    named = written.kind if written else _kind_of_file_name(path)
     try:
         # The kind decides whether an edge that an edge list leaves out is zero or missing.
         record: Record = reader.read(path, replace(hints, input=hints.input or named))
     except MemoryError:
         raise InputError("there is not enough memory to read it") from None
+    if written:
+        record = _as_written(record, written, hints)
     if record.kind or hints.input == "timeseries" or not _may_be_edges(record, hints):
         return record
-    kind = (
-        _kind_of_manifest(path)
-        or _kind_of_variable(record.variable or "")
-        or _kind_of_sidecar(path)
-        or named
-    )
+    kind = _kind_of_variable(record.variable or "") or _kind_of_sidecar(path) or named
     return replace(record, kind=kind) if kind else record
+
+
+def is_written_stack(path: Path, shared_by_all: bool) -> bool:
+    """Tell whether a file is one in which slacc wrote all scans, so that it needs no `stack`.
+
+    Without its manifest, such a file is known by its name, and by being every scan's file.
+    """
+    return path.stem == STACK and (shared_by_all or _written(path) is not None)
 
 
 def _may_be_edges(record: Record, hints: Hints) -> bool:
@@ -67,10 +74,12 @@ FORMATS = {
     "matlab": (".mat",),
     "cifti": (".nii", ".nii.gz"),
     "gifti": (".gii", ".gii.gz"),
+    "edge_table": (f"{STACK}.tsv",),
     "delimited": ("",),  # Text files and workbooks may have any name.
 }
 
 _WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
+_DEEPEST = 4  # folders between a manifest and its files, as in sub-01/ses-1/func
 _SIDECAR_BYTES = 2**20
 _SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
 
@@ -126,23 +135,46 @@ def _kind_of_sidecar(path: Path) -> str | None:
     return None
 
 
-def _kind_of_manifest(path: Path) -> str | None:
-    """Read the kind from the manifest of the output folder, if slacc wrote this file."""
-    manifest = path.with_name("manifest.json")
-    if not manifest.is_file():
-        return None
-    kind, names = _manifest(manifest, manifest.stat().st_mtime_ns)
-    return kind if path.name in names else None
+@dataclass(frozen=True)
+class _Output:
+    """What an output folder of slacc says about its matrices."""
+
+    kind: str
+    files: frozenset[str]
+    regions: list[str]  # empty if the matrices name their own
 
 
-@lru_cache(1)  # Every file of a folder has the same manifest.
-def _manifest(path: Path, modified: int) -> tuple[str | None, frozenset[str]]:
-    """Return a manifest's kind and file names. The time `modified` keeps the cache fresh."""
+def _written(path: Path) -> _Output | None:
+    """Find the output folder whose manifest lists this file."""
+    for folder in path.parents[:_DEEPEST]:
+        manifest = folder / "manifest.json"
+        with suppress(OSError, ValueError):
+            output = _output(manifest, manifest.stat().st_mtime_ns)
+            if output and path.relative_to(folder).as_posix() in output.files:
+                return output
+    return None
+
+
+@lru_cache(_DEEPEST)  # Every file of a folder has the same manifest.
+def _output(manifest: Path, modified: int) -> _Output | None:
+    """Read a manifest, if slacc wrote it. The time `modified` keeps the cache fresh."""
     with suppress(InputError, OSError, ValueError, RecursionError, KeyError, TypeError):
-        fields = json.loads(read_bytes(path))
+        fields = json.loads(read_bytes(manifest))
         if fields["format"] == "slacc-output" and fields["input"] in _WRITTEN_KINDS:
-            return fields["input"], frozenset(fields["files"])
-    return None, frozenset()
+            regions = listed_regions(manifest.parent) if REGION_LIST in fields["files"] else []
+            return _Output(fields["input"], frozenset(fields["files"]), regions)
+    return None
+
+
+def _as_written(record: Record, output: _Output, hints: Hints) -> Record:
+    """Give a record the kind and the regions' names with which slacc wrote it."""
+    shape = record.values.shape
+    if record.renumbered:  # Its name made it look like a file of giga_connectome.
+        names = counting(shape[1], 0)
+        record = replace(record, columns=names, rows=names, renumbered=False)
+    if not (record.columns or hints.stack) and shape == (len(output.regions),) * 2:
+        record = replace(record, columns=output.regions)
+    return record if hints.input == "timeseries" else replace(record, kind=output.kind)
 
 
 def _measure(text: str) -> str | None:

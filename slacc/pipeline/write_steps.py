@@ -7,7 +7,7 @@ import numpy as np
 
 from slacc._files import link_or_copy, load_warnings, read_json, write_json, writing_to
 from slacc.analysis.manifest import OutputFolder
-from slacc.analysis.output import Folder, file_names, planned_files, writing
+from slacc.analysis.output import Folder, check_format, planned_files, writing
 from slacc.exceptions import (
     problems_from_json,
     problems_to_json,
@@ -22,7 +22,12 @@ from slacc.pipeline.read_steps import (
 )
 from slacc.study.provenance import Provenance
 
-_NOTES = "notes.json"  # A shard passes its warnings on in this file.
+_NOTES = "notes.json"  # A shard passes its warnings and its files' names on in this file.
+
+
+def check_output(cohort: Path, output: dict[str, Any]) -> None:
+    """Refuse a format that cannot hold the study, so that no fit is wasted."""
+    check_format(read_cohort(cohort), output["format"])
 
 
 def write_shard(
@@ -37,13 +42,19 @@ def write_shard(
     """Write one share of a large study's harmonized matrices."""
     study = read_cohort(cohort, matrices)
     harmonizer = _harmonizer(fitted, output)
-    names = file_names(study.scan_table.included, output["format"])
-    rows = slice(number * len(names) // shards, (number + 1) * len(names) // shards)
+    shard = Folder(folder, harmonizer, study, check_format(study, output["format"]))
+    n_scans = len(study.packed)
+    rows = slice(number * n_scans // shards, (number + 1) * n_scans // shards)
     folder.mkdir(parents=True, exist_ok=True)
     with recording([]) as messages:
-        moved = Folder(folder, harmonizer, study, names).write_matrices(rows=rows)
-    shifts = dict(zip(names[rows], moved.tolist(), strict=True))
-    write_json({"moved": shifts, "warnings": problems_to_json(messages)}, folder / _NOTES)
+        moved = shard.write_matrices(rows=rows)
+    notes = {
+        "moved": moved.tolist(),
+        "checksums": shard.checksums,
+        "parts": [part.name for part in shard.parts],
+        "warnings": problems_to_json(messages),
+    }
+    write_json(notes, folder / _NOTES)
 
 
 def harmonize_everyone(
@@ -68,7 +79,7 @@ def harmonize_everyone(
         writing(harmonizer, study, destination, output["format"], n_scans) as staged,
     ):
         if shards:
-            staged.moved = np.concatenate([_take_over(shard, staged.path) for shard in shards])
+            staged.moved = np.concatenate([_take_over(shard, staged) for shard in shards])
         else:
             staged.write_matrices()
         if stop_at_warnings:
@@ -81,12 +92,15 @@ def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
     return Provenance.of(state).harmonizer(state, output["valid_correlation"])
 
 
-def _take_over(shard: Path, folder: Path) -> list[float]:
-    """Link a shard's matrices into the folder, and repeat its warnings. It stays for a retry."""
+def _take_over(shard: Path, folder: Folder) -> list[float]:
+    """Add a shard's matrices to the folder, and repeat its warnings. It stays for a retry."""
     notes = read_json(shard / _NOTES)
     for message in problems_from_json(notes["warnings"]):
         warn(message)
-    for name in notes["moved"]:
-        with writing_to(folder / name):
-            link_or_copy(shard / name, folder / name)
-    return list(notes["moved"].values())
+    for name in notes["checksums"]:
+        with writing_to(path := folder.path / name):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            link_or_copy(shard / name, path)
+    folder.checksums |= notes["checksums"]
+    folder.parts += [shard / name for name in notes["parts"]]
+    return list(notes["moved"])

@@ -17,15 +17,8 @@ from itertools import combinations
 from pathlib import Path
 
 from slacc.exceptions import InputError, listed
+from slacc.formats.bids import ENTITIES, INDICES, PREFIXES, bare
 
-# The entities of BIDS and its derivatives, in the order in which file names have them.
-ENTITIES = (
-    *("tpl", "session", "cohort", "sample", "task", "tracksys", "acq", "nuc", "voi", "ce", "trc"),
-    *("stain", "rec", "dir", "run", "mod", "echo", "flip", "inv", "mt", "part", "proc", "hemi"),
-    *("space", "split", "recording", "chunk", "feature", "atlas", "seg", "scale", "res", "den"),
-    *("label", "model", "meas", "stat", "desc"),
-)
-PREFIXES = {"subject": "sub-"} | {key: f"{key}-" for key in ENTITIES} | {"session": "ses-"}
 ALIASES = {
     "sub": "subject",
     "participant_id": "subject",
@@ -44,7 +37,6 @@ ALIASES = {
 }
 _Labels = Mapping[str, str]  # by entity: a subject, and perhaps a session, a task and so on
 
-_INDICES = ("run", "echo", "flip", "inv", "split", "chunk")  # numbers, so that 01 is 1
 _PLACEHOLDER = re.compile(r"\{([^{}/]+)\}")
 _FREE = "|".join(ENTITIES)
 _TOKENS = re.compile(rf"(\{{(?:{_FREE})\}}|\*\*/|\*+|\?|\[!?\]?[^\]]*\])")
@@ -98,11 +90,6 @@ def beside_table(folder: Path, path: Path) -> str:
     )
 
 
-def bare(key: str, label: str) -> str:
-    """Remove the prefix of the entity `key`, such as "sub-", from a label."""
-    return label.removeprefix(PREFIXES[key])
-
-
 class Pattern:
     """A path with wildcards and placeholders, such as `sub-{subject}/*_task-{task}_*.tsv`.
 
@@ -132,7 +119,7 @@ class Pattern:
         """
         filled = self._filled(known, cells)
         found = _search_with_absent_entities(self.folder, filled)
-        indices = {key: known[key] for key in _INDICES if key in self.entities and known.get(key)}
+        indices = {key: known[key] for key in INDICES if key in self.entities and known.get(key)}
         if not found and indices:
             others = {key: label for key, label in known.items() if key not in indices}
             found = _with_indices(self.folder, self._filled(others, cells), indices)

@@ -40,7 +40,7 @@ from slacc.study.provenance import recipe_of
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import NO_FILE, SKIPPABLE, ScanTable
 from slacc.study.scans import Scan, check_orientation, from_record, is_semidefinite
-from slacc.study.stacks import stack_entries
+from slacc.study.stacks import stack_entries, written_stacks
 from slacc.study.vectors import unfolded
 
 _REMEDIES = (
@@ -229,7 +229,7 @@ def load_scans(
     hints = options.hints
     readers = _readers(scan_table, options)
     records = {name: partial(_record, reader, hints) for name, reader in readers.items()}
-    jobs = 1 if options.stack else jobs
+    jobs = 1 if options.stack or written_stacks(scan_table) else jobs
 
     probed: dict[str, _Probe] = {}
     found: list[Record] = []
@@ -387,15 +387,27 @@ def _have_own_diagonals(matrices: list[Floats]) -> bool:
 
 
 def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callable[[], Record]]:
-    """Return for each scan a function that reads its file, or its entry of the stack."""
+    """Return for each scan a function that reads its file, or its entry of a stack."""
     paths = scan_table.files
     hints = options.hints
-    if not (options.stack and len(paths)):
-        return {str(name): partial(read_record, Path(path), hints) for name, path in paths.items()}
+    entries = {}
+    if options.stack and len(paths):
+        entries = _entries(paths.iloc[0], scan_table, hints)
+    else:
+        for path in written_stacks(scan_table):
+            rows = scan_table.rows((scan_table.subjects["path"] == path).to_numpy())
+            entries |= _entries(path, rows, replace(hints, stack=Path(path), variable=None))
+    return {
+        str(name): entries.get(str(name)) or partial(read_record, Path(path), hints)
+        for name, path in paths.items()
+    }
+
+
+def _entries(path: str, scan_table: ScanTable, hints: Hints) -> dict[str, Callable[[], Record]]:
+    """Open a stack. If that fails, the table's problems are raised with its own."""
     problems = list(scan_table.problems)
-    with collecting(problems), naming(paths.iloc[0]):
-        found = stack_entries(read_record(Path(paths.iloc[0]), hints), scan_table, hints)
-        return {name: found[name] for name in paths.index}
+    with collecting(problems), naming(path):
+        return stack_entries(read_record(Path(path), hints), scan_table, hints)
     raise InputError(*problems)
 
 
@@ -456,7 +468,7 @@ def _load_each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> I
 
         size = sum(path.stat().st_size for path in map(Path, paths.values()) if path.is_file())
         if (jobs := min(joblib.effective_n_jobs(jobs), size // _WORTH_A_WORKER)) > 1:
-            parallel = joblib.Parallel(jobs, return_as="generator")
+            parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None)
             yield from parallel(joblib.delayed(_load)(*task) for task in tasks)
             return
     yield from (_load(*task) for task in tasks)
@@ -567,7 +579,8 @@ def _in_study_order(scan: Scan, places: Integers, missing: _Missing, triangle: F
 def _warn_of_shared_files(scan_table: ScanTable) -> None:
     """Warn if one file is given for several scans, even under different names."""
     owners = defaultdict(list)
-    for name, path in scan_table.files.items():
+    files = scan_table.files
+    for name, path in files[~files.isin(written_stacks(scan_table))].items():
         with suppress(OSError, ValueError):
             status = Path(path).stat()
             # Some network file systems number every file 0.

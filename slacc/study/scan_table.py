@@ -16,11 +16,11 @@ from slacc.exceptions import (
     problems_to_json,
     raise_together,
 )
+from slacc.formats.bids import ENTITIES
 from slacc.model.checks.covariates import Column, identifier_kind
 from slacc.model.checks.study import explaining
 from slacc.model.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
-from slacc.study.paths import ENTITIES
 
 # The causes for which `skip_incomplete` leaves a row out. Each begins the row's reason.
 NO_FILE = "file unavailable"

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from slacc import limits
 from slacc._storage import release
 from slacc._utils import Floats
 from slacc.exceptions import InputError, Problem, Severity, listed, warn
-from slacc.formats.record import REGION_LIST, Hints, Record, only_counts, role_of
-from slacc.study.paths import bare, entity_named
+from slacc.formats.bids import bare
+from slacc.formats.record import REGION_LIST, Hints, Record, only_counts, region_name, role_of
+from slacc.formats.registry import is_written_stack
+from slacc.study.paths import entity_named
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.vectors import edge_columns
 
@@ -34,6 +37,13 @@ _OTHER_LABEL = re.compile(
     r"(col(umn)?|row|unnamed:)[ _]?\d+",  # a heading that a program has made up
     re.IGNORECASE,
 )
+
+
+def written_stacks(scan_table: ScanTable) -> list[str]:
+    """List the table's files in which slacc wrote all the scans of a study."""
+    paths = scan_table.files.unique().tolist()
+    shared_by_all = len(paths) == 1 < len(scan_table.files)
+    return [path for path in paths if is_written_stack(Path(path), shared_by_all)]
 
 
 def stack_entries(
@@ -297,14 +307,16 @@ def _places(
     def keys(table: dict[str, list[str]], read: Callable[[str, str], str]) -> list[tuple[str, ...]]:
         return list(zip(*([read(k, each) for each in table[k]] for k in table), strict=True))
 
-    if len(set(keys(in_table, bare))) < len(scan_table.subjects):
+    # A spreadsheet or an array of numbers drops leading zeros, which is harmless if no ids clash.
+    count = len(scan_table.subjects)
+    safe = [each for each in (_plain, _loose) if len(set(keys(in_table, each))) == count]
+    if not safe and len(set(keys(in_table, _exact))) < count:
         raise InputError(
             "the table has repeated scans, so it needs the same column session, task or run"
         )
-    # A spreadsheet or an array of numbers drops leading zeros, which is harmless if no ids clash.
-    read = _loose if len(set(keys(in_table, _loose))) == len(scan_table.subjects) else bare
-    if set(keys(in_table, bare)) <= set(keys(in_stack, bare)):
-        read = bare
+    read = safe[-1] if safe else _exact
+    if safe and set(keys(in_table, _plain)) <= set(keys(in_stack, _plain)):
+        read = _plain
     places = defaultdict(list)
     for place, scan in enumerate(keys(in_stack, read)):
         places[scan].append(place)
@@ -314,7 +326,17 @@ def _places(
     }
 
 
+def _exact(key: str, label: str) -> str:
+    """Spell a label as the readers of stacks do."""
+    return region_name(label)
+
+
+def _plain(key: str, label: str) -> str:
+    """Drop a label's BIDS prefix."""
+    return bare(key, _exact(key, label))
+
+
 def _loose(key: str, label: str) -> str:
     """Drop a label's BIDS prefix, letter case and leading zeros."""
-    label = bare(key, label)
+    label = _plain(key, label)
     return label.lstrip("0") if label.isdigit() else label.casefold()

@@ -24,6 +24,7 @@ from slacc.exceptions import (
     warn,
 )
 from slacc.formats import nifti
+from slacc.formats.bids import ENTITIES, PREFIXES, bare
 from slacc.formats.tables import (
     categories,
     find_column,
@@ -36,11 +37,8 @@ from slacc.formats.text import is_missing, is_numeric
 from slacc.options import ReadingOptions
 from slacc.study.paths import (
     ALIASES,
-    ENTITIES,
-    PREFIXES,
     NoFileError,
     Pattern,
-    bare,
     beside_table,
     entity_named,
     from_cell,

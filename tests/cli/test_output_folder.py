@@ -166,7 +166,7 @@ def test_those_left_out_are_listed_and_counted(slacc, table):
 
 
 def test_a_lost_matrix_stops_the_run_without_a_traceback(slacc, table, monkeypatch):
-    monkeypatch.setattr("slacc.analysis.output.write_matrix", lambda *arguments: None)
+    monkeypatch.setattr("slacc.analysis.output.write_file", lambda *arguments: None)
     message = slacc(HARMONIZE, fails=True)
     assert "24 scans, but 0 were harmonized and 0 left out" in message
     assert "SLACC_TRACEBACK=1" in message

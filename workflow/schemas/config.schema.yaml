@@ -130,7 +130,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      format: {enum: [tsv, npy]}
+      format: {enum: [tsv, npy, txt, npz, mat, table, bids, cifti]}
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
       valid_correlation: {type: boolean}
