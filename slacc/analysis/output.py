@@ -186,16 +186,15 @@ def writing(
     harmonizer: Harmonizer,
     study: PackedStudy,
     out: OutputFolder,
-    suffix: str,
+    format: str,
     n_scans: int,
     reserved: Iterable[str] = (),
 ) -> Iterator[Folder]:
     """Yield a folder to fill, which replaces the earlier run in `out` on success.
 
-    `suffix` is the value of --format, and `n_scans` counts the scans in the subjects table. No
-    matrix gets one of the `reserved` names.
+    `n_scans` counts the scans in the subjects table. No matrix gets one of the `reserved` names.
     """
-    writer = check_format(study, suffix, reserved, _settings(harmonizer, study))
+    writer = writer_for(study, format, reserved, _settings(harmonizer, study))
     out.check([*writer.paths, *writer.other_files()])
     with out.replacing(writer.contents.kind) as staged:
         folder = Folder(staged, harmonizer, study, writer)
@@ -212,7 +211,7 @@ def writing(
             out.remember(staged / name, checksum)
 
 
-def check_format(
+def writer_for(
     study: PackedStudy,
     format: str,
     reserved: Iterable[str] = (),
@@ -237,14 +236,22 @@ def check_format(
 
 
 def planned_files(
-    scan_table: ScanTable, suffix: str, warnings: Sequence[str] = (), reserved: Iterable[str] = ()
+    study: PackedStudy | ScanTable,
+    format: str,
+    warnings: Sequence[str] = (),
+    reserved: Iterable[str] = (),
 ) -> list[str]:
-    """List the files that `writing` will write, as far as is known yet.
+    """List the files that `writing` will write, or raise an error if the format cannot hold them.
 
-    An error is raised if the table already shows that the format `suffix` cannot be written.
+    Before the scans have been read, `study` is their table, which shows only part of this.
     """
-    writer = writer_class(suffix)(_contents(scan_table, reserved))
-    writer.check()
+    if isinstance(study, ScanTable):
+        scan_table = study
+        writer = writer_class(format)(_contents(scan_table, reserved))
+        writer.check()
+    else:
+        scan_table = study.scan_table
+        writer = writer_for(study, format, reserved)
     names = [LISTING, *dict.fromkeys(writer.paths), *writer.other_files()]
     if scan_table.reasons:
         names.append(EXCLUDED)

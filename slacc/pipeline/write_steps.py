@@ -7,7 +7,7 @@ import numpy as np
 
 from slacc._files import link_or_copy, load_warnings, read_json, write_json, writing_to
 from slacc.analysis.manifest import OutputFolder
-from slacc.analysis.output import Folder, check_format, planned_files, writing
+from slacc.analysis.output import Folder, planned_files, writer_for, writing
 from slacc.exceptions import (
     problems_from_json,
     problems_to_json,
@@ -17,17 +17,10 @@ from slacc.exceptions import (
 )
 from slacc.model import persistence
 from slacc.model.harmonizer import Harmonizer
-from slacc.pipeline.read_steps import (
-    read_cohort,
-)
+from slacc.pipeline.read_steps import read_cohort
 from slacc.study.provenance import Provenance
 
 _NOTES = "notes.json"  # A shard passes its warnings and its files' names on in this file.
-
-
-def check_output(cohort: Path, output: dict[str, Any]) -> None:
-    """Refuse a format that cannot hold the study, so that no fit is wasted."""
-    check_format(read_cohort(cohort), output["format"])
 
 
 def write_shard(
@@ -42,7 +35,7 @@ def write_shard(
     """Write one share of a large study's harmonized matrices."""
     study = read_cohort(cohort, matrices)
     harmonizer = _harmonizer(fitted, output)
-    shard = Folder(folder, harmonizer, study, check_format(study, output["format"]))
+    shard = Folder(folder, harmonizer, study, writer_for(study, output["format"]))
     n_scans = len(study.packed)
     rows = slice(number * n_scans // shards, (number + 1) * n_scans // shards)
     folder.mkdir(parents=True, exist_ok=True)
@@ -72,7 +65,7 @@ def harmonize_everyone(
     harmonizer = _harmonizer(fitted, output)
     destination = OutputFolder(folder)
     messages = load_warnings(said)
-    destination.check(planned_files(study.scan_table, output["format"], messages))
+    destination.check(planned_files(study, output["format"], messages))
     n_scans = len(study.scan_table.subjects)
     with (
         recording(messages),
