@@ -45,7 +45,7 @@ def read(path: Path, hints: Hints) -> Record:
             return delimited.read(path, hints)
         keys = front[: front.index("site")]
         starts = []
-        ids = []
+        ids: list[tuple[str, ...]] = []
         for start, row in rows:
             if len(row) != len(header):
                 raise InputError(
