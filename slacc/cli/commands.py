@@ -96,7 +96,7 @@ def harmonize(
         from slacc.cli import reporting  # Matplotlib and ComBat are slow to import.
 
         anatomy = reporting.regions_of(study, report, reading)
-    destination.check(planned_files(study.scan_table, output.format, run.warnings, _RESERVED))
+    destination.check(planned_files(study, output.format, run.warnings, _RESERVED))
     model, choice = _fit(study, values, columns, representation, fitting, reading)
     harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
     order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
@@ -180,7 +180,7 @@ def apply(
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
     harmonizer.check(study.packed, labels_of(study.scan_table.included))
     run.stop_if_strict()
-    destination.check(planned_files(study.scan_table, output.format, run.warnings))
+    destination.check(planned_files(study, output.format, run.warnings))
     with writing(harmonizer, study, destination, output.format, len(scan_table.subjects)) as folder:
         moved = folder.write_matrices(jobs=run.jobs)
         run.stop_if_strict()

@@ -140,15 +140,18 @@ def check(
     formula: str | None,
     table: str | None,
     reading: dict[str, Any],
-    remove: str | None = None,
+    removed: str | None = None,
+    format: str = "tsv",
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
     from slacc.analysis.fit import check_study  # scikit-learn is slow to import.
+    from slacc.analysis.output import writer_for
 
     for message in load_warnings(said):
         warn(message)
     study = read_cohort(cohort, matrices)
-    check_study(study, formula, read_whole_table(study, table, reading, formula), remove=remove)
+    writer_for(study, format)  # A format that cannot hold the study is refused before any fit.
+    check_study(study, formula, read_whole_table(study, table, reading, formula), remove=removed)
 
 
 def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:

@@ -16,7 +16,8 @@ use rule step as check with:
     params:
         step="read_steps.check",
         formula=verbatim(CONFIG.formula),
-        remove=verbatim(CONFIG.remove),
+        removed=verbatim(CONFIG.remove),
+        format=CONFIG["output"]["format"],
         table=verbatim(None if CONFIG.source == "abide" else TABLE),
         reading=verbatim(CONFIG.reading("roster")),
         strict=CONFIG["strict"],
