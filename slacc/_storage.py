@@ -17,6 +17,7 @@ from slacc._files import atomic, writing_to
 from slacc._utils import Floats, blocks
 
 LARGE = 2**29  # A file with fewer bytes than this is treated as if it were in memory.
+_UNNAMED = "nameless"  # stands for the name of a temporary file, which has none
 
 
 def on_disk(array: Floats) -> bool:
@@ -54,7 +55,7 @@ def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> 
         if hasattr(os, "posix_fallocate"):  # a full disk is then an error, and not a crash later
             os.posix_fallocate(file.fileno(), 0, size)
         array = np.memmap(file, dtype, "w+", shape=shape)
-    array.filename = None if folder is None else str(folder / "nameless")
+    array.filename = None if folder is None else str(folder / _UNNAMED)
     return array
 
 
@@ -89,4 +90,7 @@ def _mapping(array: Any) -> np.memmap | None:
     while isinstance(getattr(array, "base", None), np.ndarray):
         array = array.base
     shared = isinstance(array, np.memmap) and array.mode != "c"
-    return array if shared and isinstance(array.base, mmap.mmap) and array.nbytes > LARGE else None
+    if not (shared and isinstance(array.base, mmap.mmap)):
+        return None
+    # A part of a large study stays on disk, and so does whatever is made from that part.
+    return array if array.nbytes > LARGE or str(array.filename).endswith(_UNNAMED) else None
