@@ -30,8 +30,9 @@ from slacc.exceptions import (
 from slacc.formats.record import write_tsv
 from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
+from slacc.study.loading import Loaded
 from slacc.study.packed import PackedStudy
-from slacc.study.read import Loaded, ScanReader, assemble, load_scans, without_missing_files
+from slacc.study.read import ScanReader, assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
 from slacc.study.scan_table import NO_FILE, ScanTable, check_fittable, complete_for
 from slacc.study.scans import Scan, read_scan

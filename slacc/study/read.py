@@ -9,7 +9,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, tee
 from pathlib import Path
@@ -24,10 +24,8 @@ from slacc.exceptions import (
     Problem,
     Severity,
     collecting,
-    holding_warnings,
     listed,
     naming,
-    severity_of,
     warn,
     warn_together,
 )
@@ -35,13 +33,13 @@ from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record
 from slacc.kinds import PARTIAL_CORRELATION
 from slacc.options import ReadingOptions
+from slacc.study.loading import Loaded, Probe, Task, checked_scan, load_each, unfolded_record
 from slacc.study.packed import PackedStudy, open_store
 from slacc.study.provenance import recipe_of
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import NO_FILE, SKIPPABLE, ScanTable
-from slacc.study.scans import Scan, check_orientation, from_record, is_semidefinite
+from slacc.study.scans import Scan, check_orientation, is_semidefinite
 from slacc.study.stacks import stack_entries, written_stacks
-from slacc.study.vectors import unfolded
 
 _REMEDIES = (
     "pass --missing keep to use the other edges, --skip-incomplete to leave the subject out, "
@@ -51,42 +49,9 @@ _REMEDIES = (
 ScanReader = Callable[[str], Scan]  # takes a scan's name
 
 _PROBES = 8  # the number of files from which the kind of value is found
-_WORTH_A_WORKER = 2**25  # bytes, since a process takes a second or two to start
-
-_Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
-
 StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
 
 _MOST_REASONS = 8  # shown in a warning
-
-
-@dataclass(frozen=True)
-class Loaded:
-    """The result of reading one scan, which can be passed between processes.
-
-    Attributes
-    ----------
-    name : str
-        The scan's name in the scan table.
-    problems, warnings : list of str
-        What was found while reading it.
-    scan : Scan or None
-        The scan without its matrix, or None if it could not be read.
-    half : ndarray of shape (n_regions * (n_regions + 1) / 2,)
-        The lower triangle of its matrix, with the diagonal.
-    missing_edges : ndarray of shape (n_missing_edges, 2)
-        The two regions of each missing edge.
-    checksum : str
-        The checksum of its file, which only the workflow adds.
-    """
-
-    name: str
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    scan: Scan | None = None
-    half: Floats = field(default_factory=lambda: np.empty(0))
-    missing_edges: Integers = field(default_factory=lambda: np.empty((0, 2), int))
-    checksum: str = ""
 
 
 @dataclass(frozen=True)
@@ -222,32 +187,34 @@ def load_scans(
     paths: dict[Any, str] = scan_table.files.iloc[share].to_dict()
     if read is not None:
         given = ((name, path, partial(read, name)) for name, path in paths.items())
-        return options, _load_each(given, paths, jobs)
+        return options, load_each(given, paths, jobs)
     if options.stated_kind == "image":
         images = (task for task in _image_tasks(scan_table, options) if task[0] in paths)
-        return options, _load_each(images, paths, jobs)
+        return options, load_each(images, paths, jobs)
     hints = options.hints
     readers = _readers(scan_table, options)
-    records = {name: partial(_record, reader, hints) for name, reader in readers.items()}
+    records = {name: partial(unfolded_record, reader, hints) for name, reader in readers.items()}
     jobs = 1 if options.stack or written_stacks(scan_table) else jobs
 
-    probed: dict[str, _Probe] = {}
+    probed: dict[str, Probe] = {}
     found: list[Record] = []
     for name in list(records):
         if len(found) < _PROBES:
-            probed[name] = _Probe(records.pop(name))
+            probed[name] = Probe(records.pop(name))
             found += probed[name].records
     try:
         options = _with_kind(found, options, new)
     except InputError as error:
         raise InputError(*scan_table.problems, *error.problems) from None
 
-    def tasks(sources: Mapping[str, Callable[[], Record]]) -> Iterator[_Task]:
+    def tasks(sources: Mapping[str, Callable[[], Record]]) -> Iterator[Task]:
         shared = (name for name in sources if name in paths)
-        return ((name, paths[name], partial(_scan, sources[name], options)) for name in shared)
+        return (
+            (name, paths[name], partial(checked_scan, sources[name], options)) for name in shared
+        )
 
     return options, chain(
-        _load_each(tasks(probed), paths, 1), _load_each(tasks(records), paths, jobs)
+        load_each(tasks(probed), paths, 1), load_each(tasks(records), paths, jobs)
     )
 
 
@@ -411,37 +378,7 @@ def _entries(path: str, scan_table: ScanTable, hints: Hints) -> dict[str, Callab
     raise InputError(*problems)
 
 
-def _record(read: Callable[[], Record], hints: Hints) -> Record:
-    """Read a record, and turn a vector of edges into its matrix."""
-    record = read()
-    return unfolded(record, hints) if record.is_vector else record
-
-
-class _Probe:
-    """Reads a record ahead of time. Calling it gives the record, its warnings or its error."""
-
-    def __init__(self, read: Callable[[], Record]) -> None:
-        self.records: list[Record] = []
-        with holding_warnings() as self.warnings:
-            try:
-                self.records.append(read())
-            except (InputError, OSError) as error:
-                self.error = error
-
-    def __call__(self) -> Record:
-        for message in self.warnings:
-            warn(message)
-        if not self.records:
-            raise self.error
-        return self.records.pop()
-
-
-def _scan(read: Callable[[], Record], options: ReadingOptions) -> Scan:
-    """Read a record, and turn it into a checked matrix."""
-    return from_record(read(), str(options.input), options.orientation, options.symmetrize)
-
-
-def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[_Task]:
+def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[Task]:
     """Yield the task that reads each scan's image."""
     if options.atlas is None:
         raise InputError("Images need --atlas. For files of another kind, give --input.")
@@ -459,40 +396,6 @@ def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[_Ta
             mask=row["mask"],
         )
         yield str(name), row["path"], read
-
-
-def _load_each(tasks: Iterable[_Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:
-    """Run the tasks in order, in several processes if the files are large enough."""
-    if jobs != 1:
-        import joblib
-
-        size = sum(path.stat().st_size for path in map(Path, paths.values()) if path.is_file())
-        if (jobs := min(joblib.effective_n_jobs(jobs), size // _WORTH_A_WORKER)) > 1:
-            parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None)
-            yield from parallel(joblib.delayed(_load)(*task) for task in tasks)
-            return
-    yield from (_load(*task) for task in tasks)
-
-
-def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
-    """Read one scan, and keep its problems and warnings beside it."""
-    problems: list[str] = []
-    source = f"Subject {name!r}, {path}"
-    scan = None
-    with holding_warnings() as held, collecting(problems), naming(source):
-        scan = read()
-    warnings: list[str] = [
-        Problem(f"{source}: {text.replace(path, 'it')}", severity=severity_of(text))
-        for text in held
-    ]
-    if scan is None:
-        return Loaded(name, problems, warnings)
-    triangle = packing(len(scan.matrix)).edges(scan.matrix)
-    missing_edges = np.empty((0, 2), int)
-    if np.isnan(triangle).any():
-        missing_edges = np.argwhere(np.triu(np.isnan(scan.matrix), 1))
-    scan = replace(scan, matrix=np.empty(0))
-    return Loaded(name, problems, warnings, scan, half=triangle, missing_edges=missing_edges)
 
 
 def _advice_on_regions(missing: Collection[_Missing]) -> str:

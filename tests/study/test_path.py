@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from slacc import read_study
-from slacc.study import read
+from slacc.study import loading
 
 
 def calls_between_modules(function, *arguments):
@@ -43,7 +43,7 @@ def test_a_file_reaches_its_matrix_through_few_modules(
         saved.to_csv(tmp_path / path, sep="\t", index=kind == "matrices")
     table = pd.DataFrame({"subject": range(10), "site": "A", "path": paths})
     table.to_csv(tmp_path / "subjects.csv", index=False)
-    load = read._load
+    load = loading._load
     traces = []
 
     def traced(*task):
@@ -51,13 +51,13 @@ def test_a_file_reaches_its_matrix_through_few_modules(
         traces.append(calls)
         return loaded
 
-    monkeypatch.setattr(read, "_load", traced)
+    monkeypatch.setattr(loading, "_load", traced)
     study = read_study(tmp_path / "subjects.csv")
     np.testing.assert_allclose(study.connectomes[-1], series.corr(), atol=1e-12)
 
     calls = set(traces[-1])  # The first files are read ahead of `_load`, to find their kind.
     entered = {callee for _, callee in calls}
     assert "slacc.formats.grid" in entered
-    assert len(entered | {read.__name__}) <= most_modules
+    assert len(entered | {loading.__name__}) <= most_modules
     assert len(calls) - len(entered) <= 8  # calls into a module that another one has entered
     assert not any((callee, caller) in calls for caller, callee in calls)

@@ -1,5 +1,7 @@
 """Reading each file once, into one buffer."""
 
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -42,9 +44,15 @@ def test_each_file_is_read_once(tmp_path, monkeypatch):
 
 
 @pytest.mark.full
+def test_a_worker_does_not_load_the_model():
+    code = "import sys, slacc.study.loading; print('slacc.model.state' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+@pytest.mark.full
 def test_processes_give_the_same_values_and_problems(tmp_path, monkeypatch):
     _, correlations = write_study(tmp_path, n=12)
-    monkeypatch.setattr("slacc.study.read._WORTH_A_WORKER", 1)
+    monkeypatch.setattr("slacc.study.loading._WORTH_A_WORKER", 1)
     assert_allclose(read_study(tmp_path / "subjects.tsv", n_jobs=2).connectomes, correlations)
     (tmp_path / "files/11.tsv").write_text("")
     with pytest.raises(ValueError, match=r"0000011.*is empty"):

@@ -1,0 +1,123 @@
+"""Read and check single scans, in this process or in workers.
+
+Each worker imports this module, so it does not import the model, which is slow to load.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from slacc._utils import Floats, Integers
+from slacc.connectivity.edges import packing
+from slacc.exceptions import (
+    InputError,
+    Problem,
+    collecting,
+    holding_warnings,
+    naming,
+    severity_of,
+    warn,
+)
+from slacc.formats.record import Hints, Record
+from slacc.options import ReadingOptions
+from slacc.study.scans import Scan, from_record
+from slacc.study.vectors import unfolded
+
+_WORTH_A_WORKER = 2**25  # bytes, since a process takes about a second to start
+
+Task = tuple[str, str, Callable[[], Scan]]  # a scan's name, its path, and how to read it
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The result of reading one scan, which can be passed between processes.
+
+    Attributes
+    ----------
+    name : str
+        The scan's name in the scan table.
+    problems, warnings : list of str
+        What was found while reading it.
+    scan : Scan or None
+        The scan without its matrix, or None if it could not be read.
+    half : ndarray of shape (n_regions * (n_regions + 1) / 2,)
+        The lower triangle of its matrix, with the diagonal.
+    missing_edges : ndarray of shape (n_missing_edges, 2)
+        The two regions of each missing edge.
+    checksum : str
+        The checksum of its file, which only the workflow adds.
+    """
+
+    name: str
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    scan: Scan | None = None
+    half: Floats = field(default_factory=lambda: np.empty(0))
+    missing_edges: Integers = field(default_factory=lambda: np.empty((0, 2), int))
+    checksum: str = ""
+
+
+def load_each(tasks: Iterable[Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:
+    """Run the tasks in order, in several processes if the files are large enough."""
+    if jobs != 1:
+        import joblib
+
+        size = sum(path.stat().st_size for path in map(Path, paths.values()) if path.is_file())
+        if (jobs := min(joblib.effective_n_jobs(jobs), size // _WORTH_A_WORKER)) > 1:
+            parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None)
+            yield from parallel(joblib.delayed(_load)(*task) for task in tasks)
+            return
+    yield from (_load(*task) for task in tasks)
+
+
+def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
+    """Read one scan, and keep its problems and warnings beside it."""
+    problems: list[str] = []
+    source = f"Subject {name!r}, {path}"
+    scan = None
+    with holding_warnings() as held, collecting(problems), naming(source):
+        scan = read()
+    warnings: list[str] = [
+        Problem(f"{source}: {text.replace(path, 'it')}", severity=severity_of(text))
+        for text in held
+    ]
+    if scan is None:
+        return Loaded(name, problems, warnings)
+    triangle = packing(len(scan.matrix)).edges(scan.matrix)
+    missing_edges = np.empty((0, 2), int)
+    if np.isnan(triangle).any():
+        missing_edges = np.argwhere(np.triu(np.isnan(scan.matrix), 1))
+    scan = replace(scan, matrix=np.empty(0))
+    return Loaded(name, problems, warnings, scan, half=triangle, missing_edges=missing_edges)
+
+
+def unfolded_record(read: Callable[[], Record], hints: Hints) -> Record:
+    """Read a record, and turn a vector of edges into its matrix."""
+    record = read()
+    return unfolded(record, hints) if record.is_vector else record
+
+
+class Probe:
+    """Reads a record ahead of time. Calling it gives the record, its warnings or its error."""
+
+    def __init__(self, read: Callable[[], Record]) -> None:
+        self.records: list[Record] = []
+        with holding_warnings() as self.warnings:
+            try:
+                self.records.append(read())
+            except (InputError, OSError) as error:
+                self.error = error
+
+    def __call__(self) -> Record:
+        for message in self.warnings:
+            warn(message)
+        if not self.records:
+            raise self.error
+        return self.records.pop()
+
+
+def checked_scan(read: Callable[[], Record], options: ReadingOptions) -> Scan:
+    """Read a record, and turn it into a checked matrix."""
+    return from_record(read(), str(options.input), options.orientation, options.symmetrize)
