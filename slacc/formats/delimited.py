@@ -26,7 +26,8 @@ from slacc.formats.text import Rows, each_row, is_missing, is_numeric, read_text
 from slacc.formats.writers import FileWriter
 
 _DIGITS = 12
-_TO_TABS = bytes.maketrans(b",", b"\t")
+_ROWS_AT_ONCE = 32  # Their text stays in the processor's cache.
+_COMMA_TO_TAB = np.uint8(ord(",") - ord("\t"))  # NumPy subtracts faster than Python replaces.
 _POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
 
 _GIGA_CONNECTOME_NAME = re.compile(r"_(relmat|timeseries)\.tsv(\.gz)?$")
@@ -73,16 +74,26 @@ class BareWriter(LabelledWriter):
 def labelled_text(matrix: Floats, regions: Sequence[str], corner: bytes, missing: bytes) -> bytes:
     """Format a matrix with the regions' names in its header and its first column."""
     labels = _labels(tuple(regions))
-    lines = map(b"\t".join, zip(labels, number_lines(matrix, missing), strict=True))
-    return b"\n".join([b"\t".join([corner, *labels]), *lines, b""])
+    parts: list[bytes | memoryview] = [b"\t".join([corner, *labels]), b"\n"]
+    for label, line in zip(labels, number_lines(matrix, missing), strict=True):
+        parts += (label, b"\t", line, b"\n")
+    return b"".join(parts)
 
 
-def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[bytes]:
+def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[memoryview]:
     """Format each row with tabs between its numbers. orjson is ten times faster than Python."""
-    has_missing = not np.isfinite(matrix).all()
-    for row in _rounded(matrix):
-        line = orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_TO_TABS)
-        yield line.replace(b"null", missing) if has_missing else line
+    for first in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = _rounded(matrix[first : first + _ROWS_AT_ONCE])
+        text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)  # as in [[1,2],[3,4]]
+        if not np.isfinite(rows).all():
+            text = text.replace(b"null", missing)
+        letters = np.frombuffer(text, np.uint8)
+        with_tabs = (letters - (letters == ord(",")) * _COMMA_TO_TAB).data
+        end = 1
+        for _ in rows:
+            start = text.index(b"[", end) + 1
+            end = text.index(b"]", start)
+            yield with_tabs[start:end]
 
 
 def _read(path: Path, hints: Hints) -> Record:
