@@ -10,8 +10,7 @@ then copied in the order of the listing.
 """
 
 import shutil
-import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -44,7 +43,7 @@ from slacc.study.scans import Scan, in_kind
 
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _WORTH_WORKERS = 2**24  # With fewer values to write, workers cost more time than they save.
-_BATCH = 2**23  # This many values are harmonized while as many others are being written.
+_BATCH = 2**22  # This many values are harmonized while as many others are being written.
 _PART = ".triangles"
 _UNRECORDED = ("verbose", "profiles", "columns", "regions", "reading")  # among a model's settings
 
@@ -150,7 +149,7 @@ class Folder:
         # The settings are those of the reading, so that its processes need not start again.
         backend = "loky" if writer.is_text else "threading"
         checksums: list[str] = []
-        running: list[Generator[str, None, None]] = []
+        running: list[Iterator[str]] = []
         try:
             while batch := list(islice(tasks, max(_BATCH // cells, jobs))):
                 workers = Parallel(
@@ -161,9 +160,9 @@ class Folder:
                     checksums += running.pop(0)
             checksums += running.pop() if running else []
         finally:
-            with warnings.catch_warnings(action="ignore"):  # about the tasks that are cancelled
-                for results in running:
-                    results.close()
+            for results in running:  # After an error, no worker may write while the folder goes.
+                with suppress(Exception):
+                    list(results)
         self.checksums |= zip((writer.paths[row] for row in rows), checksums, strict=True)
 
     def _write_part(self, matrices: Iterator[Floats]) -> None:
