@@ -7,6 +7,7 @@ faster for a clean file, and leaves any other file to `read`.
 import re
 import struct
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 
@@ -49,7 +50,7 @@ def read(rows: Rows) -> Record:
 
 def read_plain(text: str, separator: str) -> Record | None:
     """Read a clean grid quickly, or return None if the text needs `read`."""
-    lines = [line for line in text.split("\n") if line]
+    lines = list(_lines(text))
     if len(lines) < _SAMPLE:
         return None
     try:
@@ -282,6 +283,17 @@ def _number(cell: str, mark: str | None) -> float | None:
         except ValueError:
             pass
     return to_number(cell, mark)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Yield the lines that are not empty. For long lines, `find` is much faster than `split`."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start)
+        end = len(text) if end < 0 else end
+        if end > start:
+            yield text[start:end]
+        start = end + 1
 
 
 def _read_plain_lines(lines: list[str], separator: str) -> Record | None:

@@ -193,7 +193,8 @@ def _as_windows(stray: re.Match[str]) -> str:
 def _normalized(text: str) -> str:
     """Remove invisible characters, and give each accented letter one form."""
     for character in _INVISIBLE:
-        text = text.replace(character, "")
+        if character in text:  # In a large text, this is much faster than a vain `replace`.
+            text = text.replace(character, "")
     return unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 

@@ -259,7 +259,7 @@ def _symmetric(
         return matrix, silent
     if not whole:
         matrix, silent = _completed(matrix, kind)
-    known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
+    known = matrix if whole else np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
     problem = matrix_problem(known, regions or counting(len(matrix), 1))
     if problem and np.isinf(known).any():
         raise InputError(f"it {problem}")
