@@ -346,6 +346,8 @@ def _contents(scan_table: ScanTable, reserved: Iterable[str]) -> Contents:
 def _settings(harmonizer: Harmonizer, study: PackedStudy) -> dict[str, Any]:
     """Gather the model's options and notes, and the options with which the scans were read."""
     model = vars(harmonizer.fitted.options) | vars(harmonizer.fitted.notes)
+    if study.scan_table.fit_on is not None:  # A saved model does not record it.
+        model["fit_on"] = study.scan_table.fit_on
     return {name: value for name, value in model.items() if name not in _UNRECORDED} | {
         "sites": harmonizer.fitted.sites.tolist(),
         "representation": harmonizer.representation,

@@ -105,9 +105,10 @@ class BidsWriter(LabelledWriter):
             "Directed": False,
             "Weighted": True,
             "ValidDiagonal": contents.kind == "covariance",
-            "NonNegative": contents.kind == "counts",
             "Software": f"pkg:generic/slacc-connectome@{__version__}",
         }
+        if contents.kind == "counts":  # Other kinds may or may not have negative values.
+            fields["NonNegative"] = True
         for path, uri, site in zip(self.paths, uris, contents.scans["site"], strict=True):
             _write_json(fields | {"Sources": [uri], "Site": site}, folder / _sidecar(path))
         write_bytes(_IGNORED.encode(), folder / _IGNORE)
