@@ -7,6 +7,7 @@ that is in a second table. The tables of other tools are left to `delimited`.
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -34,7 +35,7 @@ def read(path: Path, hints: Hints) -> Record:
     regions = listed_regions(path.parent) if hints.stack else []
     if not 2 <= len(regions) <= limits.REGIONS:
         return delimited.read(path, hints)
-    check_file(path, limits.IMAGE_BYTES)
+    check_file(path, limits.SUBJECTS * limits.FILE_BYTES)  # Only one row is held at a time.
     edges = _edge_names(regions)
     with path.open("rb") as file:
         rows = _rows(file)
@@ -125,8 +126,9 @@ def _write(front: pd.DataFrame, names: list[str], values: Iterable[Floats], path
 def _rows(file: BinaryIO) -> Iterator[tuple[int, list[str]]]:
     """Yield each row that is not blank, with the position at which it starts."""
     start = file.tell()
+    lines = iter(partial(file.readline, limits.FILE_BYTES), b"")
     try:
-        for row in csv.reader((line.decode(errors="replace") for line in file), delimiter="\t"):
+        for row in csv.reader((line.decode(errors="replace") for line in lines), delimiter="\t"):
             if any(row):
                 yield start, row
             start = file.tell()
