@@ -1,5 +1,6 @@
 """Each output format holds what the default one does, for other programs and for slacc."""
 
+import hashlib
 import json
 import re
 import shutil
@@ -131,9 +132,17 @@ def test_awkward_text_repeated_scans_and_missing_values_survive_each_format(slac
 
 
 @pytest.mark.parametrize(
-    "kind", ["fisher-z", "counts", "sparse", "covariance", "partial-correlation", "symmetric"]
+    ("kind", "other"),
+    [
+        ("fisher-z", "mat"),
+        ("counts", "bids"),
+        ("sparse", "npz"),
+        ("covariance", "txt"),
+        ("partial-correlation", "bids"),
+        ("symmetric", "bids"),
+    ],
 )
-def test_each_kind_of_value_is_read_back_as_itself(slacc, kind):
+def test_each_kind_of_value_is_read_back_as_itself(slacc, kind, other):
     r = correlations()
     spread = np.random.default_rng(1).uniform(1, 2, (24, 8))
     values = {
@@ -146,7 +155,7 @@ def test_each_kind_of_value_is_read_back_as_itself(slacc, kind):
     }
     write_matrices(values[kind])
     slacc(f"harmonize subjects.tsv --input {kind} --patterns 2 --out tsv")
-    for format in ("txt", "mat", "table", "bids"):
+    for format in ("table", other):  # Only the table treats the kinds differently.
         slacc(f"apply tsv/model.npz subjects.tsv --format {format} --out {format}")
         assert assert_same_as_default(format, format).kind == kind
 
@@ -164,6 +173,12 @@ def test_a_stack_follows_the_table_and_can_be_used_in_part(slacc, representation
     assert_array_equal(whole.subjects, read("subjects.tsv")["subject"])
     assert "24 scans of 24 subjects at 2 sites, with 8 regions" in slacc("check out/subjects.tsv")
 
+    for n_scans in (1, 8):  # With as many scans as regions, the shape does not show the axes.
+        save(read("subjects.tsv")[:n_scans], "some.tsv")
+        slacc(f"apply out/model.npz some.tsv --format {format} --out some")
+        some = read_study("some/subjects.tsv")
+        assert_allclose(some.connectomes, whole.connectomes[:n_scans], atol=1e-5)
+
     save(read("out/subjects.tsv").iloc[[7, 2, 4]], "out/few.tsv")
     assert_array_equal(read_study("out/few.tsv").connectomes, whole.connectomes[[7, 2, 4]])
     Path("out/manifest.json").unlink()
@@ -174,7 +189,7 @@ def test_a_run_in_another_format_leaves_nothing_of_the_last(slacc, files):
     slacc("fit subjects.tsv --patterns 2 --out m.npz")
     Path("out").mkdir()
     Path("out/notes.txt").write_text("mine")
-    for format in ("bids", "table", "txt", "mat", "npz", "bids"):
+    for format in ("table", "bids", "mat", "txt"):
         shutil.rmtree("fresh", ignore_errors=True)
         for folder in ("out", "fresh"):
             slacc(f"apply m.npz subjects.tsv --format {format} --out {folder}")
@@ -208,6 +223,19 @@ def test_a_format_that_cannot_hold_the_study_is_refused_before_the_fit(slacc, fi
     assert not Path("out").exists()
 
 
+@pytest.mark.full
+@pytest.mark.parametrize("format", ["bids", "npy"])
+def test_workers_write_the_same_files(slacc, files, monkeypatch, format):
+    monkeypatch.setattr("slacc.analysis.output._WORTH_WORKERS", 0)
+    monkeypatch.setattr("slacc.analysis.output._BATCH", 5 * 8**2)
+    slacc("fit subjects.tsv --patterns 2 --out m.npz")
+    for jobs in "12":
+        slacc(f"apply m.npz subjects.tsv --format {format} --jobs {jobs} --out {jobs}")
+    assert contents(Path("1"), "**/*.*") == contents(Path("2"), "**/*.*")
+    for name, checksum in json.loads(Path("2/manifest.json").read_text())["files"].items():
+        assert hashlib.sha256(Path("2", name).read_bytes()).hexdigest() == checksum
+
+
 def test_bids_keeps_the_entities_and_records_its_sources(slacc, tmp_path):
     table, _ = write_study(tmp_path)
     ending = "task-rest_run-01_space-fsLR_seg-4S156Parcels_stat-{}.tsv"
@@ -219,7 +247,8 @@ def test_bids_keeps_the_entities_and_records_its_sources(slacc, tmp_path):
         )
     Path("xcp d/dataset_description.json").write_text("{}")
     save(table.assign(motion=np.arange(24) % 5), "subjects.tsv")
-    slacc("harmonize subjects.tsv --patterns 2 --remove motion --format bids --out out")
+    design = "--remove motion --fit-on sex=F"
+    slacc(f"harmonize subjects.tsv --patterns 2 {design} --format bids --out out")
 
     start = "sub-0000003/ses-1/func/sub-0000003_ses-1_"
     name = start + ending.format("pearsoncorrelation_desc-slacc_relmat")
@@ -233,7 +262,12 @@ def test_bids_keeps_the_entities_and_records_its_sources(slacc, tmp_path):
     assert description["DatasetLinks"] == {"source1": (tmp_path / "xcp d").as_uri()}
     (generator,) = description["GeneratedBy"]
     assert generator["Version"] == __version__
-    expected = {"n_patterns": 2, "representation": "spectral", "remove": "motion"}
+    expected = {
+        "n_patterns": 2,
+        "representation": "spectral",
+        "remove": "motion",
+        "fit_on": "sex=F",
+    }
     assert expected.items() <= generator["Settings"].items()
 
 
