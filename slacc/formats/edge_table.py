@@ -6,6 +6,7 @@ that is in a second table. The tables of other tools are left to `delimited`.
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -39,7 +40,9 @@ def read(path: Path, hints: Hints) -> Record:
     edges = _edge_names(regions)
     with path.open("rb") as file:
         rows = _rows(file)
-        _, header = next(rows, (0, []))
+        header: list[str] = []
+        with suppress(InputError, StopIteration):  # Another program may have saved it again.
+            _, header = next(rows)
         front = header[: -len(edges)]
         names = [" ".join(unescape(name).splitlines()) for name in header[len(front) :]]
         if names != edges or "site" not in front:
@@ -55,6 +58,8 @@ def read(path: Path, hints: Hints) -> Record:
                 )
             starts.append(start)
             ids.append(tuple(row[: len(keys)]))
+    if not ids:
+        raise InputError("it has a header, but no rows")
     diagonals = _diagonals(path.with_name(DIAGONALS), ids, len(regions), hints.input)
     layout = Layout(len(regions))
     scans = (
@@ -129,7 +134,7 @@ def _rows(file: BinaryIO) -> Iterator[tuple[int, list[str]]]:
     lines = iter(partial(file.readline, limits.FILE_BYTES), b"")
     try:
         for row in csv.reader((line.decode(errors="replace") for line in lines), delimiter="\t"):
-            if any(row):
+            if any(map(str.strip, row)):
                 yield start, row
             start = file.tell()
     except csv.Error as error:

@@ -185,6 +185,19 @@ def test_a_stack_follows_the_table_and_can_be_used_in_part(slacc, representation
     assert_array_equal(read_study("out/subjects.tsv").connectomes, whole.connectomes)
 
 
+def test_a_table_that_was_saved_again_is_read_or_explained(slacc, files):
+    slacc("harmonize subjects.tsv --patterns 2 --format table --out out")
+    expected = read_study("out/subjects.tsv").connectomes
+    text = (path := Path("out/connectomes.tsv")).read_bytes()
+    header, *rows = text.splitlines()
+    for lines, end in ([header, *rows], b"\r"), ([header, b" ", *rows[::-1]], b"\r\n"):
+        path.write_bytes(end.join(lines))
+        assert_array_equal(read_study("out/subjects.tsv").connectomes, expected)
+    path.write_bytes(text[:-100])
+    with pytest.raises(ValueError, match=r"connectomes.tsv: data row 24 has .* cut short"):
+        read_study("out/subjects.tsv")
+
+
 def test_a_run_in_another_format_leaves_nothing_of_the_last(slacc, files):
     slacc("fit subjects.tsv --patterns 2 --out m.npz")
     Path("out").mkdir()
