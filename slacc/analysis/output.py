@@ -148,21 +148,24 @@ class Folder:
         )
         # The settings are those of the reading, so that its processes need not start again.
         backend = "loky" if writer.is_text else "threading"
-        checksums: list[str] = []
-        running: list[Iterator[str]] = []
+        workers = Parallel(
+            jobs, backend, return_as="generator", pre_dispatch="all", max_nbytes=None
+        )
+        checksums = []
+        running: Iterable[str | OSError] = ()
         try:
-            while batch := list(islice(tasks, max(_BATCH // cells, jobs))):
-                workers = Parallel(
-                    jobs, backend, return_as="generator", pre_dispatch="all", max_nbytes=None
-                )
-                running.append(workers(batch))
-                if len(running) > 1:
-                    checksums += running.pop(0)
-            checksums += running.pop() if running else []
+            while True:
+                batch = list(islice(tasks, max(_BATCH // cells, jobs)))
+                for result in running:
+                    if isinstance(result, OSError):
+                        raise result
+                    checksums.append(result)
+                if not batch:
+                    break
+                running = workers(batch)
         finally:
-            for results in running:  # After an error, no worker may write while the folder goes.
-                with suppress(Exception):
-                    list(results)
+            with suppress(Exception):  # After an error, no worker may write while the folder goes.
+                list(running)
         self.checksums |= zip((writer.paths[row] for row in rows), checksums, strict=True)
 
     def _write_part(self, matrices: Iterator[Floats]) -> None:

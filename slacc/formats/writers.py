@@ -139,10 +139,17 @@ def writer_class(format: str) -> type[Writer]:
     return found
 
 
-def write_file(encode: Encoder, matrix: Floats, path: Path) -> str:
-    """Write a scan's file, and return its SHA-256 checksum."""
+def write_file(encode: Encoder, matrix: Floats, path: Path) -> str | OSError:
+    """Write a scan's file, and return its SHA-256 checksum.
+
+    An error of the system is returned. If it were raised, joblib would kill the other workers and
+    print a traceback.
+    """
     content = encode(matrix)
-    write_bytes(content, path)
+    try:
+        write_bytes(content, path)
+    except OSError as error:
+        return error
     return hashlib.sha256(content).hexdigest()
 
 
