@@ -125,7 +125,7 @@ def _write(front: pd.DataFrame, names: list[str], values: Iterable[Floats], path
         file.write(delimited.text_line([*header, *names]) + b"\n")
         for cells, row in zip(text.to_numpy(), values, strict=True):
             (numbers,) = delimited.number_lines(row[None])
-            file.write(b"%b\t%b\n" % (delimited.text_line(cells), numbers))
+            file.writelines([delimited.text_line(cells), b"\t", numbers, b"\n"])
 
 
 def _rows(file: BinaryIO) -> Iterator[tuple[int, list[str]]]:
