@@ -21,6 +21,7 @@ from slacc.inference.levels import association_tables
 
 Rng = np.random.Generator
 Study = dict[str, Any]  # the arguments of `edge_associations`
+Draw = Callable[[Path, Rng], Study]
 
 PERMUTATIONS = 99  # a draw; p <= 0.05 is then a test of exactly 5%
 
@@ -52,9 +53,9 @@ def raw(results: Path, rng: Rng) -> Study:
     return with_group(sample.edges, sample.sites, rng)
 
 
-def correlated(results: Path, rng: Rng) -> Study:
+def correlated(results: Path, rng: Rng, draw: Draw = raw) -> Study:
     """Add a second term that correlates about 0.6 with the group, and has an effect of 1 SD."""
-    study = raw(results, rng)
+    study = draw(results, rng)
     second = study["covariates"]["group"].to_numpy() + rng.normal(0, 0.6, len(study["X"]))
     study["covariates"]["second"] = second
     study["X"] = study["X"] + np.outer(second / second.std(), study["X"].std(axis=0))
@@ -103,9 +104,40 @@ def protected(results: Path, rng: Rng) -> Study:
     return study | {"X": np.arctanh(model.fit_transform(**study))}
 
 
+def fit_on(results: Path, rng: Rng) -> Study:
+    """Fit to those outside the group, as --fit-on does, and harmonize everyone's 20 regions."""
+    sample = abide_matrices(results)
+    study = with_group(without_diagonal(sample.edges, 20), sample.sites, rng)
+    controls = study["covariates"]["group"].to_numpy() == 0
+    if pd.Series(controls).groupby(sample.sites).sum().min() < 2:
+        return fit_on(results, rng)  # The command refuses such a study.
+    model = SLACC(3, measure="correlation").fit(study["X"][controls], sites=sample.sites[controls])
+    return study | {"X": np.arctanh(model.transform(study["X"], sites=sample.sites))}
+
+
 def repeated(folder: Path, rng: Rng, name: str = "functional") -> Study:
     sample = corr(folder, name)
     return with_group(without_diagonal(sample.edges), sample.sites, rng, sample.subjects)
+
+
+@cache
+def harmonized_repeats(folder: Path) -> Floats:
+    sample = corr(folder, "functional")
+    model = SLACC(20, measure="correlation", missing="keep")
+    edges = without_diagonal(sample.edges)
+    return np.arctanh(model.fit_transform(edges, sites=sample.sites, subjects=sample.subjects))
+
+
+def harmonized_repeated(folder: Path, rng: Rng) -> Study:
+    """Harmonize CoRR once, without the made-up group."""
+    return repeated(folder, rng) | {"X": harmonized_repeats(folder)}
+
+
+def sparse(folder: Path, rng: Rng) -> Study:
+    """Take 24 regions of CoRR's streamline counts, with zeros as missing edges."""
+    study = repeated(folder, rng, "structural")
+    edges = study["X"][:, : Layout(24).n_edges]
+    return study | {"X": np.where(edges == 0, np.nan, np.sqrt(edges))}
 
 
 def within(folder: Path, rng: Rng) -> Study:
@@ -137,7 +169,7 @@ def travelling(_: Path, rng: Rng) -> Study:
     return {"X": edges, "sites": sites, "covariates": covariates, "subjects": subjects}
 
 
-def error_rates(draw: Callable[[Path, Rng], Study], data: Path, draws: int, levels: bool) -> Any:
+def error_rates(draw: Draw, data: Path, draws: int, levels: bool) -> Any:
     """Return the share of false positives for the group, with its standard error."""
     rows = []
     for seed in range(draws):
@@ -232,15 +264,19 @@ def scale(n_permutations: int) -> dict[str, float]:
     return {"CPU seconds": seconds, "peak GB allocated": tracemalloc.get_traced_memory()[1] / 1e9}
 
 
-NULL_STUDIES: dict[str, Callable[[Path, Rng], Study]] = {
+NULL_STUDIES: dict[str, Draw] = {
     "raw": raw,
     "correlated": correlated,
     "unequal-variances": unequal_variances,
     "missing": missing,
     "harmonized": harmonized,
+    "harmonized-correlated": partial(correlated, draw=harmonized),
+    "harmonized-repeated": harmonized_repeated,
     "protected": protected,
+    "fit-on": fit_on,
     "repeated": repeated,
     "counts": partial(repeated, name="structural"),
+    "sparse": sparse,
     "within": within,
     "visit": visit,
     "travelling": travelling,
@@ -254,7 +290,7 @@ def main() -> None:
         "data",
         type=Path,
         nargs="?",
-        help="results/abide, or CoRR's folder for repeated, counts, within and visit",
+        help="results/abide, or CoRR's folder for counts, sparse, within, visit and the repeats",
     )
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--levels", action="store_true", help="also test beyond single edges")
