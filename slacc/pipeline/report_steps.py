@@ -32,7 +32,7 @@ def figures(
     draw_comparison(
         folder,
         space,
-        regions=_table(regions).set_index("region"),
+        regions=read_regions(regions),
         summary=_table(summary),
         selection=_table(selection),
         tests=PaperTests(**{path.stem: _table(path) for path in tests}),
@@ -88,7 +88,7 @@ def report(
     cards = build_report(
         page,
         study=read_cohort(cohort),
-        regions=_table(regions).set_index("region"),
+        regions=read_regions(regions),
         settings=settings,
         formula=fitted[0].formula,
         warnings=warnings,
@@ -107,6 +107,11 @@ def report(
             picture.write_bytes(card.picture)
     write_warnings(warnings, kept)
     write_text(settings_text(settings), resolved)
+
+
+def read_regions(path: Path) -> pd.DataFrame:
+    """Read the table that the step `regions` wrote, indexed by region."""
+    return _table(path).set_index("region")
 
 
 def _table(path: Path) -> pd.DataFrame:

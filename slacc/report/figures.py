@@ -49,10 +49,12 @@ _SYMBOLS = {"patterns": "U", "coef": "B", "latent_variances": "σ²", "noise_var
 
 
 @contextmanager
-def figure_files(stem: Path, height: float, title: str | None = None) -> Iterator[Figure]:
+def figure_files(
+    stem: Path, height: float, title: str | None = None, width: float = _WIDTH
+) -> Iterator[Figure]:
     """Yield an empty figure, and then save it as PDF and as PNG."""
     with matplotlib.rc_context(_SETTINGS):
-        figure = Figure((_WIDTH, height), dpi=200, layout="constrained")
+        figure = Figure((width, height), dpi=200, layout="constrained")
         FigureCanvasAgg(figure)
         if title:
             figure.suptitle(title, fontweight="bold")

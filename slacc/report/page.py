@@ -50,8 +50,8 @@ _WEAKENED = 0.9  # This is a share of the covariates' pseudo-F in the raw data.
 _PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
 
 
-def render(**context: Any) -> str:
-    """Fill in the template, and return the page. All text from `context` is escaped."""
+def render(template: str = "report.html", /, **context: Any) -> str:
+    """Fill in a template, and return the page. All text from `context` is escaped."""
     environment = Environment(
         loader=PackageLoader("slacc.report"),
         autoescape=True,
@@ -60,7 +60,7 @@ def render(**context: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
-    return environment.get_template("report.html").render(
+    return environment.get_template(template).render(
         **context,
         names=tables,
         paper=_PAPER,

@@ -30,7 +30,7 @@ from slacc.report.tables import METHODS
 
 _VIEWS = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
 
-_DIVERGING = "RdBu_r"
+DIVERGING = "RdBu_r"
 
 _FDR = 0.05
 _LEAST_SHARE = 0.15  # of a pattern's squared loadings, for a network to be named
@@ -109,6 +109,15 @@ def pictures_in(folder: Path) -> dict[str, bytes]:
     return {path.stem: path.read_bytes() for path in folder.glob("*.png")}
 
 
+def draw_glass_brain(axes: Axes, positions: Floats) -> list[Floats]:
+    """Draw three views of an empty brain, and return where the MNI `positions` lie in each."""
+    outline, to_pixels = _outline()
+    axes.imshow(outline, extent=(0, outline.shape[1], 0, outline.shape[0]))
+    axes.set_axis_off()
+    axes.autoscale(False)
+    return [to_pixels[view].transform(positions[:, seen]) for view, seen in _VIEWS.items()]
+
+
 def _draw_regions(
     axes: Axes, positions: Floats, values: Floats, limit: float, largest: float
 ) -> PathCollection:
@@ -117,15 +126,11 @@ def _draw_regions(
     `positions` are MNI coordinates in millimetres, of shape (n_regions, 3). A value of `limit` gets
     the strongest colour, and a marker of size `largest`.
     """
-    outline, to_pixels = _outline()
-    axes.imshow(outline, extent=(0, outline.shape[1], 0, outline.shape[0]))
-    axes.set_axis_off()
-    axes.autoscale(False)
     order = np.argsort(np.abs(values))
     order = order[(values[order] != 0) & ~np.isnan(positions[order]).any(axis=1)]
-    places = [to_pixels[view].transform(positions[order][:, seen]) for view, seen in _VIEWS.items()]
+    places = draw_glass_brain(axes, positions[order])
     values = np.tile(values[order], len(_VIEWS))
-    colours = {"c": values, "cmap": _DIVERGING, "vmin": -limit, "vmax": limit}
+    colours = {"c": values, "cmap": DIVERGING, "vmin": -limit, "vmax": limit}
     sizes = largest * min(1, 150 / len(positions)) * np.abs(values) / limit
     x, y = np.vstack(places).T
     return axes.scatter(x, y, sizes, edgecolors="black", linewidths=0.3, **colours)  # type: ignore[arg-type]
@@ -152,7 +157,7 @@ def _draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame
         values = values[:, leaves_list(linkage(np.abs(values.T), "ward", optimal_ordering=True))]
     axes, limit = figure.subplots(), np.quantile(np.abs(values[values != 0]), 0.99)
     image = axes.imshow(
-        values, cmap=_DIVERGING, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
+        values, cmap=DIVERGING, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
     axes.set(xlabel=f"Patterns, ordered by similarity (L = {values.shape[1]})", xticks=[])
     axes.spines[:].set_visible(True)
@@ -199,13 +204,14 @@ def _draw_network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) 
             square = square.reindex(index=range(len(names)), columns=range(len(names)))
             image = axes.imshow(square, cmap="cividis", norm=LogNorm(0.8, top, clip=True))
             axes.set_title(f"{title}: {METHODS[method]}")
-            _label_networks(axes, names)
+            label_networks(axes, names)
         bar = figure.colorbar(image, ax=row, label="Median F", shrink=0.8, format="{x:g}")
         bar.locator = LogLocator(subs=(1, 1.5, 2, 3, 5) if top < 20 else (1, 3))
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _label_networks(axes: Axes, names: list[str]) -> None:
+def label_networks(axes: Axes, names: list[str]) -> None:
+    """Name the rows and columns of a matrix of networks."""
     labels, size = [shortened(name, 18) for name in names], min(9, 120 / len(names))
     axes.set_xticks(range(len(names)), labels, rotation=90, fontsize=size)
     axes.set_yticks(range(len(names)), labels, fontsize=size)
