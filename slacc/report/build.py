@@ -16,6 +16,7 @@ from slacc.analysis.fit import Choice, Tables
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.paper import PaperTests
 from slacc.kinds import recommended
+from slacc.model.design import needed_columns
 from slacc.report import page, tables
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term, pictures_in
 from slacc.study.packed import PackedStudy
@@ -86,6 +87,8 @@ def build_report(
     scan_table = study.scan_table
     included = scan_table.included
     synthetic = settings["source"] == "demo"
+    remove = settings.get(settings["source"], {}).get("remove")
+    removed = [name.casefold() for name in needed_columns(remove) or ()]
     answer = tables.Answer.of(summary, differences, recommended(list(outputs)))
     cards = cards_of(stable, regions)
     reproductions = [
@@ -115,6 +118,8 @@ def build_report(
         settings=settings,
         settings_text=page.settings_text(settings),
         formula=formula,
+        remove=remove,
+        kept_columns=[name for name in scan_table.covariates if name.casefold() not in removed],
         kind=study.kind,
         synthetic=synthetic,
         workflow=workflow,
