@@ -21,6 +21,8 @@ NOT_CORRELATIONS = tuple(OWN_REPRESENTATION)  # These are held as they are, with
 KINDS = ("timeseries", "correlation", "fisher-z", *NOT_CORRELATIONS, "image")
 FOLDS = 5  # This is for `--select cv`.
 HALVINGS = 3  # This is for `--select stability`.
+DISTANCES = ("euclidean", "correlation", "manhattan")
+_FEWEST_PERMUTATIONS = 100  # With fewer, no p-value could pass the correction for five levels.
 
 
 class Heading(StrEnum):
@@ -28,6 +30,7 @@ class Heading(StrEnum):
 
     MAIN = "Main options"
     MODEL = "The model"
+    TESTS = "The tests"
     OUTPUT = "Output"
     TABLE = "The subjects table"
     FILES = "Reading the files"
@@ -373,6 +376,59 @@ class ReportOptions:
 
 
 @dataclass(frozen=True)
+class AssociationOptions:
+    """What `slacc associate` and the workflow's rule `associate` test, and how."""
+
+    formula: str | None = option(
+        None,
+        Heading.MAIN,
+        "The terms to test, such as 'diagnosis + age + sex'. Each is adjusted for site and for the "
+        "others. By default, each other column of the table is a term.",
+    )
+    permutations: int = option(
+        5000, Heading.TESTS, "The number of permutations for the family-wise p-values."
+    )
+    threshold: float = option(
+        0.001,
+        Heading.TESTS,
+        "The two-sided p-value that an edge must pass to join a component of the network-based "
+        "statistic. Choose it before you see the results.",
+    )
+    distance: str = option(
+        "euclidean",
+        Heading.TESTS,
+        "The distance between scans, for the test of the whole connectome. With none, that test "
+        "is skipped.",
+        choices=(*DISTANCES, "none"),
+    )
+    scale: str = option(
+        "auto",
+        Heading.TESTS,
+        "With auto, correlations and covariances are tested as Fisher z of the correlation, counts "
+        "as square roots, and sparse values where they are not zero. With as-given, the values "
+        "are not transformed.",
+        choices=("auto", "as-given"),
+    )
+    patterns: int | None = option(
+        None,
+        Heading.TESTS,
+        "The number of patterns in each fit of the search for stable patterns. With 0, no pattern "
+        "is tested. By default, the stable patterns of the harmonization are used if it has any "
+        "on record, and otherwise this is 20, or half the number of regions if that is smaller.",
+    )
+    seed: int = option(0, Heading.TESTS, "The random seed of the permutations and the subsamples.")
+
+    def __post_init__(self) -> None:
+        for name, least in {"permutations": _FEWEST_PERMUTATIONS, "patterns": 0, "seed": 0}.items():
+            if (value := getattr(self, name)) is not None and value < least:
+                raise InputError(f"--{name} must be {least} or more, got {value}.")
+        if not 0 < self.threshold <= 0.05:
+            raise InputError(
+                f"--threshold must be a p-value above 0 and at most 0.05, got {self.threshold}."
+            )
+
+
+@dataclass(frozen=True)
 class RunOptions:
     """How a command runs."""
 
@@ -386,6 +442,11 @@ class RunOptions:
     def __post_init__(self) -> None:
         if self.jobs is not None and self.jobs < 1:
             raise InputError(f"--jobs must be 1 or more, got {self.jobs}.")
+
+
+def default_n_patterns(n_regions: int) -> int:
+    """Return the number of patterns that a command fits if the user gives none."""
+    return min(20, n_regions // 2)
 
 
 def all_terms(formula: str | None, remove: str | None) -> str | None:

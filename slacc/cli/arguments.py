@@ -14,6 +14,7 @@ from typer import Argument, Option
 from slacc import __version__
 from slacc.cli.flags import GroupedCommand, with_flags
 from slacc.options import (
+    AssociationOptions,
     FitOptions,
     Heading,
     OutputOptions,
@@ -168,6 +169,40 @@ def add_sites(
 
     with inputs.console(run) as running:
         commands.add_sites(model, subjects, out, reading, running)
+
+
+@app.command(cls=GroupedCommand)
+@with_flags(omit=["report"])
+def associate(
+    subjects: Annotated[
+        Path,
+        Argument(
+            metavar="SUBJECTS",
+            help="The subjects table of a study, or an output folder of `slacc harmonize`.",
+        ),
+    ],
+    out: Annotated[
+        Path,
+        Option(
+            help="Write report.html, the tables and the figures into this folder.",
+            rich_help_panel=Heading.MAIN,
+        ),
+    ],
+    testing: AssociationOptions,
+    reporting: ReportOptions,
+    run: RunOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Test where connectivity depends on covariates.
+
+    Each term of the formula is tested in single edges, in connected sets of edges, in pairs of
+    networks, in the stable patterns and in the whole connectome. Site is always in the model, so
+    the matrices may be raw or harmonized.
+    """
+    from slacc.cli import associating, inputs
+
+    with inputs.console(run) as running:
+        associating.associate(subjects, out, testing, reporting, reading, running)
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})

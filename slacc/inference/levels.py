@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from scipy.spatial.distance import pdist, squareform
 
-from slacc._utils import Floats, Integers
+from slacc._utils import Floats, Integers, progress_bar
 from slacc.exceptions import InputError, listed
 from slacc.inference.contrasts import contrasts
 from slacc.inference.edges import Analysis, LinearModel, TermTests, edge_labels, read_columns
@@ -21,8 +21,8 @@ from slacc.inference.permutations import (
 )
 from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
+from slacc.options import DISTANCES
 
-DISTANCES = ("euclidean", "correlation", "manhattan")
 _SHOWN = 5  # outcomes of each term and level that are also estimated site by site
 _OUTCOME = ["term", "level", "name"]
 _SITE_COLUMNS = [*_OUTCOME, "site", "n_scans", "effect", "low", "high", "p"]
@@ -259,10 +259,13 @@ def _whole_connectome(analysis: Analysis, distance: str | None) -> pd.DataFrame:
     """Test each term by multivariate distance matrix regression (Shehzad et al. 2014)."""
     rows = []
     if distance is not None:
-        gower = _gower(analysis, distance)
-        for each, axes, scheme in zip(analysis.terms, analysis.axes, analysis.schemes, strict=True):
-            numbers = distance_test(scheme, analysis.model.basis, axes, gower)
-            rows.append((each.term, distance, axes.shape[1], *numbers))
+        terms = list(zip(analysis.terms, analysis.axes, analysis.schemes, strict=True))
+        with progress_bar("Testing the whole connectome", len(terms), analysis.verbose) as advance:
+            gower = _gower(analysis, distance)
+            for each, axes, scheme in terms:
+                numbers = distance_test(scheme, analysis.model.basis, axes, gower)
+                rows.append((each.term, distance, axes.shape[1], *numbers))
+                advance()
     return pd.DataFrame(rows, columns=["term", "distance", "df", "pseudo_f", "partial_r2", "p"])
 
 

@@ -1,0 +1,160 @@
+"""Draw one term's effects: by network, by edge, on a glass brain, and site by site.
+
+The functions take that term's rows of the tables that `slacc associate` writes. `regions` is
+indexed by region, and `edges` has a column `marked` for the edges that were found.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from slacc._utils import Floats
+from slacc.analysis.associate import ALPHA
+from slacc.report.figures import shortened
+from slacc.report.pattern_plots import DIVERGING, draw_glass_brain, label_networks
+
+MOST_LINES = 100  # More edges than this would hide the brain.
+_LEAST_LIMIT = 5  # of the colour scale, in z, so that noise stays pale
+_MOST_LIMIT = 12
+_MOST_CELLS = 120  # With more regions, a single edge is too small to see without a marker.
+_INCREASE, _DECREASE, _UNSIGNED = "#B2182B", "#2166AC", "#6A51A3"
+
+
+def draw_networks(figure: Figure, pairs: pd.DataFrame, regions: pd.DataFrame) -> None:
+    """Draw the test of each pair of networks, with a dot on the significant ones."""
+    names = pd.Index([name for name in regions["network"].unique() if name])
+    ends = np.sort([names.get_indexer(pairs[f"network_{end}"]) for end in "12"], axis=0)
+    square = np.full((len(names), len(names)), np.nan)
+    square[ends[1], ends[0]] = _z(pairs)
+    axes = _square_axes(figure)
+    _show_z(axes, square, pairs)
+    found = ends[:, (pairs["p_fwe"] < ALPHA).to_numpy()]
+    size = min(30, 2000 / len(names) ** 2)
+    axes.scatter(found[0], found[1], size, "white", edgecolors="black", linewidths=0.8)
+    label_networks(axes, names.tolist())
+
+
+def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> None:
+    """Draw all edges below the diagonal and the marked ones above it, grouped by network."""
+    codes, networks = pd.factorize(regions["network"])
+    order = regions.index[np.argsort(codes, kind="stable")]
+    first, second = np.sort([order.get_indexer(edges[f"region_{end}"]) for end in "12"], axis=0)
+    z = _z(edges)
+    marked = edges["marked"].to_numpy()
+    square = np.full((len(order), len(order)), np.nan)
+    square[second, first] = z
+    square[first[marked], second[marked]] = z[marked]
+    axes = _square_axes(figure)
+    colours = _show_z(axes, square, edges)
+    if len(order) > _MOST_CELLS:
+        style: dict[str, Any] = {"marker": "s", "linewidths": 0, "rasterized": True}
+        axes.scatter(second[marked], first[marked], 3, z[marked], **style, **colours)
+    axes.spines[:].set_visible(True)
+    axes.set(xticks=[], yticks=[])
+    if len(networks) == 1:
+        axes.set_xlabel(f"{len(order)} regions, in input order")
+        return
+    sizes = np.bincount(codes)
+    ends = sizes.cumsum() - 0.5
+    for draw_lines in (axes.hlines, axes.vlines):
+        draw_lines(ends[:-1], -0.5, len(order) - 0.5, color="black", linewidth=0.4)
+    roomy = sizes >= len(order) / 25  # A thinner band has no room for its name.
+    labels = [shortened(name or "No network", 18) for name in networks[roomy]]
+    axes.set_xticks((ends - sizes / 2)[roomy], labels, rotation=90, fontsize=8)
+    axes.set_yticks((ends - sizes / 2)[roomy], labels, fontsize=8)
+
+
+def drawable(edges: pd.DataFrame, regions: pd.DataFrame) -> pd.DataFrame:
+    """Keep the marked edges whose two regions have a position."""
+    placed = regions.index[regions[["x", "y", "z"]].notna().all(axis=1)]
+    return edges[edges["marked"] & edges["region_1"].isin(placed) & edges["region_2"].isin(placed)]
+
+
+def draw_brain(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> None:
+    """Draw the first `drawable` edges on a glass brain. A region grows with its number of them."""
+    edges = edges.head(MOST_LINES).iloc[::-1]  # The strongest are drawn last.
+    ends, used = pd.factorize(edges[["region_1", "region_2"]].to_numpy().ravel())
+    axes = figure.subplots()
+    views = draw_glass_brain(axes, regions.loc[used, ["x", "y", "z"]].to_numpy(float))
+    effects = edges["effect"].to_numpy()
+    colours = np.select([effects > 0, effects < 0], [_INCREASE, _DECREASE], _UNSIGNED).tolist()
+    degrees = np.bincount(ends)
+    sizes = 5 + 25 * degrees / degrees.max()
+    for places in views:
+        lines = list(places[ends].reshape(-1, 2, 2))
+        axes.add_collection(LineCollection(lines, colors=colours, linewidths=0.9, alpha=0.6))
+        axes.scatter(places[:, 0], places[:, 1], sizes, "#222222", linewidths=0, zorder=3)
+
+
+def draw_forest(
+    figure: Figure, sites: pd.DataFrame, overall: pd.Series, title: str, unit: str
+) -> None:
+    """Draw each site's own effect with its interval, above the effect in the whole study."""
+    axes = figure.subplots()
+    rows = np.arange(len(sites))
+    known = sites["p"].notna().to_numpy()
+    axes.hlines(rows[known], sites["low"][known], sites["high"][known], "#4A545E", linewidth=1.2)
+    sizes = 12 + 40 * sites["n_scans"] / sites["n_scans"].max()
+    axes.scatter(sites["effect"][known], rows[known], sizes[known], "#0072B2", marker="s", zorder=3)
+    for row in rows[~known]:
+        place = axes.get_yaxis_transform()
+        axes.text(0.02, row, "no estimate", transform=place, va="center", color="#4A545E")
+    last = len(sites) + 0.3
+    across = overall[["low", "effect", "high", "effect"]].to_numpy(float)
+    axes.fill(across, last + np.array([0, -0.35, 0, 0.35]), "black")
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.axvline(overall["effect"], color="black", linewidth=0.8, linestyle=":")
+
+    # The interval of a very small site runs off the plot, or it would squeeze the others.
+    effects = [0, overall["low"], overall["high"], *sites["effect"][known]]
+    reach = (sites["high"] - sites["low"])[known].median()
+    left = max(min(effects) - reach, min(*effects, sites["low"].min()))
+    right = min(max(effects) + reach, max(*effects, sites["high"].max()))
+    margin = (right - left) / 25
+    axes.set(xlim=(left - margin, right + margin), ylim=(last + 0.8, -0.8), xlabel=unit)
+    axes.set_title(shortened(title, 36))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    counts = zip(sites["site"], sites["n_scans"], strict=True)
+    labels = [f"{shortened(site, 16)} ({count})" for site, count in counts]
+    axes.set_yticks([*rows, last], [*labels, "All sites"])
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+
+
+def _square_axes(figure: Figure) -> Axes:
+    """Add axes for a matrix. With the usual layout, its labels can fall off the figure."""
+    figure.set_layout_engine("compressed")
+    return figure.subplots()
+
+
+def _is_signed(tests: pd.DataFrame) -> bool:
+    """Tell whether a term has one column, and so an effect with a sign."""
+    return bool(tests["effect"].notna().any())
+
+
+def _z(tests: pd.DataFrame) -> Floats:
+    """Convert each p-value to the normal deviate that has it, with the sign of the effect."""
+    sizes: Floats = stats.norm.isf(tests["p"].clip(lower=1e-300).to_numpy() / 2)
+    return sizes * np.sign(tests["effect"].to_numpy()) if _is_signed(tests) else sizes
+
+
+def _show_z(axes: Axes, square: Floats, tests: pd.DataFrame) -> dict[str, Any]:
+    """Draw a matrix of z with a colour bar, and return the settings of its colours."""
+    largest = np.abs(np.nan_to_num(square)).max()
+    limit = float(np.clip(largest, _LEAST_LIMIT, _MOST_LIMIT))
+    colours: dict[str, Any] = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+    label = "z of the effect"
+    if not _is_signed(tests):
+        colours |= {"cmap": "Purples", "vmin": 0}
+        label = "z of the joint test"
+    image = axes.imshow(square, interpolation="nearest", **colours)
+    axes.autoscale(False)
+    extend = "neither" if largest <= limit else "both" if _is_signed(tests) else "max"
+    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.7, extend=extend)
+    return colours

@@ -1,0 +1,266 @@
+"""Write the results of the tests of associations: the tables, the figures and one page.
+
+The page opens with an answer for each term. It says whether the term matters, where in the brain,
+and whether the sites agree. `slacc associate` and the workflow both call `write_findings`.
+"""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from slacc._files import write_text, write_warnings, writing_to
+from slacc.analysis.associate import ALPHA, LEVELS, TABLES, Findings
+from slacc.analysis.fit import STABLE_TABLES, write_tables
+from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
+from slacc.exceptions import WARNINGS, InputError, listed
+from slacc.formats.record import write_tsv
+from slacc.inference.consensus import RESAMPLES
+from slacc.report import effect_plots, page, tables
+from slacc.report.figures import figure_files, shortened
+from slacc.report.pattern_plots import Card, cards_of
+
+_MOST_DRAWN = 8  # terms; a category with many levels would otherwise make a very large page
+_MOST_FORESTS = 2  # for each term
+_MOST_CARDS = 4  # for each term
+_ENOUGH_PERMUTATIONS = 1000
+_HALF_WIDTH = 4.4  # inches, for a figure that stands beside another
+
+
+@dataclass(frozen=True)
+class Forest:
+    """One finding of a term, which is estimated site by site."""
+
+    level: str  # "networks", "component" or "edge"
+    label: str
+    overall: pd.Series  # its row of agreement.tsv
+    sites: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Term:
+    """What the page says of one term. Its tables hold only its own rows, strongest first."""
+
+    number: int
+    summary: dict[str, Any]  # its row of terms.tsv
+    findings: Findings
+    pictures: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return str(self.summary["term"])
+
+    def rows(self, name: str) -> pd.DataFrame:
+        """Return the term's rows of a table, or an empty table if that level was not tested."""
+        table = self.findings.tables.get(name)
+        return pd.DataFrame() if table is None else table[table["term"] == self.name]
+
+    def found(self, level: str) -> pd.DataFrame:
+        """Return the significant rows of a level."""
+        name, column = LEVELS[level]
+        rows = self.rows(name)
+        return rows[rows[column] < ALPHA] if len(rows) else rows
+
+    @cached_property
+    def verdict(self) -> str:
+        """The evidence: "clear", "weak" if it fails the correction for the levels, or "none"."""
+        if pd.isna(self.summary["p_overall"]):
+            return "untested"
+        if self.summary["p_overall"] < ALPHA:
+            return "clear"
+        return "weak" if any(len(self.found(level)) for level in LEVELS) else "none"
+
+    @cached_property
+    def edges(self) -> pd.DataFrame:
+        """All edges. One is `marked` if it is significant, alone or as part of a component."""
+        edges = self.rows("edges.tsv")
+        in_component = edges["component"].isin(self.found("components").get("component", []))
+        names = self.findings.regions["name"]
+        return edges.assign(
+            marked=(edges["p_fwe"] < ALPHA) | in_component,
+            name_1=edges["region_1"].map(names),
+            name_2=edges["region_2"].map(names),
+        )
+
+    @cached_property
+    def marked(self) -> pd.DataFrame:
+        return self.edges[self.edges["marked"]]
+
+    @cached_property
+    def drawable(self) -> pd.DataFrame:
+        return effect_plots.drawable(self.edges, self.findings.regions)
+
+    @property
+    def directions(self) -> str:
+        """Say how many of the marked edges are stronger, and how many are weaker."""
+        stronger = int((self.marked["effect"] > 0).sum())
+        weaker = len(self.marked) - stronger
+        if stronger and weaker:
+            return f"{stronger:,} stronger and {weaker:,} weaker"
+        return "all stronger" if stronger else "all weaker"
+
+    @property
+    def hubs(self) -> list[tuple[str, int]]:
+        """The three regions with the most marked edges, and their numbers of them."""
+        ends = pd.Series(self.marked[["region_1", "region_2"]].to_numpy().ravel())
+        counts = ends.value_counts(sort=False).sort_values(ascending=False, kind="stable").head(3)
+        return list(zip(self.findings.regions["name"][counts.index], counts, strict=True))
+
+    @cached_property
+    def forests(self) -> list[Forest]:
+        """The strongest significant finding of each level, with the broadest level first."""
+        agreement = self.rows("agreement.tsv")
+        sites = self.rows("sites.tsv")
+        forests = []
+        for level in ("networks", "component", "edge"):
+            own = agreement[(agreement["level"] == level) & (agreement["p_fwe"] < ALPHA)]
+            if own.empty or own["n_sites"].iloc[0] < 2:
+                continue
+            overall = own.iloc[0]
+            label = overall["name"]
+            if level == "edge":
+                ids = self.marked["region_1"] + " - " + self.marked["region_2"]
+                label = " - ".join(self.marked[ids == label].iloc[0][["name_1", "name_2"]])
+            rows = sites[(sites["level"] == level) & (sites["name"] == overall["name"])]
+            forests.append(Forest(level, label, overall, rows))
+        return forests[:_MOST_FORESTS]
+
+    def cards(self, cards: Iterable[Card]) -> list[tuple[Card, dict[str, Any]]]:
+        """Pair the cards of the term's strongest patterns with the term's effect on them."""
+        pairs = [(c, each) for c in cards for each in c.effects if each["term"] == self.name]
+        return sorted(pairs, key=lambda pair: pair[1]["p"])[:_MOST_CARDS]
+
+
+def folder_for_findings(path: Path, inputs: Iterable[Path] = ()) -> OutputFolder:
+    """Open the output folder, and refuse one in which the results would do harm."""
+    folder = OutputFolder(path, inputs)
+    if {LISTING, MODEL} & set(folder.earlier_files()):
+        raise InputError(
+            f"{path} holds the result of a harmonization, which these tests would replace. "
+            "Choose another --out."
+        )
+    folder.check([PAGE, *(name for name in TABLES if name not in STABLE_TABLES)])
+    return folder
+
+
+def write_findings(
+    findings: Findings,
+    folder: OutputFolder,
+    messages: list[str],
+    *,
+    name: str,
+    workflow: bool,
+    synthetic: bool = False,
+) -> None:
+    """Replace the folder's earlier results by these.
+
+    `messages` are the warnings about the study, and `name` is the study's name in the title.
+    `workflow` says whether the page's advice names the config's keys or the command's options.
+    """
+    scan_table = findings.study.scan_table
+    included = scan_table.included
+    records = findings.tables["terms.tsv"].to_dict("records")
+    terms = [Term(number, each, findings) for number, each in enumerate(records, 1)]
+    ranks = ["clear", "weak", "none", "untested"]
+    terms.sort(key=lambda term: ranks.index(term.verdict))
+    cards = []
+    if any(len(term.found("patterns")) for term in terms):
+        cards = cards_of(findings.tables, findings.regions)
+    with folder.replacing(kind=None) as staged:
+        write_tables(findings.tables, staged)
+        for term in [each for each in terms if each.verdict != "untested"][:_MOST_DRAWN]:
+            _draw(term, staged / "figures")
+        html = page.render(
+            "findings.html",
+            name=name,
+            workflow=workflow,
+            synthetic=synthetic,
+            findings=findings,
+            options=findings.options,
+            settings_text=page.settings_text(vars(findings.options)),
+            harmonization=findings.harmonization,
+            regions=findings.regions,
+            terms=terms,
+            levels=[level for level in LEVELS if _was_tested(findings, level)],
+            cards=cards,
+            warnings=messages,
+            cautions=list(_cautions(findings, synthetic)),
+            n_scans=len(included.subjects),
+            n_people=len(set(included.participants)),
+            n_sites=len(set(included.sites)),
+            n_missing=int((included.subjects["lacks"] != "").sum()),
+            scan_table=scan_table,
+            covariates=list(scan_table.covariates),
+            sites=tables.by_site(scan_table),
+            balance=tables.balance(included),
+            lacking=tables.lacking(scan_table),
+            most_lines=effect_plots.MOST_LINES,
+            resamples=RESAMPLES,
+        )
+        write_text(html, staged / PAGE)
+        if messages:
+            write_warnings(messages, staged / WARNINGS)
+        if scan_table.reasons:
+            excluded = scan_table.rows((scan_table.subjects["reason"] != "").to_numpy())
+            write_tsv(excluded.table(reason=list(scan_table.reasons.values())), staged / EXCLUDED)
+
+
+def _was_tested(findings: Findings, level: str) -> bool:
+    return any(f"{kind}_{level}" in findings.tables["terms.tsv"] for kind in "np")
+
+
+def _draw(term: Term, folder: Path) -> None:
+    """Save a term's figures as PDF and PNG, and keep the PNGs for the page."""
+    regions = term.findings.regions
+
+    @contextmanager
+    def saved(name: str, height: float, width: float = _HALF_WIDTH) -> Iterator[Figure]:
+        stem = folder / f"term-{term.number}-{name}"
+        with writing_to(f"A figure in {folder}"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # The page's text shows such a name whole.
+            with figure_files(stem, height, shortened(term.name, 40), width) as figure:
+                yield figure
+            term.pictures[name] = stem.with_suffix(".png").read_bytes()
+
+    with saved("edges", 3.8) as figure:
+        effect_plots.draw_edges(figure, term.edges, regions)
+    if len(pairs := term.rows("networks.tsv")):
+        with saved("networks", 3.8) as figure:
+            effect_plots.draw_networks(figure, pairs, regions)
+    if len(term.drawable):
+        with saved("brain", 2.7, width=6.5) as figure:
+            effect_plots.draw_brain(figure, term.drawable, regions)
+    unit = f"Effect, {shortened(term.summary['contrast'], 30)}\n({term.findings.scale})"
+    for forest in term.forests:
+        title = f"Component {forest.label}" if forest.level == "component" else forest.label
+        with saved(f"sites-{forest.level}", 1.7 + 0.19 * len(forest.sites)) as figure:
+            effect_plots.draw_forest(figure, forest.sites, forest.overall, title, unit)
+
+
+def _cautions(findings: Findings, synthetic: bool) -> Iterator[str]:
+    """Yield what the reader should know before trusting the results, beyond the warnings."""
+    if synthetic:
+        yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
+    if findings.options.permutations < _ENOUGH_PERMUTATIONS:
+        yield (
+            f"With {findings.options.permutations} permutations, the corrected p-values are "
+            "coarse. Use 5,000 or more for a paper."
+        )
+    if findings.harmonization is not None and findings.harmonization.model is None:
+        yield (
+            "The model that harmonized these matrices is not in their folder, so it could not be "
+            "checked. Do not trust the tests of a column that its --fit-on or --remove named."
+        )
+    edges = findings.tables["edges.tsv"]
+    untested = edges.loc[edges["p"].isna(), "term"].value_counts()
+    if len(untested):
+        yield (
+            f"Up to {untested.max():,} edges could not be tested for {listed(untested.index, 3)}, "
+            "because they do not vary or too few scans have them."
+        )
