@@ -216,6 +216,30 @@ output:
   # Make each correlation matrix positive semidefinite. Those of spectral always are.
   valid_correlation: false
 
+# The tests of `slacc associate`, with results in associations/. docs/edges.md describes them.
+associations:
+  # Run the tests with the default target. The target `associate` runs them in any case.
+  enabled: false
+  # The terms to test, such as "diagnosis + age". They may name any column of your table. With
+  # null, they are the terms of the model's formula.
+  formula: null
+  # The matrices to test: harmonized, in the representation that the report recommends, or raw.
+  # Site is in the model for both.
+  matrices: harmonized
+  # The number of permutations for the family-wise p-values.
+  permutations: 5000
+  # The two-sided p-value that an edge must pass to join a component of the network-based statistic.
+  threshold: 0.001
+  # The distance between scans, for the test of the whole connectome: euclidean, correlation,
+  # manhattan, or none to skip that test.
+  distance: euclidean
+  # With auto, correlations are tested as Fisher z, counts as square roots, and sparse values where
+  # they are not zero. With as-given, the values are not transformed.
+  scale: auto
+  # With null, the stable patterns of the report are tested. With a number, they are searched for
+  # anew with that many patterns in each fit. With 0, no pattern is tested.
+  patterns: null
+
 # Limits of a computing cluster.
 cluster:
   # The most time that a job or a group of jobs may request. The limit of a SLURM partition is

@@ -181,6 +181,33 @@ def candidate_folds(wildcards):
     )
 
 
+def association_options():
+    options = {k: v for k, v in CONFIG["associations"].items() if k not in ("enabled", "matrices")}
+    if options["formula"] is None:
+        options["formula"] = CONFIG.formula
+    if options["patterns"] is None and not CONFIG["consensus"]["resamples"]:
+        options["patterns"] = 0
+    return options | {"seed": CONFIG["seed"]}
+
+
+def association_sources(wildcards):
+    """List only what the tests use, so that those of raw matrices need not wait for a fit."""
+    harmonized = CONFIG["associations"]["matrices"] == "harmonized"
+    sources = {}
+    if association_options()["patterns"] is None:
+        sources["stable"] = rules.consensus.output.tables
+    if harmonized or sources:
+        sources["fitted"] = expand(rules.fit_everyone.output.fitted, representation=CONFIG.lead)[0]
+    return sources
+
+
+def association_memory(wildcards, input, attempt):
+    """Add the test of the whole connectome, which holds four arrays of scans by scans."""
+    n_scans = len(read_json(input.cohort)["ids"])
+    distances = 0 if CONFIG["associations"]["distance"] == "none" else 32 * n_scans**2 / 1e6
+    return memory(1000 + distances, 8, held)(wildcards, input, attempt)
+
+
 def simulation_batches(wildcards):
     return [
         f"{WORK}/simulations/{wildcards.study}/{b}.json" for b in CONFIG.batches(wildcards.study)

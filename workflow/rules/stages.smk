@@ -17,6 +17,7 @@ include: "writing.smk"
 include: "patterns.smk"
 include: "evaluation.smk"
 include: "report.smk"
+include: "associations.smk"
 include: "simulations.smk"
 
 
@@ -30,6 +31,7 @@ RESULT_FILES = [
     *rules.summarize.output,
     *for_each_representation(rules.harmonize_everyone.output),
     *for_each_representation(rules.fit_everyone.output.tables),
+    *(rules.associate.output if CONFIG["associations"]["enabled"] else []),
 ]
 
 

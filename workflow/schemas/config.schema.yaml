@@ -134,6 +134,18 @@ properties:
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
       valid_correlation: {type: boolean}
+  associations:
+    type: object
+    additionalProperties: false
+    properties:
+      enabled: {type: boolean}
+      formula: {type: [string, 'null']}
+      matrices: {enum: [harmonized, raw]}
+      permutations: {type: integer, minimum: 100}
+      threshold: {type: number, exclusiveMinimum: 0, maximum: 0.05}
+      distance: {enum: [euclidean, correlation, manhattan, none]}
+      scale: {enum: [auto, as-given]}
+      patterns: {type: [integer, 'null'], minimum: 0}
   simulations:
     type: object
     additionalProperties: false
