@@ -207,14 +207,6 @@ def _of_harmonization(harmonization: Harmonization, design: Design) -> Iterator[
             "own tests mean nothing. It is still right to adjust the other terms for it.",
             severity=Severity.SOME_RESULTS,
         )
-    column = (harmonization.fit_on or "").partition("=")[0]
-    if column.casefold() in map(str.casefold, variables(design.terms)):
-        yield Problem(
-            f"The harmonization was fitted to the scans with {harmonization.fit_on}, so it changed "
-            f"them differently from the others. Tests of {column!r} then give too many false "
-            "positives. Test the raw matrices, or harmonize with that column in the formula.",
-            severity=Severity.DESIGN,
-        )
 
 
 def _tested_values(
