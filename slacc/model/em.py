@@ -3,6 +3,8 @@
 The fit has two stages. The search raises the penalty step by step to find the support, which is the
 set of nonzero loadings. The finish then improves the parameters on that support, and never raises
 the objective. The starting values follow section 2.6 and supplement C.
+
+A large study is searched on a `Sketch` of its scans, so that most iterations do not read them.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,6 +33,7 @@ from slacc.model.posterior import (
     with_positive_signs,
     with_unit_patterns,
 )
+from slacc.model.sketch import Sketch
 
 METHODS = ("hosvd", "cp", "random")
 _CP_SWEEPS = 25
@@ -40,10 +43,15 @@ _FREE = 3
 _RISING = 4
 _FULL = 8
 _SEARCH_MOMENTUM = 0.6
-# A model of few patterns is searched for a second time, starting with spares and dropping the
-# weakest one by one. That escapes most local minima, which matter most in a small model.
+# The search's lasso, as a share of the threshold. Among the many mixtures of patterns that fit
+# about equally well, it leads to a sparse one, so that the threshold costs less likelihood.
+_LASSO = 0.18
+# The search for a few patterns starts with spares, and drops the weakest one by one. That escapes
+# most local minima, which matter most in a small model.
 _MOST_SPARES = 10
 _NO_SPARES_FROM = 30
+_LEAST_MEAN = 0.01  # A mean with less than this share of the sum of squares suggests no start.
+_SKETCHED_STAGES = 4  # A sketch takes in the scores at the start, and after each part of a search.
 _COARSE_TOL = 1e-4  # a tighter fit needs exact products
 _RIDGE = 1e-8  # two patterns may coincide
 # inner iterations of an M-step
@@ -88,16 +96,12 @@ def solve(
     """
     solver = _Solver(data, settings, on_iteration)
     if resume is None:
-        searches = (solver.search(spares) for spares in solver.spare_counts())
+        searches = (solver.search(patterns) for patterns in solver.starts())
         state, objectives = min(searches, key=lambda search: search[0].objective)
     else:
         state = solver.evaluate(resume.parameters)
         objectives = list(resume.objectives)
-    finish = solver.finish(state)
-    while not state.converged and len(objectives) < settings.max_iter:
-        state = next(finish)
-        objectives.append(state.objective)
-        on_iteration()
+    state = solver.finish(state, objectives)
     final = state.posterior if solver.coarse is None else posterior_of(data, state.parameters)
     return Solution(
         parameters=in_variance_order(with_positive_signs(state.parameters)),
@@ -136,88 +140,130 @@ class _Solver:
         large = data.working_type is np.float32 and settings.tol >= _COARSE_TOL
         self.coarse = CoarseObservations.of(data) if large else None
         self.as_written = self.penalty > 0 and not settings.threshold
+        self.sketch: Sketch | None = None  # It stands in for the scans during a search.
 
-    def spare_counts(self) -> list[int]:
-        """Return the numbers of spare patterns with which searches are run."""
+    def starts(self) -> list[Floats]:
+        """Return the starting U of each search, with unit columns and with any spare patterns."""
         settings = self.settings
+        layout = self.data.layout
+        if not isinstance(settings.init, str):
+            return [unit_columns(settings.init)]
         spares = min(
             _MOST_SPARES,
             _NO_SPARES_FROM - settings.n_patterns,
-            self.data.layout.n_regions - 1 - settings.n_patterns,
+            layout.n_regions - 1 - settings.n_patterns,
             (settings.max_iter - _FREE - _RISING - _FULL - 1) // 2,
         )
-        return [0, spares] if spares > 0 and isinstance(settings.init, str) else [0]
+        count = settings.n_patterns + max(spares, 0)
+        if settings.init == "hosvd":
+            mean_axes = [] if layout.diagonal else _mean_axes(self.coarse or self.data)
+            return [axes[:, :count] for axes in (self.data.region_axes, *mean_axes)]
+        rng = np.random.default_rng(settings.random_state)
+        patterns = unit_columns(rng.standard_normal((layout.n_regions, count)))
+        return [_cp(self.data, patterns) if settings.init == "cp" else patterns]
 
-    def search(self, spares: int) -> tuple[_State, list[float]]:
+    def search(self, start: Floats) -> tuple[_State, list[float]]:
         """Anneal the penalty and the threshold from zero. The objective may rise meanwhile."""
-        state = self._start(spares)
-        objectives = []
-        last = None
+        settings = self.settings
+        objectives: list[float] = []
+        if settings.hold_patterns:
+            return self._first_state(start), objectives
+        spares = start.shape[1] - settings.n_patterns
         free = _FREE + spares
         rising = _RISING + spares
-        length = 0 if self.settings.hold_patterns else free + rising + _FULL
-        for iteration in range(1, min(length, self.settings.max_iter) + 1):
+        length = min(free + rising + _FULL, settings.max_iter)
+        largest_sketch = self.data.design.shape[1] + _SKETCHED_STAGES * start.shape[1]
+        if self.coarse is not None and len(self.data) > 2 * largest_sketch:
+            self.sketch = Sketch.of(self.coarse, start)
+        state = self._first_state(start)
+        last = None
+        for iteration in range(1, length + 1):
             strength = float(np.clip((iteration - free) / rising, 0, 1))
-            level = strength * self.tau if self.penalty and self.settings.threshold else 0.0
-            parameters, loss = self._maximize(state)
-            patterns = admm(
-                loss, parameters.patterns, strength * self.penalty, self.tau, _SEARCH_STEPS
-            )
-            del loss  # the largest array of a fit
-            parameters = with_unit_patterns(parameters, hard_threshold(patterns, level))
+            parameters, levels = self._sparse_step(state, strength)
             patterns = parameters.patterns
             if last is not None:
-                ahead = hard_threshold(_extrapolate(patterns, last, _SEARCH_MOMENTUM), level)
+                ahead = hard_threshold(_extrapolate(patterns, last, _SEARCH_MOMENTUM), levels)
                 parameters = replace(parameters, patterns=unit_columns(ahead))
             last = patterns
-            if iteration > free + _RISING + 2 and last.shape[1] > self.settings.n_patterns:
+            if iteration > free + _RISING + 2 and last.shape[1] > settings.n_patterns:
                 kept = np.sort(np.argsort(self._worth(state))[1:])
                 parameters = parameters.select(kept)
                 last = last[:, kept]
+            if self.sketch is not None and iteration in (_FREE, free + _RISING, length):
+                self.sketch = self.sketch.including(parameters.patterns)
             state = self.evaluate(parameters)
             objectives.append(state.objective)
             self.on_iteration()
+        if self.sketch is not None:
+            parameters = self.finish(state, objectives).parameters
+            self.sketch = None
+            state = self.evaluate(parameters)
         return state, objectives
 
-    def finish(self, state: _State) -> Iterator[_State]:
-        """Iterate with Nesterov's momentum, and take back any step that raises the objective."""
-        last = state.parameters.patterns
+    def finish(self, state: _State, objectives: list[float]) -> _State:
+        """Iterate with Nesterov's momentum, and take back any step that raises the objective.
+
+        Each iteration's objective is appended to `objectives`.
+        """
+        last = state.parameters
         streak = 0
-        while True:
+        while not state.converged and len(objectives) < self.settings.max_iter:
             plain = self._step(state)
             momentum = 0 if self.settings.hold_patterns else streak / (streak + 2)
             trials = enumerate(map(self.evaluate, self._candidates(state, plain, last, momentum)))
             failures, new = next(
                 (trial for trial in trials if trial[1].objective <= state.objective), (1, state)
             )
-            last = plain.patterns
+            last = plain
             streak = 0 if failures else streak + 1
             # Sampling error alone is worth half a nat per parameter, which sets the scale.
             enough = self.settings.tol * new.parameters.degrees_of_freedom
             state = replace(new, converged=state.objective - new.objective < enough)
-            yield state
+            objectives.append(state.objective)
+            self.on_iteration()
+        return state
 
     def _candidates(
-        self, state: _State, plain: Parameters, last: Floats, momentum: float
+        self, state: _State, plain: Parameters, last: Parameters, momentum: float
     ) -> Iterator[Parameters]:
         """Yield the possible steps, from the boldest to the safest."""
         if momentum:
-            yield replace(plain, patterns=_extrapolate(plain.patterns, last, momentum))
+            # The scores' means must move with the patterns, or a tight prior would hold them back.
+            yield replace(
+                plain,
+                patterns=_extrapolate(plain.patterns, last.patterns, momentum),
+                coef=plain.coef + momentum * (plain.coef - last.coef),
+            )
         yield plain
         # With U left alone this is an ordinary EM step, which cannot do harm.
         yield update_all_but_patterns(self.data, state.parameters, state.posterior)
 
-    def _start(self, spares: int) -> _State:
-        data = self.data
-        settings = self.settings
-        if isinstance(settings.init, str):
-            rng = np.random.default_rng(settings.random_state)
-            patterns = _initial_patterns(data, settings.n_patterns + spares, settings.init, rng)
-        else:
-            patterns = unit_columns(settings.init)
-        projections = (self.coarse or data).project_patterns(patterns)
-        parameters = _initial_parameters(data, patterns, projections)
-        return self._state(parameters, expect(data, parameters, projections))
+    def _first_state(self, patterns: Floats) -> _State:
+        projections = (self.sketch or self.coarse or self.data).project_patterns(patterns)
+        parameters = _initial_parameters(self.data, patterns, projections)
+        return self._state(parameters, expect(self.data, parameters, projections))
+
+    def _sparse_step(self, state: _State, strength: float) -> tuple[Parameters, Floats]:
+        """Take an M-step of the search. Also return the threshold of each pattern, (L,)."""
+        parameters, loss = self._maximize(state)
+        levels, lasso = strength * self._thresholds(loss.moments.diagonal())
+        penalty = strength * self.penalty
+        patterns = admm(loss, parameters.patterns, penalty, self.tau, _SEARCH_STEPS, lasso)
+        return with_unit_patterns(parameters, hard_threshold(patterns, levels)), levels
+
+    def _thresholds(self, curvatures: Floats) -> Floats:
+        """Return each pattern's hard threshold, and the shrinkage of its lasso, as (2, L).
+
+        Zeroing a loading u costs a log-likelihood of about u^2 / 2 times its pattern's curvature.
+        The threshold is tau, but a strong pattern's is lowered until a zero costs no more than in
+        the median pattern. The lasso acts only where the paper's penalty is too weak to pay that.
+        """
+        if not (self.penalty and self.settings.threshold):
+            return np.zeros((2, len(curvatures)))
+        price = max(self.penalty, self.tau**2 * float(np.median(curvatures)))
+        levels = np.minimum(self.tau, np.sqrt(price / curvatures))
+        unpaid = np.maximum(levels - np.sqrt(self.penalty / curvatures), 0)
+        return np.stack([levels, _LASSO * unpaid])
 
     def _step(self, state: _State) -> Parameters:
         if self.settings.hold_patterns:
@@ -252,7 +298,7 @@ class _Solver:
 
     def _data_for(self, parameters: Parameters) -> Observations:
         if self.coarse is not None and self.coarse.resolves(parameters.noise_variances.min()):
-            return self.coarse
+            return self.sketch or self.coarse
         return self.data
 
     def _state(self, parameters: Parameters, posterior: Posterior) -> _State:
@@ -264,14 +310,20 @@ class _Solver:
         return _State(parameters, posterior, objective)
 
 
-def _initial_patterns(
-    data: Observations, count: int, method: str, rng: np.random.Generator
-) -> Floats:
-    """Return the starting U, (V, count), with unit columns."""
-    if method == "hosvd":
-        return data.region_axes[:, :count]
-    patterns = unit_columns(rng.standard_normal((data.layout.n_regions, count)))
-    return _cp(data, patterns) if method == "cp" else patterns
+def _mean_axes(data: Observations) -> list[Floats]:
+    """Return the mean matrix's eigenvectors, (V, V), as a further start, unless data are centred.
+
+    Without a diagonal, the eigenvalues sum to zero. The HOSVD then spends patterns on those of the
+    weaker sign, which stand for the missing diagonal, and the search does not recover from that.
+    These axes are in order from the end of the stronger sign.
+    """
+    shares = data.weights / data.weights.sum()
+    sums, scale = data.combine_scaled(shares[:, None])
+    mean = scale * sums[0].astype(float)
+    if mean @ mean <= _LEAST_MEAN * (shares @ data.squared_norms):
+        return []
+    values, vectors = np.linalg.eigh(data.layout.matrices(mean))
+    return [vectors[:, ::-1] if values[-1] > -values[0] else vectors]
 
 
 def _initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:

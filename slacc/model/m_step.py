@@ -126,12 +126,23 @@ def truncated_lasso(patterns: Floats, tau: float) -> float:
     return float(np.minimum(np.abs(patterns) / tau, 1).sum())
 
 
-def admm(loss: PatternLoss, start: Floats, penalty: float, tau: float, steps: int) -> Floats:
-    """Move U, (V, L), towards the minimum of equation 12."""
+def admm(
+    loss: PatternLoss,
+    start: Floats,
+    penalty: float,
+    tau: float,
+    steps: int,
+    shrinkage: Floats | float = 0.0,
+) -> Floats:
+    """Move U, (V, L), towards the minimum of equation 12.
+
+    `shrinkage`, (L,), adds a plain lasso, which would by itself lower each loading by that much.
+    """
     # A modelled diagonal lags a step behind, and would oscillate where one loading dominates.
     lag = 1.5 * (start**2).max(axis=0) * loss.layout.diagonal
     rho = np.maximum(_STIFFNESS, lag) * loss.moments.diagonal()
     cut = penalty / 2 * (np.abs(start) <= tau) / tau / rho  # lambda C / rho
+    cut += shrinkage * loss.moments.diagonal() / rho
     pull = loss.pull(start)
     # U and U*, Z and Z*
     copies = [start, start]
@@ -157,7 +168,7 @@ def admm(loss: PatternLoss, start: Floats, penalty: float, tau: float, steps: in
     return np.where(np.count_nonzero(patterns, axis=0) < 2, start, patterns)
 
 
-def hard_threshold(patterns: Floats, level: float) -> Floats:
+def hard_threshold(patterns: Floats, level: Floats | float) -> Floats:
     """Zero the loadings below `level` times their pattern's norm, except each one's largest two."""
     sizes = np.abs(patterns)
     second_largest = np.partition(sizes, -2, axis=0)[-2]

@@ -8,7 +8,7 @@ from designs import correlation_study, without_regions
 from numpy.testing import assert_allclose, assert_equal
 
 from slacc import SLACC, _storage
-from slacc.model import data
+from slacc.model import data, em
 
 
 @pytest.mark.parametrize(("dtype", "offset"), [(float, 0), (np.float32, 0), (np.float32, 300)])
@@ -16,6 +16,7 @@ def test_coarse_products_give_the_exact_fit(study, monkeypatch, dtype, offset):
     arguments = study.but(edges=(study.edges + offset).astype(dtype))
     exact = SLACC(3).fit(**arguments)
     monkeypatch.setattr(data, "_LARGE", 0)
+    monkeypatch.setattr(em, "_SKETCHED_STAGES", 99)  # only the rounding is to differ
     coarse = SLACC(3).fit(**arguments)
     assert not np.array_equal(coarse.patterns_, exact.patterns_)
     assert_equal(coarse.patterns_ == 0, exact.patterns_ == 0)

@@ -1,0 +1,94 @@
+"""What the search's sketch, second start and thresholds each earn."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from slacc.connectivity.edges import Layout
+from slacc.model import em
+from slacc.model.data import CoarseObservations, Observations
+from slacc.model.em import Settings, solve
+from slacc.model.posterior import posterior_of, unit_columns
+from slacc.model.sketch import Sketch
+
+
+def observed(edges, center=True):
+    n = len(edges)
+    layout = Layout.of_edges(edges.shape[1])
+    mean = edges.mean(axis=0, dtype=float) * center
+    return Observations(edges, mean, layout, np.arange(n) % 3, 3, np.cos(np.arange(n))[:, None])
+
+
+@pytest.fixture(scope="module")
+def large():
+    """1,200 scans of 60 regions, in which 6 overlapping patterns differ tenfold in strength."""
+    rng = np.random.default_rng(0)
+    patterns = unit_columns(rng.uniform(0.5, 1, (60, 6)) * (rng.random((60, 6)) < 0.25))
+    scores = rng.normal(1, np.geomspace(1, 10, 6), (1200, 6))
+    edges = rng.normal(scores @ Layout(60).outer(patterns).T, 0.5)
+    return observed(edges), patterns
+
+
+def test_a_sketch_gives_the_products_of_the_projected_scans(large, rng):
+    data, patterns = large
+    other = unit_columns(rng.normal(size=(60, 4)))
+    sketch = Sketch.of(CoarseObservations.of(data), other).including(patterns).including(other)
+    centered = data.edges - data.center
+    assert sketch.directions.shape == (1200, 4 + 4 + 6)
+    assert_allclose(
+        sketch.project_patterns(patterns), centered @ data.layout.outer(patterns), atol=1e-4
+    )
+    weights = rng.normal(size=(1200, 2))
+    sums, scale = sketch.combine_scaled(weights)
+    projected = sketch.directions @ (sketch.directions.T @ centered)
+    assert_allclose(sums * scale, weights.T @ projected, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_study_is_read_a_few_times_and_fitted_as_well(large, dtype, monkeypatch):
+    data, truth = large
+    exact = solve(data, Settings(6, tol=9e-5))
+    passes = []
+    project = CoarseObservations.project_patterns
+    monkeypatch.setattr(
+        CoarseObservations, "project_patterns", lambda *given: passes.append(1) or project(*given)
+    )
+    found = solve(replace(data, edges=data.edges.astype(dtype)), Settings(6))
+    assert 0 < len(passes) <= 10 < len(found.objectives)
+    assert found.converged
+    assert np.abs(truth.T @ found.parameters.patterns).max(axis=1).min() > 0.99
+    assert found.objectives[-1] < exact.objectives[-1] + 20
+    likelihood = posterior_of(data, found.parameters).log_likelihoods.sum()
+    assert_allclose(found.log_likelihood, likelihood, 1e-7)
+
+
+def test_a_sketched_fit_does_not_depend_on_the_order_of_the_scans(large, rng):
+    data, _ = large
+    first, second = (
+        solve(each, Settings(6)) for each in (data, data.subset(rng.permutation(1200)))
+    )
+    assert_allclose(first.parameters.patterns, second.parameters.patterns, atol=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_mean_gives_a_better_start_where_the_missing_diagonal_is_large(sign, monkeypatch):
+    rng = np.random.default_rng(0)
+    patterns = np.linalg.qr(rng.normal(size=(40, 24)))[0]
+    scores = sign * rng.normal(np.linspace(8, 12, 24), 0.5, (60, 24))
+    data = observed(rng.normal(scores @ Layout(40).outer(patterns).T, 0.1), center=False)
+    both = solve(data, Settings(24, max_iter=40))
+    monkeypatch.setattr(em, "_mean_axes", lambda _: [])
+    assert both.log_likelihood > solve(data, Settings(24, max_iter=40)).log_likelihood + 1000
+
+
+def test_a_strong_pattern_keeps_small_loadings_that_a_weak_one_could_not_show():
+    rng = np.random.default_rng(0)
+    patterns = np.kron(np.eye(3), np.ones((8, 1)))
+    patterns[8:12, 0] = 0.2
+    patterns = unit_columns(patterns)
+    edges = rng.normal(rng.normal(0, [20, 2, 2], (200, 3)) @ Layout(24).outer(patterns).T, 0.3)
+    found = solve(observed(edges), Settings(3, tau=0.1)).parameters.patterns
+    assert 0 < patterns[8, 0] < 0.1
+    assert np.array_equal(found[:, 0] != 0, patterns[:, 0] != 0)
