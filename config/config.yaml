@@ -203,6 +203,15 @@ evaluation:
   # The number of replicates for the target `planted`.
   planted_replicates: 10
 
+# Whether harmonizing helps to predict an outcome at sites that were left out of the fit.
+prediction:
+  # The columns to predict, such as [diagnosis, age]. With none, nothing is predicted.
+  outcomes: []
+  # The number of groups into which the sites are divided. Each group is left out once.
+  folds: 4
+  # The number of bootstrap samples for the intervals.
+  bootstraps: 2000
+
 # The model that is fitted to all participants, and the matrices that it writes.
 output:
   # The file format: tsv, txt, npy, bids or cifti with a file for each scan, or npz, mat or table

@@ -16,6 +16,7 @@ include: "fitting.smk"
 include: "writing.smk"
 include: "patterns.smk"
 include: "evaluation.smk"
+include: "prediction.smk"
 include: "report.smk"
 include: "associations.smk"
 include: "simulations.smk"
@@ -29,6 +30,7 @@ forget_deleted_folders(rules.harmonize_everyone.output.warnings)
 RESULT_FILES = [
     *rules.report.output,
     *rules.summarize.output,
+    *PREDICTION_FILES,
     *for_each_representation(rules.harmonize_everyone.output),
     *for_each_representation(rules.fit_everyone.output.tables),
     *(rules.associate.output if CONFIG["associations"]["enabled"] else []),

@@ -126,6 +126,13 @@ properties:
       permutations: {type: integer, minimum: 1}
       shuffled: {type: boolean}
       planted_replicates: {type: integer, minimum: 1}
+  prediction:
+    type: object
+    additionalProperties: false
+    properties:
+      outcomes: {type: array, items: {type: string, minLength: 1}, uniqueItems: true}
+      folds: {type: integer, minimum: 2}
+      bootstraps: {type: integer, minimum: 100}
   output:
     type: object
     additionalProperties: false
