@@ -1,24 +1,41 @@
 """Fit the methods that SLACC is compared with: ComBat, CovBat and Riemannian re-centring.
 
-ComBat (Johnson, Li and Rabinovic 2007) runs through neuroHarmonize. CovBat follows Chen et al.
-(2022). Each `fit_*` function learns from training scans, and returns a function that harmonizes
-the edges of any scans from the same sites.
+Each `fit_*` function learns from training scans, and returns a function that harmonizes the edges
+of any scans from the same sites. CovBat follows Chen et al. (2022).
+
+ComBat (Johnson, Li and Rabinovic 2007) gives the numbers of neuroHarmonize, which holds about ten
+copies of the data. Here only each site's means and variances are gathered, a block of edges at a
+time, and neuroCombat's formulas shrink them.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-import pandas as pd
+from neuroCombat.neuroCombat import aprior, bprior, postmean, postvar
+from numpy.typing import NDArray
 
-from slacc._utils import Floats
+from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
+from slacc.evaluation.blocks import (
+    each_scan,
+    edge_slices,
+    for_each_edge,
+    from_edge_blocks,
+    from_scans,
+    read_edges,
+    scan_blocks,
+)
+from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.splits import Sample, filled
 from slacc.exceptions import InputError
+from slacc.inference.resampling import site_means
 from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
 
+_CONVERGED = 1e-4  # the relative change at which neuroCombat stops its iteration
 _EXPLAINED_VARIANCE = 0.95  # by the principal axes that CovBat harmonizes
 
 # The search for a Riemannian mean stops when a step is this fraction of the mean's standard error.
@@ -27,78 +44,148 @@ _TOLERANCE = 0.2
 _MOST_STEPS = 50
 
 
-def fit_combat(train: Sample, design: Design) -> Callable[[Sample], Floats]:
-    """Fit ComBat, and return a function that harmonizes scans from the same sites.
+@dataclass(frozen=True)
+class ComBat:
+    """A fitted ComBat. Call it with a sample to harmonize its edges. Missing edges stay missing.
+
+    For M sites, k covariates and p edges, `slopes` has the shape (k, p), and `shifts` and `factors`
+    have the shape (M, p). An edge that was constant in training is left unchanged.
+    """
+
+    design: Design
+    scale: Scale  # on which the edges are harmonized
+    varying: Flags
+    intercepts: Floats
+    slopes: Floats
+    spreads: Floats  # of the residuals, pooled over the sites
+    sites: NDArray[np.str_]
+    shifts: Floats  # in units of `spreads`
+    factors: Floats  # by which a site's spread exceeds `spreads`
+
+    def __call__(self, sample: Sample) -> Floats:
+        blocks = self.blocks(sample, edge_slices(sample.edges))
+        harmonized = (self.scale.from_values(fixed + rest) for fixed, rest in blocks)
+        return from_edge_blocks(harmonized, sample.edges)
+
+    def blocks(
+        self, sample: Sample, slices: list[slice], fill: bool = False
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the harmonized values of each slice of edges, as two parts of a sum.
+
+        They are what the covariates predict, and the rest. With `fill`, a missing edge is first
+        replaced by its site's mean.
+        """
+        site = locate_sites(sample.sites, self.sites)
+        covariates = self.design.matrix(sample.covariates).to_numpy()
+        for columns in slices:
+            values = _values(sample, columns, self.scale, fill)
+            fixed = self.intercepts[columns] + covariates @ self.slopes[:, columns]
+            rest = values - fixed
+            rest -= (self.shifts[:, columns] * self.spreads[columns])[site]
+            rest /= self.factors[site, columns]
+            yield fixed, rest
+
+    def with_sites(self, sample: Sample) -> "ComBat":
+        """Learn further sites from their own scans, while all else stays fixed."""
+        names, site, counts = np.unique(sample.sites, return_inverse=True, return_counts=True)
+        covariates = self.design.matrix(sample.covariates).to_numpy()
+        means, variances = np.empty((2, len(names), len(self.varying)))
+        for columns in edge_slices(sample.edges):
+            fixed = self.intercepts[columns] + covariates @ self.slopes[:, columns]
+            values = _values(sample, columns, self.scale, fill=False)
+            # An edge that none of these scans has is taken to be as the covariates predict.
+            absent = np.isnan(values).all(axis=0)
+            rest = np.where(absent, 0, filled(values, site) - fixed)
+            means[:, columns], variances[:, columns] = _moments(rest, site)
+        shifts, factors = np.zeros(means.shape), np.ones(means.shape)
+        varying, spreads = self.varying, self.spreads[self.varying]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for row, count in enumerate(counts):
+                shifts[row, varying], factors[row, varying] = _shrunk(
+                    means[row, varying] / spreads, variances[row, varying] / spreads**2, count
+                )
+        if not (np.isfinite(shifts).all() and (factors > 0).all()):
+            raise InputError("ComBat returned missing values. A site may be too small for it.")
+        return replace(
+            self,
+            sites=np.append(self.sites, names),
+            shifts=np.vstack([self.shifts, shifts]),
+            factors=np.vstack([self.factors, factors]),
+        )
+
+
+def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBat:
+    """Fit ComBat to the edges on the given scale.
 
     ComBat treats scans as independent. For the fit, a missing edge is replaced by its site's mean.
-    In the result it stays missing.
     """
-    from neuroHarmonize import harmonizationApply, harmonizationLearn  # slow to import
+    names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
+    covariates = design.matrix(train.covariates).to_numpy()
+    within = covariates - site_means(covariates, site)[0][site]
+    sizes = np.maximum(covariates.std(axis=0), np.finfo(float).tiny)
+    estimator = np.linalg.pinv(within / sizes, rtol=1e-10) / sizes[:, None]
 
-    train = replace(train, edges=filled(train.edges, train.sites))
-    names = np.unique(train.sites)
-    varying = varying_edges(train.edges)  # neuroHarmonize turns a constant edge into NaN
-    trained = design.matrix(train.covariates).to_numpy()
-    center, spread = trained.mean(axis=0), trained.std(axis=0)
-
-    def table(sample: Sample) -> pd.DataFrame:
-        # neuroHarmonize inverts the normal equations directly, so the columns need similar scales.
-        columns = (design.matrix(sample.covariates).to_numpy() - center) / spread
-        return pd.DataFrame(columns).assign(SITE=locate_sites(sample.sites, names))
-
-    with np.errstate(divide="ignore", invalid="ignore"):  # its test of convergence may divide by 0
-        model, _ = harmonizationLearn(train.edges[:, varying], table(train), seed=0)
-
-    def harmonize(sample: Sample) -> Floats:
-        # neuroHarmonize needs every training site, so each gets a row that is dropped afterwards.
-        covariates = table(sample)
-        fillers = covariates.iloc[[0] * len(names)].assign(SITE=np.arange(len(names)))
-        edges = np.vstack([sample.edges[:, varying], np.zeros((len(names), varying.sum()))])
-        np.nan_to_num(edges, copy=False)
-        result = harmonizationApply(edges, pd.concat([covariates, fillers]), model)
-        harmonized = np.array(sample.edges)
-        harmonized[:, varying] = result[: len(covariates)]
-        if not np.isfinite(result).all():
-            raise InputError("ComBat returned missing values. A site may be too small for it.")
-        harmonized[np.isnan(sample.edges)] = np.nan
-        return harmonized
-
-    return harmonize
+    n_edges = train.edges.shape[1]
+    varying = np.empty(n_edges, bool)
+    slopes = np.empty((covariates.shape[1], n_edges))
+    means, variances = np.empty((2, len(names), n_edges))
+    for columns in edge_slices(train.edges):
+        values = _values(train, columns, scale, fill=True)
+        varying[columns] = varying_edges(values)
+        slopes[:, columns] = estimator @ values * varying[columns]
+        rest = values - covariates @ slopes[:, columns]
+        means[:, columns], variances[:, columns] = _moments(rest, site)
+    weights = counts / counts.sum()
+    intercepts = weights @ means * varying
+    spreads = np.sqrt(weights @ variances)
+    none = np.empty((0, n_edges))
+    pooled = ComBat(design, scale, varying, intercepts, slopes, spreads, names[:0], none, none)
+    return pooled.with_sites(train)
 
 
-def fit_covbat(
-    train: Sample, design: Design, combat: Callable[[Sample], Floats]
-) -> Callable[[Sample], Floats]:
+def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
     """Fit CovBat, and return a function that harmonizes scans from the same sites.
 
     CovBat applies `combat`, which must have been fitted to `train`. It then removes each site's
-    mean and variance from the scores on the leading principal axes.
+    mean and variance from the scores on the leading principal axes. The axes would be as large as
+    the data, so each is held as a weighted sum of the training scans.
     """
-    train = replace(train, edges=filled(train.edges, train.sites))
     names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
-    varying, indicators = varying_edges(train.edges), np.eye(len(names))[site]
-    covariates = design.matrix(train.covariates).to_numpy()
-    scale = np.maximum(covariates.std(axis=0), np.finfo(float).tiny)
-    estimator = np.linalg.pinv(np.hstack([indicators, covariates / scale]))[len(names) :]
-    slopes = estimator @ train.edges[:, varying] / scale[:, None]
 
-    def residuals(sample: Sample, harmonized: Floats) -> Floats:
-        return harmonized[:, varying] - design.matrix(sample.covariates).to_numpy() @ slopes
+    def standardized(slices: list[slice]) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield the standardized training residuals, and their centre and spread."""
+        for columns, (_, rest) in zip(slices, combat.blocks(train, slices, True), strict=True):
+            center = rest.mean(axis=0)
+            rest -= center
+            spread = np.sqrt(np.einsum("ij,ij->j", rest, rest) / len(rest))
+            spread[~combat.varying[columns]] = np.inf
+            rest /= spread
+            yield rest, center, spread
 
-    trained = residuals(train, combat(train))
-    center, spread = trained.mean(axis=0), trained.std(axis=0)
-    axes = _leading_axes((trained - center) / spread)
-    scores = (trained - center) / spread @ axes
-    means = indicators.T @ scores / counts[:, None]
-    squares = indicators.T @ (scores - means[site]) ** 2
+    gram = np.zeros((len(site), len(site)))
+    for block, _, _ in standardized(edge_slices(train.edges)):
+        gram += block @ block.T
+    lengths, vectors = _leading_axes(gram)
+    scores, axes = vectors * lengths, vectors / lengths
+    means, mean_squares = _moments(scores, site)
+    squares = mean_squares * counts[:, None]
     variances = np.maximum(squares / (counts[:, None] - 1), np.finfo(float).tiny)
     ratios = np.sqrt(squares.sum(axis=0) / len(scores) / variances)
 
     def harmonize(sample: Sample) -> Floats:
-        own, harmonized = locate_sites(sample.sites, names), combat(sample)
-        before = np.nan_to_num((residuals(sample, harmonized) - center) / spread) @ axes
-        harmonized[:, varying] += ((before - means[own]) * ratios[own] - before) @ axes.T * spread
-        return harmonized
+        own, slices = locate_sites(sample.sites, names), edge_slices(train.edges, sample.edges)
+        products = np.zeros((len(own), len(site)))
+        pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
+        for (_, rest), (trained, center, spread) in pairs:
+            products += np.nan_to_num((rest - center) / spread, copy=False) @ trained.T
+        before = products @ axes
+        changes = ((before - means[own]) * ratios[own] - before) @ axes.T
+        pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
+        blocks = (
+            fixed + rest + changes @ trained * np.nan_to_num(spread, posinf=0)
+            for (fixed, rest), (trained, _, spread) in pairs
+        )
+        return from_edge_blocks(map(combat.scale.from_values, blocks), sample.edges)
 
     return harmonize
 
@@ -118,50 +205,58 @@ def fit_riemann(
     layout = Layout.of_edges(train.edges.shape[1], diagonal=covariances)
     names, sizes = np.unique(train.sites, return_counts=True)
     packing = Layout(layout.n_regions, diagonal=True)
-    complete = filled(train.edges, train.sites)
-    typical = [complete[train.sites == name].mean(axis=0, dtype=float) for name in names]
-
-    def matrix_of(edges: Floats) -> Floats:
-        return layout.matrices(edges) if covariances else linalg.with_unit_diagonal(layout, edges)
+    typical = for_each_edge(lambda block: site_means(block, train.sites)[0], train.edges)
 
     means = []
-    for name, usual in zip(names, typical, strict=True):
-        # Covariances have a unit, so their offset is a share of the site's own variances.
-        variances = matrix_of(usual).diagonal()
-        offset = linalg.OFFSET * np.diag(np.where(variances > 0, variances, variances.mean()))
-        scans = (matrix_of(edges.astype(float)) for edges in complete[train.sites == name])
-        packed = np.array([packing.edges(_positive_definite(scan, offset)) for scan in scans])
-        means.append(riemannian_mean(packed, np.ones(len(packed)), tolerance))
+    for name, size, usual in zip(names, sizes, typical, strict=True):
+        scans = compress(each_scan(train.edges), train.sites == name)
+        matrices = map(packing.edges, regularized(scans, usual, layout))
+        packed = from_scans(matrices, train.edges, (size, packing.n_edges))
+        means.append(riemannian_mean(packed, np.ones(size), tolerance))
     pooled = riemannian_mean(packing.edges(np.array(means)), sizes * 1.0, tolerance / 100)
-    root = _power(pooled, 0.5)
-    moves = [root @ _power(mean, -0.5) for mean in means]
+    root = matrix_power(pooled, 0.5)
+    moves = [root @ matrix_power(mean, -0.5) for mean in means]
+
+    def moved(edges: Floats, site: int) -> Floats:
+        missing = np.isnan(edges)
+        matrix = _matrix(np.where(missing, typical[site], edges), layout)
+        matrix = moves[site] @ matrix @ moves[site].T
+        if not covariances:
+            spreads = np.sqrt(np.abs(matrix.diagonal()))
+            matrix = matrix / np.outer(spreads, spreads)
+        return np.where(missing, np.nan, layout.edges(matrix))
 
     def harmonize(sample: Sample) -> Floats:
-        harmonized = np.empty(sample.edges.shape)
-        for row, site in enumerate(locate_sites(sample.sites, names)):
-            missing = np.isnan(sample.edges[row])
-            matrix = matrix_of(np.where(missing, typical[site], sample.edges[row]))
-            matrix = moves[site] @ matrix @ moves[site].T
-            if not covariances:
-                spreads = np.sqrt(np.abs(matrix.diagonal()))
-                matrix = matrix / np.outer(spreads, spreads)
-            harmonized[row] = np.where(missing, np.nan, layout.edges(matrix))
-        return harmonized
+        scans = map(moved, each_scan(sample.edges), locate_sites(sample.sites, names))
+        return from_scans(scans, sample.edges, sample.edges.shape)
 
     return harmonize
+
+
+def regularized(scans: Iterable[Floats], usual: Floats, layout: Layout) -> Iterator[Floats]:
+    """Yield R + 0.1 I for each scan's correlations, or the like for covariances with a diagonal.
+
+    `usual` holds the mean edges, which replace the missing ones.
+    """
+    # Covariances have a unit, so their offset is a share of the usual variances.
+    variances = _matrix(usual, layout).diagonal()
+    offset = linalg.OFFSET * np.diag(np.where(variances > 0, variances, variances.mean()))
+    for edges in scans:
+        yield _positive_definite(_matrix(np.where(np.isnan(edges), usual, edges), layout), offset)
 
 
 def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats:
     """Find the Karcher mean of positive definite matrices, given as triangles with the diagonal."""
     layout = Layout.of_edges(packed.shape[1], diagonal=True)
     weights = weights / weights.sum()
-    mean = layout.matrices(weights @ packed)
+    total = sum(weights[rows] @ block for rows, block in scan_blocks(packed))
+    mean = layout.matrices(np.asarray(total))
     for _ in range(_MOST_STEPS):
-        whitening = _power(mean, -0.5)
+        whitening = matrix_power(mean, -0.5)
         gradient = np.zeros_like(mean)
         squares = 0.0
         curvature = 1.0
-        for weight, edges in zip(weights, packed, strict=True):
+        for weight, edges in zip(weights, each_scan(packed), strict=True):
             values, vectors = np.linalg.eigh(whitening @ layout.matrices(edges) @ whitening)
             logarithms = np.log(values)
             gradient += weight * (vectors * logarithms) @ vectors.T
@@ -170,19 +265,54 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
         # A full step overshoots where the matrices lie far apart, except in their overall scale.
         scale = np.trace(gradient) / len(mean) * np.eye(len(mean))
         values, vectors = np.linalg.eigh(scale + (gradient - scale) / curvature)
-        half = _power(mean, 0.5) @ vectors * np.exp(values / 2)
+        half = matrix_power(mean, 0.5) @ vectors * np.exp(values / 2)
         mean = half @ half.T
         if np.linalg.norm(gradient) <= tolerance * np.sqrt(squares / len(packed)) + 1e-10:
             break
     return mean
 
 
-def _leading_axes(standardized: Floats) -> Floats:
-    """Return the leading principal axes as columns, from the scans' inner products."""
-    variances, vectors = np.linalg.eigh(standardized @ standardized.T)
+def _values(sample: Sample, columns: slice, scale: Scale, fill: bool) -> Floats:
+    """Read some edges on the given scale. With `fill`, a missing one gets its site's mean."""
+    values = scale.to_values(read_edges(sample.edges, columns))
+    return filled(values, sample.sites) if fill else values
+
+
+def _moments(values: Floats, site: Integers) -> tuple[Floats, Floats]:
+    """Return each site's means, and its mean squared deviations from them."""
+    means = site_means(values, site)[0]
+    return means, site_means((values - means[site]) ** 2, site)[0]
+
+
+def _shrunk(means: Floats, variances: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return ComBat's empirical Bayes shifts and factors for one site, from its `_moments`."""
+    shifts, unbiased = means, variances * count / (count - 1)
+    center, scatter = means.mean(), means.var(ddof=1)
+    shape, rate = aprior(unbiased), bprior(unbiased)
+    squares = unbiased
+    change = 1.0
+    while change > _CONVERGED:
+        new_shifts = postmean(means, center, count, squares, scatter)
+        new_squares = postvar(count * (variances + (means - new_shifts) ** 2), count, shape, rate)
+        change = max(
+            (np.abs(new_shifts - shifts) / shifts).max(),
+            (np.abs(new_squares - squares) / squares).max(),
+        )
+        shifts, squares = new_shifts, new_squares
+    return shifts, np.sqrt(squares)
+
+
+def _leading_axes(gram: Floats) -> tuple[Floats, Floats]:
+    """Return the leading singular values and left singular vectors, from the inner products."""
+    variances, vectors = np.linalg.eigh(gram)
     variances, vectors = variances[::-1], vectors[:, ::-1]
     count = int((np.cumsum(variances) <= _EXPLAINED_VARIANCE * variances.sum()).sum()) + 1
-    return standardized.T @ vectors[:, :count] / np.sqrt(variances[:count])
+    return np.sqrt(variances[:count]), vectors[:, :count]
+
+
+def _matrix(edges: Floats, layout: Layout) -> Floats:
+    """Build the matrix of covariances, which come with their diagonal, or of correlations."""
+    return layout.matrices(edges) if layout.diagonal else linalg.with_unit_diagonal(layout, edges)
 
 
 def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
@@ -195,7 +325,7 @@ def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
     return matrix + offset
 
 
-def _power(matrix: Floats, exponent: float) -> Floats:
+def matrix_power(matrix: Floats, exponent: float) -> Floats:
     """Raise a positive definite matrix to a power."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * values**exponent) @ vectors.T

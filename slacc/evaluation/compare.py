@@ -5,16 +5,19 @@
 them with more methods. Each gives one split's rows of summary.tsv.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from slacc._storage import take_rows
 from slacc._utils import Flags, Floats
-from slacc.connectivity.edges import Layout
+from slacc.connectivity.edges import Layout, diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
+from slacc.evaluation.blocks import edge_slices, from_scans, read_edges, scan_blocks, take
 from slacc.evaluation.metrics import (
     CHANGED_SCAN,
     PREFIX,
@@ -31,17 +34,20 @@ from slacc.evaluation.statistics import (
     ALL_COVARIATES,
     SITE,
     Hypotheses,
+    accuracy_of_gram,
+    centered_gram,
     covariate_p_values,
-    mdmr,
+    mdmr_of_gram,
     mean_f,
     median_f,
     null_median,
-    site_accuracy,
+    site_f,
     site_residuals,
+    standardized_gram,
     strongest_edges,
-    variance_f,
 )
 from slacc.kinds import (
+    AS_GIVEN,
     COUNTS,
     COVARIANCE,
     FISHER_Z,
@@ -111,11 +117,11 @@ class Methods:
         paper = pooled.with_options(harmonization="paper")
         design = pooled.design.kept()
         compared = train.at_most(MOST_COMPARED, np.ones(len(train.sites), bool), seed=0)
-        harmonizers = {
+        harmonizers: dict[str, Callable[[Sample], Floats]] = {
             "raw": lambda sample: sample.edges,
             "combat": fit_combat(train.rows(compared) if not compared.all() else train, design),
-            "slacc-paper": lambda sample: paper.harmonize(sample.inputs()),
-            "slacc-pooled": lambda sample: pooled.harmonize(sample.inputs()),
+            "slacc-paper": partial(_harmonized, paper),
+            "slacc-pooled": partial(_harmonized, pooled),
         }
         return cls(pooled, design, harmonizers)
 
@@ -170,23 +176,24 @@ def judge_split(
         Seed of the subsamples and of the classifiers' folds.
     """
     first = next(iter(templates))
-    train, test = study.rows(~held_out), study.rows(study.at_most(MOST_EVALUATED, held_out, seed))
+    evaluated = study.at_most(MOST_EVALUATED, held_out, seed)
     design = Design.learn(
-        templates[first].formula, train.covariates, templates[first].remove
+        templates[first].formula, study.covariates[~held_out], templates[first].remove
     ).kept()
-    raw = _harmonized_entries(test, first)
-    compared = _harmonized_entries(study.rows(study.at_most(MOST_COMPARED, ~held_out, seed)), first)
+    raw = harmonized_entries(study, first, evaluated)
+    compared = harmonized_entries(study, first, study.at_most(MOST_COMPARED, ~held_out, seed))
     shared = {
-        method: written_metrics(edges, raw, first, design, seed)
-        for method, edges in _comparators(compared, raw, first, design)
+        method: written_metrics(harmonize(raw), raw, first, design, seed)
+        for method, harmonize in comparators(compared, first, design).items()
     }
     del compared
+    models = _fit_representations(templates, study.rows(~held_out))
+    test = study.rows(evaluated)
     rows = []
-    for representation, model in _fit_representations(templates, train).items():
-        written = Harmonizer(model, representation, valid=valid).packed(test.edges, test.labels)
-        edges = _harmonized_entries(replace(test, edges=written), first).edges
-        name = f"slacc-{model.options.harmonization}"
-        own = {name: written_metrics(edges, raw, first, design, seed)}
+    for representation, model in models.items():
+        harmonizer = Harmonizer(model, representation, valid=valid)
+        found = written_metrics(written_entries(harmonizer, test), raw, first, design, seed)
+        own = {f"slacc-{model.options.harmonization}": found}
         for method, found in (shared | own).items():
             rows += [(representation, method, PREFIX + key, v) for key, v in found.items()]
     return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
@@ -203,32 +210,53 @@ def written_metrics(
     scale = Scale.of(representation)
     chosen = raw.one_each(seed)
     if representation == COVARIANCE:
-        rows, columns = Layout.of_edges(edges.shape[1], diagonal=True).pairs
-        variances = edges[np.ix_(chosen, rows == columns)]
-        found["diagonal_f"] = median_f(mean_f(variances, raw.sites[chosen]))
-        edges = edges[:, rows != columns]
+        variances = np.vstack([diagonals(block) for _, block in scan_blocks(edges)])
+        found["diagonal_f"] = median_f(mean_f(variances[chosen], raw.sites[chosen]))
+        edges = unpacked(replace(raw, edges=edges)).edges
         raw = unpacked(raw)
     if representation == COUNTS:
         found |= count_metrics(edges, raw.edges)
     if representation == SPARSE:
         found["zeros_filled"] = count_metrics(edges, raw.edges)["zeros_filled"]
-
-    after = replace(raw, edges=scale.to_values(edges))
     if not chosen.all():
-        found["discriminability"] = discriminability(after)
+        found["discriminability"] = discriminability(replace(raw, edges=edges), scale)
+
     strong = strongest_edges(mean_of(raw.edges, has_missing=True))
-    raw = raw.rows(chosen)
-    values = after.edges[chosen]
-    present = without_absent(values, raw.edges, representation)
-    tested = present[:, tested_edges(raw.edges, representation)]
-    before = replace(raw, edges=scale.to_values(raw.edges))
+    edges, raw = take_rows(edges, chosen), raw.rows(chosen)
     hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
-    found = _paper_metrics(values, before, hypotheses, seed, tested) | found
-    found["strong_f"] = median_f(mean_f(present[:, strong], raw.sites))
+    found = _paper_metrics(edges, raw, hypotheses, seed, representation) | found
+    values = scale.to_values(read_edges(edges, strong))
+    present = without_absent(values, read_edges(raw.edges, strong), representation)
+    found["strong_f"] = median_f(mean_f(present, raw.sites))
     found |= {"scans": len(raw.sites), "null_f": null_median(raw.sites)}
     if representation in REPRESENTATIONS:
-        found |= correlation_metrics(replace(raw, edges=edges[chosen]), hypotheses, seed)
+        found |= correlation_metrics(replace(raw, edges=edges), hypotheses, seed)
     return found
+
+
+def comparators(
+    train: Sample, representation: str, design: Design
+) -> dict[str, Callable[[Sample], Floats]]:
+    """Fit each of the other methods to `harmonized_entries`. They keep the units of the input."""
+    methods: dict[str, Callable[[Sample], Floats]] = {"raw": lambda sample: sample.edges}
+    if representation in (*REPRESENTATIONS, COVARIANCE):
+        methods["riemann"] = fit_riemann(train, covariances=representation == COVARIANCE)
+    combat = fit_combat(train, design, Scale.of(representation))
+    return methods | {"combat": combat, "covbat": fit_covbat(train, combat)}
+
+
+def harmonized_entries(scans: Sample, representation: str, chosen: Flags) -> Sample:
+    """Keep the entries of the chosen packed matrices that are harmonized."""
+    return scans.rows(chosen) if representation == COVARIANCE else unpacked(scans, chosen)
+
+
+def written_entries(harmonizer: Harmonizer, scans: Sample) -> Floats:
+    """Harmonize packed matrices as they would be written, and keep the `harmonized_entries`."""
+    n_regions = Layout.of_edges(scans.edges.shape[1], diagonal=True).n_regions
+    layout = Layout(n_regions, diagonal=harmonizer.representation == COVARIANCE)
+    matrices = harmonizer.matrices(scans.edges, scans.labels)
+    shape = (len(scans.edges), layout.n_edges)
+    return from_scans((layout.edges(matrix) for matrix, _ in matrices), scans.edges, shape)
 
 
 def significant_share(p_values: Floats) -> float:
@@ -237,59 +265,73 @@ def significant_share(p_values: Floats) -> float:
     return float((tested < _ALPHA).mean()) if tested.size else float("nan")
 
 
-def unpacked(scans: Sample) -> Sample:
-    """Drop the diagonal from packed matrices."""
+def unpacked(scans: Sample, chosen: Flags | None = None) -> Sample:
+    """Drop the diagonal from packed matrices, of the chosen scans or else of all."""
+    chosen = np.ones(len(scans.edges), bool) if chosen is None else chosen
     rows, columns = Layout.of_edges(scans.edges.shape[1], diagonal=True).pairs
-    return replace(scans, edges=scans.edges[:, rows != columns])
+    edges = take(scans.edges, np.flatnonzero(chosen), np.flatnonzero(rows != columns))
+    labels = replace(scans, edges=np.empty((len(chosen), 0))).rows(chosen)
+    return replace(labels, edges=edges)
+
+
+def _harmonized(fitted: Fitted, sample: Sample) -> Floats:
+    """Harmonize modelled values, a block of scans at a time."""
+    scans = (scan for part in sample.parts() for scan in fitted.harmonize(part.inputs()))
+    return from_scans(scans, sample.edges, sample.edges.shape)
 
 
 def _paper_metrics(
-    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, tested: Floats | None = None
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, representation: str = AS_GIVEN
 ) -> dict[str, float]:
-    """Compute the paper's metrics. The two F statistics are of `tested`, or else of `edges`."""
-    complete = filled(edges)
-    some = edges if tested is None else tested
-    distances = mdmr(complete, hypotheses)
-    accuracy, chance = site_accuracy(complete, raw.sites, seed, raw.subjects)
-    values = {
-        "mean_f": median_f(mean_f(some, raw.sites)),
-        "variance_f": median_f(variance_f(some, raw.sites)),
+    """Compute the paper's metrics on the representation's scale, in one pass over the edges."""
+    scale, sites = Scale.of(representation), raw.sites
+    site_tests, p_values = [], []
+    gram: Any = 0.0
+    standardized: Any = 0.0
+    products = np.zeros((3, len(sites)))
+    for columns in edge_slices(edges):
+        given = read_edges(raw.edges, columns)
+        values = scale.to_values(read_edges(edges, columns))
+        site_tests.append(site_f(without_absent(values, given, representation), sites))
+        complete = filled(values)
+        p_values.append(covariate_p_values(complete, hypotheses))
+        gram += centered_gram(complete)
+        standardized += standardized_gram(complete, sites)
+        before = site_residuals(scale.to_values(given), sites)[2]
+        after = site_residuals(values, sites)[2]
+        products += [np.vecdot(before, after), np.vecdot(before, before), np.vecdot(after, after)]
+
+    of_means, of_variances = np.hstack(site_tests)[:, tested_edges(raw.edges, representation)]
+    distances = mdmr_of_gram(gram, hypotheses)
+    accuracy, chance = accuracy_of_gram(standardized, sites, seed, raw.subjects)
+    found = {
+        "mean_f": median_f(of_means),
+        "variance_f": median_f(of_variances),
         "site_accuracy": accuracy,
         "site_chance": chance,
         "site_r2": distances.loc[SITE, "r2"],
-        "individual_r": _individual_r(edges, raw),
+        # Each scan's deviations from its site's mean are correlated before and after.
+        "individual_r": pd.Series(products[0]).div(np.sqrt(products[1] * products[2])).mean(),
     }
-    for term, p_values in covariate_p_values(complete, hypotheses).items():
+    for term in p_values[0]:
         suffix = "" if term == ALL_COVARIATES else f":{term}"
-        values[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
-        values[f"significant_edges{suffix}"] = significant_share(p_values)
-    return {name: float(value) for name, value in values.items()}
-
-
-def _individual_r(edges: Floats, raw: Sample) -> float:
-    """Correlate each scan's deviations from its site mean before and after, and average."""
-    before, after = (site_residuals(values, raw.sites)[2] for values in (raw.edges, edges))
-    lengths = np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1)
-    return float(pd.Series((before * after).sum(axis=1)).div(lengths).mean())
+        found[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
+        of_term = np.concatenate([block[term] for block in p_values])
+        found[f"significant_edges{suffix}"] = significant_share(of_term)
+    return {name: float(value) for name, value in found.items()}
 
 
 def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
     """Find the largest change to any value and its scan, and count the values out of range."""
-    changes = np.array(
-        [np.nanmax(np.abs(new - old), initial=0) for new, old in zip(edges, raw.edges, strict=True)]
-    )
-    found = {
-        "largest_change": float(changes.max()),
-        "out_of_range": float(count_out_of_range(edges, raw.edges, representation)),
-    }
+    changes = np.empty(len(edges))
+    out_of_range = 0
+    for (rows, new), (_, old) in zip(scan_blocks(edges), scan_blocks(raw.edges), strict=True):
+        changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
+        out_of_range += count_out_of_range(new, old, representation)
+    found = {"largest_change": float(changes.max()), "out_of_range": float(out_of_range)}
     if changes.any():
         found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())
     return found
-
-
-def _harmonized_entries(scans: Sample, representation: str) -> Sample:
-    """Keep the entries of packed matrices that are harmonized."""
-    return scans if representation == COVARIANCE else unpacked(scans)
 
 
 def _fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
@@ -301,17 +343,3 @@ def _fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str
         elif name != FISHER_Z or SPECTRAL not in templates or template.remove:
             models[name] = fit_representation(options_of(template), train.edges, train.labels, name)
     return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}
-
-
-def _comparators(
-    train: Sample, test: Sample, representation: str, design: Design
-) -> Iterator[tuple[str, Floats]]:
-    """Yield the name of each other method, and the test scans' edges after that method."""
-    yield "raw", test.edges
-    if representation in (*REPRESENTATIONS, COVARIANCE):
-        yield "riemann", fit_riemann(train, covariances=representation == COVARIANCE)(test)
-    scale = Scale.of(representation)
-    train, test = (replace(part, edges=scale.to_values(part.edges)) for part in (train, test))
-    combat = fit_combat(train, design)
-    yield "combat", scale.from_values(combat(test))
-    yield "covbat", scale.from_values(fit_covbat(train, design, combat)(test))

@@ -5,6 +5,7 @@ quick summary that the commands print for the scans that they harmonize. `paired
 compares the methods over splits.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,11 +15,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from slacc._storage import row_blocks
+from slacc._storage import release, row_blocks, scratch
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
+from slacc.evaluation.blocks import each_scan, edge_blocks, scan_blocks
 from slacc.evaluation.splits import Sample, filled
 from slacc.evaluation.statistics import (
     SITE,
@@ -71,13 +73,17 @@ class Scale:
             return cls(fisher_z, np.tanh)
         if representation == COUNTS:
             return cls(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
-        return cls(np.asarray, np.asarray)
+        return UNCHANGED
+
+
+UNCHANGED = Scale(np.asarray, np.asarray)
 
 
 def tested_edges(raw: Floats, representation: str) -> Flags:
     """Choose the edges to test: all, or where zero means no edge, those that most scans have."""
     if representation in (COUNTS, SPARSE):
-        common = (np.abs(raw) > 0).mean(axis=0) > 0.5
+        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in scan_blocks(raw))
+        common = np.asarray(present) > len(raw) / 2
         if common.any():
             return common
     return np.ones(raw.shape[1], bool)
@@ -123,23 +129,27 @@ def correlation_metrics(
     These are the matrix logarithm, partial correlations, eigenvalues and graph measures. `offset`
     is added to the eigenvalues before they are inverted or their logarithm is taken.
     """
-    layout, complete = Layout.of_edges(scans.edges.shape[1]), filled(scans.edges)
-    typical = linalg.with_unit_diagonal(layout, complete.mean(axis=0))
-    logarithms, partials = np.empty_like(complete), np.empty_like(complete)
-    spectra = np.empty((len(complete), layout.n_regions))
+    layout, means = Layout.of_edges(scans.edges.shape[1]), mean_of(scans.edges, has_missing=True)
+    typical = linalg.with_unit_diagonal(layout, means)
+    # Only a classifier sees these two, and rounding them halves their size.
+    logarithms, partials = (scratch(scans.edges, scans.edges.shape, np.float32) for _ in range(2))
+    spectra = np.empty((len(scans.edges), layout.n_regions))
     networks = []
     least = np.inf
-    for row, edges in enumerate(complete):
-        matrix = linalg.with_unit_diagonal(layout, edges)
-        present = np.asarray(layout.matrices(1.0 - np.isnan(scans.edges[row])).any(axis=0))
+    for row, edges in enumerate(each_scan(scans.edges)):
+        missing = np.isnan(edges)
+        matrix = linalg.with_unit_diagonal(layout, np.where(missing, means, edges))
+        present = np.asarray(layout.matrices(~missing).any(axis=0))
         matrix = linalg.completed(matrix, present, typical)
         values, vectors = np.linalg.eigh(matrix)
         spectra[row] = np.log(np.maximum(values, 0) + offset)
         logarithms[row] = layout.edges(linalg.logarithm(values, vectors, offset))
         partials[row] = layout.edges(linalg.correlation_of(vectors * np.exp(-spectra[row] / 2)))
+        release(logarithms)
+        release(partials)
         networks.append(network_measures(matrix, values, layout))
         # Eigenvalues are defined only if whole regions are missing, and no other edges.
-        if (~np.isnan(scans.edges[row])).sum() == Layout(int(present.sum())).n_edges:
+        if (~missing).sum() == math.comb(present.sum(), 2):
             own = values if present.all() else np.linalg.eigvalsh(matrix[np.ix_(present, present)])
             least = min(least, own[0])
 
@@ -189,21 +199,26 @@ def _global_efficiency(linked: Floats) -> float:
 
 def count_metrics(counts: Floats, raw: Floats) -> dict[str, float]:
     """Return the proportion of negative counts, and of raw zeros that are no longer zero."""
-    zeros = raw == 0
-    return {
-        "negative_share": float((counts < 0).mean()),
-        "zeros_filled": float((counts[zeros] != 0).mean()) if zeros.any() else 0.0,
-    }
+    negative = zeros = no_longer = 0
+    for new, old in zip(each_scan(counts), each_scan(raw), strict=True):
+        negative += int((new < 0).sum())
+        zeros += int((old == 0).sum())
+        no_longer += int((new[old == 0] != 0).sum())
+    return {"negative_share": negative / counts.size, "zeros_filled": no_longer / max(zeros, 1)}
 
 
-def discriminability(scans: Sample) -> float:
+def discriminability(scans: Sample, scale: Scale = UNCHANGED) -> float:
     """Return how often a participant's other scan is nearer than another participant's scan.
 
     This is the discriminability of Bridgeford et al. (2021).
     """
-    from sklearn.metrics import pairwise_distances  # Jobs that only summarize do not need it.
+    # Jobs that only summarize do not need scikit-learn.
+    from sklearn.metrics.pairwise import euclidean_distances
 
-    distances, participants = pairwise_distances(filled(scans.edges)), scans.participants
+    participants = scans.participants
+    distances = np.zeros((len(participants), len(participants)))
+    for block in edge_blocks(scans.edges):
+        distances += euclidean_distances(filled(scale.to_values(block)), squared=True)
     same = participants[:, None] == participants
     shares = [
         (distances[row, ~same[row]] > distances[row, other]).mean()

@@ -1,5 +1,6 @@
 """Hold a study's scans for the evaluation, and split them into training and held-out sets."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._storage import take_rows
+from slacc._storage import release, take_rows
 from slacc._utils import Flags, Floats
+from slacc.evaluation.blocks import edge_blocks, from_edge_blocks, scan_blocks, scan_slices
 from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out
@@ -49,6 +51,14 @@ class Sample:
         subjects = None if self.subjects is None else self.subjects[chosen]
         edges = take_rows(self.edges, chosen)
         return Sample(edges, self.sites[chosen], self.covariates[chosen], subjects=subjects)
+
+    def parts(self) -> Iterator["Sample"]:
+        """Yield successive blocks of scans, without copying them."""
+        for rows in scan_slices(self.edges):
+            subjects = None if self.subjects is None else self.subjects[rows]
+            covariates = self.covariates.iloc[rows]
+            yield Sample(self.edges[rows], self.sites[rows], covariates, subjects=subjects)
+            release(self.edges)
 
     @property
     def participants(self) -> NDArray[Any]:
@@ -121,8 +131,11 @@ class Split:
 
 def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
     """Replace each missing edge by its site's mean, or without `sites` by the mean of all scans."""
-    missing = np.isnan(edges)
-    if not missing.any():
+    if not any(np.isnan(block).any() for _, block in scan_blocks(edges)):
         return edges
     site = np.zeros(len(edges), int) if sites is None else np.unique(sites, return_inverse=True)[1]
-    return np.where(missing, site_means(edges, site)[0][site], edges)
+    blocks = (
+        np.where(np.isnan(block), site_means(block, site)[0][site], block)
+        for block in edge_blocks(edges)
+    )
+    return from_edge_blocks(blocks, edges)

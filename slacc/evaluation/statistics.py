@@ -2,7 +2,8 @@
 
 The F tests and multivariate distance matrix regression (MDMR; Shehzad et al. 2014) follow section
 4.2 of Zhang, Tuzhilina and Park (2026). They treat the rows as independent, so callers pass one
-scan of each participant. `values` has shape (n_scans, n_outcomes) throughout.
+scan of each participant. `values` has shape (n_scans, n_outcomes) throughout, and is read in blocks
+of columns. MDMR and the classifier need only the scans' inner products, which add up over blocks.
 """
 
 from dataclasses import dataclass
@@ -11,9 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
 from scipy.special import fdtrc, fdtri
 
-from slacc._utils import Floats, Integers
+from slacc._utils import Flags, Floats, Integers
+from slacc.evaluation.blocks import edge_blocks, for_each_edge
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
 from slacc.inference.resampling import site_means
 from slacc.model.design import Design, term_name
@@ -67,23 +70,20 @@ class Hypotheses:
 
 def mean_f(values: Floats, sites: NDArray[Any]) -> Floats:
     """Return the F of a one-way ANOVA by site for each column, ignoring missing values."""
-    counts, means, residuals = site_residuals(values, sites)
-    total, n_sites = counts.sum(axis=0), (counts > 0).sum(axis=0)
-    overall = (counts * means).sum(axis=0) / np.maximum(total, 1)
-    between = (counts * (means - overall) ** 2).sum(axis=0)
-    within = np.einsum("ij,ij->j", residuals, residuals)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistics = between / (n_sites - 1) / (within / (total - n_sites))
-    # In a site of two scans, Levene's deviations are equal, and only rounding error is left.
-    defined = _varies(values) & (n_sites > 1) & (total > n_sites) & (within > 1e-18 * between)
-    return np.where(defined, statistics, np.nan)
+    return for_each_edge(lambda block: _anova(block, sites)[0], values)
 
 
 def variance_f(values: Floats, sites: NDArray[Any]) -> Floats:
     """Return Levene's F for each column: the ANOVA of absolute deviations from the site means."""
-    sizes = np.abs(site_residuals(values, sites)[2])
-    sizes[np.isnan(values)] = np.nan
-    return np.where(_varies(values), mean_f(sizes, sites), np.nan)
+    return for_each_edge(lambda block: site_f(block, sites)[1], values)
+
+
+def site_f(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
+    """Return both `mean_f` and `variance_f` for one block of columns."""
+    of_means, residuals = _anova(block, sites)
+    sizes = np.abs(residuals, out=residuals)
+    sizes[np.isnan(block)] = np.nan
+    return of_means, np.where(_varies(block), _anova(sizes, sites)[0], np.nan)
 
 
 def median_f(statistics: Floats) -> float:
@@ -112,12 +112,15 @@ def strongest_edges(means: Floats) -> Integers:
 
 def covariate_p_values(values: Floats, hypotheses: Hypotheses) -> dict[str, Floats]:
     """Return each column's p-value for each term and for all terms, with site in the model."""
-    errors, left = _residual_squares(values, hypotheses), hypotheses.residual_freedom
-    return {
-        name: fdtrc(basis.shape[1], left, _term_f(values, basis, errors, left))
-        for name, basis in hypotheses.terms.items()
-        if name != SITE
-    }
+    terms = {name: basis for name, basis in hypotheses.terms.items() if name != SITE}
+    left = hypotheses.residual_freedom
+
+    def p_values(block: Floats) -> Floats:
+        errors = _residual_squares(block, hypotheses)
+        tests = ((basis.shape[1], _term_f(block, basis, errors, left)) for basis in terms.values())
+        return np.array([fdtrc(freedom, left, f) for freedom, f in tests])
+
+    return dict(zip(terms, for_each_edge(p_values, values), strict=True)) if terms else {}
 
 
 def term_f(values: Floats, hypotheses: Hypotheses, term: str) -> Floats:
@@ -144,8 +147,22 @@ def mdmr(
     site can be tested too. The MDMR of `slacc.inference.permutations` has another null hypothesis:
     it permutes residuals within sites.
     """
-    centered = values - values.mean(axis=0)
-    gram = centered @ centered.T  # Gower's matrix, for Euclidean distance
+    return mdmr_of_gram(centered_gram(values), hypotheses, permutations, seed)
+
+
+def centered_gram(values: Floats) -> Floats:
+    """Return the inner products of the centred rows: Gower's matrix for Euclidean distance."""
+    gram = np.zeros((len(values), len(values)))
+    for block in edge_blocks(values):
+        centered = block - block.mean(axis=0)
+        gram += centered @ centered.T
+    return gram
+
+
+def mdmr_of_gram(
+    gram: Floats, hypotheses: Hypotheses, permutations: int = 0, seed: int = 0
+) -> pd.DataFrame:
+    """Run `mdmr` on the `centered_gram` of the values."""
     total, basis, n = np.trace(gram), hypotheses.full, len(gram)
     # Every term lies within the full model, so one product serves them all.
     parts = [basis.T @ term for term in hypotheses.terms.values()]
@@ -189,33 +206,87 @@ def site_accuracy(
     one fold. If `balanced_penalty` is given, it replaces the ridge penalty of 1, and each site gets
     the same weight.
     """
-    # Jobs that only summarize import this module, and do not need scikit-learn.
-    from sklearn import config_context
-    from sklearn.linear_model import RidgeClassifier
+    gram = standardized_gram(edges, sites)
+    return accuracy_of_gram(gram, sites, seed, subjects, balanced_penalty)
 
-    names, counts = np.unique(sites, return_counts=True)
-    if (n_sites := int((counts > 1).sum())) < 2:
+
+def standardized_gram(edges: Floats, sites: NDArray[Any]) -> Floats:
+    """Return the inner products of the standardized edges of the scans that are classified."""
+    kept = _classified(sites)
+    gram = np.zeros((kept.sum(), kept.sum()))
+    for block in edge_blocks(edges) if kept.any() else ():
+        block = block[kept]
+        varying = np.ptp(block, axis=0) > 0
+        block -= block.mean(axis=0)
+        spreads = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
+        block /= np.where(varying, spreads, np.inf)
+        gram += block @ block.T
+    return gram
+
+
+def accuracy_of_gram(
+    gram: Floats,
+    sites: NDArray[Any],
+    seed: int,
+    subjects: NDArray[Any] | None = None,
+    balanced_penalty: float | None = None,
+) -> tuple[float, float]:
+    """Compute `site_accuracy` from the `standardized_gram` of the edges."""
+    kept = _classified(sites)
+    names, site = np.unique(sites[kept], return_inverse=True)
+    if len(names) < 2 or not gram.any():
         return float("nan"), float("nan")
-    kept = np.isin(sites, names[counts > 1])
-    edges, sites = edges[kept][:, np.ptp(edges[kept], axis=0) > 0], sites[kept]
-    standardized = (edges - edges.mean(axis=0)) / edges.std(axis=0)
-    # Ridge sees only inner products, so n coordinates give the predictions of all p edges.
-    values, vectors = np.linalg.eigh(standardized @ standardized.T)
-    features = vectors * np.sqrt(np.maximum(values, 0))
-    fold = stratified_folds(
-        sites, _CLASSIFIER_FOLDS, seed, None if subjects is None else subjects[kept]
-    )
-    if not edges.size or any(len(set(sites[fold != k])) < 2 for k in np.unique(fold)):
-        return float("nan"), float("nan")
-    classifier = RidgeClassifier()
-    if balanced_penalty is not None:
-        classifier = RidgeClassifier(balanced_penalty, class_weight="balanced")
-    site, right = np.unique(sites, return_inverse=True)[1], np.empty(len(sites), bool)
-    with config_context(assume_finite=True, skip_parameter_validation=True):  # checks are slow
-        for test in (fold == k for k in np.unique(fold)):
-            classifier.fit(features[~test], site[~test])
-            right[test] = classifier.predict(features[test]) == site[test]
-    return float(np.mean(np.bincount(site, right) / np.bincount(site))), 1 / n_sites
+    participants = None if subjects is None else subjects[kept]
+    fold = stratified_folds(sites[kept], _CLASSIFIER_FOLDS, seed, participants)
+    right = np.empty(len(site), bool)
+    for test in (fold == k for k in np.unique(fold)):
+        seen, label, counts = np.unique(site[~test], return_inverse=True, return_counts=True)
+        if len(seen) < 2:
+            return float("nan"), float("nan")
+        weights = np.ones(len(label))
+        if balanced_penalty is not None:
+            weights = counts.mean() / counts[label]
+        targets = 2 * np.eye(len(seen))[label] - 1
+        scores = ridge(gram, ~test, test, targets, weights, balanced_penalty or 1.0)
+        right[test] = seen[scores.argmax(axis=1)] == site[test]
+    return float(np.mean(np.bincount(site, right) / np.bincount(site))), 1 / len(names)
+
+
+def ridge(
+    gram: Floats, train: Flags, test: Flags, targets: Floats, weights: Floats, penalty: float
+) -> Floats:
+    """Predict the `test` rows by a weighted ridge regression with an intercept.
+
+    The regression sees only the inner products of the rows, so its cost does not depend on the
+    number of features. `targets`, of shape (n, k), and `weights` belong to the `train` rows.
+    """
+    system = gram[np.ix_(train, train)]
+    system[np.diag_indices_from(system)] += penalty / weights
+    factor = cho_factor(system.T, overwrite_a=True, check_finite=False)
+    unit = cho_solve(factor, np.ones(len(weights)), check_finite=False)
+    intercepts = unit @ targets / unit.sum()
+    coefficients = cho_solve(factor, targets - intercepts, check_finite=False)
+    return intercepts + gram[np.ix_(test, train)] @ coefficients
+
+
+def _classified(sites: NDArray[Any]) -> Flags:
+    """Return a mask of the scans that are not alone at their site."""
+    _, site, counts = np.unique(sites, return_inverse=True, return_counts=True)
+    return counts[site] > 1
+
+
+def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
+    """Return each column's one-way F, and the deviations from the site means."""
+    counts, means, residuals = site_residuals(block, sites)
+    total, n_sites = counts.sum(axis=0), (counts > 0).sum(axis=0)
+    overall = (counts * means).sum(axis=0) / np.maximum(total, 1)
+    between = (counts * (means - overall) ** 2).sum(axis=0)
+    within = np.einsum("ij,ij->j", residuals, residuals)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = between / (n_sites - 1) / (within / (total - n_sites))
+    # In a site of two scans, Levene's deviations are equal, and only rounding error is left.
+    defined = _varies(block) & (n_sites > 1) & (total > n_sites) & (within > 1e-18 * between)
+    return np.where(defined, statistics, np.nan), residuals
 
 
 def _f_ratio(explained: Any, freedom: int, residual: Any, residual_freedom: int) -> Any:

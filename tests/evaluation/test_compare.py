@@ -27,7 +27,7 @@ def test_covbat_gives_its_authors_results(reference):
     train = reference_sample(reference, "train")
     design = Design.learn("age + sex", train.covariates)
     combat = fit_combat(train, design)
-    covbat = fit_covbat(train, design, combat)
+    covbat = fit_covbat(train, combat)
     assert_allclose(covbat(train)[:: expected["every"]], expected["harmonized"], 0, 1e-4)
     assert np.abs(covbat(train) - combat(train)).max() > 0.05
     assert_allclose(covbat(train.rows(np.arange(75) == 9))[0], covbat(train)[9])

@@ -12,7 +12,7 @@ from scipy.stats import f_oneway
 from support import lower, make_study, square
 
 from slacc.evaluation.baselines import fit_riemann, riemannian_mean
-from slacc.evaluation.compare import _comparators, written_metrics
+from slacc.evaluation.compare import comparators, written_metrics
 from slacc.evaluation.metrics import SiteEffect, count_out_of_range, paired_differences
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import variance_f
@@ -70,8 +70,8 @@ def test_covariances_are_compared_and_evaluated_with_their_diagonal():
     matrices = square(scans.edges, 24) + np.eye(24)
     gains = np.where(scans.sites == "A", 1, 4) * np.random.default_rng(0).uniform(0.8, 1.2, 80)
     raw = replace(scans, edges=lower(matrices, True) * gains[:, None])
-    methods = _comparators(raw, raw, "covariance", Design.learn("age", raw.covariates))
-    found = {name: evaluated(edges, raw, "covariance") for name, edges in methods}
+    methods = comparators(raw, "covariance", Design.learn("age", raw.covariates))
+    found = {name: evaluated(method(raw), raw, "covariance") for name, method in methods.items()}
     assert found["raw"]["diagonal_f"] == pytest.approx(anova(gains, raw.sites))
     assert found["riemann"]["diagonal_f"] < found["raw"]["diagonal_f"] / 50
     assert found["raw"]["out_of_range"] == found["riemann"]["out_of_range"] == 0

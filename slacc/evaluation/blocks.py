@@ -1,0 +1,98 @@
+"""Pass over an array of scans by edges in blocks, so that no step needs a whole copy of it.
+
+The array may be float32 or float64, and in memory or on disk. Each block is float64, and must not
+be changed, because it may be a view of the array.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from slacc._storage import on_disk, release, row_blocks, scratch
+from slacc._utils import Floats, Integers
+
+BLOCK_VALUES = 2**21  # 16 MB
+
+
+def scan_slices(array: Floats) -> list[slice]:
+    """Cut the rows into blocks."""
+    return _slices(len(array), BLOCK_VALUES // max(array.shape[1], 1))
+
+
+def edge_slices(*arrays: Floats) -> list[slice]:
+    """Cut the columns, which these arrays share, into blocks."""
+    n_scans = max(1, *map(len, arrays))
+    # With narrower blocks, summing the scans' inner products would cost more than computing them.
+    return _slices(arrays[0].shape[1], max(BLOCK_VALUES // n_scans, n_scans // 8))
+
+
+def read_edges(array: Floats, columns: slice | Integers) -> Floats:
+    """Return some columns of every row."""
+    if not on_disk(array):
+        return np.asarray(array[:, columns], float)
+    # The system maps far more than the columns that are read, so the pages are released often.
+    return np.vstack([block[:, columns].astype(float) for _, block in row_blocks(array)])
+
+
+def edge_blocks(array: Floats) -> Iterator[Floats]:
+    """Yield successive blocks of columns."""
+    return (read_edges(array, columns) for columns in edge_slices(array))
+
+
+def scan_blocks(array: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Yield successive blocks of rows, each as a slice and its values."""
+    for rows in scan_slices(array):
+        yield rows, np.asarray(array[rows], float)
+        release(array)
+
+
+def each_scan(array: Floats) -> Iterator[Floats]:
+    """Yield the rows one at a time."""
+    return (scan for _, block in scan_blocks(array) for scan in block)
+
+
+def for_each_edge(statistic: Callable[[Floats], Floats], array: Floats) -> Floats:
+    """Compute a statistic whose last axis has an entry for each column, and join its blocks."""
+    return np.concatenate([statistic(block) for block in edge_blocks(array)], axis=-1)
+
+
+def from_edge_blocks(blocks: Iterable[Floats], like: Floats) -> Floats:
+    """Join blocks of columns into an array with the shape of `like`, on disk if that is."""
+    result = scratch(like, like.shape, float)
+    start = 0
+    for block in blocks:
+        columns = slice(start, start + block.shape[1])
+        for rows, part in row_blocks(result):
+            part[:, columns] = block[rows]
+        start = columns.stop
+    return result
+
+
+def from_scans(
+    scans: Iterable[Floats], beside: Floats, shape: tuple[int, ...], dtype: DTypeLike = float
+) -> Floats:
+    """Join rows into an array, which is on disk if `beside` is."""
+    result = scratch(beside, shape, dtype)
+    ends = {rows.stop - 1 for rows in scan_slices(result)}
+    for row, scan in zip(range(len(result)), scans, strict=True):
+        result[row] = scan
+        if row in ends:
+            release(result)
+    return result
+
+
+def take(array: Floats, rows: Integers, columns: Integers) -> Floats:
+    """Copy some columns of some rows, to disk if `array` is there."""
+
+    def scans() -> Iterator[Floats]:
+        for row in rows:
+            yield array[row, columns]
+            release(array)
+
+    return from_scans(scans(), array, (len(rows), len(columns)), array.dtype)
+
+
+def _slices(count: int, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
