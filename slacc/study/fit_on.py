@@ -31,7 +31,7 @@ def read_for_fit(
     # The default formula reads each column under its own name, and `remove` may spell it otherwise.
     for name in needed_columns(remove) or ():
         if name not in scan_table.covariates and formula is None:
-            column = _column(scan_table, name, (table, options))
+            column = column_of(scan_table, name, (table, options))
             covariates = scan_table.covariates.drop(columns=column.name, errors="ignore")
             scan_table = replace(scan_table, covariates=covariates.join(column.rename(name)))
     return with_fit_on(scan_table, fit_on, all_terms(formula or "", remove), (table, options))
@@ -67,7 +67,7 @@ def with_fit_on(
             f"{name!r} out of the formula and the terms to remove. The differences between its "
             "groups are kept without that."
         )
-    column = _column(scan_table, name, source)
+    column = column_of(scan_table, name, source)
     labels = pd.Series(as_text(column.astype(object).where(column.notna(), "")), column.index)
     if pd.api.types.is_numeric_dtype(column):
         chosen = column == pd.to_numeric(value, errors="coerce")
@@ -86,7 +86,7 @@ def with_fit_on(
     return replace(scan_table, subjects=subjects, covariates=covariates, fit_on=condition)
 
 
-def _column(
+def column_of(
     scan_table: ScanTable, name: str, source: tuple[Path, ReadingOptions] | None
 ) -> pd.Series:
     """Return the column, with a value for each scan."""
