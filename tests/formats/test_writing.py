@@ -1,11 +1,15 @@
+import tracemalloc
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from slacc.formats.writers import write_matrix
+from slacc.formats.writers import Contents, write_matrix, writer_class
 
 NAMES = ["null", "a,b", "1.0"]
 
@@ -27,3 +31,21 @@ def test_the_numbers_are_those_that_printf_gives(rng, tmp_path):
         matrix = scale * rng.normal(size=(3, 3))
         expected = np.char.mod("%.12g", matrix).astype(float)
         assert_array_equal(written(matrix, tmp_path / "m.tsv"), expected)
+
+
+@pytest.mark.parametrize("format", ["npz", "mat", "table"])
+def test_a_stack_is_written_without_holding_its_matrices(rng, tmp_path, format):
+    n_scans, size = 300, 60
+    scans = pd.DataFrame({"subject": [f"s{i}" for i in range(n_scans)], "site": "A"})
+    contents = Contents(scans, [], regions=[f"R{i}" for i in range(size)], kind="covariance")
+
+    def write(count):
+        writer = writer_class(format)(replace(contents, scans=scans[:count]))
+        writer.write(lambda: (rng.random((size, size)) for _ in range(count)), tmp_path / "all")
+
+    write(1)  # This imports the libraries.
+    tracemalloc.start()
+    write(n_scans)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 0.2 * 8 * n_scans * size**2
