@@ -82,16 +82,23 @@ def compared(first: Floats, second: Floats, other: Sample) -> dict[str, float]:
 def replication(sample: Sample, draw: int) -> Rows:
     """Patterns found separately in two disjoint halves of ABIDE."""
     parts = halves(sample, draw)
-    for count in (20, 40, 73):
-        model, case = SLACC(count), f"L = {count}, "
-        first, second = (fitted(part, count).patterns_ for part in parts)
-        yield {"case": case + "one fit"} | compared(first, second, parts[1])
-        runs = [[resample_patterns(model, checked(p), k, 0) for k in range(12)] for p in parts]
-        refits = [[{"refit": each["refit"]} for each in run] for run in runs]
-        for name, resamples in {"refit": refits, "auto": runs}.items():
-            a, b = (combine_resamples(model, each) for each in resamples)
-            rotated = {"rotated": np.mean([a.method == "rotation", b.method == "rotation"])}
-            yield {"case": case + name} | compared(a.patterns, b.patterns, parts[1]) | rotated
+    model = SLACC(40)
+    first, second = (fitted(part, 40).patterns_ for part in parts)
+    yield {"case": "one fit"} | compared(first, second, parts[1])
+    runs = [[resample_patterns(model, checked(p), k, 0) for k in range(12)] for p in parts]
+    refits = [[{"refit": each["refit"]} for each in run] for run in runs]
+    for name, resamples in {"refit": refits, "auto": runs}.items():
+        a, b = (combine_resamples(model, each) for each in resamples)
+        rotated = {"rotated": np.mean([a.method == "rotation", b.method == "rotation"])}
+        yield {"case": name} | compared(a.patterns, b.patterns, parts[1]) | rotated
+
+
+def rotation(sample: Sample, draw: int) -> Rows:
+    """The same for the rotation alone, which is quick enough for many draws."""
+    parts = halves(sample, draw)
+    for count in (20, 40):
+        a, b = (consensus_patterns(SLACC(count), **p.arguments, method="rotation") for p in parts)
+        yield {"case": f"L = {count}"} | compared(a.patterns, b.patterns, parts[1])
 
 
 def recovery(_: Sample, draw: int) -> Rows:
@@ -237,7 +244,8 @@ def curve(sample: Sample, _: int) -> None:
 
 
 REPEATED: dict[str, Callable[[Sample, int], Rows]] = {
-    each.__name__: each for each in (replication, recovery, selection, calibration, overfitted)
+    each.__name__: each
+    for each in (replication, rotation, recovery, selection, calibration, overfitted)
 }
 PRINTED = {"findings": findings, "curve": curve}
 

@@ -1,6 +1,6 @@
 """Find the patterns that recur when the participants are resampled.
 
-Each subsample gives candidate patterns in two ways: by a refit of the model, and by a _varimax
+Each subsample gives candidate patterns in two ways: by a refit of the model, and by a promax
 rotation of the regions' principal axes. The rotation helps where one brain-wide mode dominates, as
 in functional connectivity. There, many mixtures of patterns fit equally well, but the principal
 axes span the same space in every sample. Candidates are then matched by their cosines.
@@ -31,7 +31,7 @@ _AVERAGING_STEPS = 3
 
 _REGIONS_PER_AXIS = 4  # with many more axes than a quarter of the regions, single regions come out
 _LEAST_REGIONS = 2.5  # effective regions; a pattern of one region or one edge recurs in any data
-_SMALLEST_LOADING = 0.2  # as a share of the pattern's largest
+_SHRINKAGE = 0.1  # of each loading towards zero, as a share of the pattern's largest
 _MOST_SWEEPS = 200
 _TOLERANCE = 1e-7
 
@@ -247,15 +247,26 @@ def _rotated_axes(centered: Inputs, count: int) -> Floats:
     # If Y = a u u', the scatter is a^2 u u', so its fourth root is on the scale of the loadings.
     loadings = vectors[:, kept] * (values[kept] / values[-1]) ** 0.25
     # The rotation would share out a brain-wide mode among the others, so it is kept as well.
-    patterns = np.column_stack([vectors[:, -1], _varimax(loadings)])
+    patterns = np.column_stack([vectors[:, -1], _promax(loadings)])
     sizes = np.abs(patterns)
-    patterns = unit_columns(patterns * (sizes >= _SMALLEST_LOADING * sizes.max(axis=0)))
+    # A hard threshold would make a borderline loading jump from one subsample to the next.
+    sizes = np.maximum(sizes - _SHRINKAGE * sizes.max(axis=0), 0)
+    patterns = unit_columns(np.sign(patterns) * sizes)
     return patterns[:, effective_regions(patterns) >= _LEAST_REGIONS]
 
 
 def effective_regions(patterns: Floats) -> Floats:
     """Return each pattern's effective number of regions, which is m for m equal loadings."""
     return 1 / (patterns**4).sum(axis=0)
+
+
+def _promax(loadings: Floats) -> Floats:
+    """Rotate by varimax, and then move each column, within their span, towards its signed square.
+
+    Networks overlap, so an orthogonal rotation gives each one side lobes that vary between samples.
+    """
+    rotated = _varimax(loadings)
+    return rotated @ np.linalg.lstsq(rotated, rotated * np.abs(rotated), rcond=None)[0]
 
 
 def _varimax(loadings: Floats) -> Floats:
@@ -272,10 +283,16 @@ def _varimax(loadings: Floats) -> Floats:
 
 
 def _scatter(centered: Inputs) -> Floats:
-    """Sum the squares of the scans' matrices. A missing edge adds nothing."""
+    """Sum the squares of the scans' matrices. A missing edge adds nothing.
+
+    Each scan is first scaled to unit length, so that a few unusual ones cannot decide the axes.
+    """
     size = centered.layout.n_regions
     scatter = np.zeros((size, size))
     for _, block in row_blocks(centered.edges):
-        unfolded = centered.layout.matrices(np.nan_to_num(block.astype(float))).reshape(-1, size)
+        edges = np.nan_to_num(block.astype(float), copy=False)
+        lengths = np.linalg.norm(edges, axis=1, keepdims=True)
+        edges /= np.where(lengths > 0, lengths, 1)
+        unfolded = centered.layout.matrices(edges).reshape(-1, size)
         scatter += unfolded.T @ unfolded
     return scatter

@@ -38,6 +38,15 @@ def test_the_rotation_finds_networks_under_a_brain_wide_mode(rng):
     assert best_cosines(truth, stable.patterns).min() > 0.9
 
 
+def test_the_rotation_keeps_opposite_signs_and_ignores_a_few_wild_scans(rng):
+    truth = np.kron(np.eye(4), np.array([[1, 1, 1, 1, -1, -1]]).T) / np.sqrt(6)
+    scores = rng.normal(0, [5, 4, 4, 3], (300, 4))
+    edges = rng.normal(lower(np.einsum("nl,vl,wl->nvw", scores, truth, truth)), 0.1)
+    edges[:3] = rng.normal(0, 10, (3, 276))
+    stable = consensus_patterns(SLACC(5), edges, method="rotation")
+    assert best_cosines(truth, stable.patterns).min() > 0.97
+
+
 def test_nothing_recurs_in_noise_though_some_regions_are_noisier(rng):
     spreads = np.exp(rng.normal(0, 0.3, 40))
     edges = rng.normal(size=(80, 780)) * lower(np.outer(spreads, spreads))
