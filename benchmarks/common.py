@@ -13,6 +13,7 @@ import pandas as pd
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import pearson
 from slacc.evaluation.splits import Sample
+from slacc.model.splits import hold_out
 from slacc.pipeline.fit_steps import read_sample
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
@@ -22,6 +23,15 @@ def abide(results: Path, representation: str = "fisher-z") -> Sample:
     """The edges that the workflow computed, from its folder `results/abide`."""
     sample = read_sample(results / "work/cohort.json", results / f"work/{representation}/edges.npy")
     return Sample(np.array(sample.edges), sample.sites, sample.covariates)
+
+
+def training_and_test(sample: Sample, split: Path | None) -> tuple[Sample, Sample]:
+    """Divide a sample by a table of subject and part, or else as the workflow's first split."""
+    held_out = hold_out(sample.sites, sample.covariates, 0.3, [0, 0])
+    if split:
+        parts = pd.read_csv(split, sep="\t", index_col="subject")["part"]
+        held_out = (parts[sample.covariates.index] == "test").to_numpy()
+    return sample.rows(~held_out), sample.rows(held_out)
 
 
 @cache

@@ -8,8 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from common import FORMULA, abide, seconds
+from common import FORMULA, abide, seconds, training_and_test
 from threadpoolctl import threadpool_limits
 
 from slacc import SLACC
@@ -18,7 +17,6 @@ from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import Hypotheses, mdmr
 from slacc.model.design import Design
-from slacc.model.splits import hold_out
 
 PATTERNS = 73
 R_FIT = """
@@ -57,12 +55,7 @@ def main() -> None:
     parser.add_argument("--split", type=Path, help="a table of subject and part (train or test)")
     parser.add_argument("--r", action="store_true", help="also time the installed R package")
     options = parser.parse_args()
-    sample = abide(options.results)
-    held_out = hold_out(sample.sites, sample.covariates, 0.3, [0, 0])
-    if options.split:
-        parts = pd.read_csv(options.split, sep="\t", index_col="subject")["part"]
-        held_out = (parts[sample.covariates.index] == "test").to_numpy()
-    train, test = sample.rows(~held_out), sample.rows(held_out)
+    train, test = training_and_test(abide(options.results), options.split)
     model, design = SLACC(PATTERNS, formula=FORMULA), Design.learn(FORMULA, train.covariates)
     fit = partial(model.fit, **train.arguments)
     fit()  # warms up imports and caches
