@@ -39,6 +39,7 @@ from slacc.formats.registry import read_record
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.scan_table import NO_FILE, ScanTable
+from slacc.study.stacks import written_stacks
 
 _ALLOW = "To leave out participants whose files are unavailable, set abide.allow_missing to true."
 
@@ -64,7 +65,7 @@ def roster(
         scan_table, table = _fetch_abide(download or {}, **abide or {})
         options = ReadingOptions()
     sizes = _sizes(scan_table, options)
-    if output and connectivity and not options.stack:
+    if output and connectivity and not options.stack and not written_stacks(scan_table):
         folders = 1 if options.input in NOT_CORRELATIONS else len(connectivity["representations"])
         _check_disk(scan_table, sizes, roster.parents[1], [output["format"]] * folders)
     write_json(scan_table.to_json() | {"table": str(table)} | sizes, roster)
@@ -212,7 +213,7 @@ def _sizes(listed: ScanTable, options: ReadingOptions) -> dict[str, float]:
     with suppress(InputError, OSError, IndexError, StopIteration), holding_warnings():
         first = next(filter(Path.is_file, map(Path, files)))
         first_megabytes = first.stat().st_size / 1e6
-        if options.stack:
+        if options.stack or written_stacks(listed):
             matrices = first_megabytes
         else:
             shape = read_record(first).values.shape
