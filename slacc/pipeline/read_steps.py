@@ -142,7 +142,7 @@ def check(
     table: str | None,
     reading: dict[str, Any],
     removed: str | None = None,
-    format: str = "tsv",
+    output: dict[str, Any] | None = None,
 ) -> None:
     """Repeat the warnings of the reading, and add those that a fit would give."""
     from slacc.analysis.fit import check_study  # scikit-learn is slow to import.
@@ -151,7 +151,8 @@ def check(
     for message in load_warnings(said):
         warn(message)
     study = read_cohort(cohort, matrices)
-    writer_for(study, format)  # A format that cannot hold the study is refused before any fit.
+    if output:  # A format that cannot hold the study is refused before any fit.
+        writer_for(study, output["format"])
     check_study(study, formula, read_whole_table(study, table, reading, formula), remove=removed)
 
 

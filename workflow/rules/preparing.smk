@@ -17,7 +17,7 @@ use rule step as check with:
         step="read_steps.check",
         formula=verbatim(CONFIG.formula),
         removed=verbatim(CONFIG.remove),
-        format=CONFIG["output"]["format"],
+        untracked=["output"],
         table=verbatim(None if CONFIG.source == "abide" else TABLE),
         reading=verbatim(CONFIG.reading("roster")),
         strict=CONFIG["strict"],
