@@ -20,6 +20,7 @@ from slacc.connectivity.edges import Layout
 
 _LARGE = 2**21  # A fit is large from this many values (scans times edges).
 
+_AXES_SCANS = 2000  # The axes of the regions are found from at most this many scans.
 _LEAST_NOISE = 1e-3  # Below this share of the values' mean square, noise needs float64.
 
 
@@ -199,7 +200,11 @@ class Observations:
         """The HOSVD's singular vectors in the region mode, (V, V), largest first."""
         size = self.layout.n_regions
         scatter = np.zeros((size, size))
-        for _, block in self.centered_blocks():
+        # The scans are taken from the most to the least typical, whatever order they came in.
+        sample = np.argsort(self.squared_norms)[:: -(-len(self) // _AXES_SCANS)]
+        for rows in blocks(len(sample), size**2):
+            block = self.edges[np.sort(sample[rows])] - self.center
+            release(self.edges)
             unfolded = self.layout.matrices(block.astype(self.working_type, copy=False))
             unfolded = unfolded.reshape(-1, size)
             scatter += unfolded.T @ unfolded
