@@ -18,7 +18,7 @@ from slacc.connectivity.edges import Layout, diagonals
 from slacc.connectivity.linalg import nearest_correlation
 from slacc.connectivity.representations import on_observed
 from slacc.exceptions import InputError, Severity, warn, warn_together
-from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, space_of
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.model.checks import study as checks
 from slacc.model.inputs import Inputs
 from slacc.model.measures.representations import (
@@ -101,6 +101,9 @@ class Harmonizer:
 
     def check(self, packed: Floats, labels: dict[str, Any]) -> None:
         """Give the warnings that `transform` would give about these scans."""
+        if self.representation == SPECTRAL:  # Going straight to Fisher z saves a copy of the study.
+            Harmonizer(self.fitted.without_measure(), FISHER_Z).check(packed, labels)
+            return
         for message in checks.of_later_scans(self.inputs(packed, labels), self.fitted):
             warn(message)
 
@@ -111,6 +114,7 @@ class Harmonizer:
         layout = Layout(packing.n_regions, applied.options.takes_diagonal)
         problems: list[str] = []
         for rows, block in row_blocks(packed):
+            block = np.array(block, float)  # in memory, so that what is made from it is too
             part = {name: values[rows] for name, values in labels.items()}
             if self.representation == MATRIX_LOG and layout.diagonal:
                 inputs = applied.options.inputs(whole_logarithms(block), **part)

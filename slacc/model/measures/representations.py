@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc._storage import release, row_blocks, scratch
+from slacc._storage import on_disk, release, row_blocks, scratch
 from slacc._utils import Floats, for_each
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
@@ -33,26 +33,29 @@ def represent(
 ) -> Floats:
     """Convert a study's lower triangles to the edges, (n, p), that the estimator takes.
 
-    The result is on disk if `packed` is. `scans` names the rows in an error.
+    The result is on disk if `packed` is, and Fisher z and logarithms are then rounded to float32.
+    `scans` names the rows in an error.
     """
     packing = Layout.of_edges(packed.shape[1], diagonal=True)
     layout = replace(packing, diagonal=diagonal)
     (first, second) = packing.pairs
-    wanted = (first != second) | diagonal
-    off = first != second
-    edges = scratch(packed, (len(packed), layout.n_edges), float)
+    wanted = np.flatnonzero((first != second) | diagonal)
+    on_diagonal = np.flatnonzero(first == second)
+    rounded = on_disk(packed) and representation in (FISHER_Z, MATRIX_LOG)
+    edges = scratch(packed, (len(packed), layout.n_edges), np.float32 if rounded else float)
     problems: list[str] = []
     for rows, block in row_blocks(packed):
         for row, half in enumerate(block, rows.start):
+            half = half.astype(float)
             with collecting(problems), naming(f"Subject {scans[row]!r}"):
                 if representation == MATRIX_LOG:
                     half = packing.edges(_paper_logarithm(packing.matrices(half), log_offset))
                 elif representation in (FISHER_Z, SPECTRAL):
-                    half = np.where(off, half, 0)
+                    half[on_diagonal] = 0
                     if (np.abs(half) > PERFECT).any():  # for its message
                         from_correlation(np.nan_to_num(packing.matrices(half)))
                     half = fisher_z(half) if representation == FISHER_Z else half
-                edges[row] = half[wanted]
+                edges[row] = half.take(wanted)
         release(edges)
     raise_together(problems)
     return edges
@@ -83,12 +86,17 @@ def modelled_values(
     if space not in MEASURES:
         return represent(packed, scans, space, log_offset)
     measure = MEASURES[space]
-    edges = represent(packed, scans, space, diagonal=measure.separate_diagonal)
-    names = pd.DataFrame(index=pd.Index(scans))
-    inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
-    if measure.separate_diagonal:
-        inputs = inputs.with_diagonal_apart()
-    return measure.transform(inputs).edges
+    layout = Layout(Layout.of_edges(packed.shape[1], diagonal=True).n_regions)
+    values = scratch(packed, (len(packed), layout.n_edges), float)
+    for rows, block in row_blocks(packed):
+        edges = represent(np.array(block), scans[rows], space, diagonal=measure.separate_diagonal)
+        names = pd.DataFrame(index=pd.Index(scans[rows]))
+        inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
+        if measure.separate_diagonal:
+            inputs = inputs.with_diagonal_apart()
+        values[rows] = measure.transform(inputs).edges
+        release(values)
+    return values
 
 
 def whole_logarithms(packed: Floats) -> Floats:
@@ -96,7 +104,7 @@ def whole_logarithms(packed: Floats) -> Floats:
     packing = Layout.of_edges(packed.shape[1], diagonal=True)
 
     def convert(row: int) -> Floats:
-        matrix = packing.matrices(packed[row])
+        matrix = packing.matrices(packed[row].astype(float))
         return packing.edges(on_observed(lambda m: linalg.logarithm(*np.linalg.eigh(m)), matrix))
 
     result = scratch(packed, packed.shape, float)
