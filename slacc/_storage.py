@@ -25,6 +25,12 @@ def on_disk(array: Floats) -> bool:
     return _mapping(array) is not None
 
 
+def file_of(array: Floats) -> Path | None:
+    """Return the file of an array that is on disk, if its place is known."""
+    name = getattr(_mapping(array), "filename", None)
+    return Path(name) if isinstance(name, str | Path) else None
+
+
 def release(array: Floats) -> None:
     """Hand a mapped array's pages back to the file cache. Its values stay as they are."""
     mapping: Any = _mapping(array)
@@ -41,10 +47,11 @@ def row_blocks(array: Floats) -> Iterator[tuple[slice, Floats]]:
 
 def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
     """Create an uninitialized array, which is in a temporary file if `beside` is on disk."""
-    if (mapping := _mapping(beside)) is None:
+    if not on_disk(beside):
         return np.empty(shape, dtype)
-    folder = Path(mapping.filename).parent if isinstance(mapping.filename, str | Path) else None
-    return temporary(folder if folder and os.access(folder, os.W_OK) else None, shape, dtype)
+    file = file_of(beside)
+    folder = file.parent if file and os.access(file.parent, os.W_OK) else None
+    return temporary(folder, shape, dtype)
 
 
 def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:

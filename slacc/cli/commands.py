@@ -25,6 +25,7 @@ from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
 from slacc.analysis.output import labels_of, planned_files, writing
 from slacc.cli.inputs import (
     Console,
+    compacted,
     files_read,
     is_model,
     protect,
@@ -85,6 +86,7 @@ def harmonize(
     destination.check([*planned_files(scan_table, output.format, run.warnings, _RESERVED), *others])
     store = store_for(scan_table, out, run, fitting, output.format)
     study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
+    study = compacted(study, fitting)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
     values, columns = _check(study, table, representation, fitting, reading, run)
     included = study.scan_table.included
@@ -157,6 +159,7 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
     protect([out], files_read(table, reading, scan_table), replaceable=is_model(out))
     store = store_for(scan_table, out, run, fitting)
     study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
+    study = compacted(study, fitting)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or FISHER_Z)
     values, columns = _check(study, table, representation, fitting, reading, run)
     model, _ = _fit(study, values, columns, representation, fitting, reading)

@@ -16,22 +16,23 @@ from typing import Any
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from slacc._storage import LARGE
+from slacc._storage import LARGE, file_of
 from slacc.analysis import manifest
 from slacc.analysis.output import Needs
 from slacc.analysis.staging import clear_leftovers, working_folder
 from slacc.exceptions import InputError, holding, refuse_warnings
+from slacc.kinds import MATRIX_LOG, OWN_REPRESENTATION
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
 from slacc.options import FitOptions, ReadingOptions, RunOptions
-from slacc.study.packed import PackedStudy
+from slacc.study.packed import PackedStudy, in_float32
 from slacc.study.provenance import Provenance, following, warn_of_departures
 from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
 from slacc.study.subjects import read_subjects
 
-_COPIES_OF_A_FIT = 2.5  # A fit stores the matrices, the modelled edges, and those as float32.
+_COPIES_OF_A_FIT = 1.25  # The least that a fit stores, as a multiple of the matrices in float64.
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,16 @@ def study_for_fit(
     study = _read(scan_table.sorted(), options, formula, jobs=jobs, store=store)
     check_fittable(study.scan_table, formula)
     return study
+
+
+def compacted(study: PackedStudy, fitting: FitOptions) -> PackedStudy:
+    """Halve the working file of a large study, if float32 is safe for its values."""
+    path = file_of(study.packed)
+    exact = study.kind in OWN_REPRESENTATION or fitting.representation == MATRIX_LOG
+    # A file that would be small afterwards is left alone, so that it still counts as on disk.
+    if path is None or exact or study.packed.nbytes <= 2 * LARGE:
+        return study
+    return in_float32(study, path)
 
 
 def table_for_model(table: Path, options: ReadingOptions, fitted: Fitted) -> ScanTable:

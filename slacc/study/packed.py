@@ -7,15 +7,16 @@ never held twice.
 import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from slacc._files import atomic
-from slacc._utils import Floats
+from slacc._utils import Floats, blocks
 from slacc.connectivity.edges import packing
+from slacc.connectivity.representations import PERFECT
 from slacc.exceptions import warn_together
 from slacc.kinds import OWN_REPRESENTATION
 from slacc.model.checks import scans
@@ -72,6 +73,35 @@ def warn_of_kind(study: PackedStudy) -> None:
     warn_together(scans.of_matrices(matrices, sites[rows], measure))
 
 
+def in_float32(study: PackedStudy, path: Path) -> PackedStudy:
+    """Halve the file `path` of a study of correlations, in place. `study` must not be used again.
+
+    Rounding moves a correlation by at most 6e-8. Only the paper's matrix logarithm would notice.
+    """
+    shape = study.packed.shape
+    below_one = np.nextafter(np.float32(1), np.float32(0))
+    with path.open("r+b") as file:
+        for rows in blocks(*shape):
+            file.seek(_HEADER + 8 * rows.start * shape[1])
+            exact = np.frombuffer(file.read(8 * (rows.stop - rows.start) * shape[1]))
+            rounded = exact.astype(np.float32)
+            # A correlation that was not perfect must not become so.
+            ones = np.flatnonzero(np.abs(rounded) == 1)
+            rounded[ones[np.abs(exact[ones]) <= PERFECT]] *= below_one
+            file.seek(_HEADER + 4 * rows.start * shape[1])
+            file.write(rounded.data)
+        _finish(file, shape, np.float32)
+    return replace(study, packed=np.asarray(np.load(path, mmap_mode="r")))
+
+
+def _finish(file: BinaryIO, shape: tuple[int, ...], dtype: type) -> None:
+    """Cut a file to the size of its array, and write the header of a .npy file."""
+    file.truncate(_HEADER + np.dtype(dtype).itemsize * shape[0] * shape[1])
+    file.seek(0)
+    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
+
+
 class _Store:
     """A buffer that takes rows of any length, and turns them into a .npy array in place."""
 
@@ -101,10 +131,7 @@ class _Store:
                 row = self._read(*self._places[name])
                 self._write(number * width, changes[name](row) if name in changes else row)
         self._shape = (len(names), width)
-        self._file.truncate(_HEADER + 8 * len(names) * width)
-        self._file.seek(0)
-        header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": self._shape}
-        np.lib.format.write_array_header_1_0(self._file, header)
+        _finish(self._file, self._shape, float)
 
     def array(self, path: Path | None) -> Floats:
         """Return the rewritten rows. A store on disk must be closed, and is mapped from `path`."""
