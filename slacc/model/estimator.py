@@ -134,8 +134,9 @@ class SLACC(TransformerMixin, BaseEstimator):
         Loading at which the lasso is truncated. If None, it is ``0.5 * sqrt(log(n_regions *
         n_patterns) / n_scans)``.
     threshold : bool, default=True
-        Whether to set loadings below `tau` to zero while the fit searches for the nonzero ones.
-        False solves the paper's objective as written, which is hardly sparse on real data.
+        Whether to set small loadings to zero while the fit searches for the nonzero ones. The
+        threshold is `tau`, or less for a pattern that is stronger than most. False solves the
+        paper's objective as written, which is hardly sparse on real data.
     init : {"hosvd", "cp", "random"} or array-like of shape (n_regions, n_patterns), default="hosvd"
         Starting patterns: from a higher-order SVD, from a CP decomposition, random, or given.
     max_iter : int, default=500
