@@ -22,6 +22,7 @@ groups:
   resample: resamples
   paper_tests: tests
   plant_effect: planted
+  predict_fold: predictions
   fit_everyone: everyone
   harmonize_everyone: written
   figures: report
@@ -38,3 +39,4 @@ group-components:
   written: 3
   tests: 2
   planted: 4
+  predictions: 4
