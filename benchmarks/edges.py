@@ -7,12 +7,14 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from common import abide, abide_matrices, corr
+from scipy import stats
 
 from slacc import SLACC, StudyWarning, edge_associations
 from slacc._utils import Floats
@@ -194,6 +196,43 @@ def error_rates(draw: Draw, data: Path, draws: int, levels: bool) -> Any:
     return pd.DataFrame(rows, dtype=float).agg(["mean", "sem"]).T.round(4)
 
 
+def bias(results: Path, draws: int, design: str, measure: str) -> pd.DataFrame:
+    """Harmonize all regions anew in each draw, and compare the group's z with that in raw edges.
+
+    With `design` "fit-on" the model is fitted outside the group, and otherwise it protects it.
+    """
+    sample = abide_matrices(results)
+    correlations = without_diagonal(sample.edges)
+    edges = correlations if measure == "correlation" else np.arctanh(correlations)
+    rows: list[dict[str, float]] = []
+    seeds = count()
+    while len(rows) < draws:
+        study = with_group(edges, sample.sites, np.random.default_rng([1, next(seeds)]))
+        controls = study["covariates"]["group"].to_numpy() == 0
+        if pd.Series(controls).groupby(sample.sites).sum().min() < 2:
+            continue
+        model = SLACC(20, measure=measure)
+        if design == "fit-on":
+            model.fit(edges[controls], sites=sample.sites[controls])
+            result = model.transform(edges, sites=sample.sites)
+        else:
+            result = model.fit_transform(**study)
+        result = np.arctanh(result) if measure == "correlation" else result
+        before, after = (
+            edge_associations(**study | {"X": values}, n_permutations=0)
+            for values in (np.arctanh(correlations), result)
+        )
+        z = [stats.norm.isf(each["p"] / 2) * np.sign(each["effect"]) for each in (before, after)]
+        rows.append(
+            {
+                "shift of z": (z[1] - z[0]).mean(),
+                "raw edges at p < 0.05": (before["p"] < 0.05).mean(),
+                "harmonized edges at p < 0.05": (after["p"] < 0.05).mean(),
+            }
+        )
+    return pd.DataFrame(rows).agg(["mean", "sem"]).T.round(4)
+
+
 def power(draws: int) -> dict[str, float]:
     """Plant 0.7 SD in 20 of 780 edges, in a group that is 20% or 80% of four sites of 100."""
     found = []
@@ -285,7 +324,9 @@ NULL_STUDIES: dict[str, Draw] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=[*NULL_STUDIES, "power", "agreement", "speed", "scale"])
+    parser.add_argument(
+        "case", choices=[*NULL_STUDIES, "bias", "power", "agreement", "speed", "scale"]
+    )
     parser.add_argument(
         "data",
         type=Path,
@@ -295,10 +336,18 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--levels", action="store_true", help="also test beyond single edges")
     parser.add_argument("--permutations", type=int, default=5000, help="for scale")
+    parser.add_argument(
+        "--design", choices=["fit-on", "protected"], default="fit-on", help="for bias"
+    )
+    parser.add_argument(
+        "--measure", choices=["correlation", "as-given"], default="correlation", help="for bias"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", StudyWarning)
     if arguments.case == "power":
         print(power(arguments.draws))
+    elif arguments.case == "bias":
+        print(bias(arguments.data, arguments.draws, arguments.design, arguments.measure))
     elif arguments.case == "scale":
         print(scale(arguments.permutations))
     elif arguments.case == "agreement":

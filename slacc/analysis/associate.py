@@ -207,6 +207,15 @@ def _of_harmonization(harmonization: Harmonization, design: Design) -> Iterator[
             "own tests mean nothing. It is still right to adjust the other terms for it.",
             severity=Severity.SOME_RESULTS,
         )
+    column = (harmonization.fit_on or "").partition("=")[0]
+    if column.casefold() in map(str.casefold, variables(design.terms)):
+        yield Problem(
+            f"The harmonization was fitted to the scans with {harmonization.fit_on}, and treats "
+            f"the others slightly differently. That shifts the effect of {column!r} in all edges "
+            "alike, on real data by about a fifth of a standard error. Confirm a weak or "
+            "widespread finding in the raw matrices, whose tests also have site in the model.",
+            severity=Severity.SOME_RESULTS,
+        )
 
 
 def _tested_values(

@@ -255,7 +255,7 @@ def _cautions(findings: Findings, synthetic: bool) -> Iterator[str]:
     if findings.harmonization is not None and findings.harmonization.model is None:
         yield (
             "The model that harmonized these matrices is not in their folder, so it could not be "
-            "checked. Do not trust the tests of a term whose effect it removed."
+            "checked. Take care with the tests of a column that its --fit-on or --remove named."
         )
     edges = findings.tables["edges.tsv"]
     untested = edges.loc[edges["p"].isna(), "term"].value_counts()

@@ -116,6 +116,13 @@ def test_it_reads_a_harmonized_folder_and_knows_its_model(slacc, planted, undraw
     assert contents(Path("h"), "*") == before
 
 
+def test_it_warns_of_the_column_of_fit_on(slacc, planted, undrawn):
+    slacc("harmonize subjects.tsv --patterns 2 --fit-on group=control --format npy --out h")
+    warning = "fitted to the scans with group=control, and treats"
+    assert warning in slacc(f"associate h --formula group {QUICK} --out out")
+    assert warning not in slacc(f"associate h --formula age {QUICK} --out out")
+
+
 def test_a_second_run_replaces_only_its_own_files(slacc, planted, undrawn):
     slacc(f"associate subjects.tsv --regions regions.tsv {QUICK} --out out")
     Path("out/notes.txt").write_text("mine")
