@@ -127,6 +127,13 @@ def test_the_tutorial_gives_what_it_says(tmp_path):
     assert clearest["effect"] < 0
     assert loadings.abs().nlargest(8).index.str.startswith("Default").all()
 
+    edges = read(tmp_path / "associations/edges.tsv").query("p_fwe < 0.05")
+    found = edges.groupby(["term", "network_1", "network_2"])["effect"].agg(["size", "max"])
+    assert found["size"].to_dict() == {("age", "Default", "Default"): 28}
+    assert found["max"].item() < 0
+    terms = read(tmp_path / "associations/terms.tsv")
+    assert terms.query("p_overall < 0.05")["term"].item() == "age"
+
 
 @pytest.mark.full
 @pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=name_of)

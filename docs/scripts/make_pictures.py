@@ -73,7 +73,7 @@ def draw_age_effect(studies: dict[str, Any]) -> Figure:
     return figure
 
 
-def photograph_report(report: Path) -> None:
+def photograph_reports(report: Path, associations: Path) -> None:
     with sync_playwright() as playwright:
         chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
         browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
@@ -82,6 +82,11 @@ def photograph_report(report: Path) -> None:
         save(page.screenshot(), "report.png")
         heading = page.locator("h3", has_text="Default").first
         save(heading.locator("xpath=ancestor::article[1]").screenshot(), "pattern.png")
+        page.goto(associations.as_uri())
+        brain = page.locator("figure").first.bounding_box()
+        assert brain is not None
+        page.set_viewport_size({"width": 1100, "height": round(brain["y"] + brain["height"]) + 8})
+        save(page.screenshot(), "associations.png")
 
 
 def save_figure(figure: Figure, name: str) -> None:
@@ -107,7 +112,7 @@ def main() -> None:
         studies = {"Before": before, "After": after}
         save_figure(draw_site_differences(studies), "before-after.png")
         save_figure(draw_age_effect(studies), "age.png")
-        photograph_report(folder / "harmonized/report.html")
+        photograph_reports(folder / "harmonized/report.html", folder / "associations/report.html")
 
 
 if __name__ == "__main__":
