@@ -47,7 +47,7 @@ _PAPER_PATTERNS = {"fisher-z": 73, "matrix-log": 41}
 _SMALL_SITE = 20  # A site with fewer participants is called small.
 _CONFOUNDED = 0.25  # This is a share of a covariate's variance that lies between sites.
 _WEAKENED = 0.9  # This is a share of the covariates' pseudo-F in the raw data.
-_PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
+_PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroCombat")
 
 
 def render(template: str = "report.html", /, **context: Any) -> str:
