@@ -10,6 +10,7 @@ import pytest
 from commands import in_python, outputs, site_f
 from designs import correlation_study, count_study
 from numpy.testing import assert_allclose, assert_array_equal
+from planted import write_planted
 from support import REGIONS, contents, read, read_matrix, save, square
 
 from slacc import associations, load, read_study
@@ -180,6 +181,19 @@ def test_check_describes_a_study_and_fits_nothing(slacc, files, tmp_path):
     assert "'0000009'" in slacc("check subjects.tsv --strict", fails=True)
     Path("files/12.tsv").unlink()
     assert "12.tsv: no such file" in slacc("check subjects.tsv", fails=True)
+
+
+@pytest.mark.full
+def test_the_methods_name_the_scans_of_the_fit_and_the_removed_effects(slacc, tmp_path):
+    table, _ = write_planted(tmp_path)
+    slacc(
+        "harmonize subjects.tsv --patterns 2 --fit-on group=control --remove age --report --out o"
+    )
+    page = Path("o/report.html").read_text()
+    controls = (table["group"] == "control").sum()
+    assert f"fitted to the {controls} scans with <code>group=control</code> and applied" in page
+    assert "<code>age</code> were estimated in the same model, and removed" in page
+    assert "were preserved" not in page
 
 
 @pytest.mark.full
