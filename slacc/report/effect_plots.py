@@ -53,8 +53,14 @@ def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
     axes = _square_axes(figure)
     colours = _show_z(axes, square, edges)
     if len(order) > _MOST_CELLS:
-        style: dict[str, Any] = {"marker": "s", "linewidths": 0, "rasterized": True}
-        axes.scatter(second[marked], first[marked], 3, z[marked], **style, **colours)
+        style: dict[str, Any] = {
+            "marker": "s",
+            "linewidths": 0,
+            "rasterized": True,
+            "clip_on": False,
+            "zorder": 3,
+        }
+        axes.scatter(second[marked], first[marked], 5, z[marked], **style, **colours)
     axes.spines[:].set_visible(True)
     axes.set(xticks=[], yticks=[])
     if len(networks) == 1:

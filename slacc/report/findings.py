@@ -261,6 +261,6 @@ def _cautions(findings: Findings, synthetic: bool) -> Iterator[str]:
     untested = edges.loc[edges["p"].isna(), "term"].value_counts()
     if len(untested):
         yield (
-            f"Up to {untested.max():,} edges could not be tested for {listed(untested.index, 3)}, "
-            "because they do not vary or too few scans have them."
+            f"An edge cannot be tested if it does not vary, or if too few scans have it. For "
+            f"{listed(untested.index, 3)}, that leaves out up to {untested.max():,} of the edges."
         )
