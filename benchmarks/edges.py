@@ -218,10 +218,9 @@ def bias(results: Path, draws: int, design: str, measure: str) -> pd.DataFrame:
         else:
             result = model.fit_transform(**study)
         result = np.arctanh(result) if measure == "correlation" else result
-        before, after = (
-            edge_associations(**study | {"X": values}, n_permutations=0)
-            for values in (np.arctanh(correlations), result)
-        )
+        del study["X"]
+        before = edge_associations(np.arctanh(correlations), **study, n_permutations=0)
+        after = edge_associations(result, **study, n_permutations=0)
         z = [stats.norm.isf(each["p"] / 2) * np.sign(each["effect"]) for each in (before, after)]
         rows.append(
             {
