@@ -258,7 +258,8 @@ def _gram(features: Floats, train: Flags, scale: Scale) -> Floats:
         centered = values - _means(values[train])
         centered[np.isnan(centered)] = 0
         gram += centered @ centered.T
-    return gram / gram.diagonal()[train].mean()
+    gram /= gram.diagonal()[train].mean()
+    return gram
 
 
 def _means(values: Floats) -> Floats:
