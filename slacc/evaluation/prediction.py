@@ -184,9 +184,8 @@ def _used_scans(study: Sample, left_out: Flags, fit_on: Flags, seed: int) -> Fla
             "no site is left to train on, because a participant who was scanned at a left-out "
             "site is left out everywhere. Set prediction.outcomes to []."
         )
-    most = _MOST_SCANS * study.edges.shape[1]
-    train = study.at_most(min(MOST_COMPARED, most), train, seed)
-    return train | study.at_most(min(MOST_EVALUATED, most), left_out, seed)
+    train = study.at_most(MOST_COMPARED, train, seed, _MOST_SCANS)
+    return train | study.at_most(MOST_EVALUATED, left_out, seed, _MOST_SCANS)
 
 
 def _harmonized(

@@ -18,6 +18,8 @@ from slacc.model.splits import first_scans, hold_out
 # In a very large study, only a part of each site is evaluated. These sizes count scans x edges.
 MOST_EVALUATED = 80_000_000  # held-out values: 1,000 scans of 400 regions
 MOST_COMPARED = 120_000_000  # training values for the other methods: 1,500 scans of 400 regions
+# With few regions the scans limit both, because their inner products are held in memory.
+MOST_SCANS = 5_000
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,9 @@ class Sample:
         chosen[order] = first_scans(pd.MultiIndex.from_arrays(keys).factorize()[0][order])
         return chosen
 
-    def at_most(self, values: int, among: Flags, seed: int) -> Flags:
-        """Reduce the mask `among` within each site, until its scans hold about `values` values."""
-        share = values / (int(among.sum()) * self.edges.shape[1])
+    def at_most(self, values: int, among: Flags, seed: int, scans: int = MOST_SCANS) -> Flags:
+        """Reduce the mask `among` within each site, to about so many values or so many scans."""
+        share = min(values / self.edges.shape[1], scans) / int(among.sum())
         if share >= 1:
             return among
         chosen = among.copy()

@@ -112,3 +112,4 @@ def test_a_large_study_is_cut_down_within_each_site(study):
     part = study.at_most(30 * 66, among, 0)
     assert not (part & ~among).any()
     assert np.unique(study.sites[part], return_counts=True)[1].tolist() == [10, 10, 10]
+    assert_equal(study.at_most(10**9, among, 0, scans=30), part)
