@@ -5,7 +5,7 @@ memory or on disk. `CoarseObservations` computes the same products in float32, w
 and the memory of a large fit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -270,6 +270,10 @@ class Observations:
     def _centered_columns(self) -> Iterator[tuple[slice, Floats]]:
         for edges in blocks(len(self.center), len(self)):
             yield edges, self.edges[:, edges] - self.center[edges]
+
+
+# A function that takes a few scans, and returns their harmonized edges, still centred.
+Corrector = Callable[[Observations], Floats]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._utils import Flags, Floats, Integers, progress_bar
+from slacc._storage import release
+from slacc._utils import Flags, Floats, Integers, for_each, progress_bar
 from slacc.exceptions import InputError, listed
 from slacc.model import training
 from slacc.model.correction import paper
@@ -35,6 +36,8 @@ from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters
 from slacc.model.regression import with_correlation
 from slacc.model.training import refilled, with_expected, with_site_means
+
+_BLOCK = 2**18  # Each thread harmonizes this many values at a time.
 
 
 @dataclass(frozen=True)
@@ -127,10 +130,10 @@ class Fitted:
         data = with_expected(self.observe(inputs), self.parameters)
         if harmonization == "paper":
             pooled = None
-            harmonized = paper.harmonize(data, self.parameters, target)
+            correct = paper.corrector(self.parameters, data.layout, target)
         elif harmonization == "pooled" and self.pooled is not None:
             pooled = self.pooled
-            harmonized = pooled.harmonize(data, target)
+            correct = pooled.corrector(target)
         else:
             raise InputError(f"This model was not fitted for harmonization={harmonization!r}.")
         constant = ~self.varying
@@ -138,9 +141,13 @@ class Fitted:
             constant &= self.mean != 0  # an edge that no training scan had still loses the gain
 
         result = np.empty(inputs.original.shape, inputs.original.dtype)
-        for rows, edges in harmonized:
+        # Small blocks stay in the processor's cache. With many sites, each block has a fixed cost.
+        size = max(_BLOCK // len(self.mean), len(self.sites) // 4, 1)
+
+        def harmonize_block(start: int) -> None:
+            rows = slice(start, start + size)
             part = data.subset(rows)
-            edges = np.where(constant, part.edges, edges + self.mean)
+            edges = np.where(constant, part.edges, correct(part) + self.mean)
             edges = self.measure.inverse_transform(edges, part, target, pooled)
             missing = data.missing(rows)
             edges = np.where((target[part.site, None] == 1) & ~missing, inputs.edges[rows], edges)
@@ -155,6 +162,9 @@ class Fitted:
                     edges, diagonals, amounts, self.removal
                 )
             inputs.store(result, rows, np.where(missing, np.nan, edges), diagonals)
+            release(data.edges)
+
+        for_each(harmonize_block, range(0, len(data), size))
         return result
 
     def with_sites(self, inputs: Inputs) -> "Fitted":

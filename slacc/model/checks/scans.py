@@ -280,8 +280,9 @@ def blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
     data = training.with_expected(fitted.observe(inputs), fitted.parameters)
     new = replace(old, extrapolates=False)
     spreads = np.sqrt(old.training.edge_squares.sum(axis=0) / old.training.sampling.freedom.sum())
-    pairs = zip(old.harmonize(data, fitted.target), new.harmonize(data, fitted.target), strict=True)
-    for (rows, written), (_, bounded) in pairs:
+    correctors = old.corrector(fitted.target), new.corrector(fitted.target)
+    for rows, _ in row_blocks(data.edges):
+        written, bounded = (correct(data.subset(rows)) for correct in correctors)
         excess = np.abs(written - bounded)
         far = excess > (_BLOWN_UP - 1) * np.abs(bounded + fitted.mean) + spreads
         if fitted.measure.name == "counts":

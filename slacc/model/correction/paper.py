@@ -3,13 +3,13 @@
 Throughout, `weights`, (M,), sum to one and define the target as an average of the sites.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from slacc._utils import Floats
-from slacc.model.data import Observations
+from slacc.connectivity.edges import Layout
+from slacc.model.data import Corrector, Observations
 from slacc.model.m_step import update_latent_variances, update_noise_variances
 from slacc.model.posterior import Parameters, expect, posterior_of
 
@@ -17,18 +17,20 @@ _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-4
 
 
-def harmonize(
-    data: Observations, parameters: Parameters, weights: Floats
-) -> Iterator[tuple[slice, Floats]]:
-    """Yield blocks of harmonized edges, which are still centred (section 2.8)."""
-    products = data.layout.outer(parameters.patterns)
-    scores = posterior_of(data, parameters).scores
+def corrector(parameters: Parameters, layout: Layout, weights: Floats) -> Corrector:
+    """Make the function that harmonizes scans towards the sites' average (section 2.8)."""
+    products = layout.outer(parameters.patterns)
     noise = parameters.noise_variances
-    ratios = np.sqrt(weights @ noise / noise)[data.site, None]
-    # S a' + r (y - S a) = S (a' - r a) + r y
-    combined = harmonize_scores(data, parameters, weights, scores) - ratios * scores
-    for rows, block in data.centered_blocks():
-        yield rows, combined[rows] @ products.T + ratios[rows] * block
+
+    def correct(data: Observations) -> Floats:
+        centered = data.edges - data.center
+        scores = expect(data, parameters, centered @ products).scores
+        ratios = np.sqrt(weights @ noise / noise)[data.site, None]
+        # S a' + r (y - S a) = S (a' - r a) + r y
+        combined = harmonize_scores(data, parameters, weights, scores) - ratios * scores
+        return combined @ products.T + ratios * centered
+
+    return correct
 
 
 def site_free_scores(data: Observations, parameters: Parameters, weights: Floats) -> Floats:

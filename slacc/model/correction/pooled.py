@@ -5,7 +5,6 @@ estimates by empirical Bayes. Each scan is then moved from its site's mean and s
 target's. The covariate effects are kept. See docs/method.md.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from slacc._utils import Flags, Floats
 from slacc.model.correction.shrinkage import rescale_within, shrink, shrink_in_groups
 from slacc.model.correction.summaries import Frame, Summaries, summarize
-from slacc.model.data import Observations
+from slacc.model.data import Corrector, Observations
 
 # Coordinates of similar variance share a prior: up to this many groups, of at least this size.
 _MOST_GROUPS = 8
@@ -65,28 +64,34 @@ class PooledCorrection:
             edge_scales=np.vstack([self.edge_scales, edge_scales[-1]]),
         )
 
-    def harmonize(self, data: Observations, weights: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Yield blocks of centred edges, moved to the sites' average under `weights`, (M,)."""
+    def corrector(self, weights: Floats) -> Corrector:
+        """Make the function that moves scans to the sites' average under `weights`, (M,)."""
         frame = self.frame
         target = weights @ self.means
         axis_ratios = weights @ self.axis_scales / self.axis_scales
-        edge_ratios = weights @ self.edge_scales / self.edge_scales
+        target_scales = weights @ self.edge_scales
         sizes = self.edge_sizes
         axis_reach = _REACH * np.sqrt(2 / np.pi * frame.axis_variances) * self.axis_scales
         site_sizes = np.maximum(self.edge_scales @ sizes, np.finfo(float).tiny)
         overall = (weights @ site_sizes / site_sizes)[:, None]
-        for rows, block in data.centered_blocks():
-            site = data.site[rows]
-            effects = frame.effects(data.covariates[rows])
-            scores, remainder = frame.split((block - effects - self.means[site]) * frame.varying)
+
+        def correct(data: Observations) -> Floats:
+            site = data.site
+            effects = frame.effects(data.covariates)
+            residuals = data.edges - data.center - effects - self.means[site]
+            scores, remainder = frame.split(residuals * frame.varying)
+            scales = self.edge_scales[site]
+            edge_ratios = target_scales / scales
             if self.extrapolates:
                 scores = scores * axis_ratios[site]
-                remainder = remainder * edge_ratios[site]
+                remainder = remainder * edge_ratios
             else:
                 scores = rescale_within(scores, axis_ratios[site], axis_reach[site], overall[site])
-                reach = _REACH * sizes * self.edge_scales[site]
-                remainder = rescale_within(remainder, edge_ratios[site], reach, overall[site])
-            yield rows, target + effects + scores @ frame.axes.T + remainder
+                reach = _REACH * sizes * scales
+                remainder = rescale_within(remainder, edge_ratios, reach, overall[site])
+            return target + effects + scores @ frame.axes.T + remainder
+
+        return correct
 
     @property
     def edge_sizes(self) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from slacc._storage import release, row_blocks
 from slacc._utils import Flags, Floats, Integers, blocks
 from slacc.model.correction.shrinkage import rescale_within
-from slacc.model.data import Observations
+from slacc.model.data import Corrector, Observations
 from slacc.model.regression import coefficients, mean_estimator
 
 _TOO_RARE = -1  # the group of an edge that is corrected by the gain alone
@@ -113,8 +113,8 @@ class SparseCorrection:
             scales=np.vstack([self.scales, _shrunk_scales(sums, means, edges)]),
         )
 
-    def harmonize(self, data: Observations, weights: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Yield blocks of centred edges, moved to the average of the sites under `weights`."""
+    def corrector(self, weights: Floats) -> Corrector:
+        """Make the function that moves scans to the sites' average under `weights`, (M,)."""
         edges = self.edges
         # A site that never finds an edge has no weight in the target for that edge.
         edge_weights = weights[:, None] * self.presence
@@ -124,10 +124,11 @@ class SparseCorrection:
         target_scales = weights @ self.scales
         ratios = target_scales / self.scales
         overall = np.maximum(np.median(ratios, axis=1, keepdims=True), 1)
-        for rows, block in row_blocks(data.edges):
-            site = data.site[rows]
-            values = block / self.gains[site, None]
-            effects = (data.covariates[rows] - edges.covariate_center) @ edges.slopes
+
+        def correct(data: Observations) -> Floats:
+            site = data.site
+            values = data.edges / self.gains[site, None]
+            effects = (data.covariates - edges.covariate_center) @ edges.slopes
             residuals = values - effects - self.means[site]
             reach = _RESCALED * edges.deviation * self.scales[site]
             moved = target + effects + rescale_within(residuals, ratios[site], reach, overall[site])
@@ -136,7 +137,9 @@ class SparseCorrection:
                 lowest = _LEAST_SHARE * values * np.minimum(factors, 1)
                 moved = np.clip(moved, lowest, _MOST_GROWTH * values * np.maximum(factors, 1))
             moved = np.where(edges.groups == _TOO_RARE, values, moved)
-            yield rows, (weights @ self.gains) * moved * (block != 0) - data.center
+            return (weights @ self.gains) * moved * (data.edges != 0) - data.center
+
+        return correct
 
 
 @dataclass(frozen=True)
