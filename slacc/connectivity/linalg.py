@@ -1,7 +1,8 @@
 """Change symmetric matrices through their eigendecompositions, so that the results are valid.
 
 The first half serves the spectral correction. The second half turns a matrix logarithm, or a matrix
-that is not positive semidefinite, into a correlation matrix.
+that is not positive semidefinite, into a correlation matrix. The first half computes in the type of
+the matrix that it is given, which may be float32.
 """
 
 from collections.abc import Callable
@@ -10,10 +11,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slacc._utils import Flags, Floats
+from slacc.connectivity import lapack
 from slacc.connectivity.edges import Layout
 
 # Added to eigenvalues before a root or a logarithm, so that a null space does not rule the result.
 OFFSET = 0.1
+FLOAT32_FROM = 250  # From this many regions, scans are decomposed in float32, in half the time.
 _TIE_BREAK = 1e-3
 _MOST_STEPS, _TOLERANCE = 200, 1e-9
 
@@ -33,7 +36,7 @@ def eigenvectors(matrix: Floats) -> Floats:
     Within a null space rounding would choose them. A trace of the entrywise cube, which has full
     rank and is the scan's own, chooses them in its place, alike on every machine.
     """
-    return np.linalg.eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
+    return lapack.eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
 
 
 def decompose(matrix: Floats) -> tuple[Floats, Floats]:
@@ -42,9 +45,14 @@ def decompose(matrix: Floats) -> tuple[Floats, Floats]:
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
 
 
+def scaled(vectors: Floats, factors: Floats) -> Floats:
+    """Multiply each column by its factor, without changing the type."""
+    return vectors * factors.astype(vectors.dtype)
+
+
 def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats:
     """Compute the matrix function log(max(x, 0) + offset)."""
-    return (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
+    return scaled(vectors, np.log(np.maximum(values, 0) + offset)) @ vectors.T
 
 
 def correlation_of(root: Floats) -> Floats:
@@ -57,6 +65,7 @@ def correlation_of(root: Floats) -> Floats:
 
 def congruent(matrix: Floats, product: Floats) -> Floats:
     """Return W R W', scaled to a unit diagonal."""
+    product = product.astype(matrix.dtype, copy=False)
     matrix = product @ matrix @ product.T
     # A thresholded matrix is not positive semidefinite, and could lose its diagonal.
     deviations = np.sqrt(np.maximum(matrix.diagonal(), 1e-3 * matrix.diagonal().max()))
@@ -67,20 +76,23 @@ def congruent(matrix: Floats, product: Floats) -> Floats:
 
 def bounded_exponential(matrix: Floats, bound: float) -> Floats:
     """Compute the exponential of a symmetric matrix, with its eigenvalues kept within a bound."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     return (vectors * np.exp(values.clip(-bound, bound))) @ vectors.T
 
 
 def first_order_step(
-    values: Floats, change: Floats, log_change: Floats | float, strong_from: float = 1.0
+    values: Floats, change: Floats, log_change: Floats | None = None, strong_from: float = 1.0
 ) -> Floats:
     """Return the K for which (I + K) R (I + K) changes R as asked. All are in R's eigenbasis.
 
     To first order, that congruence adds (x + y) K to the entry of R between eigenvalues x and y.
-    Where either is strong, K adds `change` to R. Elsewhere it adds `log_change` to the logarithm.
+    Where either is strong, K adds `change` to R. Elsewhere it adds any `log_change` to the
+    logarithm.
     """
     sums = values[:, None] + values
-    strong = _strong(sums / 2 / strong_from)
+    strong = strength(sums / 2 / strong_from)
+    if log_change is None:
+        return strong * change / sums
     # The logarithmic mean of x and y, by Polya's rule: a change in R over that in its logarithm.
     roots = np.sqrt(values + OFFSET)
     slopes = (sums / 2 + OFFSET + 2 * np.outer(roots, roots)) / 3
@@ -88,15 +100,19 @@ def first_order_step(
 
 
 def transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
-    """Apply a `first_order_step` to R = V diag(values) V', and restore its weak eigenvalues."""
-    step = np.eye(len(values)) + step
-    reached, vectors = np.linalg.eigh(correlation_of(vectors @ step * np.sqrt(values)))
+    """Apply a `first_order_step` to R = V diag(values) V', and restore its weak eigenvalues.
+
+    The last product is in float64, so that rounding makes no eigenvalue negative.
+    """
+    step = np.eye(len(values), dtype=step.dtype) + step
+    reached, vectors = lapack.eigh(correlation_of(vectors @ step * np.sqrt(values)))
     # The congruence scatters the weak eigenvalues by an amount that differs between sites.
-    share = _strong(values) ** 2
-    return correlation_of(vectors * np.sqrt(share * np.maximum(reached, 0) + (1 - share) * values))
+    share = strength(values) ** 2
+    values = share * np.maximum(reached, 0) + (1 - share) * values
+    return correlation_of(vectors * np.sqrt(values, dtype=float))
 
 
-def _strong(values: Floats) -> Floats:
+def strength(values: Floats) -> Floats:
     """Weigh eigenvalues from 0 to 1. A correlation matrix's mean eigenvalue, 1, gets a half."""
     squares = values * values
     return squares / (squares + 1)

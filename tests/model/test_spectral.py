@@ -6,6 +6,7 @@ from designs import site_means
 from support import lower
 
 from slacc import SLACC
+from slacc.connectivity import linalg
 
 
 @pytest.mark.parametrize("reference_site", [None, 0])
@@ -24,3 +25,35 @@ def test_scans_of_full_rank_keep_their_deviations_under_a_strong_scanner_signal(
     kept = [np.corrcoef(one, other)[0, 1] for one, other in zip(before, after, strict=True)]
     assert np.mean(kept) > 0.96
     assert site_means(harmonized, site).std(axis=0).mean() < site_means(raw, site).std(0).mean() / 8
+
+
+def test_sites_that_scale_their_networks_are_left_with_the_same_spread():
+    rng = np.random.default_rng(0)
+    networks = np.kron(np.eye(6), np.ones((6, 1)))
+    site = np.arange(240) % 2
+    sources = networks * np.where(site, 0.6, 1.2)[:, None, None]
+    series = sources @ rng.normal(size=(240, 6, 30)) + rng.normal(size=(240, 36, 30))
+    raw = lower(np.array([np.corrcoef(each) for each in series]))
+    harmonized = np.arctanh(SLACC(5, measure="correlation").fit_transform(raw, sites=site))
+    spreads = [harmonized[site == own].std(axis=0).mean() for own in (0, 1)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.03)
+
+
+@pytest.mark.parametrize("lengths", [(40, 40, 40), (25, 45, 90)])
+def test_float32_changes_nothing_that_matters(monkeypatch, lengths):
+    """Where scans differ in rank, null spaces are filled, which rounding affects most."""
+    rng = np.random.default_rng(0)
+    site = np.arange(60) % 3
+    networks = np.kron(np.eye(5), np.ones((12, 1))) + 0.3
+    series = [
+        networks @ rng.normal(size=(5, length)) + rng.normal(size=(60, length))
+        for length in np.array(lengths)[site]
+    ]
+    X = np.array([np.corrcoef(each).astype(np.float32) for each in series], float)
+    model = SLACC(5, measure="correlation")
+    exact = model.fit_transform(X, sites=site)
+    monkeypatch.setattr(linalg, "FLOAT32_FROM", 0)
+    applied = model.transform(X, sites=site)
+    assert 1e-8 < np.abs(applied - exact).max() < 2e-5
+    assert np.linalg.eigvalsh(applied).min() > 0
+    assert np.abs(model.fit_transform(X, sites=site) - exact).max() < 1e-3

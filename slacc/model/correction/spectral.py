@@ -12,16 +12,17 @@ each scan's sorted eigenvalues to those that the target site would have given it
 The method is this project's own. See "Spectral" in docs/method.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
 from slacc._utils import Floats, for_each
-from slacc.connectivity import linalg
+from slacc.connectivity import lapack, linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import OFFSET
+from slacc.connectivity.representations import fisher_z
 from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
 from slacc.model.data import Observations
 from slacc.model.regression import coefficients
@@ -34,8 +35,9 @@ _KEPT = 0.98
 _FADING = 0.02
 _LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
 _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weights.
-# The weight of the logarithm in each Newton step. A third full step would fit its sampling error.
-_LOGARITHM_STEPS = (1, 1, 0)
+_NEWTON_STEPS = 3
+
+_Decomposed = tuple[Floats, Floats]  # a scan's eigenvalues and eigenvectors
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Spectrum:
 
 
 def _roots(eigenvalues: Floats) -> Floats:
-    return np.sqrt(np.maximum(eigenvalues, 0) + OFFSET)
+    return np.sqrt(np.maximum(eigenvalues, 0) + OFFSET, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -119,75 +121,82 @@ def calibrate(
     `matrices`, and it varies little between scans, so a sample of them is enough.
     """
     layout = Layout(len(matrices[0]))
-    fisher_z = sum(np.arctanh(_within_range(layout.edges(each))) for each in matrices)
-    wanted_z = fisher_z / len(matrices) + offsets.fisher_z
-    product = np.eye(layout.n_regions)
-    for step, weight in enumerate(_LOGARITHM_STEPS):
-        decomposed = _decompose_all(matrices, product)
-        position = spectrum.position(np.array([values for values, _ in decomposed]))
-        if step == 0:
-            raw_position = position
-        means = _means_after_move(decomposed, spectrum, offsets, position - raw_position)
-        if step == 0:
-            wanted_logarithm = means.logarithm + offsets.logarithm
-        edge_miss = layout.matrices((wanted_z - means.fisher_z) / means.fisher_slope)
-        logarithm_miss = weight * (wanted_logarithm - means.logarithm)
-        product = _newton_step(means.matrix, edge_miss, logarithm_miss) @ product
+    mean = _mean(matrices)
+    wanted_z = _mean(fisher_z(layout.edges(each)) for each in matrices) + offsets.fisher_z
+    scans = _decompose_all(matrices, None)
+    raw_position = spectrum.position(np.array([values for values, _ in scans]))
+
+    def moved(scans: list[_Decomposed], weak_only: bool) -> list[_Decomposed]:
+        shift = spectrum.position(np.array([values for values, _ in scans])) - raw_position
+        result: list[_Decomposed] = []
+        for own, vectors in scans:
+            values = spectrum.moved(own, offsets.site, offsets.weights, site_shift=shift)
+            kept = linalg.strength(np.maximum(own, 0) / OFFSET) if weak_only else 0
+            result.append((kept * own + (1 - kept) * values, vectors))
+        return result
+
+    wanted_logarithm = _mean_logarithm(moved(scans, weak_only=False)) + offsets.logarithm
+    product = np.eye(layout.n_regions, dtype=mean.dtype)
+    for step in range(1, _NEWTON_STEPS + 1):
+        # Until the last step, W must itself change the eigenvalues that a product can reach.
+        # Moving them instead would stretch the scans' deviations, by a different factor at each
+        # site. The last step mends the edges, and a third aim at the logarithm would fit its noise.
+        last = step == _NEWTON_STEPS
+        scans = moved(scans, weak_only=not last)
+        logarithm_miss = None if last else wanted_logarithm - _mean_logarithm(scans)
+        product = _newton_step(scans, wanted_z, logarithm_miss) @ product
         # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
-        variances = ((product @ (sum(matrices) / len(matrices))) * product).sum(axis=1)
+        variances = ((product @ mean) * product).sum(axis=1)
         product /= np.sqrt(np.maximum(variances, 1e-3))[:, None]
+        scans = [] if last else _decompose_all(matrices, product)
 
     def eigenvalues(index: int) -> Floats:
-        return np.linalg.eigvalsh(linalg.congruent(matrices[index], product))
+        return lapack.eigvalsh(linalg.congruent(matrices[index], product))
 
     position = spectrum.position(np.array(for_each(eigenvalues, range(len(matrices)))))
-    return product, position - raw_position
+    return product.astype(float), position - raw_position
 
 
-@dataclass(frozen=True)
-class _Means:
-    matrix: Floats  # (V, V)
-    logarithm: Floats  # (V, V)
-    fisher_z: Floats  # (p,)
-    fisher_slope: Floats  # (p,): the derivative of Fisher z by the correlation
-
-
-def _decompose_all(matrices: Sequence[Floats], product: Floats) -> list[tuple[Floats, Floats]]:
-    def decompose(index: int) -> tuple[Floats, Floats]:
-        return linalg.decompose(linalg.congruent(matrices[index], product))
+def _decompose_all(matrices: Sequence[Floats], product: Floats | None) -> list[_Decomposed]:
+    def decompose(index: int) -> _Decomposed:
+        matrix = matrices[index]
+        return linalg.decompose(matrix if product is None else linalg.congruent(matrix, product))
 
     return for_each(decompose, range(len(matrices)))
 
 
-def _means_after_move(
-    decomposed: list[tuple[Floats, Floats]], spectrum: Spectrum, offsets: SiteOffsets, shift: Floats
-) -> _Means:
-    """Average the scans as they are once their eigenvalues have been moved."""
-    size = len(shift)
-    layout = Layout(size)
-    total, logarithm = np.zeros((2, size, size))
-    fisher_z, slope = np.zeros((2, layout.n_edges))
-    for values, vectors in decomposed:
-        values = spectrum.moved(values, offsets.site, offsets.weights, site_shift=shift)
-        matrix = linalg.correlation_of(vectors * np.sqrt(values))
-        edges = _within_range(layout.edges(matrix))
-        total += matrix
-        logarithm += linalg.logarithm(values, vectors)
-        fisher_z += np.arctanh(edges)
-        slope += 1 / (1 - edges**2)
-    count = len(decomposed)
-    return _Means(total / count, logarithm / count, fisher_z / count, slope / count)
+def _mean_logarithm(scans: list[_Decomposed]) -> Floats:
+    return _mean(for_each(lambda index: linalg.logarithm(*scans[index]), range(len(scans))))
 
 
-def _newton_step(mean: Floats, edge_miss: Floats, logarithm_miss: Floats) -> Floats:
-    """Return the exp(K) whose congruence adds the misses to the mean matrix, to first order."""
-    values, vectors = np.linalg.eigh(mean)
-    values = np.maximum(values, 1e-9)
-    change, log_change = (vectors.T @ miss @ vectors for miss in (edge_miss, logarithm_miss))
-    step: Any = linalg.first_order_step(values, change, log_change, _STRONG)
+def _mean(arrays: Iterable[Floats]) -> Floats:
+    arrays = list(arrays)
+    return reduce(np.add, arrays) / len(arrays)
+
+
+def _newton_step(
+    scans: list[_Decomposed], wanted_z: Floats, logarithm_miss: Floats | None
+) -> Floats:
+    """Return the exp(K) whose congruence takes the scans' means to the aims, to first order."""
+    layout = Layout.of_edges(len(wanted_z))
+
+    def rebuilt(index: int) -> tuple[Floats, Floats, Floats]:
+        values, vectors = scans[index]
+        matrix = linalg.correlation_of(linalg.scaled(vectors, np.sqrt(values)))
+        edges = fisher_z(layout.edges(matrix))
+        return matrix, edges, np.cosh(edges) ** 2  # the slope of Fisher's transform
+
+    mean, mean_z, slope = map(_mean, zip(*for_each(rebuilt, range(len(scans))), strict=True))
+    values, vectors = lapack.eigh(mean)
+
+    def turned(miss: Floats) -> Floats:
+        return vectors.T @ miss.astype(vectors.dtype) @ vectors
+
+    step = linalg.first_order_step(
+        np.maximum(values, 1e-9),
+        change=turned(layout.matrices((wanted_z - mean_z) / slope)),
+        log_change=None if logarithm_miss is None else turned(logarithm_miss),
+        strong_from=_STRONG,
+    )
     # Beyond 1, the first order says little.
     return vectors @ linalg.bounded_exponential(step, 1) @ vectors.T
-
-
-def _within_range(correlations: Floats) -> Floats:
-    return np.clip(correlations, -1 + 1e-9, 1 - 1e-9)

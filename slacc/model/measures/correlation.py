@@ -11,9 +11,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc._storage import release, row_blocks, scratch
+from slacc._storage import on_disk, release, row_blocks, scratch
 from slacc._utils import Flags, Floats, Integers, for_each
-from slacc.connectivity import linalg
+from slacc.connectivity import lapack, linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
 from slacc.model.correction.removal import Removal, calibrate_generators, without_effect
@@ -26,6 +26,8 @@ from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 _NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
 _CALIBRATION_SCANS = 80  # A site's product is found from at most this many of its scans.
 _REMOVAL_SCANS = 500  # So are the products that remove a covariate.
+_NULL = 1e-3  # An eigenvalue below this belongs to the null space,
+_FILLED = 5e-3  # and above this it has been filled.
 _SMALLEST_GROUP = 40  # At least this many entries of the logarithm share a prior.
 
 
@@ -62,7 +64,9 @@ class Correlation(AsGiven):
         learned = cls(typical, spectrum, logarithm, None)
         if pooled is None:
             return learned
-        return replace(learned, congruences=learned._calibrated(data, pooled, weights, 0))
+        return replace(
+            learned, congruences=learned._calibrated(data, eigenvalues, pooled, weights, 0)
+        )
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         eigenvalues = _eigenvalues(data, self.typical)
@@ -77,7 +81,7 @@ class Correlation(AsGiven):
         )
         if self.congruences is None or pooled is None:
             return added
-        own = added._calibrated(data, pooled, weights, n_sites - 1)
+        own = added._calibrated(data, eigenvalues, pooled, weights, n_sites - 1)
         return replace(added, congruences=self.congruences.joined(own))
 
     def inverse_transform(
@@ -93,12 +97,20 @@ class Correlation(AsGiven):
         target_shift = 0.0 if reference is None else shifts[reference]
         to_reference = None if reference is None else np.linalg.inv(products[reference])
 
+        def with_new_spectrum(matrix: Floats, site: int) -> tuple[Floats, Floats, Floats]:
+            own, vectors = linalg.decompose(linalg.congruent(matrix, products[site]))
+            values = self.spectrum.moved(own, site, weights, shifts[site], target_shift)
+            if matrix.dtype == np.float32 and _needs_float64(own, values):
+                return with_new_spectrum(matrix.astype(float), site)
+            return own, values, vectors
+
         def correct(row: int) -> Floats:
             site = data.site[row]
-            matrix = linalg.congruent(_matrix(data, row, self.typical), products[site])
-            values, vectors = linalg.decompose(matrix)
-            full_rank = _full_rank_share(values[0])
-            values = self.spectrum.moved(values, site, weights, shifts[site], target_shift)
+            matrix = _matrix(data, row, self.typical)
+            own, values, vectors = with_new_spectrum(matrix, site)
+            values = values.astype(matrix.dtype)
+            vectors = vectors.astype(matrix.dtype, copy=False)
+            full_rank = _full_rank_share(own[0])
 
             # The product has removed the site's mean, so only its spread is left to correct.
             wanted = linalg.with_unit_diagonal(data.layout, np.tanh(harmonized[row]))
@@ -107,10 +119,10 @@ class Correlation(AsGiven):
             # Without a null space, a scan can also regain the deviations that the product bent.
             if reference is not None:
                 wanted = linalg.congruent(wanted, products[reference])
-            change = vectors.T @ (change + full_rank * wanted) @ vectors
+            change = vectors.T @ (change + full_rank * wanted).astype(matrix.dtype) @ vectors
             change -= full_rank * np.diag(values)
 
-            matrix = linalg.transport(values, vectors, linalg.first_order_step(values, change, 0.0))
+            matrix = linalg.transport(values, vectors, linalg.first_order_step(values, change))
             if to_reference is not None:
                 matrix = linalg.congruent(matrix, to_reference)
             return data.layout.edges(matrix)
@@ -128,7 +140,7 @@ class Correlation(AsGiven):
         self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
     ) -> Removal:
         rows = _sample(data, np.arange(len(data)), _REMOVAL_SCANS)
-        matrices = [_matrix(data, row, self.typical) for row in rows]
+        matrices = [_exact_matrix(data, row, self.typical) for row in rows]
         amounts = Removal(center, slopes).amounts(data)[rows]
         generators = calibrate_generators(matrices, data.design[rows], amounts, slopes)
         return Removal(center, packing(data.layout.n_regions).edges(generators))
@@ -149,7 +161,7 @@ class Correlation(AsGiven):
         """Without products, approach the harmonized edges and logarithm to first order."""
 
         def valid(row: int) -> Floats:
-            matrix, site = _matrix(data, row, self.typical), data.site[row]
+            matrix, site = _exact_matrix(data, row, self.typical), data.site[row]
             values, vectors = linalg.decompose(matrix)
             values = self.spectrum.moved(values, site, weights)
             change = np.tanh(harmonized[row]) - np.tanh(data.edges[row], dtype=float)
@@ -165,7 +177,12 @@ class Correlation(AsGiven):
         return packing(len(self.typical)).matrices(weights @ means - means[site])
 
     def _calibrated(
-        self, data: Observations, pooled: Correction, weights: Floats, first_site: int
+        self,
+        data: Observations,
+        eigenvalues: Floats,
+        pooled: Correction,
+        weights: Floats,
+        first_site: int,
     ) -> Congruences:
         """Find the product of each site in `data`. The model numbers them from `first_site`."""
         target = weights @ pooled.means
@@ -173,10 +190,12 @@ class Correlation(AsGiven):
         for site, rows in enumerate(data.members, first_site):
             logarithm = self._logarithm_offset(site, weights)
             offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
-            matrices = [
-                _matrix(data, row, self.typical) for row in _sample(data, rows, _CALIBRATION_SCANS)
-            ]
+            sample = _sample(data, rows, _CALIBRATION_SCANS)
+            matrices = [_matrix(data, row, self.typical) for row in sample]
             release(data.edges)
+            spectra = eigenvalues[sample]
+            if any(_needs_float64(own, self.spectrum.moved(own, site, weights)) for own in spectra):
+                matrices = [each.astype(float, copy=False) for each in matrices]
             found.append(calibrate(matrices, self.spectrum, offsets))
         products, shifts = zip(*found, strict=True)
         return Congruences(np.array(products), np.array(shifts))
@@ -184,7 +203,7 @@ class Correlation(AsGiven):
 
 def _full_rank_share(least_eigenvalue: float) -> float:
     """Return 0 for a matrix with a null space, and nearly 1 for one that is far from having any."""
-    least = max(least_eigenvalue, 0)
+    least = max(float(least_eigenvalue), 0)
     return least**2 / (least**2 + _NEARLY_SINGULAR**2)
 
 
@@ -201,6 +220,20 @@ def _present(data: Observations, row: int) -> Flags:
 
 
 def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
+    """Return the `_exact_matrix`, in the type in which it is decomposed."""
+    return _exact_matrix(data, row, typical).astype(_working_type(data), copy=False)
+
+
+def _working_type(data: Observations) -> type:
+    return np.float32 if data.layout.n_regions >= linalg.FLOAT32_FROM else np.float64
+
+
+def _needs_float64(own: Floats, moved: Floats) -> bool:
+    """Tell whether a move fills a null space. In float32, rounding would choose its directions."""
+    return bool((moved[own < _NULL] > _FILLED).any())
+
+
+def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
     """Return one scan's correlation matrix, with any missing regions predicted."""
     matrix = linalg.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=float))
     if data.n_observed[row] == data.layout.n_edges:
@@ -210,7 +243,7 @@ def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
 
 def _eigenvalues(data: Observations, typical: Floats) -> Floats:
     def of_scan(row: int) -> Floats:
-        return np.linalg.eigvalsh(_matrix(data, row, typical))
+        return lapack.eigvalsh(_matrix(data, row, typical))
 
     everyone = range(len(data))
     return np.vstack([for_each(of_scan, everyone[rows]) for rows, _ in row_blocks(data.edges)])
@@ -226,16 +259,21 @@ def _logarithms(
 ) -> tuple[Floats, Floats]:
     """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
     layout = packing(data.layout.n_regions)
-    logarithms, total = scratch(data.edges, (len(data), layout.n_edges), float), 0.0
+    # Only means over scans are taken of them, in which even float16's rounding averages out.
+    kind = np.float16 if on_disk(data.edges) else _working_type(data)
+    logarithms = scratch(data.edges, (len(data), layout.n_edges), kind)
+    total = 0.0
 
     def logarithm(row: int) -> Floats:
-        vectors = linalg.eigenvectors(_matrix(data, row, typical))
+        matrix = _matrix(data, row, typical)
         values = spectrum.moved(eigenvalues[row], site[row], weights)
-        return layout.edges(linalg.logarithm(values, vectors))
+        if _needs_float64(eigenvalues[row], values):
+            matrix = matrix.astype(float, copy=False)
+        return layout.edges(linalg.logarithm(values, linalg.eigenvectors(matrix)))
 
     for rows, block in row_blocks(logarithms):
         block[:] = for_each(logarithm, range(len(data))[rows])
-        total = total + block.sum(axis=0)
+        total = total + block.sum(axis=0, dtype=float)
         release(data.edges)
     return logarithms, np.asarray(total) / len(data)
 
