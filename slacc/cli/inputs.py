@@ -20,8 +20,9 @@ from slacc._storage import LARGE, file_of
 from slacc.analysis import manifest
 from slacc.analysis.output import Needs
 from slacc.analysis.staging import clear_leftovers, working_folder
+from slacc.connectivity import linalg
 from slacc.exceptions import InputError, holding, refuse_warnings
-from slacc.kinds import MATRIX_LOG, OWN_REPRESENTATION
+from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
@@ -85,9 +86,13 @@ def study_for_fit(
 def compacted(study: PackedStudy, fitting: FitOptions) -> PackedStudy:
     """Halve the working file of a large study, if float32 is safe for its values."""
     path = file_of(study.packed)
-    exact = study.kind in OWN_REPRESENTATION or fitting.representation == MATRIX_LOG
+    representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
+    # A null space magnifies rounding, so `spectral` may round only what it would round anyway.
+    safe = representation == FISHER_Z or (
+        representation == SPECTRAL and len(study.regions.kept) >= linalg.FLOAT32_FROM
+    )
     # A file that would be small afterwards is left alone, so that it still counts as on disk.
-    if path is None or exact or study.packed.nbytes <= 2 * LARGE:
+    if path is None or not safe or study.packed.nbytes <= 2 * LARGE:
         return study
     return in_float32(study, path)
 

@@ -68,7 +68,7 @@ def congruent(matrix: Floats, product: Floats) -> Floats:
     product = product.astype(matrix.dtype, copy=False)
     matrix = product @ matrix @ product.T
     # A thresholded matrix is not positive semidefinite, and could lose its diagonal.
-    deviations = np.sqrt(np.maximum(matrix.diagonal(), 1e-3 * matrix.diagonal().max()))
+    deviations = np.sqrt(np.maximum(matrix.diagonal(), 1e-3 * np.abs(matrix.diagonal()).max()))
     matrix /= np.outer(deviations, deviations)
     np.fill_diagonal(matrix, 1)
     return matrix

@@ -76,7 +76,7 @@ def warn_of_kind(study: PackedStudy) -> None:
 def in_float32(study: PackedStudy, path: Path) -> PackedStudy:
     """Halve the file `path` of a study of correlations, in place. `study` must not be used again.
 
-    Rounding moves a correlation by at most 6e-8. Only the paper's matrix logarithm would notice.
+    Rounding moves a correlation by at most 6e-8.
     """
     shape = study.packed.shape
     below_one = np.nextafter(np.float32(1), np.float32(0))

@@ -105,11 +105,12 @@ def test_npy_holds_the_same_numbers(slacc, files):
 def test_a_store_on_disk_gives_the_same_and_leaves_nothing(
     slacc, files, monkeypatch, tmp_path, representation
 ):
+    monkeypatch.setattr("slacc.connectivity.linalg.FLOAT32_FROM", 0)
     slacc(f"{HARMONIZE} --representation {representation}")
     for module in ("_storage", "cli.inputs"):
         monkeypatch.setattr(f"slacc.{module}.LARGE", 100)
     slacc(f"harmonize subjects.tsv --out large --patterns 3 --representation {representation}")
-    assert_allclose(outputs("large"), outputs(), atol=1e-6)  # It is rounded to float32.
+    assert_allclose(outputs("large"), outputs(), atol=1e-4)  # Its working files are rounded.
     assert {path.name for path in tmp_path.iterdir()} == {"files", "subjects.tsv", "out", "large"}
 
 

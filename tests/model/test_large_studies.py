@@ -38,6 +38,6 @@ def test_a_study_on_disk_gives_what_it_gives_in_memory(tmp_path, monkeypatch, rn
     monkeypatch.setattr(_storage, "LARGE", 0)
     assert _storage.on_disk(mapped[2:]) == (mode == "r")
     assert_allclose(
-        model.fit_transform(**replace(scans, edges=mapped).arguments), expected, 0, 1e-4
+        model.fit_transform(**replace(scans, edges=mapped).arguments), expected, 0, 1e-6
     )
     assert [path.name for path in tmp_path.iterdir()] == ["edges.npy"]

@@ -259,8 +259,9 @@ def _logarithms(
 ) -> tuple[Floats, Floats]:
     """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
     layout = packing(data.layout.n_regions)
-    # Only means over scans are taken of them, in which even float16's rounding averages out.
-    kind = np.float16 if on_disk(data.edges) else _working_type(data)
+    kind = _working_type(data)
+    if on_disk(data.edges):  # Half the precision is enough, since only their means are used.
+        kind = np.float16 if kind is np.float32 else np.float32
     logarithms = scratch(data.edges, (len(data), layout.n_edges), kind)
     total = 0.0
 
