@@ -15,6 +15,7 @@ from sklearn.base import clone
 from slacc._utils import Floats
 from slacc.analysis.fit import loadings_table
 from slacc.connectivity.edges import Layout
+from slacc.evaluation.blocks import each_scan, for_each_edge, from_scans
 from slacc.evaluation.compare import Methods, significant_share
 from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, filled
 from slacc.evaluation.statistics import (
@@ -66,7 +67,8 @@ def paper_tests_of(
             p_values = {f"p:{term}": p for term, p in tested.items()}
             ends = {"region_1": names[rows], "region_2": names[columns]}
             by_edge.append(pd.DataFrame(labels | ends | _f_tests(values, part) | p_values))
-            scores = _scores(methods.fitted, method, values, part)
+            blocks = replace(part, edges=values).parts()
+            scores = np.vstack([_scores(methods.fitted, method, block) for block in blocks])
             numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
             by_pattern.append(pd.DataFrame(labels | numbers | _f_tests(scores, part)))
             if subjects == "held-out":
@@ -85,11 +87,11 @@ def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:
     return {"mean_f": mean_f(values, part.sites), "variance_f": variance_f(values, part.sites)}
 
 
-def _scores(fitted: Fitted, method: str, harmonized: Floats, part: Sample) -> Floats:
+def _scores(fitted: Fitted, method: str, part: Sample) -> Floats:
     """Return the fitted model's scores for raw edges, and the site-free model's for others."""
     if method == "raw":
         return fitted.scores(part.inputs())
-    data = fitted.observe(replace(part, edges=harmonized).inputs())
+    data = fitted.observe(part.inputs())
     return site_free_scores(
         with_expected(data, fitted.parameters), fitted.parameters, fitted.target
     )
@@ -106,14 +108,17 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
     if template.formula is not None:
         template = clone(template).set_params(formula=f"{template.formula or 1} + {_PLANTED}")
     names, site = np.unique(sample.sites, return_inverse=True)
-    spread = site_residuals(sample.edges, sample.sites)[2].std(axis=0)
+    spread = for_each_edge(lambda block: site_residuals(block, site)[2].std(axis=0), sample.edges)
     rows = []
     for balance, prevalences in _PREVALENCES.items():
         group = rng.random(len(site)) < rng.permutation(np.resize(prevalences, len(names)))[site]
         effect = _SIZE * spread * rng.choice([-1, 1], len(spread))
         effect[rng.permutation(len(spread)) >= _AFFECTED * len(spread)] = 0
         covariates = sample.covariates.assign(**{_PLANTED: group.astype(float)})
-        planted = Sample(sample.edges + np.outer(group, effect), sample.sites, covariates)
+        pairs = zip(each_scan(sample.edges), group, strict=True)
+        scans = (scan + member * effect for scan, member in pairs)
+        edges = from_scans(scans, sample.edges, sample.edges.shape)
+        planted = Sample(edges, sample.sites, covariates)
         held_out = planted.held_out(0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
         methods = Methods.fit(template, parts["training"])
@@ -149,4 +154,5 @@ def _regress(edges: Floats, group: Floats, nuisance: Floats) -> tuple[Floats, Fl
     axes = added_axes(group[:, None], nuisance)
     hypotheses = Hypotheses(np.hstack([nuisance, axes]), {_PLANTED: axes})
     rest = group - nuisance @ (nuisance.T @ group)
-    return rest @ edges / (rest @ rest), covariate_p_values(edges, hypotheses)[_PLANTED]
+    slopes = for_each_edge(lambda block: rest @ block, edges) / (rest @ rest)
+    return slopes, covariate_p_values(edges, hypotheses)[_PLANTED]
