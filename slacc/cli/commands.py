@@ -56,14 +56,21 @@ from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
 from slacc.model.measures.representations import modelled_values
 from slacc.model.state import Fitted, reference_among
-from slacc.options import FOLDS, HALVINGS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
+from slacc.options import (
+    FOLDS,
+    HALVINGS,
+    FitOptions,
+    OutputOptions,
+    ReadingOptions,
+    ReportOptions,
+    default_n_patterns,
+)
 from slacc.report.tables import balance, by_site, lacking
 from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
 from slacc.study.scan_table import ScanTable, check_sites_to_fit
 
-_DEFAULT_PATTERNS = 20
 _STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
 _MODEL_FILES = (MODEL, *MODEL_TABLES)
 _RESERVED = (*_MODEL_FILES, PAGE, *STABLE_TABLES)
@@ -281,7 +288,7 @@ def _fitted_scans(study: PackedStudy, values: Floats) -> Sample:
 def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
     """List the numbers of patterns to try, in ascending order."""
     n_regions = len(study.regions.kept)
-    candidates = fitting.candidates or [min(_DEFAULT_PATTERNS, n_regions // 2)]
+    candidates = fitting.candidates or [default_n_patterns(n_regions)]
     if fitting.select == "stability" and not fitting.candidates:
         candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
     if candidates[-1] >= n_regions:
