@@ -131,7 +131,8 @@ class Config:
     @property
     def resolved(self) -> dict[str, Any]:
         """The settings that affect the report's results."""
-        unused = {*_SOURCES, "cluster", "download", "simulations"} - {self.source}
+        unused = {*_SOURCES, "cluster", "download", "simulations", "associations", "prediction"}
+        unused.remove(self.source)
         if self.kind != "image":
             unused.add("images")
         return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
