@@ -18,7 +18,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc.analysis.fit import Choice
-from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED
+from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
 from slacc.exceptions import listed
 from slacc.model.checks.covariates import Column
 from slacc.model.design import needed_columns
@@ -149,11 +149,13 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
 
 def size_cautions(scans: int, edges: int, test_fraction: float) -> Iterator[str]:
     """Yield the cautions about the subsamples on which a large study is evaluated."""
-    if scans * test_fraction * edges > MOST_EVALUATED:
-        yield f"The metrics use a subsample of about {MOST_EVALUATED // edges:,} held-out scans."
-    if scans * (1 - test_fraction) * edges > MOST_COMPARED:
+    evaluated = min(MOST_EVALUATED // edges, MOST_SCANS)
+    compared = min(MOST_COMPARED // edges, MOST_SCANS)
+    if scans * test_fraction > evaluated:
+        yield f"The metrics use a subsample of about {evaluated:,} held-out scans."
+    if scans * (1 - test_fraction) > compared:
         yield (
-            f"The other methods were fitted to a subsample of about {MOST_COMPARED // edges:,} "
+            f"The other methods were fitted to a subsample of about {compared:,} "
             "training scans. SLACC was fitted to all of them, which favours it."
         )
 
