@@ -11,7 +11,7 @@ use rule step as evaluate_split with:
     log:
         f"{LOGS}/evaluate_split/{{space}}-{{tasks}}.log",
     resources:
-        mem_mb=memory(800, 4, held),
+        mem_mb=memory(800, 4, evaluated),
         runtime=minutes(10, 60),
     params:
         step="evaluate_steps.evaluate_split",
@@ -32,7 +32,7 @@ use rule step as judge_split with:
     log:
         f"{LOGS}/judge_split/{{tasks}}.log",
     resources:
-        mem_mb=memory(800, 5, held),
+        mem_mb=memory(800, 5, evaluated),
         runtime=minutes(10, 120),
     params:
         step="evaluate_steps.judge_split",
@@ -75,7 +75,7 @@ use rule step as paper_tests with:
     log:
         f"{LOGS}/paper_tests/{{space}}.log",
     resources:
-        mem_mb=memory(800, 5, held),
+        mem_mb=memory(800, 5, evaluated),
         runtime=minutes(10, 60),
     params:
         step="evaluate_steps.paper_tests",
@@ -94,7 +94,7 @@ use rule step as plant_effect with:
     log:
         f"{LOGS}/plant_effect/{{space}}-{{number}}.log",
     resources:
-        mem_mb=memory(800, 8, held),
+        mem_mb=memory(800, 8, evaluated),
         runtime=minutes(10, 60),
     params:
         step="evaluate_steps.plant_effect",

@@ -35,7 +35,7 @@ use rule step as predict_fold with:
     log:
         f"{LOGS}/predict_fold/{{outcome}}-{{number}}.log",
     resources:
-        mem_mb=memory(800, 7, held),
+        mem_mb=memory(800, 7, evaluated),
         runtime=minutes(15, 30),
     params:
         step="prediction_steps.predict_fold",

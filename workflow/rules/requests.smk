@@ -27,6 +27,12 @@ def held(wildcards, input):
     return min(size, LARGE / 1e6 + size / 50)
 
 
+def evaluated(wildcards, input):
+    """Estimate the megabytes that an evaluation holds. A large study passes through in blocks."""
+    size = _megabytes(input)
+    return size if size <= LARGE / 1e6 else 300 + size / 50
+
+
 def listed_files(wildcards, input):
     """Estimate the megabytes of the matrices, which can be far larger than their files."""
     return read_json(input.roster)["matrix_megabytes"] + _megabytes(input.scans)
