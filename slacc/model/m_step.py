@@ -23,6 +23,9 @@ _STIFFNESS = 0.3
 
 _RIDGE = 0.1  # keeps the preconditioner useful when the support cuts across collinear patterns
 
+# For a pattern of one edge the quartic's leading terms are rounding error, and give absurd roots.
+_LONGEST_STEP = 100
+
 
 def update_all_but_patterns(
     data: Observations, parameters: Parameters, posterior: Posterior
@@ -203,10 +206,21 @@ def descend(loss: PatternLoss, patterns: Floats, steps: int) -> Floats:
         direction_pull = loss.pull(direction)
         quartic = loss.along(patterns, direction, (pull, direction_pull))
         candidates = np.append(np.roots(np.polyder(quartic)).real, 0.0)
+        candidates = candidates[np.abs(candidates) * np.abs(direction).max() < _LONGEST_STEP]
         length = candidates[np.polyval(quartic, candidates).argmin()]
         patterns = patterns + length * direction
         pull = pull + length * direction_pull
-    return patterns
+    return patterns if loss.layout.diagonal else _with_even_pairs(patterns)
+
+
+def _with_even_pairs(patterns: Floats) -> Floats:
+    """Give both loadings of a one-edge pattern the same size, without changing that edge.
+
+    Only their product counts, so they would otherwise drift apart until S'S is lost in rounding.
+    """
+    pairs = np.count_nonzero(patterns, axis=0) == 2
+    sizes = np.sqrt(np.abs(np.prod(patterns, axis=0, where=(patterns != 0) & pairs)))
+    return np.where(pairs, np.sign(patterns) * sizes, patterns)
 
 
 def _variance_floor(data: Observations) -> float:
