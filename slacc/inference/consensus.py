@@ -16,9 +16,10 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
+from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.inference.resampling import check_whole_number, refit, subsample, within_sites
-from slacc.inference.scores import inputs_for
+from slacc.inference.scores import inputs_for, repeat_one_another
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
 from slacc.model.options import solver_settings
@@ -233,7 +234,10 @@ def _average_groups(groups: list[Floats], n_fits: int, n_regions: int) -> _Recur
         mean = group.mean(axis=0) * (selection[:, column] >= 0.5)
         if np.count_nonzero(mean) >= 2:
             mean /= np.linalg.norm(mean) * np.sign(mean[np.abs(mean).argmax()])
-            kept[column] = (np.abs(mean @ patterns[:, kept]) < _DISTINCT_COSINE).all()
+            distinct = (np.abs(mean @ patterns[:, kept]) < _DISTINCT_COSINE).all()
+            # Quite different loadings on two or three regions can still give the same edges.
+            together = np.column_stack([patterns[:, kept], mean])
+            kept[column] = distinct and not repeat_one_another(together, Layout(n_regions))
             patterns[:, column] = mean + 0.0  # clears -0.0
     stability = np.array([len(group) / n_fits for group in groups])
     return _Recurring(patterns[:, kept], stability[kept], selection[:, kept])

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from slacc._storage import row_blocks
 from slacc._utils import Floats, Integers
+from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.model import training
 from slacc.model.estimator import SLACC, options_of, state_of
@@ -56,6 +57,10 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> Floats:
     patterns = checked_patterns(patterns, inputs)
     if not patterns.size:
         return np.empty((len(inputs.edges), 0))
+    # A fit may spend two patterns on one wild edge. They then share its value equally.
+    own = np.array_equal(patterns, model.patterns_)
+    if not own and repeat_one_another(patterns, inputs.layout):
+        raise InputError("The patterns repeat one another, so their scores are not identifiable.")
     # Patterns of very different lengths would make the least squares ill-conditioned.
     lengths = np.linalg.norm(patterns, axis=0)
     n_scans = len(inputs.edges)
@@ -83,11 +88,14 @@ def checked_patterns(patterns: ArrayLike, inputs: Inputs) -> Floats:
         raise InputError(f"{expected}, got an array of shape {array.shape}.")
     if (empty := np.count_nonzero(array, axis=0) < 2 - inputs.layout.diagonal).any():
         raise InputError(f"The pattern {listed(np.flatnonzero(empty) + 1)} has no edge.")
-    gram = inputs.layout.gram(array)
-    cosines = gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
-    if array.size and np.linalg.eigvalsh(cosines)[0] < 1e-12:
-        raise InputError("The patterns repeat one another, so their scores are not identifiable.")
     return array
+
+
+def repeat_one_another(patterns: Floats, layout: Layout) -> bool:
+    """Tell whether one pattern's edges are a weighted sum of the others'."""
+    gram = layout.gram(patterns)
+    cosines = gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    return bool(np.linalg.eigvalsh(cosines)[0] < 1e-12)
 
 
 def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFrame:

@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from slacc import SLACC, associations
 from slacc.connectivity.edges import Layout
+from slacc.inference.consensus import recurring
 from slacc.model import em
 from slacc.model.data import CoarseObservations, Observations
 from slacc.model.em import Settings, solve
@@ -92,3 +95,20 @@ def test_a_strong_pattern_keeps_small_loadings_that_a_weak_one_could_not_show():
     found = solve(observed(edges), Settings(3, tau=0.1)).parameters.patterns
     assert 0 < patterns[8, 0] < 0.1
     assert np.array_equal(found[:, 0] != 0, patterns[:, 0] != 0)
+
+
+@pytest.mark.filterwarnings("ignore::slacc.exceptions.StudyWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_a_wild_edge_in_a_tiny_study_still_gives_scores_and_tests(seed):
+    rng = np.random.default_rng(seed)
+    edges = rng.normal(0, 0.15, (24, 28))
+    edges[0, 3] = 12
+    labels = {"sites": np.arange(24) % 2, "covariates": pd.DataFrame({"x": rng.normal(size=24)})}
+    model = SLACC(1 + 2 * (seed % 4)).fit(edges, **labels)
+    assert associations(model, edges, **labels)["p"].between(0, 1).all()
+
+
+def test_stable_patterns_never_describe_one_edge_twice():
+    twins = np.array([[1, 1], [1, -1], [0, 0], [0, 0]]) / np.sqrt(2)
+    assert recurring([twins] * 3).patterns.shape == (4, 1)
