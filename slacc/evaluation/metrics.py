@@ -8,6 +8,7 @@ compares the methods over splits.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -237,16 +238,23 @@ class _Statistic:
     raw: Floats
     harmonized: Floats | None
 
-    def of(self, values: Floats) -> float:
-        return median_f(self.test(values, self.sites)) if values.size else float("nan")
+    @cached_property
+    def before(self) -> float:
+        return self._of(self.raw)
+
+    @cached_property
+    def after(self) -> float:
+        return self._of(self.harmonized)
+
+    def _of(self, values: Floats | None) -> float:
+        if values is None or not values.size:
+            return float("nan")
+        return median_f(self.test(values, self.sites))
 
     def raised(self) -> tuple[float, float] | None:
         """Return the statistic before and after, if it rose by more than chance would move it."""
-        if self.harmonized is None:
-            return None
-        before = self.of(self.raw)
-        after = self.of(self.harmonized)
-        if not after > before:
+        before, after = self.before, self.after
+        if self.harmonized is None or not after > before:
             return None
         # Edges are correlated, so the noise of their median is found by shuffling the sites.
         rng = np.random.default_rng(0)
@@ -296,16 +304,16 @@ class SiteEffect:
         )
 
     def add(self, matrix: Floats) -> None:
-        """Record the next scan's harmonized matrix."""
+        """Record the next scan's harmonized matrix. Add every scan before asking for a result."""
         self.harmonized.append(matrix[self.cells])
 
     def table(self) -> pd.DataFrame:
         """Return the median F over edges, using one scan of each participant at each site."""
         rows = {}
-        for name, statistic in self._statistics().items():
-            row = {"raw": statistic.of(statistic.raw)}
+        for name, statistic in self._statistics.items():
+            row = {"raw": statistic.before}
             if statistic.harmonized is not None:
-                row["harmonized"] = statistic.of(statistic.harmonized)
+                row["harmonized"] = statistic.after
             rows[name] = row | {"no site effect": null_median(statistic.sites)}
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -318,10 +326,11 @@ class SiteEffect:
                 "(--input) and the formula, and evaluate held-out scans with --report.",
                 severity=Severity.ALL_RESULTS,
             )
-            for name, statistic in self._statistics().items()
+            for name, statistic in self._statistics.items()
             if (rise := statistic.raised())
         ]
 
+    @cached_property
     def _statistics(self) -> dict[str, _Statistic]:
         scale = Scale.of(self.representation)
         scans = self.raw.one_each(0)
