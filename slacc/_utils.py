@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -29,13 +29,18 @@ def blocks(count: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+def one_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread within a `with` block."""
+    return _blas().limit(limits=1)
+
+
 def for_each(work: Callable[[int], _Result], indices: range) -> list[_Result]:
     """Call `work` on each index, in as many threads as BLAS is allowed to use.
 
     For many small matrices, one thread for each call is faster than several threads within a call.
     """
     threads = min([len(indices), *(library.num_threads for library in _blas().lib_controllers)])
-    with _blas().limit(limits=1):
+    with one_thread():
         if threads <= 1 or not len(_blas()):
             return [work(index) for index in indices]
         with ThreadPoolExecutor(threads) as pool:

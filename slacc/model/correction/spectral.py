@@ -12,15 +12,15 @@ each scan's sorted eigenvalues to those that the target site would have given it
 The method is this project's own. See "Spectral" in docs/method.md.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
-from slacc._utils import Floats, for_each
+from slacc._utils import Floats, Integers, for_each, one_thread
 from slacc.connectivity import lapack, linalg
-from slacc.connectivity.edges import Layout
+from slacc.connectivity.edges import Layout, packing
 from slacc.connectivity.linalg import OFFSET
 from slacc.connectivity.representations import fisher_z
 from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
@@ -35,7 +35,7 @@ _KEPT = 0.98
 _FADING = 0.02
 _LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
 _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weights.
-_NEWTON_STEPS = 3
+_FEW = 8  # The rough steps of a calibration use a quarter of its scans, but at least this many.
 
 _Decomposed = tuple[Floats, Floats]  # a scan's eigenvalues and eigenvectors
 
@@ -112,57 +112,81 @@ class SiteOffsets:
     logarithm: Floats  # (V, V), once the spectrum is moved
 
 
-def calibrate(
-    matrices: Sequence[Floats], spectrum: Spectrum, offsets: SiteOffsets
-) -> tuple[Floats, Floats]:
+@dataclass(frozen=True)
+class SiteScans:
+    """Some scans of one site, from the most to the least typical, before any product."""
+
+    matrices: list[Floats]
+    eigenvalues: Floats  # (n, V)
+    logarithms: Floats  # (n, V(V+1)/2), once the spectrum is moved
+
+    def take(self, rows: Integers) -> "SiteScans":
+        matrices = [self.matrices[row] for row in rows]
+        return SiteScans(matrices, self.eigenvalues[rows], self.logarithms[rows])
+
+
+def evenly_spaced(total: int, most: int) -> Integers:
+    """Choose up to `most` of the indices below `total`."""
+    count = min(total, most)
+    return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+
+def calibrate(scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets) -> tuple[Floats, Floats]:
     """Find the product and the spectrum's shift at which these scans change by the offsets.
 
     The offsets come from all of the site's scans, and were shrunk. Only the change is measured on
-    `matrices`, and it varies little between scans, so a sample of them is enough.
+    `scans`, and it varies little between them, so a sample is enough. Fewer still serve for the
+    first step, which the later ones correct, and for the last step's small effect on the spectrum.
     """
-    layout = Layout(len(matrices[0]))
-    mean = _mean(matrices)
-    wanted_z = _mean(fisher_z(layout.edges(each)) for each in matrices) + offsets.fisher_z
-    scans = _decompose_all(matrices, None)
-    raw_position = spectrum.position(np.array([values for values, _ in scans]))
-
-    def moved(scans: list[_Decomposed], weak_only: bool) -> list[_Decomposed]:
-        shift = spectrum.position(np.array([values for values, _ in scans])) - raw_position
-        result: list[_Decomposed] = []
-        for own, vectors in scans:
-            values = spectrum.moved(own, offsets.site, offsets.weights, site_shift=shift)
-            kept = linalg.strength(np.maximum(own, 0) / OFFSET) if weak_only else 0
-            result.append((kept * own + (1 - kept) * values, vectors))
-        return result
-
-    wanted_logarithm = _mean_logarithm(moved(scans, weak_only=False)) + offsets.logarithm
-    product = np.eye(layout.n_regions, dtype=mean.dtype)
-    for step in range(1, _NEWTON_STEPS + 1):
-        # Until the last step, W must itself change the eigenvalues that a product can reach.
-        # Moving them instead would stretch the scans' deviations, by a different factor at each
-        # site. The last step mends the edges, and a third aim at the logarithm would fit its noise.
-        last = step == _NEWTON_STEPS
-        scans = moved(scans, weak_only=not last)
-        logarithm_miss = None if last else wanted_logarithm - _mean_logarithm(scans)
-        product = _newton_step(scans, wanted_z, logarithm_miss) @ product
-        # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
-        variances = ((product @ mean) * product).sum(axis=1)
-        product /= np.sqrt(np.maximum(variances, 1e-3))[:, None]
-        scans = [] if last else _decompose_all(matrices, product)
+    count = len(scans.matrices)
+    few = evenly_spaced(count, max(count // 4, _FEW))
+    product, _ = _improved(None, scans.take(few), spectrum, offsets, last=False)
+    product, _ = _improved(product, scans, spectrum, offsets, last=False)
+    product, before = _improved(product, scans, spectrum, offsets, last=True)
 
     def eigenvalues(index: int) -> Floats:
-        return lapack.eigvalsh(linalg.congruent(matrices[index], product))
+        return lapack.eigvalsh(linalg.congruent(scans.matrices[few[index]], product))
 
-    position = spectrum.position(np.array(for_each(eigenvalues, range(len(matrices)))))
-    return product.astype(float), position - raw_position
+    after = np.array(for_each(eigenvalues, range(len(few))))
+    shift = spectrum.position(before) - spectrum.position(scans.eigenvalues)
+    return product.astype(float), shift + spectrum.position(after) - spectrum.position(before[few])
 
 
-def _decompose_all(matrices: Sequence[Floats], product: Floats | None) -> list[_Decomposed]:
+def _improved(
+    product: Floats | None, scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets, last: bool
+) -> tuple[Floats, Floats]:
+    """Take one Newton step. Return the new product, and the scans' eigenvalues under the old."""
+    layout = Layout(len(scans.matrices[0]))
+
     def decompose(index: int) -> _Decomposed:
-        matrix = matrices[index]
+        matrix = scans.matrices[index]
         return linalg.decompose(matrix if product is None else linalg.congruent(matrix, product))
 
-    return for_each(decompose, range(len(matrices)))
+    decomposed = for_each(decompose, range(len(scans.matrices)))
+    eigenvalues = np.array([values for values, _ in decomposed])
+    shift = spectrum.position(eigenvalues) - spectrum.position(scans.eigenvalues)
+
+    # Until the last step, W must itself change the eigenvalues that a product can reach. Moving
+    # them instead would stretch the scans' deviations, by a different factor at each site.
+    moved: list[_Decomposed] = []
+    for own, vectors in decomposed:
+        values = spectrum.moved(own, offsets.site, offsets.weights, site_shift=shift)
+        kept = 0 if last else linalg.strength(np.maximum(own, 0) / OFFSET)
+        moved.append((kept * own + (1 - kept) * values, vectors))
+
+    wanted_z = _mean(fisher_z(layout.edges(each)) for each in scans.matrices) + offsets.fisher_z
+    # The last step mends the edges, and a third aim at the logarithm would fit its noise.
+    logarithm_miss = None
+    if not last:
+        raw = packing(layout.n_regions).matrices(scans.logarithms.mean(axis=0, dtype=float))
+        logarithm_miss = raw + offsets.logarithm - _mean_logarithm(moved)
+    mean, mean_z, slope = _means(moved)
+    with one_thread():  # NumPy's and SciPy's idle threads would keep each other from the cores.
+        step = _newton_step(mean, mean_z, slope, wanted_z, logarithm_miss)
+        step = step if product is None else step @ product
+        # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
+        variances = ((step @ _mean(scans.matrices)) * step).sum(axis=1)
+    return step / np.sqrt(np.maximum(variances, 1e-3))[:, None], eigenvalues
 
 
 def _mean_logarithm(scans: list[_Decomposed]) -> Floats:
@@ -174,19 +198,24 @@ def _mean(arrays: Iterable[Floats]) -> Floats:
     return reduce(np.add, arrays) / len(arrays)
 
 
-def _newton_step(
-    scans: list[_Decomposed], wanted_z: Floats, logarithm_miss: Floats | None
-) -> Floats:
-    """Return the exp(K) whose congruence takes the scans' means to the aims, to first order."""
-    layout = Layout.of_edges(len(wanted_z))
+def _means(scans: list[_Decomposed]) -> tuple[Floats, ...]:
+    """Return the means of the scans' matrices, of their Fisher z, and of that transform's slope."""
+    layout = Layout(len(scans[0][0]))
 
     def rebuilt(index: int) -> tuple[Floats, Floats, Floats]:
         values, vectors = scans[index]
         matrix = linalg.correlation_of(linalg.scaled(vectors, np.sqrt(values)))
         edges = fisher_z(layout.edges(matrix))
-        return matrix, edges, np.cosh(edges) ** 2  # the slope of Fisher's transform
+        return matrix, edges, np.cosh(edges) ** 2
 
-    mean, mean_z, slope = map(_mean, zip(*for_each(rebuilt, range(len(scans))), strict=True))
+    return tuple(map(_mean, zip(*for_each(rebuilt, range(len(scans))), strict=True)))
+
+
+def _newton_step(
+    mean: Floats, mean_z: Floats, slope: Floats, wanted_z: Floats, logarithm_miss: Floats | None
+) -> Floats:
+    """Return the exp(K) whose congruence takes the scans' means to the aims, to first order."""
+    layout = Layout(len(mean))
     values, vectors = lapack.eigh(mean)
 
     def turned(miss: Floats) -> Floats:

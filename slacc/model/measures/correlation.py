@@ -18,7 +18,14 @@ from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
 from slacc.model.correction.removal import Removal, calibrate_generators, without_effect
 from slacc.model.correction.shrinkage import Offsets
-from slacc.model.correction.spectral import Congruences, SiteOffsets, Spectrum, calibrate
+from slacc.model.correction.spectral import (
+    Congruences,
+    SiteOffsets,
+    SiteScans,
+    Spectrum,
+    calibrate,
+    evenly_spaced,
+)
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
@@ -60,13 +67,11 @@ class Correlation(AsGiven):
         weights = data.head_counts / data.head_counts.sum()
         logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)
         logarithm = Offsets.learn(logarithms, data, _by_strength(mean))
-        del logarithms
         learned = cls(typical, spectrum, logarithm, None)
         if pooled is None:
             return learned
-        return replace(
-            learned, congruences=learned._calibrated(data, eigenvalues, pooled, weights, 0)
-        )
+        congruences = learned._calibrated(data, eigenvalues, logarithms, pooled, weights, 0)
+        return replace(learned, congruences=congruences)
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         eigenvalues = _eigenvalues(data, self.typical)
@@ -81,7 +86,7 @@ class Correlation(AsGiven):
         )
         if self.congruences is None or pooled is None:
             return added
-        own = added._calibrated(data, eigenvalues, pooled, weights, n_sites - 1)
+        own = added._calibrated(data, eigenvalues, logarithms, pooled, weights, n_sites - 1)
         return replace(added, congruences=self.congruences.joined(own))
 
     def inverse_transform(
@@ -180,6 +185,7 @@ class Correlation(AsGiven):
         self,
         data: Observations,
         eigenvalues: Floats,
+        logarithms: Floats,
         pooled: Correction,
         weights: Floats,
         first_site: int,
@@ -196,7 +202,9 @@ class Correlation(AsGiven):
             spectra = eigenvalues[sample]
             if any(_needs_float64(own, self.spectrum.moved(own, site, weights)) for own in spectra):
                 matrices = [each.astype(float, copy=False) for each in matrices]
-            found.append(calibrate(matrices, self.spectrum, offsets))
+            scans = SiteScans(matrices, spectra, logarithms[sample])
+            release(logarithms)
+            found.append(calibrate(scans, self.spectrum, offsets))
         products, shifts = zip(*found, strict=True)
         return Congruences(np.array(products), np.array(shifts))
 
@@ -210,8 +218,7 @@ def _full_rank_share(least_eigenvalue: float) -> float:
 def _sample(data: Observations, rows: Integers, most: int) -> Integers:
     """Choose scans from the most to the least typical, whatever order they came in."""
     ranked = rows[np.argsort(data.squared_norms[rows])]
-    count = min(len(rows), most)
-    return ranked[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+    return ranked[evenly_spaced(len(rows), most)]
 
 
 def _present(data: Observations, row: int) -> Flags:
