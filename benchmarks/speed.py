@@ -67,7 +67,7 @@ def main() -> None:
         print(f"{model.n_iter_} iterations, {(model.patterns_ == 0).mean():.1%} zeros")
         print(f"log-likelihood per held-out subject: {model.score(**test.arguments):.0f}")
         print(f"transform: {seconds(partial(model.transform, **test.arguments), 3):.2f} s")
-        print(f"neuroHarmonize's fit: {seconds(partial(fit_combat, train, design), 3):.2f} s")
+        print(f"ComBat's fit: {seconds(partial(fit_combat, train, design), 3):.2f} s")
         hypotheses = Hypotheses.of(test.sites, test.covariates, design)
         print(f"MDMR: {seconds(partial(mdmr, test.edges, hypotheses, 10_000)):.1f} s")
     with threadpool_limits(2):
