@@ -112,6 +112,12 @@ def test_an_edit_reruns_just_what_depends_on_it(finished, edit, rules):
     assert planned(snakemake(folder, config, "--dry-run")) == rules
 
 
+def test_a_repeated_check_hides_no_other_edit(finished):
+    config = finished[1] | {"strict": True, "model": {"tau": 0.1}}
+    expected = {"check", "fit_candidate", "fit_everyone"}
+    assert expected <= planned(snakemake(finished[0], config, "--dry-run"))
+
+
 def test_an_edited_data_file_is_read_again(finished):
     file = finished[0] / "data/files/5.tsv"
     stat = file.stat()

@@ -29,7 +29,7 @@ use rule step as predict_fold with:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
         outcome=rules.read_outcome.output.outcome,
-        also_checked=ancient(f"{WORK}/warnings/check.txt"),
+        also_checked=rules.check.output.warnings,
     output:
         result=f"{WORK}/prediction/{{outcome}}/{{number}}.json",
     log:

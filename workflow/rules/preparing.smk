@@ -27,8 +27,9 @@ use rule step as connectivity with:
     input:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
-        # No fit starts before the check has passed, and none is repeated because of it.
-        also_checked=ancient(f"{WORK}/warnings/check.txt"),
+        # No fit starts before the check has passed. With ancient(), Snakemake would overlook the
+        # changed params of every later job whenever it repeats the check.
+        also_checked=rules.check.output.warnings,
     output:
         edges=f"{WORK}/{{space}}/edges.npy",
     log:
