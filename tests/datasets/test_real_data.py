@@ -68,7 +68,8 @@ def test_spectral_leaves_little_site_in_later_analyses(results):
     assert ours["least_eigenvalue"] >= 0
     assert ours["mean_f"] <= combat["mean_f"] - 0.02
     assert ours["variance_f"] <= combat["variance_f"] - 0.05
-    assert (ours < combat)[["site_accuracy", "network_f"]].all()
+    assert ours["site_accuracy"] < combat["site_accuracy"]
+    assert ours["network_f"] < combat["network_f"]
     later = [f"{name}_accuracy" for name in ("logarithm", "partial", "spectrum")]
     assert (ours[later] <= [0.40, 0.28, 0.35]).all()
     assert ours["individual_r"] >= 0.985
@@ -136,5 +137,5 @@ def test_the_shipped_networks_are_what_their_script_computes(shared):
         read_atlas(shared / "abide/Resources/ho_roi_atlas.nii.gz"), read_atlas(yeo)
     )
     pd.testing.assert_frame_equal(
-        found, read(ROOT / "slacc/abide/ho_networks.tsv"), check_dtype=False
+        found, read(ROOT / "slacc/datasets/ho_networks.tsv"), check_dtype=False
     )
