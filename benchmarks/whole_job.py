@@ -97,7 +97,7 @@ def held_out(folder: Path, n: int, n_regions: int, model: Path) -> pd.DataFrame:
             edges, rows["site"].to_numpy(str), rows[["age", "sex"]].astype({"age": float})
         )
 
-    train, test = read(table[:_COMBAT_SCANS], folder), read(table[n:], folder)
+    train, test = read(table[: min(n, _COMBAT_SCANS)], folder), read(table[n:], folder)
     results = {
         "raw": test.edges,
         "ComBat": fit_combat(train, Design.learn("age + sex", train.covariates))(test),
