@@ -9,10 +9,12 @@ A large study is searched on a `Sketch` of its scans, so that most iterations do
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from slacc._utils import Floats
+from slacc.connectivity.edges import Layout
 from slacc.model.data import CoarseObservations, Observations
 from slacc.model.m_step import (
     PatternLoss,
@@ -43,14 +45,14 @@ _FREE = 3
 _RISING = 4
 _FULL = 8
 _SEARCH_MOMENTUM = 0.6
-# The search's lasso, as a share of the threshold. Among the many mixtures of patterns that fit
-# about equally well, it leads to a sparse one, so that the threshold costs less likelihood.
+# The lasso for uncentred data, as a share of the threshold. Among the mixtures of patterns that
+# fit about equally well, it leads to a sparse one, so that the threshold costs less likelihood.
 _LASSO = 0.18
 # The search for a few patterns starts with spares, and drops the weakest one by one. That escapes
 # most local minima, which matter most in a small model.
 _MOST_SPARES = 10
 _NO_SPARES_FROM = 30
-_LEAST_MEAN = 0.01  # A mean with less than this share of the sum of squares suggests no start.
+_LEAST_MEAN = 0.01  # Data count as centred if their mean has less of the sum of squares than this.
 _SKETCHED_STAGES = 4  # A sketch takes in the scores at the start, and after each part of a search.
 _COARSE_TOL = 1e-4  # a tighter fit needs exact products
 _RIDGE = 1e-8  # two patterns may coincide
@@ -142,6 +144,14 @@ class _Solver:
         self.as_written = self.penalty > 0 and not settings.threshold
         self.sketch: Sketch | None = None  # It stands in for the scans during a search.
 
+    @cached_property
+    def mean(self) -> Floats | None:
+        """The mean of the edges, (p,), or None if they are centred."""
+        shares = self.data.weights / self.data.weights.sum()
+        sums, scale = (self.coarse or self.data).combine_scaled(shares[:, None])
+        mean = scale * sums[0].astype(float)
+        return mean if mean @ mean > _LEAST_MEAN * (shares @ self.data.squared_norms) else None
+
     def starts(self) -> list[Floats]:
         """Return the starting U of each search, with unit columns and with any spare patterns."""
         settings = self.settings
@@ -156,7 +166,7 @@ class _Solver:
         )
         count = settings.n_patterns + max(spares, 0)
         if settings.init == "hosvd":
-            mean_axes = [] if layout.diagonal else _mean_axes(self.coarse or self.data)
+            mean_axes = [] if layout.diagonal else _mean_axes(layout, self.mean)
             return [axes[:, :count] for axes in (self.data.region_axes, *mean_axes)]
         rng = np.random.default_rng(settings.random_state)
         patterns = unit_columns(rng.standard_normal((layout.n_regions, count)))
@@ -255,11 +265,17 @@ class _Solver:
         """Return each pattern's hard threshold, and the shrinkage of its lasso, as (2, L).
 
         Zeroing a loading u costs a log-likelihood of about u^2 / 2 times its pattern's curvature.
-        The threshold is tau, but a strong pattern's is lowered until a zero costs no more than in
-        the median pattern. The lasso acts only where the paper's penalty is too weak to pay that.
+        In uncentred data, the patterns that carry the mean are far stronger than the others. Their
+        threshold is lowered until a zero costs no more than in the median pattern, and the lasso
+        acts where the paper's penalty is too weak to pay that.
+
+        Centred data keep the threshold tau. A lower one would gather their brain-wide mode into
+        one dense pattern, and the paper's correction estimates its variance poorly at small sites.
         """
         if not (self.penalty and self.settings.threshold):
             return np.zeros((2, len(curvatures)))
+        if self.mean is None:
+            return np.outer([self.tau, 0], np.ones(len(curvatures)))
         price = max(self.penalty, self.tau**2 * float(np.median(curvatures)))
         levels = np.minimum(self.tau, np.sqrt(price / curvatures))
         unpaid = np.maximum(levels - np.sqrt(self.penalty / curvatures), 0)
@@ -310,19 +326,16 @@ class _Solver:
         return _State(parameters, posterior, objective)
 
 
-def _mean_axes(data: Observations) -> list[Floats]:
+def _mean_axes(layout: Layout, mean: Floats | None) -> list[Floats]:
     """Return the mean matrix's eigenvectors, (V, V), as a further start, unless data are centred.
 
     Without a diagonal, the eigenvalues sum to zero. The HOSVD then spends patterns on those of the
     weaker sign, which stand for the missing diagonal, and the search does not recover from that.
     These axes are in order from the end of the stronger sign.
     """
-    shares = data.weights / data.weights.sum()
-    sums, scale = data.combine_scaled(shares[:, None])
-    mean = scale * sums[0].astype(float)
-    if mean @ mean <= _LEAST_MEAN * (shares @ data.squared_norms):
+    if mean is None:
         return []
-    values, vectors = np.linalg.eigh(data.layout.matrices(mean))
+    values, vectors = np.linalg.eigh(layout.matrices(mean))
     return [vectors[:, ::-1] if values[-1] > -values[0] else vectors]
 
 

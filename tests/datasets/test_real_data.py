@@ -76,6 +76,11 @@ def test_spectral_leaves_little_site_in_later_analyses(results):
     assert ours["pseudo_f:age"] >= 0.97 * combat["pseudo_f:age"]
 
 
+def test_the_papers_correction_lowers_the_variance_f_as_in_the_paper(results):
+    mean = means(results, "fisher-z")
+    assert mean["slacc-paper", "variance_f"] <= mean["combat", "variance_f"] - 0.04
+
+
 def test_every_folder_has_less_site_than_the_raw_data(results):
     assert_every_folder_beats_raw(results)
 

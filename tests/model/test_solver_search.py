@@ -82,17 +82,19 @@ def test_the_mean_gives_a_better_start_where_the_missing_diagonal_is_large(sign,
     scores = sign * rng.normal(np.linspace(8, 12, 24), 0.5, (60, 24))
     data = observed(rng.normal(scores @ Layout(40).outer(patterns).T, 0.1), center=False)
     both = solve(data, Settings(24, max_iter=40))
-    monkeypatch.setattr(em, "_mean_axes", lambda _: [])
+    monkeypatch.setattr(em, "_mean_axes", lambda *_: [])
     assert both.log_likelihood > solve(data, Settings(24, max_iter=40)).log_likelihood + 1000
 
 
-def test_a_strong_pattern_keeps_small_loadings_that_a_weak_one_could_not_show():
+def test_a_pattern_that_carries_the_mean_keeps_its_small_loadings():
     rng = np.random.default_rng(0)
     patterns = np.kron(np.eye(3), np.ones((8, 1)))
     patterns[8:12, 0] = 0.2
     patterns = unit_columns(patterns)
-    edges = rng.normal(rng.normal(0, [20, 2, 2], (200, 3)) @ Layout(24).outer(patterns).T, 0.3)
-    found = solve(observed(edges), Settings(3, tau=0.1)).parameters.patterns
+    edges = rng.normal(
+        rng.normal([20, 0, 0], [4, 2, 2], (200, 3)) @ Layout(24).outer(patterns).T, 0.3
+    )
+    found = solve(observed(edges, center=False), Settings(3, tau=0.1)).parameters.patterns
     assert 0 < patterns[8, 0] < 0.1
     assert np.array_equal(found[:, 0] != 0, patterns[:, 0] != 0)
 
