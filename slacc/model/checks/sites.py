@@ -92,11 +92,13 @@ def check_site_sizes(sites: Any, subjects: Any) -> Iterator[str]:
     if len(small):
         participants = scans[scans["site"] == small.index[0]]["participant"].nunique()
         count = participants if len(small) == 1 else f"as few as {participants}"
+        noun, verb = ("site", "has") if len(small) == 1 else ("sites", "have")
         yield Problem(
-            f"The site {listed(small.index)} has too few participants to learn from ({count}). "
+            f"The {noun} {listed(small.index)} {verb} too few participants to learn from "
+            f"({count}). "
             f"With fewer than {_FEWEST_PARTICIPANTS}, most of a site's effect stays in its later "
             "scans, and part of these participants' own differences is removed instead. Add scans "
-            "(about 20 participants are enough), or merge it with a site on the same scanner.",
+            "(about 20 participants are enough), or merge sites that share a scanner.",
             severity=Severity.SOME_RESULTS,
         )
 
