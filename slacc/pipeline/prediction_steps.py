@@ -15,13 +15,11 @@ from slacc.exceptions import InputError, listed
 from slacc.formats.record import write_tsv
 from slacc.formats.tables import find_column
 from slacc.model.estimator import SLACC
-from slacc.options import ReadingOptions
+from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import read_sample
 from slacc.pipeline.read_steps import read_cohort
 from slacc.study.fit_on import column_of
 from slacc.study.scan_table import ScanTable
-
-_PATTERNS = 20  # unless the config fixes them, since the chosen number depends on all sites
 
 
 def read_outcome(
@@ -62,7 +60,8 @@ def predict_fold(
         write_json({}, result)
         return
     fit_on = scans.fitted | _is_fit_on(scans, target.name)
-    template = SLACC(n_patterns or min(_PATTERNS, len(study.regions.kept) // 2), **model)
+    # A number that a criterion chose would depend on the left-out sites.
+    template = SLACC(n_patterns or default_n_patterns(len(study.regions.kept)), **model)
     sample = read_sample(cohort, matrices)
     table = prediction.predict_fold(
         sample, target, left_out, template, representation, fit_on, valid_correlation, seed
