@@ -135,7 +135,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         n_patterns) / n_scans)``.
     threshold : bool, default=True
         Whether to set small loadings to zero while the fit searches for the nonzero ones. The
-        threshold is `tau`, or less for a pattern that is stronger than most. False solves the
+        threshold is `tau`, or less for a strong pattern in uncentred data. False solves the
         paper's objective as written, which is hardly sparse on real data.
     init : {"hosvd", "cp", "random"} or array-like of shape (n_regions, n_patterns), default="hosvd"
         Starting patterns: from a higher-order SVD, from a CP decomposition, random, or given.
