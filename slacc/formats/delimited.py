@@ -120,8 +120,8 @@ def _read(path: Path, hints: Hints) -> Record:
     cells = [*top, *rows]
     if dsi_studio.is_connectogram(cells):
         return dsi_studio.read_connectogram(cells)
-    if edge_list.is_edge_list(cells, hints):
-        return edge_list.read(cells, hints)
+    if record := edge_list.read(cells, hints):
+        return record
     if hints.stack:
         return _read_wide_table(iter(cells), hints)
     return grid.read(cells)

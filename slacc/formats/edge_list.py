@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import chain, islice, pairwise, permutations
+from operator import itemgetter
 
 import numpy as np
 
@@ -29,28 +30,29 @@ _WHOLE = re.compile(r"\d{1,15}[.,]0*|\d\.\d{1,20}[eE]\+0\d")  # as NumPy and pan
 _ZERO_IF_UNLISTED = ("counts", "sparse")
 
 
-def is_edge_list(rows: Rows, hints: Hints) -> bool:
-    """Tell whether the rows are an edge list."""
-    return hints.input != "timeseries" and _find(rows, hints) is not None
-
-
-def read(rows: Rows, hints: Hints) -> Record:
-    """Read one matrix, or for a stack one matrix for each scan that the table names."""
-    header, body, (source, target) = _find(rows, hints) or ([], [], (0, 1))
+def read(rows: Rows, hints: Hints) -> Record | None:
+    """Read one matrix, or for a stack one for each scan. Return None if the rows list no edges."""
+    if hints.input == "timeseries" or not (found := _find(rows, hints)):
+        return None
+    header, body, (source, target) = found
     if short := next((row for row in body if len(row) != len(header)), None):
         raise InputError(
             f"the row that begins {listed(short, 2)} has {len(short)} cells where "
             f"{len(header)} are expected; is it cut short?"
         )
-    columns = [list(column) for column in zip(*body, strict=True)]
-    if incomplete := next((row for row in body if not (row[source] and row[target])), None):
+    columns = [list(map(itemgetter(i), body)) for i in range(len(header))]
+    labels_of = {cell: _label(cell) for cell in {*columns[source], *columns[target]}}
+    if "" in labels_of:
+        incomplete = next(row for row in body if not (row[source] and row[target]))
         raise InputError(f"the row {listed(incomplete, 4)} does not name two regions")
     roles = {i: role for i, name in enumerate(header) if (role := role_of(name, hints))}
     keys = [i for i, role in roles.items() if hints.stack or role != "entity"]
     chosen = _weights(header, columns, [source, target, *keys], hints.variable)
-    cells = [[cell.rstrip("}")] for cell in columns[chosen]]  # NetworkX's {'weight': 0.5}
-    weights = numbers(cells, [header[chosen]])[:, 0]
-    labels_of = {cell: _label(cell) for cell in {*columns[source], *columns[target]}}
+    try:
+        weights = np.array(columns[chosen], dtype=float)
+    except ValueError:
+        cells = [[cell.rstrip("}")] for cell in columns[chosen]]  # NetworkX's {'weight': 0.5}
+        weights = numbers(cells, [header[chosen]])[:, 0]
     sides = [map(labels_of.__getitem__, columns[end]) for end in (source, target)]
     regions, ends = index_pairs(list(zip(*sides, strict=True)))
 
