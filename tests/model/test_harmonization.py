@@ -2,12 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from designs import site_means
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from support import FORMULA, make_study
+from support import FORMULA, lower, make_study
 
 from slacc import SLACC
 from slacc.evaluation.statistics import mean_f, variance_f
+from slacc.model.correction import pooled
 from slacc.model.correction.shrinkage import shrink
 
 
@@ -23,21 +25,23 @@ def squared_offset(edges, sites, site):
 def test_the_pooled_map_removes_site_effects_that_the_papers_leaves():
     train, test = halves(make_study(n=800, sites=4), 600)
     model = SLACC(3, formula=FORMULA).fit(**train.arguments)
-    pooled = model.transform(**test.arguments)
+    harmonized = model.transform(**test.arguments)
     paper = model.set_params(harmonization="paper").transform(**test.arguments)
     for statistic in (mean_f, variance_f):
         assert np.median(statistic(test.edges, test.sites)) > 5
-        assert np.median(statistic(pooled, test.sites)) < 1.4
+        assert np.median(statistic(harmonized, test.sites)) < 1.4
     assert np.median(mean_f(paper, test.sites)) > 3
 
 
 def test_without_a_site_effect_the_pooled_map_changes_little():
-    train, test = halves(make_study(n=240, sites=6, site_effect=0), 120)
-    change = (
-        SLACC(3, formula=FORMULA).fit(**train.arguments).transform(**test.arguments) - test.edges
-    )
-    plain_error = train.edges.std(axis=0).mean() / np.sqrt(20)  # of subtracting raw site means
-    assert change.std() < 0.5 * plain_error
+    shares = []
+    for seed in range(8):  # In about one study in ten, chance offsets pass for real ones.
+        train, test = halves(make_study(n=240, sites=6, seed=seed, site_effect=0), 120)
+        model = SLACC(3, formula=FORMULA).fit(**train.arguments)
+        plain_error = train.edges.std(axis=0).mean() / np.sqrt(20)  # of subtracting raw site means
+        shares.append((model.transform(**test.arguments) - test.edges).std() / plain_error)
+    assert np.mean(shares) < 0.3
+    assert max(shares) < 0.7
 
 
 def test_a_covariate_effect_that_is_confounded_with_site_keeps_its_size(model):
@@ -56,6 +60,25 @@ def test_a_large_offset_on_one_edge_is_removed():
     study.edges[study.sites == "A", 40] += 3
     harmonized = SLACC(3).fit_transform(**study.arguments)
     assert squared_offset(harmonized[:, [40]], study.sites, "A") < 0.3**2
+
+
+def test_offsets_in_the_few_modes_of_most_variance_are_not_shrunk_like_the_rest(monkeypatch):
+    def error(seed):
+        rng = np.random.default_rng(seed)
+        site = np.arange(120) % 4
+        axes = np.linalg.qr(rng.normal(size=(30, 3)))[0]
+
+        def along_the_axes(count):
+            return lower(axes @ np.triu(rng.normal(size=(count, 3, 3))) @ axes.T) * 8
+
+        offsets = 0.4 * along_the_axes(4)
+        edges = along_the_axes(120) + offsets[site] + rng.normal(size=(120, 435))
+        change = SLACC(1).fit_transform(edges, sites=site) - edges
+        return (site_means(change, site) + offsets).var(axis=0).mean()
+
+    apart = np.mean([error(seed) for seed in range(6)])
+    monkeypatch.setattr(pooled, "_LEADING_MODES", 0)
+    assert apart < 0.9 * np.mean([error(seed) for seed in range(6)])
 
 
 def test_shrinkage_comes_close_to_the_posterior_mean_under_the_true_prior(rng):

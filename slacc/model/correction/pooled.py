@@ -17,6 +17,8 @@ from slacc.model.data import Corrector, Observations
 # Coordinates of similar variance share a prior: up to this many groups, of at least this size.
 _MOST_GROUPS = 8
 _SMALLEST_GROUP = 200
+# The few modes of most variance, such as overall connectivity, often differ most between sites too.
+_LEADING_MODES = 6
 # No edge's mean moves by more standard errors than this, so a rare large offset is removed in full.
 _FURTHEST = 3.0
 _TINY = 1e-12
@@ -49,7 +51,8 @@ class PooledCorrection:
         sites = summarize(data, frame)
         weights = data.head_counts / data.head_counts.sum()
         axis_scales, edge_scales = _shrunk_scales(sites, frame, weights)
-        return cls(frame, sites, _shrunk_means(sites, frame), axis_scales, edge_scales)
+        means = _shrunk_means(sites, frame, _LEADING_MODES)
+        return cls(frame, sites, means, axis_scales, edge_scales)
 
     def with_site(self, data: Observations) -> "PooledCorrection":
         """Append the one site in `data`, shrunk together with the training sites."""
@@ -57,9 +60,11 @@ class PooledCorrection:
         participants = self.training.sampling.participants
         weights = np.append(participants / participants.sum(), 0)
         axis_scales, edge_scales = _shrunk_scales(sites, self.frame, weights)
+        # A new site is shrunk as the model's own sites were, which formats 1 and 2 did otherwise.
+        means = _shrunk_means(sites, self.frame, 0 if self.extrapolates else _LEADING_MODES)
         return replace(
             self,
-            means=np.vstack([self.means, _shrunk_means(sites, self.frame)[-1]]),
+            means=np.vstack([self.means, means[-1]]),
             axis_scales=np.vstack([self.axis_scales, axis_scales[-1]]),
             edge_scales=np.vstack([self.edge_scales, edge_scales[-1]]),
         )
@@ -132,7 +137,7 @@ class _Level:
         return factors
 
 
-def _shrunk_means(sites: Summaries, frame: Frame) -> Floats:
+def _shrunk_means(sites: Summaries, frame: Frame, leading_modes: int) -> Floats:
     """Shrink the site means, (M, p).
 
     They are shrunk once in the frame's modes, which cover every edge, and once on the pattern axes.
@@ -141,14 +146,15 @@ def _shrunk_means(sites: Summaries, frame: Frame) -> Floats:
     sampling = sites.sampling
     slope_covariance = frame.slope_covariance
 
-    def shrunk(means: Floats, squares: Floats, changes: Floats) -> Floats:
+    def shrunk(means: Floats, squares: Floats, changes: Floats, leading: int = 0) -> Floats:
         variances = squares.sum(axis=0)
         order = np.argsort(variances)
         order = order[variances[order] > _TINY * variances.max(initial=0)]
         groups = np.array_split(order, np.clip(order.size // _SMALLEST_GROUP, 1, _MOST_GROUPS))
-        return shrink_in_groups(means, squares, changes, groups, sampling, slope_covariance)
+        return shrink_in_groups(means, squares, changes, groups, sampling, slope_covariance, leading)
 
-    modes = shrunk(frame.to_modes(sites.means), sites.mode_squares, sites.mode_changes)
+    modes = frame.to_modes(sites.means)
+    modes = shrunk(modes, sites.mode_squares, sites.mode_changes, leading_modes)
     by_modes = frame.from_modes(modes)
     by_axes = shrunk(sites.means @ frame.axes, sites.axis_squares, sites.axis_changes)
     means = by_modes + (by_axes - by_modes @ frame.axes) / 2 @ frame.axes.T

@@ -5,7 +5,7 @@ features of a scan, such as its eigenvalues or variances. The covariance between
 regularized as in Ledoit and Wolf (2004).
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,13 +75,14 @@ class Offsets:
         return replace(self, means=np.vstack([self.means, shrunk[-1]]))
 
 
-def shrink(means: Floats, noise: Floats) -> Floats:
+def shrink(means: Floats, noise: Floats, leading: int = 0) -> Floats:
     """Return the posterior mean of `means`, (M, m), whose sampling covariance is `noise`.
 
     The columns share one unknown covariance between sites. With many columns it is learned in full,
     so that similar sites share strength. With few, it falls back on equal, independent site
     effects. Ledoit and Wolf's rule sets the blend. What all sites have in common is not shrunk.
-    Columns with far larger site effects than the rest get a prior of their own.
+    Columns with far larger site effects than the rest get a prior of their own. So do the
+    last `leading` columns, if their effects are larger when they are tested together.
     """
     n_sites, n_columns = means.shape
     if n_sites == 1 or n_columns == 0:
@@ -90,7 +91,7 @@ def shrink(means: Floats, noise: Floats) -> Floats:
         shrunk = np.empty_like(means)
         batches = -(-n_sites // _MOST_SITES)
         for batch in (slice(first, None, batches) for first in range(batches)):
-            shrunk[batch] = shrink(means[batch], noise[batch, batch])
+            shrunk[batch] = shrink(means[batch], noise[batch, batch], leading)
         return shrunk
     contrasts = helmert(n_sites)
     whitener = np.linalg.solve(np.linalg.cholesky(contrasts @ noise @ contrasts.T), contrasts)
@@ -102,7 +103,11 @@ def shrink(means: Floats, noise: Floats) -> Floats:
     between = max(np.trace(observed - identity), 0) / np.trace(exchangeable)
     simple = identity + between * exchangeable
     standardized = np.linalg.solve(np.linalg.cholesky(simple), white)
-    outlying = (standardized**2).sum(axis=0) > chdtri(n_sites - 1, _OUTLIER_LEVEL / n_columns)
+    sizes = (standardized**2).sum(axis=0)
+    outlying = sizes > chdtri(n_sites - 1, _OUTLIER_LEVEL / n_columns)
+    if 0 < leading < n_columns:
+        together = sizes[-leading:].sum() > chdtri(leading * (n_sites - 1), _OUTLIER_LEVEL)
+        outlying[-leading:] |= together
     if outlying.any() and not outlying.all():
         shrunk = np.empty_like(means)
         for columns in (outlying, ~outlying):
@@ -119,13 +124,15 @@ def shrink_in_groups(
     means: Floats,
     squares: Floats,
     changes: Floats,
-    groups: Iterable[Integers],
+    groups: Sequence[Integers],
     sampling: Sampling,
     slope_covariance: Floats,
+    leading: int = 0,
 ) -> Floats:
     """Shrink `means`, (M, m), with one prior for each group of columns, once standardized.
 
-    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`.
+    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`. `leading` is passed to
+    `shrink` for the last group.
     """
     variances = squares.sum(axis=0) / sampling.freedom.sum()
     shrunk = means.copy()
@@ -135,7 +142,8 @@ def shrink_in_groups(
             by_site, (changes[group] / variances[group]).mean(), slope_covariance
         )
         spread = np.sqrt(variances[group])
-        shrunk[:, group] = shrink(means[:, group] / spread, noise) * spread
+        tested = leading if group is groups[-1] else 0
+        shrunk[:, group] = shrink(means[:, group] / spread, noise, tested) * spread
     return shrunk
 
 
