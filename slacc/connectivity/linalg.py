@@ -16,6 +16,7 @@ from slacc.connectivity.edges import Layout
 
 # Added to eigenvalues before a root or a logarithm, so that a null space does not rule the result.
 OFFSET = 0.1
+LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
 FLOAT32_FROM = 250  # From this many regions, scans are decomposed in float32, in half the time.
 _TIE_BREAK = 1e-3
 _MOST_STEPS, _TOLERANCE = 200, 1e-9
@@ -62,10 +63,21 @@ def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats
 
 def correlation_of(root: Floats) -> Floats:
     """Return A A' for the root A, scaled to a unit diagonal."""
-    root = root / np.linalg.norm(root, axis=1, keepdims=True)
+    root = _with_unit_rows(root)
     matrix = root @ root.T
     np.fill_diagonal(matrix, 1)
     return matrix
+
+
+def _with_unit_rows(root: Floats, weights: Floats | None = None) -> Floats:
+    """Scale each row to a (weighted) sum of squares of 1. A row of zeros stays as it is."""
+    squares = np.vecdot(root, root if weights is None else root * weights)
+    return root / np.sqrt(np.maximum(squares, np.finfo(root.dtype).tiny))[:, None]
+
+
+def beyond_null_space(values: Floats) -> slice:
+    """Select the ascending eigenvalues that are clearly above `LEAST`."""
+    return slice(int(np.searchsorted(values, 2 * LEAST)), None)
 
 
 def congruent(matrix: Floats, product: Floats) -> Floats:
@@ -92,9 +104,9 @@ def first_order_step(
 
     To first order, that congruence adds (x + y) K to the entry of R between eigenvalues x and y.
     Where either is strong, K adds `change` to R. Elsewhere it adds any `log_change` to the
-    logarithm.
+    logarithm. If `change` has only the last columns, so has the result.
     """
-    sums = values[:, None] + values
+    sums = values[:, None] + values[-change.shape[1] :]
     strong = strength(sums / 2 / strong_from)
     if log_change is None:
         return strong * change / sums
@@ -104,17 +116,34 @@ def first_order_step(
     return strong * change / sums + (1 - strong) * log_change * slopes / (sums + OFFSET)
 
 
-def transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
-    """Apply a `first_order_step` to R = V diag(values) V', and restore its weak eigenvalues.
+def small_transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
+    """Approximate `transport` for a small step, without a further decomposition.
 
-    The last product is in float64, so that rounding makes no eigenvalue negative.
+    `step` has only the columns `beyond_null_space`. The result is M diag(values) M', where M is
+    V (I + K). Each of its eigenvalues grows by about the squared length of what its column of M
+    adds to the stronger columns, which is the diagonal of a Cholesky factor.
     """
+    count = step.shape[1]
+    values = (values[-count:] - 2 * LEAST)[::-1].astype(float)  # strongest first
+    columns = (vectors[:, -count:] + vectors @ step)[:, ::-1]
+    columns = _with_unit_rows(columns.astype(float), values)
+    gram = columns.T @ columns
+    gram[np.diag_indices(count)] *= 1 + _TOLERANCE
+    growth = np.linalg.cholesky(gram).diagonal() ** (1 - strength(values) ** 2)
+    # The null space is lifted last, so that its eigenvalues are the same at every site.
+    matrix = (1 - LEAST) * correlation_of(columns * (np.sqrt(values) / growth))
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
+    """Apply a `first_order_step` to R = V diag(values) V', and restore its weak eigenvalues."""
     step = np.eye(len(values), dtype=step.dtype) + step
     reached, vectors = lapack.eigh(correlation_of(vectors @ step * np.sqrt(values)))
     # The congruence scatters the weak eigenvalues by an amount that differs between sites.
     share = strength(values) ** 2
     values = share * np.maximum(reached, 0) + (1 - share) * values
-    return correlation_of(vectors * np.sqrt(values, dtype=float))
+    return correlation_of(vectors * np.sqrt(values))
 
 
 def strength(values: Floats) -> Floats:

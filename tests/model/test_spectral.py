@@ -58,3 +58,29 @@ def test_float32_changes_nothing_that_matters(monkeypatch, lengths):
     assert 1e-8 < np.abs(applied - exact).max() < 5e-4
     assert np.linalg.eigvalsh(applied).min() > 0
     assert np.abs(model.fit_transform(X, sites=site) - exact).max() < 1e-3
+
+
+def test_the_small_transport_restores_weak_eigenvalues_as_a_decomposition_would():
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(40, 28)) * np.geomspace(3, 0.05, 28) @ rng.normal(size=(28, 200))
+    values, vectors = np.linalg.eigh(np.corrcoef(series))
+    values = np.maximum(values, linalg.LEAST)
+    change = np.tril(rng.normal(0, 0.1, (40, 40)), -1)
+    step = linalg.first_order_step(values, vectors.T @ (change + change.T) @ vectors)
+    filled = linalg.beyond_null_space(values)
+    found = linalg.small_transport(values, vectors, step[:, filled])
+
+    exact = linalg.transport(values, vectors, step)
+    plain = linalg.correlation_of(vectors @ (np.eye(40) + step) * np.sqrt(values))
+    weak = (values > 1e-3) & (values < 0.3)
+    errors = [np.log(np.linalg.eigvalsh(x) / values)[weak].mean() for x in (found, plain)]
+    assert abs(errors[0]) < abs(errors[1]) / 4
+    assert np.abs(found - exact).max() < 0.02
+    assert np.linalg.eigvalsh(found)[: filled.start] == pytest.approx(linalg.LEAST, rel=1e-6)
+
+
+def test_a_scan_without_any_correlation_stays_valid_among_scans_of_low_rank():
+    rng = np.random.default_rng(0)
+    X = np.array([np.corrcoef(each) for each in rng.normal(size=(40, 20, 8))])
+    model = SLACC(3, measure="correlation").fit(X, sites=np.arange(40) % 2)
+    assert np.linalg.eigvalsh(model.transform(np.eye(20)[None], sites=[0])).min() > 0

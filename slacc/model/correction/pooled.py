@@ -151,7 +151,9 @@ def _shrunk_means(sites: Summaries, frame: Frame, leading_modes: int) -> Floats:
         order = np.argsort(variances)
         order = order[variances[order] > _TINY * variances.max(initial=0)]
         groups = np.array_split(order, np.clip(order.size // _SMALLEST_GROUP, 1, _MOST_GROUPS))
-        return shrink_in_groups(means, squares, changes, groups, sampling, slope_covariance, leading)
+        return shrink_in_groups(
+            means, squares, changes, groups, sampling, slope_covariance, leading
+        )
 
     modes = frame.to_modes(sites.means)
     modes = shrunk(modes, sites.mode_squares, sites.mode_changes, leading_modes)

@@ -21,7 +21,7 @@ import numpy as np
 from slacc._utils import Floats, Integers, for_each, one_thread
 from slacc.connectivity import lapack, linalg
 from slacc.connectivity.edges import Layout, packing
-from slacc.connectivity.linalg import OFFSET
+from slacc.connectivity.linalg import LEAST, OFFSET
 from slacc.connectivity.representations import fisher_z
 from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
 from slacc.model.data import Observations
@@ -33,7 +33,6 @@ _KEPT = 0.98
 # A scan's departure from the target fades out below this eigenvalue, where it could only be cut
 # off at zero, and the cut would show the site.
 _FADING = 0.02
-_LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
 _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weights.
 _FEW = 8  # The rough steps of a calibration use a quarter of its scans, but at least this many.
 
@@ -80,9 +79,9 @@ class Spectrum:
         means, kept = self.offsets.means, self.offsets.groups != UNSHRUNK
         target = self.axes @ (weights @ means + target_shift)
         own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site] - site_shift))
-        usual = np.maximum(target**2 - OFFSET, _LEAST)
+        usual = np.maximum(target**2 - OFFSET, LEAST)
         change = (np.maximum(target + own, 0) ** 2 - target**2) * usual / np.hypot(usual, _FADING)
-        values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, _LEAST)))
+        values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, LEAST)))
         return values * len(values) / values.sum()
 
 

@@ -113,21 +113,26 @@ class Correlation(AsGiven):
             site = data.site[row]
             matrix = _matrix(data, row, self.typical)
             own, values, vectors = with_new_spectrum(matrix, site)
-            values = values.astype(matrix.dtype)
-            vectors = vectors.astype(matrix.dtype, copy=False)
+            kind = matrix.dtype
+            values = values.astype(kind)
+            vectors = vectors.astype(kind, copy=False)
             full_rank = _full_rank_share(own[0])
 
             # The product has removed the site's mean, so only its spread is left to correct.
-            wanted = linalg.with_unit_diagonal(data.layout, np.tanh(harmonized[row]))
+            wanted = np.tanh(harmonized[row])
             shifted = np.tanh(data.edges[row] + target - pooled.means[site])
-            change = (1 - full_rank) * (wanted - linalg.with_unit_diagonal(data.layout, shifted))
+            change = data.layout.matrices(((1 - full_rank) * (wanted - shifted)).astype(kind))
             # Without a null space, a scan can also regain the deviations that the product bent.
+            wanted = linalg.with_unit_diagonal(data.layout, wanted.astype(kind))
             if reference is not None:
                 wanted = linalg.congruent(wanted, products[reference])
-            change = vectors.T @ (change + full_rank * wanted).astype(matrix.dtype) @ vectors
-            change -= full_rank * np.diag(values)
+            change += full_rank * wanted
+            filled = linalg.beyond_null_space(values)
+            change = vectors.T @ (change @ vectors[:, filled])
+            change[filled] -= full_rank * np.diag(values[filled])
 
-            matrix = linalg.transport(values, vectors, linalg.first_order_step(values, change))
+            step = linalg.first_order_step(values, change)
+            matrix = linalg.small_transport(values, vectors, step)
             if to_reference is not None:
                 matrix = linalg.congruent(matrix, to_reference)
             return data.layout.edges(matrix)
