@@ -29,6 +29,12 @@ def blocks(count: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+def evenly_spaced(total: int, most: int) -> Integers:
+    """Choose up to `most` of the indices below `total`."""
+    count = min(total, most)
+    return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+
 def one_thread() -> AbstractContextManager[Any]:
     """Limit BLAS to one thread within a `with` block."""
     return _blas().limit(limits=1)

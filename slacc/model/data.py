@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from slacc._storage import on_disk, release, row_blocks, scratch, take_rows
-from slacc._utils import Flags, Floats, Integers, blocks
+from slacc._utils import Flags, Floats, Integers, blocks, evenly_spaced
 from slacc.connectivity.edges import Layout
 
 _LARGE = 2**21  # A fit is large from this many values (scans times edges).
@@ -184,6 +184,12 @@ class Observations:
             variances=None if self.variances is None else self.variances[rows],
         )
 
+    def sample(self, most: int, rows: Integers | None = None) -> Integers:
+        """Choose among the rows from the most to the least typical, whatever order they came in."""
+        rows = np.arange(len(self)) if rows is None else rows
+        ranked = rows[np.argsort(self.squared_norms[rows])]
+        return ranked[evenly_spaced(len(rows), most)]
+
     @cached_property
     def squared_norms(self) -> Floats:
         """The squared norm of each scan's centred edges, (n,)."""
@@ -200,8 +206,7 @@ class Observations:
         """The HOSVD's singular vectors in the region mode, (V, V), largest first."""
         size = self.layout.n_regions
         scatter = np.zeros((size, size))
-        # The scans are taken from the most to the least typical, whatever order they came in.
-        sample = np.argsort(self.squared_norms)[:: -(-len(self) // _AXES_SCANS)]
+        sample = self.sample(_AXES_SCANS)
         for rows in blocks(len(sample), size**2):
             block = self.edges[np.sort(sample[rows])] - self.center
             release(self.edges)

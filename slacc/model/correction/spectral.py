@@ -18,7 +18,7 @@ from functools import reduce
 
 import numpy as np
 
-from slacc._utils import Floats, Integers, for_each, one_thread
+from slacc._utils import Floats, Integers, evenly_spaced, for_each, one_thread
 from slacc.connectivity import lapack, linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.connectivity.linalg import LEAST, OFFSET
@@ -122,12 +122,6 @@ class SiteScans:
     def take(self, rows: Integers) -> "SiteScans":
         matrices = [self.matrices[row] for row in rows]
         return SiteScans(matrices, self.eigenvalues[rows], self.logarithms[rows])
-
-
-def evenly_spaced(total: int, most: int) -> Integers:
-    """Choose up to `most` of the indices below `total`."""
-    count = min(total, most)
-    return ((np.arange(count) + 0.5) * total / count).astype(int)
 
 
 def calibrate(scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets) -> tuple[Floats, Floats]:

@@ -24,7 +24,6 @@ from slacc.model.correction.spectral import (
     SiteScans,
     Spectrum,
     calibrate,
-    evenly_spaced,
 )
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
@@ -149,7 +148,7 @@ class Correlation(AsGiven):
     def learn_removal(
         self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
     ) -> Removal:
-        rows = _sample(data, np.arange(len(data)), _REMOVAL_SCANS)
+        rows = data.sample(_REMOVAL_SCANS)
         matrices = [_exact_matrix(data, row, self.typical) for row in rows]
         amounts = Removal(center, slopes).amounts(data)[rows]
         generators = calibrate_generators(matrices, data.design[rows], amounts, slopes)
@@ -201,7 +200,7 @@ class Correlation(AsGiven):
         for site, rows in enumerate(data.members, first_site):
             logarithm = self._logarithm_offset(site, weights)
             offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
-            sample = _sample(data, rows, _CALIBRATION_SCANS)
+            sample = data.sample(_CALIBRATION_SCANS, rows)
             matrices = [_matrix(data, row, self.typical) for row in sample]
             release(data.edges)
             spectra = eigenvalues[sample]
@@ -218,12 +217,6 @@ def _full_rank_share(least_eigenvalue: float) -> float:
     """Return 0 for a matrix with a null space, and nearly 1 for one that is far from having any."""
     least = max(float(least_eigenvalue), 0)
     return least**2 / (least**2 + _NEARLY_SINGULAR**2)
-
-
-def _sample(data: Observations, rows: Integers, most: int) -> Integers:
-    """Choose scans from the most to the least typical, whatever order they came in."""
-    ranked = rows[np.argsort(data.squared_norms[rows])]
-    return ranked[evenly_spaced(len(rows), most)]
 
 
 def _present(data: Observations, row: int) -> Flags:
