@@ -40,14 +40,19 @@ def one_thread() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1)
 
 
+def thread_count() -> int:
+    """Return the number of threads that BLAS is allowed to use."""
+    return min((library.num_threads for library in _blas().lib_controllers), default=1)
+
+
 def for_each(work: Callable[[int], _Result], indices: range) -> list[_Result]:
     """Call `work` on each index, in as many threads as BLAS is allowed to use.
 
     For many small matrices, one thread for each call is faster than several threads within a call.
     """
-    threads = min([len(indices), *(library.num_threads for library in _blas().lib_controllers)])
+    threads = min(len(indices), thread_count())
     with one_thread():
-        if threads <= 1 or not len(_blas()):
+        if threads <= 1:
             return [work(index) for index in indices]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(work, indices))

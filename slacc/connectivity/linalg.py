@@ -58,7 +58,11 @@ def scaled(vectors: Floats, factors: Floats) -> Floats:
 
 def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats:
     """Compute the matrix function log(max(x, 0) + offset)."""
-    return scaled(vectors, np.log(np.maximum(values, 0) + offset)) @ vectors.T
+    # A product of the form A A' takes half the time of a general one.
+    root = scaled(vectors, np.sqrt(np.log1p(np.maximum(values, 0) / offset)))
+    matrix = root @ root.T
+    matrix[np.diag_indices(len(matrix))] += np.log(offset)
+    return matrix
 
 
 def correlation_of(root: Floats) -> Floats:
@@ -77,7 +81,7 @@ def _with_unit_rows(root: Floats, weights: Floats | None = None) -> Floats:
 
 def beyond_null_space(values: Floats) -> slice:
     """Select the ascending eigenvalues that are clearly above `LEAST`."""
-    return slice(int(np.searchsorted(values, 2 * LEAST)), None)
+    return slice(int(np.argmax(values > 2 * LEAST)), None)
 
 
 def congruent(matrix: Floats, product: Floats) -> Floats:

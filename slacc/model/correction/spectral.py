@@ -14,7 +14,7 @@ The method is this project's own. See "Spectral" in docs/method.md.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -34,7 +34,8 @@ _KEPT = 0.98
 # off at zero, and the cut would show the site.
 _FADING = 0.02
 _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weights.
-_FEW = 8  # The rough steps of a calibration use a quarter of its scans, but at least this many.
+# A site's product is found from half of its scans, but from no fewer and no more than these.
+_FEWEST_SCANS, _MOST_SCANS = 16, 80
 
 _Decomposed = tuple[Floats, Floats]  # a scan's eigenvalues and eigenvectors
 
@@ -120,8 +121,25 @@ class SiteScans:
     logarithms: Floats  # (n, V(V+1)/2), once the spectrum is moved
 
     def take(self, rows: Integers) -> "SiteScans":
+        """Select some of the scans."""
+        if len(rows) == len(self.matrices):
+            return self
         matrices = [self.matrices[row] for row in rows]
         return SiteScans(matrices, self.eigenvalues[rows], self.logarithms[rows])
+
+    @cached_property
+    def mean(self) -> Floats:
+        return _mean(self.matrices)
+
+    @cached_property
+    def mean_z(self) -> Floats:
+        layout = Layout(len(self.mean))
+        return _mean(fisher_z(layout.edges(each)) for each in self.matrices)
+
+
+def calibration_size(n_scans: int) -> int:
+    """Return how many scans `calibrate` needs, to add little to the error of the offsets."""
+    return min(max(n_scans // 2, _FEWEST_SCANS), _MOST_SCANS)
 
 
 def calibrate(scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets) -> tuple[Floats, Floats]:
@@ -129,12 +147,13 @@ def calibrate(scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets) -> tup
 
     The offsets come from all of the site's scans, and were shrunk. Only the change is measured on
     `scans`, and it varies little between them, so a sample is enough. Fewer still serve for the
-    first step, which the later ones correct, and for the last step's small effect on the spectrum.
+    first two steps, which the last corrects, and for that step's small effect on the spectrum.
     """
     count = len(scans.matrices)
-    few = evenly_spaced(count, max(count // 4, _FEW))
+    half = evenly_spaced(count, max(count // 2, _FEWEST_SCANS))
+    few = evenly_spaced(count, max(count // 4, _FEWEST_SCANS // 2))
     product, _ = _improved(None, scans.take(few), spectrum, offsets, last=False)
-    product, _ = _improved(product, scans, spectrum, offsets, last=False)
+    product, _ = _improved(product, scans.take(half), spectrum, offsets, last=False)
     product, before = _improved(product, scans, spectrum, offsets, last=True)
 
     def eigenvalues(index: int) -> Floats:
@@ -149,7 +168,6 @@ def _improved(
     product: Floats | None, scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets, last: bool
 ) -> tuple[Floats, Floats]:
     """Take one Newton step. Return the new product, and the scans' eigenvalues under the old."""
-    layout = Layout(len(scans.matrices[0]))
 
     def decompose(index: int) -> _Decomposed:
         matrix = scans.matrices[index]
@@ -167,18 +185,18 @@ def _improved(
         kept = 0 if last else linalg.strength(np.maximum(own, 0) / OFFSET)
         moved.append((kept * own + (1 - kept) * values, vectors))
 
-    wanted_z = _mean(fisher_z(layout.edges(each)) for each in scans.matrices) + offsets.fisher_z
+    wanted_z = scans.mean_z + offsets.fisher_z
     # The last step mends the edges, and a third aim at the logarithm would fit its noise.
     logarithm_miss = None
     if not last:
-        raw = packing(layout.n_regions).matrices(scans.logarithms.mean(axis=0, dtype=float))
+        raw = packing(len(scans.mean)).matrices(scans.logarithms.mean(axis=0, dtype=float))
         logarithm_miss = raw + offsets.logarithm - _mean_logarithm(moved)
     mean, mean_z, slope = _means(moved)
     with one_thread():  # NumPy's and SciPy's idle threads would keep each other from the cores.
         step = _newton_step(mean, mean_z, slope, wanted_z, logarithm_miss)
         step = step if product is None else step @ product
         # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
-        variances = ((step @ _mean(scans.matrices)) * step).sum(axis=1)
+        variances = ((step @ scans.mean) * step).sum(axis=1)
     return step / np.sqrt(np.maximum(variances, 1e-3))[:, None], eigenvalues
 
 
@@ -197,7 +215,8 @@ def _means(scans: list[_Decomposed]) -> tuple[Floats, ...]:
 
     def rebuilt(index: int) -> tuple[Floats, Floats, Floats]:
         values, vectors = scans[index]
-        matrix = linalg.correlation_of(linalg.scaled(vectors, np.sqrt(values)))
+        filled = linalg.beyond_null_space(values)
+        matrix = linalg.correlation_of(linalg.scaled(vectors[:, filled], np.sqrt(values[filled])))
         edges = fisher_z(layout.edges(matrix))
         return matrix, edges, np.cosh(edges) ** 2
 

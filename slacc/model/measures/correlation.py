@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from slacc._storage import on_disk, release, row_blocks, scratch
-from slacc._utils import Flags, Floats, Integers, for_each
+from slacc._utils import Flags, Floats, Integers, for_each, thread_count
 from slacc.connectivity import lapack, linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
@@ -24,14 +24,15 @@ from slacc.model.correction.spectral import (
     SiteScans,
     Spectrum,
     calibrate,
+    calibration_size,
 )
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 
 _NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
-_CALIBRATION_SCANS = 80  # A site's product is found from at most this many of its scans.
-_REMOVAL_SCANS = 500  # So are the products that remove a covariate.
+_REMOVAL_SCANS = 500  # The products that remove a covariate are found from at most this many scans.
+_SITES_A_THREAD = 4
 _NULL = 1e-3  # An eigenvalue below this belongs to the null space,
 _FILLED = 5e-3  # and above this it has been filled.
 _SMALLEST_GROUP = 40  # At least this many entries of the logarithm share a prior.
@@ -196,11 +197,12 @@ class Correlation(AsGiven):
     ) -> Congruences:
         """Find the product of each site in `data`. The model numbers them from `first_site`."""
         target = weights @ pooled.means
-        found = []
-        for site, rows in enumerate(data.members, first_site):
+
+        def of_site(index: int) -> tuple[Floats, Floats]:
+            site = first_site + index
             logarithm = self._logarithm_offset(site, weights)
             offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
-            sample = data.sample(_CALIBRATION_SCANS, rows)
+            sample = data.sample(calibration_size(data.counts[index]), data.members[index])
             matrices = [_matrix(data, row, self.typical) for row in sample]
             release(data.edges)
             spectra = eigenvalues[sample]
@@ -208,8 +210,11 @@ class Correlation(AsGiven):
                 matrices = [each.astype(float, copy=False) for each in matrices]
             scans = SiteScans(matrices, spectra, logarithms[sample])
             release(logarithms)
-            found.append(calibrate(scans, self.spectrum, offsets))
-        products, shifts = zip(*found, strict=True)
+            return calibrate(scans, self.spectrum, offsets)
+
+        # With few sites, the threads are better spent on each site's scans.
+        each = for_each if data.n_sites >= _SITES_A_THREAD * thread_count() else map
+        products, shifts = zip(*each(of_site, range(data.n_sites)), strict=True)
         return Congruences(np.array(products), np.array(shifts))
 
 
