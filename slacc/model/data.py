@@ -161,7 +161,7 @@ class Observations:
         )
         return self.counts[:, None] - n_missing
 
-    def missing(self, rows: slice) -> Flags:
+    def missing(self, rows: slice | Integers) -> Flags:
         """Return a mask of the edges that are missing in these rows."""
         if self.missing_edges is None:
             return np.zeros(self.edges[rows].shape, bool)

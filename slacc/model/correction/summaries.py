@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from slacc._storage import release
-from slacc._utils import Flags, Floats, Integers, blocks
+from slacc._utils import Flags, Floats, Integers, blocks, for_each
 from slacc.connectivity.edges import Layout
 from slacc.model.data import Observations
 from slacc.model.regression import Sampling, mean_estimator, slope_estimator
@@ -175,20 +175,23 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
     usual = (
         None if data.missing_edges is None else _usual_sizes(data, frame, residuals_of, training)
     )
-    sums: dict[str, Floats] = {}
-    for rows in blocks(*data.edges.shape):
-        residuals = residuals_of(rows)
-        scores, remainder = frame.split(residuals)
-        unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
-        present, site = np.unique(data.site[rows], return_inverse=True)
-        members = np.eye(len(present), dtype=kind)[:, site]
-        for name, values in _terms(residuals, scores, remainder, unseen, frame):
-            by_site = members @ values
-            if name.endswith("sizes"):
-                by_site = np.stack([by_site, members @ values**2], axis=1)
-            if name not in sums:
-                sums[name] = np.zeros((data.n_sites, *by_site.shape[1:]))
-            sums[name][present] += by_site
+
+    def of_site(site: int) -> dict[str, Floats]:
+        members = data.members[site]
+        totals: dict[str, Floats] = {}
+        for rows in (members[part] for part in blocks(len(members), len(data.center))):
+            residuals = residuals_of(rows)
+            scores, remainder = frame.split(residuals)
+            unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
+            for name, values in _terms(residuals, scores, remainder, unseen, frame):
+                total = values.sum(axis=0)
+                if name.endswith("sizes"):
+                    total = np.stack([total, np.einsum("ij,ij->j", values, values)])
+                totals[name] = totals.get(name, 0) + total.astype(float)
+        return totals
+
+    by_site = for_each(of_site, range(data.n_sites))
+    sums = {name: np.array([each.pop(name) for each in by_site]) for name in list(by_site[0])}
     sums |= {f"{name}_changes": 0 * sums[f"{name}_squares"][0] for name in ("edge", "axis", "mode")}
     for repeated, participants in data.participants.repeated_blocks(len(data.center)):
         changes = participants.deviations(residuals_of(repeated))
