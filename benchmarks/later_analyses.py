@@ -91,6 +91,20 @@ def worst_counts(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"worst_ratio": found})
 
 
+def few_counts(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
+    """Fit to 50 participants. Evaluate all the others, and as many as the usual split holds out."""
+    total = len(set(study.participants))
+    evaluated = round(0.3 * total)
+    some = study.rows(study.held_out((50 + evaluated) / total, int(rng.integers(2**31))))
+    tables = {
+        "all others": judged(study, ["counts"], "", rng, held_out_share=1 - 50 / total),
+        "30%": judged(some, ["counts"], "", rng, held_out_share=evaluated / (50 + evaluated)),
+    }
+    return pd.concat(
+        table.rename(index=lambda name, key=key: f"{name}, {key}") for key, table in tables.items()
+    )
+
+
 def demo(rng: np.random.Generator) -> Sample:
     with tempfile.TemporaryDirectory() as folder:
         write_demo(Path(folder), 200, int(rng.integers(2**31)))
@@ -119,6 +133,7 @@ def studies(data: Path, downloads: Path) -> dict[str, Draw]:
         "offsets": lambda rng: offsets(abide_matrices(data), rng),
         "demo": lambda rng: judged(demo(rng), both, "age + sex + diagnosis", rng),
         "counts": lambda rng: judged(corr(data, "structural"), ["counts"], "", rng, one_scan=True),
+        "few-counts": lambda rng: few_counts(corr(data, "structural"), rng),
         "worst-counts": lambda rng: worst_counts(corr(data, "structural"), rng),
     }
 
