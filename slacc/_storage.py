@@ -6,7 +6,7 @@ Each function also accepts an ordinary array, so callers need not know where a s
 import mmap
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,11 +38,29 @@ def release(array: Floats) -> None:
         mapping.base.madvise(mmap.MADV_DONTNEED)
 
 
-def row_blocks(array: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Yield successive blocks of rows, each as a slice and a view."""
+def row_blocks(array: Floats, dtype: Any = None) -> Iterator[tuple[slice, Floats]]:
+    """Yield successive blocks of rows, each as a slice and a view, or a copy in another type."""
     for rows in blocks(len(array), array[:1].size):
-        yield rows, array[rows]
+        yield rows, np.asarray(array[rows], dtype)
         release(array)
+
+
+def by_rows(
+    convert: Callable[[slice, Floats], Any],
+    array: Floats,
+    dtype: Any = None,
+    width: int | None = None,
+) -> Floats:
+    """Convert each of the `row_blocks`, into an array that is on disk if `array` is.
+
+    The result has the type and the width of `array`, unless others are given.
+    """
+    width = array.shape[1] if width is None else width
+    result = scratch(array, (len(array), width), array.dtype if dtype is None else dtype)
+    for rows, block in row_blocks(array):
+        result[rows] = convert(rows, block)
+        release(result)
+    return result
 
 
 def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:

@@ -15,7 +15,7 @@ from joblib import Parallel, delayed, parallel_config
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from slacc._storage import on_disk, release, row_blocks, scratch
+from slacc._storage import by_rows, on_disk
 from slacc._utils import Floats, progress_bar
 from slacc.analysis.fit import STABLE_TABLES, Tables, stable_tables
 from slacc.analysis.output import labels_of
@@ -227,11 +227,7 @@ def _tested_values(
         return values, _SCALES[AS_GIVEN] if study.kind in NOT_CORRELATIONS else "correlation"
     if space != SPARSE:
         return modelled, _SCALES[space]
-    values = scratch(modelled, modelled.shape, float)
-    for rows, block in row_blocks(modelled):
-        values[rows] = np.where(block == 0, np.nan, block)
-        release(values)
-    return values, _SCALES[SPARSE]
+    return by_rows(lambda _, x: np.where(x == 0, np.nan, x), modelled, float), _SCALES[SPARSE]
 
 
 def _fitted_model(inputs: Inputs, options: AssociationOptions) -> SLACC:

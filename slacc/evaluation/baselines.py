@@ -16,6 +16,7 @@ import numpy as np
 from neuroCombat.neuroCombat import aprior, bprior, postmean, postvar
 from numpy.typing import NDArray
 
+from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
@@ -26,7 +27,6 @@ from slacc.evaluation.blocks import (
     from_edge_blocks,
     from_scans,
     read_edges,
-    scan_blocks,
 )
 from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.splits import Sample, filled
@@ -249,7 +249,7 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
     """Find the Karcher mean of positive definite matrices, given as triangles with the diagonal."""
     layout = Layout.of_edges(packed.shape[1], diagonal=True)
     weights = weights / weights.sum()
-    total = sum(weights[rows] @ block for rows, block in scan_blocks(packed))
+    total = sum(weights[rows] @ block for rows, block in row_blocks(packed, float))
     mean = layout.matrices(np.asarray(total))
     for _ in range(_MOST_STEPS):
         whitening = matrix_power(mean, -0.5)

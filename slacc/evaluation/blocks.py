@@ -10,21 +10,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slacc._storage import on_disk, release, row_blocks, scratch
-from slacc._utils import Floats, Integers
+from slacc._utils import Floats, Integers, blocks
 
 BLOCK_VALUES = 2**21  # 16 MB
-
-
-def scan_slices(array: Floats) -> list[slice]:
-    """Cut the rows into blocks."""
-    return _slices(len(array), BLOCK_VALUES // max(array.shape[1], 1))
 
 
 def edge_slices(*arrays: Floats) -> list[slice]:
     """Cut the columns, which these arrays share, into blocks."""
     n_scans = max(1, *map(len, arrays))
     # With narrower blocks, summing the scans' inner products would cost more than computing them.
-    return _slices(arrays[0].shape[1], max(BLOCK_VALUES // n_scans, n_scans // 8))
+    step = max(BLOCK_VALUES // n_scans, n_scans // 8, 1)
+    count = arrays[0].shape[1]
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
 
 
 def read_edges(array: Floats, columns: slice | Integers) -> Floats:
@@ -40,16 +37,9 @@ def edge_blocks(array: Floats) -> Iterator[Floats]:
     return (read_edges(array, columns) for columns in edge_slices(array))
 
 
-def scan_blocks(array: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Yield successive blocks of rows, each as a slice and its values."""
-    for rows in scan_slices(array):
-        yield rows, np.asarray(array[rows], float)
-        release(array)
-
-
 def each_scan(array: Floats) -> Iterator[Floats]:
     """Yield the rows one at a time."""
-    return (scan for _, block in scan_blocks(array) for scan in block)
+    return (scan for _, block in row_blocks(array, float) for scan in block)
 
 
 def for_each_edge(statistic: Callable[[Floats], Floats], array: Floats) -> Floats:
@@ -57,11 +47,11 @@ def for_each_edge(statistic: Callable[[Floats], Floats], array: Floats) -> Float
     return np.concatenate([statistic(block) for block in edge_blocks(array)], axis=-1)
 
 
-def from_edge_blocks(blocks: Iterable[Floats], like: Floats) -> Floats:
+def from_edge_blocks(parts: Iterable[Floats], like: Floats) -> Floats:
     """Join blocks of columns into an array with the shape of `like`, on disk if that is."""
     result = scratch(like, like.shape, float)
     start = 0
-    for block in blocks:
+    for block in parts:
         columns = slice(start, start + block.shape[1])
         for rows, part in row_blocks(result):
             part[:, columns] = block[rows]
@@ -74,7 +64,7 @@ def from_scans(
 ) -> Floats:
     """Join rows into an array, which is on disk if `beside` is."""
     result = scratch(beside, shape, dtype)
-    ends = {rows.stop - 1 for rows in scan_slices(result)}
+    ends = {rows.stop - 1 for rows in blocks(len(result), result[:1].size)}
     for row, scan in zip(range(len(result)), scans, strict=True):
         result[row] = scan
         if row in ends:
@@ -84,15 +74,8 @@ def from_scans(
 
 def take(array: Floats, rows: Integers, columns: Integers) -> Floats:
     """Copy some columns of some rows, to disk if `array` is there."""
-
-    def scans() -> Iterator[Floats]:
-        for row in rows:
-            yield array[row, columns]
-            release(array)
-
-    return from_scans(scans(), array, (len(rows), len(columns)), array.dtype)
-
-
-def _slices(count: int, step: int) -> list[slice]:
-    step = max(step, 1)
-    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+    taken = scratch(array, (len(rows), len(columns)), array.dtype)
+    for part, block in row_blocks(taken):
+        block[:] = array[rows[part]].take(columns, axis=1)
+        release(array)
+    return taken

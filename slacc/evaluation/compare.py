@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._storage import take_rows
+from slacc._storage import row_blocks, take_rows
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout, diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
-from slacc.evaluation.blocks import edge_slices, from_scans, read_edges, scan_blocks, take
+from slacc.evaluation.blocks import edge_slices, from_scans, read_edges, take
 from slacc.evaluation.metrics import (
     CHANGED_SCAN,
     PREFIX,
@@ -210,7 +210,7 @@ def written_metrics(
     scale = Scale.of(representation)
     chosen = raw.one_each(seed)
     if representation == COVARIANCE:
-        variances = np.vstack([diagonals(block) for _, block in scan_blocks(edges)])
+        variances = np.vstack([diagonals(block) for _, block in row_blocks(edges, float)])
         found["diagonal_f"] = median_f(mean_f(variances[chosen], raw.sites[chosen]))
         edges = unpacked(replace(raw, edges=edges)).edges
         raw = unpacked(raw)
@@ -325,7 +325,9 @@ def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, fl
     """Find the largest change to any value and its scan, and count the values out of range."""
     changes = np.empty(len(edges))
     out_of_range = 0
-    for (rows, new), (_, old) in zip(scan_blocks(edges), scan_blocks(raw.edges), strict=True):
+    for (rows, new), (_, old) in zip(
+        row_blocks(edges, float), row_blocks(raw.edges, float), strict=True
+    ):
         changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
         out_of_range += count_out_of_range(new, old, representation)
     found = {"largest_change": float(changes.max()), "out_of_range": float(out_of_range)}

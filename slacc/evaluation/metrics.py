@@ -21,7 +21,7 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
-from slacc.evaluation.blocks import each_scan, edge_blocks, scan_blocks
+from slacc.evaluation.blocks import each_scan, edge_blocks
 from slacc.evaluation.splits import Sample, filled
 from slacc.evaluation.statistics import (
     SITE,
@@ -83,7 +83,7 @@ UNCHANGED = Scale(np.asarray, np.asarray)
 def tested_edges(raw: Floats, representation: str) -> Flags:
     """Choose the edges to test: all, or where zero means no edge, those that most scans have."""
     if representation in (COUNTS, SPARSE):
-        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in scan_blocks(raw))
+        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in row_blocks(raw, float))
         common = np.asarray(present) > len(raw) / 2
         if common.any():
             return common

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._storage import release, take_rows
+from slacc._storage import row_blocks, take_rows
 from slacc._utils import Flags, Floats
-from slacc.evaluation.blocks import edge_blocks, from_edge_blocks, scan_blocks, scan_slices
+from slacc.evaluation.blocks import edge_blocks, from_edge_blocks
 from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out
@@ -56,11 +56,10 @@ class Sample:
 
     def parts(self) -> Iterator["Sample"]:
         """Yield successive blocks of scans, without copying them."""
-        for rows in scan_slices(self.edges):
+        for rows, block in row_blocks(self.edges):
             subjects = None if self.subjects is None else self.subjects[rows]
             covariates = self.covariates.iloc[rows]
-            yield Sample(self.edges[rows], self.sites[rows], covariates, subjects=subjects)
-            release(self.edges)
+            yield Sample(block, self.sites[rows], covariates, subjects=subjects)
 
     @property
     def participants(self) -> NDArray[Any]:
@@ -133,7 +132,7 @@ class Split:
 
 def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
     """Replace each missing edge by its site's mean, or without `sites` by the mean of all scans."""
-    if not any(np.isnan(block).any() for _, block in scan_blocks(edges)):
+    if not any(np.isnan(block).any() for _, block in row_blocks(edges, float)):
         return edges
     site = np.zeros(len(edges), int) if sites is None else np.unique(sites, return_inverse=True)[1]
     blocks = (

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
-from slacc._storage import row_blocks, scratch
+from slacc._storage import by_rows, row_blocks
 from slacc._utils import Floats
 from slacc.exceptions import InputError
 from slacc.model.estimator import SLACC, options_of
@@ -83,9 +83,7 @@ def within_sites(inputs: Inputs) -> Inputs:
         sums += members @ np.nan_to_num(block)
         counts += members @ ~np.isnan(block)
     means = sums / np.maximum(counts, 1)
-    edges = scratch(inputs.edges, inputs.edges.shape, inputs.edges.dtype)
-    for (rows, block), (_, target) in zip(row_blocks(inputs.edges), row_blocks(edges), strict=True):
-        target[:] = block - means[site[rows]]
+    edges = by_rows(lambda rows, block: block - means[site[rows]], inputs.edges)
     return replace(inputs, original=edges, edges=edges)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from slacc._storage import on_disk, release, row_blocks, scratch, take_rows
+from slacc._storage import by_rows, on_disk, release, row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers, blocks, evenly_spaced
 from slacc.connectivity.edges import Layout
 
@@ -291,10 +291,7 @@ class CoarseObservations(Observations):
     def of(cls, data: Observations) -> "CoarseObservations":
         known: dict[str, Any] = {each.name: getattr(data, each.name) for each in fields(data)}
         if data.edges.dtype != np.float32:
-            edges = scratch(data.edges, data.edges.shape, np.float32)
-            for rows, block in data.centered_blocks():
-                edges[rows] = block
-                release(edges)
+            edges = by_rows(lambda _, block: block - data.center, data.edges, np.float32)
             known |= {"edges": edges, "center": 0 * data.center}
         return cls(**known, exact=data)
 

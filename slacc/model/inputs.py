@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from slacc import limits
-from slacc._storage import release, row_blocks, scratch, take_rows
+from slacc._storage import by_rows, row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem, packing
 from slacc.exceptions import InputError, listed
@@ -80,12 +80,8 @@ class Inputs:
         """Take the diagonal out of the edges, and keep it as `variances`."""
         on_diagonal = np.equal(*self.layout.pairs)
         layout = Layout(self.layout.n_regions)
-        edges = scratch(self.edges, (len(self.edges), layout.n_edges), self.edges.dtype)
-        variances = np.empty((len(edges), layout.n_regions), edges.dtype)
-        for rows, block in row_blocks(self.edges):
-            edges[rows] = block[:, ~on_diagonal]
-            variances[rows] = block[:, on_diagonal]
-            release(edges)
+        edges = by_rows(lambda _, block: block[:, ~on_diagonal], self.edges, width=layout.n_edges)
+        variances = np.vstack([block[:, on_diagonal] for _, block in row_blocks(self.edges)])
         return replace(self, edges=edges, layout=layout, variances=variances)
 
     @property

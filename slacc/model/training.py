@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from slacc._storage import on_disk, release, row_blocks, scratch, take_rows
+from slacc._storage import by_rows, on_disk, row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers
 from slacc.model.data import Observations, Participants
 from slacc.model.em import Settings, Solution, least_squares_scores, solve
@@ -100,10 +100,7 @@ def with_site_means(data: Observations) -> Observations:
     seen = data.observed_by_site
     overall = sums.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     means = data.center + np.where(seen > 0, sums / np.maximum(seen, 1), overall)
-    edges = scratch(data.edges, data.edges.shape, data.edges.dtype)
-    for rows, block in row_blocks(data.edges):
-        edges[rows] = np.where(np.isnan(block), means[data.site[rows]], block)
-        release(edges)
+    edges = by_rows(lambda rows, x: np.where(np.isnan(x), means[data.site[rows]], x), data.edges)
     return replace(data, edges=edges)
 
 

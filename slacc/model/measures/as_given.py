@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc._storage import release, row_blocks, scratch
+from slacc._storage import by_rows
 from slacc._utils import Flags, Floats
 from slacc.connectivity.representations import PERFECT, fisher_z
 from slacc.model.correction.pooled import PooledCorrection
@@ -106,13 +106,13 @@ def converted(
     reason: str,
 ) -> Inputs:
     """Apply `function` to the edges, or refuse the first that is `impossible`."""
-    edges = scratch(inputs.edges, inputs.edges.shape, inputs.edges.dtype)
-    for rows, block in row_blocks(inputs.edges):
+
+    def checked(rows: slice, block: Floats) -> Floats:
         if (bad := impossible(block)).any():
             row, edge = np.argwhere(bad)[0]
             first, second = (side[edge] for side in inputs.layout.pairs)
             place = f"holds {block[row, edge]:.6g} at row {first}, column {second}"
             raise inputs.refusal(rows.start + row, f"{place}, {reason}")
-        edges[rows] = function(block)
-        release(edges)
-    return replace(inputs, edges=edges)
+        return function(block)
+
+    return replace(inputs, edges=by_rows(checked, inputs.edges))

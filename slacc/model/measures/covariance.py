@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from slacc._storage import release, row_blocks, scratch
+from slacc._storage import by_rows
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
@@ -41,14 +41,16 @@ class Covariance(AsGiven):
             found = f"holds {variances[row, region]:.6g} at row {region} of its diagonal"
             raise inputs.refusal(row, f"{found}, and a variance is positive")
         first, second = inputs.layout.pairs
-        edges = scratch(inputs.edges, inputs.edges.shape, float)
-        for rows, block in row_blocks(inputs.edges):
+
+        def correlations(rows: slice, block: Floats) -> Floats:
             deviations = np.sqrt(variances[rows], dtype=float)
-            edges[rows] = block / deviations[:, first] / deviations[:, second]
-            release(edges)
-            if (lost := np.isnan(edges[rows]) & ~np.isnan(block)).any():
+            edges = block / deviations[:, first] / deviations[:, second]
+            if (lost := np.isnan(edges) & ~np.isnan(block)).any():
                 row = rows.start + int(lost.any(axis=1).argmax())
                 raise inputs.refusal(row, "has a covariance of a region whose variance is missing")
+            return edges
+
+        edges = by_rows(correlations, inputs.edges, float)
         reason = "as a correlation, which a covariance matrix keeps between -1 and 1"
         return as_fisher_z(replace(inputs, edges=edges), reason)
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slacc._storage import on_disk, release, row_blocks, scratch
+from slacc._storage import by_rows, on_disk, release, row_blocks, scratch
 from slacc._utils import Floats, for_each
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
@@ -87,16 +87,16 @@ def modelled_values(
         return represent(packed, scans, space, log_offset)
     measure = MEASURES[space]
     layout = Layout(Layout.of_edges(packed.shape[1], diagonal=True).n_regions)
-    values = scratch(packed, (len(packed), layout.n_edges), float)
-    for rows, block in row_blocks(packed):
+
+    def convert(rows: slice, block: Floats) -> Floats:
         edges = represent(np.array(block), scans[rows], space, diagonal=measure.separate_diagonal)
         names = pd.DataFrame(index=pd.Index(scans[rows]))
         inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
         if measure.separate_diagonal:
             inputs = inputs.with_diagonal_apart()
-        values[rows] = measure.transform(inputs).edges
-        release(values)
-    return values
+        return measure.transform(inputs).edges
+
+    return by_rows(convert, packed, float, layout.n_edges)
 
 
 def whole_logarithms(packed: Floats) -> Floats:
@@ -107,11 +107,7 @@ def whole_logarithms(packed: Floats) -> Floats:
         matrix = packing.matrices(packed[row].astype(float))
         return packing.edges(on_observed(lambda m: linalg.logarithm(*np.linalg.eigh(m)), matrix))
 
-    result = scratch(packed, packed.shape, float)
-    for rows, _ in row_blocks(packed):
-        result[rows] = for_each(convert, range(len(packed))[rows])
-        release(result)
-    return result
+    return by_rows(lambda rows, _: for_each(convert, range(len(packed))[rows]), packed, float)
 
 
 def exponential(logarithm: Floats) -> Floats:
