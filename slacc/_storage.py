@@ -1,12 +1,13 @@
 """Memory-mapped arrays, and passes over them that keep the process's memory small.
 
 Each function also accepts an ordinary array, so callers need not know where a study is held.
+A block may be a view of the array, so it must be copied before it is changed.
 """
 
 import mmap
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slacc._files import atomic, writing_to
-from slacc._utils import Floats, blocks
+from slacc._utils import Floats, Integers, blocks
 
 LARGE = 2**29  # A file with fewer bytes than this is treated as if it were in memory.
 _UNNAMED = "nameless"  # stands for the name of a temporary file, which has none
+
+BLOCK_VALUES = 2**21  # in a block of columns, which is 16 MB in float64
 
 
 def on_disk(array: Floats) -> bool:
@@ -119,3 +122,69 @@ def _mapping(array: Any) -> np.memmap | None:
         return None
     # A part of a large study stays on disk, and so does whatever is made from that part.
     return array if array.nbytes > LARGE or str(array.filename).endswith(_UNNAMED) else None
+
+
+def edge_slices(*arrays: Floats) -> list[slice]:
+    """Cut the columns, which these arrays share, into blocks."""
+    n_scans = max(1, *map(len, arrays))
+    # With narrower blocks, summing the scans' inner products would cost more than computing them.
+    step = max(BLOCK_VALUES // n_scans, n_scans // 8, 1)
+    count = arrays[0].shape[1]
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+
+
+def read_edges(array: Floats, columns: slice | Integers) -> Floats:
+    """Return some columns of every row, in float64."""
+    if not on_disk(array):
+        return np.asarray(array[:, columns], float)
+    # The system maps far more than the columns that are read, so the pages are released often.
+    return np.vstack([block[:, columns].astype(float) for _, block in row_blocks(array)])
+
+
+def edge_blocks(array: Floats) -> Iterator[Floats]:
+    """Yield successive blocks of columns."""
+    return (read_edges(array, columns) for columns in edge_slices(array))
+
+
+def each_scan(array: Floats) -> Iterator[Floats]:
+    """Yield the rows one at a time."""
+    return (scan for _, block in row_blocks(array, float) for scan in block)
+
+
+def for_each_edge(statistic: Callable[[Floats], Floats], array: Floats) -> Floats:
+    """Compute a statistic whose last axis has an entry for each column, and join its blocks."""
+    return np.concatenate([statistic(block) for block in edge_blocks(array)], axis=-1)
+
+
+def from_edge_blocks(parts: Iterable[Floats], like: Floats) -> Floats:
+    """Join blocks of columns into an array with the shape of `like`, on disk if that is."""
+    result = scratch(like, like.shape, float)
+    start = 0
+    for block in parts:
+        columns = slice(start, start + block.shape[1])
+        for rows, part in row_blocks(result):
+            part[:, columns] = block[rows]
+        start = columns.stop
+    return result
+
+
+def from_scans(
+    scans: Iterable[Floats], beside: Floats, shape: tuple[int, ...], dtype: DTypeLike = float
+) -> Floats:
+    """Join rows into an array, which is on disk if `beside` is."""
+    result = scratch(beside, shape, dtype)
+    ends = {rows.stop - 1 for rows in blocks(len(result), result[:1].size)}
+    for row, scan in zip(range(len(result)), scans, strict=True):
+        result[row] = scan
+        if row in ends:
+            release(result)
+    return result
+
+
+def take(array: Floats, rows: Integers, columns: Integers) -> Floats:
+    """Copy some columns of some rows, to disk if `array` is there."""
+    taken = scratch(array, (len(rows), len(columns)), array.dtype)
+    for part, block in row_blocks(taken):
+        block[:] = array[rows[part]].take(columns, axis=1)
+        release(array)
+    return taken

@@ -16,18 +16,18 @@ import numpy as np
 from neuroCombat.neuroCombat import aprior, bprior, postmean, postvar
 from numpy.typing import NDArray
 
-from slacc._storage import row_blocks
-from slacc._utils import Flags, Floats, Integers
-from slacc.connectivity import linalg
-from slacc.connectivity.edges import Layout
-from slacc.evaluation.blocks import (
+from slacc._storage import (
     each_scan,
     edge_slices,
     for_each_edge,
     from_edge_blocks,
     from_scans,
     read_edges,
+    row_blocks,
 )
+from slacc._utils import Flags, Floats, Integers
+from slacc.connectivity import linalg
+from slacc.connectivity.edges import Layout
 from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.splits import Sample, filled
 from slacc.exceptions import InputError

@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._storage import row_blocks, take_rows
+from slacc._storage import edge_slices, from_scans, read_edges, row_blocks, take, take_rows
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout, diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
-from slacc.evaluation.blocks import edge_slices, from_scans, read_edges, take
 from slacc.evaluation.metrics import (
     CHANGED_SCAN,
     PREFIX,

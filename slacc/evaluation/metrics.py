@@ -16,12 +16,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from slacc._storage import release, row_blocks, scratch
+from slacc._storage import each_scan, edge_blocks, release, row_blocks, scratch
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
-from slacc.evaluation.blocks import each_scan, edge_blocks
 from slacc.evaluation.splits import Sample, filled
 from slacc.evaluation.statistics import (
     SITE,

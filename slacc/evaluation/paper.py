@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from slacc._storage import each_scan, for_each_edge, from_scans
 from slacc._utils import Floats
 from slacc.analysis.fit import loadings_table
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.blocks import each_scan, for_each_edge, from_scans
 from slacc.evaluation.compare import Methods, significant_share
 from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, filled
 from slacc.evaluation.statistics import (

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, matrix_power, regularized
-from slacc.evaluation.blocks import each_scan, edge_blocks, for_each_edge, from_scans
 from slacc.evaluation.compare import harmonized_entries, written_entries
 from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._storage import row_blocks, take_rows
+from slacc._storage import edge_blocks, from_edge_blocks, row_blocks, take_rows
 from slacc._utils import Flags, Floats
-from slacc.evaluation.blocks import edge_blocks, from_edge_blocks
 from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
 from slacc.model.splits import first_scans, hold_out

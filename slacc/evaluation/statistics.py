@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import fdtrc, fdtri
 
+from slacc._storage import edge_blocks, for_each_edge
 from slacc._utils import Flags, Floats, Integers
-from slacc.evaluation.blocks import edge_blocks, for_each_edge
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
 from slacc.inference.resampling import site_means
 from slacc.model.design import Design, term_name

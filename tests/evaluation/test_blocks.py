@@ -11,7 +11,6 @@ from sklearn.linear_model import Ridge
 from support import lower, make_study, square
 
 from slacc import _storage
-from slacc.evaluation import blocks
 from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.compare import comparators, written_metrics
 from slacc.evaluation.statistics import ridge
@@ -41,7 +40,7 @@ def test_blocks_of_a_float32_file_give_the_numbers_of_one_array(kind, rng, tmp_p
         return harmonized, written_metrics(harmonized["covbat"], sample, kind, design, 0)
 
     whole, whole_metrics = results(np.load(tmp_path / "edges.npy").astype(float))
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1000)
+    monkeypatch.setattr(_storage, "BLOCK_VALUES", 1000)
     monkeypatch.setattr(_storage, "LARGE", 0)
     parts, metrics = results(np.load(tmp_path / "edges.npy", mmap_mode="r"))
     for name, edges in parts.items():
