@@ -15,7 +15,7 @@ import numpy as np
 
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.model.data import CoarseObservations, Observations
+from slacc.model.data import CoarseObservations, Observations, Sketch
 from slacc.model.m_step import (
     PatternLoss,
     admm,
@@ -35,7 +35,6 @@ from slacc.model.posterior import (
     with_positive_signs,
     with_unit_patterns,
 )
-from slacc.model.sketch import Sketch
 
 METHODS = ("hosvd", "cp", "random")
 _CP_SWEEPS = 25

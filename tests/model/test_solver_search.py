@@ -11,10 +11,9 @@ from slacc import SLACC, associations
 from slacc.connectivity.edges import Layout
 from slacc.inference.consensus import recurring
 from slacc.model import em
-from slacc.model.data import CoarseObservations, Observations
+from slacc.model.data import CoarseObservations, Observations, Sketch
 from slacc.model.em import Settings, solve
 from slacc.model.posterior import posterior_of, unit_columns
-from slacc.model.sketch import Sketch
 
 
 def observed(edges, center=True):
