@@ -19,12 +19,11 @@ from slacc import __version__, limits
 from slacc._files import PathLike, atomic
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.model.correction.pooled import PooledCorrection
+from slacc.model.correction.pooled import Frame, PooledCorrection, Summaries
 from slacc.model.correction.removal import Removal
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.sparse import EdgeModel, SparseCorrection
 from slacc.model.correction.spectral import Congruences, Spectrum
-from slacc.model.correction.summaries import Frame, Summaries
 from slacc.model.design import Design, variables
 from slacc.model.measures import MEASURES
 from slacc.model.measures.as_given import AsGiven, Correction

@@ -3,16 +3,31 @@
 It estimates each site's mean and spread, along the patterns and at each edge, and shrinks those
 estimates by empirical Bayes. Each scan is then moved from its site's mean and spread to the
 target's. The covariate effects are kept. See docs/method.md.
+
+`Frame` holds what all sites share, and `Summaries` holds each site's sums. Neither contains a
+participant's values, so a model file can store both and add new sites later.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from slacc._utils import Flags, Floats
+from slacc._storage import release
+from slacc._utils import Flags, Floats, Integers, blocks, for_each
+from slacc.connectivity.edges import Layout
 from slacc.model.correction.shrinkage import rescale_within, shrink, shrink_in_groups
-from slacc.model.correction.summaries import Frame, Summaries, summarize
 from slacc.model.data import Corrector, Observations
+from slacc.model.regression import Sampling, mean_estimator, slope_estimator
+
+_NEGLIGIBLE = 1e-9  # an eigenvalue's share of the largest
+# Sample variances along principal axes are badly biased with fewer subjects than this per axis.
+_SUBJECTS_PER_AXIS = 4
+
+_LEAST_SUM = 1e-30
 
 # Coordinates of similar variance share a prior: up to this many groups, of at least this size.
 _MOST_GROUPS = 8
@@ -29,6 +44,234 @@ _LEAST_RATIO = 1e-9
 
 # Residuals are rescaled in full up to this many mean absolute residuals (3.2 normal SDs).
 _REACH = 4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The covariate effects and the coordinate axes. Adding a site never changes them."""
+
+    diagonal: bool
+    varying: Flags  # (p,): the edges that are not constant
+    patterns: Floats  # (V, L)
+    rotation: Floats  # (L, r): turns S into orthonormal axes
+    axis_variances: Floats  # (r,), within sites
+    region_axes: Floats  # (V, V)
+    covariate_center: Floats  # (k,)
+    slopes: Floats  # (k, p)
+    slope_covariance: Floats  # (k, k), for an edge of unit variance
+
+    @classmethod
+    def learn(
+        cls, data: Observations, patterns: Floats, noise_variances: Floats, varying: Flags
+    ) -> "Frame":
+        """Regress the edges on the covariates within sites, and find the span's principal axes."""
+        estimator, slope_covariance = slope_estimator(data, noise_variances)
+        products = data.layout.outer(patterns)
+        products[~varying] = 0
+        lengths, directions = _principal_axes(products.T @ products)
+        orthonormal = directions / np.sqrt(lengths)
+        raw = data.project(products) @ orthonormal
+        scores = data.within_sites(raw - data.covariates @ (estimator.T @ raw))
+        freedom = max(int(data.weights.sum()) - data.design.shape[1], 1)
+        variances, turn = _principal_axes(data.weights * scores.T @ scores / freedom)
+        kept = slice(freedom // _SUBJECTS_PER_AXIS)
+        return cls(
+            diagonal=data.layout.diagonal,
+            varying=varying,
+            patterns=patterns,
+            rotation=orthonormal @ turn[:, kept],
+            axis_variances=variances[kept],
+            region_axes=data.region_axes,
+            covariate_center=data.covariates.mean(axis=0),
+            slopes=data.combine(estimator) * varying,
+            slope_covariance=slope_covariance,
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(len(self.patterns), self.diagonal)
+
+    @cached_property
+    def axes(self) -> Floats:
+        """An orthonormal basis, (p, r), of the patterns' span, by falling within-site variance."""
+        axes = self.layout.outer(self.patterns) @ self.rotation
+        axes[~self.varying] = 0
+        return axes
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Indicators, (V, p), of the edges that meet each region."""
+        edges = np.tile(np.arange(self.layout.n_edges), 2)
+        return sparse.csr_array(
+            (np.ones(len(edges), np.float32), (np.concatenate(self.layout.pairs), edges))
+        )
+
+    def effects(self, covariates: Floats) -> Floats:
+        """Compute the effects of the covariates, (n, k), on the edges, (n, p)."""
+        return (covariates - self.covariate_center) @ self.slopes
+
+    def split(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Split residuals, (n, p), into scores on the axes, (n, r), and a remainder, (n, p)."""
+        axes = self.axes if residuals.dtype == self.axes.dtype else self._coarse_axes
+        scores = residuals @ axes
+        return scores, residuals - scores @ axes.T
+
+    def to_modes(self, edges: Floats) -> Floats:
+        """Convert edges, (n, p), to the entries of E'YE for the region axes E, (n, V(V+1)/2).
+
+        A correlation matrix's sampling errors are nearly independent in these coordinates.
+        """
+        axes = self.region_axes.astype(edges.dtype)
+        matrices = self.layout.matrices(edges)
+        turned = (matrices.reshape(-1, len(axes)) @ axes).reshape(matrices.shape)
+        return self._mode_layout.edges(axes.T @ turned)
+
+    def from_modes(self, modes: Floats) -> Floats:
+        """Invert `to_modes`."""
+        axes = self.region_axes
+        return self.layout.edges(axes @ self._mode_layout.matrices(modes) @ axes.T)
+
+    @cached_property
+    def _coarse_axes(self) -> Floats:
+        return self.axes.astype(np.float32)
+
+    @cached_property
+    def _mode_layout(self) -> Layout:
+        return Layout(self.layout.n_regions, diagonal=True)
+
+
+@dataclass(frozen=True)
+class Summaries:
+    """Sums with a row for each site.
+
+    A residual is an edge minus its site's mean and the effects of the covariates.
+    """
+
+    sampling: Sampling
+    means: Floats  # (M, p), adjusted for the covariates
+    edge_squares: Floats  # (M, p): sums of squared residuals
+    axis_squares: Floats  # (M, r): the same on the pattern axes
+    mode_squares: Floats  # (M, V(V+1)/2): the same in the frame's modes
+    # Sums, then sums of squares, of the absolute residuals, totalled over:
+    span_sizes: Floats  # (M, 2, 1): all the axes, each standardized
+    axis_sizes: Floats  # (M, 2, r): one axis
+    remainder_sizes: Floats  # (M, 2, 1): all the edges, outside the axes
+    region_sizes: Floats  # (M, 2, V): one region's edges, outside the axes
+    edge_sizes: Floats  # (M, 2, p): one edge, outside the axes
+    # Sums over all sites of the squared deviations from a participant's own mean:
+    edge_changes: Floats  # (p,)
+    axis_changes: Floats  # (r,)
+    mode_changes: Floats  # (V(V+1)/2,)
+
+    def joined(self, other: "Summaries") -> "Summaries":
+        """Append the summaries of further sites."""
+        pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
+        del pairs["sampling"]
+        sums = {
+            name: both[0] + both[1] if name.endswith("changes") else np.concatenate(both)
+            for name, both in pairs.items()
+        }
+        return Summaries(self.sampling.joined(other.sampling), **sums)
+
+
+def summarize(data: Observations, frame: Frame, training: Summaries | None = None) -> Summaries:
+    """Compute each site's sums in one pass over the scans.
+
+    Pass `training` for a site that is added later, whose scans did not estimate the slopes.
+    """
+    sampling = Sampling.of(data, frame.covariate_center, 0 if training else len(frame.slopes))
+    means = data.combine(mean_estimator(data)) * frame.varying - sampling.covariates @ frame.slopes
+
+    kind: Any = data.working_type
+    design = np.hstack([data.indicators, data.covariates - frame.covariate_center]).astype(kind)
+    expected = np.vstack([means, frame.slopes]).astype(kind)
+
+    def residuals_of(rows: slice | Integers) -> Floats:
+        residuals: Floats = (data.edges[rows] - data.center).astype(kind, copy=False)
+        residuals -= design[rows] @ expected
+        residuals[:, ~frame.varying] = 0
+        release(data.edges)
+        return residuals
+
+    usual = (
+        None if data.missing_edges is None else _usual_sizes(data, frame, residuals_of, training)
+    )
+
+    def of_site(site: int) -> dict[str, Floats]:
+        members = data.members[site]
+        totals: dict[str, Floats] = {}
+        for rows in (members[part] for part in blocks(len(members), len(data.center))):
+            residuals = residuals_of(rows)
+            scores, remainder = frame.split(residuals)
+            unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
+            for name, values in _terms(residuals, scores, remainder, unseen, frame):
+                total = values.sum(axis=0)
+                if name.endswith("sizes"):
+                    total = np.stack([total, np.einsum("ij,ij->j", values, values)])
+                totals[name] = totals.get(name, 0) + total.astype(float)
+        return totals
+
+    by_site = for_each(of_site, range(data.n_sites))
+    sums = {name: np.array([each.pop(name) for each in by_site]) for name in list(by_site[0])}
+    sums |= {f"{name}_changes": 0 * sums[f"{name}_squares"][0] for name in ("edge", "axis", "mode")}
+    for repeated, participants in data.participants.repeated_blocks(len(data.center)):
+        changes = participants.deviations(residuals_of(repeated))
+        sums["edge_changes"] += (changes**2).sum(axis=0)
+        sums["axis_changes"] += ((changes @ frame.axes) ** 2).sum(axis=0)
+        sums["mode_changes"] += (frame.to_modes(changes) ** 2).sum(axis=0)
+    return Summaries(sampling, means, **sums)
+
+
+def _principal_axes(scatter: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues that are not negligible, largest first, and their vectors."""
+    values, vectors = np.linalg.eigh(scatter)
+    kept = np.flatnonzero(values > _NEGLIGIBLE * values.max(initial=0))[::-1]
+    return values[kept], vectors[:, kept]
+
+
+def _terms(
+    residuals: Floats, scores: Floats, remainder: Floats, unseen: Floats | None, frame: Frame
+) -> Iterator[tuple[str, Floats]]:
+    """Yield each scan's part of each sum, one sum at a time to save memory."""
+    modes = frame.to_modes(residuals) ** 2
+    squares = residuals**2
+    remainder = np.abs(remainder)
+    if unseen is not None:
+        before = np.maximum(squares.sum(axis=1, keepdims=True), _LEAST_SUM)
+        squares += np.pi / 2 * unseen**2  # a normal variable's variance, from its mean size
+        modes *= squares.sum(axis=1, keepdims=True) / before
+        remainder = np.where(unseen > 0, unseen, remainder)
+    yield "mode_squares", modes
+    yield "edge_squares", squares
+    del modes, squares
+    yield "axis_squares", scores**2
+    scores = np.abs(scores) / np.sqrt(frame.axis_variances)
+    yield "span_sizes", scores.sum(axis=1, keepdims=True)
+    yield "axis_sizes", scores
+    yield "remainder_sizes", remainder.sum(axis=1, keepdims=True)
+    yield "region_sizes", (frame.incidence @ remainder.T).T
+    yield "edge_sizes", remainder
+
+
+def _usual_sizes(
+    data: Observations,
+    frame: Frame,
+    residuals_of: Callable[[slice], Floats],
+    training: Summaries | None,
+) -> Floats:
+    """Return each edge's mean absolute remainder, (p,), in the scans that have it."""
+    if training is not None:
+        return training.edge_sizes[:, 0].sum(axis=0) / training.sampling.counts.sum()
+    sums = np.zeros(len(data.center))
+    for rows in blocks(*data.edges.shape):
+        sums += (np.abs(frame.split(residuals_of(rows))[1]) * ~data.missing(rows)).sum(axis=0)
+    return sums / np.maximum(data.observed_by_site.sum(axis=0), 1)
+
+
+def _unseen_sizes(remainder: Floats, missing: Flags, usual: Floats) -> Floats:
+    """Impute each missing edge's absolute remainder from its usual size and the scan's level."""
+    levels = (np.abs(remainder) * ~missing).sum(axis=1) / np.maximum(~missing @ usual, _LEAST_SUM)
+    return np.outer(levels, usual) * missing
 
 
 @dataclass(frozen=True)
