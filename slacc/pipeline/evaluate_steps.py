@@ -1,15 +1,28 @@
-"""Steps that compare the harmonization methods on held-out participants."""
+"""Steps that compare the harmonization methods, on held-out participants and at left-out sites."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from slacc._files import write_json
+import numpy as np
+import pandas as pd
+
+from slacc._files import read_json, write_json
+from slacc.evaluation import prediction
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
+from slacc.evaluation.prediction import Outcome
+from slacc.evaluation.prediction_scores import score_predictions
 from slacc.evaluation.splits import Split
+from slacc.exceptions import InputError, listed
 from slacc.formats.record import write_tsv
-from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample
+from slacc.formats.tables import find_column
+from slacc.model.estimator import SLACC
+from slacc.options import ReadingOptions, default_n_patterns
+from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample, read_sample
 from slacc.pipeline.read_steps import read_cohort
+from slacc.study.fit_on import column_of
+from slacc.study.scan_table import ScanTable
 
 
 def evaluate_split(
@@ -91,3 +104,124 @@ def plant_effect(
     template = chosen_model(choice, model)
     sample = read_fitted_sample(cohort, edges)
     write_json(planted_replicate(template, sample, [seed, replicate]).to_dict("list"), result)
+
+
+def read_outcome(
+    cohort: Path, outcome: Path, name: str, table: str | None, reading: dict[str, Any]
+) -> None:
+    """Read and check one outcome of the included scans. `table` is None for ABIDE."""
+    scan_table = read_cohort(cohort).scan_table
+    if table is None:
+        column = _abide_column(scan_table, name)
+    else:
+        source = Path(table).expanduser(), ReadingOptions.of(**reading)
+        column = column_of(scan_table, name, source)
+    included = scan_table.included
+    checked = Outcome.of(name, column.loc[included.subjects.index], included.sites)
+    values = [None if np.isnan(value) else value for value in checked.values.tolist()]
+    write_json(vars(checked) | {"values": values}, outcome)
+
+
+def predict_fold(
+    cohort: Path,
+    matrices: Path,
+    outcome: Path,
+    result: Path,
+    fold: int,
+    folds: int,
+    model: dict[str, Any],
+    n_patterns: int | None,
+    representation: str,
+    valid_correlation: bool,
+    seed: int,
+) -> None:
+    """Predict one outcome at the sites of one fold. With few sites, a fold may be empty."""
+    study = read_cohort(cohort)
+    scans = study.scan_table.included
+    target = _saved_outcome(outcome)
+    left_out = prediction.site_groups(scans.sites, folds) == fold
+    if not left_out.any():
+        write_json({}, result)
+        return
+    fit_on = scans.fitted | _is_fit_on(scans, target.name)
+    # A number that a criterion chose would depend on the left-out sites.
+    template = SLACC(n_patterns or default_n_patterns(len(study.regions.kept)), **model)
+    sample = read_sample(cohort, matrices)
+    table = prediction.predict_fold(
+        sample, target, left_out, template, representation, fit_on, valid_correlation, seed
+    )
+    write_json(table.assign(fold=fold).to_dict("list"), result)
+
+
+def summarize_predictions(
+    cohort: Path,
+    outcomes: list[Path],
+    results: list[Path],
+    tables: list[Path],
+    pdf: Path,
+    bootstraps: int,
+    seed: int,
+) -> None:
+    """Score the predictions, and write the tables and the figure.
+
+    `results` holds all folds of the first outcome, then those of the second, and so on.
+    """
+    from slacc.report.prediction import write_figure  # matplotlib is slow to import.
+
+    scans = read_cohort(cohort).scan_table.included.table().loc[:, :"site"]
+    folds = len(results) // len(outcomes)
+    found = []
+    for number, path in enumerate(outcomes):
+        outcome = _saved_outcome(path)
+        own = results[number * folds : (number + 1) * folds]
+        rows = pd.concat([pd.DataFrame(saved) for saved in map(read_json, own) if saved])
+        found.append(_tables_of(outcome, scans, rows, bootstraps, seed))
+    joined = {name: pd.concat([each[name] for each in found]) for name in found[0]}
+    for path in tables:
+        write_tsv(joined[path.stem], path)
+    write_figure(joined["scores"], joined["differences"], pdf)
+
+
+def _tables_of(
+    outcome: Outcome, scans: pd.DataFrame, rows: pd.DataFrame, bootstraps: int, seed: int
+) -> dict[str, pd.DataFrame]:
+    """Make the tables of one outcome, from the `rows` of all its folds."""
+    predicted = rows.pivot_table("predicted", "row", ["features", "method"], sort=False)
+    predicted = predicted.sort_index()
+    scans = scans.assign(fold=rows.groupby("row")["fold"].first(), observed=outcome.values)
+    scans = scans.loc[predicted.index].astype({"fold": int})
+    known = scans["observed"].notna()
+    binary = outcome.levels is not None
+    tables = score_predictions(scans[known], predicted[known], binary, bootstraps, seed)
+    if outcome.levels is not None:
+        scans["observed"] = scans["observed"].map(dict(enumerate(outcome.levels)))
+    each_scan = rows.set_index("row")[["features", "method", "predicted"]]
+    tables["predictions"] = scans.join(each_scan)
+    return {
+        name: table.assign(outcome=outcome.name)[["outcome", *table]]
+        for name, table in tables.items()
+    }
+
+
+def _saved_outcome(path: Path) -> Outcome:
+    """Read what `read_outcome` saved."""
+    outcome = Outcome(**read_json(path))
+    return replace(outcome, values=np.array(outcome.values, float))
+
+
+def _is_fit_on(scan_table: ScanTable, name: str) -> bool:
+    """Tell whether `fit_on` chooses its scans by this column."""
+    column = (scan_table.fit_on or "").partition("=")[0]
+    return find_column(pd.DataFrame(columns=[column]), name) is not None
+
+
+def _abide_column(scan_table: ScanTable, name: str) -> pd.Series:
+    """Return one of the columns that were read from ABIDE's phenotype table."""
+    if _is_fit_on(scan_table, name):
+        return scan_table.subjects["fit_on"]
+    if find_column(scan_table.covariates, name) is None:
+        raise InputError(
+            f"The outcome {name!r} is not among {listed(scan_table.covariates, 30)}. To read "
+            "another column of the phenotype table, list it in abide.extra_covariates too."
+        )
+    return column_of(scan_table, name, None)

@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score
 from support import checked_config, read, run_cohort, save, small_config, snakemake, write_study
 
 from slacc.exceptions import InputError
-from slacc.pipeline import prediction_steps
+from slacc.pipeline import evaluate_steps
 
 NAME = "+group {$x$}"
 
@@ -27,10 +27,10 @@ def run_steps(folder, name, **study):
     config = checked_config({"source": "study", "study": {"table": "subjects.tsv", **study}})
     cohort, outcome = folder / "work/cohort", folder / "work/outcome"
     table = str(folder / "subjects.tsv")
-    prediction_steps.read_outcome(cohort, outcome, name, table, config.reading("roster"))
+    evaluate_steps.read_outcome(cohort, outcome, name, table, config.reading("roster"))
     results = [folder / f"work/{fold}.json" for fold in range(4)]
     for fold, result in enumerate(results):
-        prediction_steps.predict_fold(
+        evaluate_steps.predict_fold(
             cohort,
             folder / "work/matrices",
             outcome,
@@ -44,7 +44,7 @@ def run_steps(folder, name, **study):
             seed=0,
         )
     tables = [folder / f"{name}.tsv" for name in ("scores", "differences", "sites", "predictions")]
-    prediction_steps.summarize_predictions(
+    evaluate_steps.summarize_predictions(
         cohort, [outcome], results, tables, folder / "figure.pdf", bootstraps=100, seed=0
     )
     return {path.stem: read(path) for path in tables}

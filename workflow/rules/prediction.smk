@@ -17,7 +17,7 @@ use rule step as read_outcome with:
         f"{LOGS}/read_outcome/{{outcome}}.log",
     localrule: True
     params:
-        step="prediction_steps.read_outcome",
+        step="evaluate_steps.read_outcome",
         name=lambda wildcards: OUTCOMES[int(wildcards.outcome)],
         table=verbatim(None if CONFIG.source == "abide" else TABLE),
         reading=verbatim(CONFIG.reading("roster")),
@@ -38,7 +38,7 @@ use rule step as predict_fold with:
         mem_mb=memory(800, 7, evaluated),
         runtime=minutes(15, 30),
     params:
-        step="prediction_steps.predict_fold",
+        step="evaluate_steps.predict_fold",
         fold=integer("number"),
         folds=CONFIG["prediction"]["folds"],
         model=verbatim(CONFIG.final_model(CONFIG.lead)),
@@ -67,7 +67,7 @@ use rule step as summarize_predictions with:
         mem_mb=memory(1000),
         runtime=minutes(15),
     params:
-        step="prediction_steps.summarize_predictions",
+        step="evaluate_steps.summarize_predictions",
         bootstraps=CONFIG["prediction"]["bootstraps"],
         seed=CONFIG["seed"],
 
