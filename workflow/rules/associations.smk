@@ -18,7 +18,7 @@ use rule step as associate with:
         mem_mb=association_memory,
         runtime=minutes(10, 20 + CONFIG["associations"]["permutations"] / 250),
     params:
-        step="association_steps.associate",
+        step="report_steps.associate",
         options=verbatim(association_options()),
         harmonize=CONFIG["associations"]["matrices"] == "harmonized",
         valid_correlation=CONFIG["output"]["valid_correlation"],
