@@ -166,7 +166,7 @@ def summarize_predictions(
 
     `results` holds all folds of the first outcome, then those of the second, and so on.
     """
-    from slacc.report.prediction import write_figure  # matplotlib is slow to import.
+    from slacc.report.figures import write_prediction_figure  # matplotlib is slow to import.
 
     scans = read_cohort(cohort).scan_table.included.table().loc[:, :"site"]
     folds = len(results) // len(outcomes)
@@ -179,7 +179,7 @@ def summarize_predictions(
     joined = {name: pd.concat([each[name] for each in found]) for name in found[0]}
     for path in tables:
         write_tsv(joined[path.stem], path)
-    write_figure(joined["scores"], joined["differences"], pdf)
+    write_prediction_figure(joined["scores"], joined["differences"], pdf)
 
 
 def _tables_of(
