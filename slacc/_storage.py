@@ -133,12 +133,12 @@ def edge_slices(*arrays: Floats) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
 
 
-def read_edges(array: Floats, columns: slice | Integers) -> Floats:
-    """Return some columns of every row, in float64."""
+def read_edges(array: Floats, columns: slice | Integers, dtype: Any = float) -> Floats:
+    """Return some columns of every row. With a `dtype` of None, they keep their type."""
     if not on_disk(array):
-        return np.asarray(array[:, columns], float)
+        return np.asarray(array[:, columns], dtype)
     # The system maps far more than the columns that are read, so the pages are released often.
-    return np.vstack([block[:, columns].astype(float) for _, block in row_blocks(array)])
+    return np.vstack([np.array(block[:, columns], dtype) for _, block in row_blocks(array)])
 
 
 def edge_blocks(array: Floats) -> Iterator[Floats]:

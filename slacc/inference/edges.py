@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from slacc._storage import row_blocks
+from slacc._storage import read_edges
 from slacc._utils import Flags, Floats, Integers, progress_bar
 from slacc.exceptions import InputError, listed, warn
 from slacc.inference.contrasts import Contrast, Sandwich, contrasts, false_discovery_rates
@@ -131,11 +131,6 @@ def edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
         raise InputError(f"regions has {names.size} names, but X has {count} regions.")
     first, second = inputs.layout.pairs
     return pd.DataFrame({"region_1": names[first], "region_2": names[second]})
-
-
-def read_columns(values: Floats, columns: slice) -> Floats:
-    """Copy some columns of an array, without keeping a memory-mapped file in memory."""
-    return np.concatenate([np.array(block[:, columns]) for _, block in row_blocks(values)])
 
 
 @dataclass(frozen=True)
@@ -351,7 +346,7 @@ class Analysis:
             )
 
         def work(block: slice) -> list[TermTests]:
-            return self._run_block(read_columns(values, block), block.start, robust, threshold)
+            return self._run_block(read_edges(values, block, None), block.start, robust, threshold)
 
         blocks = self.blocks(values.shape[1])
         parallel = Parallel(self.n_jobs, require="sharedmem", return_as="generator")
@@ -377,7 +372,7 @@ class Analysis:
         if self.repeated:
             return [True] * len(self.terms)
         step = -(-values.shape[1] // _BLOCK)
-        rates = self.model.classical_error_rates(read_columns(values, slice(0, None, step)))
+        rates = self.model.classical_error_rates(read_edges(values, slice(0, None, step), None))
         return [bool(rate > _HIGHEST_RATE) for rate in rates]
 
     def critical_value(self, term: int, p: Any) -> Any:

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from scipy.spatial.distance import pdist, squareform
 
+from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.exceptions import InputError, listed
 from slacc.inference.contrasts import contrasts
-from slacc.inference.edges import Analysis, LinearModel, TermTests, edge_labels, read_columns
+from slacc.inference.edges import Analysis, LinearModel, TermTests, edge_labels
 from slacc.inference.permutations import (
     distance_test,
     label_components,
@@ -243,7 +244,7 @@ def _mean_edges(analysis: Analysis, members: list[Integers]) -> Floats:
         if not len(used):
             continue
         own = membership[block][used]
-        values = read_columns(edges, block)[:, used]
+        values = read_edges(edges, block, None)[:, used]
         known = ~np.isnan(values)
         means = site_means(values, analysis.model.site)[0][analysis.model.site]
         totals[0] += means @ own
@@ -279,7 +280,7 @@ def _gower(analysis: Analysis, distance: str) -> Floats:
     sums = np.zeros(len(edges))
     count = 0
     for block in analysis.blocks(edges.shape[1]):
-        values = read_columns(edges, block).astype(float)
+        values = read_edges(edges, block).copy()
         missing = np.isnan(values)
         if missing.any():
             means = site_means(values, analysis.model.site)[0][analysis.model.site]

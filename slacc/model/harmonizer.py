@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._storage import row_blocks
+from slacc._storage import from_scans, row_blocks
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout, diagonals
 from slacc.connectivity.linalg import nearest_correlation
@@ -138,7 +138,8 @@ class Harmonizer:
     def packed(self, packed: Floats, labels: dict[str, Any]) -> Floats:
         """Return the harmonized matrices in the form in which they came."""
         packing = Layout.of_edges(packed.shape[1], diagonal=True)
-        return np.array([packing.edges(matrix) for matrix, _ in self.matrices(packed, labels)])
+        scans = (packing.edges(matrix) for matrix, _ in self.matrices(packed, labels))
+        return from_scans(scans, packed, packed.shape)
 
     @property
     def _applied(self) -> Fitted:

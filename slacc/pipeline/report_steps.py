@@ -8,13 +8,11 @@ import pandas as pd
 from threadpoolctl import threadpool_info
 
 from slacc._files import load_warnings, read_json, write_text, write_warnings, writing_to
-from slacc._storage import release, scratch, take_rows
-from slacc._utils import Floats
+from slacc._storage import take_rows
 from slacc.analysis.associate import Harmonization, RecordedPatterns, find_associations
 from slacc.analysis.fit import Choice
 from slacc.analysis.manifest import LISTING
 from slacc.analysis.output import labels_of
-from slacc.connectivity.edges import packing
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import InputError, listed, recording, refuse_warnings
 from slacc.formats.record import read_tsv
@@ -22,7 +20,6 @@ from slacc.formats.tables import find_column
 from slacc.model import persistence
 from slacc.model.design import needed_columns
 from slacc.model.estimator import load
-from slacc.model.state import Fitted
 from slacc.options import AssociationOptions
 from slacc.pipeline.read_steps import read_cohort, read_whole_table
 from slacc.report.build import Comparison, Output, build_report, draw_comparison
@@ -161,11 +158,13 @@ def associate(
     with recording(load_warnings(said)) as messages:
         scan_table = _with_tested_columns(study, testing.formula, table, reading)
         if harmonize and model is not None:
-            study = replace(study, packed=_harmonized(study, model, valid_correlation))
+            # They are harmonized here, so that the tests do not depend on the format of the files.
+            harmonizer = Provenance.of(model).harmonizer(model, valid_correlation)
+            labels = labels_of(study.scan_table.included)
+            study = replace(study, packed=harmonizer.packed(study.packed, labels))
         rows = study.scan_table.included.subjects.index.isin(scan_table.included.subjects.index)
-        packed = study.packed if rows.all() else take_rows(study.packed, rows)
         findings = find_associations(
-            replace(study, scan_table=scan_table, packed=packed),
+            replace(study, scan_table=scan_table, packed=take_rows(study.packed, rows)),
             read_regions(regions),
             testing,
             harmonization=Harmonization(model) if harmonize else None,
@@ -205,15 +204,3 @@ def _with_tested_columns(
         scan_table = scan_table.complete()
     check_fittable(scan_table, formula)
     return scan_table
-
-
-def _harmonized(study: PackedStudy, model: Fitted, valid_correlation: bool) -> Floats:
-    """Harmonize the scans here, so that the tests do not depend on the format of the files."""
-    harmonizer = Provenance.of(model).harmonizer(model, valid_correlation)
-    layout = packing(len(study.regions.kept))
-    packed = scratch(study.packed, study.packed.shape, float)
-    results = harmonizer.matrices(study.packed, labels_of(study.scan_table.included))
-    for row, (matrix, _) in enumerate(results):
-        packed[row] = layout.edges(matrix)
-        release(packed)
-    return packed
