@@ -11,19 +11,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed, parallel_config
+from joblib import delayed, parallel_config
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from slacc._storage import by_rows, on_disk
-from slacc._utils import Floats, progress_bar
+from slacc._storage import by_rows
+from slacc._utils import Floats
 from slacc.analysis.fit import STABLE_TABLES, Tables, stable_tables
 from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, Problem, Severity, listed, severity_of, warn_together
 from slacc.formats.record import read_tsv
 from slacc.inference.consensus import RESAMPLES, Consensus, combine_resamples, resample_patterns
 from slacc.inference.levels import AssociationTables, association_tables
-from slacc.inference.resampling import can_resample
+from slacc.inference.resampling import can_resample, run_refits
 from slacc.kinds import (
     AS_GIVEN,
     COUNTS,
@@ -41,6 +41,7 @@ from slacc.model.inputs import Inputs
 from slacc.model.measures.representations import modelled_values
 from slacc.model.state import Fitted, fit_state
 from slacc.options import NOT_CORRELATIONS, AssociationOptions, default_n_patterns
+from slacc.study.fit_on import fit_on_column
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
 
@@ -68,7 +69,6 @@ _SCALES = {  # by modelled space
     SPARSE: "value where it is not zero",
     AS_GIVEN: "value as given",
 }
-_WORTH_WORKERS = 2**20  # With fewer scans times edges, starting workers costs more than it saves.
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ def _of_harmonization(harmonization: Harmonization, design: Design) -> Iterator[
             "own tests mean nothing. It is still right to adjust the other terms for it.",
             severity=Severity.SOME_RESULTS,
         )
-    column = (harmonization.fit_on or "").partition("=")[0]
+    column = fit_on_column(harmonization.fit_on)
     if column.casefold() in map(str.casefold, variables(design.terms)):
         yield Problem(
             f"The harmonization was fitted to the scans with {harmonization.fit_on}, and treats "
@@ -260,18 +260,9 @@ def _read_patterns(
 
 def _search_patterns(model: SLACC, inputs: Inputs, seed: int, jobs: int) -> Consensus:
     """Find the patterns that recur in subsamples. The covariates have no part in that."""
-    # Two fits of a large study at once would double the memory.
-    if inputs.edges.size <= _WORTH_WORKERS or on_disk(inputs.edges):
-        jobs = 1
-    tasks = (delayed(resample_patterns)(model, inputs, number, seed) for number in range(RESAMPLES))
-    resamples = []
-    with (
-        parallel_config("loky", inner_max_num_threads=1),
-        progress_bar("Finding the stable patterns", RESAMPLES, True) as advance,
-    ):
-        for found in Parallel(jobs, return_as="generator")(tasks):
-            resamples.append(found)
-            advance()
+    tasks = [delayed(resample_patterns)(model, inputs, number, seed) for number in range(RESAMPLES)]
+    with parallel_config("loky", inner_max_num_threads=1):
+        resamples = run_refits(tasks, inputs.edges, jobs, "Finding the stable patterns")
     return combine_resamples(model, resamples)
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from sklearn.base import clone
 
 from slacc._storage import on_disk
-from slacc._utils import Floats, Integers, progress_bar
+from slacc._utils import Floats, Integers
 from slacc.analysis.fit import Choice, choose_n_patterns, stable_tables, write_tables
 from slacc.analysis.manifest import PAGE
 from slacc.cli.inputs import Console
@@ -22,7 +22,7 @@ from slacc.evaluation.metrics import paired_differences
 from slacc.evaluation.paper import paper_tests_of
 from slacc.evaluation.splits import Sample, Split
 from slacc.inference.consensus import RESAMPLES, Consensus, combine_resamples, resample_patterns
-from slacc.inference.resampling import can_resample
+from slacc.inference.resampling import can_resample, run_refits
 from slacc.inference.selection import EBIC_GAMMA, criteria_table, measure_of
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
@@ -36,7 +36,6 @@ _SPLITS_IF_LARGE = 3
 _TEST_FRACTION = 0.3
 _PERMUTATIONS = 1000
 _SEED = 0
-_WORTH_WORKERS = 2**20  # With fewer scans times edges, starting workers costs more than it saves.
 
 
 @dataclass(frozen=True)
@@ -124,9 +123,6 @@ def _evaluate_and_resample(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Consensus]:
     """Refit on each split and subsample. Return the metrics, the splits' fits and the consensus."""
     inputs = modelled.inputs()
-    # A large study's fits use the cores themselves, and two at once would double the memory.
-    if inputs.edges.size <= _WORTH_WORKERS or on_disk(done.study.packed):
-        jobs = 1
     scans = Sample(done.study.packed, **done.modelled.labels)
     scans = scans.rows(done.study.scan_table.included.fitted)
     model = clone(done.model)
@@ -137,11 +133,7 @@ def _evaluate_and_resample(
     ]
     if can_resample(inputs):
         tasks += [delayed(resample_patterns)(model, inputs, k, _SEED) for k in range(RESAMPLES)]
-    results = []
-    with progress_bar("Evaluating on held-out participants", len(tasks), True) as advance:
-        for result in Parallel(jobs, return_as="generator")(tasks):
-            results.append(result)
-            advance()
+    results = run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants")
     metrics, fits = zip(*results[: len(done.splits)], strict=True)
     consensus = combine_resamples(done.model, results[len(done.splits) :])
     return pd.concat(metrics, ignore_index=True), pd.DataFrame(fits), consensus

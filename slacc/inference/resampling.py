@@ -1,18 +1,20 @@
 """Draw subsamples of a study's participants, compute site means, and refit the patterns."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
-from slacc._storage import by_rows, row_blocks
-from slacc._utils import Floats
+from slacc._storage import by_rows, on_disk, row_blocks
+from slacc._utils import Floats, progress_bar
 from slacc.exceptions import InputError
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
@@ -20,6 +22,7 @@ from slacc.model.splits import stratified_folds
 from slacc.model.state import fit_state
 
 _LEAST_PARTICIPANTS = 8
+_WORTH_WORKERS = 2**20  # With fewer scans times edges, starting workers costs more than it saves.
 _POOL = ""  # no real site has this name
 
 
@@ -85,6 +88,19 @@ def within_sites(inputs: Inputs) -> Inputs:
     means = sums / np.maximum(counts, 1)
     edges = by_rows(lambda rows, block: block - means[site[rows]], inputs.edges)
     return replace(inputs, original=edges, edges=edges)
+
+
+def run_refits(tasks: Sequence[Any], edges: Floats, jobs: int, description: str) -> list[Any]:
+    """Run joblib's tasks, which each fit a model to some of `edges`, with a progress bar."""
+    # A large study's fits use the cores themselves, and two at once would double the memory.
+    if edges.size <= _WORTH_WORKERS or on_disk(edges):
+        jobs = 1
+    results = []
+    with progress_bar(description, len(tasks), True) as advance:
+        for result in Parallel(jobs, return_as="generator")(tasks):
+            results.append(result)
+            advance()
+    return results
 
 
 def refit(model: SLACC, inputs: Inputs, seed: int, **changes: Any) -> Floats:

@@ -21,7 +21,7 @@ from slacc.model.estimator import SLACC
 from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample, read_sample
 from slacc.pipeline.read_steps import read_cohort
-from slacc.study.fit_on import column_of
+from slacc.study.fit_on import column_of, fit_on_column
 from slacc.study.scan_table import ScanTable
 
 
@@ -211,8 +211,7 @@ def _saved_outcome(path: Path) -> Outcome:
 
 def _is_fit_on(scan_table: ScanTable, name: str) -> bool:
     """Tell whether `fit_on` chooses its scans by this column."""
-    column = (scan_table.fit_on or "").partition("=")[0]
-    return find_column(pd.DataFrame(columns=[column]), name) is not None
+    return find_column(pd.DataFrame(columns=[fit_on_column(scan_table.fit_on)]), name) is not None
 
 
 def _abide_column(scan_table: ScanTable, name: str) -> pd.Series:

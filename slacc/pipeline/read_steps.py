@@ -259,7 +259,7 @@ def _parcellated(
                 censored=int(saved["censored"]),
             )
 
-    return replace(scan_table, problems=problems).with_paths(unread).excluding(reasons), read
+    return replace(scan_table, problems=problems).noting(path=unread).excluding(reasons), read
 
 
 def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> ScanTable:

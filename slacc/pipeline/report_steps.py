@@ -25,6 +25,7 @@ from slacc.pipeline.read_steps import read_cohort, read_whole_table
 from slacc.report.build import Comparison, Output, build_report, draw_comparison
 from slacc.report.findings import folder_for_findings, write_findings
 from slacc.report.page import settings_text
+from slacc.study.fit_on import fit_on_column
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
 from slacc.study.scan_table import ScanTable, check_fittable
@@ -188,7 +189,7 @@ def _with_tested_columns(
     covariates = scan_table.covariates
     if (needed := needed_columns(formula)) is not None:
         known = read_whole_table(study, table, reading, formula)
-        column = (scan_table.fit_on or "").partition("=")[0]
+        column = fit_on_column(scan_table.fit_on)
         if column and find_column(known, column) is None:
             known = known.assign(**{column: scan_table.subjects["fit_on"].mask(lambda v: v == "")})
         if unknown := [name for name in needed if find_column(known, name) is None]:

@@ -161,7 +161,7 @@ def list_abide(
     phenotypes = fetch_phenotypes(server)
     listed = read_phenotypes(phenotypes, **rules)
     names = {subject: file_name(subject, **files) for subject in listed.subjects.index}
-    return listed.with_paths(names), phenotypes
+    return listed.noting(path=names), phenotypes
 
 
 def server_of(location: str, download: dict[str, Any]) -> Source:
@@ -201,7 +201,7 @@ def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> Scan
         raise InputError(*problems, advice=_ALLOW)
     for line in condensed(problems):
         warn(f"Left out: {line}")
-    listed = listed.with_paths({s: str(path) for s, path in results.items() if s not in failed})
+    listed = listed.noting(path={s: str(path) for s, path in results.items() if s not in failed})
     return listed.excluding({s: f"{NO_FILE}: {why}" for s, why in failed.items()})
 
 

@@ -167,10 +167,6 @@ class ScanTable:
             subjects[name] = [note.get(str(scan), old) for scan, old in subjects[name].items()]
         return replace(self, subjects=subjects)
 
-    def with_paths(self, paths: dict[str, str]) -> "ScanTable":
-        """Set the paths of the given scans."""
-        return self.noting(path=paths)
-
     def to_json(self) -> dict[str, Any]:
         """Convert the table to values that JSON can hold."""
         return {
