@@ -18,6 +18,7 @@ from scipy.special import fdtrc, fdtri
 from slacc._storage import edge_blocks, for_each_edge
 from slacc._utils import Flags, Floats, Integers
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
+from slacc.inference.permutations import distance_squares
 from slacc.inference.resampling import site_means
 from slacc.model.design import Design, term_name
 from slacc.model.splits import stratified_folds
@@ -144,8 +145,8 @@ def mdmr(
     """Run MDMR with Euclidean distance, and return each term's `df`, `pseudo_f` and `r2`.
 
     With `permutations`, the table also has `p`. As in the paper, the scans are permuted freely, so
-    site can be tested too. The MDMR of `slacc.inference.permutations` has another null hypothesis:
-    it permutes residuals within sites.
+    site can be tested too. `distance_test` has another null hypothesis: it permutes residuals
+    within sites.
     """
     return mdmr_of_gram(centered_gram(values), hypotheses, permutations, seed)
 
@@ -164,14 +165,10 @@ def mdmr_of_gram(
 ) -> pd.DataFrame:
     """Run `mdmr` on the `centered_gram` of the values."""
     total, basis, n = np.trace(gram), hypotheses.full, len(gram)
-    # Every term lies within the full model, so one product serves them all.
     parts = [basis.T @ term for term in hypotheses.terms.values()]
 
     def sums_of_squares(orders: Integers) -> tuple[Floats, Floats]:
-        shuffled = basis[orders].transpose(0, 2, 1)
-        small = (shuffled.reshape(-1, n) @ gram).reshape(shuffled.shape) @ shuffled.mT
-        explained = np.array([((small @ part) * part).sum(axis=(1, 2)) for part in parts])
-        return explained, total - np.trace(small, axis1=1, axis2=2)
+        return distance_squares(gram, basis.T.take(orders, axis=1), parts)
 
     def pseudo_f(explained: Floats, residual: Floats) -> Floats:
         pairs, left = zip(explained, parts, strict=True), hypotheses.residual_freedom

@@ -197,6 +197,18 @@ def largest_components(layout: Layout, graph: Integers, edge: Integers, count: i
     return largest
 
 
+def distance_squares(gower: Floats, bases: Floats, terms: list[Floats]) -> tuple[Floats, Floats]:
+    """Return each term's sum of squared distances, (n_terms, b), and the residual one, (b,).
+
+    `bases`, (k, b, n_scans), holds b rearrangements of an orthonormal basis of the model. Each of
+    the `terms`, (k, q), lies within that basis, so one product serves them all.
+    """
+    products = (bases.reshape(-1, len(gower)) @ gower).reshape(bases.shape)
+    small = products.transpose(1, 0, 2) @ bases.transpose(1, 2, 0)
+    explained = np.array([((small @ term) * term).sum(axis=(1, 2)) for term in terms])
+    return explained, np.trace(gower) - np.trace(small, axis1=1, axis2=2)
+
+
 def distance_test(
     scheme: Scheme, basis: Floats, axes: Floats, gower: Floats
 ) -> tuple[float, float, float]:
@@ -220,9 +232,6 @@ def distance_test(
     observed = scale * explained / max(total - explained, tiny)
     null = np.empty(scheme.count)
     for batch, rearranged in _batches(scheme, basis[:, scheme.n_fixed :]):
-        products = (rearranged.reshape(-1, len(basis)) @ reduced).reshape(rearranged.shape)
-        small = products.transpose(1, 0, 2) @ rearranged.transpose(1, 2, 0)
-        own = term[scheme.n_fixed :]
-        left = total - np.trace(small, axis1=1, axis2=2)
-        null[batch] = scale * ((small @ own) * own).sum(axis=(1, 2)) / np.maximum(left, tiny)
+        (sums,), left = distance_squares(reduced, rearranged, [term[scheme.n_fixed :]])
+        null[batch] = scale * sums / np.maximum(left, tiny)
     return observed, explained / total, permutation_p(np.array([observed]), null)[0]
