@@ -38,6 +38,7 @@ from slacc.formats.writers import (
 )
 from slacc.model.harmonizer import Harmonizer
 from slacc.study.packed import PackedStudy
+from slacc.study.provenance import Provenance
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Scan, in_kind
 
@@ -349,8 +350,8 @@ def _contents(scan_table: ScanTable, reserved: Iterable[str]) -> Contents:
 def _settings(harmonizer: Harmonizer, study: PackedStudy) -> dict[str, Any]:
     """Gather the model's options and notes, and the options with which the scans were read."""
     model = vars(harmonizer.fitted.options) | vars(harmonizer.fitted.notes)
-    if study.scan_table.fit_on is not None:  # A saved model does not record it.
-        model["fit_on"] = study.scan_table.fit_on
+    if fit_on := Provenance.of(harmonizer.fitted).recipe.get("fit_on"):
+        model["fit_on"] = fit_on
     return {name: value for name, value in model.items() if name not in _UNRECORDED} | {
         "sites": harmonizer.fitted.sites.tolist(),
         "representation": harmonizer.representation,

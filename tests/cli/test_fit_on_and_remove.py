@@ -136,3 +136,9 @@ def test_a_scan_without_a_group_is_kept_and_not_fitted(study, tmp_path):
     scans = read_steps.read_cohort(tmp_path / "work/cohort").scan_table
     assert scans.fitted.sum() == 139
     assert list(scans.covariates) == ["age", "mean_fd"]
+
+
+def test_the_bids_settings_name_the_fitted_scans_also_after_apply(slacc, study):
+    slacc("fit subjects.tsv --out model.npz --patterns 3 --fit-on group=control")
+    slacc("apply model.npz subjects.tsv --out out --format bids")
+    assert '"fit_on": "group=control"' in Path("out/dataset_description.json").read_text()
