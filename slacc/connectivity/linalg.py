@@ -129,8 +129,8 @@ def small_transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
     """
     count = step.shape[1]
     values = (values[-count:] - 2 * LEAST)[::-1].astype(float)  # strongest first
-    columns = (vectors[:, -count:] + vectors @ step)[:, ::-1]
-    columns = _with_unit_rows(columns.astype(float), values)
+    moved = vectors[:, -count:] + vectors @ step
+    columns = _with_unit_rows(moved[:, ::-1].astype(float), values)
     gram = columns.T @ columns
     gram[np.diag_indices(count)] *= 1 + _TOLERANCE
     growth = np.linalg.cholesky(gram).diagonal() ** (1 - strength(values) ** 2)

@@ -5,7 +5,7 @@ again. Rearranging the rows of the design gives the same statistics, and lets on
 serve many permutations.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -197,7 +197,9 @@ def largest_components(layout: Layout, graph: Integers, edge: Integers, count: i
     return largest
 
 
-def distance_squares(gower: Floats, bases: Floats, terms: list[Floats]) -> tuple[Floats, Floats]:
+def distance_squares(
+    gower: Floats, bases: Floats, terms: Sequence[Floats]
+) -> tuple[Floats, Floats]:
     """Return each term's sum of squared distances, (n_terms, b), and the residual one, (b,).
 
     `bases`, (k, b, n_scans), holds b rearrangements of an orthonormal basis of the model. Each of
