@@ -226,7 +226,7 @@ def _tested_values(
         values = modelled_values(study.packed, study.scan_table.included.subjects.index, AS_GIVEN)
         return values, _SCALES[AS_GIVEN] if study.kind in NOT_CORRELATIONS else "correlation"
     if space != SPARSE:
-        return modelled, _SCALES[space]
+        return modelled, _SCALES.get(space, "modelled value")
     return by_rows(lambda _, x: np.where(x == 0, np.nan, x), modelled, float), _SCALES[SPARSE]
 
 
