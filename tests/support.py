@@ -168,3 +168,18 @@ def contents(folder, *patterns):
     found = [path for pattern in patterns for path in sorted(folder.glob(pattern))]
     assert found
     return {str(path.relative_to(folder)): path.read_bytes() for path in found}
+
+
+def assert_promised(kind, offered):
+    """Compare with the lines of that kind in the record of the public interface."""
+    record = (ROOT / "tests/fixtures/public.txt").read_text().splitlines()
+    recorded = {line for line in record if line.startswith(kind)}
+    offered = set(offered)
+    assert sorted(recorded - offered) == [], "a release promised these"
+    assert sorted(offered - recorded) == [], "add these to public.txt, and keep them for good"
+
+
+def assert_promised_tables(kind, folder):
+    """Compare the names and the columns of a folder's tables with the record."""
+    columns = ((path.name, name) for path in Path(folder).glob("*.tsv") for name in read(path))
+    assert_promised(kind, (f"{kind} {a} {b}" for a, b in columns if "pattern_S" not in b))

@@ -3,19 +3,16 @@
 import inspect
 import re
 from enum import EnumType
-from pathlib import Path
 from typing import get_args, get_type_hints
 
 import pytest
 import yaml
+from support import ROOT, assert_promised
 from typer.main import get_command
 
 import slacc
 from slacc.cli import arguments
 from slacc.pipeline.config import read_schema
-
-ROOT = Path(__file__).parents[2]
-RECORD = ROOT / "tests/fixtures/public.txt"
 
 
 def signature(name, function):
@@ -88,20 +85,13 @@ def files(results):
             yield f"file summary.tsv {method} {metric}"
 
 
-def compare(kind, offered):
-    offered = set(offered)
-    recorded = {line for line in RECORD.read_text().splitlines() if line.startswith(kind)}
-    assert sorted(recorded - offered) == [], "a release promised these"
-    assert sorted(offered - recorded) == [], f"add these to {RECORD.name}, and keep them for good"
-
-
 @pytest.mark.parametrize(
     ("kind", "offer"), [("python", python), ("command", flags), ("config", settings)]
 )
 def test_the_interface_is_the_recorded_one(kind, offer):
-    compare(kind, offer())
+    assert_promised(kind, offer())
 
 
 @pytest.mark.xdist_group("study")
 def test_the_output_files_are_the_recorded_ones(finished):
-    compare("file", files(finished[0] / "results/study"))
+    assert_promised("file", files(finished[0] / "results/study"))
