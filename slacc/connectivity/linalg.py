@@ -59,9 +59,10 @@ def scaled(vectors: Floats, factors: Floats) -> Floats:
 def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats:
     """Compute the matrix function log(max(x, 0) + offset)."""
     # A product of the form A A' takes half the time of a general one.
-    root = scaled(vectors, np.sqrt(np.log1p(np.maximum(values, 0) / offset)))
+    logarithms = np.log(np.maximum(values, 0) + offset)
+    root = scaled(vectors, np.sqrt(logarithms - logarithms.min()))
     matrix = root @ root.T
-    matrix[np.diag_indices(len(matrix))] += np.log(offset)
+    matrix[np.diag_indices(len(matrix))] += logarithms.min()
     return matrix
 
 
