@@ -31,6 +31,23 @@ def with_unit_diagonal(layout: Layout, edges: Floats) -> Floats:
     return matrix
 
 
+def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
+    """Tell whether a matrix is positive semidefinite once it has the given diagonal.
+
+    `slack` is added to the diagonal to allow for rounding. The answer is False if a value is
+    missing.
+    """
+    matrix = np.array(matrix, dtype=float)
+    np.fill_diagonal(matrix, diagonal + slack)
+    if not np.isfinite(matrix).all():
+        return False
+    try:
+        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def eigenvectors(matrix: Floats) -> Floats:
     """Return the eigenvectors as columns, in the order of ascending eigenvalues.
 

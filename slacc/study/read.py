@@ -19,6 +19,7 @@ import numpy as np
 
 from slacc._utils import Flags, Floats, Integers, progress_bar
 from slacc.connectivity.edges import packing
+from slacc.connectivity.linalg import is_semidefinite
 from slacc.exceptions import (
     InputError,
     Problem,
@@ -38,7 +39,7 @@ from slacc.study.packed import PackedStudy, open_store
 from slacc.study.provenance import recipe_of
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import NO_FILE, SKIPPABLE, ScanTable
-from slacc.study.scans import Scan, check_orientation, is_semidefinite
+from slacc.study.scans import Scan, check_orientation
 from slacc.study.stacks import stack_entries, written_stacks
 
 _REMEDIES = (

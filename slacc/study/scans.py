@@ -15,6 +15,7 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
+from slacc.connectivity.linalg import is_semidefinite
 from slacc.connectivity.representations import ROUNDING, fisher_z, pearson
 from slacc.exceptions import InputError, Severity, listed, warn
 from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal, only_counts
@@ -158,23 +159,6 @@ def check_orientation(records: Sequence[Record]) -> None:
             f"The series are read as {rows} time points of {columns} regions. If they are the "
             f"other way round, pass {_OTHER_ORIENTATION}; time-by-regions confirms this reading."
         )
-
-
-def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-6) -> bool:
-    """Tell whether a matrix is positive semidefinite once it has the given diagonal.
-
-    `slack` is added to the diagonal to allow for rounding. The answer is False if a value is
-    missing.
-    """
-    matrix = np.array(matrix, dtype=float)
-    np.fill_diagonal(matrix, diagonal + slack)
-    if not np.isfinite(matrix).all():
-        return False
-    try:
-        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def _check_declared_kind(held: str, stated: str) -> None:
