@@ -317,9 +317,7 @@ def _matrix(edges: Floats, layout: Layout) -> Floats:
 
 def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
     """Add the offset, after setting negative eigenvalues to zero if they are too large for it."""
-    try:
-        np.linalg.cholesky(matrix + offset / 2)
-    except np.linalg.LinAlgError:
+    if not linalg.is_semidefinite(matrix, (matrix + offset / 2).diagonal(), slack=0):
         values, vectors = np.linalg.eigh(matrix)
         matrix = (vectors * np.maximum(values, 0)) @ vectors.T
     return matrix + offset

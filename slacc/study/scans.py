@@ -458,9 +458,7 @@ def _is_sudden(level: Floats, start: int) -> bool:
     step = after.mean() - before.mean()
     if after[:_SHORTEST_RUN].mean() - before[-_SHORTEST_RUN:].mean() < step / 2:
         return False
-    usual = 1.48 * np.median(
-        np.abs(np.diff(level))
-    )  # a standard deviation, which the jump does not affect
+    usual = 1.48 * np.median(np.abs(np.diff(level)))  # an SD that the jump does not affect
     if after[0] - before[-1] > max(_SUDDEN * usual, step / 2):
         return True
     # Where single time points are noisy, a regression around the step tells it from a drift.

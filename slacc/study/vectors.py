@@ -15,11 +15,11 @@ import numpy as np
 
 from slacc import limits
 from slacc._utils import Floats, Integers
+from slacc.connectivity.linalg import is_semidefinite
 from slacc.exceptions import InputError, Severity, warn
 from slacc.formats.edge_list import as_matrix, index_pairs
 from slacc.formats.record import Hints, Record
 from slacc.options import NOT_CORRELATIONS
-from slacc.study.scans import is_semidefinite
 
 # The longer ones first, since "a--b" also splits at "-".
 _JOINS = ("<->", "->", "_to_", " to ", "_x_", "_vs_", "_and_", " - ", "--", "___", "__", "...")

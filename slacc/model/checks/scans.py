@@ -4,7 +4,6 @@ The values that a model returns are checked here too, for a range that they shou
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.spatial import KDTree
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.linalg import is_semidefinite
 from slacc.connectivity.representations import fisher_z
 from slacc.exceptions import Problem, Severity, listed
 from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
@@ -341,10 +341,8 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     np.fill_diagonal(matrix, 1)
     if len(matrix) < 3 or np.isnan(matrix).any():
         return ""
-    if measure == "correlation":
-        with suppress(np.linalg.LinAlgError):  # This settles the usual case in a fifth of the time.
-            np.linalg.cholesky(matrix + _ROUNDING * np.eye(len(matrix)))
-            return ""
+    if measure == "correlation" and is_semidefinite(matrix, 1, _ROUNDING):
+        return ""
     eigenvalues = np.linalg.eigvalsh(matrix)
     semidefinite = eigenvalues[0] > -_ROUNDING
     if measure == "as-given":
@@ -353,7 +351,7 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     below_two = eigenvalues[-1] < 2 + _ROUNDING
     if measure == "partial-correlation":
         return "full" if semidefinite and eigenvalues[-1] > 3 else ""
-    if measure == "correlation" and not semidefinite:
+    if measure == "correlation":
         if below_two:
             return "partial"
         if centred:

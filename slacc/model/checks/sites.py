@@ -151,9 +151,8 @@ def check_left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbal
     totals = matrix.sum(axis=0)
     sizes = counts[:, None]
     spans = sizes * (1 - sizes / n)
-    distances = (
-        np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)
-    )  # a site less the rest
+    # These compare each site with the rest.
+    distances = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)
     tails = ndtr(-distances * np.sqrt(spans))
     if (levels == 2 or not column.numeric) and (distances >= _APART).any():
         below = hypergeom.cdf(sums, M=n, n=totals, N=sizes)
