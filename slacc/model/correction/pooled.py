@@ -303,8 +303,8 @@ class PooledCorrection:
         participants = self.training.sampling.participants
         weights = np.append(participants / participants.sum(), 0)
         axis_scales, edge_scales = _shrunk_scales(sites, self.frame, weights)
-        # A new site is shrunk as the model's own sites were, which formats 1 and 2 did otherwise.
-        means = _shrunk_means(sites, self.frame, 0 if self.extrapolates else _LEADING_MODES)
+        # A new site may have few scans, whose noise the leading modes' wider prior would let in.
+        means = _shrunk_means(sites, self.frame, leading_modes=0)
         return replace(
             self,
             means=np.vstack([self.means, means[-1]]),
