@@ -164,7 +164,8 @@ def _count_numbers(rows: Rows) -> float:
     """Score a split. With the right separator, the last rows are nearly all numbers."""
     late = rows[-3:]
     if not all(map(_has_number, late)):  # a weight that is no number must not decide
-        late = [row for row in rows[-12:] if _has_number(row)][-3:] or late
+        numeric = [row for row in rows[-12:] if _has_number(row)]
+        late = numeric[-3:] if len(numeric) > 1 else late
     labels = [cell for row in late for cell in row[:12] if not is_numeric(cell.rstrip("}"))]
     if labels and all(map(_has_number, late)):
         if re.search("[\t;]", "".join(labels)):

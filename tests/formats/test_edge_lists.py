@@ -145,3 +145,10 @@ def test_a_matrix_that_lacks_a_column_is_no_series(tmp_path):
     pd.DataFrame(R, REGIONS, REGIONS).drop(columns="R2").to_csv(tmp_path / "a.csv")
     with pytest.raises(InputError, match="its row 'R2' has no column"):
         read_record(tmp_path / "a.csv")
+
+
+def test_a_word_before_a_late_weight_is_named_and_does_not_choose_the_separator(tmp_path):
+    rows = "A,B,0.1\nA,C,0.2\nA,D,about 0.5\nB,C,0.3\nB,D,0.4\nC,D,0.6\n"
+    (tmp_path / "a.csv").write_text(f"source,target,weight\n{rows}")
+    with pytest.raises(InputError, match=r"'about 0\.5' in data row 3, column 'weight'"):
+        read_record(tmp_path / "a.csv", Hints(input="correlation"))
