@@ -32,7 +32,7 @@ from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
 
 _NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
 _REMOVAL_SCANS = 500  # The products that remove a covariate are found from at most this many scans.
-_SITES_A_THREAD = 4
+_SITES_A_THREAD = 4  # With this many sites for each thread, each calibrates whole sites.
 _NULL = 1e-3  # An eigenvalue below this belongs to the null space,
 _FILLED = 5e-3  # and above this it has been filled.
 _SMALLEST_GROUP = 40  # At least this many entries of the logarithm share a prior.
