@@ -96,12 +96,7 @@ def take_rows(array: Floats, rows: Any) -> Floats:
         return array
     if not on_disk(array):
         return array[rows]
-    indices = np.arange(len(array))[rows]
-    taken = scratch(array, (len(indices), *array.shape[1:]), array.dtype)
-    for part, block in row_blocks(taken):
-        block[:] = array[indices[part]]
-        release(array)
-    return taken
+    return take(array, np.arange(len(array))[rows])
 
 
 def write_rows(array: Floats, path: Path) -> None:
@@ -181,10 +176,10 @@ def from_scans(
     return result
 
 
-def take(array: Floats, rows: Integers, columns: Integers) -> Floats:
+def take(array: Floats, rows: Integers, columns: Integers | slice = slice(None)) -> Floats:
     """Copy some columns of some rows, to disk if `array` is there."""
-    taken = scratch(array, (len(rows), len(columns)), array.dtype)
+    taken = scratch(array, (len(rows), *array[:0, columns].shape[1:]), array.dtype)
     for part, block in row_blocks(taken):
-        block[:] = array[rows[part]].take(columns, axis=1)
+        block[:] = array[rows[part]][:, columns]
         release(array)
     return taken
