@@ -82,7 +82,7 @@ UNCHANGED = Scale(np.asarray, np.asarray)
 def tested_edges(raw: Floats, representation: str) -> Flags:
     """Choose the edges to test: all, or where zero means no edge, those that most scans have."""
     if representation in (COUNTS, SPARSE):
-        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in row_blocks(raw, float))
+        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in row_blocks(raw))
         common = np.asarray(present) > len(raw) / 2
         if common.any():
             return common

@@ -131,7 +131,7 @@ class Split:
 
 def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
     """Replace each missing edge by its site's mean, or without `sites` by the mean of all scans."""
-    if not any(np.isnan(block).any() for _, block in row_blocks(edges, float)):
+    if not any(np.isnan(block).any() for _, block in row_blocks(edges)):
         return edges
     site = np.zeros(len(edges), int) if sites is None else np.unique(sites, return_inverse=True)[1]
     blocks = (
