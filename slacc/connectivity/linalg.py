@@ -1,17 +1,24 @@
 """Change symmetric matrices through their eigendecompositions, so that the results are valid.
 
-The first half serves the spectral correction. The second half turns a matrix logarithm, or a matrix
-that is not positive semidefinite, into a correlation matrix. The first half computes in the type of
-the matrix that it is given, which may be float32.
+The first part serves the spectral correction, and computes in the type of the matrix that it is
+given, which may be float32. The second part turns a matrix logarithm, or a matrix that is not
+positive semidefinite, into a correlation matrix.
+
+The last part is the eigendecomposition itself. NumPy computes it in float64 whatever the input, and
+SciPy's wrappers hold Python's global lock. So the LAPACK routine that SciPy exports for compiled
+code is called through ctypes, which keeps float32 and lets several threads work side by side.
 """
 
+import ctypes
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
+from scipy.linalg import cython_lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slacc._utils import Flags, Floats
-from slacc.connectivity import lapack
 from slacc.connectivity.edges import Layout
 
 # Added to eigenvalues before a root or a logarithm, so that a null space does not rule the result.
@@ -56,14 +63,14 @@ def eigenvectors(matrix: Floats) -> Floats:
     trace would be lost, so float64 is needed where those directions matter.
     """
     if matrix.dtype == np.float32:
-        return lapack.eigh(matrix)[1]
-    return lapack.eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
+        return eigh(matrix)[1]
+    return eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
 
 
 def decompose(matrix: Floats) -> tuple[Floats, Floats]:
     """Return the ascending eigenvalues, and the `eigenvectors`."""
     if matrix.dtype == np.float32:
-        return lapack.eigh(matrix)
+        return eigh(matrix)
     vectors = eigenvectors(matrix)
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
 
@@ -115,7 +122,7 @@ def congruent(matrix: Floats, product: Floats) -> Floats:
 
 def bounded_exponential(matrix: Floats, bound: float) -> Floats:
     """Compute the exponential of a symmetric matrix, with its eigenvalues kept within a bound."""
-    values, vectors = lapack.eigh(matrix)
+    values, vectors = eigh(matrix)
     return (vectors * np.exp(values.clip(-bound, bound))) @ vectors.T
 
 
@@ -161,7 +168,7 @@ def small_transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
 def transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
     """Apply a `first_order_step` to R = V diag(values) V', and restore its weak eigenvalues."""
     step = np.eye(len(values), dtype=step.dtype) + step
-    reached, vectors = lapack.eigh(correlation_of(vectors @ step * np.sqrt(values)))
+    reached, vectors = eigh(correlation_of(vectors @ step * np.sqrt(values)))
     # The congruence scatters the weak eigenvalues by an amount that differs between sites.
     share = strength(values) ** 2
     values = share * np.maximum(reached, 0) + (1 - share) * values
@@ -267,3 +274,60 @@ def _newton_step(gradient: Floats, vectors: Floats, differences: Floats) -> Floa
         M=LinearOperator(shape, lambda x: x / diagonal, dtype=float),
     )
     return step
+
+
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return the ascending eigenvalues, and the eigenvectors as columns, in the matrix's type."""
+    if matrix.dtype != np.float32 or _ssyevd() is None:
+        return np.linalg.eigh(matrix)
+    return _decompose(matrix, b"V")
+
+
+def eigvalsh(matrix: Floats) -> Floats:
+    """Return the ascending eigenvalues, in the matrix's type."""
+    if matrix.dtype != np.float32 or _ssyevd() is None:
+        return np.linalg.eigvalsh(matrix)
+    return _decompose(matrix, b"N")[0]
+
+
+def _decompose(matrix: Floats, job: bytes) -> tuple[Floats, Floats]:
+    size = len(matrix)
+    vectors = np.array(matrix, order="C").T  # LAPACK overwrites this copy, by columns.
+    values = np.empty(size, np.float32)
+    # These are the sizes that LAPACK documents, with room for its blocked reduction.
+    work = np.empty(1 + 70 * size + 2 * size**2, np.float32)
+    integers = np.empty(3 + 5 * size, np.intc)
+    status = ctypes.c_int()
+
+    def number(value: int) -> Any:
+        return ctypes.byref(ctypes.c_int(value))
+
+    _ssyevd()(
+        job,
+        b"L",
+        number(size),
+        vectors.ctypes,
+        number(size),
+        values.ctypes,
+        work.ctypes,
+        number(len(work)),
+        integers.ctypes,
+        number(len(integers)),
+        ctypes.byref(status),
+    )
+    if status.value:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
+
+
+@cache
+def _ssyevd() -> Any:
+    """Find the routine, or return None if this build of SciPy does not use C's `int` for sizes."""
+    capsule = cython_lapack.__pyx_capi__["ssyevd"]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    if not signature.startswith(b"void (char *, char *, int *,"):
+        return None
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = address_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)

@@ -19,7 +19,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from slacc._utils import Floats, Integers, evenly_spaced, for_each, one_thread
-from slacc.connectivity import lapack, linalg
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.connectivity.linalg import LEAST, OFFSET
 from slacc.connectivity.representations import fisher_z
@@ -157,7 +157,7 @@ def calibrate(scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets) -> tup
     product, before = _improved(product, scans, spectrum, offsets, last=True)
 
     def eigenvalues(index: int) -> Floats:
-        return lapack.eigvalsh(linalg.congruent(scans.matrices[few[index]], product))
+        return linalg.eigvalsh(linalg.congruent(scans.matrices[few[index]], product))
 
     after = np.array(for_each(eigenvalues, range(len(few))))
     shift = spectrum.position(before) - spectrum.position(scans.eigenvalues)
@@ -228,7 +228,7 @@ def _newton_step(
 ) -> Floats:
     """Return the exp(K) whose congruence takes the scans' means to the aims, to first order."""
     layout = Layout(len(mean))
-    values, vectors = lapack.eigh(mean)
+    values, vectors = linalg.eigh(mean)
 
     def turned(miss: Floats) -> Floats:
         return vectors.T @ miss.astype(vectors.dtype) @ vectors

@@ -13,7 +13,7 @@ import numpy as np
 
 from slacc._storage import on_disk, release, row_blocks, scratch
 from slacc._utils import Flags, Floats, Integers, for_each, thread_count
-from slacc.connectivity import lapack, linalg
+from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
 from slacc.model.correction.removal import Removal, calibrate_generators, without_effect
@@ -253,7 +253,7 @@ def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
 
 def _eigenvalues(data: Observations, typical: Floats) -> Floats:
     def of_scan(row: int) -> Floats:
-        return lapack.eigvalsh(_matrix(data, row, typical))
+        return linalg.eigvalsh(_matrix(data, row, typical))
 
     everyone = range(len(data))
     return np.vstack([for_each(of_scan, everyone[rows]) for rows, _ in row_blocks(data.edges)])
