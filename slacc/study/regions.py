@@ -14,15 +14,16 @@ import pandas as pd
 
 from slacc._utils import Integers
 from slacc.exceptions import InputError, listed, naming, warn
-from slacc.formats.atlas_table import (
+from slacc.formats.record import counting, label_value, only_counts, region_name
+from slacc.formats.tables import (
     KEYS,
     OTHER_NAMES,
     RegionNames,
+    find_column,
     read_atlas_table,
     read_region_names,
+    typed,
 )
-from slacc.formats.record import counting, label_value, only_counts, region_name
-from slacc.formats.tables import find_column, typed
 from slacc.formats.text import is_missing
 from slacc.options import ReadingOptions
 from slacc.study.scans import Scan

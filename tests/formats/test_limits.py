@@ -16,11 +16,10 @@ from scipy.io import savemat
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.atlas_table import read_region_names
 from slacc.formats.nifti import read_image
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
-from slacc.formats.tables import read_table
+from slacc.formats.tables import read_region_names, read_table
 
 
 def header_of(shape, dtype):

@@ -13,9 +13,9 @@ from support import REGIONS, make_series, save
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import InputError
-from slacc.formats.atlas_table import read_region_names
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
+from slacc.formats.tables import read_region_names
 from slacc.options import ReadingOptions
 from slacc.study.images import read_atlas, read_image_scan
 from slacc.study.read import read_files
