@@ -21,11 +21,19 @@ from slacc._files import PathLike
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, gravest_first, listed, warn, warn_together
-from slacc.model import dataframes, persistence
+from slacc.model import persistence
 from slacc.model.checks import scans
 from slacc.model.checks import study as checks
 from slacc.model.inputs import SINGLE_SITE, Inputs
-from slacc.model.options import ModelOptions, solver_settings
+from slacc.model.options import (
+    ModelOptions,
+    carried,
+    check_order,
+    column_names,
+    keep_matrices_plain,
+    names_out,
+    solver_settings,
+)
 from slacc.model.posterior import Parameters, extended_bic
 from slacc.model.state import Fitted, check_design, fit_state
 
@@ -300,7 +308,7 @@ class SLACC(TransformerMixin, BaseEstimator):
 
         profiles = checks.remembered(modelled, design, inputs.covariates, limits)
         fitted = fit_state(modelled, options)
-        self._adopt(fitted.with_notes(profiles=profiles, columns=dataframes.column_names(X)))
+        self._adopt(fitted.with_notes(profiles=profiles, columns=column_names(X)))
         return self
 
     @_fill_doc
@@ -530,10 +538,8 @@ class SLACC(TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         layout = Layout(len(self.patterns_), options_of(self).takes_diagonal)
-        roles = dataframes.carried(self.get_params())
-        return dataframes.names_out(
-            input_features, self._state.notes.columns, roles, layout, self.regions_
-        )
+        roles = carried(self.get_params())
+        return names_out(input_features, self._state.notes.columns, roles, layout, self.regions_)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, which `slacc.load` reads.
@@ -595,7 +601,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         fitted = state_of(self)
         inputs = fitted.options.inputs(X, sites, covariates, subjects)
         inputs.check_size(len(self.patterns_), len(self.mean_))
-        dataframes.check_order(X, fitted.notes.columns, dataframes.carried(self.get_params()))
+        check_order(X, fitted.notes.columns, carried(self.get_params()))
         if not self._has_no_sites(sites):
             return fitted, inputs
         if len(self.sites_) > 1:
@@ -606,7 +612,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         return sites is None and self.site_column is None
 
 
-dataframes.keep_matrices_plain(SLACC)
+keep_matrices_plain(SLACC)
 
 
 def load(path: PathLike) -> SLACC:
