@@ -20,13 +20,12 @@ from slacc._files import PathLike, atomic
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.model.correction.pooled import Frame, PooledCorrection, Summaries
-from slacc.model.correction.removal import Removal
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.sparse import EdgeModel, SparseCorrection
 from slacc.model.correction.spectral import Congruences, Spectrum
 from slacc.model.design import Design, variables
 from slacc.model.measures import MEASURES
-from slacc.model.measures.as_given import AsGiven, Correction
+from slacc.model.measures.as_given import AsGiven, Correction, Removal
 from slacc.model.measures.correlation import Correlation
 from slacc.model.measures.covariance import Covariance
 from slacc.model.options import ModelOptions, solver_settings

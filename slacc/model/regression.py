@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from slacc._storage import release
-from slacc._utils import Floats
+from slacc._utils import Flags, Floats
 from slacc.model.data import Observations, Participants
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
@@ -145,3 +145,8 @@ class Sampling:
         unit = own * self.scan_noise + (1 - own) * self.person_noise
         by_slopes = self.covariates @ slope_covariance @ self.covariates.T
         return unit * np.sqrt(np.outer(variances, variances)) + by_slopes
+
+
+def edge_slopes(data: Observations, noise_variances: Floats, varying: Flags) -> Floats:
+    """Regress the edges on the covariates within sites, to give (k, p)."""
+    return data.combine(slope_estimator(data, noise_variances)[0]) * varying

@@ -17,7 +17,6 @@ from slacc._utils import Flags, Floats, Integers, for_each, progress_bar
 from slacc.exceptions import InputError, listed
 from slacc.model import training
 from slacc.model.correction import paper
-from slacc.model.correction.removal import Removal, edge_slopes
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.design import Design, check_estimable
@@ -30,11 +29,11 @@ from slacc.model.inputs import (
     varying_edges,
 )
 from slacc.model.measures import MEASURES
-from slacc.model.measures.as_given import AsGiven, Correction
+from slacc.model.measures.as_given import AsGiven, Correction, Removal
 from slacc.model.measures.representations import companion_inputs
 from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters
-from slacc.model.regression import with_correlation
+from slacc.model.regression import edge_slopes, with_correlation
 from slacc.model.training import refilled, with_expected, with_site_means
 
 _BLOCK = 2**18  # Each thread harmonizes this many values at a time.

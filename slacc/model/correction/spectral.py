@@ -9,10 +9,13 @@ the weak ones, where an inverse would see it.
 No product changes a matrix's rank, which shows the length of the scan. `Spectrum` therefore moves
 each scan's sorted eigenvalues to those that the target site would have given it.
 
+Subtracting a covariate's effect would not leave a matrix valid either. `calibrate_generators` finds
+products that have the same effect on average.
+
 The method is this project's own. See "Spectral" in docs/method.md.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -38,6 +41,8 @@ _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weig
 _FEWEST_SCANS, _MOST_SCANS = 16, 80
 
 _Decomposed = tuple[Floats, Floats]  # a scan's eigenvalues and eigenvectors
+_NEWTON_STEPS = 4
+_LARGEST_EXPONENT = 2  # A wild value of a covariate must not make a matrix singular.
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,55 @@ class Spectrum:
         change = (np.maximum(target + own, 0) ** 2 - target**2) * usual / np.hypot(usual, _FADING)
         values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, LEAST)))
         return values * len(values) / values.sum()
+
+
+def calibrate_generators(
+    matrices: Sequence[Floats], design: Floats, amounts: Floats, slopes: Floats
+) -> Floats:
+    """Find a symmetric K for each removed column, with which `without_effect` undoes its slopes.
+
+    Parameters
+    ----------
+    matrices : sequence of n ndarrays of shape (V, V)
+        Some training scans. Only their change is measured, so a sample is enough.
+    design : ndarray of shape (n, q)
+        Their sites and covariates, with the removed columns last.
+    amounts : ndarray of shape (n, r)
+        The removed columns, less their centre.
+    slopes : ndarray of shape (r, p)
+        The effects on Fisher z.
+
+    Returns
+    -------
+    generators : ndarray of shape (r, V, V)
+    """
+    layout = Layout(len(matrices[0]))
+    scales = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
+    estimator = (np.linalg.pinv(design / scales) / scales[:, None])[-len(slopes) :]
+    before = np.array([layout.edges(each) for each in matrices])
+    steepness = (1 / np.maximum(1 - before**2, 1e-3)).mean(axis=0)  # of Fisher's transform
+    wanted = estimator @ fisher_z(before) - slopes
+    values, vectors = np.linalg.eigh(np.mean(matrices, axis=0))
+    sums = np.maximum(values[:, None] + values, linalg.OFFSET)
+    generators = np.zeros((len(slopes), *vectors.shape))
+
+    def corrected(row: int) -> Floats:
+        return fisher_z(layout.edges(without_effect(matrices[row], generators, amounts[row])))
+
+    miss = -slopes
+    for step in range(_NEWTON_STEPS):
+        if step:
+            miss = wanted - estimator @ np.array(for_each(corrected, range(len(matrices))))
+        # To first order, exp(K) adds K R + R K to the mean matrix R.
+        change = vectors.T @ layout.matrices(miss / steepness) @ vectors
+        generators += vectors @ (change / sums) @ vectors.T
+    return generators
+
+
+def without_effect(matrix: Floats, generators: Floats, amounts: Floats) -> Floats:
+    """Apply the product W = exp(sum of amount times K) to one correlation matrix."""
+    product = linalg.bounded_exponential(np.tensordot(amounts, generators, 1), _LARGEST_EXPONENT)
+    return linalg.congruent(matrix, product)
 
 
 def _roots(eigenvalues: Floats) -> Floats:

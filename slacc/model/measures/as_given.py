@@ -1,4 +1,9 @@
-"""The base class of all measures, which models the values as they are."""
+"""The base class of all measures, which models the values as they are.
+
+A measure also takes the effects of unwanted covariates, such as head motion, out of its values.
+Those effects are estimated with the sites and the kept terms in the same regression, so what a
+removed term shares with a kept one stays. Each scan is moved to the removed terms' training mean.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,13 +15,25 @@ from slacc._storage import by_rows
 from slacc._utils import Flags, Floats
 from slacc.connectivity.representations import PERFECT, fisher_z
 from slacc.model.correction.pooled import PooledCorrection
-from slacc.model.correction.removal import Removal
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.posterior import Parameters
 
 Correction = PooledCorrection | SparseCorrection
+
+
+@dataclass(frozen=True)
+class Removal:
+    """The effects of the last r columns of the design matrix."""
+
+    center: Floats  # (r,): their mean in training
+    # (r, p): the effect on each modelled edge. For correlations, the logarithm of W, (r, V(V+1)/2).
+    slopes: Floats
+
+    def amounts(self, data: Observations) -> Floats:
+        """Return how far each scan lies from the centre, (n, r)."""
+        return data.covariates[:, -len(self.center) :] - self.center
 
 
 @dataclass(frozen=True)

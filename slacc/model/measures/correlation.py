@@ -16,7 +16,6 @@ from slacc._utils import Flags, Floats, Integers, for_each, thread_count
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.exceptions import InputError
-from slacc.model.correction.removal import Removal, calibrate_generators, without_effect
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.spectral import (
     Congruences,
@@ -24,11 +23,13 @@ from slacc.model.correction.spectral import (
     SiteScans,
     Spectrum,
     calibrate,
+    calibrate_generators,
     calibration_size,
+    without_effect,
 )
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
+from slacc.model.measures.as_given import AsGiven, Correction, Removal, as_fisher_z
 
 _NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
 _REMOVAL_SCANS = 500  # The products that remove a covariate are found from at most this many scans.

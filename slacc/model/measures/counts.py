@@ -7,11 +7,10 @@ import numpy as np
 
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats
-from slacc.model.correction.removal import Removal
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, Correction, converted
+from slacc.model.measures.as_given import AsGiven, Correction, Removal, converted
 from slacc.model.posterior import Parameters
 
 _UNBOUNDED = np.finfo(float).max

@@ -10,11 +10,10 @@ from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
 from slacc.exceptions import InputError
-from slacc.model.correction.removal import Removal
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
-from slacc.model.measures.as_given import AsGiven, Correction, as_fisher_z
+from slacc.model.measures.as_given import AsGiven, Correction, Removal, as_fisher_z
 from slacc.model.measures.correlation import Correlation
 
 _LARGEST_EXPONENT = 20  # A wild value of a covariate must not make a variance overflow.
