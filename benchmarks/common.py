@@ -12,8 +12,7 @@ import pandas as pd
 
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import pearson
-from slacc.evaluation.splits import Sample
-from slacc.model.splits import hold_out
+from slacc.model.splits import Sample, hold_out
 from slacc.pipeline.fit_steps import read_sample
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"

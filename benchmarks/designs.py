@@ -15,10 +15,10 @@ from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.compare import unpacked, written_metrics
-from slacc.evaluation.splits import Sample, filled
-from slacc.evaluation.statistics import site_residuals
+from slacc.evaluation.statistics import filled, site_residuals
 from slacc.model.data import Participants
 from slacc.model.design import Design
+from slacc.model.splits import Sample
 
 Rng = np.random.Generator
 SHARED, REGIONS = 0.8, 30  # the share of the variance that is the person's own

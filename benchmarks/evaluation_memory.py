@@ -15,8 +15,8 @@ from slacc.connectivity.representations import fisher_z
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
-from slacc.evaluation.splits import Sample, Split
 from slacc.kinds import FISHER_Z, SPECTRAL, estimator_settings
+from slacc.model.splits import Sample, Split
 from slacc.pipeline.read_steps import mapped
 
 _OF_MATRICES = ("judge_split", "predict_fold")

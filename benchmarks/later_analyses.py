@@ -23,11 +23,10 @@ from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
 from slacc.evaluation.compare import PREFIX, judge_split, unpacked
 from slacc.evaluation.metrics import correlation_metrics
-from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
-from slacc.model.splits import first_scans
+from slacc.model.splits import Sample, first_scans
 
 SHOWN = [
     *("mean_f", "variance_f", "site_accuracy", "strong_f"),

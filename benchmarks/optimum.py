@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from slacc import SLACC
 from slacc.evaluation.compare import Methods
-from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import Hypotheses, mdmr
+from slacc.model.splits import Sample
 
 Parts = dict[str, tuple[Sample, Sample]]
 TITLES = {"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"}

@@ -18,12 +18,11 @@ from slacc import SLACC, associations, consensus_patterns, from_correlation, rea
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.splits import Sample
 from slacc.inference.consensus import combine_resamples, effective_regions, resample_patterns
 from slacc.inference.scores import modelled_inputs, site_links
 from slacc.inference.selection import halving_agreements, most_stable, stability_curve
 from slacc.model.inputs import Inputs
-from slacc.model.splits import hold_out
+from slacc.model.splits import Sample, hold_out
 
 Rows = Iterator[dict[str, Any]]
 SEED = 2027

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slacc import SLACC, StudyWarning
-from slacc.evaluation.splits import Sample
+from slacc.model.splits import Sample
 from slacc.pipeline.fit_steps import read_sample
 
 SIZES = (3, 5, 8, 12, 20, 30)

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 from slacc import SLACC
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
-from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import Hypotheses, mdmr
 from slacc.model.design import Design
+from slacc.model.splits import Sample
 
 PATTERNS = 73
 R_FIT = """

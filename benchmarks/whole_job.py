@@ -16,10 +16,10 @@ import yaml
 
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
-from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import mean_f, strongest_edges, variance_f
 from slacc.formats.writers import write_matrix
 from slacc.model.design import Design
+from slacc.model.splits import Sample
 
 _SITES, _NETWORKS, _TIME_POINTS = 20, 17, 200
 _HELD_OUT, _COMBAT_SCANS = 2000, 5000

@@ -10,7 +10,7 @@ import pandas as pd
 import yaml
 from snakemake.utils import update_config
 
-from slacc.evaluation.splits import Sample
+from slacc.model.splits import Sample
 from slacc.pipeline import read_steps, sources
 from slacc.pipeline.config import Config
 

@@ -37,7 +37,6 @@ from slacc.cli.inputs import (
     table_for_model,
 )
 from slacc.evaluation.metrics import SiteEffect
-from slacc.evaluation.splits import Sample
 from slacc.exceptions import InputError, collecting, naming, warn, warn_together
 from slacc.inference.selection import compare_n_patterns
 from slacc.kinds import (
@@ -55,6 +54,7 @@ from slacc.model.estimator import SLACC, estimator_of, options_of, state_of
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
 from slacc.model.measures.representations import modelled_values
+from slacc.model.splits import Sample
 from slacc.model.state import Fitted, reference_among
 from slacc.options import (
     FOLDS,

@@ -29,11 +29,12 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.metrics import UNCHANGED, Scale
-from slacc.evaluation.splits import Sample, filled
+from slacc.evaluation.statistics import filled
 from slacc.exceptions import InputError
-from slacc.inference.resampling import site_means
 from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
+from slacc.model.regression import site_means
+from slacc.model.splits import Sample
 
 _CONVERGED = 1e-4  # the relative change at which neuroCombat stops its iteration
 _EXPLAINED_VARIANCE = 0.95  # by the principal axes that CovBat harmonizes

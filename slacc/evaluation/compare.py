@@ -28,7 +28,6 @@ from slacc.evaluation.metrics import (
     tested_edges,
     without_absent,
 )
-from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, filled
 from slacc.evaluation.statistics import (
     ALL_COVARIATES,
     SITE,
@@ -36,6 +35,7 @@ from slacc.evaluation.statistics import (
     accuracy_of_gram,
     centered_gram,
     covariate_p_values,
+    filled,
     mdmr_of_gram,
     mean_f,
     median_f,
@@ -60,7 +60,7 @@ from slacc.model.checks.scans import mean_of
 from slacc.model.design import Design
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.harmonizer import Harmonizer, fit_companion, fit_representation
-from slacc.model.splits import shuffled_sites
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
 _ALPHA = 0.05

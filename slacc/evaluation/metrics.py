@@ -21,10 +21,10 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
-from slacc.evaluation.splits import Sample, filled
 from slacc.evaluation.statistics import (
     SITE,
     Hypotheses,
+    filled,
     mean_f,
     median_f,
     null_median,
@@ -36,6 +36,7 @@ from slacc.evaluation.statistics import (
 from slacc.exceptions import Problem, Severity
 from slacc.kinds import COUNTS, COVARIANCE, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 from slacc.model.checks.scans import mean_of
+from slacc.model.splits import Sample
 
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 

@@ -17,10 +17,10 @@ from slacc._utils import Floats
 from slacc.analysis.fit import loadings_table
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.compare import Methods, significant_share
-from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, filled
 from slacc.evaluation.statistics import (
     Hypotheses,
     covariate_p_values,
+    filled,
     mdmr,
     mean_f,
     null_level,
@@ -30,6 +30,7 @@ from slacc.evaluation.statistics import (
 from slacc.inference.contrasts import Regression, added_axes
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.estimator import SLACC
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split
 from slacc.model.state import Fitted
 from slacc.model.training import with_expected
 

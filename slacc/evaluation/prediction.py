@@ -22,10 +22,8 @@ from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, matrix_power, regularized
 from slacc.evaluation.compare import harmonized_entries, written_entries
 from slacc.evaluation.metrics import UNCHANGED, Scale
-from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, Sample
 from slacc.evaluation.statistics import ridge
 from slacc.exceptions import InputError, listed, naming
-from slacc.inference.resampling import site_means
 from slacc.kinds import COVARIANCE, MATRIX_LOG, REPRESENTATIONS
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC, options_of
@@ -33,7 +31,8 @@ from slacc.model.formula import parse
 from slacc.model.harmonizer import Harmonizer, fit_companion, fit_representation
 from slacc.model.inputs import as_text
 from slacc.model.measures.representations import whole_logarithms
-from slacc.model.splits import stratified_folds
+from slacc.model.regression import site_means
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, stratified_folds
 
 _FEWEST_PARTICIPANTS = 10  # with an outcome, at the training sites
 _MOST_SCANS = 3000  # on each side of a fold, because the regression holds all pairs of scans

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import fdtrc, fdtri
 
-from slacc._storage import edge_blocks, for_each_edge
+from slacc._storage import edge_blocks, for_each_edge, from_edge_blocks, row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
 from slacc.inference.permutations import distance_squares
-from slacc.inference.resampling import site_means
 from slacc.model.design import Design, term_name
+from slacc.model.regression import site_means
 from slacc.model.splits import stratified_folds
 
 SITE = "site"
@@ -264,6 +264,18 @@ def ridge(
     intercepts = unit @ targets / unit.sum()
     coefficients = cho_solve(factor, targets - intercepts, check_finite=False)
     return intercepts + gram[np.ix_(test, train)] @ coefficients
+
+
+def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
+    """Replace each missing edge by its site's mean, or without `sites` by the mean of all scans."""
+    if not any(np.isnan(block).any() for _, block in row_blocks(edges)):
+        return edges
+    site = np.zeros(len(edges), int) if sites is None else np.unique(sites, return_inverse=True)[1]
+    blocks = (
+        np.where(np.isnan(block), site_means(block, site)[0][site], block)
+        for block in edge_blocks(edges)
+    )
+    return from_edge_blocks(blocks, edges)
 
 
 def _classified(sites: NDArray[Any]) -> Flags:

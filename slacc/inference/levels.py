@@ -20,8 +20,8 @@ from slacc.inference.permutations import (
     largest_components,
     permutation_p,
 )
-from slacc.inference.resampling import site_means
 from slacc.model.inputs import Inputs
+from slacc.model.regression import site_means
 from slacc.options import DISTANCES
 
 _SHOWN = 5  # outcomes of each term and level that are also estimated site by site

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel
-from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
 from slacc._storage import by_rows, on_disk, row_blocks
@@ -57,24 +55,6 @@ def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
         chosen &= ~alone
     numbers = np.unique(np.where(alone, _POOL, inputs.sites), return_inverse=True)[1]
     return replace(inputs, sites=numbers.astype(str)).subset(chosen)
-
-
-def site_means(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Return the mean of each column at each site, and the number of values that it rests on.
-
-    Both have a row for each site, in sorted order. Missing values are left out. Where a site has
-    no value, the mean over all sites is used, and where no site has one, 0.
-    """
-    site = np.unique(sites, return_inverse=True)[1]
-    members = csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
-    missing = np.isnan(values)
-    if not missing.any():
-        counts = np.bincount(site)[:, None].astype(float)
-        return members @ values / counts, counts
-    sums = members @ np.where(missing, 0, values)
-    counts = members @ ~missing
-    overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), overall), counts
 
 
 def within_sites(inputs: Inputs) -> Inputs:

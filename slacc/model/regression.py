@@ -5,9 +5,12 @@ one scan for each participant, this is least squares with a weight for each site
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
 from slacc._storage import release
 from slacc._utils import Flags, Floats
@@ -150,3 +153,21 @@ class Sampling:
 def edge_slopes(data: Observations, noise_variances: Floats, varying: Flags) -> Floats:
     """Regress the edges on the covariates within sites, to give (k, p)."""
     return data.combine(slope_estimator(data, noise_variances)[0]) * varying
+
+
+def site_means(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
+    """Return the mean of each column at each site, and the number of values that it rests on.
+
+    Both have a row for each site, in sorted order. Missing values are left out. Where a site has
+    no value, the mean over all sites is used, and where no site has one, 0.
+    """
+    site = np.unique(sites, return_inverse=True)[1]
+    members = csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
+    missing = np.isnan(values)
+    if not missing.any():
+        counts = np.bincount(site)[:, None].astype(float)
+        return members @ values / counts, counts
+    sums = members @ np.where(missing, 0, values)
+    counts = members @ ~missing
+    overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), overall), counts

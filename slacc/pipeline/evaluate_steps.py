@@ -13,11 +13,11 @@ from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome
 from slacc.evaluation.prediction_scores import score_predictions
-from slacc.evaluation.splits import Split
 from slacc.exceptions import InputError, listed
 from slacc.formats.record import write_tsv
 from slacc.formats.tables import find_column
 from slacc.model.estimator import SLACC
+from slacc.model.splits import Split
 from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample, read_sample
 from slacc.pipeline.read_steps import read_cohort

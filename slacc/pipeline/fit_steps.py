@@ -19,7 +19,6 @@ from slacc.analysis.fit import (
     write_tables,
 )
 from slacc.analysis.output import labels_of
-from slacc.evaluation.splits import Sample, Split
 from slacc.exceptions import (
     InputError,
 )
@@ -35,7 +34,7 @@ from slacc.inference.selection import (
 )
 from slacc.model.estimator import SLACC, load
 from slacc.model.inputs import Inputs
-from slacc.model.splits import site_folds
+from slacc.model.splits import Sample, Split, site_folds
 from slacc.pipeline.read_steps import (
     mapped,
     read_batches,

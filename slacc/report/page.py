@@ -18,10 +18,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc.analysis.fit import Choice
-from slacc.evaluation.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
 from slacc.exceptions import listed
 from slacc.model.checks.covariates import Column
 from slacc.model.design import needed_columns
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
 from slacc.report import tables
 from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
 from slacc.study.scan_table import ScanTable

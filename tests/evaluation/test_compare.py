@@ -16,10 +16,10 @@ from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat
 from slacc.evaluation.compare import judge_split
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
-from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
+from slacc.model.splits import Sample
 
 
 def test_covbat_gives_its_authors_results(reference):

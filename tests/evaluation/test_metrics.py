@@ -14,10 +14,10 @@ from support import lower, make_study, square
 from slacc.evaluation.baselines import fit_riemann, riemannian_mean
 from slacc.evaluation.compare import comparators, written_metrics
 from slacc.evaluation.metrics import SiteEffect, count_out_of_range, paired_differences
-from slacc.evaluation.splits import Sample
 from slacc.evaluation.statistics import variance_f
 from slacc.exceptions import Severity
 from slacc.model.design import Design
+from slacc.model.splits import Sample
 from slacc.report.tables import Answer, WorstCase
 
 
