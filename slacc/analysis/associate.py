@@ -21,9 +21,15 @@ from slacc.analysis.fit import STABLE_TABLES, Tables, stable_tables
 from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, Problem, Severity, listed, severity_of, warn_together
 from slacc.formats.record import read_tsv
-from slacc.inference.consensus import RESAMPLES, Consensus, combine_resamples, resample_patterns
+from slacc.inference.consensus import (
+    RESAMPLES,
+    Consensus,
+    can_resample,
+    combine_resamples,
+    resample_patterns,
+    run_refits,
+)
 from slacc.inference.levels import AssociationTables, association_tables
-from slacc.inference.resampling import can_resample, run_refits
 from slacc.kinds import (
     AS_GIVEN,
     COUNTS,

@@ -20,8 +20,14 @@ from slacc.cli.inputs import Console
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.metrics import paired_differences
 from slacc.evaluation.paper import paper_tests_of
-from slacc.inference.consensus import RESAMPLES, Consensus, combine_resamples, resample_patterns
-from slacc.inference.resampling import can_resample, run_refits
+from slacc.inference.consensus import (
+    RESAMPLES,
+    Consensus,
+    can_resample,
+    combine_resamples,
+    resample_patterns,
+    run_refits,
+)
 from slacc.inference.selection import EBIC_GAMMA, criteria_table, measure_of
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of

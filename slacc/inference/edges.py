@@ -24,9 +24,9 @@ from slacc.inference.permutations import (
     null_statistics,
     permutation_p,
 )
-from slacc.inference.resampling import check_whole_number
 from slacc.model.design import Design, check_estimable
 from slacc.model.inputs import Inputs
+from slacc.model.options import check_whole_number
 
 _BLOCK = 1024  # edges; it is fixed, so that rounding does not depend on the number of jobs
 _HIGHEST_RATE = 0.07  # of false positives at p < 0.05, at which the classical test is still used

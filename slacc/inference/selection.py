@@ -18,10 +18,11 @@ from sklearn.utils.parallel import Parallel, delayed
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.inference.resampling import check_whole_number, refit, subsample, within_sites
+from slacc.inference.consensus import refit, subsample, within_sites
 from slacc.inference.scores import modelled_inputs
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
+from slacc.model.options import check_whole_number
 from slacc.model.posterior import extended_bic, unit_columns
 from slacc.model.splits import site_folds
 from slacc.model.state import Fitted, fit_state

@@ -232,6 +232,12 @@ def keep_matrices_plain(estimator: type) -> None:
         setattr(estimator, name, plain(getattr(estimator, name)))
 
 
+def check_whole_number(name: str, value: Any, least: int) -> None:
+    """Raise an InputError unless the argument called `name` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
 def _edge_names(names: Any, roles: dict[str, Any]) -> list[str]:
     others = set(_names(roles))
     return [name for name in names if name not in others]

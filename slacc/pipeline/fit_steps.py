@@ -23,8 +23,7 @@ from slacc.exceptions import (
     InputError,
 )
 from slacc.formats.record import write_tsv
-from slacc.inference.consensus import combine_resamples, resample_patterns
-from slacc.inference.resampling import can_resample
+from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
 from slacc.inference.selection import (
     criteria_table,
     halving_agreements,

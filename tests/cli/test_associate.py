@@ -82,7 +82,7 @@ def test_the_number_of_jobs_changes_nothing(slacc, tmp_path, undrawn):
 
 @pytest.mark.full
 def test_workers_find_the_same_patterns(slacc, planted, undrawn, monkeypatch):
-    monkeypatch.setattr("slacc.inference.resampling._WORTH_WORKERS", 0)
+    monkeypatch.setattr("slacc.inference.consensus._WORTH_WORKERS", 0)
     for jobs in (1, 2):
         slacc(f"associate subjects.tsv --permutations 199 --patterns 2 --jobs {jobs} --out o{jobs}")
     assert len(read("o1/stable_summary.tsv"))

@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from support import FORMULA, lower, square
 
 from slacc import SLACC, associations, compare_n_patterns, consensus_patterns, simulate
-from slacc.inference.consensus import combine_resamples, recurring, resample_patterns
-from slacc.inference.resampling import subsample
+from slacc.inference.consensus import combine_resamples, recurring, resample_patterns, subsample
 from slacc.inference.scores import modelled_inputs
 
 
