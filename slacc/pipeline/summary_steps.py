@@ -48,19 +48,17 @@ def simulate_batch(
     result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
 ) -> None:
     """Run the replicates from `start` up to `stop` of one simulation study."""
-    from slacc.evaluation import simulations
+    from slacc.evaluation import paper
 
-    write_json(simulations.run_replicates(study, range(start, stop), sample_sizes, seed), result)
+    write_json(paper.run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
 def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
     """Write a simulation study's table and figure. A PNG is written beside the `pdf`."""
-    from slacc.evaluation import simulations
+    from slacc.evaluation import paper
     from slacc.report.figures import FIGURES, figure_files
 
-    summary = simulations.summarize(
-        study, [record for batch in batches for record in read_json(batch)]
-    )
+    summary = paper.summarize(study, [record for batch in batches for record in read_json(batch)])
     write_tsv(summary, table)
     draw, height = FIGURES[study]
     with figure_files(pdf, height) as figure:

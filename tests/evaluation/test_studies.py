@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from support import FORMULA, make_study
 
 from slacc import SLACC, simulate
-from slacc.evaluation import simulations
+from slacc.evaluation import paper
 from slacc.evaluation.compare import Methods, compare, compare_shuffled
 from slacc.evaluation.metrics import paired_differences
 from slacc.evaluation.paper import planted_replicate
@@ -55,7 +55,7 @@ def test_the_simulator_follows_the_papers_design(scenario, share, overlap):
 def test_alignment_is_optimal_where_a_greedy_match_is_not():
     estimate = np.array([[0.7, -0.6], [0.65, 0.1], [0.3, 0.8]])
     parameters = Parameters(estimate, np.array([[1.0, 2]]), np.ones((1, 2)), np.ones(1))
-    matched = simulations.aligned(parameters, np.eye(3)[:, :2])
+    matched = paper.aligned(parameters, np.eye(3)[:, :2])
     assert_allclose(matched.patterns, estimate[:, ::-1] * [-1, 1])
     assert matched.coef.tolist() == [[2, 1]]
 
@@ -64,11 +64,9 @@ def test_alignment_is_optimal_where_a_greedy_match_is_not():
 def test_batching_changes_no_replicate_and_errors_split_into_bias_and_variance():
     def run(*batches):
         records = [
-            r
-            for batch in batches
-            for r in simulations.run_replicates("estimation", batch, [100], 0)
+            r for batch in batches for r in paper.run_replicates("estimation", batch, [100], 0)
         ]
-        return simulations.summarize("estimation", records)
+        return paper.summarize("estimation", records)
 
     table = run([0, 1])
     assert table.equals(run([1], [0]))

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 from support import lower, reference_sample
 
 from slacc import SLACC
-from slacc.evaluation.simulations import aligned
+from slacc.evaluation.paper import aligned
 from slacc.model.estimator import state_of
 from slacc.model.posterior import Parameters
 

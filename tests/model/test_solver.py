@@ -9,7 +9,7 @@ from support import lower, make_study
 
 from slacc import SLACC, simulate
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.simulations import aligned
+from slacc.evaluation.paper import aligned
 from slacc.model.data import Observations
 from slacc.model.estimator import state_of
 from slacc.model.m_step import PatternLoss, admm
