@@ -11,8 +11,7 @@ from slacc._files import read_json, write_json
 from slacc.evaluation import prediction
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
-from slacc.evaluation.prediction import Outcome
-from slacc.evaluation.prediction_scores import score_predictions
+from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.exceptions import InputError, listed
 from slacc.formats.record import write_tsv
 from slacc.formats.tables import find_column

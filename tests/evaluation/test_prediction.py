@@ -14,12 +14,15 @@ from support import lower, make_study, square
 from slacc import SLACC
 from slacc.evaluation.prediction import (
     Outcome,
+    absolute_error,
+    auc,
+    correlation,
     predict_fold,
+    score_predictions,
     site_groups,
     tangent_vectors,
     without_column,
 )
-from slacc.evaluation.prediction_scores import absolute_error, auc, correlation, score_predictions
 from slacc.exceptions import InputError
 from slacc.kinds import estimator_settings
 from slacc.model.formula import parse
