@@ -1,6 +1,6 @@
 """Compute the results for `slacc harmonize --report` in one process.
 
-The workflow computes the same results in many jobs. Both pass them to `slacc.report.build`.
+The workflow computes the same results in many jobs. Both pass them to `slacc.report.page`.
 """
 
 import tempfile
@@ -33,7 +33,7 @@ from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
 from slacc.model.splits import Sample, Split
 from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
-from slacc.report.build import Comparison, Output, build_report, draw_comparison
+from slacc.report.page import Comparison, Output, build_report, draw_comparison
 from slacc.study.packed import PackedStudy
 from slacc.study.regions import blank_regions, with_atlas, with_table
 

@@ -22,9 +22,8 @@ from slacc.model.design import needed_columns
 from slacc.model.estimator import load
 from slacc.options import AssociationOptions
 from slacc.pipeline.read_steps import read_cohort, read_whole_table
-from slacc.report.build import Comparison, Output, build_report, draw_comparison
 from slacc.report.findings import folder_for_findings, write_findings
-from slacc.report.page import settings_text
+from slacc.report.page import Comparison, Output, build_report, draw_comparison, settings_text
 from slacc.study.fit_on import fit_on_column
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
