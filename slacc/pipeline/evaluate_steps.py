@@ -1,4 +1,8 @@
-"""Steps that compare the harmonization methods, on held-out participants and at left-out sites."""
+"""Steps that compare the harmonization methods, and that gather their results into tables.
+
+The methods are compared on held-out participants, on planted effects and at left-out sites. The
+paper's simulation studies are here too.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +23,7 @@ from slacc.model.estimator import SLACC
 from slacc.model.splits import Split
 from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample, read_sample
-from slacc.pipeline.read_steps import read_cohort
+from slacc.pipeline.read_steps import read_batches, read_cohort
 from slacc.study.fit_on import column_of, fit_on_column
 from slacc.study.scan_table import ScanTable
 
@@ -223,3 +227,56 @@ def _abide_column(scan_table: ScanTable, name: str) -> pd.Series:
             "another column of the phenotype table, list it in abide.extra_covariates too."
         )
     return column_of(scan_table, name, None)
+
+
+def summarize(
+    results: list[Path],
+    judged: list[Path],
+    summary: Path,
+    differences: Path,
+    splits: Path,
+    fits: Path,
+    test_fraction: float,
+) -> None:
+    """Gather the metrics, the fits and the held-out participants of all splits."""
+    from slacc.evaluation.metrics import paired_differences
+
+    records = read_batches(results)
+    tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
+    metrics = pd.concat(tables, ignore_index=True)
+    write_tsv(metrics, summary)
+    write_tsv(paired_differences(metrics, test_fraction=test_fraction), differences)
+    write_tsv(pd.DataFrame([record["fit"] for record in records]), fits)
+    parts = {f"split_{record['fit']['split']}": record["held_out"] for record in records}
+    table = pd.DataFrame(parts).map(lambda held_out: "held-out" if held_out else "training")
+    write_tsv(table.rename_axis("subject").reset_index(), splits)
+
+
+def summarize_planted(results: list[Path], table: Path) -> None:
+    """Average the replicates of the planted effect, with standard errors."""
+    replicates = pd.concat([pd.DataFrame(read_json(path)) for path in results])
+    grouped = replicates.groupby(["balance", "subjects", "analysis", "method"], sort=False)
+    measures = grouped[["recovered", "false_positive_rate"]]
+    means = measures.mean().join(measures.sem(), rsuffix="_se")
+    write_tsv(means.assign(replicates=grouped.size()).reset_index(), table)
+
+
+def simulate_batch(
+    result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
+) -> None:
+    """Run the replicates from `start` up to `stop` of one simulation study."""
+    from slacc.evaluation import paper
+
+    write_json(paper.run_replicates(study, range(start, stop), sample_sizes, seed), result)
+
+
+def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
+    """Write a simulation study's table and figure. A PNG is written beside the `pdf`."""
+    from slacc.evaluation import paper
+    from slacc.report.figures import FIGURES, figure_files
+
+    summary = paper.summarize(study, [record for batch in batches for record in read_json(batch)])
+    write_tsv(summary, table)
+    draw, height = FIGURES[study]
+    with figure_files(pdf, height) as figure:
+        draw(figure, summary)

@@ -24,10 +24,10 @@ def test_each_rule_names_its_step():
     ("modules", "libraries"),
     [
         (
-            ["sources", "read_steps", "summary_steps"],
+            ["sources", "read_steps"],
             {"sklearn", "neuroHarmonize", "nilearn", "matplotlib"},
         ),
-        (["fit_steps", "write_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
+        (["fit_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
     ],
 )
 def test_light_jobs_import_no_slow_library(modules, libraries):

@@ -58,7 +58,7 @@ use rule step as summarize with:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        step="summary_steps.summarize",
+        step="evaluate_steps.summarize",
         test_fraction=CONFIG["evaluation"]["test_fraction"],
 
 
@@ -119,7 +119,7 @@ use rule step as summarize_planted with:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        step="summary_steps.summarize_planted",
+        step="evaluate_steps.summarize_planted",
 
 
 rule planted:

@@ -10,7 +10,7 @@ use rule step as simulate_batch with:
         mem_mb=memory(700),
         runtime=simulation_minutes,
     params:
-        step="summary_steps.simulate_batch",
+        step="evaluate_steps.simulate_batch",
         study="{study}",
         start=integer("start"),
         stop=integer("stop"),
@@ -35,7 +35,7 @@ use rule step as summarize_simulation with:
         mem_mb=memory(700, 10),
         runtime=minutes(10),
     params:
-        step="summary_steps.summarize_simulation",
+        step="evaluate_steps.summarize_simulation",
         study="{study}",
 
 
