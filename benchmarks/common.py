@@ -13,14 +13,16 @@ import pandas as pd
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import pearson
 from slacc.model.splits import Sample, hold_out
-from slacc.pipeline.fit_steps import read_sample
+from slacc.pipeline.read_steps import mapped, read_cohort
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
 
 
 def abide(results: Path, representation: str = "fisher-z") -> Sample:
     """The edges that the workflow computed, from its folder `results/abide`."""
-    sample = read_sample(results / "work/cohort.json", results / f"work/{representation}/edges.npy")
+    sample = read_cohort(results / "work/cohort.json").sample(
+        mapped(results / f"work/{representation}/edges.npy")
+    )
     return Sample(np.array(sample.edges), sample.sites, sample.covariates)
 
 
@@ -36,7 +38,7 @@ def training_and_test(sample: Sample, split: Path | None) -> tuple[Sample, Sampl
 @cache
 def abide_matrices(results: Path) -> Sample:
     """The correlations, as lower triangles with the diagonal."""
-    return read_sample(results / "work/cohort.json", results / "work/matrices.npy")
+    return read_cohort(results / "work/cohort.json").sample(mapped(results / "work/matrices.npy"))
 
 
 @cache

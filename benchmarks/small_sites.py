@@ -12,7 +12,7 @@ import pandas as pd
 
 from slacc import SLACC, StudyWarning
 from slacc.model.splits import Sample
-from slacc.pipeline.fit_steps import read_sample
+from slacc.pipeline.read_steps import mapped, read_cohort
 
 SIZES = (3, 5, 8, 12, 20, 30)
 DRAWS = 3
@@ -50,4 +50,8 @@ def measure(sample: Sample) -> pd.DataFrame:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", StudyWarning)
     work = Path(sys.argv[1]) / "work"
-    print(measure(read_sample(work / "cohort.json", work / "fisher-z/edges.npy")).round(2))
+    print(
+        measure(
+            read_cohort(work / "cohort.json").sample(mapped(work / "fisher-z/edges.npy"))
+        ).round(2)
+    )

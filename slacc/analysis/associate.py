@@ -18,7 +18,6 @@ from threadpoolctl import threadpool_limits
 from slacc._storage import by_rows
 from slacc._utils import Floats
 from slacc.analysis.fit import STABLE_TABLES, Tables, stable_tables
-from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, Problem, Severity, listed, severity_of, warn_together
 from slacc.formats.record import read_tsv
 from slacc.inference.consensus import (
@@ -35,7 +34,6 @@ from slacc.kinds import (
     COUNTS,
     COVARIANCE,
     FISHER_Z,
-    OWN_REPRESENTATION,
     PARTIAL_CORRELATION,
     SPARSE,
     space_of,
@@ -44,7 +42,6 @@ from slacc.model.checks.study import of_scans, of_table
 from slacc.model.design import Design, term_name, variables
 from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.inputs import Inputs
-from slacc.model.measures.representations import modelled_values
 from slacc.model.state import Fitted, fit_state
 from slacc.options import NOT_CORRELATIONS, AssociationOptions, default_n_patterns
 from slacc.study.fit_on import fit_on_column
@@ -136,21 +133,18 @@ def find_associations(
 
     `stop_if_strict` is called after the warnings about the study, and again after the tests.
     """
-    included = study.scan_table.included
     design = _design(study, options)
-    space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
     # The rounding of a matrix product depends on the number of threads that share it.
     with threadpool_limits(1):
-        modelled = modelled_values(study.packed, included.subjects.index, space)
-        inputs = Inputs.of(modelled, diagonal=False, keep_missing=True, **labels_of(included))
+        modelled = study.modelled(study.space)
+        inputs = study.sample(modelled).inputs()
         _warn_of_study(study, inputs, design, options.formula)
         if harmonization is not None:
             warn_together(_of_harmonization(harmonization, design))
         stop_if_strict()
-        values, scale = _tested_values(study, modelled, space, options.scale)
+        values, scale = _tested_values(study, modelled, options.scale)
         found = association_tables(
-            values,
-            **labels_of(included),
+            **study.sample(values).arguments,
             formula=options.formula,
             regions=study.regions.kept,
             networks=regions["network"].tolist(),
@@ -166,9 +160,9 @@ def find_associations(
         if options.patterns != 0 and can_resample(inputs):
             model = _fitted_model(inputs, options)
             if options.patterns is None and recorded is not None:
-                reused = _read_patterns(recorded, model, study.regions.kept, space)
+                reused = _read_patterns(recorded, model, study)
             stable = reused or _search_patterns(model, inputs, options.seed, jobs)
-            tables |= stable_tables(stable, inputs, included, study.regions.kept)
+            tables |= stable_tables(stable, inputs, study)
     stop_if_strict()
     return Findings(
         study=study,
@@ -186,7 +180,7 @@ def _design(study: PackedStudy, options: AssociationOptions) -> Design:
     """Read the formula, and refuse settings that do not suit the study."""
     if (options.patterns or 0) >= (count := len(study.regions.kept)):
         raise InputError(f"--patterns must be below the {count} regions, got {options.patterns}.")
-    design = Design.learn(options.formula, study.scan_table.included.covariates)
+    design = Design.learn(options.formula, study.included.covariates)
     if not design.terms:
         raise InputError(
             "There is no term to test. Name columns of the subjects table in the formula, as in "
@@ -224,15 +218,13 @@ def _of_harmonization(harmonization: Harmonization, design: Design) -> Iterator[
         )
 
 
-def _tested_values(
-    study: PackedStudy, modelled: Floats, space: str, scale: str
-) -> tuple[Floats, str]:
+def _tested_values(study: PackedStudy, modelled: Floats, scale: str) -> tuple[Floats, str]:
     """Return the values, (n_scans, n_edges), in which the edges are tested, and their name."""
     if scale == AS_GIVEN and study.kind != FISHER_Z:
-        values = modelled_values(study.packed, study.scan_table.included.subjects.index, AS_GIVEN)
+        values = study.modelled(AS_GIVEN)
         return values, _SCALES[AS_GIVEN] if study.kind in NOT_CORRELATIONS else "correlation"
-    if space != SPARSE:
-        return modelled, _SCALES.get(space, "modelled value")
+    if study.space != SPARSE:
+        return modelled, _SCALES.get(study.space, "modelled value")
     return by_rows(lambda _, x: np.where(x == 0, np.nan, x), modelled, float), _SCALES[SPARSE]
 
 
@@ -245,7 +237,7 @@ def _fitted_model(inputs: Inputs, options: AssociationOptions) -> SLACC:
 
 
 def _read_patterns(
-    recorded: RecordedPatterns, model: SLACC, regions: list[str], space: str
+    recorded: RecordedPatterns, model: SLACC, study: PackedStudy
 ) -> Consensus | None:
     """Read the recorded stable patterns, if they describe these regions and values."""
     patterns, selection, summary = (
@@ -253,7 +245,7 @@ def _read_patterns(
         for name in ("patterns", "selection", "summary")
     )
     own_space = space_of(str(recorded.model.notes.representation))
-    if own_space != space or patterns["region"].tolist() != list(regions):
+    if own_space != study.space or patterns["region"].tolist() != study.regions.kept:
         return None
     return Consensus(
         patterns=patterns.drop(columns="region").to_numpy(float),

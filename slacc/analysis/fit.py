@@ -13,23 +13,20 @@ import pandas as pd
 
 from slacc._storage import take_rows
 from slacc._utils import Floats, Integers
-from slacc.analysis.output import labels_of
-from slacc.exceptions import StudyWarning, warn, warn_together
+from slacc.exceptions import StudyWarning, warn_together
 from slacc.formats.record import write_tsv
 from slacc.inference.associations import association_table
 from slacc.inference.consensus import Consensus
 from slacc.inference.scores import pattern_scores, site_links
 from slacc.inference.selection import best, edge_warning
-from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION
+from slacc.kinds import LOG_OFFSET
 from slacc.model.checks.study import of_later_covariates, of_scans, of_table
 from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.harmonizer import fit_representation
 from slacc.model.inputs import Inputs
-from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
-from slacc.study.scan_table import ScanTable
 from slacc.study.subjects import read_subjects
 
 Tables = dict[str, pd.DataFrame]  # The keys are file names.
@@ -61,7 +58,7 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
 
 def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
     """Join the covariates of the included scans with their `other_columns`."""
-    table = study.scan_table.included.covariates
+    table = study.included.covariates
     if others is None:
         return table
     used = {name.casefold() for name in table}
@@ -79,20 +76,14 @@ def check_study(
 
     `columns` is the study's `whole_table`. Pass the modelled `edges` if they are already computed.
     """
-    scan_table = study.scan_table.included
-    if edges is None:
-        space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
-        edges = modelled_values(study.packed, scan_table.subjects.index, space)
-    inputs = Inputs.of(
-        edges, scan_table.sites, columns, False, scan_table.participants, keep_missing=True
-    )
+    edges = study.modelled(study.space) if edges is None else edges
+    inputs = study.sample(edges).inputs()
     warn_of_kind(study)
-    rows = scan_table.fitted
-    fitted = scan_table.rows(rows)
-    for message in of_table(columns[rows], fitted.sites, fitted.participants, formula, remove):
-        warn(message)
-    for message in of_scans(inputs)[0]:
-        warn(message)
+    rows = study.included.fitted
+    warn_together(
+        of_table(columns[rows], inputs.sites[rows], inputs.subjects[rows], formula, remove)
+    )
+    warn_together(of_scans(inputs)[0])
 
 
 @dataclass(frozen=True)
@@ -146,12 +137,11 @@ def fit_study(
     log_offset : float
         What was added to the eigenvalues before a matrix logarithm.
     """
-    included = study.scan_table.included
+    included = study.included
     rows = included.fitted
     fitted = fit_representation(
         options_of(model),
-        take_rows(study.packed, rows),
-        labels_of(included.rows(rows)),
+        study.sample_to_fit(),
         representation,
         take_rows(values, rows),
         columns[rows],
@@ -163,24 +153,19 @@ def fit_study(
     return estimator_of(provenance.recorded_in(fitted))
 
 
-def model_tables(
-    model: SLACC, inputs: Inputs, scan_table: ScanTable, regions: Sequence[str]
-) -> Tables:
+def model_tables(model: SLACC, inputs: Inputs, study: PackedStudy) -> Tables:
     """Tabulate the loadings, scores and associations of a model's patterns, numbered from 1.
 
-    `inputs` holds the modelled values of the scans in `scan_table`.
+    `inputs` holds the modelled values of the study.
     """
-    tables = _tables(model, inputs, model.patterns_, scan_table, regions, "")
-    return dict(zip(MODEL_TABLES, tables, strict=True))
+    return _tables(model, inputs, model.patterns_, study, "")
 
 
-def stable_tables(
-    stable: Consensus, inputs: Inputs, scan_table: ScanTable, regions: Sequence[str]
-) -> Tables:
+def stable_tables(stable: Consensus, inputs: Inputs, study: PackedStudy) -> Tables:
     """Tabulate the stable patterns. They are not the model's own, so they are numbered from S1."""
     model = stable.model
     patterns = stable.patterns
-    loadings, scores, effects = _tables(model, inputs, patterns, scan_table, regions, "S")
+    tables = _tables(model, inputs, patterns, study, "S")
     links = site_links(model, inputs, patterns)
     cosines = np.abs(model.patterns_.T @ patterns)
     summary = {
@@ -192,10 +177,11 @@ def stable_tables(
         "cosine": cosines.max(axis=0),
         **{f"site_{name.lower()}": links[name] for name in ("share", "F", "p")},
     }
-    effects = effects.assign(pattern=[f"S{number}" for number in effects["pattern"]])
-    selection = loadings_table(stable.selection, regions, "S")
-    tables = loadings, scores, effects, selection, pd.DataFrame(summary)
-    return dict(zip(STABLE_TABLES, tables, strict=True))
+    effects = tables["associations.tsv"]
+    effects["pattern"] = [f"S{number}" for number in effects["pattern"]]
+    tables["selection.tsv"] = loadings_table(stable.selection, study.regions.kept, "S")
+    tables["summary.tsv"] = pd.DataFrame(summary)
+    return {f"stable_{name}": table for name, table in tables.items()}
 
 
 def loadings_table(patterns: Floats, regions: Sequence[str], letter: str = "") -> pd.DataFrame:
@@ -214,21 +200,16 @@ def write_tables(
 
 
 def _tables(
-    model: SLACC,
-    inputs: Inputs,
-    patterns: Floats,
-    scan_table: ScanTable,
-    regions: Sequence[str],
-    letter: str,
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    model: SLACC, inputs: Inputs, patterns: Floats, study: PackedStudy, letter: str
+) -> Tables:
     """Make the tables of loadings, scores and associations for one set of patterns."""
     scores = pattern_scores(model, inputs, patterns)
-    scans = scan_table.table().loc[:, :"site"]  # These columns identify each scan.
-    return (
-        loadings_table(patterns, regions, letter),
-        scans.join(pd.DataFrame(scores, columns=_columns(patterns, letter))),
-        association_table(model, inputs, patterns, scores),
-    )
+    scans = study.included.table().loc[:, :"site"]  # These columns identify each scan.
+    return {
+        "patterns.tsv": loadings_table(patterns, study.regions.kept, letter),
+        "scores.tsv": scans.join(pd.DataFrame(scores, columns=_columns(patterns, letter))),
+        "associations.tsv": association_table(model, inputs, patterns, scores),
+    }
 
 
 def _columns(patterns: Floats, letter: str) -> list[str]:

@@ -76,11 +76,10 @@ class Folder:
         """
         study = self.study
         numbers = range(len(study.packed))[rows]
-        labels = {key: each[rows] for key, each in labels_of(study.scan_table.included).items()}
         moved = []
 
         def matrices() -> Iterator[Floats]:
-            for matrix, shift in self.harmonizer.matrices(study.packed[rows], labels):
+            for matrix, shift in self.harmonizer.matrices(study.sample().rows(rows)):
                 moved.append(shift)
                 on_each(matrix)
                 yield in_kind(matrix, study.kind)
@@ -114,7 +113,7 @@ class Folder:
     def write_listing(self) -> None:
         """Write the table that lists each scan with its file."""
         extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
-        listing = self.study.scan_table.included.table(path=self.writer.paths)
+        listing = self.study.included.table(path=self.writer.paths)
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
         write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
 
@@ -261,15 +260,6 @@ def planned_files(
     if warnings:
         names.append(WARNINGS)
     return names
-
-
-def labels_of(scan_table: ScanTable) -> dict[str, Any]:
-    """Gather the sites, covariates and participants, under the estimator's argument names."""
-    return {
-        "sites": scan_table.sites,
-        "covariates": scan_table.covariates,
-        "subjects": scan_table.participants,
-    }
 
 
 @dataclass(frozen=True)

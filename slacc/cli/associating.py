@@ -61,7 +61,7 @@ def associate(
     )
     name = table.absolute().parent.name
     write_findings(findings, destination, run.warnings, name=name, workflow=False)
-    included = study.scan_table.included
+    included = study.included
     sites = f"{count} sites" if (count := len(set(included.sites))) > 1 else "one site"
     print(
         f"Tested {len(study.packed)} {'harmonized ' if harmonization else ''}scans from {sites}. "

@@ -22,7 +22,7 @@ from slacc.analysis.fit import (
     write_tables,
 )
 from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
-from slacc.analysis.output import labels_of, planned_files, writing
+from slacc.analysis.output import planned_files, writing
 from slacc.cli.inputs import (
     Console,
     compacted,
@@ -53,8 +53,6 @@ from slacc.model.checks.study import of_later_scans
 from slacc.model.estimator import SLACC, estimator_of, options_of, state_of
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
-from slacc.model.measures.representations import modelled_values
-from slacc.model.splits import Sample
 from slacc.model.state import Fitted, reference_among
 from slacc.options import (
     FOLDS,
@@ -96,7 +94,7 @@ def harmonize(
     study = compacted(study, fitting)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
     values, columns = _check(study, table, representation, fitting, reading, run)
-    included = study.scan_table.included
+    included = study.included
     if len(set(included.sites)) == 1:
         if report.report:
             raise InputError("The report compares sites, and the study has one. Omit --report.")
@@ -109,11 +107,10 @@ def harmonize(
     model, choice = _fit(study, values, columns, representation, fitting, reading)
     harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
     order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
-    modelled = Sample(values, **labels_of(included))
-    tables = model_tables(model, modelled.inputs(), included, study.regions.kept)
+    tables = model_tables(model, study.sample(values).inputs(), study)
     run.stop_if_strict()
 
-    site_effect = SiteEffect.of(_fitted_scans(study, study.packed), representation)
+    site_effect = SiteEffect.of(study.sample_to_fit(), representation)
     fitted = iter(included.fitted)
     n_scans = len(scan_table.subjects)
     with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
@@ -128,7 +125,7 @@ def harmonize(
         model.save(folder.path / MODEL)
         write_tables(tables, folder.path, order)
         if report.report:
-            done = reporting.Harmonized(study, modelled, model, choice, folder.moved, out, order)
+            done = reporting.Harmonized(study, values, model, choice, folder.moved, out, order)
             reporting.write_report(done, folder.path, anatomy, fitting, output, reading, run)
     say(f"Wrote {out / MODEL} ({representation}): {_describe(model, study)}")
     _say_counts(study.scan_table, out)
@@ -156,7 +153,7 @@ def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Consol
     _show("\n\n".join(_sections(study, run.warnings)))
     _candidates(study, fitting)
     if fitting.reference_site is not None:
-        reference_among(fitting.reference_site, study.scan_table.included.sites)
+        reference_among(fitting.reference_site, study.included.sites)
     run.stop_if_strict()
 
 
@@ -188,7 +185,7 @@ def apply(
     destination.check(planned_files(scan_table, output.format, run.warnings))
     store = store_for(scan_table, out, run, format=output.format)
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
-    harmonizer.check(study.packed, labels_of(study.scan_table.included))
+    harmonizer.check(study.sample())
     run.stop_if_strict()
     destination.check(planned_files(study, output.format, run.warnings))
     with writing(harmonizer, study, destination, output.format, len(scan_table.subjects)) as folder:
@@ -214,10 +211,11 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     others = other_columns(
         table, following(reading, provenance.recipe), fitted.options.formula or ""
     )
-    check_sites_to_fit(study.scan_table.included)
-    scans = _fitted_scans(study, study.packed)
-    labels = scans.labels | {"covariates": whole_table(study, others).loc[scans.covariates.index]}
-    inputs = provenance.harmonizer(fitted).inputs(scans.edges, labels)
+    check_sites_to_fit(study.included)
+    columns = whole_table(study, others)[study.included.fitted]
+    inputs = provenance.harmonizer(fitted).inputs(
+        replace(study.sample_to_fit(), covariates=columns)
+    )
     extended = estimator_of(fitted.with_sites(inputs))
     warn_together(of_later_scans(inputs, fitted))
     run.stop_if_strict()
@@ -234,8 +232,7 @@ def _check(
     run: Console,
 ) -> tuple[Floats, pd.DataFrame]:
     """Give the warnings about a study. Return its modelled values and all its table's columns."""
-    scans = study.scan_table.included.subjects.index
-    values = modelled_values(study.packed, scans, space_of(representation))
+    values = study.modelled(space_of(representation))
     columns = whole_table(study, other_columns(table, reading, fitting.formula))
     edges = None if representation == MATRIX_LOG else values
     check_study(study, fitting.formula, columns, edges, fitting.remove)
@@ -271,18 +268,12 @@ def _fit(
             candidates=candidates,
             folds=FOLDS if fitting.select == "cv" else None,
             stability=HALVINGS if fitting.select == "stability" else None,
-            **_fitted_scans(study, values).arguments,
+            **study.sample_to_fit(values).arguments,
         )
         say(criteria.to_string())
         choice = choose_n_patterns(criteria, fitting.select)
         model.set_params(n_patterns=choice.n_patterns)
     return fit_study(study, model, values, columns, representation), choice
-
-
-def _fitted_scans(study: PackedStudy, values: Floats) -> Sample:
-    """Label the included scans' `values`, and keep those that meet the condition of --fit-on."""
-    included = study.scan_table.included
-    return Sample(values, **labels_of(included)).rows(included.fitted)
 
 
 def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
@@ -298,7 +289,7 @@ def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
 
 def _describe(model: SLACC, study: PackedStudy) -> str:
     """Say in one line what was fitted to what."""
-    included = study.scan_table.included
+    included = study.included
     n_scans = int(included.fitted.sum())
     n_participants = len(set(included.participants[included.fitted]))
     who = f"{n_participants} subjects"
@@ -332,7 +323,7 @@ def _show(text: str) -> None:
 
 def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
     """Yield the parts of the description that `slacc check` prints."""
-    included = study.scan_table.included
+    included = study.included
     yield (
         f"{len(study.packed)} scans of {len(set(included.participants))} subjects at "
         f"{len(set(included.sites))} sites, with {len(study.regions.kept)} regions ({study.kind})."
@@ -340,8 +331,7 @@ def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
     yield _section("Subjects by site", by_site(study.scan_table))
     yield _section("Covariates by site: mean (SD), or shares", balance(included))
     yield _section("Missing", lacking(study.scan_table))
-    space = OWN_REPRESENTATION.get(study.kind, FISHER_Z)
-    effect = SiteEffect.of(_fitted_scans(study, study.packed), space).table()
+    effect = SiteEffect.of(study.sample_to_fit(), study.space).table()
     yield _section("The site effect, as the median over edges", effect.round(2))
     yield "\n- ".join(["Warnings:", *warnings]) if warnings else "Warnings: none."
 

@@ -49,7 +49,7 @@ class Harmonized:
     """What `slacc harmonize` has fitted and written, before the report."""
 
     study: PackedStudy
-    modelled: Sample
+    values: Floats  # These are the modelled values.
     model: SLACC
     choice: Choice | None  # This is None if there was only one candidate.
     moved: Floats | None  # How far --valid-correlation moved each matrix.
@@ -90,10 +90,9 @@ def write_report(
     study = done.study
     model = done.model
     space = space_of(done.representation)
-    inputs = done.modelled.inputs()
-    fitted = done.modelled.rows(study.scan_table.included.fitted)
+    fitted = study.sample_to_fit(done.values)
     summary, fits, consensus = _evaluate_and_resample(done, fitted, output, run.jobs)
-    stable = stable_tables(consensus, inputs, study.scan_table.included, study.regions.kept)
+    stable = stable_tables(consensus, study.sample(done.values).inputs(), study)
     write_tables(stable, staged, done.order)
 
     choice = done.choice
@@ -129,8 +128,7 @@ def _evaluate_and_resample(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Consensus]:
     """Refit on each split and subsample. Return the metrics, the splits' fits and the consensus."""
     inputs = modelled.inputs()
-    scans = Sample(done.study.packed, **done.modelled.labels)
-    scans = scans.rows(done.study.scan_table.included.fitted)
+    scans = done.study.sample_to_fit()
     model = clone(done.model)
     valid = output.valid_correlation
     tasks = [

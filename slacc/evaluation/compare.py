@@ -15,7 +15,7 @@ import pandas as pd
 
 from slacc._storage import edge_slices, from_scans, read_edges, row_blocks, take, take_rows
 from slacc._utils import Flags, Floats
-from slacc.connectivity.edges import Layout, diagonals
+from slacc.connectivity.edges import diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
 from slacc.evaluation.metrics import (
     CHANGED_SCAN,
@@ -50,7 +50,6 @@ from slacc.kinds import (
     COUNTS,
     COVARIANCE,
     FISHER_Z,
-    MATRIX_LOG,
     REPRESENTATIONS,
     SPARSE,
     SPECTRAL,
@@ -59,7 +58,7 @@ from slacc.kinds import (
 from slacc.model.checks.scans import mean_of
 from slacc.model.design import Design
 from slacc.model.estimator import SLACC, options_of
-from slacc.model.harmonizer import Harmonizer, fit_companion, fit_representation
+from slacc.model.harmonizer import Harmonizer, fit_for_matrices
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
@@ -191,7 +190,9 @@ def judge_split(
     rows = []
     for representation, model in models.items():
         harmonizer = Harmonizer(model, representation, valid=valid)
-        found = written_metrics(written_entries(harmonizer, test), raw, first, design, seed)
+        edges = harmonizer.entries(test, diagonal=first == COVARIANCE)
+        found = written_metrics(edges, raw, first, design, seed)
+        del edges
         own = {f"slacc-{model.options.harmonization}": found}
         for method, found in (shared | own).items():
             rows += [(representation, method, PREFIX + key, v) for key, v in found.items()]
@@ -249,15 +250,6 @@ def harmonized_entries(scans: Sample, representation: str, chosen: Flags) -> Sam
     return scans.rows(chosen) if representation == COVARIANCE else unpacked(scans, chosen)
 
 
-def written_entries(harmonizer: Harmonizer, scans: Sample) -> Floats:
-    """Harmonize packed matrices as they would be written, and keep the `harmonized_entries`."""
-    n_regions = Layout.of_edges(scans.edges.shape[1], diagonal=True).n_regions
-    layout = Layout(n_regions, diagonal=harmonizer.representation == COVARIANCE)
-    matrices = harmonizer.matrices(scans.edges, scans.labels)
-    shape = (len(scans.edges), layout.n_edges)
-    return from_scans((layout.edges(matrix) for matrix, _ in matrices), scans.edges, shape)
-
-
 def significant_share(p_values: Floats) -> float:
     """Return the proportion of p-values below 0.05, among those that are not missing."""
     tested = p_values[~np.isnan(p_values)]
@@ -267,7 +259,7 @@ def significant_share(p_values: Floats) -> float:
 def unpacked(scans: Sample, chosen: Flags | None = None) -> Sample:
     """Drop the diagonal from packed matrices, of the chosen scans or else of all."""
     chosen = np.ones(len(scans.edges), bool) if chosen is None else chosen
-    rows, columns = Layout.of_edges(scans.edges.shape[1], diagonal=True).pairs
+    rows, columns = scans.packing.pairs
     edges = take(scans.edges, np.flatnonzero(chosen), np.flatnonzero(rows != columns))
     labels = replace(scans, edges=np.empty((len(chosen), 0))).rows(chosen)
     return replace(labels, edges=edges)
@@ -339,8 +331,6 @@ def _fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str
     """Fit the model of each representation. The spectral model also serves Fisher z."""
     models = {}
     for name, template in templates.items():
-        if name == MATRIX_LOG:
-            models[name] = fit_companion(options_of(template), train.edges, train.labels)
-        elif name != FISHER_Z or SPECTRAL not in templates or template.remove:
-            models[name] = fit_representation(options_of(template), train.edges, train.labels, name)
+        if name != FISHER_Z or SPECTRAL not in templates or template.remove:
+            models[name] = fit_for_matrices(options_of(template), train, name)
     return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}

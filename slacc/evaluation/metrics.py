@@ -7,7 +7,7 @@ compares the methods over splits.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -286,7 +286,7 @@ class SiteEffect:
     @classmethod
     def of(cls, study: Sample, representation: str) -> "SiteEffect":
         """Choose the edges to follow. `study` holds packed matrices."""
-        rows, columns = Layout.of_edges(study.edges.shape[1], diagonal=True).pairs
+        rows, columns = study.packing.pairs
         off = np.flatnonzero(rows != columns)
         most = _MOST_VALUES // len(study.edges)
         rng = np.random.default_rng(0)
@@ -296,7 +296,7 @@ class SiteEffect:
         chosen = np.union1d(typical, strong)
         edges = np.vstack([block[:, chosen] for _, block in row_blocks(study.edges)])
         return cls(
-            raw=Sample(edges, study.sites, study.covariates, subjects=study.subjects),
+            raw=replace(study, edges=edges),
             cells=(rows[chosen], columns[chosen]),
             representation=representation,
             typical=np.isin(chosen, typical),

@@ -24,17 +24,16 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, matrix_power, regularized
-from slacc.evaluation.compare import harmonized_entries, written_entries
+from slacc.evaluation.compare import harmonized_entries
 from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.statistics import ridge
 from slacc.exceptions import InputError, listed, naming
-from slacc.kinds import COVARIANCE, MATRIX_LOG, REPRESENTATIONS
+from slacc.kinds import COVARIANCE, REPRESENTATIONS
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.formula import parse
-from slacc.model.harmonizer import Harmonizer, fit_companion, fit_representation
+from slacc.model.harmonizer import Harmonizer, fit_for_matrices
 from slacc.model.inputs import as_text
-from slacc.model.measures.representations import whole_logarithms
 from slacc.model.regression import site_means
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, stratified_folds
 
@@ -213,22 +212,16 @@ def _harmonized(
         remove=without_column(options.remove, outcome) or None,
         reference_site=None,  # It may be among those that are left out.
     )
-    train, new = scans.rows(~test & fit_on), scans.rows(test & fit_on)
-    if representation == MATRIX_LOG:
-        fitted = fit_companion(options, train.edges, train.labels)
-        added = fitted.options.inputs(whole_logarithms(new.edges), **new.labels)
-    else:
-        fitted = fit_representation(options, train.edges, train.labels, representation)
-        added = Harmonizer(fitted, representation).inputs(new.edges, new.labels)
-    harmonizer = Harmonizer(fitted.with_sites(added), representation, valid=valid)
-    del train, new, added
+    fitted = fit_for_matrices(options, scans.rows(~test & fit_on), representation)
+    fitted = fitted.with_sites(Harmonizer(fitted, representation).inputs(scans.rows(test & fit_on)))
+    harmonizer = Harmonizer(fitted, representation, valid=valid)
 
     raw = harmonized_entries(scans, representation, np.ones(len(test), bool))
     yield "raw", raw.edges
     combat = fit_combat(raw.rows(~test & fit_on), fitted.design.kept(), Scale.of(representation))
     yield "combat", combat.with_sites(raw.rows(test & fit_on))(raw)
     del raw
-    yield f"slacc-{options.harmonization}", written_entries(harmonizer, scans)
+    yield f"slacc-{options.harmonization}", harmonizer.entries(scans, representation == COVARIANCE)
 
 
 def _inner_products(

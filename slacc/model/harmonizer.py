@@ -1,13 +1,12 @@
 """Fit a model to a study's matrices, and apply it to give the matrices that a user receives.
 
 The output files, the evaluation and the report all use this module, so the matrices that are
-evaluated are the ones that are written. Throughout, `packed` holds each scan's lower triangle with
-the diagonal, and `labels` holds the estimator's arguments `sites`, `covariates` and `subjects`.
+evaluated are the ones that are written. Throughout, `scans` is a sample of packed matrices, whose
+rows are lower triangles with the diagonal.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,13 +27,13 @@ from slacc.model.measures.representations import (
     whole_logarithms,
 )
 from slacc.model.options import ModelOptions
+from slacc.model.splits import Sample
 from slacc.model.state import Fitted, fit_state
 
 
 def fit_representation(
     options: ModelOptions,
-    packed: Floats,
-    labels: dict[str, Any],
+    scans: Sample,
     representation: str,
     values: Floats | None = None,
     table: pd.DataFrame | None = None,
@@ -46,10 +45,10 @@ def fit_representation(
     columns, with which it checks later scans.
     """
     if values is None:
-        values = modelled_values(packed, labels["covariates"].index, space_of(representation))
-    modelled = options.for_patterns().inputs(values, **labels)
+        values = modelled_values(scans, space_of(representation))
+    modelled = options.for_patterns().inputs(values, **scans.labels)
     if options.takes_diagonal and not options.models_diagonal:
-        modelled = replace(modelled, variances=diagonals(packed))
+        modelled = replace(modelled, variances=diagonals(scans.edges))
     fitted = fit_state(modelled, options).with_options(verbose=False)
     if table is not None:
         _, limits = checks.of_scans(modelled)
@@ -57,14 +56,16 @@ def fit_representation(
             profiles=checks.remembered(modelled, fitted.design, table, limits)
         )
     if representation == MATRIX_LOG:
-        return replace(fitted, companion=fit_companion(options, packed, labels))
+        return replace(fitted, companion=fit_for_matrices(options, scans, representation))
     return fitted
 
 
-def fit_companion(options: ModelOptions, packed: Floats, labels: dict[str, Any]) -> Fitted:
-    """Fit the second model of a matrix-log model, from which its matrices are written."""
+def fit_for_matrices(options: ModelOptions, scans: Sample, representation: str) -> Fitted:
+    """Fit only the model from which matrices are written. For matrix-log, that is the companion."""
+    if representation != MATRIX_LOG:
+        return fit_representation(options, scans, representation)
     options = replace(options, include_diagonal=True, center=True, verbose=False)
-    return fit_state(options.inputs(whole_logarithms(packed), **labels), options)
+    return fit_state(options.inputs(whole_logarithms(scans.edges), **scans.labels), options)
 
 
 @dataclass(frozen=True)
@@ -90,56 +91,51 @@ class Harmonizer:
                 Severity.ALL_RESULTS,
             )
 
-    def inputs(self, packed: Floats, labels: dict[str, Any]) -> Inputs:
-        """Return the scans as the model's `transform` and `add_sites` take them."""
-        options = self.fitted.options
-        scans = labels["covariates"].index
-        edges = represent(
-            packed, scans, self.representation, self.log_offset, options.takes_diagonal
-        )
-        return options.inputs(edges, **labels)
+    def inputs(self, scans: Sample, fitted: Fitted | None = None) -> Inputs:
+        """Return the scans as `transform` takes them, for this model or its companion `fitted`."""
+        options = (fitted or self.fitted).options
+        if self.representation == MATRIX_LOG and options.takes_diagonal:
+            edges = whole_logarithms(scans.edges)
+        else:
+            edges = represent(scans, self.representation, self.log_offset, options.takes_diagonal)
+        return options.inputs(edges, **scans.labels)
 
-    def check(self, packed: Floats, labels: dict[str, Any]) -> None:
+    def check(self, scans: Sample) -> None:
         """Give the warnings that `transform` would give about these scans."""
         if self.representation == SPECTRAL:  # Going straight to Fisher z saves a copy of the study.
-            Harmonizer(self.fitted.without_measure(), FISHER_Z).check(packed, labels)
-            return
-        for message in checks.of_later_scans(self.inputs(packed, labels), self.fitted):
-            warn(message)
+            Harmonizer(self.fitted.without_measure(), FISHER_Z).check(scans)
+        else:
+            warn_together(checks.of_later_scans(self.inputs(scans), self.fitted))
 
-    def matrices(self, packed: Floats, labels: dict[str, Any]) -> Iterator[tuple[Floats, float]]:
+    def matrices(self, scans: Sample) -> Iterator[tuple[Floats, float]]:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
-        packing = Layout.of_edges(packed.shape[1], diagonal=True)
+        packing = scans.packing
         applied = self._applied
         layout = Layout(packing.n_regions, applied.options.takes_diagonal)
         problems: list[str] = []
-        for rows, block in row_blocks(packed):
+        for rows, block in row_blocks(scans.edges):
             block = np.array(block, float)  # in memory, so that what is made from it is too
-            part = {name: values[rows] for name, values in labels.items()}
-            if self.representation == MATRIX_LOG and layout.diagonal:
-                inputs = applied.options.inputs(whole_logarithms(block), **part)
-            else:
-                inputs = self.inputs(block, part)
+            inputs = self.inputs(replace(scans.rows(rows), edges=block), applied)
             fitted = applied.ready_for(inputs)
             results = fitted.harmonize(inputs)
             problems += checks.of_result(fitted, inputs, results, self.representation)
-            if rows.stop == len(packed):  # the caller may stop at the last matrix
+            if rows.stop == len(scans.edges):  # the caller may stop at the last matrix
                 warn_together(problems)
             for own, result in zip(block, results, strict=True):
-                own = packing.matrices(own)
+                result = layout.matrices(result)
                 matrix = to_matrix(
-                    layout.matrices(result), own, self.representation, layout.diagonal
+                    result, packing.matrices(own), self.representation, layout.diagonal
                 )
                 if self.valid and self.representation == FISHER_Z:
                     yield _made_valid(matrix)
                 else:
                     yield matrix, 0.0
 
-    def packed(self, packed: Floats, labels: dict[str, Any]) -> Floats:
-        """Return the harmonized matrices in the form in which they came."""
-        packing = Layout.of_edges(packed.shape[1], diagonal=True)
-        scans = (packing.edges(matrix) for matrix, _ in self.matrices(packed, labels))
-        return from_scans(scans, packed, packed.shape)
+    def entries(self, scans: Sample, diagonal: bool = True) -> Floats:
+        """Return the lower triangles of the harmonized matrices, on disk if the scans are."""
+        layout = Layout(scans.packing.n_regions, diagonal)
+        rows = (layout.edges(matrix) for matrix, _ in self.matrices(scans))
+        return from_scans(rows, scans.edges, (len(scans.edges), layout.n_edges))
 
     @property
     def _applied(self) -> Fitted:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from slacc._storage import row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers
+from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.model.inputs import Inputs
 
@@ -51,18 +52,20 @@ class Sample:
     covariates: pd.DataFrame
     subjects: NDArray[Any] | None = field(default=None, kw_only=True)
 
-    def rows(self, chosen: Flags) -> "Sample":
-        """Return the scans that a boolean mask selects."""
+    def rows(self, chosen: Flags | slice) -> "Sample":
+        """Return the scans that a boolean mask selects, or a slice of them without a copy."""
+        edges = self.edges[chosen] if isinstance(chosen, slice) else take_rows(self.edges, chosen)
         subjects = None if self.subjects is None else self.subjects[chosen]
-        edges = take_rows(self.edges, chosen)
-        return Sample(edges, self.sites[chosen], self.covariates[chosen], subjects=subjects)
+        return Sample(edges, self.sites[chosen], self.covariates.iloc[chosen], subjects=subjects)
 
     def parts(self) -> Iterator["Sample"]:
         """Yield successive blocks of scans, without copying them."""
-        for rows, block in row_blocks(self.edges):
-            subjects = None if self.subjects is None else self.subjects[rows]
-            covariates = self.covariates.iloc[rows]
-            yield Sample(block, self.sites[rows], covariates, subjects=subjects)
+        return (self.rows(rows) for rows, _ in row_blocks(self.edges))
+
+    @property
+    def packing(self) -> Layout:
+        """The layout of the values, if they are packed matrices."""
+        return Layout.of_edges(self.edges.shape[1], diagonal=True)
 
     @property
     def participants(self) -> NDArray[Any]:
@@ -82,7 +85,9 @@ class Sample:
 
     def inputs(self) -> Inputs:
         """Check the sample, and convert it to the estimator's `Inputs`."""
-        return Inputs.of(self.edges, self.sites, self.covariates, False, self.subjects, True)
+        return Inputs.of(
+            self.edges, self.sites, self.covariates, False, self.subjects, keep_missing=True
+        )
 
     def held_out(self, fraction: float, seed: int | list[int]) -> Flags:
         """Draw a fraction of each site's participants, and return a mask of their scans."""

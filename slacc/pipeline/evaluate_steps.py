@@ -22,8 +22,8 @@ from slacc.formats.tables import find_column
 from slacc.model.estimator import SLACC
 from slacc.model.splits import Split
 from slacc.options import ReadingOptions, default_n_patterns
-from slacc.pipeline.fit_steps import chosen_model, read_fitted_sample, read_sample
-from slacc.pipeline.read_steps import read_batches, read_cohort
+from slacc.pipeline.fit_steps import chosen_model
+from slacc.pipeline.read_steps import mapped, read_batches, read_cohort
 from slacc.study.fit_on import column_of, fit_on_column
 from slacc.study.scan_table import ScanTable
 
@@ -40,7 +40,7 @@ def evaluate_split(
     shuffled: bool,
 ) -> None:
     """Compare the methods on the modelled values, for each numbered split."""
-    sample = read_fitted_sample(cohort, edges)
+    sample = read_cohort(cohort).sample_to_fit(mapped(edges))
     records = []
     for number in numbers:
         split = Split(number, **splitting)
@@ -65,7 +65,7 @@ def judge_split(
     `choices` and `models` have an entry for each representation.
     """
     templates = dict(zip(models, map(chosen_model, choices, models.values()), strict=True))
-    study = read_fitted_sample(cohort, matrices)
+    study = read_cohort(cohort, matrices).sample_to_fit()
     splits = [Split(number, **splitting) for number in numbers]
     tables = (as_written(split, study, templates, valid_correlation) for split in splits)
     write_json([{"metrics": table.to_dict("list")} for table in tables], result)
@@ -84,10 +84,12 @@ def paper_tests(
     permutations: int,
 ) -> None:
     """Run the paper's tests of edges, pattern scores and whole matrices on the first split."""
-    sample = read_fitted_sample(cohort, edges)
-    regions = read_cohort(cohort).regions.kept
+    study = read_cohort(cohort)
+    sample = study.sample_to_fit(mapped(edges))
     template = chosen_model(choice, model)
-    tests = paper_tests_of(sample, regions, template, Split(0, **splitting), permutations)
+    tests = paper_tests_of(
+        sample, study.regions.kept, template, Split(0, **splitting), permutations
+    )
     write_tsv(tests.edges, edge_tests)
     write_tsv(tests.latent, latent_tests)
     write_tsv(tests.mdmr, mdmr_tests)
@@ -105,7 +107,7 @@ def plant_effect(
 ) -> None:
     """Plant a known group effect, and measure how much of it each method keeps."""
     template = chosen_model(choice, model)
-    sample = read_fitted_sample(cohort, edges)
+    sample = read_cohort(cohort).sample_to_fit(mapped(edges))
     write_json(planted_replicate(template, sample, [seed, replicate]).to_dict("list"), result)
 
 
@@ -139,8 +141,8 @@ def predict_fold(
     seed: int,
 ) -> None:
     """Predict one outcome at the sites of one fold. With few sites, a fold may be empty."""
-    study = read_cohort(cohort)
-    scans = study.scan_table.included
+    study = read_cohort(cohort, matrices)
+    scans = study.included
     target = _saved_outcome(outcome)
     left_out = prediction.site_groups(scans.sites, folds) == fold
     if not left_out.any():
@@ -149,9 +151,8 @@ def predict_fold(
     fit_on = scans.fitted | _is_fit_on(scans, target.name)
     # A number that a criterion chose would depend on the left-out sites.
     template = SLACC(n_patterns or default_n_patterns(len(study.regions.kept)), **model)
-    sample = read_sample(cohort, matrices)
     table = prediction.predict_fold(
-        sample, target, left_out, template, representation, fit_on, valid_correlation, seed
+        study.sample(), target, left_out, template, representation, fit_on, valid_correlation, seed
     )
     write_json(table.assign(fold=fold).to_dict("list"), result)
 
@@ -171,7 +172,7 @@ def summarize_predictions(
     """
     from slacc.report.figures import write_prediction_figure  # matplotlib is slow to import.
 
-    scans = read_cohort(cohort).scan_table.included.table().loc[:, :"site"]
+    scans = read_cohort(cohort).included.table().loc[:, :"site"]
     folds = len(results) // len(outcomes)
     found = []
     for number, path in enumerate(outcomes):

@@ -19,7 +19,7 @@ from slacc.analysis.fit import (
     write_tables,
 )
 from slacc.analysis.manifest import OutputFolder
-from slacc.analysis.output import Folder, labels_of, planned_files, writer_for, writing
+from slacc.analysis.output import Folder, planned_files, writer_for, writing
 from slacc.exceptions import (
     InputError,
     problems_from_json,
@@ -41,7 +41,7 @@ from slacc.model import persistence
 from slacc.model.estimator import SLACC, load
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import Inputs
-from slacc.model.splits import Sample, Split, site_folds
+from slacc.model.splits import Split, site_folds
 from slacc.pipeline.read_steps import (
     mapped,
     read_batches,
@@ -145,13 +145,12 @@ def fit_everyone(
 ) -> None:
     """Fit the model to all included scans, and save it with the tables of its patterns."""
     study = read_cohort(cohort, matrices)
-    sample = read_sample(cohort, edges)
+    values = mapped(edges)
     template = chosen_model(choice, model)
     columns = read_whole_table(study, table, reading, template.formula)
-    estimator = fit_study(study, template, sample.edges, columns, representation, log_offset)
+    estimator = fit_study(study, template, values, columns, representation, log_offset)
     estimator.save(fitted)
-    found = model_tables(estimator, sample.inputs(), study.scan_table.included, study.regions.kept)
-    write_tables(found, tables[0].parent)
+    write_tables(model_tables(estimator, study.sample(values).inputs(), study), tables[0].parent)
 
 
 def resample(
@@ -166,7 +165,7 @@ def resample(
 ) -> None:
     """Find the patterns of each numbered subsample."""
     template = chosen_model(choice, model)
-    inputs = read_fitted_sample(cohort, edges).inputs()
+    inputs = read_cohort(cohort).sample_to_fit(mapped(edges)).inputs()
     numbers = numbers if can_resample(inputs) else []
     found = (resample_patterns(template, inputs, number, seed, method) for number in numbers)
     write_json([{name: each.tolist() for name, each in one.items()} for one in found], result)
@@ -177,22 +176,12 @@ def consensus(
 ) -> None:
     """Combine the subsamples' patterns into the stable patterns, and write their tables."""
     study = read_cohort(cohort)
-    inputs = read_sample(cohort, edges).inputs()
     saved = read_batches(resamples or [])
     found = [{name: np.array(each) for name, each in one.items()} for one in saved]
     stable = combine_resamples(load(fitted), found)
-    results = stable_tables(stable, inputs, study.scan_table.included, study.regions.kept)
-    write_tables(results, tables[0].parent)
-
-
-def read_sample(cohort: Path, edges: Path) -> Sample:
-    """Read the values in `edges`, with the sites and covariates of their scans."""
-    return Sample(mapped(edges), **labels_of(read_cohort(cohort).scan_table.included))
-
-
-def read_fitted_sample(cohort: Path, edges: Path) -> Sample:
-    """Read only the scans that a model may be fitted to, which `fit_on` chooses."""
-    return read_sample(cohort, edges).rows(read_cohort(cohort).scan_table.included.fitted)
+    write_tables(
+        stable_tables(stable, study.sample(mapped(edges)).inputs(), study), tables[0].parent
+    )
 
 
 def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
@@ -202,7 +191,7 @@ def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
 
 def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
     """Read the training scans of the first split."""
-    sample = read_fitted_sample(cohort, edges)
+    sample = read_cohort(cohort).sample_to_fit(mapped(edges))
     return sample.rows(~Split(0, **splitting).held_out(sample)).inputs()
 
 

@@ -28,7 +28,6 @@ from slacc.exceptions import (
     warn,
 )
 from slacc.formats.record import write_tsv
-from slacc.model.measures.representations import modelled_values
 from slacc.options import ReadingOptions
 from slacc.study.loading import Loaded
 from slacc.study.packed import PackedStudy
@@ -96,7 +95,7 @@ def cohort(
     loading = _noting_checksums(loading, listed, sums)
     study = assemble(listed, options, loading, None, min_site_size, matrices, verbose=True)
     check_fittable(study.scan_table, formula)
-    _check_comparable(study.scan_table.included)
+    _check_comparable(study.included)
 
     reasons = study.scan_table.subjects["reason"]
     notes = {"lacks": study.scan_table.subjects["lacks"]} if options.missing == "keep" else {}
@@ -158,9 +157,7 @@ def check(
 
 def connectivity(cohort: Path, matrices: Path, edges: Path, space: str, log_offset: float) -> None:
     """Compute the edge values that are modelled in one space, such as Fisher z."""
-    study = read_cohort(cohort, matrices)
-    scans = study.scan_table.included.subjects.index
-    write_rows(modelled_values(study.packed, scans, space, log_offset), edges)
+    write_rows(read_cohort(cohort, matrices).modelled(space, log_offset), edges)
 
 
 def read_cohort(cohort: Path, matrices: Path | None = None) -> PackedStudy:

@@ -12,7 +12,6 @@ from slacc._storage import take_rows
 from slacc.analysis.associate import Harmonization, RecordedPatterns, find_associations
 from slacc.analysis.fit import Choice
 from slacc.analysis.manifest import LISTING
-from slacc.analysis.output import labels_of
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import InputError, listed, recording, refuse_warnings
 from slacc.formats.record import read_tsv
@@ -160,9 +159,8 @@ def associate(
         if harmonize and model is not None:
             # They are harmonized here, so that the tests do not depend on the format of the files.
             harmonizer = Provenance.of(model).harmonizer(model, valid_correlation)
-            labels = labels_of(study.scan_table.included)
-            study = replace(study, packed=harmonizer.packed(study.packed, labels))
-        rows = study.scan_table.included.subjects.index.isin(scan_table.included.subjects.index)
+            study = replace(study, packed=harmonizer.entries(study.sample()))
+        rows = study.included.subjects.index.isin(scan_table.included.subjects.index)
         findings = find_associations(
             replace(study, scan_table=scan_table, packed=take_rows(study.packed, rows)),
             read_regions(regions),

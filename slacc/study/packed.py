@@ -8,6 +8,7 @@ import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,8 +19,10 @@ from slacc._utils import Floats, blocks
 from slacc.connectivity.edges import packing
 from slacc.connectivity.representations import PERFECT
 from slacc.exceptions import warn_together
-from slacc.kinds import OWN_REPRESENTATION
+from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION
 from slacc.model.checks import scans
+from slacc.model.measures.representations import modelled_values
+from slacc.model.splits import Sample
 from slacc.study.provenance import Recipe
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
@@ -53,6 +56,30 @@ class PackedStudy:
     packed: Floats
     recipe: Recipe = field(default_factory=dict)
 
+    @cached_property
+    def included(self) -> ScanTable:
+        """The table of the scans that have a matrix."""
+        return self.scan_table.included
+
+    @property
+    def space(self) -> str:
+        """The space in which the study is checked and tested: Fisher z, or its kind's own."""
+        return OWN_REPRESENTATION.get(self.kind, FISHER_Z)
+
+    def sample(self, values: Floats | None = None) -> Sample:
+        """Label the packed matrices, or other `values` of the same scans."""
+        scans = self.included
+        values = self.packed if values is None else values
+        return Sample(values, scans.sites, scans.covariates, subjects=scans.participants)
+
+    def sample_to_fit(self, values: Floats | None = None) -> Sample:
+        """Return the part of `sample` that a model may be fitted to, which `fit_on` chooses."""
+        return self.sample(values).rows(self.included.fitted)
+
+    def modelled(self, space: str, log_offset: float = LOG_OFFSET) -> Floats:
+        """Compute the values, (n_scans, n_edges), that the patterns describe in a space."""
+        return modelled_values(self.sample(), space, log_offset)
+
     def matrices(self) -> Floats:
         """Unpack the matrices to (n_scans, n_regions, n_regions), in the files' kind of value."""
         size = len(self.regions.kept)
@@ -66,7 +93,7 @@ def warn_of_kind(study: PackedStudy) -> None:
     """Warn if the matrices do not look like the kind that they were read as."""
     if study.kind in ("timeseries", "image") or not len(study.packed):
         return  # their correlations were computed here
-    sites = study.scan_table.included.sites
+    sites = study.included.sites
     rows = scans.scans_to_look_at(sites)
     matrices = packing(len(study.regions.kept)).matrices(study.packed[rows])
     measure = OWN_REPRESENTATION.get(study.kind, "correlation")

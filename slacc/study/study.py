@@ -24,6 +24,7 @@ from slacc.formats.tables import categories, find_column, one_spelling
 from slacc.kinds import FISHER_Z
 from slacc.model.design import variables
 from slacc.model.inputs import as_text
+from slacc.model.splits import Sample
 from slacc.model.state import Fitted
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
@@ -90,7 +91,7 @@ class Study:
     """
 
     def __init__(self, study: PackedStudy) -> None:
-        included = study.scan_table.included
+        included = study.included
         self._study = study
         self.subjects: NDArray[np.str_] = included.participants
         self.sites: NDArray[np.str_] = included.sites
@@ -114,12 +115,11 @@ class Study:
             fitted = fitted.with_options(missing="keep")
         keep_missing = fitted.options.missing == "keep"
         packed = _in_model_regions(self.connectomes, study, provenance.regions, keep_missing)
-        labels = {"sites": self.sites, "covariates": self.covariates, "subjects": self.subjects}
-        labels = _in_model_spelling(labels, fitted)
+        scans = Sample(packed, self.sites, self.covariates, subjects=self.subjects)
+        scans = _in_model_spelling(scans, fitted)
         harmonizer = provenance.harmonizer(fitted, valid_correlation)
-        harmonizer.check(packed, labels)
-        harmonized = harmonizer.matrices(packed, labels)
-        return np.array([in_kind(matrix, study.kind) for matrix, _ in harmonized])
+        harmonizer.check(scans)
+        return np.array([in_kind(matrix, study.kind) for matrix, _ in harmonizer.matrices(scans)])
 
     def __repr__(self) -> str:
         repeated = len(set(self.subjects)) < len(self.subjects)
@@ -267,15 +267,16 @@ def _in_model_regions(
     return packed
 
 
-def _in_model_spelling(labels: dict[str, Any], fitted: Fitted) -> dict[str, Any]:
+def _in_model_spelling(scans: Sample, fitted: Fitted) -> Sample:
     """Spell the sites, the columns and their categories as the model knows them."""
     design = fitted.design
-    table = labels["covariates"].copy()
+    table = scans.covariates.copy()
     for name in variables(design.terms):
         if (column := find_column(table, name)) is not None:
             table = table.rename(columns={column: name})
             if name in design.categories():
                 text = pd.Series(as_text(table[name].fillna("")), table.index, object, name)
                 table[name] = categories(text, design.categories()[name])
-    sites = one_spelling(pd.Series(as_text(labels["sites"]), name="site"), fitted.sites.tolist())
-    return labels | {"sites": sites.to_numpy(str), "covariates": table}
+    sites = one_spelling(pd.Series(as_text(scans.sites), name="site"), fitted.sites.tolist())
+    subjects = np.asarray(scans.subjects)  # The user may have put a list in its place.
+    return Sample(scans.edges, sites.to_numpy(str), table, subjects=subjects)

@@ -11,7 +11,7 @@ from support import ROOT, read, save, snakemake
 
 from slacc import SLACC
 from slacc.datasets.abide import assign_networks
-from slacc.pipeline.fit_steps import read_sample
+from slacc.pipeline.read_steps import mapped, read_cohort
 from slacc.study.images import read_atlas, read_image_scan
 
 pytestmark = pytest.mark.abide
@@ -47,7 +47,9 @@ def test_the_cohort_and_the_splits_are_the_papers(results, shared):
 
 
 def test_the_fit_on_the_reference_split(results, shared):
-    sample = read_sample(results / "work/cohort.json", results / "work/fisher-z/edges.npy")
+    sample = read_cohort(results / "work/cohort.json").sample(
+        mapped(results / "work/fisher-z/edges.npy")
+    )
     part = read(shared / "reference/abide-split.tsv").set_index("subject")["part"]
     training = (part[sample.covariates.index] == "train").to_numpy()
     model = SLACC(73, formula=FORMULA).fit(**sample.rows(training).arguments)

@@ -4,7 +4,6 @@ import pytest
 from support import contents, run_cohort, write_study
 
 from slacc import SLACC
-from slacc.analysis.output import labels_of
 from slacc.exceptions import InputError, warn
 from slacc.model import persistence
 from slacc.model.estimator import options_of
@@ -21,9 +20,7 @@ def fitted(tmp_path):
     run_cohort(tmp_path)
     files = {name: tmp_path / "work" / name for name in ("cohort", "matrices")}
     study = read_cohort(**files)
-    model = fit_representation(
-        options_of(SLACC(3)), study.packed, labels_of(study.scan_table), "fisher-z"
-    )
+    model = fit_representation(options_of(SLACC(3)), study.sample(), "fisher-z")
     model = Provenance(study.kind, "fisher-z", 1e-10, study.regions).recorded_in(model)
     persistence.write(tmp_path / "model.npz", model)
     return files | {"fitted": tmp_path / "model.npz"}

@@ -6,11 +6,9 @@ dominates it. Correlations cannot be recovered from that. The companion models t
 with an offset that limits the effect of the null space.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from slacc._storage import by_rows, on_disk, release, row_blocks, scratch
 from slacc._utils import Floats, for_each
@@ -22,32 +20,28 @@ from slacc.exceptions import collecting, naming, raise_together
 from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
+from slacc.model.splits import Sample
 
 
 def represent(
-    packed: Floats,
-    scans: Sequence[str] | pd.Index,
-    representation: str,
-    log_offset: float = LOG_OFFSET,
-    diagonal: bool = False,
+    scans: Sample, representation: str, log_offset: float = LOG_OFFSET, diagonal: bool = False
 ) -> Floats:
-    """Convert a study's lower triangles to the edges, (n, p), that the estimator takes.
+    """Convert packed matrices to the edges, (n, p), that the estimator takes.
 
-    The result is on disk if `packed` is, and Fisher z and logarithms are then rounded to float32.
-    `scans` names the rows in an error.
+    The result is on disk if they are, and Fisher z and logarithms are then rounded to float32.
     """
-    packing = Layout.of_edges(packed.shape[1], diagonal=True)
-    layout = replace(packing, diagonal=diagonal)
-    (first, second) = packing.pairs
+    packed = scans.edges
+    packing = scans.packing
+    first, second = packing.pairs
     wanted = np.flatnonzero((first != second) | diagonal)
     on_diagonal = np.flatnonzero(first == second)
     rounded = on_disk(packed) and representation in (FISHER_Z, MATRIX_LOG)
-    edges = scratch(packed, (len(packed), layout.n_edges), np.float32 if rounded else float)
+    edges = scratch(packed, (len(packed), len(wanted)), np.float32 if rounded else float)
     problems: list[str] = []
     for rows, block in row_blocks(packed):
         for row, half in enumerate(block, rows.start):
             half = half.astype(float)
-            with collecting(problems), naming(f"Subject {scans[row]!r}"):
+            with collecting(problems), naming(f"Subject {scans.covariates.index[row]!r}"):
                 if representation == MATRIX_LOG:
                     half = packing.edges(_paper_logarithm(packing.matrices(half), log_offset))
                 elif representation in (FISHER_Z, SPECTRAL):
@@ -79,24 +73,22 @@ def to_matrix(result: Floats, own: Floats, representation: str, has_diagonal: bo
     return result
 
 
-def modelled_values(
-    packed: Floats, scans: Sequence[str] | pd.Index, space: str, log_offset: float = LOG_OFFSET
-) -> Floats:
-    """Return the values, (n, p), that the patterns describe in this `space`."""
+def modelled_values(scans: Sample, space: str, log_offset: float = LOG_OFFSET) -> Floats:
+    """Convert packed matrices to the values, (n, p), that the patterns describe in this `space`."""
     if space not in MEASURES:
-        return represent(packed, scans, space, log_offset)
+        return represent(scans, space, log_offset)
     measure = MEASURES[space]
-    layout = Layout(Layout.of_edges(packed.shape[1], diagonal=True).n_regions)
 
     def convert(rows: slice, block: Floats) -> Floats:
-        edges = represent(np.array(block), scans[rows], space, diagonal=measure.separate_diagonal)
-        names = pd.DataFrame(index=pd.Index(scans[rows]))
+        part = replace(scans.rows(rows), edges=np.array(block))
+        edges = represent(part, space, diagonal=measure.separate_diagonal)
+        names = part.covariates[[]]
         inputs = Inputs.of(edges, None, names, measure.separate_diagonal, keep_missing=True)
         if measure.separate_diagonal:
             inputs = inputs.with_diagonal_apart()
         return measure.transform(inputs).edges
 
-    return by_rows(convert, packed, float, layout.n_edges)
+    return by_rows(convert, scans.edges, float, Layout(scans.packing.n_regions).n_edges)
 
 
 def whole_logarithms(packed: Floats) -> Floats:
