@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import pearson
 from slacc.model.splits import Sample, hold_out
-from slacc.pipeline.read_steps import mapped, read_cohort
+from slacc.pipeline.read_steps import read_cohort
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slacc import SLACC, _storage
+from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.representations import fisher_z
 from slacc.evaluation.compare import as_modelled, as_written
@@ -17,7 +18,6 @@ from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
 from slacc.kinds import FISHER_Z, SPECTRAL, estimator_settings
 from slacc.model.splits import Sample, Split
-from slacc.pipeline.read_steps import mapped
 
 _OF_MATRICES = ("judge_split", "predict_fold")
 _OF_EDGES = ("evaluate_split", "paper_tests", "plant_effect")

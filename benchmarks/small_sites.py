@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from slacc import SLACC, StudyWarning
+from slacc._storage import mapped
 from slacc.model.splits import Sample
-from slacc.pipeline.read_steps import mapped, read_cohort
+from slacc.pipeline.read_steps import read_cohort
 
 SIZES = (3, 5, 8, 12, 20, 30)
 DRAWS = 3

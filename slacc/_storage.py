@@ -4,6 +4,7 @@ Each function also accepts an ordinary array, so callers need not know where a s
 A block may be a view of the array, so it must be copied before it is changed.
 """
 
+import io
 import mmap
 import os
 import tempfile
@@ -99,13 +100,25 @@ def take_rows(array: Floats, rows: Any) -> Floats:
     return take(array, np.arange(len(array))[rows])
 
 
+def npy_header(shape: tuple[int, ...], dtype: DTypeLike = float) -> bytes:
+    """Return what a .npy file has before its numbers."""
+    buffer = io.BytesIO()
+    fields = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(buffer, fields)
+    return buffer.getvalue()
+
+
 def write_rows(array: Floats, path: Path) -> None:
     """Write an array as a .npy file, one block at a time."""
-    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     with atomic(path) as partial, partial.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
+        file.write(npy_header(array.shape, array.dtype))
         for _, block in row_blocks(array):
             file.write(np.ascontiguousarray(block).data)
+
+
+def mapped(path: Path) -> Floats:
+    """Open a .npy file without loading it into memory."""
+    return np.asarray(np.load(path, mmap_mode="r"))
 
 
 def _mapping(array: Any) -> np.memmap | None:

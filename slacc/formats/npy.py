@@ -1,6 +1,5 @@
 """Read and write NumPy's .npy and .npz files. Pickles are refused, because they can run code."""
 
-import io
 import math
 import struct
 import zipfile
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from slacc import limits
+from slacc._storage import npy_header
 from slacc._utils import Floats
 from slacc.exceptions import InputError
 from slacc.formats.record import Hints, Record, check_file
@@ -43,7 +43,7 @@ class ArrayWriter(FileWriter):
 
     @staticmethod
     def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
-        return _header(matrix.shape) + np.ascontiguousarray(matrix, float).data
+        return npy_header(matrix.shape) + np.ascontiguousarray(matrix, float).data
 
 
 class ArchiveWriter(StackWriter):
@@ -65,7 +65,7 @@ class ArchiveWriter(StackWriter):
         size = len(contents.regions)
         with zipfile.ZipFile(path, "w") as archive:
             with archive.open(f"{STACK}.npy", "w", force_zip64=True) as file:
-                file.write(_header((len(contents.scans), size, size)))
+                file.write(npy_header((len(contents.scans), size, size)))
                 for matrix in matrices():
                     file.write(matrix.tobytes())
             for name, labels in {
@@ -74,14 +74,6 @@ class ArchiveWriter(StackWriter):
             }.items():
                 with archive.open(f"{name}.npy", "w") as file:
                     np.save(file, np.array(labels, str))
-
-
-def _header(shape: tuple[int, ...]) -> bytes:
-    """Return what a .npy file has before its 8-byte numbers."""
-    buffer = io.BytesIO()
-    fields = {"descr": np.dtype(float).str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(buffer, fields)
-    return buffer.getvalue()
 
 
 def _load_archive(path: Path, hints: Hints) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._files import read_json, write_json
+from slacc._storage import mapped
 from slacc.evaluation import prediction
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
@@ -23,7 +24,7 @@ from slacc.model.estimator import SLACC
 from slacc.model.splits import Split
 from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model
-from slacc.pipeline.read_steps import mapped, read_batches, read_cohort
+from slacc.pipeline.read_steps import read_batches, read_cohort
 from slacc.study.fit_on import column_of, fit_on_column
 from slacc.study.scan_table import ScanTable
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._files import link_or_copy, load_warnings, read_json, write_json, writing_to
+from slacc._storage import mapped
 from slacc.analysis.fit import (
     choose_n_patterns,
     fit_study,
@@ -42,12 +43,7 @@ from slacc.model.estimator import SLACC, load
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import Inputs
 from slacc.model.splits import Split, site_folds
-from slacc.pipeline.read_steps import (
-    mapped,
-    read_batches,
-    read_cohort,
-    read_whole_table,
-)
+from slacc.pipeline.read_steps import read_batches, read_cohort, read_whole_table
 from slacc.study.provenance import Provenance
 
 _NOTES = "notes.json"  # A shard passes its warnings and its files' names on in this file.

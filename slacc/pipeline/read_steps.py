@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._files import atomic, load_warnings, read_json, sha256, write_json
-from slacc._storage import write_rows
-from slacc._utils import Floats
+from slacc._storage import mapped, write_rows
 from slacc.datasets.abide import describe, with_header
 from slacc.exceptions import (
     InputError,
@@ -175,11 +174,6 @@ def read_cohort(cohort: Path, matrices: Path | None = None) -> PackedStudy:
 def read_batches(paths: list[Path]) -> list[Any]:
     """Read the result of each task, from jobs that each ran one or more."""
     return [record for path in paths for record in read_json(path)]
-
-
-def mapped(path: Path) -> Floats:
-    """Open a .npy file without loading it into memory."""
-    return np.asarray(np.load(path, mmap_mode="r"))
 
 
 def read_whole_table(

@@ -15,6 +15,7 @@ from typing import BinaryIO
 import numpy as np
 
 from slacc._files import atomic
+from slacc._storage import mapped, npy_header
 from slacc._utils import Floats, blocks
 from slacc.connectivity.edges import packing
 from slacc.connectivity.representations import PERFECT
@@ -118,15 +119,14 @@ def in_float32(study: PackedStudy, path: Path) -> PackedStudy:
             file.seek(_HEADER + 4 * rows.start * shape[1])
             file.write(rounded.data)
         _finish(file, shape, np.float32)
-    return replace(study, packed=np.asarray(np.load(path, mmap_mode="r")))
+    return replace(study, packed=mapped(path))
 
 
 def _finish(file: BinaryIO, shape: tuple[int, ...], dtype: type) -> None:
     """Cut a file to the size of its array, and write the header of a .npy file."""
     file.truncate(_HEADER + np.dtype(dtype).itemsize * shape[0] * shape[1])
     file.seek(0)
-    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(file, header)
+    file.write(npy_header(shape, dtype))
 
 
 class _Store:
@@ -162,8 +162,9 @@ class _Store:
 
     def array(self, path: Path | None) -> Floats:
         """Return the rewritten rows. A store on disk must be closed, and is mapped from `path`."""
-        if not isinstance(self._file, io.BytesIO):
-            return np.asarray(np.load(str(path), mmap_mode="r"))
+        if path is not None:
+            return mapped(path)
+        assert isinstance(self._file, io.BytesIO)
         return np.frombuffer(self._file.getbuffer(), offset=_HEADER).reshape(self._shape)
 
     def _spread(self, width: int) -> None:

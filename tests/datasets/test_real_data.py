@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from support import ROOT, read, save, snakemake
 
 from slacc import SLACC
+from slacc._storage import mapped
 from slacc.datasets.abide import assign_networks
-from slacc.pipeline.read_steps import mapped, read_cohort
+from slacc.pipeline.read_steps import read_cohort
 from slacc.study.images import read_atlas, read_image_scan
 
 pytestmark = pytest.mark.abide
