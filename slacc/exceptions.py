@@ -225,7 +225,7 @@ def gravest_first(messages: Iterable[str]) -> list[str]:
 
 
 @contextmanager
-def holding(messages: list[str]) -> Iterator[Callable[[], None]]:
+def recording(messages: list[str]) -> Iterator[Callable[[], None]]:
     """Keep each distinct StudyWarning in `messages`, gravest first.
 
     They are shown at the end, or when the function that is yielded is called.
@@ -252,13 +252,6 @@ def holding(messages: list[str]) -> Iterator[Callable[[], None]]:
             yield show_waiting
         finally:
             show_waiting()
-
-
-@contextmanager
-def recording(messages: list[str]) -> Iterator[list[str]]:
-    """Add each distinct StudyWarning to `messages`, and show them at the end."""
-    with holding(messages):
-        yield messages
 
 
 def refuse_warnings(messages: list[str], setting: str) -> None:

@@ -20,7 +20,8 @@ from slacc.exceptions import (
 
 
 def test_recorded_warnings_come_gravest_first():
-    with warnings.catch_warnings(record=True) as shown, recording([]) as messages:
+    messages = []
+    with warnings.catch_warnings(record=True) as shown, recording(messages):
         warn("A note.", Severity.NOTE)
         warn("Plain.")
         warn(Problem("Grave.", severity=Severity.ALL_RESULTS))

@@ -21,7 +21,7 @@ from slacc.analysis import manifest
 from slacc.analysis.output import Needs
 from slacc.analysis.staging import clear_leftovers, working_folder
 from slacc.connectivity import linalg
-from slacc.exceptions import InputError, holding, refuse_warnings
+from slacc.exceptions import InputError, recording, refuse_warnings
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC
@@ -60,7 +60,7 @@ class Console:
 def console(options: RunOptions) -> Iterator[Console]:
     """Collect a command's warnings, limit its threads, and clean up when it ends."""
     messages: list[str] = []
-    with holding(messages) as show, threadpool_limits(options.jobs), ExitStack() as cleanup:
+    with recording(messages) as show, threadpool_limits(options.jobs), ExitStack() as cleanup:
         yield Console(options, messages, cleanup, show)
 
 

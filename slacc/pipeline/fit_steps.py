@@ -207,7 +207,8 @@ def write_shard(
     n_scans = len(study.packed)
     rows = slice(number * n_scans // shards, (number + 1) * n_scans // shards)
     folder.mkdir(parents=True, exist_ok=True)
-    with recording([]) as messages:
+    messages: list[str] = []
+    with recording(messages):
         moved = shard.write_matrices(rows=rows)
     notes = {
         "moved": moved.tolist(),

@@ -33,7 +33,8 @@ def run_step(step: str, arguments: dict[str, Any], log: Path) -> None:
     """
     warnings_file = arguments.pop("warnings", None)
     strict = arguments.pop("strict", False)
-    with _logged(log), stopping_cleanly(), recording([]) as messages:
+    messages: list[str] = []
+    with _logged(log), stopping_cleanly(), recording(messages):
         import_step(step)(**arguments)
         if strict:
             refuse_warnings(messages, "`strict: true`")

@@ -154,7 +154,8 @@ def associate(
     destination = folder_for_findings(page.parent)
     study = read_cohort(cohort, matrices)
     model = None if fitted is None else persistence.read(fitted)
-    with recording(load_warnings(said)) as messages:
+    messages = load_warnings(said)
+    with recording(messages):
         scan_table = _with_tested_columns(study, testing.formula, table, reading)
         if harmonize and model is not None:
             # They are harmonized here, so that the tests do not depend on the format of the files.
