@@ -24,13 +24,13 @@ from slacc._files import read_json, sha256, write_json
 from slacc.analysis.staging import clear_leftovers, is_inside, replace_files, staging
 from slacc.exceptions import WARNINGS, InputError, listed
 from slacc.formats.writers import REGION_LIST
+from slacc.study.scan_table import SIGNATURE
 
 MANIFEST = "manifest.json"
 LISTING = "subjects.tsv"
 EXCLUDED = "excluded.tsv"
 MODEL = "model.npz"
 PAGE = "report.html"
-SIGNATURE = "harmonized_by"  # This is the last column of the listing.
 
 _FORMAT = "slacc-output"
 # The files of releases 1 and 2 are recognized by these forms.
@@ -150,7 +150,17 @@ class OutputFolder:
             return dict(zip(names, pool.map(checksum, names), strict=True))
 
 
-def is_model(path: Path) -> bool:
+def check_model_path(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse to save a model over an input, or over any file that is neither a model nor empty."""
+    if not path.exists():
+        return
+    if _identity(path) in map(_identity, inputs):
+        raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
+    if not (path.is_file() and (path.stat().st_size == 0 or _is_model(path))):
+        raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
+
+
+def _is_model(path: Path) -> bool:
     """Tell whether a file is a model that any release of slacc saved."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -227,7 +237,7 @@ def _files_without_manifest(folder: Path, inputs: Collection[object]) -> list[st
         cells = _cells(folder, name)
         if cells and re.fullmatch(header, "\t".join(cells[0])):
             found.append(name)
-    if _is_plain_file(folder, MODEL) and is_model(folder / MODEL):
+    if _is_plain_file(folder, MODEL) and _is_model(folder / MODEL):
         found.append(MODEL)
     if re.fullmatch(_PAGE_FORM, _text(folder, PAGE)):
         found.append(PAGE)

@@ -24,7 +24,7 @@ from joblib import Parallel, delayed
 from slacc import __version__
 from slacc._files import write_warnings, writing_to
 from slacc._utils import Floats, Integers, progress_bar
-from slacc.analysis.manifest import EXCLUDED, LISTING, SIGNATURE, OutputFolder
+from slacc.analysis.manifest import EXCLUDED, LISTING, OutputFolder
 from slacc.connectivity.edges import packing
 from slacc.exceptions import WARNINGS, InputError
 from slacc.formats.record import write_tsv
@@ -39,7 +39,7 @@ from slacc.formats.writers import (
 from slacc.model.harmonizer import Harmonizer
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
-from slacc.study.scan_table import ScanTable
+from slacc.study.scan_table import SIGNATURE, ScanTable
 from slacc.study.scans import Scan, in_kind
 
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

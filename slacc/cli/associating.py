@@ -7,7 +7,7 @@ from pathlib import Path
 from slacc._files import read_json, sha256
 from slacc.analysis.associate import Harmonization, RecordedPatterns, find_associations
 from slacc.analysis.fit import STABLE_TABLES
-from slacc.analysis.manifest import LISTING, MANIFEST, MODEL, PAGE, SIGNATURE
+from slacc.analysis.manifest import LISTING, MANIFEST, MODEL, PAGE
 from slacc.cli.inputs import Console, files_read, say, store_for, study_for_fit
 from slacc.cli.reporting import regions_of
 from slacc.exceptions import InputError
@@ -15,6 +15,7 @@ from slacc.model import persistence
 from slacc.model.design import needed_columns
 from slacc.options import AssociationOptions, ReadingOptions, ReportOptions
 from slacc.report.findings import folder_for_findings, write_findings
+from slacc.study.scan_table import SIGNATURE
 from slacc.study.subjects import read_subjects
 
 

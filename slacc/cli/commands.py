@@ -21,14 +21,12 @@ from slacc.analysis.fit import (
     whole_table,
     write_tables,
 )
-from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
+from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder, check_model_path
 from slacc.analysis.output import planned_files, writing
 from slacc.cli.inputs import (
     Console,
     compacted,
     files_read,
-    is_model,
-    protect,
     save_model,
     say,
     store_for,
@@ -160,7 +158,8 @@ def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Consol
 def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     """Fit a model to a study, and save it."""
     scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
-    protect([out], files_read(table, reading, scan_table), replaceable=is_model(out))
+    files = files_read(table, reading, scan_table)
+    check_model_path(out, files)
     store = store_for(scan_table, out, run, fitting)
     study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     study = compacted(study, fitting)
@@ -168,7 +167,7 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
     values, columns = _check(study, table, representation, fitting, reading, run)
     model, _ = _fit(study, values, columns, representation, fitting, reading)
     run.stop_if_strict()
-    save_model(model, out, files_read(table, reading, scan_table))
+    save_model(model, out, files)
     say(f"Wrote {out}: {_describe(model, study)}")
 
 
@@ -205,7 +204,8 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     with naming(f"The model learns each site from its scans with {fit_on}"):
         source = table, following(reading, provenance.recipe)
         scan_table = with_fit_on(scan_table, fit_on, None, source)
-    protect([out], [path, *files_read(table, reading, scan_table)], replaceable=is_model(out))
+    files = [path, *files_read(table, reading, scan_table)]
+    check_model_path(out, files)
     store = store_for(scan_table, out, run)
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
     others = other_columns(
@@ -219,7 +219,7 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     extended = estimator_of(fitted.with_sites(inputs))
     warn_together(of_later_scans(inputs, fitted))
     run.stop_if_strict()
-    save_model(extended, out, [path, *files_read(table, reading, scan_table)])
+    save_model(extended, out, files)
     say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(fitted.sites) :])}.")
 
 

@@ -1,4 +1,4 @@
-"""What the commands share: reading a study, showing warnings and protecting the user's files.
+"""What the commands share: reading a study, showing warnings and saving a model.
 
 A command reads the subjects table first and the scans' files later, so that it can refuse a bad
 --out before the slow work.
@@ -21,7 +21,7 @@ from slacc.analysis import manifest
 from slacc.analysis.output import Needs
 from slacc.analysis.staging import clear_leftovers, working_folder
 from slacc.connectivity import linalg
-from slacc.exceptions import InputError, recording, refuse_warnings
+from slacc.exceptions import recording, refuse_warnings
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC
@@ -167,25 +167,6 @@ def files_read(table: Path, options: ReadingOptions, scan_table: ScanTable) -> l
     named = [value for value in vars(options).values() if isinstance(value, Path)]
     listed = scan_table.subjects[[*FILES]].to_numpy().ravel()
     return [table, *named, *(Path(path) for path in listed if path)]
-
-
-def protect(outputs: Iterable[Path], inputs: Iterable[Path], replaceable: bool) -> None:
-    """Refuse to overwrite an input, or any other existing file unless it is `replaceable`."""
-
-    def identity(path: Path) -> tuple[int, int]:
-        return path.stat().st_dev, path.stat().st_ino
-
-    read = {identity(path) for path in inputs if path.exists()}
-    for path in filter(Path.exists, outputs):
-        if identity(path) in read:
-            raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
-        if not replaceable:
-            raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
-
-
-def is_model(path: Path) -> bool:
-    """Tell whether a file is a model, or is empty and so holds nothing to lose."""
-    return path.is_file() and (path.stat().st_size == 0 or manifest.is_model(path))
 
 
 def save_model(model: SLACC, path: Path, inputs: Iterable[Path]) -> None:
