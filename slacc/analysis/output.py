@@ -40,7 +40,7 @@ from slacc.model.harmonizer import Harmonizer
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
 from slacc.study.scan_table import SIGNATURE, ScanTable
-from slacc.study.scans import Scan, in_kind
+from slacc.study.scans import in_kind
 
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _WORTH_WORKERS = 2**24  # With fewer values to write, workers cost more time than they save.
@@ -116,14 +116,6 @@ class Folder:
         listing = self.study.included.table(path=self.writer.paths)
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
         write_tsv(listing if self.order is None else listing.iloc[self.order], self.path / LISTING)
-
-    def write_excluded(self) -> None:
-        """List each scan that was left out, with the reason."""
-        scan_table = self.study.scan_table
-        excluded = scan_table.rows(scan_table.subjects.index.isin(list(scan_table.reasons)))
-        if len(excluded.subjects):
-            table = excluded.table(reason=excluded.subjects["reason"].tolist())
-            write_tsv(table, self.path / EXCLUDED)
 
     def check_counts(self, n_scans: int) -> None:
         """Make sure that each of the table's scans was either written or left out."""
@@ -206,11 +198,18 @@ def writing(
             folder.write_stack(writer)
         writer.write_other_files(staged)
         folder.write_listing()
-        folder.write_excluded()
-        if folder.warnings:
-            write_warnings(folder.warnings, staged / WARNINGS)
+        write_exclusions_and_warnings(staged, study.scan_table, folder.warnings)
         for name, checksum in folder.checksums.items():
             out.remember(staged / name, checksum)
+
+
+def write_exclusions_and_warnings(folder: Path, scans: ScanTable, warnings: Sequence[str]) -> None:
+    """List the scans that were left out with their reasons, and the warnings, if there are any."""
+    if reasons := list(scans.reasons.values()):
+        excluded = scans.rows((scans.subjects["reason"] != "").to_numpy())
+        write_tsv(excluded.table(reason=reasons), folder / EXCLUDED)
+    if warnings:
+        write_warnings(warnings, folder / WARNINGS)
 
 
 def writer_for(
@@ -221,15 +220,11 @@ def writer_for(
 ) -> Writer:
     """Return the writer for a study, or raise an error if the format cannot hold it."""
 
-    def locate(names: list[str]) -> Integers:
-        scan = Scan(np.empty(0), names, silent=np.zeros(len(names), bool))
-        return study.regions.places(scan, orders_differ=False)
-
     contents = replace(
         _contents(study.scan_table, reserved),
         regions=study.regions.kept,
-        kind=_written_kind(study.kind),
-        locate=locate,
+        kind="correlation" if study.kind in ("timeseries", "image") else study.kind,
+        locate=lambda names: study.regions.places(names, len(names)),
         settings=settings or {},
     )
     writer = writer_class(format)(contents)
@@ -299,8 +294,8 @@ class Needs:
         It must hold working `copies` of the edges, and a folder of matrices in each of the
         `formats`. `freed` counts the bytes of files that will be replaced.
         """
-        written = _cell_bytes(formats) * self.scans * self.regions**2
-        needed = copies * self.store + written
+        cell_bytes = sum(writer_class(each).cell_bytes for each in formats if each)
+        needed = copies * self.store + cell_bytes * self.scans * self.regions**2
         free = shutil.disk_usage(place).free + freed
         if needed > free:
             raise InputError(
@@ -311,11 +306,6 @@ class Needs:
     @property
     def _study(self) -> str:
         return f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites"
-
-
-def _cell_bytes(formats: Sequence[str]) -> int:
-    """Return the least room that one cell of a matrix takes in all of these formats."""
-    return sum(writer_class(each).cell_bytes for each in formats if each)
 
 
 def _memory() -> int:
@@ -348,8 +338,3 @@ def _settings(harmonizer: Harmonizer, study: PackedStudy) -> dict[str, Any]:
         "valid_correlation": harmonizer.valid,
         "reading": {**study.recipe, "dropped_regions": study.regions.dropped},
     }
-
-
-def _written_kind(kind: str) -> str:
-    """Return the kind of value that is written for a kind of input."""
-    return "correlation" if kind in ("timeseries", "image") else kind

@@ -15,12 +15,12 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from slacc._files import write_text, write_warnings, writing_to
+from slacc._files import write_text, writing_to
 from slacc.analysis.associate import ALPHA, LEVELS, TABLES, Findings
 from slacc.analysis.fit import STABLE_TABLES, write_tables
-from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder
-from slacc.exceptions import WARNINGS, InputError, listed
-from slacc.formats.record import write_tsv
+from slacc.analysis.manifest import LISTING, MODEL, PAGE, OutputFolder
+from slacc.analysis.output import write_exclusions_and_warnings
+from slacc.exceptions import InputError, listed
 from slacc.inference.consensus import RESAMPLES
 from slacc.report import effect_plots, page, tables
 from slacc.report.figures import figure_files, shortened
@@ -204,11 +204,7 @@ def write_findings(
             resamples=RESAMPLES,
         )
         write_text(html, staged / PAGE)
-        if messages:
-            write_warnings(messages, staged / WARNINGS)
-        if scan_table.reasons:
-            excluded = scan_table.rows((scan_table.subjects["reason"] != "").to_numpy())
-            write_tsv(excluded.table(reason=list(scan_table.reasons.values())), staged / EXCLUDED)
+        write_exclusions_and_warnings(staged, findings.study.scan_table, messages)
 
 
 def _was_tested(findings: Findings, level: str) -> bool:

@@ -271,7 +271,9 @@ def assemble(
         orders_differ = regions.orders_differ(list(scans.values()))
         for name, scan in scans.items():
             try:
-                places[name] = regions.places(scan, orders_differ)
+                places[name] = regions.places(
+                    scan.regions, len(scan.silent), orders_differ, scan.time_points
+                )
             except InputError as error:
                 problems += [Problem.of_scan(name, text, paths[name]) for text in error.problems]
                 continue

@@ -116,13 +116,13 @@ class RegionSet:
         layouts = {tuple(scan.regions) for scan in scans if scan.regions}
         return len(layouts) > len({frozenset(layout) for layout in layouts})
 
-    def places(self, scan: Scan, orders_differ: bool) -> Integers:
-        """Return the index of each kept region in the scan, or -1 if the scan does not have it.
+    def places(
+        self, names: list[str] | None, count: int, orders_differ: bool = False, time_points: int = 0
+    ) -> Integers:
+        """Find each kept region among a scan's `count` regions, or give -1 if it is absent.
 
         If `orders_differ`, a scan without names is refused, because its order cannot be known.
         """
-        count = len(scan.silent)
-        names = scan.regions
         usual = names == self.in_files or (names is None and not orders_differ)
         if usual and count == len(self.in_files) and not self.dropped:
             return np.arange(count)
@@ -138,7 +138,7 @@ class RegionSet:
         counts_up = names != self.kept and names in (counting(count, 0), counting(count, 1))
         if count != len(names) or (counts_up and count != len(self.in_files)):
             advice = ""
-            if scan.time_points == len(self.in_files):
+            if time_points == len(self.in_files):
                 advice = "; if it is saved the other way round, set --orientation"
             raise InputError(
                 f"it has {count} regions where {len(self.in_files)} are expected, and no names to "

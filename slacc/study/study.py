@@ -31,7 +31,7 @@ from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance, warn_of_departures
 from slacc.study.read import read_files
 from slacc.study.regions import RegionSet
-from slacc.study.scans import Scan, in_kind
+from slacc.study.scans import in_kind
 from slacc.study.subjects import read_subjects
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -246,8 +246,7 @@ def _in_model_regions(
     if names is not None and not study.regions.named and not regions.named:
         regions = replace(regions, named=True)  # Both number the files' columns.
     with naming("The study"):
-        scan = Scan(np.empty(0), names, np.zeros(len(study.regions.kept), bool))
-        places = regions.places(scan, orders_differ=False)
+        places = regions.places(names, len(study.regions.kept))
         absent = places < 0
         if absent.any() and not keep_missing:
             raise InputError(
