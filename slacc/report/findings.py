@@ -15,14 +15,14 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from slacc._files import write_text, writing_to
+from slacc._files import writing_to
 from slacc.analysis.associate import ALPHA, LEVELS, TABLES, Findings
 from slacc.analysis.fit import STABLE_TABLES, write_tables
 from slacc.analysis.manifest import LISTING, MODEL, PAGE, OutputFolder
 from slacc.analysis.output import write_exclusions_and_warnings
 from slacc.exceptions import InputError, listed
 from slacc.inference.consensus import RESAMPLES
-from slacc.report import effect_plots, page, tables
+from slacc.report import effect_plots, page
 from slacc.report.figures import figure_files, shortened
 from slacc.report.pattern_plots import Card, cards_of
 
@@ -164,7 +164,6 @@ def write_findings(
     `workflow` says whether the page's advice names the config's keys or the command's options.
     """
     scan_table = findings.study.scan_table
-    included = scan_table.included
     records = findings.tables["terms.tsv"].to_dict("records")
     terms = [Term(number, each, findings) for number, each in enumerate(records, 1)]
     ranks = ["clear", "weak", "none", "untested"]
@@ -176,8 +175,10 @@ def write_findings(
         write_tables(findings.tables, staged)
         for term in [each for each in terms if each.verdict != "untested"][:_MOST_DRAWN]:
             _draw(term, staged / "figures")
-        html = page.render(
+        page.write_page(
+            staged / PAGE,
             "findings.html",
+            scan_table,
             name=name,
             workflow=workflow,
             synthetic=synthetic,
@@ -191,20 +192,11 @@ def write_findings(
             cards=cards,
             warnings=messages,
             cautions=list(_cautions(findings, synthetic)),
-            n_scans=len(included.subjects),
-            n_people=len(set(included.participants)),
-            n_sites=len(set(included.sites)),
-            n_missing=int((included.subjects["lacks"] != "").sum()),
-            scan_table=scan_table,
-            covariates=list(scan_table.covariates),
-            sites=tables.by_site(scan_table),
-            balance=tables.balance(included),
-            lacking=tables.lacking(scan_table),
+            n_missing=int((findings.study.included.subjects["lacks"] != "").sum()),
             most_lines=effect_plots.MOST_LINES,
             resamples=RESAMPLES,
         )
-        write_text(html, staged / PAGE)
-        write_exclusions_and_warnings(staged, findings.study.scan_table, messages)
+        write_exclusions_and_warnings(staged, scan_table, messages)
 
 
 def _was_tested(findings: Findings, level: str) -> bool:
@@ -242,7 +234,7 @@ def _draw(term: Term, folder: Path) -> None:
 def _cautions(findings: Findings, synthetic: bool) -> Iterator[str]:
     """Yield what the reader should know before trusting the results, beyond the warnings."""
     if synthetic:
-        yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
+        yield page.SYNTHETIC
     if findings.options.permutations < _ENOUGH_PERMUTATIONS:
         yield (
             f"With {findings.options.permutations} permutations, the corrected p-values are "

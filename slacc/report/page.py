@@ -9,6 +9,7 @@ import base64
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ from slacc.model.checks.covariates import Column
 from slacc.model.design import needed_columns
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
 from slacc.report import tables
-from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term, pictures_in
+from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
 from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
 from slacc.study.packed import PackedStudy
 from slacc.study.scan_table import ScanTable
@@ -52,6 +53,7 @@ _PAPER = {
     },
 }
 _PAPER_PATTERNS = {"fisher-z": 73, "matrix-log": 41}
+SYNTHETIC = "These data are synthetic. They show how the workflow runs, and nothing about brains."
 _SMALL_SITE = 20  # A site with fewer participants is called small.
 _CONFOUNDED = 0.25  # This is a share of a covariate's variance that lies between sites.
 _WEAKENED = 0.9  # This is a share of the covariates' pseudo-F in the raw data.
@@ -121,7 +123,6 @@ def build_report(
         Whether the workflow's other tables lie beside the page.
     """
     scan_table = study.scan_table
-    included = scan_table.included
     synthetic = settings["source"] == "demo"
     remove = settings.get(settings["source"], {}).get("remove")
     removed = [name.casefold() for name in needed_columns(remove) or ()]
@@ -129,19 +130,15 @@ def build_report(
     cards = cards_of(stable, regions)
     reproductions = [
         Reproduction(
+            **vars(comparison),
             space=space,
             summary=_rows_of(summary, space),
             differences=_rows_of(differences, space),
             fits=_rows_of(fits, space),
-            choice=comparison.choice,
-            selection=comparison.choice.table,
-            mdmr=comparison.mdmr,
-            patterns=comparison.patterns,
-            figures=pictures_in(comparison.figures),
         )
         for space, comparison in comparisons.items()
     ]
-    n_scans = len(included.subjects)
+    n_scans = len(study.included.subjects)
     n_edges = Layout(len(regions)).n_edges
     unconverged = [name for name, output in outputs.items() if not output.converged]
     cautions = [
@@ -150,7 +147,10 @@ def build_report(
         *size_cautions(n_scans, n_edges, settings["evaluation"]["test_fraction"]),
         *fit_cautions(reproductions, unconverged),
     ]
-    html = render(
+    write_page(
+        path,
+        "report.html",
+        scan_table,
         settings=settings,
         settings_text=settings_text(settings),
         formula=formula,
@@ -168,16 +168,7 @@ def build_report(
         stable_associations=stable["stable_associations.tsv"],
         by_term=found_by_term(stable["stable_associations.tsv"]),
         reproductions=reproductions,
-        scan_table=scan_table,
-        covariates=list(scan_table.covariates),
-        n_scans=n_scans,
-        n_people=len(set(included.participants)),
-        n_sites=len(set(included.sites)),
-        sites=tables.by_site(scan_table),
-        balance=tables.balance(included),
-        lacking=tables.lacking(scan_table),
     )
-    write_text(html, path)
     return cards
 
 
@@ -203,8 +194,9 @@ def _rows_of(table: pd.DataFrame, space: str) -> pd.DataFrame:
     return table[table["representation"] == space]
 
 
-def render(template: str = "report.html", /, **context: Any) -> str:
-    """Fill in a template, and return the page. All text from `context` is escaped."""
+def write_page(path: Path, template: str, scan_table: ScanTable, **context: Any) -> None:
+    """Fill in a template with the cohort's tables and the `context`, and escape all their text."""
+    included = scan_table.included
     environment = Environment(
         loader=PackageLoader("slacc.report"),
         autoescape=True,
@@ -213,14 +205,23 @@ def render(template: str = "report.html", /, **context: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
-    return environment.get_template(template).render(
+    html = environment.get_template(template).render(
         **context,
+        scan_table=scan_table,
+        covariates=list(scan_table.covariates),
+        n_scans=len(included.subjects),
+        n_people=len(set(included.participants)),
+        n_sites=len(set(included.sites)),
+        sites=tables.by_site(scan_table),
+        balance=tables.balance(included),
+        lacking=tables.lacking(scan_table),
         names=tables,
         paper=_PAPER,
         paper_patterns=_PAPER_PATTERNS,
         versions={"slacc-connectome": __version__, "Python": platform.python_version()}
         | {package: version(package) for package in _PACKAGES},
     )
+    write_text(html, path)
 
 
 def settings_text(settings: dict[str, Any]) -> str:
@@ -229,18 +230,18 @@ def settings_text(settings: dict[str, Any]) -> str:
 
 
 @dataclass(frozen=True)
-class Reproduction:
-    """The paper's comparison in one modelled space."""
+class Reproduction(Comparison):
+    """A `Comparison`, with its space's rows of the tables of all splits."""
 
     space: str
     summary: pd.DataFrame
     differences: pd.DataFrame
     fits: pd.DataFrame
-    choice: Choice
-    selection: pd.DataFrame
-    mdmr: pd.DataFrame
-    patterns: pd.DataFrame  # These were fitted on the first split.
-    figures: dict[str, bytes]
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Each figure as PNG, by its name."""
+        return {path.stem: path.read_bytes() for path in self.figures.glob("*.png")}
 
     def values(self, method: str, metric: str) -> pd.Series:
         """Return a method's value of a metric in each split."""
@@ -263,7 +264,7 @@ class Reproduction:
     @property
     def unconverged(self) -> list[str]:
         """The candidates and splits whose fits did not converge."""
-        counts = self.selection.loc[~self.selection["converged"], "n_patterns"]
+        counts = self.choice.table.loc[~self.choice.table["converged"], "n_patterns"]
         splits = self.fits.loc[~self.fits["converged"], "split"]
         return [*(f"L = {count}" for count in counts), *(f"split {split}" for split in splits)]
 
@@ -271,7 +272,7 @@ class Reproduction:
 def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) -> Iterator[str]:
     """Yield the cautions about synthetic data, small sites, confounding and missing data."""
     if synthetic:
-        yield "These data are synthetic. They show how the workflow runs, and nothing about brains."
+        yield SYNTHETIC
     included = scan_table.included
     if included.fit_on is not None:
         yield (

@@ -104,11 +104,6 @@ def draw_figures(
             _draw_network_f(figure, tests.edges, regions)
 
 
-def pictures_in(folder: Path) -> dict[str, bytes]:
-    """Read each PNG in a folder, by its name without the suffix."""
-    return {path.stem: path.read_bytes() for path in folder.glob("*.png")}
-
-
 def draw_glass_brain(axes: Axes, positions: Floats) -> list[Floats]:
     """Draw three views of an empty brain, and return where the MNI `positions` lie in each."""
     outline, to_pixels = _outline()
