@@ -58,6 +58,13 @@ Subjects = Annotated[
 ]
 
 
+TableOrFolder = Annotated[
+    Path,
+    Argument(
+        metavar="SUBJECTS",
+        help="The subjects table of a study, or an output folder of `slacc harmonize`.",
+    ),
+]
 _SET_BY_MODEL = ["drop_regions"]  # A saved model knows its regions.
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
 _CORE_FLAGS = ("--cores", "-c", "--jobs", "-j", "--profile", "--executor", "-e")
@@ -126,7 +133,9 @@ def _flag(option: Field[Any]) -> inspect.Parameter:
     kind: Any = option.type
     default = option.default
     if choices := option.metadata["choices"]:
-        kind = _enumeration(option.name, choices)
+        # An enumeration is the only list of choices that every supported version of Typer accepts.
+        enumeration: Any = StrEnum
+        kind = enumeration(option.name, {choice: choice for choice in choices})
     elif kind == Sequence[str]:
         kind = list[str] | None
         default = None
@@ -140,11 +149,6 @@ def _flag(option: Field[Any]) -> inspect.Parameter:
     )
 
 
-def _enumeration(name: str, choices: Sequence[str]) -> Any:
-    """List choices in the only way that every supported version of Typer accepts."""
-    return StrEnum(name, {choice: choice for choice in choices})
-
-
 def _gather(group: Any, given: dict[str, Any]) -> Any:
     """Take the options of one dataclass out of `given`, and make that dataclass."""
     values = {}
@@ -153,6 +157,11 @@ def _gather(group: Any, given: dict[str, Any]) -> Any:
         if value is not None:
             values[option.name] = value.value if isinstance(value, Enum) else value
     return group(**values)
+
+
+def _out(help: str) -> Any:
+    """Declare the flag --out, which means something else in each command."""
+    return Option(help=help, rich_help_panel=Heading.MAIN)
 
 
 def _version(wanted: bool) -> None:
@@ -174,13 +183,7 @@ def _main(
 @with_flags()
 def harmonize(
     subjects: Subjects,
-    out: Annotated[
-        Path,
-        Option(
-            help="Write the matrices, model.npz and the tables into this folder.",
-            rich_help_panel=Heading.MAIN,
-        ),
-    ],
+    out: Annotated[Path, _out("Write the matrices, model.npz and the tables into this folder.")],
     fitting: FitOptions,
     output: OutputOptions,
     reporting: ReportOptions,
@@ -210,12 +213,7 @@ def check(
 @with_flags()
 def fit(
     subjects: Subjects,
-    out: Annotated[
-        Path,
-        Option(
-            help="Write the model to this file, such as model.npz.", rich_help_panel=Heading.MAIN
-        ),
-    ],
+    out: Annotated[Path, _out("Write the model to this file, such as model.npz.")],
     fitting: FitOptions,
     run: RunOptions,
     reading: ReadingOptions,
@@ -232,13 +230,7 @@ def fit(
 def apply(
     model: Model,
     subjects: Subjects,
-    out: Annotated[
-        Path,
-        Option(
-            help="Write the matrices and subjects.tsv into this folder.",
-            rich_help_panel=Heading.MAIN,
-        ),
-    ],
+    out: Annotated[Path, _out("Write the matrices and subjects.tsv into this folder.")],
     output: OutputOptions,
     run: RunOptions,
     reading: ReadingOptions,
@@ -259,9 +251,7 @@ def apply(
 def add_sites(
     model: Model,
     subjects: Subjects,
-    out: Annotated[
-        Path, Option(help="Write the extended model to this file.", rich_help_panel=Heading.MAIN)
-    ],
+    out: Annotated[Path, _out("Write the extended model to this file.")],
     run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
@@ -278,20 +268,8 @@ def add_sites(
 @app.command(cls=GroupedCommand)
 @with_flags(omit=["report"])
 def associate(
-    subjects: Annotated[
-        Path,
-        Argument(
-            metavar="SUBJECTS",
-            help="The subjects table of a study, or an output folder of `slacc harmonize`.",
-        ),
-    ],
-    out: Annotated[
-        Path,
-        Option(
-            help="Write report.html, the tables and the figures into this folder.",
-            rich_help_panel=Heading.MAIN,
-        ),
-    ],
+    subjects: TableOrFolder,
+    out: Annotated[Path, _out("Write report.html, the tables and the figures into this folder.")],
     testing: AssociationOptions,
     reporting: ReportOptions,
     run: RunOptions,
@@ -319,7 +297,12 @@ def run(
     Other arguments go to Snakemake, as in `slacc run --cores 4 --configfile study.yaml`. With
     `--profile slurm`, the packaged SLURM profile is used.
     """
-    _run_workflow(context.args, demo)
+    package = Path(__file__).parents[1]
+    root = package / "_workflow" if (package / "_workflow").is_dir() else package.parent
+    arguments = snakemake_arguments(context.args, demo, root)
+    use_writable_cache()
+    # Snakemake replaces this process, so that it gets the signals and gives the exit status.
+    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *arguments])
 
 
 def use_writable_cache() -> None:
@@ -362,12 +345,3 @@ def snakemake_arguments(given: list[str], demo: bool, root: Path) -> list[str]:
     if not any(argument.startswith(_CORE_FLAGS) for argument in arguments):
         ours += ["--cores", "1"]
     return [*ours, "--snakefile", str(root / "Snakefile"), *arguments]
-
-
-def _run_workflow(arguments: list[str], demo: bool) -> None:
-    """Replace this process by Snakemake, so that signals and the exit status are Snakemake's."""
-    package = Path(__file__).parents[1]
-    root = package / "_workflow" if (package / "_workflow").is_dir() else package.parent
-    command = ["-m", "snakemake", *snakemake_arguments(arguments, demo, root)]
-    use_writable_cache()
-    os.execv(sys.executable, [sys.executable, *command])
