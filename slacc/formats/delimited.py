@@ -44,7 +44,7 @@ def read(path: Path, hints: Hints) -> Record:
     """Read a text file or a workbook, in whichever layout it has."""
     record = _read(path, hints)
     if not hints.stack:
-        record = grid.lined_up(grid.without_totals(record))
+        record = grid.without_totals(record)
     return _numbered_from_one(record) if _is_giga_connectome(path, record) else record
 
 
@@ -246,7 +246,9 @@ def _is_giga_connectome(path: Path, record: Record) -> bool:
 def _numbered_from_one(record: Record) -> Record:
     """Number the regions from 1, as giga_connectome's atlases do."""
     names = counting(record.values.shape[1], 1)
-    rows = names if record.rows == record.columns else record.rows
+    rows = record.rows
+    if rows and sorted(rows) == sorted(record.columns or ()):
+        rows = [str(int(row) + 1) for row in rows]
     return replace(record, columns=names, rows=rows, renumbered=True)
 
 

@@ -98,16 +98,14 @@ def without_totals(record: Record) -> Record:
 
 def lined_up(record: Record) -> Record:
     """Put a labelled matrix's rows in the order of its columns. Each row must have a column."""
-    rows = record.rows
+    rows = record.rows or []
     columns = record.columns
-    if not rows or not columns or rows == columns or not set(columns) <= set(rows):
+    if not columns or not set(columns) <= set(rows):
         return record
     if sorted(rows) == sorted(columns):
-        place = {name: i for i, name in enumerate(rows)}
-        if len(place) == len(rows):
-            values = record.values[[place[name] for name in columns]]
-            return replace(record, values=values, rows=columns)
-    elif _are_text(columns) and (extra := set(rows) - set(columns)):
+        order = [rows.index(name) for name in columns]
+        return replace(record, values=record.values[order], rows=columns)
+    if _are_text(columns) and (extra := set(rows) - set(columns)):
         raise InputError(f"it is a matrix, but its row {listed(sorted(extra))} has no column")
     return record
 

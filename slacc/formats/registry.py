@@ -13,6 +13,7 @@ from importlib import import_module
 from pathlib import Path
 
 from slacc.exceptions import InputError
+from slacc.formats.grid import lined_up
 from slacc.formats.record import NO_HINTS, Hints, Record, counting, read_bytes
 from slacc.formats.writers import REGION_LIST, STACK, listed_regions
 from slacc.kinds import OWN_REPRESENTATION
@@ -34,6 +35,8 @@ def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
         record: Record = reader.read(path, replace(hints, input=hints.input or named))
     except MemoryError:
         raise InputError("there is not enough memory to read it") from None
+    if record.rows and record.rows != record.columns and not hints.stack:
+        record = lined_up(record)
     if written:
         record = _as_written(record, written, hints)
     if record.kind or hints.input == "timeseries" or not _may_be_edges(record, hints):

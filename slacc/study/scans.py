@@ -181,7 +181,7 @@ def _check_regions(count: int, regions: list[str] | None) -> None:
 
 
 def _square_matrix(record: Record) -> tuple[Floats, list[str] | None]:
-    """Return the matrix with its rows in the order of its columns, and the regions' names."""
+    """Return the matrix and the regions' names. `read_record` has put the rows in order."""
     values = record.values
     columns = record.columns
     rows = record.rows
@@ -190,14 +190,12 @@ def _square_matrix(record: Record) -> tuple[Floats, list[str] | None]:
             f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
             "not a square matrix; is it a time series, or cut short?"
         )
-    if rows and columns and rows != columns:
-        if sorted(rows) == sorted(columns):
-            values = values[[rows.index(name) for name in columns]]
-        elif set(rows) & set(columns) and has_text(rows) and has_text(columns):
+    if rows and columns and rows != columns and has_text(rows):
+        if not has_text(columns):
+            columns = rows
+        elif set(rows) & set(columns):
             unmatched = sorted(set(rows) ^ set(columns))
             raise InputError(f"its rows and columns name different regions: {listed(unmatched)}")
-        elif has_text(rows) and not has_text(columns):
-            columns = rows
     return values, columns or rows
 
 
