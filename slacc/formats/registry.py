@@ -18,6 +18,50 @@ from slacc.formats.record import NO_HINTS, Hints, Record, counting, read_bytes
 from slacc.formats.writers import REGION_LIST, STACK, listed_regions
 from slacc.kinds import OWN_REPRESENTATION
 
+# Each format's module in this package, with the endings of its files' names in lower case. The
+# first match wins. A module has a function `read(path, hints)`, which returns a `Record`.
+FORMATS = {
+    "npy": (".npy", ".npz"),
+    "matlab": (".mat",),
+    "cifti": (".nii", ".nii.gz"),
+    "gifti": (".gii", ".gii.gz"),
+    "edge_table": (f"{STACK}.tsv",),
+    "delimited": ("",),  # Text files and workbooks may have any name.
+}
+
+_WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
+_DEEPEST = 4  # folders between a manifest and its files, as in sub-01/ses-1/func
+_SIDECAR_BYTES = 2**20
+_SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
+
+_PARTIAL = r"partial[ _.-]?(corr(elations?|s)?|nilearn)"
+_TRACT_MEAN = r"mean[ _]?length(\(mm\))?|length|(dti_|mean_?)?(fa|md|ad|rd)|gfa|n?qa|iso"
+_TRACT_COUNT = r"n?count2?|number of tracts"
+_DSI_STUDIO = r"(\.(pass|end))?\.(connectivity\.mat|connectogram\.txt)$"
+
+
+# Each table pairs a regular expression with a kind of value.
+# The first has nilearn's kinds and BIDS's measures, as whole words.
+_MEASURES = (
+    (rf"(?<![a-z]){_PARTIAL}(?![a-z])", "partial-correlation"),
+    (r"(?<![a-z])(sparse|inverse)*covariances?(?![a-z])", "covariance"),
+    (r"(^|(meas|stat|desc|kind)-)precisions?($|_(relmat|matrix)|\.)", "covariance"),
+)
+_FILE_NAMES = (
+    (rf"\.({_TRACT_COUNT}){_DSI_STUDIO}", "counts"),
+    (rf"\.({_TRACT_MEAN}){_DSI_STUDIO}", "sparse"),
+    (r"_(full|cor|sub)-connectome\.(shape\.gii|txt)$", "counts"),  # micapipe, as are the next three
+    (r"-edgeLengths\.(shape\.gii|txt)$", "sparse"),
+    (r"_desc-FC\.shape\.gii$", "correlation"),
+    (r"_GD\.shape\.gii$", "symmetric"),
+)
+_VARIABLES = (
+    (rf"^({_TRACT_COUNT}) r2r$|_n?count([_.](pass|end))?[_.]connectivity$", "counts"),
+    (rf"^({_TRACT_MEAN}) r2r$|_({_TRACT_MEAN})([_.](pass|end))?[_.]connectivity$", "sparse"),
+)
+# A name may also say that the values were transformed, and then they are of another kind.
+_TRANSFORMED = re.compile(r"(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(?![a-z])", re.I)
+
 
 def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
     """Read a file with the reader of its format.
@@ -66,53 +110,6 @@ def _may_be_edges(record: Record, hints: Hints) -> bool:
         or 1 in shape
         or (len(shape) == 2 and bool(hints.stack))
     )
-
-
-# The kind of value that a file's name, its sidecar or a variable's name declares.
-
-# Each format's module in this package, with the endings of its files' names in lower case. The
-# first match wins. A module has a function `read(path, hints)`, which returns a `Record`.
-FORMATS = {
-    "npy": (".npy", ".npz"),
-    "matlab": (".mat",),
-    "cifti": (".nii", ".nii.gz"),
-    "gifti": (".gii", ".gii.gz"),
-    "edge_table": (f"{STACK}.tsv",),
-    "delimited": ("",),  # Text files and workbooks may have any name.
-}
-
-_WRITTEN_KINDS = ("correlation", "fisher-z", *OWN_REPRESENTATION)
-_DEEPEST = 4  # folders between a manifest and its files, as in sub-01/ses-1/func
-_SIDECAR_BYTES = 2**20
-_SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
-
-_PARTIAL = r"partial[ _.-]?(corr(elations?|s)?|nilearn)"
-_TRACT_MEAN = r"mean[ _]?length(\(mm\))?|length|(dti_|mean_?)?(fa|md|ad|rd)|gfa|n?qa|iso"
-_TRACT_COUNT = r"n?count2?|number of tracts"
-_DSI_STUDIO = r"(\.(pass|end))?\.(connectivity\.mat|connectogram\.txt)$"
-
-
-# Each table pairs a regular expression with a kind of value.
-# The first has nilearn's kinds and BIDS's measures, as whole words.
-_MEASURES = (
-    (rf"(?<![a-z]){_PARTIAL}(?![a-z])", "partial-correlation"),
-    (r"(?<![a-z])(sparse|inverse)*covariances?(?![a-z])", "covariance"),
-    (r"(^|(meas|stat|desc|kind)-)precisions?($|_(relmat|matrix)|\.)", "covariance"),
-)
-_FILE_NAMES = (
-    (rf"\.({_TRACT_COUNT}){_DSI_STUDIO}", "counts"),
-    (rf"\.({_TRACT_MEAN}){_DSI_STUDIO}", "sparse"),
-    (r"_(full|cor|sub)-connectome\.(shape\.gii|txt)$", "counts"),  # micapipe, as are the next three
-    (r"-edgeLengths\.(shape\.gii|txt)$", "sparse"),
-    (r"_desc-FC\.shape\.gii$", "correlation"),
-    (r"_GD\.shape\.gii$", "symmetric"),
-)
-_VARIABLES = (
-    (rf"^({_TRACT_COUNT}) r2r$|_n?count([_.](pass|end))?[_.]connectivity$", "counts"),
-    (rf"^({_TRACT_MEAN}) r2r$|_({_TRACT_MEAN})([_.](pass|end))?[_.]connectivity$", "sparse"),
-)
-# A name may also say that the values were transformed, and then they are of another kind.
-_TRANSFORMED = re.compile(r"(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(?![a-z])", re.I)
 
 
 def _kind_of_file_name(path: Path) -> str | None:
