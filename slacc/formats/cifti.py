@@ -12,8 +12,14 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, naming
-from slacc.formats.record import Hints, Record, has_capped_diagonal, read_bytes, region_name
-from slacc.formats.variables import explaining_damage
+from slacc.formats.record import (
+    Hints,
+    Record,
+    explaining_damage,
+    has_capped_diagonal,
+    read_bytes,
+    region_name,
+)
 from slacc.formats.writers import Contents, Encoder, FileWriter
 
 _SUFFIX = re.compile(r"\.([dp]{1,2})(tseries|conn\w*|scalar|label)\.nii(\.gz)?$", re.IGNORECASE)

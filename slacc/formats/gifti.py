@@ -11,8 +11,7 @@ import numpy as np
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints, Record, read_bytes
-from slacc.formats.variables import explaining_damage
+from slacc.formats.record import Hints, Record, explaining_damage, read_bytes
 
 _ELEMENTS = 20 * limits.TIME_POINTS  # of XML, enough for an array for each time point
 

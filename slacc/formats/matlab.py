@@ -23,8 +23,8 @@ from scipy import sparse
 from slacc import limits
 from slacc.exceptions import InputError
 from slacc.formats import dsi_studio
-from slacc.formats.record import Hints, Record, check_file
-from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, explaining_damage
+from slacc.formats.record import Hints, Record, check_file, explaining_damage
+from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array
 from slacc.formats.writers import STACK, MatrixSource, StackWriter
 
 _DEPTH = 16  # of cells and structures, which in a damaged file may hold themselves

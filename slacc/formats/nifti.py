@@ -4,7 +4,6 @@ An image holds voxels rather than regions, so `study.images` reads it together w
 """
 
 import re
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ import numpy as np
 
 from slacc import limits
 from slacc._utils import Floats
-from slacc.exceptions import InputError, warn
-from slacc.formats.record import check_file
+from slacc.exceptions import warn
+from slacc.formats.record import check_file, explaining_damage
 
 _BEST_COMPRESSION = 1100  # gzip cannot shrink anything by more
 
@@ -24,34 +23,23 @@ _OF_SPACE = re.compile(r"_(space|cohort|res|den)-[^_]+")
 def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Floats]:
     """Read an image of at most `limit` bytes, and return its voxels and its affine."""
     import nibabel  # slow to import
-    from nibabel.filebasedimages import ImageFileError
-    from nibabel.spatialimages import HeaderDataError
 
     check_file(path, limits.IMAGE_BYTES)
-    try:
+    with explaining_damage("NIfTI image"):
         image: Any = nibabel.load(path)
         size = 4 * int(np.prod(image.shape, dtype=float))
         limits.check(size, limit, "bytes", "decompressed, it")
         is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
         if is_nifti and size // 4 > _BEST_COMPRESSION * path.stat().st_size:
             raise EOFError(f"it is too short for the shape {image.shape} that its header gives")
-        if image.header.get("sform_code") == 0 and image.header.get("qform_code") == 0:
-            warn(
-                f"{path} has no orientation (its qform and sform codes are 0), so where its voxels "
-                "lie is a guess, and left and right may be swapped."
-            )
-        return image.get_fdata(dtype=np.float32), image.affine
-    except MemoryError:
-        raise InputError("there is not enough memory to read it") from None
-    except (
-        ImageFileError,
-        HeaderDataError,
-        AttributeError,
-        EOFError,
-        OSError,
-        zlib.error,
-    ) as error:
-        raise InputError(f"it is not a readable NIfTI image ({error})") from None
+        unoriented = image.header.get("sform_code") == 0 and image.header.get("qform_code") == 0
+        voxels = image.get_fdata(dtype=np.float32)
+    if unoriented:
+        warn(
+            f"{path} has no orientation (its qform and sform codes are 0), so where its voxels "
+            "lie is a guess, and left and right may be swapped."
+        )
+    return voxels, image.affine
 
 
 def fmriprep_file(image: str, role: str) -> str:

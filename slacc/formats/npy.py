@@ -13,8 +13,8 @@ from slacc import limits
 from slacc._storage import npy_header
 from slacc._utils import Floats
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints, Record, check_file
-from slacc.formats.variables import FIELD, choose_array, explaining_damage
+from slacc.formats.record import Hints, Record, check_file, explaining_damage
+from slacc.formats.variables import FIELD, choose_array
 from slacc.formats.writers import STACK, FileWriter, MatrixSource, StackWriter
 
 _MEMBER_HEADER = struct.Struct("<26xHH")  # ends with the lengths of a name and of extra fields

@@ -7,13 +7,12 @@ labels and read a file's bytes, and it writes and reads slacc's own tables.
 import gzip
 import io
 import re
-import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -189,13 +188,6 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
     return content
 
 
-def check_archive(file: Any, limit: int = limits.FILE_BYTES) -> None:
-    """Raise an error if a zip archive would unpack to more than `limit` bytes."""
-    with zipfile.ZipFile(file) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    limits.check(size, limit, "bytes", "decompressed, it")
-
-
 def escape(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would evaluate."""
     return f"'{text}" if _ACTIVE.match(text) and not re.fullmatch(r"-[\d.]+", text) else text
@@ -230,3 +222,16 @@ def read_tsv(path: PathLike, text: tuple[str, ...] = ()) -> pd.DataFrame:
         keep_default_na=False,
         na_values=[""],
     )
+
+
+@contextmanager
+def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
+    """Turn a library's error on a damaged file into a message that says `what` was expected."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError("there is not enough memory to read it") from None
+    except Exception as error:  # the libraries raise many kinds on a damaged file
+        raise InputError(f"it is not a readable {what} ({error})") from None

@@ -22,7 +22,7 @@ from typing import Any
 
 from slacc import limits
 from slacc.exceptions import InputError, Severity, holding_warnings, warn
-from slacc.formats.record import check_archive, read_bytes
+from slacc.formats.record import explaining_damage, read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -260,7 +260,7 @@ def _read_sheets(content: bytes, limit: int, most_rows: int) -> list[Rows]:
     """Read each sheet of an .xlsx workbook as rows of text cells."""
     import openpyxl
 
-    try:
+    with explaining_damage(".xlsx workbook"):
         _check_workbook(content, limit, most_rows)
         with warnings.catch_warnings(action="ignore"):  # about styles and other things unread
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -268,10 +268,6 @@ def _read_sheets(content: bytes, limit: int, most_rows: int) -> list[Rows]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # writers often record a wrong size
                 sheets.append([[_shown(cell) for cell in row] for row in sheet.iter_rows()])
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"it is not a readable .xlsx workbook ({error})") from None
     widths = [max(map(len, rows), default=0) for rows in sheets]
     return [
         [row + [""] * (width - len(row)) for row in rows if any(row)]
@@ -283,10 +279,11 @@ def _check_workbook(content: bytes, limit: int, most_rows: int) -> None:
     """Refuse a workbook that is too large, by a search of its XML that loads no cell."""
     from openpyxl.utils import column_index_from_string
 
-    check_archive(io.BytesIO(content), limit)
     rows_with_values = 0
     rows_in_all = 0
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        limits.check(size, limit, "bytes", "decompressed, it")
         for member in (name for name in archive.namelist() if name.lower().endswith(".xml")):
             last_row = 0  # openpyxl also makes the rows and columns that a sheet skips.
             last_column = 0

@@ -3,8 +3,7 @@
 The layouts of CONN and QSIRecon are recognized here too.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -76,19 +75,6 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
             Severity.ALL_RESULTS,
         )
     return Record(values, names, labels=lists, variable=chosen[0])
-
-
-@contextmanager
-def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
-    """Turn a library's error on a damaged file into a message that says `what` was expected."""
-    try:
-        yield
-    except InputError:
-        raise
-    except MemoryError:
-        raise InputError("there is not enough memory to read it") from None
-    except Exception as error:  # the libraries raise many kinds on a damaged file
-        raise InputError(f"it is not a readable {what} ({error})") from None
 
 
 def as_cells(items: Iterable[Any]) -> np.ndarray:
