@@ -12,7 +12,7 @@ import numpy as np
 
 from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, warn
-from slacc.formats.grid import numbers
+from slacc.formats.grid import check_width, numbers
 from slacc.formats.record import Hints, Record, region_name
 from slacc.formats.text import Rows
 
@@ -125,10 +125,7 @@ def read_statistics(rows: Rows, hints: Hints) -> Record:
         raise InputError("it has a header but no rows")
     width = Counter(map(len, body)).most_common(1)[0][0]
     for number, row in enumerate(body, 1):
-        if len(row) != width:
-            raise InputError(
-                f"data row {number} has {len(row)} values where most have {width}; is it cut short?"
-            )
+        check_width(row, width, f"Data row {number}")
     columns = _chosen_statistic(header, hints.variable)
     headings = [cell.casefold() for cell in header]
     has_files = any(heading.endswith("brick") for heading in headings)

@@ -189,10 +189,8 @@ def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
         return grid.read(top)
     if len({len(row) for row in top[1:]}) == 1 and not any(row[-1] for row in top):
         top = [row[:-1] for row in top]  # a separator ends each line
-    if len(top[0]) == len(top[1]) - 1:
-        top[0] = ["", *top[0]]  # R leaves out the corner
-    elif len(top[0]) == len(top[1]) + 1 and top[0][0] == "#":
-        top[0] = top[0][1:]
+    if abs(len(top[0]) - len(top[1])) == 1:
+        top[0] = grid.aligned(top[0], len(top[1]))
     headed = bool(role_of(top[0][0], hints)) or grid.is_header(top[0], top[1:])
     header = top.pop(0) if headed else [""] * len(top[0])
     sample = [row for row in top if len(row) == len(header)]
@@ -208,16 +206,12 @@ def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
 
     labels: dict[int, list[str]] = {i: [] for i in sorted(label_columns)}
     values = []
-    for number, row in enumerate(
-        (row for row in chain(top, rows) if row[: len(header)] != header), 1
-    ):
+    body = (row for row in chain(top, rows) if row[: len(header)] != header)
+    for number, row in enumerate(body, 1):
         if grid.is_remark(row) and sum(map(bool, row)) == 1 and len(row) < len(header):
             continue
         if len(row) < len(header) or any(row[len(header) :]):
-            raise InputError(
-                f"data row {number} has {len(row)} values where {len(header)} are expected; "
-                "is it cut short?"
-            )
+            grid.check_width(row, len(header), f"Data row {number}")
         values.append(grid.numbers([list(compress(row, is_number))], names, number)[0])
         for i, cells in labels.items():
             cells.append(row[i])
@@ -238,9 +232,8 @@ def _is_text(cells: tuple[str, ...]) -> bool:
 def _is_giga_connectome(path: Path, record: Record) -> bool:
     """Tell whether giga_connectome wrote the file. Its header counts the regions from 0."""
     header = record.columns or []
-    return bool(_GIGA_CONNECTOME_NAME.search(path.name) and header) and header == counting(
-        len(header), 0
-    )
+    counts_from_zero = bool(header) and header == counting(len(header), 0)
+    return counts_from_zero and bool(_GIGA_CONNECTOME_NAME.search(path.name))
 
 
 def _numbered_from_one(record: Record) -> Record:

@@ -15,7 +15,7 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
-from slacc.formats.grid import WIDEST_EDGE_LIST, numbers
+from slacc.formats.grid import WIDEST_EDGE_LIST, aligned, check_width, numbers
 from slacc.formats.record import Hints, Record, counting, region_name, role_of
 from slacc.formats.text import Rows, is_missing, is_numeric
 
@@ -36,10 +36,7 @@ def read(rows: Rows, hints: Hints) -> Record | None:
         return None
     header, body, (source, target) = found
     if short := next((row for row in body if len(row) != len(header)), None):
-        raise InputError(
-            f"the row that begins {listed(short, 2)} has {len(short)} cells where "
-            f"{len(header)} are expected; is it cut short?"
-        )
+        check_width(short, len(header), f"The row that begins {listed(short, 2)}")
     columns = [list(map(itemgetter(i), body)) for i in range(len(header))]
     labels_of = {cell: _label(cell) for cell in {*columns[source], *columns[target]}}
     if "" in labels_of:
@@ -114,7 +111,7 @@ def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, _Pair] | None:
     if not 3 <= width <= WIDEST_EDGE_LIST:
         return None
     for number, row in enumerate(rows[: _TITLES + 1]):
-        header = _aligned(row, width)
+        header = aligned(row, width)
         for a, b in permutations(range(min(width, len(header))), 2):
             if _ENDS.fullmatch(f"{header[a]}\t{header[b]}"):
                 body = [each for each in rows[number + 1 :] if len(each) > 1 and each != row]
@@ -135,17 +132,10 @@ def _find(rows: Rows, hints: Hints) -> tuple[list[str], Rows, _Pair] | None:
         start -= 1
     above = rows[start - 1] if start else []
     body = [row for row in rows[start:] if len(row) > 1 and row != above]
-    header = _aligned(above, width)
+    header = aligned(above, width)
     if sum(map(bool, header)) < 3 or len(header) != width:
         header = [f"column {i + 1}" for i in range(width)]
     return header, body, ends
-
-
-def _aligned(header: list[str], width: int) -> list[str]:
-    """Put a header above its columns. R leaves out the corner, and NumPy writes a # before it."""
-    if len(header) == width + 1 and header[0] == "#":
-        return header[1:]
-    return [""] * (width - len(header)) + header
 
 
 def _is_edge(row: list[str], ends: _Pair, regions: set[str]) -> bool:

@@ -51,11 +51,7 @@ def read(path: Path, hints: Hints) -> Record:
         starts = []
         ids: list[tuple[str, ...]] = []
         for start, row in rows:
-            if len(row) != len(header):
-                raise InputError(
-                    f"data row {len(ids) + 1} has {len(row)} values where {len(header)} are "
-                    "expected; is it cut short?"
-                )
+            grid.check_width(row, len(header), f"Data row {len(ids) + 1}")
             starts.append(start)
             ids.append(tuple(row[: len(keys)]))
     if not ids:

@@ -110,6 +110,21 @@ def lined_up(record: Record) -> Record:
     return record
 
 
+def check_width(row: list[str], width: int, name: str) -> None:
+    """Refuse a row that does not have `width` cells. The message begins with its `name`."""
+    if len(row) != width:
+        raise InputError(
+            f"{name} has {len(row)} values where {width} are expected. Is the file cut short?"
+        )
+
+
+def aligned(header: list[str], width: int) -> list[str]:
+    """Put a header above its columns. R leaves out the corner, and NumPy writes a # before it."""
+    if len(header) == width + 1 and header[0] == "#":
+        return header[1:]
+    return [""] * (width - len(header)) + header
+
+
 def _find_labels(first: list[str], body: Rows, first_column: list[str]) -> tuple[bool, bool]:
     """Tell whether the first row holds labels, and whether the first column does."""
     has_header = is_header(first, body)
@@ -162,15 +177,10 @@ def _rectangle(rows: Rows) -> Rows:
     rows, width = _without_remarks(rows, width)
     if _ends_in_labels(rows, width):
         rows = [[row[-1], *row[:-1]] if len(row) == width else row for row in rows]
-    if len(rows[0]) == width - 1:
-        rows = [["", *rows[0]], *rows[1:]]  # R leaves out the corner
-    elif len(rows[0]) == width + 1 and rows[0][0] == "#":
-        rows = [rows[0][1:], *rows[1:]]  # NumPy's savetxt comments its header out
+    if abs(len(rows[0]) - width) == 1:
+        rows = [aligned(rows[0], width), *rows[1:]]
     for number, row in enumerate(rows, 1):
-        if len(row) != width:
-            raise InputError(
-                f"row {number} has {len(row)} values where most have {width}; is it cut short?"
-            )
+        check_width(row, width, f"Row {number}")
     return rows
 
 
