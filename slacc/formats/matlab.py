@@ -77,9 +77,9 @@ class MatlabWriter(StackWriter):
 
         contents = self.contents
         size = len(contents.regions)
-        lists = {**contents.ids.to_dict("list"), "regions": contents.regions}
+        cells = {name: as_cells(each) for name, each in contents.lists.items()}
         labels = BytesIO()
-        io.savemat(labels, {name: as_cells(each) for name, each in lists.items()}, oned_as="column")
+        io.savemat(labels, cells, oned_as="column")
         with path.open("wb") as file:
             file.write(_DESCRIPTION + labels.getvalue()[len(_DESCRIPTION) :])
             file.write(_array_header((size, size, len(contents.scans))))
@@ -249,8 +249,6 @@ def _plain(value: Any) -> Any:
 
     A structure array, or a cell of structures, becomes a dictionary with a cell for each field.
     """
-    from scipy import sparse
-
     if isinstance(value, dict):
         return {name: _plain(each) for name, each in value.items()}
     if sparse.issparse(value):

@@ -68,10 +68,7 @@ class ArchiveWriter(StackWriter):
                 file.write(npy_header((len(contents.scans), size, size)))
                 for matrix in matrices():
                     file.write(matrix.tobytes())
-            for name, labels in {
-                **contents.ids.to_dict("list"),
-                "regions": contents.regions,
-            }.items():
+            for name, labels in contents.lists.items():
                 with archive.open(f"{name}.npy", "w") as file:
                     np.save(file, np.array(labels, str))
 

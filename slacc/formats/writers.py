@@ -72,6 +72,11 @@ class Contents:
         """The columns that tell the scans apart: `subject`, and any entities."""
         return self.scans.iloc[:, : self.scans.columns.tolist().index("site")]
 
+    @property
+    def lists(self) -> dict[str, list[str]]:
+        """The labels that a stack holds beside its array: the `ids`, and the regions."""
+        return {**self.ids.to_dict("list"), "regions": self.regions}
+
 
 class Writer:
     """Names and writes the files of one format."""
