@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._files import atomic, load_warnings, read_json, sha256, write_json
+from slacc._files import load_warnings, read_json, sha256, write_json
 from slacc._storage import mapped, write_rows
 from slacc.datasets.abide import describe, with_header
 from slacc.exceptions import (
@@ -23,12 +23,11 @@ from slacc.exceptions import (
     Problem,
     holding_warnings,
     problems_from_json,
-    problems_to_json,
     warn,
 )
 from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
-from slacc.study.loading import Loaded
+from slacc.study.loading import Loaded, read_saved_scans, save_scans
 from slacc.study.packed import PackedStudy
 from slacc.study.read import ScanReader, assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
@@ -52,7 +51,7 @@ def read_shard(
     loading: Iterable[Loaded] = ()
     with suppress(InputError), holding_warnings():  # The step `cohort` reports these.
         _, loading = load_scans(listed, options, share=share)
-    _save_scans(_with_checksums(loading, listed), shard)
+    save_scans(_with_checksums(loading, listed), shard)
 
 
 def cohort(
@@ -88,7 +87,7 @@ def cohort(
         read = _with_headers(listed)
     options, loading = load_scans(listed, options, read)
     if shards:
-        loading = _read_saved_scans(shards)
+        loading = read_saved_scans(shards)
     elif options.input != "image":
         loading = _with_checksums(loading, listed)
     loading = _noting_checksums(loading, listed, sums)
@@ -186,37 +185,6 @@ def read_whole_table(
     if table is not None:
         others = other_columns(Path(table).expanduser(), ReadingOptions.of(**reading), formula)
     return whole_table(study, others)
-
-
-def _save_scans(scans: Iterable[Loaded], path: Path) -> None:
-    """Save scans as a sequence of .npy arrays in one file."""
-    with atomic(path) as partial, partial.open("wb") as file:
-        for each in scans:
-            about = {k: v for k, v in vars(each).items() if k not in ("half", "missing_edges")}
-            about["scan"] = each.scan and vars(each.scan)
-            about["problems"] = problems_to_json(each.problems)
-            about["warnings"] = problems_to_json(each.warnings)
-            text = json.dumps(about, default=np.ndarray.tolist).encode()
-            for array in (np.frombuffer(text, np.uint8), each.half, each.missing_edges):
-                np.save(file, array)
-
-
-def _read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
-    """Yield the scans that `_save_scans` saved, one at a time."""
-    for path in paths:
-        with path.open("rb") as file:
-            while file.peek(1):
-                about = json.loads(np.load(file).tobytes())
-                about["scan"] = about["scan"] and _scan_from_json(about["scan"])
-                about["problems"] = problems_from_json(about["problems"])
-                about["warnings"] = problems_from_json(about["warnings"])
-                yield Loaded(**about, half=np.load(file), missing_edges=np.load(file))
-
-
-def _scan_from_json(saved: dict[str, Any]) -> Scan:
-    for name in ("matrix", "silent", "coverage"):
-        saved[name] = None if saved[name] is None else np.array(saved[name])
-    return Scan(**saved)
 
 
 def _parcellated(

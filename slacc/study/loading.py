@@ -1,14 +1,17 @@
-"""Read and check single scans, in this process or in workers.
+"""Read and check single scans, in this process or in workers, and pass them between jobs.
 
 Each worker imports this module, so it does not import the model, which is slow to load.
 """
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from slacc._files import atomic
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import packing
 from slacc.exceptions import (
@@ -17,6 +20,8 @@ from slacc.exceptions import (
     collecting,
     holding_warnings,
     naming,
+    problems_from_json,
+    problems_to_json,
     severity_of,
     warn,
 )
@@ -70,6 +75,37 @@ def load_each(tasks: Iterable[Task], paths: Mapping[str, str], jobs: int) -> Ite
             yield from parallel(joblib.delayed(_load)(*task) for task in tasks)
             return
     yield from (_load(*task) for task in tasks)
+
+
+def save_scans(scans: Iterable[Loaded], path: Path) -> None:
+    """Save scans as a sequence of .npy arrays in one file."""
+    with atomic(path) as partial, partial.open("wb") as file:
+        for each in scans:
+            about = {k: v for k, v in vars(each).items() if k not in ("half", "missing_edges")}
+            about["scan"] = each.scan and vars(each.scan)
+            about["problems"] = problems_to_json(each.problems)
+            about["warnings"] = problems_to_json(each.warnings)
+            text = json.dumps(about, default=np.ndarray.tolist).encode()
+            for array in (np.frombuffer(text, np.uint8), each.half, each.missing_edges):
+                np.save(file, array)
+
+
+def read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
+    """Yield the scans that `save_scans` saved, one at a time."""
+    for path in paths:
+        with path.open("rb") as file:
+            while file.peek(1):
+                about = json.loads(np.load(file).tobytes())
+                about["scan"] = about["scan"] and _scan_from_json(about["scan"])
+                about["problems"] = problems_from_json(about["problems"])
+                about["warnings"] = problems_from_json(about["warnings"])
+                yield Loaded(**about, half=np.load(file), missing_edges=np.load(file))
+
+
+def _scan_from_json(saved: dict[str, Any]) -> Scan:
+    for name in ("matrix", "silent", "coverage"):
+        saved[name] = None if saved[name] is None else np.array(saved[name])
+    return Scan(**saved)
 
 
 def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
