@@ -4,7 +4,6 @@ The step `cohort` saves the study as `cohort.json` and `matrices.npy`, from whic
 start. A large study is first read in shards, and images are first parcellated one to a job.
 """
 
-import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -20,9 +19,7 @@ from slacc._storage import mapped, write_rows
 from slacc.datasets.abide import describe, with_header
 from slacc.exceptions import (
     InputError,
-    Problem,
     holding_warnings,
-    problems_from_json,
     warn,
 )
 from slacc.formats.record import write_tsv
@@ -31,8 +28,8 @@ from slacc.study.loading import Loaded, read_saved_scans, save_scans
 from slacc.study.packed import PackedStudy
 from slacc.study.read import ScanReader, assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
-from slacc.study.scan_table import NO_FILE, ScanTable, check_fittable, complete_for
-from slacc.study.scans import Scan, read_scan
+from slacc.study.scan_table import ScanTable, check_fittable, complete_for
+from slacc.study.scans import read_scan
 
 
 def read_shard(
@@ -74,23 +71,22 @@ def cohort(
     saved = read_json(roster)
     options = ReadingOptions.of(**reading)
     listed = _to_read(saved, options, formula)
-    read = None
     sums = {saved["table"]: sha256(Path(saved["table"]))}
     if options.input == "image":
-        files = dict(zip(ScanTable.from_json(saved).files.index, scans or [], strict=True))
-        listed, read = _parcellated(listed, files, sums)
+        listed = listed.excluding(
+            {each.name: each.reason for each in read_saved_scans(scans or [])}
+        )
+        loading = read_saved_scans(scans or [])
         if options.atlas:
             from slacc.study.images import read_atlas  # nilearn is slow to import.
 
             read_atlas(options.atlas)  # This gives the warnings about the atlas once.
-    elif harvard_oxford:
-        read = _with_headers(listed)
-    options, loading = load_scans(listed, options, read)
-    if shards:
-        loading = read_saved_scans(shards)
-    elif options.input != "image":
-        loading = _with_checksums(loading, listed)
-    loading = _noting_checksums(loading, listed, sums)
+    else:
+        options, loading = load_scans(
+            listed, options, _with_headers(listed) if harvard_oxford else None
+        )
+        loading = read_saved_scans(shards) if shards else _with_checksums(loading, listed)
+    loading = _included(loading, listed, sums)
     study = assemble(listed, options, loading, None, min_site_size, matrices, verbose=True)
     check_fittable(study.scan_table, formula)
     _check_comparable(study.included)
@@ -187,40 +183,6 @@ def read_whole_table(
     return whole_table(study, others)
 
 
-def _parcellated(
-    scan_table: ScanTable, files: dict[str, Path], sums: dict[str, str]
-) -> tuple[ScanTable, ScanReader]:
-    """Take over the results of the `parcellate` jobs, and add their checksums to `sums`."""
-    reasons = {}
-    unread = {}
-    problems = list(scan_table.problems)
-    excluded = scan_table.reasons
-    for subject, file in files.items():
-        with np.load(file) as saved:
-            record = json.loads(str(saved["record"]))
-        sums |= record["checksums"]
-        reasons[subject] = record["reason"]
-        if record["problems"] and not excluded.get(subject, "").startswith(NO_FILE):
-            path = scan_table.subjects["path"][subject]
-            problems += [Problem.of_scan(subject, text, path) for text in record["problems"]]
-            unread[subject] = ""
-
-    def read(subject: str) -> Scan:
-        with np.load(files[subject]) as saved:
-            for message in problems_from_json(json.loads(str(saved["record"]))["warnings"]):
-                warn(message)
-            return Scan(
-                matrix=saved["matrix"],
-                regions=saved["regions"].tolist(),
-                silent=saved["silent"],
-                coverage=saved["coverage"],
-                time_points=int(saved["time_points"]),
-                censored=int(saved["censored"]),
-            )
-
-    return replace(scan_table, problems=problems).noting(path=unread).excluding(reasons), read
-
-
 def _to_read(saved: dict[str, Any], options: ReadingOptions, formula: str | None) -> ScanTable:
     """Restore the scan table, without the incomplete scans if those are to be skipped."""
     listed = ScanTable.from_json(saved)
@@ -234,18 +196,19 @@ def _with_checksums(loading: Iterable[Loaded], scan_table: ScanTable) -> Iterato
     paths = scan_table.files.to_dict()
     checksum = lru_cache(1)(sha256)  # With a stack, all scans share one file.
     for each in loading:
-        yield replace(each, checksum=checksum(Path(paths[each.name]))) if each.scan else each
+        path = paths[each.name]
+        yield replace(each, checksums={path: checksum(Path(path))}) if each.scan else each
 
 
-def _noting_checksums(
+def _included(
     loading: Iterable[Loaded], scan_table: ScanTable, sums: dict[str, str]
 ) -> Iterator[Loaded]:
-    """Pass the scans on, and add their checksums to `sums`."""
-    paths = scan_table.files.to_dict()
+    """Add the scans' checksums to `sums`, and pass on the scans that are not left out."""
+    included = scan_table.files.index
     for each in loading:
-        if each.checksum:
-            sums[paths[each.name]] = each.checksum
-        yield each
+        sums |= each.checksums
+        if each.name in included:
+            yield each
 
 
 def _with_headers(scan_table: ScanTable) -> ScanReader:

@@ -1,14 +1,12 @@
 """Steps that list a study's scans, and download or parcellate their files."""
 
-import json
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from slacc._files import atomic, read_json, sha256, write_json
+from slacc._files import read_json, sha256, write_json
 from slacc.analysis.output import Needs
 from slacc.datasets.abide import (
     ATLAS,
@@ -28,16 +26,14 @@ from slacc.exceptions import (
     InputError,
     Problem,
     Severity,
-    collecting,
     condensed,
     holding_warnings,
-    naming,
-    problems_to_json,
     warn,
 )
 from slacc.formats.registry import read_record
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.fit_on import read_for_fit, with_fit_on
+from slacc.study.loading import Loaded, load, save_scans
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.stacks import written_stacks
 
@@ -116,30 +112,18 @@ def parcellate(
     """Turn one 4D image into a matrix. Problems and warnings are saved for `cohort` to give."""
     from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import.
 
-    record: dict[str, Any] = {"problems": [], "reason": "", "checksums": {}}
-    arrays: dict[str, Any] = {}
     labels = read_atlas(Path(read_json(atlas)["volume"]) if image else atlas)
     path = image / "image.nii.gz" if image else Path(subject["path"])
-    confounds = subject["confounds"]
-    mask = subject["mask"]
-    options = ReadingOptions.of(**reading)
     if image and not path.exists():
-        record["reason"] = read_json(image / "reason.json")
-    else:
-        with (
-            holding_warnings() as messages,
-            collecting(record["problems"]),
-            naming(f"Subject {subject['id']!r}, {subject['path']}"),
-        ):
-            found = read_image_scan(
-                path, labels, confounds, options.confound_columns, options.confound_strategy, mask
-            )
-            arrays = vars(found)
-            record["checksums"] = {subject["path"]: sha256(path)}
-            record["checksums"] |= {each: sha256(Path(each)) for each in (confounds, mask) if each}
-        record["warnings"] = problems_to_json(messages)
-    with atomic(scan) as partial:
-        np.savez(partial, record=json.dumps(record), **arrays)
+        save_scans([Loaded(subject["id"], reason=read_json(image / "reason.json"))], scan)
+        return
+    read = partial(read_image_scan, path, labels, subject, ReadingOptions.of(**reading))
+    loaded = load(subject["id"], subject["path"], read)
+    if loaded.scan is not None:
+        others = filter(None, (subject["confounds"], subject["mask"]))
+        loaded.checksums[subject["path"]] = sha256(path)
+        loaded.checksums.update({each: sha256(Path(each)) for each in others})
+    save_scans([loaded], scan)
 
 
 def list_study(

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -17,6 +17,7 @@ from slacc.exceptions import InputError, listed, naming, warn
 from slacc.formats.nifti import read_image
 from slacc.formats.record import counting, read_bytes
 from slacc.formats.registry import read_record
+from slacc.options import ReadingOptions
 from slacc.study.scans import Scan, from_series
 
 _FMRIPREP = {"framewise_displacement", "std_dvars", "global_signal"}
@@ -27,30 +28,17 @@ _HOW_TO_CHOOSE = (
 
 
 def read_image_scan(
-    path: Path,
-    atlas: Atlas,
-    confounds: str,
-    confound_columns: Sequence[str],
-    strategy: str | None = None,
-    mask: str = "",
+    path: Path, atlas: Atlas, files: Mapping[str, str], options: ReadingOptions
 ) -> Scan:
-    """Read an image, and correlate the mean signals of the atlas's regions.
+    """Read a 4D image, and correlate the mean signals of the atlas's regions.
 
-    Parameters
-    ----------
-    path : Path
-        The 4D image.
-    atlas : Atlas
-        The regions, which are named by their label values.
-    confounds : str
-        The path of the table of confounds, or "" if there is none.
-    confound_columns : sequence of str
-        The names or patterns of the columns to regress out.
-    strategy : str, default=None
-        One of nilearn's strategies for choosing confounds.
-    mask : str, default=""
-        The path of the brain mask, if there is one.
+    `files` has the paths of its "confounds" and its "mask", or "" where there is none. The regions
+    are named by their label values.
     """
+    confounds = files["confounds"]
+    mask = files["mask"]
+    columns = options.confound_columns
+    strategy = options.confound_strategy
     volumes, affine = read_image(path)
     if volumes.ndim != 4:
         raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
@@ -61,11 +49,11 @@ def read_image_scan(
     regressors = None
     if confounds:
         with naming(f"its confounds {confounds}"):
-            regressors, usable = read_confounds(Path(confounds), confound_columns, strategy, length)
+            regressors, usable = read_confounds(Path(confounds), columns, strategy, length)
         kept &= usable
         regressors = regressors[kept]
-    elif confound_columns or strategy:
-        wanted = listed([strategy] if strategy else confound_columns)
+    elif columns or strategy:
+        wanted = listed([strategy] if strategy else columns)
         raise InputError(
             f"it has no confounds file, to regress out {wanted}; "
             "give one in the column `confounds`, or with --confounds-pattern"

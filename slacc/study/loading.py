@@ -51,8 +51,10 @@ class Loaded:
         The lower triangle of its matrix, with the diagonal.
     missing_edges : ndarray of shape (n_missing_edges, 2)
         The two regions of each missing edge.
-    checksum : str
-        The checksum of its file, which only the workflow adds.
+    checksums : dict of str to str
+        The checksum of each of its files, which only the workflow adds.
+    reason : str
+        Why the scan is left out, if its file could not be downloaded.
     """
 
     name: str
@@ -61,7 +63,8 @@ class Loaded:
     scan: Scan | None = None
     half: Floats = field(default_factory=lambda: np.empty(0))
     missing_edges: Integers = field(default_factory=lambda: np.empty((0, 2), int))
-    checksum: str = ""
+    checksums: dict[str, str] = field(default_factory=dict)
+    reason: str = ""
 
 
 def load_each(tasks: Iterable[Task], paths: Mapping[str, str], jobs: int) -> Iterator[Loaded]:
@@ -72,9 +75,9 @@ def load_each(tasks: Iterable[Task], paths: Mapping[str, str], jobs: int) -> Ite
         size = sum(path.stat().st_size for path in map(Path, paths.values()) if path.is_file())
         if (jobs := min(joblib.effective_n_jobs(jobs), size // _WORTH_A_WORKER)) > 1:
             parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None)
-            yield from parallel(joblib.delayed(_load)(*task) for task in tasks)
+            yield from parallel(joblib.delayed(load)(*task) for task in tasks)
             return
-    yield from (_load(*task) for task in tasks)
+    yield from (load(*task) for task in tasks)
 
 
 def save_scans(scans: Iterable[Loaded], path: Path) -> None:
@@ -108,7 +111,7 @@ def _scan_from_json(saved: dict[str, Any]) -> Scan:
     return Scan(**saved)
 
 
-def _load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
+def load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
     """Read one scan, and keep its problems and warnings beside it."""
     problems: list[str] = []
     source = f"Subject {name!r}, {path}"

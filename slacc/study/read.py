@@ -389,15 +389,7 @@ def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[Tas
 
     atlas = read_atlas(options.atlas)
     for name, row in scan_table.subjects.loc[scan_table.files.index].iterrows():
-        read = partial(
-            read_image_scan,
-            Path(row["path"]),
-            atlas,
-            confounds=row["confounds"],
-            confound_columns=options.confound_columns,
-            strategy=options.confound_strategy,
-            mask=row["mask"],
-        )
+        read = partial(read_image_scan, Path(row["path"]), atlas, row.to_dict(), options)
         yield str(name), row["path"], read
 
 

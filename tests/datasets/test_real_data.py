@@ -12,6 +12,7 @@ from support import ROOT, read, save, snakemake
 from slacc import SLACC
 from slacc._storage import mapped
 from slacc.datasets.abide import assign_networks
+from slacc.options import ReadingOptions
 from slacc.pipeline.read_steps import read_cohort
 from slacc.study.images import read_atlas, read_image_scan
 
@@ -133,7 +134,9 @@ def test_series_painted_into_the_real_atlas_are_recovered(shared, tmp_path):
     for label in series:
         volumes[labels.get_fdata() == label] = series[label]
     nibabel.save(nibabel.Nifti1Image(volumes, labels.affine), tmp_path / "bold.nii")
-    scan = read_image_scan(tmp_path / "bold.nii", read_atlas(atlas), "", [])
+    scan = read_image_scan(
+        tmp_path / "bold.nii", read_atlas(atlas), {"confounds": "", "mask": ""}, ReadingOptions()
+    )
     places = [scan.regions.index(str(label)) for label in series]
     assert_allclose(scan.matrix[np.ix_(places, places)], series.corr(), atol=1e-5)
     assert scan.coverage[places].min() > 0.5

@@ -266,5 +266,8 @@ def test_an_atlas_that_does_not_overlap_the_image(tmp_path, shift, masked, words
     mask = str(tmp_path / "mask.nii") if masked else ""
     with pytest.raises(InputError, match=f"the atlas does not.*{words}"):
         read_image_scan(
-            tmp_path / "bold.nii", read_atlas(tmp_path / "atlas.nii"), "", [], mask=mask
+            tmp_path / "bold.nii",
+            read_atlas(tmp_path / "atlas.nii"),
+            {"confounds": "", "mask": mask},
+            ReadingOptions(),
         )

@@ -7,6 +7,7 @@ from painting import write_atlas, write_image
 from support import make_series
 
 from slacc import StudyWarning, read_study
+from slacc.options import ReadingOptions
 from slacc.study.images import read_atlas, read_confounds, read_image_scan
 
 SERIES = make_series(np.random.default_rng(0))
@@ -19,9 +20,9 @@ def atlas(tmp_path):
 
 
 def scan_of(folder, atlas, series=SERIES, confounds="", columns=(), **options):
-    return read_image_scan(
-        write_image(folder / "bold.nii", series, **options), atlas, confounds, columns
-    )
+    image = write_image(folder / "bold.nii", series, **options)
+    files = {"confounds": confounds, "mask": ""}
+    return read_image_scan(image, atlas, files, ReadingOptions(confound_columns=columns))
 
 
 def test_a_region_that_resampling_removes_shifts_no_other(tmp_path, atlas):
@@ -69,7 +70,7 @@ def test_bad_images_are_explained(tmp_path, atlas):
         "atlas.nii.gz": "must be a 4D",
     }.items():
         with pytest.raises(ValueError, match=words):
-            read_image_scan(tmp_path / name, atlas, "", [])
+            read_image_scan(tmp_path / name, atlas, {"confounds": "", "mask": ""}, ReadingOptions())
     with pytest.raises(ValueError, match=r"bold.nii.gz: it must be a 3D image of whole-number"):
         read_atlas(whole)
 

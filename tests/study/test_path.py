@@ -43,7 +43,7 @@ def test_a_file_reaches_its_matrix_through_few_modules(
         saved.to_csv(tmp_path / path, sep="\t", index=kind == "matrices")
     table = pd.DataFrame({"subject": range(10), "site": "A", "path": paths})
     table.to_csv(tmp_path / "subjects.csv", index=False)
-    load = loading._load
+    load = loading.load
     traces = []
 
     def traced(*task):
@@ -51,11 +51,11 @@ def test_a_file_reaches_its_matrix_through_few_modules(
         traces.append(calls)
         return loaded
 
-    monkeypatch.setattr(loading, "_load", traced)
+    monkeypatch.setattr(loading, "load", traced)
     study = read_study(tmp_path / "subjects.csv")
     np.testing.assert_allclose(study.connectomes[-1], series.corr(), atol=1e-12)
 
-    calls = set(traces[-1])  # The first files are read ahead of `_load`, to find their kind.
+    calls = set(traces[-1])  # The first files are read ahead of `load`, to find their kind.
     entered = {callee for _, callee in calls}
     assert "slacc.formats.grid" in entered
     assert len(entered | {loading.__name__}) <= most_modules

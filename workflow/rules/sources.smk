@@ -68,7 +68,7 @@ use rule step as parcellate with:
     input:
         unpack(parcellation_inputs),
     output:
-        scan=f"{WORK}/scans/{{subject}}.npz",
+        scan=f"{WORK}/scans/{{subject}}.arrays",
     log:
         f"{LOGS}/parcellate/{{subject}}.log",
     priority: 1
