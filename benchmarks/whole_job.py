@@ -17,7 +17,8 @@ import yaml
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.statistics import mean_f, strongest_edges, variance_f
-from slacc.formats.writers import write_matrix
+from slacc.formats.delimited import LabelledWriter
+from slacc.formats.npy import ArrayWriter
 from slacc.model.design import Design
 from slacc.model.splits import Sample
 
@@ -47,7 +48,9 @@ def write_study(folder: Path, n: int, n_regions: int, suffix: str) -> Path:
         sources = np.column_stack([loadings * strengths, artefacts[site]])
         series = sources @ rng.standard_normal((_NETWORKS + 1, _TIME_POINTS))
         matrix = np.corrcoef(series + rng.standard_normal(series.shape))
-        write_matrix(matrix, names, path)
+        writer = ArrayWriter if path.suffix == ".npy" else LabelledWriter
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(writer.encode(matrix, names))
     columns = ["subject", "site", "path", "age", "sex"]
     pd.DataFrame(rows, columns=columns).to_csv(table, sep="\t", index=False)
     return table

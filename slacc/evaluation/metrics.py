@@ -356,10 +356,8 @@ class SiteEffect:
         }
 
 
-def paired_differences(
-    summary: pd.DataFrame, baseline: str = "combat", test_fraction: float = 0.3
-) -> pd.DataFrame:
-    """Subtract the baseline's metrics from each method's, and give 95% intervals over splits.
+def paired_differences(summary: pd.DataFrame, test_fraction: float = 0.3) -> pd.DataFrame:
+    """Subtract ComBat's metrics from each method's, and give 95% intervals over splits.
 
     The splits share participants, so the standard error is Nadeau and Bengio's (2003), which does
     not shrink to zero with more splits. The `verdict` is "lower", "higher", or "tie" if the
@@ -367,8 +365,8 @@ def paired_differences(
     """
     summary = summary[~summary["metric"].str.match(f"({PREFIX})?{CHANGED_SCAN}")]
     keys = ["representation", "metric", "split"]
-    base = summary[summary["method"] == baseline].set_index(keys)["value"].rename("baseline")
-    paired = summary[summary["method"] != baseline].join(base, on=keys)
+    base = summary[summary["method"] == "combat"].set_index(keys)["value"].rename("baseline")
+    paired = summary[summary["method"] != "combat"].join(base, on=keys)
     paired = paired.assign(difference=paired["value"] - paired["baseline"])
     grouped = paired.groupby(["representation", "method", "metric"], sort=False)["difference"]
     table = grouped.agg(["mean", "std", "min", "max"]).rename(columns={"std": "sd"})

@@ -158,13 +158,6 @@ def write_file(encode: Encoder, matrix: Floats, path: Path) -> str | OSError:
     return hashlib.sha256(content).hexdigest()
 
 
-def write_matrix(matrix: Floats, regions: Sequence[str], path: Path) -> None:
-    """Write a single matrix as tsv, txt or npy, according to the file's suffix."""
-    writer = writer_class(path.suffix.removeprefix("."))
-    assert issubclass(writer, FileWriter)
-    write_bytes(writer.encode(matrix, regions), path)
-
-
 def listed_regions(folder: Path) -> list[str]:
     """Read a folder's `REGION_LIST`. The result is empty if there is none that can be read."""
     try:

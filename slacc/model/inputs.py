@@ -84,12 +84,6 @@ class Inputs:
         variances = np.vstack([block[:, on_diagonal] for _, block in row_blocks(self.edges)])
         return replace(self, edges=edges, layout=layout, variances=variances)
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """The inputs as keyword arguments for the estimator's methods."""
-        labels = {"sites": self.sites, "subjects": self.subjects}
-        return {"X": self.edges, "covariates": self.covariates, **labels}
-
     def check_size(self, n_regions: int, n_edges: int) -> None:
         """Refuse inputs whose number of regions is not the model's."""
         if (self.layout.n_regions, self.layout.n_edges) != (n_regions, n_edges):

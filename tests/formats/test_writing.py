@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from slacc.formats.writers import Contents, write_matrix, writer_class
+from slacc.formats.writers import Contents, writer_class
 
 NAMES = ["null", "a,b", "1.0"]
 
 
 def written(matrix, path):
-    write_matrix(matrix, NAMES, path)
+    path.write_bytes(writer_class("tsv").encode(matrix, NAMES))
     table = pd.read_csv(path, sep="\t", index_col=0, dtype=str, na_filter=False)
     assert list(table.index) == list(table.columns) == NAMES
     return table.map(float).to_numpy()
