@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,42 +33,39 @@ from slacc.model.posterior import Parameters
 from slacc.model.regression import Sampling
 from slacc.model.state import Fitted, Notes
 
-# These tables list arrays as name:dimensions, with one letter for each dimension:
-# V regions, L patterns, p edges, m entries with the diagonal, r axes,
+# The arrays that a file stores of each class, as name:dimensions with a letter for each dimension:
+# V regions, L patterns, p edges, m entries with the diagonal, r axes, # features of any kind,
 # k covariate columns of which d are removed, M sites of which T were trained on, and q = M + k.
-_PARAMETERS = "patterns:VL coef:qL latent_variances:ML noise_variances:M"
-_MODEL = "mean:p varying:p counts:M"
-_POOLED = "means:Mp axis_scales:Mr edge_scales:Mp"
-_FRAME = (
-    "rotation:Lr axis_variances:r region_axes:VV covariate_center:k slopes:kp slope_covariance:kk"
-)
-_TRAINING = (
-    "means:Tp edge_squares:Tp axis_squares:Tr mode_squares:Tm span_sizes:T21 axis_sizes:T2r "
-    "remainder_sizes:T21 region_sizes:T2V edge_sizes:T2p edge_changes:p axis_changes:r "
-    "mode_changes:m"
-)
-_SAMPLING = (
-    "counts:T people:T effective:T freedom:T repeats:T covariates:Tk scan_noise:TT person_noise:TT"
-)
-_OFFSETS = (
-    "groups:# covariate_center:k slopes:k# slope_covariance:kk means:M# raw_means:T# squares:T# "
-    "changes:#"
-)
-_SPARSE_SITES = "gains:M presence:Mp means:Mp scales:Mp"
-_SPARSE_EDGES = (
-    "positive: sizes:p censored:p gain_slopes:k covariate_center:k slopes:kp groups:p scans:p "
-    "center:p deviation:p spread:p coupling:"
-)
-_CONGRUENCES = "products:MVV spectrum_shifts:MV"
-_REMOVAL = "center:d slopes:d#"
-
+# A measure lists its own in `arrays`.
+_ARRAYS: dict[type, str] = {
+    Fitted: "mean:p varying:p counts:M",
+    Parameters: "patterns:VL coef:qL latent_variances:ML noise_variances:M",
+    PooledCorrection: "means:Mp axis_scales:Mr edge_scales:Mp",
+    Frame: "rotation:Lr axis_variances:r region_axes:VV covariate_center:k slopes:kp "
+    "slope_covariance:kk",
+    Summaries: "means:Tp edge_squares:Tp axis_squares:Tr mode_squares:Tm span_sizes:T21 "
+    "axis_sizes:T2r remainder_sizes:T21 region_sizes:T2V edge_sizes:T2p edge_changes:p "
+    "axis_changes:r mode_changes:m",
+    Sampling: "counts:T people:T effective:T freedom:T repeats:T covariates:Tk scan_noise:TT "
+    "person_noise:TT",
+    Offsets: "groups:# covariate_center:k slopes:k# slope_covariance:kk means:M# raw_means:T# "
+    "squares:T# changes:#",
+    SparseCorrection: "gains:M presence:Mp means:Mp scales:Mp",
+    EdgeModel: "positive: sizes:p censored:p gain_slopes:k covariate_center:k slopes:kp groups:p "
+    "scans:p center:p deviation:p spread:p coupling:",
+    Spectrum: "axes:VV",
+    Congruences: "products:MVV spectrum_shifts:MV",
+    Removal: "center:d slopes:d#",
+}
 _FIELDS = {"people": "participants"}  # where an array is stored under another name
-
-_Group = tuple[str, str, object]  # a prefix, the arrays' dimensions, and the object that has them
+# An array's name in the file begins with that of the field that holds its object, as in
+# "frame.slopes". These fields have no group of their own, and share that of their owner.
+_UNGROUPED = ("parameters", "sampling", "offsets", "edges", "correlation")
 
 FORMAT = "slacc-model"
 FORMAT_VERSION = 3
 
+_Part = TypeVar("_Part")
 _COMPANION = "companion/"
 _DAMAGE = (
     *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
@@ -108,157 +105,109 @@ def read(path: PathLike) -> Fitted:
 
 
 @dataclass(frozen=True)
-class _Checked:
-    """A reader of groups of arrays, which checks their shapes and values."""
+class _Builder:
+    """Builds the parts of a model from a file's arrays, and checks their shapes and values."""
 
     arrays: Mapping[str, Any]
     sizes: dict[str, int]  # grows with each new dimension
 
-    def __call__(self, group: str, table: str) -> dict[str, Any]:
-        taken = {}
-        for name, dimensions in _dimensions(table).items():
-            taken[_FIELDS.get(name, name)] = array = self.arrays[f"{group}.{name}"]
-            found = zip(dimensions, array.shape, strict=False)
+    def __call__(self, kind: type[_Part], group: str, features: str = "", **others: Any) -> _Part:
+        """Build an object from a group's arrays and `others`. `features` is the letter for #."""
+        for name, dimensions in _dimensions(kind).items():
+            others[_FIELDS.get(name, name)] = array = self.arrays[f"{group}.{name}"]
+            found = zip(dimensions.replace("#", features), array.shape, strict=False)
             fits = all(self.sizes.setdefault(dimension, size) == size for dimension, size in found)
             if array.ndim != len(dimensions) or not fits:
                 raise ValueError(f"{group}.{name} has the shape {array.shape}")
             positive = name.endswith(("_variances", "scales", "gains"))
             if not np.isfinite(array).all() or (positive and (array <= 0).any()):
                 raise ValueError(f"{group}.{name} holds impossible values")
-        return taken
+        return kind(**others)
 
 
 class _NewerFormatError(Exception):
     pass
 
 
-def _flatten(fitted: Fitted) -> dict[str, Any]:
-    """Return the model's arrays under their names in the file."""
-    groups: list[_Group] = [("model", _PARAMETERS, fitted.parameters), ("model", _MODEL, fitted)]
-    groups += _correction_groups(fitted.pooled) + _measure_groups(fitted.measure)
-    if fitted.removal is not None:
-        groups.append(("removal", _REMOVAL, fitted.removal))
-    return {
-        f"{group}.{name}": getattr(holder, _FIELDS.get(name, name))
-        for group, table, holder in groups
-        for name in _dimensions(table)
-    }
-
-
-def _description(fitted: Fitted) -> dict[str, Any]:
-    """Return what the header must say for `_rebuild` to know which arrays there are."""
-    return {
-        "pooled": fitted.pooled is not None,
-        "sparse": isinstance(fitted.pooled, SparseCorrection),
-        "extrapolates": isinstance(fitted.pooled, PooledCorrection) and fitted.pooled.extrapolates,
-        "congruences": any(group == "congruences" for group, *_ in _measure_groups(fitted.measure)),
-        "measure": fitted.measure.name,
-    }
-
-
-def _correction_groups(pooled: Correction | None) -> list[_Group]:
-    if pooled is None:
-        return []
-    if isinstance(pooled, SparseCorrection):
-        return [("sparse", _SPARSE_SITES, pooled), ("sparse", _SPARSE_EDGES, pooled.edges)]
-    return [
-        ("pooled", _POOLED, pooled),
-        ("frame", _FRAME, pooled.frame),
-        ("training", _TRAINING, pooled.training),
-        ("training", _SAMPLING, pooled.training.sampling),
-    ]
-
-
-def _measure_groups(measure: AsGiven) -> list[_Group]:
-    def offsets(group: str, each: Offsets) -> list[_Group]:
-        return [(group, _OFFSETS, each), (group, _SAMPLING, each.sampling)]
-
-    if isinstance(measure, Covariance):
-        return _measure_groups(measure.correlation) + offsets("variances", measure.variances)
-    if not isinstance(measure, Correlation):
-        return [("measure", measure.arrays, measure)]
-    groups: list[_Group] = [
-        ("measure", "typical:VV", measure),
-        ("spectrum", "axes:VV", measure.spectrum),
-        *offsets("spectrum", measure.spectrum.offsets),
-        *offsets("logarithm", measure.logarithm),
-    ]
-    if measure.congruences is not None:
-        groups.append(("congruences", _CONGRUENCES, measure.congruences))
-    return groups
+def _flatten(part: object, group: str = "model") -> dict[str, Any]:
+    """Return the arrays of a model, or of one of its parts, under their names in the file."""
+    group = "sparse" if isinstance(part, SparseCorrection) else group
+    names = _dimensions(type(part))
+    arrays = {f"{group}.{name}": getattr(part, _FIELDS.get(name, name)) for name in names}
+    for name, value in vars(part).items():
+        if name != "companion" and (type(value) in _ARRAYS or isinstance(value, AsGiven)):
+            arrays |= _flatten(value, group if name in _UNGROUPED else name)
+    return arrays
 
 
 def _rebuild(
     arrays: Mapping[str, Any], header: dict[str, Any], options: ModelOptions, design: Design
 ) -> Fitted:
     """Rebuild a model. Raise ValueError or KeyError if its arrays do not belong together."""
-    take = _Checked(arrays, _sizes(arrays, header, options))
-    parameters = Parameters(**take("model", _PARAMETERS))
-    model = take("model", _MODEL)
+    build = _Builder(arrays, _sizes(arrays, header, options))
+    parameters = build(Parameters, "model")
     pooled: Correction | None = None
     if header["sparse"]:
-        edges = EdgeModel(**take("sparse", _SPARSE_EDGES))
-        pooled = SparseCorrection(edges, **take("sparse", _SPARSE_SITES))
+        pooled = build(SparseCorrection, "sparse", edges=build(EdgeModel, "sparse"))
     elif header["pooled"]:
-        training = Summaries(Sampling(**take("training", _SAMPLING)), **take("training", _TRAINING))
-        frame = Frame(
-            diagonal=options.models_diagonal,
-            varying=model["varying"],
-            patterns=parameters.patterns,
-            **take("frame", _FRAME),
+        shared = {"patterns": parameters.patterns, "varying": arrays["model.varying"]}
+        pooled = build(
+            PooledCorrection,
+            "pooled",
+            frame=build(Frame, "frame", diagonal=options.models_diagonal, **shared),
+            training=build(Summaries, "training", sampling=build(Sampling, "training")),
+            extrapolates=header["extrapolates"],
         )
-        by_site = take("pooled", _POOLED)
-        pooled = PooledCorrection(frame, training, **by_site, extrapolates=header["extrapolates"])
-    measure = _rebuild_measure(header["measure"], take, header["congruences"])
-    removal = None
-    if design.n_removed:
-        features = "m" if isinstance(measure, Correlation | Covariance) else "p"
-        removal = Removal(**take("removal", _REMOVAL.replace("#", features)))
-    return Fitted(
+    measure = _rebuild_measure(header["measure"], build, header["congruences"])
+    features = "m" if isinstance(measure, Correlation | Covariance) else "p"
+    return build(
+        Fitted,
+        "model",
         options=options,
         parameters=parameters,
         sites=np.array(header["sites"], dtype=str),
         design=design,
         measure=measure,
         pooled=pooled,
-        removal=removal,
+        removal=build(Removal, "removal", features) if design.n_removed else None,
         objectives=arrays["model.objective"],
         notes=Notes(**{each.name: header[each.name] for each in fields(Notes)}),
-        **model,
     )
 
 
-def _rebuild_measure(name: str, take: "_Checked", congruences: bool) -> AsGiven:
+def _rebuild_measure(name: str, build: _Builder, congruences: bool) -> AsGiven:
     def offsets(group: str, features: str) -> Offsets:
-        sampling = Sampling(**take(group, _SAMPLING))
-        return Offsets(sampling=sampling, **take(group, _OFFSETS.replace("#", features)))
+        return build(Offsets, group, features, sampling=build(Sampling, group))
 
-    if name not in (Correlation.name, Covariance.name):
-        return MEASURES[name](**take("measure", MEASURES[name].arrays))
-    correlation = Correlation(
-        spectrum=Spectrum(offsets=offsets("spectrum", "V"), **take("spectrum", "axes:VV")),
+    if name == Covariance.name:
+        correlation: Any = _rebuild_measure(Correlation.name, build, congruences)
+        return Covariance(correlation, offsets("variances", "V"))
+    if name != Correlation.name:
+        return build(MEASURES[name], "measure")
+    return build(
+        Correlation,
+        "measure",
+        spectrum=build(Spectrum, "spectrum", offsets=offsets("spectrum", "V")),
         logarithm=offsets("logarithm", "m"),
-        congruences=Congruences(**take("congruences", _CONGRUENCES)) if congruences else None,
-        **take("measure", "typical:VV"),
+        congruences=build(Congruences, "congruences") if congruences else None,
     )
-    if name == Correlation.name:
-        return correlation
-    return Covariance(correlation, offsets("variances", "V"))
 
 
 def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Add the arrays for repeated scans, which format 1 did not support."""
+    """Add the arrays for repeated scans. In format 1, each scan was from another participant."""
     if "training.counts" not in arrays:
         return arrays
-    design = (arrays[f"training.{name}"] for name in ("counts", "freedom", "covariates"))
-    added = dict(vars(Sampling.independent(*design)))
+    counts = arrays["training.counts"]
+    added = {"people": counts, "effective": counts, "repeats": 0 * counts}
+    added["scan_noise"] = added["person_noise"] = np.diag(1 / counts)
     for name in ("edge", "axis", "mode"):
         added[f"{name}_changes"] = np.zeros(arrays[f"training.{name}_squares"].shape[1])
-    added["people"] = added.pop("participants")
     return arrays | {f"training.{name}": array for name, array in added.items()}
 
 
-def _dimensions(table: str) -> dict[str, str]:
+def _dimensions(kind: type) -> dict[str, str]:
+    """Return the dimensions of each array that is stored of a class."""
+    table = kind.arrays if issubclass(kind, AsGiven) else _ARRAYS[kind]
     return dict(entry.split(":") for entry in table.split())
 
 
@@ -289,7 +238,12 @@ def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     header = {
         "params": params,
         "design": asdict(fitted.design),
-        **_description(fitted),
+        # These say which arrays there are.
+        "pooled": fitted.pooled is not None,
+        "sparse": isinstance(fitted.pooled, SparseCorrection),
+        "extrapolates": isinstance(fitted.pooled, PooledCorrection) and fitted.pooled.extrapolates,
+        "congruences": "congruences.products" in arrays,
+        "measure": fitted.measure.name,
         "sites": fitted.sites,
         "companion": companion,
         **vars(fitted.notes),

@@ -110,21 +110,6 @@ class Sampling:
             person_noise=person_noise,
         )
 
-    @classmethod
-    def independent(cls, counts: Floats, freedom: Floats, covariates: Floats) -> "Sampling":
-        """Describe a design with one scan for each participant."""
-        noise = np.diag(1 / counts)
-        return cls(
-            counts=counts,
-            participants=counts,
-            effective=counts,
-            freedom=freedom,
-            repeats=0 * counts,
-            covariates=covariates,
-            scan_noise=noise,
-            person_noise=noise,
-        )
-
     def joined(self, other: "Sampling") -> "Sampling":
         """Append further sites, which share no participant with these."""
         pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
