@@ -17,17 +17,33 @@ _UNBOUNDED = np.finfo(float).max
 
 
 @dataclass(frozen=True)
-class Sparse(AsGiven):
+class _WithZeros(AsGiven):
+    """What sparse values and counts share: only the edges that are present are corrected."""
+
+    censored: ClassVar[bool] = False  # whether a zero may be an edge too weak to be detected
+
+    @classmethod
+    def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
+        return SparseCorrection.learn(data, counts=cls.censored)
+
+    def learn_removal(
+        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
+    ) -> Removal:
+        """Estimate the removed effects where an edge is present, at the average site's gain."""
+        if not isinstance(pooled, SparseCorrection):
+            pooled = SparseCorrection.learn(data, counts=self.censored)
+        gain = np.average(pooled.gains, weights=data.head_counts)
+        return Removal(center, gain * pooled.edges.slopes[-len(center) :])
+
+
+@dataclass(frozen=True)
+class Sparse(_WithZeros):
     """Values such as mean FA, tract length or thresholded correlations, modelled as they are."""
 
     name: ClassVar[str] = "sparse"
     arrays: ClassVar[str] = "bounds:2"
 
     bounds: Floats  # (2,): 0 or -1, and 1, where every training value lay within them
-
-    @classmethod
-    def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
-        return SparseCorrection.learn(data, counts=False)
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
@@ -46,11 +62,6 @@ class Sparse(AsGiven):
         to_lowest = pooled is not None and self.bounds[0] == 0
         return _bounded(harmonized, data.edges, self.bounds, to_lowest)
 
-    def learn_removal(
-        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
-    ) -> Removal:
-        return _of_present_edges(data, center, pooled, counts=False)
-
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
     ) -> tuple[Floats, Floats | None]:
@@ -58,29 +69,21 @@ class Sparse(AsGiven):
 
 
 @dataclass(frozen=True)
-class Counts(AsGiven):
+class Counts(_WithZeros):
     """Streamline counts. They are modelled as square roots, whose variances are more alike."""
 
     name: ClassVar[str] = "counts"
+    censored: ClassVar[bool] = True
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
         return converted(inputs, np.sqrt, lambda edges: edges < 0, "and no count is negative")
-
-    @classmethod
-    def learn_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
-        return SparseCorrection.learn(data, counts=True)
 
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
         """Square the values. A zero stays zero, and no count becomes negative."""
         return np.maximum(harmonized, 0) ** 2 * (data.edges > 0)
-
-    def learn_removal(
-        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
-    ) -> Removal:
-        return _of_present_edges(data, center, pooled, counts=True)
 
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
@@ -94,17 +97,5 @@ def _bounded(new: Floats, old: Floats, bounds: Floats, to_lowest: bool = False) 
     """Keep each zero, and let no value go more than nine tenths of the way to a bound."""
     lowest, highest = (0.9 * bound + 0.1 * old for bound in bounds)
     within = (old >= bounds[0]) & (old <= bounds[1])
-    return np.where(within, np.clip(new, bounds[0] if to_lowest else lowest, highest), new) * (
-        old != 0
-    )
-
-
-def _of_present_edges(
-    data: Observations, center: Floats, pooled: Correction | None, counts: bool
-) -> Removal:
-    """Estimate the removed effects where an edge is present, at the average site's gain."""
-    sparse = (
-        pooled if isinstance(pooled, SparseCorrection) else SparseCorrection.learn(data, counts)
-    )
-    gain = np.average(sparse.gains, weights=data.head_counts)
-    return Removal(center, gain * sparse.edges.slopes[-len(center) :])
+    clipped = np.clip(new, bounds[0] if to_lowest else lowest, highest)
+    return np.where(within, clipped, new) * (old != 0)
