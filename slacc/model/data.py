@@ -146,22 +146,16 @@ class Observations:
     @cached_property
     def n_observed(self) -> Integers:
         """The number of edges that each scan has, (n,)."""
-        n_missing = (
-            np.zeros(len(self), int)
-            if self.missing_edges is None
-            else np.diff(self.missing_edges.indptr)
-        )
-        return self.edges.shape[1] - n_missing
+        if self.missing_edges is None:
+            return np.full(len(self), self.edges.shape[1])
+        return self.edges.shape[1] - np.diff(self.missing_edges.indptr)
 
     @cached_property
     def observed_by_site(self) -> Floats:
         """The number of scans at each site that have each edge, (M, p)."""
-        n_missing = (
-            np.zeros((self.n_sites, 1))
-            if self.missing_edges is None
-            else self.indicators.T @ self.missing_edges
-        )
-        return self.counts[:, None] - n_missing
+        if self.missing_edges is None:
+            return self.counts[:, None].astype(float)
+        return self.counts[:, None] - self.indicators.T @ self.missing_edges
 
     def missing(self, rows: slice | Integers) -> Flags:
         """Return a mask of the edges that are missing in these rows."""
@@ -171,18 +165,15 @@ class Observations:
 
     def subset(self, rows: slice | Integers) -> "Observations":
         """Select some of the scans."""
-        missing_edges = None if self.missing_edges is None else self.missing_edges[rows]
+        missing = None if self.missing_edges is None else self.missing_edges[rows]
+        participants = self.participants
         return replace(
             self,
             edges=self.edges[rows] if isinstance(rows, slice) else take_rows(self.edges, rows),
             site=self.site[rows],
             covariates=self.covariates[rows],
-            participants=Participants.of(
-                self.participants.index[rows], self.participants.correlation
-            ),
-            missing_edges=missing_edges
-            if missing_edges is not None and missing_edges.nnz
-            else None,
+            participants=Participants.of(participants.index[rows], participants.correlation),
+            missing_edges=missing if missing is not None and missing.nnz else None,
             variances=None if self.variances is None else self.variances[rows],
         )
 
@@ -291,7 +282,7 @@ class CoarseObservations(Observations):
 
     @classmethod
     def of(cls, data: Observations) -> "CoarseObservations":
-        known: dict[str, Any] = {each.name: getattr(data, each.name) for each in fields(data)}
+        known = _fields(data)
         if data.edges.dtype != np.float32:
             edges = by_rows(lambda _, block: block - data.center, data.edges, np.float32)
             known |= {"edges": edges, "center": 0 * data.center}
@@ -341,11 +332,8 @@ class Sketch(Observations):
     @classmethod
     def of(cls, data: Observations, patterns: Floats) -> "Sketch":
         """Summarize the effects of the design, and the scores of these patterns."""
-        known: dict[str, Any] = {
-            each.name: getattr(data, each.name) for each in fields(Observations)
-        }
         sums = np.empty((0, data.layout.n_edges), np.float32)
-        empty = cls(**known, source=data, directions=np.empty((len(data), 0)), sums=sums)
+        empty = cls(**_fields(data), source=data, directions=np.empty((len(data), 0)), sums=sums)
         return empty._spanning(np.hstack([data.design, data.project_patterns(patterns)]))
 
     def including(self, patterns: Floats) -> "Sketch":
@@ -381,3 +369,8 @@ class Sketch(Observations):
             directions=np.hstack([self.directions, new]),
             sums=np.vstack([self.sums, sums], dtype=np.float32),
         )
+
+
+def _fields(data: Observations) -> dict[str, Any]:
+    """Return the fields that all observations have, without any cached sums."""
+    return {each.name: getattr(data, each.name) for each in fields(Observations)}

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from slacc._storage import release
-from slacc._utils import Flags, Floats
+from slacc._utils import Floats
 from slacc.model.data import Observations, Participants
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
@@ -133,11 +133,6 @@ class Sampling:
         unit = own * self.scan_noise + (1 - own) * self.person_noise
         by_slopes = self.covariates @ slope_covariance @ self.covariates.T
         return unit * np.sqrt(np.outer(variances, variances)) + by_slopes
-
-
-def edge_slopes(data: Observations, noise_variances: Floats, varying: Flags) -> Floats:
-    """Regress the edges on the covariates within sites, to give (k, p)."""
-    return data.combine(slope_estimator(data, noise_variances)[0]) * varying
 
 
 def site_means(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:

@@ -33,7 +33,7 @@ from slacc.model.measures.as_given import AsGiven, Correction, Removal
 from slacc.model.measures.representations import companion_inputs
 from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters
-from slacc.model.regression import edge_slopes, with_correlation
+from slacc.model.regression import slope_estimator, with_correlation
 from slacc.model.training import refilled, with_expected, with_site_means
 
 _BLOCK = 2**18  # Each thread harmonizes this many values at a time.
@@ -236,7 +236,8 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
     learned = measure.learn(data, pooled)
     removal = None
     if count := len(design.removed_columns(modelled.covariates)):
-        slopes = edge_slopes(data, solution.parameters.noise_variances, varying)[-count:]
+        estimator, _ = slope_estimator(data, solution.parameters.noise_variances)
+        slopes = (data.combine(estimator) * varying)[-count:]
         center = np.average(data.covariates[:, -count:], axis=0, weights=data.weights)
         removal = learned.learn_removal(data, center, slopes, pooled)
     return Fitted(

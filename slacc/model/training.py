@@ -72,21 +72,6 @@ def train(
     return data, replace(solution, parameters=fitted, log_likelihood=likelihood)
 
 
-def posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Floats]:
-    """Return the expected scores, (n, L), and log-likelihoods, (n,), given the observed edges."""
-    if data.missing_edges is not None:
-        return _observed_posterior(data, parameters)
-    found = posterior_of(data, parameters)
-    return found.scores, found.log_likelihoods
-
-
-def least_squares(data: Observations, patterns: Floats) -> Floats:
-    """Compute the scores, (n, L), that fit the edges best, without sites or covariates."""
-    if data.missing_edges is not None:
-        return _observed_least_squares(data, patterns)
-    return least_squares_scores(data, patterns, data.project_patterns(patterns))
-
-
 def with_site_means(data: Observations) -> Observations:
     """Return a copy in which each missing edge is imputed with its site's mean.
 
@@ -109,14 +94,14 @@ def with_expected(data: Observations, parameters: Parameters) -> Observations:
     if data.missing_edges is None:
         return data
     data = replace(data, edges=take_rows(data.edges, np.arange(len(data))))
-    scores, _ = _observed_posterior(data, parameters)
+    scores, _ = posterior(data, parameters)
     _fill(data, scores, data.layout.outer(parameters.patterns).T)
     return replace(data)
 
 
 def refilled(data: Observations, parameters: Parameters) -> Observations:
     """Impute the missing edges again, in place, from the patterns and each edge's regression."""
-    scores, _ = _observed_posterior(data, parameters)
+    scores, _ = posterior(data, parameters)
     products = data.layout.outer(parameters.patterns).T
     solver = np.linalg.pinv(data.design)
     seen = data.observed_by_site
@@ -129,14 +114,11 @@ def refilled(data: Observations, parameters: Parameters) -> Observations:
     return replace(data)  # without the sums that were cached
 
 
-def _find_missing(edges: Floats) -> sparse.csr_array:
-    """Return a sparse mask, (n, p), of the edges that are NaN."""
-    parts = [sparse.csr_array(np.isnan(block)) for _, block in row_blocks(edges)]
-    return sparse.csr_array(sparse.vstack(parts))
-
-
-def _observed_posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Floats]:
-    """Evaluate equations 3 and 5 on the observed edges, for `posterior`."""
+def posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Floats]:
+    """Return the expected scores, (n, L), and the log-likelihoods, (n,), by equations 3 and 5."""
+    if data.missing_edges is None:
+        found = posterior_of(data, parameters)
+        return found.scores, found.log_likelihoods
     scores = data.design @ parameters.coef
     likelihoods = np.empty(len(data))
     for row, (gram, projection, squares) in enumerate(_observed_sums(data, parameters.patterns)):
@@ -153,21 +135,28 @@ def _observed_posterior(data: Observations, parameters: Parameters) -> tuple[Flo
     return scores, likelihoods
 
 
-def _observed_least_squares(data: Observations, patterns: Floats) -> Floats:
-    """Compute the scores, (n, L), that fit each scan's observed edges best."""
+def least_squares(data: Observations, patterns: Floats) -> Floats:
+    """Compute the scores, (n, L), that fit the edges best, without sites or covariates."""
+    if data.missing_edges is None:
+        return least_squares_scores(data, patterns, data.project_patterns(patterns))
     scores = np.empty((len(data), patterns.shape[1]))
     for row, (gram, projection, _) in enumerate(_observed_sums(data, patterns)):
         scores[row] = np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ projection
     return scores
 
 
+def _find_missing(edges: Floats) -> sparse.csr_array:
+    """Return a sparse mask, (n, p), of the edges that are NaN."""
+    parts = [sparse.csr_array(np.isnan(block)) for _, block in row_blocks(edges)]
+    return sparse.csr_array(sparse.vstack(parts))
+
+
 def _fill(data: Observations, factors: Floats, loadings: Floats) -> None:
     """Overwrite the missing edges with the product of `factors` and `loadings`."""
     by_edge = np.ascontiguousarray(loadings.T)
     for rows, block in row_blocks(data.edges):
-        for edges, values, missing in zip(
-            block, factors[rows], _missing_indices(data, rows), strict=True
-        ):
+        indices = _missing_indices(data, rows)
+        for edges, values, missing in zip(block, factors[rows], indices, strict=True):
             edges[missing] = data.center[missing] + by_edge[missing] @ values
 
 
@@ -184,8 +173,7 @@ def _observed_sums(data: Observations, patterns: Floats) -> Iterator[tuple[Float
     gram = data.layout.gram(patterns)
     for rows, block in data.centered_blocks():
         block[data.missing(rows)] = 0
-        for y, projection, missing in zip(
-            block, block @ products, _missing_indices(data, rows), strict=True
-        ):
+        indices = _missing_indices(data, rows)
+        for y, projection, missing in zip(block, block @ products, indices, strict=True):
             lost = products[missing]
             yield gram - lost.T @ lost, projection, float(y @ y)

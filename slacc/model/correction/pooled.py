@@ -163,6 +163,11 @@ class Summaries:
     axis_changes: Floats  # (r,)
     mode_changes: Floats  # (V(V+1)/2,)
 
+    @property
+    def usual_sizes(self) -> Floats:
+        """Each edge's mean absolute residual outside the axes, (p,)."""
+        return self.edge_sizes[:, 0].sum(axis=0) / self.sampling.counts.sum()
+
     def joined(self, other: "Summaries") -> "Summaries":
         """Append the summaries of further sites."""
         pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
@@ -193,9 +198,9 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
         release(data.edges)
         return residuals
 
-    usual = (
-        None if data.missing_edges is None else _usual_sizes(data, frame, residuals_of, training)
-    )
+    usual = None
+    if data.missing_edges is not None:
+        usual = training.usual_sizes if training else _usual_sizes(data, frame, residuals_of)
 
     def of_site(site: int) -> dict[str, Floats]:
         members = data.members[site]
@@ -254,14 +259,9 @@ def _terms(
 
 
 def _usual_sizes(
-    data: Observations,
-    frame: Frame,
-    residuals_of: Callable[[slice], Floats],
-    training: Summaries | None,
+    data: Observations, frame: Frame, residuals_of: Callable[[slice], Floats]
 ) -> Floats:
     """Return each edge's mean absolute remainder, (p,), in the scans that have it."""
-    if training is not None:
-        return training.edge_sizes[:, 0].sum(axis=0) / training.sampling.counts.sum()
     sums = np.zeros(len(data.center))
     for rows in blocks(*data.edges.shape):
         sums += (np.abs(frame.split(residuals_of(rows))[1]) * ~data.missing(rows)).sum(axis=0)
@@ -318,7 +318,7 @@ class PooledCorrection:
         target = weights @ self.means
         axis_ratios = weights @ self.axis_scales / self.axis_scales
         target_scales = weights @ self.edge_scales
-        sizes = self.edge_sizes
+        sizes = self.training.usual_sizes
         axis_reach = _REACH * np.sqrt(2 / np.pi * frame.axis_variances) * self.axis_scales
         site_sizes = np.maximum(self.edge_scales @ sizes, np.finfo(float).tiny)
         overall = (weights @ site_sizes / site_sizes)[:, None]
@@ -340,11 +340,6 @@ class PooledCorrection:
             return target + effects + scores @ frame.axes.T + remainder
 
         return correct
-
-    @property
-    def edge_sizes(self) -> Floats:
-        """Each edge's mean absolute residual outside the axes in training, (p,)."""
-        return self.training.edge_sizes[:, 0].sum(axis=0) / self.training.sampling.counts.sum()
 
 
 class _Level:
