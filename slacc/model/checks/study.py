@@ -99,21 +99,33 @@ def remembered(modelled: Inputs, design: Design, table: pd.DataFrame, limits: Pr
 
 def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
     """Check scans that come to a fitted model, and any sites that are new to it."""
-    profiles = fitted.notes.profiles
-    found = of_later_covariates(inputs.covariates, fitted)
-    mean = fitted.mean if fitted.options.center else None
-    found += _later_scans(fitted.measure.transform(inputs), mean, profiles)
+    found = list(of_later_covariates(inputs.covariates, fitted))
+    edges = fitted.measure.transform(inputs).edges
+    names = inputs.covariates.index
+    centered = fitted.options.center
+    mean = fitted.mean if centered else scans.mean_of(edges, inputs.has_missing)
+    sketch = scans.Sketch.of(edges, mean, inputs.has_missing)
+    found += scans.copies(edges, sketch, names)
+    if centered and (limits := fitted.notes.profiles.get("scans")):
+        odd = scans.outliers(sketch, limits["farthest"], limits["least_likeness"])
+        if odd.any():
+            found.append(scans.outlier_message(odd, names, "those that the model was fitted to"))
     if (new := ~np.isin(inputs.sites, fitted.sites)).any():
-        table = inputs.covariates[new]
-        sites = inputs.sites[new]
-        subjects = inputs.subjects[new]
-        found += _of_new_sites(table, sites, subjects, fitted, profiles)
+        found += _of_new_sites(
+            inputs.covariates[new], inputs.sites[new], inputs.subjects[new], fitted
+        )
     return gravest_first(found)
 
 
-def of_later_covariates(table: pd.DataFrame, fitted: Fitted) -> list[str]:
-    """Check the covariates of scans that the model was not fitted to."""
-    return list(_later_covariates(table, variables(fitted.design.terms), fitted.notes.profiles))
+def of_later_covariates(table: pd.DataFrame, fitted: Fitted) -> Iterator[str]:
+    """Check scans that the model was not fitted to for missing-value codes and unusual values."""
+    for column in (Column.of(table[n]) for n in variables(fitted.design.terms) if n in table):
+        trained = fitted.notes.profiles.get("covariates", {}).get(column.name)
+        usual = [trained["low"], trained["high"]] if trained else ()
+        if (coded := covariates.missing_codes(column, usual)).any():
+            yield covariates.code_message(column, coded)
+        if trained:
+            yield from covariates.unlike_training(column.without(coded), trained)
 
 
 def of_result(
@@ -141,10 +153,9 @@ def explaining(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator
         raise InputError(*causes.values(), *others) from None
 
 
-def _of_new_sites(
-    table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted, profiles: Profiles
-) -> Iterator[str]:
+def _of_new_sites(table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted) -> Iterator[str]:
     """Check the participants from whom a fitted model is to learn new sites."""
+    profiles = fitted.notes.profiles
     yield from check_site_sizes(sites, subjects)
     known = np.repeat(fitted.sites, fitted.counts)
     yield from covariates.rare_spellings(np.append(sites, known), "The site column", among=sites)
@@ -152,7 +163,7 @@ def _of_new_sites(
     # A covariate that has been reported for its unit or its range gets no second warning.
     for column in (Column.of(table[name]) for name in used if name in table):
         if trained := profiles.get("covariates", {}).get(column.name):
-            named = list(_later_covariates(table, [column.name], profiles))
+            named = list(of_later_covariates(table[[column.name]], fitted))
             outside = [] if named else list(covariates.sites_outside(column, sites, trained))
             yield from outside
             if named or outside:
@@ -165,32 +176,6 @@ def _covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
     columns = (Column.of(table[name]) for name in used)
     real = (each.without(covariates.missing_codes(each)) for each in columns if each.numeric)
     return {each.name: covariates.profile(each) for each in real if len(each.levels) > 1}
-
-
-def _later_covariates(table: pd.DataFrame, used: list[str], profiles: Profiles) -> Iterator[str]:
-    """Check later covariates for missing-value codes and for values unlike training."""
-    for column in (Column.of(table[name]) for name in used if name in table):
-        trained = profiles.get("covariates", {}).get(column.name)
-        coded = covariates.missing_codes(
-            column, [trained["low"], trained["high"]] if trained else ()
-        )
-        if coded.any():
-            yield covariates.code_message(column, coded)
-        if trained:
-            yield from covariates.unlike_training(column.without(coded), trained)
-
-
-def _later_scans(inputs: Inputs, mean: Floats | None, profiles: Profiles) -> Iterator[str]:
-    """Check later modelled values. `mean` is the training mean, if the model has one."""
-    names = inputs.covariates.index
-    limits = profiles.get("scans")
-    center = scans.mean_of(inputs.edges, inputs.has_missing) if mean is None else mean
-    sketch = scans.Sketch.of(inputs.edges, center, inputs.has_missing)
-    yield from scans.copies(inputs.edges, sketch, names)
-    if mean is not None and limits:
-        odd = scans.outliers(sketch, limits["farthest"], limits["least_likeness"])
-        if odd.any():
-            yield scans.outlier_message(odd, names, "those that the model was fitted to")
 
 
 def _is_about(problem: str, names: Collection[str]) -> bool:
