@@ -35,8 +35,7 @@ from slacc.evaluation.statistics import (
     variance_f,
 )
 from slacc.inference.contrasts import Regression, added_axes
-from slacc.inference.scores import modelled_inputs
-from slacc.inference.selection import likelihood_criteria
+from slacc.inference.selection import compare_n_patterns
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations
 from slacc.model.em import METHODS, Settings, solve
@@ -250,8 +249,10 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
 def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
     """Record the number of patterns that each criterion chooses."""
     model = SLACC(include_diagonal=True, center=False)
-    inputs = modelled_inputs(model, drawn.connectomes, drawn.sites, drawn.covariates)
-    table = likelihood_criteria(model, inputs, range(2, 11), folds=5, random_state=seed)
+    sample = Sample(drawn.connectomes, drawn.sites, drawn.covariates)
+    table = compare_n_patterns(
+        model, **sample.arguments, candidates=range(2, 11), folds=5, random_state=seed
+    )
     for criterion in ("bic", "ebic", "cv"):
         chosen = int(table[criterion].idxmin())
         yield {"criterion": criterion, "chosen": chosen, "excess": chosen - drawn.patterns.shape[1]}

@@ -104,18 +104,22 @@ def compare_n_patterns(
     if stability is not None:
         check_whole_number("stability", stability, 1)
     inputs = modelled_inputs(model, X, sites, covariates, subjects)
-    table = likelihood_criteria(
-        model,
-        inputs,
-        candidates,
-        gamma=gamma,
-        folds=folds,
-        random_state=random_state,
-        n_jobs=n_jobs,
-    )
+    models = [clone(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
+    if not models:
+        raise InputError("candidates is empty. Give at least one number of patterns.")
+    run = Parallel(n_jobs)
+    table = criteria_table(run(delayed(measure_fit)(each, inputs) for each in models), gamma)
+    if folds is not None:
+        fold = site_folds(inputs.sites, inputs.covariates, folds, random_state, inputs.subjects)
+        losses = run(
+            delayed(validation_loss)(each, inputs, fold == k)
+            for each in models
+            for k in range(folds)
+        )
+        table["cv"] = np.reshape(losses, (len(models), folds)).mean(axis=1)
     if stability is None:
         return table
-    batches = Parallel(n_jobs)(
+    batches = run(
         delayed(halving_agreements)(model, inputs, count, range(stability), random_state)
         for count in table.index
     )
@@ -136,33 +140,6 @@ def edge_warning(chosen: int, candidates: list[int]) -> str | None:
         f"The chosen L = {chosen} is on the edge of the grid: it is the {side} candidate, "
         "so a better number of patterns may lie beyond it."
     )
-
-
-def likelihood_criteria(
-    model: SLACC,
-    inputs: Inputs,
-    candidates: Iterable[int],
-    *,
-    gamma: float = EBIC_GAMMA,
-    folds: int | None = None,
-    random_state: int = 0,
-    n_jobs: int | None = None,
-) -> pd.DataFrame:
-    """Compute the table of `compare_n_patterns` for transformed inputs, without stability."""
-    models = [clone(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
-    if not models:
-        raise InputError("candidates is empty. Give at least one number of patterns.")
-    run = Parallel(n_jobs)
-    table = criteria_table(run(delayed(measure_fit)(each, inputs) for each in models), gamma)
-    if folds is not None:
-        fold = site_folds(inputs.sites, inputs.covariates, folds, random_state, inputs.subjects)
-        losses = run(
-            delayed(validation_loss)(each, inputs, fold == k)
-            for each in models
-            for k in range(folds)
-        )
-        table["cv"] = np.reshape(losses, (len(models), folds)).mean(axis=1)
-    return table
 
 
 def measure_fit(model: SLACC, inputs: Inputs) -> dict[str, Any]:
