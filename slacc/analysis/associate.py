@@ -44,9 +44,9 @@ from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.inputs import Inputs
 from slacc.model.state import Fitted, fit_state
 from slacc.options import NOT_CORRELATIONS, AssociationOptions, default_n_patterns
-from slacc.study.fit_on import fit_on_column
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
+from slacc.study.scan_table import fit_on_column
 
 ALPHA = 0.05
 # Each level of testing, with its table and that table's column of corrected p-values.

@@ -191,7 +191,7 @@ def run_replicates(
     return records
 
 
-def summarize(study: str, records: list[Record]) -> pd.DataFrame:
+def summarize_replicates(study: str, records: list[Record]) -> pd.DataFrame:
     """Summarize the records of `run_replicates` in one table."""
     ordered = pd.DataFrame(records).sort_values([*_CELL, "replicate"], kind="stable")
     return _STUDIES[study][1](ordered)

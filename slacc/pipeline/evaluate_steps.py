@@ -15,7 +15,13 @@ from slacc._files import read_json, write_json
 from slacc._storage import mapped
 from slacc.evaluation import prediction
 from slacc.evaluation.compare import as_modelled, as_written
-from slacc.evaluation.paper import paper_tests_of, planted_replicate
+from slacc.evaluation.metrics import paired_differences
+from slacc.evaluation.paper import (
+    paper_tests_of,
+    planted_replicate,
+    run_replicates,
+    summarize_replicates,
+)
 from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.exceptions import InputError, listed
 from slacc.formats.record import write_tsv
@@ -25,8 +31,8 @@ from slacc.model.splits import Split
 from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model
 from slacc.pipeline.read_steps import read_batches, read_cohort
-from slacc.study.fit_on import column_of, fit_on_column
-from slacc.study.scan_table import ScanTable
+from slacc.study.fit_on import column_of
+from slacc.study.scan_table import ScanTable, fit_on_column
 
 
 def evaluate_split(
@@ -216,7 +222,7 @@ def _saved_outcome(path: Path) -> Outcome:
 
 def _is_fit_on(scan_table: ScanTable, name: str) -> bool:
     """Tell whether `fit_on` chooses its scans by this column."""
-    return find_column(pd.DataFrame(columns=[fit_on_column(scan_table.fit_on)]), name) is not None
+    return fit_on_column(scan_table.fit_on).casefold() == name.casefold()
 
 
 def _abide_column(scan_table: ScanTable, name: str) -> pd.Series:
@@ -241,8 +247,6 @@ def summarize(
     test_fraction: float,
 ) -> None:
     """Gather the metrics, the fits and the held-out participants of all splits."""
-    from slacc.evaluation.metrics import paired_differences
-
     records = read_batches(results)
     tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
     metrics = pd.concat(tables, ignore_index=True)
@@ -267,17 +271,14 @@ def simulate_batch(
     result: Path, study: str, start: int, stop: int, sample_sizes: list[int], seed: int
 ) -> None:
     """Run the replicates from `start` up to `stop` of one simulation study."""
-    from slacc.evaluation import paper
-
-    write_json(paper.run_replicates(study, range(start, stop), sample_sizes, seed), result)
+    write_json(run_replicates(study, range(start, stop), sample_sizes, seed), result)
 
 
 def summarize_simulation(batches: list[Path], table: Path, pdf: Path, study: str) -> None:
     """Write a simulation study's table and figure. A PNG is written beside the `pdf`."""
-    from slacc.evaluation import paper
     from slacc.report.figures import FIGURES, figure_files
 
-    summary = paper.summarize(study, [record for batch in batches for record in read_json(batch)])
+    summary = summarize_replicates(study, read_batches(batches))
     write_tsv(summary, table)
     draw, height = FIGURES[study]
     with figure_files(pdf, height) as figure:

@@ -17,11 +17,7 @@ import pandas as pd
 from slacc._files import load_warnings, read_json, sha256, write_json
 from slacc._storage import mapped, write_rows
 from slacc.datasets.abide import describe, with_header
-from slacc.exceptions import (
-    InputError,
-    holding_warnings,
-    warn,
-)
+from slacc.exceptions import InputError, holding_warnings, warn
 from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.loading import Loaded, read_saved_scans, save_scans

@@ -23,10 +23,9 @@ from slacc.options import AssociationOptions
 from slacc.pipeline.read_steps import read_cohort, read_whole_table
 from slacc.report.findings import folder_for_findings, write_findings
 from slacc.report.page import Comparison, Output, build_report, draw_comparison, settings_text
-from slacc.study.fit_on import fit_on_column
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance
-from slacc.study.scan_table import ScanTable, check_fittable
+from slacc.study.scan_table import ScanTable, check_fittable, fit_on_column
 
 # These columns stay text, even where they look like numbers.
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")

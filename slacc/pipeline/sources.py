@@ -22,14 +22,7 @@ from slacc.datasets.abide import (
 )
 from slacc.datasets.download import Source, UnavailableError
 from slacc.datasets.simulate import write_demo
-from slacc.exceptions import (
-    InputError,
-    Problem,
-    Severity,
-    condensed,
-    holding_warnings,
-    warn,
-)
+from slacc.exceptions import InputError, Problem, Severity, condensed, holding_warnings, warn
 from slacc.formats.registry import read_record
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.fit_on import read_for_fit, with_fit_on

@@ -86,11 +86,6 @@ def with_fit_on(
     return replace(scan_table, subjects=subjects, covariates=covariates, fit_on=condition)
 
 
-def fit_on_column(fit_on: str | None) -> str:
-    """Return the column that a checked condition names, or "" if there is no condition."""
-    return (fit_on or "").partition("=")[0]
-
-
 def column_of(
     scan_table: ScanTable, name: str, source: tuple[Path, ReadingOptions] | None
 ) -> pd.Series:

@@ -195,7 +195,7 @@ class ScanTable:
         front = front.assign(**first)
         covariates = self.covariates
         if self.fit_on is not None:
-            covariates = covariates.join(self.subjects["fit_on"].rename(self.fit_on.split("=")[0]))
+            covariates = covariates.join(self.subjects["fit_on"].rename(fit_on_column(self.fit_on)))
         kept = [name for name in covariates if name.casefold() not in entities]
         reserved = {*front, *OWN_COLUMNS}
         taken = reserved | {name.casefold() for name in kept}
@@ -263,3 +263,8 @@ def check_applicable(scan_table: ScanTable, design: Design) -> None:
         with collecting(problems):
             design.matrix(covariates)
     raise_together(problems)
+
+
+def fit_on_column(fit_on: str | None) -> str:
+    """Return the column that a checked condition names, or "" if there is no condition."""
+    return (fit_on or "").partition("=")[0]

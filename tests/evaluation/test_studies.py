@@ -66,7 +66,7 @@ def test_batching_changes_no_replicate_and_errors_split_into_bias_and_variance()
         records = [
             r for batch in batches for r in paper.run_replicates("estimation", batch, [100], 0)
         ]
-        return paper.summarize("estimation", records)
+        return paper.summarize_replicates("estimation", records)
 
     table = run([0, 1])
     assert table.equals(run([1], [0]))
