@@ -29,7 +29,7 @@ def writing_to(path: PathLike) -> Iterator[None]:
     except OSError as error:
         if type(error).__module__ != "builtins":  # an HTTP error, or one that has its name already
             raise
-        reason = error.strerror or f"{error}; is the disk full?"
+        reason = error.strerror or f"{error}. Is the disk full?"
         raise WriteError(f"{path} could not be written: {reason}") from error
 
 

@@ -214,8 +214,8 @@ def naming(source: object) -> Iterator[None]:
     except OSError as error:
         raise InputError(_named(source, str(error.strerror or error))) from None
     except UnicodeEncodeError as error:
-        advice = "set LC_ALL=C.UTF-8 or PYTHONUTF8=1"
-        detail = f"the locale's encoding, {error.encoding}, cannot hold this name; {advice}"
+        advice = "Set LC_ALL=C.UTF-8 or PYTHONUTF8=1."
+        detail = f"The locale's encoding, {error.encoding}, cannot hold this name. {advice}"
         raise InputError(_named(source, detail)) from None
 
 

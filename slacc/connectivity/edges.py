@@ -121,6 +121,6 @@ def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str 
         return "is not symmetric: only one triangle is filled in"
     row, column = divmod(int(differences.argmax()), len(matrix))
     return (
-        f"is not symmetric: {place(row, column)} holds {matrix[row, column]:.6g}, "
-        f"and its mirror {matrix[column, row]:.6g}"
+        f"is not symmetric: {place(row, column)} holds {matrix[row, column]:.6g}, but the entry "
+        f"across the diagonal holds {matrix[column, row]:.6g}"
     )

@@ -82,7 +82,7 @@ def read_phenotypes(
     with naming(path):
         table = read_table(path, ["FILE_ID"]).replace(dict.fromkeys(_MISSING, ""))
         if missing := [name for name in extra_covariates if name not in table]:
-            raise InputError(f"there is no column {listed(missing)}")
+            raise InputError(f"There is no column {listed(missing)}.")
         has_file = (table["FILE_ID"] != "no_filename").to_numpy()
         ids = table["FILE_ID"].where(has_file, table["SUB_ID"].str.zfill(7))
         if (odd := ~ids.str.fullmatch(r"\w[\w.-]*") | ids.duplicated()).any():
@@ -114,7 +114,7 @@ def read_labels(path: Path) -> dict[str, str]:
     rows = read_cells(path, lambda rows: sum(row[0].isdigit() and len(row) == 2 for row in rows))
     labels = {row[0]: row[1] for row in rows if row[0].isdigit() and len(row) == 2}
     if not labels:
-        raise InputError("it lists no regions")
+        raise InputError("The file lists no regions.")
     return labels
 
 
@@ -156,7 +156,7 @@ def check_series(path: Path) -> None:
     """Raise an error unless the file is a complete time series."""
     _check_last_line(path)
     if min(read_record(path).values.shape) < 4:
-        raise InputError("it is too small to be a time series")
+        raise InputError("The file is too small to be a time series.")
 
 
 def check_image(path: Path) -> None:
@@ -165,22 +165,22 @@ def check_image(path: Path) -> None:
     try:
         with gzip.open(path) as file:
             if not re.search(rb"n\+[12]\0", file.read(352)):
-                raise InputError("it is not a NIfTI image")
+                raise InputError("The file is not a NIfTI image.")
             while file.read(2**22):
                 pass
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"it is not a whole compressed image ({error})") from None
+        raise InputError(f"The file is not a whole compressed image ({error}).") from None
 
 
 def _check_phenotypes(path: Path) -> None:
     _check_last_line(path)
     if missing := set(_COLUMNS) - set(read_table(path, _COLUMNS)):
-        raise InputError(f"it lacks the column {listed(sorted(missing))}")
+        raise InputError(f"The table has no column {listed(sorted(missing))}.")
 
 
 def _check_last_line(path: Path) -> None:
     if not read_bytes(path).endswith(b"\n"):
-        raise InputError("its last line is cut short, or it is not a data file")
+        raise InputError("The last line is cut short, or this is not a data file.")
 
 
 @cache

@@ -188,7 +188,7 @@ def _used_scans(study: Sample, left_out: Flags, fit_on: Flags, seed: int) -> Fla
     train &= np.isin(study.sites, sizes.index[sizes > 1])
     if not train.any():
         raise InputError(
-            "no site is left to train on, because a participant who was scanned at a left-out "
+            "No site is left to train on, because a participant who was scanned at a left-out "
             "site is left out everywhere. Set prediction.outcomes to []."
         )
     train = study.at_most(MOST_COMPARED, train, seed, _MOST_SCANS)
@@ -288,7 +288,7 @@ class _Regression:
                 f"{_FEWEST_PARTICIPANTS} are needed. Raise prediction.folds, or drop this outcome."
             )
         if not np.ptp(targets[known]):
-            raise InputError("the outcome is the same for everyone at the other sites.")
+            raise InputError("The outcome is the same for everyone at the other sites.")
         folds = site_groups(home_sites(sites, participants), _INNER_FOLDS)
         if not folds.any():
             folds = stratified_folds(sites, _INNER_FOLDS, seed, participants)

@@ -13,7 +13,7 @@ import numpy as np
 from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, warn
 from slacc.formats.grid import check_width, numbers
-from slacc.formats.record import Hints, Record, region_name
+from slacc.formats.record import CHOOSE_VARIABLE, Hints, Record, region_name
 from slacc.formats.text import Rows
 
 _HEADER = "Number of network ROIs"
@@ -61,16 +61,19 @@ def read(path: Path, text: str, hints: Hints) -> Record:
     elif top.strip():
         blocks = {"CC": top} | blocks
     if not blocks:
-        raise InputError("it has AFNI's header, but no block such as `# CC`; is it cut short?")
+        raise InputError(
+            "The file has AFNI's header, but no block such as `# CC`. Is it cut short?"
+        )
     wanted = hints.variable
     chosen = [name for name in blocks if wanted is None or name.casefold() == wanted.casefold()]
     if len(chosen) != 1:
-        raise InputError(
-            f"it holds the blocks {listed(blocks, 30)}; choose one with --variable (study.variable)"
-        )
+        raise InputError(f"The file holds the blocks {listed(blocks, 30)}. {CHOOSE_VARIABLE}")
     values = _numbers(blocks[chosen[0]])
     if labels and values.shape != (len(labels),) * 2:
-        raise InputError(f"its block is {values.shape}, for {len(labels)} labels; is it cut short?")
+        raise InputError(
+            f"The block has the shape {values.shape}, but there are {len(labels)} labels. Is the "
+            "file cut short?"
+        )
     return Record(values, labels, kind=_KINDS.get(chosen[0].upper()))
 
 
@@ -96,7 +99,7 @@ def _numbers(text: str) -> Floats:
     """Convert the lines of a block to an array, without its comments."""
     rows = [row for line in text.split("\n") if (row := _cells(line)) and row[0][0] != "#"]
     if len({len(row) for row in rows}) != 1:
-        raise InputError("its rows of numbers differ in length; is it cut short?")
+        raise InputError("The rows of numbers differ in length. Is the file cut short?")
     return numbers(rows, None)
 
 
@@ -117,12 +120,14 @@ def read_statistics(rows: Rows, hints: Hints) -> Record:
     """Read each region's mean from 3dROIstats' table, without the columns of files and volumes."""
     start = next((i for i, row in enumerate(rows) if any(map(_STATISTIC.fullmatch, row[1:]))), None)
     if start is None:
-        raise InputError("it begins as 3dROIstats' table does, but has no column such as Mean_1")
+        raise InputError(
+            "The file begins as 3dROIstats' table does, but has no column such as Mean_1."
+        )
     header = rows[start]
     # With -1Dformat, a comment that names the volume stands above each row.
     body = [r for r in rows[start + 1 :] if r not in rows[: start + 1] and not r[0].startswith("#")]
     if not body:
-        raise InputError("it has a header but no rows")
+        raise InputError("The table has a header but no rows.")
     width = Counter(map(len, body)).most_common(1)[0][0]
     for number, row in enumerate(body, 1):
         check_width(row, width, f"Data row {number}")
@@ -131,11 +136,14 @@ def read_statistics(rows: Rows, hints: Hints) -> Record:
     has_files = any(heading.endswith("brick") for heading in headings)
     shift = 0 if has_files and width <= len(header) else width - len(header)
     if min(columns) + shift < 0 or max(columns) + shift >= width:
-        raise InputError(f"its header has {len(header)} cells, and its rows have {width}")
+        raise InputError(f"The header has {len(header)} cells, but the rows have {width}.")
     if "file" in headings and not shift:
         files = dict.fromkeys(row[headings.index("file")].partition("[")[0] for row in body)
         if len(files) > 1:
-            warn(f"it has rows from the images {listed(files, 3)}, which are read as one series.")
+            warn(
+                f"The table has rows from the images {listed(files, 3)}, which are read as one "
+                "series."
+            )
     values = numbers([[row[i + shift] for i in columns] for row in body], [*columns.values()])
     return Record(values, [*columns.values()], kind="timeseries")
 
@@ -149,13 +157,10 @@ def _chosen_statistic(header: list[str], wanted: str | None) -> dict[int, str]:
     averages = [name for name in statistics if name.casefold() in _AVERAGES]
     if wanted is None and len(averages) > 1:
         warn(
-            f"it holds {listed(averages)} for each region, and {averages[0]!r} is read; "
-            "choose one with --variable (study.variable)."
+            f"The table holds {listed(averages)} for each region, and {averages[0]!r} is read. "
+            f"{CHOOSE_VARIABLE}"
         )
     chosen = [n for n in statistics if n.casefold() == wanted.casefold()] if wanted else averages
     if not chosen:
-        raise InputError(
-            f"it holds {listed(statistics)} for each region; "
-            "choose one with --variable (study.variable)"
-        )
+        raise InputError(f"The table holds {listed(statistics)} for each region. {CHOOSE_VARIABLE}")
     return statistics[chosen[0]]

@@ -24,8 +24,8 @@ from slacc.formats.writers import Contents, Encoder, FileWriter
 
 _SUFFIX = re.compile(r"\.([dp]{1,2})(tseries|conn\w*|scalar|label)\.nii(\.gz)?$", re.IGNORECASE)
 _DENSE = (
-    "it is a dense CIFTI file, with a value for each vertex; parcellate it first, as with "
-    "`wb_command -cifti-parcellate`"
+    "This is a dense CIFTI file, with a value for each vertex. Parcellate it first, for example "
+    "with `wb_command -cifti-parcellate`."
 )
 _DENSE_INTENTS = (3001, 3002, 3006, 3007, 3009, 3010)
 _KEPT_HEADERS = 16
@@ -36,14 +36,14 @@ def read(path: Path, hints: Hints) -> Record:
     from nibabel import cifti2  # slow to import
 
     if not _is_cifti(path):
-        raise InputError("it is an image, which needs an atlas and the input kind 'image'")
+        raise InputError("The file is an image, which needs an atlas and the input kind 'image'.")
     suffix = _SUFFIX.search(path.name)
     if _intent(path) in _DENSE_INTENTS or (suffix and suffix[1].lower() != "p"):
         raise InputError(_DENSE)  # before the limit on size, which such files exceed
     content = read_bytes(path)
     with explaining_damage("CIFTI file"):
         image: Any = cifti2.Cifti2Image.from_bytes(content)
-        limits.check(int(np.prod(image.shape, dtype=float)), limits.VALUES, "values", "it")
+        limits.check(int(np.prod(image.shape, dtype=float)), limits.VALUES, "values", "The file")
         axes = [image.header.get_axis(i) for i in range(image.ndim)]
         values = image.get_fdata()
     kinds = [type(axis).__name__.removesuffix("Axis") for axis in axes]
@@ -58,7 +58,7 @@ def read(path: Path, hints: Hints) -> Record:
     if "BrainModel" in kinds:
         raise InputError(_DENSE)
     raise InputError(
-        f"it holds {' by '.join(kinds).lower()}, and is not a .ptseries or .pconn file"
+        f"The file holds {' by '.join(kinds).lower()}, and is not a .ptseries or .pconn file."
     )
 
 

@@ -138,7 +138,7 @@ def _check_size(text: str, hints: Hints) -> None:
         width = line.count(separator) + 1
     else:
         width = sum(1 for _ in islice(re.finditer(r"\S+", line), 2 * limits.LABELS))
-    limits.check(width, limits.LABELS + _SLACK, "values or more", "one line of it")
+    limits.check(width, limits.LABELS + _SLACK, "values or more", "One line of the file")
     if width > grid.WIDEST_EDGE_LIST and len(text) < 8 * _LARGE:
         return  # a grid of this size is quickly read, and checked afterwards
     lines = text.count("\n")
@@ -150,13 +150,14 @@ def _check_size(text: str, hints: Hints) -> None:
         most_lines = limits.LABELS + _SLACK
     else:
         most_lines = 2 * limits.TIME_POINTS  # there may be blank lines, or AFNI's comments
-    limits.check(lines, most_lines, "lines", "it")
+    limits.check(lines, most_lines, "lines", "The file")
     count = text.count(separator) + lines if separator else width * lines
-    limits.check(count, hints.limit // 8, "values", "it")
+    limits.check(count, hints.limit // 8, "values", "The file")
     has_blocks = "#" in text
     if not (hints.stack or has_blocks) and min(lines // 2, width) > limits.REGIONS + _SLACK:
         raise InputError(
-            f"it has {lines:,} lines of {width:,} values; the limit is {limits.REGIONS:,} regions"
+            f"The file has {lines:,} lines of {width:,} values, and the limit is "
+            f"{limits.REGIONS:,} regions."
         )
 
 

@@ -16,7 +16,7 @@ from slacc import limits
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
 from slacc.formats.grid import WIDEST_EDGE_LIST, aligned, check_width, numbers
-from slacc.formats.record import Hints, Record, counting, region_name, role_of
+from slacc.formats.record import CHOOSE_VARIABLE, Hints, Record, counting, region_name, role_of
 from slacc.formats.text import Rows, is_missing, is_numeric
 
 _ENDS = re.compile(
@@ -41,7 +41,7 @@ def read(rows: Rows, hints: Hints) -> Record | None:
     labels_of = {cell: _label(cell) for cell in {*columns[source], *columns[target]}}
     if "" in labels_of:
         incomplete = next(row for row in body if not (row[source] and row[target]))
-        raise InputError(f"the row {listed(incomplete, 4)} does not name two regions")
+        raise InputError(f"The row {listed(incomplete, 4)} does not name two regions.")
     roles = {i: role for i, name in enumerate(header) if (role := role_of(name, hints))}
     keys = [i for i, role in roles.items() if hints.stack or role != "entity"]
     chosen = _weights(header, columns, [source, target, *keys], hints.variable)
@@ -56,7 +56,7 @@ def read(rows: Rows, hints: Hints) -> Record | None:
     scans: dict[tuple[str, ...], list[int]] = {} if keys else {(): list(range(len(body)))}
     for number, scan in enumerate(zip(*(columns[i] for i in keys), strict=True)):
         scans.setdefault(scan, []).append(number)
-    limits.check(8 * len(scans) * len(regions) ** 2, hints.limit, "bytes", "as matrices, it")
+    limits.check(8 * len(scans) * len(regions) ** 2, hints.limit, "bytes", "As matrices, the list")
     matrices = [as_matrix(weights[own], regions, ends[own], hints.input) for own in scans.values()]
     if len(scans) == 1 and not hints.stack:
         return Record(matrices[0], regions)
@@ -71,7 +71,7 @@ def index_pairs(pairs: Sequence[tuple[str, str]]) -> tuple[list[str], Integers]:
     indices have the shape (n_pairs, 2).
     """
     cells = list(dict.fromkeys(chain.from_iterable(pairs)))
-    limits.check(len(cells), limits.REGIONS, "regions", "it")
+    limits.check(len(cells), limits.REGIONS, "regions", "The file")
     if all(cell.isdecimal() for cell in cells):
         cells.sort(key=float)
     place = {cell: i for i, cell in enumerate(cells)}
@@ -89,15 +89,15 @@ def as_matrix(weights: Floats, regions: list[str], ends: Integers, kind: str | N
     first, second = ends.T
     if kind == "covariance" and not (first == second).any():
         raise InputError(
-            "it pairs no region with itself, and covariances need their diagonal; to model the "
-            "values as they are, pass --input symmetric"
+            "The list pairs no region with itself, but covariances need their diagonal. To model "
+            "the values as they are, pass --input symmetric."
         )
     matrix[second, first] = weights
     matrix[first, second] = weights  # where both directions are listed, each keeps its own
     if (conflicting := (matrix[first, second] != weights) & ~np.isnan(weights)).any():
         source, target = (regions[end] for end in ends[conflicting][0])
         raise InputError(
-            f"it lists the edge from {source!r} to {target!r} twice, with different values"
+            f"The file lists the edge from {source!r} to {target!r} twice, with different values."
         )
     return matrix
 
@@ -192,7 +192,7 @@ def _weights(header: list[str], columns: Rows, taken: list[int], wanted: str | N
     chosen = [i for i in numeric if wanted is None or header[i].casefold() == wanted.casefold()]
     if len(chosen) != 1:
         raise InputError(
-            f"it lists edges, with numbers in {listed(header[i] for i in numeric) or 'no column'}; "
-            "choose one with --variable (study.variable)"
+            "The file lists edges, with numbers in "
+            f"{listed(header[i] for i in numeric) or 'no column'}. {CHOOSE_VARIABLE}"
         )
     return chosen[0]

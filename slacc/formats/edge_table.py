@@ -55,7 +55,7 @@ def read(path: Path, hints: Hints) -> Record:
             starts.append(start)
             ids.append(tuple(row[: len(keys)]))
     if not ids:
-        raise InputError("it has a header, but no rows")
+        raise InputError("The table has a header but no rows.")
     diagonals = _diagonals(path.with_name(DIAGONALS), ids, len(regions), hints.input)
     layout = Layout(len(regions))
     scans = (
@@ -134,7 +134,7 @@ def _rows(file: BinaryIO) -> Iterator[tuple[int, list[str]]]:
                 yield start, row
             start = file.tell()
     except csv.Error as error:
-        raise InputError(f"it cannot be read as a table ({error})") from None
+        raise InputError(f"The file cannot be read as a table ({error}).") from None
 
 
 def _diagonals(
@@ -143,7 +143,7 @@ def _diagonals(
     """Read the diagonal of each scan. That of correlations is 1, and of Fisher z is ignored."""
     if not path.is_file():
         if kind in OWN_REPRESENTATION:
-            raise InputError(f"its diagonals are in {path.name}, which is missing")
+            raise InputError(f"The table's diagonals are in {path.name}, which is missing.")
         return [1.0 if kind in (None, "correlation") else 0.0] * len(ids)
     with path.open("rb") as file:
         rows = {tuple(row[:-size]): row[-size:] for _, row in _rows(file)}

@@ -30,28 +30,29 @@ def read(path: Path, hints: Hints) -> Record:
     if len(arrays) > 1 and {array.shape for array in arrays} == {(arrays[0].size,)}:
         return Record(np.array(arrays))  # an array for each time point, or each row
     raise InputError(
-        "it holds a surface or one value for each vertex, and no matrix or series of regions"
+        "The file holds a surface or one value for each vertex, and not a matrix or a time series "
+        "of regions."
     )
 
 
 def _check_arrays(content: bytes) -> None:
     """Refuse values that are too many or in another file, before nibabel would load them."""
-    limits.check(content.count(b"<"), _ELEMENTS, "tags", "it")
+    limits.check(content.count(b"<"), _ELEMENTS, "tags", "The file")
     total = 0
     for array in ElementTree.fromstring(content).iter("DataArray"):
         encoding = array.get("Encoding", "")
         if encoding.startswith("External"):
-            raise InputError("its values are stored in another file")
+            raise InputError("The values are stored in another file.")
         shape = [int(size) for name, size in array.items() if name[:-1] == "Dim"]
         size = abs(math.prod(shape))
         total += size
         if shape and min(shape) > limits.REGIONS and len(shape) > 1:
             raise InputError(
-                f"its array of the shape {tuple(shape)} is over the limit of {limits.REGIONS:,} "
-                "regions; if it is of vertices, use the file of an atlas"
+                f"The array of the shape {tuple(shape)} is over the limit of {limits.REGIONS:,} "
+                "regions. If it holds vertices, use the file that was parcellated with an atlas."
             )
-        limits.check(total, limits.VALUES, "values or more", "it")
+        limits.check(total, limits.VALUES, "values or more", "The file")
         for data in array.iter("Data") if encoding not in ("ASCII", "Base64Binary") else ():
             packed = base64.b64decode(data.text or "")
             if len(zlib.decompressobj().decompress(packed, 8 * size + 1)) > 8 * size:
-                raise InputError("it holds more values than its header says")
+                raise InputError("The file holds more values than its header says.")

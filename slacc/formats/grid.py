@@ -92,7 +92,7 @@ def without_totals(record: Record) -> Record:
                 error = abs(columns[:-1].sum(axis=0) - columns[-1])
                 if not (error < 1e-3 * abs(columns[-1])).all():
                     return record
-    warn("its last row holds totals or means, and is ignored.")
+    warn("The last row holds totals or means, and is ignored.")
     return replace(record, values=values[:-1], rows=rows[:-1] if rows else None)
 
 
@@ -106,7 +106,9 @@ def lined_up(record: Record) -> Record:
         order = [rows.index(name) for name in columns]
         return replace(record, values=record.values[order], rows=columns)
     if _are_text(columns) and (extra := set(rows) - set(columns)):
-        raise InputError(f"it is a matrix, but its row {listed(sorted(extra))} has no column")
+        raise InputError(
+            f"The file holds a matrix, but its row {listed(sorted(extra))} has no column."
+        )
     return record
 
 
@@ -166,7 +168,7 @@ def _rectangle(rows: Rows) -> Rows:
     while len(rows) > 1 and is_remark(rows[-1]) and len(rows[-1]) < len(rows[0]):
         rows = rows[:-1]
     if len(rows) < 2:
-        raise InputError("it holds fewer than two rows of numbers")
+        raise InputError("The file holds fewer than two rows of numbers.")
     while all(row and not row[-1] for row in rows[1:]) and len(rows[1]) > 1:
         if len(rows[0]) == len(rows[1]) and rows[0][-1]:
             break  # a named column without values
@@ -202,7 +204,7 @@ def _without_remarks(rows: Rows, width: int) -> tuple[Rows, int]:
     width -= len(columns)
     # In a series, a column of text could also be a region that was lost.
     if any(headings) and abs(len(rows) - width) > 1 and _are_text(rows[0]):
-        warn(f"its column {listed(headings)} holds text and no numbers, and is ignored.")
+        warn(f"The column {listed(headings)} holds text and no numbers, and is ignored.")
     return [[cell for i, cell in enumerate(row) if i not in columns] for row in rows], width
 
 

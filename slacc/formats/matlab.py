@@ -113,7 +113,7 @@ def _load(path: Path, limit: int) -> dict[str, Any]:
         return variables | _load_objects(path, with_objects)
     if version == 0:  # 4, which has neither cells nor compression
         size = sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path))
-        limits.check(size, limit, "bytes", "as numbers, it")
+        limits.check(size, limit, "bytes", "As numbers, the file")
     elif _survey(path, limit):
         names = list(import_matio().whosmat(path))
         variables = _load_objects(path, names)
@@ -188,7 +188,7 @@ class _Hdf5Loader:
             rows = item.attrs.get("MATLAB_sparse")
             return members if rows is None else self.dense(members, int(rows))
         if item.external or item.is_virtual:
-            raise InputError(f"its variable {item.name!r} is stored in another file")
+            raise InputError(f"The variable {item.name!r} is stored in another file.")
         if h5py.check_ref_dtype(item.dtype):
             self.check(self.size + _LEAST_BYTES * item.size)
             references = np.asarray(item[()]).T
@@ -198,7 +198,7 @@ class _Hdf5Loader:
         array = np.asarray(item[()]).T  # MATLAB stores the first axis fastest
         if item.attrs.get("MATLAB_class") in (b"char", "char"):
             lines = np.atleast_2d(array).astype("<u2")
-            limits.check(len(lines), limits.LABELS, "lines of text", "it")
+            limits.check(len(lines), limits.LABELS, "lines of text", "The file")
             return np.array([line.tobytes().decode("utf-16-le", "replace") for line in lines])
         return array
 
@@ -217,7 +217,7 @@ class _Hdf5Loader:
         self.check(self.size)
 
     def check(self, size: int) -> None:
-        limits.check(size, self.limit, "bytes or more", "decompressed, it")
+        limits.check(size, self.limit, "bytes or more", "When decompressed, the file")
 
 
 def import_matio() -> Any:
@@ -252,7 +252,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(each) for name, each in value.items()}
     if sparse.issparse(value):
-        limits.check(8 * math.prod(value.shape), limits.FILE_BYTES, "bytes", "its sparse matrix")
+        limits.check(
+            8 * math.prod(value.shape), limits.FILE_BYTES, "bytes", "A sparse matrix in the file"
+        )
         return value.toarray()
     if isinstance(value, pd.DataFrame):
         return _label_columns(value)
@@ -283,7 +285,9 @@ def _by_field(cells: np.ndarray) -> Any:
     names = dict.fromkeys(name for each in structures for name in each)
     if not names or any(np.size(cell) for cell in others):
         return cells
-    limits.check(len(names) * cells.size, limits.LABELS, "fields", "its cell of structures")
+    limits.check(
+        len(names) * cells.size, limits.LABELS, "fields", "A cell of structures in the file"
+    )
     empty = np.empty(0)
     fields = {name: as_cells(each.get(name, empty) for each in structures) for name in names}
     return {name: _by_field(field.reshape(cells.shape)) for name, field in fields.items()}
@@ -382,13 +386,13 @@ class _Counter:
                 self._check()
             if kind == _ARRAY and length:
                 ends.append(stream.position + length)
-                limits.check(len(ends), _MOST_LEVELS, "levels of cells and structures", "it")
+                limits.check(len(ends), _MOST_LEVELS, "levels of cells and structures", "The file")
                 self._add_array(stream)
             elif kind == _BYTES and holds_a_file:
                 holds_a_file = False
                 stream.skip(8)  # the inner file's header
             elif inline is None:
-                limits.check(length, self.limit, "bytes or more", "decompressed, it")
+                limits.check(length, self.limit, "bytes or more", "When decompressed, the file")
                 if ends and stream.position + length + -length % 8 >= ends[0]:
                     return  # these are the variable's last values, which need no decompressing
                 stream.skip(length + -length % 8)
@@ -415,7 +419,7 @@ class _Counter:
 
     def _check(self) -> None:
         size = max(self.as_loaded, self.as_stored)
-        limits.check(size, self.limit, "bytes or more", "decompressed, it")
+        limits.check(size, self.limit, "bytes or more", "When decompressed, the file")
 
     def _tag(self, stream: _Stream) -> tuple[int, int, bytes | None]:
         """Read an element's type and length, and its content if that fits within the tag."""
@@ -430,7 +434,7 @@ class _Counter:
     def _content(self, stream: _Stream) -> bytes:
         _, length, inline = self._tag(stream)
         if length > 16 * _CHUNK:
-            raise InputError("the header of one of its arrays is damaged")
+            raise InputError("The header of one of the arrays is damaged.")
         return stream.read(length + -length % 8)[:length] if inline is None else inline
 
     def _integers(self, stream: _Stream) -> tuple[int, ...]:

@@ -28,7 +28,7 @@ def read_image(path: Path, limit: int = limits.IMAGE_BYTES) -> tuple[Floats, Flo
     with explaining_damage("NIfTI image"):
         image: Any = nibabel.load(path)
         size = 4 * int(np.prod(image.shape, dtype=float))
-        limits.check(size, limit, "bytes", "decompressed, it")
+        limits.check(size, limit, "bytes", "When decompressed, the file")
         is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
         if is_nifti and size // 4 > _BEST_COMPRESSION * path.stat().st_size:
             raise EOFError(f"it is too short for the shape {image.shape} that its header gives")

@@ -30,7 +30,7 @@ def read(path: Path, hints: Hints) -> Record:
             return choose_array(_load_archive(path, hints), hints)
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     if not hints.stack:
-        _check_size(array.shape, "it")
+        _check_size(array.shape, "The file")
     return choose_array({"array": array}, replace(hints, variable=None))
 
 
@@ -84,9 +84,9 @@ def _load_archive(path: Path, hints: Hints) -> dict[str, np.ndarray]:
             each.filename for each in stored if hints.stack and each.file_size > hints.limit // 2
         }
         loaded = sum(each.file_size for each in archive.infolist() if each.filename not in on_disk)
-        limits.check(loaded, hints.limit, "bytes", "decompressed, it")
+        limits.check(loaded, hints.limit, "bytes", "When decompressed, the file")
         members = [name for name in archive.namelist() if name.endswith(".npy")]
-        limits.check(len(members), limits.SUBJECTS, "arrays", "it")
+        limits.check(len(members), limits.SUBJECTS, "arrays", "The file")
         variables: dict[str, np.ndarray] = {}
         for member in members:
             name = member.removesuffix(".npy")
@@ -97,8 +97,8 @@ def _load_archive(path: Path, hints: Hints) -> dict[str, np.ndarray]:
                     shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
                 if dtype.hasobject:
                     raise InputError(
-                        f"its array {name!r} is pickled, and reading it could run code; "
-                        "save it as numbers or text, as with `astype(str)`"
+                        f"The array {name!r} is pickled, and reading it could run code. Save it "
+                        "as numbers or text, for example with `astype(str)`."
                     )
                 if member in on_disk:
                     start = _data_offset(path, archive.getinfo(member)) + file.tell()
@@ -107,9 +107,9 @@ def _load_archive(path: Path, hints: Hints) -> dict[str, np.ndarray]:
                     )
                     continue
                 size = max(1, dtype.itemsize) * math.prod(shape)
-                limits.check(size, hints.limit, "bytes", f"its array {name!r}")
+                limits.check(size, hints.limit, "bytes", f"The array {name!r}")
                 if not hints.stack:  # a stack is converted one scan at a time
-                    _check_size(shape, f"its array {name!r}")
+                    _check_size(shape, f"The array {name!r}")
                 file.seek(0)
                 array = np.lib.format.read_array(file, allow_pickle=False)
             if dtype.names:

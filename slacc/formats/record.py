@@ -31,6 +31,7 @@ _ROLE = re.compile(
     r"(?P<run>runs?(_id)?)|"
     r"(?P<entity>task|acq|dir|echo)"  # other BIDS entities that tell scans apart
 )
+CHOOSE_VARIABLE = "Choose one with --variable (study.variable)."
 REGION_LIST = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 
 
@@ -113,8 +114,8 @@ class Record:
         if unclear := candidates or [name for name in fitting if REGION_LIST.search(name)]:
             reason = "it is unclear which list does" if candidates else "a name is there twice"
             warn(
-                f"its {listed(unclear)} may name the regions, but {reason}, so the regions are "
-                "matched by position. Save one list, with a different name for each region.",
+                f"The list {listed(unclear)} may name the regions, but {reason}, so the regions "
+                "are matched by position. Save one list, with a different name for each region.",
                 Severity.ALL_RESULTS,
             )
         return None
@@ -169,8 +170,8 @@ def has_capped_diagonal(matrix: Floats) -> bool:
 def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
     """Raise an error unless the path is a file of at most `limit` bytes."""
     if not path.is_file():
-        raise InputError("it is not a file" if path.exists() else "no such file")
-    limits.check(path.stat().st_size, limit, "bytes", "it")
+        raise InputError("This is not a file." if path.exists() else "There is no such file.")
+    limits.check(path.stat().st_size, limit, "bytes", "The file")
 
 
 def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
@@ -181,10 +182,10 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
         try:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
         except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"its compression is damaged ({error})") from None
-        limits.check(len(content), limit, "bytes or more", "decompressed, it")
+            raise InputError(f"The file's compression is damaged ({error}).") from None
+        limits.check(len(content), limit, "bytes or more", "When decompressed, the file")
     if not content or content.isspace():
-        raise InputError("it is empty")
+        raise InputError("The file is empty.")
     return content
 
 
@@ -232,6 +233,6 @@ def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
     except InputError:
         raise
     except MemoryError:
-        raise InputError("there is not enough memory to read it") from None
+        raise InputError("There is not enough memory to read the file.") from None
     except Exception as error:  # the libraries raise many kinds on a damaged file
-        raise InputError(f"it is not a readable {what} ({error})") from None
+        raise InputError(f"The file is not a readable {what} ({error}).") from None

@@ -67,8 +67,8 @@ def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
     """Read a file with the reader of its format.
 
     The kind of value is taken from the manifest of slacc's output, the format, the variable's name,
-    the sidecar or the file's name, in that order. The message of an error starts with "it", because
-    the caller adds the file's name.
+    the sidecar or the file's name, in that order. The message of an error does not name the file,
+    because the caller adds that.
     """
     module = next(name for name, endings in FORMATS.items() if path.name.lower().endswith(endings))
     reader = import_module(f"slacc.formats.{module}")
@@ -78,7 +78,7 @@ def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
         # The kind decides whether an edge that an edge list leaves out is zero or missing.
         record: Record = reader.read(path, replace(hints, input=hints.input or named))
     except MemoryError:
-        raise InputError("there is not enough memory to read it") from None
+        raise InputError("There is not enough memory to read the file.") from None
     if record.rows and record.rows != record.columns and not hints.stack:
         record = lined_up(record)
     if written:

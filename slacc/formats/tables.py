@@ -77,25 +77,27 @@ def read_table(
     start = next((i for i, row in enumerate(rows) if is_header(row)), None)
     if start is None:
         begins = listed(rows[0]) if rows else "nothing"
-        raise InputError(f"no header with the column {keys[0]!r} was found; it begins {begins}")
+        raise InputError(
+            f"No header with the column {keys[0]!r} was found. The file begins with {begins}."
+        )
     header = [unescape(cell) for cell in rows[start]]
     body = [row for row in rows[start + 1 :] if row not in (rows[start], _FENCE)]
     if not body:
-        raise InputError("it has a header but no rows")
+        raise InputError("The table has a header but no rows.")
     if all(len(row) == len(header) + 1 and row[-1] for row in body) and body[0][0] == "1":
         header = ["", *header]  # R's row names
     while not header[-1]:
         header.pop()
-    limits.check(len(body) * len(header), limits.CELLS, "cells", "it")
+    limits.check(len(body) * len(header), limits.CELLS, "cells", "The file")
     for row in body:
         if any(row[len(header) :]):
             raise InputError(
-                f"the row that begins {row[0]!r} has more cells than the header's {len(header)}; "
-                "is there a decimal comma or a separator without quotes?"
+                f"The row that begins {row[0]!r} has more cells than the header's {len(header)}. "
+                "Is there a decimal comma or a separator without quotes?"
             )
     counts = Counter(name.casefold() for name in header if name)
     if repeated := [name for name, count in counts.items() if count > 1]:
-        raise InputError(f"the column {listed(repeated)} is there more than once")
+        raise InputError(f"The column {listed(repeated)} is there more than once.")
     cells = [[unescape(cell) for cell in (row + [""] * len(header))[: len(header)]] for row in body]
     table = pd.DataFrame(cells, columns=header, dtype=object)
     return table.loc[:, [bool(name) for name in header]]
@@ -130,8 +132,8 @@ def typed(column: pd.Series, others: pd.DataFrame) -> pd.Series:
     distinct = {number for number in numbers if number is not None and number == number}
     if len(distinct) > column[text].nunique() or (distinct and text.mean() < 0.1):
         raise InputError(
-            f"it holds numbers, but also {listed(column[text].unique())} "
-            f"for subject {listed(column.index[text])}"
+            f"The column holds numbers, but also {listed(column[text].unique())} for subject "
+            f"{listed(column.index[text])}."
         )
     return categories(column)
 
@@ -215,17 +217,17 @@ def read_region_names(path: Path, encoding: str | None = None) -> RegionNames:
     """Read each region's name by its index, and the other names that files may use for it."""
     table = read_atlas_table(path, encoding)
     if (column := find_column(table, "name", "label", "region")) is None:
-        raise InputError("it has no column 'name' or 'label'")
+        raise InputError("The table has no column 'name' or 'label'.")
     names = [*map(region_name, table[column])]
     index = find_column(table, "index", "id")
     if index is None and column.casefold() != "region":
         index = find_column(table, "region")
     ids = [*map(region_name, table[index])] if index else [str(i + 1) for i in range(len(names))]
     if names.count("") > 1:
-        raise InputError(f"its column {column!r} is empty for {names.count('')} regions")
+        raise InputError(f"The column {column!r} is empty for {names.count('')} regions.")
     for cells in (pd.Series(ids), pd.Series(names)):
         if cells.duplicated().any():
-            raise InputError(f"it lists {listed(cells[cells.duplicated()])} more than once")
+            raise InputError(f"The table lists {listed(cells[cells.duplicated()])} more than once.")
     background = {("0", "background"), ("0", "unknown")}
     by_index = {
         i: n for i, n in zip(ids, names, strict=True) if (i, n.casefold()) not in background
@@ -247,7 +249,7 @@ def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
     content = read_text(path, _count_indexed, encoding, limits.ATLAS_TABLE_BYTES)
     separator = None
     if isinstance(content, str):
-        limits.check(content.count("\n"), limits.ATLAS_TABLE_LINES, "lines", "it")
+        limits.check(content.count("\n"), limits.ATLAS_TABLE_LINES, "lines", "The file")
         if names := _bare_list(content):
             return pd.DataFrame({"name": names}, dtype=object)
         separator = separator_of(content, _count_indexed)
@@ -259,7 +261,7 @@ def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
         body = list(dropwhile(lambda row: not _count_indexed([row]), rows))  # titles
         if len(body) > len(rows) / 2:
             if odd := [row for row in body if not _count_indexed([row])]:
-                raise InputError(f"the row {listed(odd[0], 2)} is not an index and a name")
+                raise InputError(f"The row {listed(odd[0], 2)} is not an index and a name.")
             names = _rejoined(body) if separator == " " else [row[1] for row in body]
             indices = [f"{float(row[0]):.0f}" for row in body]
             return pd.DataFrame({"index": indices, "name": names}, dtype=object)

@@ -73,7 +73,7 @@ def read_cells(path: Path, score: Score, encoding: str | None = None) -> Rows:
         return content
     rows = list(islice(each_row(content, separator_of(content, score)), most + 1))
     if len(rows) > most:
-        raise InputError(f"it has over {most:,} rows; the limit is {limits.SUBJECTS:,}")
+        raise InputError(f"The table has over {most:,} rows; the limit is {limits.SUBJECTS:,}.")
     return rows
 
 
@@ -107,10 +107,10 @@ def read_text(
         sheets = _read_sheets(content, min(limit, limits.FILE_BYTES), most_rows)
         return max(sheets, key=lambda rows: score(rows[:_SAMPLE_LINES]), default=[])
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old Excel file; save it as .xlsx or .csv")
+        raise InputError("This is an old Excel file. Save it as .xlsx or .csv.")
     if len(content) > most_lines and limit <= limits.FILE_BYTES:
         lines = content.count(b"\n") or content.count(b"\r")
-        limits.check(lines, most_lines, "lines", "it")
+        limits.check(lines, most_lines, "lines", "The file")
     text = _decode(content, path, encoding)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
@@ -158,7 +158,7 @@ def _decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         text = content.decode(_evident_encoding(content, encoding))
     except UnicodeDecodeError:
         if encoding:
-            raise InputError(f"it is not {encoding} text") from None
+            raise InputError(f"The file is not {encoding} text.") from None
         text = re.sub("[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape"))
         if "\0" not in text:
             warn(
@@ -167,9 +167,9 @@ def _decode(content: bytes, path: Path, encoding: str | None = None) -> str:
                 Severity.NOTE,
             )
     if "\0" in text:
-        raise InputError("it is not text, an .xlsx workbook, or a .npy or .mat array")
+        raise InputError("The file is not text, an .xlsx workbook, or a .npy or .mat array.")
     if text.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml")):
-        raise InputError("it is a web page, not data")
+        raise InputError("The file is a web page, not data.")
     return _normalized(text)
 
 
@@ -240,8 +240,8 @@ def to_number(cell: str, mark: str | None) -> float | None:
         return with_comma if with_point is None else with_point
     if mark is None and "," in cell:
         raise InputError(
-            f"{cell!r} may be {with_comma:g} or {with_point:g}; save the file with decimal "
-            "points and without thousands separators"
+            f"{cell!r} may be {with_comma:g} or {with_point:g}. Save the file with decimal points "
+            "and without thousands separators."
         )
     return with_comma if mark == "," else with_point
 
@@ -283,7 +283,7 @@ def _check_workbook(content: bytes, limit: int, most_rows: int) -> None:
     rows_in_all = 0
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        limits.check(size, limit, "bytes", "decompressed, it")
+        limits.check(size, limit, "bytes", "When decompressed, the file")
         for member in (name for name in archive.namelist() if name.lower().endswith(".xml")):
             last_row = 0  # openpyxl also makes the rows and columns that a sheet skips.
             last_column = 0
@@ -296,10 +296,14 @@ def _check_workbook(content: bytes, limit: int, most_rows: int) -> None:
                 rows = chunk.split(b"row>")[:-1]
                 rows_with_cells += len(rows)
                 rows_with_values += sum(bool(_VALUE.search(row)) for row in rows)
-                limits.check(rows_with_values, most_rows, "rows or more", "it")
-                limits.check(last_row, _MOST_TABLE_LINES, "rows or more", "one sheet of it")
-                limits.check(rows_in_all + last_row, _MOST_LINES, "rows or more", "it")
-                limits.check(rows_with_cells * last_column, limits.CELLS, "cells or more", "it")
+                limits.check(rows_with_values, most_rows, "rows or more", "The file")
+                limits.check(
+                    last_row, _MOST_TABLE_LINES, "rows or more", "One sheet of the workbook"
+                )
+                limits.check(rows_in_all + last_row, _MOST_LINES, "rows or more", "The file")
+                limits.check(
+                    rows_with_cells * last_column, limits.CELLS, "cells or more", "The file"
+                )
             rows_in_all += last_row
 
 
@@ -309,7 +313,7 @@ def _xml_chunks(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
         rest = b""
         while more := file.read(_CHUNK):
             chunk, end, rest = (rest + more).rpartition(b">")
-            limits.check(len(rest), _CHUNK, "bytes or more", "one cell of it")
+            limits.check(len(rest), _CHUNK, "bytes or more", "One cell of the workbook")
             yield chunk + end
 
 
@@ -328,7 +332,7 @@ def _plain_rows(text: str, separator: str) -> Iterator[list[str]]:
     try:
         yield from reader
     except csv.Error as error:
-        raise InputError(f"line {reader.line_num} cannot be read ({error})") from None
+        raise InputError(f"Line {reader.line_num} cannot be read ({error}).") from None
 
 
 def _rows_with_quotes(text: str, separator: str) -> Iterator[list[str]]:

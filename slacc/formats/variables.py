@@ -12,7 +12,7 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, Severity, listed, warn
-from slacc.formats.record import REGION_LIST, Hints, Record, region_name, role_of
+from slacc.formats.record import CHOOSE_VARIABLE, REGION_LIST, Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
 UNREAD = object()  # stands for an object of a class that cannot be read
@@ -51,8 +51,8 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
         found = listed([*(f"{name} {array.shape}" for name, array in shown.items()), *unread], 60)
         which = "exactly one array" if wanted is None else f"{wanted!r} as an array"
         raise InputError(
-            f"it must hold {which} of real numbers, but holds {found or 'nothing'}; choose one "
-            "with --variable (study.variable)"
+            f"The file must hold {which} of real numbers, but holds {found or 'nothing'}. "
+            f"{CHOOSE_VARIABLE}"
         )
     values = arrays[chosen[0]]
     names = _qsirecon_regions(chosen[0], arrays, lists)
@@ -70,8 +70,8 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
         names = Record(values, labels=lists).names_for(values.shape[1])
     if not names and (lost := [name for name in unread if REGION_LIST.search(name)]):
         warn(
-            f"its {listed(lost)} may name the regions but cannot be read, so the regions are "
-            "matched by position. Save the names as strings or as a cell of text.",
+            f"The variable {listed(lost)} may name the regions but cannot be read, so the regions "
+            "are matched by position. Save the names as strings or as a cell of text.",
             Severity.ALL_RESULTS,
         )
     return Record(values, names, labels=lists, variable=chosen[0])
@@ -180,7 +180,7 @@ def _as_text(array: Any) -> list[str] | None:
     """Return a vector of text as a list of labels, and None for any other array."""
     if array.ndim != 1 or array.dtype.kind not in "OUS":
         return None
-    limits.check(len(array), limits.LABELS, "items", "a list in it")
+    limits.check(len(array), limits.LABELS, "items", "A list in the file")
     if array.dtype == object and any(isinstance(c, dict) or np.size(c) > 1 for c in array):
         return None
     return [*map(_as_label, array.tolist())]
@@ -210,9 +210,12 @@ def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> 
     sources = lists["names"]
     targets = lists["names2"]
     if z.shape[:2] != (len(sources), len(targets)):
-        raise InputError(f"its Z is {z.shape}, for {len(sources)} names and {len(targets)} names2")
+        raise InputError(
+            f"The array Z has the shape {z.shape}, but names has {len(sources)} entries and "
+            f"names2 has {len(targets)}."
+        )
     if lone := [name for name in sources if name not in targets]:
-        raise InputError(f"its source {listed(lone)} is not among its targets")
+        raise InputError(f"The source {listed(lone)} is not among the targets.")
     return Record(z[:, [targets.index(name) for name in sources]], sources, kind="fisher-z")
 
 

@@ -117,7 +117,9 @@ def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
         try:
             return _Evaluator(expression, table, state).factor()
         except RecursionError:
-            raise InputError("it has too many steps; compute it as a column of the table") from None
+            raise InputError(
+                "The expression has too many steps. Compute it as a column of the table."
+            ) from None
 
 
 class _Expansion:
@@ -232,20 +234,20 @@ class _Evaluator:
         levels = self._learned(lambda: sorted(set(labels.tolist())))
         if (unseen := ~np.isin(labels, levels)).any():
             raise InputError(
-                f"the category {listed(np.unique(labels[unseen]))} of {who(column.index, unseen)} "
-                f"was not seen in training, which had {listed(levels)}"
+                f"The category {listed(np.unique(labels[unseen]))} of {who(column.index, unseen)} "
+                f"was not seen in training, which had {listed(levels)}."
             )
         if len(levels) == 1:
-            raise InputError(f"it is constant ({levels[0]!r}); leave it out of the formula")
+            raise InputError(f"It is constant ({levels[0]!r}). Leave it out of the formula.")
         if len(levels) > limits.DESIGN_COLUMNS:
-            raise InputError(f"it has {len(levels)} categories; leave it out of the formula")
+            raise InputError(f"It has {len(levels)} categories. Leave it out of the formula.")
         indicators = (labels[:, None] == np.array(levels)).astype(float)
         return Columns(indicators, [f"{self.name}[{level}]" for level in levels], categorical=True)
 
     def _finite(self, node: ast.expr) -> Floats:
         values = self._numbers(node)
         if (bad := ~np.isfinite(values)).any():
-            raise InputError(f"it is not finite for {who(self.table.index, bad)}")
+            raise InputError(f"It is not finite for {who(self.table.index, bad)}.")
         return values
 
     def _numbers(self, node: ast.expr) -> Floats:
@@ -280,7 +282,9 @@ class _Evaluator:
         self, function: str, values: Floats, given: list[ast.expr], keywords: list[ast.keyword]
     ) -> Floats:
         options = dict(_BASES[function])
-        usage = f"write it as in {function}(x, {', '.join(f'{k}={v}' for k, v in options.items())})"
+        usage = (
+            f"Write it as in {function}(x, {', '.join(f'{k}={v}' for k, v in options.items())})."
+        )
         named = [*zip(options, given, strict=False), *((k.arg, k.value) for k in keywords)]
         for key, node in named:
             value = node.value if isinstance(node, ast.Constant) else None
@@ -293,7 +297,7 @@ class _Evaluator:
             return self._standardized(values, True)[:, None] ** np.arange(1, options["degree"] + 1)
         degree = options.get("degree", 1)
         if options["df"] < degree:
-            raise InputError(f"df must be at least the degree, {degree}")
+            raise InputError(f"df must be at least the degree, {degree}.")
         knots = self._learned(lambda: _quantile_knots(values, options["df"] - degree))
         if function == "bs":
             return _b_spline(values, knots, degree)
@@ -334,7 +338,7 @@ def _quantile_knots(values: Floats, inner: int) -> list[float]:
     """Return the two ends of the range, and `inner` knots at evenly spaced quantiles."""
     knots = np.quantile(values, np.linspace(0, 1, inner + 2))
     if (np.diff(knots) <= 0).any():
-        raise InputError("there are too few distinct values for a spline of this df")
+        raise InputError("There are too few distinct values for a spline of this df.")
     return [float(knot) for knot in knots]
 
 

@@ -156,9 +156,9 @@ def locate_sites(labels: NDArray[np.str_], known: NDArray[np.str_]) -> Integers:
     site = pd.Index(known).get_indexer(pd.Index(labels))
     if (site < 0).any():
         raise InputError(
-            f"The model has not seen the site {listed(np.unique(labels[site < 0]))}; it knows "
-            f"{listed(known, 30)}. Add it with the model's add_sites, or `slacc add-sites`; "
-            "or in Python, set unknown_sites='learn'."
+            f"The model has not seen the site {listed(np.unique(labels[site < 0]))}. It knows "
+            f"{listed(known, 30)}. Add the site with `slacc add-sites` or the model's add_sites, "
+            "or set unknown_sites='learn' in Python."
         )
     return site
 

@@ -22,8 +22,8 @@ from slacc.study.scans import Scan, from_series
 
 _FMRIPREP = {"framewise_displacement", "std_dvars", "global_signal"}
 _HOW_TO_CHOOSE = (
-    "pass --confound-strategy simple (images.confound_strategy), or name the columns with "
-    "--confound, where a pattern such as 'cosine*' is allowed"
+    "Pass --confound-strategy simple (images.confound_strategy), or name the columns with "
+    "--confound, where a pattern such as 'cosine*' is allowed."
 )
 
 
@@ -41,25 +41,25 @@ def read_image_scan(
     strategy = options.confound_strategy
     volumes, affine = read_image(path)
     if volumes.ndim != 4:
-        raise InputError(f"it must be a 4D image, but has the shape {volumes.shape}")
+        raise InputError(f"The file must be a 4D image, but has the shape {volumes.shape}.")
     length = volumes.shape[3]
     space = (0, 1, 2)
     # A volume with one value throughout only fills the place of a censored one.
     kept = np.fmax.reduce(volumes, space) > np.fmin.reduce(volumes, space)
     regressors = None
     if confounds:
-        with naming(f"its confounds {confounds}"):
+        with naming(f"Confounds {confounds}"):
             regressors, usable = read_confounds(Path(confounds), columns, strategy, length)
         kept &= usable
         regressors = regressors[kept]
     elif columns or strategy:
         wanted = listed([strategy] if strategy else columns)
         raise InputError(
-            f"it has no confounds file, to regress out {wanted}; "
-            "give one in the column `confounds`, or with --confounds-pattern"
+            f"The image has no confounds file from which to regress out {wanted}. Give one in the "
+            "column `confounds`, or with --confounds-pattern."
         )
     if kept.sum() < 4:
-        raise InputError(f"it has only {kept.sum()} volumes that are not blank or censored")
+        raise InputError(f"The image has only {kept.sum()} volumes that are not blank or censored.")
     volumes = volumes if kept.all() else volumes[..., kept]
     series, coverage = parcellate(
         volumes, affine, atlas, regressors, _brain_mask(volumes, affine, mask)
@@ -79,11 +79,11 @@ def read_atlas(path: Path) -> Atlas:
             values = values[..., 0]
         labels = np.rint(np.nan_to_num(values))
         if values.ndim != 3 or np.abs(labels - np.nan_to_num(values)).max() > 1e-3:
-            raise InputError("it must be a 3D image of whole-number labels")
+            raise InputError("The file must be a 3D image of whole-number labels.")
         atlas = Atlas(labels.astype(np.int32), affine)
-        limits.check(len(atlas.regions), limits.REGIONS, "regions", "it")
+        limits.check(len(atlas.regions), limits.REGIONS, "regions", "The file")
         if len(atlas.regions) < 3:
-            raise InputError("it has fewer than 3 regions")
+            raise InputError("The image has fewer than 3 regions.")
     return atlas
 
 
@@ -97,11 +97,11 @@ def read_confounds(
     """
     record = read_record(path)
     if record.values.ndim != 2:
-        raise InputError("it is not a table")
+        raise InputError("The file is not a table.")
     names = record.columns or counting(record.values.shape[1], 1)
     table = pd.DataFrame(np.array(record.values, dtype=float), columns=names)
     if len(table) != n_volumes:
-        raise InputError(f"there are {len(table)} rows for {n_volumes} volumes")
+        raise InputError(f"There are {len(table)} rows for {n_volumes} volumes.")
     chosen = table[_matching(names, columns)]
     kept = np.ones(n_volumes, bool)
     if strategy:
@@ -110,18 +110,21 @@ def read_confounds(
     elif not columns:
         chosen = table
     if chosen.shape[1] > kept.sum() - 4:
-        problem = f"{chosen.shape[1]} confounds would leave no signal in {kept.sum()} volumes"
-        raise InputError(problem if strategy else f"{problem}; {_HOW_TO_CHOOSE}")
+        problem = (
+            f"Regressing out {chosen.shape[1]} confounds would leave no signal in {kept.sum()} "
+            "volumes."
+        )
+        raise InputError(problem if strategy else f"{problem} {_HOW_TO_CHOOSE}")
     if chosen is table and set(names) >= _FMRIPREP:
         warn(
-            f"all {len(names)} columns of fMRIPrep's table are regressed out, which leaves little "
-            f"signal; {_HOW_TO_CHOOSE}."
+            f"All {len(names)} columns of fMRIPrep's table are regressed out, which leaves little "
+            f"signal. {_HOW_TO_CHOOSE}"
         )
     values = chosen.to_numpy(float, copy=True)
     # fMRIPrep leaves the first row of a derivative empty.
     values[0] = np.where(np.isnan(values[0]), values[1], values[0])
     if (bad := ~np.isfinite(values[kept]).all(axis=0)).any():
-        raise InputError(f"the column {listed(chosen.columns[bad])} has missing values")
+        raise InputError(f"The column {listed(chosen.columns[bad])} has missing values.")
     return values, kept
 
 
@@ -133,9 +136,9 @@ def _matching(names: list[str], wanted: Sequence[str]) -> list[str]:
     }
     missing = [each for each, matches in found.items() if not matches]
     if absent := [each for each in missing if "*" not in each or len(missing) == len(found)]:
-        raise InputError(f"there is no column {listed(absent)}")
+        raise InputError(f"There is no column {listed(absent)}.")
     if missing:  # a still subject has no motion_outlier, and a short scan no cosine
-        warn(f"no confound matches {listed(missing)}.")
+        warn(f"No confound matches {listed(missing)}.")
     return list(dict.fromkeys(name for matches in found.values() for name in matches))
 
 
@@ -147,7 +150,7 @@ def _by_strategy(table: pd.DataFrame, path: Path, strategy: str) -> tuple[pd.Dat
     settings = {"global_signal": "basic"} if with_global else {}
     sidecar = path.with_name(path.name.partition(".tsv")[0] + ".json")
     if preset == "compcor" and not sidecar.is_file():
-        raise InputError(f"the strategy 'compcor' needs {sidecar.name} beside it")
+        raise InputError(f"The strategy 'compcor' needs {sidecar.name} beside the table.")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         copy = Path(folder, "sub-0_desc-confounds_timeseries.tsv")
         table.to_csv(copy, sep="\t", index=False)
@@ -157,31 +160,34 @@ def _by_strategy(table: pd.DataFrame, path: Path, strategy: str) -> tuple[pd.Dat
         try:
             chosen, volumes = load_confounds_strategy(image, preset, **settings)
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"the strategy {strategy!r} cannot be followed ({error})") from None
+            raise InputError(f"The strategy {strategy!r} cannot be followed ({error}).") from None
     every = np.arange(len(table))
     return chosen, np.isin(every, every if volumes is None else volumes)
 
 
 def _why_no_signal(volumes: Floats, affine: Floats, atlas: Atlas, mask: str) -> str:
     """Say whether the atlas misses the image, its signal, or its mask."""
-    advice = "the atlas and the image must be in one space, such as MNI"
+    advice = "The atlas and the image must be in one space, such as MNI."
     labels = atlas.on_grid(affine, volumes.shape[:3])
     if not labels.any():
-        return f"the atlas does not overlap it; {advice}"
+        return f"The atlas does not overlap the image. {advice}"
     if mask and (np.ptp(volumes[labels != 0], axis=1) > 0).any():
-        return f"the atlas does not overlap its mask {mask}; both must be in the image's space"
-    return f"the atlas does not overlap any of its voxels that have signal; {advice}"
+        return f"The atlas does not overlap the mask {mask}. Both must be in the image's space."
+    return f"The atlas does not overlap any of the voxels that have signal. {advice}"
 
 
 def _brain_mask(volumes: Floats, affine: Floats, mask: str) -> Flags | None:
     """Return the brain mask on the image's grid, or None if the image is masked already."""
     if not mask:
         if (bright := bright_voxels(volumes)) is not None:
-            warn("it is not masked, so the brain is found by its brightness; see --mask-pattern.")
+            warn(
+                "The image is not masked, so the brain is found by its brightness. To give a "
+                "mask, use --mask-pattern."
+            )
         return bright
-    with naming(f"its mask {mask}"):
+    with naming(f"Mask {mask}"):
         values, own_affine = read_image(Path(mask), limits.VOLUME_BYTES)
         if values.ndim < 3 or values.size != np.prod(values.shape[:3]):
-            raise InputError("it must be a 3D image")
+            raise InputError("The file must be a 3D image.")
         inside = Atlas((values.reshape(values.shape[:3]) > 0).astype(np.int32), own_affine)
     return inside.on_grid(affine, volumes.shape[:3]) > 0

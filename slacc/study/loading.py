@@ -119,7 +119,7 @@ def load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
     with holding_warnings() as held, collecting(problems), naming(source):
         scan = read()
     warnings: list[str] = [
-        Problem(f"{source}: {text.replace(path, 'it')}", severity=severity_of(text))
+        Problem(f"{source}: {text.replace(path, 'The file')}", severity=severity_of(text))
         for text in held
     ]
     if scan is None:

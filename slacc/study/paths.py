@@ -74,7 +74,7 @@ def on_disk(name: str) -> str:
 def from_cell(folder: Path, cell: str, role: str) -> str:
     """Return the absolute path of the file that a cell of the table names."""
     if not cell:
-        raise NoFileError(f"the {role} column is empty")
+        raise NoFileError(f"The {role} column is empty.")
     cell = on_disk(cell)
     as_typed = folder / Path(cell).expanduser() if cell[:2] == "~/" else folder / cell
     if "\\" in cell and not os.path.exists(as_typed):  # noqa: PTH110 (it never raises)
@@ -130,7 +130,7 @@ class Pattern:
             if len(matches := found[labels]) > 1:
                 raise InputError(
                     f"{filled!r} matches {len(matches)} files ({listed(matches, 3)}) in "
-                    f"{self.folder}, where one is needed; {_advice_on_narrowing(matches)}"
+                    f"{self.folder}, where one is needed. {_advice_on_narrowing(matches)}"
                 )
             scans.append(dict(labels) | {"path": str((self.folder / matches[0]).absolute())})
         return scans
@@ -144,22 +144,22 @@ class Pattern:
                 continue
             if "/" in label or "\\" in label or not label.strip("."):
                 what = "id" if key == "subject" else key
-                raise InputError(f"this {what} cannot be part of a file name; give a path column")
+                raise InputError(f"This {what} cannot be part of a file name. Give a path column.")
             prefix = PREFIXES[key]
             text = text.replace(f"{prefix}{{{key}}}", prefix + _escaped(bare(key, label)))
             text = text.replace(f"{{{key}}}", _escaped(label))
         for name in self.columns:
             if not cells[name]:
-                raise NoFileError(f"the column {name!r}, which the pattern needs, is empty")
+                raise NoFileError(f"The column {name!r}, which the pattern needs, is empty.")
             text = text.replace(f"{{{name}}}", _escaped(cells[name]))
         return on_disk(text)
 
     def _hint(self, filled: str) -> str:
-        """Say why nothing may have matched, as the end of a sentence."""
+        """Say why nothing may have matched, as a further sentence without its last full stop."""
         if self.unknown:
             return (
-                f"; {{{self.unknown[0]}}} is neither a column of the table nor a BIDS entity, "
-                "such as {session}, {task} or {run}"
+                f". The placeholder {{{self.unknown[0]}}} is neither a column of the table nor a "
+                "BIDS entity, such as {session}, {task} or {run}"
             )
         self._hints_given += 1
         if self._hints_given > _MOST_HINTS:
@@ -167,7 +167,7 @@ class Pattern:
         wanted = _widened(filled)
         matches = re.compile(fnmatch.translate(_loosened(wanted.replace("**/", "*")))).match
         near = [name for name, loose in self._everyones_files.items() if matches(loose)]
-        return f"; a near match is {listed(near[:1])}" if near else self._sibling(wanted)
+        return f". A near match is {listed(near[:1])}" if near else self._sibling(wanted)
 
     def _sibling(self, wanted: str) -> str:
         """Name a file that differs from the wanted one in little but its ending or its entities."""
@@ -178,7 +178,7 @@ class Pattern:
         siblings = [each for each in siblings if words <= set(re.split(r"[\W_]", each))]
         siblings = [each for each in siblings if each not in self._everyones_files]
         close = difflib.get_close_matches(wanted, siblings[:200], 1)
-        return f"; a near match is {listed(close)}" if close else ""
+        return f". A near match is {listed(close)}" if close else ""
 
     @cached_property
     def _everyones_files(self) -> dict[str, str]:
@@ -298,10 +298,10 @@ def _advice_on_narrowing(matches: list[str]) -> str:
     for key in ("session", "task", "acq", "dir", "run", "echo"):
         if labels := [part for part in differing if part.startswith(PREFIXES[key])]:
             return (
-                f"to read them all, put {PREFIXES[key]}{{{key}}} in the pattern, or else one of "
-                f"{listed(labels)}"
+                f"To read them all, put {PREFIXES[key]}{{{key}}} in the pattern. Otherwise put in "
+                f"one of {listed(labels)}."
             )
-    return f"put one of {listed(differing)} in the pattern"
+    return f"Put one of {listed(differing)} in the pattern."
 
 
 def _natural_order(labels: tuple[tuple[str, str], ...]) -> list[list[str | int]]:

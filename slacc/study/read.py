@@ -43,8 +43,8 @@ from slacc.study.scans import Scan, check_orientation
 from slacc.study.stacks import stack_entries, written_stacks
 
 _REMEDIES = (
-    "pass --missing keep to use the other edges, --skip-incomplete to leave the subject out, "
-    "or --drop-region"
+    "Pass --missing keep to use the other edges, --skip-incomplete to leave the subject out, or "
+    "--drop-region to leave a region out."
 )
 
 ScanReader = Callable[[str], Scan]  # takes a scan's name
@@ -452,7 +452,9 @@ def _with_missing(
     reasons = {name: each.describe(8) for name, each in missing.items() if each}
     if not options.skip_incomplete:
         problems += [
-            Problem.of_scan(name, f"{why}; {_REMEDIES}", paths[name], cause="missing values")
+            Problem.of_scan(
+                name, f"There is {why}. {_REMEDIES}", paths[name], cause="missing values"
+            )
             for name, why in reasons.items()
         ]
     if advice := _advice_on_regions(missing.values()):
@@ -487,7 +489,7 @@ def _warn_of_shared_files(scan_table: ScanTable) -> None:
         Problem.of_scan(
             str(first),
             Problem(
-                f"the same file is given for {listed(others, 3)}", severity=Severity.SOME_RESULTS
+                f"The same file is given for {listed(others, 3)}.", severity=Severity.SOME_RESULTS
             ),
             scan_table.subjects["path"][first],
             cause="shared file",

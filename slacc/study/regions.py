@@ -129,7 +129,8 @@ class RegionSet:
         if names is None or not self.named:
             if orders_differ:
                 raise InputError(
-                    "it cannot be matched by name, and the files' region orders differ"
+                    "The file's regions cannot be matched by name, and the other files' region "
+                    "orders differ."
                 )
             names = self.kept if count == len(self.kept) else self.in_files
         elif names != self.in_files and not set(names) <= set(self.in_files):
@@ -139,10 +140,10 @@ class RegionSet:
         if count != len(names) or (counts_up and count != len(self.in_files)):
             advice = ""
             if time_points == len(self.in_files):
-                advice = "; if it is saved the other way round, set --orientation"
+                advice = " If it is saved the other way round, set --orientation."
             raise InputError(
-                f"it has {count} regions where {len(self.in_files)} are expected, and no names to "
-                f"match them by{advice}"
+                f"The file has {count} regions where {len(self.in_files)} are expected, and no "
+                f"names to match them by.{advice}"
             )
         place = {name.casefold(): i for i, name in enumerate(names)}
         place |= {name: i for i, name in enumerate(names)}
@@ -151,7 +152,7 @@ class RegionSet:
         if unexpected := [name for name in names if name.casefold() not in allowed]:
             absent = listed(np.array(self.kept)[places < 0]) or "none"
             raise InputError(
-                f"it has the unexpected region {listed(unexpected)}, and lacks {absent}"
+                f"The file has the unexpected region {listed(unexpected)}, and lacks {absent}."
             )
         return places
 
@@ -188,9 +189,9 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
         candidates = _candidates(table, regions.index, [*in_files])
         ids = max(candidates, key=lambda column: column.isin(regions.index).sum())
         if missing := regions.index.difference(pd.Index(ids)).tolist():
-            raise InputError(f"it does not list the region {listed(missing)}")
+            raise InputError(f"The table does not list the region {listed(missing)}.")
         if (twice := ids.duplicated()).any():
-            raise InputError(f"it lists the region {listed(ids[twice])} more than once")
+            raise InputError(f"The table lists the region {listed(ids[twice])} more than once.")
         table = table.set_axis(pd.Index(ids)).loc[regions.index]
         regions = regions.copy()
         for name in (*_TEXT, *_AXES):
@@ -199,7 +200,7 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
                 if name == "network":
                     regions[name] = regions[name].replace({"n/a": ""})
                 if name in _AXES and regions[name].dtype != float:
-                    raise InputError(f"the column {column!r} must hold numbers")
+                    raise InputError(f"The column {column!r} must hold numbers.")
     return regions
 
 
@@ -250,12 +251,14 @@ def _find_in_atlas(
             for label in labels
         ]
         if unknown := [label for label, each in zip(labels, ids, strict=True) if not each]:
-            raise InputError(f"it does not list the region {listed(unknown)}")
+            raise InputError(f"The table does not list the region {listed(unknown)}.")
         if twice := [table[each] for each, times in Counter(ids).items() if times > 1]:
-            raise InputError(f"two of the files' regions stand for its region {listed(twice)}")
+            raise InputError(
+                f"Two of the files' regions stand for the table's region {listed(twice)}."
+            )
         return ids, [table[each] for each in ids]
     if len(labels) != len(table):
-        raise InputError(f"it lists {len(table)} regions, and the files have {len(labels)}")
+        raise InputError(f"The table lists {len(table)} regions, but the files have {len(labels)}.")
     # Tools write their columns in the order of the label values.
     ids = sorted(table, key=float) if all(each.isdecimal() for each in table) else list(table)
     return ids, [table[each] for each in ids]

@@ -78,8 +78,8 @@ def from_record(
     """
     record = replace(record, values=np.asarray(record.values, dtype=float))
     if record.values.ndim != 2:
-        advice = "; if it holds all subjects, give it as --stack" if record.values.ndim == 3 else ""
-        raise InputError(f"it holds an array of the shape {record.values.shape}{advice}")
+        advice = " If it holds all subjects, give it as --stack." if record.values.ndim == 3 else ""
+        raise InputError(f"The file holds an array of the shape {record.values.shape}.{advice}")
     if record.kind not in (None, kind):
         _check_declared_kind(record.kind, kind)
     if kind != "timeseries":
@@ -89,7 +89,9 @@ def from_record(
         return Scan(matrix, regions, silent, renumbered=record.renumbered)
     values = record.values
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, atol=0, equal_nan=True):
-        raise InputError("it is a symmetric matrix, not a time series; set the input kind")
+        raise InputError(
+            "The file holds a symmetric matrix, not a time series. Set the input kind."
+        )
     series, regions = _time_by_regions(record, orientation)
     return replace(from_series(series, regions), renumbered=record.renumbered)
 
@@ -99,23 +101,23 @@ def from_series(series: Floats, regions: list[str] | None) -> Scan:
 
     A region that is constant, or missing at every time point, is marked as having no signal.
     """
-    limits.check(len(series), limits.TIME_POINTS, "time points", "it")
+    limits.check(len(series), limits.TIME_POINTS, "time points", "The file")
     _check_regions(series.shape[1], regions)
     length = len(series)
     times = np.flatnonzero(~_censored_rows(series))
     if len(times) < _LEAST_TIME_POINTS:
         which = " that are not censored" if len(times) < length else ""
-        raise InputError(f"it has only {len(times)} time points{which}")
+        raise InputError(f"The series has only {len(times)} time points{which}.")
     series = series[times] if len(times) < length else series
     silent = np.isnan(series).all(axis=0)
     if (bad := ~np.isfinite(series) & ~silent).any():
         time, column = np.argwhere(bad)[0]
         region = repr(regions[column]) if regions else column + 1
-        raise InputError(f"time point {times[time] + 1} of region {region} is missing or infinite")
+        raise InputError(f"Time point {times[time] + 1} of region {region} is missing or infinite.")
     silent |= np.ptp(series, axis=0) == 0
     if starts := _run_starts(series[:, ~silent] if silent.any() else series):
         warn(
-            "the baseline of its regions jumps at time point "
+            "The baseline of the regions jumps at time point "
             f"{', '.join(str(times[start] + 1) for start in starts)}, as where runs are joined. "
             "That would inflate every correlation, so each run's own mean is removed first."
         )
@@ -157,7 +159,8 @@ def check_orientation(records: Sequence[Record]) -> None:
     if columns > rows and of_columns < chance and not named:
         warn(
             f"The series are read as {rows} time points of {columns} regions. If they are the "
-            f"other way round, pass {_OTHER_ORIENTATION}; time-by-regions confirms this reading."
+            f"other way round, pass {_OTHER_ORIENTATION}. To confirm this reading, give "
+            "time-by-regions instead."
         )
 
 
@@ -167,17 +170,17 @@ def _check_declared_kind(held: str, stated: str) -> None:
         return  # any matrix may be modelled as it is, or after a threshold
     if held == "symmetric" and stated != "timeseries":
         return  # that says nothing of its values
-    problem = f"it holds {held}, and not {stated}; pass --input {held}"
+    problem = f"The file holds {held}, and not {stated}. Pass --input {held}."
     if held not in NOT_CORRELATIONS or stated == "timeseries":
         raise InputError(problem)
-    warn(f"{problem}.", Severity.ALL_RESULTS)
+    warn(problem, Severity.ALL_RESULTS)
 
 
 def _check_regions(count: int, regions: list[str] | None) -> None:
     """Refuse too many regions, or a name that is used twice."""
-    limits.check(count, limits.REGIONS, "regions", "it")
+    limits.check(count, limits.REGIONS, "regions", "The file")
     if repeated := [name for name, times in Counter(regions or []).items() if times > 1]:
-        raise InputError(f"it names the region {listed(repeated)} more than once")
+        raise InputError(f"The file names the region {listed(repeated)} more than once.")
 
 
 def _square_matrix(record: Record) -> tuple[Floats, list[str] | None]:
@@ -187,15 +190,15 @@ def _square_matrix(record: Record) -> tuple[Floats, list[str] | None]:
     rows = record.rows
     if values.shape[0] != values.shape[1]:
         raise InputError(
-            f"it has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it is "
-            "not a square matrix; is it a time series, or cut short?"
+            f"The file has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it "
+            "is not a square matrix. Is it a time series, or is it cut short?"
         )
     if rows and columns and rows != columns and has_text(rows):
         if not has_text(columns):
             columns = rows
         elif set(rows) & set(columns):
             unmatched = sorted(set(rows) ^ set(columns))
-            raise InputError(f"its rows and columns name different regions: {listed(unmatched)}")
+            raise InputError(f"The rows and columns name different regions: {listed(unmatched)}.")
     return values, columns or rows
 
 
@@ -244,11 +247,11 @@ def _symmetric(
     known = matrix if whole else np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
     problem = matrix_problem(known, regions or counting(len(matrix), 1))
     if problem and np.isinf(known).any():
-        raise InputError(f"it {problem}")
+        raise InputError(f"The matrix {problem}.")
     if problem and not symmetrize:
         raise InputError(
-            f"it {problem}; to average the two triangles, as for probabilistic tractography, "
-            "pass --symmetrize (study.symmetrize)"
+            f"The matrix {problem}. To average the two triangles, as for probabilistic "
+            "tractography, pass --symmetrize (study.symmetrize)."
         )
     if problem:
         _warn_of_unrelated_triangles(known)
@@ -261,8 +264,8 @@ def _warn_of_unrelated_triangles(matrix: Floats) -> None:
     lower, upper = matrix[rows, columns], matrix[columns, rows]
     if np.linalg.norm(lower - upper) > 0.5 * np.linalg.norm(lower + upper):
         warn(
-            "its two triangles differ greatly, so their average may mean little. "
-            "Check that both hold the same undirected measure."
+            "The matrix's two triangles differ greatly, so their average may mean little. Check "
+            "that both hold the same undirected measure."
         )
 
 
@@ -284,8 +287,8 @@ def _check_counts(matrix: Floats, diagonal: Floats) -> None:
     """Refuse negative counts."""
     if (least := np.nanmin([matrix.min(), *diagonal])) < 0:
         raise InputError(
-            f"it has the negative value {least:.3g}, so it does not hold counts; "
-            "for another measure, set the input kind to sparse or symmetric"
+            f"The matrix has the negative value {least:.3g}, so it does not hold counts. For "
+            "another measure, set the input kind to sparse or symmetric."
         )
 
 
@@ -293,9 +296,9 @@ def _check_range(matrix: Floats, name: str, other_kind: str) -> None:
     """Refuse values outside the range from -1 to 1."""
     if (largest := max(matrix.max(), -matrix.min())) > 1 + ROUNDING:
         raise InputError(
-            f"it has an entry of size {largest:.3g}, so it does not hold {name}; "
-            f"if it is Fisher z, set the input kind to {other_kind}; covariances and precisions "
-            "need covariance, and z statistics or tangent matrices need symmetric"
+            f"The matrix has an entry of size {largest:.3g}, so it does not hold {name}. If it is "
+            f"Fisher z, set the input kind to {other_kind}. Covariances and precisions need "
+            "covariance, and z statistics or tangent matrices need symmetric."
         )
 
 
@@ -303,15 +306,15 @@ def _check_covariance(matrix: Floats, diagonal: Floats) -> None:
     """Refuse variances that are not positive, and covariances too large for them."""
     if not (usable := np.isfinite(diagonal) & (diagonal > 0)).all():
         raise InputError(
-            f"its diagonal holds {diagonal[~usable][0]:.3g}, which cannot be a variance; for "
-            "another measure, set the input kind to partial-correlation or symmetric"
+            f"The diagonal holds {diagonal[~usable][0]:.3g}, which cannot be a variance. For "
+            "another measure, set the input kind to partial-correlation or symmetric."
         )
     deviations = np.sqrt(diagonal)
     largest = np.abs(matrix / np.outer(deviations, deviations)).max(initial=0)
     if largest > 1 - 1e-12:
         raise InputError(
-            f"it implies a correlation of {largest:.3g} between two regions, so it cannot be "
-            "modelled as a covariance; for another measure, set the input kind to symmetric"
+            f"The matrix implies a correlation of {largest:.3g} between two regions, so it cannot "
+            "be modelled as a covariance. For another measure, set the input kind to symmetric."
         )
 
 
@@ -319,7 +322,7 @@ def _warn_of_tangent_diagonal(diagonal: Floats) -> None:
     """Warn if much of the diagonal is negative, as that of a tangent matrix is."""
     if np.mean(diagonal < -1e-3) > 0.2 and len(np.unique(diagonal)) > 2:
         warn(
-            "much of its diagonal is negative, as in a tangent matrix or a matrix logarithm, "
+            "Much of the diagonal is negative, as in a tangent matrix or a matrix logarithm, "
             "which are not correlations. If so, pass --input symmetric.",
             Severity.ALL_RESULTS,
         )
@@ -332,7 +335,7 @@ def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
         return
     if np.allclose(diagonal[diagonal != 0], -1, atol=1e-3):
         warn(
-            "its diagonal is -1, as in partial correlations; pass --input partial-correlation.",
+            "The diagonal is -1, as in partial correlations. Pass --input partial-correlation.",
             Severity.ALL_RESULTS,
         )
         return
@@ -343,13 +346,13 @@ def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
     covariance = is_semidefinite(matrix, diagonal)
     if (large and constant) or (covariance and (large or constant)) or np.isinf(filled).any():
         raise InputError(
-            f"its diagonal holds {filled.max():.3g}, so it does not hold correlations; "
-            "set the input kind to fisher-z, covariance, counts or symmetric"
+            f"The diagonal holds {filled.max():.3g}, so the matrix does not hold correlations. "
+            "Set the input kind to fisher-z, covariance, counts or symmetric."
         )
     if covariance:
         warn(
-            "its diagonal is not 1, and is ignored. "
-            "If these are covariances, pass --input covariance.",
+            "The diagonal is not 1, and is ignored. If these are covariances, pass --input "
+            "covariance.",
             Severity.ALL_RESULTS,
         )
 
@@ -363,15 +366,15 @@ def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
     if not ((edges.std() > 0.9 and largest > 3) or np.mean(np.abs(edges) > 2.5) > 0.5):
         return
     problem = (
-        f"its values reach {largest:.3g}, which as Fisher z is a correlation of 1. They look "
-        "like z statistics, which FSLNets writes by default, and which grow with a scan's "
-        "length; save correlations, or pass --input symmetric to model them as they are"
+        f"The values reach {largest:.3g}, which as Fisher z is a correlation of 1. They look like "
+        "z statistics, which FSLNets writes by default, and which grow with a scan's length. Save "
+        "correlations, or pass --input symmetric to model them as they are."
     )
     # A capped diagonal is also the mark of real Fisher z, so that file is not refused.
     if not has_capped_diagonal(matrix + np.diag(diagonal)):
         raise InputError(problem)
     if np.mean(np.abs(edges) > 2.5) > 0.05:
-        warn(f"{problem}.", Severity.ALL_RESULTS)
+        warn(problem, Severity.ALL_RESULTS)
 
 
 def _time_by_regions(record: Record, orientation: str | None) -> tuple[Floats, list[str] | None]:
@@ -397,7 +400,7 @@ def _without_flags(series: Floats, names: list[str] | None) -> tuple[Floats, lis
         rarer = int(series[:, i].mean() <= 0.5)
         rest[series[:, i] == rarer] = np.nan
         if (series[:, i] == rarer).any():
-            warn(f"its time points with {names[i]!r} = {rarer}, the rarer value, are left out.")
+            warn(f"The time points with {names[i]!r} = {rarer}, the rarer value, are left out.")
     return rest, [name for i, name in enumerate(names) if i not in flags]
 
 

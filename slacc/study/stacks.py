@@ -30,6 +30,9 @@ _OTHER_LIST = re.compile(
     r"diagnos[ie]s|dx|condition|note|comment|remark|description)s?(?![a-z])",
     re.IGNORECASE,
 )
+_IF_ARRAYS = (
+    "If they name arrays that each hold all subjects, choose one with --variable (study.variable)."
+)
 _OTHER_LABEL = re.compile(
     r"[+-]?\d*[.,]\d+|"  # a measurement
     r"\d{1,4}[-/.](\d\d?|[a-z]{3})[-/.]\d{2,4}([ T].*)?|"  # a date
@@ -97,15 +100,18 @@ class _Stack:
     def entry(self, places: Sequence[int]) -> Record:
         """Read a scan's entry. `places` lists the entries that matched, and must have one."""
         if not places:
-            raise InputError(Problem("this subject or scan is not in it", cause=NO_FILE))
+            raise InputError(Problem("This subject or scan is not in the stack.", cause=NO_FILE))
         if len(places) > 1:
             raise InputError(
-                "it is there more than once; tell scans apart in a column session, task or run"
+                "The subject is in the stack more than once. Tell the scans apart in a column "
+                "session, task or run."
             )
         view = np.squeeze(self.record.values[places[0]])
         if not view.size:
-            raise InputError(Problem("its entry for this subject or scan is empty", cause=NO_FILE))
-        limits.check(view.size, limits.VALUES, "values", "it")
+            raise InputError(
+                Problem("The stack's entry for this subject or scan is empty.", cause=NO_FILE)
+            )
+        limits.check(view.size, limits.VALUES, "values", "The file")
         values = np.array(view[self.columns], dtype=float)
         if view.flags.forc:  # otherwise the next entry needs the same pages
             release(view)
@@ -120,9 +126,11 @@ class _Stack:
 def _check_shape(values: Floats) -> None:
     """Refuse an array that cannot be a stack, or whose scans are too large."""
     if values.ndim not in (2, 3) or values.dtype.kind not in "biuf" or not values.size:
-        raise InputError(f"it holds an array of the shape {values.shape}, which is not a stack")
+        raise InputError(
+            f"The file holds an array of the shape {values.shape}, which is not a stack."
+        )
     least = values.size // max(values.shape[0], values.shape[-1])
-    limits.check(least, limits.VALUES, "values or more", "each scan in it")
+    limits.check(least, limits.VALUES, "values or more", "Each scan in the stack")
 
 
 def _possible_axes(values: Floats) -> list[int]:
@@ -176,15 +184,14 @@ def _with_ids(
             return replace(record, labels=rest, columns=columns), within
     if named:
         raise InputError(
-            f"its ids, such as {listed(named[0], 3)}, are not those of the table; if they name "
-            "arrays that each hold all subjects, choose one with --variable (study.variable)"
+            f"The stack's ids, such as {listed(named[0], 3)}, are not those of the table. "
+            f"{_IF_ARRAYS}"
         )
     for name, labels in wrong_length.items():
         if name == "subject" or (count_known(labels) and not only_counts(labels)):
             raise InputError(
-                f"its {len(labels)} ids in {name!r}, such as {listed(labels, 3)}, do not fit its "
-                f"array of the shape {values.shape}; if they name arrays that each hold all "
-                "subjects, choose one with --variable (study.variable)"
+                f"The stack's {len(labels)} ids in {name!r}, such as {listed(labels, 3)}, do not "
+                f"fit its array of the shape {values.shape}. {_IF_ARRAYS}"
             )
     if count_known(best) and len(set(best)) == len(best) == len(scan_table.subjects):
         return record, best  # The subjects who are not among them are reported later.
@@ -223,7 +230,9 @@ def _check_unused_labels(record: Record, sizes: list[int], count: int, hints: Hi
     """Refuse to match a stack by position if it seems to have ids, and warn if it may have."""
     remedy = "Save the ids as a list of text named `subject`, with one for each entry"
     if unread := [name for name in record.unread if role_of(name, hints) == "subject"]:
-        raise InputError(f"its ids, {listed(unread)}, are an object that cannot be read. {remedy}")
+        raise InputError(
+            f"The stack's ids, {listed(unread)}, are an object that cannot be read. {remedy}."
+        )
     if record.unread:
         warn(
             f"The stack's {listed(record.unread)} cannot be read and may hold ids. Its subjects "
@@ -240,9 +249,10 @@ def _check_unused_labels(record: Record, sizes: list[int], count: int, hints: Hi
             continue
         if _look_like_ids(name, labels, record.values, hints):
             raise InputError(
-                f"its labels in {name!r}, such as {listed(labels, 3)}, look like ids, but are not "
-                "those of the table. Use the same ids in both. If the labels are not ids, remove "
-                "them from the file, and its entries will be matched to the table's rows in order"
+                f"The stack's labels in {name!r}, such as {listed(labels, 3)}, look like ids, but "
+                "are not those of the table. Use the same ids in both. If the labels are not ids, "
+                "remove them from the file, and its entries will be matched to the table's rows "
+                "in order."
             )
         warn(
             f"The stack's labels in {name!r}, such as {listed(labels, 3)}, are not the table's "
@@ -275,7 +285,7 @@ def _subject_axis(shape: tuple[int, ...], possible: list[int], count: int, has_i
     if not axes:
         advice = "Without ids, it needs one entry for each row of the table, in that order"
         raise InputError(
-            f"it holds an array of the shape {shape}, for {count} subjects or scans. "
+            f"The stack holds an array of the shape {shape}, for {count} subjects or scans. "
             + (advice if not has_ids else "Its ids do not fit it")
         )
     if len(axes) > 1 and not has_ids:
@@ -312,7 +322,7 @@ def _places(
     safe = [each for each in (_plain, _loose) if len(set(keys(in_table, each))) == count]
     if not safe and len(set(keys(in_table, _exact))) < count:
         raise InputError(
-            "the table has repeated scans, so it needs the same column session, task or run"
+            "The table has repeated scans, so the stack needs the same column session, task or run."
         )
     read = safe[-1] if safe else _exact
     if safe and set(keys(in_table, _plain)) <= set(keys(in_stack, _plain)):

@@ -250,8 +250,8 @@ def _in_model_regions(
         absent = places < 0
         if absent.any() and not keep_missing:
             raise InputError(
-                f"it lacks the model's region {listed(np.array(regions.kept)[absent])}; "
-                "to go on without it, set the model's missing to 'keep'"
+                f"The model's region {listed(np.array(regions.kept)[absent])} is missing. To go "
+                "on without it, set the model's missing to 'keep'."
             )
     layout = packing(len(places))
     packed = np.empty((len(connectomes), layout.n_edges))

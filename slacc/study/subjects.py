@@ -85,7 +85,7 @@ def read_subjects(
     with naming(path):
         keys = [options.subject_column, "participant_id", SIGNATURE]
         table = read_table(path, keys, options.hints.encoding)
-        limits.check(len(table), limits.SUBJECTS, "subjects", "it")
+        limits.check(len(table), limits.SUBJECTS, "subjects", "The file")
         if is_own := _is_written_by_slacc(table):
             options = _with_own_column_names(table, options)
         columns = _role_columns(table, options, is_own)
@@ -106,7 +106,7 @@ def read_subjects(
     not_covariates += entities
 
     if (site := find_column(table, options.site_column)) is None:
-        raise InputError(f"{path}: {_no_site(table, options)}.")
+        raise InputError(f"{path}: {_no_site(table, options)}")
     scans["site"] = one_spelling(table[site], known_sites)
     blank = scans["site"].str.lower().isin(["", "n/a"]) & (scans["reason"] == "")
     if blank.any():
@@ -119,7 +119,9 @@ def read_subjects(
     for name in covariates:
         with collecting(problems), naming(f"{path}, column {name!r}"):
             if (column := _covariate_column(others, name, is_own)) is None:
-                raise InputError(f"there is no such covariate; it has {listed(others.columns, 30)}")
+                raise InputError(
+                    f"There is no such covariate. The table has {listed(others.columns, 30)}."
+                )
             levels = (known_levels or {}).get(name)
             cells = without_codes(others[column], options.na_values)
             values[name] = _covariate(cells, others, levels)
@@ -137,7 +139,7 @@ def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) ->
     }
     found = {role: column for role, column in wanted.items() if column}
     if "subject" not in found:
-        raise InputError(f"there is no column {options.subject_column!r}")
+        raise InputError(f"There is no column {options.subject_column!r}.")
     if is_own:
         front = table.columns[: table.columns.tolist().index("site")]
         found |= {key: key for key in front if key in ENTITIES and key not in found.values()}
@@ -147,8 +149,8 @@ def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) ->
     missing = [] if "site" in found or has_sessions else [_no_site(table, options)]
     if "path" not in found and options.path_pattern is None and options.stack is None:
         missing.append(
-            f"there is no path column {options.path_column!r}, and no path pattern or stack; "
-            f"it has {listed(table.columns, 30)}"
+            f"There is no path column {options.path_column!r}, and no path pattern or stack. The "
+            f"table has {listed(table.columns, 30)}."
         )
     raise_together(missing)
     return found
@@ -156,7 +158,10 @@ def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) ->
 
 def _no_site(table: pd.DataFrame, options: ReadingOptions) -> str:
     """Word the error for a table without a site column."""
-    return f"there is no site column {options.site_column!r}; it has {listed(table.columns, 30)}"
+    return (
+        f"There is no site column {options.site_column!r}. The table has "
+        f"{listed(table.columns, 30)}."
+    )
 
 
 def _entity_columns(table: pd.DataFrame, roles: Mapping[str, str], pattern: str) -> dict[str, str]:
@@ -227,7 +232,9 @@ def _without_edges(table: pd.DataFrame, path: Path, options: ReadingOptions) -> 
         return table
     edges = edge_columns(table.columns.tolist())
     if len(edges) == table.shape[1]:
-        raise InputError("it is also the stack, but its edges cannot be recognized by their names")
+        raise InputError(
+            "The table is also the stack, but its edges cannot be recognized by their names."
+        )
     return table.drop(columns=table.columns[edges])
 
 
@@ -487,7 +494,7 @@ def _read_sessions_file(
     if column := find_column(table, "participant_id", options.subject_column):
         participants = table.pop(column).tolist()
     elif participant is None:
-        raise InputError("it has no column 'participant_id'")
+        raise InputError("The table has no column 'participant_id'.")
     visits = pd.MultiIndex.from_arrays(
         [
             [participant or bare("subject", participants[i]) for i in range(len(table))],
@@ -495,5 +502,7 @@ def _read_sessions_file(
         ]
     )
     if visits.has_duplicates:
-        raise InputError(f"it lists the session {listed(sessions[visits.duplicated()])} twice")
+        raise InputError(
+            f"The table lists the session {listed(sessions[visits.duplicated()])} twice."
+        )
     return dict(table.set_axis(visits).to_dict())

@@ -132,8 +132,10 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
         if not triangular or np.allclose(whole, whole.T, equal_nan=True):
             return whole
     if not triangular:
-        raise InputError(f"its {count} values are neither a square matrix nor a triangle of one")
-    limits.check(size, limits.REGIONS, "regions", "it")
+        raise InputError(
+            f"The vector's {count} values are neither a square matrix nor a triangle of one."
+        )
+    limits.check(size, limits.REGIONS, "regions", "The file")
 
     order, _, stated_diagonal = (hints.edge_order or "").partition("-")
     if hints.input == "covariance" and order:
@@ -141,10 +143,14 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
     shown = [each for each in _OTHER_ORDER if _has_diagonal(values, size, each)]
     if shown and order not in shown and not stated_diagonal:
         if order:
-            raise InputError(f"its diagonal shows that the edge order is {shown[0]}, not {order}")
+            raise InputError(
+                f"The vector's diagonal shows that the edge order is {shown[0]}, not {order}."
+            )
         order = shown[0]
     if not order:
-        raise InputError(f"its {count} values do not say which edge each is; pass {_ORDERS}")
+        raise InputError(
+            f"The vector's {count} values do not say which edge each is. Pass {_ORDERS}."
+        )
     if stated_diagonal or shown:
         matrix = _filled(values, size, order, diagonal=True)
         scaled = np.flatnonzero(np.isclose(matrix.diagonal(), 0.5**0.5, atol=1e-3))
@@ -164,12 +170,13 @@ def _covariance(values: Floats, size: int, order: str) -> Floats:
     if not np.isfinite(values).all() or is_semidefinite(matrix, variances, slack):
         return matrix
     if is_semidefinite(matrix, variances * np.sqrt(2), slack):
-        warn("its diagonal was divided by the square root of 2, as nilearn does. This is undone.")
+        warn("The diagonal was divided by the square root of 2, as nilearn does. This is undone.")
         np.fill_diagonal(matrix, variances * np.sqrt(2))
         return matrix
     raise InputError(
-        f"its {len(values)} values are not a covariance matrix in the edge order {order}, with the "
-        "diagonal. Check --edge-order; if the diagonal was left out, pass --input symmetric"
+        f"The vector's {len(values)} values are not a covariance matrix in the edge order "
+        f"{order}, with the diagonal. Check --edge-order. If the diagonal was left out, pass "
+        "--input symmetric."
     )
 
 
@@ -212,8 +219,9 @@ def _warn_of_another_reading(values: Floats, matrix: Floats, order: str, kind: s
         on = np.equal(*_triangle_indices(size - 1, order, diagonal=True))
         if abs(values[on].mean() - values.mean()) * np.sqrt(size) > 5 * values[~on].std():
             warn(
-                f"it is read as {size} regions, but the values that would be the diagonal of "
-                f"{size - 1} stand out. If they are, pass --edge-order {order}-with-diagonal.",
+                f"The vector is read as {size} regions, but the values that would be the diagonal "
+                f"of {size - 1} stand out. If they are the diagonal, pass --edge-order "
+                f"{order}-with-diagonal.",
                 Severity.ALL_RESULTS,
             )
         return
@@ -223,6 +231,6 @@ def _warn_of_another_reading(values: Floats, matrix: Floats, order: str, kind: s
     other = _filled(values, size, _OTHER_ORDER[order], diagonal=False)
     if is_semidefinite(correlations(other), diagonal=1, slack=1e-3):
         warn(
-            f"its values make a correlation matrix only with --edge-order {_OTHER_ORDER[order]}.",
+            f"The values make a correlation matrix only with --edge-order {_OTHER_ORDER[order]}.",
             Severity.ALL_RESULTS,
         )

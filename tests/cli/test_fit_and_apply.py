@@ -114,7 +114,7 @@ def test_all_problems_are_reported_together_before_any_fit(slacc, files):
     save(read("files/14.tsv").rename(columns={"R1": "other"}), "files/14.tsv")
     message = slacc("fit subjects.tsv --out m.npz", fails=True)
     assert message.startswith("Error: 6 problems")
-    for words in ("0000007", "lone", "0000011", "12.tsv: no such file", "'R4'", "'other'"):
+    for words in ("0000007", "lone", "0000011", "12.tsv: There is no such file", "'R4'", "'other'"):
         assert words in message
     assert not Path("m.npz").exists()
 

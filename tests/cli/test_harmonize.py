@@ -181,7 +181,7 @@ def test_check_describes_a_study_and_fits_nothing(slacc, files, tmp_path):
     assert re.search(r"Warnings:\n- .*'0000008'.*'0000009'", slacc("check subjects.tsv"))
     assert "'0000009'" in slacc("check subjects.tsv --strict", fails=True)
     Path("files/12.tsv").unlink()
-    assert "12.tsv: no such file" in slacc("check subjects.tsv", fails=True)
+    assert "12.tsv: There is no such file" in slacc("check subjects.tsv", fails=True)
 
 
 @pytest.mark.full

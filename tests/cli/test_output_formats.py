@@ -194,7 +194,7 @@ def test_a_table_that_was_saved_again_is_read_or_explained(slacc, files):
         path.write_bytes(end.join(lines))
         assert_array_equal(read_study("out/subjects.tsv").connectomes, expected)
     path.write_bytes(text[:-100])
-    with pytest.raises(ValueError, match=r"connectomes.tsv: data row 24 has .* cut short"):
+    with pytest.raises(ValueError, match=r"connectomes.tsv: Data row 24 has .* cut short"):
         read_study("out/subjects.tsv")
 
 

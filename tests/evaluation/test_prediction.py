@@ -78,7 +78,7 @@ def test_a_travelling_subject_is_not_trained_on(study):
     scans = replace(packed(study, 12), subjects=subjects)
     at_home = (np.arange(120) < 30) & (study.sites == "A")
     assert_allclose(predicted(scans), predicted(scans.rows(~at_home)))
-    with pytest.raises(InputError, match="no site is left to train on"):
+    with pytest.raises(InputError, match="No site is left to train on"):
         predicted(replace(scans, subjects=np.arange(120) // 3))
 
 

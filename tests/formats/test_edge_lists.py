@@ -90,7 +90,7 @@ def test_covariances_need_their_diagonal(tmp_path):
     with pytest.warns(StudyWarning, match="as nilearn does"):
         scaled = np.where(np.eye(8), covariance / np.sqrt(2), covariance)
         assert_allclose(matrix(lower(scaled, True)), covariance)
-    with pytest.raises(InputError, match="if the diagonal was left out"):
+    with pytest.raises(InputError, match="If the diagonal was left out"):
         matrix(lower(covariance))
 
 

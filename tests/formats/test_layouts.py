@@ -144,10 +144,10 @@ def edited(values, *cells):
 @pytest.mark.parametrize(
     ("kind", "content", "message"),
     [
-        ("timeseries", edited(SERIES, (4, 2, np.nan)), "time point 5 of region 'R2' is missing"),
-        ("timeseries", edited(SERIES, (4, 2, np.inf)), "time point 5 of region 'R2'"),
+        ("timeseries", edited(SERIES, (4, 2, np.nan)), "Time point 5 of region 'R2' is missing"),
+        ("timeseries", edited(SERIES, (4, 2, np.inf)), "Time point 5 of region 'R2'"),
         ("timeseries", edited(SERIES, (4, 2, "oops")), "'oops' in data row 5, column 'R2'"),
-        ("timeseries", text(SERIES, REGIONS)[:-30], "row 61 has 6 values.*cut short"),
+        ("timeseries", text(SERIES, REGIONS)[:-30], "Row 61 has 6 values.*cut short"),
         ("timeseries", text(SERIES, ["a", "a", *REGIONS[2:]]), "region 'a' more than once"),
         ("timeseries", text(CORRELATION), "symmetric matrix, not a time series"),
         ("timeseries", "a,b,c,d\n" + "0.5 L,1,2,3\n" * 5, "'0.5 L' in data row 1, column 'a'"),

@@ -163,7 +163,7 @@ def test_a_long_workbook_is_refused_before_it_is_read(tmp_path, monkeypatch, row
 def test_a_workbook_that_unpacks_to_too_much_is_refused_before_it_is_read(tmp_path, monkeypatch):
     path = workbook(tmp_path / "a.xlsx", b" " * limits.ATLAS_TABLE_BYTES)
     monkeypatch.delattr(openpyxl, "load_workbook")
-    with pytest.raises(InputError, match="decompressed, it has"):
+    with pytest.raises(InputError, match="decompressed, the file has"):
         read_region_names(path)
 
 

@@ -253,7 +253,11 @@ def test_a_sidecar_a_variable_or_a_block_declares_the_kind(study_of):
 
 @pytest.mark.parametrize(
     ("shift", "masked", "words"),
-    [(500, False, "overlap it;"), (3, False, "voxels that have signal"), (0, True, "its mask")],
+    [
+        (500, False, "overlap the image"),
+        (3, False, "voxels that have signal"),
+        (0, True, "the mask"),
+    ],
 )
 def test_an_atlas_that_does_not_overlap_the_image(tmp_path, shift, masked, words):
     labels = np.zeros((6, 2, 2), np.int16)
@@ -264,7 +268,7 @@ def test_an_atlas_that_does_not_overlap_the_image(tmp_path, shift, masked, words
     nibabel.Nifti1Image(volumes, np.eye(4)).to_filename(tmp_path / "bold.nii")
     nibabel.Nifti1Image((labels == 0).astype("u1"), np.eye(4)).to_filename(tmp_path / "mask.nii")
     mask = str(tmp_path / "mask.nii") if masked else ""
-    with pytest.raises(InputError, match=f"the atlas does not.*{words}"):
+    with pytest.raises(InputError, match=f"The atlas does not.*{words}"):
         read_image_scan(
             tmp_path / "bold.nii",
             read_atlas(tmp_path / "atlas.nii"),

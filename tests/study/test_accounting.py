@@ -35,7 +35,7 @@ def test_a_row_without_a_file_or_an_id_is_left_out_on_request(tmp_path, incomple
         study = read_study(tmp_path / "subjects.tsv", skip_incomplete=True)
     assert study.excluded == {
         "0000001": f"file unavailable: {tmp_path}/files/1.tsv does not exist",
-        "0000002": "file unavailable: the path column is empty",
+        "0000002": "file unavailable: The path column is empty",
         "data row 4": "id is missing",
     }
     assert_allclose(study.connectomes, incomplete, atol=1e-9)

@@ -53,7 +53,7 @@ def test_names_from_an_atlas_table(tmp_path, header, top):
     assert study.regions == REGIONS[1:7]
     assert_allclose(study.connectomes, expected[:, 1:7, 1:7])
     names.write_text(top + "".join(rows[1:]))
-    with pytest.raises(ValueError, match=r"dseg.tsv: it (lists 7 regions|does not list)"):
+    with pytest.raises(ValueError, match=r"dseg.tsv: The table (lists 7 regions|does not list)"):
         read_study(path, region_names=names)
 
 

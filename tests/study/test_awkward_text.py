@@ -179,7 +179,7 @@ def test_a_table_with_too_many_rows_is_refused(tmp_path, rows, words):
 
 def test_a_header_is_not_cut_at_a_space_to_find_the_subject_column(tmp_path):
     (tmp_path / "t").write_text("Subject ID\tsite\tage\na\tOslo\t20\nb\tLima\t30\n")
-    with pytest.raises(InputError, match=r"no header with the column 'subject'.*'Subject ID'"):
+    with pytest.raises(InputError, match=r"No header with the column 'subject'.*'Subject ID'"):
         read_table(tmp_path / "t", ["subject"])
 
 

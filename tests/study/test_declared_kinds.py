@@ -50,5 +50,5 @@ def test_a_format_that_says_its_kind_is_believed(tmp_path):
     savemat(tmp_path / "a.mat", {"Z": from_correlation(r[0] / 2), "names": names, "names2": names})
     path = save(table.assign(path="a.mat"), tmp_path / "subjects.tsv")
     assert_allclose(read_study(path).connectomes, from_correlation(r / 2))
-    with pytest.raises(ValueError, match="pass --input fisher-z"):
+    with pytest.raises(ValueError, match="Pass --input fisher-z"):
         read_study(path, input="correlation")

@@ -71,7 +71,9 @@ def test_bad_images_are_explained(tmp_path, atlas):
     }.items():
         with pytest.raises(ValueError, match=words):
             read_image_scan(tmp_path / name, atlas, {"confounds": "", "mask": ""}, ReadingOptions())
-    with pytest.raises(ValueError, match=r"bold.nii.gz: it must be a 3D image of whole-number"):
+    with pytest.raises(
+        ValueError, match=r"bold.nii.gz: The file must be a 3D image of whole-number"
+    ):
         read_atlas(whole)
 
 
@@ -101,7 +103,7 @@ def test_patterns_and_strategies(tmp_path, rng, columns, strategy, count, censor
 
 def test_fmripreps_whole_table_is_not_regressed_out_in_silence(tmp_path, rng):
     fmriprep_table(rng).to_csv(path := tmp_path / "c.tsv", sep="\t", index=False)
-    with pytest.warns(StudyWarning, match="all 40 columns.*--confound-strategy"):
+    with pytest.warns(StudyWarning, match="All 40 columns.*--confound-strategy"):
         read_confounds(path, [], None, 200)
     with pytest.raises(ValueError, match=r"needs c\.json"):
         read_confounds(path, [], "compcor", 200)

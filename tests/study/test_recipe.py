@@ -51,7 +51,7 @@ def test_a_model_remembers_its_confounds_and_atlas(tmp_path, rng, columns):
     assert_array_equal(later(path, model, atlas=write_atlas(tmp_path / "same.nii.gz")), expected)
     with pytest.warns(StudyWarning, match="regressed out, and these have 'b'"):
         later(path, model, atlas=atlas, confound="b")
-    with pytest.raises(ValueError, match="no confounds file, to regress out"):
+    with pytest.raises(ValueError, match="no confounds file from which to regress out"):
         later(save(table.drop(columns="confounds"), tmp_path / "bare.tsv"), model, atlas=atlas)
     mirrored = nibabel.Nifti1Image(nibabel.load(atlas).get_fdata()[::-1], np.eye(4))
     nibabel.save(mirrored, tmp_path / "other.nii")

@@ -161,9 +161,9 @@ def test_an_index_matches_with_or_without_its_zeros(tmp_path, typed, saved):
 @pytest.mark.parametrize(
     ("subject", "pattern", "words"),
     [
-        ("10001", "sub-{subject}_fc.tsv", "a near match is 'sub-0010001_fc.tsv'"),
-        ("AB", "sub-{subject}_*.tsv", "a near match is 'sub-ab_fc.tsv'"),
-        ("0010001", "sub-{subject}_fc.csv", "a near match is 'sub-0010001_fc.tsv'"),
+        ("10001", "sub-{subject}_fc.tsv", "A near match is 'sub-0010001_fc.tsv'"),
+        ("AB", "sub-{subject}_*.tsv", "A near match is 'sub-ab_fc.tsv'"),
+        ("0010001", "sub-{subject}_fc.csv", "A near match is 'sub-0010001_fc.tsv'"),
         ("ab", "sub-{subject}_{kind}.tsv", "{kind} is neither a column of the table nor a BIDS"),
     ],
 )

@@ -133,7 +133,7 @@ def test_repeated_scans_are_matched_by_session(study_of):
 @pytest.mark.parametrize(
     ("write", "words"),
     [
-        (lambda p: WIDE[1:].to_csv(p), "'007'.*not in it"),
+        (lambda p: WIDE[1:].to_csv(p), "'007'.*not in the stack"),
         (lambda p: WIDE.iloc[[0, *range(6)]].to_csv(p), "'007'.*more than once"),
         (lambda p: WIDE.rename("x{}".format).to_csv(p), "'x007'.*not those of the table"),
         (lambda p: np.savetxt(p, WIDE[1:]), r"shape \(5, 28\), for 6 subjects"),
@@ -212,7 +212,7 @@ def test_an_edge_lists_gaps_repeats_and_columns(study_of):
     assert_allclose(matrix(EDGES.assign(p=0.5), variable="weight"), R[0])
     for table, words in [
         (EDGES[:-1], "no value for the edge"),
-        (EDGES.assign(p=0.5), "'weight', 'p'; choose one with --variable"),
+        (EDGES.assign(p=0.5), "'weight', 'p'. Choose one with --variable"),
         (pd.concat([EDGES, EDGES[:1].assign(weight=0)]), "twice, with different values"),
     ]:
         with pytest.raises(ValueError, match=words):

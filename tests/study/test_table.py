@@ -133,7 +133,7 @@ def test_a_bids_table_with_a_pattern(tmp_path):
         (CLEAN.replace("sub 3", ""), "id is missing in data row 3"),
         (CLEAN.replace("Zürich", ""), "site is missing for subject 'sub 3'"),
         (CLEAN.replace("31", "31y"), "also '31y' for subject '50003'"),
-        (CLEAN.replace("age", "years"), "column 'age': there is no such covariate"),
+        (CLEAN.replace("age", "years"), "column 'age': There is no such covariate"),
         (CLEAN.replace("20.5", '"1,234"').replace("7.25", "7"), "'1,234' may be 1.234 or 1234"),
     ],
 )
@@ -145,7 +145,7 @@ def test_a_problem_with_some_rows_is_held_back(tmp_path, content, words):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (CLEAN.replace("subject", "who"), "no header with the column 'subject'"),
+        (CLEAN.replace("subject", "who"), "No header with the column 'subject'"),
         (CLEAN.replace("site,path", "a,b"), "(?s)no site column.*no path column"),
         (CLEAN.replace("sex", "Age"), "'age' is there more than once"),
         (CLEAN.replace("20.5", "20,5"), "more cells than the header"),

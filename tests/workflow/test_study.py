@@ -197,6 +197,6 @@ def test_a_studys_problems_come_together_last_and_before_any_fit(tmp_path):
     save(table, tmp_path / "subjects.tsv")
     (tmp_path / "files/12.tsv").unlink()
     output = snakemake(tmp_path, small_config("subjects.tsv"), succeeds=False)
-    assert re.search(r"(?s)2 problems.*'0000007'.*12.tsv: no such file", output[-1500:])
+    assert re.search(r"(?s)2 problems.*'0000007'.*12.tsv: There is no such file", output[-1500:])
     assert "fit_candidate" not in planned(output)
     assert "Traceback" not in output

@@ -136,7 +136,7 @@ def as_params(files):
     for name, path in files.items():
         if has_braces(path):
             if not path.is_file():
-                raise WorkflowError(f"{path}: no such file.")
+                raise WorkflowError(f"{path}: There is no such file.")
             params[name] = verbatim(path)
             params[f"also_{name}_edits"] = f"{path.stat().st_size} {path.stat().st_mtime_ns}"
     return params
