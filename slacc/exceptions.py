@@ -86,7 +86,8 @@ class InputError(ValueError):
 
     def __init__(self, *problems: str, advice: str = "") -> None:
         super().__init__(*problems)
-        self.problems, self.advice = problems, advice
+        self.problems = problems
+        self.advice = advice
 
     def __str__(self) -> str:
         lines = condensed(self.problems)

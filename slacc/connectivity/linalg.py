@@ -26,7 +26,8 @@ OFFSET = 0.1
 LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
 FLOAT32_FROM = 250  # From this many regions, scans are decomposed in float32, in half the time.
 _TIE_BREAK = 1e-3
-_MOST_STEPS, _TOLERANCE = 200, 1e-9
+_MOST_STEPS = 200
+_TOLERANCE = 1e-9
 
 # A function that gives F, f = F' and f' of the eigenvalues. See `_solve`.
 _Function = Callable[[Floats], tuple[Floats, Floats, Floats]]
@@ -260,7 +261,8 @@ def _divided_differences(values: Floats, mapped: Floats, slopes: Floats) -> Floa
 
 
 def _newton_step(gradient: Floats, vectors: Floats, differences: Floats) -> Floats:
-    ridge, shape = 1e-10, (len(gradient), len(gradient))
+    ridge = 1e-10
+    shape = (len(gradient), len(gradient))
 
     def hessian(x: Floats) -> Floats:
         turned = differences * ((vectors.T * x) @ vectors)

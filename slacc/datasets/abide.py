@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from slacc.connectivity.parcellation import Atlas
 
 PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
-ATLAS, LABELS = "Resources/ho_roi_atlas.nii.gz", "Resources/ho_labels.csv"
+ATLAS = "Resources/ho_roi_atlas.nii.gz"
+LABELS = "Resources/ho_labels.csv"
 _COLUMNS = ("FILE_ID", "SUB_ID", "SITE_ID", "AGE_AT_SCAN", "SEX", "DX_GROUP", "func_mean_fd")
 PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
 

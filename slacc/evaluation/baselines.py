@@ -98,8 +98,10 @@ class ComBat:
             absent = np.isnan(values).all(axis=0)
             rest = np.where(absent, 0, filled(values, site) - fixed)
             means[:, columns], variances[:, columns] = _moments(rest, site)
-        shifts, factors = np.zeros(means.shape), np.ones(means.shape)
-        varying, spreads = self.varying, self.spreads[self.varying]
+        shifts = np.zeros(means.shape)
+        factors = np.ones(means.shape)
+        varying = self.varying
+        spreads = self.spreads[self.varying]
         with np.errstate(divide="ignore", invalid="ignore"):
             for row, count in enumerate(counts):
                 shifts[row, varying], factors[row, varying] = _shrunk(
@@ -167,14 +169,16 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
     for block, _, _ in standardized(edge_slices(train.edges)):
         gram += block @ block.T
     lengths, vectors = _leading_axes(gram)
-    scores, axes = vectors * lengths, vectors / lengths
+    scores = vectors * lengths
+    axes = vectors / lengths
     means, mean_squares = _moments(scores, site)
     squares = mean_squares * counts[:, None]
     variances = np.maximum(squares / (counts[:, None] - 1), np.finfo(float).tiny)
     ratios = np.sqrt(squares.sum(axis=0) / len(scores) / variances)
 
     def harmonize(sample: Sample) -> Floats:
-        own, slices = locate_sites(sample.sites, names), edge_slices(train.edges, sample.edges)
+        own = locate_sites(sample.sites, names)
+        slices = edge_slices(train.edges, sample.edges)
         products = np.zeros((len(own), len(site)))
         pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
         for (_, rest), (trained, center, spread) in pairs:
@@ -287,9 +291,12 @@ def _moments(values: Floats, site: Integers) -> tuple[Floats, Floats]:
 
 def _shrunk(means: Floats, variances: Floats, count: int) -> tuple[Floats, Floats]:
     """Return ComBat's empirical Bayes shifts and factors for one site, from its `_moments`."""
-    shifts, unbiased = means, variances * count / (count - 1)
-    center, scatter = means.mean(), means.var(ddof=1)
-    shape, rate = aprior(unbiased), bprior(unbiased)
+    shifts = means
+    unbiased = variances * count / (count - 1)
+    center = means.mean()
+    scatter = means.var(ddof=1)
+    shape = aprior(unbiased)
+    rate = bprior(unbiased)
     squares = unbiased
     change = 1.0
     while change > _CONVERGED:
@@ -299,7 +306,8 @@ def _shrunk(means: Floats, variances: Floats, count: int) -> tuple[Floats, Float
             (np.abs(new_shifts - shifts) / shifts).max(),
             (np.abs(new_squares - squares) / squares).max(),
         )
-        shifts, squares = new_shifts, new_squares
+        shifts = new_shifts
+        squares = new_squares
     return shifts, np.sqrt(squares)
 
 

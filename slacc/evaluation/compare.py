@@ -75,7 +75,8 @@ def as_modelled(
     Returns the rows of the summary, and a record of how the fit converged. With `shuffled`, the
     comparison is repeated with shuffled site labels.
     """
-    train, test = sample.rows(~split.held_out(sample)), sample.rows(split.evaluated(sample))
+    train = sample.rows(~split.held_out(sample))
+    test = sample.rows(split.evaluated(sample))
     methods = Methods.fit(template, train)
     tables = [compare(methods, test, split.draw)]
     labels = {"representation": space, "split": split.number}
@@ -222,7 +223,8 @@ def written_metrics(
         found["discriminability"] = discriminability(replace(raw, edges=edges), scale)
 
     strong = strongest_edges(mean_of(raw.edges, has_missing=True))
-    edges, raw = take_rows(edges, chosen), raw.rows(chosen)
+    edges = take_rows(edges, chosen)
+    raw = raw.rows(chosen)
     hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
     found = _paper_metrics(edges, raw, hypotheses, seed, representation) | found
     values = scale.to_values(read_edges(edges, strong))
@@ -275,8 +277,10 @@ def _paper_metrics(
     edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, representation: str = AS_GIVEN
 ) -> dict[str, float]:
     """Compute the paper's metrics on the representation's scale, in one pass over the edges."""
-    scale, sites = Scale.of(representation), raw.sites
-    site_tests, p_values = [], []
+    scale = Scale.of(representation)
+    sites = raw.sites
+    site_tests = []
+    p_values = []
     gram: Any = 0.0
     standardized: Any = 0.0
     products = np.zeros((3, len(sites)))

@@ -130,7 +130,8 @@ def correlation_metrics(
     These are the matrix logarithm, partial correlations, eigenvalues and graph measures. `offset`
     is added to the eigenvalues before they are inverted or their logarithm is taken.
     """
-    layout, means = Layout.of_edges(scans.edges.shape[1]), mean_of(scans.edges, has_missing=True)
+    layout = Layout.of_edges(scans.edges.shape[1])
+    means = mean_of(scans.edges, has_missing=True)
     typical = linalg.with_unit_diagonal(layout, means)
     # Only a classifier sees these two, and rounding them halves their size.
     logarithms, partials = (scratch(scans.edges, scans.edges.shape, np.float32) for _ in range(2))
@@ -168,10 +169,12 @@ def correlation_metrics(
 
 def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dict[str, float]:
     """Compute common graph measures from a correlation matrix and its ascending eigenvalues."""
-    edges, off = layout.edges(matrix), ~np.eye(len(matrix), dtype=bool)
+    edges = layout.edges(matrix)
+    off = ~np.eye(len(matrix), dtype=bool)
     # Counts of paths are whole numbers, which float32 holds exactly and multiplies faster.
     linked = ((matrix >= np.quantile(edges, 1 - _GRAPH_DENSITY)) & off).astype(np.float32)
-    degrees, weights = linked.sum(axis=0, dtype=float), np.cbrt(np.maximum(matrix, 0)) * off
+    degrees = linked.sum(axis=0, dtype=float)
+    weights = np.cbrt(np.maximum(matrix, 0)) * off
     triangles = ((linked @ linked) * linked).sum(dtype=float)
     return {
         "edge_mean": edges.mean(),
@@ -188,13 +191,15 @@ def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dic
 def _global_efficiency(linked: Floats) -> float:
     """Return the mean inverse path length, by a breadth-first search from all regions at once."""
     size = len(linked)
-    reached, total = np.eye(size, dtype=bool), 0.0
+    reached = np.eye(size, dtype=bool)
+    total = 0.0
     front = reached
     for distance in range(1, size):
         front = (front.astype(linked.dtype) @ linked > 0) & ~reached
         if not front.any():
             break
-        reached, total = reached | front, total + front.sum() / distance
+        reached = reached | front
+        total = total + front.sum() / distance
     return total / (size * (size - 1))
 
 

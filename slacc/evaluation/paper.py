@@ -69,16 +69,20 @@ def paper_tests_of(
     sample: Sample, regions: Sequence[str], template: SLACC, split: Split, permutations: int
 ) -> PaperTests:
     """Fit to all training scans of a split, and test one scan of each participant."""
-    held_out, names = split.held_out(sample), np.array(regions)
+    held_out = split.held_out(sample)
+    names = np.array(regions)
     methods = Methods.fit(template, sample.rows(~held_out))
     rows, columns = Layout(len(regions)).pairs
     independent = sample.one_each(split.draw, at_each_site=False)
-    by_edge, by_pattern, by_term = [], [], []
+    by_edge = []
+    by_pattern = []
+    by_term = []
     for subjects, among in {"training": ~held_out, "held-out": held_out}.items():
         part = sample.rows(sample.at_most(MOST_EVALUATED, among & independent, split.draw))
         hypotheses = Hypotheses.of(part.sites, part.covariates, methods.design)
         for method, harmonize in methods.harmonizers.items():
-            values, labels = harmonize(part), {"subjects": subjects, "method": method}
+            values = harmonize(part)
+            labels = {"subjects": subjects, "method": method}
             tested = covariate_p_values(filled(values), hypotheses)
             p_values = {f"p:{term}": p for term, p in tested.items()}
             ends = {"region_1": names[rows], "region_2": names[columns]}
@@ -209,20 +213,23 @@ def _observations(drawn: Simulation) -> Observations:
     """Wrap a simulated data set for the solver."""
     layout = Layout(len(drawn.patterns), diagonal=True)
     names, site = np.unique(drawn.sites, return_inverse=True)
-    edges, covariates = layout.edges(drawn.connectomes), drawn.covariates.to_numpy()
+    edges = layout.edges(drawn.connectomes)
+    covariates = drawn.covariates.to_numpy()
     return Observations(edges, np.zeros(layout.n_edges), layout, site, len(names), covariates)
 
 
 def _estimation(drawn: Simulation, seed: int) -> Iterator[Record]:
     """Measure the errors with the penalty, without it, and with the true patterns."""
-    data, default = _observations(drawn), Settings(drawn.patterns.shape[1])
+    data = _observations(drawn)
+    default = Settings(drawn.patterns.shape[1])
     for method, settings in {
         "SLACC": default,
         "SLACC-NoPen": replace(default, penalty=0),
         "SLACC-True": replace(default, init=drawn.patterns, hold_patterns=True),
     }.items():
         solution = solve(data, settings)
-        fit, support = aligned(solution.parameters, drawn.patterns), drawn.patterns != 0
+        fit = aligned(solution.parameters, drawn.patterns)
+        support = drawn.patterns != 0
         errors = {k: (getattr(fit, k) - getattr(drawn, k)).ravel().tolist() for k in _ESTIMATES}
         yield errors | {
             "method": method,

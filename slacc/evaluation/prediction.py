@@ -84,7 +84,8 @@ class Outcome:
 def site_groups(sites: NDArray[Any], folds: int) -> Integers:
     """Put whole sites into at most `folds` folds of similar size, and return each scan's fold."""
     _, site, counts = np.unique(sites, return_inverse=True, return_counts=True)
-    sizes, fold = np.zeros(folds), np.empty(len(counts), int)
+    sizes = np.zeros(folds)
+    fold = np.empty(len(counts), int)
     for index in np.argsort(-counts, kind="stable"):
         fold[index] = sizes.argmin()
         sizes[fold[index]] += counts[index]
@@ -145,7 +146,8 @@ def predict_fold(
     sites = listed(np.unique(study.sites[left_out]))
     with naming(f"Predicting {outcome.name!r} with the site {sites} left out"):
         used = _used_scans(study, left_out, fit_on, seed)
-        scans, test = study.rows(used), left_out[used]
+        scans = study.rows(used)
+        test = left_out[used]
         targets = np.where(test, np.nan, outcome.values[used])
         regression = _Regression.of(scans, targets, seed)
         methods = _harmonized(
@@ -281,7 +283,8 @@ class _Regression:
     def of(cls, scans: Sample, targets: Floats, seed: int) -> "_Regression":
         """Prepare the regression on the scans whose target is not NaN."""
         known = ~np.isnan(targets)
-        sites, participants = scans.sites[known], scans.participants[known]
+        sites = scans.sites[known]
+        participants = scans.participants[known]
         if (count := len(set(participants))) < _FEWEST_PARTICIPANTS:
             raise InputError(
                 f"{count} participants at the other sites have the outcome, and at least "
@@ -427,7 +430,8 @@ def _bootstrap_weights(
     rng = np.random.default_rng(seed)
     _, first, participant = np.unique(participants, return_index=True, return_inverse=True)
     home = np.unique(home_sites(sites, participants)[first], return_inverse=True)[1]
-    sizes, weights = np.bincount(home), scan_weights(participants)
+    sizes = np.bincount(home)
+    weights = scan_weights(participants)
     yield weights[None]
     for start in range(0, bootstraps, _BATCH):
         count = min(_BATCH, bootstraps - start)

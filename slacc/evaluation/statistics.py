@@ -164,14 +164,17 @@ def mdmr_of_gram(
     gram: Floats, hypotheses: Hypotheses, permutations: int = 0, seed: int = 0
 ) -> pd.DataFrame:
     """Run `mdmr` on the `centered_gram` of the values."""
-    total, basis, n = np.trace(gram), hypotheses.full, len(gram)
+    total = np.trace(gram)
+    basis = hypotheses.full
+    n = len(gram)
     parts = [basis.T @ term for term in hypotheses.terms.values()]
 
     def sums_of_squares(orders: Integers) -> tuple[Floats, Floats]:
         return distance_squares(gram, basis.T.take(orders, axis=1), parts)
 
     def pseudo_f(explained: Floats, residual: Floats) -> Floats:
-        pairs, left = zip(explained, parts, strict=True), hypotheses.residual_freedom
+        pairs = zip(explained, parts, strict=True)
+        left = hypotheses.residual_freedom
         return np.array([_f_ratio(sums, part.shape[1], residual, left) for sums, part in pairs])
 
     explained, residual = sums_of_squares(np.arange(n)[None])
@@ -181,7 +184,8 @@ def mdmr_of_gram(
     table["pseudo_f"] = observed[:, 0]
     table["r2"] = explained[:, 0] / total
     if permutations:
-        rng, reached = np.random.default_rng(seed), np.zeros(len(parts))
+        rng = np.random.default_rng(seed)
+        reached = np.zeros(len(parts))
         for start in range(0, permutations, _BATCH):
             count = min(_BATCH, permutations - start)
             orders = np.array([rng.permutation(n) for _ in range(count)])
@@ -287,7 +291,8 @@ def _classified(sites: NDArray[Any]) -> Flags:
 def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     """Return each column's one-way F, and the deviations from the site means."""
     counts, means, residuals = site_residuals(block, sites)
-    total, n_sites = counts.sum(axis=0), (counts > 0).sum(axis=0)
+    total = counts.sum(axis=0)
+    n_sites = (counts > 0).sum(axis=0)
     overall = (counts * means).sum(axis=0) / np.maximum(total, 1)
     between = (counts * (means - overall) ** 2).sum(axis=0)
     within = np.einsum("ij,ij->j", residuals, residuals)

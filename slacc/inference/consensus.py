@@ -284,7 +284,8 @@ def _promax(loadings: Floats) -> Floats:
 
 def _varimax(loadings: Floats) -> Floats:
     """Rotate the loadings so that their squares vary most within each column."""
-    rotated, best = loadings, 0.0
+    rotated = loadings
+    best = 0.0
     for _ in range(_MOST_SWEEPS if loadings.shape[1] > 1 else 0):
         gradient = loadings.T @ (rotated * (rotated**2 - (rotated**2).mean(axis=0)))
         left, lengths, right = np.linalg.svd(gradient)

@@ -145,17 +145,20 @@ class Sandwich:
     """
 
     def __init__(self, basis: Floats, outcomes: Floats, cluster: Integers) -> None:
-        self.basis, self.outcomes = basis, outcomes
+        self.basis = basis
+        self.outcomes = outcomes
         self.residuals = outcomes - basis @ (basis.T @ outcomes)
         self.totals = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
         # Clusters of one size are handled together: their rows, and their (I - H)^(-1/2).
-        order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)[cluster]
+        order = np.argsort(cluster, kind="stable")
+        sizes = np.bincount(cluster)[cluster]
         self.groups = [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
         self.corrections = [_correction(basis[rows]) for rows in self.groups]
 
     def test(self, weights: Floats) -> Wald:
         """Test that `weights.T @ outcomes` is zero. The weights must lie in the basis's span."""
-        count, estimates = weights.shape[1], weights.T @ self.outcomes
+        count = weights.shape[1]
+        estimates = weights.T @ self.outcomes
         axes, scale = np.linalg.qr(weights)
         adjusted = np.empty_like(axes)
         for rows, correction in zip(self.groups, self.corrections, strict=True):

@@ -107,13 +107,15 @@ def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFram
     """
     scores = pattern_scores(model, inputs, patterns)
     covariates = state_of(model).design.matrix(inputs.covariates).to_numpy()
-    site, person = pd.factorize(inputs.sites)[0], pd.factorize(inputs.subjects)[0]
+    site = pd.factorize(inputs.sites)[0]
+    person = pd.factorize(inputs.subjects)[0]
     rows = []
     for column in scores.T:
         known = ~np.isnan(column)
         scans = pd.DataFrame(np.column_stack([column, covariates])[known])
         means = scans.groupby([site[known], person[known]]).mean()
-        values, place = means.to_numpy(), pd.factorize(means.index.get_level_values(0))[0]
+        values = means.to_numpy()
+        place = pd.factorize(means.index.get_level_values(0))[0]
         rows.append(welch_test(values[:, 0], values[:, 1:], place))
     table = pd.DataFrame(rows, columns=["F", "p", "share"], dtype=float)
     table.insert(0, "pattern", np.arange(1, len(table) + 1))
@@ -122,19 +124,22 @@ def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFram
 
 def welch_test(outcome: Floats, covariates: Floats, site: Integers) -> tuple[float, float, float]:
     """Return F, p and the partial R^2 of site, without assuming that sites have equal variances."""
-    counts, one = np.bincount(site), np.zeros_like(site)
+    counts = np.bincount(site)
+    one = np.zeros_like(site)
     if len(counts) < 2 or len(site) <= len(counts) + covariates.shape[1]:
         return np.nan, np.nan, np.nan
     residuals, leverages = _regress(outcome, covariates, site, np.ones(len(site)))
     without, _ = _regress(outcome, covariates, one, np.ones(len(site)))
-    squares, freedom = np.bincount(site, residuals**2), counts - np.bincount(site, leverages)
+    squares = np.bincount(site, residuals**2)
+    freedom = counts - np.bincount(site, leverages)
     if not squares.any():
         return np.nan, np.nan, np.nan
     variances = (squares + _BORROWED * squares.sum() / freedom.sum()) / (freedom + _BORROWED)
 
     full, reduced = (_regress(outcome, covariates, g, 1 / variances[site]) for g in (site, one))
     shares = np.bincount(site, full[1] - reduced[1])
-    count, doubt = round(shares.sum()), (shares**2 / (freedom + _BORROWED)).sum()
+    count = round(shares.sum())
+    doubt = (shares**2 / (freedom + _BORROWED)).sum()
     if count < 1:
         return np.nan, np.nan, np.nan
     wald = (reduced[0] ** 2).sum() - (full[0] ** 2).sum()
@@ -147,7 +152,8 @@ def _regress(
     outcome: Floats, covariates: Floats, group: Integers, weights: Floats
 ) -> tuple[Floats, Floats]:
     """Return the weighted residuals and leverages of a fit with an intercept for each group."""
-    values, totals = np.column_stack([outcome, covariates]), np.bincount(group, weights)
+    values = np.column_stack([outcome, covariates])
+    totals = np.bincount(group, weights)
     sizes = np.maximum(np.sqrt(weights @ covariates**2), np.finfo(float).tiny)
     means = np.column_stack([np.bincount(group, weights * column) / totals for column in values.T])
     within = (values - means[group]) * np.sqrt(weights)[:, None]

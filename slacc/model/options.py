@@ -124,7 +124,9 @@ def solver_settings(options: ModelOptions, n_regions: int) -> Settings:
             and least <= params[name] < np.inf
         )
 
-    count, init, seed = params["n_patterns"], params["init"], params["random_state"]
+    count = params["n_patterns"]
+    init = params["init"]
+    seed = params["random_state"]
     require(
         "n_patterns",
         is_number("n_patterns", Integral, 1) and count < n_regions,

@@ -23,7 +23,9 @@ MOST_LINES = 100  # More edges than this would hide the brain.
 _LEAST_LIMIT = 5  # of the colour scale, in z, so that noise stays pale
 _MOST_LIMIT = 12
 _MOST_CELLS = 120  # With more regions, a single edge is too small to see without a marker.
-_INCREASE, _DECREASE, _UNSIGNED = "#B2182B", "#2166AC", "#6A51A3"
+_INCREASE = "#B2182B"
+_DECREASE = "#2166AC"
+_UNSIGNED = "#6A51A3"
 
 
 def draw_networks(figure: Figure, pairs: pd.DataFrame, regions: pd.DataFrame) -> None:

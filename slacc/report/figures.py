@@ -88,12 +88,11 @@ def draw_selection(figure: Figure, table: pd.DataFrame) -> None:
     groups = [["bic", "ebic"], *([name] for name in ("cv", "stability") if name in table)]
     chosen = table.loc[table["selected"], "n_patterns"].item()
     for axes, names in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True):
-        values, unit = table[names], "Summed agreement between\nhalves, in excess of 0.6"
+        values = table[names]
+        unit = "Summed agreement between\nhalves, in excess of 0.6"
         if names != ["stability"]:
-            values, unit = (
-                (values - values.min(axis=None)) / 1000,
-                "Difference from the minimum\n(thousands)",
-            )
+            values = (values - values.min(axis=None)) / 1000
+            unit = "Difference from the minimum\n(thousands)"
         for name, colour, marker in zip(names, _COLOURS[::-2], _MARKERS[::-2], strict=False):
             style = {"color": colour, "marker": marker, "label": CRITERIA[name]}
             axes.plot(table["n_patterns"], values[name], **style)
@@ -188,7 +187,8 @@ def _draw_selection_study(figure: Figure, table: pd.DataFrame) -> None:
 
 def _draw_initialization_study(figure: Figure, table: pd.DataFrame) -> None:
     """Plot the log-likelihood that each start loses against the sample size."""
-    grid, sizes = figure.subplots(1, 2, sharey=True), np.unique(table["n"])
+    grid = figure.subplots(1, 2, sharey=True)
+    sizes = np.unique(table["n"])
     for axes, (scenario, part) in zip(grid, table.groupby("scenario"), strict=True):
         for index, (name, rows) in enumerate(part.groupby("init")):
             reach = (rows[["lower_quartile", "upper_quartile"]].T - rows["median"]).abs()

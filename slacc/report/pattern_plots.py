@@ -150,7 +150,8 @@ def _draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame
     values = patterns.loc[networks.index].to_numpy()
     if values.shape[1] > 1:
         values = values[:, leaves_list(linkage(np.abs(values.T), "ward", optimal_ordering=True))]
-    axes, limit = figure.subplots(), np.quantile(np.abs(values[values != 0]), 0.99)
+    axes = figure.subplots()
+    limit = np.quantile(np.abs(values[values != 0]), 0.99)
     image = axes.imshow(
         values, cmap=DIVERGING, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
@@ -190,7 +191,8 @@ def _draw_network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) 
     tests = tests[tests["subjects"] == "held-out"]
     ends = np.sort([tests[f"region_{i}"].map(networks).map(names.index) for i in (1, 2)], axis=0)
     medians = tests.groupby(["method", ends[1], ends[0]])[["mean_f", "variance_f"]].median()
-    grid, methods = figure.subplots(2, 2, sharex=True, sharey=True), ["raw", "slacc-pooled"]
+    grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    methods = ["raw", "slacc-pooled"]
     titles = {"mean_f": "Site means", "variance_f": "Site variances"}
     for row, (metric, title) in zip(grid, titles.items(), strict=True):
         top = float(np.nanmax([medians.loc[methods, metric].max(), 2]))
@@ -207,14 +209,16 @@ def _draw_network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) 
 
 def label_networks(axes: Axes, names: list[str]) -> None:
     """Name the rows and columns of a matrix of networks."""
-    labels, size = [shortened(name, 18) for name in names], min(9, 120 / len(names))
+    labels = [shortened(name, 18) for name in names]
+    size = min(9, 120 / len(names))
     axes.set_xticks(range(len(names)), labels, rotation=90, fontsize=size)
     axes.set_yticks(range(len(names)), labels, fontsize=size)
 
 
 def _pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
     """Return a small PNG of a pattern: a glass brain, or bars if the regions have no positions."""
-    figure, values = Figure((4.2, 1.55), dpi=150), loadings.to_numpy()
+    figure = Figure((4.2, 1.55), dpi=150)
+    values = loadings.to_numpy()
     positions = regions.loc[loadings.index, ["x", "y", "z"]].to_numpy(float)
     if np.isnan(positions).all():
         _bars(figure.add_axes((0.02, 0.16, 0.96, 0.8)), values)

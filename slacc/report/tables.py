@@ -67,7 +67,8 @@ def balance(scan_table: ScanTable) -> pd.DataFrame:
     """Describe the covariates at each site. The last row is their variance between sites."""
     table = {}
     for name, values in scan_table.covariates.items():
-        groups, column = values.groupby(scan_table.sites), Column.of(values)
+        groups = values.groupby(scan_table.sites)
+        column = Column.of(values)
         if column.numeric:
             cells = groups.agg(lambda x: f"{x.mean():.3g} ({x.std():.2g})")
         else:
@@ -141,7 +142,8 @@ class Answer:
     @classmethod
     def of(cls, summary: pd.DataFrame, differences: pd.DataFrame, lead: str) -> "Answer":
         """Gather the metrics from the tables summary.tsv and differences.tsv."""
-        summary, differences = _written(summary), _written(differences)
+        summary = _written(summary)
+        differences = _written(differences)
         named = summary["metric"].str.startswith(CHANGED_SCAN)
         outside = summary[summary["metric"] == "out_of_range"].groupby("source")["value"].max()
         largest = summary[named].sort_values("value", kind="stable").groupby("source").last()

@@ -42,7 +42,8 @@ class Offsets:
     @classmethod
     def learn(cls, features: Floats, data: Observations, groups: Integers) -> "Offsets":
         """Estimate the site means of `features`, (n, m), which has a row for each scan."""
-        data, center = _with_features(features, data), data.covariates.mean(axis=0)
+        data = _with_features(features, data)
+        center = data.covariates.mean(axis=0)
         estimator, covariance = slope_estimator(data, np.ones(data.n_sites))
         slopes = data.combine(estimator)
         sampling = Sampling.of(data, center, len(center))
@@ -62,7 +63,8 @@ class Offsets:
 
     def with_site(self, features: Floats, data: Observations) -> "Offsets":
         """Append the one site in `data`, shrunk together with the training sites."""
-        data, sampling = _with_features(features, data), Sampling.of(data, self.covariate_center, 0)
+        sampling = Sampling.of(data, self.covariate_center, 0)
+        data = _with_features(features, data)
         means, squares, changes = _summarize(data, self.covariate_center, self.slopes, sampling)
         shrunk = _shrunk(
             np.vstack([self.raw_means, means]),

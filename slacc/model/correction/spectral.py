@@ -82,7 +82,8 @@ class Spectrum:
 
         The shifts are what their products do to the `position` of the site and of the target.
         """
-        means, kept = self.offsets.means, self.offsets.groups != UNSHRUNK
+        means = self.offsets.means
+        kept = self.offsets.groups != UNSHRUNK
         target = self.axes @ (weights @ means + target_shift)
         own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site] - site_shift))
         usual = np.maximum(target**2 - OFFSET, LEAST)

@@ -173,7 +173,8 @@ class Correlation(AsGiven):
         """Without products, approach the harmonized edges and logarithm to first order."""
 
         def valid(row: int) -> Floats:
-            matrix, site = _exact_matrix(data, row, self.typical), data.site[row]
+            matrix = _exact_matrix(data, row, self.typical)
+            site = data.site[row]
             values, vectors = linalg.decompose(matrix)
             values = self.spectrum.moved(values, site, weights)
             change = np.tanh(harmonized[row]) - np.tanh(data.edges[row], dtype=float)
