@@ -18,6 +18,7 @@ from slacc.evaluation.compare import unpacked, written_metrics
 from slacc.evaluation.statistics import filled, site_residuals
 from slacc.model.data import Participants
 from slacc.model.design import Design
+from slacc.model.regression import site_means
 from slacc.model.splits import Sample
 
 Rng = np.random.Generator
@@ -40,7 +41,7 @@ def simulated(person: Integers, site: Integers, effect: float, rng: Rng) -> tupl
 
 def removed(scans: Sample) -> Floats:
     change = scans.edges - SLACC(5).fit_transform(**scans.arguments)
-    offsets = site_residuals(change, scans.sites)[1]
+    offsets = site_means(change, scans.sites)
     return offsets - offsets.mean(axis=0)
 
 
@@ -48,7 +49,7 @@ def chance(_: Path, rng: Rng) -> dict[str, float]:
     """The share of an offset that is pure chance which is removed, with five scans a person."""
     person = np.repeat(np.arange(120), 5)
     scans, _offsets = simulated(person, person % 4, 0, rng)
-    apparent = site_residuals(scans.edges, scans.sites)[1] - scans.edges.mean(axis=0)
+    apparent = site_means(scans.edges, scans.sites) - scans.edges.mean(axis=0)
     cases = {"by person": scans, "as independent": replace(scans, subjects=None)}
     return {
         k: np.vdot(removed(s), apparent) / np.vdot(apparent, apparent) for k, s in cases.items()
@@ -98,7 +99,7 @@ def longitudinal_combat(train: Sample) -> Callable[[Sample], Floats]:
     edges, participants = filled(train.edges, train.sites), Participants.of(train.participants)
     within = participants.deviations(edges)
     noise = (within**2).sum(axis=0) / (len(edges) - len(participants))
-    between = np.maximum(site_residuals(edges, train.sites)[2].var(axis=0) - noise, 0)
+    between = np.maximum(site_residuals(edges, train.sites).var(axis=0) - noise, 0)
     weights = 1 / (noise + participants.scans[:, None] * between)
     members = np.eye(len(names))[site].T
     means = members @ (weights * edges) / (members @ weights)

@@ -195,7 +195,8 @@ def _warn_of_study(study: PackedStudy, inputs: Inputs, design: Design, formula: 
     covariates = inputs.covariates[variables(design.terms)]
     found = of_table(covariates, inputs.sites, inputs.subjects, formula)
     warn_together(each for each in found if severity_of(each) <= Severity.COVARIATE_VALUES)
-    warn_together(of_scans(inputs)[0])
+    messages, _ = of_scans(inputs)
+    warn_together(messages)
 
 
 def _of_harmonization(harmonization: Harmonization, design: Design) -> Iterator[str]:

@@ -83,7 +83,8 @@ def check_study(
     warn_together(
         of_table(columns[rows], inputs.sites[rows], inputs.subjects[rows], formula, remove)
     )
-    warn_together(of_scans(inputs)[0])
+    messages, _ = of_scans(inputs)
+    warn_together(messages)
 
 
 @dataclass(frozen=True)

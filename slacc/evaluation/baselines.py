@@ -124,7 +124,7 @@ def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBa
     """
     names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
     covariates = design.matrix(train.covariates).to_numpy()
-    within = covariates - site_means(covariates, site)[0][site]
+    within = covariates - site_means(covariates, site)[site]
     sizes = np.maximum(covariates.std(axis=0), np.finfo(float).tiny)
     estimator = np.linalg.pinv(within / sizes, rtol=1e-10) / sizes[:, None]
 
@@ -210,7 +210,7 @@ def fit_riemann(
     layout = Layout.of_edges(train.edges.shape[1], diagonal=covariances)
     names, sizes = np.unique(train.sites, return_counts=True)
     packing = Layout(layout.n_regions, diagonal=True)
-    typical = for_each_edge(lambda block: site_means(block, train.sites)[0], train.edges)
+    typical = for_each_edge(lambda block: site_means(block, train.sites), train.edges)
 
     means = []
     for name, size, usual in zip(names, sizes, typical, strict=True):
@@ -285,8 +285,8 @@ def _values(sample: Sample, columns: slice, scale: Scale, fill: bool) -> Floats:
 
 def _moments(values: Floats, site: Integers) -> tuple[Floats, Floats]:
     """Return each site's means, and its mean squared deviations from them."""
-    means = site_means(values, site)[0]
-    return means, site_means((values - means[site]) ** 2, site)[0]
+    means = site_means(values, site)
+    return means, site_means((values - means[site]) ** 2, site)
 
 
 def _shrunk(means: Floats, variances: Floats, count: int) -> tuple[Floats, Floats]:

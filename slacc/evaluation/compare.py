@@ -292,8 +292,8 @@ def _paper_metrics(
         p_values.append(covariate_p_values(complete, hypotheses))
         gram += centered_gram(complete)
         standardized += standardized_gram(complete, sites)
-        before = site_residuals(scale.to_values(given), sites)[2]
-        after = site_residuals(values, sites)[2]
+        before = site_residuals(scale.to_values(given), sites)
+        after = site_residuals(values, sites)
         products += [np.vecdot(before, after), np.vecdot(before, before), np.vecdot(after, after)]
 
     of_means, of_variances = np.hstack(site_tests)[:, tested_edges(raw.edges, representation)]

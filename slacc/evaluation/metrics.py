@@ -156,12 +156,10 @@ def correlation_metrics(
             least = min(least, own[0])
 
     features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
-    found = {
-        f"{name}_accuracy": site_accuracy(
-            values, scans.sites, seed, scans.subjects, _RIDGE_PENALTY
-        )[0]
-        for name, values in features.items()
-    }
+    found = {}
+    for name, values in features.items():
+        accuracy, _ = site_accuracy(values, scans.sites, seed, scans.subjects, _RIDGE_PENALTY)
+        found[f"{name}_accuracy"] = accuracy
     network_f = term_f(pd.DataFrame(networks).to_numpy(), hypotheses, SITE)
     least = least if np.isfinite(least) else np.nan
     return found | {"network_f": float(pd.Series(network_f).mean()), "least_eigenvalue": least}
@@ -199,7 +197,7 @@ def _global_efficiency(linked: Floats) -> float:
         if not front.any():
             break
         reached = reached | front
-        total = total + front.sum() / distance
+        total += front.sum() / distance
     return total / (size * (size - 1))
 
 

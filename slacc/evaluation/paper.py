@@ -128,7 +128,7 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
     if template.formula is not None:
         template = clone(template).set_params(formula=f"{template.formula or 1} + {_PLANTED}")
     names, site = np.unique(sample.sites, return_inverse=True)
-    spread = for_each_edge(lambda block: site_residuals(block, site)[2].std(axis=0), sample.edges)
+    spread = for_each_edge(lambda block: site_residuals(block, site).std(axis=0), sample.edges)
     rows = []
     for balance, prevalences in _PREVALENCES.items():
         group = rng.random(len(site)) < rng.permutation(np.resize(prevalences, len(names)))[site]

@@ -266,7 +266,7 @@ def _gram(features: Floats, train: Flags, scale: Scale) -> Floats:
 
 def _means(values: Floats) -> Floats:
     """Return the mean of each column without its missing values, or 0 if all are missing."""
-    return site_means(values, np.zeros(len(values)))[0][0]
+    return site_means(values, np.zeros(len(values)))[0]
 
 
 @dataclass(frozen=True)

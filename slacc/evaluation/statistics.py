@@ -20,7 +20,7 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
 from slacc.inference.permutations import distance_squares
 from slacc.model.design import Design, term_name
-from slacc.model.regression import site_means
+from slacc.model.regression import site_means, site_sums
 from slacc.model.splits import stratified_folds
 
 SITE = "site"
@@ -130,13 +130,12 @@ def term_f(values: Floats, hypotheses: Hypotheses, term: str) -> Floats:
     return _term_f(values, hypotheses.terms[term], errors, hypotheses.residual_freedom)
 
 
-def site_residuals(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
-    """Return the sites' counts and means, and the deviations from them, with 0 where missing."""
+def site_residuals(values: Floats, sites: NDArray[Any]) -> Floats:
+    """Return each value's deviation from its site's mean, or 0 where the value is missing."""
     site = np.unique(sites, return_inverse=True)[1]
-    means, counts = site_means(values, site)
-    residuals = values - means[site]
+    residuals = values - site_means(values, site)[site]
     residuals[np.isnan(residuals)] = 0
-    return counts, means, residuals
+    return residuals
 
 
 def mdmr(
@@ -276,7 +275,7 @@ def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
         return edges
     site = np.zeros(len(edges), int) if sites is None else np.unique(sites, return_inverse=True)[1]
     blocks = (
-        np.where(np.isnan(block), site_means(block, site)[0][site], block)
+        np.where(np.isnan(block), site_means(block, site)[site], block)
         for block in edge_blocks(edges)
     )
     return from_edge_blocks(blocks, edges)
@@ -290,7 +289,12 @@ def _classified(sites: NDArray[Any]) -> Flags:
 
 def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     """Return each column's one-way F, and the deviations from the site means."""
-    counts, means, residuals = site_residuals(block, sites)
+    site = np.unique(sites, return_inverse=True)[1]
+    missing = np.isnan(block)
+    counts = site_sums(~missing, site) if missing.any() else np.bincount(site)[:, None]
+    means = site_means(block, site)
+    residuals = block - means[site]
+    residuals[missing] = 0
     total = counts.sum(axis=0)
     n_sites = (counts > 0).sum(axis=0)
     overall = (counts * means).sum(axis=0) / np.maximum(total, 1)

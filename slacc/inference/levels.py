@@ -246,7 +246,7 @@ def _mean_edges(analysis: Analysis, members: list[Integers]) -> Floats:
         own = membership[block][used]
         values = read_edges(edges, block, None)[:, used]
         known = ~np.isnan(values)
-        means = site_means(values, analysis.model.site)[0][analysis.model.site]
+        means = site_means(values, analysis.model.site)[analysis.model.site]
         totals[0] += means @ own
         totals[1] += np.where(known, values - means, 0) @ own
         totals[2] += known @ own
@@ -283,7 +283,7 @@ def _gower(analysis: Analysis, distance: str) -> Floats:
         values = read_edges(edges, block).copy()
         missing = np.isnan(values)
         if missing.any():
-            means = site_means(values, analysis.model.site)[0][analysis.model.site]
+            means = site_means(values, analysis.model.site)[analysis.model.site]
             values = np.where(missing, means, values)[:, ~missing.all(axis=0)]
         if distance == "manhattan":
             total += squareform(pdist(np.ascontiguousarray(values), "cityblock"))
@@ -360,7 +360,7 @@ def _site_by_site(
             sites = pd.DataFrame([table.iloc[column] for table in estimates])
             sites = sites.assign(**key, site=analysis.site_names)
             site_rows += sites.to_dict("records")
-            found = whole.estimate(values[:, [column]], [outcome.robust])[0][0]
+            (found,), _ = whole.estimate(values[:, [column]], [outcome.robust])
             overall = {name: numbers[0] for name, numbers in found.columns().items()}
             agreement = _agreement(sites.dropna(subset="p"), overall["effect"])
             agreement_rows.append(key | overall | {"p_fwe": outcome.p_fwe} | agreement)
@@ -384,9 +384,9 @@ def _at_site(analysis: Analysis, site: int, term: int, values: Floats) -> pd.Dat
         # A site without one level of a category can still compare two others.
         own = LinearModel(model.basis, [model.weights[term]], model.site, model.person)
         values = np.where(rows[:, None], values, np.nan)
-    each = own.estimate(values, [repeated])[0][0]
-    extras = {"n_scans": n_scans, "error": each.error, "freedom": each.freedom}
-    return pd.DataFrame(each.columns() | extras)
+    (estimates,), _ = own.estimate(values, [repeated])
+    extras = {"n_scans": n_scans, "error": estimates.error, "freedom": estimates.freedom}
+    return pd.DataFrame(estimates.columns() | extras)
 
 
 def _agreement(sites: pd.DataFrame, overall: float) -> dict[str, float]:

@@ -135,19 +135,22 @@ class Sampling:
         return unit * np.sqrt(np.outer(variances, variances)) + by_slopes
 
 
-def site_means(values: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Return the mean of each column at each site, and the number of values that it rests on.
-
-    Both have a row for each site, in sorted order. Missing values are left out. Where a site has
-    no value, the mean over all sites is used, and where no site has one, 0.
-    """
+def site_sums(values: NDArray[Any], sites: NDArray[Any]) -> Floats:
+    """Add up each column at each site. The result has a row for each site, in sorted order."""
     site = np.unique(sites, return_inverse=True)[1]
-    members = csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
+    return csr_array((np.ones(len(site)), (site, np.arange(len(site))))) @ values
+
+
+def site_means(values: Floats, sites: NDArray[Any]) -> Floats:
+    """Average each column at each site. The result has a row for each site, in sorted order.
+
+    Missing values are left out. Where a site has no value, the mean over all sites is used, and
+    where no site has one, 0.
+    """
     missing = np.isnan(values)
     if not missing.any():
-        counts = np.bincount(site)[:, None].astype(float)
-        return members @ values / counts, counts
-    sums = members @ np.where(missing, 0, values)
-    counts = members @ ~missing
+        return site_sums(values, sites) / site_sums(np.ones((len(values), 1)), sites)
+    sums = site_sums(np.where(missing, 0, values), sites)
+    counts = site_sums(~missing, sites)
     overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), overall), counts
+    return np.where(counts > 0, sums / np.maximum(counts, 1), overall)

@@ -109,7 +109,8 @@ class Fitted:
 
     def log_likelihoods(self, inputs: Inputs) -> Floats:
         """Return each scan's log-likelihood, (n,)."""
-        return training.posterior(self.observe(inputs), self.parameters)[1]
+        _, likelihoods = training.posterior(self.observe(inputs), self.parameters)
+        return likelihoods
 
     def scores(self, inputs: Inputs, shrunk: bool = True, harmonized: bool = False) -> Floats:
         """Return each scan's scores, (n, L), as `SLACC.latent_scores` describes them."""

@@ -68,7 +68,8 @@ def train(
     if data.participants.repeated:
         # The weighted likelihood makes no comparison within participants, and this regression does.
         fitted = replace(fitted, coef=coefficients(data, least_squares(data, fitted.patterns)))
-    likelihood = float(data.weights @ posterior(data, fitted)[1])
+    _, likelihoods = posterior(data, fitted)
+    likelihood = float(data.weights @ likelihoods)
     return data, replace(solution, parameters=fitted, log_likelihood=likelihood)
 
 
