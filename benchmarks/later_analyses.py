@@ -21,7 +21,7 @@ from common import (
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.compare import PREFIX, judge_split, unpacked
+from slacc.evaluation.compare import PREFIX, compare_written, unpacked
 from slacc.evaluation.metrics import correlation_metrics
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
@@ -37,7 +37,7 @@ SHOWN = [
 Draw = Callable[[np.random.Generator], pd.DataFrame]
 
 
-def judged(
+def evaluated_split(
     study: Sample,
     names: list[str],
     formula: str,
@@ -51,7 +51,7 @@ def judged(
     seed = int(rng.integers(2**31))
     held_out = study.held_out(held_out_share, seed)
     kept = held_out | first_scans(study.participants) if one_scan else np.ones_like(held_out)
-    table = judge_split(study.rows(kept), held_out[kept], templates, False, seed)
+    table = compare_written(study.rows(kept), held_out[kept], templates, False, seed)
     ours = table["method"].str.startswith("slacc")
     table = table[ours | (table["representation"] == names[0])]
     table = table.assign(case=table["method"].mask(ours, table["representation"]))
@@ -96,8 +96,10 @@ def few_counts(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     evaluated = round(0.3 * total)
     some = study.rows(study.held_out((50 + evaluated) / total, int(rng.integers(2**31))))
     tables = {
-        "all others": judged(study, ["counts"], "", rng, held_out_share=1 - 50 / total),
-        "30%": judged(some, ["counts"], "", rng, held_out_share=evaluated / (50 + evaluated)),
+        "all others": evaluated_split(study, ["counts"], "", rng, held_out_share=1 - 50 / total),
+        "30%": evaluated_split(
+            some, ["counts"], "", rng, held_out_share=evaluated / (50 + evaluated)
+        ),
     }
     return pd.concat(
         table.rename(index=lambda name, key=key: f"{name}, {key}") for key, table in tables.items()
@@ -114,24 +116,32 @@ def demo(rng: np.random.Generator) -> Sample:
 def studies(data: Path, downloads: Path) -> dict[str, Draw]:
     both, few = ["fisher-z", "spectral"], "age + diagnosis"
     return {
-        "abide": lambda rng: judged(abide_matrices(data), [*both, "matrix-log"], FORMULA, rng),
-        "4-sites": lambda rng: judged(some_sites(abide_matrices(data), 4, rng), both, few, rng),
-        "largest-sites": lambda rng: judged(
+        "abide": lambda rng: evaluated_split(
+            abide_matrices(data), [*both, "matrix-log"], FORMULA, rng
+        ),
+        "4-sites": lambda rng: evaluated_split(
+            some_sites(abide_matrices(data), 4, rng), both, few, rng
+        ),
+        "largest-sites": lambda rng: evaluated_split(
             largest_sites(abide_matrices(data), 4), both, FORMULA, rng
         ),
-        "no-global-signal": lambda rng: judged(
+        "no-global-signal": lambda rng: evaluated_split(
             abide_without_global_signal(data, downloads), both, FORMULA, rng
         ),
-        "large": lambda rng: judged(large_study(rng), both, "age", rng, held_out_share=0.12),
-        "55-regions": lambda rng: judged(
+        "large": lambda rng: evaluated_split(
+            large_study(rng), both, "age", rng, held_out_share=0.12
+        ),
+        "55-regions": lambda rng: evaluated_split(
             merged_regions(abide_matrices(data), 2, rng), both, FORMULA, rng
         ),
-        "22-regions": lambda rng: judged(
+        "22-regions": lambda rng: evaluated_split(
             merged_regions(abide_matrices(data), 5, rng), both, FORMULA, rng
         ),
         "offsets": lambda rng: offsets(abide_matrices(data), rng),
-        "demo": lambda rng: judged(demo(rng), both, "age + sex + diagnosis", rng),
-        "counts": lambda rng: judged(corr(data, "structural"), ["counts"], "", rng, one_scan=True),
+        "demo": lambda rng: evaluated_split(demo(rng), both, "age + sex + diagnosis", rng),
+        "counts": lambda rng: evaluated_split(
+            corr(data, "structural"), ["counts"], "", rng, one_scan=True
+        ),
         "few-counts": lambda rng: few_counts(corr(data, "structural"), rng),
         "worst-counts": lambda rng: worst_counts(corr(data, "structural"), rng),
     }

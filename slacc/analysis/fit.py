@@ -18,7 +18,7 @@ from slacc.formats.record import write_tsv
 from slacc.inference.associations import association_table
 from slacc.inference.consensus import Consensus
 from slacc.inference.scores import pattern_scores, site_links
-from slacc.inference.selection import best, edge_warning
+from slacc.inference.selection import best, boundary_warning
 from slacc.kinds import LOG_OFFSET
 from slacc.model.checks.study import of_later_covariates, of_scans, of_table
 from slacc.model.estimator import SLACC, estimator_of, options_of
@@ -106,7 +106,7 @@ def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = Non
     warning = None
     if chosen is None:
         chosen = best(criteria, rule)
-        warning = edge_warning(chosen, criteria.index.tolist())
+        warning = boundary_warning(chosen, criteria.index.tolist())
     if warning:
         warnings.warn(warning, stacklevel=1)
     table = criteria.assign(selected=criteria.index == chosen).reset_index()

@@ -28,7 +28,7 @@ from slacc.inference.consensus import (
     resample_patterns,
     run_refits,
 )
-from slacc.inference.selection import EBIC_GAMMA, criteria_table, measure_of
+from slacc.inference.selection import EBIC_GAMMA, criteria_table, fit_statistics
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
 from slacc.model.splits import Sample, Split
@@ -97,7 +97,7 @@ def write_report(
 
     choice = done.choice
     if choice is None:
-        criteria = criteria_table([measure_of(state_of(model))], EBIC_GAMMA)
+        criteria = criteria_table([fit_statistics(state_of(model))], EBIC_GAMMA)
         choice = choose_n_patterns(criteria, "fixed", fixed=model.n_patterns)
     tests = paper_tests_of(fitted, study.regions.kept, clone(model), done.splits[0], _PERMUTATIONS)
     shift = pd.Series(done.moved) if output.valid_correlation else None

@@ -65,7 +65,7 @@ class ComBat:
 
     def __call__(self, sample: Sample) -> Floats:
         blocks = self.blocks(sample, edge_slices(sample.edges))
-        harmonized = (self.scale.from_values(fixed + rest) for fixed, rest in blocks)
+        harmonized = (self.scale.from_values(fixed + residuals) for fixed, residuals in blocks)
         return from_edge_blocks(harmonized, sample.edges)
 
     def blocks(
@@ -81,10 +81,10 @@ class ComBat:
         for columns in slices:
             values = _values(sample, columns, self.scale, fill)
             fixed = self.intercepts[columns] + covariates @ self.slopes[:, columns]
-            rest = values - fixed
-            rest -= (self.shifts[:, columns] * self.spreads[columns])[site]
-            rest /= self.factors[site, columns]
-            yield fixed, rest
+            residuals = values - fixed
+            residuals -= (self.shifts[:, columns] * self.spreads[columns])[site]
+            residuals /= self.factors[site, columns]
+            yield fixed, residuals
 
     def with_sites(self, sample: Sample) -> "ComBat":
         """Learn further sites from their own scans, while all else stays fixed."""
@@ -96,8 +96,8 @@ class ComBat:
             values = _values(sample, columns, self.scale, fill=False)
             # An edge that none of these scans has is taken to be as the covariates predict.
             absent = np.isnan(values).all(axis=0)
-            rest = np.where(absent, 0, filled(values, site) - fixed)
-            means[:, columns], variances[:, columns] = _moments(rest, site)
+            residuals = np.where(absent, 0, filled(values, site) - fixed)
+            means[:, columns], variances[:, columns] = _moments(residuals, site)
         shifts = np.zeros(means.shape)
         factors = np.ones(means.shape)
         varying = self.varying
@@ -136,8 +136,8 @@ def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBa
         values = _values(train, columns, scale, fill=True)
         varying[columns] = varying_edges(values)
         slopes[:, columns] = estimator @ values * varying[columns]
-        rest = values - covariates @ slopes[:, columns]
-        means[:, columns], variances[:, columns] = _moments(rest, site)
+        residuals = values - covariates @ slopes[:, columns]
+        means[:, columns], variances[:, columns] = _moments(residuals, site)
     weights = counts / counts.sum()
     intercepts = weights @ means * varying
     spreads = np.sqrt(weights @ variances)
@@ -157,13 +157,13 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
 
     def standardized(slices: list[slice]) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield the standardized training residuals, and their centre and spread."""
-        for columns, (_, rest) in zip(slices, combat.blocks(train, slices, True), strict=True):
-            center = rest.mean(axis=0)
-            rest -= center
-            spread = np.sqrt(np.einsum("ij,ij->j", rest, rest) / len(rest))
+        for columns, (_, residuals) in zip(slices, combat.blocks(train, slices, True), strict=True):
+            center = residuals.mean(axis=0)
+            residuals -= center
+            spread = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals))
             spread[~combat.varying[columns]] = np.inf
-            rest /= spread
-            yield rest, center, spread
+            residuals /= spread
+            yield residuals, center, spread
 
     gram = np.zeros((len(site), len(site)))
     for block, _, _ in standardized(edge_slices(train.edges)):
@@ -181,14 +181,14 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
         slices = edge_slices(train.edges, sample.edges)
         products = np.zeros((len(own), len(site)))
         pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
-        for (_, rest), (trained, center, spread) in pairs:
-            products += np.nan_to_num((rest - center) / spread, copy=False) @ trained.T
+        for (_, residuals), (trained, center, spread) in pairs:
+            products += np.nan_to_num((residuals - center) / spread, copy=False) @ trained.T
         before = products @ axes
         changes = ((before - means[own]) * ratios[own] - before) @ axes.T
         pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
         blocks = (
-            fixed + rest + changes @ trained * np.nan_to_num(spread, posinf=0)
-            for (fixed, rest), (trained, _, spread) in pairs
+            fixed + residuals + changes @ trained * np.nan_to_num(spread, posinf=0)
+            for (fixed, residuals), (trained, _, spread) in pairs
         )
         return from_edge_blocks(map(combat.scale.from_values, blocks), sample.edges)
 

@@ -93,7 +93,7 @@ def as_written(
     split: Split, study: Sample, templates: dict[str, SLACC], valid: bool
 ) -> pd.DataFrame:
     """Evaluate the output matrices on one split. `study` holds packed matrices."""
-    table = judge_split(study, split.held_out(study), templates, valid, split.draw)
+    table = compare_written(study, split.held_out(study), templates, valid, split.draw)
     # Spectral has no modelled space of its own, so these values also fill its unprefixed metrics.
     own = table[table["representation"].map(space_of) != table["representation"]]
     plain = own.assign(metric=own["metric"].str.removeprefix(PREFIX))
@@ -155,7 +155,7 @@ def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) ->
     return table.assign(metric="shuffled_" + table["metric"])
 
 
-def judge_split(
+def compare_written(
     study: Sample, held_out: Flags, templates: dict[str, SLACC], valid: bool, seed: int
 ) -> pd.DataFrame:
     """Fit and evaluate every method on one split, with a row for each metric.
@@ -195,8 +195,9 @@ def judge_split(
         found = written_metrics(edges, raw, first, design, seed)
         del edges
         own = {f"slacc-{model.options.harmonization}": found}
-        for method, found in (shared | own).items():
-            rows += [(representation, method, PREFIX + key, v) for key, v in found.items()]
+        for method, metrics in (shared | own).items():
+            for name, value in metrics.items():
+                rows.append((representation, method, PREFIX + name, value))
     return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
 
 

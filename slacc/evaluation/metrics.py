@@ -168,11 +168,11 @@ def correlation_metrics(
 def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dict[str, float]:
     """Compute common graph measures from a correlation matrix and its ascending eigenvalues."""
     edges = layout.edges(matrix)
-    off = ~np.eye(len(matrix), dtype=bool)
+    off_diagonal = ~np.eye(len(matrix), dtype=bool)
     # Counts of paths are whole numbers, which float32 holds exactly and multiplies faster.
-    linked = ((matrix >= np.quantile(edges, 1 - _GRAPH_DENSITY)) & off).astype(np.float32)
+    linked = ((matrix >= np.quantile(edges, 1 - _GRAPH_DENSITY)) & off_diagonal).astype(np.float32)
     degrees = linked.sum(axis=0, dtype=float)
-    weights = np.cbrt(np.maximum(matrix, 0)) * off
+    weights = np.cbrt(np.maximum(matrix, 0)) * off_diagonal
     triangles = ((linked @ linked) * linked).sum(dtype=float)
     return {
         "edge_mean": edges.mean(),
@@ -290,11 +290,11 @@ class SiteEffect:
     def of(cls, study: Sample, representation: str) -> "SiteEffect":
         """Choose the edges to follow. `study` holds packed matrices."""
         rows, columns = study.packing.pairs
-        off = np.flatnonzero(rows != columns)
+        off_diagonal = np.flatnonzero(rows != columns)
         most = _MOST_VALUES // len(study.edges)
         rng = np.random.default_rng(0)
-        typical = rng.permutation(off)[:most]
-        strong = off[strongest_edges(mean_of(study.edges, has_missing=True)[off])]
+        typical = rng.permutation(off_diagonal)[:most]
+        strong = off_diagonal[strongest_edges(mean_of(study.edges, has_missing=True)[off_diagonal])]
         strong = rng.permutation(strong)[:most]
         chosen = np.union1d(typical, strong)
         edges = np.vstack([block[:, chosen] for _, block in row_blocks(study.edges)])

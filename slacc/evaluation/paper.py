@@ -173,8 +173,10 @@ def _regress(edges: Floats, group: Floats, nuisance: Floats) -> tuple[Floats, Fl
     """Return each edge's slope on `group` and its p-value. `nuisance` is an orthonormal basis."""
     axes = added_axes(group[:, None], nuisance)
     hypotheses = Hypotheses(np.hstack([nuisance, axes]), {_PLANTED: axes})
-    rest = group - nuisance @ (nuisance.T @ group)
-    slopes = for_each_edge(lambda block: rest @ block, edges) / (rest @ rest)
+    adjusted_group = group - nuisance @ (nuisance.T @ group)
+    slopes = for_each_edge(lambda block: adjusted_group @ block, edges) / (
+        adjusted_group @ adjusted_group
+    )
     return slopes, covariate_p_values(edges, hypotheses)[_PLANTED]
 
 
@@ -187,18 +189,20 @@ def run_replicates(
     replicates can be divided among jobs in any way.
     """
     records = []
+    analyse, _ = _STUDIES[study]
     for replicate, scenario, n in product(replicates, (1, 2), sample_sizes):
         rng = np.random.default_rng([seed, scenario, n, replicate])
         drawn = simulate(n, scenario=scenario, random_state=rng, truth_seed=seed)
         cell = {"scenario": scenario, "n": n, "replicate": replicate}
-        records += [cell | record for record in _STUDIES[study][0](drawn, int(rng.integers(2**31)))]
+        records += [cell | record for record in analyse(drawn, int(rng.integers(2**31)))]
     return records
 
 
 def summarize_replicates(study: str, records: list[Record]) -> pd.DataFrame:
     """Summarize the records of `run_replicates` in one table."""
     ordered = pd.DataFrame(records).sort_values([*_CELL, "replicate"], kind="stable")
-    return _STUDIES[study][1](ordered)
+    _, summarize = _STUDIES[study]
+    return summarize(ordered)
 
 
 def aligned(estimate: Parameters, patterns: Floats) -> Parameters:

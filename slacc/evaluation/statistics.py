@@ -113,13 +113,15 @@ def strongest_edges(means: Floats) -> Integers:
 
 def covariate_p_values(values: Floats, hypotheses: Hypotheses) -> dict[str, Floats]:
     """Return each column's p-value for each term and for all terms, with site in the model."""
-    terms = {name: basis for name, basis in hypotheses.terms.items() if name != SITE}
-    left = hypotheses.residual_freedom
+    terms = {name: axes for name, axes in hypotheses.terms.items() if name != SITE}
+    freedom = hypotheses.residual_freedom
 
     def p_values(block: Floats) -> Floats:
         errors = _residual_squares(block, hypotheses)
-        tests = ((basis.shape[1], _term_f(block, basis, errors, left)) for basis in terms.values())
-        return np.array([fdtrc(freedom, left, f) for freedom, f in tests])
+        rows = []
+        for axes in terms.values():
+            rows.append(fdtrc(axes.shape[1], freedom, _term_f(block, axes, errors, freedom)))
+        return np.array(rows)
 
     return dict(zip(terms, for_each_edge(p_values, values), strict=True)) if terms else {}
 
@@ -172,9 +174,12 @@ def mdmr_of_gram(
         return distance_squares(gram, basis.T.take(orders, axis=1), parts)
 
     def pseudo_f(explained: Floats, residual: Floats) -> Floats:
-        pairs = zip(explained, parts, strict=True)
-        left = hypotheses.residual_freedom
-        return np.array([_f_ratio(sums, part.shape[1], residual, left) for sums, part in pairs])
+        return np.array(
+            [
+                _f_ratio(sums, part.shape[1], residual, hypotheses.residual_freedom)
+                for sums, part in zip(explained, parts, strict=True)
+            ]
+        )
 
     explained, residual = sums_of_squares(np.arange(n)[None])
     observed = pseudo_f(explained, residual)
@@ -238,7 +243,7 @@ def accuracy_of_gram(
         return float("nan"), float("nan")
     participants = None if subjects is None else subjects[kept]
     fold = stratified_folds(sites[kept], _CLASSIFIER_FOLDS, seed, participants)
-    right = np.empty(len(site), bool)
+    correct = np.empty(len(site), bool)
     for test in (fold == k for k in np.unique(fold)):
         seen, label, counts = np.unique(site[~test], return_inverse=True, return_counts=True)
         if len(seen) < 2:
@@ -248,8 +253,8 @@ def accuracy_of_gram(
             weights = counts.mean() / counts[label]
         targets = 2 * np.eye(len(seen))[label] - 1
         scores = ridge(gram, ~test, test, targets, weights, balanced_penalty or 1.0)
-        right[test] = seen[scores.argmax(axis=1)] == site[test]
-    return float(np.mean(np.bincount(site, right) / np.bincount(site))), 1 / len(names)
+        correct[test] = seen[scores.argmax(axis=1)] == site[test]
+    return float(np.mean(np.bincount(site, correct) / np.bincount(site))), 1 / len(names)
 
 
 def ridge(
@@ -326,5 +331,6 @@ def _residual_squares(values: Floats, hypotheses: Hypotheses) -> Floats:
     return np.where(np.ptp(values, axis=0) > 0, (residuals**2).sum(axis=0), np.nan)
 
 
-def _term_f(values: Floats, basis: Floats, errors: Floats, left: int) -> Floats:
-    return _f_ratio(((basis.T @ values) ** 2).sum(axis=0), basis.shape[1], errors, left)
+def _term_f(values: Floats, axes: Floats, errors: Floats, residual_freedom: int) -> Floats:
+    """Return each column's F for a term's axes. `errors` are the residual sums of squares."""
+    return _f_ratio(((axes.T @ values) ** 2).sum(axis=0), axes.shape[1], errors, residual_freedom)

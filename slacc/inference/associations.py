@@ -25,9 +25,8 @@ from slacc.model.inputs import Inputs
 # These were fitted to the variance of null t statistics in the paper's Simulation 1.
 _EXCESS_AT_CHANCE = 0.55
 _MOST_EXCESS = 2.0
-_SAME_COSINE = (
-    0.99  # the cosine of a pattern with itself, after its loadings were rounded in a table
-)
+# A pattern keeps this cosine with itself after its loadings were rounded in a table.
+_SAME_COSINE = 0.99
 
 _NUMBERS = ["effect", "low", "high", "p", "q"]
 _COLUMNS = {"pattern": int, "term": str, **dict.fromkeys(_NUMBERS, float), "contrast": str}
@@ -145,8 +144,8 @@ def _test_terms(
         rows = known[columns[0]] | ~known[columns[0]].any()
         site = np.unique(inputs.sites[rows], return_inverse=True)[1]
         regression, hypotheses = contrasts(design, inputs.covariates[rows], site)
-        person = pd.factorize(inputs.subjects[rows])[0]
-        sandwich = Sandwich(regression.basis(), scores[rows][:, columns], person)
+        participant = pd.factorize(inputs.subjects[rows])[0]
+        sandwich = Sandwich(regression.basis(), scores[rows][:, columns], participant)
         for each in hypotheses:
             numbers = dict.fromkeys(_NUMBERS, np.full(len(columns), np.nan))
             if each.weights is not None and known[columns[0]].any():

@@ -173,7 +173,7 @@ class LinearModel:
     basis: Floats  # (n_scans, r), orthonormal
     weights: list[Floats]  # (n_scans, q) for each term, whose estimates are weights' y
     site: Integers
-    person: Integers
+    participant: Integers
 
     def estimate(self, values: Floats, robust: Sequence[bool]) -> tuple[list[Estimates], Floats]:
         """Estimate each term for the columns of `values`, in the scans that have them.
@@ -191,7 +191,9 @@ class LinearModel:
             lengths = np.linalg.norm(fit.residuals, axis=0)
             residuals[np.ix_(fit.rows, fit.columns)] = fit.residuals / lengths
             if any(robust):
-                sandwich = Sandwich(fit.basis, fit.outcomes, pd.factorize(self.person[fit.rows])[0])
+                sandwich = Sandwich(
+                    fit.basis, fit.outcomes, pd.factorize(self.participant[fit.rows])[0]
+                )
             for term, (own, each) in enumerate(zip(fit.weights, found, strict=True)):
                 if own is None:
                     continue
@@ -312,10 +314,10 @@ class Analysis:
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.site_names, site = np.unique(inputs.sites, return_inverse=True)
-        person = pd.factorize(inputs.subjects)[0]
-        if person.max() == 0:
+        participant = pd.factorize(inputs.subjects)[0]
+        if participant.max() == 0:
             raise InputError("All scans are of one participant, so nothing can be tested.")
-        self.repeated = bool(person.max() + 1 < len(person))
+        self.repeated = bool(participant.max() + 1 < len(participant))
         self.design = Design.learn(formula, inputs.covariates)
         if not self.design.terms:
             raise InputError("There is no term to test. Give covariates, and name some in formula.")
@@ -326,10 +328,10 @@ class Analysis:
         weights = [each.weights for each in found if each.weights is not None]
         if lost := [each.term for each in found if each.weights is None]:
             warn(f"The term {listed(lost)} repeats other terms, so it is left out of the tests.")
-        self.model = LinearModel(regression.basis(), weights, site, person)
+        self.model = LinearModel(regression.basis(), weights, site, participant)
         self.freedom = len(site) - self.model.basis.shape[1]
         self.axes = [_orthonormal(each) for each in weights]
-        self.schemes = choose_schemes(site, person, self.axes, n_permutations, random_state)
+        self.schemes = choose_schemes(site, participant, self.axes, n_permutations, random_state)
 
     def run(self, values: Floats, noun: str, threshold: float | None = None) -> list[TermTests]:
         """Test each term in each column of `values`, which messages call `noun`.

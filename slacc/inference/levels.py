@@ -354,7 +354,7 @@ def _site_by_site(
         own = [each for each in outcomes if each.term == term]
         values = np.column_stack([each.values for each in own])
         estimates = [_at_site(analysis, site, term, values) for site in np.unique(model.site)]
-        whole = LinearModel(model.basis, [model.weights[term]], model.site, model.person)
+        whole = LinearModel(model.basis, [model.weights[term]], model.site, model.participant)
         for column, outcome in enumerate(own):
             key = {"term": analysis.terms[term].term, "level": outcome.level, "name": outcome.name}
             sites = pd.DataFrame([table.iloc[column] for table in estimates])
@@ -373,16 +373,16 @@ def _at_site(analysis: Analysis, site: int, term: int, values: Floats) -> pd.Dat
     model = analysis.model
     rows = model.site == site
     n_scans = (~np.isnan(values[rows])).sum(axis=0)
-    repeated = len(np.unique(model.person[rows])) < rows.sum()
+    repeated = len(np.unique(model.participant[rows])) < rows.sum()
     covariates = analysis.inputs.covariates[rows]
     regression, found = contrasts(analysis.design, covariates, model.site[rows])
     weights = next(each.weights for each in found if each.term == analysis.terms[term].term)
     if weights is not None:
-        own = LinearModel(regression.basis(), [weights], model.site[rows], model.person[rows])
+        own = LinearModel(regression.basis(), [weights], model.site[rows], model.participant[rows])
         values = values[rows]
     else:
         # A site without one level of a category can still compare two others.
-        own = LinearModel(model.basis, [model.weights[term]], model.site, model.person)
+        own = LinearModel(model.basis, [model.weights[term]], model.site, model.participant)
         values = np.where(rows[:, None], values, np.nan)
     (estimates,), _ = own.estimate(values, [repeated])
     extras = {"n_scans": n_scans, "error": estimates.error, "freedom": estimates.freedom}

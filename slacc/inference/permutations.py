@@ -31,11 +31,11 @@ class Shuffles:
     name = "permutation"
 
     def __init__(
-        self, site: Integers, person: Integers, count: int, rng: np.random.Generator
+        self, site: Integers, participant: Integers, count: int, rng: np.random.Generator
     ) -> None:
         self.count = count
         self.n_fixed = int(site.max()) + 1  # the sites' columns of the design never change
-        self.strata = _strata(site, person)
+        self.strata = _strata(site, participant)
         self.orders = np.empty((count, len(site)), np.min_scalar_type(len(site)))
         for rows in self.strata:
             places = np.tile(np.arange(len(rows), dtype=self.orders.dtype), (count, 1))
@@ -67,21 +67,21 @@ class SignFlips:
     name = "sign flip"
     n_fixed = 0
 
-    def __init__(self, person: Integers, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, participant: Integers, count: int, rng: np.random.Generator) -> None:
         self.count = count
-        self.person = person
-        self.signs = 2 * rng.integers(2, size=(count, person.max() + 1), dtype=np.int8) - 1
+        self.participant = participant
+        self.signs = 2 * rng.integers(2, size=(count, participant.max() + 1), dtype=np.int8) - 1
 
     def apply(self, columns: Floats, batch: slice) -> Floats:
         """Rearrange (k, n_scans) columns into (k, batch size, n_scans)."""
-        return columns[:, None] * np.take(self.signs[batch], self.person, axis=1)
+        return columns[:, None] * np.take(self.signs[batch], self.participant, axis=1)
 
     def mean_square(self, axes: Floats, residuals: Floats) -> Floats:
         """Return the part of each outcome's squared effect that participants add one by one."""
         total = np.zeros(residuals.shape[1])
         for axis in axes.T:
-            by_person = sparse.csr_array((axis, (self.person, np.arange(len(axis)))))
-            total += ((by_person @ residuals) ** 2).sum(axis=0)
+            by_participant = sparse.csr_array((axis, (self.participant, np.arange(len(axis)))))
+            total += ((by_participant @ residuals) ** 2).sum(axis=0)
         return total
 
 
@@ -89,20 +89,20 @@ Scheme = Shuffles | SignFlips
 
 
 def choose_schemes(
-    site: Integers, person: Integers, axes: list[Floats], count: int, seed: int | None
+    site: Integers, participant: Integers, axes: list[Floats], count: int, seed: int | None
 ) -> list[Scheme]:
     """Choose permutations for each term that they can test, and sign flips for the others."""
     for_shuffles, for_flips = np.random.default_rng(seed).spawn(2)
-    shuffles = Shuffles(site, person, count, for_shuffles)
-    flips = SignFlips(person, count, for_flips)
+    shuffles = Shuffles(site, participant, count, for_shuffles)
+    flips = SignFlips(participant, count, for_flips)
     return [shuffles if shuffles.can_test(each) else flips for each in axes]
 
 
-def _strata(site: Integers, person: Integers) -> list[Integers]:
+def _strata(site: Integers, participant: Integers) -> list[Integers]:
     """Return the rows, (participants, scans each), of each group that may be permuted."""
-    order = np.lexsort((site, person))
+    order = np.lexsort((site, participant))
     groups: dict[bytes, list[Integers]] = {}
-    for rows in np.split(order, np.cumsum(np.bincount(person))[:-1]):
+    for rows in np.split(order, np.cumsum(np.bincount(participant))[:-1]):
         groups.setdefault(site[rows].tobytes(), []).append(rows)
     return [np.array(members) for members in groups.values()]
 
@@ -157,9 +157,9 @@ def null_statistics(
             fitted = fitted.reshape(len(rearranged), -1)
             tested = np.dot(axes.T @ moving, fitted)
             explained = np.einsum("qe,qe->e", tested, tested).reshape(-1, width)
-            left = np.einsum("ke,ke->e", fitted, fitted).reshape(-1, width)
-            np.subtract(1 + (along**2).sum(axis=0), left, out=left)
-            explained /= np.maximum(left, np.finfo(dtype).eps, out=left)
+            unexplained = np.einsum("ke,ke->e", fitted, fitted).reshape(-1, width)
+            np.subtract(1 + (along**2).sum(axis=0), unexplained, out=unexplained)
+            explained /= np.maximum(unexplained, np.finfo(dtype).eps, out=unexplained)
             explained *= effect.factor.astype(dtype)
             yield index, batch, explained, tested[0].reshape(-1, width)
 
@@ -234,6 +234,6 @@ def distance_test(
     observed = scale * explained / max(total - explained, tiny)
     null = np.empty(scheme.count)
     for batch, rearranged in _batches(scheme, basis[:, scheme.n_fixed :]):
-        (sums,), left = distance_squares(reduced, rearranged, [term[scheme.n_fixed :]])
-        null[batch] = scale * sums / np.maximum(left, tiny)
+        (sums,), unexplained = distance_squares(reduced, rearranged, [term[scheme.n_fixed :]])
+        null[batch] = scale * sums / np.maximum(unexplained, tiny)
     return observed, explained / total, permutation_p(np.array([observed]), null)[0]

@@ -108,15 +108,15 @@ def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFram
     scores = pattern_scores(model, inputs, patterns)
     covariates = state_of(model).design.matrix(inputs.covariates).to_numpy()
     site = pd.factorize(inputs.sites)[0]
-    person = pd.factorize(inputs.subjects)[0]
+    participant = pd.factorize(inputs.subjects)[0]
     rows = []
     for column in scores.T:
         known = ~np.isnan(column)
         scans = pd.DataFrame(np.column_stack([column, covariates])[known])
-        means = scans.groupby([site[known], person[known]]).mean()
+        means = scans.groupby([site[known], participant[known]]).mean()
         values = means.to_numpy()
-        place = pd.factorize(means.index.get_level_values(0))[0]
-        rows.append(welch_test(values[:, 0], values[:, 1:], place))
+        site_of_row = pd.factorize(means.index.get_level_values(0))[0]
+        rows.append(welch_test(values[:, 0], values[:, 1:], site_of_row))
     table = pd.DataFrame(rows, columns=["F", "p", "share"], dtype=float)
     table.insert(0, "pattern", np.arange(1, len(table) + 1))
     return table
@@ -125,27 +125,29 @@ def site_links(model: SLACC, inputs: Inputs, patterns: ArrayLike) -> pd.DataFram
 def welch_test(outcome: Floats, covariates: Floats, site: Integers) -> tuple[float, float, float]:
     """Return F, p and the partial R^2 of site, without assuming that sites have equal variances."""
     counts = np.bincount(site)
-    one = np.zeros_like(site)
+    no_sites = np.zeros_like(site)
     if len(counts) < 2 or len(site) <= len(counts) + covariates.shape[1]:
         return np.nan, np.nan, np.nan
     residuals, leverages = _regress(outcome, covariates, site, np.ones(len(site)))
-    without, _ = _regress(outcome, covariates, one, np.ones(len(site)))
+    residuals_without_site, _ = _regress(outcome, covariates, no_sites, np.ones(len(site)))
     squares = np.bincount(site, residuals**2)
     freedom = counts - np.bincount(site, leverages)
     if not squares.any():
         return np.nan, np.nan, np.nan
     variances = (squares + _BORROWED * squares.sum() / freedom.sum()) / (freedom + _BORROWED)
 
-    full, reduced = (_regress(outcome, covariates, g, 1 / variances[site]) for g in (site, one))
-    shares = np.bincount(site, full[1] - reduced[1])
-    count = round(shares.sum())
-    doubt = (shares**2 / (freedom + _BORROWED)).sum()
-    if count < 1:
+    weights = 1 / variances[site]
+    full_residuals, full_leverages = _regress(outcome, covariates, site, weights)
+    reduced_residuals, reduced_leverages = _regress(outcome, covariates, no_sites, weights)
+    shares = np.bincount(site, full_leverages - reduced_leverages)
+    df = round(shares.sum())
+    correction = (shares**2 / (freedom + _BORROWED)).sum()
+    if df < 1:
         return np.nan, np.nan, np.nan
-    wald = (reduced[0] ** 2).sum() - (full[0] ** 2).sum()
-    ratio = wald / (count + 2 * doubt - 6 * doubt / (count + 2))
-    p = stats.f.sf(ratio, count, count * (count + 2) / (3 * doubt))
-    return float(ratio), float(p), float(1 - squares.sum() / (without**2).sum())
+    wald = (reduced_residuals**2).sum() - (full_residuals**2).sum()
+    ratio = wald / (df + 2 * correction - 6 * correction / (df + 2))
+    p = stats.f.sf(ratio, df, df * (df + 2) / (3 * correction))
+    return float(ratio), float(p), float(1 - squares.sum() / (residuals_without_site**2).sum())
 
 
 def _regress(

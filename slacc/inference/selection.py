@@ -108,7 +108,9 @@ def compare_n_patterns(
     if not models:
         raise InputError("candidates is empty. Give at least one number of patterns.")
     run = Parallel(n_jobs)
-    table = criteria_table(run(delayed(measure_fit)(each, inputs) for each in models), gamma)
+    table = criteria_table(
+        run(delayed(candidate_statistics)(each, inputs) for each in models), gamma
+    )
     if folds is not None:
         fold = site_folds(inputs.sites, inputs.covariates, folds, random_state, inputs.subjects)
         losses = run(
@@ -131,7 +133,7 @@ def best(table: pd.DataFrame, rule: str) -> int:
     return most_stable(table) if rule == "stability" else int(table[rule].idxmin())
 
 
-def edge_warning(chosen: int, candidates: list[int]) -> str | None:
+def boundary_warning(chosen: int, candidates: list[int]) -> str | None:
     """Return a warning if the best number of patterns may lie outside the candidates."""
     if len(candidates) < 2 or chosen == 1 or min(candidates) < chosen < max(candidates):
         return None
@@ -142,12 +144,12 @@ def edge_warning(chosen: int, candidates: list[int]) -> str | None:
     )
 
 
-def measure_fit(model: SLACC, inputs: Inputs) -> dict[str, Any]:
+def candidate_statistics(model: SLACC, inputs: Inputs) -> dict[str, Any]:
     """Fit the model to transformed inputs, and return what the criteria need."""
-    return measure_of(fit_state(inputs, options_of(model).for_patterns()))
+    return fit_statistics(fit_state(inputs, options_of(model).for_patterns()))
 
 
-def measure_of(fitted: Fitted) -> dict[str, Any]:
+def fit_statistics(fitted: Fitted) -> dict[str, Any]:
     """Gather what the criteria need to know of a fit."""
     return {
         "n_patterns": fitted.options.n_patterns,
@@ -161,7 +163,7 @@ def measure_of(fitted: Fitted) -> dict[str, Any]:
 
 
 def criteria_table(fits: list[dict[str, Any]], gamma: float) -> pd.DataFrame:
-    """Compute BIC and extended BIC from the results of `measure_fit`."""
+    """Compute BIC and extended BIC from the results of `candidate_statistics`."""
     table = pd.DataFrame(fits).drop(columns="size")
     for position, (name, weight) in enumerate({"bic": 0.0, "ebic": gamma}.items(), 1):
         values = [

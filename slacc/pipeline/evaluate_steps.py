@@ -239,7 +239,7 @@ def _abide_column(scan_table: ScanTable, name: str) -> pd.Series:
 
 def summarize(
     results: list[Path],
-    judged: list[Path],
+    of_matrices: list[Path],
     summary: Path,
     differences: Path,
     splits: Path,
@@ -248,7 +248,7 @@ def summarize(
 ) -> None:
     """Gather the metrics, the fits and the held-out participants of all splits."""
     records = read_batches(results)
-    tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(judged)])
+    tables = (pd.DataFrame(record["metrics"]) for record in [*records, *read_batches(of_matrices)])
     metrics = pd.concat(tables, ignore_index=True)
     write_tsv(metrics, summary)
     write_tsv(paired_differences(metrics, test_fraction=test_fraction), differences)

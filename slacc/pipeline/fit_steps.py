@@ -32,9 +32,9 @@ from slacc.exceptions import (
 from slacc.formats.record import write_tsv
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
 from slacc.inference.selection import (
+    candidate_statistics,
     criteria_table,
     halving_agreements,
-    measure_fit,
     stability_curve,
     validation_loss,
 )
@@ -69,7 +69,7 @@ def fit_candidate(
         if halvings and can_resample(train):
             seed = splitting["seed"]
             curve = halving_agreements(template, train, n_patterns, range(halvings), seed)
-        records.append({"fit": measure_fit(template, train), "halvings": curve})
+        records.append({"fit": candidate_statistics(template, train), "halvings": curve})
     write_json(records, result)
 
 

@@ -1,4 +1,4 @@
-"""The one command, judged by the files that it leaves."""
+"""Test `slacc harmonize` by the files that it writes."""
 
 import re
 import shutil

@@ -14,7 +14,7 @@ from support import lower, reference_sample, square
 from slacc import SLACC
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat
-from slacc.evaluation.compare import judge_split
+from slacc.evaluation.compare import compare_written
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
@@ -76,7 +76,7 @@ def evaluated(scans, *representations, size, diagonal=1):
     templates = {
         name: SLACC(4, missing="keep", **estimator_settings(name)) for name in representations
     }
-    table = judge_split(packed, packed.held_out(0.4, 0), templates, False, 0)
+    table = compare_written(packed, packed.held_out(0.4, 0), templates, False, 0)
     return (
         table.assign(metric=table["metric"].str.removeprefix("written_"))
         .set_index(list(table)[:3])["value"]

@@ -33,7 +33,7 @@ def spectral(parts):
     return SLACC(5, measure="correlation").fit(**parts[0].arguments)
 
 
-def judged(edges, scans, offset=0.1):
+def metrics_of(edges, scans, offset=0.1):
     tests = Hypotheses.of(scans.sites, scans.covariates, Design.learn("age", scans.covariates))
     return correlation_metrics(replace(scans, edges=edges), tests, 0, offset)
 
@@ -43,11 +43,13 @@ def test_the_site_leaves_the_later_analyses_where_fisher_z_shows_it(parts, spect
     train, test = parts
     plain = SLACC(5).fit(**replace(train, edges=np.arctanh(train.edges)).arguments)
     by_z = np.tanh(plain.transform(**replace(test, edges=np.arctanh(test.edges)).arguments))
-    ours, theirs = (judged(x, test, offset) for x in (spectral.transform(**test.arguments), by_z))
+    ours, theirs = (
+        metrics_of(x, test, offset) for x in (spectral.transform(**test.arguments), by_z)
+    )
     assert theirs["least_eigenvalue"] < -0.1 < 0 < ours["least_eigenvalue"]
     assert ours["spectrum_accuracy"] < 0.5 < 0.75 < theirs["spectrum_accuracy"]
     assert ours["partial_accuracy"] < min(0.55, theirs["partial_accuracy"])
-    assert ours["network_f"] < judged(test.edges, test)["network_f"] / 4
+    assert ours["network_f"] < metrics_of(test.edges, test)["network_f"] / 4
 
 
 def test_edges_lose_the_site_and_keep_the_planted_effect_of_age(parts, spectral):
@@ -114,7 +116,7 @@ def test_an_added_site_is_harmonized_saved_and_changes_no_other(parts, spectral,
     result = load(tmp_path / "m.npz").transform(**test.arguments)
     others = test.sites != "A"
     assert_allclose(result[others], known.transform(**test.rows(others).arguments), 0, 1e-10)
-    assert judged(result, test)["spectrum_accuracy"] < 0.5
+    assert metrics_of(result, test)["spectrum_accuracy"] < 0.5
     assert np.mean(mean_f(result, test.sites)) < 2
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slacc import SLACC, compare_n_patterns, simulate
-from slacc.inference.selection import edge_warning
+from slacc.inference.selection import boundary_warning
 from slacc.model.splits import hold_out, site_folds
 
 site_sizes = st.lists(st.integers(2, 60), min_size=1, max_size=8)
@@ -33,9 +33,9 @@ def test_the_table_holds_what_separate_fits_give(study):
 
 
 def test_a_choice_on_the_edge_is_reported():
-    assert "largest" in edge_warning(30, [10, 20, 30])
-    assert "smallest" in edge_warning(10, [10, 20, 30])
-    assert edge_warning(20, [10, 20, 30]) is None
+    assert "largest" in boundary_warning(30, [10, 20, 30])
+    assert "smallest" in boundary_warning(10, [10, 20, 30])
+    assert boundary_warning(20, [10, 20, 30]) is None
 
 
 @given(site_sizes, st.integers(0, 99))

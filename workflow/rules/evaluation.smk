@@ -45,7 +45,7 @@ use rule step as judge_split with:
 use rule step as summarize with:
     input:
         results=expand(rules.evaluate_split.output.result, space=SPACES, tasks=SPLITS),
-        judged=expand(rules.judge_split.output.result, tasks=SPLITS),
+        of_matrices=expand(rules.judge_split.output.result, tasks=SPLITS),
     output:
         summary=f"{RESULTS}/summary.tsv",
         differences=f"{RESULTS}/differences.tsv",

@@ -28,7 +28,7 @@ _FAR = 3.5  # An outlier is at least this many times the usual distance from the
 _SPREADS = 6  # and at least this many standard deviations beyond the usual distance.
 _PROBES = 6  # This many random projections find the candidates for copies.
 
-_SCANS_A_SITE = 3  # The kind of value is checked in this many scans of each site,
+_SCANS_PER_SITE = 3  # The kind of value is checked in this many scans of each site,
 _MOST_SCANS = 90  # and in this many in all.
 _ZEROS = 0.05  # A matrix looks thresholded if more than this share of its edges is zero.
 _ROUNDING = 0.02  # Saving correlations with three decimals moves an eigenvalue less than this.
@@ -94,7 +94,7 @@ _RESEMBLANCES = {
 
 
 @dataclass(frozen=True)
-class Sketch:
+class ScanSummaries:
     """A few numbers for each scan, from one pass over the edges.
 
     A missing edge is taken to equal the mean.
@@ -105,7 +105,7 @@ class Sketch:
     probes: Floats  # (n, k): random projections, of the same size as distances
 
     @classmethod
-    def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "Sketch":
+    def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "ScanSummaries":
         size = len(mean)
         shape = mean - mean.mean()
         probes = np.random.default_rng(0).integers(2, size=(_PROBES, size)) * 2.0 - 1
@@ -134,12 +134,12 @@ def mean_of(edges: Floats, has_missing: bool) -> Floats:
     return sums / np.maximum(counts, 1)
 
 
-def copies(edges: Floats, sketch: Sketch, scans: pd.Index) -> Iterator[str]:
+def copies(edges: Floats, summaries: ScanSummaries, scans: pd.Index) -> Iterator[str]:
     """Warn of pairs of scans whose matrices are equal up to rounding."""
     if len(edges) < 2:
         return
-    reach = _SAME * float(np.median(sketch.distances))
-    distances, nearest = KDTree(sketch.probes).query(sketch.probes, 2, p=np.inf)
+    reach = _SAME * float(np.median(summaries.distances))
+    distances, nearest = KDTree(summaries.probes).query(summaries.probes, 2, p=np.inf)
     pairs = set()
     for row in np.flatnonzero(distances[:, 1] <= 4 * reach):
         other = nearest[row, int(nearest[row, 0] == row)]
@@ -155,22 +155,22 @@ def copies(edges: Floats, sketch: Sketch, scans: pd.Index) -> Iterator[str]:
         )
 
 
-def limits_of(sketch: Sketch, site: Integers) -> tuple[Floats, float]:
+def limits_of(summaries: ScanSummaries, site: Integers) -> tuple[Floats, float]:
     """Return each site's greatest plausible distance, and the least plausible likeness."""
-    logs = np.log(np.maximum(sketch.distances, 1e-300))
+    logs = np.log(np.maximum(summaries.distances, 1e-300))
     usual = np.array([np.median(logs[site == each]) for each in range(site.max() + 1)])
     # Half of a site of two may be the outlier, so such a site uses the overall median.
     usual = np.where(np.bincount(site) > 2, usual, np.median(logs))
     spread = np.quantile(np.abs(logs - usual[site]), 0.75) / 1.15
     farthest = np.exp(np.maximum(usual, np.median(logs)) + max(np.log(_FAR), _SPREADS * spread))
-    low, middle = np.arctanh(np.quantile(sketch.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
+    low, middle = np.arctanh(np.quantile(summaries.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
     least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
     return farthest, float(least) if middle > 0.3 and len(site) >= 10 else -1.0
 
 
-def outliers(sketch: Sketch, farthest: Floats | float, least: float) -> Flags:
+def outliers(summaries: ScanSummaries, farthest: Floats | float, least: float) -> Flags:
     """Find the scans that lie beyond the limits that `limits_of` returned."""
-    return (sketch.distances > farthest) | (sketch.likeness < max(least, -1) - 1e-9)
+    return (summaries.distances > farthest) | (summaries.likeness < max(least, -1) - 1e-9)
 
 
 def outlier_message(odd: Flags, scans: pd.Index, rest: str) -> str:
@@ -185,7 +185,7 @@ def outlier_message(odd: Flags, scans: pd.Index, rest: str) -> str:
 def scans_to_look_at(sites: NDArray[np.str_]) -> Integers:
     """Choose a few rows of each site, since one site's files may be of another kind."""
     ranks = pd.Series(sites).groupby(sites).cumcount().to_numpy()
-    rows = np.flatnonzero(ranks < _SCANS_A_SITE)
+    rows = np.flatnonzero(ranks < _SCANS_PER_SITE)
     return rows[np.argsort(np.asarray(sites)[rows], kind="stable")][:_MOST_SCANS]
 
 
@@ -364,7 +364,7 @@ def _are_correlations(edges: Floats, fitted: Fitted, representation: str) -> boo
         return _nearer(fisher_z(edges), edges, fitted)
     # A logarithm has large negative eigenvalues, which no unit diagonal makes up for.
     layout = Layout.of_edges(edges.shape[1])
-    matrices = layout.matrices(np.nan_to_num(edges[:_SCANS_A_SITE])) + np.eye(layout.n_regions)
+    matrices = layout.matrices(np.nan_to_num(edges[:_SCANS_PER_SITE])) + np.eye(layout.n_regions)
     eigenvalues = np.linalg.eigvalsh(matrices)
     return bool(eigenvalues[:, 0].min() > -1e-6 and np.median(eigenvalues[:, -1]) > 3)
 

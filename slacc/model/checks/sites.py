@@ -242,13 +242,17 @@ def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
     """
     counts, sums = _by_site(matrix - matrix.mean(axis=0), site)
     total = float(matrix.var(axis=0).sum() * len(matrix))
-    sites = len(counts) - 1
-    left = len(matrix) - len(counts)
-    if not (sites and left and total > 0):
+    site_freedom = len(counts) - 1
+    residual_freedom = len(matrix) - len(counts)
+    if not (site_freedom and residual_freedom and total > 0):
         return 0.0, 1.0
     share = min(float((sums**2 / counts[:, None]).sum()) / total, 1 - 1e-12)
-    adjusted = 1 - (1 - share) * (sites + left) / left
-    return max(adjusted, 0.0), float(fdtrc(sites, left, share / sites / ((1 - share) / left)))
+    adjusted = 1 - (1 - share) * (site_freedom + residual_freedom) / residual_freedom
+    return max(adjusted, 0.0), float(
+        fdtrc(
+            site_freedom, residual_freedom, share / site_freedom / ((1 - share) / residual_freedom)
+        )
+    )
 
 
 def _names_a_diagnosis(column: Column) -> bool:

@@ -79,11 +79,11 @@ def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
     """
     mean = scans.mean_of(inputs.edges, inputs.has_missing)
     names = inputs.covariates.index
-    sketch = scans.Sketch.of(inputs.edges, mean, inputs.has_missing)
+    summaries = scans.ScanSummaries.of(inputs.edges, mean, inputs.has_missing)
     site = np.unique(inputs.sites, return_inverse=True)[1]
-    farthest, least = scans.limits_of(sketch, site)
-    found = [*scans.copies(inputs.edges, sketch, names)]
-    if (odd := scans.outliers(sketch, farthest[site], least)).any():
+    farthest, least = scans.limits_of(summaries, site)
+    found = [*scans.copies(inputs.edges, summaries, names)]
+    if (odd := scans.outliers(summaries, farthest[site], least)).any():
         found.append(scans.outlier_message(odd, names, "the rest, and bends its site's estimate"))
     return found, {"farthest": float(farthest.max()), "least_likeness": least}
 
@@ -104,10 +104,10 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
     names = inputs.covariates.index
     centered = fitted.options.center
     mean = fitted.mean if centered else scans.mean_of(edges, inputs.has_missing)
-    sketch = scans.Sketch.of(edges, mean, inputs.has_missing)
-    found += scans.copies(edges, sketch, names)
+    summaries = scans.ScanSummaries.of(edges, mean, inputs.has_missing)
+    found += scans.copies(edges, summaries, names)
     if centered and (limits := fitted.notes.profiles.get("scans")):
-        odd = scans.outliers(sketch, limits["farthest"], limits["least_likeness"])
+        odd = scans.outliers(summaries, limits["farthest"], limits["least_likeness"])
         if odd.any():
             found.append(scans.outlier_message(odd, names, "those that the model was fitted to"))
     if (new := ~np.isin(inputs.sites, fitted.sites)).any():

@@ -187,12 +187,12 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
     sampling = Sampling.of(data, frame.covariate_center, 0 if training else len(frame.slopes))
     means = data.combine(mean_estimator(data)) * frame.varying - sampling.covariates @ frame.slopes
 
-    kind: Any = data.working_type
-    design = np.hstack([data.indicators, data.covariates - frame.covariate_center]).astype(kind)
-    expected = np.vstack([means, frame.slopes]).astype(kind)
+    dtype: Any = data.working_type
+    design = np.hstack([data.indicators, data.covariates - frame.covariate_center]).astype(dtype)
+    expected = np.vstack([means, frame.slopes]).astype(dtype)
 
     def residuals_of(rows: slice | Integers) -> Floats:
-        residuals: Floats = (data.edges[rows] - data.center).astype(kind, copy=False)
+        residuals: Floats = (data.edges[rows] - data.center).astype(dtype, copy=False)
         residuals -= design[rows] @ expected
         residuals[:, ~frame.varying] = 0
         release(data.edges)

@@ -125,12 +125,12 @@ def calibrate_generators(
     def corrected(row: int) -> Floats:
         return fisher_z(layout.edges(without_effect(matrices[row], generators, amounts[row])))
 
-    miss = -slopes
+    error = -slopes
     for step in range(_NEWTON_STEPS):
         if step:
-            miss = wanted - estimator @ np.array(for_each(corrected, range(len(matrices))))
+            error = wanted - estimator @ np.array(for_each(corrected, range(len(matrices))))
         # To first order, exp(K) adds K R + R K to the mean matrix R.
-        change = vectors.T @ layout.matrices(miss / steepness) @ vectors
+        change = vectors.T @ layout.matrices(error / steepness) @ vectors
         generators += vectors @ (change / sums) @ vectors.T
     return generators
 
@@ -241,14 +241,14 @@ def _improved(
         moved.append((kept * own + (1 - kept) * values, vectors))
 
     wanted_z = scans.mean_z + offsets.fisher_z
-    # The last step mends the edges, and a third aim at the logarithm would fit its noise.
-    logarithm_miss = None
+    # The last step corrects only the edges. A third step on the logarithm would fit its noise.
+    logarithm_error = None
     if not last:
         raw = packing(len(scans.mean)).matrices(scans.logarithms.mean(axis=0, dtype=float))
-        logarithm_miss = raw + offsets.logarithm - _mean_logarithm(moved)
+        logarithm_error = raw + offsets.logarithm - _mean_logarithm(moved)
     mean, mean_z, slope = _means(moved)
     with one_thread():  # NumPy's and SciPy's idle threads would keep each other from the cores.
-        step = _newton_step(mean, mean_z, slope, wanted_z, logarithm_miss)
+        step = _newton_step(mean, mean_z, slope, wanted_z, logarithm_error)
         step = step if product is None else step @ product
         # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
         variances = ((step @ scans.mean) * step).sum(axis=1)
@@ -279,20 +279,20 @@ def _means(scans: list[_Decomposed]) -> tuple[Floats, ...]:
 
 
 def _newton_step(
-    mean: Floats, mean_z: Floats, slope: Floats, wanted_z: Floats, logarithm_miss: Floats | None
+    mean: Floats, mean_z: Floats, slope: Floats, wanted_z: Floats, logarithm_error: Floats | None
 ) -> Floats:
-    """Return the exp(K) whose congruence takes the scans' means to the aims, to first order."""
+    """Return the product exp(K) that takes the scans' means to their targets, to first order."""
     layout = Layout(len(mean))
     values, vectors = linalg.eigh(mean)
 
-    def turned(miss: Floats) -> Floats:
-        return vectors.T @ miss.astype(vectors.dtype) @ vectors
+    def in_eigenbasis(error: Floats) -> Floats:
+        return vectors.T @ error.astype(vectors.dtype) @ vectors
 
     step = linalg.first_order_step(
         np.maximum(values, 1e-9),
-        change=turned(layout.matrices((wanted_z - mean_z) / slope)),
-        log_change=None if logarithm_miss is None else turned(logarithm_miss),
+        change=in_eigenbasis(layout.matrices((wanted_z - mean_z) / slope)),
+        log_change=None if logarithm_error is None else in_eigenbasis(logarithm_error),
         strong_from=_STRONG,
     )
-    # Beyond 1, the first order says little.
+    # The first-order approximation fails for exponents beyond 1.
     return vectors @ linalg.bounded_exponential(step, 1) @ vectors.T

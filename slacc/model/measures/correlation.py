@@ -33,7 +33,7 @@ from slacc.model.measures.as_given import AsGiven, Correction, Removal, as_fishe
 
 _NEARLY_SINGULAR = 0.03  # A matrix with this least eigenvalue counts as half of full rank.
 _REMOVAL_SCANS = 500  # The products that remove a covariate are found from at most this many scans.
-_SITES_A_THREAD = 4  # With this many sites for each thread, each calibrates whole sites.
+_SITES_PER_THREAD = 4  # With this many sites for each thread, each calibrates whole sites.
 _NULL = 1e-3  # An eigenvalue below this belongs to the null space,
 _FILLED = 5e-3  # and above this it has been filled.
 _SMALLEST_GROUP = 40  # At least this many entries of the logarithm share a prior.
@@ -115,17 +115,17 @@ class Correlation(AsGiven):
             site = data.site[row]
             matrix = _matrix(data, row, self.typical)
             own, values, vectors = with_new_spectrum(matrix, site)
-            kind = matrix.dtype
-            values = values.astype(kind)
-            vectors = vectors.astype(kind, copy=False)
+            dtype = matrix.dtype
+            values = values.astype(dtype)
+            vectors = vectors.astype(dtype, copy=False)
             full_rank = _full_rank_share(own[0])
 
             # The product has removed the site's mean, so only its spread is left to correct.
             wanted = np.tanh(harmonized[row])
             shifted = np.tanh(data.edges[row] + target - pooled.means[site])
-            change = data.layout.matrices(((1 - full_rank) * (wanted - shifted)).astype(kind))
+            change = data.layout.matrices(((1 - full_rank) * (wanted - shifted)).astype(dtype))
             # Without a null space, a scan can also regain the deviations that the product bent.
-            wanted = linalg.with_unit_diagonal(data.layout, wanted.astype(kind))
+            wanted = linalg.with_unit_diagonal(data.layout, wanted.astype(dtype))
             if reference is not None:
                 wanted = linalg.congruent(wanted, products[reference])
             change += full_rank * wanted
@@ -216,7 +216,7 @@ class Correlation(AsGiven):
             return calibrate(scans, self.spectrum, offsets)
 
         # With few sites, the threads are better spent on each site's scans.
-        each = for_each if data.n_sites >= _SITES_A_THREAD * thread_count() else map
+        each = for_each if data.n_sites >= _SITES_PER_THREAD * thread_count() else map
         products, shifts = zip(*each(of_site, range(data.n_sites)), strict=True)
         return Congruences(np.array(products), np.array(shifts))
 
@@ -272,10 +272,10 @@ def _logarithms(
 ) -> tuple[Floats, Floats]:
     """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
     layout = packing(data.layout.n_regions)
-    kind = _working_type(data)
+    dtype = _working_type(data)
     if on_disk(data.edges):  # Half the precision is enough, since only their means are used.
-        kind = np.float16 if kind is np.float32 else np.float32
-    logarithms = scratch(data.edges, (len(data), layout.n_edges), kind)
+        dtype = np.float16 if dtype is np.float32 else np.float32
+    logarithms = scratch(data.edges, (len(data), layout.n_edges), dtype)
     total = 0.0
 
     def logarithm(row: int) -> Floats:
