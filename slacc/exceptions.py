@@ -267,6 +267,7 @@ def _cause_of(message: str) -> str:
 
 
 def _summary(group: list[Problem]) -> list[str]:
+    """Condense many problems of one kind into one message that names their subjects."""
     if len(group) <= _MOST_ALIKE:
         return [*group]
     first = _with_full_stop(group[0])

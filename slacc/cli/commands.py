@@ -344,6 +344,7 @@ def _section(title: str, table: pd.DataFrame) -> str:
 
 
 def _say_counts(scan_table: ScanTable, out: Path) -> None:
+    """Say how many scans were written and how many were left out."""
     n_scans = len(scan_table.subjects)
     left_out = len(scan_table.reasons)
     where = f", listed with the reason in {out / EXCLUDED}" if left_out else ""

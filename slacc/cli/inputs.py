@@ -186,6 +186,7 @@ def save_model(model: SLACC, path: Path, inputs: Iterable[Path]) -> None:
 def _read(
     scan_table: ScanTable, options: ReadingOptions, formula: str | None, **how: Any
 ) -> PackedStudy:
+    """Read the scans with a progress bar, and warn of any that --skip-incomplete leaves out."""
     if options.skip_incomplete:
         scan_table = complete_for(scan_table, formula)
     study = read_files(scan_table, options, verbose=True, **how)

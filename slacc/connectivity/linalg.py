@@ -261,6 +261,7 @@ def _divided_differences(values: Floats, mapped: Floats, slopes: Floats) -> Floa
 
 
 def _newton_step(gradient: Floats, vectors: Floats, differences: Floats) -> Floats:
+    """Solve for the Newton step by conjugate gradients, without forming the Hessian."""
     ridge = 1e-10
     shape = (len(gradient), len(gradient))
 
@@ -293,6 +294,7 @@ def eigvalsh(matrix: Floats) -> Floats:
 
 
 def _decompose(matrix: Floats, job: bytes) -> tuple[Floats, Floats]:
+    """Call LAPACK's ssyevd. With the job "V" it finds the eigenvectors too, and with "N" not."""
     size = len(matrix)
     vectors = np.array(matrix, order="C").T  # LAPACK overwrites this copy, by columns.
     values = np.empty(size, np.float32)

@@ -133,6 +133,7 @@ def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
 
 
 def _checked_fisher_z(correlation: Floats) -> Floats:
+    """Apply Fisher's transform, or refuse a perfect correlation."""
     if (perfect := np.argwhere(np.abs(correlation) > PERFECT)).size:
         first, second = perfect[0] + 1
         raise InputError(
@@ -142,6 +143,7 @@ def _checked_fisher_z(correlation: Floats) -> Floats:
 
 
 def _matrix_log(correlation: Floats, offset: float) -> Floats:
+    """Return the logarithm of a correlation matrix. Both have zeros in place of their diagonal."""
     values, vectors = np.linalg.eigh(correlation + np.eye(len(correlation)))
     if values[0] < _LEAST_EIGENVALUE:
         raise InputError(

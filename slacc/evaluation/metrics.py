@@ -335,6 +335,7 @@ class SiteEffect:
 
     @cached_property
     def _statistics(self) -> dict[str, _Statistic]:
+        """The three statistics, each under the name with which it is printed."""
         scale = Scale.of(self.representation)
         scans = self.raw.one_each(0)
         typical = self.typical & tested_edges(self.raw.edges[scans], self.representation)

@@ -68,6 +68,7 @@ class BidsWriter(LabelledWriter):
 
     @cached_property
     def paths(self) -> list[str]:
+        """Name each file by its scan's entities, in the folder of its subject and session."""
         usual = "dwi" if self.contents.kind == "counts" else "func"
         paths = []
         for labels, source in zip(self._labels, self.contents.sources, strict=True):
@@ -82,6 +83,7 @@ class BidsWriter(LabelledWriter):
         return [_DESCRIPTION, _PARTICIPANTS, _IGNORE, *map(_sidecar, self.paths)]
 
     def write_other_files(self, folder: Path) -> None:
+        """Write the data set's description, each scan's sidecar and the participants table."""
         contents = self.contents
         links, uris = _source_uris(contents.sources)
         generator = {

@@ -73,6 +73,7 @@ class CiftiWriter(FileWriter):
         self._headers: dict[bytes, bytes | None] = {}  # by the XML of an input's axes
 
     def check(self) -> None:
+        """Require CIFTI input, of which at least one file has all of the study's regions."""
         for source in filter(None, self.contents.sources):
             if not _is_cifti(Path(source)):
                 raise InputError(
@@ -108,6 +109,7 @@ class CiftiWriter(FileWriter):
         return self._headers[axes]
 
     def _new_header(self, content: bytes) -> bytes | None:
+        """Build the output's header from an input file, or return None if that lacks a region."""
         from nibabel import cifti2  # slow to import
 
         source: Any = cifti2.Cifti2Image.from_bytes(content)

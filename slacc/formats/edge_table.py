@@ -78,6 +78,7 @@ class TableWriter(StackWriter):
         return [*super().other_files(), *([DIAGONALS] if has_diagonals else [])]
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
+        """Write the table of edges and, where they are needed, the diagonals beside it."""
         contents = self.contents
         layout = Layout(len(contents.regions))
         _write(contents.scans, _edge_names(contents.regions), map(layout.edges, matrices()), path)

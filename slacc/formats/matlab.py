@@ -62,6 +62,7 @@ class MatlabWriter(StackWriter):
     cell_bytes = 12  # with the working copy of the triangles
 
     def check(self) -> None:
+        """Refuse a study that does not fit into one MATLAB variable."""
         n_scans = len(self.contents.scans)
         size = len(self.contents.regions)
         room = limits.MATLAB_VARIABLE_BYTES - len(_array_header((1, 1, 1)))
@@ -73,6 +74,7 @@ class MatlabWriter(StackWriter):
             )
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
+        """Let SciPy write the labels, and append the matrices one at a time."""
         from scipy import io  # slow to import
 
         contents = self.contents
@@ -343,6 +345,7 @@ class _Stream:
         self.position = 0
 
     def read(self, count: int) -> bytes:
+        """Return the next `count` bytes, and decompress only as much as they need."""
         self.position += count
         if self.left is None:
             return self.file.read(count)

@@ -53,6 +53,7 @@ class ArchiveWriter(StackWriter):
     cell_bytes = 12  # with the working copy of the triangles
 
     def check(self) -> None:
+        """Refuse a study whose file would be too large to read back."""
         size = 8 * len(self.contents.scans) * len(self.contents.regions) ** 2
         if size > limits.IMAGE_BYTES:
             raise InputError(
@@ -61,6 +62,7 @@ class ArchiveWriter(StackWriter):
             )
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
+        """Write the matrices one at a time, and then their labels."""
         contents = self.contents
         size = len(contents.regions)
         with zipfile.ZipFile(path, "w") as archive:

@@ -4,6 +4,9 @@ Each subsample gives candidate patterns in two ways: by a refit of the model, an
 rotation of the regions' principal axes. The rotation helps where one brain-wide mode dominates, as
 in functional connectivity. There, many mixtures of patterns fit equally well, but the principal
 axes span the same space in every sample. Candidates are then matched by their cosines.
+
+The last functions draw the subsamples and refit the model. The choice of the number of patterns by
+stability uses them too.
 """
 
 import warnings

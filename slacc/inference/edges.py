@@ -471,6 +471,7 @@ def _joined(blocks: Sequence[TermTests]) -> TermTests:
 
 
 def _check_settings(formula: Any, n_permutations: Any, random_state: Any, n_jobs: Any) -> None:
+    """Refuse an argument of the wrong type or range."""
     if not isinstance(formula, str | None):
         raise InputError(f"formula must be text or None, got {formula!r}.")
     check_whole_number("n_permutations", n_permutations, 0)

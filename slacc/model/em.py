@@ -281,6 +281,7 @@ class _Solver:
         return np.stack([levels, _LASSO * unpaid])
 
     def _step(self, state: _State) -> Parameters:
+        """Take one M-step without the threshold, and return the new parameters."""
         if self.settings.hold_patterns:
             return update_all_but_patterns(self.data, state.parameters, state.posterior)
         parameters, loss = self._maximize(state)

@@ -148,6 +148,7 @@ class _Expansion:
             raise self._too_large()
 
     def _applied(self, node: Any, operands: list[set[int]]) -> set[int]:
+        """Apply one operator to its operands' terms. Each term is a bit mask of its factors."""
         if len(operands) != 2:
             return set().union(*operands)
         left, right = operands
@@ -171,6 +172,7 @@ class _Expansion:
         return {a | b for a in left for b in right}
 
     def _power(self, base: set[int], exponent: str) -> set[int]:
+        """Expand `base ** exponent` into all interactions of up to that many terms."""
         if exponent not in ("1", "2", "3", "4"):
             raise InputError(f"In the formula {self.formula!r}, a power must be 1, 2, 3 or 4.")
         self._count(len(base) ** int(exponent))  # formulaic goes through every ordering
@@ -202,6 +204,7 @@ class _Evaluator:
         self.position = 0
 
     def factor(self) -> Columns:
+        """Evaluate the expression as a category, a spline or polynomial, or one number."""
         match self.tree:
             case ast.Name(name) if self._learned(lambda: not self._is_numeric(name)):
                 return self._categories(name)
@@ -229,6 +232,7 @@ class _Evaluator:
         return column
 
     def _categories(self, name: str) -> Columns:
+        """Return an indicator column for each level that was seen in training."""
         column = self._column(name)
         labels = as_text(column)
         levels = self._learned(lambda: sorted(set(labels.tolist())))
@@ -251,6 +255,7 @@ class _Evaluator:
         return values
 
     def _numbers(self, node: ast.expr) -> Floats:
+        """Evaluate an arithmetic expression. Only the operations that are listed here are run."""
         match node:
             case ast.Constant(int() | float() as number) if abs(number) < 1e300:
                 return np.full(len(self.table), float(number))
@@ -281,6 +286,7 @@ class _Evaluator:
     def _basis(
         self, function: str, values: Floats, given: list[ast.expr], keywords: list[ast.keyword]
     ) -> Floats:
+        """Check the arguments of a polynomial or a spline, and return its columns."""
         options = dict(_BASES[function])
         usage = (
             f"Write it as in {function}(x, {', '.join(f'{k}={v}' for k, v in options.items())})."
@@ -305,6 +311,7 @@ class _Evaluator:
 
 
 def _brackets_match(text: str) -> bool:
+    """Tell whether every bracket is closed, and in the right order."""
     partners = {"(": ")", "[": "]", "{": "}"}
     expected = []
     for character in text:
@@ -364,6 +371,7 @@ def _extended_linearly(spline: BSpline | CubicSpline, values: Floats, knots: lis
 
 
 def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """Parse one factor without running it. Also return the names that stood in backticks."""
     if not set("(`") & set(expression) and " " not in expression:
         return ast.Name(expression), {}  # a bare name may hold dots, or be a Python keyword
     if expression.startswith("`") and expression.endswith("`") and expression.count("`") == 2:

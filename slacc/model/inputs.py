@@ -183,6 +183,7 @@ def check_sites_vary(inputs: Inputs) -> None:
 
 
 def _as_floats(connectomes: Any) -> Floats:
+    """Convert X to an array of floats, and check that it holds matrices or edge vectors."""
     if sparse.issparse(connectomes):
         raise InputError("Connectomes must be a dense array, and not a sparse one.")
     try:
@@ -203,6 +204,7 @@ def _as_floats(connectomes: Any) -> Floats:
 
 
 def _as_table(covariates: Any, sites: Any, count: int) -> pd.DataFrame:
+    """Check the covariates. Without any, return an empty table whose index names the scans."""
     if covariates is None:
         named = isinstance(sites, pd.Series) and len(sites) == count
         return pd.DataFrame(index=sites.index if named else pd.RangeIndex(count))
@@ -217,6 +219,7 @@ def _as_table(covariates: Any, sites: Any, count: int) -> pd.DataFrame:
 
 
 def _as_labels(given: Any, scans: pd.Index, argument: str, noun: str) -> Any:
+    """Check that there is one label for each scan, and convert the labels to text."""
     values = np.asarray(given, dtype=object)
     if values.shape != (len(scans),):
         found = f"{len(values)} entries" if values.ndim == 1 else f"the shape {values.shape}"

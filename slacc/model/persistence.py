@@ -176,6 +176,8 @@ def _rebuild(
 
 
 def _rebuild_measure(name: str, build: _Builder, congruences: bool) -> AsGiven:
+    """Rebuild a measure from its arrays. Only correlations and covariances have nested parts."""
+
     def offsets(group: str, features: str) -> Offsets:
         return build(Offsets, group, features, sampling=build(Sampling, group))
 
@@ -214,6 +216,7 @@ def _dimensions(kind: type) -> dict[str, str]:
 def _sizes(
     arrays: Mapping[str, Any], header: dict[str, Any], options: ModelOptions
 ) -> dict[str, int]:
+    """Return the sizes that the letters of the arrays' dimensions stand for."""
     regions = len(arrays["model.patterns"])
     limits.check(regions, limits.REGIONS, "regions", "It")
     return {

@@ -136,6 +136,7 @@ class TimeLimit:
         GroupResources.basic_layered = capped
 
     def _capped(self, minutes: int, partition: object) -> int:
+        """Lower a requested time to the config's limit and to the partition's."""
         if self._max_minutes is not None:
             minutes = min(minutes, self._max_minutes)
         if self._partition_is_known():

@@ -106,6 +106,7 @@ class ScanSummaries:
 
     @classmethod
     def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "ScanSummaries":
+        """Summarize each scan's deviation from the mean edges, in one pass over the scans."""
         size = len(mean)
         shape = mean - mean.mean()
         probes = np.random.default_rng(0).integers(2, size=(_PROBES, size)) * 2.0 - 1
@@ -360,6 +361,7 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
 
 
 def _are_correlations(edges: Floats, fitted: Fitted, representation: str) -> bool:
+    """Tell whether values that should have been transformed are still plain correlations."""
     if representation == FISHER_Z:
         return _nearer(fisher_z(edges), edges, fitted)
     # A logarithm has large negative eigenvalues, which no unit diagonal makes up for.
@@ -379,6 +381,7 @@ def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
 
 
 def _of_scan(names: pd.Index, row: int, detail: str) -> Problem:
+    """Word a problem of the scan in this row."""
     name = who(names, np.arange(len(names)) == row)
     return Problem(
         f"For {name}, {detail}.",

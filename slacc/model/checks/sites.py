@@ -305,6 +305,7 @@ def _may_be_the_scanner(
 
 
 def _shifted_message(name: str, site: str, gap: float) -> str:
+    """Word the warning about a covariate that differs strongly at one site."""
     return Problem(
         f"The covariate {name!r} differs strongly by site: at {site!r} it lies {gap:.1f} standard "
         "deviations from the rest. That does no harm if the participants really differ. If the "

@@ -272,6 +272,7 @@ def _moderated_deviations(squares: Floats, freedom: Floats, sizes: Floats) -> Fl
 
 
 def _shrunk_means(sums: _SiteSums, edges: EdgeModel, in_training: bool) -> Floats:
+    """Shrink each site's means, (M, p), by empirical Bayes, in units of each edge's deviation."""
     scans = np.maximum(sums.counted, _TINY)
     # A training site is itself part of the overall mean, and a new one is not.
     noise = 1 / scans + (-1 if in_training else 1) / edges.scans + sums.slope_noise
@@ -295,6 +296,7 @@ def _coupling(sums: _SiteSums, means: Floats, edges: EdgeModel) -> float:
 
 
 def _shrunk_scales(sums: _SiteSums, means: Floats, edges: EdgeModel) -> Floats:
+    """Shrink each site's spreads, (M, p), towards what its means predict, on a log scale."""
     spreads, levels, scans = _log_ratios(sums, means, edges)
     expected = edges.coupling * levels
     # The spread of an edge with heavy tails is known less well than that of a normal one.

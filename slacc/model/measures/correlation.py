@@ -53,6 +53,7 @@ class Correlation(AsGiven):
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
+        """Apply Fisher's transform."""
         if inputs.layout.diagonal:
             raise InputError(
                 "The diagonal of correlations is 1, so include_diagonal must be False."
@@ -62,6 +63,7 @@ class Correlation(AsGiven):
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
+        """Learn each site's mean eigenvalues and mean logarithm, and from them its product W."""
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
         typical = linalg.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
         eigenvalues = _eigenvalues(data, typical)
@@ -76,6 +78,7 @@ class Correlation(AsGiven):
         return replace(learned, congruences=congruences)
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
+        """Learn the same for a new site. The target stays the average of the training sites."""
         eigenvalues = _eigenvalues(data, self.typical)
         spectrum = self.spectrum.with_site(eigenvalues, data)
         participants = self.logarithm.sampling.participants
@@ -94,6 +97,11 @@ class Correlation(AsGiven):
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
+        """Return valid correlations that lie close to the harmonized Fisher z.
+
+        Each scan takes three steps. It is multiplied by its site's product, its eigenvalues are
+        moved to the target's, and one first-order step corrects its spread.
+        """
         if self.congruences is None or pooled is None:
             return self._by_sums(harmonized, data, weights)
         products = self.congruences.products
@@ -151,6 +159,7 @@ class Correlation(AsGiven):
     def learn_removal(
         self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
     ) -> Removal:
+        """Find the products that undo the slopes, from a sample of the training scans."""
         rows = data.sample(_REMOVAL_SCANS)
         matrices = [_exact_matrix(data, row, self.typical) for row in rows]
         amounts = Removal(center, slopes).amounts(data)[rows]
@@ -160,6 +169,7 @@ class Correlation(AsGiven):
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
     ) -> tuple[Floats, Floats | None]:
+        """Remove the effects by a product, so that each matrix stays valid."""
         layout = Layout(len(self.typical))
         generators = packing(layout.n_regions).matrices(removal.slopes)
 

@@ -47,6 +47,7 @@ class Sparse(_WithZeros):
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
+        """Note whether the training values are all positive, and whether they all lie within 1."""
         lowest = highest = 0.0
         for rows, block in row_blocks(data.edges):
             observed = block[~data.missing(rows)]

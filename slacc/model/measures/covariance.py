@@ -34,6 +34,7 @@ class Covariance(AsGiven):
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
+        """Divide the covariances by the standard deviations, and apply Fisher's transform."""
         variances = _required(inputs.variances)
         if (impossible := variances <= 0).any():
             row, region = np.argwhere(impossible)[0]
@@ -60,6 +61,7 @@ class Covariance(AsGiven):
         return cls(Correlation.learn(data, pooled), variances)
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
+        """Learn a new site's effects on the correlations and on the variances."""
         logarithms = _log_variances(data, self.variances.raw_means.mean(axis=0))
         return replace(
             self,
@@ -70,6 +72,7 @@ class Covariance(AsGiven):
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
     ) -> Floats:
+        """Multiply the harmonized correlations by the harmonized standard deviations."""
         deviations = np.sqrt(self.diagonals(_required(data.variances), data, weights))
         first, second = data.layout.pairs
         correlations = self.correlation.inverse_transform(harmonized, data, weights, pooled)
@@ -88,6 +91,7 @@ class Covariance(AsGiven):
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
     ) -> tuple[Floats, Floats | None]:
+        """Remove the effects from the correlations and from the log variances, and join the two."""
         first, second = Layout(len(self.correlation.typical)).pairs
         before = np.sqrt(_required(diagonals))
         # A missing region's edges stay missing, and must not spread to the others.
