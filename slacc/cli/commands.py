@@ -61,7 +61,7 @@ from slacc.options import (
     ReportOptions,
     default_n_patterns,
 )
-from slacc.report.tables import balance, by_site, lacking
+from slacc.report.tables import balance, by_site, incomplete_scans
 from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
@@ -330,7 +330,7 @@ def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
     )
     yield _section("Subjects by site", by_site(study.scan_table))
     yield _section("Covariates by site: mean (SD), or shares", balance(included))
-    yield _section("Missing", lacking(study.scan_table))
+    yield _section("Missing", incomplete_scans(study.scan_table))
     effect = SiteEffect.of(study.sample_to_fit(), study.space).table()
     yield _section("The site effect, as the median over edges", effect.round(2))
     yield "\n- ".join(["Warnings:", *warnings]) if warnings else "Warnings: none."

@@ -33,7 +33,7 @@ from slacc.report import tables
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
 from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
 from slacc.study.packed import PackedStudy
-from slacc.study.scan_table import ScanTable
+from slacc.study.scan_table import NO_FILE, ScanTable
 
 # These values are from Zhang, Tuzhilina and Park (2026), section 4.2 and supplement F.
 _PAPER = {
@@ -210,11 +210,11 @@ def write_page(path: Path, template: str, scan_table: ScanTable, **context: Any)
         scan_table=scan_table,
         covariates=list(scan_table.covariates),
         n_scans=len(included.subjects),
-        n_people=len(set(included.participants)),
+        n_participants=len(set(included.participants)),
         n_sites=len(set(included.sites)),
         sites=tables.by_site(scan_table),
         balance=tables.balance(included),
-        lacking=tables.lacking(scan_table),
+        incomplete_scans=tables.incomplete_scans(scan_table),
         names=tables,
         paper=_PAPER,
         paper_patterns=_PAPER_PATTERNS,
@@ -294,7 +294,7 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
                 f"The covariate {name!r} is confounded with site: {share:.0%} of its variance lies "
                 "between sites. Keep site in any later model of its effect."
             )
-    if count := int(scan_table.subjects["reason"].str.startswith("file unavailable").sum()):
+    if count := int(scan_table.subjects["reason"].str.startswith(NO_FILE).sum()):
         yield f"The number of scans left out because their files were unavailable is {count}."
     if count := int((scan_table.included.subjects["lacks"] != "").sum()):
         scans = "1 scan has" if count == 1 else f"{count} scans have"

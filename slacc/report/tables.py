@@ -83,10 +83,11 @@ def balance(scan_table: ScanTable) -> pd.DataFrame:
 def share_between_sites(column: Column, scan_table: ScanTable) -> float:
     """Return the proportion of a covariate's variance that lies between sites."""
     site = np.unique(scan_table.sites, return_inverse=True)[1]
-    return between_sites(column.matrix, site[column.known])[0]
+    share, _ = between_sites(column.matrix, site[column.known])
+    return share
 
 
-def lacking(scan_table: ScanTable) -> pd.DataFrame:
+def incomplete_scans(scan_table: ScanTable) -> pd.DataFrame:
     """Count the scans that are excluded or have missing values, by reason, commonest first."""
     scans = scan_table.subjects
     # The details after the first colon, or after "in region", differ from subject to subject.
