@@ -87,7 +87,7 @@ def read_phenotypes(
         has_file = (table["FILE_ID"] != "no_filename").to_numpy()
         ids = table["FILE_ID"].where(has_file, table["SUB_ID"].str.zfill(7))
         if (odd := ~ids.str.fullmatch(r"\w[\w.-]*") | ids.duplicated()).any():
-            raise InputError(f"FILE_ID {listed(ids[odd])} is repeated, or is no file name")
+            raise InputError(f"The FILE_ID {listed(ids[odd])} is repeated, or is not a file name.")
         table = table.set_axis(pd.Index(ids))
         covariates = pd.DataFrame(
             {

@@ -186,9 +186,9 @@ def left_out_message(imbalances: list[Imbalance], new_sites: bool = False) -> It
         likewise = f" The same holds for {', '.join(named)}{rest}."
     yield Problem(
         f"The column {first.column.name!r} differs strongly {where} and is not in the formula, so "
-        f"part of its effect is removed with the site's.{likewise} If it is biology, {advice}; "
-        "where a site has one group only, no method can tell the two apart without others that "
-        "have both.",
+        f"part of its effect is removed with the site's.{likewise} If it is biology, {advice}. "
+        "If a site has only one group, then site and group can be told apart only with other sites "
+        "that have both groups.",
         severity=Severity.DESIGN,
     )
 
@@ -248,11 +248,8 @@ def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
         return 0.0, 1.0
     share = min(float((sums**2 / counts[:, None]).sum()) / total, 1 - 1e-12)
     adjusted = 1 - (1 - share) * (site_freedom + residual_freedom) / residual_freedom
-    return max(adjusted, 0.0), float(
-        fdtrc(
-            site_freedom, residual_freedom, share / site_freedom / ((1 - share) / residual_freedom)
-        )
-    )
+    ratio = share / site_freedom / ((1 - share) / residual_freedom)
+    return max(adjusted, 0.0), float(fdtrc(site_freedom, residual_freedom, ratio))
 
 
 def _names_a_diagnosis(column: Column) -> bool:
