@@ -190,9 +190,9 @@ def _weights(header: list[str], columns: Rows, taken: list[int], wanted: str | N
         if i not in taken and name and _has_number(_first_filled(columns[i]))
     ]
     chosen = [i for i in numeric if wanted is None or header[i].casefold() == wanted.casefold()]
+    if not numeric:
+        raise InputError("The file lists edges, but no column holds their weights as numbers.")
     if len(chosen) != 1:
-        raise InputError(
-            "The file lists edges, with numbers in "
-            f"{listed(header[i] for i in numeric) or 'no column'}. {CHOOSE_VARIABLE}"
-        )
+        names = listed(header[i] for i in numeric)
+        raise InputError(f"The file lists edges, with numbers in {names}. {CHOOSE_VARIABLE}")
     return chosen[0]

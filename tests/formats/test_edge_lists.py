@@ -152,3 +152,9 @@ def test_a_word_before_a_late_weight_is_named_and_does_not_choose_the_separator(
     (tmp_path / "a.csv").write_text(f"source,target,weight\n{rows}")
     with pytest.raises(InputError, match=r"'about 0\.5' in data row 3, column 'weight'"):
         read_record(tmp_path / "a.csv", Hints(input="correlation"))
+
+
+def test_a_list_without_any_weight_says_so(tmp_path):
+    path = edge_list(tmp_path, HEADERS[0], dict.fromkeys(range(len(PAIRS)), ""))
+    with pytest.raises(InputError, match="no column holds their weights"):
+        read_record(path)
