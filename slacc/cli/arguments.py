@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import Field, fields, is_dataclass
 from enum import Enum, StrEnum
-from functools import wraps
+from functools import cache, wraps
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -129,6 +129,7 @@ def _with_choices_in_text(term: str, text: str) -> tuple[str, str]:
     return term, text
 
 
+@cache  # The commands share most flags, and building them is part of the time of --help.
 def _flag(option: Field[Any]) -> inspect.Parameter:
     """Make the parameter from which Typer builds an option's flag."""
     kind: Any = option.type
@@ -311,9 +312,9 @@ def use_writable_cache() -> None:
     import tempfile  # The help does not need it.
 
     try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=cache, buffering=0) as file:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
             file.write(b"0")  # A home folder can also be over its quota.
     except (OSError, RuntimeError):  # RuntimeError means that there is no home folder.
         local = Path(".snakemake/cache").absolute()
