@@ -129,6 +129,8 @@ def harmonize(
     _say_counts(study.scan_table, out)
     print("The site effect, as the median over edges:")
     print(site_effect.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
+    if len(model.covariate_names_):
+        print("F is not adjusted for covariates. A kept covariate that differs by site raises it.")
     print(
         "These are the training subjects, so the harmonized figures are optimistic. "
         f"{'The report' if report.report else '--report'} evaluates held-out participants."
