@@ -1,7 +1,7 @@
-"""Steps that choose the number of patterns, fit the model, and write the harmonized matrices.
+"""Steps that choose the number of patterns, and fit the model to all scans.
 
 The number of patterns is chosen on the training scans of the first split. The stable patterns are
-those that recur when the participants are resampled. A large study is written in shards.
+those that recur when the participants are resampled.
 """
 
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._files import link_or_copy, load_warnings, read_json, write_json, writing_to
+from slacc._files import read_json, write_json
 from slacc._storage import mapped
 from slacc.analysis.fit import (
     choose_n_patterns,
@@ -19,15 +19,8 @@ from slacc.analysis.fit import (
     stable_tables,
     write_tables,
 )
-from slacc.analysis.manifest import OutputFolder
-from slacc.analysis.output import Folder, planned_files, writer_for, writing
 from slacc.exceptions import (
     InputError,
-    problems_from_json,
-    problems_to_json,
-    recording,
-    refuse_warnings,
-    warn,
 )
 from slacc.formats.record import write_tsv
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
@@ -38,15 +31,10 @@ from slacc.inference.selection import (
     stability_curve,
     validation_loss,
 )
-from slacc.model import persistence
 from slacc.model.estimator import SLACC, load
-from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import Inputs
 from slacc.model.splits import Split, site_folds
 from slacc.pipeline.read_steps import read_batches, read_cohort, read_whole_table
-from slacc.study.provenance import Provenance
-
-_NOTES = "notes.json"  # A shard passes its warnings and its files' names on in this file.
 
 
 def fit_candidate(
@@ -189,80 +177,3 @@ def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
     """Read the training scans of the first split."""
     sample = read_cohort(cohort).sample_to_fit(mapped(edges))
     return sample.rows(~Split(0, **splitting).held_out(sample)).inputs()
-
-
-def write_shard(
-    cohort: Path,
-    matrices: Path,
-    fitted: Path,
-    folder: Path,
-    output: dict[str, Any],
-    number: int,
-    shards: int,
-) -> None:
-    """Write one share of a large study's harmonized matrices."""
-    study = read_cohort(cohort, matrices)
-    harmonizer = _harmonizer(fitted, output)
-    shard = Folder(folder, harmonizer, study, writer_for(study, output["format"]))
-    n_scans = len(study.packed)
-    rows = slice(number * n_scans // shards, (number + 1) * n_scans // shards)
-    folder.mkdir(parents=True, exist_ok=True)
-    messages: list[str] = []
-    with recording(messages):
-        moved = shard.write_matrices(rows=rows)
-    notes = {
-        "moved": moved.tolist(),
-        "checksums": shard.checksums,
-        "parts": [part.name for part in shard.parts],
-        "warnings": problems_to_json(messages),
-    }
-    write_json(notes, folder / _NOTES)
-
-
-def harmonize_everyone(
-    cohort: Path,
-    matrices: Path,
-    fitted: Path,
-    said: list[Path],
-    folder: Path,
-    output: dict[str, Any],
-    stop_at_warnings: bool = False,
-    shards: list[Path] | None = None,
-) -> None:
-    """Fill the output folder from the `shards`, or write the matrices here if there are none."""
-    study = read_cohort(cohort, matrices)
-    harmonizer = _harmonizer(fitted, output)
-    destination = OutputFolder(folder)
-    messages = load_warnings(said)
-    destination.check(planned_files(study, output["format"], messages))
-    n_scans = len(study.scan_table.subjects)
-    with (
-        recording(messages),
-        writing(harmonizer, study, destination, output["format"], n_scans) as staged,
-    ):
-        if shards:
-            staged.moved = np.concatenate([_take_over(shard, staged) for shard in shards])
-        else:
-            staged.write_matrices()
-        if stop_at_warnings:
-            refuse_warnings(messages, "`strict: true`")
-        staged.warnings = messages
-
-
-def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
-    state = persistence.read(fitted)
-    return Provenance.of(state).harmonizer(state, output["valid_correlation"])
-
-
-def _take_over(shard: Path, folder: Folder) -> list[float]:
-    """Add a shard's matrices to the folder, and repeat its warnings. It stays for a retry."""
-    notes = read_json(shard / _NOTES)
-    for message in problems_from_json(notes["warnings"]):
-        warn(message)
-    for name in notes["checksums"]:
-        with writing_to(path := folder.path / name):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            link_or_copy(shard / name, path)
-    folder.checksums |= notes["checksums"]
-    folder.parts += [shard / name for name in notes["parts"]]
-    return list(notes["moved"])

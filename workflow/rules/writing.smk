@@ -14,7 +14,7 @@ use rule step as write_shard with:
         mem_mb=memory(600, 3, held),
         runtime=minutes(10, 60 / PLAN.shards),
     params:
-        step="fit_steps.write_shard",
+        step="write_steps.write_shard",
         output=WRITING,
         number=integer("number"),
         shards=PLAN.shards,
@@ -37,7 +37,7 @@ use rule step as harmonize_everyone with:
         mem_mb=memory(600, 3, held),
         runtime=minutes(10, 60 / PLAN.shards),
     params:
-        step="fit_steps.harmonize_everyone",
+        step="write_steps.harmonize_everyone",
         output=WRITING,
         folder=lambda wildcards: harmonized_folder(wildcards.representation),
         stop_at_warnings=CONFIG["strict"],
