@@ -24,16 +24,15 @@ from slacc.exceptions import InputError, gravest_first, listed, warn, warn_toget
 from slacc.model import persistence
 from slacc.model.checks import scans
 from slacc.model.checks import study as checks
-from slacc.model.inputs import SINGLE_SITE, Inputs
-from slacc.model.options import (
-    ModelOptions,
+from slacc.model.dataframes import (
     carried,
     check_order,
     column_names,
     keep_matrices_plain,
     names_out,
-    solver_settings,
 )
+from slacc.model.inputs import SINGLE_SITE, Inputs
+from slacc.model.options import ModelOptions, solver_settings
 from slacc.model.posterior import Parameters, extended_bic
 from slacc.model.state import Fitted, check_design, fit_state
 

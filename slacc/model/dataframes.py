@@ -1,0 +1,105 @@
+"""Support for a DataFrame `X` that holds the sites and covariates beside the edges.
+
+This lets the estimator work in a scikit-learn pipeline without metadata routing. `roles` maps each
+of the arguments `sites`, `subjects` and `covariates` to the columns that replace it.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from slacc.connectivity.edges import Layout
+from slacc.exceptions import InputError, Severity, listed, warn
+from slacc.model.design import needed_columns
+
+
+def carried(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns of `X` that replace `sites`, `subjects` and `covariates`."""
+    roles = {"sites": params["site_column"], "subjects": params["subject_column"]}
+    covariates = params["covariate_columns"]
+    if covariates is None and roles["sites"] is not None:
+        covariates = needed_columns(params["formula"] or "", params["remove"]) or None
+    roles["covariates"] = [covariates] if isinstance(covariates, str) else covariates
+    return {role: columns for role, columns in roles.items() if columns is not None}
+
+
+def unpack(X: Any, roles: dict[str, Any], **given: Any) -> tuple[Any, dict[str, Any]]:
+    """Split `X` into its edges and the arguments that it holds, which are added to `given`."""
+    if not roles:
+        return X, given
+    if not isinstance(X, pd.DataFrame):
+        raise InputError(f"X must be a DataFrame with the column {listed(_names(roles))}.")
+    if absent := [name for name in _names(roles) if name not in X.columns]:
+        raise InputError(f"X has no column {listed(absent)}.")
+    if twice := [role for role in roles if given[role] is not None]:
+        raise InputError(f"{twice[0]} is given twice: as an argument, and as a column of X.")
+    taken = {role: X[list(c) if role == "covariates" else c] for role, c in roles.items()}
+    return X.drop(columns=_names(roles)), given | taken
+
+
+def column_names(X: Any) -> list[str] | None:
+    """Return the columns of `X` if it is a DataFrame with text names, and otherwise None."""
+    named = isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns)
+    return list(X.columns) if named else None
+
+
+def names_out(
+    given: Any,
+    trained: list[str] | None,
+    roles: dict[str, Any],
+    layout: Layout,
+    regions: list[str] | None,
+) -> NDArray[np.object_]:
+    """Name the edges of the output. `given` is scikit-learn's `input_features`."""
+    if given is not None and trained is not None and list(given) != trained:
+        raise InputError("input_features is not equal to feature_names_in_.")
+    if (columns := trained if given is None else given) is None:
+        labels = regions or [str(i + 1) for i in range(layout.n_regions)]
+        names = [f"{labels[a]}-{labels[b]}" for a, b in zip(*layout.pairs, strict=True)]
+    elif len(names := _edge_names(columns, roles)) != layout.n_edges:
+        raise InputError(f"input_features should have length equal to {layout.n_edges} edges.")
+    return np.array(names, dtype=object)
+
+
+def check_order(X: Any, trained: Any, roles: dict[str, Any]) -> None:
+    """Warn if the edge columns of `X` are not in the order of training."""
+    if trained is None or (names := column_names(X)) is None:
+        return
+    now = _edge_names(names, roles)
+    before = _edge_names(trained, roles)
+    if moved := [new for new, old in zip(now, before, strict=False) if new != old]:
+        warn(
+            f"The column {listed(moved, 3)} of X stood elsewhere in training, or was not there. "
+            "Edges are matched by position, so put the columns in the same order.",
+            Severity.ALL_RESULTS,
+        )
+
+
+def keep_matrices_plain(estimator: type) -> None:
+    """Make `set_output` skip input of shape (n, V, V), which no table can hold."""
+
+    def plain(wrapped: Any) -> Callable[..., Any]:
+        @wraps(wrapped)
+        def choose(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
+            first = X[:1] if isinstance(X, list | tuple) else X
+            matrices = getattr(first, "ndim", None) == 3 or (first is not X and np.ndim(first) == 3)
+            return (wrapped.__wrapped__ if matrices else wrapped)(self, X, *args, **kwargs)
+
+        return choose
+
+    for name in ("transform", "fit_transform"):
+        setattr(estimator, name, plain(getattr(estimator, name)))
+
+
+def _edge_names(names: Any, roles: dict[str, Any]) -> list[str]:
+    others = set(_names(roles))
+    return [name for name in names if name not in others]
+
+
+def _names(roles: dict[str, Any]) -> list[str]:
+    single = [roles[role] for role in ("sites", "subjects") if role in roles]
+    return list(dict.fromkeys([*single, *roles.get("covariates", ())]))
