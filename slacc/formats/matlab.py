@@ -34,11 +34,11 @@ _FUNCTION = 1  # in the attribute MATLAB_object_decode
 
 # Version 5 starts with 116 bytes of text. SciPy puts the time there, so no two runs would agree.
 _DESCRIPTION = b"MATLAB 5.0 MAT-file, written by slacc".ljust(116)
-_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX = 1, 5, 6, 9, 14  # the format's codes for data types
+# These are the format's codes for the types of element.
+_INT8, _BYTES, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED = 1, 2, 5, 6, 9, 14, 15
 _DOUBLE_CLASS = 6
 
 _HEADER_BYTES = 128
-_BYTES, _ARRAY, _COMPRESSED = 2, 14, 15  # types of element
 _CELL, _STRUCTURE, _OLD_OBJECT, _TEXT, _FUNCTION, _OBJECT = 1, 2, 3, 4, 16, 17  # classes of array
 _MEMBER_BYTES = 256  # about what the smallest cell or field takes in memory
 _MOST_LEVELS = 100  # the libraries recurse in C, and would crash on thousands of levels
@@ -387,7 +387,7 @@ class _Counter:
             if not ends:
                 self.as_stored += length
                 self._check()
-            if kind == _ARRAY and length:
+            if kind == _MATRIX and length:
                 ends.append(stream.position + length)
                 limits.check(len(ends), _MOST_LEVELS, "levels of cells and structures", "The file")
                 self._add_array(stream)
