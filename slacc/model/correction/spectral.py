@@ -41,7 +41,7 @@ _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weig
 _FEWEST_SCANS, _MOST_SCANS = 16, 80
 
 _Decomposed = tuple[Floats, Floats]  # a scan's eigenvalues and eigenvectors
-_NEWTON_STEPS = 4
+_REMOVAL_STEPS = 4  # Newton steps for the products that remove a covariate
 _LARGEST_EXPONENT = 2  # A wild value of a covariate must not make a matrix singular.
 
 
@@ -126,7 +126,7 @@ def calibrate_generators(
         return fisher_z(layout.edges(without_effect(matrices[row], generators, amounts[row])))
 
     error = -slopes
-    for step in range(_NEWTON_STEPS):
+    for step in range(_REMOVAL_STEPS):
         if step:
             error = wanted - estimator @ np.array(for_each(corrected, range(len(matrices))))
         # To first order, exp(K) adds K R + R K to the mean matrix R.
