@@ -283,10 +283,10 @@ def _subject_axis(shape: tuple[int, ...], possible: list[int], count: int, has_i
     """Choose the axis whose length is `count`, the number of scans."""
     axes = [axis for axis in possible if shape[axis] == count]
     if not axes:
-        advice = "Without ids, it needs one entry for each row of the table, in that order"
+        advice = "Without ids, it needs one entry for each row of the table, in that order."
         raise InputError(
             f"The stack holds an array of the shape {shape}, for {count} subjects or scans. "
-            + (advice if not has_ids else "Its ids do not fit it")
+            + (advice if not has_ids else "Its ids do not fit it.")
         )
     if len(axes) > 1 and not has_ids:
         warn(f"The stack has the shape {shape}, and its first axis is taken to be the subjects.")
