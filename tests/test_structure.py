@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 
@@ -82,6 +83,18 @@ def test_no_module_imports_a_private_name_of_another():
         for node in nodes(path, ast.ImportFrom):
             private = [alias.name for alias in node.names if re.match("_[^_]", alias.name)]
             assert not (private and node.module.startswith("slacc.")), (module, private)
+
+
+def test_no_module_defines_a_name_twice():
+    for module, path in MODULES.items():
+        names = Counter()
+        for statement in ast.parse(path.read_text()).body:
+            if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+                names[statement.name] += 1
+            elif isinstance(statement, ast.Assign):
+                parts = ast.walk(statement.targets[0])
+                names.update(part.id for part in parts if isinstance(part, ast.Name))
+        assert [name for name, count in names.items() if count > 1] == [], module
 
 
 def test_only_the_model_package_touches_the_estimators_private_members():

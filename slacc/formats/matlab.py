@@ -30,16 +30,15 @@ from slacc.formats.writers import STACK, MatrixSource, StackWriter
 _DEPTH = 16  # of cells and structures, which in a damaged file may hold themselves
 _LEAST_BYTES = 1024  # charged for any item, so that countless small ones reach the limit too
 _OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
-_FUNCTION = 1  # in the attribute MATLAB_object_decode
+_FUNCTION_HANDLE = 1  # in the attribute MATLAB_object_decode
 
 # Version 5 starts with 116 bytes of text. SciPy puts the time there, so no two runs would agree.
 _DESCRIPTION = b"MATLAB 5.0 MAT-file, written by slacc".ljust(116)
 # These are the format's codes for the types of element.
 _INT8, _BYTES, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED = 1, 2, 5, 6, 9, 14, 15
-_DOUBLE_CLASS = 6
-
+# These are its codes for the classes of array.
+_CELL, _STRUCTURE, _OLD_OBJECT, _TEXT, _DOUBLE_CLASS, _FUNCTION, _OBJECT = 1, 2, 3, 4, 6, 16, 17
 _HEADER_BYTES = 128
-_CELL, _STRUCTURE, _OLD_OBJECT, _TEXT, _FUNCTION, _OBJECT = 1, 2, 3, 4, 16, 17  # classes of array
 _MEMBER_BYTES = 256  # about what the smallest cell or field takes in memory
 _MOST_LEVELS = 100  # the libraries recurse in C, and would crash on thousands of levels
 _CHUNK = 2**20
@@ -176,7 +175,7 @@ class _Hdf5Loader:
             return UNREAD
         content = self.content(item, depth)
         object_kind = item.attrs.get("MATLAB_object_decode")
-        if object_kind == _FUNCTION or item.attrs.get("MATLAB_empty"):
+        if object_kind == _FUNCTION_HANDLE or item.attrs.get("MATLAB_empty"):
             return np.empty(0)
         if object_kind is not None:
             self.met_object = True

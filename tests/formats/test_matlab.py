@@ -93,3 +93,11 @@ def test_version_73_keeps_the_limit_and_reads_no_other_file(tmp_path):
         file.create_dataset("huge", (10**5, 10**5), float, chunks=True)
     with pytest.raises(InputError, match="the limit is"):
         read_record(tmp_path / "a.mat")
+
+
+def test_a_function_handle_is_not_taken_for_unreadable_ids(tmp_path):
+    path = tmp_path / "stack.mat"
+    save_73(path, {"series": np.stack([SERIES] * 3), "callback": {"name": "tanh"}})
+    with h5py.File(path, "r+") as file:
+        file["callback"].attrs["MATLAB_object_decode"] = 1
+    assert read_record(path, Hints(stack=path)).unread == []
