@@ -48,7 +48,7 @@ def abide_without_global_signal(results: Path, downloads: Path) -> Sample:
     cohort = json.loads((results / "work/cohort.json").read_text())
     columns = ~np.isin(cohort["regions"]["in_files"], cohort["regions"]["dropped"])
     layout, packed = Layout(columns.sum(), diagonal=True), []
-    paths = dict(zip(cohort["subjects"]["person"], cohort["subjects"]["path"], strict=True))
+    paths = dict(zip(cohort["subjects"]["participant"], cohort["subjects"]["path"], strict=True))
     for subject in abide_matrices(results).covariates.index:
         series = np.loadtxt(downloads / paths[subject])[:, columns]
         series -= series.mean(axis=0)

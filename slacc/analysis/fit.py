@@ -53,7 +53,7 @@ def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> 
     entities = [
         key for key in scan_table.entities if key != "run" and key not in scan_table.covariates
     ]
-    return scan_table.covariates.join(scan_table.subjects[entities])
+    return scan_table.covariates.join(scan_table.scans[entities])
 
 
 def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:

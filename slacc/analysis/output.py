@@ -203,10 +203,10 @@ def writing(
             out.remember(staged / name, checksum)
 
 
-def write_exclusions_and_warnings(folder: Path, scans: ScanTable, warnings: Sequence[str]) -> None:
+def write_exclusions_and_warnings(folder: Path, table: ScanTable, warnings: Sequence[str]) -> None:
     """List the scans that were left out with their reasons, and the warnings, if there are any."""
-    if reasons := list(scans.reasons.values()):
-        excluded = scans.rows((scans.subjects["reason"] != "").to_numpy())
+    if reasons := list(table.reasons.values()):
+        excluded = table.rows((table.scans["reason"] != "").to_numpy())
         write_tsv(excluded.table(reason=reasons), folder / EXCLUDED)
     if warnings:
         write_warnings(warnings, folder / WARNINGS)
@@ -321,8 +321,8 @@ def _contents(scan_table: ScanTable, reserved: Iterable[str]) -> Contents:
     """Describe the included scans to a writer."""
     included = scan_table.included
     return Contents(
-        scans=included.table().set_axis(included.subjects.index),
-        sources=included.subjects["path"].tolist(),
+        scans=included.table().set_axis(included.scans.index),
+        sources=included.scans["path"].tolist(),
         reserved=(LISTING, EXCLUDED, WARNINGS, *reserved),
     )
 

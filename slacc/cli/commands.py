@@ -104,13 +104,13 @@ def harmonize(
     destination.check(planned_files(study, output.format, run.warnings, _RESERVED))
     model, choice = _fit(study, values, columns, representation, fitting, reading)
     harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
-    order = np.argsort(scan_table.subjects.index.get_indexer(included.subjects.index))
+    order = np.argsort(scan_table.scans.index.get_indexer(included.scans.index))
     tables = model_tables(model, study.sample(values).inputs(), study)
     run.stop_if_strict()
 
     site_effect = SiteEffect.of(study.sample_to_fit(), representation)
     fitted = iter(included.fitted)
-    n_scans = len(scan_table.subjects)
+    n_scans = len(scan_table.scans)
     with writing(harmonizer, study, destination, output.format, n_scans, _RESERVED) as folder:
         folder.order = order
         folder.write_matrices(
@@ -189,7 +189,7 @@ def apply(
     harmonizer.check(study.sample())
     run.stop_if_strict()
     destination.check(planned_files(study, output.format, run.warnings))
-    with writing(harmonizer, study, destination, output.format, len(scan_table.subjects)) as folder:
+    with writing(harmonizer, study, destination, output.format, len(scan_table.scans)) as folder:
         moved = folder.write_matrices(jobs=run.jobs)
         run.stop_if_strict()
         folder.warnings = run.warnings
@@ -347,7 +347,7 @@ def _section(title: str, table: pd.DataFrame) -> str:
 
 def _say_counts(scan_table: ScanTable, out: Path) -> None:
     """Say how many scans were written and how many were left out."""
-    n_scans = len(scan_table.subjects)
+    n_scans = len(scan_table.scans)
     left_out = len(scan_table.reasons)
     where = f", listed with the reason in {out / EXCLUDED}" if left_out else ""
     say(

@@ -165,7 +165,7 @@ def store_for(
 def files_read(table: Path, options: ReadingOptions, scan_table: ScanTable) -> list[Path]:
     """List every file that a command reads, so that none is overwritten."""
     named = [value for value in vars(options).values() if isinstance(value, Path)]
-    listed = scan_table.subjects[[*FILES]].to_numpy().ravel()
+    listed = scan_table.scans[[*FILES]].to_numpy().ravel()
     return [table, *named, *(Path(path) for path in listed if path)]
 
 

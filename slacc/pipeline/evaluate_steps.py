@@ -129,7 +129,7 @@ def read_outcome(
         source = Path(table).expanduser(), ReadingOptions.of(**reading)
         column = column_of(scan_table, name, source)
     included = scan_table.included
-    checked = Outcome.of(name, column.loc[included.subjects.index], included.sites)
+    checked = Outcome.of(name, column.loc[included.scans.index], included.sites)
     values = [None if np.isnan(value) else value for value in checked.values.tolist()]
     write_json(vars(checked) | {"values": values}, outcome)
 
@@ -228,7 +228,7 @@ def _is_fit_on(scan_table: ScanTable, name: str) -> bool:
 def _abide_column(scan_table: ScanTable, name: str) -> pd.Series:
     """Return one of the columns that were read from ABIDE's phenotype table."""
     if _is_fit_on(scan_table, name):
-        return scan_table.subjects["fit_on"]
+        return scan_table.scans["fit_on"]
     if find_column(scan_table.covariates, name) is None:
         raise InputError(
             f"The outcome {name!r} is not among {listed(scan_table.covariates, 30)}. To read "

@@ -41,7 +41,7 @@ class Plan:
                 )
             except InputError:
                 return {}  # The job `roster` will report the error.
-        files = scan_table.included.subjects[[*FILES]].query("path != ''")
+        files = scan_table.included.scans[[*FILES]].query("path != ''")
         records = files.rename_axis("id").reset_index().to_dict("records")
         return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
 

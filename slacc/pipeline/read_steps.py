@@ -87,9 +87,9 @@ def cohort(
     check_fittable(study.scan_table, formula)
     _check_comparable(study.included)
 
-    reasons = study.scan_table.subjects["reason"]
-    notes = {"lacks": study.scan_table.subjects["lacks"]} if options.missing == "keep" else {}
-    if not (censored := study.scan_table.subjects["censored"]).isin(["", "0"]).all():
+    reasons = study.scan_table.scans["reason"]
+    notes = {"lacks": study.scan_table.scans["missing"]} if options.missing == "keep" else {}
+    if not (censored := study.scan_table.scans["censored"]).isin(["", "0"]).all():
         notes["censored"] = censored
     write_tsv(study.scan_table.table(included=reasons == "", reason=reasons, **notes), table)
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), checksums)
@@ -209,7 +209,7 @@ def _included(
 
 def _with_headers(scan_table: ScanTable) -> ScanReader:
     """Make a reader for ABIDE's Harvard-Oxford series, which adds any missing header."""
-    paths = scan_table.subjects["path"]
+    paths = scan_table.scans["path"]
     return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
 
 

@@ -160,7 +160,7 @@ def associate(
             # They are harmonized here, so that the tests do not depend on the format of the files.
             harmonizer = Provenance.of(model).harmonizer(model, valid_correlation)
             study = replace(study, packed=harmonizer.entries(study.sample()))
-        rows = study.included.subjects.index.isin(scan_table.included.subjects.index)
+        rows = study.included.scans.index.isin(scan_table.included.scans.index)
         findings = find_associations(
             replace(study, scan_table=scan_table, packed=take_rows(study.packed, rows)),
             read_regions(regions),
@@ -188,7 +188,7 @@ def _with_tested_columns(
         known = read_whole_table(study, table, reading, formula)
         column = fit_on_column(scan_table.fit_on)
         if column and find_column(known, column) is None:
-            known = known.assign(**{column: scan_table.subjects["fit_on"].mask(lambda v: v == "")})
+            known = known.assign(**{column: scan_table.scans["fit_on"].mask(lambda v: v == "")})
         if unknown := [name for name in needed if find_column(known, name) is None]:
             raise InputError(
                 f"associations.formula names {listed(unknown)}, but the study's covariates are "
@@ -197,7 +197,7 @@ def _with_tested_columns(
         columns = {name: known[find_column(known, name)] for name in needed}
         covariates = pd.DataFrame(columns, index=covariates.index)
     scan_table = replace(scan_table, covariates=covariates, fit_on=None)
-    scan_table = replace(scan_table, subjects=scan_table.subjects.assign(unfitted=""))
+    scan_table = replace(scan_table, scans=scan_table.scans.assign(unfitted=""))
     if reading["skip_incomplete"]:
         scan_table = scan_table.complete()
     check_fittable(scan_table, formula)

@@ -137,7 +137,7 @@ def list_abide(
     """List ABIDE's scans by their file names at the source, and return the phenotypes' path."""
     phenotypes = fetch_phenotypes(server)
     listed = read_phenotypes(phenotypes, **rules)
-    names = {subject: file_name(subject, **files) for subject in listed.subjects.index}
+    names = {subject: file_name(subject, **files) for subject in listed.scans.index}
     return listed.noting(path=names), phenotypes
 
 
@@ -166,7 +166,7 @@ def _fetch_abide(
 
 def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> ScanTable:
     """Download the time series, and put their local paths in the scan table."""
-    names = listed.included.subjects["path"]
+    names = listed.included.scans["path"]
     results = dict(zip(names.index, server.fetch_all(names.tolist(), check_series), strict=True))
     failed = {
         s: str(result) for s, result in results.items() if isinstance(result, UnavailableError)

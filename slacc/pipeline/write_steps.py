@@ -67,7 +67,7 @@ def harmonize_everyone(
     destination = OutputFolder(folder)
     messages = load_warnings(said)
     destination.check(planned_files(study, output["format"], messages))
-    n_scans = len(study.scan_table.subjects)
+    n_scans = len(study.scan_table.scans)
     with (
         recording(messages),
         writing(harmonizer, study, destination, output["format"], n_scans) as staged,

@@ -192,7 +192,7 @@ def write_findings(
             cards=cards,
             warnings=messages,
             cautions=list(_cautions(findings, synthetic)),
-            n_missing=int((findings.study.included.subjects["lacks"] != "").sum()),
+            n_missing=int((findings.study.included.scans["missing"] != "").sum()),
             most_lines=effect_plots.MOST_LINES,
             resamples=RESAMPLES,
         )

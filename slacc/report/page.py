@@ -138,7 +138,7 @@ def build_report(
         )
         for space, comparison in comparisons.items()
     ]
-    n_scans = len(study.included.subjects)
+    n_scans = len(study.included.scans)
     n_edges = Layout(len(regions)).n_edges
     unconverged = [name for name, output in outputs.items() if not output.converged]
     cautions = [
@@ -209,7 +209,7 @@ def write_page(path: Path, template: str, scan_table: ScanTable, **context: Any)
         **context,
         scan_table=scan_table,
         covariates=list(scan_table.covariates),
-        n_scans=len(included.subjects),
+        n_scans=len(included.scans),
         n_participants=len(set(included.participants)),
         n_sites=len(set(included.sites)),
         sites=tables.by_site(scan_table),
@@ -280,7 +280,7 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
             "and is evaluated on those alone. The other scans were harmonized with it."
         )
         included = included.rows(included.fitted)
-    sizes = included.subjects.groupby("site")["person"].nunique()
+    sizes = included.scans.groupby("site")["participant"].nunique()
     if len(small := sizes[sizes < _SMALL_SITE]):
         yield (
             f"Small site: {listed(small.index)}. With fewer than {_SMALL_SITE} participants, a "
@@ -294,9 +294,9 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
                 f"The covariate {name!r} is confounded with site: {share:.0%} of its variance lies "
                 "between sites. Keep site in any later model of its effect."
             )
-    if count := int(scan_table.subjects["reason"].str.startswith(NO_FILE).sum()):
+    if count := int(scan_table.scans["reason"].str.startswith(NO_FILE).sum()):
         yield f"The number of scans left out because their files were unavailable is {count}."
-    if count := int((scan_table.included.subjects["lacks"] != "").sum()):
+    if count := int((scan_table.included.scans["missing"] != "").sum()):
         scans = "1 scan has" if count == 1 else f"{count} scans have"
         yield f"{scans} missing regions or edges, which stay missing. See the list under Details."
 

@@ -54,9 +54,9 @@ REPRESENTATIONS = _Names({"fisher-z": "Fisher z", "matrix-log": "Matrix logarith
 
 def by_site(scan_table: ScanTable) -> pd.DataFrame:
     """Count each site's listed and included scans and, if scans repeat, its participants."""
-    scans = scan_table.subjects.assign(included=scan_table.subjects["reason"] == "")
+    scans = scan_table.scans.assign(included=scan_table.scans["reason"] == "")
     table = scans.groupby("site")["included"].agg(listed="size", included="sum")
-    participants = scans[scans["included"]].groupby("site")["person"].nunique()
+    participants = scans[scans["included"]].groupby("site")["participant"].nunique()
     participants = participants.reindex(table.index, fill_value=0)
     if (participants != table["included"]).any():
         table["participants"] = participants
@@ -89,13 +89,13 @@ def share_between_sites(column: Column, scan_table: ScanTable) -> float:
 
 def incomplete_scans(scan_table: ScanTable) -> pd.DataFrame:
     """Count the scans that are excluded or have missing values, by reason, commonest first."""
-    scans = scan_table.subjects
+    scans = scan_table.scans
     # The details after the first colon, or after "in region", differ from subject to subject.
     reasons = scans["reason"].str.replace(r":.*", "", regex=True)
     reasons = reasons.str.replace(r" in region .*", " in a region", regex=True)
-    missing = "included with missing values: " + scans["lacks"]
+    missing = "included with missing values: " + scans["missing"]
     what = ("excluded: " + reasons).where(reasons != "", missing)
-    groups = what[(reasons != "") | (scans["lacks"] != "")]
+    groups = what[(reasons != "") | (scans["missing"] != "")]
     rows = {
         text: {"scans": len(names), "subjects": listed(names, 3)}
         for text, names in groups.groupby(groups).groups.items()

@@ -78,12 +78,12 @@ def with_fit_on(
             f"No scan has {fit_on}. The column {name!r} holds "
             f"{listed(sorted(set(labels) - {''}), 10) or 'no value'}."
         )
-    subjects = scan_table.subjects.assign(
+    scans = scan_table.scans.assign(
         fit_on=labels.astype(object), unfitted=chosen.map({True: "", False: "yes"}).astype(object)
     )
     covariates = scan_table.covariates.drop(columns=column.name, errors="ignore")
     condition = f"{column.name}={value}"
-    return replace(scan_table, subjects=subjects, covariates=covariates, fit_on=condition)
+    return replace(scan_table, scans=scans, covariates=covariates, fit_on=condition)
 
 
 def column_of(
@@ -99,4 +99,4 @@ def column_of(
         covariates = again.covariates
     if (found := find_column(covariates, name)) is None:
         raise InputError(f"There is no column {name!r}. The study has {listed(covariates, 30)}.")
-    return covariates[found].reindex(scan_table.subjects.index)
+    return covariates[found].reindex(scan_table.scans.index)

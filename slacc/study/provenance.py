@@ -102,7 +102,7 @@ def recipe_of(options: ReadingOptions, scan_table: ScanTable) -> Recipe:
     recipe = {name: getattr(options, name) for name in ("input", *_KEPT)}
     if options.stated_kind == "image":
         columns = sorted(options.confound_columns)
-        if (scan_table.subjects["confounds"] != "").any() and not options.confound_strategy:
+        if (scan_table.scans["confounds"] != "").any() and not options.confound_strategy:
             columns = columns or ["*"]
         recipe |= {"confound_columns": columns, "confound_strategy": options.confound_strategy}
         recipe |= {"input": "image", "atlas": _atlas_digest(options)}

@@ -147,7 +147,7 @@ def read_files(
 
 def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
     """Exclude the table's rows that have no file or no id, unless that is all of them."""
-    scans = scan_table.included.subjects
+    scans = scan_table.included.scans
     # ABIDE's scans come from no row of a user's table, and have a setting of their own for this.
     paths = scans["path"][(scans["path"] != "") & (scans["row"] != "")]
     absent = [
@@ -244,7 +244,7 @@ def assemble(
     warnings = []
     scans = {}
     missing_edges = {}
-    paths = scan_table.subjects["path"].to_dict()
+    paths = scan_table.scans["path"].to_dict()
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
     with open_store(store) as values:
         with progress_bar("Reading files", len(scan_table.files), verbose) as advance:
@@ -291,7 +291,7 @@ def assemble(
             censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
         )
         scan_table = scan_table.without_small_sites(min_site_size)
-        kept = [name for name in scan_table.included.subjects.index if name in missing]
+        kept = [name for name in scan_table.included.scans.index if name in missing]
         _check_everyone_is_read(scan_table, kept)
         changes = {
             name: partial(_in_study_order, scans[name], places[name], missing[name])
@@ -365,7 +365,7 @@ def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callab
         entries = _entries(paths.iloc[0], scan_table, hints)
     else:
         for path in written_stacks(scan_table):
-            rows = scan_table.rows((scan_table.subjects["path"] == path).to_numpy())
+            rows = scan_table.rows((scan_table.scans["path"] == path).to_numpy())
             entries |= _entries(path, rows, replace(hints, stack=Path(path), variable=None))
     return {
         str(name): entries.get(str(name)) or partial(read_record, Path(path), hints)
@@ -388,7 +388,7 @@ def _image_tasks(scan_table: ScanTable, options: ReadingOptions) -> Iterator[Tas
     from slacc.study.images import read_atlas, read_image_scan  # nilearn is slow to import
 
     atlas = read_atlas(options.atlas)
-    for name, row in scan_table.subjects.loc[scan_table.files.index].iterrows():
+    for name, row in scan_table.scans.loc[scan_table.files.index].iterrows():
         read = partial(read_image_scan, Path(row["path"]), atlas, row.to_dict(), options)
         yield str(name), row["path"], read
 
@@ -414,10 +414,10 @@ def _advice_on_regions(missing: Collection[_Missing]) -> str:
 
 def _check_everyone_is_read(scan_table: ScanTable, read: list[str]) -> None:
     """Refuse a study in which a scan has no matrix, and neither a reason nor an error says why."""
-    lost = scan_table.included.subjects.index.difference(read)
+    lost = scan_table.included.scans.index.difference(read)
     if len(lost) and not scan_table.problems:
         raise InputError(
-            f"Of {len(scan_table.subjects)} scans, {len(read)} were read and "
+            f"Of {len(scan_table.scans)} scans, {len(read)} were read and "
             f"{len(scan_table.reasons)} "
             f"were left out. Nothing was read for {listed(lost, 30)}."
         )
@@ -445,10 +445,10 @@ def _with_missing(
     """Record the missing regions and edges, or exclude the scans that have any."""
     if options.missing == "keep":
         return scan_table.noting(
-            lacks={n: each.describe(len(each.is_missing)) for n, each in missing.items()}
+            missing={n: each.describe(len(each.is_missing)) for n, each in missing.items()}
         )
     problems = list(scan_table.problems)
-    paths = scan_table.subjects["path"]
+    paths = scan_table.scans["path"]
     reasons = {name: each.describe(8) for name, each in missing.items() if each}
     if not options.skip_incomplete:
         problems += [
@@ -491,7 +491,7 @@ def _warn_of_shared_files(scan_table: ScanTable) -> None:
             Problem(
                 f"The same file is given for {listed(others, 3)}.", severity=Severity.SOME_RESULTS
             ),
-            scan_table.subjects["path"][first],
+            scan_table.scans["path"][first],
             cause="shared file",
         )
         for first, *others in owners.values()

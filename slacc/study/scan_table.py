@@ -32,8 +32,9 @@ OWN_COLUMNS = (SIGNATURE, "validity_shift")  # They describe the run, and are no
 
 REPEATS = ("session", "run")  # the entities for which every scan table has a column
 FILES = ("path", "confounds", "mask")
-_STATUS = ("row", "reason", "lacks", "censored", "fit_on", "unfitted")
-_COLUMNS = ("person", *REPEATS, "site", *FILES, *_STATUS)
+_STATUS = ("row", "reason", "missing", "censored", "fit_on", "unfitted")
+_COLUMNS = ("participant", *REPEATS, "site", *FILES, *_STATUS)
+_RENAMED = {"person": "participant", "lacks": "missing"}  # since release 2
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,9 @@ class ScanTable:
 
     Attributes
     ----------
-    subjects : DataFrame
-        Text columns: `person` (the participant's id), `site`, the files, the BIDS entities,
-        `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `lacks` (its
+    scans : DataFrame
+        Text columns: `participant` (the id), `site`, the files, the BIDS entities,
+        `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `missing` (its
         missing regions and edges), `censored` (its number of censored time points), `fit_on` (its
         value in the column of that condition) and `unfitted` (not empty if it fails that).
     covariates : DataFrame
@@ -59,73 +60,69 @@ class ScanTable:
         The condition, such as "group=control", for the scans that a model is fitted to.
     """
 
-    subjects: pd.DataFrame
+    scans: pd.DataFrame
     covariates: pd.DataFrame
     problems: list[str] = field(default_factory=list)
     fit_on: str | None = None
 
     @classmethod
-    def of(
-        cls, subjects: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()
-    ) -> "ScanTable":
-        """Build a table, and add the columns that `subjects` does not have as empty text."""
-        others = [key for key in ENTITIES if key in subjects and key not in _COLUMNS]
-        subjects = subjects.reindex(columns=[*_COLUMNS, *others], fill_value="").astype(object)
-        subjects["person"] = subjects["person"].where(subjects["person"] != "", subjects.index)
-        subjects["row"] = subjects["row"].map(str).astype(object)
-        return cls(subjects.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
+    def of(cls, scans: pd.DataFrame, covariates: pd.DataFrame, problems: Any = ()) -> "ScanTable":
+        """Build a table, and add the columns that `scans` does not have as empty text."""
+        others = [key for key in ENTITIES if key in scans and key not in _COLUMNS]
+        scans = scans.reindex(columns=[*_COLUMNS, *others], fill_value="").astype(object)
+        scans["participant"] = scans["participant"].where(scans["participant"] != "", scans.index)
+        scans["row"] = scans["row"].map(str).astype(object)
+        return cls(scans.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
 
     @property
     def included(self) -> "ScanTable":
         """The scans that are not excluded."""
-        return self.rows((self.subjects["reason"] == "").to_numpy())
+        return self.rows((self.scans["reason"] == "").to_numpy())
 
     @property
     def fitted(self) -> Flags:
         """A mask of the scans that a model may be fitted to, of shape (n_scans,)."""
-        return np.asarray(self.subjects["unfitted"] == "")
+        return np.asarray(self.scans["unfitted"] == "")
 
     @property
     def participants(self) -> Any:
         """The participant's id for each scan, of shape (n_scans,)."""
-        return self.subjects["person"].to_numpy(str)
+        return self.scans["participant"].to_numpy(str)
 
     @property
     def sites(self) -> Any:
         """The site of each scan, of shape (n_scans,)."""
-        return self.subjects["site"].to_numpy(str)
+        return self.scans["site"].to_numpy(str)
 
     @property
     def entities(self) -> list[str]:
         """The BIDS entities that some scan has a label for, such as session, task and run."""
-        return [key for key in ENTITIES if key in self.subjects and any(self.subjects[key])]
+        return [key for key in ENTITIES if key in self.scans and any(self.scans[key])]
 
     @property
     def files(self) -> pd.Series:
         """The path of each included scan that has one."""
-        paths = self.included.subjects["path"]
+        paths = self.included.scans["path"]
         return paths[paths != ""]
 
     @property
     def reasons(self) -> dict[str, str]:
         """The reason for each excluded scan."""
-        return {str(subject): why for subject, why in self.subjects["reason"].items() if why}
+        return {str(subject): why for subject, why in self.scans["reason"].items() if why}
 
     def rows(self, chosen: Flags) -> "ScanTable":
         """Keep the scans that a boolean mask chooses."""
-        return replace(self, subjects=self.subjects[chosen], covariates=self.covariates[chosen])
+        return replace(self, scans=self.scans[chosen], covariates=self.covariates[chosen])
 
     def sorted(self) -> "ScanTable":
         """Sort the scans by name, so that no result depends on the order of the rows."""
-        return replace(
-            self, subjects=self.subjects.sort_index(), covariates=self.covariates.sort_index()
-        )
+        return replace(self, scans=self.scans.sort_index(), covariates=self.covariates.sort_index())
 
     def excluding(self, reasons: dict[str, str]) -> "ScanTable":
         """Exclude scans for the given reasons. One that is already excluded keeps its reason."""
-        pairs = self.subjects["reason"].items()
+        pairs = self.scans["reason"].items()
         merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
-        return replace(self, subjects=self.subjects.assign(reason=merged))
+        return replace(self, scans=self.scans.assign(reason=merged))
 
     def skipping(self) -> "ScanTable":
         """Exclude the scans without a file or an id, and drop those problems.
@@ -156,22 +153,22 @@ class ScanTable:
 
     def without_small_sites(self, least: int) -> "ScanTable":
         """Exclude the sites with fewer than `least` participants, however many scans they have."""
-        included = self.included.subjects
-        small = included.index[included.groupby("site")["person"].transform("nunique") < least]
+        included = self.included.scans
+        small = included.index[included.groupby("site")["participant"].transform("nunique") < least]
         return self.excluding(dict.fromkeys(small, f"site has fewer than {least} subjects"))
 
     def noting(self, **notes: dict[str, str]) -> "ScanTable":
-        """Set values in `subjects`. Each keyword is a column, with its values by scan name."""
-        subjects = self.subjects.copy()
+        """Set values in `scans`. Each keyword is a column, with its values by scan name."""
+        scans = self.scans.copy()
         for name, note in notes.items():
-            subjects[name] = [note.get(str(scan), old) for scan, old in subjects[name].items()]
-        return replace(self, subjects=subjects)
+            scans[name] = [note.get(str(scan), old) for scan, old in scans[name].items()]
+        return replace(self, scans=scans)
 
     def to_json(self) -> dict[str, Any]:
         """Convert the table to values that JSON can hold."""
         return {
-            "ids": self.subjects.index.tolist(),
-            "subjects": self.subjects.to_dict("list"),
+            "ids": self.scans.index.tolist(),
+            "subjects": self.scans.to_dict("list"),
             "covariates": self.covariates.to_dict("list"),
             "problems": problems_to_json(self.problems),
             "fit_on": self.fit_on,
@@ -179,10 +176,10 @@ class ScanTable:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "ScanTable":
-        """Rebuild a table from the result of `to_json`."""
-        subjects = pd.DataFrame(saved["subjects"], index=saved["ids"])
+        """Rebuild a table from the result of `to_json`, also as release 2 saved it."""
+        scans = pd.DataFrame(saved["subjects"], index=saved["ids"]).rename(columns=_RENAMED)
         covariates = pd.DataFrame(saved["covariates"], index=saved["ids"])
-        scan_table = cls.of(subjects, covariates, problems_from_json(saved["problems"]))
+        scan_table = cls.of(scans, covariates, problems_from_json(saved["problems"]))
         return replace(scan_table, fit_on=saved.get("fit_on"))
 
     def table(self, **first: Any) -> pd.DataFrame:
@@ -191,11 +188,13 @@ class ScanTable:
         A covariate whose name is taken, in any letter case, gets the ending `_covariate`.
         """
         entities = self.entities
-        front = self.subjects[["person", *entities, "site"]].rename(columns={"person": "subject"})
+        front = self.scans[["participant", *entities, "site"]].rename(
+            columns={"participant": "subject"}
+        )
         front = front.assign(**first)
         covariates = self.covariates
         if self.fit_on is not None:
-            covariates = covariates.join(self.subjects["fit_on"].rename(fit_on_column(self.fit_on)))
+            covariates = covariates.join(self.scans["fit_on"].rename(fit_on_column(self.fit_on)))
         kept = [name for name in covariates if name.casefold() not in entities]
         reserved = {*front, *OWN_COLUMNS}
         taken = reserved | {name.casefold() for name in kept}
@@ -226,13 +225,13 @@ def check_fittable(scan_table: ScanTable, formula: str | None) -> None:
     problems = list(scan_table.problems)
     included = scan_table.included
     included = included.rows(included.sites != "")
-    if len(included.subjects):
+    if len(included.scans):
         with collecting(problems):
             check_sites_to_fit(included)
         fitted = included.rows(included.fitted)
         # A column that could not be read has been reported already.
         readable = not problems or set(needed_columns(formula) or ()) <= set(included.covariates)
-        if readable and len(fitted.subjects):
+        if readable and len(fitted.scans):
             with collecting(problems), explaining(included.covariates, included.sites, formula):
                 design = Design.learn(formula, fitted.covariates)
                 matrix = design.matrix(included.covariates)[included.fitted]
@@ -243,8 +242,8 @@ def check_fittable(scan_table: ScanTable, formula: str | None) -> None:
 def check_sites_to_fit(scan_table: ScanTable) -> None:
     """Refuse a site that has too few participants to be learned from."""
     if scan_table.fit_on is not None:
-        scans = scan_table.subjects
-        counts = scans["person"].where(scan_table.fitted).groupby(scans["site"]).nunique()
+        scans = scan_table.scans
+        counts = scans["participant"].where(scan_table.fitted).groupby(scans["site"]).nunique()
         if len(few := counts[counts < 2]):
             found = ", ".join(f"{site!r} has {count}" for site, count in few.head(20).items())
             raise InputError(

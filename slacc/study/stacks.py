@@ -53,7 +53,7 @@ def stack_entries(
     record: Record, scan_table: ScanTable, hints: Hints
 ) -> dict[str, Callable[[], Record]]:
     """Match a stack to the scan table, and return for each scan a function that reads its entry."""
-    count = len(scan_table.subjects)
+    count = len(scan_table.scans)
     in_cells = record.values.dtype == object
     if not in_cells:
         if count == 1 and record.values.shape in (record.values.shape[:1] * k for k in (1, 2)):
@@ -64,7 +64,7 @@ def stack_entries(
     axis = _subject_axis(record.values.shape, axes, len(ids) if ids else count, bool(ids))
     stack = _Stack.of(record, axis, ids, hints)
     if ids is None:
-        order = scan_table.subjects["row"].astype(int).rank().astype(int) - 1
+        order = scan_table.scans["row"].astype(int).rank().astype(int) - 1
         return {str(name): partial(stack.entry, [place]) for name, place in order.items()}
     found = _places(ids, record, scan_table, hints)
     return {name: partial(stack.entry, places) for name, places in found.items()}
@@ -193,7 +193,7 @@ def _with_ids(
                 f"The stack's {len(labels)} ids in {name!r}, such as {listed(labels, 3)}, do not "
                 f"fit its array of the shape {values.shape}. {_IF_ARRAYS}"
             )
-    if count_known(best) and len(set(best)) == len(best) == len(scan_table.subjects):
+    if count_known(best) and len(set(best)) == len(best) == len(scan_table.scans):
         return record, best  # The subjects who are not among them are reported later.
     if values.ndim == 2 and not record.columns:
         first = [f"{value:.15g}" for value in values[:, 0]]
@@ -208,7 +208,7 @@ def _with_ids(
         if fits and len(set(numbers)) == len(numbers):
             warn(f"The stack's numbers in {name!r} are the table's ids, and are used as such.")
             return record, numbers
-    _check_unused_labels(record, sizes, len(scan_table.subjects), hints)
+    _check_unused_labels(record, sizes, len(scan_table.scans), hints)
     return record, None
 
 
@@ -311,14 +311,14 @@ def _places(
     for name, labels in record.labels.items():
         key = entity_named(name.rpartition("/")[2]) or role_of(name, hints)
         if key and key in scan_table.entities and len(labels) == len(ids):
-            in_table[key] = scan_table.subjects[key].tolist()
+            in_table[key] = scan_table.scans[key].tolist()
             in_stack[key] = labels
 
     def keys(table: dict[str, list[str]], read: Callable[[str, str], str]) -> list[tuple[str, ...]]:
         return list(zip(*([read(k, each) for each in table[k]] for k in table), strict=True))
 
     # A spreadsheet or an array of numbers drops leading zeros, which is harmless if no ids clash.
-    count = len(scan_table.subjects)
+    count = len(scan_table.scans)
     safe = [each for each in (_plain, _loose) if len(set(keys(in_table, each))) == count]
     if not safe and len(set(keys(in_table, _exact))) < count:
         raise InputError(
@@ -332,7 +332,7 @@ def _places(
         places[scan].append(place)
     return {
         name: places[key]
-        for name, key in zip(scan_table.subjects.index, keys(in_table, read), strict=True)
+        for name, key in zip(scan_table.scans.index, keys(in_table, read), strict=True)
     }
 
 

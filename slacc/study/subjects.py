@@ -203,7 +203,7 @@ def _file_name_columns(
     return [
         column
         for column in columns
-        if table[column].nunique() > scans["person"].nunique() / 2
+        if table[column].nunique() > scans["participant"].nunique() / 2
         or any("/" in cell for cell in table[column] if cell != "n/a")
     ]
 
@@ -304,7 +304,7 @@ def _list_scans(
     fields += [key for key in ENTITIES if key in present and key not in fields]
     values = [[scan.get(key, "") for key in fields] for scan in scans]
     listing = pd.DataFrame(values, index=pd.Index(names), columns=fields, dtype=object)
-    return listing.rename(columns={"subject": "person"})
+    return listing.rename(columns={"subject": "participant"})
 
 
 class _FileFinder:
@@ -416,7 +416,7 @@ def _with_sessions(
 
     Where both have a value, the sessions file's value is used.
     """
-    participants = [bare("subject", participant) for participant in scans["person"]]
+    participants = [bare("subject", participant) for participant in scans["participant"]]
     sessions = [bare("session", session) for session in scans["session"]]
     visits = list(zip(participants, sessions, strict=True))
     cells: dict[str, dict[tuple[str, str], str]] = {}

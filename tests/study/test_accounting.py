@@ -68,7 +68,7 @@ def test_a_pattern_that_matches_nobody_is_an_error_even_when_skipping(tmp_path):
 def test_a_repeated_id_keeps_its_row_and_is_an_error_even_when_skipping(tmp_path):
     write_study(tmp_path, n=4, ids=["a", "b", "a"])
     scan_table = read_subjects(tmp_path / "subjects.tsv", ReadingOptions(), None)
-    assert (len(scan_table.subjects), scan_table.reasons) == (
+    assert (len(scan_table.scans), scan_table.reasons) == (
         4,
         {"a (data row 3)": "id is repeated"},
     )

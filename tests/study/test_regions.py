@@ -63,7 +63,7 @@ def test_a_header_that_only_counts_cannot_say_which_region_is_missing():
 def test_a_silent_region_excludes_its_subject_unless_it_is_dropped():
     dead = from_series(SERIES * (np.arange(8) != 2), REGIONS)
     study = assembled(USUAL, dead, skip_incomplete=True)
-    assert study.scan_table.subjects["reason"].tolist() == ["", "no signal in region 'R2'"]
+    assert study.scan_table.scans["reason"].tolist() == ["", "no signal in region 'R2'"]
     assert (len(study.packed), len(assembled(USUAL, dead, drop_regions=["R2"]).packed)) == (1, 2)
     assert "'R2' (2 subjects)" in assembled(dead, dead, skip_incomplete=True).scan_table.problems[0]
 

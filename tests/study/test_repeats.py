@@ -34,7 +34,7 @@ def test_a_pattern_gives_a_row_a_scan_in_numeric_order(tmp_path):
         n: str(tmp_path / f) for n, f in zip(names, files, strict=True)
     }
     for each in (scan_table, ScanTable.from_json(scan_table.to_json())):
-        assert each.subjects.index.tolist() == names
+        assert each.scans.index.tolist() == names
         assert each.participants.tolist() == ["sub-b"] * 3 + ["sub-a"]
         assert list(each.table()) == ["subject", "session", "run", "site", "age"]
         assert each.table()["session"].tolist() == ["2", "2", "10", "1"]
@@ -45,7 +45,7 @@ def test_a_pattern_gives_a_row_a_scan_in_numeric_order(tmp_path):
 def test_one_scan_each_keeps_the_plain_ids(tmp_path):
     files = [scan("a", "pre", 1), scan("b", "post", 1)]
     scan_table = roster_of(tmp_path, "subject site\na X\nb X\n", files, path_pattern=PATTERN)
-    assert (scan_table.subjects.index.tolist(), list(scan_table.covariates)) == (["a", "b"], [])
+    assert (scan_table.scans.index.tolist(), list(scan_table.covariates)) == (["a", "b"], [])
 
 
 def test_a_session_column_is_a_covariate_only_where_ids_are_unique(tmp_path):
@@ -56,7 +56,7 @@ def test_a_session_column_is_a_covariate_only_where_ids_are_unique(tmp_path):
         ["subject", "site", "session"],
     )
     repeated = roster_of(tmp_path, table + "a ses-1 Y r\n")
-    assert repeated.subjects.index.tolist() == ["a_ses-2", "b_ses-1", "a_ses-1"]
+    assert repeated.scans.index.tolist() == ["a_ses-2", "b_ses-1", "a_ses-1"]
     assert (list(repeated.covariates), repeated.problems) == ([], [])
     assert "'a' is listed more than once" in roster_of(tmp_path, table + "a 2 Y r\n").problems[0]
 
@@ -65,7 +65,7 @@ def test_the_tables_sessions_fill_both_patterns(tmp_path):
     files = [scan("a", 1, 1), scan("a", 1, 2), scan("a", 2, 1), "c/a-1-1", "c/a-1-2"]
     patterns = {"path_pattern": PATTERN, "confounds_pattern": "c/{subject}-{session}-{run}"}
     scan_table = roster_of(tmp_path, "subject session_id site\na 1 X\n", files, **patterns)
-    assert scan_table.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[3:]]
+    assert scan_table.scans["confounds"].tolist() == [str(tmp_path / name) for name in files[3:]]
 
 
 def test_sessions_files_override_the_participants(tmp_path):
@@ -118,7 +118,7 @@ def test_any_entity_in_a_pattern_tells_scans_apart(tmp_path):
 def test_an_entity_column_enters_the_names_only_where_sessions_and_runs_are_not_enough(tmp_path):
     table = "subject session task acq site path\na 1 rest mb X p\na 2 nback mb X q\n"
     enough = roster_of(tmp_path, table)
-    assert enough.subjects.index.tolist() == ["a_ses-1", "a_ses-2"]
+    assert enough.scans.index.tolist() == ["a_ses-1", "a_ses-2"]
     assert list(enough.covariates) == ["task", "acq"]
     more = roster_of(tmp_path, table + "a 2 task-rest mb X r\n")
     assert more.files.index.tolist() == [
@@ -146,7 +146,7 @@ def test_an_entity_fills_the_pattern_of_the_confounds(tmp_path):
         "confounds_pattern": "{subject}_task-{task}.tsv",
     }
     scan_table = roster_of(tmp_path, "subject site\na X\n", files, **patterns)
-    assert scan_table.subjects["confounds"].tolist() == [str(tmp_path / name) for name in files[2:]]
+    assert scan_table.scans["confounds"].tolist() == [str(tmp_path / name) for name in files[2:]]
 
 
 @pytest.mark.parametrize(("typed", "saved"), [("1", "01"), ("001", "1"), ("run-1", "01")])

@@ -28,9 +28,9 @@ def roster_of(folder, content, covariates=("age", "sex"), **options):
 
 def assert_clean(scan_table, folder):
     assert scan_table.problems == []
-    assert scan_table.subjects.index.tolist() == ["0050003", "50003", "sub 3"]
+    assert scan_table.scans.index.tolist() == ["0050003", "50003", "sub 3"]
     assert scan_table.sites.tolist() == ["NA", "1", "Zürich"]
-    assert scan_table.subjects["path"].tolist() == [str(folder / f"{name}.tsv") for name in "abc"]
+    assert scan_table.scans["path"].tolist() == [str(folder / f"{name}.tsv") for name in "abc"]
     assert scan_table.covariates.to_dict("list") == {
         "age": [20.5, 31, 7.25],
         "sex": ["F", "M", "M"],
@@ -114,7 +114,7 @@ def test_a_bids_table_with_a_pattern(tmp_path):
         (tmp_path / name).touch()
     table = "participant_id\tsite\nsub-01\tA\nsub-02\tA\nsub-0*\tA\n../x\tA\n"
     scan_table = roster_of(tmp_path, table, None, path_pattern="sub-{subject}/func/*_relmat.tsv")
-    assert scan_table.subjects["path"].tolist() == [
+    assert scan_table.scans["path"].tolist() == [
         str(tmp_path / "sub-01/func/a_relmat.tsv"),
         "",
         "",
