@@ -61,7 +61,7 @@ def evaluated_split(
 
 
 def offsets(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
-    """The spectral output, under judges that add other offsets to the eigenvalues."""
+    """The spectral output, under metrics that add other offsets to the eigenvalues."""
     study = unpacked(study)
     held_out = study.held_out(0.3, int(rng.integers(2**31)))
     train, test = study.rows(~held_out), study.rows(held_out)

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from slacc.exceptions import gravest_first, problems_from_json, problems_to_json
+from slacc.exceptions import by_severity, problems_from_json, problems_to_json
 
 PathLike = str | os.PathLike[str]
 
@@ -116,8 +116,8 @@ def _is_encodable(name: str) -> bool:
 
 
 def write_warnings(messages: Sequence[str], path: Path) -> None:
-    """Write one warning to a line, gravest first."""
-    lines = (" ".join(each.splitlines()) + "\n" for each in gravest_first(messages))
+    """Write one warning to a line, most serious first."""
+    lines = (" ".join(each.splitlines()) + "\n" for each in by_severity(messages))
     write_text("".join(lines), path)
 
 
@@ -127,7 +127,7 @@ def save_warnings(messages: Iterable[str], path: Path) -> None:
 
 
 def load_warnings(paths: Iterable[Path]) -> list[str]:
-    """Read each distinct warning, gravest first, from files that `save_warnings` wrote.
+    """Read each distinct warning, most serious first, from files that `save_warnings` wrote.
 
     A file of plain lines, as `write_warnings` and older releases write, is read too.
     """
@@ -138,4 +138,4 @@ def load_warnings(paths: Iterable[Path]) -> list[str]:
             messages += problems_from_json(json.loads(text))
         except json.JSONDecodeError:
             messages += text.splitlines()
-    return gravest_first(dict.fromkeys(messages))
+    return by_severity(dict.fromkeys(messages))

@@ -22,7 +22,7 @@ WARNINGS = "warnings.txt"
 
 
 class Severity(IntEnum):
-    """How much harm a warning points to. Warnings are shown in this order, gravest first."""
+    """How much harm a warning points to. Warnings are shown in this order, most serious first."""
 
     ALL_RESULTS = 0  # Every result may be wrong.
     COVARIATE_VALUES = 1  # A covariate's values look wrong, which may also spoil the design.
@@ -220,14 +220,14 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(_named(source, detail)) from None
 
 
-def gravest_first(messages: Iterable[str]) -> list[str]:
+def by_severity(messages: Iterable[str]) -> list[str]:
     """Sort warnings by the harm that they point to. Those of one rank keep their order."""
     return sorted(messages, key=severity_of)
 
 
 @contextmanager
 def recording(messages: list[str]) -> Iterator[Callable[[], None]]:
-    """Keep each distinct StudyWarning in `messages`, gravest first.
+    """Keep each distinct StudyWarning in `messages`, most serious first.
 
     They are shown at the end, or when the function that is yielded is called.
     """
@@ -240,11 +240,11 @@ def recording(messages: list[str]) -> Iterator[Callable[[], None]]:
                 show(message, category, *rest)
             elif str(message) not in messages:
                 text = message_of(message)
-                messages[:] = gravest_first([*messages, text])
+                messages[:] = by_severity([*messages, text])
                 waiting[text] = (message, category, *rest)
 
         def show_waiting() -> None:
-            for text in gravest_first(waiting):
+            for text in by_severity(waiting):
                 show(*waiting.pop(text))
 
         warnings.simplefilter("always", StudyWarning)

@@ -43,7 +43,7 @@ class Console:
     options: RunOptions
     warnings: list[str]
     cleanup: ExitStack
-    show_warnings: Callable[[], None]  # This shows those not yet shown, gravest first.
+    show_warnings: Callable[[], None]  # This shows those not yet shown, most serious first.
 
     @property
     def jobs(self) -> int:

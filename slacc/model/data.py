@@ -128,7 +128,7 @@ class Observations:
         return np.bincount(self.site, minlength=self.n_sites)
 
     @cached_property
-    def head_counts(self) -> Integers:
+    def participant_counts(self) -> Integers:
         """The number of participants at each site, (M,)."""
         visits = np.unique(self.participants.index * self.n_sites + self.site)
         return np.bincount(visits % self.n_sites, minlength=self.n_sites)

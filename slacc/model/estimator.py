@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 from slacc._files import PathLike
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.exceptions import InputError, gravest_first, listed, warn, warn_together
+from slacc.exceptions import InputError, by_severity, listed, warn, warn_together
 from slacc.model import persistence
 from slacc.model.checks import scans
 from slacc.model.checks import study as checks
@@ -303,7 +303,7 @@ class SLACC(TransformerMixin, BaseEstimator):
         )
         if y is not None and self._has_no_sites(sites):
             found.append(checks.NO_SITES)
-        warn_together(gravest_first(found))
+        warn_together(by_severity(found))
 
         profiles = checks.remembered(modelled, design, inputs.covariates, limits)
         fitted = fit_state(modelled, options)

@@ -101,7 +101,7 @@ class Sampling:
         at_site = Participants.of(data.participants.index * data.n_sites + data.site, rho)
         return cls(
             counts=data.counts.astype(float),
-            participants=data.head_counts.astype(float),
+            participants=data.participant_counts.astype(float),
             effective=data.indicators.T @ at_site.weights,
             freedom=within * max(1 - fitted_slopes / within.sum(), 0.01),
             repeats=data.indicators.T @ (1 - 1 / data.participants.scans),

@@ -245,7 +245,7 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
         options=options,
         parameters=solution.parameters,
         sites=names,
-        counts=data.head_counts,
+        counts=data.participant_counts,
         mean=data.center,
         varying=varying,
         design=design,

@@ -59,7 +59,7 @@ class Plan:
 
     def reading_megabytes(self, wildcards: Any, input: Any) -> float:
         """Estimate what a reading job holds in memory. The matrices go straight to disk."""
-        saved = read_json(input.roster)
+        saved = read_json(input.scan_list)
         if self.config.kind == "image":
             return 400 + 0.02 * len(saved["ids"])  # nilearn is loaded to read the atlas.
         # As Python's strings, a text file's cells take many times its size.
@@ -68,7 +68,7 @@ class Plan:
 
     def shard_megabytes(self, wildcards: Any, input: Any) -> float:
         """Estimate the size of the data that one shard reads."""
-        saved = read_json(input.roster)
+        saved = read_json(input.scan_list)
         files = saved["file_megabytes"] * len(saved["ids"])
         return float(max(files, saved["matrix_megabytes"]) / self.shards)
 

@@ -29,7 +29,7 @@ from slacc.study.scans import read_scan
 
 
 def read_shard(
-    roster: Path,
+    scan_list: Path,
     shard: Path,
     number: int,
     n_shards: int,
@@ -38,7 +38,7 @@ def read_shard(
 ) -> None:
     """Read one share of the scans. Their problems and warnings are saved for `cohort` to give."""
     options = ReadingOptions.of(**reading)
-    listed = _to_read(read_json(roster), options, formula)
+    listed = _to_read(read_json(scan_list), options, formula)
     n_files = len(listed.files)
     share = slice(n_files * number // n_shards, n_files * (number + 1) // n_shards)
     loading: Iterable[Loaded] = ()
@@ -48,7 +48,7 @@ def read_shard(
 
 
 def cohort(
-    roster: Path,
+    scan_list: Path,
     table: Path,
     checksums: Path,
     cohort: Path,
@@ -64,7 +64,7 @@ def cohort(
 
     The files are read here, unless `shards` or the parcellated `scans` already hold them.
     """
-    saved = read_json(roster)
+    saved = read_json(scan_list)
     options = ReadingOptions.of(**reading)
     listed = _to_read(saved, options, formula)
     sums = {saved["table"]: sha256(Path(saved["table"]))}
@@ -126,7 +126,7 @@ def regions(
 def check(
     cohort: Path,
     matrices: Path,
-    said: list[Path],
+    earlier_warnings: list[Path],
     formula: str | None,
     table: str | None,
     reading: dict[str, Any],
@@ -137,7 +137,7 @@ def check(
     from slacc.analysis.fit import check_study  # scikit-learn is slow to import.
     from slacc.analysis.output import writer_for
 
-    for message in load_warnings(said):
+    for message in load_warnings(earlier_warnings):
         warn(message)
     study = read_cohort(cohort, matrices)
     if output:  # A format that cannot hold the study is refused before any fit.

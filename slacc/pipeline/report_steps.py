@@ -58,7 +58,7 @@ def report(
     summary: Path,
     differences: Path,
     fits: Path,
-    said: list[Path],
+    earlier_warnings: list[Path],
     models: list[Path],
     harmonized: list[Path],
     stable: list[Path],
@@ -96,7 +96,7 @@ def report(
         )
         for index, folder in enumerate(figures)
     }
-    warnings = load_warnings(said)
+    warnings = load_warnings(earlier_warnings)
     cards = build_report(
         page,
         study=read_cohort(cohort),
@@ -135,7 +135,7 @@ def associate(
     cohort: Path,
     matrices: Path,
     regions: Path,
-    said: list[Path],
+    earlier_warnings: list[Path],
     page: Path,
     options: dict[str, Any],
     harmonize: bool,
@@ -153,7 +153,7 @@ def associate(
     destination = folder_for_findings(page.parent)
     study = read_cohort(cohort, matrices)
     model = None if fitted is None else persistence.read(fitted)
-    messages = load_warnings(said)
+    messages = load_warnings(earlier_warnings)
     with recording(messages):
         scan_table = _with_tested_columns(study, testing.formula, table, reading)
         if harmonize and model is not None:

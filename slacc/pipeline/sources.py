@@ -38,8 +38,8 @@ def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
     write_demo(folder, n_subjects, seed)
 
 
-def roster(
-    roster: Path,
+def list_scans(
+    scan_list: Path,
     study: dict[str, Any] | None = None,
     abide: dict[str, Any] | None = None,
     download: dict[str, Any] | None = None,
@@ -56,8 +56,8 @@ def roster(
     sizes = _sizes(scan_table, options)
     if output and connectivity and not options.stack and not written_stacks(scan_table):
         folders = 1 if options.input in NOT_CORRELATIONS else len(connectivity["representations"])
-        _check_disk(scan_table, sizes, roster.parents[1], [output["format"]] * folders)
-    write_json(scan_table.to_json() | {"table": str(table)} | sizes, roster)
+        _check_disk(scan_table, sizes, scan_list.parents[1], [output["format"]] * folders)
+    write_json(scan_table.to_json() | {"table": str(table)} | sizes, scan_list)
 
 
 def fetch_atlas(found: Path, source: str, download: dict[str, Any], required: bool) -> None:

@@ -55,7 +55,7 @@ def harmonize_everyone(
     cohort: Path,
     matrices: Path,
     fitted: Path,
-    said: list[Path],
+    earlier_warnings: list[Path],
     folder: Path,
     output: dict[str, Any],
     stop_at_warnings: bool = False,
@@ -65,7 +65,7 @@ def harmonize_everyone(
     study = read_cohort(cohort, matrices)
     harmonizer = _harmonizer(fitted, output)
     destination = OutputFolder(folder)
-    messages = load_warnings(said)
+    messages = load_warnings(earlier_warnings)
     destination.check(planned_files(study, output["format"], messages))
     n_scans = len(study.scan_table.scans)
     with (

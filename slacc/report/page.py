@@ -110,7 +110,7 @@ def build_report(
     formula : str or None
         The formula of the fitted models.
     warnings : list of str
-        The warnings about the study, gravest first.
+        The warnings about the study, most serious first.
     outputs : mapping of str to Output
         The matrices that were written, for each representation.
     summary, differences, fits : DataFrame

@@ -19,7 +19,7 @@ from slacc.study.subjects import read_subjects
 SEPARATORS = ["\t", ",", ";", "|", " "]
 
 
-def roster_with(folder, known_levels=None, **columns):
+def scan_table_with(folder, known_levels=None, **columns):
     count = len(next(iter(columns.values())))
     ids = [f"s{i}" for i in range(count)]
     columns = {"subject": ids, "site": ["A"] * count, "path": ids} | columns
@@ -110,7 +110,7 @@ def test_every_subject_gets_their_own_matrix_or_is_named(
 
 @pytest.mark.filterwarnings("error")
 def test_a_minus_sign_is_a_category_among_text_and_missing_among_numbers(tmp_path):
-    scan_table = roster_with(
+    scan_table = scan_table_with(
         tmp_path, amyloid=["+", "-", "NA", "n/a", "-"], age=["31", "-", ".", "?", "na"]
     )
     assert scan_table.covariates["amyloid"].fillna("none").tolist() == [
@@ -126,13 +126,13 @@ def test_a_minus_sign_is_a_category_among_text_and_missing_among_numbers(tmp_pat
 @pytest.mark.parametrize("mark", ["-", ".", "?", "na"])
 def test_a_mark_among_other_labels_is_a_category_with_a_warning(tmp_path, mark):
     with pytest.warns(StudyWarning, match="read as a category.*--na-values"):
-        scan_table = roster_with(tmp_path, hand=["L", "R", mark])
+        scan_table = scan_table_with(tmp_path, hand=["L", "R", mark])
     assert scan_table.covariates["hand"].tolist() == ["L", "R", mark]
 
 
 def test_a_models_levels_say_whether_a_mark_is_a_label(tmp_path):
     levels = {"amyloid": ["+", "-"], "sex": ["F", "M"]}
-    covariates = roster_with(tmp_path, levels, amyloid=["-"], sex=["-"]).covariates
+    covariates = scan_table_with(tmp_path, levels, amyloid=["-"], sex=["-"]).covariates
     assert covariates.fillna("none").to_numpy().tolist() == [["-", "none"]]
 
 
@@ -140,7 +140,7 @@ def test_a_models_levels_say_whether_a_mark_is_a_label(tmp_path):
 def test_labels_that_are_plainly_the_same_are_merged(tmp_path, typed):
     labels = [typed, typed, "New York", "Oslo"]
     with pytest.warns(StudyWarning, match="as 'New York'"):
-        scan_table = roster_with(tmp_path, site=labels, born=labels)
+        scan_table = scan_table_with(tmp_path, site=labels, born=labels)
     assert (
         scan_table.sites.tolist()
         == scan_table.covariates["born"].tolist()
@@ -151,18 +151,18 @@ def test_labels_that_are_plainly_the_same_are_merged(tmp_path, typed):
 @pytest.mark.filterwarnings("error")
 def test_labels_that_may_differ_stay_apart(tmp_path):
     labels = ["1.5T", "15T", ".5T", "5T", "1 2", "12", "A+", "A-", "A"]
-    assert roster_with(tmp_path, site=labels).sites.tolist() == labels
+    assert scan_table_with(tmp_path, site=labels).sites.tolist() == labels
 
 
 def test_full_width_digits_and_column_names(tmp_path):
-    roster_with(tmp_path, **{"\uff41ge": ["\uff12\uff15\uff0e\uff15", "30"]})
+    scan_table_with(tmp_path, **{"\uff41ge": ["\uff12\uff15\uff0e\uff15", "30"]})
     scan_table = read_subjects(tmp_path / "t.tsv", ReadingOptions(), ["age"])
     assert scan_table.covariates["age"].tolist() == [25.5, 30]
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_table_of_many_columns_gives_no_warning(tmp_path):
-    scan_table = roster_with(tmp_path, **{f"x{i}": [str(i), "0"] for i in range(150)})
+    scan_table = scan_table_with(tmp_path, **{f"x{i}": [str(i), "0"] for i in range(150)})
     assert scan_table.table().iloc[0, 2:].tolist() == list(range(150))
 
 

@@ -21,7 +21,7 @@ sub 3,Zürich,c.tsv,7.25,M
 SEMICOLONS = CLEAN.replace(",", ";").replace("20.5", "20,5").replace("7.25", "7,25")
 
 
-def roster_of(folder, content, covariates=("age", "sex"), **options):
+def scan_table_of(folder, content, covariates=("age", "sex"), **options):
     (folder / "table").write_bytes(content.encode() if isinstance(content, str) else content)
     return read_subjects(folder / "table", ReadingOptions(**options), covariates)
 
@@ -57,21 +57,21 @@ VARIANTS = {
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_give_what_the_clean_table_gives(tmp_path, variant):
-    assert_clean(roster_of(tmp_path, VARIANTS[variant]), tmp_path)
+    assert_clean(scan_table_of(tmp_path, VARIANTS[variant]), tmp_path)
 
 
 def test_a_legacy_code_page_is_read_and_the_guess_is_stated(tmp_path):
     with pytest.warns(UserWarning, match="Windows-1252"):
-        assert_clean(roster_of(tmp_path, CLEAN.encode("cp1252")), tmp_path)
+        assert_clean(scan_table_of(tmp_path, CLEAN.encode("cp1252")), tmp_path)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("saved_as", ["cp1250", "utf-8", "utf-16"])
 def test_a_code_page_can_be_named(tmp_path, saved_as):
     content = CLEAN.replace("Zürich", "Łódź").encode(saved_as)
-    assert roster_of(tmp_path, content, encoding="cp1250").sites[2] == "Łódź"
+    assert scan_table_of(tmp_path, content, encoding="cp1250").sites[2] == "Łódź"
     with pytest.raises(InputError, match="no text encoding 'zip'"):
-        roster_of(tmp_path, content, encoding="zip")
+        scan_table_of(tmp_path, content, encoding="zip")
 
 
 @pytest.mark.parametrize("codes", [[-9999, "Refused"], "-9999.0,refused"])
@@ -83,7 +83,7 @@ def test_codes_for_missing_values(tmp_path, codes):
 
 def test_labels_in_mixed_case_are_merged_and_that_is_stated(tmp_path):
     with pytest.warns(UserWarning, match="'m' as 'M'"):
-        assert_clean(roster_of(tmp_path, CLEAN.replace("31,M", "31,m")), tmp_path)
+        assert_clean(scan_table_of(tmp_path, CLEAN.replace("31,M", "31,m")), tmp_path)
 
 
 def test_a_workbook_with_notes_a_title_and_zero_padded_numbers(tmp_path):
@@ -101,7 +101,7 @@ def test_a_workbook_with_notes_a_title_and_zero_padded_numbers(tmp_path):
 def test_other_column_names(tmp_path):
     renamed = CLEAN.replace("subject,site,path", "ID,scanner,file")
     names = {"subject_column": "id", "site_column": "scanner", "path_column": "file"}
-    assert_clean(roster_of(tmp_path, renamed, None, **names), tmp_path)
+    assert_clean(scan_table_of(tmp_path, renamed, None, **names), tmp_path)
 
 
 def test_a_bids_table_with_a_pattern(tmp_path):
@@ -113,7 +113,9 @@ def test_a_bids_table_with_a_pattern(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     table = "participant_id\tsite\nsub-01\tA\nsub-02\tA\nsub-0*\tA\n../x\tA\n"
-    scan_table = roster_of(tmp_path, table, None, path_pattern="sub-{subject}/func/*_relmat.tsv")
+    scan_table = scan_table_of(
+        tmp_path, table, None, path_pattern="sub-{subject}/func/*_relmat.tsv"
+    )
     assert scan_table.scans["path"].tolist() == [
         str(tmp_path / "sub-01/func/a_relmat.tsv"),
         "",
@@ -138,7 +140,7 @@ def test_a_bids_table_with_a_pattern(tmp_path):
     ],
 )
 def test_a_problem_with_some_rows_is_held_back(tmp_path, content, words):
-    (problem,) = roster_of(tmp_path, content).problems
+    (problem,) = scan_table_of(tmp_path, content).problems
     assert words in problem
 
 
@@ -154,7 +156,7 @@ def test_a_problem_with_some_rows_is_held_back(tmp_path, content, words):
 )
 def test_a_table_that_cannot_be_used_is_refused(tmp_path, content, words):
     with pytest.raises(InputError, match=words):
-        roster_of(tmp_path, content)
+        scan_table_of(tmp_path, content)
 
 
 @given(st.lists(st.text("=+-@'\"\t a1/.A", min_size=1, max_size=5), min_size=1, unique=True))

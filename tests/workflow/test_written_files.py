@@ -32,8 +32,8 @@ def test_shards_give_the_files_that_one_job_gives(tmp_path, fitted, format):
     shards = [tmp_path / f"shard-{number}" for number in range(5)]
     for number, shard in enumerate(shards):
         write_shard(**shared, folder=shard, number=number, shards=len(shards))
-    harmonize_everyone(**shared, said=[], folder=tmp_path / "joined", shards=shards)
-    harmonize_everyone(**shared, said=[], folder=tmp_path / "whole")
+    harmonize_everyone(**shared, earlier_warnings=[], folder=tmp_path / "joined", shards=shards)
+    harmonize_everyone(**shared, earlier_warnings=[], folder=tmp_path / "whole")
     assert contents(tmp_path / "joined", "**/*.*") == contents(tmp_path / "whole", "**/*.*")
 
 
@@ -50,7 +50,7 @@ def test_a_warning_about_written_values(tmp_path, fitted, monkeypatch, n_shards)
     for number, shard in enumerate(shards):
         write_shard(**shared, folder=shard, number=number, shards=n_shards)
 
-    shared |= {"said": [], "folder": tmp_path / "out", "shards": shards}
+    shared |= {"earlier_warnings": [], "folder": tmp_path / "out", "shards": shards}
     with pytest.raises(InputError, match="A value left its range"):
         harmonize_everyone(**shared, stop_at_warnings=True)
     assert not (tmp_path / "out").exists()

@@ -5,7 +5,7 @@ use rule step as check with:
     input:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
-        said=[rules.roster.output.warnings, rules.cohort.output.warnings],
+        earlier_warnings=[rules.roster.output.warnings, rules.cohort.output.warnings],
     output:
         warnings=f"{WORK}/warnings/check.txt",
     log:

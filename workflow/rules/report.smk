@@ -34,7 +34,7 @@ use rule step as report with:
         summary=rules.summarize.output.summary,
         differences=rules.summarize.output.differences,
         fits=rules.summarize.output.fits,
-        said=[
+        earlier_warnings=[
             rules.check.output.warnings,
             *for_each_representation(rules.fit_everyone.output.warnings),
             *for_each_representation(rules.harmonize_everyone.output.warnings),

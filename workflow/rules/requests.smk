@@ -35,7 +35,7 @@ def evaluated(wildcards, input):
 
 def listed_files(wildcards, input):
     """Estimate the megabytes of the matrices, which can be far larger than their files."""
-    return read_json(input.roster)["matrix_megabytes"] + _megabytes(input.scans)
+    return read_json(input.scan_list)["matrix_megabytes"] + _megabytes(input.scans)
 
 
 def one_image(wildcards, input):

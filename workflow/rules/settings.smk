@@ -89,7 +89,7 @@ def written_shards(wildcards):
     return expand(rules.write_shard.output.folder, number=numbers, **wildcards)
 
 
-def roster_settings():
+def listing_settings():
     if CONFIG.source == "abide":
         abide = {key: CONFIG["abide"][key] for key in ("source", "allow_missing")}
         abide |= {"files": CONFIG.abide_files, "cohort": CONFIG.abide_rules}

@@ -17,7 +17,7 @@ use rule step as roster with:
     input:
         also_demo=rules.generate_demo.output.folder if CONFIG.source == "demo" else [],
     output:
-        roster=f"{WORK}/roster.json",
+        scan_list=f"{WORK}/roster.json",
         warnings=f"{WORK}/warnings/roster.txt",
     log:
         f"{LOGS}/roster.log",
@@ -26,14 +26,14 @@ use rule step as roster with:
         mem_mb=memory(600),
         runtime=minutes(120 if CONFIG.source == "abide" else 10),
     params:
-        **roster_settings(),
-        step="sources.roster",
+        **listing_settings(),
+        step="sources.list_scans",
 
 
 use rule step as fetch_atlas with:
     input:
         # This is given by name, since ancient() on a rule's output would affect all other rules.
-        also_roster=ancient(f"{WORK}/roster.json"),
+        also_listed=ancient(f"{WORK}/roster.json"),
     output:
         found=f"{WORK}/atlas.json",
     log:

@@ -27,7 +27,7 @@ use rule step as harmonize_everyone with:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
         fitted=rules.fit_everyone.output.fitted,
-        said=[rules.check.output.warnings, rules.fit_everyone.output.warnings],
+        earlier_warnings=[rules.check.output.warnings, rules.fit_everyone.output.warnings],
         shards=written_shards,
     output:
         warnings=f"{WORK}/warnings/written-{{representation}}.txt",

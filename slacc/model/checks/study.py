@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats
-from slacc.exceptions import InputError, Problem, Severity, gravest_first
+from slacc.exceptions import InputError, Problem, Severity, by_severity
 from slacc.kinds import AS_GIVEN
 from slacc.model.checks import covariates, scans
 from slacc.model.checks.covariates import Column
@@ -114,7 +114,7 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
         found += _of_new_sites(
             inputs.covariates[new], inputs.sites[new], inputs.subjects[new], fitted
         )
-    return gravest_first(found)
+    return by_severity(found)
 
 
 def of_later_covariates(table: pd.DataFrame, fitted: Fitted) -> Iterator[str]:

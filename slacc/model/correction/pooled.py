@@ -292,7 +292,7 @@ class PooledCorrection:
         """Estimate the effects of the training sites."""
         frame = Frame.learn(data, patterns, noise_variances, varying)
         sites = summarize(data, frame)
-        weights = data.head_counts / data.head_counts.sum()
+        weights = data.participant_counts / data.participant_counts.sum()
         axis_scales, edge_scales = _shrunk_scales(sites, frame, weights)
         means = _shrunk_means(sites, frame, _LEADING_MODES)
         return cls(frame, sites, means, axis_scales, edge_scales)

@@ -68,7 +68,7 @@ class Correlation(AsGiven):
         typical = linalg.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
         eigenvalues = _eigenvalues(data, typical)
         spectrum = Spectrum.learn(eigenvalues, data)
-        weights = data.head_counts / data.head_counts.sum()
+        weights = data.participant_counts / data.participant_counts.sum()
         logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)
         logarithm = Offsets.learn(logarithms, data, _by_strength(mean))
         learned = cls(typical, spectrum, logarithm, None)

@@ -32,7 +32,7 @@ class _WithZeros(AsGiven):
         """Estimate the removed effects where an edge is present, at the average site's gain."""
         if not isinstance(pooled, SparseCorrection):
             pooled = SparseCorrection.learn(data, counts=self.censored)
-        gain = np.average(pooled.gains, weights=data.head_counts)
+        gain = np.average(pooled.gains, weights=data.participant_counts)
         return Removal(center, gain * pooled.edges.slopes[-len(center) :])
 
 
