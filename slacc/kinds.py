@@ -25,7 +25,7 @@ OTHER_KINDS = {
     PARTIAL_CORRELATION: "covariance.PartialCorrelation",
 }
 OWN_REPRESENTATION = {"symmetric": AS_GIVEN} | {name: name for name in OTHER_KINDS}
-MEASURES = {SPECTRAL: "correlation"} | {name: name for name in OTHER_KINDS}  # by representation
+MEASURE_OF = {SPECTRAL: "correlation"} | {name: name for name in OTHER_KINDS}  # by representation
 LOG_OFFSET = 1e-10
 
 
@@ -42,7 +42,7 @@ def estimator_settings(representation: str) -> dict[str, Any]:
 
     The paper does not centre the matrix logarithm, and its method does worse if that is centred.
     """
-    measure = MEASURES.get(representation, AS_GIVEN)
+    measure = MEASURE_OF.get(representation, AS_GIVEN)
     return {"measure": measure, "center": representation != MATRIX_LOG}
 
 

@@ -38,7 +38,7 @@ from slacc.inference.contrasts import Regression, added_axes
 from slacc.inference.selection import compare_n_patterns
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations
-from slacc.model.em import METHODS, Settings, solve
+from slacc.model.em import STARTS, Settings, solve
 from slacc.model.estimator import SLACC
 from slacc.model.posterior import Parameters
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split
@@ -50,7 +50,7 @@ _AFFECTED = 0.1  # the proportion of edges with a planted effect
 _SIZE = 0.5  # the planted effect, in standard deviations within sites
 _PREVALENCES = {"balanced": (0.5, 0.5), "unbalanced": (0.2, 0.8)}  # in each half of the sites
 
-Record = dict[str, Any]
+_Row = dict[str, Any]
 _CELL = ["scenario", "n"]
 _ESTIMATES = ("patterns", "coef", "latent_variances", "noise_variances")
 
@@ -182,7 +182,7 @@ def _regress(edges: Floats, group: Floats, nuisance: Floats) -> tuple[Floats, Fl
 
 def run_replicates(
     study: str, replicates: Sequence[int], sample_sizes: Sequence[int], seed: int
-) -> list[Record]:
+) -> list[_Row]:
     """Run some replicates of a study, for both scenarios and each sample size.
 
     A replicate depends only on the seed, scenario, sample size and its own number. So the
@@ -198,7 +198,7 @@ def run_replicates(
     return records
 
 
-def summarize_replicates(study: str, records: list[Record]) -> pd.DataFrame:
+def summarize_replicates(study: str, records: list[_Row]) -> pd.DataFrame:
     """Summarize the records of `run_replicates` in one table."""
     ordered = pd.DataFrame(records).sort_values([*_CELL, "replicate"], kind="stable")
     _, summarize = _STUDIES[study]
@@ -222,7 +222,7 @@ def _observations(drawn: Simulation) -> Observations:
     return Observations(edges, np.zeros(layout.n_edges), layout, site, len(names), covariates)
 
 
-def _estimation(drawn: Simulation, seed: int) -> Iterator[Record]:
+def _estimation(drawn: Simulation, seed: int) -> Iterator[_Row]:
     """Measure the errors with the penalty, without it, and with the true patterns."""
     data = _observations(drawn)
     default = Settings(drawn.patterns.shape[1])
@@ -257,8 +257,8 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _selection(drawn: Simulation, seed: int) -> Iterator[Record]:
-    """Record the number of patterns that each criterion chooses."""
+def _selection(drawn: Simulation, seed: int) -> Iterator[_Row]:
+    """_Row the number of patterns that each criterion chooses."""
     model = SLACC(include_diagonal=True, center=False)
     sample = Sample(drawn.connectomes, drawn.sites, drawn.covariates)
     table = compare_n_patterns(
@@ -279,12 +279,12 @@ def _summarize_selection(records: pd.DataFrame) -> pd.DataFrame:
     return means.rename(columns={"chosen": "mean_chosen"}).reset_index()
 
 
-def _initialization(drawn: Simulation, seed: int) -> Iterator[Record]:
+def _initialization(drawn: Simulation, seed: int) -> Iterator[_Row]:
     """Measure the log-likelihood that each start loses against a start at the true patterns."""
     data = _observations(drawn)
     settings = Settings(drawn.patterns.shape[1], penalty=0, random_state=seed)
     best = solve(data, replace(settings, init=drawn.patterns)).log_likelihood
-    for method in METHODS:
+    for method in STARTS:
         fit = solve(data, replace(settings, init=method))
         yield {"init": method, "loss": best - fit.log_likelihood}
 
@@ -297,7 +297,7 @@ def _summarize_initialization(records: pd.DataFrame) -> pd.DataFrame:
     return described.rename(columns={"count": "replicates", **quartiles}).reset_index()
 
 
-_STUDIES: dict[str, tuple[Callable[..., Iterator[Record]], Callable[..., pd.DataFrame]]] = {
+_STUDIES: dict[str, tuple[Callable[..., Iterator[_Row]], Callable[..., pd.DataFrame]]] = {
     "estimation": (_estimation, _summarize_estimation),
     "selection": (_selection, _summarize_selection),
     "initialization": (_initialization, _summarize_initialization),

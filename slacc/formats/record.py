@@ -32,7 +32,8 @@ _ROLE = re.compile(
     r"(?P<entity>task|acq|dir|echo)"  # other BIDS entities that tell scans apart
 )
 CHOOSE_VARIABLE = "Choose one with --variable (study.variable)."
-REGION_LIST = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
+# A list with one of these words in its name probably names the regions.
+NAMES_REGIONS = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -106,12 +107,12 @@ class Record:
         """Find the list of `count` labels that names the regions, and warn if that is unclear."""
         fitting = {name: each for name, each in self.labels.items() if len(each) == count}
         distinct = {name: each for name, each in fitting.items() if len(set(each)) == count}
-        likely = {name: each for name, each in distinct.items() if REGION_LIST.search(name)}
+        likely = {name: each for name, each in distinct.items() if NAMES_REGIONS.search(name)}
         outermost = {name: each for name, each in likely.items() if "/" not in name}
         candidates = outermost or likely or distinct
         if len(set(map(tuple, candidates.values()))) == 1:
             return next(iter(candidates.values()))
-        if unclear := candidates or [name for name in fitting if REGION_LIST.search(name)]:
+        if unclear := candidates or [name for name in fitting if NAMES_REGIONS.search(name)]:
             reason = "it is unclear which list does" if candidates else "a name is there twice"
             warn(
                 f"The list {listed(unclear)} may name the regions, but {reason}, so the regions "

@@ -12,7 +12,7 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, Severity, listed, warn
-from slacc.formats.record import CHOOSE_VARIABLE, REGION_LIST, Hints, Record, region_name, role_of
+from slacc.formats.record import CHOOSE_VARIABLE, NAMES_REGIONS, Hints, Record, region_name, role_of
 
 FIELD = "/"  # between a structure's name and its field's
 UNREAD = object()  # stands for an object of a class that cannot be read
@@ -68,7 +68,7 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
         )
     if not names and values.ndim == 2:
         names = Record(values, labels=lists).names_for(values.shape[1])
-    if not names and (lost := [name for name in unread if REGION_LIST.search(name)]):
+    if not names and (lost := [name for name in unread if NAMES_REGIONS.search(name)]):
         warn(
             f"The variable {listed(lost)} may name the regions but cannot be read, so the regions "
             "are matched by position. Save the names as strings or as a cell of text.",

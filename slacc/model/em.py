@@ -36,7 +36,7 @@ from slacc.model.posterior import (
     with_unit_patterns,
 )
 
-METHODS = ("hosvd", "cp", "random")
+STARTS = ("hosvd", "cp", "random")
 _CP_SWEEPS = 25
 
 # Iterations of the search: unpenalized, with a rising penalty, and at the full penalty.

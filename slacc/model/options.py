@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from slacc.exceptions import InputError
 from slacc.model.dataframes import carried, unpack
-from slacc.model.em import METHODS, Settings
+from slacc.model.em import STARTS, Settings
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 
@@ -137,9 +137,9 @@ def solver_settings(options: ModelOptions, n_regions: int) -> Settings:
     else:
         require("random_state", seed is None or is_number("random_state", Integral, 0), "a seed")
 
-    expected = f"one of {METHODS}, or a finite ({n_regions}, {count}) array with no empty column"
+    expected = f"one of {STARTS}, or a finite ({n_regions}, {count}) array with no empty column"
     if isinstance(init, str):
-        require("init", init in METHODS, expected)
+        require("init", init in STARTS, expected)
     else:
         init = np.array(init, dtype=float)
         usable = init.shape == (n_regions, count) and np.isfinite(init).all()

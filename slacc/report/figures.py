@@ -103,7 +103,7 @@ def draw_selection(figure: Figure, table: pd.DataFrame) -> None:
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4 - len(groups))
 
 
-def draw_comparison(figure: Figure, summary: pd.DataFrame) -> None:
+def draw_metrics(figure: Figure, summary: pd.DataFrame) -> None:
     """Plot four metrics for each method, with a point for each split and a bar at the mean."""
     values = summary.pivot_table("value", ["method", "split"], "metric", dropna=False)
     grid = figure.subplots(2, 2, sharey=True)

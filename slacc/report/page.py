@@ -31,7 +31,13 @@ from slacc.model.design import needed_columns
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
 from slacc.report import tables
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
-from slacc.report.tables import METRICS, NO_CHANGE, REPRESENTATIONS, Answer, share_between_sites
+from slacc.report.tables import (
+    METRICS,
+    NO_CHANGE,
+    REPRESENTATION_NAMES,
+    Answer,
+    share_between_sites,
+)
 from slacc.study.packed import PackedStudy
 from slacc.study.scan_table import NO_FILE, ScanTable
 
@@ -183,7 +189,7 @@ def draw_comparison(
     synthetic: bool = False,
 ) -> None:
     """Draw the figures of the paper's comparison in one modelled space into `folder`."""
-    title = tables.REPRESENTATIONS[space]
+    title = tables.REPRESENTATION_NAMES[space]
     if synthetic:
         title += " (synthetic data)"
     with writing_to(f"A figure in {folder}"):
@@ -330,16 +336,18 @@ def fit_cautions(reproductions: list[Reproduction], unconverged: list[str]) -> I
 
     `unconverged` names the representations whose fit to all scans did not converge.
     """
-    for name in unconverged:
-        yield f"{REPRESENTATIONS[name]}: the fit to all scans did not converge. Raise max_iter."
+    for name in (REPRESENTATION_NAMES[each] for each in unconverged):
+        yield f"{name}: the fit to all scans did not converge. Raise max_iter."
     for found in reproductions:
         if found.unconverged:
             fits = ", ".join(found.unconverged)
-            name = REPRESENTATIONS[found.space]
+            name = REPRESENTATION_NAMES[found.space]
             yield f"{name}: the fit did not converge for {fits}. Raise max_iter."
     warnings = [(found.choice.warning, found.space) for found in reproductions]
     for warning in dict.fromkeys(warning for warning, _ in warnings if warning):
-        spaces = " and ".join(REPRESENTATIONS[space] for each, space in warnings if each == warning)
+        spaces = " and ".join(
+            REPRESENTATION_NAMES[space] for each, space in warnings if each == warning
+        )
         yield f"{spaces}: {warning}"
 
 

@@ -90,7 +90,7 @@ def draw_figures(
     with figure_files(folder / "selection", 3, title) as figure:
         figures.draw_selection(figure, selection)
     with figure_files(folder / "comparison", 4.6, title) as figure:
-        figures.draw_comparison(figure, summary)
+        figures.draw_metrics(figure, summary)
     with figure_files(folder / "latent_f", 6.3, title) as figure:
         figures.draw_latent_f(figure, tests.latent)
     with figure_files(folder / "loadings", 5.5, title) as figure:

@@ -49,7 +49,7 @@ class _Names(dict[str, str]):
         return key.replace("-", " ").capitalize()
 
 
-REPRESENTATIONS = _Names({"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"})
+REPRESENTATION_NAMES = _Names({"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"})
 
 
 def by_site(scan_table: ScanTable) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from slacc.exceptions import InputError, holding_warnings, listed, warn
-from slacc.kinds import AS_GIVEN, FISHER_Z, LOG_OFFSET, MEASURES, REPRESENTATIONS
+from slacc.kinds import AS_GIVEN, FISHER_Z, LOG_OFFSET, MEASURE_OF, REPRESENTATIONS
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.state import Fitted
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
@@ -69,7 +69,7 @@ class Provenance:
         }
         reading: dict[str, Any] = notes.reading or {"log_offset": LOG_OFFSET, "regions": unrecorded}
         regions = RegionSet(**reading["regions"])
-        own = next((name for name, each in MEASURES.items() if each == fitted.measure.name), None)
+        own = next((name for name, each in MEASURE_OF.items() if each == fitted.measure.name), None)
         kind = notes.input_kind or (own if own in NOT_CORRELATIONS else None)
         representation = notes.representation or own
         recipe = reading.get("recipe", {})

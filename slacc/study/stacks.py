@@ -18,7 +18,7 @@ from slacc._storage import release
 from slacc._utils import Floats
 from slacc.exceptions import InputError, Problem, Severity, listed, warn
 from slacc.formats.bids import bare
-from slacc.formats.record import REGION_LIST, Hints, Record, only_counts, region_name, role_of
+from slacc.formats.record import NAMES_REGIONS, Hints, Record, only_counts, region_name, role_of
 from slacc.formats.registry import is_written_stack
 from slacc.study.paths import entity_named
 from slacc.study.scan_table import NO_FILE, ScanTable
@@ -274,7 +274,7 @@ def _look_like_ids(name: str, labels: list[str], values: Floats, hints: Hints) -
         fits_regions = any(count in scan.shape or scan.size in edge_counts for scan in values)
     else:
         fits_regions = values.ndim == 2 and values.size // count in edge_counts
-    if fits_regions and REGION_LIST.search(name):
+    if fits_regions and NAMES_REGIONS.search(name):
         return False
     return not all(map(_OTHER_LABEL.fullmatch, filter(None, labels)))
 

@@ -6,7 +6,7 @@ import pytest
 
 from slacc.evaluation.metrics import paired_differences
 from slacc.report.page import result_cautions, size_cautions
-from slacc.report.tables import REPRESENTATIONS, Answer
+from slacc.report.tables import REPRESENTATION_NAMES, Answer
 
 
 def answer(ours, raw=3.0, combat=1.5, noise=0.01, pseudo_f=2.0):
@@ -43,8 +43,8 @@ def test_a_weakened_covariate_is_a_caution():
 
 
 def test_a_kind_of_value_needs_no_entry_in_the_table_of_names():
-    assert REPRESENTATIONS["partial-correlation"] == "Partial correlation"
-    assert REPRESENTATIONS["tract-length"] == "Tract length"
+    assert REPRESENTATION_NAMES["partial-correlation"] == "Partial correlation"
+    assert REPRESENTATION_NAMES["tract-length"] == "Tract length"
 
 
 def test_a_subsample_is_owned_up_to():

@@ -215,7 +215,7 @@ def summarize_columns(table: pd.DataFrame, subjects: Any) -> dict[str, Summary]:
     return found
 
 
-def unlike_training(
+def unlike_training_sites(
     table: pd.DataFrame, sites: Any, used: list[str], trained: dict[str, Summary]
 ) -> Iterator[str]:
     """Compare the participants of new sites with the summaries of the training study."""

@@ -22,7 +22,7 @@ from slacc.model.checks.sites import (
     check_site_sizes,
     left_out_message,
     summarize_columns,
-    unlike_training,
+    unlike_training_sites,
 )
 from slacc.model.design import Design, needed_columns, variables
 from slacc.model.inputs import Inputs
@@ -168,7 +168,7 @@ def _of_new_sites(table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted
             yield from outside
             if named or outside:
                 table = table.drop(columns=column.name)
-    yield from unlike_training(table, sites, used, profiles.get("columns", {}))
+    yield from unlike_training_sites(table, sites, used, profiles.get("columns", {}))
 
 
 def _covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
