@@ -73,12 +73,10 @@ class Problem(str):
         return problem
 
     @classmethod
-    def of_scan(cls, name: str, message: str, path: str = "", cause: str = "") -> "Problem":
-        """Say which scan a message is about, unless it begins by saying so."""
-        source = f"Subject {name!r}, {path}: " if path else f"Subject {name!r}: "
-        detail = message.removeprefix(source).rstrip(".")
-        text = _with_full_stop(source + detail)
-        return cls(text, name, cause or _cause_of(message), detail, severity_of(message))
+    def of_scan(cls, name: str, message: str, path: str = "", **parts: Any) -> "Problem":
+        """Say which scan a message is about. It keeps its cause and severity, unless given."""
+        source = f"Subject {name!r}, {path}" if path else f"Subject {name!r}"
+        return with_parts(_named(source, message), subject=name, **parts)
 
 
 class InputError(ValueError):
@@ -270,7 +268,7 @@ def _summary(group: list[Problem]) -> list[str]:
     """Condense many problems of one kind into one message that names their subjects."""
     if len(group) <= _MOST_ALIKE:
         return [*group]
-    first = _with_full_stop(group[0])
+    first = with_full_stop(group[0])
     others = listed((each.subject for each in group[1:]), _MOST_NAMED)
     if all(each.detail == group[0].detail for each in group):
         rest = "The same holds for"
@@ -282,14 +280,15 @@ def _summary(group: list[Problem]) -> list[str]:
     return [Problem(f"{first} {rest} {others}: {len(group)} in all.", severity=severity)]
 
 
-def _with_full_stop(text: str) -> str:
+def with_full_stop(text: str) -> str:
+    """End a text with one full stop, unless it is a question."""
     text = text.rstrip(".")
     return text if text.endswith("?") else f"{text}."
 
 
 def _named(source: object, message: str) -> Problem:
     """Put the source before a message. A problem keeps its parts."""
-    text = _with_full_stop(f"{source}: {message}")
+    text = with_full_stop(f"{source}: {message}")
     if isinstance(message, Problem):
         return Problem(text, **vars(message))
     return Problem(text, detail=message.rstrip("."))

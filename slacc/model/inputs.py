@@ -13,7 +13,7 @@ from slacc import limits
 from slacc._storage import by_rows, row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem, packing
-from slacc.exceptions import InputError, listed
+from slacc.exceptions import InputError, listed, with_full_stop
 
 _FRACTIONAL = (float, np.floating)
 
@@ -231,8 +231,8 @@ def _as_labels(given: Any, scans: pd.Index, argument: str, noun: str) -> Any:
 
 
 def _refusal(scans: pd.Index, row: int, problem: str) -> InputError:
-    mark = "?" if problem.rpartition(". ")[2].startswith("Is ") else "."
-    return InputError(f"The matrix of {who(scans, np.arange(len(scans)) == row)} {problem}{mark}")
+    name = who(scans, np.arange(len(scans)) == row)
+    return InputError(with_full_stop(f"The matrix of {name} {problem}"))
 
 
 def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tuple[Floats, bool]:

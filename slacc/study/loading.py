@@ -24,6 +24,7 @@ from slacc.exceptions import (
     problems_to_json,
     severity_of,
     warn,
+    with_parts,
 )
 from slacc.formats.record import Hints, Record
 from slacc.options import ReadingOptions
@@ -47,7 +48,7 @@ class Loaded:
         What was found while reading it.
     scan : Scan or None
         The scan without its matrix, or None if it could not be read.
-    half : ndarray of shape (n_regions * (n_regions + 1) / 2,)
+    triangle : ndarray of shape (n_regions * (n_regions + 1) / 2,)
         The lower triangle of its matrix, with the diagonal.
     missing_edges : ndarray of shape (n_missing_edges, 2)
         The two regions of each missing edge.
@@ -61,7 +62,7 @@ class Loaded:
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     scan: Scan | None = None
-    half: Floats = field(default_factory=lambda: np.empty(0))
+    triangle: Floats = field(default_factory=lambda: np.empty(0))
     missing_edges: Integers = field(default_factory=lambda: np.empty((0, 2), int))
     checksums: dict[str, str] = field(default_factory=dict)
     reason: str = ""
@@ -84,12 +85,12 @@ def save_scans(scans: Iterable[Loaded], path: Path) -> None:
     """Save scans as a sequence of .npy arrays in one file."""
     with atomic(path) as partial, partial.open("wb") as file:
         for each in scans:
-            about = {k: v for k, v in vars(each).items() if k not in ("half", "missing_edges")}
+            about = {k: v for k, v in vars(each).items() if k not in ("triangle", "missing_edges")}
             about["scan"] = each.scan and vars(each.scan)
             about["problems"] = problems_to_json(each.problems)
             about["warnings"] = problems_to_json(each.warnings)
             text = json.dumps(about, default=np.ndarray.tolist).encode()
-            for array in (np.frombuffer(text, np.uint8), each.half, each.missing_edges):
+            for array in (np.frombuffer(text, np.uint8), each.triangle, each.missing_edges):
                 np.save(file, array)
 
 
@@ -102,7 +103,7 @@ def read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
                 about["scan"] = about["scan"] and _scan_from_json(about["scan"])
                 about["problems"] = problems_from_json(about["problems"])
                 about["warnings"] = problems_from_json(about["warnings"])
-                yield Loaded(**about, half=np.load(file), missing_edges=np.load(file))
+                yield Loaded(**about, triangle=np.load(file), missing_edges=np.load(file))
 
 
 def _scan_from_json(saved: dict[str, Any]) -> Scan:
@@ -113,13 +114,13 @@ def _scan_from_json(saved: dict[str, Any]) -> Scan:
 
 def load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
     """Read one scan, and keep its problems and warnings beside it."""
-    problems: list[str] = []
-    source = f"Subject {name!r}, {path}"
+    errors: list[str] = []
     scan = None
-    with holding_warnings() as held, collecting(problems), naming(source):
+    with holding_warnings() as held, collecting(errors), naming(f"Subject {name!r}, {path}"):
         scan = read()
+    problems: list[str] = [with_parts(each, subject=name) for each in errors]
     warnings: list[str] = [
-        Problem(f"{source}: {text.replace(path, 'The file')}", severity=severity_of(text))
+        Problem.of_scan(name, text.replace(path, "The file"), path, severity=severity_of(text))
         for text in held
     ]
     if scan is None:
@@ -129,7 +130,7 @@ def load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
     if np.isnan(triangle).any():
         missing_edges = np.argwhere(np.triu(np.isnan(scan.matrix), 1))
     scan = replace(scan, matrix=np.empty(0))
-    return Loaded(name, problems, warnings, scan, half=triangle, missing_edges=missing_edges)
+    return Loaded(name, problems, warnings, scan, triangle, missing_edges)
 
 
 def unfolded_record(read: Callable[[], Record], hints: Hints) -> Record:

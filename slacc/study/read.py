@@ -29,6 +29,7 @@ from slacc.exceptions import (
     naming,
     warn,
     warn_together,
+    with_parts,
 )
 from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record
@@ -249,14 +250,13 @@ def assemble(
     with open_store(store) as values:
         with progress_bar("Reading files", len(scan_table.files), verbose) as advance:
             for each in loading:
-                path = paths[each.name]
-                problems += [Problem.of_scan(each.name, text, path) for text in each.problems]
-                warnings += [Problem.of_scan(each.name, text, path) for text in each.warnings]
+                problems += each.problems
+                warnings += each.warnings
                 if (scan := each.scan) is not None:
                     names = layouts.setdefault(tuple(scan.regions or ()), scan.regions)
                     scans[each.name] = replace(scan, regions=names)
                     missing_edges[each.name] = each.missing_edges
-                    values.append(each.name, each.half)
+                    values.append(each.name, each.triangle)
                 advance()
         warn_together(warnings)
         if not scans:
@@ -485,15 +485,9 @@ def _warn_of_shared_files(scan_table: ScanTable) -> None:
             status = Path(path).stat()
             # Some network file systems number every file 0.
             owners[status.st_dev, status.st_ino or Path(path).resolve()].append(name)
-    warn_together(
-        Problem.of_scan(
-            str(first),
-            Problem(
-                f"The same file is given for {listed(others, 3)}.", severity=Severity.SOME_RESULTS
-            ),
-            scan_table.scans["path"][first],
-            cause="shared file",
-        )
-        for first, *others in owners.values()
-        if others
-    )
+    shared = []
+    for first, *others in owners.values():
+        if others:
+            text = f"The same file is given for {listed(others, 3)}."
+            shared.append(Problem.of_scan(str(first), text, files[first], cause="shared file"))
+    warn_together(with_parts(each, severity=Severity.SOME_RESULTS) for each in shared)

@@ -133,7 +133,7 @@ class ScanTable:
         for problem in self.problems:
             if not (isinstance(problem, Problem) and problem.cause in SKIPPABLE):
                 return self
-            detail = f": {problem.detail}" if problem.cause == NO_FILE else ""
+            detail = f": {problem.detail.rstrip('.')}" if problem.cause == NO_FILE else ""
             reasons.setdefault(problem.subject, problem.cause + detail)
         # This replaces an earlier reason: a scan without a file also has no task, for example.
         return replace(self, problems=[]).noting(reason=reasons)

@@ -111,3 +111,15 @@ def test_a_warning_about_one_file_keeps_its_severity(tmp_path):
     with pytest.warns(StudyWarning, match="Subject '1'.*is not UTF-8") as caught:
         read_study(tmp_path / "t.csv")
     assert [severity_of(message_of(each.message)) for each in caught] == [Severity.NOTE]
+
+
+def test_one_warning_serves_many_files_whatever_their_names(tmp_path):
+    names = ["ash", "beech", "cedar", "elm", "fir"]
+    for name in names:
+        text = "é,b,c\n1,0.5,0.2\n0.5,1,0.3\n0.2,0.3,1"
+        (tmp_path / f"{name}.csv").write_bytes(text.encode("cp1252"))
+    rows = [f"{name},A,{name}.csv" for name in names]
+    (tmp_path / "t.csv").write_text("\n".join(["subject,site,path", *rows]))
+    with pytest.warns(StudyWarning, match="is not UTF-8.*The same holds.*5 in all") as caught:
+        read_study(tmp_path / "t.csv")
+    assert len(caught) == 1
