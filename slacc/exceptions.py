@@ -176,7 +176,7 @@ def condensed(messages: Iterable[str]) -> list[str]:
     groups: dict[object, list[Any]] = {}
     for number, message in enumerate(messages):
         has_subject = isinstance(message, Problem) and message.subject
-        groups.setdefault(_cause_of(message) if has_subject else number, []).append(message)
+        groups.setdefault(cause_of(message) if has_subject else number, []).append(message)
     return [line for group in groups.values() for line in _summary(group)]
 
 
@@ -259,7 +259,7 @@ def refuse_warnings(messages: list[str], setting: str) -> None:
         raise InputError(*messages, advice=f"Nothing was written, because of {setting}.")
 
 
-def _cause_of(message: str) -> str:
+def cause_of(message: str) -> str:
     """Return a problem's cause, or "" for plain text."""
     return message.cause if isinstance(message, Problem) else ""
 

@@ -24,7 +24,7 @@ from slacc.study.loading import Loaded, read_saved_scans, save_scans
 from slacc.study.packed import PackedStudy
 from slacc.study.read import ScanReader, assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
-from slacc.study.scan_table import ScanTable, check_fittable, complete_for
+from slacc.study.scan_table import ScanTable, check_fittable, complete_for, unavailable
 from slacc.study.scans import read_scan
 
 
@@ -69,9 +69,8 @@ def cohort(
     listed = _to_read(saved, options, formula)
     sums = {saved["table"]: sha256(Path(saved["table"]))}
     if options.input == "image":
-        listed = listed.excluding(
-            {each.name: each.reason for each in read_saved_scans(scans or [])}
-        )
+        failed = (each for each in read_saved_scans(scans or []) if each.reason)
+        listed = listed.excluding({each.name: unavailable(each.reason) for each in failed})
         loading = read_saved_scans(scans or [])
         if options.atlas:
             from slacc.study.images import read_atlas  # nilearn is slow to import.

@@ -27,7 +27,7 @@ from slacc.formats.registry import read_record
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.loading import Loaded, load, save_scans
-from slacc.study.scan_table import NO_FILE, ScanTable
+from slacc.study.scan_table import NO_FILE, ScanTable, unavailable
 from slacc.study.stacks import written_stacks
 
 _ALLOW = "To leave out participants whose files are unavailable, set abide.allow_missing to true."
@@ -92,7 +92,7 @@ def fetch_image(
     except UnavailableError as error:
         if not allow_missing:
             raise InputError(str(error), advice=_ALLOW) from None
-        write_json(f"{NO_FILE}: {error}", image / "reason.json")
+        write_json(str(error), image / "reason.json")
 
 
 def parcellate(
@@ -179,7 +179,7 @@ def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> Scan
     for line in condensed(problems):
         warn(f"Left out: {line}")
     listed = listed.noting(path={s: str(path) for s, path in results.items() if s not in failed})
-    return listed.excluding({s: f"{NO_FILE}: {why}" for s, why in failed.items()})
+    return listed.excluding({s: unavailable(why) for s, why in failed.items()})
 
 
 def _sizes(listed: ScanTable, options: ReadingOptions) -> dict[str, float]:

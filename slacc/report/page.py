@@ -300,7 +300,7 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
                 f"The covariate {name!r} is confounded with site: {share:.0%} of its variance lies "
                 "between sites. Keep site in any later model of its effect."
             )
-    if count := int(scan_table.scans["reason"].str.startswith(NO_FILE).sum()):
+    if count := int((scan_table.scans["cause"] == NO_FILE).sum()):
         yield f"The number of scans left out because their files were unavailable is {count}."
     if count := int((scan_table.included.scans["missing"] != "").sum()):
         scans = "1 scan has" if count == 1 else f"{count} scans have"

@@ -90,12 +90,9 @@ def share_between_sites(column: Column, scan_table: ScanTable) -> float:
 def incomplete_scans(scan_table: ScanTable) -> pd.DataFrame:
     """Count the scans that are excluded or have missing values, by reason, commonest first."""
     scans = scan_table.scans
-    # The details after the first colon, or after "in region", differ from subject to subject.
-    reasons = scans["reason"].str.replace(r":.*", "", regex=True)
-    reasons = reasons.str.replace(r" in region .*", " in a region", regex=True)
     missing = "included with missing values: " + scans["missing"]
-    what = ("excluded: " + reasons).where(reasons != "", missing)
-    groups = what[(reasons != "") | (scans["missing"] != "")]
+    what = ("excluded: " + scans["cause"]).where(scans["reason"] != "", missing)
+    groups = what[(scans["reason"] != "") | (scans["missing"] != "")]
     rows = {
         text: {"scans": len(names), "subjects": listed(names, 3)}
         for text, names in groups.groupby(groups).groups.items()

@@ -55,7 +55,7 @@ class Loaded:
     checksums : dict of str to str
         The checksum of each of its files, which only the workflow adds.
     reason : str
-        Why the scan is left out, if its file could not be downloaded.
+        Why its file could not be downloaded, if it could not.
     """
 
     name: str

@@ -94,14 +94,15 @@ class _Missing:
     def __bool__(self) -> bool:
         return bool(self.regions or self.edges)
 
-    def describe(self, most: int) -> str:
+    def describe(self, most: int) -> Problem:
         """Say what is missing, and name at most `most` regions."""
         parts = []
         if self.regions:
             parts.append(f"{self.cause} in region {listed(self.regions, most)}")
         if self.edges:
             parts.append(f"no value for the edge {listed(self.edges, 3)}")
-        return ", and ".join(parts)
+        cause = f"{self.cause} in a region" if self.regions else "no value for an edge"
+        return Problem(", and ".join(parts), cause=cause)
 
 
 def read_files(
@@ -283,9 +284,7 @@ def assemble(
         scan_table = replace(scan_table, problems=problems)
         if options.skip_incomplete:
             scan_table = scan_table.skipping()
-            _warn_of_reasons(
-                {name: why for name, why in scan_table.reasons.items() if why.startswith(SKIPPABLE)}
-            )
+            warn_of_exclusions(scan_table, unread=True)
         scan_table = _with_missing(scan_table, missing, options)
         scan_table = scan_table.noting(
             censored={n: str(s.censored) for n, s in scans.items() if s.time_points}
@@ -304,14 +303,26 @@ def assemble(
     return PackedStudy(scan_table, str(options.stated_kind), regions, values.array(store), recipe)
 
 
-def warn_of_exclusions(scan_table: ScanTable) -> None:
+def warn_of_exclusions(scan_table: ScanTable, unread: bool = False) -> None:
     """Warn of the scans that are left out for a missing region, edge or covariate.
 
-    Those without a file or an id have already been reported by `assemble`.
+    With `unread`, warn instead of those without a file or an id. If there are many, there is one
+    warning, in which each subject who is named has their own reason.
     """
-    _warn_of_reasons(
-        {name: why for name, why in scan_table.reasons.items() if not why.startswith(SKIPPABLE)}
-    )
+    chosen = scan_table.scans["cause"].isin(SKIPPABLE) == unread
+    reasons = scan_table.rows(chosen.to_numpy()).reasons
+    if len(reasons) <= 3:
+        for name, why in reasons.items():
+            warn(f"Subject {name!r} is left out: {why}.")
+        return
+    groups = defaultdict(list)
+    for name, why in reasons.items():
+        groups[why].append(name)
+    shown = sorted(groups, key=lambda why: -len(groups[why]))[:_MOST_REASONS]
+    parts = [f"{listed(groups[why])} ({why})" for why in shown]
+    if rest := [name for name, why in reasons.items() if why not in shown]:
+        parts.append(f"and {listed(rest, 30)} (other reasons)")
+    warn(f"{len(reasons)} subjects are left out: {'; '.join(parts)}.")
 
 
 def _with_kind(records: Sequence[Record], options: ReadingOptions, new: bool) -> ReadingOptions:
@@ -421,22 +432,6 @@ def _check_everyone_is_read(scan_table: ScanTable, read: list[str]) -> None:
             f"{len(scan_table.reasons)} "
             f"were left out. Nothing was read for {listed(lost, 30)}."
         )
-
-
-def _warn_of_reasons(reasons: dict[str, str]) -> None:
-    """Give one warning, in which each subject who is named has their own reason."""
-    if len(reasons) <= 3:
-        for name, why in reasons.items():
-            warn(f"Subject {name!r} is left out: {why}.")
-        return
-    groups = defaultdict(list)
-    for name, why in reasons.items():
-        groups[why].append(name)
-    shown = sorted(groups, key=lambda why: -len(groups[why]))[:_MOST_REASONS]
-    parts = [f"{listed(groups[why])} ({why})" for why in shown]
-    if rest := [name for name, why in reasons.items() if why not in shown]:
-        parts.append(f"and {listed(rest, 30)} (other reasons)")
-    warn(f"{len(reasons)} subjects are left out: {'; '.join(parts)}.")
 
 
 def _with_missing(

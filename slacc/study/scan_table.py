@@ -1,6 +1,6 @@
 """The table of a study's scans, and the checks on it before a model is fitted or applied."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from slacc._utils import Flags
 from slacc.exceptions import (
     InputError,
     Problem,
+    cause_of,
     collecting,
     problems_from_json,
     problems_to_json,
@@ -22,7 +23,7 @@ from slacc.model.checks.study import explaining
 from slacc.model.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
 
-# The causes for which `skip_incomplete` leaves a row out. Each begins the row's reason.
+# The causes for which `skip_incomplete` leaves a row out before its file is read.
 NO_FILE = "file unavailable"
 NO_ID = "id is missing"
 SKIPPABLE = (NO_FILE, NO_ID)
@@ -32,7 +33,7 @@ OWN_COLUMNS = (SIGNATURE, "validity_shift")  # They describe the run, and are no
 
 REPEATS = ("session", "run")  # the entities for which every scan table has a column
 FILES = ("path", "confounds", "mask")
-_STATUS = ("row", "reason", "missing", "censored", "fit_on", "unfitted")
+_STATUS = ("row", "reason", "cause", "missing", "censored", "fit_on", "unfitted")
 _COLUMNS = ("participant", *REPEATS, "site", *FILES, *_STATUS)
 _RENAMED = {"person": "participant", "lacks": "missing"}  # since release 2
 
@@ -49,9 +50,10 @@ class ScanTable:
     ----------
     scans : DataFrame
         Text columns: `participant` (the id), `site`, the files, the BIDS entities,
-        `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `missing` (its
-        missing regions and edges), `censored` (its number of censored time points), `fit_on` (its
-        value in the column of that condition) and `unfitted` (not empty if it fails that).
+        `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `cause` (that
+        reason without its details), `missing` (its missing regions and edges), `censored` (its
+        number of censored time points), `fit_on` (its value in the column of that condition) and
+        `unfitted` (not empty if it fails that).
     covariates : DataFrame
         Numbers or categories, with the same index.
     problems : list of str
@@ -72,6 +74,7 @@ class ScanTable:
         scans = scans.reindex(columns=[*_COLUMNS, *others], fill_value="").astype(object)
         scans["participant"] = scans["participant"].where(scans["participant"] != "", scans.index)
         scans["row"] = scans["row"].map(str).astype(object)
+        scans["cause"] = scans["cause"].where(scans["cause"] != "", scans["reason"])
         return cls(scans.rename_axis("subject"), covariates.rename_axis("subject"), [*problems])
 
     @property
@@ -118,11 +121,15 @@ class ScanTable:
         """Sort the scans by name, so that no result depends on the order of the rows."""
         return replace(self, scans=self.scans.sort_index(), covariates=self.covariates.sort_index())
 
-    def excluding(self, reasons: dict[str, str]) -> "ScanTable":
-        """Exclude scans for the given reasons. One that is already excluded keeps its reason."""
-        pairs = self.scans["reason"].items()
-        merged = [reason or reasons.get(str(subject), "") for subject, reason in pairs]
-        return replace(self, scans=self.scans.assign(reason=merged))
+    def excluding(self, reasons: Mapping[str, str], again: bool = False) -> "ScanTable":
+        """Exclude scans for these reasons, each of which may be a `Problem` with a cause.
+
+        A scan that is already excluded keeps its reason, unless it is excluded `again`.
+        """
+        earlier = {} if again else self.reasons
+        new = {str(name): why for name, why in reasons.items() if name not in earlier}
+        causes = {name: cause_of(why) or why for name, why in new.items()}
+        return self.noting(reason=new, cause=causes)
 
     def skipping(self) -> "ScanTable":
         """Exclude the scans without a file or an id, and drop those problems.
@@ -133,10 +140,10 @@ class ScanTable:
         for problem in self.problems:
             if not (isinstance(problem, Problem) and problem.cause in SKIPPABLE):
                 return self
-            detail = f": {problem.detail.rstrip('.')}" if problem.cause == NO_FILE else ""
-            reasons.setdefault(problem.subject, problem.cause + detail)
+            why = unavailable(problem.detail.rstrip(".")) if problem.cause == NO_FILE else NO_ID
+            reasons.setdefault(problem.subject, why)
         # This replaces an earlier reason: a scan without a file also has no task, for example.
-        return replace(self, problems=[]).noting(reason=reasons)
+        return replace(self, problems=[]).excluding(reasons, again=True)
 
     def complete(self, unless: Sequence[str] = ()) -> "ScanTable":
         """Exclude the scans with a missing covariate, apart from the covariates in `unless`.
@@ -161,7 +168,7 @@ class ScanTable:
         """Set values in `scans`. Each keyword is a column, with its values by scan name."""
         scans = self.scans.copy()
         for name, note in notes.items():
-            scans[name] = [note.get(str(scan), old) for scan, old in scans[name].items()]
+            scans[name] = [str(note.get(str(scan), old)) for scan, old in scans[name].items()]
         return replace(self, scans=scans)
 
     def to_json(self) -> dict[str, Any]:
@@ -206,6 +213,11 @@ class ScanTable:
                     renamed[name] += "_covariate"
                 taken.add(renamed[name].casefold())
         return front.join(covariates[kept].rename(columns=renamed)).reset_index(drop=True)
+
+
+def unavailable(detail: str) -> Problem:
+    """Word the reason for leaving out a scan whose file cannot be had."""
+    return Problem(f"{NO_FILE}: {detail}", cause=NO_FILE)
 
 
 def complete_for(scan_table: ScanTable, formula: str | None) -> ScanTable:

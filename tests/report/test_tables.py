@@ -6,7 +6,8 @@ import pytest
 
 from slacc.evaluation.metrics import paired_differences
 from slacc.report.page import result_cautions, size_cautions
-from slacc.report.tables import REPRESENTATION_NAMES, Answer
+from slacc.report.tables import REPRESENTATION_NAMES, Answer, incomplete_scans
+from slacc.study.scan_table import ScanTable, unavailable
 
 
 def answer(ours, raw=3.0, combat=1.5, noise=0.01, pseudo_f=2.0):
@@ -50,3 +51,11 @@ def test_a_kind_of_value_needs_no_entry_in_the_table_of_names():
 def test_a_subsample_is_owned_up_to():
     assert list(size_cautions(845, 5995, 0.3)) == []
     assert ["subsample" in each for each in size_cautions(10_000, 79_800, 0.3)] == [True, True]
+
+
+def test_exclusions_are_counted_by_their_cause_and_not_by_their_wording():
+    ids = list("abcd")
+    scan_table = ScanTable.of(pd.DataFrame({"site": "A"}, ids), pd.DataFrame(index=ids))
+    reasons = {"a": unavailable("x.tsv"), "b": unavailable("y.tsv"), "c": "IQ: verbal is missing"}
+    counts = incomplete_scans(scan_table.excluding(reasons))["scans"].to_dict()
+    assert counts == {"excluded: file unavailable": 2, "excluded: IQ: verbal is missing": 1}
