@@ -10,9 +10,12 @@ import pandas as pd
 import yaml
 from snakemake.utils import update_config
 
+from slacc.formats.record import NO_HINTS
+from slacc.formats.registry import read_record
 from slacc.model.splits import Sample
 from slacc.pipeline import read_steps, sources
 from slacc.pipeline.config import Config
+from slacc.study.scans import from_record
 
 ROOT = Path(__file__).parents[1]
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
@@ -183,3 +186,7 @@ def assert_promised_tables(kind, folder):
     """Compare the names and the columns of a folder's tables with the record."""
     columns = ((path.name, name) for path in Path(folder).glob("*.tsv") for name in read(path))
     assert_promised(kind, (f"{kind} {a} {b}" for a, b in columns if "pattern_S" not in b))
+
+
+def read_scan(path, kind, hints=NO_HINTS):
+    return from_record(read_record(path, hints), kind)

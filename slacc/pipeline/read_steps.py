@@ -22,10 +22,9 @@ from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.loading import Loaded, read_saved_scans, save_scans
 from slacc.study.packed import PackedStudy
-from slacc.study.read import ScanReader, assemble, load_scans, without_missing_files
+from slacc.study.read import assemble, load_scans, without_missing_files
 from slacc.study.regions import RegionSet, blank_regions, with_atlas, with_table
 from slacc.study.scan_table import ScanTable, check_fittable, complete_for, unavailable
-from slacc.study.scans import read_scan
 
 
 def read_shard(
@@ -77,10 +76,10 @@ def cohort(
 
             read_atlas(options.atlas)  # This gives the warnings about the atlas once.
     else:
-        options, loading = load_scans(
-            listed, options, _with_headers(listed) if harvard_oxford else None
-        )
+        options, loading = load_scans(listed, options, new=not harvard_oxford)
         loading = read_saved_scans(shards) if shards else _with_checksums(loading, listed)
+        if harvard_oxford:
+            loading = (replace(each, scan=each.scan and with_header(each.scan)) for each in loading)
     loading = _included(loading, listed, sums)
     study = assemble(listed, options, loading, None, min_site_size, matrices, verbose=True)
     check_fittable(study.scan_table, formula)
@@ -204,12 +203,6 @@ def _included(
         sums |= each.checksums
         if each.name in included:
             yield each
-
-
-def _with_headers(scan_table: ScanTable) -> ScanReader:
-    """Make a reader for ABIDE's Harvard-Oxford series, which adds any missing header."""
-    paths = scan_table.scans["path"]
-    return lambda subject: with_header(read_scan(Path(paths[subject]), "timeseries"))
 
 
 def _check_comparable(scan_table: ScanTable) -> None:

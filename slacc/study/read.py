@@ -48,7 +48,6 @@ _REMEDIES = (
     "--drop-region to leave a region out."
 )
 
-ScanReader = Callable[[str], Scan]  # takes a scan's name
 
 _PROBES = 8  # the number of files from which the kind of value is found
 StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
@@ -110,8 +109,6 @@ def read_files(
     options: ReadingOptions,
     *,
     regions: RegionSet | None = None,
-    read: ScanReader | None = None,
-    min_site_size: int = 1,
     jobs: int = 1,
     store: Path | StoreChoice | None = None,
     verbose: bool = False,
@@ -129,10 +126,6 @@ def read_files(
         How to read them.
     regions : RegionSet, default=None
         A fitted model's regions. If None, the regions are those that most files have.
-    read : callable, default=None
-        A function from a scan's name to its `Scan`, to use in place of reading its file.
-    min_site_size : int, default=1
-        Sites that are left with fewer participants are excluded.
     jobs : int, default=1
         The number of processes, or -1 for one on each core.
     store : Path or callable, default=None
@@ -143,8 +136,8 @@ def read_files(
     """
     if options.skip_incomplete:
         scan_table = without_missing_files(scan_table, options)
-    options, loading = load_scans(scan_table, options, read, jobs, new=regions is None)
-    return assemble(scan_table, options, loading, regions, min_site_size, store, verbose)
+    options, loading = load_scans(scan_table, options, jobs, new=regions is None)
+    return assemble(scan_table, options, loading, regions, store=store, verbose=verbose)
 
 
 def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
@@ -164,7 +157,6 @@ def without_missing_files(scan_table: ScanTable, options: ReadingOptions) -> Sca
 def load_scans(
     scan_table: ScanTable,
     options: ReadingOptions,
-    read: ScanReader | None = None,
     jobs: int = 1,
     new: bool = True,
     share: slice = slice(None),
@@ -173,7 +165,7 @@ def load_scans(
 
     Parameters
     ----------
-    scan_table, options, read, jobs
+    scan_table, options, jobs
         As for `read_files`.
     new : bool, default=True
         Whether the study is for a new model, so that its regions are not known yet.
@@ -188,9 +180,6 @@ def load_scans(
         The scans, which are read as the iterator advances.
     """
     paths: dict[Any, str] = scan_table.files.iloc[share].to_dict()
-    if read is not None:
-        given = ((name, path, partial(read, name)) for name, path in paths.items())
-        return options, load_each(given, paths, jobs)
     if options.stated_kind == "image":
         images = (task for task in _image_tasks(scan_table, options) if task[0] in paths)
         return options, load_each(images, paths, jobs)
@@ -232,8 +221,8 @@ def assemble(
 ) -> PackedStudy:
     """Match the regions of the scans that `load_scans` gave, and pack them into a study.
 
-    `loading` has the scans in the order of `scan_table`. The other parameters are those of
-    `read_files`.
+    `loading` has the scans in the order of `scan_table`. A site that is left with fewer than
+    `min_site_size` participants is excluded. The other parameters are those of `read_files`.
     """
     if not options.stack:
         _warn_of_shared_files(scan_table)

@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -18,8 +17,7 @@ from slacc.connectivity.edges import matrix_problem
 from slacc.connectivity.linalg import is_semidefinite
 from slacc.connectivity.representations import ROUNDING, fisher_z, pearson
 from slacc.exceptions import InputError, Severity, listed, warn
-from slacc.formats.record import NO_HINTS, Hints, Record, counting, has_capped_diagonal, only_counts
-from slacc.formats.registry import read_record
+from slacc.formats.record import Record, counting, has_capped_diagonal, only_counts
 from slacc.formats.text import has_text, is_numeric
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION, SPARSE
 from slacc.options import NOT_CORRELATIONS
@@ -62,11 +60,6 @@ class Scan:
     time_points: int = 0
     censored: int = 0
     renumbered: bool = False
-
-
-def read_scan(path: Path, kind: str, hints: Hints = NO_HINTS) -> Scan:
-    """Read one file that holds the given kind of value."""
-    return from_record(read_record(path, hints), kind)
 
 
 def from_record(

@@ -6,12 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from support import REGIONS, lower, make_series
+from support import REGIONS, lower, make_series, read_scan
 
 from slacc.exceptions import InputError, StudyWarning
 from slacc.formats.record import Hints
 from slacc.formats.registry import read_record
-from slacc.study.scans import read_scan
 from slacc.study.vectors import unfolded
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")

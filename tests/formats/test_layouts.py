@@ -9,13 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.io import savemat
-from support import REGIONS, make_series
+from support import REGIONS, make_series, read_scan
 
 from slacc import limits
 from slacc.exceptions import InputError
 from slacc.formats.registry import read_record
 from slacc.study.read import _guess_kind
-from slacc.study.scans import read_scan
 
 SERIES = make_series(np.random.default_rng(0))
 CORRELATION = np.corrcoef(SERIES.T)

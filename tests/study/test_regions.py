@@ -8,7 +8,8 @@ from support import REGIONS, lower, make_series
 
 from slacc.datasets.abide import with_header
 from slacc.options import ReadingOptions
-from slacc.study.read import read_files
+from slacc.study.loading import load
+from slacc.study.read import assemble
 from slacc.study.regions import blank_regions, with_table
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import from_series
@@ -22,8 +23,8 @@ def assembled(*scans, **options):
     scan_table = ScanTable.of(
         pd.DataFrame({"site": "A", "path": "file"}, ids), pd.DataFrame(index=ids)
     )
-    read = dict(zip(ids, scans, strict=True)).get
-    return read_files(scan_table, ReadingOptions("timeseries", **options), read=read)
+    loaded = [load(name, "file", lambda s=scan: s) for name, scan in zip(ids, scans, strict=True)]
+    return assemble(scan_table, ReadingOptions("timeseries", **options), loaded)
 
 
 def test_named_regions_are_put_in_one_order():

@@ -12,7 +12,7 @@ from support import lower, read, save, write_study
 from slacc import read_study
 from slacc.formats import registry
 from slacc.options import ReadingOptions
-from slacc.study.read import read_files
+from slacc.study.read import assemble, load_scans, read_files
 from slacc.study.subjects import read_subjects
 
 
@@ -74,9 +74,9 @@ def test_the_study_is_held_at_most_once(tmp_path, rng, name, copies):
     assert peak < copies * study.packed.nbytes
 
 
-def test_small_sites_are_counted_in_people(tmp_path):
+def test_small_sites_are_counted_in_participants(tmp_path):
     table, _ = write_study(tmp_path, n=4)
     save(table.assign(subject=[*"abac"], session=[1, 1, 2, 1]), tmp_path / "t.tsv")
     scan_table = read_subjects(tmp_path / "t.tsv", ReadingOptions(), None)
-    study = read_files(scan_table, ReadingOptions(), min_site_size=2)
+    study = assemble(scan_table, *load_scans(scan_table, ReadingOptions()), min_site_size=2)
     assert (study.scan_table.included.participants.tolist(), len(study.packed)) == (["b", "c"], 2)
