@@ -12,7 +12,7 @@ import pandas as pd
 
 from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import pearson
+from slacc.connectivity.linalg import pearson
 from slacc.model.splits import Sample, hold_out
 from slacc.pipeline.read_steps import read_cohort
 

@@ -12,7 +12,7 @@ import pandas as pd
 from slacc import SLACC, _storage
 from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import fisher_z
+from slacc.connectivity.linalg import fisher_z
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups

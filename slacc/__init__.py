@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from slacc.connectivity.representations import from_correlation, to_correlation
     from slacc.datasets.simulate import simulate
     from slacc.exceptions import StudyWarning
     from slacc.inference.associations import associations
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
     from slacc.inference.edges import edge_associations
     from slacc.inference.selection import compare_n_patterns
     from slacc.model.estimator import SLACC, load
+    from slacc.model.measures.representations import from_correlation, to_correlation
     from slacc.study.study import read_study
 
 __version__ = "0.3.0"
@@ -40,11 +40,11 @@ _MODULES = {
     "compare_n_patterns": "inference.selection",
     "consensus_patterns": "inference.consensus",
     "edge_associations": "inference.edges",
-    "from_correlation": "connectivity.representations",
+    "from_correlation": "model.measures.representations",
     "load": "model.estimator",
     "read_study": "study.study",
     "simulate": "datasets.simulate",
-    "to_correlation": "connectivity.representations",
+    "to_correlation": "model.measures.representations",
 }
 
 

@@ -1,1 +1,1 @@
-"""Connectivity matrices: their edge vectors, their representations, and parcellation."""
+"""Connectivity matrices: their edge vectors, their linear algebra, and parcellation."""

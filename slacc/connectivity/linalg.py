@@ -1,8 +1,8 @@
-"""Change symmetric matrices through their eigendecompositions, so that the results are valid.
+"""Compute correlation matrices, and change them through their eigenvalues so that they stay valid.
 
-The first part serves the spectral correction, and computes in the type of the matrix that it is
-given, which may be float32. The second part turns a matrix logarithm, or a matrix that is not
-positive semidefinite, into a correlation matrix.
+The functions for the spectral correction compute in the type of the matrix that they are given,
+which may be float32. `exponential_correlation` and `nearest_correlation` turn a matrix logarithm,
+or a matrix that is not positive semidefinite, into a correlation matrix.
 
 The last part is the eigendecomposition itself. NumPy computes it in float64 whatever the input, and
 SciPy's wrappers hold Python's global lock. So the LAPACK routine that SciPy exports for compiled
@@ -25,12 +25,49 @@ from slacc.connectivity.edges import Layout
 OFFSET = 0.1
 LEAST = 1e-5  # The least eigenvalue stays above the rounding of float32 or of a written file.
 FLOAT32_FROM = 250  # From this many regions, scans are decomposed in float32, in half the time.
+ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
+PERFECT = 1 - 1e-12  # a correlation beyond this has no Fisher z that can be modelled
 _TIE_BREAK = 1e-3
 _MOST_STEPS = 200
 _TOLERANCE = 1e-9
 
 # A function that gives F, f = F' and f' of the eigenvalues. See `_solve`.
 _Function = Callable[[Floats], tuple[Floats, Floats, Floats]]
+
+
+def pearson(series: Floats) -> Floats:
+    """Correlate time series, (T, V), to give a matrix, (V, V).
+
+    There is no shrinkage, because its amount would vary with scan length, and therefore by site.
+    """
+    centered = series - series.mean(axis=0)
+    standardized = centered / np.linalg.norm(centered, axis=0)
+    return standardized.T @ standardized
+
+
+def fisher_z(correlations: Floats) -> Floats:
+    """Apply Fisher's transform. A correlation of 1 or -1 gives a large value that is finite."""
+    below_one = np.nextafter(1, 0, dtype=np.result_type(correlations, np.float32))
+    return np.arctanh(np.clip(correlations, -below_one, below_one))
+
+
+def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
+    """Apply a matrix function to the regions that are present, and keep every NaN.
+
+    A missing edge between two present regions is first imputed from their other edges.
+    """
+    missing = np.isnan(matrix)
+    if not missing.any():
+        return convert(matrix)
+    seen = ~(missing | np.eye(len(matrix), dtype=bool))
+    present = seen.any(axis=0)
+    means = np.where(seen, matrix, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    imputed = np.where(missing, (means[:, None] + means) / 2, matrix)
+    cells = np.ix_(present, present)
+    result = np.full(matrix.shape, np.nan)
+    result[cells] = convert(imputed[cells])
+    result[missing] = np.nan
+    return result
 
 
 def with_unit_diagonal(layout: Layout, edges: Floats) -> Floats:

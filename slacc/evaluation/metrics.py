@@ -20,7 +20,7 @@ from slacc._storage import each_scan, edge_blocks, release, row_blocks, scratch
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import fisher_z
+from slacc.connectivity.linalg import fisher_z
 from slacc.evaluation.statistics import (
     SITE,
     Hypotheses,

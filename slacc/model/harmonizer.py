@@ -14,8 +14,7 @@ import pandas as pd
 from slacc._storage import from_scans, row_blocks
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout, diagonals
-from slacc.connectivity.linalg import nearest_correlation
-from slacc.connectivity.representations import on_observed
+from slacc.connectivity.linalg import nearest_correlation, on_observed
 from slacc.exceptions import InputError, Severity, warn, warn_together
 from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.model.checks import study as checks

@@ -18,7 +18,7 @@ from slacc._files import atomic
 from slacc._storage import mapped, npy_header
 from slacc._utils import Floats, blocks
 from slacc.connectivity.edges import packing
-from slacc.connectivity.representations import PERFECT
+from slacc.connectivity.linalg import PERFECT
 from slacc.exceptions import warn_together
 from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION
 from slacc.model.checks import scans

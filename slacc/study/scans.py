@@ -14,8 +14,7 @@ import numpy as np
 from slacc import limits
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import matrix_problem
-from slacc.connectivity.linalg import is_semidefinite
-from slacc.connectivity.representations import ROUNDING, fisher_z, pearson
+from slacc.connectivity.linalg import ROUNDING, fisher_z, is_semidefinite, pearson
 from slacc.exceptions import InputError, Severity, listed, warn
 from slacc.formats.record import Record, counting, has_capped_diagonal, only_counts
 from slacc.formats.text import has_text, is_numeric

@@ -9,8 +9,7 @@ from support import lower
 
 from slacc import from_correlation, to_correlation
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.linalg import nearest_correlation
-from slacc.connectivity.representations import pearson
+from slacc.connectivity.linalg import nearest_correlation, pearson
 
 seeds, sizes = st.integers(0, 999), st.integers(3, 25)
 

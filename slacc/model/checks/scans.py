@@ -14,8 +14,7 @@ from scipy.spatial import KDTree
 from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.linalg import is_semidefinite
-from slacc.connectivity.representations import fisher_z
+from slacc.connectivity.linalg import fisher_z, is_semidefinite
 from slacc.exceptions import Problem, Severity, listed
 from slacc.kinds import FISHER_Z, REPRESENTATIONS, SPECTRAL
 from slacc.model import training

@@ -24,8 +24,7 @@ import numpy as np
 from slacc._utils import Floats, Integers, evenly_spaced, for_each, one_thread
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
-from slacc.connectivity.linalg import LEAST, OFFSET
-from slacc.connectivity.representations import fisher_z
+from slacc.connectivity.linalg import LEAST, OFFSET, fisher_z
 from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
 from slacc.model.data import Observations
 from slacc.model.regression import coefficients

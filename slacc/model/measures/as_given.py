@@ -13,7 +13,7 @@ import numpy as np
 
 from slacc._storage import by_rows
 from slacc._utils import Flags, Floats
-from slacc.connectivity.representations import PERFECT, fisher_z
+from slacc.connectivity.linalg import PERFECT, fisher_z
 from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations

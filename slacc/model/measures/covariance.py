@@ -8,7 +8,7 @@ import numpy as np
 from slacc._storage import by_rows
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.representations import fisher_z
+from slacc.connectivity.linalg import fisher_z
 from slacc.exceptions import InputError
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.data import Observations

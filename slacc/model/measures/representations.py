@@ -1,4 +1,7 @@
-"""The representations in which the commands model a study's matrices, and their inverses.
+"""The representations in which a study's matrices are modelled, and their inverses.
+
+`from_correlation` and `to_correlation` are the public transforms, for the two representations of
+the paper's data analysis (section 4.1). The commands use `represent` and `to_matrix`.
 
 A "matrix-log" model carries a second model, its companion, from which matrices are written. The
 paper models the logarithm without its diagonal, and with an offset so small that a scan's rank
@@ -6,21 +9,109 @@ dominates it. Correlations cannot be recovered from that. The companion models t
 with an offset that limits the effect of the null space.
 """
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slacc._storage import by_rows, on_disk, release, row_blocks, scratch
 from slacc._utils import Floats, for_each
 from slacc.connectivity import linalg
-from slacc.connectivity.edges import Layout
-from slacc.connectivity.linalg import exponential_correlation
-from slacc.connectivity.representations import PERFECT, fisher_z, from_correlation, on_observed
-from slacc.exceptions import collecting, naming, raise_together
+from slacc.connectivity.edges import Layout, matrix_problem
+from slacc.connectivity.linalg import (
+    PERFECT,
+    ROUNDING,
+    exponential_correlation,
+    fisher_z,
+    nearest_correlation,
+    on_observed,
+)
+from slacc.exceptions import InputError, collecting, naming, raise_together
 from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, REPRESENTATIONS, SPECTRAL
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 from slacc.model.splits import Sample
+
+_LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause
+
+
+def from_correlation(
+    correlations: ArrayLike, representation: str = "fisher-z", *, log_offset: float = LOG_OFFSET
+) -> Floats:
+    """Transform correlation matrices into the values that are modelled.
+
+    Parameters
+    ----------
+    correlations : array-like of shape (n_regions, n_regions) or (n_scans, n_regions, n_regions)
+        Correlation matrices. The diagonal is taken to be 1, whatever it holds.
+    representation : {"fisher-z", "matrix-log"}, default="fisher-z"
+        Whether to take Fisher's z of each edge, or the logarithm of each matrix.
+    log_offset : float, default=1e-10
+        Value that is added to the eigenvalues before the matrix logarithm. It dominates the result
+        for a matrix that is not of full rank.
+
+    Returns
+    -------
+    connectomes : ndarray
+        The transformed matrices, with the shape of `correlations` and a diagonal of zero.
+
+    Examples
+    --------
+    >>> from slacc import from_correlation
+    >>> from_correlation([[1, 0.5], [0.5, 1]]).round(3).tolist()
+    [[0.0, 0.549], [0.549, 0.0]]
+    """
+    _check_name(representation)
+    if not log_offset > 0:
+        raise InputError(f"log_offset must be positive, got {log_offset!r}.")
+
+    def convert(matrix: Floats) -> Floats:
+        if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
+            raise InputError(f"An entry of size {largest:.3g} is no correlation. Is it Fisher z?")
+        if representation == "fisher-z":
+            return _checked_fisher_z(matrix)
+        return _matrix_log(matrix, log_offset)
+
+    return _each(convert, correlations)
+
+
+def to_correlation(
+    connectomes: ArrayLike, representation: str = "fisher-z", *, valid: bool = False
+) -> Floats:
+    """Transform modelled values back into correlations. This inverts `from_correlation`.
+
+    Parameters
+    ----------
+    connectomes : array-like of shape (n_regions, n_regions) or (n_scans, n_regions, n_regions)
+        Matrices of modelled values. The diagonal is ignored.
+    representation : {"fisher-z", "matrix-log"}, default="fisher-z"
+        The representation that `connectomes` are in.
+    valid : bool, default=False
+        Whether to replace each matrix by the nearest one that is positive semidefinite. Those from
+        the matrix logarithm always are.
+
+    Returns
+    -------
+    correlations : ndarray
+        Matrices with the shape of `connectomes`, values from -1 to 1, and a unit diagonal.
+
+    Examples
+    --------
+    >>> from slacc import to_correlation
+    >>> to_correlation([[0, 0.549], [0.549, 0]]).round(3).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
+    """
+    _check_name(representation)
+
+    def convert(matrix: Floats) -> Floats:
+        if representation == "matrix-log":
+            return exponential_correlation(matrix)
+        correlation = np.tanh(matrix) + np.eye(len(matrix))
+        return nearest_correlation(correlation) if valid else correlation
+
+    return _each(convert, connectomes)
 
 
 def represent(
@@ -131,3 +222,49 @@ def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
         return from_correlation(matrix, MATRIX_LOG, log_offset=offset)
     np.fill_diagonal(matrix, 1)
     return on_observed(lambda part: linalg.logarithm(*np.linalg.eigh(part), offset), matrix)
+
+
+def _checked_fisher_z(correlation: Floats) -> Floats:
+    """Apply Fisher's transform, or refuse a perfect correlation."""
+    if (perfect := np.argwhere(np.abs(correlation) > PERFECT)).size:
+        first, second = perfect[0] + 1
+        raise InputError(
+            f"Regions number {first} and {second} correlate perfectly, so Fisher z is infinite."
+        )
+    return fisher_z(correlation)
+
+
+def _matrix_log(correlation: Floats, offset: float) -> Floats:
+    """Return the logarithm of a correlation matrix. Both have zeros in place of their diagonal."""
+    values, vectors = np.linalg.eigh(correlation + np.eye(len(correlation)))
+    if values[0] < _LEAST_EIGENVALUE:
+        raise InputError(
+            f"The matrix has an eigenvalue of {values[0]:.2g}, and so no logarithm. Use fisher-z."
+        )
+    logarithm = (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
+    np.fill_diagonal(logarithm, 0)
+    return (logarithm + logarithm.T) / 2
+
+
+def _check_name(representation: str) -> None:
+    if representation not in (names := (FISHER_Z, MATRIX_LOG)):
+        message = f"representation must be in {names}, got {representation!r}."
+        if representation == SPECTRAL:
+            message += " For spectral, use SLACC(measure='correlation')."
+        raise InputError(message)
+
+
+def _each(convert: Callable[[Floats], Floats], matrices: ArrayLike) -> Floats:
+    """Apply `convert` to each matrix, checked and with its diagonal zeroed."""
+    array = np.asarray(matrices)
+    if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2]:
+        raise InputError(f"Expected matrices of shape (V, V) or (n, V, V), got {array.shape}.")
+    result = np.empty(array.shape)
+    for index in np.ndindex(array.shape[:-2]):
+        matrix = array[index].astype(float)
+        np.fill_diagonal(matrix, 0)
+        with naming(f"The subject in row {index[0]}") if index else nullcontext():
+            if problem := matrix_problem(matrix):
+                raise InputError(f"The matrix {problem}.")
+            result[index] = convert((matrix + matrix.T) / 2)
+    return result
