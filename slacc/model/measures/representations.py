@@ -70,7 +70,7 @@ def from_correlation(
     def convert(matrix: Floats) -> Floats:
         if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
             raise InputError(f"An entry of size {largest:.3g} is no correlation. Is it Fisher z?")
-        if representation == "fisher-z":
+        if representation == FISHER_Z:
             return _checked_fisher_z(matrix)
         return _matrix_log(matrix, log_offset)
 
@@ -106,10 +106,9 @@ def to_correlation(
     _check_name(representation)
 
     def convert(matrix: Floats) -> Floats:
-        if representation == "matrix-log":
-            return exponential_correlation(matrix)
-        correlation = np.tanh(matrix) + np.eye(len(matrix))
-        return nearest_correlation(correlation) if valid else correlation
+        correlation = to_matrix(matrix, matrix, representation, has_diagonal=False)
+        is_valid = representation == MATRIX_LOG
+        return nearest_correlation(correlation) if valid and not is_valid else correlation
 
     return _each(convert, connectomes)
 
@@ -208,12 +207,12 @@ def companion_inputs(inputs: Inputs, log_offset: float) -> Inputs:
     """Turn the paper's logarithms into the companion's, by way of the correlations."""
     edges = inputs.edges
     layout = Layout.of_edges(edges.shape[1])
-    packing = Layout(layout.n_regions, diagonal=True)
+    whole_layout = Layout(layout.n_regions, diagonal=True)
     identity = np.eye(layout.n_regions)
     shrunk = (on_observed(exponential_correlation, layout.matrices(each)) for each in edges)
     correlations = (each * (1 + log_offset) - log_offset * identity for each in shrunk)
-    whole = whole_logarithms(np.array([packing.edges(each) for each in correlations]))
-    return replace(inputs, edges=whole, layout=packing)
+    whole = whole_logarithms(np.array([whole_layout.edges(each) for each in correlations]))
+    return replace(inputs, edges=whole, layout=whole_layout)
 
 
 def _paper_logarithm(matrix: Floats, offset: float) -> Floats:
