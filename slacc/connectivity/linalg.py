@@ -158,10 +158,20 @@ def congruent(matrix: Floats, product: Floats) -> Floats:
     return matrix
 
 
+def matrix_function(function: Callable[[Floats], Floats], matrix: Floats) -> Floats:
+    """Apply a function to the eigenvalues of a symmetric matrix."""
+    values, vectors = eigh(matrix)
+    return (vectors * function(values)) @ vectors.T
+
+
+def matrix_power(matrix: Floats, exponent: float) -> Floats:
+    """Raise a positive definite matrix to a power."""
+    return matrix_function(lambda values: values**exponent, matrix)
+
+
 def bounded_exponential(matrix: Floats, bound: float) -> Floats:
     """Compute the exponential of a symmetric matrix, with its eigenvalues kept within a bound."""
-    values, vectors = eigh(matrix)
-    return (vectors * np.exp(values.clip(-bound, bound))) @ vectors.T
+    return matrix_function(lambda values: np.exp(values.clip(-bound, bound)), matrix)
 
 
 def first_order_step(

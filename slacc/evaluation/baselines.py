@@ -28,6 +28,7 @@ from slacc._storage import (
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.linalg import matrix_power
 from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.statistics import filled
 from slacc.exceptions import InputError
@@ -327,12 +328,5 @@ def _matrix(edges: Floats, layout: Layout) -> Floats:
 def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
     """Add the offset, after setting negative eigenvalues to zero if they are too large for it."""
     if not linalg.is_semidefinite(matrix, (matrix + offset / 2).diagonal(), slack=0):
-        values, vectors = np.linalg.eigh(matrix)
-        matrix = (vectors * np.maximum(values, 0)) @ vectors.T
+        matrix = linalg.matrix_function(lambda values: np.maximum(values, 0), matrix)
     return matrix + offset
-
-
-def matrix_power(matrix: Floats, exponent: float) -> Floats:
-    """Raise a positive definite matrix to a power."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * values**exponent) @ vectors.T

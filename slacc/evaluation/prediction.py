@@ -23,7 +23,8 @@ from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.baselines import fit_combat, matrix_power, regularized
+from slacc.connectivity.linalg import matrix_power
+from slacc.evaluation.baselines import fit_combat, regularized
 from slacc.evaluation.compare import harmonized_entries
 from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.statistics import ridge
