@@ -196,3 +196,13 @@ def take(array: Floats, rows: Integers, columns: Integers | slice = slice(None))
         block[:] = array[rows[part]][:, columns]
         release(array)
     return taken
+
+
+def mean_of(edges: Floats, has_missing: bool) -> Floats:
+    """Return the mean of each edge, (p,), over the scans in which it is observed."""
+    sums = np.zeros(edges.shape[1])
+    counts = np.zeros(edges.shape[1])
+    for _, block in row_blocks(edges):
+        sums += (np.nansum if has_missing else np.sum)(block, axis=0, dtype=float)
+        counts += (~np.isnan(block)).sum(axis=0) if has_missing else len(block)
+    return sums / np.maximum(counts, 1)

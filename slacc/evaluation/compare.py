@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._storage import edge_slices, from_scans, read_edges, row_blocks, take, take_rows
+from slacc._storage import edge_slices, from_scans, mean_of, read_edges, row_blocks, take, take_rows
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
@@ -55,7 +55,6 @@ from slacc.kinds import (
     SPECTRAL,
     space_of,
 )
-from slacc.model.checks.scans import mean_of
 from slacc.model.design import Design
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.harmonizer import Harmonizer, fit_for_matrices

@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from slacc._storage import each_scan, edge_blocks, release, row_blocks, scratch
+from slacc._storage import each_scan, edge_blocks, mean_of, release, row_blocks, scratch
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
@@ -35,7 +35,6 @@ from slacc.evaluation.statistics import (
 )
 from slacc.exceptions import Problem, Severity
 from slacc.kinds import COUNTS, COVARIANCE, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
-from slacc.model.checks.scans import mean_of
 from slacc.model.splits import Sample
 
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps

@@ -124,16 +124,6 @@ class ScanSummaries:
         return cls(np.sqrt(norms / size), likeness, np.transpose(probed) / np.sqrt(size))
 
 
-def mean_of(edges: Floats, has_missing: bool) -> Floats:
-    """Return the mean of each edge, (p,), over the scans in which it is observed."""
-    sums = np.zeros(edges.shape[1])
-    counts = np.zeros(edges.shape[1])
-    for _, block in row_blocks(edges):
-        sums += (np.nansum if has_missing else np.sum)(block, axis=0, dtype=float)
-        counts += (~np.isnan(block)).sum(axis=0) if has_missing else len(block)
-    return sums / np.maximum(counts, 1)
-
-
 def copies(edges: Floats, summaries: ScanSummaries, scans: pd.Index) -> Iterator[str]:
     """Warn of pairs of scans whose matrices are equal up to rounding."""
     if len(edges) < 2:

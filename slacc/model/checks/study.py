@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slacc._storage import mean_of
 from slacc._utils import Floats
 from slacc.exceptions import InputError, Problem, Severity, by_severity
 from slacc.kinds import AS_GIVEN
@@ -77,7 +78,7 @@ def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
 
     Return the messages, and the limits with which later scans will be compared.
     """
-    mean = scans.mean_of(inputs.edges, inputs.has_missing)
+    mean = mean_of(inputs.edges, inputs.has_missing)
     names = inputs.covariates.index
     summaries = scans.ScanSummaries.of(inputs.edges, mean, inputs.has_missing)
     site = np.unique(inputs.sites, return_inverse=True)[1]
@@ -103,7 +104,7 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> list[str]:
     edges = fitted.measure.transform(inputs).edges
     names = inputs.covariates.index
     centered = fitted.options.center
-    mean = fitted.mean if centered else scans.mean_of(edges, inputs.has_missing)
+    mean = fitted.mean if centered else mean_of(edges, inputs.has_missing)
     summaries = scans.ScanSummaries.of(edges, mean, inputs.has_missing)
     found += scans.copies(edges, summaries, names)
     if centered and (limits := fitted.notes.profiles.get("scans")):
