@@ -30,6 +30,7 @@ from slacc.model.estimator import SLACC, options_of
 from slacc.model.inputs import Inputs
 from slacc.model.options import check_whole_number, solver_settings
 from slacc.model.posterior import unit_columns
+from slacc.model.regression import site_means_by_blocks
 from slacc.model.splits import stratified_folds
 from slacc.model.state import fit_state
 
@@ -344,13 +345,8 @@ def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
 
 def within_sites(inputs: Inputs) -> Inputs:
     """Subtract the site's mean from each edge, a block of scans at a time. NaN stays NaN."""
-    names, site = np.unique(inputs.sites, return_inverse=True)
-    sums, counts = np.zeros((2, len(names), inputs.layout.n_edges))
-    for rows, block in row_blocks(inputs.edges):
-        members = (site[rows] == np.arange(len(names))[:, None]).astype(float)
-        sums += members @ np.nan_to_num(block)
-        counts += members @ ~np.isnan(block)
-    means = sums / np.maximum(counts, 1)
+    site = np.unique(inputs.sites, return_inverse=True)[1]
+    means = site_means_by_blocks(row_blocks(inputs.edges), site)
     edges = by_rows(lambda rows, block: block - means[site[rows]], inputs.edges)
     return replace(inputs, original=edges, edges=edges)
 

@@ -4,6 +4,7 @@ The scans of one participant are taken to be equally correlated, as `Participant
 one scan for each participant, this is least squares with a weight for each site.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from slacc._storage import release
-from slacc._utils import Floats
+from slacc._utils import Floats, Integers
 from slacc.model.data import Observations, Participants
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
@@ -150,7 +151,20 @@ def site_means(values: Floats, sites: NDArray[Any]) -> Floats:
     missing = np.isnan(values)
     if not missing.any():
         return site_sums(values, sites) / site_sums(np.ones((len(values), 1)), sites)
-    sums = site_sums(np.where(missing, 0, values), sites)
-    counts = site_sums(~missing, sites)
+    return _means(site_sums(np.where(missing, 0, values), sites), site_sums(~missing, sites))
+
+
+def site_means_by_blocks(blocks: Iterable[tuple[slice, Floats]], site: Integers) -> Floats:
+    """Compute `site_means` from blocks of rows. `site` numbers the sites from 0."""
+    sums: Any = 0.0
+    counts: Any = 0.0
+    for rows, block in blocks:
+        members = (site[rows] == np.arange(site.max() + 1)[:, None]).astype(float)
+        sums += members @ np.nan_to_num(block)
+        counts += members @ ~np.isnan(block)
+    return _means(sums, counts)
+
+
+def _means(sums: Floats, counts: Floats) -> Floats:
     overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     return np.where(counts > 0, sums / np.maximum(counts, 1), overall)

@@ -16,7 +16,7 @@ from slacc.model.data import Observations, Participants
 from slacc.model.em import Settings, Solution, least_squares_scores, solve
 from slacc.model.inputs import Inputs
 from slacc.model.posterior import Parameters, invert, posterior_of
-from slacc.model.regression import coefficients, with_correlation
+from slacc.model.regression import coefficients, site_means_by_blocks, with_correlation
 
 _SWEEPS = 3  # Each sweep multiplies an edge's regression error by the share that is missing.
 
@@ -80,12 +80,7 @@ def with_site_means(data: Observations) -> Observations:
     """
     if data.missing_edges is None:
         return data
-    sums = np.zeros((data.n_sites, len(data.center)))
-    for rows, block in data.centered_blocks():
-        sums += data.indicators[rows].T @ np.nan_to_num(block, copy=False)
-    seen = data.observed_by_site
-    overall = sums.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    means = data.center + np.where(seen > 0, sums / np.maximum(seen, 1), overall)
+    means = data.center + site_means_by_blocks(data.centered_blocks(), data.site)
     edges = by_rows(lambda rows, x: np.where(np.isnan(x), means[data.site[rows]], x), data.edges)
     return replace(data, edges=edges)
 
