@@ -30,13 +30,14 @@ from slacc.evaluation.metrics import UNCHANGED, Scale
 from slacc.evaluation.statistics import ridge
 from slacc.exceptions import InputError, listed, naming
 from slacc.kinds import COVARIANCE, REPRESENTATIONS
+from slacc.model.data import Participants
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC, options_of
 from slacc.model.formula import parse
 from slacc.model.harmonizer import Harmonizer, fit_for_matrices
 from slacc.model.inputs import as_text
 from slacc.model.regression import site_means
-from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, stratified_folds
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, home_sites, stratified_folds
 
 _FEWEST_PARTICIPANTS = 10  # with an outcome, at the training sites
 _MOST_SCANS = 3000  # on each side of a fold, because the regression holds all pairs of scans
@@ -166,17 +167,6 @@ def predict_fold(
     return pd.concat(tables, ignore_index=True)[["method", "features", "row", "predicted"]]
 
 
-def scan_weights(participants: NDArray[Any]) -> Floats:
-    """Weigh the scans so that each participant counts once."""
-    _, participant, counts = np.unique(participants, return_inverse=True, return_counts=True)
-    return 1 / counts[participant]
-
-
-def home_sites(sites: NDArray[Any], participants: NDArray[Any]) -> NDArray[Any]:
-    """Return for each scan the site of its participant's first scan."""
-    return pd.Series(sites).groupby(participants).transform("first").to_numpy()
-
-
 def _same(name: str, other: str) -> bool:
     """Tell whether two names mean one column. The subjects table ignores letter case."""
     return name.casefold() == other.casefold()
@@ -296,7 +286,8 @@ class _Regression:
         folds = site_groups(home_sites(sites, participants), _INNER_FOLDS)
         if not folds.any():
             folds = stratified_folds(sites, _INNER_FOLDS, seed, participants)
-        return cls(known, targets[known], scan_weights(participants), sites, folds)
+        weights = 1 / Participants.of(participants).scans  # Each participant counts once.
+        return cls(known, targets[known], weights, sites, folds)
 
     def predict(self, gram: Floats, test: Flags) -> Floats:
         """Train on the inner products of all scans, and predict the `test` scans."""
@@ -432,7 +423,7 @@ def _bootstrap_weights(
     _, first, participant = np.unique(participants, return_index=True, return_inverse=True)
     home = np.unique(home_sites(sites, participants)[first], return_inverse=True)[1]
     sizes = np.bincount(home)
-    weights = scan_weights(participants)
+    weights = 1 / np.bincount(participant)[participant]
     yield weights[None]
     for start in range(0, bootstraps, _BATCH):
         count = min(_BATCH, bootstraps - start)
@@ -449,7 +440,7 @@ def _by_site(
     scans: pd.DataFrame, predicted: pd.DataFrame, metric: Metric
 ) -> Iterator[dict[str, Any]]:
     """Yield a row with the metric for each site, set of features and method."""
-    weights = scan_weights(scans["subject"].to_numpy())[None]
+    weights = 1 / Participants.of(scans["subject"].to_numpy()).scans[None]
     for site, rows in scans.groupby("site").indices.items():
         own = scans.iloc[rows]
         about = {

@@ -150,12 +150,8 @@ def hold_out(
     They belong to `fraction` of the participants, rounded up and shared out among the sites.
     """
     participant = _numbered(subjects, len(sites))
-    return _trainable(
-        _drawn(_first_sites(sites, participant), fraction, seed)[participant],
-        sites,
-        covariates,
-        participant,
-    )
+    drawn = _drawn(_first_sites(sites, participant), fraction, seed)
+    return _trainable(drawn[participant], sites, covariates, participant)
 
 
 def stratified_folds(
@@ -201,6 +197,12 @@ def first_scans(subjects: NDArray[Any]) -> Flags:
     return ~pd.Series(subjects).duplicated().to_numpy()
 
 
+def home_sites(sites: NDArray[Any], subjects: NDArray[Any]) -> NDArray[Any]:
+    """Return for each scan the site of its participant's first scan."""
+    participant = _numbered(subjects, len(sites))
+    return _first_sites(sites, participant)[participant]
+
+
 def _drawn(sites: NDArray[Any], fraction: float, seed: int | list[int]) -> Flags:
     """Draw `fraction` of the rows, in proportion to the size of each site."""
     rng = np.random.default_rng(seed)
@@ -240,7 +242,6 @@ def _trainable(
         for label in np.unique(labels):
             members = labels == label
             needed = max(least - len(np.unique(participant[members & ~held_out])), 0)
-            held_out[np.isin(participant, pd.unique(participant[members & held_out])[:needed])] = (
-                False
-            )
+            returned = pd.unique(participant[members & held_out])[:needed]
+            held_out[np.isin(participant, returned)] = False
     return held_out
