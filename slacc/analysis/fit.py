@@ -5,7 +5,6 @@ The commands and the workflow both call these functions, so that they give the s
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,6 @@ from slacc.formats.record import write_tsv
 from slacc.inference.associations import association_table
 from slacc.inference.consensus import Consensus
 from slacc.inference.scores import pattern_scores, site_links
-from slacc.inference.selection import best, boundary_warning
 from slacc.kinds import LOG_OFFSET
 from slacc.model.checks.study import of_later_covariates, of_scans, of_table
 from slacc.model.estimator import SLACC, estimator_of, options_of
@@ -85,32 +83,6 @@ def check_study(
     )
     messages, _ = of_scans(inputs)
     warn_together(messages)
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The number of patterns that was chosen, by which rule, and any warning about the choice."""
-
-    n_patterns: int
-    rule: str
-    warning: str | None
-    table: pd.DataFrame  # The criteria of each candidate, with the column `selected`.
-
-
-def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = None) -> Choice:
-    """Choose the number of patterns, and warn if it is the smallest or the largest candidate.
-
-    `criteria` is a table as `compare_n_patterns` returns it. A `fixed` number overrides the `rule`.
-    """
-    chosen = fixed
-    warning = None
-    if chosen is None:
-        chosen = best(criteria, rule)
-        warning = boundary_warning(chosen, criteria.index.tolist())
-    if warning:
-        warnings.warn(warning, stacklevel=1)
-    table = criteria.assign(selected=criteria.index == chosen).reset_index()
-    return Choice(chosen, rule, warning, table)
 
 
 def fit_study(

@@ -12,9 +12,7 @@ from slacc._utils import Floats
 from slacc.analysis.fit import (
     MODEL_TABLES,
     STABLE_TABLES,
-    Choice,
     check_study,
-    choose_n_patterns,
     fit_study,
     model_tables,
     other_columns,
@@ -36,7 +34,7 @@ from slacc.cli.inputs import (
 )
 from slacc.evaluation.metrics import SiteEffect
 from slacc.exceptions import InputError, collecting, naming, warn, warn_together
-from slacc.inference.selection import compare_n_patterns
+from slacc.inference.selection import Choice, choose_n_patterns, compare_n_patterns
 from slacc.kinds import (
     FISHER_Z,
     LOG_OFFSET,

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from slacc._storage import on_disk
 from slacc._utils import Floats, Integers
-from slacc.analysis.fit import Choice, choose_n_patterns, stable_tables, write_tables
+from slacc.analysis.fit import stable_tables, write_tables
 from slacc.analysis.manifest import PAGE
 from slacc.cli.inputs import Console
 from slacc.evaluation.compare import as_modelled, as_written
@@ -28,7 +28,13 @@ from slacc.inference.consensus import (
     resample_patterns,
     run_refits,
 )
-from slacc.inference.selection import EBIC_GAMMA, criteria_table, fit_statistics
+from slacc.inference.selection import (
+    EBIC_GAMMA,
+    Choice,
+    choose_n_patterns,
+    criteria_table,
+    fit_statistics,
+)
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
 from slacc.model.splits import Sample, Split

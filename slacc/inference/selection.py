@@ -5,7 +5,9 @@ cross-validation follows their supplement D. Stability is this package's own cri
 how well the patterns agree between disjoint halves of the participants.
 """
 
+import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -126,6 +128,32 @@ def compare_n_patterns(
         for count in table.index
     )
     return table.join(stability_curve(record for batch in batches for record in batch))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The number of patterns that was chosen, by which rule, and any warning about the choice."""
+
+    n_patterns: int
+    rule: str
+    warning: str | None
+    table: pd.DataFrame  # The criteria of each candidate, with the column `selected`.
+
+
+def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = None) -> Choice:
+    """Choose the number of patterns, and warn if it is the smallest or the largest candidate.
+
+    `criteria` is a table as `compare_n_patterns` returns it. A `fixed` number overrides the `rule`.
+    """
+    chosen = fixed
+    warning = None
+    if chosen is None:
+        chosen = best(criteria, rule)
+        warning = boundary_warning(chosen, criteria.index.tolist())
+    if warning:
+        warnings.warn(warning, stacklevel=1)
+    table = criteria.assign(selected=criteria.index == chosen).reset_index()
+    return Choice(chosen, rule, warning, table)
 
 
 def best(table: pd.DataFrame, rule: str) -> int:

@@ -12,13 +12,7 @@ import pandas as pd
 
 from slacc._files import read_json, write_json
 from slacc._storage import mapped
-from slacc.analysis.fit import (
-    choose_n_patterns,
-    fit_study,
-    model_tables,
-    stable_tables,
-    write_tables,
-)
+from slacc.analysis.fit import fit_study, model_tables, stable_tables, write_tables
 from slacc.exceptions import (
     InputError,
 )
@@ -26,6 +20,7 @@ from slacc.formats.record import write_tsv
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
 from slacc.inference.selection import (
     candidate_statistics,
+    choose_n_patterns,
     criteria_table,
     halving_agreements,
     stability_curve,

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_info
 from slacc._files import load_warnings, read_json, write_text, write_warnings, writing_to
 from slacc._storage import take_rows
 from slacc.analysis.associate import Harmonization, RecordedPatterns, find_associations
-from slacc.analysis.fit import Choice
 from slacc.analysis.manifest import LISTING
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import InputError, listed, recording, refuse_warnings
 from slacc.formats.record import read_tsv
 from slacc.formats.tables import find_column
+from slacc.inference.selection import Choice
 from slacc.model import persistence
 from slacc.model.design import needed_columns
 from slacc.model.estimator import load

@@ -21,10 +21,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc._files import write_text, writing_to
-from slacc.analysis.fit import Choice, Tables
+from slacc.analysis.fit import Tables
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import listed
+from slacc.inference.selection import Choice
 from slacc.kinds import recommended
 from slacc.model.checks.covariates import Column
 from slacc.model.design import needed_columns
