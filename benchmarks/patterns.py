@@ -20,7 +20,7 @@ from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
 from slacc.inference.consensus import combine_resamples, effective_regions, resample_patterns
 from slacc.inference.scores import modelled_inputs, site_links
-from slacc.inference.selection import halving_agreements, most_stable, stability_curve
+from slacc.inference.selection import halving_agreements, stability_curve
 from slacc.model.inputs import Inputs
 from slacc.model.splits import Sample, hold_out
 
@@ -130,7 +130,7 @@ def selection(_: Sample, draw: int) -> Rows:
     }.items():
         curve = curve_of(study, sorted({count for each in lists for count in each}))
         for each in lists:
-            error = abs(most_stable(curve.loc[each]) - truth)
+            error = abs(curve.loc[each, "stability"].idxmax() - truth)
             case = f"{name}, {each[0]} to {each[-1]}"
             yield {"case": case, "exact": error == 0, "within one": error <= 1}
 

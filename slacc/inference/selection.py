@@ -6,8 +6,9 @@ how well the patterns agree between disjoint halves of the participants.
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from slacc._utils import Flags, Floats
+from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.inference.consensus import refit, subsample, within_sites
@@ -34,6 +35,7 @@ EBIC_GAMMA = 0.5
 # A real pattern agrees better than this between halves, and one fitted to noise agrees less. It is
 # subtracted for each pattern, so that only real patterns raise the criterion.
 _LEAST_AGREEMENT = 0.6
+_Row = dict[str, Any]  # of a table; jobs pass these on as JSON
 
 
 def compare_n_patterns(
@@ -103,6 +105,8 @@ def compare_n_patterns(
     >>> int(table["bic"].idxmin())
     5
     """
+    if folds is not None:
+        check_whole_number("folds", folds, 2)
     if stability is not None:
         check_whole_number("stability", stability, 1)
     inputs = modelled_inputs(model, X, sites, covariates, subjects)
@@ -110,24 +114,17 @@ def compare_n_patterns(
     if not models:
         raise InputError("candidates is empty. Give at least one number of patterns.")
     run = Parallel(n_jobs)
-    table = criteria_table(
-        run(delayed(candidate_statistics)(each, inputs) for each in models), gamma
-    )
+    fits = run(delayed(candidate_statistics)(each, inputs) for each in models)
+    losses = []
     if folds is not None:
-        fold = site_folds(inputs.sites, inputs.covariates, folds, random_state, inputs.subjects)
-        losses = run(
-            delayed(validation_loss)(each, inputs, fold == k)
-            for each in models
-            for k in range(folds)
-        )
-        table["cv"] = np.reshape(losses, (len(models), folds)).mean(axis=1)
-    if stability is None:
-        return table
-    batches = run(
-        delayed(halving_agreements)(model, inputs, count, range(stability), random_state)
-        for count in table.index
+        tasks = product(models, range(folds))
+        losses = run(delayed(fold_loss)(each, inputs, k, folds, random_state) for each, k in tasks)
+    halvings = run(
+        delayed(halving_agreements)(model, inputs, each.n_patterns, range(stability), random_state)
+        for each in models
+        if stability
     )
-    return table.join(stability_curve(record for batch in batches for record in batch))
+    return criteria_table(fits, gamma, losses, list(chain.from_iterable(halvings)))
 
 
 @dataclass(frozen=True)
@@ -148,17 +145,12 @@ def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = Non
     chosen = fixed
     warning = None
     if chosen is None:
-        chosen = best(criteria, rule)
+        chosen = int(criteria[rule].idxmax() if rule == "stability" else criteria[rule].idxmin())
         warning = boundary_warning(chosen, criteria.index.tolist())
     if warning:
         warnings.warn(warning, stacklevel=1)
     table = criteria.assign(selected=criteria.index == chosen).reset_index()
     return Choice(chosen, rule, warning, table)
-
-
-def best(table: pd.DataFrame, rule: str) -> int:
-    """Return the number of patterns that the criterion `rule` chooses from the table."""
-    return most_stable(table) if rule == "stability" else int(table[rule].idxmin())
 
 
 def boundary_warning(chosen: int, candidates: list[int]) -> str | None:
@@ -172,12 +164,12 @@ def boundary_warning(chosen: int, candidates: list[int]) -> str | None:
     )
 
 
-def candidate_statistics(model: SLACC, inputs: Inputs) -> dict[str, Any]:
+def candidate_statistics(model: SLACC, inputs: Inputs) -> _Row:
     """Fit the model to transformed inputs, and return what the criteria need."""
     return fit_statistics(fit_state(inputs, options_of(model).for_patterns()))
 
 
-def fit_statistics(fitted: Fitted) -> dict[str, Any]:
+def fit_statistics(fitted: Fitted) -> _Row:
     """Gather what the criteria need to know of a fit."""
     return {
         "n_patterns": fitted.options.n_patterns,
@@ -190,8 +182,10 @@ def fit_statistics(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def criteria_table(fits: list[dict[str, Any]], gamma: float) -> pd.DataFrame:
-    """Compute BIC and extended BIC from the results of `candidate_statistics`."""
+def criteria_table(
+    fits: list[_Row], gamma: float, losses: Sequence[_Row] = (), halvings: Sequence[_Row] = ()
+) -> pd.DataFrame:
+    """Tabulate the results of `candidate_statistics`, `fold_loss` and `halving_agreements`."""
     table = pd.DataFrame(fits).drop(columns="size")
     for position, (name, weight) in enumerate({"bic": 0.0, "ebic": gamma}.items(), 1):
         values = [
@@ -199,20 +193,25 @@ def criteria_table(fits: list[dict[str, Any]], gamma: float) -> pd.DataFrame:
             for f in fits
         ]
         table.insert(position, name, values)
-    return table.set_index("n_patterns").sort_index()
+    table = table.set_index("n_patterns").sort_index()
+    if losses:
+        table["cv"] = pd.DataFrame(losses).groupby("n_patterns")["cv"].mean()
+    return table.join(stability_curve(halvings)) if halvings else table
 
 
-def validation_loss(model: SLACC, inputs: Inputs, held_out: Flags) -> float:
-    """Return the negative log-likelihood of the held-out scans under a fit to the others."""
+def fold_loss(model: SLACC, inputs: Inputs, fold: int, folds: int, seed: int) -> _Row:
+    """Compute the negative log-likelihood of one fold's scans under a fit to the others."""
+    held_out = site_folds(inputs.sites, inputs.covariates, folds, seed, inputs.subjects) == fold
     if not held_out.any():
         raise InputError("A fold of the cross-validation is empty. Use fewer folds.")
     fitted = fit_state(inputs.subset(~held_out), options_of(model).for_patterns())
-    return -float(fitted.log_likelihoods(inputs.subset(held_out)).sum())
+    loss = -float(fitted.log_likelihoods(inputs.subset(held_out)).sum())
+    return {"n_patterns": model.n_patterns, "cv": loss}
 
 
 def halving_agreements(
     model: SLACC, inputs: Inputs, n_patterns: int, halvings: Iterable[int], seed: int
-) -> list[dict[str, Any]]:
+) -> list[_Row]:
     """Measure how well the patterns agree between halves, for each numbered halving.
 
     Both halves start from the fit to all participants, because a half alone often misses a weak
@@ -239,16 +238,11 @@ def agreements(first: Floats, second: Floats, layout: Layout) -> Floats:
     return products[linear_sum_assignment(products, maximize=True)]
 
 
-def stability_curve(records: Iterable[dict[str, Any]]) -> pd.DataFrame:
+def stability_curve(records: Iterable[_Row]) -> pd.DataFrame:
     """Average `halving_agreements` into the `agreement` and `stability` of each `n_patterns`."""
     ordered = pd.DataFrame(list(records)).sort_values(["n_patterns", "halving"])
     curve = ordered.groupby("n_patterns")[["agreement"]].mean()
     return curve.assign(stability=(curve["agreement"] - _LEAST_AGREEMENT) * curve.index.to_numpy())
-
-
-def most_stable(curve: pd.DataFrame) -> int:
-    """Return the number of patterns with the highest stability."""
-    return int(curve["stability"].idxmax())
 
 
 def _own_parts(patterns: Floats, layout: Layout) -> Floats:

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from slacc._storage import row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout
-from slacc.exceptions import InputError
 from slacc.model.inputs import Inputs
 
 # In a very large study, only a part of each site is evaluated. These sizes count scans x edges.
@@ -158,8 +157,6 @@ def stratified_folds(
     sites: NDArray[Any], folds: int, seed: int, subjects: NDArray[Any] | None = None
 ) -> Integers:
     """Return each scan's fold, (n,), by dealing out each site's shuffled participants."""
-    if folds < 2:
-        raise InputError(f"folds must be at least 2, got {folds!r}.")
     participant = _numbered(subjects, len(sites))
     homes = _first_sites(sites, participant)
     order = np.lexsort((np.random.default_rng(seed).random(len(homes)), homes))

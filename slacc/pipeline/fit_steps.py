@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from slacc._files import read_json, write_json
 from slacc._storage import mapped
@@ -22,13 +21,12 @@ from slacc.inference.selection import (
     candidate_statistics,
     choose_n_patterns,
     criteria_table,
+    fold_loss,
     halving_agreements,
-    stability_curve,
-    validation_loss,
 )
 from slacc.model.estimator import SLACC, load
 from slacc.model.inputs import Inputs
-from slacc.model.splits import Split, site_folds
+from slacc.model.splits import Split
 from slacc.pipeline.read_steps import read_batches, read_cohort, read_whole_table
 
 
@@ -67,12 +65,10 @@ def validate_candidate(
     folds: int,
 ) -> None:
     """Compute one candidate's loss on one fold of the cross-validation."""
-    template = SLACC(n_patterns, **model)
     train = _training(cohort, edges, splitting)
     row = None
     if n_patterns < train.layout.n_regions:
-        drawn = site_folds(train.sites, train.covariates, folds, splitting["seed"], train.subjects)
-        row = {"n_patterns": n_patterns, "cv": validation_loss(template, train, drawn == fold)}
+        row = fold_loss(SLACC(n_patterns, **model), train, fold, folds, splitting["seed"])
     write_json(row, result)
 
 
@@ -93,18 +89,14 @@ def select(
         raise InputError(
             f"The number of patterns must be below the number of regions. Lower {setting}."
         )
-    rows = criteria_table(fits, gamma)
-    if folds:
-        losses = pd.DataFrame([row for row in map(read_json, folds) if row])
-        rows["cv"] = losses.groupby("n_patterns")["cv"].mean()
-    if halvings := [each for record in records for each in record["halvings"]]:
-        rows = rows.join(stability_curve(halvings))
-    elif rule == "stability":
+    losses = [row for row in map(read_json, folds or []) if row]
+    halvings = [each for record in records for each in record["halvings"]]
+    if rule == "stability" and not halvings:
         raise InputError(
             "There are too few participants to split the study in half. "
             "Choose another selection.rule."
         )
-    chosen = choose_n_patterns(rows, rule, fixed)
+    chosen = choose_n_patterns(criteria_table(fits, gamma, losses, halvings), rule, fixed)
     write_tsv(chosen.table, table)
     write_json({"n_patterns": chosen.n_patterns, "rule": rule, "warning": chosen.warning}, choice)
 

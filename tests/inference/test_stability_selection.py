@@ -5,7 +5,7 @@ import pytest
 from slacc import SLACC, compare_n_patterns, simulate
 from slacc.connectivity.edges import Layout
 from slacc.inference.scores import modelled_inputs
-from slacc.inference.selection import agreements, halving_agreements, most_stable, stability_curve
+from slacc.inference.selection import agreements, halving_agreements, stability_curve
 
 
 def test_the_true_number_beats_both_fewer_and_more():
@@ -13,7 +13,7 @@ def test_the_true_number_beats_both_fewer_and_more():
     table = compare_n_patterns(
         SLACC(), study.connectomes, [2, 5, 9], sites=study.sites, stability=2
     )
-    assert most_stable(table) == 5
+    assert table["stability"].idxmax() == 5
     assert table["agreement"].idxmax() == 2
 
 
