@@ -19,7 +19,9 @@ from scipy import stats
 from slacc import SLACC, StudyWarning, edge_associations
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
+from slacc.inference.edges import Analysis
 from slacc.inference.levels import association_tables
+from slacc.model.inputs import Inputs
 
 Rng = np.random.Generator
 Study = dict[str, Any]  # the arguments of `edge_associations`
@@ -180,7 +182,11 @@ def error_rates(draw: Draw, data: Path, draws: int, levels: bool) -> Any:
         row = {}
         if levels:
             networks = np.arange(Layout.of_edges(study["X"].shape[1]).n_regions) % 7
-            tables = association_tables(**study, networks=networks.astype(str).tolist())
+            inputs = Inputs.of(
+                study["X"], study["sites"], study["covariates"], False, study.get("subjects"), True
+            )
+            analysis = Analysis(inputs, study.get("formula"), PERMUTATIONS, seed)
+            tables = association_tables(analysis, networks.astype(str).tolist())
             own = {name: table[table["term"] == "group"] for name, table in vars(tables).items()}
             edges = own["edges"]
             row["components"] = (own["components"]["p_fwe"] <= 0.05).any()

@@ -28,6 +28,7 @@ from slacc.inference.consensus import (
     resample_patterns,
     run_refits,
 )
+from slacc.inference.edges import Analysis
 from slacc.inference.levels import AssociationTables, association_tables
 from slacc.kinds import (
     AS_GIVEN,
@@ -143,18 +144,18 @@ def find_associations(
             warn_together(_of_harmonization(harmonization, design))
         stop_if_strict()
         values, scale = _tested_values(study, modelled, options.scale)
-        found = association_tables(
-            **study.sample(values).arguments,
-            formula=options.formula,
-            regions=study.regions.kept,
-            networks=regions["network"].tolist(),
-            threshold=options.threshold,
-            distance=None if options.distance == "none" else options.distance,
+        analysis = Analysis(
+            study.sample(values).inputs(),
+            options.formula,
             n_permutations=options.permutations,
             random_state=options.seed,
+            regions=study.regions.kept,
             n_jobs=jobs,
             verbose=True,
         )
+        distance = None if options.distance == "none" else options.distance
+        networks = regions["network"].tolist()
+        found = association_tables(analysis, networks, options.threshold, distance)
         tables = _sorted_tables(found, regions)
         reused = None
         if options.patterns != 0 and can_resample(inputs):

@@ -118,12 +118,11 @@ def edge_associations(
     2  age         3         2
     """
     inputs = Inputs.of(X, sites, covariates, False, subjects, keep_missing=True)
-    labels = edge_labels(inputs, regions)
-    analysis = Analysis(inputs, formula, n_permutations, random_state, n_jobs, verbose)
-    return analysis.table(analysis.run(inputs.edges, "edges"), labels)
+    analysis = Analysis(inputs, formula, n_permutations, random_state, regions, n_jobs, verbose)
+    return analysis.table(analysis.run(inputs.edges, "edges"), analysis.edge_labels)
 
 
-def edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
+def _edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
     """Name the two regions of each edge."""
     count = inputs.layout.n_regions
     names = np.arange(1, count + 1) if regions is None else np.asarray(regions)
@@ -298,7 +297,10 @@ class TermTests:
 
 
 class Analysis:
-    """The model and the permutations of a study, which all levels of testing share."""
+    """The model and the permutations of a study, which all levels of testing share.
+
+    The arguments are those of `edge_associations`.
+    """
 
     def __init__(
         self,
@@ -306,9 +308,11 @@ class Analysis:
         formula: str | None,
         n_permutations: int,
         random_state: int | None,
-        n_jobs: int,
-        verbose: bool,
+        regions: Sequence[str] | None = None,
+        n_jobs: int = 1,
+        verbose: bool = False,
     ) -> None:
+        self.edge_labels = _edge_labels(inputs, regions)
         _check_settings(formula, n_permutations, random_state, n_jobs)
         self.inputs = inputs
         self.n_jobs = n_jobs

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from scipy.spatial.distance import pdist, squareform
 
 from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
-from slacc.exceptions import InputError, listed
 from slacc.inference.contrasts import contrasts
-from slacc.inference.edges import Analysis, LinearModel, TermTests, edge_labels
+from slacc.inference.edges import Analysis, LinearModel, TermTests
 from slacc.inference.permutations import (
     distance_test,
     label_components,
@@ -22,7 +20,6 @@ from slacc.inference.permutations import (
 )
 from slacc.model.inputs import Inputs
 from slacc.model.regression import site_means
-from slacc.options import DISTANCES
 
 _SHOWN = 5  # outcomes of each term and level that are also estimated site by site
 _OUTCOME = ["term", "level", "name"]
@@ -82,27 +79,17 @@ class _Outcome:
 
 
 def association_tables(
-    X: ArrayLike,
-    *,
-    sites: ArrayLike | None = None,
-    covariates: pd.DataFrame | None = None,
-    subjects: ArrayLike | None = None,
-    formula: str | None = None,
-    regions: Sequence[str] | None = None,
+    analysis: Analysis,
     networks: Sequence[str | None] | None = None,
     threshold: float = 0.001,
     distance: str | None = "euclidean",
-    n_permutations: int = 5000,
-    random_state: int | None = 0,
-    n_jobs: int = 1,
-    verbose: bool = False,
 ) -> AssociationTables:
     """Test each term of a formula at every level, with one set of permutations.
 
-    The arguments that are not listed here are those of `edge_associations`.
-
     Parameters
     ----------
+    analysis : Analysis
+        The study, its formula and its permutations.
     networks : sequence of n_regions names, default=None
         Network of each region. None, NaN or "" leaves a region out of the networks.
     threshold : float, default=0.001
@@ -111,15 +98,9 @@ def association_tables(
         Distance between scans, for the test of the whole connectome. None skips that test, which
         holds about four arrays of shape (n_scans, n_scans).
     """
-    if distance is not None and distance not in DISTANCES:
-        raise InputError(f"distance must be one of {listed(DISTANCES)}, got {distance!r}.")
-    if not 0 < threshold < 1:
-        raise InputError(f"threshold must be a p-value between 0 and 1, got {threshold!r}.")
-    inputs = Inputs.of(X, sites, covariates, False, subjects, keep_missing=True)
-    labels = edge_labels(inputs, regions)
+    inputs = analysis.inputs
+    labels = analysis.edge_labels
     pairs, members = _network_pairs(inputs, networks)
-    analysis = Analysis(inputs, formula, n_permutations, random_state, n_jobs, verbose)
-
     results = analysis.run(inputs.edges, "edges", threshold)
     edges = analysis.table(results, labels)
     outcomes = _strongest(analysis, "edge", labels, edges, inputs.edges, results)
@@ -211,9 +192,6 @@ def _network_pairs(
     """List the pairs of networks that have edges, and the edges of each."""
     if networks is None:
         return pd.DataFrame(), []
-    count = inputs.layout.n_regions
-    if len(networks) != count:
-        raise InputError(f"networks has {len(networks)} entries, but X has {count} regions.")
     given = pd.Series(list(networks), dtype=object)
     codes, names = pd.factorize(given.where(given != ""))
     ends = np.sort([codes[regions] for regions in inputs.layout.pairs], axis=0)

@@ -6,9 +6,10 @@ from statsmodels.formula.api import ols
 from statsmodels.stats.oneway import anova_oneway
 
 from slacc.connectivity.edges import Layout
-from slacc.inference.edges import edge_associations
+from slacc.inference.edges import Analysis, edge_associations
 from slacc.inference.levels import _agreement, association_tables
 from slacc.inference.permutations import largest_components
+from slacc.model.inputs import Inputs
 
 LAYOUT = Layout(12)
 NETWORKS = ["front"] * 5 + ["back"] * 5 + ["alone", None]
@@ -33,9 +34,14 @@ def fitted(data, y, rows=slice(None)):
     return ols("y ~ C(site) + age + patient", table).fit()
 
 
+def tables_of(X, sites, covariates, n_permutations, subjects=None, formula=None, **levels):
+    inputs = Inputs.of(X, sites, covariates, False, subjects, keep_missing=True)
+    return association_tables(Analysis(inputs, formula, n_permutations, 0), **levels)
+
+
 @pytest.fixture(scope="module")
 def tables():
-    return association_tables(**study(), networks=NETWORKS)
+    return tables_of(**study(), networks=NETWORKS)
 
 
 def test_the_edges_are_those_of_the_public_function(tables):
@@ -64,7 +70,7 @@ def test_the_largest_component_of_each_permutation_is_counted_in_edges():
 def test_components_of_noise_are_seldom_significant():
     least = []
     for seed in range(20):
-        found = association_tables(**study(seed, size=0), threshold=0.2, distance=None).components
+        found = tables_of(**study(seed, size=0), threshold=0.2, distance=None).components
         least += found.groupby("term")["p_fwe"].min().tolist()
     assert 0.4 < np.mean(least) < 0.7
 
@@ -88,7 +94,7 @@ def test_lacking_a_strong_edge_does_not_weaken_a_network():
     data = study(size=0)
     data["X"][:, 0] += 50
     data["X"][1::4, 0] = np.nan  # in half of the patients
-    rows = association_tables(**data, networks=NETWORKS).networks.query("term == 'patient'")
+    rows = tables_of(**data, networks=NETWORKS).networks.query("term == 'patient'")
     assert abs(rows["effect"].iloc[0]) < 0.2
 
 
@@ -103,7 +109,7 @@ def test_the_pseudo_f_is_that_of_the_dense_formula(distance):
     full = design @ np.linalg.pinv(design)
     reduced = design[:, :-1] @ np.linalg.pinv(design[:, :-1])
     expected = np.vdot(full - reduced, gower) / np.vdot(np.eye(120) - full, gower) * 115
-    table = association_tables(**data, distance=distance).connectome.set_index("term")
+    table = tables_of(**data, distance=distance).connectome.set_index("term")
     assert table["pseudo_f"]["patient"] == pytest.approx(expected)
     assert table["p"]["patient"] == 1 / 200
 
@@ -111,7 +117,7 @@ def test_the_pseudo_f_is_that_of_the_dense_formula(distance):
 def test_with_one_varying_edge_the_connectome_has_that_edges_permutation_p():
     data = study(size=0) | {"n_permutations": 999}
     data["X"][:, 1:] = 0
-    found = association_tables(**data)
+    found = tables_of(**data)
     edges = found.edges.dropna()
     np.testing.assert_allclose(np.maximum(found.connectome["p"], edges["p"].array), edges["p_fwe"])
 
@@ -130,7 +136,7 @@ def test_each_site_has_its_own_regression(tables):
 def test_an_effect_at_one_site_only_is_heterogeneous():
     data = study(size=0)
     data["X"][1:40:2, 0] += 5
-    first = association_tables(**data).agreement.query("term == 'patient'").iloc[0]
+    first = tables_of(**data).agreement.query("term == 'patient'").iloc[0]
     assert first["name"] == "2 - 1"
     assert first["p_heterogeneity"] < 1e-6
     assert first["i2"] > 0.9
@@ -152,22 +158,14 @@ def test_a_site_that_lacks_a_level_still_compares_the_others(subjects):
     group = np.array([*"abc"])[np.arange(120) // 2 % 3]
     group[(data["sites"] == "A") & (group == "c")] = "a"
     data["covariates"] = pd.DataFrame({"group": group})
-    sites = association_tables(**data, subjects=subjects).sites.query("site == 'A'")
+    sites = tables_of(**data, subjects=subjects).sites.query("site == 'A'")
     assert sites.groupby("term")["p"].count().clip(0, 1).to_dict() == {"group[b]": 1, "group[c]": 0}
 
 
 def test_without_permutations_or_findings_the_tables_keep_their_columns(tables):
     data = study(size=0) | {"n_permutations": 0}
-    empty = association_tables(**data, threshold=1e-9, distance=None)
+    empty = tables_of(**data, threshold=1e-9, distance=None)
     assert empty.components.empty
     assert empty.networks is None
     for name in ("components", "connectome", "sites", "agreement"):
         assert list(getattr(empty, name).columns) == list(getattr(tables, name).columns)
-
-
-@pytest.mark.parametrize(
-    "change", [{"distance": "cosine"}, {"threshold": 3.1}, {"networks": ["front"]}]
-)
-def test_bad_settings_are_named(change):
-    with pytest.raises(ValueError, match=next(iter(change))):
-        association_tables(**study(), **change)
