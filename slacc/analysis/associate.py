@@ -28,6 +28,7 @@ from slacc.inference.consensus import (
     resample_patterns,
     run_refits,
 )
+from slacc.inference.contrasts import ALPHA
 from slacc.inference.edges import Analysis
 from slacc.inference.levels import AssociationTables, association_tables
 from slacc.kinds import (
@@ -49,7 +50,6 @@ from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
 from slacc.study.scan_table import fit_on_column
 
-ALPHA = 0.05
 # Each level of testing, with its table and that table's column of corrected p-values.
 LEVELS = {
     "edges": ("edges.tsv", "p_fwe"),

@@ -45,6 +45,7 @@ from slacc.evaluation.statistics import (
     standardized_gram,
     strongest_edges,
 )
+from slacc.inference.contrasts import ALPHA
 from slacc.kinds import (
     AS_GIVEN,
     COUNTS,
@@ -60,8 +61,6 @@ from slacc.model.estimator import SLACC, options_of
 from slacc.model.harmonizer import Harmonizer, fit_for_matrices
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, shuffled_sites
 from slacc.model.state import Fitted, fit_state
-
-_ALPHA = 0.05
 
 _COLUMNS = ["representation", "method", "split", "metric", "value"]
 
@@ -255,7 +254,7 @@ def harmonized_entries(scans: Sample, representation: str, chosen: Flags) -> Sam
 def significant_share(p_values: Floats) -> float:
     """Return the proportion of p-values below 0.05, among those that are not missing."""
     tested = p_values[~np.isnan(p_values)]
-    return float((tested < _ALPHA).mean()) if tested.size else float("nan")
+    return float((tested < ALPHA).mean()) if tested.size else float("nan")
 
 
 def unpacked(scans: Sample, chosen: Flags | None = None) -> Sample:

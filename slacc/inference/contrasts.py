@@ -23,6 +23,7 @@ _CATEGORY = re.compile(r"\b(?:C|factor)\(([^()]+)\)")
 _TINY = 1e-8
 
 _LEAST_VISIBLE = 0.9  # of an estimate's variance, that the residuals must be able to show
+ALPHA = 0.05  # A p-value or a false discovery rate below this is significant.
 
 
 @dataclass(frozen=True)

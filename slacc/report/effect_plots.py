@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from slacc._utils import Floats
-from slacc.analysis.associate import ALPHA
+from slacc.inference.contrasts import ALPHA
 from slacc.report.figures import shortened
 from slacc.report.pattern_plots import DIVERGING, draw_glass_brain, label_networks
 

@@ -16,12 +16,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from slacc._files import writing_to
-from slacc.analysis.associate import ALPHA, LEVELS, TABLES, Findings
+from slacc.analysis.associate import LEVELS, TABLES, Findings
 from slacc.analysis.fit import STABLE_TABLES, write_tables
 from slacc.analysis.manifest import LISTING, MODEL, PAGE, OutputFolder
 from slacc.analysis.output import write_exclusions_and_warnings
 from slacc.exceptions import InputError, listed
 from slacc.inference.consensus import RESAMPLES
+from slacc.inference.contrasts import ALPHA
 from slacc.report import effect_plots, page
 from slacc.report.figures import figure_files, shortened
 from slacc.report.pattern_plots import Card, cards_of

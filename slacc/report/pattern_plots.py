@@ -24,6 +24,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from slacc._utils import Floats
 from slacc.evaluation.paper import PaperTests
+from slacc.inference.contrasts import ALPHA
 from slacc.report import figures
 from slacc.report.figures import figure_files, shortened
 from slacc.report.tables import METHODS
@@ -32,7 +33,6 @@ _VIEWS = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each vi
 
 DIVERGING = "RdBu_r"
 
-_FDR = 0.05
 _LEAST_SHARE = 0.15  # of a pattern's squared loadings, for a network to be named
 _REGIONS_NAMED = 3
 
@@ -44,7 +44,7 @@ class Card:
     summary: dict[str, Any]  # its row of stable_summary.tsv
     networks: dict[str, float]
     regions: list[str]
-    effects: list[dict[str, Any]]  # its rows of stable_associations.tsv that pass the _FDR
+    effects: list[dict[str, Any]]  # its rows of stable_associations.tsv that are significant
     picture: bytes
 
 
@@ -54,7 +54,7 @@ def cards_of(tables: Mapping[str, pd.DataFrame], regions: pd.DataFrame) -> list[
     `tables` is the result of `stable_tables`, and `regions` is indexed by region.
     """
     patterns = tables["stable_patterns.tsv"].set_index("region")
-    effects = tables["stable_associations.tsv"].query(f"q < {_FDR}").sort_values("p")
+    effects = tables["stable_associations.tsv"].query(f"q < {ALPHA}").sort_values("p")
     cards = []
     for summary in tables["stable_summary.tsv"].to_dict("records"):
         loadings = patterns[f"pattern_{summary['pattern']}"]
@@ -72,7 +72,7 @@ def cards_of(tables: Mapping[str, pd.DataFrame], regions: pd.DataFrame) -> list[
 def found_by_term(associations: pd.DataFrame) -> dict[str, list[str]]:
     """List the patterns that are significantly associated with each term."""
     return {
-        str(term): rows.loc[rows["q"] < _FDR, "pattern"].astype(str).tolist()
+        str(term): rows.loc[rows["q"] < ALPHA, "pattern"].astype(str).tolist()
         for term, rows in associations.groupby("term", sort=False)
     }
 
