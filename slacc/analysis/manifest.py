@@ -23,16 +23,14 @@ from slacc import __version__
 from slacc._files import read_json, sha256, write_json
 from slacc.analysis.staging import clear_leftovers, is_inside, replace_files, staging
 from slacc.exceptions import WARNINGS, InputError, listed
-from slacc.formats.writers import REGION_LIST
+from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT, REGION_LIST
 from slacc.study.scan_table import SIGNATURE
 
-MANIFEST = "manifest.json"
 LISTING = "subjects.tsv"
 EXCLUDED = "excluded.tsv"
 MODEL = "model.npz"
 PAGE = "report.html"
 
-_FORMAT = "slacc-output"
 # The files of releases 1 and 2 are recognized by these forms.
 _SCANS = r"subject\t(session\t)?(run\t)?site"
 _LOADINGS = r"region(\tpattern_S?\d+)*"
@@ -123,7 +121,12 @@ class OutputFolder:
             earlier = self.check(names)
             kept = [name for name in earlier if _identity(self.path / name) == self._model]
             checksums |= self._checksums_of(self.path, kept)
-            content = {"format": _FORMAT, "version": __version__, "input": kind, "files": checksums}
+            content = {
+                "format": MANIFEST_FORMAT,
+                "version": __version__,
+                "input": kind,
+                "files": checksums,
+            }
             write_json(content | {"checksum": _digest(content)}, staged / MANIFEST)
             old = [name for name in earlier if name not in kept]
             replace_files(staged, old, [*names, MANIFEST], last=LISTING)
@@ -158,6 +161,12 @@ def check_model_path(path: Path, inputs: Iterable[Path]) -> None:
         raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
     if not (path.is_file() and (path.stat().st_size == 0 or _is_model(path))):
         raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
+
+
+def are_unchanged(folder: Path, names: Iterable[str]) -> bool:
+    """Tell whether these files are just as the folder's run wrote them."""
+    recorded = _read_manifest(folder / MANIFEST) or {}
+    return all((folder / n).is_file() and sha256(folder / n) == recorded.get(n) for n in names)
 
 
 def _is_model(path: Path) -> bool:

@@ -1,13 +1,11 @@
 """Do the work of `slacc associate`, on a raw study or on a folder of harmonized matrices."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from slacc._files import read_json, sha256
 from slacc.analysis.associate import Harmonization, RecordedPatterns, find_associations
 from slacc.analysis.fit import STABLE_TABLES
-from slacc.analysis.manifest import LISTING, MANIFEST, MODEL, PAGE
+from slacc.analysis.manifest import LISTING, MODEL, PAGE, are_unchanged
 from slacc.cli.inputs import Console, files_read, say, store_for, study_for_fit
 from slacc.cli.reporting import regions_of
 from slacc.exceptions import InputError
@@ -81,15 +79,8 @@ def _earlier_run(table: Path) -> tuple[Harmonization | None, RecordedPatterns | 
         if SIGNATURE.encode() not in file.readline():
             return None, None
     folder = table.parent
-    checksums = {}
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        checksums = dict(read_json(folder / MANIFEST)["files"])
-
-    def is_of_that_run(name: str) -> bool:
-        return (folder / name).is_file() and sha256(folder / name) == checksums.get(name)
-
-    if not is_of_that_run(MODEL):
+    if not are_unchanged(folder, [MODEL]):
         return Harmonization(), None
     model = persistence.read(folder / MODEL)
-    has_patterns = all(map(is_of_that_run, STABLE_TABLES))
+    has_patterns = are_unchanged(folder, STABLE_TABLES)
     return Harmonization(model), RecordedPatterns(folder, model) if has_patterns else None

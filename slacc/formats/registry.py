@@ -15,7 +15,7 @@ from pathlib import Path
 from slacc.exceptions import InputError
 from slacc.formats.grid import lined_up
 from slacc.formats.record import NO_HINTS, Hints, Record, counting, read_bytes
-from slacc.formats.writers import REGION_LIST, STACK, listed_regions
+from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT, REGION_LIST, STACK, listed_regions
 from slacc.kinds import OWN_REPRESENTATION
 
 # Each format's module in this package, with the endings of its files' names in lower case. The
@@ -147,7 +147,7 @@ class _Output:
 def _written(path: Path) -> _Output | None:
     """Find the output folder whose manifest lists this file."""
     for folder in path.parents[:_DEEPEST]:
-        manifest = folder / "manifest.json"
+        manifest = folder / MANIFEST
         with suppress(OSError, ValueError):
             output = _output(manifest, manifest.stat().st_mtime_ns)
             if output and path.relative_to(folder).as_posix() in output.files:
@@ -160,7 +160,7 @@ def _output(manifest: Path, modified: int) -> _Output | None:
     """Read a manifest, if slacc wrote it. The time `modified` keeps the cache fresh."""
     with suppress(InputError, OSError, ValueError, RecursionError, KeyError, TypeError):
         fields = json.loads(read_bytes(manifest))
-        if fields["format"] == "slacc-output" and fields["input"] in _WRITTEN_KINDS:
+        if fields["format"] == MANIFEST_FORMAT and fields["input"] in _WRITTEN_KINDS:
             regions = listed_regions(manifest.parent) if REGION_LIST in fields["files"] else []
             return _Output(fields["input"], frozenset(fields["files"]), regions)
     return None
