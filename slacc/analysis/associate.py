@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from slacc._storage import by_rows
 from slacc._utils import Floats
 from slacc.analysis.fit import STABLE_TABLES, Tables, stable_tables
+from slacc.analysis.manifest import MODEL, are_unchanged
 from slacc.exceptions import InputError, Problem, Severity, listed, severity_of, warn_together
 from slacc.formats.record import read_tsv
 from slacc.inference.consensus import (
@@ -40,6 +41,7 @@ from slacc.kinds import (
     SPARSE,
     space_of,
 )
+from slacc.model import persistence
 from slacc.model.checks.study import of_scans, of_table
 from slacc.model.design import Design, term_name, variables
 from slacc.model.estimator import SLACC, estimator_of, options_of
@@ -48,7 +50,7 @@ from slacc.model.state import Fitted, fit_state
 from slacc.options import NOT_CORRELATIONS, AssociationOptions, default_n_patterns
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
-from slacc.study.scan_table import fit_on_column
+from slacc.study.scan_table import SIGNATURE, fit_on_column
 
 # Each level of testing, with its table and that table's column of corrected p-values.
 LEVELS = {
@@ -175,6 +177,21 @@ def find_associations(
         tables={"terms.tsv": _summary(found.terms, tables, scale), **tables},
         reused_patterns=reused is not None,
     )
+
+
+def earlier_run(table: Path) -> tuple[Harmonization | None, RecordedPatterns | None]:
+    """If slacc wrote this table, find the model of its matrices, and that run's stable patterns."""
+    if not table.is_file():
+        return None, None  # Reading the table will say so.
+    with table.open("rb") as file:
+        if SIGNATURE.encode() not in file.readline():
+            return None, None
+    folder = table.parent
+    if not are_unchanged(folder, [MODEL]):
+        return Harmonization(), None
+    model = persistence.read(folder / MODEL)
+    has_patterns = are_unchanged(folder, STABLE_TABLES)
+    return Harmonization(model), RecordedPatterns(folder, model) if has_patterns else None
 
 
 def _design(study: PackedStudy, options: AssociationOptions) -> Design:

@@ -283,10 +283,10 @@ def associate(
     networks, in the stable patterns and in the whole connectome. Site is always in the model, so
     the matrices may be raw or harmonized.
     """
-    from slacc.cli import associating, inputs
+    from slacc.cli import commands, inputs
 
     with inputs.console(run) as running:
-        associating.associate(subjects, out, testing, reporting, reading, running)
+        commands.associate(subjects, out, testing, reporting, reading, running)
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Floats
+from slacc.analysis.associate import earlier_run, find_associations
 from slacc.analysis.fit import (
     MODEL_TABLES,
     STABLE_TABLES,
@@ -25,6 +26,7 @@ from slacc.cli.inputs import (
     Console,
     compacted,
     files_read,
+    regions_of,
     save_model,
     say,
     store_for,
@@ -46,6 +48,7 @@ from slacc.kinds import (
 )
 from slacc.model import persistence
 from slacc.model.checks.study import of_later_scans
+from slacc.model.design import needed_columns
 from slacc.model.estimator import SLACC, estimator_of, options_of, state_of
 from slacc.model.harmonizer import Harmonizer
 from slacc.model.inputs import locate_sites
@@ -53,6 +56,7 @@ from slacc.model.state import Fitted, reference_among
 from slacc.options import (
     FOLDS,
     HALVINGS,
+    AssociationOptions,
     FitOptions,
     OutputOptions,
     ReadingOptions,
@@ -64,6 +68,7 @@ from slacc.study.fit_on import read_for_fit, with_fit_on
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
 from slacc.study.scan_table import ScanTable, check_sites_to_fit
+from slacc.study.subjects import read_subjects
 
 _STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
 _MODEL_FILES = (MODEL, *MODEL_TABLES)
@@ -96,9 +101,7 @@ def harmonize(
             raise InputError("The report compares sites, and the study has one. Omit --report.")
         warn("The study has one site, so there is no site effect to remove.")
     if report.report:
-        from slacc.cli import reporting  # Matplotlib and ComBat are slow to import.
-
-        anatomy = reporting.regions_of(study, report, reading)
+        anatomy = regions_of(study, report, reading)
     destination.check(planned_files(study, output.format, run.warnings, _RESERVED))
     model, choice = _fit(study, values, columns, representation, fitting, reading)
     harmonizer = Harmonizer(state_of(model), representation, LOG_OFFSET, output.valid_correlation)
@@ -121,6 +124,8 @@ def harmonize(
         model.save(folder.path / MODEL)
         write_tables(tables, folder.path, order)
         if report.report:
+            from slacc.cli import reporting  # Matplotlib and ComBat are slow to import.
+
             done = reporting.Harmonized(study, values, model, choice, folder.moved, out, order)
             reporting.write_report(done, folder.path, anatomy, fitting, output, reading, run)
     say(f"Wrote {out / MODEL} ({representation}): {_describe(model, study)}")
@@ -221,6 +226,62 @@ def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: 
     run.stop_if_strict()
     save_model(extended, out, files)
     say(f"Wrote {out}, which also knows {', '.join(extended.sites_[len(fitted.sites) :])}.")
+
+
+def associate(
+    subjects: Path,
+    out: Path,
+    testing: AssociationOptions,
+    report: ReportOptions,
+    reading: ReadingOptions,
+    run: Console,
+) -> None:
+    """Test each term of the formula at every level, and write the tables and the page."""
+    from slacc.report.findings import folder_for_findings, write_findings  # slow to import
+
+    table = subjects / LISTING if subjects.is_dir() else subjects
+    if subjects.is_dir() and not table.is_file():
+        raise InputError(
+            f"{subjects} is a folder without a {LISTING}. Give the subjects table of a study, or "
+            "an output folder of `slacc harmonize`."
+        )
+    harmonization, recorded = earlier_run(table)
+    if harmonization is not None and not reading.skip_incomplete:
+        reading = replace(reading, missing="keep")  # Any missing edge was kept on purpose.
+    columns = needed_columns(testing.formula)
+    scan_table = read_subjects(table, reading, columns)
+    if harmonization is not None and set(columns or ()) - set(scan_table.covariates):
+        raise InputError(
+            *scan_table.problems,
+            advice=f"An output folder lists only the columns that its model used. To test others, "
+            f"copy {table.name} to another name in the same folder, add the columns to that copy, "
+            "and give it as SUBJECTS.",
+        )
+    inputs = [*files_read(table, reading, scan_table), *filter(None, [report.regions])]
+    destination = folder_for_findings(out, inputs)
+    store = store_for(scan_table, out, run)
+    study = study_for_fit(scan_table, reading, testing.formula, jobs=run.jobs, store=store)
+    regions = regions_of(study, report, reading)
+    findings = find_associations(
+        study,
+        regions,
+        testing,
+        harmonization=harmonization,
+        recorded=recorded,
+        jobs=run.jobs,
+        stop_if_strict=run.stop_if_strict,
+    )
+    name = table.absolute().parent.name
+    write_findings(findings, destination, run.warnings, name=name, workflow=False)
+    included = study.included
+    sites = f"{count} sites" if (count := len(set(included.sites))) > 1 else "one site"
+    print(
+        f"Tested {len(study.packed)} {'harmonized ' if harmonization else ''}scans from {sites}. "
+        f"Each edge was tested as its {findings.scale}.\nThe table counts the significant findings."
+    )
+    summary = findings.tables["terms.tsv"].drop(columns=["scale", "df", "errors", "resampling"])
+    print(summary.to_string(index=False, float_format="{:.2g}".format, na_rep="n/a"))
+    say(f"Wrote {out / PAGE}, with the tables and figures beside it.")
 
 
 def _check(

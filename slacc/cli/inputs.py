@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
@@ -26,10 +27,11 @@ from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
 from slacc.model.design import variables
 from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
-from slacc.options import FitOptions, ReadingOptions, RunOptions
+from slacc.options import FitOptions, ReadingOptions, ReportOptions, RunOptions
 from slacc.study.packed import PackedStudy, in_float32
 from slacc.study.provenance import Provenance, following, warn_of_departures
 from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
+from slacc.study.regions import blank_regions, with_atlas, with_table
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
 from slacc.study.subjects import read_subjects
 
@@ -167,6 +169,17 @@ def files_read(table: Path, options: ReadingOptions, scan_table: ScanTable) -> l
     named = [value for value in vars(options).values() if isinstance(value, Path)]
     listed = scan_table.scans[[*FILES]].to_numpy().ravel()
     return [table, *named, *(Path(path) for path in listed if path)]
+
+
+def regions_of(study: PackedStudy, report: ReportOptions, reading: ReadingOptions) -> pd.DataFrame:
+    """Describe the regions by the atlas of an image study, and then by the table of --regions."""
+    regions = blank_regions(study.regions.kept)
+    if study.kind == "image" and reading.atlas is not None:
+        ids = dict(zip(study.regions.in_files, study.regions.ids, strict=False))
+        regions = with_atlas(regions, reading.atlas, ids)
+    if report.regions is not None:
+        regions = with_table(regions, report.regions, study.regions.in_files)
+    return regions
 
 
 def save_model(model: SLACC, path: Path, inputs: Iterable[Path]) -> None:

@@ -38,10 +38,9 @@ from slacc.inference.selection import (
 from slacc.kinds import LOG_OFFSET, space_of
 from slacc.model.estimator import SLACC, state_of
 from slacc.model.splits import Sample, Split
-from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions, ReportOptions
+from slacc.options import FOLDS, FitOptions, OutputOptions, ReadingOptions
 from slacc.report.page import Comparison, Output, build_report, draw_comparison
 from slacc.study.packed import PackedStudy
-from slacc.study.regions import blank_regions, with_atlas, with_table
 
 _SPLITS = 8
 _SPLITS_IF_LARGE = 3
@@ -70,17 +69,6 @@ class Harmonized:
     def splits(self) -> list[Split]:
         count = _SPLITS_IF_LARGE if on_disk(self.study.packed) else _SPLITS
         return [Split(number, _TEST_FRACTION, _SEED) for number in range(count)]
-
-
-def regions_of(study: PackedStudy, report: ReportOptions, reading: ReadingOptions) -> pd.DataFrame:
-    """Describe the regions by the atlas of an image study, and then by the table of --regions."""
-    regions = blank_regions(study.regions.kept)
-    if study.kind == "image" and reading.atlas is not None:
-        ids = dict(zip(study.regions.in_files, study.regions.ids, strict=False))
-        regions = with_atlas(regions, reading.atlas, ids)
-    if report.regions is not None:
-        regions = with_table(regions, report.regions, study.regions.in_files)
-    return regions
 
 
 def write_report(
