@@ -1,7 +1,7 @@
 """Declare the commands, with their arguments and help, and start Snakemake for `slacc run`.
 
-The dataclasses of `slacc.options` become flags, which the help shows under headings. Each command
-imports its work only when it runs, so that `slacc --help` is quick.
+The dataclasses of `slacc.options` become flags, which the help shows under headings. Each command's
+work is imported only when it runs, so that `slacc --help` is quick.
 """
 
 import inspect
@@ -70,16 +70,17 @@ _CONFIG_FLAGS = ("--configfile", "--configfiles")
 _CORE_FLAGS = ("--cores", "-c", "--jobs", "-j", "--profile", "--executor", "-e")
 
 
-def with_flags(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:
-    """Give a command a flag for each field of its parameters that are dataclasses of options.
+def command(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:
+    """Declare a command, whose work is done by the function of the same name in `commands.py`.
 
-    The command still receives the dataclasses. The fields named in `omit` get no flag.
+    A parameter that is a dataclass of options gets a flag for each of its fields, except those in
+    `omit`. That function receives the dataclasses, with a `Console` in place of the `RunOptions`.
     """
 
-    def decorate(command: Command) -> Command:
+    def decorate(declared: Command) -> Command:
         groups: dict[str, Any] = {}
         parameters = []
-        for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        for parameter in inspect.signature(declared, eval_str=True).parameters.values():
             if is_dataclass(parameter.annotation):
                 groups[parameter.name] = parameter.annotation
             else:
@@ -88,14 +89,17 @@ def with_flags(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:
         options.sort(key=lambda each: list(Heading).index(each.metadata["heading"]))
         parameters += [_flag(each) for each in options if each.name not in omit]
 
-        @wraps(command)
-        def gathering(**given: Any) -> None:
+        @wraps(declared)
+        def work(**given: Any) -> None:
             gathered = {name: _gather(group, given) for name, group in groups.items()}
-            command(**given, **gathered)
+            from slacc.cli import commands, inputs
 
-        gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        gathering.__annotations__ = {each.name: each.annotation for each in parameters}
-        return gathering
+            with inputs.console(gathered.pop("run")) as console:
+                getattr(commands, declared.__name__)(**given, **gathered, run=console)
+
+        work.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        work.__annotations__ = {each.name: each.annotation for each in parameters}
+        return app.command(cls=GroupedCommand)(work)
 
     return decorate
 
@@ -181,38 +185,27 @@ def _main(
     """Remove site effects from brain connectivity matrices, with SLACC."""
 
 
-@app.command(cls=GroupedCommand)
-@with_flags()
+@command()
 def harmonize(
     subjects: Subjects,
     out: Annotated[Path, _out("Write the matrices, model.npz and the tables into this folder.")],
     fitting: FitOptions,
     output: OutputOptions,
-    reporting: ReportOptions,
+    report: ReportOptions,
     run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
     """Fit a model, and write the harmonized matrices."""
-    from slacc.cli import commands, inputs
-
-    with inputs.console(run) as running:
-        commands.harmonize(subjects, out, fitting, output, reporting, reading, running)
 
 
-@app.command(cls=GroupedCommand)
-@with_flags()
+@command()
 def check(
     subjects: Subjects, fitting: FitOptions, run: RunOptions, reading: ReadingOptions
 ) -> None:
     """Describe a study and give all warnings, without a fit."""
-    from slacc.cli import commands, inputs
-
-    with inputs.console(run) as running:
-        commands.check(subjects, fitting, reading, running)
 
 
-@app.command(cls=GroupedCommand)
-@with_flags()
+@command()
 def fit(
     subjects: Subjects,
     out: Annotated[Path, _out("Write the model to this file, such as model.npz.")],
@@ -221,14 +214,9 @@ def fit(
     reading: ReadingOptions,
 ) -> None:
     """Fit a model to a study, and save it."""
-    from slacc.cli import commands, inputs
-
-    with inputs.console(run) as running:
-        commands.fit(subjects, out, fitting, reading, running)
 
 
-@app.command(cls=GroupedCommand)
-@with_flags(omit=_SET_BY_MODEL)
+@command(omit=_SET_BY_MODEL)
 def apply(
     model: Model,
     subjects: Subjects,
@@ -242,14 +230,9 @@ def apply(
     The written matrices hold the same kind of value as the input. For time series and images, they
     hold correlations.
     """
-    from slacc.cli import commands, inputs
-
-    with inputs.console(run) as running:
-        commands.apply(model, subjects, out, output, reading, running)
 
 
-@app.command(cls=GroupedCommand)
-@with_flags(omit=_SET_BY_MODEL)
+@command(omit=_SET_BY_MODEL)
 def add_sites(
     model: Model,
     subjects: Subjects,
@@ -261,19 +244,14 @@ def add_sites(
 
     Only the scans of the new sites are needed.
     """
-    from slacc.cli import commands, inputs
-
-    with inputs.console(run) as running:
-        commands.add_sites(model, subjects, out, reading, running)
 
 
-@app.command(cls=GroupedCommand)
-@with_flags(omit=["report"])
+@command(omit=["report"])
 def associate(
     subjects: TableOrFolder,
     out: Annotated[Path, _out("Write report.html, the tables and the figures into this folder.")],
     testing: AssociationOptions,
-    reporting: ReportOptions,
+    report: ReportOptions,
     run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
@@ -283,10 +261,6 @@ def associate(
     networks, in the stable patterns and in the whole connectome. Site is always in the model, so
     the matrices may be raw or harmonized.
     """
-    from slacc.cli import commands, inputs
-
-    with inputs.console(run) as running:
-        commands.associate(subjects, out, testing, reporting, reading, running)
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})

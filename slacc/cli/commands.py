@@ -76,7 +76,7 @@ _RESERVED = (*_MODEL_FILES, PAGE, *STABLE_TABLES)
 
 
 def harmonize(
-    table: Path,
+    subjects: Path,
     out: Path,
     fitting: FitOptions,
     output: OutputOptions,
@@ -85,8 +85,8 @@ def harmonize(
     run: Console,
 ) -> None:
     """Fit a model to a study, and write it with everyone's harmonized matrices."""
-    scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
-    inputs = [*files_read(table, reading, scan_table), *filter(None, [report.regions])]
+    scan_table = read_for_fit(subjects, reading, fitting.formula, fitting.remove, fitting.fit_on)
+    inputs = [*files_read(subjects, reading, scan_table), *filter(None, [report.regions])]
     destination = OutputFolder(out, inputs)
     others = _RESERVED if report.report else _MODEL_FILES
     destination.check([*planned_files(scan_table, output.format, run.warnings, _RESERVED), *others])
@@ -94,7 +94,7 @@ def harmonize(
     study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     study = compacted(study, fitting)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
-    values, columns = _check(study, table, representation, fitting, reading, run)
+    values, columns = _check(study, subjects, representation, fitting, reading, run)
     included = study.included
     if len(set(included.sites)) == 1:
         if report.report:
@@ -142,16 +142,16 @@ def harmonize(
         say(f"Wrote {out / PAGE}.")
 
 
-def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
+def check(subjects: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
     """Describe a study and give its warnings, without fitting a model."""
-    scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
+    scan_table = read_for_fit(subjects, reading, fitting.formula, fitting.remove, fitting.fit_on)
     store = store_for(scan_table, None, run, fitting)
     try:
         study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     except ValueError:
         _show(_section("Subjects by site, as listed", by_site(scan_table)))
         raise
-    columns = whole_table(study, other_columns(table, reading, fitting.formula))
+    columns = whole_table(study, other_columns(subjects, reading, fitting.formula))
     check_study(study, fitting.formula, columns, remove=fitting.remove)
     _show("\n\n".join(_sections(study, run.warnings)))
     _candidates(study, fitting)
@@ -160,16 +160,18 @@ def check(table: Path, fitting: FitOptions, reading: ReadingOptions, run: Consol
     run.stop_if_strict()
 
 
-def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
+def fit(
+    subjects: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console
+) -> None:
     """Fit a model to a study, and save it."""
-    scan_table = read_for_fit(table, reading, fitting.formula, fitting.remove, fitting.fit_on)
-    files = files_read(table, reading, scan_table)
+    scan_table = read_for_fit(subjects, reading, fitting.formula, fitting.remove, fitting.fit_on)
+    files = files_read(subjects, reading, scan_table)
     check_model_path(out, files)
     store = store_for(scan_table, out, run, fitting)
     study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     study = compacted(study, fitting)
     representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or FISHER_Z)
-    values, columns = _check(study, table, representation, fitting, reading, run)
+    values, columns = _check(study, subjects, representation, fitting, reading, run)
     model, _ = _fit(study, values, columns, representation, fitting, reading)
     run.stop_if_strict()
     save_model(model, out, files)
@@ -177,15 +179,20 @@ def fit(table: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, ru
 
 
 def apply(
-    path: Path, table: Path, out: Path, output: OutputOptions, reading: ReadingOptions, run: Console
+    model: Path,
+    subjects: Path,
+    out: Path,
+    output: OutputOptions,
+    reading: ReadingOptions,
+    run: Console,
 ) -> None:
     """Write the harmonized matrices that a saved model gives."""
-    fitted, provenance = _load_for_files(path, reading)
+    fitted, provenance = _load_for_files(model, reading)
     harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
-    scan_table = table_for_model(table, reading, fitted)
+    scan_table = table_for_model(subjects, reading, fitted)
     with collecting(scan_table.problems):
         locate_sites(scan_table.sites[scan_table.sites != ""], fitted.sites)
-    destination = OutputFolder(out, files_read(table, reading, scan_table), model=path)
+    destination = OutputFolder(out, files_read(subjects, reading, scan_table), model=model)
     destination.check(planned_files(scan_table, output.format, run.warnings))
     store = store_for(scan_table, out, run, format=output.format)
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
@@ -201,20 +208,22 @@ def apply(
         say(f"--valid-correlation moved correlations by {moved.mean():.4f} (root mean square).")
 
 
-def add_sites(path: Path, table: Path, out: Path, reading: ReadingOptions, run: Console) -> None:
+def add_sites(
+    model: Path, subjects: Path, out: Path, reading: ReadingOptions, run: Console
+) -> None:
     """Estimate the effects of new sites, and save the extended model."""
-    fitted, provenance = _load_for_files(path, reading)
-    scan_table = table_for_model(table, reading, fitted)
+    fitted, provenance = _load_for_files(model, reading)
+    scan_table = table_for_model(subjects, reading, fitted)
     fit_on = provenance.recipe.get("fit_on")
     with naming(f"The model learns each site from its scans with {fit_on}"):
-        source = table, following(reading, provenance.recipe)
+        source = subjects, following(reading, provenance.recipe)
         scan_table = with_fit_on(scan_table, fit_on, None, source)
-    files = [path, *files_read(table, reading, scan_table)]
+    files = [model, *files_read(subjects, reading, scan_table)]
     check_model_path(out, files)
     store = store_for(scan_table, out, run)
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
     others = other_columns(
-        table, following(reading, provenance.recipe), fitted.options.formula or ""
+        subjects, following(reading, provenance.recipe), fitted.options.formula or ""
     )
     check_sites_to_fit(study.included)
     columns = whole_table(study, others)[study.included.fitted]
