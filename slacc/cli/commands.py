@@ -187,7 +187,7 @@ def apply(
     run: Console,
 ) -> None:
     """Write the harmonized matrices that a saved model gives."""
-    fitted, provenance = _load_for_files(model, reading)
+    fitted, provenance, reading = _load_for_files(model, reading)
     harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
     scan_table = table_for_model(subjects, reading, fitted)
     with collecting(scan_table.problems):
@@ -212,19 +212,16 @@ def add_sites(
     model: Path, subjects: Path, out: Path, reading: ReadingOptions, run: Console
 ) -> None:
     """Estimate the effects of new sites, and save the extended model."""
-    fitted, provenance = _load_for_files(model, reading)
+    fitted, provenance, reading = _load_for_files(model, reading)
     scan_table = table_for_model(subjects, reading, fitted)
     fit_on = provenance.recipe.get("fit_on")
     with naming(f"The model learns each site from its scans with {fit_on}"):
-        source = subjects, following(reading, provenance.recipe)
-        scan_table = with_fit_on(scan_table, fit_on, None, source)
+        scan_table = with_fit_on(scan_table, fit_on, None, (subjects, reading))
     files = [model, *files_read(subjects, reading, scan_table)]
     check_model_path(out, files)
     store = store_for(scan_table, out, run)
     study = study_for_model(scan_table, reading, fitted, provenance, jobs=run.jobs, store=store)
-    others = other_columns(
-        subjects, following(reading, provenance.recipe), fitted.options.formula or ""
-    )
+    others = other_columns(subjects, reading, fitted.options.formula or "")
     check_sites_to_fit(study.included)
     columns = whole_table(study, others)[study.included.fitted]
     inputs = provenance.harmonizer(fitted).inputs(
@@ -376,13 +373,13 @@ def _describe(model: SLACC, study: PackedStudy) -> str:
     ) + (f" Effects removed: {', '.join(removed)}." if removed else "")
 
 
-def _load_for_files(path: Path, reading: ReadingOptions) -> tuple[Fitted, Provenance]:
-    """Read a model, and decide how files are to be read for it."""
-    fitted = persistence.read(path)
-    fitted = replace(fitted, options=fitted.options.for_arrays())
-    if reading.missing == "keep":
-        fitted = fitted.with_options(missing="keep")
-    return fitted, Provenance.of(fitted).for_files(reading.stated_kind)
+def _load_for_files(
+    path: Path, reading: ReadingOptions
+) -> tuple[Fitted, Provenance, ReadingOptions]:
+    """Read a model, and complete the reading options by those with which it was fitted."""
+    fitted = persistence.read(path).for_files(keep_missing=reading.missing == "keep")
+    provenance = Provenance.of(fitted).for_files(reading.stated_kind)
+    return fitted, provenance, following(reading, provenance.recipe)
 
 
 def _show(text: str) -> None:

@@ -29,7 +29,7 @@ from slacc.model.estimator import SLACC
 from slacc.model.state import Fitted
 from slacc.options import FitOptions, ReadingOptions, ReportOptions, RunOptions
 from slacc.study.packed import PackedStudy, in_float32
-from slacc.study.provenance import Provenance, following, warn_of_departures
+from slacc.study.provenance import Provenance, warn_of_departures
 from slacc.study.read import StoreChoice, read_files, warn_of_exclusions
 from slacc.study.regions import blank_regions, with_atlas, with_table
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
@@ -103,7 +103,6 @@ def table_for_model(table: Path, options: ReadingOptions, fitted: Fitted) -> Sca
     """Read the subjects table, with sites and categories spelled as the model knows them."""
     design = fitted.design
     sites = fitted.sites.tolist()
-    options = following(options, Provenance.of(fitted).recipe)
     return read_subjects(table, options, variables(design.terms), sites, design.categories())
 
 
@@ -119,7 +118,7 @@ def study_for_model(
     """Read the scans in the same way as the model's training scans were read."""
     study = _read(
         scan_table,
-        replace(following(options, provenance.recipe), input=provenance.kind),
+        replace(options, input=provenance.kind),
         fitted.options.formula or "",
         regions=provenance.regions,
         jobs=jobs,

@@ -84,6 +84,11 @@ class Fitted:
         """Return a copy with these notes changed."""
         return replace(self, notes=replace(self.notes, **changes))
 
+    def for_files(self, keep_missing: bool) -> "Fitted":
+        """Return the same fit for scans that were read from files, and so come as arrays."""
+        missing = "keep" if keep_missing else self.options.missing
+        return replace(self, options=replace(self.options.for_arrays(), missing=missing))
+
     def without_measure(self) -> "Fitted":
         """Return the same fit as one that takes and returns the modelled values."""
         return replace(self.with_options(measure=AsGiven.name), measure=AsGiven())

@@ -110,9 +110,8 @@ class Study:
         study = self._study
         provenance = Provenance.of(fitted).for_files(study.kind)
         warn_of_departures(provenance.recipe, study.recipe)
-        fitted = replace(fitted, options=fitted.options.for_arrays())
-        if np.isnan(study.packed).any():  # The study was read with missing="keep".
-            fitted = fitted.with_options(missing="keep")
+        # Only a study that was read with missing="keep" holds NaN.
+        fitted = fitted.for_files(keep_missing=bool(np.isnan(study.packed).any()))
         keep_missing = fitted.options.missing == "keep"
         packed = _in_model_regions(self.connectomes, study, provenance.regions, keep_missing)
         scans = Sample(packed, self.sites, self.covariates, subjects=self.subjects)

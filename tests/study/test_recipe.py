@@ -14,7 +14,7 @@ from slacc.model import persistence
 from slacc.model.estimator import state_of
 from slacc.options import ReadingOptions
 from slacc.study.fit_on import read_for_fit
-from slacc.study.provenance import Provenance
+from slacc.study.provenance import Provenance, following
 
 pytestmark = pytest.mark.filterwarnings(
     "error::slacc.StudyWarning", "ignore:.*too few participants:slacc.StudyWarning"
@@ -33,6 +33,7 @@ def fitted(table, **given):
 def later(table, model, **given):
     options = ReadingOptions.of(**given)
     known = Provenance.of(model).for_files(options.stated_kind)
+    options = following(options, known.recipe)
     scan_table = inputs.table_for_model(table, options, model)
     return inputs.study_for_model(scan_table, options, model, known).packed
 
