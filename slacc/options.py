@@ -448,6 +448,12 @@ def default_n_patterns(n_regions: int) -> int:
     return min(20, n_regions // 2)
 
 
+def check_n_patterns(n_patterns: int, n_regions: int) -> None:
+    """Refuse a value of --patterns that is too large for the study."""
+    if n_patterns >= n_regions:
+        raise InputError(f"--patterns must be below the {n_regions} regions, got {n_patterns}.")
+
+
 def all_terms(formula: str | None, remove: str | None) -> str | None:
     """Join the kept and the removed terms. None stands for all columns, as in a formula."""
     if formula is None or not remove:

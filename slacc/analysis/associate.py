@@ -47,7 +47,7 @@ from slacc.model.design import Design, term_name, variables
 from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.inputs import Inputs
 from slacc.model.state import Fitted, fit_state
-from slacc.options import NOT_CORRELATIONS, AssociationOptions, default_n_patterns
+from slacc.options import NOT_CORRELATIONS, AssociationOptions, check_n_patterns, default_n_patterns
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
 from slacc.study.scan_table import SIGNATURE, fit_on_column
@@ -196,8 +196,7 @@ def earlier_run(table: Path) -> tuple[Harmonization | None, RecordedPatterns | N
 
 def _design(study: PackedStudy, options: AssociationOptions) -> Design:
     """Read the formula, and refuse settings that do not suit the study."""
-    if (options.patterns or 0) >= (count := len(study.regions.kept)):
-        raise InputError(f"--patterns must be below the {count} regions, got {options.patterns}.")
+    check_n_patterns(options.patterns or 0, len(study.regions.kept))
     design = Design.learn(options.formula, study.included.covariates)
     if not design.terms:
         raise InputError(

@@ -1,6 +1,5 @@
 """Do the work of each command. `slacc.cli.arguments` declares their arguments and help."""
 
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -61,6 +60,7 @@ from slacc.options import (
     OutputOptions,
     ReadingOptions,
     ReportOptions,
+    check_n_patterns,
     default_n_patterns,
 )
 from slacc.report.tables import balance, by_site, incomplete_scans
@@ -149,11 +149,11 @@ def check(subjects: Path, fitting: FitOptions, reading: ReadingOptions, run: Con
     try:
         study = study_for_fit(scan_table, reading, fitting.terms, jobs=run.jobs, store=store)
     except ValueError:
-        _show(_section("Subjects by site, as listed", by_site(scan_table)))
+        print(_section("Subjects by site, as listed", by_site(scan_table)))
         raise
     columns = whole_table(study, other_columns(subjects, reading, fitting.formula))
     check_study(study, fitting.formula, columns, remove=fitting.remove)
-    _show("\n\n".join(_sections(study, run.warnings)))
+    print("\n\n".join(_sections(study, run.warnings)))
     _candidates(study, fitting)
     if fitting.reference_site is not None:
         reference_among(fitting.reference_site, study.included.sites)
@@ -349,8 +349,7 @@ def _candidates(study: PackedStudy, fitting: FitOptions) -> list[int]:
     candidates = fitting.candidates or [default_n_patterns(n_regions)]
     if fitting.select == "stability" and not fitting.candidates:
         candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
-    if candidates[-1] >= n_regions:
-        raise InputError(f"--patterns must be below the {n_regions} regions, got {candidates[-1]}.")
+    check_n_patterns(candidates[-1], n_regions)
     return candidates
 
 
@@ -380,12 +379,6 @@ def _load_for_files(
     fitted = persistence.read(path).for_files(keep_missing=reading.missing == "keep")
     provenance = Provenance.of(fitted).for_files(reading.stated_kind)
     return fitted, provenance, following(reading, provenance.recipe)
-
-
-def _show(text: str) -> None:
-    """Print text, and escape each letter that the terminal cannot encode."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, errors="backslashreplace").decode(encoding))
 
 
 def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:

@@ -174,8 +174,7 @@ def regions_of(study: PackedStudy, report: ReportOptions, reading: ReadingOption
     """Describe the regions by the atlas of an image study, and then by the table of --regions."""
     regions = blank_regions(study.regions.kept)
     if study.kind == "image" and reading.atlas is not None:
-        ids = dict(zip(study.regions.in_files, study.regions.ids, strict=False))
-        regions = with_atlas(regions, reading.atlas, ids)
+        regions = with_atlas(regions, reading.atlas, study.regions)
     if report.regions is not None:
         regions = with_table(regions, report.regions, study.regions.in_files)
     return regions

@@ -111,9 +111,7 @@ def regions(
         atlas = found.get("volume") and Path(found["volume"])
         described = describe(described, found.get("labels"))
     if atlas is not None:
-        described = with_atlas(
-            described, atlas, dict(zip(region_set.in_files, region_set.ids, strict=False))
-        )
+        described = with_atlas(described, atlas, region_set)
     if demo is not None:
         described = with_table(described, demo / "regions.tsv")
     if table is not None:

@@ -4,7 +4,7 @@ Regions are matched by name wherever the files have names, and otherwise by posi
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -204,13 +204,13 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
     return regions
 
 
-def with_atlas(regions: pd.DataFrame, path: Path, ids: Mapping[str, str]) -> pd.DataFrame:
-    """Place each region at its centroid in an atlas. `ids` has the label of each named region."""
+def with_atlas(regions: pd.DataFrame, path: Path, region_set: RegionSet) -> pd.DataFrame:
+    """Place each region at its centroid in an atlas."""
     from slacc.study.images import read_atlas  # nilearn is slow to import
 
     atlas = read_atlas(path)
     centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))
-    centroids = centroids.rename(index={label: name for name, label in ids.items()})
+    centroids = centroids.rename(index=dict(zip(region_set.ids, region_set.in_files, strict=False)))
     return regions.assign(**{axis: centroids[axis] for axis in _AXES})
 
 

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from slacc._storage import release
 from slacc._utils import Flags, Floats, Integers, blocks, for_each
-from slacc.connectivity.edges import Layout
+from slacc.connectivity.edges import Layout, packing
 from slacc.model.correction.shrinkage import rescale_within, shrink, shrink_in_groups
 from slacc.model.data import Corrector, Observations
 from slacc.model.regression import Sampling, mean_estimator, slope_estimator
@@ -124,20 +124,16 @@ class Frame:
         axes = self.region_axes.astype(edges.dtype)
         matrices = self.layout.matrices(edges)
         turned = (matrices.reshape(-1, len(axes)) @ axes).reshape(matrices.shape)
-        return self._mode_layout.edges(axes.T @ turned)
+        return packing(len(axes)).edges(axes.T @ turned)
 
     def from_modes(self, modes: Floats) -> Floats:
         """Invert `to_modes`."""
         axes = self.region_axes
-        return self.layout.edges(axes @ self._mode_layout.matrices(modes) @ axes.T)
+        return self.layout.edges(axes @ packing(len(axes)).matrices(modes) @ axes.T)
 
     @cached_property
     def _coarse_axes(self) -> Floats:
         return self.axes.astype(np.float32)
-
-    @cached_property
-    def _mode_layout(self) -> Layout:
-        return Layout(self.layout.n_regions, diagonal=True)
 
 
 @dataclass(frozen=True)
