@@ -3,7 +3,6 @@
 The commands and the workflow both call these functions, so that they give the same results.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from slacc._storage import take_rows
 from slacc._utils import Floats, Integers
-from slacc.exceptions import StudyWarning, warn_together
+from slacc.exceptions import warn_together
 from slacc.formats.record import write_tsv
 from slacc.inference.associations import association_table
 from slacc.inference.consensus import Consensus
@@ -22,10 +21,8 @@ from slacc.model.checks.study import of_later_covariates, of_scans, of_table
 from slacc.model.estimator import SLACC, estimator_of, options_of
 from slacc.model.harmonizer import fit_representation
 from slacc.model.inputs import Inputs
-from slacc.options import ReadingOptions
 from slacc.study.packed import PackedStudy, warn_of_kind
 from slacc.study.provenance import Provenance
-from slacc.study.subjects import read_subjects
 
 Tables = dict[str, pd.DataFrame]  # The keys are file names.
 
@@ -35,32 +32,6 @@ STABLE_TABLES = (
     "stable_selection.tsv",
     "stable_summary.tsv",
 )
-
-
-def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> pd.DataFrame | None:
-    """Read all columns of the subjects table, so that those outside the formula can be checked.
-
-    This returns None without a formula, since every column is then a covariate. Warnings about
-    reading the other columns are dropped, because the fit does not use them.
-    """
-    if formula is None:
-        return None
-    with warnings.catch_warnings(action="ignore", category=StudyWarning):
-        scan_table = read_subjects(table, options, None)
-    # A session or a task can be confounded with site too.
-    entities = [
-        key for key in scan_table.entities if key != "run" and key not in scan_table.covariates
-    ]
-    return scan_table.covariates.join(scan_table.scans[entities])
-
-
-def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
-    """Join the covariates of the included scans with their `other_columns`."""
-    table = study.included.covariates
-    if others is None:
-        return table
-    used = {name.casefold() for name in table}
-    return table.join(others[[name for name in others if name.casefold() not in used]])
 
 
 def check_study(

@@ -15,8 +15,6 @@ from slacc.analysis.fit import (
     check_study,
     fit_study,
     model_tables,
-    other_columns,
-    whole_table,
     write_tables,
 )
 from slacc.analysis.manifest import EXCLUDED, LISTING, MODEL, PAGE, OutputFolder, check_model_path
@@ -64,7 +62,7 @@ from slacc.options import (
     default_n_patterns,
 )
 from slacc.report.tables import balance, by_site, incomplete_scans
-from slacc.study.fit_on import read_for_fit, with_fit_on
+from slacc.study.columns import other_columns, read_for_fit, whole_table, with_fit_on
 from slacc.study.packed import PackedStudy
 from slacc.study.provenance import Provenance, following
 from slacc.study.scan_table import ScanTable, check_sites_to_fit

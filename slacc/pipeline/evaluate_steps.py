@@ -31,7 +31,7 @@ from slacc.model.splits import Split
 from slacc.options import ReadingOptions, default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model
 from slacc.pipeline.read_steps import read_batches, read_cohort
-from slacc.study.fit_on import column_of
+from slacc.study.columns import column_of
 from slacc.study.scan_table import ScanTable, fit_on_column
 
 

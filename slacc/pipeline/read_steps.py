@@ -20,6 +20,7 @@ from slacc.datasets.abide import describe, with_header
 from slacc.exceptions import InputError, holding_warnings, warn
 from slacc.formats.record import write_tsv
 from slacc.options import ReadingOptions
+from slacc.study.columns import other_columns, whole_table
 from slacc.study.loading import Loaded, read_saved_scans, save_scans
 from slacc.study.packed import PackedStudy
 from slacc.study.read import assemble, load_scans, without_missing_files
@@ -167,8 +168,6 @@ def read_whole_table(
     study: PackedStudy, table: str | None, reading: dict[str, Any], formula: str | None
 ) -> pd.DataFrame:
     """Join the study's covariates with the other columns of the user's `table`, if there is one."""
-    from slacc.analysis.fit import other_columns, whole_table  # scikit-learn is slow to import.
-
     others = None
     if table is not None:
         others = other_columns(Path(table).expanduser(), ReadingOptions.of(**reading), formula)

@@ -25,7 +25,7 @@ from slacc.datasets.simulate import write_demo
 from slacc.exceptions import InputError, Problem, Severity, condensed, holding_warnings, warn
 from slacc.formats.registry import read_record
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
-from slacc.study.fit_on import read_for_fit, with_fit_on
+from slacc.study.columns import read_for_fit, with_fit_on
 from slacc.study.loading import Loaded, load, save_scans
 from slacc.study.scan_table import NO_FILE, ScanTable, unavailable
 from slacc.study.stacks import written_stacks

@@ -5,7 +5,7 @@ from support import run_cohort, save, write_study
 
 from slacc.cli.inputs import study_for_fit
 from slacc.options import ReadingOptions
-from slacc.study.fit_on import read_for_fit
+from slacc.study.columns import read_for_fit
 
 
 def by_command(folder, formula=None):

@@ -13,7 +13,7 @@ from slacc.cli import inputs
 from slacc.model import persistence
 from slacc.model.estimator import state_of
 from slacc.options import ReadingOptions
-from slacc.study.fit_on import read_for_fit
+from slacc.study.columns import read_for_fit
 from slacc.study.provenance import Provenance, following
 
 pytestmark = pytest.mark.filterwarnings(

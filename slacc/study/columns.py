@@ -1,7 +1,8 @@
-"""Choose the scans that a model is fitted to, such as the controls, by a column of the table.
+"""Read the columns of the subjects table that a fit needs, and those that it only checks.
 
-The column is not a covariate, since it is constant among those scans. It stays in the scan table,
-so that the output lists it for later analyses.
+One column may choose the scans that the model is fitted to, such as the controls. It is not a
+covariate, since it is constant among those scans. It stays in the scan table, so that the output
+lists it for later analyses.
 """
 
 import warnings
@@ -15,6 +16,7 @@ from slacc.formats.tables import find_column
 from slacc.model.design import needed_columns
 from slacc.model.inputs import as_text
 from slacc.options import ReadingOptions, all_terms
+from slacc.study.packed import PackedStudy
 from slacc.study.scan_table import ScanTable
 from slacc.study.subjects import read_subjects
 
@@ -100,3 +102,29 @@ def column_of(
     if (found := find_column(covariates, name)) is None:
         raise InputError(f"There is no column {name!r}. The study has {listed(covariates, 30)}.")
     return covariates[found].reindex(scan_table.scans.index)
+
+
+def other_columns(table: Path, options: ReadingOptions, formula: str | None) -> pd.DataFrame | None:
+    """Read all columns of the subjects table, so that those outside the formula can be checked.
+
+    This returns None without a formula, since every column is then a covariate. Warnings about
+    reading the other columns are dropped, because the fit does not use them.
+    """
+    if formula is None:
+        return None
+    with warnings.catch_warnings(action="ignore", category=StudyWarning):
+        scan_table = read_subjects(table, options, None)
+    # A session or a task can be confounded with site too.
+    entities = [
+        key for key in scan_table.entities if key != "run" and key not in scan_table.covariates
+    ]
+    return scan_table.covariates.join(scan_table.scans[entities])
+
+
+def whole_table(study: PackedStudy, others: pd.DataFrame | None) -> pd.DataFrame:
+    """Join the covariates of the included scans with their `other_columns`."""
+    table = study.included.covariates
+    if others is None:
+        return table
+    used = {name.casefold() for name in table}
+    return table.join(others[[name for name in others if name.casefold() not in used]])
