@@ -57,7 +57,7 @@ def evaluate_split(
     write_json(records, result)
 
 
-def evaluate_matrices(
+def judge_split(
     cohort: Path,
     matrices: Path,
     choices: list[Path],

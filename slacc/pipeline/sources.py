@@ -38,7 +38,7 @@ def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
     write_demo(folder, n_subjects, seed)
 
 
-def list_scans(
+def roster(
     scan_list: Path,
     study: dict[str, Any] | None = None,
     abide: dict[str, Any] | None = None,

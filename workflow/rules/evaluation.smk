@@ -35,7 +35,7 @@ use rule step as judge_split with:
         mem_mb=memory(800, 5, evaluated),
         runtime=minutes(10, 120),
     params:
-        step="evaluate_steps.evaluate_matrices",
+        step="evaluate_steps.judge_split",
         models=verbatim({name: CONFIG.final_model(name) for name in REPRESENTATIONS}),
         splitting=CONFIG.splitting,
         numbers=tasks,

@@ -27,7 +27,7 @@ use rule step as roster with:
         runtime=minutes(120 if CONFIG.source == "abide" else 10),
     params:
         **listing_settings(),
-        step="sources.list_scans",
+        step="sources.roster",
 
 
 use rule step as fetch_atlas with:
