@@ -108,6 +108,7 @@ def safe_stems(names: Sequence[str], reserved: Sequence[str] = ()) -> list[str]:
 
 
 def _is_encodable(name: str) -> bool:
+    """Tell whether the file system's encoding can hold this name."""
     try:
         os.fsencode(name)
     except UnicodeEncodeError:

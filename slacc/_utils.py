@@ -81,4 +81,5 @@ def progress_bar(description: str, total: int | None, show: bool) -> Iterator[Ca
 
 @cache
 def _blas() -> Any:
+    """Find the BLAS libraries once, since the search is slow."""
     return ThreadpoolController().select(user_api="blas")

@@ -157,4 +157,5 @@ def _tables(
 
 
 def _columns(patterns: Floats, letter: str) -> list[str]:
+    """Name a column for each pattern, such as pattern_S1."""
     return [f"pattern_{letter}{number + 1}" for number in range(patterns.shape[1])]

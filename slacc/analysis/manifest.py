@@ -136,6 +136,7 @@ class OutputFolder:
         self._checksums[_state(path)] = checksum
 
     def _is_taken(self, name: str) -> bool:
+        """Tell whether this name exists, or a file or a link is where its folder would be."""
         parents = [self.path / parent for parent in Path(name).parents[:-1]]
         blocked = any(parent.is_symlink() or parent.is_file() for parent in parents)
         return blocked or os.path.lexists(self.path / name)
@@ -192,6 +193,7 @@ def _read_manifest(path: Path) -> dict[str, str] | None:
 
 
 def _digest(content: dict[str, Any]) -> str:
+    """Compute the checksum that shows whether a manifest has been edited."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -211,6 +213,7 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 def _is_plain_file(folder: Path, name: str) -> bool:
+    """Tell whether a name is that of a file within the folder, and not of a link."""
     path = folder / name
     if _identity(path) is None or not is_inside(folder, name):
         return False
@@ -291,6 +294,7 @@ def _cells(folder: Path, name: str) -> list[list[str]]:
 
 
 def _text(folder: Path, name: str) -> str:
+    """Read a file's text, or return "" if it is not a plain file."""
     if not _is_plain_file(folder, name):
         return ""
     return (folder / name).read_text("utf-8", "replace")

@@ -216,6 +216,7 @@ def _link_target(work: Path, name: str) -> Path:
 
 
 def _move(source: Path, destination: Path) -> None:
+    """Rename a file, and create its new folder if necessary."""
     if not destination.parent.is_dir():
         destination.parent.mkdir(parents=True)
     source.replace(destination)
@@ -227,6 +228,7 @@ def _tag(target: Path) -> str:
 
 
 def _working_folders(place: Path) -> list[Path]:
+    """List the working folders of any runs in a folder."""
     try:
         found = [path for path in place.iterdir() if _WORKING_FOLDER.fullmatch(path.name)]
     except OSError:

@@ -395,6 +395,7 @@ def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
 
 
 def _section(title: str, table: pd.DataFrame) -> str:
+    """Format a table under its title."""
     if table.empty:
         return f"{title}: none."
     with pd.option_context("display.max_colwidth", None):

@@ -45,6 +45,7 @@ class Layout:
 
     @cached_property
     def _edge_of_cell(self) -> Integers:
+        """The index of the edge in each cell of a matrix, (V, V)."""
         rows, columns = self.pairs
         cells = np.zeros((self.n_regions, self.n_regions), dtype=np.intp)
         cells[rows, columns] = cells[columns, rows] = np.arange(self.n_edges)

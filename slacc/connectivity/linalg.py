@@ -71,6 +71,7 @@ def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:
 
 
 def with_unit_diagonal(layout: Layout, edges: Floats) -> Floats:
+    """Build a correlation matrix, (V, V), from its edges."""
     matrix = layout.matrices(edges)
     np.fill_diagonal(matrix, 1)
     return matrix
@@ -264,11 +265,13 @@ def nearest_correlation(matrix: Floats) -> Floats:
 
 
 def _exponential(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return F, f and f' for f(x) = exp(x)."""
     powers = np.exp(np.minimum(values, 300))
     return powers, powers, powers
 
 
 def _positive_part(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return F, f and f' for f(x) = max(x, 0)."""
     positive = np.maximum(values, 0)
     return positive**2 / 2, positive, np.sign(positive)
 
@@ -302,6 +305,7 @@ def _solve(matrix: Floats, function: _Function) -> Floats:
 
 
 def _divided_differences(values: Floats, mapped: Floats, slopes: Floats) -> Floats:
+    """Return (f(x) - f(y)) / (x - y) for each pair of eigenvalues, or f' where they are equal."""
     gaps = values[:, None] - values
     ties = (slopes[:, None] + slopes) / 2
     return np.divide(mapped[:, None] - mapped, gaps, out=ties, where=np.abs(gaps) > 1e-8)

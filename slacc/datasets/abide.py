@@ -174,12 +174,14 @@ def check_image(path: Path) -> None:
 
 
 def _check_phenotypes(path: Path) -> None:
+    """Raise an error unless the file is a complete phenotype table."""
     _check_last_line(path)
     if missing := set(_COLUMNS) - set(read_table(path, _COLUMNS)):
         raise InputError(f"The table has no column {listed(sorted(missing))}.")
 
 
 def _check_last_line(path: Path) -> None:
+    """Raise an error unless the file ends with a line break, as a whole download does."""
     if not read_bytes(path).endswith(b"\n"):
         raise InputError("The last line is cut short, or this is not a data file.")
 

@@ -130,6 +130,7 @@ def _with_header(header: bytes, matrix: Floats) -> bytes:
 
 
 def _is_cifti(path: Path) -> bool:
+    """Tell from its name or its header whether a file is CIFTI."""
     return bool(_SUFFIX.search(path.name)) or 3000 <= _intent(path) < 3100
 
 

@@ -177,6 +177,7 @@ def _count_numbers(rows: Rows) -> float:
 
 
 def _has_number(row: list[str]) -> bool:
+    """Tell whether a row begins with any number, or with a mark for a missing one."""
     return any(is_numeric(cell.rstrip("}")) for cell in row[:40])
 
 

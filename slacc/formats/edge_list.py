@@ -147,6 +147,7 @@ def _is_edge(row: list[str], ends: _Pair, regions: set[str]) -> bool:
 
 
 def _has_number(row: list[str]) -> bool:
+    """Tell whether any cell could be a weight, also in NetworkX's notation."""
     return any(re.search(r"\d", cell) and is_numeric(cell.rstrip("}")) for cell in row)
 
 
@@ -179,6 +180,7 @@ def _are_ends(body: Rows, ends: _Pair, hints: Hints) -> bool:
 
 
 def _first_filled(column: list[str]) -> list[str]:
+    """Return the first 50 cells that are not missing."""
     return list(islice((cell for cell in column if not is_missing(cell)), 50))
 
 

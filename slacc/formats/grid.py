@@ -234,6 +234,7 @@ def _are_words(cells: list[str]) -> bool:
 
 
 def _has_number(cells: list[str]) -> bool:
+    """Tell whether any cell is a number, and not just a mark for a missing one."""
     return any(is_numeric(cell) and not is_missing(cell) for cell in cells)
 
 
@@ -246,10 +247,12 @@ def _ends_in_labels(rows: Rows, width: int) -> bool:
 
 
 def _are_labels(column: list[str]) -> bool:
+    """Tell whether a column holds the rows' names, and not numbers with a unit or a mistake."""
     return _are_text(column) and not re.match(r"[+-]?\d+[.,]\d", column[0])
 
 
 def _are_text(cells: list[str]) -> bool:
+    """Tell whether most of the first cells are text."""
     return _is_mostly_text(tuple(cells[:_LOOKAHEAD]))
 
 

@@ -214,6 +214,7 @@ class _Hdf5Loader:
         return matrix.toarray()
 
     def count(self, size: int) -> None:
+        """Add an item's size to the total, and check that against the limit."""
         self.size += size
         self.check(self.size)
 
@@ -434,11 +435,13 @@ class _Counter:
         return kind, length, None
 
     def _content(self, stream: _Stream) -> bytes:
+        """Read the bytes of the next element, which is part of an array's header."""
         _, length, inline = self._tag(stream)
         if length > 16 * _CHUNK:
             raise InputError("The header of one of the arrays is damaged.")
         return stream.read(length + -length % 8)[:length] if inline is None else inline
 
     def _integers(self, stream: _Stream) -> tuple[int, ...]:
+        """Read the next element as whole numbers, such as an array's shape."""
         content = self._content(stream)
         return struct.unpack_from(f"{self.order}{min(64, len(content) // 4)}i", content)

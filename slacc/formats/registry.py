@@ -184,4 +184,5 @@ def _measure(text: str) -> str | None:
 
 
 def _first_match(table: Iterable[tuple[str, str]], text: str) -> str | None:
+    """Return the kind of the table's first pattern that occurs in the text."""
     return next((kind for pattern, kind in table if re.search(pattern, text, re.IGNORECASE)), None)

@@ -271,6 +271,7 @@ def read_atlas_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
 
 
 def _is_header(row: list[str]) -> bool:
+    """Tell whether a row is the header of an atlas's table."""
     return not _count_indexed([row]) and any(cell.casefold() in KEYS for cell in row)
 
 

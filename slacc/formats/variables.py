@@ -83,6 +83,7 @@ def as_cells(items: Iterable[Any]) -> np.ndarray:
 
 
 def _is_unread(value: Any) -> bool:
+    """Tell whether a variable is, or holds, an object that could not be read."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return any(map(_is_unread, value.flat))
     return value is UNREAD

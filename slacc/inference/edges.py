@@ -273,6 +273,7 @@ class LinearModel:
 
     @cached_property
     def _coordinates(self) -> list[Floats]:
+        """Each term's weights, as coordinates in the basis."""
         return [self.basis.T @ weights for weights in self.weights]
 
 

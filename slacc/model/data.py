@@ -266,6 +266,7 @@ class Observations:
         return sums
 
     def _centered_columns(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield blocks of centred edges of all scans, in float64."""
         for edges in blocks(len(self.center), len(self)):
             yield edges, self.edges[:, edges] - self.center[edges]
 
@@ -282,6 +283,7 @@ class CoarseObservations(Observations):
 
     @classmethod
     def of(cls, data: Observations) -> "CoarseObservations":
+        """Wrap the observations, and convert their edges to float32 if necessary."""
         known = _fields(data)
         if data.edges.dtype != np.float32:
             edges = by_rows(lambda _, block: block - data.center, data.edges, np.float32)

@@ -96,10 +96,12 @@ def keep_matrices_plain(estimator: type) -> None:
 
 
 def _edge_names(names: Any, roles: dict[str, Any]) -> list[str]:
+    """Return the names of the columns that are edges."""
     others = set(_names(roles))
     return [name for name in names if name not in others]
 
 
 def _names(roles: dict[str, Any]) -> list[str]:
+    """Return the names of the columns that hold the sites, subjects and covariates."""
     single = [roles[role] for role in ("sites", "subjects") if role in roles]
     return list(dict.fromkeys([*single, *roles.get("covariates", ())]))

@@ -119,6 +119,8 @@ def least_squares_scores(data: Observations, patterns: Floats, projections: Floa
 
 @dataclass(frozen=True)
 class _State:
+    """The parameters after an iteration, with their E-step and their objective."""
+
     parameters: Parameters
     posterior: Posterior
     objective: float
@@ -248,6 +250,7 @@ class _Solver:
         yield update_all_but_patterns(self.data, state.parameters, state.posterior)
 
     def _first_state(self, patterns: Floats) -> _State:
+        """Complete the starting patterns with the other parameters, and run the E-step."""
         projections = (self.sketch or self.coarse or self.data).project_patterns(patterns)
         parameters = _initial_parameters(self.data, patterns, projections)
         return self._state(parameters, expect(self.data, parameters, projections))
@@ -310,9 +313,11 @@ class _Solver:
         return weights @ state.posterior.scores**2 / inflation
 
     def evaluate(self, parameters: Parameters) -> _State:
+        """Run the E-step, and compute the objective."""
         return self._state(parameters, posterior_of(self._data_for(parameters), parameters))
 
     def _data_for(self, parameters: Parameters) -> Observations:
+        """Choose the quickest form of the data that is precise enough for these parameters."""
         if self.coarse is not None and self.coarse.resolves(parameters.noise_variances.min()):
             return self.sketch or self.coarse
         return self.data

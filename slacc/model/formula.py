@@ -168,6 +168,7 @@ class _Expansion:
         return left | right
 
     def _product(self, left: set[int], right: set[int]) -> set[int]:
+        """Return every interaction of a term of `left` with a term of `right`."""
         self._count(len(left) * len(right))
         return {a | b for a in left for b in right}
 
@@ -226,6 +227,7 @@ class _Evaluator:
         return self._column(name).infer_objects().dtype.kind in "iuf"
 
     def _column(self, name: str) -> pd.Series:
+        """Return a column of the table, or refuse one with a missing value."""
         column = self.table[self.quoted.get(name, name)]
         if (missing := (column.isna() | (column.astype(object) == "")).to_numpy(bool)).any():
             raise InputError(f"{column.name!r} is missing for {who(column.index, missing)}")
@@ -249,6 +251,7 @@ class _Evaluator:
         return Columns(indicators, [f"{self.name}[{level}]" for level in levels], categorical=True)
 
     def _finite(self, node: ast.expr) -> Floats:
+        """Evaluate an expression, and refuse a result that is not finite."""
         values = self._numbers(node)
         if (bad := ~np.isfinite(values)).any():
             raise InputError(f"It is not finite for {who(self.table.index, bad)}.")
@@ -280,6 +283,7 @@ class _Evaluator:
         )
 
     def _standardized(self, values: Floats, scale: bool) -> Floats:
+        """Subtract the training mean and, with `scale`, divide by the training SD."""
         mean, spread = self._learned(lambda: [float(values.mean()), float(values.std(ddof=1))])
         return (values - mean) / (spread if scale and spread > 0 else 1)
 

@@ -224,6 +224,7 @@ def _with_even_pairs(patterns: Floats) -> Floats:
 
 
 def _variance_floor(data: Observations) -> float:
+    """Return the least value that a variance may take."""
     return _FLOOR * float(data.squared_norms.mean()) / data.layout.n_edges
 
 

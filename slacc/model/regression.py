@@ -166,5 +166,6 @@ def site_means_by_blocks(blocks: Iterable[tuple[slice, Floats]], site: Integers)
 
 
 def _means(sums: Floats, counts: Floats) -> Floats:
+    """Divide each site's sums by their counts, or use the overall mean where a count is zero."""
     overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     return np.where(counts > 0, sums / np.maximum(counts, 1), overall)

@@ -89,5 +89,6 @@ def _logged(log: Path) -> Iterator[None]:
 
 
 def _peak_megabytes() -> float:
+    """Return the most memory that this process has used."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6

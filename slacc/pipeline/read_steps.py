@@ -203,6 +203,7 @@ def _included(
 
 
 def _check_comparable(scan_table: ScanTable) -> None:
+    """Refuse a study with fewer than two sites."""
     if (count := len(set(scan_table.sites))) < 2:
         raise InputError(
             f"The workflow compares sites, and {count} is left after exclusions. "

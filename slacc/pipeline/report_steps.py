@@ -127,6 +127,7 @@ def read_regions(path: Path) -> pd.DataFrame:
 
 
 def _table(path: Path) -> pd.DataFrame:
+    """Read one of the workflow's tables."""
     table = read_tsv(path, _TEXT)
     return table.fillna({"network": ""})
 

@@ -82,6 +82,7 @@ def harmonize_everyone(
 
 
 def _harmonizer(fitted: Path, output: dict[str, Any]) -> Harmonizer:
+    """Read a saved model, and prepare it to give the matrices that are written."""
     state = persistence.read(fitted)
     return Provenance.of(state).harmonizer(state, output["valid_correlation"])
 

@@ -201,6 +201,7 @@ def write_findings(
 
 
 def _was_tested(findings: Findings, level: str) -> bool:
+    """Tell whether the summary has a count or a p-value for this level."""
     return any(f"{kind}_{level}" in findings.tables["terms.tsv"] for kind in "np")
 
 

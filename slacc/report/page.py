@@ -361,4 +361,5 @@ def _p_value(value: float) -> str:
 
 
 def _png(content: bytes) -> str:
+    """Embed a picture in the page, as a data URL."""
     return f"data:image/png;base64,{base64.b64encode(content).decode()}"

@@ -107,6 +107,7 @@ def read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
 
 
 def _scan_from_json(saved: dict[str, Any]) -> Scan:
+    """Rebuild a scan from what `save_scans` wrote."""
     for name in ("matrix", "silent", "coverage"):
         saved[name] = None if saved[name] is None else np.array(saved[name])
     return Scan(**saved)

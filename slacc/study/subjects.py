@@ -209,6 +209,7 @@ def _file_name_columns(
 
 
 def _is_written_by_slacc(table: pd.DataFrame) -> bool:
+    """Tell whether a table is the listing of one of slacc's output folders."""
     has_columns = {"subject", "site", SIGNATURE} <= set(table)
     return has_columns and any(cell.startswith("slacc") for cell in table[SIGNATURE])
 

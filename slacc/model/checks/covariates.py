@@ -416,8 +416,10 @@ def _two_units(column: Column, site: Integers, names: Any) -> Iterator[str]:
 
 
 def _upper_median(values: Floats) -> float:
+    """Return the middle value, or the higher of the two middle ones."""
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def _shown(levels: Any) -> str:
+    """Spell a column's levels for a message, as in 0/1."""
     return "/".join(f"{level:g}" if isinstance(level, float) else str(level) for level in levels)

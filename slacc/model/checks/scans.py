@@ -309,10 +309,12 @@ def _resemblances(matrices: Floats, measure: str) -> list[str]:
 
 
 def _commonest(values: Floats) -> int:
+    """Count how often the commonest value other than zero occurs."""
     return int(np.unique(values[values != 0], return_counts=True)[1].max(initial=0))
 
 
 def _are_fractions(values: Floats, edges: Floats) -> bool:
+    """Tell whether values lie between 0 and 1, with a gap between zero and the others."""
     if values.max() > 1 or not (values == 0).any() or (values == values.round()).all():
         return False
     low, middle = np.quantile(edges[edges > 0], [0.05, 0.5])

@@ -257,6 +257,7 @@ def _names_a_diagnosis(column: Column) -> bool:
 
 
 def _looks_like_batch(column: Column) -> bool:
+    """Tell whether a column's name and its few levels suggest a scanner or a protocol."""
     named = bool(_BATCH_WORDS & column.words) or any(n <= column.words for n in _BATCH_NAMES)
     return named and (not column.numeric or len(column.levels) <= len(column.values) / 4)
 
@@ -364,11 +365,13 @@ def _participant_columns(table: pd.DataFrame) -> Iterator[Column]:
 
 
 def _split_by_site(column: Column, site: Integers, names: Any) -> dict[str, Column]:
+    """Return each site's part of a column, by the site's name."""
     own = site[column.known]
     return {str(names[index]): column.without(own != index) for index in np.unique(own)}
 
 
 def _categories(column: Column) -> Any:
+    """Return the values as text in lower case."""
     return np.char.lower(np.char.strip(as_text(column.values)))
 
 

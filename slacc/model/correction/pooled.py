@@ -357,6 +357,7 @@ class _Level:
         self.noise = float(counts @ per_site / (counts - 1).sum())
 
     def factors(self) -> Floats:
+        """Estimate each site's factors by shrinking its ratios."""
         return np.maximum(self._shrunk(self.ratios, self.noise), _LEAST_RATIO)
 
     def factors_within(self, coarser: "_Level", known: Floats | float = 1.0) -> Floats:
@@ -365,6 +366,7 @@ class _Level:
         return np.maximum(self._shrunk(ratios, self.noise - coarser.noise), _LEAST_FACTOR)
 
     def _shrunk(self, ratios: Floats, noise: float) -> Floats:
+        """Shrink the ratios that vary. `noise` is their sampling variance for a single scan."""
         factors = np.ones_like(ratios)
         covariance = np.diag(max(noise, _LEAST_RATIO) / self.freedom)
         factors[:, self.varying] = shrink(ratios[:, self.varying], covariance)

@@ -155,6 +155,7 @@ class _SiteSums:
 
     @property
     def spreads(self) -> Floats:
+        """The mean absolute residuals, corrected for the fitted mean."""
         return self.absolutes / np.sqrt(np.maximum(self.counted * (self.counted - 1), _TINY))
 
 

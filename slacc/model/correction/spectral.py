@@ -63,6 +63,7 @@ class Spectrum:
         return cls(axes.copy(), Offsets.learn(roots @ axes, data, groups))
 
     def with_site(self, eigenvalues: Floats, data: Observations) -> "Spectrum":
+        """Append the one site in `data`, from its scans' eigenvalues."""
         return replace(self, offsets=self.offsets.with_site(_roots(eigenvalues) @ self.axes, data))
 
     def position(self, eigenvalues: Floats) -> Floats:
@@ -141,6 +142,7 @@ def without_effect(matrix: Floats, generators: Floats, amounts: Floats) -> Float
 
 
 def _roots(eigenvalues: Floats) -> Floats:
+    """Take the square roots of eigenvalues, after adding the offset."""
     return np.sqrt(np.maximum(eigenvalues, 0) + OFFSET, dtype=float)
 
 
@@ -152,6 +154,7 @@ class Congruences:
     spectrum_shifts: Floats  # (M, V): what W does to the site's mean on the spectrum's axes
 
     def joined(self, other: "Congruences") -> "Congruences":
+        """Append the products of further sites."""
         products = np.concatenate([self.products, other.products])
         return Congruences(products, np.vstack([self.spectrum_shifts, other.spectrum_shifts]))
 
@@ -187,6 +190,7 @@ class SiteScans:
 
     @cached_property
     def mean_z(self) -> Floats:
+        """The mean Fisher z of each edge, (p,)."""
         layout = Layout(len(self.mean))
         return _mean(fisher_z(layout.edges(each)) for each in self.matrices)
 

@@ -196,6 +196,7 @@ class Correlation(AsGiven):
         return np.array(for_each(valid, range(len(data))))
 
     def _logarithm_offset(self, site: int, weights: Floats) -> Floats:
+        """Return what takes a site's mean logarithm to the target's, (V, V)."""
         means = self.logarithm.means
         return packing(len(self.typical)).matrices(weights @ means - means[site])
 
@@ -248,6 +249,7 @@ def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
 
 
 def _working_type(data: Observations) -> type:
+    """Return the type in which the scans are decomposed."""
     return np.float32 if data.layout.n_regions >= linalg.FLOAT32_FROM else np.float64
 
 
@@ -265,6 +267,8 @@ def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
 
 
 def _eigenvalues(data: Observations, typical: Floats) -> Floats:
+    """Return each scan's ascending eigenvalues, (n, V)."""
+
     def of_scan(row: int) -> Floats:
         return linalg.eigvalsh(_matrix(data, row, typical))
 

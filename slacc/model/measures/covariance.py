@@ -56,6 +56,7 @@ class Covariance(AsGiven):
 
     @classmethod
     def learn(cls, data: Observations, pooled: Correction | None) -> Self:
+        """Learn the sites' effects on the correlations and on the log variances."""
         logarithms = _log_variances(data, 0.0)
         variances = Offsets.learn(logarithms, data, np.zeros(data.layout.n_regions, int))
         return cls(Correlation.learn(data, pooled), variances)
@@ -79,6 +80,7 @@ class Covariance(AsGiven):
         return correlations * deviations[:, first] * deviations[:, second]
 
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
+        """Multiply the variances by the ratio of the target's to their site's."""
         means = self.variances.means
         factors = np.exp(weights @ means - means)
         return original * factors[data.site]

@@ -246,6 +246,7 @@ def _matrix_log(correlation: Floats, offset: float) -> Floats:
 
 
 def _check_name(representation: str) -> None:
+    """Refuse a representation that the public transforms do not offer."""
     if representation not in (names := (FISHER_Z, MATRIX_LOG)):
         message = f"representation must be in {names}, got {representation!r}."
         if representation == SPECTRAL:
