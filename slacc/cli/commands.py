@@ -387,7 +387,7 @@ def _sections(study: PackedStudy, warnings: list[str]) -> Iterator[str]:
         f"{len(set(included.sites))} sites, with {len(study.regions.kept)} regions ({study.kind})."
     )
     yield _section("Subjects by site", by_site(study.scan_table))
-    yield _section("Covariates by site: mean (SD), or shares", balance(included))
+    yield _section("Covariates by site: mean (SD), or percentages", balance(included))
     yield _section("Missing", incomplete_scans(study.scan_table))
     effect = SiteEffect.of(study.sample_to_fit(), study.space).table()
     yield _section("The site effect, as the median over edges", effect.round(2))

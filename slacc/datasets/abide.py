@@ -141,7 +141,7 @@ def with_header(scan: Scan) -> Scan:
 def unreachable(source: Source, problem: str) -> InputError:
     """Build the error for a source that cannot be reached, with advice on what to do."""
     return InputError(
-        f"The ABIDE data cannot be had from {source.location}\n  ({problem})\n"
+        f"The ABIDE data cannot be fetched from {source.location}\n  ({problem})\n"
         "Set abide.source to a URL or a local folder with the same layout. To try the workflow "
         "offline on synthetic data, run `make demo` or `slacc run --demo`."
     )

@@ -159,8 +159,8 @@ def boundary_warning(chosen: int, candidates: list[int]) -> str | None:
         return None
     side = "largest" if chosen == max(candidates) else "smallest"
     return (
-        f"The chosen L = {chosen} is on the edge of the grid: it is the {side} candidate, "
-        "so a better number of patterns may lie beyond it."
+        f"The chosen number of patterns, {chosen}, is on the edge of the grid: it is the {side} "
+        "candidate, so a better number may lie beyond it."
     )
 
 

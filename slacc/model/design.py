@@ -68,8 +68,10 @@ class Design:
     def blocks(self, table: pd.DataFrame) -> list[Columns]:
         """Build the columns of each term."""
         if missing := [name for name in variables(self.terms) if name not in table.columns]:
-            present = listed(table.columns, 20) or "none"
-            raise InputError(f"The covariate {listed(missing)} is needed. Those given: {present}.")
+            given = listed(table.columns, 20) or "no column"
+            raise InputError(
+                f"The covariate {listed(missing)} is needed, but the table has {given}."
+            )
         factors = {}
         problems: list[str] = []
         for expression, state in self.states.items():
@@ -178,7 +180,9 @@ def _terms_of(formula: str | None, columns: list[str]) -> list[Term]:
     if formula is not None:
         return parse(formula)
     if awkward := [name for name in columns if "`" in name or not name]:
-        raise InputError(f"Rename the covariate {listed(awkward)}: it is empty or has a backtick.")
+        raise InputError(
+            f"Rename the covariate {listed(awkward)}: its name is empty or has a backtick."
+        )
     return [(f"`{name}`",) for name in columns]
 
 

@@ -88,8 +88,8 @@ class Inputs:
         """Refuse inputs whose number of regions is not the model's."""
         if (self.layout.n_regions, self.layout.n_edges) != (n_regions, n_edges):
             raise InputError(
-                f"The model has {n_regions} regions ({n_edges} edges), but connectomes of shape "
-                f"{self.original.shape} have {self.layout.n_regions}."
+                f"The model has {n_regions} regions ({n_edges} edges), but X of the shape "
+                f"{self.original.shape} has {self.layout.n_regions}."
             )
 
     def refusal(self, row: int, problem: str) -> InputError:
@@ -185,7 +185,7 @@ def check_sites_vary(inputs: Inputs) -> None:
 def _as_floats(connectomes: Any) -> Floats:
     """Convert X to an array of floats, and check that it holds matrices or edge vectors."""
     if sparse.issparse(connectomes):
-        raise InputError("Connectomes must be a dense array, and not a sparse one.")
+        raise InputError("X must be a dense array, and not a sparse one.")
     try:
         array = np.asarray(connectomes)
         if array.dtype.kind == "c":
@@ -193,12 +193,13 @@ def _as_floats(connectomes: Any) -> Floats:
         if array.dtype not in (np.float32, np.float64):
             array = array.astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Connectomes must be real numbers, all of one shape: {error}") from None
+        raise InputError(f"X must hold real numbers, all of one shape: {error}") from None
     square = array.ndim == 3 and array.shape[1] == array.shape[2]
     if not (array.ndim == 2 or square) or not array.size:
         hint = " Reshape your data: a single scan is X[None]." if array.ndim == 1 else ""
         raise InputError(
-            f"Connectomes must have shape (n, V, V) or (n, p), got {array.shape}.{hint}"
+            "X must have the shape (n_scans, n_regions, n_regions) or (n_scans, n_edges), got "
+            f"{array.shape}.{hint}"
         )
     return array
 

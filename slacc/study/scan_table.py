@@ -216,7 +216,7 @@ class ScanTable:
 
 
 def unavailable(detail: str) -> Problem:
-    """Word the reason for leaving out a scan whose file cannot be had."""
+    """Word the reason for leaving out a scan whose file cannot be fetched."""
     return Problem(f"{NO_FILE}: {detail}", cause=NO_FILE)
 
 

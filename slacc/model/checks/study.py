@@ -85,7 +85,9 @@ def of_scans(inputs: Inputs) -> tuple[list[str], Profiles]:
     farthest, least = scans.limits_of(summaries, site)
     found = [*scans.copies(inputs.edges, summaries, names)]
     if (odd := scans.outliers(summaries, farthest[site], least)).any():
-        found.append(scans.outlier_message(odd, names, "the rest, and bends its site's estimate"))
+        found.append(
+            scans.outlier_message(odd, names, "the rest, and distorts its site's estimate")
+        )
     return found, {"farthest": float(farthest.max()), "least_likeness": least}
 
 

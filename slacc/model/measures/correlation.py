@@ -58,7 +58,7 @@ class Correlation(AsGiven):
             raise InputError(
                 "The diagonal of correlations is 1, so include_diagonal must be False."
             )
-        reason = "and a correlation of two regions lies between -1 and 1. Is it Fisher z?"
+        reason = "but a correlation of two regions must lie between -1 and 1. Is it Fisher z?"
         return as_fisher_z(inputs, reason)
 
     @classmethod

@@ -78,7 +78,7 @@ class Counts(_WithZeros):
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
-        return converted(inputs, np.sqrt, lambda edges: edges < 0, "and no count is negative")
+        return converted(inputs, np.sqrt, lambda edges: edges < 0, "but no count is negative")
 
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None

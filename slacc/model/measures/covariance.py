@@ -39,7 +39,7 @@ class Covariance(AsGiven):
         if (impossible := variances <= 0).any():
             row, region = np.argwhere(impossible)[0]
             found = f"holds {variances[row, region]:.6g} at row {region} of its diagonal"
-            raise inputs.refusal(row, f"{found}, and a variance is positive")
+            raise inputs.refusal(row, f"{found}, but a variance must be positive")
         first, second = inputs.layout.pairs
 
         def correlations(rows: slice, block: Floats) -> Floats:
@@ -116,7 +116,7 @@ class PartialCorrelation(AsGiven):
             raise InputError(
                 "The diagonal of partial correlations is fixed, so include_diagonal must be False."
             )
-        return as_fisher_z(inputs, "and a partial correlation lies between -1 and 1")
+        return as_fisher_z(inputs, "but a partial correlation must lie between -1 and 1")
 
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None

@@ -69,7 +69,10 @@ def from_correlation(
 
     def convert(matrix: Floats) -> Floats:
         if (largest := np.abs(matrix).max()) > 1 + ROUNDING:
-            raise InputError(f"An entry of size {largest:.3g} is no correlation. Is it Fisher z?")
+            raise InputError(
+                f"The matrix has an entry of size {largest:.3g}, which cannot be a correlation. "
+                "Is it Fisher z?"
+            )
         if representation == FISHER_Z:
             return _checked_fisher_z(matrix)
         return _matrix_log(matrix, log_offset)
@@ -238,7 +241,8 @@ def _matrix_log(correlation: Floats, offset: float) -> Floats:
     values, vectors = np.linalg.eigh(correlation + np.eye(len(correlation)))
     if values[0] < _LEAST_EIGENVALUE:
         raise InputError(
-            f"The matrix has an eigenvalue of {values[0]:.2g}, and so no logarithm. Use fisher-z."
+            f"The matrix has an eigenvalue of {values[0]:.2g}, so it has no logarithm. "
+            "Use the representation fisher-z."
         )
     logarithm = (vectors * np.log(np.maximum(values, 0) + offset)) @ vectors.T
     np.fill_diagonal(logarithm, 0)
@@ -247,8 +251,8 @@ def _matrix_log(correlation: Floats, offset: float) -> Floats:
 
 def _check_name(representation: str) -> None:
     """Refuse a representation that the public transforms do not offer."""
-    if representation not in (names := (FISHER_Z, MATRIX_LOG)):
-        message = f"representation must be in {names}, got {representation!r}."
+    if representation not in (FISHER_Z, MATRIX_LOG):
+        message = f"representation must be {FISHER_Z!r} or {MATRIX_LOG!r}, got {representation!r}."
         if representation == SPECTRAL:
             message += " For spectral, use SLACC(measure='correlation')."
         raise InputError(message)
@@ -258,7 +262,10 @@ def _each(convert: Callable[[Floats], Floats], matrices: ArrayLike) -> Floats:
     """Apply `convert` to each matrix, checked and with its diagonal zeroed."""
     array = np.asarray(matrices)
     if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2]:
-        raise InputError(f"Expected matrices of shape (V, V) or (n, V, V), got {array.shape}.")
+        raise InputError(
+            "The matrices must have the shape (n_regions, n_regions) or "
+            f"(n_scans, n_regions, n_regions), got {array.shape}."
+        )
     result = np.empty(array.shape)
     for index in np.ndindex(array.shape[:-2]):
         matrix = array[index].astype(float)
