@@ -1,5 +1,18 @@
 """Readers and writers for the file formats, with one module for each format.
 
 Start at `registry.read_record`, which chooses the reader for a file. Every reader returns a
-`record.Record`.
+`record.Record`. The table of writers is here, because `slacc --help` lists its names and must not
+import pandas.
 """
+
+# Each value of --format, with its module in this package and its class.
+WRITERS = {
+    "tsv": "delimited.LabelledWriter",
+    "txt": "delimited.BareWriter",
+    "npy": "npy.ArrayWriter",
+    "npz": "npy.ArchiveWriter",
+    "mat": "matlab.MatlabWriter",
+    "table": "edge_table.TableWriter",
+    "bids": "bids.BidsWriter",
+    "cifti": "cifti.CiftiWriter",
+}

@@ -1,7 +1,7 @@
-"""The table of output formats, and what their writers share.
+"""What the writers of all output formats share.
 
 To add a format, write a subclass of `FileWriter` or `StackWriter` in the module that reads the
-format, and list it in `WRITERS`.
+format, and list it in `slacc.formats.WRITERS`.
 """
 
 import hashlib
@@ -16,18 +16,7 @@ import pandas as pd
 
 from slacc._files import safe_stems, write_bytes
 from slacc._utils import Floats, Integers
-
-# Each value of --format, with its module in this package and its class.
-WRITERS = {
-    "tsv": "delimited.LabelledWriter",
-    "txt": "delimited.BareWriter",
-    "npy": "npy.ArrayWriter",
-    "npz": "npy.ArchiveWriter",
-    "mat": "matlab.MatlabWriter",
-    "table": "edge_table.TableWriter",
-    "bids": "bids.BidsWriter",
-    "cifti": "cifti.CiftiWriter",
-}
+from slacc.formats import WRITERS
 
 STACK = "connectomes"  # the stem of a file with all scans, and the name of its array
 REGION_LIST = "regions.txt"  # for the formats that cannot hold the regions' names
