@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from slacc.exceptions import InputError, listed
+from slacc.formats import WRITERS
 from slacc.kinds import OWN_REPRESENTATION, REPRESENTATIONS
 
 if TYPE_CHECKING:
@@ -346,7 +347,7 @@ class OutputOptions:
         "bare numbers, npy is quick to write and read, bids is a derivative data set, and cifti "
         "needs CIFTI input. These have all scans in one file: npz for Python, mat for MATLAB, and "
         "table, with a row for each scan, for R.",
-        choices=("tsv", "npy", "txt", "npz", "mat", "table", "bids", "cifti"),
+        choices=tuple(WRITERS),
     )
     valid_correlation: bool = option(
         False,

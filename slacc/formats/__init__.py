@@ -8,8 +8,8 @@ import pandas.
 # Each value of --format, with its module in this package and its class.
 WRITERS = {
     "tsv": "delimited.LabelledWriter",
-    "txt": "delimited.BareWriter",
     "npy": "npy.ArrayWriter",
+    "txt": "delimited.BareWriter",
     "npz": "npy.ArchiveWriter",
     "mat": "matlab.MatlabWriter",
     "table": "edge_table.TableWriter",

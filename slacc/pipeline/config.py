@@ -24,7 +24,13 @@ from slacc.kinds import (
     recommended,
     space_of,
 )
-from slacc.options import NOT_CORRELATIONS, ReadingOptions, all_terms
+from slacc.options import (
+    NOT_CORRELATIONS,
+    AssociationOptions,
+    OutputOptions,
+    ReadingOptions,
+    all_terms,
+)
 
 ALL_REPRESENTATIONS = (*REPRESENTATIONS, *OWN_REPRESENTATION.values())
 _SOURCES = ("abide", "study", "demo")
@@ -227,11 +233,14 @@ def read_schema(path: Path) -> dict[str, Any]:
     """Read the config's schema, and add the choices that the package itself declares."""
     schema: dict[str, Any] = yaml.safe_load(path.read_text("utf-8"))
     sections = schema["properties"]
-    for option in fields(ReadingOptions):
+    places = [(each.metadata["section"], each) for each in fields(ReadingOptions)]
+    places += [("output", each) for each in fields(OutputOptions)]
+    places += [("associations", each) for each in fields(AssociationOptions)]
+    for section, option in places:
         if choices := option.metadata["choices"]:
             default = "auto" if option.name == "input" else option.default
-            settings = sections[option.metadata["section"]]["properties"]
-            settings[option.name] = {"enum": list(dict.fromkeys([default, *choices]))}
+            allowed = list(dict.fromkeys([default, *choices]))
+            sections[section]["properties"][option.name] = {"enum": allowed}
     counts = {name: {"type": "integer", "minimum": 1} for name in ALL_REPRESENTATIONS}
     sections["selection"]["properties"]["fixed"]["properties"] = counts
     return schema

@@ -1,5 +1,5 @@
-# slacc.pipeline.config.read_schema adds the choices of the reading options, and the keys of
-# selection.fixed. They are declared in slacc/options.py and slacc/kinds.py.
+# slacc.pipeline.config.read_schema adds the settings whose choices slacc/options.py declares, such
+# as study.input and output.format, and the keys of selection.fixed.
 $schema: https://json-schema.org/draft/2020-12/schema
 description: config/config.yaml explains each setting.
 type: object
@@ -137,7 +137,6 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      format: {enum: [tsv, npy, txt, npz, mat, table, bids, cifti]}
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
       valid_correlation: {type: boolean}
@@ -150,8 +149,6 @@ properties:
       matrices: {enum: [harmonized, raw]}
       permutations: {type: integer, minimum: 100}
       threshold: {type: number, exclusiveMinimum: 0, maximum: 0.05}
-      distance: {enum: [euclidean, correlation, manhattan, none]}
-      scale: {enum: [auto, as-given]}
       patterns: {type: [integer, 'null'], minimum: 0}
   simulations:
     type: object
