@@ -12,9 +12,7 @@ import numpy as np
 from slacc._files import read_json, write_json
 from slacc._storage import mapped
 from slacc.analysis.fit import fit_study, model_tables, stable_tables, write_tables
-from slacc.exceptions import (
-    InputError,
-)
+from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
 from slacc.inference.selection import (

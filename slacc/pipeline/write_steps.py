@@ -8,13 +8,7 @@ import numpy as np
 from slacc._files import link_or_copy, load_warnings, read_json, write_json, writing_to
 from slacc.analysis.manifest import OutputFolder
 from slacc.analysis.output import Folder, planned_files, writer_for, writing
-from slacc.exceptions import (
-    problems_from_json,
-    problems_to_json,
-    recording,
-    refuse_warnings,
-    warn,
-)
+from slacc.exceptions import problems_from_json, problems_to_json, recording, refuse_warnings, warn
 from slacc.model import persistence
 from slacc.model.harmonizer import Harmonizer
 from slacc.pipeline.read_steps import read_cohort
