@@ -290,8 +290,8 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
     sizes = included.scans.groupby("site")["participant"].nunique()
     if len(small := sizes[sizes < _SMALL_SITE]):
         yield (
-            f"The site {listed(small.index)} has fewer than {_SMALL_SITE} participants, so its "
-            "effect is estimated imprecisely and only partly removed."
+            f"These sites have fewer than {_SMALL_SITE} participants, so their effects are "
+            f"estimated imprecisely and only partly removed: {listed(small.index)}."
         )
     used = needed_columns(formula)
     for name in included.covariates if used is None else used:

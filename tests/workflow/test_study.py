@@ -58,7 +58,7 @@ def test_the_results_are_complete(finished):
 
 def test_the_page_warns_escapes_and_says_nothing_of_abide(finished):
     page = re.sub(r"base64,[^\"]*", "", (finished[0] / RESULTS / "report.html").read_text())
-    assert "The site &#39;$1$&#39;, &#39;&lt;b&gt;x&lt;/b&gt;&#39;" in page
+    assert "partly removed: &#39;$1$&#39;, &#39;&lt;b&gt;x&lt;/b&gt;&#39;" in page
     assert "<b>x" not in page
     assert not re.search("abide|harvard|diagnosis|synthetic", page, re.IGNORECASE)
 
