@@ -1,5 +1,5 @@
-# slacc.pipeline.config.read_schema adds the settings whose choices slacc/options.py declares, such
-# as study.input and output.format, and the keys of selection.fixed.
+# slacc.pipeline.config.read_schema adds the choices of the options, and the keys of
+# selection.fixed. They are declared in slacc/options.py and slacc/kinds.py.
 $schema: https://json-schema.org/draft/2020-12/schema
 description: config/config.yaml explains each setting.
 type: object
@@ -137,6 +137,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
+      format: {type: [string, 'null']}
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
       valid_correlation: {type: boolean}
@@ -149,6 +150,8 @@ properties:
       matrices: {enum: [harmonized, raw]}
       permutations: {type: integer, minimum: 100}
       threshold: {type: number, exclusiveMinimum: 0, maximum: 0.05}
+      distance: {type: [string, 'null']}
+      scale: {type: [string, 'null']}
       patterns: {type: [integer, 'null'], minimum: 0}
   simulations:
     type: object
