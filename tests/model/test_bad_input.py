@@ -58,7 +58,7 @@ AT_TRANSFORM = {
         age=changed(np.resize(["1"], 120), 1, "old")
     ),
     "covariate 'sex' is needed": lambda s: {"covariates": s.covariates[["age"]]},
-    "model has 12 regions.*have 11": lambda s: {"edges": s.edges[:, :55]},
+    "model has 12 regions.*has 11": lambda s: {"edges": s.edges[:, :55]},
     "s005.*nan": lambda s: {"edges": changed(s.edges, (5, 2), np.nan)},
 }
 
