@@ -137,7 +137,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      format: {type: [string, 'null']}
+      format: {type: string}
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
       valid_correlation: {type: boolean}
@@ -150,8 +150,8 @@ properties:
       matrices: {enum: [harmonized, raw]}
       permutations: {type: integer, minimum: 100}
       threshold: {type: number, exclusiveMinimum: 0, maximum: 0.05}
-      distance: {type: [string, 'null']}
-      scale: {type: [string, 'null']}
+      distance: {type: string}
+      scale: {type: string}
       patterns: {type: [integer, 'null'], minimum: 0}
   simulations:
     type: object
