@@ -22,6 +22,7 @@ NOT_CORRELATIONS = tuple(OWN_REPRESENTATION)  # These are held as they are, with
 KINDS = ("timeseries", "correlation", "fisher-z", *NOT_CORRELATIONS, "image")
 FOLDS = 5  # This is for `--select cv`.
 HALVINGS = 3  # This is for `--select stability`.
+DISTANCES = ("euclidean", "correlation", "manhattan")
 _FEWEST_PERMUTATIONS = 100  # With fewer, no p-value could pass the correction for five levels.
 
 
@@ -399,7 +400,7 @@ class AssociationOptions:
         Heading.TESTS,
         "The distance between scans, for the test of the whole connectome. With none, that test "
         "is skipped.",
-        choices=("euclidean", "correlation", "manhattan", "none"),
+        choices=(*DISTANCES, "none"),
     )
     scale: str = option(
         "auto",

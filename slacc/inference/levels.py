@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
+from slacc.exceptions import InputError, listed
 from slacc.inference.contrasts import contrasts
 from slacc.inference.edges import Analysis, LinearModel, TermTests
 from slacc.inference.permutations import (
@@ -20,6 +21,7 @@ from slacc.inference.permutations import (
 )
 from slacc.model.inputs import Inputs
 from slacc.model.regression import site_means
+from slacc.options import DISTANCES
 
 _SHOWN = 5  # outcomes of each term and level that are also estimated site by site
 _OUTCOME = ["term", "level", "name"]
@@ -98,6 +100,10 @@ def association_tables(
         Distance between scans, for the test of the whole connectome. None skips that test, which
         holds about four arrays of shape (n_scans, n_scans).
     """
+    if distance is not None and distance not in DISTANCES:
+        raise InputError(f"distance must be one of {listed(DISTANCES)}, got {distance!r}.")
+    if not 0 < threshold < 1:
+        raise InputError(f"threshold must be a p-value between 0 and 1, got {threshold!r}.")
     inputs = analysis.inputs
     labels = analysis.edge_labels
     pairs, members = _network_pairs(inputs, networks)
@@ -192,6 +198,9 @@ def _network_pairs(
     """List the pairs of networks that have edges, and the edges of each."""
     if networks is None:
         return pd.DataFrame(), []
+    count = inputs.layout.n_regions
+    if len(networks) != count:
+        raise InputError(f"networks has {len(networks)} entries, but X has {count} regions.")
     given = pd.Series(list(networks), dtype=object)
     codes, names = pd.factorize(given.where(given != ""))
     ends = np.sort([codes[regions] for regions in inputs.layout.pairs], axis=0)

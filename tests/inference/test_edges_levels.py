@@ -169,3 +169,11 @@ def test_without_permutations_or_findings_the_tables_keep_their_columns(tables):
     assert empty.networks is None
     for name in ("components", "connectome", "sites", "agreement"):
         assert list(getattr(empty, name).columns) == list(getattr(tables, name).columns)
+
+
+@pytest.mark.parametrize(
+    "change", [{"distance": "cosine"}, {"threshold": 3.1}, {"networks": ["front"]}]
+)
+def test_bad_settings_are_named(change):
+    with pytest.raises(ValueError, match=next(iter(change))):
+        tables_of(**study(), **change)
