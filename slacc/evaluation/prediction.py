@@ -167,6 +167,11 @@ def predict_fold(
     return pd.concat(tables, ignore_index=True)[["method", "features", "row", "predicted"]]
 
 
+def _scan_weights(participants: NDArray[Any]) -> Floats:
+    """Weigh the scans so that each participant counts once."""
+    return 1 / Participants.of(participants).scans
+
+
 def _same(name: str, other: str) -> bool:
     """Tell whether two names mean one column. The subjects table ignores letter case."""
     return name.casefold() == other.casefold()
@@ -286,8 +291,7 @@ class _Regression:
         folds = site_groups(home_sites(sites, participants), _INNER_FOLDS)
         if not folds.any():
             folds = stratified_folds(sites, _INNER_FOLDS, seed, participants)
-        weights = 1 / Participants.of(participants).scans  # Each participant counts once.
-        return cls(known, targets[known], weights, sites, folds)
+        return cls(known, targets[known], _scan_weights(participants), sites, folds)
 
     def predict(self, gram: Floats, test: Flags) -> Floats:
         """Train on the inner products of all scans, and predict the `test` scans."""
@@ -423,7 +427,7 @@ def _bootstrap_weights(
     _, first, participant = np.unique(participants, return_index=True, return_inverse=True)
     home = np.unique(home_sites(sites, participants)[first], return_inverse=True)[1]
     sizes = np.bincount(home)
-    weights = 1 / np.bincount(participant)[participant]
+    weights = _scan_weights(participants)
     yield weights[None]
     for start in range(0, bootstraps, _BATCH):
         count = min(_BATCH, bootstraps - start)
@@ -440,7 +444,7 @@ def _by_site(
     scans: pd.DataFrame, predicted: pd.DataFrame, metric: Metric
 ) -> Iterator[dict[str, Any]]:
     """Yield a row with the metric for each site, set of features and method."""
-    weights = 1 / Participants.of(scans["subject"].to_numpy()).scans[None]
+    weights = _scan_weights(scans["subject"].to_numpy())[None]
     for site, rows in scans.groupby("site").indices.items():
         own = scans.iloc[rows]
         about = {
