@@ -1,6 +1,5 @@
 """What the benchmarks share."""
 
-import json
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -45,10 +44,10 @@ def abide_matrices(results: Path) -> Sample:
 @cache
 def abide_without_global_signal(results: Path, downloads: Path) -> Sample:
     """The same correlations, after the mean of the regions is regressed out of each series."""
-    cohort = json.loads((results / "work/cohort.json").read_text())
-    columns = ~np.isin(cohort["regions"]["in_files"], cohort["regions"]["dropped"])
+    cohort = read_cohort(results / "work/cohort.json")
+    columns = ~np.isin(cohort.regions.in_files, cohort.regions.dropped)
     layout, packed = Layout(columns.sum(), diagonal=True), []
-    paths = dict(zip(cohort["subjects"]["participant"], cohort["subjects"]["path"], strict=True))
+    paths = cohort.scan_table.files
     for subject in abide_matrices(results).covariates.index:
         series = np.loadtxt(downloads / paths[subject])[:, columns]
         series -= series.mean(axis=0)

@@ -29,7 +29,6 @@ from slacc.exceptions import (
     naming,
     warn,
     warn_together,
-    with_parts,
 )
 from slacc.formats.record import Hints, Record
 from slacc.formats.registry import read_record
@@ -473,5 +472,6 @@ def _warn_of_shared_files(scan_table: ScanTable) -> None:
     for first, *others in owners.values():
         if others:
             text = f"The same file is given for {listed(others, 3)}."
-            shared.append(Problem.of_scan(str(first), text, files[first], cause="shared file"))
-    warn_together(with_parts(each, severity=Severity.SOME_RESULTS) for each in shared)
+            problem = Problem(text, cause="shared file", severity=Severity.SOME_RESULTS)
+            shared.append(Problem.of_scan(str(first), problem, files[first]))
+    warn_together(shared)

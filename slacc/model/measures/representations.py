@@ -110,8 +110,9 @@ def to_correlation(
 
     def convert(matrix: Floats) -> Floats:
         correlation = to_matrix(matrix, matrix, representation, has_diagonal=False)
-        is_valid = representation == MATRIX_LOG
-        return nearest_correlation(correlation) if valid and not is_valid else correlation
+        if valid and representation == FISHER_Z:
+            return nearest_correlation(correlation)
+        return correlation
 
     return _each(convert, connectomes)
 
