@@ -258,7 +258,7 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def _selection(drawn: Simulation, seed: int) -> Iterator[_Row]:
-    """_Row the number of patterns that each criterion chooses."""
+    """Record the number of patterns that each criterion chooses."""
     model = SLACC(include_diagonal=True, center=False)
     sample = Sample(drawn.connectomes, drawn.sites, drawn.covariates)
     table = compare_n_patterns(

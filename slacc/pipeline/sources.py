@@ -177,7 +177,7 @@ def _with_series(listed: ScanTable, server: Source, allow_missing: bool) -> Scan
     if failed and not allow_missing:
         raise InputError(*problems, advice=_ALLOW)
     for line in condensed(problems):
-        warn(f"A participant is left out, because their file is unavailable. {line}")
+        warn(f"Participants whose files are unavailable are left out. {line}")
     listed = listed.noting(path={s: str(path) for s, path in results.items() if s not in failed})
     return listed.excluding({s: unavailable(why) for s, why in failed.items()})
 

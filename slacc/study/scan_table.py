@@ -216,7 +216,7 @@ class ScanTable:
 
 
 def unavailable(detail: str) -> Problem:
-    """Word the reason for leaving out a scan whose file cannot be fetched."""
+    """Word the reason for leaving out a scan whose file is missing or cannot be fetched."""
     return Problem(f"{NO_FILE}: {detail}", cause=NO_FILE)
 
 
