@@ -40,16 +40,6 @@ from slacc.model.posterior import Parameters, extended_bic
 from slacc.model.state import Fitted
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
-_PUBLIC_NOTES = (
-    "covariate_names",
-    "log_likelihood",
-    "degrees_of_freedom",
-    "n_iter",
-    "converged",
-    "regions",
-    "input_kind",
-    "representation",
-)
 
 # The entries that the docstrings of several methods share.
 _SHARED_DOCS = {
@@ -696,22 +686,12 @@ def options_of(model: SLACC, inputs: Inputs | None = None) -> ModelOptions:
 
 
 def state_of(model: SLACC) -> Fitted:
-    """Return a fitted estimator's state.
-
-    Its parameters and public attributes take precedence, because a program may have set them.
-    """
+    """Return a fitted estimator's state, with any parameters that a program has set since."""
     check_is_fitted(model)
-    notes = {name: getattr(model, f"{name}_") for name in _PUBLIC_NOTES}
-    return replace(
-        model._state.with_notes(**notes),
-        options=options_of(model),
-        parameters=Parameters(
-            model.patterns_, model.coef_, model.latent_variances_, model.noise_variances_
-        ),
-        sites=model.sites_,
-        mean=model.mean_,
-        objectives=model.objective_,
+    theta = Parameters(
+        model.patterns_, model.coef_, model.latent_variances_, model.noise_variances_
     )
+    return replace(model._state, options=options_of(model), parameters=theta)
 
 
 def estimator_of(fitted: Fitted) -> SLACC:
