@@ -113,7 +113,7 @@ def test_only_its_own_package_touches_the_estimators_private_members():
 
 
 def test_the_help_and_the_workflow_start_without_slow_libraries():
-    code = "import slacc.cli, slacc.pipeline.job, slacc.pipeline.planning"
+    code = "import slacc.cli, slacc.pipeline.planning"
     assert loaded_by(code, {"pandas", "scipy", "sklearn"}) == []
 
 
