@@ -1,11 +1,9 @@
 """The entry point of the `slacc` command, which turns errors into short messages."""
 
-import io
 import os
 import sys
 import textwrap
 import warnings
-from pathlib import Path
 
 from slacc.cli.arguments import app
 from slacc.exceptions import InputError
@@ -15,7 +13,6 @@ _TRACEBACK = "SLACC_TRACEBACK"
 
 def main() -> None:
     """Run a command, and turn whatever stops it into a short message."""
-    _allow_any_text()
     if len(sys.argv) <= 3 and sys.argv[-1] in ("-h", "--help"):
         app(prog_name="slacc")  # Help has nothing to clean up, and is quicker without that import.
         return
@@ -45,14 +42,3 @@ def _explained(error: Exception) -> str:
         f"slacc met a problem that it did not expect ({detail}). "
         f"To see the traceback, run the command again with {_TRACEBACK}=1 in the environment."
     )
-
-
-def _allow_any_text() -> None:
-    """Let ids and paths have accents, whatever the locale."""
-    as_command = Path(sys.argv[0]).name in ("slacc", "__main__.py")
-    if as_command and sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
-        # Python fixes the encoding of file names when it starts. Workers inherit the variable.
-        os.environ["PYTHONUTF8"] = "1"
-        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
