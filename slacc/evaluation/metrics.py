@@ -6,7 +6,7 @@ compares the methods over splits, and `OverSplits` gives every interval over spl
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -52,11 +52,13 @@ _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the lar
 _EIGENVALUE_OFFSET = 0.1
 _RIDGE_PENALTY = 10.0  # of the site classifiers in `correlation_metrics`
 
-_MOST_VALUES = 6_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
+_MOST_VALUES = 2_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
 _SHUFFLES = 30  # of the site labels, to estimate the noise of a median F
 _SHUFFLED_EDGES = 300
 _NOISE_LIMIT = 3  # standard deviations
 _LEAST_RISE = 0.01  # of the variance; in a large study, a smaller rise is clear but harmless
+
+_Test = Callable[[Floats, NDArray[Any]], Floats]
 
 
 @dataclass(frozen=True)
@@ -241,59 +243,6 @@ def discriminability(scans: Sample, scale: Scale = UNCHANGED) -> float:
 
 
 @dataclass(frozen=True)
-class _Statistic:
-    """The median F of a test, over some of the edges of some of the scans."""
-
-    test: Callable[[Floats, NDArray[Any]], Floats]
-    sites: NDArray[Any]
-    covariates: pd.DataFrame
-    raw: Floats
-    harmonized: Floats | None
-
-    @cached_property
-    def before(self) -> float:
-        return self._of(self.raw)
-
-    @cached_property
-    def after(self) -> float:
-        return self._of(self.harmonized)
-
-    def _of(self, values: Floats | None) -> float:
-        if values is None or not values.size:
-            return float("nan")
-        return median_f(self.test(values, self.sites))
-
-    def without(self, design: Design) -> "_Statistic":
-        """Take the covariates' effects, as estimated within sites, out of the values."""
-        matrix = design.matrix(self.covariates).to_numpy()
-        estimator = np.linalg.pinv(site_residuals(matrix, self.sites))
-
-        def adjusted(values: Any) -> Floats:
-            return np.asarray(values - matrix @ (estimator @ site_residuals(values, self.sites)))
-
-        return replace(self, raw=adjusted(self.raw), harmonized=adjusted(self.harmonized))
-
-    def raised(self) -> bool:
-        """Tell whether the statistic rose by enough to matter, and by more than chance explains."""
-        before, after = self.before, self.after
-        # F - 1 is about the variance between sites over that within them, times a site's size.
-        site_size = len(self.sites) / max(len(set(self.sites)), 1)
-        if self.harmonized is None or not after > before + _LEAST_RISE * site_size:
-            return False
-        # Edges are correlated, so the noise of their median is found by shuffling the sites.
-        rng = np.random.default_rng(0)
-        values = self.harmonized[:, rng.permutation(self.raw.shape[1])[:_SHUFFLED_EDGES]]
-        shuffles = (rng.permutation(self.sites) for _ in range(_SHUFFLES))
-        by_chance = np.array([median_f(self.test(values, sites)) for sites in shuffles])
-        # The spread of the root of F hardly depends on the size of the effect.
-        roots = np.sqrt(by_chance[~np.isnan(by_chance)])
-        if len(roots) < 2:
-            return False
-        limit = (max(np.sqrt(before), roots.mean()) + _NOISE_LIMIT * roots.std()) ** 2
-        return bool(after > limit)
-
-
-@dataclass(frozen=True)
 class SiteEffect:
     """The site effect in the scans that a command harmonizes, before and after.
 
@@ -333,56 +282,72 @@ class SiteEffect:
 
     def table(self) -> pd.DataFrame:
         """Return the median F over edges, using one scan of each participant at each site."""
-        rows = {}
-        for name, statistic in self._statistics.items():
-            row = {"raw": statistic.before}
-            if statistic.harmonized is not None:
-                row["harmonized"] = statistic.after
-            rows[name] = row | {"no site effect": null_median(statistic.sites)}
+        rows = {
+            name: dict(zip(["raw", "harmonized"], medians, strict=False))
+            | {"no site effect": null_median(scans.sites)}
+            for name, (_, scans, _, medians) in self._tests.items()
+        }
         return pd.DataFrame.from_dict(rows, orient="index")
 
-    def cautions(self, design: Design | None = None) -> list[str]:
-        """Return a stop for each site statistic that harmonizing raised beyond its noise.
+    def cautions(self, design: Design | None = None) -> Iterator[str]:
+        """Yield a stop for each site statistic that harmonizing raised beyond its noise.
 
         A site effect can hide the effect of a covariate that differs by site, and removing it then
         rightly raises F. So the rise must remain when the effects of the `design` are taken out.
         """
-        return [
-            finding(
+        for name, (test, scans, values, (before, after)) in self._tests.items():
+            if not _rose(test, scans.sites, values[1], before, after):
+                continue
+            if design is not None:
+                matrix = design.matrix(scans.covariates).to_numpy()
+                slopes = np.linalg.pinv(site_residuals(matrix, scans.sites))
+                adjusted = [y - matrix @ (slopes @ site_residuals(y, scans.sites)) for y in values]
+                medians = (median_f(test(each, scans.sites)) for each in adjusted)
+                if not _rose(test, scans.sites, adjusted[1], *medians):
+                    continue
+            yield finding(
                 "result",
-                f"Harmonizing raised the {name} from {each.before:.2f} to {each.after:.2f}, which "
-                "is more than chance explains: the sites differ more than before. Check the kind "
-                "of input (--input) and the formula.",
+                f"Harmonizing raised the {name} from {before:.2f} to {after:.2f}, which is more "
+                "than chance explains: the sites differ more than before. Check the kind of input "
+                "(--input) and the formula.",
             )
-            for name, each in self._statistics.items()
-            if each.raised() and (design is None or each.without(design).raised())
-        ]
 
     @cached_property
-    def _statistics(self) -> dict[str, _Statistic]:
-        """The three statistics, each under the name with which it is printed."""
-        scale = Scale.of(self.representation)
+    def _tests(self) -> dict[str, tuple[_Test, Sample, list[Floats], list[float]]]:
+        """Each statistic's test and scans, and its values and median F before and after."""
         scans = self.raw.one_each(0)
         typical = self.typical & tested_edges(self.raw.edges[scans], self.representation)
-        harmonized = np.array(self.harmonized) if self.harmonized else None
         # Two scans are equally far from their mean, so Levene's test needs sites of at least three.
         names, sizes = np.unique(self.raw.sites[scans], return_counts=True)
         with_spread = scans & np.isin(self.raw.sites, names[sizes > 2])
+        raw, to_values = self.raw.edges, Scale.of(self.representation).to_values
+        stages = [raw, np.array(self.harmonized)] if self.harmonized else [raw]
+        stages = [without_absent(to_values(each), raw, self.representation) for each in stages]
+        found = {}
+        for name, test, rows, edges in [
+            ("F of site means", mean_f, scans, typical),
+            ("F of site variances", variance_f, with_spread, typical),
+            ("F of the strongest edges", mean_f, scans, self.strong),
+        ]:
+            part = self.raw.rows(rows)
+            values = [each[rows][:, edges] for each in stages]
+            medians = [median_f(test(each, part.sites)) if each.size else np.nan for each in values]
+            found[name] = test, part, values, medians
+        return found
 
-        def statistic(test: Any, rows: Flags, edges: Flags) -> _Statistic:
-            cells = np.ix_(rows, edges)
-            raw = self.raw.edges[cells]
-            before = without_absent(scale.to_values(raw), raw, self.representation)
-            after = None
-            if harmonized is not None:
-                after = without_absent(scale.to_values(harmonized[cells]), raw, self.representation)
-            return _Statistic(test, self.raw.sites[rows], self.raw.covariates[rows], before, after)
 
-        return {
-            "F of site means": statistic(mean_f, scans, typical),
-            "F of site variances": statistic(variance_f, with_spread, typical),
-            "F of the strongest edges": statistic(mean_f, scans, self.strong),
-        }
+def _rose(test: _Test, sites: NDArray[Any], values: Floats, before: float, after: float) -> bool:
+    """Tell whether a median F rose by enough to matter, and by more than chance explains."""
+    # F - 1 is about the variance between sites over that within them, times a site's size.
+    if not after > before + _LEAST_RISE * len(sites) / max(len(set(sites)), 1):
+        return False
+    # Edges are correlated, so the noise of their median is found by shuffling the sites.
+    rng = np.random.default_rng(0)
+    some = values[:, rng.permutation(values.shape[1])[:_SHUFFLED_EDGES]]
+    by_chance = [median_f(test(some, rng.permutation(sites))) for _ in range(_SHUFFLES)]
+    roots = pd.Series(np.sqrt(by_chance))  # Their spread hardly depends on the size of the effect.
+    limit = max(np.sqrt(before), roots.mean()) + _NOISE_LIMIT * roots.std(ddof=0)
+    return bool(after > limit**2)
 
 
 def apart_from_scans(metrics: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

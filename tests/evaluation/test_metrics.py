@@ -162,7 +162,9 @@ def test_a_site_statistic_that_rose_is_a_caution():
 def test_a_rise_within_the_noise_is_no_caution(rng):
     for seed in range(20):
         raw = make_study(site_effect=0, seed=seed)
-        assert site_effect_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions() == []
+        assert not any(
+            site_effect_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions()
+        )
 
 
 def test_a_covariate_that_the_site_effect_hid_is_no_stop(rng):
@@ -174,8 +176,8 @@ def test_a_covariate_that_the_site_effect_hid_is_no_stop(rng):
     with holding():
         harmonized = SLACC(3, formula="age").fit_transform(**raw.arguments)
     design = Design.learn("age", raw.covariates)
-    assert site_effect_of(raw, harmonized).cautions() != []
-    assert site_effect_of(raw, harmonized).cautions(design) == []
+    assert any(site_effect_of(raw, harmonized).cautions())
+    assert not any(site_effect_of(raw, harmonized).cautions(design))
     (stop, *_) = site_effect_of(raw, raw.edges - 0.1 * older[:, None]).cautions(design)
     assert stop.cause == "result"
 
@@ -185,7 +187,7 @@ def test_a_trifling_rise_in_a_large_study_is_no_stop(rng):
     raw = Sample(rng.normal(size=(10_000, 66)), sites, pd.DataFrame(index=range(10_000)))
     site_effect = site_effect_of(raw, raw.edges + 0.1 * (sites == "A")[:, None])
     assert site_effect.table().loc["F of site means", "harmonized"] > 20
-    assert site_effect.cautions() == []
+    assert not any(site_effect.cautions())
 
 
 def test_two_participants_a_site_have_no_f_of_variances():
@@ -193,4 +195,4 @@ def test_two_participants_a_site_have_no_f_of_variances():
     assert np.isnan(variance_f(raw.edges, raw.sites)).all()
     site_effect = site_effect_of(raw, raw.edges / 2)
     assert site_effect.table()["harmonized"].isna().tolist() == [False, True, False]
-    assert site_effect.cautions() == []
+    assert not any(site_effect.cautions())
