@@ -12,6 +12,7 @@ on the same sample. The predictions themselves stay fixed.
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -27,7 +28,7 @@ from slacc.connectivity.linalg import matrix_power
 from slacc.evaluation.baselines import fit_combat, regularized
 from slacc.evaluation.compare import harmonized_entries
 from slacc.evaluation.metrics import UNCHANGED, Scale
-from slacc.evaluation.statistics import ridge
+from slacc.evaluation.statistics import ridge, site_residuals
 from slacc.exceptions import InputError, listed, naming
 from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
@@ -37,6 +38,7 @@ from slacc.model.data import Participants
 from slacc.model.design import variables
 from slacc.model.formula import parse
 from slacc.model.inputs import as_text
+from slacc.model.options import ModelOptions
 from slacc.model.regression import site_means
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, home_sites, stratified_folds
 
@@ -147,26 +149,24 @@ def predict_fold(
     """
     others = [name for name in study.covariates if not _same(outcome.name, name)]
     study = replace(study, covariates=study.covariates[others])
+    options = replace(
+        options_of(template),
+        formula=without_column(template.formula, outcome.name),
+        remove=without_column(template.remove, outcome.name) or None,
+        reference_site=None,  # It may be among those that are left out.
+    )
     sites = listed(np.unique(study.sites[left_out]))
+    tables = []
     with naming(f"Predicting {outcome.name!r} with the site {sites} left out"):
         used = _used_scans(study, left_out, fit_on, seed)
-        scans = study.rows(used)
-        test = left_out[used]
-        targets = np.where(test, np.nan, outcome.values[used])
-        regression = _Regression.of(scans, targets, seed)
-        methods = _harmonized(
-            scans, test, fit_on[used], template, outcome.name, representation, valid
-        )
-        tables = []
-        for method, edges in methods:
+        scans, test = study.rows(used), left_out[used]
+        predict = _regression(scans, np.where(test, np.nan, outcome.values[used]), seed)
+        for method, edges in _harmonized(scans, test, fit_on[used], options, representation, valid):
             for features, gram in _inner_products(edges, ~test, representation):
-                predicted = regression.predict(gram, test)
-                table = pd.DataFrame(
-                    {"row": np.flatnonzero(used & left_out), "predicted": predicted}
-                )
-                tables.append(table.assign(method=method, features=features))
+                rows = {"row": np.flatnonzero(used & left_out), "predicted": predict(gram, test)}
+                tables.append(pd.DataFrame({"method": method, "features": features} | rows))
             del edges
-    return pd.concat(tables, ignore_index=True)[["method", "features", "row", "predicted"]]
+    return pd.concat(tables, ignore_index=True)
 
 
 def _scan_weights(participants: NDArray[Any]) -> Floats:
@@ -199,19 +199,11 @@ def _harmonized(
     scans: Sample,
     test: Flags,
     fit_on: Flags,
-    template: SLACC,
-    outcome: str,
+    options: ModelOptions,
     representation: str,
     valid: bool,
 ) -> Iterator[tuple[str, Floats]]:
     """Yield each method's name, and the `harmonized_entries` of all scans after that method."""
-    options = options_of(template)
-    options = replace(
-        options,
-        formula=without_column(options.formula, outcome),
-        remove=without_column(options.remove, outcome) or None,
-        reference_site=None,  # It may be among those that are left out.
-    )
     fitted = fit_for_matrices(options, scans.rows(~test & fit_on), representation)
     fitted = fitted.with_sites(Harmonizer(fitted, representation).inputs(scans.rows(test & fit_on)))
     harmonizer = Harmonizer(fitted, representation, valid=valid)
@@ -267,48 +259,37 @@ def _means(values: Floats) -> Floats:
     return site_means(values, np.zeros(len(values)))[0]
 
 
-@dataclass(frozen=True)
-class _Regression:
-    """A ridge regression whose penalty is chosen by leaving out training sites in turn."""
+def _regression(scans: Sample, targets: Floats, seed: int) -> Callable[[Floats, Flags], Floats]:
+    """Prepare a ridge regression whose penalty is chosen by leaving out training sites in turn.
 
-    known: Flags  # the scans whose outcome it is trained on; the other arrays are of these alone
-    targets: Floats
-    weights: Floats
-    sites: NDArray[Any]
-    folds: Integers
+    It learns from the scans whose target is not NaN. The result takes the inner products of all
+    scans and a mask, and predicts the scans of that mask.
+    """
+    known = ~np.isnan(targets)
+    targets, sites, participants = targets[known], scans.sites[known], scans.participants[known]
+    if (count := len(set(participants))) < _FEWEST_PARTICIPANTS:
+        raise InputError(
+            f"{count} participants at the other sites have the outcome, and at least "
+            f"{_FEWEST_PARTICIPANTS} are needed. Raise prediction.folds, or drop this outcome."
+        )
+    if not np.ptp(targets):
+        raise InputError("The outcome is the same for everyone at the other sites.")
+    folds = site_groups(home_sites(sites, participants), _INNER_FOLDS)
+    if not folds.any():
+        folds = stratified_folds(sites, _INNER_FOLDS, seed, participants)
+    weights = _scan_weights(participants)
 
-    @classmethod
-    def of(cls, scans: Sample, targets: Floats, seed: int) -> "_Regression":
-        """Prepare the regression on the scans whose target is not NaN."""
-        known = ~np.isnan(targets)
-        sites = scans.sites[known]
-        participants = scans.participants[known]
-        if (count := len(set(participants))) < _FEWEST_PARTICIPANTS:
-            raise InputError(
-                f"{count} participants at the other sites have the outcome, and at least "
-                f"{_FEWEST_PARTICIPANTS} are needed. Raise prediction.folds, or drop this outcome."
-            )
-        if not np.ptp(targets[known]):
-            raise InputError("The outcome is the same for everyone at the other sites.")
-        folds = site_groups(home_sites(sites, participants), _INNER_FOLDS)
-        if not folds.any():
-            folds = stratified_folds(sites, _INNER_FOLDS, seed, participants)
-        return cls(known, targets[known], _scan_weights(participants), sites, folds)
+    def loss(gram: Floats, penalty: float) -> float:
+        errors = -targets
+        for test in (folds == fold for fold in np.unique(folds)):
+            errors[test] += ridge(gram, ~test, test, targets[~test], weights[~test], penalty)
+        return float(weights @ site_residuals(errors[:, None], sites)[:, 0] ** 2)
 
-    def predict(self, gram: Floats, test: Flags) -> Floats:
-        """Train on the inner products of all scans, and predict the `test` scans."""
-        own = gram[np.ix_(self.known, self.known)]
-        penalty = min(_PENALTIES, key=lambda penalty: self._loss(own, penalty))
-        return ridge(gram, self.known, test, self.targets, self.weights, penalty)
+    def predict(gram: Floats, test: Flags) -> Floats:
+        penalty = min(_PENALTIES, key=partial(loss, gram[np.ix_(known, known)]))
+        return ridge(gram, known, test, targets, weights, penalty)
 
-    def _loss(self, gram: Floats, penalty: float) -> float:
-        """Return the cross-validated squared error, without the mean error of each site."""
-        errors = np.empty(len(gram))
-        for test in (self.folds == fold for fold in np.unique(self.folds)):
-            predicted = ridge(gram, ~test, test, self.targets[~test], self.weights[~test], penalty)
-            errors[test] = predicted - self.targets[test]
-        errors -= pd.Series(errors).groupby(self.sites).transform("mean").to_numpy()
-        return float(self.weights @ errors**2)
+    return predict
 
 
 def auc(observed: Floats, predicted: Floats, weights: Floats) -> Floats:
