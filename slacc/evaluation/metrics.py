@@ -323,7 +323,7 @@ class SiteEffect:
         raw, to_values = self.raw.edges, Scale.of(self.representation).to_values
         stages = [raw, np.array(self.harmonized)] if self.harmonized else [raw]
         stages = [without_absent(to_values(each), raw, self.representation) for each in stages]
-        found = {}
+        found: dict[str, Any] = {}
         for name, test, rows, edges in [
             ("F of site means", mean_f, scans, typical),
             ("F of site variances", variance_f, with_spread, typical),
