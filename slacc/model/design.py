@@ -6,8 +6,7 @@ the same columns.
 
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -17,7 +16,7 @@ import pandas as pd
 
 from slacc import limits
 from slacc._utils import Floats, Integers
-from slacc.exceptions import InputError, Problem, collecting, listed, raise_together, with_parts
+from slacc.exceptions import InputError, Problem, listed, raise_together, with_parts
 from slacc.model.column import Column
 from slacc.model.formula import Columns, Term, columns_used, evaluate, parse
 
@@ -37,7 +36,7 @@ class Design:
         """Learn the categories, knots and means from the training table."""
         removed = removed_terms(formula, remove)
         others = [name for name in table.columns if name not in variables(removed)]
-        terms = _terms_of(formula, table[others]) + removed
+        terms = (default_terms(table[others]) if formula is None else parse(formula)) + removed
         design = cls(terms, {expression: [] for term in terms for expression in term}, len(removed))
         design.blocks(table)
         return design
@@ -52,13 +51,14 @@ class Design:
         blocks = self.blocks(table)[len(self.terms) - self.n_removed :]
         return [name for block in blocks for name in block.names]
 
+    def levels(self, expression: str) -> list[str]:
+        """Return the levels of a category, or an empty list for a quantity."""
+        last = (self.states[expression] or [None])[-1]
+        return last if isinstance(last, list) and isinstance(last[0], str) else []
+
     def categories(self) -> dict[str, list[str]]:
         """Return the levels of each column that is used as a category."""
-        return {
-            columns_used(expression)[0]: state[-1]
-            for expression, state in self.states.items()
-            if isinstance(state[-1] if state else None, list) and isinstance(state[-1][0], str)
-        }
+        return {columns_used(e)[0]: self.levels(e) for e in self.states if self.levels(e)}
 
     def matrix(self, table: pd.DataFrame) -> pd.DataFrame:
         """Build the design matrix, (n, k), without an intercept."""
@@ -76,20 +76,18 @@ class Design:
         factors = {}
         problems: list[str] = []
         for expression, state in self.states.items():
-            with collecting(problems), _about(columns_used(expression)):
+            try:
                 factors[expression] = evaluate(expression, table, state)
+            except InputError as error:
+                problems += [with_parts(p, about=columns_used(expression)) for p in error.problems]
         raise_together(problems)
-        blocks = []
-        width = 0
+        blocks: list[Columns] = []
         for term in self.terms:
-            with _about(variables([term])):
-                blocks.append(self._cross(term, factors))
-            width += len(blocks[-1].names)
-            limits.check(width, limits.DESIGN_COLUMNS, "columns or more", "The design")
+            blocks.append(self._cross(term, factors, sum(len(each.names) for each in blocks)))
         return blocks
 
-    def _cross(self, term: Term, factors: dict[str, Columns]) -> Columns:
-        """Multiply out a term.
+    def _cross(self, term: Term, factors: dict[str, Columns], before: int) -> Columns:
+        """Multiply out a term, which comes after `before` other columns.
 
         As in R, a category loses its first level if the model also has the term without that
         category.
@@ -97,8 +95,8 @@ class Design:
         present = [set(), *map(set, self.terms)]
         reduced = [factors[e].categorical and set(term) - {e} in present for e in term]
         choices = [range(r, len(factors[e].names)) for e, r in zip(term, reduced, strict=True)]
-        count = math.prod(len(choice) for choice in choices)
-        limits.check(count, limits.DESIGN_COLUMNS, "columns", f"The term {term_name(term)!r}")
+        count = before + math.prod(len(choice) for choice in choices)
+        limits.check(count, limits.DESIGN_COLUMNS, "columns", f"The design up to {term_name(term)}")
         cells = [list(zip(term, cell, strict=True)) for cell in product(*choices)]
         if all(factors[e].categorical for e in term) and not any(reduced):
             cells = cells[1:]  # together they would repeat the intercept
@@ -115,14 +113,8 @@ def needed_columns(formula: str | None, remove: str | None = None) -> list[str] 
 
 def removed_terms(formula: str | None, remove: str | None) -> list[Term]:
     """Return the terms whose effects are removed, and refuse any that the formula keeps."""
-    if not remove:
-        return []
-
-    def spelled(term: Term) -> frozenset[str]:
-        return frozenset(re.sub(r"[\s`]", "", factor).casefold() for factor in term)
-
-    removed = parse(remove)
-    kept = set(map(spelled, parse(formula or "")))
+    removed = parse(remove) if remove else []
+    kept = set(map(spelled, parse(formula))) if formula and remove else set()
     if both := [term_name(term) for term in removed if spelled(term) in kept]:
         raise InputError(
             f"The term {listed(both)} is both in the formula, which keeps its effect, and among "
@@ -141,9 +133,18 @@ def term_name(term: Term) -> str:
     return ":".join(term).replace("`", "").replace(" ** ", "**")
 
 
+def formula_of(terms: list[Term]) -> str:
+    """Write terms as a formula that `parse` reads."""
+    return " + ".join(":".join(term) for term in terms)
+
+
+def spelled(term: Term) -> frozenset[str]:
+    """Return a term's factors in a form that does not depend on how they were typed."""
+    return frozenset(re.sub(r"[\s`]", "", factor).casefold() for factor in term)
+
+
 def check_estimable(matrix: pd.DataFrame, site: Integers) -> None:
     """Refuse a design that is not of full column rank (condition A.5 of Theorem 1)."""
-    limits.check(matrix.shape[1], limits.DESIGN_COLUMNS, "columns", "The design")
     n_sites = len(np.unique(site))
     if len(matrix) < n_sites + matrix.shape[1] + 2:
         message = (
@@ -156,42 +157,26 @@ def check_estimable(matrix: pd.DataFrame, site: Integers) -> None:
     lengths = np.linalg.norm(within, axis=0)
     flat = lengths <= 1e-12 * np.linalg.norm(values, axis=0)
     constant = np.ptp(values, axis=0) == 0
-    collinear = np.zeros_like(flat)
-    if not flat.all():
-        standardized = within[:, ~flat] / lengths[~flat]
-        _, singular, directions = np.linalg.svd(standardized, full_matrices=False)
-        collinear[~flat] = (np.abs(directions[singular < _COLLINEAR]) > 1e-4).any(axis=0)
+    _, singular, directions = np.linalg.svd(within / np.where(flat, np.inf, lengths), False)
+    collinear = (np.abs(directions[singular < _COLLINEAR]) > 1e-4).any(axis=0) & ~flat
     faults = {
-        "The covariate {} is constant": constant,
+        "The covariate {} is constant": matrix.columns[constant],
         "The covariate {} is fixed within each site, so its effect cannot be told from the "
-        "site's": flat & ~constant,
-        "The covariates {} repeat one another (they are collinear)": collinear,
+        "site's": matrix.columns[flat & ~constant],
+        "The covariates {} repeat one another (they are collinear)": matrix.columns[collinear],
     }
-    problems = []
-    for fault, chosen in faults.items():
-        if chosen.any():
-            columns = matrix.columns[chosen]
-            message = f"{fault.format(listed(columns))}. Leave it out with a formula."
-            problems.append(Problem(message, about=columns))
-    raise_together(problems)
+    messages = {f"{fault}. Leave it out with a formula.": own for fault, own in faults.items()}
+    raise_together([Problem(m.format(listed(c)), about=c) for m, c in messages.items() if len(c)])
 
 
-def _terms_of(formula: str | None, table: pd.DataFrame) -> list[Term]:
-    """Return the formula's terms. Without a formula, each column is a term."""
-    if formula is not None:
-        return parse(formula)
+def default_terms(table: pd.DataFrame, categories: Collection[str] = ()) -> list[Term]:
+    """Make a term of each column. The `categories` are taken for such even if they are numbers."""
     if awkward := [name for name in table if "`" in name or not name]:
         raise InputError(
             f"Rename the covariate {listed(awkward)}: its name is empty or has a backtick."
         )
-    numbered = [name for name in table if Column.of(table[name]).is_numbered_category]
-    return [(f"C(`{name}`)" if name in numbered else f"`{name}`",) for name in table]
-
-
-@contextmanager
-def _about(columns: list[str]) -> Iterator[None]:
-    """Record which covariates an error is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(*(with_parts(each, about=columns) for each in error.problems)) from None
+    terms: list[Term] = []
+    for column in (Column.of(table[name]) for name in table):
+        numbered = column.is_numbered_category or (column.numeric and column.name in categories)
+        terms.append((f"C(`{column.name}`)" if numbered else f"`{column.name}`",))
+    return terms

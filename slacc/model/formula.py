@@ -8,6 +8,7 @@ import ast
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -18,6 +19,7 @@ from scipy.interpolate import BSpline, CubicSpline
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, listed, naming
+from slacc.model.column import Column
 from slacc.model.inputs import as_text, who
 
 Term = tuple[str, ...]  # the expressions that the term multiplies
@@ -36,19 +38,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
 }
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "I": np.positive,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-}
+_ELEMENTWISE = ("abs", "exp", "log", "log10", "sqrt")  # These are NumPy's functions.
 # The options of the functions that give several columns, with their defaults.
 _BASES = {"poly": {"degree": 2}, "bs": {"df": 4, "degree": 3}, "ns": {"df": 3}, "cr": {"df": 3}}
 _CATEGORIES = ("C", "factor")
-_FUNCTIONS = (*_ELEMENTWISE, "center", "scale", *_BASES, *_CATEGORIES)
+_FUNCTIONS = ("I", *_ELEMENTWISE, "center", "scale", *_BASES, *_CATEGORIES)
 _LARGEST_OPTION = 30
+_MOST_NODES = 600  # of the syntax tree of a factor, which is evaluated by recursion
 
 
 @dataclass(frozen=True)
@@ -65,26 +61,18 @@ def parse(formula: str) -> list[Term]:
 
     There is no intercept, because each site has its own.
     """
-    from formulaic import Formula, SimpleFormula
+    from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
 
     limits.check(len(formula), limits.FORMULA_CHARACTERS, "characters", "The formula")
-    text, quoted = _hide_quoted_names(formula.strip().removeprefix("~"))
+    text, restore = _hide_quoted_names(formula.strip().removeprefix("~") or "1")
     text = text.replace("^", "**")  # R's power, which Python would read with another precedence
     if "~" in text or "|" in text:
         raise InputError(f"The formula {formula!r} must list covariates only, without '~' or '|'.")
-    too_large = InputError(
-        f"The formula {formula!r} expands to too many terms; the limit is "
-        f"{limits.DESIGN_COLUMNS}. Name the interactions that you need, as in age:sex."
-    )
-
-    def restore(expression: str) -> str:
-        return re.sub(r"_quoted_\d+_", lambda match: quoted.get(match[0], match[0]), expression)
-
     try:
-        if _most_terms(DefaultFormulaParser().get_ast(text or "1"), restore) > _MOST_PRODUCTS:
-            raise too_large
-        parsed = Formula(text or "1")
+        small = _most_terms(DefaultFormulaParser().get_ast(text), restore) <= _MOST_PRODUCTS
+        parsed: Any = Formula(text) if small else []
+        terms = [tuple(restore(f.expr) for f in term.factors if f.expr != "1") for term in parsed]
     except InputError:
         raise
     except Exception as error:  # formulaic passes on whatever its steps raise
@@ -92,21 +80,20 @@ def parse(formula: str) -> list[Term]:
         if isinstance(error, AttributeError) or "context" in reason:
             reason = "its brackets do not match."
         raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
-    if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"The formula {formula!r} must be one sum of terms.")
-    terms = [tuple(restore(f.expr) for f in term.factors if f.expr != "1") for term in parsed]
     terms = [term for term in terms if term]
-    if len(terms) > limits.DESIGN_COLUMNS:
-        raise too_large
+    if not small or len(terms) > limits.DESIGN_COLUMNS:
+        raise InputError(
+            f"The formula {formula!r} expands to too many terms; the limit is "
+            f"{limits.DESIGN_COLUMNS}. Name the interactions that you need, as in age:sex."
+        )
     return terms
 
 
 def columns_used(expression: str) -> list[str]:
     """Return the table's columns that the expression reads."""
-    tree, quoted = _parse(expression)
-    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
-    return [quoted.get(name, name) for name in names]
+    nodes = list(ast.walk(_parse(expression)))
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
 
 
 def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
@@ -116,12 +103,7 @@ def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
     so that later scans get the same columns.
     """
     with naming(f"Covariate {expression.strip('`')!r}"), np.errstate(all="ignore"):
-        try:
-            return _Evaluator(expression, table, state).factor()
-        except RecursionError:
-            raise InputError(
-                "The expression has too many steps. Compute it as a column of the table."
-            ) from None
+        return _Evaluator(expression.replace("`", ""), table, state).factor(_parse(expression))
 
 
 def _most_terms(node: Any, restore: Callable[[str], str]) -> int:
@@ -137,36 +119,33 @@ def _most_terms(node: Any, restore: Callable[[str], str]) -> int:
         case "**":
             base, exponent = node.args
             if not hasattr(base, "args"):
-                raise InputError(
-                    f"For a power in a formula, write I({restore(str(base))}**{exponent})."
-                )
+                raise InputError(restore(f"For a power in a formula, write I({base}**{exponent})."))
             if str(exponent) not in ("1", "2", "3", "4"):
                 raise InputError("In a formula, the power of a sum must be 1, 2, 3 or 4.")
             return min(sizes[0], _MOST_PRODUCTS + 1) ** int(str(exponent))
     return sum(sizes)
 
 
+@dataclass
 class _Evaluator:
     """An interpreter for the syntax tree of one factor."""
 
-    def __init__(self, expression: str, table: pd.DataFrame, state: list[Any]) -> None:
-        self.name = expression.replace("`", "")
-        self.table = table
-        self.state = state
-        self.tree, self.quoted = _parse(expression)
-        self.position = 0
+    name: str
+    table: pd.DataFrame
+    state: list[Any]
+    position: int = 0  # in the state
 
-    def factor(self) -> Columns:
+    def factor(self, tree: ast.expr) -> Columns:
         """Evaluate the expression as a category, a spline or polynomial, or one number."""
-        match self.tree:
-            case ast.Name(name) if self._fitted(lambda: not self._is_numeric(name)):
+        match tree:
+            case ast.Name(name) if self._fitted(lambda: not Column.of(self._column(name)).numeric):
                 return self._categories(name)
             case ast.Call(ast.Name(function), [ast.Name(name)], []) if function in _CATEGORIES:
                 return self._categories(name)
             case ast.Call(ast.Name(function), [first, *rest], keywords) if function in _BASES:
                 values = self._basis(function, self._finite(first), rest, keywords)
                 return Columns(values, [f"{self.name}[{i + 1}]" for i in range(values.shape[1])])
-        return Columns(self._finite(self.tree)[:, None], [self.name])
+        return Columns(self._finite(tree)[:, None], [self.name])
 
     def _fitted(self, fit: Callable[[], Any]) -> Any:
         """Return the next value of the state, and fit it first if the state is new."""
@@ -175,12 +154,9 @@ class _Evaluator:
         self.position += 1
         return self.state[self.position - 1]
 
-    def _is_numeric(self, name: str) -> bool:
-        return self._column(name).infer_objects().dtype.kind in "iuf"
-
     def _column(self, name: str) -> pd.Series:
         """Return a column of the table, or refuse one with a missing value."""
-        column = self.table[self.quoted.get(name, name)]
+        column = self.table[name]
         if (missing := (column.isna() | (column.astype(object) == "")).to_numpy(bool)).any():
             raise InputError(f"{column.name!r} is missing for {who(column.index, missing)}")
         return column
@@ -226,7 +202,9 @@ class _Evaluator:
             case ast.BinOp(a, op, b) | ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](self._numbers(a), self._numbers(b)).astype(float)
             case ast.Call(ast.Name(function), [argument], []) if function in _ELEMENTWISE:
-                return _ELEMENTWISE[function](self._numbers(argument))
+                return getattr(np, function)(self._numbers(argument))
+            case ast.Call(ast.Name("I"), [argument], []):
+                return self._numbers(argument)
             case ast.Call(ast.Name("center" | "scale" as function), [argument], []):
                 return self._standardized(self._finite(argument), function == "scale")
         raise InputError(
@@ -243,34 +221,30 @@ class _Evaluator:
         self, function: str, values: Floats, given: list[ast.expr], keywords: list[ast.keyword]
     ) -> Floats:
         """Check the arguments of a polynomial or a spline, and return its columns."""
-        options = dict(_BASES[function])
-        usage = (
-            f"Write it as in {function}(x, {', '.join(f'{k}={v}' for k, v in options.items())})."
-        )
+        options: dict[Any, Any] = dict(_BASES[function])
         named = [*zip(options, given, strict=False), *((k.arg, k.value) for k in keywords)]
         for key, node in named:
             value = node.value if isinstance(node, ast.Constant) else None
-            if key not in options or type(value) is not int or not 0 < value <= _LARGEST_OPTION:
-                raise InputError(usage)
+            valid = key in options and type(value) is int and 0 < value <= _LARGEST_OPTION
+            if not valid or len(given) > len(options):
+                usual = ", ".join(f"{k}={v}" for k, v in _BASES[function].items())
+                raise InputError(f"Write it as in {function}(x, {usual}).")
             options[key] = value
-        if len(given) > len(options):
-            raise InputError(usage)
         if function == "poly":
             return self._standardized(values, True)[:, None] ** np.arange(1, options["degree"] + 1)
         degree = options.get("degree", 1)
         if options["df"] < degree:
             raise InputError(f"df must be at least the degree, {degree}.")
         knots = self._fitted(lambda: _quantile_knots(values, options["df"] - degree))
-        if function == "bs":
-            return _b_spline(values, knots, degree)
-        return _natural_spline(values, knots)
+        return _spline(values, knots, degree if function == "bs" else None)
 
 
-def _hide_quoted_names(text: str) -> tuple[str, dict[str, str]]:
-    """Replace each `quoted name` by an identifier. Returns the text, and the originals."""
+def _hide_quoted_names(text: str) -> tuple[str, Callable[[str], str]]:
+    """Replace each `quoted name` by an identifier. Also return a function that undoes that."""
     keys: dict[str, str] = {}
     hidden = re.sub(r"`[^`]+`", lambda m: keys.setdefault(m[0], f"_quoted_{len(keys)}_"), text)
-    return hidden, {key: original for original, key in keys.items()}
+    names = {key: original for original, key in keys.items()}
+    return hidden, partial(re.sub, r"_quoted_\d+_", lambda match: names.get(match[0], match[0]))
 
 
 def _quantile_knots(values: Floats, inner: int) -> list[float]:
@@ -288,42 +262,36 @@ def _quantile_knots(values: Floats, inner: int) -> list[float]:
     return [float(knot) for knot in rounded]
 
 
-def _b_spline(values: Floats, knots: list[float], degree: int) -> Floats:
-    """Evaluate a B-spline basis without an intercept, like R's bs."""
-    padded = np.pad(knots, degree, mode="edge")
-    return _extended_linearly(
-        BSpline(padded, np.eye(len(padded) - degree - 1), degree), values, knots
-    )
+def _spline(values: Floats, knots: list[float], degree: int | None) -> Floats:
+    """Evaluate a basis without its first column, and continue it linearly beyond the knots.
 
-
-def _natural_spline(values: Floats, knots: list[float]) -> Floats:
-    """Evaluate a natural cubic basis, which spans the same space as R's ns."""
-    return _extended_linearly(
-        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), values, knots
-    )
-
-
-def _extended_linearly(spline: BSpline | CubicSpline, values: Floats, knots: list[float]) -> Floats:
-    """Evaluate a basis without its first column, and continue it linearly beyond the knots."""
+    It is a B-spline like R's bs or, without a `degree`, a natural cubic one that spans R's ns.
+    """
+    if degree:
+        spline = BSpline(np.pad(knots, degree, "edge"), np.eye(len(knots) + degree - 1), degree)
+    else:
+        spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
     inside = np.clip(values, knots[0], knots[-1])
     return (spline(inside) + spline(inside, 1) * (values - inside)[:, None])[:, 1:]
 
 
-def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
-    """Parse one factor without running it. Also return the names that stood in backticks."""
-    if not set("(`") & set(expression) and " " not in expression:
-        return ast.Name(expression), {}  # a bare name may hold dots, or be a Python keyword
-    if expression.startswith("`") and expression.endswith("`") and expression.count("`") == 2:
-        return ast.Name(expression[1:-1]), {}
-    text, quoted = _hide_quoted_names(expression)
+def _parse(expression: str) -> ast.expr:
+    """Parse one factor without running it."""
+    if not set("(` ") & set(expression):
+        return ast.Name(expression)  # a bare name may hold dots, or be a Python keyword
+    text, restore = _hide_quoted_names(expression)
     try:
         tree = ast.parse(text, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"The formula's term {expression!r} cannot be read.") from None
-    for node in ast.walk(tree):
+    for count, node in enumerate(ast.walk(tree)):
+        if count > _MOST_NODES:
+            raise InputError("A term of the formula has too many steps. Make it a column instead.")
+        if isinstance(node, ast.Name):
+            node.id = restore(node.id).strip("`")
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) not in _FUNCTIONS:
             raise InputError(
                 f"A formula may not call {ast.unparse(node.func)!r}. "
                 f"It may call {', '.join(_FUNCTIONS)}."
             )
-    return tree, {key: name[1:-1] for key, name in quoted.items()}
+    return tree
