@@ -20,10 +20,11 @@ from slacc._utils import Floats, Integers
 from slacc.checking import holding
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.statistics import site_residuals
-from slacc.inference.contrasts import false_discovery_rates
-from slacc.inference.edges import Analysis
+from slacc.inference.contrasts import Choices, tabulated
+from slacc.inference.edges import Analysis, edge_labels
 from slacc.inference.levels import association_tables
 from slacc.model.inputs import Inputs
+from slacc.options import AssociationOptions
 
 Rng = np.random.Generator
 
@@ -215,37 +216,40 @@ DESIGNS: dict[str, Draw] = {
 
 def analysis_of(study: Study, seed: int) -> Analysis:
     inputs = Inputs.of(study.edges, study.sites, study.covariates, False, study.subjects, True)
-    others = [name for name in study.covariates if name != "x"]
-    analysis = Analysis(
-        inputs, None, FLIPS, seed, families=study.families, between=study.between, untested=others
-    )
+    others = [(f"`{name}`",) for name in study.covariates if name != "x"]
+    choices = Choices(study.between)
+    analysis = Analysis(inputs, None, study.families, choices, FLIPS, seed, untested=others)
     analysis.terms = analysis.terms[:1]
     return analysis
+
+
+def regions_in(networks: Integers) -> pd.DataFrame:
+    """Describe regions that have these networks."""
+    return pd.DataFrame({"name": range(len(networks)), "network": networks.astype(str)})
 
 
 def false_findings(study: Study, seed: int) -> dict[str, float]:
     """Say at which levels a study without an effect has a finding."""
     analysis = analysis_of(study, seed)
-    networks = (np.arange(LAYOUT.n_regions) // 6).astype(str).tolist()
-    tables = association_tables(analysis, networks, threshold=0.01)
-    assert tables.networks is not None
+    regions = regions_in(np.arange(LAYOUT.n_regions) // 6)
+    tables = association_tables(analysis, regions, AssociationOptions(threshold=0.01), {})
     # The scores of patterns are weighted sums of edges. These have 8 regions each.
     loadings = np.random.default_rng(0).random((LAYOUT.n_regions, 10)).argsort(axis=0) < 8
     scores = np.nan_to_num(study.edges - np.nanmean(study.edges, axis=0)) @ LAYOUT.outer(
         1.0 * loadings
     )
-    patterns = pd.Series(analysis.terms[0].model.estimate(scores).p)
-    edges = tables.edges
+    patterns = tabulated([analysis.terms[0].model.estimate(scores).table()])
+    edges = tables["edges.tsv"]
     return {
         "edges p<.05": (edges["p"].dropna() < 0.05).mean(),
         "edges": (edges["p_fwe"] <= 0.05).any(),
         "fdr": (edges["q"] < 0.05).any(),
-        "components": (tables.components["p_fwe"] <= 0.05).any(),
-        "networks": (tables.networks["p_fwe"] <= 0.05).any(),
-        "patterns": (false_discovery_rates(patterns) < 0.05).any(),
-        "connectome": (tables.connectome["p"] <= 0.05).any(),
+        "components": (tables["components.tsv"]["p_fwe"] <= 0.05).any(),
+        "networks": (tables["networks.tsv"]["p_fwe"] <= 0.05).any(),
+        "patterns": (patterns["q"] < 0.05).any(),
+        "connectome": (tables["connectome.tsv"]["p"] <= 0.05).any(),
         "sites": (edges["p_sites"] <= 0.05).any(),
-        "one result's sites": (tables.agreement["p_heterogeneity"].dropna() <= 0.05).mean(),
+        "one result's sites": (tables["agreement.tsv"]["p_heterogeneity"].dropna() <= 0.05).mean(),
     }
 
 
@@ -256,7 +260,7 @@ def power(study: Study, seed: int) -> float:
     edges = study.edges.copy()
     edges[:, :PLANTED] += study.effect * study.covariates[["x"]].to_numpy()
     analysis = analysis_of(replace(study, edges=edges), seed)
-    table = analysis.table(analysis.run(edges, "edges"), analysis.edge_labels)
+    table = analysis.test(edges, edge_labels(analysis.inputs, None), "edges")
     return float((table["p_fwe"][:PLANTED] <= 0.05).mean())
 
 
@@ -277,7 +281,8 @@ def speed(results: Path) -> dict[str, float]:
     edge_associations(sample.edges, sites=sample.sites, covariates=covariates)
     edges = time.process_time() - started
     inputs = Inputs.of(sample.edges, sample.sites, covariates, False)
-    association_tables(Analysis(inputs, None, 5000, 0), [str(k % 7) for k in range(110)])
+    regions = regions_in(np.arange(110) % 7)
+    association_tables(Analysis(inputs, None, n_flips=5000), regions, AssociationOptions(), {})
     return {"CPU seconds, edges": edges, "all levels": time.process_time() - started - edges}
 
 

@@ -18,9 +18,10 @@ from slacc import SLACC, associations, consensus_patterns, from_correlation, rea
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.inference.consensus import combine_resamples, effective_regions, resample_patterns
-from slacc.inference.scores import modelled_inputs, site_links
-from slacc.inference.selection import halving_agreements, stability_curve
+from slacc.inference.consensus import combine_resamples, inputs_for, resample_patterns
+from slacc.inference.patterns import pattern_scores, site_links
+from slacc.inference.sandwich import Units
+from slacc.inference.selection import compare_candidates
 from slacc.model.inputs import Inputs
 from slacc.model.splits import Sample, hold_out
 
@@ -28,8 +29,13 @@ Rows = Iterator[dict[str, Any]]
 SEED = 2027
 
 
+def effective_regions(patterns: Floats) -> Floats:
+    """Return each pattern's effective number of regions, which is m for m equal loadings."""
+    return 1 / (patterns**4).sum(axis=0)
+
+
 def checked(sample: Sample) -> Inputs:
-    return modelled_inputs(SLACC(), sample.edges, sample.sites, sample.covariates)
+    return inputs_for(SLACC(), sample.edges, sample.sites, sample.covariates)
 
 
 def fitted(sample: Sample, count: int, formula: str | None = FORMULA) -> SLACC:
@@ -116,8 +122,7 @@ def recovery(_: Sample, draw: int) -> Rows:
 
 
 def curve_of(sample: Sample, candidates: list[int]) -> pd.DataFrame:
-    batches = (halving_agreements(SLACC(), checked(sample), L, range(3), 0) for L in candidates)
-    return stability_curve(record for batch in batches for record in batch)
+    return compare_candidates(SLACC(), checked(sample), candidates, stability=3)
 
 
 def selection(_: Sample, draw: int) -> Rows:
@@ -214,8 +219,12 @@ def findings(sample: Sample, draws: int) -> None:
     stable = consensus_patterns(model, **sample.arguments)
     print(f"{len(stable.stability)} by {stable.method}, {time.process_time() - started:.0f} CPU s")
     table = associations(stable, **sample.arguments)
-    links = site_links(model, checked(sample), stable.patterns)
-    print("Site:", (links["p"] < 0.05).sum(), links["share"].describe().round(3).to_dict())
+    inputs = checked(sample)
+    scores = pattern_scores(model, inputs, stable.patterns)
+    links = site_links(model, inputs, scores, Units.of(inputs))
+    print(
+        "Site:", (links["site_p"] < 0.05).sum(), links["site_share"].describe().round(3).to_dict()
+    )
     print(table.assign(found=table["q"] < 0.05).groupby("term")["found"].sum().to_string())
     parts = [half for draw in range(draws) for half in halves(sample, draw)]
     within = [associations(stable, **part.arguments) for part in parts]

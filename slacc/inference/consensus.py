@@ -31,7 +31,6 @@ from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.fitting import rows_to_fit, without_fit_on
-from slacc.inference.scores import inputs_for, repeat_one_another
 from slacc.kinds import AS_GIVEN
 from slacc.model.inputs import Inputs
 from slacc.model.options import check_whole_number, solver_settings
@@ -59,7 +58,6 @@ _ADVANTAGE = 1.25  # the rotation is chosen if its summed stability is this many
 
 LEAST_PARTICIPANTS = 8
 _WORTH_WORKERS = 2**20  # With fewer scans times edges, starting workers costs more than it saves.
-_POOL = ""  # no real site has this name
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +94,7 @@ class Consensus:
     stability: Floats
     selection: Floats
     method: str
-    model: SLACC = field(repr=False)
+    model: SLACC = field(default_factory=SLACC, repr=False)
 
 
 def consensus_patterns(
@@ -165,11 +163,24 @@ def consensus_patterns(
     check_whole_number("n_resamples", n_resamples, 2)
     with checking(allow):
         inputs = screened(model, X, sites, covariates, subjects)
-    resamples = Parallel(n_jobs)(
-        delayed(resample_patterns)(model, inputs, number, random_state, method)
-        for number in range(n_resamples)
-    )
-    return combine_resamples(model, resamples)
+    search = delayed(resample_patterns)
+    tasks = (search(model, inputs, number, random_state, method) for number in range(n_resamples))
+    return combine_resamples(model, Parallel(n_jobs)(tasks))
+
+
+def inputs_for(
+    model: SLACC, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
+) -> Inputs:
+    """Check the arguments, and transform the edges into the values that the patterns describe."""
+    if not isinstance(model, SLACC):
+        raise InputError(f"model must be a SLACC, got {type(model).__name__}.")
+    if sites is None and model.site_column is None and len(getattr(model, "sites_", ())) > 1:
+        raise InputError(f"sites is needed: the model was fitted to {listed(model.sites_)}.")
+    options = options_of(model)
+    inputs = options.inputs(X, sites, covariates, subjects)
+    if hasattr(model, "patterns_"):
+        inputs.check_size(len(model.patterns_), len(model.mean_))
+    return options.modelled(inputs)
 
 
 def screened(model: SLACC, X: ArrayLike, sites: Any, covariates: Any, subjects: Any) -> Inputs:
@@ -196,11 +207,9 @@ def resample_patterns(
     count = solver_settings(options_of(model), inputs.layout.n_regions).n_patterns
     part = subsample(inputs, _FOLDS, number, seed)
     centred = within_sites(part)
-    found = {}
+    found = {} if method == "refit" else {"rotation": _rotated_axes(centred, count)}
     if method != "rotation":
         found["refit"] = _shared(refit(model, part, seed + number), centred)
-    if method != "refit":
-        found["rotation"] = _rotated_axes(centred, count)
     return found
 
 
@@ -209,8 +218,7 @@ def _shared(patterns: Floats, centred: Inputs) -> Floats:
 
     That participant is in two thirds of the subsamples, so such a pattern would pass for stable.
     """
-    products = centred.layout.outer(patterns)
-    dual = products @ np.linalg.pinv(products.T @ products)
+    dual = centred.layout.outer(patterns) @ np.linalg.pinv(centred.layout.gram(patterns))
     scores = np.vstack([np.nan_to_num(block) @ dual for _, block in row_blocks(centred.edges)])
     squares = pd.DataFrame(scores**2).groupby(centred.subjects).sum().to_numpy()
     return patterns[:, squares.max(axis=0) <= squares.sum(axis=0) / 2]
@@ -218,26 +226,14 @@ def _shared(patterns: Floats, centred: Inputs) -> Floats:
 
 def combine_resamples(model: SLACC, resamples: Sequence[Mapping[str, Floats]]) -> Consensus:
     """Build the consensus from the results of `resample_patterns`, given in their order."""
-    if not resamples:
-        none = model.patterns_[:, :0]
-        return Consensus(none, np.empty(0), none, "refit", model)
-    found = {method: recurring([each[method] for each in resamples]) for method in resamples[0]}
+    resamples = resamples or [{"refit": model.patterns_[:, :0]}]
+    found = [recurring([each[name] for each in resamples], name) for name in sorted(resamples[0])]
     weights = {"refit": _ADVANTAGE, "rotation": 1.0}
-    method = max(sorted(found), key=lambda name: weights[name] * found[name].stability.sum())
-    best = found[method]
-    return Consensus(best.patterns, best.stability, best.selection, method, model)
+    best = max(found, key=lambda each: weights[each.method] * each.stability.sum())
+    return replace(best, model=model)
 
 
-@dataclass(frozen=True)
-class _Recurring:
-    """The first three attributes of a `Consensus`, for one method."""
-
-    patterns: Floats
-    stability: Floats
-    selection: Floats
-
-
-def recurring(fits: Sequence[Floats]) -> _Recurring:
+def recurring(fits: Sequence[Floats], method: str = "refit") -> Consensus:
     """Find the patterns that several fits have in common.
 
     Each fit is an array of shape (n_regions, n_patterns) with columns of unit length. Each pattern
@@ -253,30 +249,29 @@ def recurring(fits: Sequence[Floats]) -> _Recurring:
     while True:
         for _ in range(_AVERAGING_STEPS):
             matches, cosines, _ = _nearest(pool, centres)
-            found = cosines >= _SAME_COSINE
-            sums = np.einsum("rk,rkv->vk", found, matches)
-            centres = unit_columns(sums[:, found.any(axis=0)])
+            sums = np.einsum("rk,rkv->vk", cosines > 0, matches)
+            centres = unit_columns(sums[:, cosines.any(axis=0)])
         matches, cosines, places = _nearest(pool, centres)
-        found = cosines >= _SAME_COSINE
+        found = cosines > 0
         eligible = found.sum(axis=0) >= least
         if not eligible.any():
-            return _average_groups(groups, len(fits), len(fits[0]))
-        best = int(((cosines * found).sum(axis=0) * eligible).argmax())
+            return _average_groups(groups, len(fits), len(fits[0]), method)
+        best = int((cosines.sum(axis=0) * eligible).argmax())
         groups.append(matches[found[:, best], best])
         pool[found[:, best], places[found[:, best], best]] = 0
         centres = centres[:, eligible]
 
 
 def _nearest(pool: Floats, centres: Floats) -> tuple[Floats, Floats, Integers]:
-    """Find each fit's nearest pattern to each centre, with its cosine and its index."""
+    """Find each fit's nearest pattern to each centre, its cosine or 0 if far, and its index."""
     signed = pool @ centres
     places = np.abs(signed).argmax(axis=1)
     cosines = np.take_along_axis(signed, places[:, None], axis=1)[:, 0]
     matches = pool[np.arange(len(pool))[:, None], places] * np.sign(cosines)[..., None]
-    return matches, np.abs(cosines), places
+    return matches, np.abs(cosines) * (np.abs(cosines) >= _SAME_COSINE), places
 
 
-def _average_groups(groups: list[Floats], n_fits: int, n_regions: int) -> _Recurring:
+def _average_groups(groups: list[Floats], n_fits: int, n_regions: int, method: str) -> Consensus:
     """Average each group of matches, keeping the loadings that at least half of them select."""
     groups = sorted(groups, key=len, reverse=True)
     patterns, selection = np.zeros((2, n_regions, len(groups)))
@@ -292,7 +287,14 @@ def _average_groups(groups: list[Floats], n_fits: int, n_regions: int) -> _Recur
             kept[column] = distinct and not repeat_one_another(together, Layout(n_regions))
             patterns[:, column] = mean + 0.0  # clears -0.0
     stability = np.array([len(group) / n_fits for group in groups])
-    return _Recurring(patterns[:, kept], stability[kept], selection[:, kept])
+    return Consensus(patterns[:, kept], stability[kept], selection[:, kept], method)
+
+
+def repeat_one_another(patterns: Floats, layout: Layout) -> bool:
+    """Tell whether one pattern's edges are a weighted sum of the others'."""
+    gram = layout.gram(patterns)
+    cosines = gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    return bool(np.linalg.eigvalsh(cosines)[0] < 1e-12)
 
 
 def _rotated_axes(centered: Inputs, count: int) -> Floats:
@@ -304,16 +306,11 @@ def _rotated_axes(centered: Inputs, count: int) -> Floats:
     loadings = vectors[:, kept] * (values[kept] / values[-1]) ** 0.25
     # The rotation would share out a brain-wide mode among the others, so it is kept as well.
     patterns = np.column_stack([vectors[:, -1], _promax(loadings)])
-    sizes = np.abs(patterns)
     # A hard threshold would make a borderline loading jump from one subsample to the next.
-    sizes = np.maximum(sizes - _SHRINKAGE * sizes.max(axis=0), 0)
-    patterns = unit_columns(np.sign(patterns) * sizes)
-    return patterns[:, effective_regions(patterns) >= _LEAST_REGIONS]
-
-
-def effective_regions(patterns: Floats) -> Floats:
-    """Return each pattern's effective number of regions, which is m for m equal loadings."""
-    return 1 / (patterns**4).sum(axis=0)
+    least = _SHRINKAGE * np.abs(patterns).max(axis=0)
+    patterns = unit_columns(patterns - patterns.clip(-least, least))
+    # This effective number of regions is m for m equal loadings.
+    return patterns[:, 1 / (patterns**4).sum(axis=0) >= _LEAST_REGIONS]
 
 
 def _promax(loadings: Floats) -> Floats:
@@ -321,12 +318,6 @@ def _promax(loadings: Floats) -> Floats:
 
     Networks overlap, so an orthogonal rotation gives each one side lobes that vary between samples.
     """
-    rotated = _varimax(loadings)
-    return rotated @ np.linalg.lstsq(rotated, rotated * np.abs(rotated), rcond=None)[0]
-
-
-def _varimax(loadings: Floats) -> Floats:
-    """Rotate the loadings so that their squares vary most within each column."""
     rotated = loadings
     best = 0.0
     for _ in range(_MOST_SWEEPS if loadings.shape[1] > 1 else 0):
@@ -336,7 +327,7 @@ def _varimax(loadings: Floats) -> Floats:
         if lengths.sum() <= best * (1 + _TOLERANCE):
             break
         best = lengths.sum()
-    return rotated
+    return rotated @ np.linalg.lstsq(rotated, rotated * np.abs(rotated), rcond=None)[0]
 
 
 def _scatter(centered: Inputs) -> Floats:
@@ -348,8 +339,7 @@ def _scatter(centered: Inputs) -> Floats:
     scatter = np.zeros((size, size))
     for _, block in row_blocks(centered.edges):
         edges = np.nan_to_num(block.astype(float), copy=False)
-        lengths = np.linalg.norm(edges, axis=1, keepdims=True)
-        edges /= np.where(lengths > 0, lengths, 1)
+        edges /= np.linalg.norm(edges, axis=1, keepdims=True).clip(np.finfo(float).tiny)
         unfolded = centered.layout.matrices(edges).reshape(-1, size)
         scatter += unfolded.T @ unfolded
     return scatter
@@ -378,7 +368,7 @@ def subsample(inputs: Inputs, folds: int, number: int, seed: int) -> Inputs:
     alone = chosen & np.isin(inputs.sites, sizes.index[sizes < 2])
     if len(np.unique(inputs.subjects[alone])) < 2:
         chosen &= ~alone
-    numbers = np.unique(np.where(alone, _POOL, inputs.sites), return_inverse=True)[1]
+    numbers = np.unique(np.where(alone, "", inputs.sites), return_inverse=True)[1]
     return replace(inputs, sites=numbers.astype(str)).subset(chosen)
 
 
@@ -418,6 +408,5 @@ def refit(model: SLACC, inputs: Inputs, seed: int, **changes: Any) -> Floats:
     them, and so that a subsample need not hold every level of a category.
     """
     options = options_of(model).for_patterns(formula="", **changes)
-    if options.random_state is None:
-        options = replace(options, random_state=seed)
-    return fit_state(inputs, options).parameters.patterns
+    seed = seed if options.random_state is None else options.random_state
+    return fit_state(inputs, replace(options, random_state=seed)).parameters.patterns

@@ -1,26 +1,34 @@
 """Turn a formula into type II hypotheses, each with the regression that tests it.
 
-Every test in the package takes its hypotheses from `adjusting_terms`.
+Every test in the package takes its hypotheses from `adjusting_terms`, and its clusters from
+`families_in`.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
-from slacc.inference.sandwich import LinearModel
-from slacc.inference.units import Units, View
+from slacc.formats.tables import find_column
+from slacc.formats.text import is_missing
+from slacc.inference.sandwich import LinearModel, Units, View
 from slacc.model.design import Design, check_estimable, term_name, variables
 from slacc.model.formula import Term, evaluate
 
 _POWER = re.compile(r"I\((.+?) ?\*\* ?\d+\)")
 _CURVE = re.compile(r"(?:poly|bs|ns|cr)\((`[^`]+`|\w+)(?:,.*)?\)")
 _CATEGORY = re.compile(r"\b(?:C|factor)\(([^()]+)\)")
+_FAMILY = re.compile(
+    r"(?:rel)?(?:fam|family|pedigree|kindred|household|sibship|twinpair)"
+    r"(?P<id>id|no|nr|num|number|code)?|fid|pairid|motherid"
+)
+_LARGEST_FAMILIES = 10  # participants on average; a column "family" with more holds categories
 _TINY = 1e-8
 
 # These are shares of a term's variance that lie within participants.
@@ -29,6 +37,14 @@ _HARDLY = 1e-3  # Adults' ages have less if they are scanned again within months
 _ENOUGH_CHANGES = 10  # degrees of freedom, to prefer the changes of a term that varies both ways
 
 ALPHA = 0.05  # A p-value or a false discovery rate below this is significant.
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The terms or columns that the user wants estimated between participants, or within them."""
+
+    between: Sequence[str] = ()
+    within: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -68,25 +84,26 @@ class Regression:
 
 
 def contrasts(
-    design: Design,
-    covariates: pd.DataFrame,
-    units: Units,
-    between: Sequence[str] = (),
-    within: Sequence[str] = (),
+    design: Design, covariates: pd.DataFrame, units: Units, choices: Choices | None = None
 ) -> list[Contrast]:
     """List the contrasts of each term of a formula.
 
     A term is estimated within participants if it changes in enough of them, and otherwise between
-    them. `between` and `within` name the terms or columns for which the user has chosen.
+    them, unless the user has chosen.
     """
     check_estimable(design.matrix(covariates), units.site)
     blocks = design.blocks(covariates)
     terms = _Terms(design.terms, Regression(units.site, [each.values for each in blocks]), units)
-    choices = terms.choices(between, within)
+    choices = choices or Choices()
+    between = terms.named("between", choices.between)
+    within = terms.named("within", choices.within)
     found: dict[str, Contrast] = {}
     for index, (term, block) in enumerate(zip(design.terms, blocks, strict=True)):
         share = terms.shares[index]
-        model, is_within = terms.model(index, block.values, choices[index])
+        if index in between & within:
+            raise InputError(f"{term_name(term)!r} is named in both --between and --within.")
+        wanted = index in within if index in between | within else None
+        model, is_within = terms.model(index, block.values, wanted)
         for name, meaning, combination in _contrasts_of(term, block.names, design):
             own = replace(model, tested=model.tested @ combination)
             found[name] = Contrast(name, meaning, own, term, is_within, share)
@@ -108,22 +125,20 @@ class _Terms:
         self.changes = View(units, True, np.empty((len(units.site), 0)))
         self.shares = [self._within_share(index) for index in range(len(terms))]
 
-    def choices(self, between: Sequence[str], within: Sequence[str]) -> list[bool | None]:
-        """Say for each term whether the user wants it within participants, or return None."""
-        choices: list[bool | None] = [None] * len(self.terms)
-        for option, names in {"between": between, "within": within}.items():
-            for name in [names] if isinstance(names, str) else names:
-                named = [index for index in range(len(self.terms)) if self._is_named(index, name)]
-                if not named:
-                    raise InputError(
-                        f"--{option} names {name!r}, but the formula has "
-                        f"{listed(map(term_name, self.terms), 20)}."
-                    )
-                for index in named:
-                    if choices[index] == (option == "between"):
-                        raise InputError(f"{name!r} is named in both --between and --within.")
-                    choices[index] = option == "within"
-        return choices
+    def named(self, option: str, names: Sequence[str]) -> set[int]:
+        """Find the terms that an option names, by their own names or by those of their columns.
+
+        A column does not name its interaction with the visit.
+        """
+        known = []
+        for term, share in zip(self.terms, self.shares, strict=True):
+            columns = variables([term]) if len(term) == 1 or share < _VISIT else []
+            known.append({name.casefold() for name in (term_name(term), *columns)})
+        given = {name.casefold() for name in ([names] if isinstance(names, str) else names)}
+        if unknown := sorted(given.difference(*known)):
+            terms = listed(map(term_name, self.terms), 20)
+            raise InputError(f"--{option} names {listed(unknown)}, but the formula has {terms}.")
+        return {index for index, own in enumerate(known) if own & given}
 
     def model(self, index: int, own: Floats, within: bool | None) -> tuple[LinearModel, bool]:
         """Build the regression that tests a term's columns `own`, and say whether it is within."""
@@ -134,7 +149,7 @@ class _Terms:
         units = self.changes.units
         if within or (within is None and share >= _HARDLY):
             model = self._model(own, others, self.changes)
-            if not model.estimable:
+            if not model.complete.estimable[0]:
                 # At fixed intervals, age rises with the visit, so its slope must come from the
                 # differences between participants. The means keep the visit's effect within them.
                 fast = [own, *(c for c, s in zip(others, shares, strict=True) if s > share - _TINY)]
@@ -163,13 +178,29 @@ class _Terms:
         changes = _without(self.changes.of(axes), _span(self.changes.of(parts)))
         return round(float((changes**2).sum()) / max(axes.shape[1], 1), 12)
 
-    def _is_named(self, index: int, name: str) -> bool:
-        """Tell whether a name is a term's own, or a column's. A column names no term of visits."""
-        term = self.terms[index]
-        names = [term_name(term)]
-        if len(term) == 1 or self.shares[index] < _VISIT:
-            names += variables([term])
-        return name.casefold() in map(str.casefold, names)
+
+def families_in(
+    table: pd.DataFrame, subjects: ArrayLike, used: Iterable[str], choice: str | None = None
+) -> pd.Series | None:
+    """Return the column of families' ids that the option `family` names as its `choice`.
+
+    By default, it is one that is named like a family's id, and is not among those `used` as terms.
+    """
+    if choice is not None:
+        if choice.casefold() == "none":
+            return None
+        if (name := find_column(table, choice)) is None:
+            known = listed(table, 30) or "no further column"
+            raise InputError(f"--family names {choice!r}, but the table has {known}.")
+        return _without_blanks(table[name])
+    for name in table:
+        named = _FAMILY.fullmatch(re.sub(r"[\W_]", "", name.casefold()))
+        if named and name.casefold() not in map(str.casefold, used):
+            labels = _without_blanks(table[name])
+            related = len(pd.unique(np.asarray(subjects))) * labels.notna().mean()
+            if related and (named["id"] or labels.nunique() * _LARGEST_FAMILIES > related):
+                return labels
+    return None
 
 
 def adjusting_terms(terms: list[Term], term: Term, *, adjust_for_powers: bool) -> list[int]:
@@ -189,14 +220,12 @@ def adjusting_terms(terms: list[Term], term: Term, *, adjust_for_powers: bool) -
         Tests that report an effect use this rule. If True, the power is a separate variable, and
         `age` is tested for what it adds to it. The evaluation of the methods uses this rule.
     """
-    indices = []
-    for index, other in enumerate(terms):
-        factors = set(other)
-        if not adjust_for_powers:
-            factors |= {power[1] for each in other if (power := _POWER.fullmatch(each))}
-        if not set(term) <= factors:
-            indices.append(index)
-    return indices
+
+    def factors(other: Term) -> set[str]:
+        bases = {power[1] for each in other if (power := _POWER.fullmatch(each))}
+        return set(other) if adjust_for_powers else bases.union(other)
+
+    return [index for index, other in enumerate(terms) if not set(term) <= factors(other)]
 
 
 def added_axes(columns: Floats, basis: Floats) -> Floats:
@@ -204,10 +233,11 @@ def added_axes(columns: Floats, basis: Floats) -> Floats:
     return _span(_without(_standardized(columns)[0], basis))
 
 
-def false_discovery_rates(p: pd.Series) -> pd.Series:
-    """Adjust p-values by Benjamini and Hochberg's method. Missing ones do not count as tests."""
-    tested = p.dropna()
-    return pd.Series(stats.false_discovery_control(tested), tested.index, float).reindex(p.index)
+def tabulated(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Put blocks of tests in one table, with Benjamini and Hochberg's false discovery rate `q`."""
+    table = pd.concat(blocks, ignore_index=True)
+    tested = table["p"].dropna()
+    return table.assign(q=pd.Series(stats.false_discovery_control(tested), tested.index, float))
 
 
 def _contrasts_of(
@@ -218,30 +248,17 @@ def _contrasts_of(
     A category of three or more levels has a joint test, and then a contrast for each level.
     """
     name = _CATEGORY.sub(r"\1", term_name(term))
-    levels = [_levels(design, expression) for expression in term]
-    meanings = [_meaning(term, levels, column) for column in names]
+    levels = [design.levels(expression) for expression in term]
     each = np.eye(len(names))
-    if len(names) == 1:
-        yield name, meanings[0], each
-        return
-    yield name, f"all {len(names)} columns", each
-    if any(levels) and not any(_CURVE.fullmatch(expression) for expression in term):
-        for index, (column, meaning) in enumerate(zip(names, meanings, strict=True)):
-            yield _CATEGORY.sub(r"\1", column).replace(" ** ", "**"), meaning, each[:, [index]]
-
-
-def _levels(design: Design, expression: str) -> list[str]:
-    """Return the levels of a category, or an empty list for a numeric variable."""
-    return next(iter(Design([], {expression: design.states[expression]}).categories().values()), [])
-
-
-def _meaning(term: Term, levels: list[list[str]], column: str) -> str:
-    """Say what the effect of one column measures."""
-    if len(term) > 1:
-        return _CATEGORY.sub(r"\1", column)
-    if not levels[0]:
-        return "per unit"
-    return f"{column[len(term[0].replace('`', '')) + 1 : -1]} - {levels[0][0]}"
+    if len(names) > 1:
+        yield name, f"all {len(names)} columns", each
+        if not any(levels) or any(map(_CURVE.fullmatch, term)):
+            return
+    for index, column in enumerate(_CATEGORY.sub(r"\1", term_name((n,))) for n in names):
+        meaning = column
+        if len(term) == 1:
+            meaning = f"{levels[0][index + 1]} - {levels[0][0]}" if levels[0] else "per unit"
+        yield name if len(names) == 1 else column, meaning, each[:, [index]]
 
 
 def _standardized(columns: Floats) -> tuple[Floats, Floats]:
@@ -261,3 +278,7 @@ def _span(columns: Floats) -> Floats:
     """Return an orthonormal basis for columns whose length is at most 1."""
     vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, lengths > _TINY]
+
+
+def _without_blanks(labels: pd.Series) -> pd.Series:
+    return labels.mask(labels.map(str).map(is_missing))

@@ -1,28 +1,47 @@
-"""Test each edge against each term of a formula, with site in the model."""
+"""Test each edge, or any other outcomes, against each term of a formula, with site in the model.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+The command, the workflow and Python all do this with an `Analysis`. The last functions check that
+the study can bear its tests.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from slacc import limits
 from slacc._storage import read_edges
-from slacc._utils import Floats, progress_bar
-from slacc.checking import Allow, checking, flag, flag_all
-from slacc.exceptions import InputError, listed
-from slacc.inference.checks import chosen_families, of_confounders, of_study, testable
-from slacc.inference.contrasts import Contrast, contrasts, false_discovery_rates
-from slacc.inference.permutations import Flipped, SignFlips, family_wise_p, flip_effects
-from slacc.inference.units import Units
-from slacc.model.design import Design, term_name, variables
+from slacc._utils import Floats, Integers, progress_bar
+from slacc.checking import Allow, checking, finding, flag, flag_all
+from slacc.checks.covariates import identifier_kind, missing_codes
+from slacc.checks.scans import outlier_message
+from slacc.checks.study import of_scans, of_table
+from slacc.exceptions import InputError, cause_of, listed
+from slacc.inference import permutations
+from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated
+from slacc.inference.sandwich import Units
+from slacc.model.column import Column
+from slacc.model.design import Design, needed_columns, variables
+from slacc.model.formula import Term
 from slacc.model.inputs import Inputs
 from slacc.model.options import check_whole_number
+
+# The other findings about a table concern the learning of sites.
+_ABOUT_VALUES = ("values", "spelling", "coding", "categories", "identifier", "few")
+
+_REPEATS = {"session", "ses", "run", "visit", "wave", "timepoint"}
+_MOST_LEVELS = 10  # of a category that may be a confounder
+_SAME = 0.99  # the rank correlation of two columns that measure one thing
+# The chance of a note about a term, if no column differs with it. Motion is a known confounder.
+_CHANCE = {True: 1e-3, False: 1e-4}
 
 _BLOCK = 1024  # effects; it is fixed, so that rounding does not depend on the number of jobs
 
@@ -122,157 +141,126 @@ def edge_associations(
     """
     if not isinstance(formula, str | None):
         raise InputError(f"formula must be text or None, got {formula!r}.")
+    check_whole_number("n_permutations", n_permutations, 0)
+    limits.check(n_permutations, limits.PERMUTATIONS, "permutations", "n_permutations")
+    check_whole_number("random_state", 0 if random_state is None else random_state, 0)
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of threads, or -1 for all, got {n_jobs!r}.")
     inputs = Inputs.of(X, sites, covariates, False, subjects, keep_missing=True)
-    table, families = chosen_families(inputs.covariates, inputs.subjects, formula, families)
-    inputs = replace(inputs, covariates=table)
+    inputs, families = with_families_apart(inputs, formula, families)
+    labels = edge_labels(inputs, regions)
     with checking(allow) as checks:
         flag_all(of_study(inputs, formula))
+        choices = Choices(between, within)
         analysis = Analysis(
-            inputs,
-            formula,
-            n_permutations,
-            random_state,
-            families=families,
-            between=between,
-            within=within,
-            regions=regions,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        flag_all(
-            of_confounders(analysis.terms, table.drop(columns=variables(analysis.design.terms)))
+            inputs, formula, families, choices, n_permutations, random_state, n_jobs, verbose
         )
         checks.settle()
-        return analysis.table(analysis.run(inputs.edges, "edges"), analysis.edge_labels)
+        table = analysis.test(inputs.edges, labels, "edges").reset_index(drop=True)
+    table.attrs["contrasts"] = {each.term: each.meaning for each in analysis.terms}
+    table.attrs["estimated"] = {each.term: each.estimated for each in analysis.terms}
+    return table
 
 
-@dataclass(frozen=True)
-class TermTests:
-    """The tests of one term in all outcomes of a level."""
-
-    columns: pd.DataFrame  # effect, low, high, p, q and p_fwe of each outcome
-    passed: NDArray[np.int32]  # what passed the threshold in each flip; see `Flipped`
-
-
+@dataclass
 class Analysis:
     """The hypotheses and the sign flips of a study, which all levels of testing share.
 
-    The arguments are those of `edge_associations`. The terms `untested` are only adjusted for.
+    Making one flags the terms that cannot be tested well, and their likely confounders.
     """
 
-    def __init__(
-        self,
-        inputs: Inputs,
-        formula: str | None,
-        n_permutations: int,
-        random_state: int | None,
-        *,
-        families: ArrayLike | None = None,
-        between: Sequence[str] = (),
-        within: Sequence[str] = (),
-        untested: Sequence[str] = (),
-        regions: Sequence[str] | None = None,
-        n_jobs: int = 1,
-        verbose: bool = False,
-    ) -> None:
-        self.edge_labels = _edge_labels(inputs, regions)
-        _check_settings(n_permutations, random_state, n_jobs)
-        self.inputs = inputs
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.site_names = np.unique(inputs.sites)
-        self.units = Units.of(inputs, families)
-        self.design = Design.learn(formula, inputs.covariates)
+    inputs: Inputs
+    formula: str | None
+    families: ArrayLike | None = None
+    choices: Choices | None = None
+    n_flips: int = 0
+    seed: int | None = 0
+    n_jobs: int = 1
+    verbose: bool = False
+    untested: Sequence[Term] = ()  # terms that are only adjusted for
+    columns: pd.DataFrame | None = None  # possible confounders; by default, the covariates
+    # For each term, the size of the largest component in each flip, once `test` had a threshold.
+    largest: dict[str, Integers] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        covariates = self.inputs.covariates
+        self.units = Units.of(self.inputs, self.families)
+        self.design = Design.learn(self.formula, covariates)
         if not self.design.terms:
-            raise InputError("There is no term to test. Give covariates, and name some in formula.")
-        self.contrasts = contrasts(self.design, inputs.covariates, self.units, between, within)
-        self.terms = testable([c for c in self.contrasts if term_name(c.source) not in untested])
+            raise InputError("There is no term to test. Name some covariates in the formula.")
+        self.contrasts = contrasts(self.design, covariates, self.units, self.choices)
+        wanted = [each for each in self.contrasts if each.source not in self.untested]
+        self.terms = list(_testable(wanted))
         if not self.terms:
             raise InputError(
-                f"There is nothing to test: {listed(each.term for each in self.contrasts)} does "
-                "not vary in the way that was asked for. Check --between and --within."
+                f"There is nothing to test: {listed(each.term for each in wanted)} does not vary "
+                "in the way that was asked for. Check --between and --within."
             )
-        self.flips = SignFlips(self.units.n_families, n_permutations, random_state)
+        others = covariates if self.columns is None else self.columns
+        others = others.drop(columns=variables(self.design.terms), errors="ignore")
+        flag_all(_of_confounders(self.terms, others))
+        self.flips = permutations.SignFlips(self.units.family.max() + 1, self.n_flips, self.seed)
 
-    def run(self, values: Floats, noun: str, threshold: float | None = None) -> list[TermTests]:
+    def test(
+        self,
+        values: Floats,
+        labels: pd.DataFrame,
+        noun: str,
+        threshold: float | None = None,
+        differences: Callable[[Contrast, Floats, Floats], tuple[Floats, ...]] | None = None,
+    ) -> pd.DataFrame:
         """Test each term in each column of `values`, which messages call `noun`.
 
-        Given a p-value as `threshold`, it also records what passes it in each sign flip.
+        The table is indexed by that column's number, and has its row of `labels`. With a p-value
+        as `threshold`, the values are edges, and those that pass it in a flip form components.
+        With `SiteComparison.differences`, `p_sites` tests each term's interaction with site.
         """
 
-        def test(term: Contrast, block: Floats, start: int) -> tuple[pd.DataFrame, Flipped]:
-            found = term.model.estimate(block)
-            flipped = flip_effects(self.flips, found, threshold)
-            flipped.passed[:, 1] += start
-            return pd.DataFrame(found.columns()), flipped
+        def task(term: Contrast, block: slice) -> tuple[Any, ...]:
+            outcomes = read_edges(values, block, None)
+            found = term.model.estimate(outcomes)
+            flipped = permutations.flip_effects(self.flips, found, threshold)
+            flipped.passed[:, 1] += block.start
+            unlike = differences(term, outcomes, found.effect)[:2] if differences else (None, None)
+            advance()
+            return found.table(), flipped, *unlike
 
-        results = []
-        for blocks in self.by_block(test, self.terms, values, f"Testing {noun}"):
-            tables, flipped = zip(*blocks, strict=True)
-            table = pd.concat(tables, ignore_index=True)
-            table["q"] = false_discovery_rates(table["p"])
-            # A correction should never make a result look stronger.
-            table["p_fwe"] = np.maximum(family_wise_p(flipped), table["p"])
-            results.append(TermTests(table, np.concatenate([each.passed for each in flipped])))
-        pairs = zip(self.terms, results, strict=True)
-        if untested := [each.term for each, tests in pairs if tests.columns["p"].isna().all()]:
+        plan = [(term, blocks_of(values.shape[1], term.df)) for term in self.terms]
+        tasks = [delayed(task)(term, block) for term, blocks in plan for block in blocks]
+        layout = self.inputs.layout
+        parts = []
+        bar = progress_bar(f"Testing {noun}", len(tasks), self.verbose)
+        with threadpool_limits(1, user_api="blas"), bar as advance:
+            results = Parallel(self.n_jobs, require="sharedmem", return_as="generator")(tasks)
+            for term, blocks in plan:
+                tests, flipped, unlike, maxima = zip(*islice(results, len(blocks)), strict=True)
+                part = labels.join(tabulated(tests))
+                part.insert(0, "term", term.term)
+                # A correction should never make a result look stronger.
+                part["p_fwe"] = np.maximum(permutations.family_wise_p(flipped), part["p"])
+                if differences:
+                    null = np.max(maxima, axis=0)
+                    part["p_sites"] = permutations.permutation_p(np.concatenate(unlike), null)
+                if threshold:
+                    self.largest[term.term] = permutations.largest_components(layout, flipped)
+                parts.append(part)
+            next(results, None)  # Otherwise joblib takes the run for one that was cancelled.
+        if untested := [part["term"][0] for part in parts if part["p"].isna().all()]:
             flag(
                 "untested",
                 f"The term {listed(untested)} cannot be tested in any of the {noun}: too few "
                 "scans have them, or the values do not vary.",
             )
-        return results
-
-    def by_block(
-        self,
-        work: Callable[[Contrast, Floats, int], Any],
-        terms: Iterable[Contrast],
-        values: Floats,
-        description: str,
-    ) -> Iterator[list[Any]]:
-        """Yield for each term what `work` returns for each block of outcomes and its start."""
-        plan = [(term, self.blocks(values.shape[1], term.df)) for term in terms]
-
-        def task(term: Contrast, block: slice) -> Any:
-            return work(term, read_edges(values, block, None), block.start)
-
-        tasks = [delayed(task)(term, block) for term, blocks in plan for block in blocks]
-        parallel = Parallel(self.n_jobs, require="sharedmem", return_as="generator")
-        with (
-            threadpool_limits(1, user_api="blas"),
-            progress_bar(description, len(tasks), self.verbose) as advance,
-        ):
-            done = []
-            counts = (len(blocks) for _, blocks in plan)
-            count = next(counts)
-            for result in parallel(tasks):
-                done.append(result)
-                advance()
-                if len(done) == count:
-                    yield done
-                    done = []
-                    count = next(counts, 0)
-
-    @staticmethod
-    def blocks(width: int, n_effects: int = 1) -> list[slice]:
-        """Cut `width` outcomes into the blocks that are read at one time."""
-        step = max(1, _BLOCK // n_effects)
-        return [slice(start, start + step) for start in range(0, width, step)]
-
-    def table(self, results: list[TermTests], labels: pd.DataFrame) -> pd.DataFrame:
-        """Put the tests in one table. `labels` has a row that names each outcome."""
-        parts = []
-        for each, tests in zip(self.terms, results, strict=True):
-            part = pd.concat([labels, tests.columns], axis=1)
-            part.insert(0, "term", each.term)
-            parts.append(part)
-        table = pd.concat(parts, ignore_index=True)
-        table.attrs["contrasts"] = {each.term: each.meaning for each in self.terms}
-        table.attrs["estimated"] = {each.term: each.estimated for each in self.terms}
-        return table
+        return pd.concat(parts)
 
 
-def _edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
+def blocks_of(width: int, n_effects: int = 1) -> list[slice]:
+    """Cut `width` outcomes into the blocks that are read at one time."""
+    step = max(1, _BLOCK // n_effects)
+    return [slice(start, start + step) for start in range(0, width, step)]
+
+
+def edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
     """Name the two regions of each edge."""
     count = inputs.layout.n_regions
     names = np.arange(1, count + 1) if regions is None else np.asarray(regions)
@@ -282,11 +270,97 @@ def _edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
     return pd.DataFrame({"region_1": names[first], "region_2": names[second]})
 
 
-def _check_settings(n_permutations: Any, random_state: Any, n_jobs: Any) -> None:
-    """Refuse an argument of the wrong type or range."""
-    check_whole_number("n_permutations", n_permutations, 0)
-    limits.check(n_permutations, limits.PERMUTATIONS, "permutations", "n_permutations")
-    if random_state is not None:
-        check_whole_number("random_state", random_state, 0)
-    if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise InputError(f"n_jobs must be a number of threads, or -1 for all, got {n_jobs!r}.")
+def with_families_apart(
+    inputs: Inputs, formula: str | None, families: ArrayLike | None
+) -> tuple[Inputs, ArrayLike | None]:
+    """Take a column of families' ids out of the covariates, and use it unless some were given."""
+    column = families_in(inputs.covariates, inputs.subjects, needed_columns(formula) or [])
+    if column is not None:
+        inputs = replace(inputs, covariates=inputs.covariates.drop(columns=column.name))
+    return inputs, column if families is None else families
+
+
+def of_study(inputs: Inputs, formula: str | None) -> Iterator[str]:
+    """Find the values that look wrong, among the scans and the formula's covariates."""
+    used = needed_columns(formula)
+    table = inputs.covariates
+    table = table if used is None else table[[name for name in used if name in table]]
+    found = of_table(table, inputs.sites, inputs.subjects, formula)
+    yield from (each for each in found if cause_of(each) in _ABOUT_VALUES)
+    of_matrices, screening = of_scans(inputs)
+    yield from (each for each in of_matrices if cause_of(each) != "unusual-scan")
+    if screening.unusual.any():
+        consequence = "It is tested with them, and the standard errors allow for its spread."
+        message = outlier_message(screening.unusual, table.index, consequence)
+        yield finding("unusual-tested", str(message))
+
+
+def _testable(terms: Sequence[Contrast]) -> Iterator[Contrast]:
+    """Flag the terms that the study cannot test well, and yield those that it can estimate."""
+    for each in terms:
+        if not each.model.complete.estimable[0]:
+            flag(
+                "untested",
+                f"The term {each.term!r} gets no p-value. {each.estimated.capitalize()}, it does "
+                "not vary apart from the site and the other terms.",
+            )
+        elif each.model.freedom < each.model.fewest:
+            flag(
+                "clusters",
+                f"Too few independent participants or families inform the term {each.term!r} "
+                f"{each.estimated}: its test has {each.model.freedom:.1f} degrees of freedom, and "
+                "needs 4. Merge its small groups, transform it if a few values are extreme, or "
+                "leave it out of the formula.",
+                each.term,
+            )
+            yield replace(each, model=replace(each.model, fewest=0.5))  # if the stop is allowed
+        else:
+            yield each
+
+
+def _of_confounders(terms: Sequence[Contrast], others: pd.DataFrame) -> Iterator[str]:
+    """Find the columns outside the formula that differ with a term, after site and the others."""
+    candidates = list(_candidates(others))
+    if not candidates:
+        return
+    names, motion, columns = (np.array(each) for each in zip(*candidates, strict=True))
+    values = columns.T
+    chances = np.array([_CHANCE[each] / (motion == each).sum() for each in motion.tolist()])
+    for each in terms:
+        # A term's first contrast tests it as a whole.
+        if len(each.source) > 1 or each is not next(c for c in terms if c.source == each.source):
+            continue
+        found = each.model.estimate(values)
+        # A column that the term determines is the term under another name.
+        noisy = found.variance > 1e-12 * (found.along**2).sum(axis=0)
+        differs = np.flatnonzero((found.p < chances) & noisy)
+        own = pd.Series(each.model.columns[:, -1])
+        likeness = pd.DataFrame(values[:, differs]).corrwith(own, method="spearman").abs()
+        differs = differs[likeness.to_numpy() < _SAME]
+        differs = differs[np.argsort(found.p[differs], kind="stable")]
+        if len(moving := differs[motion[differs]]):
+            yield finding(
+                "confounder",
+                f"Head motion ({listed(names[moving].tolist(), 3)}) differs with {each.term!r}, "
+                "and is not in the formula. Motion changes connectivity, so it may explain an "
+                "effect. To adjust for it, add it to the formula.",
+            )
+        if rest := list(dict.fromkeys(names[differs[~motion[differs]]].tolist())):
+            yield finding(
+                "confounder",
+                f"The term {each.term!r} goes together with {listed(rest, 3)}, which the formula "
+                "leaves out. Add any column that may affect connectivity by itself.",
+            )
+
+
+def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, bool, Floats]]:
+    """Yield each possible confounder's name, whether it is motion, and its ranks or indicators."""
+    for whole in (Column.of(series) for _, series in table.items()):
+        if len(whole.levels) < 2 or identifier_kind(whole) or whole.words & _REPEATS:
+            continue
+        column = whole.without(missing_codes(whole))
+        if column.numeric or len(column.levels) <= _MOST_LEVELS:
+            for known in [stats.rankdata(column.values)] if column.numeric else column.matrix.T:
+                values = np.full(len(table), np.nan)
+                values[column.known] = known
+                yield column.name, column.is_motion, values

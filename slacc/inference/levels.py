@@ -1,206 +1,161 @@
-"""Test a formula at every level: edges, connected sets, pairs of networks and the connectome."""
+"""Test a formula at every level: edges, connected sets, pairs of networks and the connectome.
+
+All levels share one set of sign flips. docs/edges.md describes the tables.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
-from slacc._storage import read_edges
+from slacc._storage import for_each_edge, read_edges
 from slacc._utils import Floats, Integers, progress_bar
-from slacc.exceptions import InputError, listed
-from slacc.inference.contrasts import ALPHA, Contrast
-from slacc.inference.edges import Analysis, TermTests
-from slacc.inference.permutations import (
-    distance_test,
-    label_components,
-    largest_components,
-    permutation_p,
-)
-from slacc.inference.sites import SHOWN, Outcomes, SiteComparison
-from slacc.model.inputs import Inputs
+from slacc.inference.contrasts import ALPHA
+from slacc.inference.edges import Analysis, blocks_of, edge_labels
+from slacc.inference.patterns import Tables
+from slacc.inference.permutations import distance_test, label_components, permutation_p
+from slacc.inference.sites import SHOWN, Level, SiteComparison
 from slacc.model.regression import site_means
-from slacc.options import DISTANCES
+from slacc.options import AssociationOptions
 
-
-@dataclass(frozen=True)
-class AssociationTables:
-    """The results of `association_tables`. Each table begins with the column `term`.
-
-    Attributes
-    ----------
-    terms : DataFrame
-        How each term was tested: its `contrast` and `df`, whether it was `estimated` within or
-        between participants, and the `within_share` of its variance.
-    edges : DataFrame
-        The table of `edge_associations`, each edge's `component`, or 0 if it is in none, and
-        `p_sites`, the family-wise p-value for differences between the sites' effects.
-    components : DataFrame
-        The network-based statistic: `component` (from 1, largest first), `direction` ("increase",
-        "decrease", or "any" for a term of several columns), `n_edges`, `n_regions` and `p_fwe`.
-    networks : DataFrame or None
-        `network_1`, `network_2`, `n_edges`, and the edges' columns for the mean of those edges.
-    connectome : DataFrame
-        Distance matrix regression: `distance`, `df`, `pseudo_f`, `partial_r2` and `p`.
-    sites, agreement, left_out : DataFrame
-        The tables of `SiteComparison`.
-    """
-
-    terms: pd.DataFrame
-    edges: pd.DataFrame
-    components: pd.DataFrame
-    networks: pd.DataFrame | None
-    connectome: pd.DataFrame
-    sites: pd.DataFrame
-    agreement: pd.DataFrame
-    left_out: pd.DataFrame
+# Each level of testing, with its table and that table's column of corrected p-values.
+LEVELS = {
+    "edges": ("edges.tsv", "p_fwe"),
+    "components": ("components.tsv", "p_fwe"),
+    "networks": ("networks.tsv", "p_fwe"),
+    "patterns": ("stable_associations.tsv", "q"),
+    "connectome": ("connectome.tsv", "p"),
+}
 
 
 def association_tables(
-    analysis: Analysis,
-    networks: Sequence[str | None] | None = None,
-    threshold: float = 0.001,
-    distance: str | None = "euclidean",
-    further: Sequence[Outcomes] = (),
-) -> AssociationTables:
-    """Test each term of a formula at every level, with one set of sign flips.
+    analysis: Analysis, regions: pd.DataFrame, options: AssociationOptions, patterns: Tables
+) -> Tables:
+    """Test each term at every level, and compare the sites. A level without tests has no table.
 
-    Parameters
-    ----------
-    analysis : Analysis
-        The study, its formula and its sign flips.
-    networks : sequence of n_regions names, default=None
-        Network of each region. None, NaN or "" leaves a region out of the networks.
-    threshold : float, default=0.001
-        The two-sided p-value that an edge must pass to join a component.
-    distance : {"euclidean", "correlation", "manhattan"} or None, default="euclidean"
-        Distance between scans, for the test of the whole connectome. None skips that test, which
-        holds about four arrays of shape (n_scans, n_scans).
-    further : sequence of Outcomes, default=()
-        Levels that were tested elsewhere, whose findings are compared between sites too.
+    `regions` has each region's `name` and `network`. `patterns` holds any `stable_tables`.
     """
-    if distance is not None and distance not in DISTANCES:
-        raise InputError(f"distance must be one of {listed(DISTANCES)}, got {distance!r}.")
-    if not 0 < threshold < 1:
-        raise InputError(f"threshold must be a p-value between 0 and 1, got {threshold!r}.")
-    inputs = analysis.inputs
-    comparison = SiteComparison(analysis)
+    threshold = options.threshold
+    comparison = SiteComparison(analysis, threshold)
 
-    def tested(
-        level: str, noun: str, values: Floats, labels: pd.DataFrame, results: list[TermTests]
-    ) -> pd.DataFrame:
-        table = analysis.table(results, labels).assign(p_sites=comparison.differences(values, noun))
+    def tested(level: str, noun: str, values: Floats, labels: pd.DataFrame) -> pd.DataFrame:
+        passing = threshold if level == "edge" else None
+        table = analysis.test(values, labels, noun, passing, comparison.differences)
         names = labels.iloc[:, 0].astype(str) + " - " + labels.iloc[:, 1].astype(str)
-        for term, rows in table.groupby("term", sort=False):
-            comparison.add(Outcomes(term, level, values, rows.assign(name=names.to_numpy())))
+        comparison.add(Level(level, values, table.assign(name=names)))
         return table
 
-    pairs, members = _network_pairs(inputs, networks)
-    results = analysis.run(inputs.edges, "edges", threshold)
-    edges = tested("edge", "edges", inputs.edges, analysis.edge_labels, results)
+    labels = edge_labels(analysis.inputs, [*regions.index])
+    edges = tested("edge", "edges", analysis.inputs.edges, labels)
+    components, members, edges["component"] = _components(analysis, edges, threshold)
+    if len(shown := components.query(f"p_fwe < {ALPHA} or component <= {SHOWN}")):
+        members = [members[row] for row in shown.index]
+        rows = shown.assign(name=shown["component"].astype(str)).reset_index()
+        comparison.add(Level("component", _mean_edges(analysis, members), rows, members))
+    known = {"name": regions["name"] != regions.index, "network": regions["network"] != ""}
+    for column in (name for name, where in known.items() if where.any()):
+        for end in "12":
+            edges[f"{column}_{end}"] = edges[f"region_{end}"].map(regions[column])
+    tables = {"edges.tsv": _strongest_first(edges), "components.tsv": components}
 
-    parts = []
-    numbers = []
-    for term, tests in zip(analysis.terms, results, strict=True):
-        part, number = _components(analysis, term, tests, threshold)
-        parts.append(part)
-        numbers.append(number)
-        shown = part[(part["p_fwe"] < ALPHA) | (part["component"] <= SHOWN)]
-        if own := [np.flatnonzero(number == each) for each in shown["component"]]:
-            rows = shown.assign(name=shown["component"].astype(str))
-            means = _mean_edges(analysis, own)
-            comparison.add(Outcomes(term.term, "component", means, rows, own, threshold))
-    edges["component"] = np.concatenate(numbers)
-
-    network_table = None
+    pairs, members = _network_pairs(analysis, regions["network"])
     if members:
-        noun = "pairs of networks"
-        means = _mean_edges(analysis, members)
-        network_table = tested("networks", noun, means, pairs, analysis.run(means, noun))
-    for each in further:
-        comparison.add(each)
-
-    return AssociationTables(
-        terms=_terms(analysis),
-        edges=edges,
-        components=pd.concat(parts, ignore_index=True),
-        networks=network_table,
-        connectome=_whole_connectome(analysis, distance, comparison),
-        **comparison.tables(),
-    )
+        found = tested("networks", "pairs of networks", _mean_edges(analysis, members), pairs)
+        tables["networks.tsv"] = _strongest_first(found)
+    if len(tests := patterns.get("stable_associations.tsv", pd.DataFrame())):
+        scores = patterns["stable_scores.tsv"].filter(regex="^pattern_").to_numpy(float)
+        rows = tests.rename(columns={"pattern": "name", "q": "p_fwe"})
+        comparison.add(Level("pattern", scores, rows.set_index(pd.factorize(rows["name"])[0])))
+    if options.distance != "none":
+        tables["connectome.tsv"] = _whole_connectome(analysis, options.distance, comparison)
+    tables |= comparison.tables() | patterns
+    return {"terms.tsv": _summary(analysis, tables), **tables}
 
 
-def _terms(analysis: Analysis) -> pd.DataFrame:
-    """Describe how each term was tested."""
-    rows = [
-        (each.term, each.meaning, each.df, each.estimated, each.within_share)
-        for each in analysis.contrasts
-    ]
-    return pd.DataFrame(rows, columns=["term", "contrast", "df", "estimated", "within_share"])
+def _strongest_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Sort each term's rows by their p-values."""
+    order = np.lexsort((table["p"], table["p_fwe"], pd.factorize(table["term"])[0]))
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _summary(analysis: Analysis, tables: Tables) -> pd.DataFrame:
+    """Count each term's findings at each level, and test whether it has an effect at any level.
+
+    Each level has a false positive rate of 5%, so that of "any level" would be higher. `p_overall`
+    is the smallest corrected p-value, times the number of levels. So is `p_sites`.
+    """
+    terms = pd.DataFrame(index=pd.Index([each.term for each in analysis.contrasts], name="term"))
+    smallest = pd.DataFrame(index=terms.index)
+    found = {}
+    for level, (name, column) in LEVELS.items():
+        if name in tables and (len(tables[name]) or level == "components"):
+            p = tables[name].set_index("term")[column].astype(float)
+            smallest[level] = p.groupby("term").min()
+            if level == "connectome":
+                found["p_connectome"] = smallest[level]
+            else:
+                found[f"n_{level}"] = terms.index.map([*p.index[p < ALPHA]].count)
+    compared = [tables[name] for name in ("edges.tsv", "networks.tsv") if name in tables]
+    return terms.assign(
+        contrast=[each.meaning for each in analysis.contrasts],
+        p_overall=(smallest.min(axis=1) * smallest.shape[1]).clip(upper=1),
+        **found,
+        p_sites=(pd.concat(compared).groupby("term")["p_sites"].min() * len(compared)).clip(0, 1),
+        carried_by=_carriers(tables["left_out.tsv"]),
+        scale="",  # which the caller knows
+        df=[each.df for each in analysis.contrasts],
+        estimated=[each.estimated for each in analysis.contrasts],
+        within_share=[each.within_share for each in analysis.contrasts],
+    ).reset_index()
+
+
+def _carriers(left_out: pd.DataFrame) -> pd.Series:
+    """Name for each term the site, if any, that carries most findings. Each level counts alike."""
+    rows = left_out.astype({"carries": float})
+    by_level = rows.groupby(["term", "site", "level"])["carries"].mean()
+    shares = by_level.groupby(["term", "site"]).mean().sort_values(ascending=False, kind="stable")
+    return shares[shares > 0.5].reset_index().groupby("term")["site"].first()
 
 
 def _components(
-    analysis: Analysis, term: Contrast, tests: TermTests, threshold: float
-) -> tuple[pd.DataFrame, Integers]:
-    """Find and test a term's connected sets of edges, and give each edge its set's number.
+    analysis: Analysis, edges: pd.DataFrame, threshold: float
+) -> tuple[pd.DataFrame, list[Integers], Integers]:
+    """Find and test each term's connected sets of edges (Zalesky, Fornito and Bullmore 2010).
 
-    Increases and decreases form separate sets, and the p-values allow for both.
+    Increases and decreases form separate sets, and the p-values allow for both. Returns their
+    table, the edges of each, and for each row of `edges` the number of its set, or 0.
     """
     layout = analysis.inputs.layout
-    passed = np.flatnonzero(tests.columns["p"] < threshold)
-    decreased = tests.columns["effect"].to_numpy()[passed] < 0
-    labels = label_components(layout, decreased.astype(int), passed)
-    number = np.zeros(layout.n_edges, int)
-    sizes = np.bincount(labels)
-    directions = []
-    n_regions = []
-    for rank, label in enumerate(np.argsort(-sizes, kind="stable"), start=1):
-        own = passed[labels == label]
-        number[own] = rank
-        n_regions.append(len(np.union1d(layout.pairs[0][own], layout.pairs[1][own])))
-        if term.df > 1:
-            directions.append("any")
-        else:
-            directions.append("decrease" if decreased[labels == label][0] else "increase")
-
-    graph, edge = tests.passed.T
-    null = largest_components(layout, graph, edge, analysis.flips.count)
-    sizes = np.sort(sizes)[::-1]
-    table = pd.DataFrame(
-        {
-            "term": term.term,
-            "component": np.arange(1, len(sizes) + 1),
-            "direction": np.array(directions, str),
-            "n_edges": sizes,
-            "n_regions": np.array(n_regions, int),
-            "p_fwe": permutation_p(sizes, null),
-        }
-    )
-    return table, number
-
-
-def _network_pairs(
-    inputs: Inputs, networks: Sequence[str | None] | None
-) -> tuple[pd.DataFrame, list[Integers]]:
-    """List the pairs of networks that have edges, and the edges of each."""
-    if networks is None:
-        return pd.DataFrame(), []
-    count = inputs.layout.n_regions
-    if len(networks) != count:
-        raise InputError(f"networks has {len(networks)} entries, but X has {count} regions.")
-    given = pd.Series(list(networks), dtype=object)
-    codes, names = pd.factorize(given.where(given != ""))
-    ends = np.sort([codes[regions] for regions in inputs.layout.pairs], axis=0)
+    numbers = np.zeros((len(analysis.terms), layout.n_edges), int)
     rows = []
-    members: list[Integers] = []
-    for first, second in zip(*np.tril_indices(len(names)), strict=True):
-        own = np.flatnonzero((ends[1] == first) & (ends[0] == second))
-        if len(own):
-            rows.append((names[first], names[second], len(own)))
-            members.append(own)
-    return pd.DataFrame(rows, columns=["network_1", "network_2", "n_edges"]), members
+    members = []
+    for term, numbered in zip(analysis.terms, numbers, strict=True):
+        passed = edges[(edges["term"] == term.term) & (edges["p"] < threshold)]
+        edge = passed.index.to_numpy()
+        labels = label_components(layout, (passed["effect"] < 0).to_numpy(int), edge)
+        sets = sorted((edge[labels == each] for each in np.unique(labels)), key=len, reverse=True)
+        p = permutation_p(np.array([len(own) for own in sets]), analysis.largest[term.term])
+        for number, own in enumerate(sets, 1):
+            numbered[own] = number
+            sign = np.sign(passed["effect"][own[0]])
+            direction = {1: "increase", -1: "decrease"}.get(sign, "any")
+            n_regions = len(np.union1d(layout.pairs[0][own], layout.pairs[1][own]))
+            rows.append((term.term, number, direction, len(own), n_regions, p[number - 1]))
+        members += sets
+    columns = ["term", "component", "direction", "n_edges", "n_regions", "p_fwe"]
+    return pd.DataFrame(rows, columns=columns), members, numbers.ravel()
+
+
+def _network_pairs(analysis: Analysis, networks: pd.Series) -> tuple[pd.DataFrame, list[Integers]]:
+    """List the pairs of networks that have edges, and the edges of each."""
+    codes, names = pd.factorize(networks.mask(networks == ""))
+    low, high = np.sort([codes[regions] for regions in analysis.inputs.layout.pairs], axis=0)
+    pairs = np.unique(np.column_stack([high, low])[low >= 0], axis=0)
+    members: list[Integers] = [np.flatnonzero((high == a) & (low == b)) for a, b in pairs]
+    labels = pd.DataFrame(names.to_numpy()[pairs], columns=["network_1", "network_2"])
+    return labels.assign(n_edges=[len(own) for own in members]), members
 
 
 def _mean_edges(analysis: Analysis, members: Sequence[Integers]) -> Floats:
@@ -213,40 +168,32 @@ def _mean_edges(analysis: Analysis, members: Sequence[Integers]) -> Floats:
     sizes = [len(each) for each in members]
     cells = (np.concatenate(members), np.repeat(np.arange(len(members)), sizes))
     membership = sparse.csr_array((np.ones(sum(sizes)), cells), (edges.shape[1], len(members)))
-    totals = np.zeros((3, len(edges), len(members)))
-    n_present = np.zeros(len(members))
-    for block in analysis.blocks(edges.shape[1]):
-        used = np.flatnonzero(membership[block].sum(axis=1))
-        if not len(used):
-            continue
-        own = membership[block][used]
-        values = read_edges(edges, block, None)[:, used]
+    typical, deviations, n_known, n_present = np.zeros((4, len(edges), len(members)))
+    for block in blocks_of(edges.shape[1]):
+        values = read_edges(edges, block, None)
         known = ~np.isnan(values)
         means = site_means(values, analysis.units.site)[analysis.units.site]
-        totals[0] += means @ own
-        totals[1] += np.where(known, values - means, 0) @ own
-        totals[2] += known @ own
-        n_present += known.any(axis=0) @ own
-    typical, deviations, n_known = totals
-    n_known[n_known == 0] = np.nan
-    return typical / np.maximum(n_present, 1) + deviations / n_known
+        typical += means @ membership[block]
+        deviations += np.where(known, values - means, 0) @ membership[block]
+        n_known += known @ membership[block]
+        n_present += known.any(axis=0) @ membership[block]
+    return typical / np.maximum(n_present, 1) + deviations / np.where(n_known, n_known, np.nan)
 
 
 def _whole_connectome(
-    analysis: Analysis, distance: str | None, comparison: SiteComparison
+    analysis: Analysis, distance: str, comparison: SiteComparison
 ) -> pd.DataFrame:
     """Test each term by multivariate distance matrix regression (Shehzad et al. 2014)."""
     rows = []
-    if distance is not None:
-        terms = analysis.terms
-        with progress_bar("Testing the whole connectome", len(terms), analysis.verbose) as advance:
-            gower = _gower(analysis, distance)
-            for each in terms:
-                pseudo_f, share, p = distance_test(analysis.flips, each.model, gower)
-                rows.append((each.term, distance, each.df, pseudo_f, share, p))
-                if p < ALPHA:
-                    comparison.add_connectome(each, gower, pseudo_f)
-                advance()
+    terms = analysis.terms
+    with progress_bar("Testing the whole connectome", len(terms), analysis.verbose) as advance:
+        gower = _gower(analysis, distance)
+        for each in terms:
+            pseudo_f, share, p = distance_test(analysis.flips, each.model, gower)
+            rows.append((each.term, distance, each.df, pseudo_f, share, p))
+            if p < ALPHA:
+                comparison.add_connectome(each, gower, pseudo_f)
+            advance()
     return pd.DataFrame(rows, columns=["term", "distance", "df", "pseudo_f", "partial_r2", "p"])
 
 
@@ -256,33 +203,25 @@ def _gower(analysis: Analysis, distance: str) -> Floats:
     A missing value is taken as its site's mean. The correlation distance is sqrt(2 (1 - r)).
     """
     edges = analysis.inputs.edges
+    present = ~np.isnan(for_each_edge(np.fmax.reduce, edges))
     total = np.zeros((len(edges), len(edges)))
     sums = np.zeros(len(edges))
-    count = 0
-    for block in analysis.blocks(edges.shape[1]):
-        values = read_edges(edges, block).copy()
-        missing = np.isnan(values)
-        if missing.any():
-            means = site_means(values, analysis.units.site)[analysis.units.site]
-            values = np.where(missing, means, values)[:, ~missing.all(axis=0)]
-        if distance == "manhattan":
-            total += squareform(pdist(np.ascontiguousarray(values), "cityblock"))
-            continue
+    for block in blocks_of(edges.shape[1]):
+        values = read_edges(edges, block)[:, present[block]]
+        means = site_means(values, analysis.units.site)[analysis.units.site]
+        values = np.where(np.isnan(values), means, values)
         if distance == "euclidean":
             values -= values.mean(axis=0)
-        total += values @ values.T
+        if distance == "manhattan":
+            total += squareform(pdist(np.ascontiguousarray(values), "cityblock"))
+        else:
+            total += values @ values.T
         sums += values.sum(axis=1)
-        count += values.shape[1]
-
-    if distance == "manhattan":
-        return -(total**2) / 2
-    if distance == "correlation":
-        squares = total.diagonal().copy()
-        total -= np.outer(sums, sums / count)
-        if (flat := total.diagonal() <= 1e-12 * squares).any():
-            raise analysis.inputs.refusal(
-                int(flat.argmax()), "has one value in all edges, so it has no correlation distance"
-            )
-        spreads = np.sqrt(total.diagonal())
-        total /= np.outer(spreads, spreads)
-    return total
+    if distance != "correlation":
+        return -(total**2) / 2 if distance == "manhattan" else total
+    squares = total.diagonal() - sums**2 / present.sum()
+    if (flat := squares <= 1e-12 * total.diagonal()).any():
+        problem = "has one value in all edges, so it has no correlation distance"
+        raise analysis.inputs.refusal(int(flat.argmax()), problem)
+    total -= np.outer(sums, sums / present.sum())
+    return total / np.sqrt(np.outer(squares, squares))

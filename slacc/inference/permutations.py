@@ -17,8 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
-from slacc.inference.sandwich import Estimates, LinearModel, Scores
-from slacc.inference.units import Groups
+from slacc.inference.sandwich import Estimates, Groups, LinearModel
 
 _BATCH = 256  # flips in one matrix product
 _CACHED = 2**16  # statistics in an array that is gone through once for each site
@@ -37,19 +36,20 @@ class SignFlips:
     """Random signs for each family, which all terms and levels share."""
 
     def __init__(self, n_families: int, count: int, seed: int | None) -> None:
+        self.n_families = n_families
         self.count = count
         shape = (count, -(-n_families // 8))
         self._bits = np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8)
 
-    def batches(self, size: int = _BATCH) -> Iterator[tuple[slice, NDArray[np.float32]]]:
-        """Yield each batch of flips with its signs, of shape (batch size, n_families or more)."""
+    def batches(self, families: Integers, size: int = _BATCH) -> Iterator[tuple[slice, Floats]]:
+        """Yield each batch of flips with these families' signs, of shape (size, n_families)."""
         for start in range(0, self.count, size):
             batch = slice(start, min(start + size, self.count))
-            bits = np.unpackbits(self._bits[batch], axis=1).view(np.int8)
+            bits = np.unpackbits(self._bits[batch], axis=1).view(np.int8).take(families, axis=1)
             yield batch, (2 * bits - 1).astype(np.float32)
 
 
-def spread(parts: Sequence[Scores]) -> Floats:
+def spread(parts: Sequence[Estimates]) -> Floats:
     """Return the scale on which the outcomes' effects are compared, or infinity where untested.
 
     No flip changes it, so any choice gives a valid test. The sandwich alone rests on few clusters
@@ -61,10 +61,10 @@ def spread(parts: Sequence[Scores]) -> Floats:
     return np.where(variance > 0, np.sqrt(variance), np.inf)
 
 
-def _variances(parts: Sequence[Scores]) -> tuple[Floats, Floats]:
+def _variances(parts: Sequence[Estimates]) -> tuple[Floats, Floats]:
     """Return the variance of the summed scores: the sandwich, and as if clusters were alike."""
-    squares = np.vstack([np.einsum("gqe,gqe->ge", each.values, each.values) for each in parts])
-    shares = np.vstack([each.shares * ~np.isnan(each.freedom) for each in parts])
+    squares = np.vstack([np.einsum("gqe,gqe->ge", each.scores, each.scores) for each in parts])
+    shares = np.vstack([each.shares * ~np.isnan(each.alone) for each in parts])
     counts = np.maximum(np.count_nonzero(shares, axis=0), 1)
     mean = (squares / np.where(shares, shares, np.inf)).sum(axis=0) / counts
     return squares.sum(axis=0), mean * shares.sum(axis=0)
@@ -85,17 +85,15 @@ class Flipped:
 
 def flip_effects(flips: SignFlips, found: Estimates, threshold: float | None) -> Flipped:
     """Compute the statistics of a block of outcomes, in the data and in each flip."""
-    scores = found.scores
-    scale = spread([scores])
+    scale = spread([found])
     statistics = _as_if_flipped(((found.along / scale) ** 2).sum(axis=0), found)
     strongest = np.argsort(-statistics, kind="stable")[: len(scale) // _STEP]
-    values = (scores.values / scale).astype(np.float32)
+    values = (found.scores / scale).astype(np.float32)
     maxima = np.zeros((len(strongest) + 1, flips.count), np.float32)
     passed = [np.empty((0, 2), np.int32)]
     if threshold:
         slopes, factor, limit = _passing(found, values, threshold)
-    for batch, all_signs in flips.batches():
-        signs = all_signs.take(scores.clusters, axis=1)
+    for batch, signs in flips.batches(found.clusters):
         effects = np.tensordot(signs, values, 1)
         squares = _inner(effects, effects)
         if threshold:
@@ -141,8 +139,8 @@ def _as_if_flipped(statistics: Floats, found: Estimates) -> Floats:
     freedom from the data, but not from the flips. So the share is moved to the same tail area.
     """
     count = len(found.along)
-    flipped = np.count_nonzero(found.scores.shares, axis=0)
-    observed = count + (flipped - count) * np.minimum(found.freedom / found.scores.freedom, 1)
+    flipped = np.count_nonzero(found.shares, axis=0)
+    observed = count + (flipped - count) * np.minimum(found.freedom / found.alone, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         unexplained = np.maximum(1 - statistics * count / observed, 0)
         shares = 1 - unexplained ** ((observed - count) / (flipped - count))
@@ -162,9 +160,9 @@ def _passing(found: Estimates, values: Floats, threshold: float) -> list[NDArray
     where `factor` b^2 + b (s @ `slopes`) exceeds `limit`. These three are returned.
     """
     count = values.shape[1]
-    leverages = found.scores.leverages
-    explained = found.scores.shares * leverages / (1 - leverages)
-    freedom = found.scores.freedom
+    leverages = found.leverages
+    explained = found.shares * leverages / (1 - leverages)
+    freedom = found.alone
     # SciPy's F quantiles lose small p-values to rounding, and the beta's do not.
     share = special.betaincinv(freedom / 2, found.dimensions / 2, max(threshold, 1e-100))
     critical = np.nan_to_num((1 / share - 1) * freedom / found.dimensions).clip(max=1e20)
@@ -201,15 +199,15 @@ def flip_differences(
     common /= np.where(compared, np.linalg.norm(common, axis=0), np.inf)
     along = np.where(common, [each.along[0] for each in sites], 0)
     # The scores are closest to the errors if the common effect is estimated as well as can be.
-    variances = _site_variances([each.scores for each in sites])
+    variances = _site_variances(sites)
     precisions = common / variances
     precisions /= (common * precisions).sum(axis=0) + 1e-300
     rest = common * (precisions * along).sum(axis=0)
     parts = []
     for each, effect, influence in zip(sites, rest, common * precisions, strict=True):
-        scores = each.scores.values - (each.scores.shares * effect)[:, None]
-        scores /= np.sqrt(1 - influence * each.scores.leverages)[:, None]
-        parts.append(replace(each.scores, values=scores))
+        scores = each.scores - (each.shares * effect)[:, None]
+        scores /= np.sqrt(1 - influence * each.leverages)[:, None]
+        parts.append(replace(each, scores=scores))
     scale = np.where(compared, spread(parts), np.inf)
     along /= scale
     along -= common * (common * along).sum(axis=0)
@@ -217,18 +215,17 @@ def flip_differences(
         error = np.sqrt((common**2 * variances).sum(axis=0)) + 1e-300
         shift = common * variances * luck / error / scale
         shift -= common * (common * shift).sum(axis=0)
-        along -= shift * ((shift * along).sum(axis=0) / ((shift**2).sum(axis=0) + 1e-300)).clip(
-            0, 1
-        )
+        taken_back = (shift * along).sum(axis=0) / ((shift**2).sum(axis=0) + 1e-300)
+        along -= shift * taken_back.clip(0, 1)
     statistics = (along**2).sum(axis=0)
     statistics[np.isinf(scale)] = np.nan
 
-    values = [(each.values[:, 0] / scale).astype(np.float32) for each in parts]
+    values = [(each.scores[:, 0] / scale).astype(np.float32) for each in parts]
     weights = common.astype(np.float32)
     least = (statistics * (1 - _TIE)).astype(np.float32)
     maxima = np.zeros(flips.count)
     totals, reached = np.zeros((2, len(scale)))
-    for batch, signs in flips.batches(_CACHED // len(scale) + 1):
+    for batch, signs in flips.batches(np.arange(flips.n_families), _CACHED // len(scale) + 1):
         null, shared = np.zeros((2, len(signs), len(scale)), np.float32)
         for site in np.flatnonzero(common.any(axis=1)):
             effects = signs.take(parts[site].clusters, axis=1) @ values[site]
@@ -242,11 +239,9 @@ def flip_differences(
     return statistics, maxima, totals / count, (reached + 1) / (count + 1)
 
 
-def _site_variances(sites: Sequence[Scores]) -> Floats:
+def _site_variances(sites: Sequence[Estimates]) -> Floats:
     """Return the mean variance of each site's clusters. A small site's is close to the study's."""
-    counts = np.array(
-        [np.count_nonzero(each.shares, axis=0) * ~np.isnan(each.freedom) for each in sites]
-    )
+    counts = np.array([(each.shares > 0).sum(axis=0) * ~np.isnan(each.alone) for each in sites])
     totals = counts * [_variances([each])[1] for each in sites]
     mean = totals.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     return np.where(mean, (totals + _BORROWED * mean) / (counts + _BORROWED), 1)
@@ -254,16 +249,12 @@ def _site_variances(sites: Sequence[Scores]) -> Floats:
 
 def permutation_p(observed: NDArray[Any], null: NDArray[Any]) -> Floats:
     """Return the share of the null values, and the data themselves, that reach each statistic."""
-    if not len(null):
-        return np.full(len(observed), np.nan)
-    reached = len(null) - np.searchsorted(np.sort(null), observed * (1 - _TIE))
-    return np.where(np.isnan(observed), np.nan, (reached + 1) / (len(null) + 1))
+    reached = len(null) - np.searchsorted(np.sort(null), observed - _TIE * np.abs(observed))
+    return np.where(np.isnan(observed) | (not len(null)), np.nan, (reached + 1) / (len(null) + 1))
 
 
 def label_components(layout: Layout, graph: Integers, edge: Integers) -> Integers:
     """Number the connected sets among some edges, each of which belongs to one of many graphs."""
-    if not len(edge):
-        return np.zeros(0, int)
     offsets = graph.astype(np.int64) * layout.n_regions
     ends = np.concatenate([offsets + regions[edge] for regions in layout.pairs])
     nodes, used = pd.factorize(ends)
@@ -272,11 +263,10 @@ def label_components(layout: Layout, graph: Integers, edge: Integers) -> Integer
     return connected_components(links, directed=False)[1][first]
 
 
-def largest_components(layout: Layout, graph: Integers, edge: Integers, count: int) -> Integers:
-    """Count the edges in the largest component of each permutation.
-
-    Graphs 2i and 2i + 1 hold the increases and the decreases of permutation i.
-    """
+def largest_components(layout: Layout, blocks: Sequence[Flipped]) -> Integers:
+    """Count the edges in the largest component of each flip."""
+    graph, edge = np.concatenate([each.passed for each in blocks]).T
+    count = blocks[0].maxima.shape[1]
     largest = np.zeros(count, int)
     for start in range(0, 2 * count, _GRAPHS):
         chosen = (graph >= start) & (graph < start + _GRAPHS)
@@ -335,12 +325,10 @@ def distance_test(
     reduced *= adjusted @ (adjusted.T / total)
     products = clusters.sums(clusters.sums(reduced[None]).mT)[0].astype(np.float32)
     np.fill_diagonal(products, 0)
-    reached = 1
-    for _, all_signs in flips.batches():
-        signs = all_signs.take(clusters.labels, axis=1)
-        null = np.einsum("bg,bg->b", signs @ products, signs)
-        reached += int((null >= observed - _TIE * abs(observed)).sum())
-    return pseudo_f, explained / total, reached / (flips.count + 1) if flips.count else np.nan
+    null = np.empty(flips.count)
+    for batch, signs in flips.batches(clusters.labels):
+        null[batch] = np.einsum("bg,bg->b", signs @ products, signs)
+    return pseudo_f, explained / total, permutation_p(np.array([observed]), null)[0]
 
 
 def _residual(square: Floats, basis: Floats) -> Floats:
@@ -356,8 +344,7 @@ def _own_covariances(reduced: Floats, basis: Floats, clusters: Groups) -> sparse
 
     The result D is block-diagonal, and its `_residual` has the same blocks as `reduced`.
     """
-    members = sparse.csr_array((np.ones(len(basis)), (np.arange(len(basis)), clusters.index)))
-    covariance = sparse.csr_array(members @ members.T)
+    covariance = sparse.csr_array(clusters.members.T @ clusters.members)
     first, second = covariance.tocoo().coords
     wanted = reduced[first, second]
     covariance.data = wanted.copy()

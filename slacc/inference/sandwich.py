@@ -4,6 +4,8 @@ The estimate is that of least squares. Its variance is Bell and McCaffrey's clus
 (CR2), with Satterthwaite's degrees of freedom. A joint test divides the squared effects on
 orthonormal axes by the sum of their variances, with Box's degrees of freedom.
 
+Families are the independent clusters, and a participant without relatives is a family of one.
+
 Outcomes that are missing in the same scans form a batch, and arrays have the batches on their
 first axis. A missing scan is a row of zeros. No n_scans x n_scans matrix is formed.
 """
@@ -13,11 +15,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
 
 from slacc._utils import Flags, Floats, Integers
-from slacc.inference.units import Groups, View, whitening
+from slacc.exceptions import InputError
+from slacc.model.inputs import Inputs, as_text
 
+_DEVIATIONS = 100  # With this weight, the means have a ten-thousandth of the say in a slope.
+_RANK = 1e-9  # A direction of a design with less of its information left is lost.
 _TINY = 1e-8  # a singular value of columns whose length is at most 1
 _LEAST_VISIBLE = 0.9  # of an estimate's variance, that the residuals must be able to show
 _SHARED_FIT = 8  # outcomes that are missing in the same scans; fewer are fitted one by one
@@ -28,15 +36,126 @@ _BATCH_VALUES = 2**19  # in the largest array of the outcomes that are fitted on
 FEWEST_FREEDOM = 4 - 1e-6
 
 
-@dataclass(frozen=True)
-class Scores:
-    """What each cluster adds to an effect, had there been none."""
+class Groups:
+    """Rows that are grouped by a label. Arrays have the shape (n_batches, n_rows, ...)."""
 
-    clusters: Integers  # (G,): the index of each family
-    values: Floats  # (G, q, n_outcomes), corrected for the other terms' leverage; 0 if untested
-    shares: Floats  # (G, n_outcomes): the squared length of the axes in each cluster
-    leverages: Floats  # (G, n_outcomes): the part of its own score that a cluster explains
-    freedom: Floats  # (n_outcomes,): of a test of these scores, which need no other term
+    def __init__(self, labels: Integers) -> None:
+        self.index, self.labels = pd.factorize(labels)
+        self.single = len(self.labels) == len(labels)
+        rows = np.arange(len(labels))
+        self.members = sparse.csr_array((np.ones(len(labels)), (self.index, rows)))
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up the rows of each group."""
+        if self.single:
+            return values
+        by_row = values.swapaxes(0, 1)
+        sums = self.members @ by_row.reshape(len(by_row), -1)
+        return sums.reshape(len(sums), *by_row.shape[1:]).swapaxes(0, 1)
+
+    @cached_property
+    def by_size(self) -> list[Integers]:
+        """For each size of group, the rows of those groups, with shape (n_groups, size)."""
+        order = np.argsort(self.index, kind="stable")
+        sizes = np.bincount(self.index)[self.index[order]]
+        return [order[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+
+
+@dataclass(frozen=True)
+class Units:
+    """The index of each scan's site, participant and family."""
+
+    site: Integers
+    participant: Integers
+    family: Integers
+
+    @classmethod
+    def of(cls, inputs: Inputs, families: ArrayLike | None = None) -> "Units":
+        """Index the scans. A participant whose family is missing or empty has no relatives."""
+        site = np.unique(inputs.sites, return_inverse=True)[1]
+        participant, names = pd.factorize(inputs.subjects)
+        if len(names) == 1:
+            raise InputError("All scans are of one participant, so nothing can be tested.")
+        given = np.full(len(site), None) if families is None else np.asarray(families, dtype=object)
+        if given.shape != site.shape:
+            raise InputError(f"families has {given.size} entries, but X has {len(site)} scans.")
+        labels = pd.Series(as_text(given)).mask(pd.isna(given) | (as_text(given) == ""))
+        family = pd.factorize(labels)[0]
+        # A participant who is listed in two families, such as after a move, joins them.
+        links = (participant[family >= 0], len(names) + family[family >= 0])
+        size = len(names) + family.max() + 1
+        graph = sparse.coo_array((np.ones(len(links[0])), links), (size, size))
+        joined = connected_components(graph, directed=False)[1]
+        return cls(site, participant, pd.factorize(joined[participant])[0])
+
+    @cached_property
+    def participants(self) -> Groups:
+        return Groups(self.participant)
+
+
+@dataclass(frozen=True)
+class View:
+    """The rows in which a term is estimated: within participants, or between them.
+
+    Within participants, a row is a scan less its participant's mean, so that it does not matter who
+    came back. Between them, a row is a participant's mean, so that it does not matter how often.
+
+    The `visits`, (n_scans, k), are terms whose means would only say who dropped out. Between
+    participants, their slopes come from further rows: the scans' deviations, with a large weight.
+    """
+
+    units: Units
+    within: bool
+    visits: Floats
+
+    @cached_property
+    def clusters(self) -> Groups:
+        """The family of each row."""
+        first = np.unique(self.units.participants.index, return_index=True)[1]
+        families = self.units.family
+        means = np.append(families[first], families) if self.visits.size else families[first]
+        return Groups(families if self.within else means)
+
+    @property
+    def counted(self) -> tuple[slice, int]:
+        """The rows that hold a term's variation, and their number less the participants' means."""
+        n_participants = len(self.units.participants.labels)
+        if self.within:
+            return slice(None), len(self.visits) - n_participants
+        return slice(n_participants), n_participants
+
+    def rows(self, chosen: Flags) -> "View":
+        """Keep some scans, with their indices as they are."""
+        units = self.units
+        kept = Units(units.site[chosen], units.participant[chosen], units.family[chosen])
+        return View(kept, self.within, self.visits[chosen])
+
+    def of(self, values: Floats) -> Floats:
+        """Turn complete values, (n_scans, m), into rows."""
+        return self.of_known(values[None], np.ones((1, len(values), 1), bool))[0]
+
+    def of_known(self, values: Floats, known: Flags, design: bool = False) -> Floats:
+        """Turn batches of values into rows, from the `known` scans, (n_batches, n_scans, 1).
+
+        Of the deviations of a `design`, only what the visits explain is kept. So no other term
+        takes its slope from them.
+        """
+        participants = self.units.participants
+        if not known.all() or len(values) < len(known):
+            values = np.where(known, values, 0)
+        if participants.single and not (self.within or self.visits.size):
+            return values
+        means = participants.sums(values) / np.maximum(participants.sums(known.astype(float)), 1)
+        if not (self.within or self.visits.size):
+            return means
+        deviations = (values - means[:, participants.index]) * known
+        if self.within:
+            return deviations
+        if design:
+            changes = replace(self, within=True).of_known(self.visits[None], known)
+            changes = changes @ _whitening(changes)[0]
+            deviations = changes @ (changes.mT @ deviations)
+        return np.concatenate([means, _DEVIATIONS * deviations], axis=1)
 
 
 @dataclass(frozen=True)
@@ -48,7 +167,13 @@ class Estimates:
     variance: Floats  # of `along`, summed over the axes
     dimensions: Floats  # the degrees of freedom of the numerator
     freedom: Floats  # those of the denominator
-    scores: Scores
+    unexplained: Floats  # the sum of the squared residuals
+    # The sign flips need what each of the G clusters adds to the effect, had there been none.
+    alone: Floats  # the degrees of freedom of a test of the `scores`, which need no other term
+    scores: Floats  # (G, q, n_outcomes), corrected for the other terms' leverage; 0 if untested
+    shares: Floats  # (G, n_outcomes): the squared length of the axes in each cluster
+    leverages: Floats  # (G, n_outcomes): the part of its own score that a cluster explains
+    clusters: Integers  # (G,): the index of each family
 
     @property
     def effect(self) -> Floats:
@@ -59,15 +184,24 @@ class Estimates:
         return np.sqrt(self.variance) * self.scale
 
     @property
-    def p(self) -> Floats:
-        ratio = (self.along**2).sum(axis=0) / self.variance
-        return np.maximum(special.fdtrc(self.dimensions, self.freedom, ratio), 1e-300)
+    def f(self) -> Floats:
+        return (self.along**2).sum(axis=0) / self.variance
 
-    def columns(self) -> dict[str, Floats]:
+    @property
+    def share(self) -> Floats:
+        """The partial R^2."""
+        explained = (self.along**2).sum(axis=0)
+        return explained / (explained + self.unexplained)
+
+    @property
+    def p(self) -> Floats:
+        return np.maximum(special.fdtrc(self.dimensions, self.freedom, self.f), 1e-300)
+
+    def table(self) -> pd.DataFrame:
         """Return the effect, its 95% interval and the p-value."""
-        effect = self.effect
         margin = special.stdtrit(self.freedom, 0.975) * self.error
-        return {"effect": effect, "low": effect - margin, "high": effect + margin, "p": self.p}
+        interval = {"low": self.effect - margin, "high": self.effect + margin}
+        return pd.DataFrame({"effect": self.effect, **interval, "p": self.p})
 
 
 @dataclass(frozen=True)
@@ -91,18 +225,15 @@ class LinearModel:
     tested: Floats
     fewest: float = FEWEST_FREEDOM
 
-    def rows(self, chosen: Flags) -> "LinearModel":
+    def rows(self, chosen: Flags, fewest: float | None = None) -> "LinearModel":
         """Return the model that estimates the same effect from some of the scans."""
-        return replace(self, view=self.view.rows(chosen), columns=self.columns[chosen])
+        view = self.view.rows(chosen)
+        return LinearModel(view, self.columns[chosen], self.tested, fewest or self.fewest)
 
     @cached_property
     def complete(self) -> "Fit":
         """The fit of the outcomes that no scan lacks."""
         return self._fit(np.ones((1, len(self.columns), 1), bool))
-
-    @property
-    def estimable(self) -> bool:
-        return bool(self.complete.estimable[0])
 
     @property
     def freedom(self) -> float:
@@ -112,18 +243,15 @@ class LinearModel:
     def estimate(self, values: Floats) -> Estimates:
         """Test each column of `values`, (n_scans, n_outcomes), in the scans that have it."""
         missing = np.isnan(values)
-        if missing.any():
-            parts: list[Floats] = []
-            for columns, fit in self._fits(missing):
-                own = fit.test(values[:, columns].swapaxes(0, 1), self.fewest)
-                parts = parts or [np.empty((*each.shape[1:-1], values.shape[1])) for each in own]
-                for part, each in zip(parts, own, strict=True):
-                    part[..., columns] = np.moveaxis(each, 0, -2)
-        else:
-            parts = [each[0] for each in self.complete.test(values[None], self.fewest)]
-        along, (scale, variance, dimensions, freedom, alone), scores, (shares, leverages) = parts
-        found = Scores(self.view.clusters.labels, scores, shares, leverages, alone)
-        return Estimates(along, scale, variance, dimensions, freedom, found)
+        if not missing.any():
+            parts = {k: v[0] for k, v in self.complete.test(values[None], self.fewest).items()}
+            return Estimates(**parts, clusters=self.view.clusters.labels)
+        parts = {}
+        for columns, fit in self._fits(missing):
+            for name, each in fit.test(values[:, columns].swapaxes(0, 1), self.fewest).items():
+                part = parts.setdefault(name, np.empty((*each.shape[1:-1], values.shape[1])))
+                part[..., columns] = np.moveaxis(each, 0, -2)
+        return Estimates(**parts, clusters=self.view.clusters.labels)
 
     def _fits(self, missing: Flags) -> Iterator[tuple[Integers, "Fit"]]:
         """Yield fits, each with its outcomes' numbers in the shape (n_batches, batch size)."""
@@ -132,9 +260,7 @@ class LinearModel:
             patterns.setdefault(key.tobytes(), []).append(column)
         alone = []
         for members in patterns.values():
-            if not missing[:, members[0]].any():
-                yield np.array([members]), self.complete
-            elif len(members) >= _SHARED_FIT:
+            if len(members) >= _SHARED_FIT:
                 yield np.array([members]), self._fit(~missing[None, :, members[:1]])
             else:
                 alone += members
@@ -146,7 +272,7 @@ class LinearModel:
     def _fit(self, known: Flags) -> "Fit":
         basis, wanted, possible = self._reduced
         rows = self.view.of_known(basis[None], known, design=True)
-        inverse, lost = whitening(rows)
+        inverse, lost = _whitening(rows)
         estimable = possible & _avoids(wanted, lost)
         turn, triangle = np.linalg.qr(inverse.mT @ wanted)
         scale = triangle[:, :1, 0]
@@ -211,8 +337,8 @@ class Fit:
         balance = burdens.mean(axis=1) / np.maximum(burdens[:, -1], _TINY**2)
         return balance * self.axes.shape[2] ** 2 / np.where(visible & self.estimable, total, np.inf)
 
-    def test(self, values: Floats, fewest: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """Test values of shape (n_batches, n_scans, m), and return the parts of `Estimates`."""
+    def test(self, values: Floats, fewest: float) -> dict[str, Floats]:
+        """Test values of shape (n_batches, n_scans, m), and return the fields of `Estimates`."""
         clusters = self.view.clusters
         count = self.axes.shape[2]
         precision = max(float(np.finfo(values.dtype).eps), 1e-13)
@@ -220,10 +346,9 @@ class Fit:
         n_known = np.maximum(self.known.sum(axis=1), 1)
         rounding = precision**2 * np.einsum("bnm,bnm->bm", values, values) / n_known
         values -= (values.sum(axis=1) / n_known)[:, None]
-        outcomes = self.view.of_known(values, self.known)
-        along = self.axes.mT @ outcomes
-        residuals = outcomes
-        residuals -= self.basis @ (self.basis.mT @ outcomes)
+        residuals = self.view.of_known(values, self.known)
+        along = self.axes.mT @ residuals
+        residuals -= self.basis @ (self.basis.mT @ residuals)
 
         full, null = self.adjusted
         errors = _products(clusters, full, residuals)
@@ -233,32 +358,44 @@ class Fit:
         varies = variance + (along**2).sum(axis=1) > n_known * rounding
         tested = varies & (self.freedom >= fewest)[:, None]
         dimensions = _dimensions(errors, squares)
-        numbers = np.broadcast_arrays(
-            self.scale if count == 1 else np.nan,
-            np.maximum(variance, rounding),
-            dimensions,
-            self.freedom[:, None] * dimensions / count,
-            self._alone.freedom[:, None] * dimensions / count,
-        )
+        counted = residuals[:, self.view.counted[0]]
+        numbers: dict[str, Floats | float] = {
+            "scale": self.scale if count == 1 else np.nan,
+            "variance": np.maximum(variance, rounding),
+            "dimensions": dimensions,
+            "freedom": self.freedom[:, None] * dimensions / count,
+            "unexplained": np.maximum(np.einsum("bnm,bnm->bm", counted, counted), rounding),
+            "alone": self._alone[:, None] * dimensions / count,
+        }
         residuals += self.axes @ along
-        scores = _products(clusters, null, residuals)
-        scores *= tested[:, None, None]
-        weights = np.broadcast_to(self._weights, (*self._weights.shape[:3], tested.shape[1]))
-        return along, np.where(tested, numbers, np.nan).swapaxes(0, 1), scores, weights
+        shares, leverages = np.broadcast_arrays(*self._weights, squares)[:2]
+        found = {name: np.where(tested, each, np.nan) for name, each in numbers.items()}
+        scores = _products(clusters, null, residuals) * tested[:, None, None]
+        return found | {"along": along, "scores": scores, "shares": shares, "leverages": leverages}
 
     @cached_property
-    def _alone(self) -> "Fit":
-        """The regression on the tested axes and nothing else."""
-        return replace(self, basis=self.axes)
+    def _alone(self) -> Floats:
+        """The degrees of freedom of a regression on the tested axes and nothing else."""
+        return replace(self, basis=self.axes).freedom
 
     @cached_property
-    def _weights(self) -> Floats:
-        """Each cluster's share and leverage, of shape (n_batches, 2, G, 1)."""
+    def _weights(self) -> tuple[Floats, Floats]:
+        """Each cluster's share and leverage, of shape (n_batches, G, 1)."""
         own = _products(self.view.clusters, self.axes, self.axes)
         shares = np.trace(own, axis1=2, axis2=3)
         shares[shares < 1e-12] = 0
         leverages = (own**2).sum(axis=(2, 3)) / np.where(shares, shares, np.inf)
-        return np.stack([shares, np.minimum(leverages, 0.99)], axis=1)[..., None]
+        return shares[..., None], np.minimum(leverages, 0.99)[..., None]
+
+
+def _whitening(columns: Floats) -> tuple[Floats, Floats]:
+    """Return the matrices that make batches of columns orthonormal, and the directions they lack.
+
+    The columns must have lengths near 1. Both results are square, and padded with zeros.
+    """
+    information, directions = np.linalg.eigh(columns.mT @ columns)
+    lost = information[:, None] <= _RANK
+    return directions / np.sqrt(np.where(lost, np.inf, information[:, None])), directions * lost
 
 
 def _avoids(wanted: Floats, lost: Floats) -> Flags:
@@ -274,8 +411,7 @@ def _products(clusters: Groups, left: Floats, right: Floats) -> Floats:
 
 def _squares(values: Floats) -> Floats:
     """Sum the squares of each batch."""
-    flat = values.reshape(len(values), -1)
-    return np.einsum("bi,bi->b", flat, flat)
+    return np.square(values).reshape(len(values), -1).sum(axis=1)
 
 
 def _inverse_root(blocks: Floats) -> Floats:

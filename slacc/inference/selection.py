@@ -145,15 +145,11 @@ def compare_candidates(
             f"The fit with {' or '.join(unfinished)} patterns did not converge, so its criteria "
             "are not final. Raise --max-iter (max_iter).",
         )
-    losses = []
-    if folds is not None:
-        tasks = product(models, range(folds))
-        losses = run(delayed(fold_loss)(each, inputs, k, folds, random_state) for each, k in tasks)
-    halvings = run(
-        delayed(halving_agreements)(model, inputs, each.n_patterns, range(stability), random_state)
-        for each in models
-        if stability
-    )
+    tasks = product(models, range(folds or 0))
+    losses = run(delayed(fold_loss)(each, inputs, k, folds, random_state) for each, k in tasks)
+    counts = [each.n_patterns for each in models if stability]
+    halve = delayed(halving_agreements)
+    halvings = run(halve(model, inputs, n, range(stability or 0), random_state) for n in counts)
     return criteria_table(fits, gamma, losses, list(chain.from_iterable(halvings)))
 
 
@@ -176,20 +172,14 @@ def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = Non
     warning = None
     if chosen is None:
         chosen = int(criteria[rule].idxmax() if rule == "stability" else criteria[rule].idxmin())
-        warning = boundary_warning(chosen, criteria.index.tolist())
+        ends = {criteria.index.min(): "smallest", criteria.index.max(): "largest"}
+        if len(criteria) > 1 and chosen > 1 and chosen in ends:
+            warning = (
+                f"The chosen number of patterns, {chosen}, is on the edge of the grid: it is the "
+                f"{ends[chosen]} candidate, so a better number may lie beyond it."
+            )
     table = criteria.assign(selected=criteria.index == chosen).reset_index()
     return Choice(chosen, rule, warning, table)
-
-
-def boundary_warning(chosen: int, candidates: list[int]) -> str | None:
-    """Return a warning if the best number of patterns may lie outside the candidates."""
-    if len(candidates) < 2 or chosen == 1 or min(candidates) < chosen < max(candidates):
-        return None
-    side = "largest" if chosen == max(candidates) else "smallest"
-    return (
-        f"The chosen number of patterns, {chosen}, is on the edge of the grid: it is the {side} "
-        "candidate, so a better number may lie beyond it."
-    )
 
 
 @refitting()
@@ -215,17 +205,16 @@ def criteria_table(
     fits: list[_Row], gamma: float, losses: Sequence[_Row] = (), halvings: Sequence[_Row] = ()
 ) -> pd.DataFrame:
     """Tabulate the results of `candidate_statistics`, `fold_loss` and `halving_agreements`."""
-    table = pd.DataFrame(fits).drop(columns="size")
-    for position, (name, weight) in enumerate({"bic": 0.0, "ebic": gamma}.items(), 1):
-        values = [
-            extended_bic(f["log_likelihood"], f["degrees_of_freedom"], f["size"], weight)
-            for f in fits
-        ]
-        table.insert(position, name, values)
-    table = table.set_index("n_patterns").sort_index()
+    table = pd.DataFrame(fits).set_index("n_patterns").sort_index()
+    parts = table[["log_likelihood", "degrees_of_freedom", "size"]].to_numpy()
+    for name, weight in {"ebic": gamma, "bic": 0.0}.items():
+        table.insert(0, name, [extended_bic(fit, df, size, weight) for fit, df, size in parts])
     if losses:
         table["cv"] = pd.DataFrame(losses).groupby("n_patterns")["cv"].mean()
-    return table.join(stability_curve(halvings)) if halvings else table
+    if halvings:
+        table["agreement"] = pd.DataFrame(halvings).groupby("n_patterns")["agreement"].mean()
+        table["stability"] = (table["agreement"] - _LEAST_AGREEMENT) * table.index
+    return table.drop(columns="size")
 
 
 @refitting()
@@ -266,13 +255,6 @@ def agreements(first: Floats, second: Floats, layout: Layout) -> Floats:
     """
     products = np.abs(_own_parts(first, layout).T @ _own_parts(second, layout))
     return products[linear_sum_assignment(products, maximize=True)]
-
-
-def stability_curve(records: Iterable[_Row]) -> pd.DataFrame:
-    """Average `halving_agreements` into the `agreement` and `stability` of each `n_patterns`."""
-    ordered = pd.DataFrame(list(records)).sort_values(["n_patterns", "halving"])
-    curve = ordered.groupby("n_patterns")[["agreement"]].mean()
-    return curve.assign(stability=(curve["agreement"] - _LEAST_AGREEMENT) * curve.index.to_numpy())
 
 
 def _own_parts(patterns: Floats, layout: Layout) -> Floats:

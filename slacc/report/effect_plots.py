@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
@@ -34,8 +35,7 @@ def draw_networks(figure: Figure, pairs: pd.DataFrame, regions: pd.DataFrame) ->
     ends = np.sort([names.get_indexer(pairs[f"network_{end}"]) for end in "12"], axis=0)
     square = np.full((len(names), len(names)), np.nan)
     square[ends[1], ends[0]] = _z(pairs)
-    axes = _square_axes(figure)
-    _show_z(axes, square, pairs)
+    axes, _ = _show_z(figure, square, pairs)
     found = ends[:, (pairs["p_fwe"] < ALPHA).to_numpy()]
     size = min(30, 2000 / len(names) ** 2)
     axes.scatter(found[0], found[1], size, "white", edgecolors="black", linewidths=0.8)
@@ -52,17 +52,11 @@ def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
     square = np.full((len(order), len(order)), np.nan)
     square[second, first] = z
     square[first[marked], second[marked]] = z[marked]
-    axes = _square_axes(figure)
-    colours = _show_z(axes, square, edges)
+    axes, image = _show_z(figure, square, edges)
     if len(order) > _MOST_CELLS:
-        style: dict[str, Any] = {
-            "marker": "s",
-            "linewidths": 0,
-            "rasterized": True,
-            "clip_on": False,
-            "zorder": 3,
-        }
-        axes.scatter(second[marked], first[marked], 5, z[marked], **style, **colours)
+        x, y = second[marked], first[marked]
+        dots = axes.scatter(x, y, 5, image.to_rgba(z[marked]), marker="s", linewidths=0, zorder=3)
+        dots.set(rasterized=True, clip_on=False)
     axes.spines[:].set_visible(True)
     axes.set(xticks=[], yticks=[])
     if len(networks) == 1:
@@ -78,14 +72,8 @@ def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
     axes.set_yticks((ends - sizes / 2)[roomy], labels, fontsize=8)
 
 
-def drawable(edges: pd.DataFrame, regions: pd.DataFrame) -> pd.DataFrame:
-    """Keep the marked edges whose two regions have a position."""
-    placed = regions.index[regions[["x", "y", "z"]].notna().all(axis=1)]
-    return edges[edges["marked"] & edges["region_1"].isin(placed) & edges["region_2"].isin(placed)]
-
-
 def draw_brain(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> None:
-    """Draw the first `drawable` edges on a glass brain. A region grows with its number of them."""
+    """Draw the first edges on a glass brain. A region grows with its number of them."""
     edges = edges.head(MOST_LINES).iloc[::-1]  # The strongest are drawn last.
     ends, used = pd.factorize(edges[["region_1", "region_2"]].to_numpy().ravel())
     axes = figure.subplots()
@@ -100,10 +88,9 @@ def draw_brain(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
         axes.scatter(places[:, 0], places[:, 1], sizes, "#222222", linewidths=0, zorder=3)
 
 
-def draw_forest(
-    figure: Figure, sites: pd.DataFrame, overall: pd.Series, title: str, unit: str
-) -> None:
+def draw_forest(figure: Figure, overall: dict[str, Any], unit: str) -> None:
     """Draw each site's own effect with its interval, above the effect in the whole study."""
+    sites = overall["sites"]
     axes = figure.subplots()
     rows = np.arange(len(sites))
     known = sites["p"].notna().to_numpy()
@@ -111,10 +98,9 @@ def draw_forest(
     sizes = 12 + 40 * sites["n_scans"] / sites["n_scans"].max()
     axes.scatter(sites["effect"][known], rows[known], sizes[known], "#0072B2", marker="s", zorder=3)
     for row in rows[~known]:
-        place = axes.get_yaxis_transform()
-        axes.text(0.02, row, "no estimate", transform=place, va="center", color="#4A545E")
+        axes.text(0.02, row, "no estimate", transform=axes.get_yaxis_transform(), va="center")
     last = len(sites) + 0.3
-    across = overall[["low", "effect", "high", "effect"]].to_numpy(float)
+    across = [overall[key] for key in ("low", "effect", "high", "effect")]
     axes.fill(across, last + np.array([0, -0.35, 0, 0.35]), "black")
     axes.axvline(0, color="black", linewidth=0.8)
     axes.axvline(overall["effect"], color="black", linewidth=0.8, linestyle=":")
@@ -126,7 +112,7 @@ def draw_forest(
     right = min(max(effects) + reach, max(*effects, sites["high"].max()))
     margin = (right - left) / 25
     axes.set(xlim=(left - margin, right + margin), ylim=(last + 0.8, -0.8), xlabel=unit)
-    axes.set_title(shortened(title, 36))
+    axes.set_title(shortened(overall["label"], 36))
     axes.xaxis.set_major_locator(MaxNLocator(4))
     counts = zip(sites["site"], sites["n_scans"], strict=True)
     labels = [f"{shortened(site, 16)} ({count})" for site, count in counts]
@@ -135,34 +121,22 @@ def draw_forest(
     axes.spines["left"].set_visible(False)
 
 
-def _square_axes(figure: Figure) -> Axes:
-    """Add axes for a matrix. With the usual layout, its labels can fall off the figure."""
-    figure.set_layout_engine("compressed")
-    return figure.subplots()
-
-
-def _is_signed(tests: pd.DataFrame) -> bool:
-    """Tell whether a term has one column, and so an effect with a sign."""
-    return bool(tests["effect"].notna().any())
-
-
 def _z(tests: pd.DataFrame) -> Floats:
-    """Convert each p-value to the normal deviate that has it, with the sign of the effect."""
-    sizes: Floats = stats.norm.isf(tests["p"].clip(lower=1e-300).to_numpy() / 2)
-    return sizes * np.sign(tests["effect"].to_numpy()) if _is_signed(tests) else sizes
+    """Convert each p-value to the normal deviate that has it, with the sign of any effect."""
+    return np.asarray(stats.norm.isf(tests["p"] / 2) * np.sign(tests["effect"].fillna(1)))
 
 
-def _show_z(axes: Axes, square: Floats, tests: pd.DataFrame) -> dict[str, Any]:
-    """Draw a matrix of z with a colour bar, and return the settings of its colours."""
+def _show_z(figure: Figure, square: Floats, tests: pd.DataFrame) -> tuple[Axes, AxesImage]:
+    """Draw a matrix of z with a colour bar. A joint test has no effect, and so no sign."""
+    figure.set_layout_engine("compressed")  # With the usual one, labels can fall off the figure.
+    axes = figure.subplots()
     largest = np.abs(np.nan_to_num(square)).max()
     limit = float(np.clip(largest, _LEAST_LIMIT, _MOST_LIMIT))
-    colours: dict[str, Any] = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
-    label = "z of the effect"
-    if not _is_signed(tests):
-        colours |= {"cmap": "Purples", "vmin": 0}
-        label = "z of the joint test"
-    image = axes.imshow(square, interpolation="nearest", **colours)
+    image = axes.imshow(square, DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
+    label, beyond = "z of the effect", "both"
+    if tests["effect"].isna().all():
+        image.set(cmap="Purples", clim=(0, limit))
+        label, beyond = "z of the joint test", "max"
     axes.autoscale(False)
-    extend = "neither" if largest <= limit else "both" if _is_signed(tests) else "max"
-    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.7, extend=extend)
-    return colours
+    figure.colorbar(image, label=label, shrink=0.7, extend=beyond if largest > limit else "neither")
+    return axes, image

@@ -7,19 +7,32 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
-from statsmodels.stats.oneway import anova_oneway
 from support import FORMULA, make_study, square
 
 from slacc import SLACC, StudyWarning, associations, consensus_patterns, edge_associations
-from slacc.inference.associations import association_table, variance_inflation
-from slacc.inference.scores import modelled_inputs, pattern_scores, site_links, welch_test
-from slacc.inference.tables import loadings_table
+from slacc.harmonizing.estimator import state_of
+from slacc.inference.consensus import inputs_for
+from slacc.inference.contrasts import contrasts
+from slacc.inference.patterns import (
+    _tested,
+    loadings_table,
+    pattern_scores,
+    site_links,
+    variance_inflation,
+)
+from slacc.inference.sandwich import Units
 
 NUMBERS = ["effect", "low", "high", "p", "q"]
 
 
 def fit(data, formula=FORMULA, count=3, **options):
     return SLACC(count, formula=formula, harmonization="paper", **options).fit(**data)
+
+
+def links(model, patterns, families=None, **data):
+    inputs = inputs_for(model, **data)
+    scores = pattern_scores(model, inputs, patterns)
+    return site_links(model, inputs, scores, Units.of(inputs, families))
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +43,7 @@ def fitted(study):
 @pytest.fixture(scope="module")
 def frame(study, fitted):
     """The first true pattern's scores, beside the covariates."""
-    scores = pattern_scores(fitted, modelled_inputs(fitted, **study.arguments), study.patterns)
+    scores = pattern_scores(fitted, inputs_for(fitted, **study.arguments), study.patterns)
     group = np.random.default_rng(1).choice(list("abc"), len(scores))
     return study.covariates.assign(y=scores[:, 0], site=study.sites, group=group)
 
@@ -88,14 +101,16 @@ def test_too_few_participants_stop_a_test_but_not_the_table_of_a_harmonization(s
     with pytest.raises(ValueError, match="--allow clusters=rare"):
         associations(model, **data)
     with warnings.catch_warnings(action="error"):
-        table = association_table(model, modelled_inputs(model, **data))
+        inputs = inputs_for(model, **data)
+        terms = contrasts(state_of(model).design, inputs.covariates, Units.of(inputs))
+        _, table = _tested(model, inputs, model.patterns_, terms)
     assert table["p"].isna().tolist() == [False, True] * 3
 
 
 def test_relatives_are_one_cluster(study, fitted):
     covariates = study.covariates.assign(family_id=np.arange(120) // 2)
     table = associations(fitted, **study.but(covariates=covariates), patterns=study.patterns)
-    scores = pattern_scores(fitted, modelled_inputs(fitted, **study.arguments), study.patterns)
+    scores = pattern_scores(fitted, inputs_for(fitted, **study.arguments), study.patterns)
     expected = edge_associations(
         scores, sites=study.sites, covariates=covariates, formula=FORMULA, n_permutations=0
     )
@@ -150,15 +165,15 @@ def test_null_tests_hold_when_the_noisy_site_has_the_information(rng):
     model = fit(data | {"X": draws[0]}, "x + group", 1)
     table = pd.concat([associations(model, X, **data, patterns=patterns) for X in draws])
     assert (table["p"] < 0.05).groupby(table["term"]).mean().between(0.025, 0.075).all()
-    inputs = [modelled_inputs(model, X, **data) for X in draws[:8]]
-    p = pd.concat([site_links(model, each, patterns) for each in inputs])["p"]
+    p = pd.concat([links(model, patterns, X=X, **data) for X in draws[:8]])["site_p"]
     assert 0.02 < (p < 0.05).mean() < 0.09
 
 
 def test_only_patterns_that_fit_noise_are_widened():
     data = make_study(site_effect=0).arguments
     model = fit(data, count=6)
-    factors = np.sort(variance_inflation(model, model.latent_scores(**data, shrunk=False)))
+    scores = model.latent_scores(**data, shrunk=False)
+    factors = np.sort(variance_inflation(model, inputs_for(model, **data), model.patterns_, scores))
     assert factors[2] < 1.01
     assert factors[3] > 1.1
     own = associations(model, **data)
@@ -187,7 +202,7 @@ def test_scans_that_lack_a_pattern_are_left_out_of_its_tests(study, fitted):
     matrices[lacking, :3], matrices[lacking, :, :3] = np.nan, np.nan
     data = study.but(edges=matrices)
     model = fit(data, missing="keep")
-    scores = pattern_scores(model, modelled_inputs(model, **data), study.patterns)
+    scores = pattern_scores(model, inputs_for(model, **data), study.patterns)
     assert (np.isnan(scores) == np.outer(lacking, [1, 0, 0])).all()
     table = associations(model, **data, patterns=study.patterns)
     rest = associations(fitted, **study.rows(~lacking).arguments, patterns=study.patterns)
@@ -206,7 +221,7 @@ def test_nothing_to_test_gives_an_empty_table(study, fitted):
     none, data = np.empty((12, 0)), study.but(covariates=None)
     assert associations(fitted, **study.arguments, patterns=none).shape == (0, 8)
     assert associations(fit(data, None), **data).shape == (0, 8)
-    assert site_links(fitted, modelled_inputs(fitted, **study.arguments), none).shape == (0, 4)
+    assert links(fitted, none, **study.arguments).shape == (0, 3)
 
 
 @pytest.mark.parametrize(
@@ -226,15 +241,19 @@ def test_bad_input_is_named(study, fitted, changes, message):
         associations(fitted, **study.arguments | changes)
 
 
-def test_the_site_test_is_welchs_without_covariates(frame, monkeypatch):
-    monkeypatch.setattr("slacc.inference.scores._BORROWED", 0)
-    y, site = frame["y"].to_numpy(), pd.factorize(frame["site"])[0]
-    expected = anova_oneway(y, site, use_var="unequal")
-    found = welch_test(y, np.empty((120, 0)), site)
-    np.testing.assert_allclose(found[:2], [expected.statistic, expected.pvalue])
+def test_the_test_of_site_allows_for_relatives(rng):
+    """Each of 45 single edges is a pattern. Twins share their site and most of their variance."""
+    regions, family = np.eye(10), np.arange(120) // 2
+    patterns = np.column_stack([regions[a] + regions[b] for a in range(10) for b in range(a)])
+    draws = rng.normal(size=(10, 60, 45))[:, family] + rng.normal(0, 0.5, (10, 120, 45))
+    data = {"sites": family % 4}
+    model = fit(data | {"X": draws[0]}, "", 1, allow="copies")
+    for families, low, high in [(family, 0.02, 0.08), (None, 0.12, 1)]:
+        p = pd.concat([links(model, patterns, families, X=X, **data) for X in draws])["site_p"]
+        assert low < (p < 0.05).mean() < high
 
 
 def test_the_sites_share_is_of_what_the_covariates_leave(study, fitted, frame):
-    table = site_links(fitted, modelled_inputs(fitted, **study.arguments), study.patterns)
+    table = links(fitted, study.patterns, **study.arguments)
     full, reduced = (smf.ols(f"y ~ {FORMULA}{more}", frame).fit() for more in ("+ site", ""))
-    assert table["share"][0] == pytest.approx(1 - full.ssr / reduced.ssr)
+    assert table["site_share"][0] == pytest.approx(1 - full.ssr / reduced.ssr)

@@ -15,8 +15,7 @@ from slacc.inference.permutations import (
     flip_effects,
     spread,
 )
-from slacc.inference.sandwich import LinearModel
-from slacc.inference.units import Units, View
+from slacc.inference.sandwich import LinearModel, Units, View
 
 
 def model_of(design, columns, family, participant=None, within=False):
@@ -89,10 +88,10 @@ def test_a_flip_passes_the_threshold_where_its_own_t_test_does(rng):
     y = rng.normal(size=(20, 40))
     found = model_of(np.ones((20, 1)), [0], np.arange(20)).estimate(y)
     # The engine centres the values, so the scores are set here: those of a one-sample test.
-    found.scores.values[:, 0] = y / np.sqrt(20)
+    found.scores[:, 0] = y / np.sqrt(20)
     flips = SignFlips(20, 50, 0)
-    [(_, signs)] = flips.batches()
-    expected = stats.ttest_1samp(signs[:, :20, None] * y, 0, axis=1)
+    [(_, signs)] = flips.batches(np.arange(20))
+    expected = stats.ttest_1samp(signs[:, :, None] * y, 0, axis=1)
     flip, outcome = np.nonzero(expected.pvalue < 0.05)
     graph = 2 * flip + (expected.statistic[flip, outcome] < 0)
     assert flip_effects(flips, found, 0.05).passed.tolist() == np.c_[graph, outcome].tolist()
@@ -106,9 +105,9 @@ def test_stepping_down_is_westfall_and_youngs_for_the_strongest_outcomes(rng):
     p = family_wise_p([flipped])
 
     found = model.estimate(y)
-    scale = spread([found.scores])
-    [(_, signs)] = flips.batches()
-    null = np.abs(signs[:, :40] @ found.scores.values[:, 0] / scale)
+    scale = spread([found])
+    [(_, signs)] = flips.batches(np.arange(40))
+    null = np.abs(signs @ found.scores[:, 0] / scale)
     observed = np.sqrt(flipped.statistics)
     order = np.argsort(-observed)
     reached = [(null[:, order[k:]].max(axis=1) >= observed[order[k]]).sum() for k in range(128)]

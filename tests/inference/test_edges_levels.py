@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import bct
 import numpy as np
 import pandas as pd
@@ -6,14 +8,16 @@ from scipy import stats
 from scipy.spatial.distance import pdist, squareform
 from statsmodels.formula.api import ols
 
+from slacc.checking import holding
 from slacc.connectivity.edges import Layout
 from slacc.inference.edges import Analysis, edge_associations
 from slacc.inference.levels import association_tables
 from slacc.inference.permutations import largest_components
 from slacc.model.inputs import Inputs
+from slacc.options import AssociationOptions
 
 LAYOUT = Layout(12)
-NETWORKS = ["front"] * 5 + ["back"] * 5 + ["alone", None]
+NETWORKS = ["front"] * 5 + ["back"] * 5 + ["alone", ""]
 
 
 def among(regions):
@@ -35,9 +39,18 @@ def fitted(data, y, rows=slice(None)):
     return ols("y ~ C(site) + age + patient", table).fit()
 
 
-def tables_of(X, sites, covariates, n_permutations, subjects=None, formula=None, **levels):
+def tables_of(X, sites, covariates, n_permutations, subjects=None, networks="", **options):
+    """Return the tables by their stems, with the edges in their own order."""
     inputs = Inputs.of(X, sites, covariates, False, subjects, keep_missing=True)
-    return association_tables(Analysis(inputs, formula, n_permutations, 0), **levels)
+    ids = pd.RangeIndex(1, inputs.layout.n_regions + 1)
+    regions = pd.DataFrame({"name": ids, "network": networks}, ids)
+    options = SimpleNamespace(**vars(AssociationOptions()) | options)
+    with holding():
+        analysis = Analysis(inputs, None, n_flips=n_permutations)
+        tables = association_tables(analysis, regions, options, {})
+    order = ["term", "region_1", "region_2"]
+    tables["edges.tsv"] = tables["edges.tsv"].sort_values(order, ignore_index=True)
+    return SimpleNamespace(**{name[:-4]: table for name, table in tables.items()})
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +60,7 @@ def tables():
 
 def test_the_edges_are_those_of_the_public_function(tables):
     expected = edge_associations(**study())
-    pd.testing.assert_frame_equal(tables.edges.drop(columns=["component", "p_sites"]), expected)
+    pd.testing.assert_frame_equal(tables.edges[expected.columns], expected)
 
 
 def test_increases_and_decreases_form_separate_components(tables):
@@ -78,13 +91,14 @@ def test_the_largest_component_of_each_permutation_is_counted_in_edges():
     # Edges 0, 1 and 2 are a triangle, and edge 9 joins regions 3 and 4.
     graph = np.array([0, 0, 0, 0, 2, 3, 3])
     edge = np.array([0, 1, 2, 9, 0, 1, 9])
-    assert largest_components(Layout(5), graph, edge, 3).tolist() == [3, 1, 0]
+    flipped = SimpleNamespace(passed=np.c_[graph, edge], maxima=np.zeros((1, 3)))
+    assert largest_components(Layout(5), [flipped]).tolist() == [3, 1, 0]
 
 
 def test_components_of_noise_are_seldom_significant():
     least = []
     for seed in range(20):
-        found = tables_of(**study(seed, size=0), threshold=0.2, distance=None).components
+        found = tables_of(**study(seed, size=0), threshold=0.2, distance="none").components
         least += found.groupby("term")["p_fwe"].min().tolist()
     assert 0.4 < np.mean(least) < 0.7
 
@@ -92,12 +106,12 @@ def test_components_of_noise_are_seldom_significant():
 def test_a_pair_of_networks_is_tested_as_the_mean_of_its_edges(tables):
     data = study()
     rows = tables.networks.query("term == 'patient'")
-    assert rows[["network_1", "network_2", "n_edges"]].to_numpy().tolist() == [
-        ["front", "front", 10],
-        ["back", "front", 25],
-        ["back", "back", 10],
-        ["alone", "front", 5],
+    assert sorted(rows[["network_1", "network_2", "n_edges"]].to_numpy().tolist()) == [
         ["alone", "back", 5],
+        ["alone", "front", 5],
+        ["back", "back", 10],
+        ["back", "front", 25],
+        ["front", "front", 10],
     ]
     fit = fitted(data, data["X"][:, among(range(5))].mean(axis=1))
     assert rows["effect"].iloc[0] == pytest.approx(fit.params["patient"])
@@ -110,6 +124,7 @@ def test_lacking_a_strong_edge_does_not_weaken_a_network():
     data["X"][:, 0] += 50
     data["X"][1::4, 0] = np.nan  # in half of the patients
     rows = tables_of(**data, networks=NETWORKS).networks.query("term == 'patient'")
+    rows = rows.query("network_1 == network_2 == 'front'")
     assert abs(rows["effect"].iloc[0]) < 0.2
 
 
@@ -186,7 +201,7 @@ def test_sites_of_unequal_variance_with_one_effect_seldom_differ():
         data["X"][:40] *= 3
         data["X"] += 2 * data["covariates"][["age"]].to_numpy()
         subjects = np.arange(120) // 2 if seed % 2 else None
-        found = tables_of(**data, distance=None, subjects=subjects)
+        found = tables_of(**data, distance="none", subjects=subjects)
         least += found.edges.groupby("term")["p_sites"].min().tolist()
         strongest += found.agreement["p_heterogeneity"].tolist()
     assert 0.4 < np.mean(least) < 0.7
@@ -205,16 +220,8 @@ def test_a_site_that_lacks_a_level_still_compares_the_others(subjects):
 
 def test_without_permutations_or_findings_the_tables_keep_their_columns(tables):
     data = study(size=0) | {"n_permutations": 0}
-    empty = tables_of(**data, threshold=1e-9, distance=None)
+    empty = tables_of(**data, threshold=1e-9, distance="none")
     assert empty.components.empty
-    assert empty.networks is None
-    for name in ("components", "connectome", "sites", "agreement", "left_out"):
+    assert not {"networks", "connectome"} & set(vars(empty))
+    for name in ("components", "sites", "agreement", "left_out"):
         assert list(getattr(empty, name).columns) == list(getattr(tables, name).columns)
-
-
-@pytest.mark.parametrize(
-    "change", [{"distance": "cosine"}, {"threshold": 3.1}, {"networks": ["front"]}]
-)
-def test_bad_settings_are_named(change):
-    with pytest.raises(ValueError, match=next(iter(change))):
-        tables_of(**study(), **change)

@@ -2,11 +2,12 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from designs import series_study
 
 from slacc import SLACC, StudyWarning, compare_n_patterns, consensus_patterns, simulate
-from slacc.inference.selection import boundary_warning
+from slacc.inference.selection import choose_n_patterns
 from slacc.model.splits import site_folds
 
 
@@ -28,6 +29,10 @@ def test_the_table_holds_what_separate_fits_give(study):
 
 
 def test_a_choice_on_the_edge_is_reported():
+    def boundary_warning(best, candidates):
+        criteria = pd.DataFrame({"bic": [each != best for each in candidates]}, candidates)
+        return choose_n_patterns(criteria, "bic").warning
+
     assert "largest" in boundary_warning(30, [10, 20, 30])
     assert "smallest" in boundary_warning(10, [10, 20, 30])
     assert boundary_warning(20, [10, 20, 30]) is None

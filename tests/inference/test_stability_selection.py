@@ -4,8 +4,8 @@ import pytest
 
 from slacc import SLACC, compare_n_patterns, simulate
 from slacc.connectivity.edges import Layout
-from slacc.inference.scores import modelled_inputs
-from slacc.inference.selection import agreements, halving_agreements, stability_curve
+from slacc.inference.consensus import inputs_for
+from slacc.inference.selection import agreements, halving_agreements
 
 
 def test_the_true_number_beats_both_fewer_and_more():
@@ -18,13 +18,14 @@ def test_the_true_number_beats_both_fewer_and_more():
 
 
 def test_separate_jobs_give_the_same_curve(study):
-    inputs = modelled_inputs(SLACC(), **study.arguments)
+    inputs = inputs_for(SLACC(), **study.arguments)
     jobs = [halving_agreements(SLACC(), inputs, count, [k], 7) for k in (1, 0) for count in (3, 2)]
     table = compare_n_patterns(
         SLACC(), candidates=[2, 3], **study.arguments, stability=2, random_state=7
     )
-    curve = stability_curve(record for job in jobs for record in job)
-    pd.testing.assert_frame_equal(curve, table[["agreement", "stability"]])
+    means = pd.DataFrame([row for job in jobs for row in job]).groupby("n_patterns").mean()
+    np.testing.assert_allclose(table["agreement"], means["agreement"])
+    np.testing.assert_allclose(table["stability"], (means["agreement"] - 0.6) * [2, 3])
 
 
 def test_a_near_copy_of_another_pattern_earns_little(study, rng):
