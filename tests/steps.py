@@ -28,7 +28,7 @@ def run_cohort(folder, table="subjects.tsv", n_shards=0, **study):
     files = {name: folder / "work" / name for name in ("table", "checksums", "cohort", "matrices")}
     listing = {"table": str(folder / table), "reading": config.reading("roster")}
     listing |= {"formula": config.formula, "remove": config.remove, "fit_on": config.fit_on}
-    sources.roster(folder / "work/roster", study=listing)
+    sources.list_scans(folder / "work/roster", study=listing)
     settings = {"reading": config.reading(), "formula": config.terms}
     shards = [folder / f"work/{number}" for number in range(n_shards)]
     for number, shard in enumerate(shards):

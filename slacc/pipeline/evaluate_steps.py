@@ -58,7 +58,7 @@ def evaluate_split(
     write_json(records, result)
 
 
-def judge_split(
+def evaluate_matrices(
     cohort: Path,
     matrices: Path,
     choices: list[Path],

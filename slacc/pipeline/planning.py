@@ -39,12 +39,12 @@ class Plan:
             scan_table, _ = sources.list_abide(server, config.abide_files, config.abide_rules)
         else:
             try:
-                with holding():  # The job `roster` finds the same, and passes it on.
+                with holding():  # The job `list_scans` finds the same, and passes it on.
                     options = ReadingOptions.of(**config.reading())
                     table = Path(config["study"]["table"]).expanduser().absolute()
                     scan_table = read_subjects(table, options, [], survey=False).sorted()
             except InputError:
-                return {}  # The job `roster` will report the error.
+                return {}  # The job `list_scans` will report the error.
         files = scan_table.included.scans[[*FILES]].query("path != ''")
         records = files.rename_axis("id").reset_index().to_dict("records")
         return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
@@ -63,7 +63,7 @@ class Plan:
 
     @property
     def image_checks(self) -> dict[str, Any]:
-        """The params with which `roster` stops a study of images before any is parcellated."""
+        """The params with which `list_scans` stops a study of images before any is parcellated."""
         if (self.config.source, self.config.kind) != ("study", "image"):
             return {}
         reading = self.config.reading()

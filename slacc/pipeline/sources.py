@@ -40,7 +40,7 @@ def generate_demo(folder: Path, n_subjects: int, seed: int) -> None:
     write_demo(folder, n_subjects, seed)
 
 
-def roster(
+def list_scans(
     scan_list: Path,
     study: dict[str, Any] | None = None,
     abide: dict[str, Any] | None = None,

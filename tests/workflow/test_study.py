@@ -60,7 +60,7 @@ def test_the_page_warns_escapes_and_says_nothing_of_abide(finished):
     assert not re.search("abide|harvard|diagnosis|synthetic", page, re.IGNORECASE)
 
 
-WRITTEN = {"judge_split", "summarize", "figures", "harmonize_everyone"}
+WRITTEN = {"evaluate_matrices", "summarize", "figures", "harmonize_everyone"}
 EVERYONE = WRITTEN | {"fit_everyone", "consensus"}
 SELECTED = EVERYONE | {"select", "evaluate_split", "paper_tests", "resample"}
 

@@ -8,7 +8,7 @@ use rule step as associate with:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
         regions=rules.regions.output.regions,
-        earlier_warnings=[rules.roster.output.warnings, rules.cohort.output.warnings],
+        earlier_warnings=[rules.list_scans.output.warnings, rules.cohort.output.warnings],
     output:
         page=report(f"{RESULTS}/associations/report.html", category="Associations"),
     log:

@@ -4,7 +4,7 @@
 # Only a study of more than `scans_per_job` scans has these jobs.
 use rule step as read_shard with:
     input:
-        scan_list=rules.roster.output.scan_list,
+        scan_list=rules.list_scans.output.scan_list,
     output:
         shard=temp(f"{WORK}/shards/{{number}}-of-{{stop}}.arrays"),
     log:
@@ -22,7 +22,7 @@ use rule step as read_shard with:
 
 use rule step as cohort with:
     input:
-        scan_list=rules.roster.output.scan_list,
+        scan_list=rules.list_scans.output.scan_list,
         scans=expand(rules.parcellate.output.scan, subject=IMAGES),
         shards=expand(
             rules.read_shard.output.shard,

@@ -22,20 +22,20 @@ use rule step as evaluate_split with:
         shuffled=CONFIG["evaluation"]["shuffled"],
 
 
-use rule step as judge_split with:
+use rule step as evaluate_matrices with:
     input:
         cohort=rules.check.output.checked,
         matrices=rules.cohort.output.matrices,
         choices=expand(rules.select.output.choice, space=list(map(space_of, REPRESENTATIONS))),
     output:
-        result=f"{WORK}/judged/{{tasks}}.json",
+        result=f"{WORK}/matrix-splits/{{tasks}}.json",
     log:
-        f"{LOGS}/judge_split/{{tasks}}.log",
+        f"{LOGS}/evaluate_matrices/{{tasks}}.log",
     resources:
         mem_mb=memory(800, 5, evaluated),
         runtime=minutes(10, 120),
     params:
-        step="evaluate_steps.judge_split",
+        step="evaluate_steps.evaluate_matrices",
         models=verbatim({name: CONFIG.final_model(name) for name in REPRESENTATIONS}),
         splitting=CONFIG.splitting,
         numbers=tasks,
@@ -45,7 +45,7 @@ use rule step as judge_split with:
 use rule step as summarize with:
     input:
         results=expand(rules.evaluate_split.output.result, space=SPACES, tasks=SPLITS),
-        of_matrices=expand(rules.judge_split.output.result, tasks=SPLITS),
+        of_matrices=expand(rules.evaluate_matrices.output.result, tasks=SPLITS),
     output:
         summary=f"{RESULTS}/summary.tsv",
         also_differences=f"{RESULTS}/differences.tsv",

@@ -5,7 +5,7 @@ use rule step as check with:
     input:
         cohort=rules.cohort.output.cohort,
         matrices=rules.cohort.output.matrices,
-        earlier_warnings=[rules.roster.output.warnings, rules.cohort.output.warnings],
+        earlier_warnings=[rules.list_scans.output.warnings, rules.cohort.output.warnings],
     output:
         checked=f"{WORK}/checked.json",
         warnings=f"{WORK}/warnings/check.txt",

@@ -13,14 +13,14 @@ use rule step as generate_demo with:
         seed=CONFIG["seed"],
 
 
-use rule step as roster with:
+use rule step as list_scans with:
     input:
         also_demo=rules.generate_demo.output.folder if CONFIG.source == "demo" else [],
     output:
-        scan_list=f"{WORK}/roster.json",
-        warnings=f"{WORK}/warnings/roster.txt",
+        scan_list=f"{WORK}/scans.json",
+        warnings=f"{WORK}/warnings/list_scans.txt",
     log:
-        f"{LOGS}/roster.log",
+        f"{LOGS}/list_scans.log",
     localrule: True
     resources:
         mem_mb=memory(600),
@@ -28,13 +28,13 @@ use rule step as roster with:
     params:
         **listing_settings(),
         **{name: verbatim(value) for name, value in PLAN.image_checks.items()},
-        step="sources.roster",
+        step="sources.list_scans",
 
 
 use rule step as fetch_atlas with:
     input:
         # This is given by name, since ancient() on a rule's output would affect all other rules.
-        also_listed=ancient(f"{WORK}/roster.json"),
+        also_listed=ancient(f"{WORK}/scans.json"),
     output:
         found=f"{WORK}/atlas.json",
     log:
@@ -68,7 +68,7 @@ use rule step as fetch_image with:
 use rule step as parcellate with:
     input:
         unpack(parcellation_inputs),
-        also_listed=ancient(f"{WORK}/roster.json"),
+        also_listed=ancient(f"{WORK}/scans.json"),
     output:
         scan=f"{WORK}/scans/{{subject}}.arrays",
     log:

@@ -18,7 +18,7 @@ groups:
   fit_candidate: candidates
   validate_candidate: folds
   evaluate_split: splits
-  judge_split: judges
+  evaluate_matrices: matrix_splits
   resample: resamples
   paper_tests: tests
   plant_effect: planted
@@ -33,7 +33,7 @@ group-components:
   candidates: 8
   folds: 10
   splits: 4
-  judges: 4
+  matrix_splits: 4
   resamples: 4
   everyone: 3
   written: 3
