@@ -35,7 +35,6 @@ from slacc.evaluation.statistics import (
 )
 from slacc.harmonizing.estimator import SLACC
 from slacc.inference.consensus import refitting
-from slacc.inference.contrasts import Regression, added_axes
 from slacc.inference.selection import compare_n_patterns
 from slacc.inference.tables import loadings_table
 from slacc.model.correction.paper import site_free_scores
@@ -148,38 +147,23 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
     return pd.DataFrame(rows)
 
 
-def _analyses(
-    methods: Methods, parts: dict[str, Sample], effect: Floats
-) -> Iterator[dict[str, Any]]:
+def _analyses(methods: Methods, parts: dict[str, Sample], effect: Floats) -> Iterator[_Row]:
     """Estimate the planted effect after each method, with and without site in the regression."""
-    for subjects, part in parts.items():
-        matrix = methods.design.matrix(part.covariates)
-        group = matrix.pop(_PLANTED).to_numpy()
-        index = np.unique(part.sites, return_inverse=True)[1]
-        sites = {"without site": np.zeros_like(index), "with site": index}
-        for method, harmonize in methods.harmonizers.items():
-            edges = filled(harmonize(part))
-            for analysis, site in sites.items():
-                nuisance = Regression(site, [matrix.to_numpy()]).basis()
-                slopes, p_values = _regress(edges, group, nuisance)
-                yield {
-                    "subjects": subjects,
-                    "analysis": analysis,
-                    "method": method,
-                    "recovered": slopes @ effect / (effect @ effect),
-                    "false_positive_rate": significant_share(p_values[effect == 0]),
-                }
-
-
-def _regress(edges: Floats, group: Floats, nuisance: Floats) -> tuple[Floats, Floats]:
-    """Return each edge's slope on `group` and its p-value. `nuisance` is an orthonormal basis."""
-    axes = added_axes(group[:, None], nuisance)
-    hypotheses = Hypotheses(np.hstack([nuisance, axes]), {_PLANTED: axes})
-    adjusted_group = group - nuisance @ (nuisance.T @ group)
-    slopes = for_each_edge(lambda block: adjusted_group @ block, edges) / (
-        adjusted_group @ adjusted_group
-    )
-    return slopes, covariate_p_values(edges, hypotheses)[_PLANTED]
+    for (subjects, part), method in product(parts.items(), methods.harmonizers):
+        edges = filled(methods.harmonizers[method](part))
+        group = part.covariates[_PLANTED].to_numpy()
+        for analysis, sites in {"without site": 0 * group, "with site": part.sites}.items():
+            hypotheses = Hypotheses.of(sites, part.covariates, methods.design)
+            axis = hypotheses.terms[_PLANTED][:, 0]  # the group, less what the other terms explain
+            slopes = for_each_edge(axis.dot, edges) / (axis @ group)
+            p_values = covariate_p_values(edges, hypotheses)[_PLANTED]
+            yield {
+                "subjects": subjects,
+                "analysis": analysis,
+                "method": method,
+                "recovered": slopes @ effect / (effect @ effect),
+                "false_positive_rate": significant_share(p_values[effect == 0]),
+            }
 
 
 @refitting()
