@@ -31,26 +31,14 @@ _NETWORKS = {
     "Default": (12, 46, -2),
 }
 _PAIRS_PER_NETWORK = 3
-
-
-@dataclass(frozen=True)
-class _Site:
-    """The size, scan length, mean age and noise level of one site of the demo."""
-
-    name: str
-    share: float  # of the subjects
-    time_points: int
-    mean_age: float
-    noise: float
-
-
-_SITES = (
-    _Site("Site-A", 0.28, 180, 24, 0.9),
-    _Site("Site-B", 0.22, 90, 30, 1.1),
-    _Site("Site-C", 0.20, 260, 35, 0.8),
-    _Site("Site-D", 0.17, 130, 28, 1.2),
-    _Site("Site-E", 0.13, 70, 40, 1.0),
-)
+# Each site's share of the subjects, time points, mean age and level of noise.
+_SITES = {
+    "Site-A": (0.28, 180, 24, 0.9),
+    "Site-B": (0.22, 90, 30, 1.1),
+    "Site-C": (0.20, 260, 35, 0.8),
+    "Site-D": (0.17, 130, 28, 1.2),
+    "Site-E": (0.13, 70, 40, 1.0),
+}
 
 
 @dataclass(frozen=True)
@@ -192,36 +180,30 @@ def write_demo(folder: Path, n_subjects: int, seed: int) -> None:
     regions = _regions(rng)
     membership = pd.get_dummies(regions["network"])[list(_NETWORKS)].to_numpy(float)
     loadings = membership * rng.uniform(0.6, 1.0, (len(regions), 1))
-    rows: list[dict[str, object]] = []
+    rows: list[tuple[object, ...]] = []
     (folder / "series").mkdir(parents=True, exist_ok=True)
-    for site in _SITES:
+    for site, (share, length, mean_age, noise) in _SITES.items():
         gains = np.exp(rng.normal(0, 0.15, len(_NETWORKS) + 1))
         # The scanner adds a signal of its own, which a few regions share.
         artefact = rng.normal(0, 0.6, len(regions)) * (rng.random(len(regions)) < 0.25)
-        for _ in range(round(site.share * n_subjects)):
+        for _ in range(round(share * n_subjects)):
             subject = f"synthetic-{len(rows) + 1:04d}"
-            age = max(8.0, rng.normal(site.mean_age, 9))
+            age = max(8.0, rng.normal(mean_age, 9))
             patient = rng.random() < 0.45
             strengths = gains * np.exp(rng.normal(0, 0.2, len(gains)))
             strengths[list(_NETWORKS).index("Default")] *= np.exp(-0.025 * (age - 30))
             strengths[list(_NETWORKS).index("Control")] *= 0.8 if patient else 1.0
             sources = np.column_stack([loadings, np.full(len(regions), 0.5)]) * strengths
-            series = _series(np.column_stack([sources, artefact]), site, rng)
+            series = _series(np.column_stack([sources, artefact]), length, noise, rng)
             path = f"series/{subject}.tsv"
             header = "\t".join(regions["region"])
             np.savetxt(folder / path, series, "%.4f", "\t", header=header, comments="")
-            rows.append(
-                {
-                    "subject": subject,
-                    "site": site.name,
-                    "path": path,
-                    "age": round(age, 1),
-                    "sex": str(rng.choice(["female", "male"])),
-                    "diagnosis": "patient" if patient else "control",
-                }
-            )
+            sex = rng.choice(["female", "male"])
+            diagnosis = "patient" if patient else "control"
+            rows.append((subject, site, path, round(age, 1), sex, diagnosis))
     write_tsv(regions, folder / "regions.tsv")
-    write_tsv(pd.DataFrame(rows), folder / "subjects.tsv")
+    columns = ["subject", "site", "path", "age", "sex", "diagnosis"]
+    write_tsv(pd.DataFrame(rows, columns=columns), folder / "subjects.tsv")
 
 
 def _regions(rng: np.random.Generator) -> pd.DataFrame:
@@ -235,9 +217,9 @@ def _regions(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["region", "network", "x", "y", "z"])
 
 
-def _series(sources: Floats, site: _Site, rng: np.random.Generator) -> Floats:
-    """Draw a series of shape (n_time_points, n_regions), which is smooth in time as BOLD is."""
+def _series(sources: Floats, length: int, noise: float, rng: np.random.Generator) -> Floats:
+    """Draw a series of shape (length, n_regions), which is smooth in time as BOLD is."""
     n_regions, n_sources = sources.shape
-    signals = rng.standard_normal((site.time_points + 1, n_sources)) @ sources.T
-    signals += site.noise * rng.standard_normal((site.time_points + 1, n_regions))
+    signals = rng.standard_normal((length + 1, n_sources)) @ sources.T
+    signals += noise * rng.standard_normal((length + 1, n_regions))
     return signals[1:] + 0.6 * signals[:-1]
