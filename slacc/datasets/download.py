@@ -1,16 +1,16 @@
 """Fetch files from a URL or a folder. A file enters the cache only after it passes its check."""
 
-import gzip
-import shutil
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote, urlsplit
 from urllib.request import url2pathname
 
 import requests
+import urllib3
 
 from slacc import limits
 from slacc._files import atomic
@@ -42,6 +42,11 @@ class Source:
     retries: int = 4
     timeout: float = 30  # seconds without a byte
 
+    @classmethod
+    def of(cls, location: str, cache: str, **settings: Any) -> "Source":
+        """Make a source with the config's section `download`."""
+        return cls(location, Path(cache).expanduser(), **settings)
+
     @property
     def folder(self) -> Path | None:
         """The source's folder, or None if it is on a web server."""
@@ -51,52 +56,49 @@ class Source:
         path = url2pathname(parts.path) if parts.scheme == "file" else self.location
         return Path(path).expanduser().absolute()
 
-    def address(self, name: str) -> str:
-        """Return the URL or the path of the source's file `name`."""
-        if self.folder is not None:
-            return str(self.folder / name)
-        return f"{self.location.rstrip('/')}/{quote(name)}"
+    def path(self, name: str) -> Path:
+        """Return where the source's file `name` lies once it has been fetched."""
+        return ((self.folder or self.cache) / name).absolute()
 
     def fetch(self, name: str, check: _Check, patience: float = float("inf")) -> Path:
         """Return the local path of the source's file `name`, after downloading it if necessary.
 
         `check` raises an InputError for a damaged file. No retry starts after `patience` seconds.
         """
-        path = ((self.folder or self.cache) / name).absolute()
-        if (problem := _problem_with(path, check)) is not None:
+        path = self.path(name)
+        try:
+            check(path)
+            return path
+        except InputError as error:
             if self.folder is not None:
-                raise UnavailableError(f"{path}: {problem}", final=True)
-            path.unlink(missing_ok=True)
-            self._retrying(name, path, check, patience)
-        return path
-
-    def _retrying(self, name: str, path: Path, check: _Check, patience: float) -> None:
-        """Download a file, and wait twice as long after each failed attempt."""
+                raise UnavailableError(f"{path}: {error}", final=True) from None
+        path.unlink(missing_ok=True)
+        url = f"{self.location.rstrip('/')}/{quote(name)}"
         deadline = time.monotonic() + patience
         for attempt in range(self.retries + 1):
             try:
-                _download(self.address(name), path, check, min(self.timeout, patience))
-                return
+                _download(url, path, check, min(self.timeout, patience))
+                break
             except UnavailableError as error:
                 wait = _FIRST_WAIT * 2**attempt
                 if error.final or attempt == self.retries or time.monotonic() + wait > deadline:
                     raise
                 time.sleep(wait)
+        return path
 
     def fetch_all(self, names: Sequence[str], check: _Check) -> list[Path | UnavailableError]:
         """Fetch files in parallel, and return for each its path or the error that it gave."""
-        results: dict[str, Path | UnavailableError] = {}
+        results: list[Path | UnavailableError] = []
         failures = 0
         pool = ThreadPoolExecutor(self.connections if self.folder is None else 1)
         try:
             with progress_bar("Fetching files", len(names), show=True) as advance:
-                futures = {pool.submit(self.fetch, name, check): name for name in names}
-                for future in as_completed(futures):
+                for future in [pool.submit(self.fetch, name, check) for name in names]:
                     try:
-                        results[futures[future]] = future.result()
+                        results.append(future.result())
                         failures = 0
                     except UnavailableError as error:
-                        results[futures[future]] = error
+                        results.append(error)
                         failures += not error.final
                         if failures == _FAILURES_IN_A_ROW:
                             problem = f"{failures} downloads in a row failed. The last was {error}"
@@ -104,55 +106,26 @@ class Source:
                     advance()
         finally:
             pool.shutdown(cancel_futures=True)
-        return [results[name] for name in names]
-
-
-def _problem_with(path: Path, check: _Check) -> str | None:
-    """Return what is wrong with a file, or None."""
-    try:
-        check(path)
-    except InputError as error:
-        return str(error)
-    return None
+        return results
 
 
 def _download(url: str, path: Path, check: _Check, timeout: float) -> None:
     """Download a file, and give it its final name only if it passes the check."""
+    plain = {"Accept-Encoding": "identity"}
     try:
-        with requests.get(url, stream=True, timeout=timeout) as response:
-            status = response.status_code
-            if status != 200:
+        with requests.get(url, headers=plain, stream=True, timeout=timeout) as response:
+            if (status := response.status_code) != 200:
                 final = status < 500 and status not in _WORTH_RETRYING
-                raise UnavailableError(f"{url}: HTTP {status} {response.reason}", final)
+                raise UnavailableError(f"HTTP {status} {response.reason}", final)
             with atomic(path) as partial:
                 with partial.open("wb") as file:
-                    for chunk in response.iter_content(2**16):
+                    # Some servers call a .gz file encoded, and it must stay compressed.
+                    for chunk in response.raw.stream(2**16, decode_content=path.suffix != ".gz"):
                         file.write(chunk)
-                        limits.check(file.tell(), limits.IMAGE_BYTES, "bytes or more", url)
-                if path.suffix == ".gz" and "gzip" in response.headers.get("Content-Encoding", ""):
-                    _zip_again(partial)
-                if (problem := _problem_with(partial, check)) is not None:
-                    raise UnavailableError(f"{url}: {problem}")
-    except requests.RequestException as error:
-        raise UnavailableError(f"{url}: {_cause(error)}") from None
-
-
-def _zip_again(path: Path) -> None:
-    """Compress a .gz file again if the server's headers caused it to be decompressed."""
-    with path.open("rb") as plain:
-        if plain.read(2) == b"\x1f\x8b":
-            return
-        plain.seek(0)
-        with (
-            atomic(path) as partial,
-            partial.open("wb") as file,
-            gzip.GzipFile("", "wb", 1, file, mtime=0) as zipped,
-        ):
-            shutil.copyfileobj(plain, zipped)
-
-
-def _cause(error: BaseException) -> str:
-    """Return the innermost cause of an error, which is the most readable one."""
-    while (inner := error.__cause__ or error.__context__) is not None:
-        error = inner
-    return str(error) or type(error).__name__
+                        limits.check(file.tell(), limits.IMAGE_BYTES, "bytes or more", "The file")
+                check(partial)
+    except (InputError, requests.RequestException, urllib3.exceptions.HTTPError) as error:
+        cause: BaseException = error
+        while not isinstance(cause, InputError) and cause.__context__:
+            cause = cause.__context__  # The innermost cause is the most readable one.
+        raise UnavailableError(f"{url}: {cause}", getattr(error, "final", False)) from None

@@ -94,8 +94,13 @@ def test_a_cut_image_fails_its_check(folder, tmp_path):
         abide.check_image(tmp_path / "cut.nii.gz")
 
 
-@pytest.mark.parametrize("fault", ["called zipped", "zipped again"])
-def test_an_image_is_usable_whatever_its_content_encoding(server, source, folder, fault):
-    server.faults["ho_roi_atlas.nii.gz"] = [fault] * 3
+def test_an_image_that_the_server_calls_encoded_stays_compressed(server, source, folder):
+    server.faults["ho_roi_atlas.nii.gz"] = ["called zipped"] * 3
     fetched = source.fetch(abide.ATLAS, abide.check_image).read_bytes()
     assert gzip.decompress(fetched) == gzip.decompress((folder / abide.ATLAS).read_bytes())
+
+
+def test_a_series_that_is_stored_compressed_is_decoded(server, source, folder):
+    server.faults[FIRST] = ["zipped again"]
+    fetched = source.fetch(NAMES[0], abide.check_series)
+    assert fetched.read_bytes() == (folder / NAMES[0]).read_bytes()
