@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
-from snakemake.utils import update_config
 
-from slacc.checking import holding
-from slacc.pipeline import read_steps, sources
-from slacc.pipeline.config import Config
+from slacc.checking import Checks, holding
+from slacc.pipeline import fit_steps, read_steps, sources
+from slacc.pipeline.config import Config, merged, read_schema
+from slacc.pipeline.job import Job, save_result
 
 ROOT = Path(__file__).parents[1]
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
@@ -17,27 +17,39 @@ AS_TEXT = {"dtype": {"subject": str, "site": str}, "keep_default_na": False, "na
 
 
 def checked_config(changes):
-    values = yaml.safe_load((ROOT / "config/config.yaml").read_text())
-    update_config(values, changes)
-    return Config.checked(values, SCHEMA)
+    defaults = yaml.safe_load((ROOT / "config/config.yaml").read_text())
+    return Config(merged(defaults, changes), read_schema(SCHEMA))
 
 
-def run_cohort(folder, table="subjects.tsv", n_shards=0, **study):
-    """The workflow's first three steps, in this process. Returns the cohort table and matrices."""
-    config = checked_config({"source": "study", "study": {"table": str(folder / table), **study}})
-    files = {name: folder / "work" / name for name in ("table", "checksums", "cohort", "matrices")}
-    listing = {"table": str(folder / table), "reading": config.reading("roster")}
-    listing |= {"formula": config.formula, "remove": config.remove, "fit_on": config.fit_on}
-    sources.list_scans(folder / "work/roster", study=listing)
-    settings = {"reading": config.reading(), "formula": config.terms}
-    shards = [folder / f"work/{number}" for number in range(n_shards)]
-    for number, shard in enumerate(shards):
-        read_steps.read_shard(folder / "work/roster", shard, number, n_shards, **settings)
-    settings |= {"min_site_size": 1, "harvard_oxford": False, "shards": shards}
-    read_steps.cohort(folder / "work/roster", **files, **settings)
-    saved = {name: files[name] for name in ("cohort", "matrices")}
+def call(step, inputs, outputs, checks=None, **params):
+    """Run one step as its rule would, but leave its findings and errors to the caller."""
+    result = step(Job(inputs, outputs, params, checks or Checks()))
+    if "result" in outputs:
+        save_result(result, outputs["result"])
+
+
+def list_scans(config, result):
+    call(sources.list_scans, {}, {"result": result}, listing=config.listing, download={})
+
+
+def run_cohort(folder, table="subjects.tsv", n_shards=0, where=(), **study):
+    """List, read and check a study in `folder`/work. Returns the cohort table and the matrices."""
+    study = {"table": str(folder / table), **study}
+    config = checked_config({"source": "study", "study": study, "where": [*where]})
+    work = folder / "work"
+    listed = {"listed": work / "listed"}
+    saved = {name: work / name for name in ("cohort", "matrices")}
+    tables = {name: work / name for name in ("table", "checksums")}
+    list_scans(config, work / "listed")
+
+    reading = {"reading": config.reading, "terms": config.terms}
+    shards = [work / str(number) for number in range(n_shards)]
+    for k, shard in enumerate(shards):
+        call(read_steps.read_shard, listed, {"shard": shard}, **reading, shard=k, shards=n_shards)
+    reading |= {"min_site_size": 1, "harvard_oxford": False, "formats": []}
+    outputs = {"result": saved["cohort"], "matrices": saved["matrices"]}
+    call(read_steps.read_scans, listed | {"parts": shards}, outputs, **reading)
+    call(read_steps.cohort, saved, tables, keeps_missing=study.get("missing") == "keep")
     with holding():
-        read_steps.check(
-            **saved, checked=files["cohort"], model=config.design, output=config["output"]
-        )
-    return pd.read_table(files["table"], **AS_TEXT), np.load(files["matrices"])
+        call(fit_steps.check_study, saved, outputs, design=config.design, output=config["output"])
+    return pd.read_table(tables["table"], **AS_TEXT), np.load(saved["matrices"])

@@ -18,6 +18,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from slacc.checking import flag
 from slacc.datasets.download import Source, UnavailableError
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.record import check_file, read_bytes, read_tsv
@@ -32,7 +33,7 @@ PHENOTYPES = "Phenotypic_V1_0b_preprocessed1.csv"
 ATLAS = "Resources/ho_roi_atlas.nii.gz"
 LABELS = "Resources/ho_labels.csv"
 _COLUMNS = ("FILE_ID", "SUB_ID", "SITE_ID", "AGE_AT_SCAN", "SEX", "DX_GROUP", "func_mean_fd")
-PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
+_PATIENCE = 6  # seconds for the first file, so that an unreachable source is reported at once
 
 _MISSING = ("-9999", "-9999.0", "`")  # The last is a typing error in CURRENT_MED_STATUS
 
@@ -48,9 +49,25 @@ def file_name(subject: str, pipeline: str, strategy: str, derivative: str) -> st
 def fetch_phenotypes(source: Source) -> Path:
     """Fetch the phenotype table, and return its local path."""
     try:
-        return source.fetch(PHENOTYPES, _check_phenotypes, PATIENCE)
+        return source.fetch(PHENOTYPES, _check_phenotypes, _PATIENCE)
     except UnavailableError as error:
         raise unreachable(source, str(error)) from None
+
+
+def fetch_atlas(source: Source, required: bool) -> dict[str, str]:
+    """Fetch the Harvard-Oxford `volume` and its `labels`, and return their local paths.
+
+    With time series they only describe the report's regions, so a failure is then a note.
+    """
+    paths = {}
+    for key, name, check in (("volume", ATLAS, check_image), ("labels", LABELS, _check_labels)):
+        try:
+            paths[key] = str(source.fetch(name, check, _PATIENCE))
+        except UnavailableError as error:
+            if required and key == "volume":
+                raise unreachable(source, str(error)) from None
+            flag("unavailable", f"The report will lack the atlas's {key}: {error}")
+    return paths
 
 
 def read_phenotypes(
@@ -98,7 +115,7 @@ def read_phenotypes(
         scan_table = scan_table.excluding(dict.fromkeys(table.index[excluded], reason))
     roles = pd.DataFrame({"subject": table.index, "site": sites})
     chosen = replace(scan_table, cells=table).where(where, roles)
-    return replace(chosen, cells=scan_table.cells).sorted()
+    return replace(chosen, cells=scan_table.cells)
 
 
 def read_labels(path: Path) -> dict[str, str]:
@@ -138,7 +155,7 @@ def unreachable(source: Source, problem: str) -> InputError:
     )
 
 
-def check_labels(path: Path) -> None:
+def _check_labels(path: Path) -> None:
     """Raise an error unless the file is a complete table of labels."""
     _check_last_line(path)
     read_labels(path)

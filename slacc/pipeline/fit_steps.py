@@ -1,30 +1,19 @@
-"""Steps that choose the number of patterns, fit the model to all scans, and write the matrices.
+"""Steps that check the study, choose the number of patterns, fit, and write the matrices.
 
 The number of patterns is chosen on the training scans of the first split. The stable patterns are
 those that recur when the participants are resampled.
 """
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from slacc._files import read_json, write_json
 from slacc._storage import mapped
+from slacc.analysis.check import check
 from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, fit
-from slacc.checking import Checks
 from slacc.exceptions import InputError
 from slacc.formats.record import write_tsv
 from slacc.harmonizing.estimator import SLACC, load
+from slacc.inference import selection
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
-from slacc.inference.selection import (
-    candidate_statistics,
-    choose_n_patterns,
-    criteria_table,
-    fold_loss,
-    halving_agreements,
-)
 from slacc.inference.tables import stable_tables, write_tables
 from slacc.model import persistence
 from slacc.model.inputs import Inputs
@@ -32,174 +21,114 @@ from slacc.model.splits import Split
 from slacc.options import OutputOptions
 from slacc.output.folder import OutputFolder, Run
 from slacc.output.matrices import Folder, writer_for
-from slacc.pipeline.read_steps import read_batches, read_cohort
+from slacc.pipeline.job import Job, read_result, read_results, save_result
+from slacc.pipeline.read_steps import saved_study
 from slacc.study.provenance import Provenance
 
 
-def fit_candidate(
-    cohort: Path,
-    edges: Path,
-    result: Path,
-    numbers: list[int],
-    model: dict[str, Any],
-    splitting: dict[str, Any],
-    halvings: int,
-) -> None:
-    """Fit each of the candidate `numbers` of patterns that is below the number of regions."""
-    train = _training(cohort, edges, splitting)
-    records = []
-    for n_patterns in numbers:
-        if n_patterns >= train.layout.n_regions:
-            continue
-        template = SLACC(n_patterns, **model)
-        curve = []
-        if halvings and can_resample(train):
-            seed = splitting["seed"]
-            curve = halving_agreements(template, train, n_patterns, range(halvings), seed)
-        records.append({"fit": candidate_statistics(template, train), "halvings": curve})
-    write_json(records, result)
+def check_study(job: Job) -> dict[str, Any]:
+    """Check the study as a fit would, and return it with the scans that a model learns from."""
+    output = job.params.output
+    writer_for(job.study, output["format"])  # A format that cannot hold it is refused before a fit.
+    model = SLACC(**job.params.design, reference_site=output["reference_site"])
+    return saved_study(check(job.study, model).study)
 
 
-def validate_candidate(
-    cohort: Path,
-    edges: Path,
-    result: Path,
-    n_patterns: int,
-    model: dict[str, Any],
-    splitting: dict[str, Any],
-    fold: int,
-    folds: int,
-) -> None:
+def fit_candidate(job: Job) -> list[dict[str, Any]]:
+    """Fit one candidate number of patterns, unless it is too large for the study."""
+    count, seed = job.params.n_patterns, job.params.splitting["seed"]
+    if count >= len(job.study.regions):
+        return []
+    model = SLACC(count, **job.params.model)
+    train = _training(job)
+    halvings = range(job.params.halvings if can_resample(train) else 0)
+    curve = selection.halving_agreements(model, train, count, halvings, seed) if halvings else []
+    return [{"fit": selection.candidate_statistics(model, train), "halvings": curve}]
+
+
+def validate_candidate(job: Job) -> list[dict[str, Any]]:
     """Compute one candidate's loss on one fold of the cross-validation."""
-    train = _training(cohort, edges, splitting)
-    row = None
-    if n_patterns < train.layout.n_regions:
-        row = fold_loss(SLACC(n_patterns, **model), train, fold, folds, splitting["seed"])
-    write_json(row, result)
+    params = job.params
+    if params.n_patterns >= len(job.study.regions):
+        return []
+    model = SLACC(params.n_patterns, **params.model)
+    seed = params.splitting["seed"]
+    return [selection.fold_loss(model, _training(job), params.fold, params.folds, seed)]
 
 
-def select(
-    candidates: list[Path],
-    table: Path,
-    choice: Path,
-    rule: str,
-    gamma: float,
-    fixed: int | None,
-    folds: list[Path] | None = None,
-) -> None:
+def select(job: Job) -> dict[str, Any]:
     """Gather the candidates' criteria, and choose the number of patterns."""
-    records = read_batches(candidates)
+    rule, fixed = job.params.rule, job.params.fixed
+    records = read_results(job.input.candidates)
     fits = [record["fit"] for record in records]
     if not fits or fixed not in (None, *(fit["n_patterns"] for fit in fits)):
         setting = "selection.candidates" if fixed is None else "selection.fixed"
         raise InputError(
             f"The number of patterns must be below the number of regions. Lower {setting}."
         )
-    losses = [row for row in map(read_json, folds or []) if row]
     halvings = [each for record in records for each in record["halvings"]]
     if rule == "stability" and not halvings:
         raise InputError(
             "There are too few participants to split the study in half. "
             "Choose another selection.rule."
         )
-    chosen = choose_n_patterns(criteria_table(fits, gamma, losses, halvings), rule, fixed)
-    write_tsv(chosen.table, table)
-    write_json({"n_patterns": chosen.n_patterns, "rule": rule, "warning": chosen.warning}, choice)
+    losses = read_results(job.input.folds)
+    criteria = selection.criteria_table(fits, job.params.gamma, losses, halvings)
+    chosen = selection.choose_n_patterns(criteria, rule, fixed)
+    write_tsv(chosen.table, job.output.table)
+    save_result(chosen.n_patterns, job.output.choice)
+    return vars(chosen)
 
 
-def fit_everyone(
-    cohort: Path,
-    matrices: Path,
-    edges: Path,
-    choice: Path,
-    fitted: Path,
-    tables: list[Path],
-    model: dict[str, Any],
-    representation: str,
-    log_offset: float,
-) -> None:
+def fit_everyone(job: Job) -> None:
     """Fit the model to all included scans, and save it with the tables of its patterns."""
-    study = read_cohort(cohort, matrices)
-    values = mapped(edges)
-    settings = Settings(chosen_model(choice, model), representation, log_offset=log_offset)
-    result = Harmonized(study, fit(study, values, settings), is_own=True, values=values)
-    persistence.write(fitted, result.fitted)
-    result.write_patterns(tables[0].parent)
+    values = mapped(job.input.edges)
+    params = job.params
+    settings = Settings(chosen_model(job), params.representation, log_offset=params.log_offset)
+    result = Harmonized(job.study, fit(job.study, values, settings), is_own=True, values=values)
+    persistence.write(job.output.fitted, result.fitted)
+    result.write_patterns(job.output.tables[0].parent)
 
 
-def write_shard(
-    cohort: Path,
-    matrices: Path,
-    fitted: Path,
-    folder: Path,
-    output: dict[str, Any],
-    number: int,
-    shards: int,
-) -> None:
+def write_shard(job: Job) -> None:
     """Write one share of a large study's harmonized matrices."""
-    study = read_cohort(cohort, matrices)
-    model = persistence.read(fitted)
-    harmonizer = Provenance.of(model).harmonizer(model, output["valid_correlation"])
-    n_scans = len(study.packed)
-    rows = slice(number * n_scans // shards, (number + 1) * n_scans // shards)
-    writer = writer_for(study, output["format"], RESERVED)
-    Folder(folder, harmonizer, study, writer).write_shard(rows)
+    model = persistence.read(job.input.fitted)
+    harmonizer = Provenance.of(model).harmonizer(model, job.params.output["valid_correlation"])
+    writer = writer_for(job.study, job.params.output["format"], RESERVED)
+    rows = job.share_of(len(job.study.packed))
+    Folder(job.output.folder, harmonizer, job.study, writer).write_shard(rows)
 
 
-def harmonize_everyone(
-    cohort: Path,
-    matrices: Path,
-    fitted: Path,
-    folder: Path,
-    output: dict[str, Any],
-    checks: Checks,
-    overwrite: bool = False,
-    shards: Sequence[Path] = (),
-) -> None:
-    """Fill the output folder from the `shards`, or write the matrices here if there are none."""
-    result = Harmonized(read_cohort(cohort, matrices), persistence.read(fitted), is_own=True)
-    destination = OutputFolder(folder, model=fitted, run=Run(overwrite=overwrite, checks=checks))
-    with result.writing(destination, OutputOptions(**output), shards=shards):
+def harmonize_everyone(job: Job) -> None:
+    """Fill the output folder from the shards, or write the matrices here if there are none."""
+    result = Harmonized(job.study, persistence.read(job.input.fitted), is_own=True)
+    run = Run(overwrite=job.params.overwrite, checks=job.checks)
+    destination = OutputFolder(job.params.folder, model=job.input.fitted, run=run)
+    with result.writing(destination, OutputOptions(**job.params.output), shards=job.input.shards):
         pass
 
 
-def resample(
-    cohort: Path,
-    edges: Path,
-    choice: Path,
-    result: Path,
-    model: dict[str, Any],
-    numbers: list[int],
-    method: str,
-    seed: int,
-) -> None:
+def resample(job: Job) -> list[Any]:
     """Find the patterns of each numbered subsample."""
-    template = chosen_model(choice, model)
-    inputs = read_cohort(cohort).sample_to_fit(mapped(edges)).inputs()
-    numbers = numbers if can_resample(inputs) else []
-    found = (resample_patterns(template, inputs, number, seed, method) for number in numbers)
-    write_json([{name: each.tolist() for name, each in one.items()} for one in found], result)
+    params = job.params
+    inputs = job.modelled.inputs()
+    model = chosen_model(job)
+    numbers = params.numbers if can_resample(inputs) else []
+    return [resample_patterns(model, inputs, k, params.seed, params.method) for k in numbers]
 
 
-def consensus(
-    cohort: Path, edges: Path, fitted: Path, tables: list[Path], resamples: list[Path] | None = None
-) -> None:
+def consensus(job: Job) -> None:
     """Combine the subsamples' patterns into the stable patterns, and write their tables."""
-    study = read_cohort(cohort)
-    saved = read_batches(resamples or [])
-    found = [{name: np.array(each) for name, each in one.items()} for one in saved]
-    stable = combine_resamples(load(fitted), found)
-    write_tables(
-        stable_tables(stable, study.sample(mapped(edges)).inputs(), study), tables[0].parent
-    )
+    stable = combine_resamples(load(job.input.fitted), read_results(job.input.resamples))
+    inputs = job.study.sample(mapped(job.input.edges)).inputs()
+    write_tables(stable_tables(stable, inputs, job.study), job.output.tables[0].parent)
 
 
-def chosen_model(choice: Path, model: dict[str, Any]) -> SLACC:
-    """Make an unfitted model with the number of patterns that `select` chose."""
-    return SLACC(read_json(choice)["n_patterns"], **model)
+def chosen_model(job: Job) -> SLACC:
+    """Make the job's unfitted model, with the number of patterns that `select` chose."""
+    return SLACC(read_result(job.input.choice), **job.params.model)
 
 
-def _training(cohort: Path, edges: Path, splitting: dict[str, Any]) -> Inputs:
-    """Read the training scans of the first split."""
-    sample = read_cohort(cohort).sample_to_fit(mapped(edges))
-    return sample.rows(~Split(0, **splitting).held_out(sample)).inputs()
+def _training(job: Job) -> Inputs:
+    """Return the training scans of the first split."""
+    return job.modelled.rows(~Split(0, **job.params.splitting).held_out(job.modelled)).inputs()

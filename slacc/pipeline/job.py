@@ -1,6 +1,6 @@
-"""Run one step of the workflow as a job, with a log and with plain error messages."""
+"""Run one step of the workflow as a job, and pass its results on to later jobs."""
 
-import inspect
+import json
 import resource
 import sys
 import time
@@ -8,59 +8,115 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
-from slacc.checking import checking, flag_all, load_findings, save_findings
+import numpy as np
+import pandas as pd
+
+from slacc._files import read_json, write_text
+from slacc._storage import mapped
+from slacc.checking import Checks, checking, flag_all, load_findings, save_findings
 from slacc.exceptions import InputError
+from slacc.model.splits import Sample
 from slacc.output.staging import Stopped, stopping_cleanly
+from slacc.study.regions import RegionSet
+from slacc.study.scan_table import ScanTable
+from slacc.study.study import Study
 
-_ERROR = "ERROR: "
+_Named = dict[str, Any]
 
 
-def run_step(step: str, arguments: dict[str, Any], log: Path) -> None:
-    """Call a step, and write its warnings and any error to the job's log.
+class Job:
+    """A rule's named inputs, outputs and params, and the checks that collect its findings."""
 
-    Parameters
-    ----------
-    step : str
-        A function of this package, as "module.function".
-    arguments : dict
-        The step's keyword arguments, and some optional ones that are handled here. With `allow`,
-        the job's findings are settled, and `strict` makes a note stop it too. Without it, they
-        are left to a later job. `earlier_warnings` are files of findings that the job takes over,
-        and `warnings` is the file for its own. A step with a parameter `checks` gets them.
-    log : Path
-        The job's log file.
+    def __init__(self, inputs: _Named, outputs: _Named, params: _Named, checks: Checks) -> None:
+        self.input = SimpleNamespace(**inputs)
+        self.output = SimpleNamespace(**outputs)
+        self.params = SimpleNamespace(**params)
+        self.checks = checks
+
+    @cached_property
+    def study(self) -> Study:
+        """The study of the input `cohort`. It holds values only if `matrices` is an input too."""
+        return read_cohort(self.input.cohort, vars(self.input).get("matrices"))
+
+    @cached_property
+    def modelled(self) -> Sample:
+        """The input `edges` of the scans that a model may be fitted to."""
+        return self.study.sample_to_fit(mapped(self.input.edges))
+
+    def share_of(self, count: int) -> slice:
+        """Choose this job's share of so many scans, by the params `shard` and `shards`."""
+        shard, shards = self.params.shard, self.params.shards
+        return slice(count * shard // shards, count * (shard + 1) // shards)
+
+
+def run_step(step: str, inputs: _Named, outputs: _Named, params: _Named, log: Path) -> None:
+    """Call the function "module.function" of this package, and log its warnings and any error.
+
+    What it returns is saved as the output `result`. It takes over the findings in the input
+    `earlier_warnings`, and saves its own as the output `warnings`. Only a job with the param
+    `allow` stops at a finding, so that those of several jobs are reported together.
     """
-    warnings_file = arguments.pop("warnings", None)
-    allow = arguments.pop("allow", None)
-    strict = "`strict: true`" if arguments.pop("strict", False) else ""
+    strict = "`strict: true`" if params.get("strict") else ""
+    allow = params.get("allow")
     with _logged(log), stopping_cleanly():
         with checking(allow, strict, defer=allow is None) as checks:
-            flag_all(load_findings(arguments.pop("earlier_warnings", [])))
-            function = import_step(step)
-            if "checks" in inspect.signature(function).parameters:
-                arguments["checks"] = checks
-            function(**arguments)
+            flag_all(load_findings(inputs.get("earlier_warnings", [])))
+            result = import_step(step)(Job(inputs, outputs, params, checks))
         checks.show()
-        if warnings_file is not None:
-            save_findings(checks.findings, warnings_file)
+        if "result" in outputs:
+            save_result(result, outputs["result"])
+        if "warnings" in outputs:
+            save_findings(checks.findings, outputs["warnings"])
 
 
-def import_step(step: str) -> Callable[..., None]:
+def import_step(step: str) -> Callable[[Job], Any]:
     """Import the function that a rule names. A job thus loads only the libraries that it needs."""
     module, name = step.split(".")
-    function: Callable[..., None] = getattr(import_module(f"slacc.pipeline.{module}"), name)
-    return function
+    return getattr(import_module(f"slacc.pipeline.{module}"), name)
 
 
-def errors_since(started: float, logs: Path) -> list[str]:
-    """Collect the distinct errors that jobs have logged since the time `started`."""
-    fresh = (log for log in sorted(logs.rglob("*.log")) if log.stat().st_mtime >= started - 1)
-    messages = (log.read_text("utf-8", "replace").partition(_ERROR)[2].strip() for log in fresh)
-    return [_ERROR + message for message in dict.fromkeys(messages) if message]
+def save_result(result: Any, path: Path) -> None:
+    """Save a result as JSON, with any tables and arrays in it."""
+
+    def plain(value: Any) -> dict[str, Any]:
+        is_table = isinstance(value, pd.DataFrame)
+        return {"__table__": value.to_dict("list")} if is_table else {"__array__": value.tolist()}
+
+    write_text(json.dumps(result, default=plain), path)
+
+
+def read_result(path: Path) -> Any:
+    """Read what `save_result` saved."""
+
+    def restored(saved: dict[str, Any]) -> Any:
+        if "__table__" in saved:
+            return pd.DataFrame(saved["__table__"])
+        return np.array(saved["__array__"]) if "__array__" in saved else saved
+
+    return json.loads(path.read_text("utf-8"), object_hook=restored)
+
+
+def read_results(paths: list[Path]) -> list[Any]:
+    """Join the results of jobs that each returned a list."""
+    return [each for path in paths for each in read_result(path)]
+
+
+def read_cohort(cohort: Path, matrices: Path | None = None) -> Study:
+    """Read a study that a step saved. Without `matrices`, it holds no values."""
+    saved = read_json(cohort)
+    return Study(
+        scan_table=ScanTable.from_json(saved),
+        kind=saved["kind"],
+        region_set=RegionSet(**saved["regions"]),
+        packed=np.empty((0, 0)) if matrices is None else mapped(matrices),
+        recipe=saved["recipe"],
+    )
 
 
 @contextmanager
@@ -77,25 +133,18 @@ def _logged(log: Path) -> Iterator[None]:
     warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
     try:
         yield
-    except (InputError, OSError) as error:
-        tell(f"{_ERROR}{error}")
-        sys.exit(1)
     except Stopped as stop:
         tell(
-            f"{_ERROR}{stop} If the job reached its time limit on a cluster, give it more with "
+            f"ERROR: {stop} If the job reached its time limit on a cluster, give it more with "
             "--set-resources RULE:runtime=MINUTES, or a partition with a longer limit."
         )
         sys.exit(stop.exit_status)
-    except Exception:
-        tell(_ERROR + traceback.format_exc())
+    except Exception as error:
+        expected = isinstance(error, InputError | OSError)
+        tell(f"ERROR: {error if expected else traceback.format_exc()}")
         sys.exit(1)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
     with log.open("a", encoding="utf-8") as file:
         seconds = time.monotonic() - started
-        peak = _peak_megabytes()
         print(f"Finished in {seconds:.1f} s, with a memory peak of {peak:.0f} MB.", file=file)
-
-
-def _peak_megabytes() -> float:
-    """Return the most memory that this process has used."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6

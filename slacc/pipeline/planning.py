@@ -13,157 +13,120 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from slacc._files import read_json, safe_stems
+import yaml
+
+from slacc._files import safe_stems
 from slacc.checking import holding
 from slacc.exceptions import InputError
-from slacc.options import ReadingOptions
 from slacc.pipeline.config import Config
+
+SOURCE_RECORD = "work/data.yaml"  # It says whose results a folder holds, even without a report.
 
 
 class Plan:
-    """The scans of a run, and how they are shared among jobs."""
+    """The scans of an analysis, and how they are shared among jobs."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
 
     @cached_property
     def subjects(self) -> dict[str, dict[str, str]]:
-        """The id and files of each included scan, under a key that is safe in a path."""
-        from slacc.pipeline import sources  # pandas is slow to import.
-        from slacc.study.scan_table import FILES
-        from slacc.study.subjects import read_subjects
+        """The id and files of each included scan, under a key that is safe in a path.
 
-        config = self.config
-        if config.source == "abide":
-            server = sources.server_of(config["abide"]["source"], config["download"])
-            scan_table, _ = sources.list_abide(server, config.abide_files, config.abide_rules)
-        else:
-            try:
-                with holding():  # The job `list_scans` finds the same, and passes it on.
-                    options = ReadingOptions.of(**config.reading())
-                    table = Path(config["study"]["table"]).expanduser().absolute()
-                    scan_table = read_subjects(table, options, [], survey=False).sorted()
-            except InputError:
-                return {}  # The job `list_scans` will report the error.
-        files = scan_table.included.scans[[*FILES]].query("path != ''")
+        Scans that no job takes singly, and that the user cannot edit, need no entry.
+        """
+        if self.config.source != "study" and self.config.kind != "image":
+            return {}
+        from slacc.pipeline.sources import scans_of  # pandas is slow to import.
+
+        with holding():  # The job `list_scans` finds the same, and passes it on.
+            scans, _ = scans_of(self.config.listing, self.config["download"], survey=False)
+        files = scans.included.scans[["path", "confounds", "mask"]].query("path != ''")
         records = files.rename_axis("id").reset_index().to_dict("records")
         return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
 
     @property
     def shards(self) -> int:
         """The number of jobs among which the scans are shared, to be read or written."""
-        scans = len(self.subjects) if self.config.source == "study" else 1
-        return max(1, math.ceil(scans / self.config["scans_per_job"]))
+        return max(1, math.ceil(len(self.subjects) / self.config["scans_per_job"]))
 
-    @property
-    def reading_shards(self) -> int:
-        """The number of `read_shard` jobs. It is zero if `cohort` needs none."""
-        alone = self.config.kind == "image" or self.config["study"]["stack"] or self.shards == 1
-        return 0 if alone else self.shards
+    @cached_property
+    def files(self) -> list[str]:
+        """The user's table and the files that it leads to."""
+        own = [self.config.data.get("table"), self.config.data.get("region_names")]
+        listed = (scan[role] for scan in self.subjects.values() for role in scan if role != "id")
+        return [*filter(None, dict.fromkeys([*own, *listed, self.config.reading["atlas"]]))]
 
-    @property
-    def image_checks(self) -> dict[str, Any]:
-        """The params with which `list_scans` stops a study of images before any is parcellated."""
-        if (self.config.source, self.config.kind) != ("study", "image"):
-            return {}
-        reading = self.config.reading()
-        images = {name: reading[name] for name in ("atlas", "skip_incomplete")}
-        return {"images": images, "allow": self.config["allow"]}
-
-    def reading_megabytes(self, wildcards: Any, input: Any) -> float:
-        """Estimate what a reading job holds in memory. The matrices go straight to disk."""
-        saved = read_json(input.scan_list)
-        if self.config.kind == "image":
-            return 400 + 0.02 * len(saved["ids"])  # SciPy is loaded to read the atlas.
-        # As Python's strings, a text file's cells take many times its size.
-        copies = 1 if str(self.config["study"]["stack"]).lower().endswith(".npy") else 15
-        return float(copies * saved.get("file_megabytes", 0) + 0.02 * len(saved["ids"]))
-
-    def shard_megabytes(self, wildcards: Any, input: Any) -> float:
-        """Estimate the size of the data that one shard reads."""
-        saved = read_json(input.scan_list)
-        files = saved["file_megabytes"] * len(saved["ids"])
-        return float(max(files, saved["matrix_megabytes"]) / self.shards)
-
-    def state(self, key: str | None = None) -> str:
-        """Return a text that changes when the user's table or files do, or one scan's with `key`.
-
-        The files are not declared as inputs, so that all the missing ones are reported together.
-        """
-        if self.config.source != "study":
-            return ""
-        subjects = [self.subjects[key]] if key else self.subjects.values()
-        files = [path for subject in subjects for role, path in subject.items() if role != "id"]
-        tables = [self.config["study"][name] or "" for name in ("table", "region_names")]
-        return _fingerprint(files if key else [*tables, *files])
+    @cached_property
+    def megabytes(self) -> list[float]:
+        """The size of each of the `files`."""
+        return [path.stat().st_size / 1e6 for path in map(Path, self.files) if path.is_file()]
 
 
-def _fingerprint(names: Iterable[str]) -> str:
-    """Hash the names, sizes and modification times of files."""
+def fingerprint(names: Iterable[Any]) -> str:
+    """Hash the names, sizes and modification times of files, so that an edit reruns a job.
+
+    The user's files are not declared as inputs, so that all the missing ones are reported together.
+    """
     digest = hashlib.sha256()
-    for name in names:
+    for name in filter(None, names):
         path = Path(name).expanduser()
         stat = path.stat() if path.is_file() else None
-        digest.update(repr((name, stat and (stat.st_size, stat.st_mtime_ns))).encode())
+        digest.update(repr((str(name), stat and (stat.st_size, stat.st_mtime_ns))).encode())
     return digest.hexdigest()[:16]
 
 
-def share_cache(workflow: Any) -> None:
-    """Give submitted jobs a cache in the working directory, unless the user has chosen one.
+def check_results(config: Config, results: Path) -> None:
+    """Refuse to replace the matrices, the models or the findings of another study."""
+    held = ("harmonized/*/*", "models/*", "associations/*", "report.html")
+    record = next(filter(Path.is_file, (results / SOURCE_RECORD, results / "config.yaml")), None)
+    if config["overwrite"] or not record or not any(any(results.glob(each)) for each in held):
+        return
 
-    Each job starts Snakemake anew, which fails if it cannot write its cache in the home folder.
+    def data_of(values: dict[str, Any]) -> object:
+        table = values["source"] == "study" and Path(values["study"]["table"])
+        return table.expanduser().resolve() if table else values["source"]
+
+    if (earlier := data_of(yaml.safe_load(record.read_text("utf-8")))) != data_of(config.values):
+        raise InputError(
+            f"{results} holds the results of {earlier}, which this run would replace. "
+            "Give this study a `name` of its own, or set `overwrite: true`."
+        )
+
+
+def errors_since(started: float, logs: Iterable[Path]) -> list[str]:
+    """Collect the distinct errors that jobs have logged since the time `started`."""
+    fresh = (log for log in sorted(logs) if log.stat().st_mtime >= started - 1)
+    found = (log.read_text("utf-8", "replace").partition("ERROR: ")[2].strip() for log in fresh)
+    return [f"ERROR: {message}" for message in dict.fromkeys(found) if message]
+
+
+def within_limits(minutes: int, partition: object, workflow: Any, most: int | None) -> int:
+    """Lower a requested time to the config's limit, `most`, and to that of a SLURM partition.
+
+    By default SLURM accepts a job that asks for more than its partition allows, and never runs it.
     """
-    if workflow.non_local_exec:
-        os.environ.setdefault("XDG_CACHE_HOME", str(Path(".snakemake/cache").absolute()))
+    limits = [minutes, most]
+    chosen_later = getattr(workflow.executor_settings, "partition_config", None)
+    chosen_later = chosen_later or os.environ.get("SNAKEMAKE_SLURM_PARTITIONS")
+    if getattr(workflow.executor_plugin, "name", None) == "slurm" and not chosen_later:
+        limits.append(partition_minutes(partition and str(partition).strip("'\"")))
+    return min(each for each in limits if each)
 
 
-class TimeLimit:
-    """The longest time that a job of a Snakemake `workflow` may request.
+def limit_groups(workflow: Any, most: int | None) -> None:
+    """Cap the time of groups too. Snakemake adds up their members', and has no such setting."""
+    from snakemake.resources import GroupResources
 
-    By default SLURM accepts a job that requests more than its partition allows, and never starts
-    it.
-    """
+    add_up = GroupResources.basic_layered
 
-    def __init__(self, workflow: Any, max_minutes: int | None) -> None:
-        self._workflow = workflow
-        self._max_minutes = max_minutes
+    def capped(*arguments: Any, **options: Any) -> Mapping[str, Any]:
+        total = dict(add_up(*arguments, **options))
+        if isinstance(minutes := total.get("runtime"), int):
+            total["runtime"] = within_limits(minutes, total.get("slurm_partition"), workflow, most)
+        return total
 
-    def for_rule(self, minutes: int, rule: str) -> int:
-        """Cap the request of one job."""
-        setting = self._workflow.get_rule(rule).resources.get("slurm_partition")
-        partition = setting.raw if setting.is_evaluable() else setting.value
-        return self._capped(minutes, partition)
-
-    def apply_to_groups(self) -> None:
-        """Cap the requests of groups. Snakemake adds up their members', and has no such setting."""
-        from snakemake.resources import GroupResources
-
-        add_up = GroupResources.basic_layered
-
-        def capped(*arguments: Any, **options: Any) -> Mapping[str, Any]:
-            total = dict(add_up(*arguments, **options))
-            if isinstance(total.get("runtime"), int):
-                total["runtime"] = self._capped(total["runtime"], total.get("slurm_partition"))
-            return total
-
-        GroupResources.basic_layered = capped
-
-    def _capped(self, minutes: int, partition: object) -> int:
-        """Lower a requested time to the config's limit and to the partition's."""
-        if self._max_minutes is not None:
-            minutes = min(minutes, self._max_minutes)
-        if self._partition_is_known():
-            name = None if partition is None else str(partition).strip("'\"")
-            minutes = min(minutes, partition_minutes(name) or minutes)
-        return minutes
-
-    def _partition_is_known(self) -> bool:
-        """Tell whether jobs go to SLURM, and the plugin does not choose partitions by itself."""
-        plugin = self._workflow.executor_plugin
-        if plugin is None or plugin.name != "slurm":
-            return False
-        chooses = getattr(self._workflow.executor_settings, "partition_config", None)
-        return not chooses and "SNAKEMAKE_SLURM_PARTITIONS" not in os.environ
+    GroupResources.basic_layered = capped
 
 
 @cache

@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from threadpoolctl import threadpool_info
 
-from slacc._files import read_json, write_bytes, write_text
+from slacc._files import write_bytes, write_text
 from slacc._storage import take_rows
-from slacc.analysis.associate import FILES
-from slacc.analysis.associate import associate as associate_study
-from slacc.checking import Checks, write_warnings
+from slacc.analysis.associate import FILES, associate
+from slacc.checking import write_warnings
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import naming
 from slacc.formats.record import read_tsv
@@ -21,148 +19,102 @@ from slacc.model.design import needed_columns
 from slacc.options import AssociationOptions, EvaluationOptions
 from slacc.output.earlier import Harmonization
 from slacc.output.folder import LISTING, OutputFolder, Run
-from slacc.pipeline.read_steps import read_cohort
+from slacc.pipeline.job import Job, read_result
 from slacc.report.page import Comparison, Output, Report, draw_comparison, settings_text
 from slacc.study.provenance import Provenance
 from slacc.study.scan_table import ScanTable, check_fittable
-from slacc.study.study import Study
 
 # These columns stay text, even where they look like numbers.
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
 
 
-def figures(
-    regions: Path,
-    summary: Path,
-    selection: Path,
-    tests: list[Path],
-    folder: Path,
-    space: str,
-    synthetic: bool,
-) -> None:
+def figures(job: Job) -> None:
     """Draw the figures of one modelled space."""
-    described = read_regions(regions)
-    found = _paper_tests(tests)
-    draw_comparison(folder, space, described, _table(summary), _table(selection), found, synthetic)
+    space = job.params.space
+    summary, selection = _table(job.input.summary), _table(job.input.selection)
+    tests = _paper_tests(job, space)
+    draw_comparison(
+        job.output.folder, space, _regions(job), summary, selection, tests, job.params.synthetic
+    )
 
 
-def report(
-    cohort: Path,
-    regions: Path,
-    tables: list[Path],
-    checks: Checks,
-    models: list[Path],
-    harmonized: list[Path],
-    page: Path,
-    resolved: Path,
-    kept: Path,
-    pictures: Path,
-    settings: dict[str, Any],
-    choices: list[Path],
-    selections: list[Path],
-    tests: list[Path],
-    figures: list[Path],
-) -> None:
-    """Write the report, and beside it the settings, the warnings and the patterns' pictures.
-
-    `models` and `harmonized` are by representation, and the last four lists by modelled space.
-    """
-    comparisons = {
-        folder.name: Comparison(
-            choice=Choice(**read_json(choice), table=_table(selection)),
-            tests=_paper_tests([path for path in tests if path.parent.name == folder.name]),
-            figures=folder,
-        )
-        for folder, choice, selection in zip(figures, choices, selections, strict=True)
-    }
+def report(job: Job) -> None:
+    """Write the report, and beside it the settings, the warnings and the patterns' pictures."""
+    settings = job.params.settings
     given = settings | settings["selection"] | settings["consensus"] | settings["evaluation"]
+    comparisons = {
+        folder.name: Comparison(Choice(**read_result(path)), _paper_tests(job, folder.name), folder)
+        for folder, path in zip(job.input.figures, job.input.selections, strict=True)
+    }
     found = Report(
-        study=read_cohort(cohort),
-        regions=read_regions(regions),
+        study=job.study,
+        regions=_regions(job),
         options=EvaluationOptions(**{name: given[name] for name in vars(EvaluationOptions())}),
-        models={path.stem: persistence.read(path) for path in models},
-        tables={path.name: _table(path) for path in tables},
+        models={path.stem: persistence.read(path) for path in job.input.models},
+        tables={path.name: _table(path) for path in (*job.input.tables, *job.input.stable)},
         comparisons=comparisons,
         config=settings,
     )
-    outputs = {
-        each.name: Output(f"harmonized/{each.name}/", _table(each / LISTING).get("validity_shift"))
-        for each in harmonized
-    }
-    found.write(page, settings["name"], outputs, checks.messages)
-    pictures.mkdir(parents=True, exist_ok=True)
+    outputs = {}
+    for name in found.models:
+        listing = _table(job.output.page.parent / "harmonized" / name / LISTING)
+        outputs[name] = Output(f"harmonized/{name}/", listing.get("validity_shift"))
+    found.write(job.output.page, settings["name"], outputs, job.checks.messages)
+    job.output.pictures.mkdir(parents=True, exist_ok=True)
     for card in found.cards:
-        write_bytes(card.picture, pictures / f"{card.summary['pattern']}.png")
-    write_warnings(checks.messages, kept)
-    write_text(settings_text(settings), resolved)
+        write_bytes(card.picture, job.output.pictures / f"{card.summary['pattern']}.png")
+    write_warnings(job.checks.messages, job.output.notes)
+    write_text(settings_text(settings), job.output.settings)
 
 
-def _paper_tests(paths: list[Path]) -> PaperTests:
-    return PaperTests(**{path.stem: _table(path) for path in paths})
-
-
-def read_regions(path: Path) -> pd.DataFrame:
-    """Read the table that the step `regions` wrote, indexed by region."""
-    return _table(path).set_index("region")
-
-
-def _table(path: Path) -> pd.DataFrame:
-    """Read one of the workflow's tables."""
-    table = read_tsv(path, _TEXT)
-    return table.fillna({"network": ""})
-
-
-def associate(
-    cohort: Path,
-    matrices: Path,
-    regions: Path,
-    checks: Checks,
-    page: Path,
-    options: dict[str, Any],
-    harmonize: bool,
-    valid_correlation: bool,
-    skip_incomplete: bool,
-    name: str,
-    synthetic: bool,
-    fitted: Path | None = None,
-    stable: list[Path] | None = None,
-) -> None:
-    """Test the raw matrices, or those that the model `fitted` gives, and fill the page's folder."""
-    testing = AssociationOptions(**options)
-    destination = OutputFolder(page.parent, run=Run(checks=checks))
+def associations(job: Job) -> None:
+    """Test the raw matrices, or those that the model gives, and fill the page's folder."""
+    params, study = job.params, job.study
+    options = AssociationOptions(**params.options)
+    destination = OutputFolder(job.output.page.parent, run=Run(checks=job.checks))
     destination.check(FILES)
-    study = read_cohort(cohort, matrices)
-    model = None if fitted is None else persistence.read(fitted)
-    scan_table = _with_tested_columns(study, testing.formula, skip_incomplete)
-    if harmonize and model is not None:
+    model = persistence.read(job.input.fitted) if job.input.fitted else None
+    scan_table = _with_tested_columns(study.scan_table, options.formula, params.skip_incomplete)
+    if params.harmonize and model is not None:
         # They are harmonized here, so that the tests do not depend on the format of the files.
-        harmonizer = Provenance.of(model).harmonizer(model, valid_correlation)
+        harmonizer = Provenance.of(model).harmonizer(model, params.valid_correlation)
         study = replace(study, packed=harmonizer.entries(study.sample()))
     rows = study.included.scans.index.isin(scan_table.included.scans.index)
-    earlier = Harmonization(model, stable[0].parent if stable else None)
-    findings = associate_study(
+    earlier = Harmonization(model, job.input.stable[0].parent if job.input.stable else None)
+    findings = associate(
         replace(study, scan_table=scan_table, packed=take_rows(study.packed, rows)),
-        read_regions(regions),
-        testing,
-        harmonization=earlier if harmonize else None,
+        _regions(job),
+        options,
+        harmonization=earlier if params.harmonize else None,
         recorded=earlier,
         # Snakemake gives the job's number of threads to the numerical libraries.
         jobs=max((library["num_threads"] for library in threadpool_info()), default=1),
-        checks=checks,
+        checks=job.checks,
     )
-    findings.write(destination, name, workflow=True, synthetic=synthetic)
+    findings.write(destination, params.name, workflow=True, synthetic=params.synthetic)
 
 
-def _with_tested_columns(study: Study, formula: str | None, skip_incomplete: bool) -> ScanTable:
+def _with_tested_columns(scans: ScanTable, formula: str | None, skip_incomplete: bool) -> ScanTable:
     """Give the scans the formula's columns, which the model need not have used."""
-    scan_table = study.scan_table
-    covariates = scan_table.covariates
+    covariates = scans.covariates
     if (needed := needed_columns(formula)) is not None:
         with naming("associations.formula"):
-            columns = {name: scan_table.column(name) for name in needed}
-        covariates = pd.DataFrame(columns, index=covariates.index)
-    scan_table = replace(scan_table, covariates=covariates, fit_on=None)
-    if skip_incomplete:
-        scan_table = scan_table.complete()
-    check_fittable(scan_table, formula)
-    return scan_table
+            covariates = pd.DataFrame(
+                {name: scans.column(name) for name in needed}, covariates.index
+            )
+    scans = replace(scans, covariates=covariates, fit_on=None)
+    scans = scans.complete() if skip_incomplete else scans
+    check_fittable(scans, formula)
+    return scans
+
+
+def _paper_tests(job: Job, space: str) -> PaperTests:
+    return PaperTests(**{p.stem: _table(p) for p in job.input.tests if p.parent.name == space})
+
+
+def _regions(job: Job) -> pd.DataFrame:
+    return _table(job.input.regions).set_index("region")
+
+
+def _table(path: Path) -> pd.DataFrame:
+    return read_tsv(path, _TEXT).fillna({"network": ""})

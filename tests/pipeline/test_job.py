@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from slacc.checking import flag
@@ -9,15 +11,24 @@ from slacc.pipeline import job
 
 
 def test_a_stop_waits_for_the_job_that_has_allow(tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "import_step", lambda name: flag)
+    monkeypatch.setattr(job, "import_step", lambda name: lambda job: flag(*job.params.finding))
     log = tmp_path / "job.log"
-    first = {"cause": "kind", "text": "These are counts.", "warnings": tmp_path / "first.txt"}
-    second = {"cause": "copies", "text": "A copy.", "earlier_warnings": [first["warnings"]]}
+    earlier = {"earlier_warnings": [tmp_path / "first.txt"]}
+    first, second = {"finding": ("kind", "These are counts.")}, {"finding": ("copies", "A copy.")}
     with warnings.catch_warnings(action="always"):
-        job.run_step("any", first, log)
+        job.run_step("any", {}, {"warnings": tmp_path / "first.txt"}, first, log)
         with pytest.raises(SystemExit):
-            job.run_step("any", second | {"allow": []}, log)
+            job.run_step("any", earlier, {}, second | {"allow": []}, log)
         assert "--allow kind" in log.read_text()
         assert "--allow copies" in log.read_text()
-        job.run_step("any", second | {"allow": ["kind", "copies"]}, log)
+        job.run_step("any", earlier, {}, second | {"allow": ["kind", "copies"]}, log)
     assert log.read_text().count("This was allowed") == 2
+
+
+def test_tables_and_arrays_come_back_as_they_were_saved(tmp_path):
+    table = pd.DataFrame({"name": ["007", "NA"], "value": [np.nan, 0.1], "kept": [True, False]})
+    array = np.arange(6).reshape(2, 3) / 7
+    job.save_result([{"table": table, "array": array}], tmp_path / "result.json")
+    (found,) = job.read_results([tmp_path / "result.json"])
+    pd.testing.assert_frame_equal(found["table"], table)
+    np.testing.assert_array_equal(found["array"], array, strict=True)

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
+from steps import call
 from support import contents, run_cohort, write_study
 
 from slacc import SLACC
-from slacc.checking import Checks, checking, flag
+from slacc.checking import checking, flag
 from slacc.exceptions import InputError
 from slacc.harmonizing.estimator import options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_representation
 from slacc.model import persistence
 from slacc.pipeline.fit_steps import harmonize_everyone, write_shard
-from slacc.pipeline.read_steps import read_cohort
+from slacc.pipeline.job import read_cohort
 from slacc.study.provenance import Provenance
 
 
@@ -28,14 +29,25 @@ def fitted(tmp_path):
     return files | {"fitted": tmp_path / "model.npz"}
 
 
+def write_shards(folder, fitted, count, format):
+    shards = [folder / f"shard-{number}" for number in range(count)]
+    for k, shard in enumerate(shards):
+        output = {"format": format, "valid_correlation": False}
+        call(write_shard, fitted, {"folder": shard}, output=output, shard=k, shards=count)
+    return shards
+
+
+def write(folder, fitted, shards, format, checks=None):
+    params = {"folder": folder, "output": {"format": format}, "overwrite": False}
+    call(harmonize_everyone, fitted | {"shards": shards}, {}, checks, **params)
+    return folder
+
+
 def write_joined_and_whole(folder, fitted, format):
-    shared = fitted | {"output": {"format": format, "valid_correlation": False}}
-    shards = [folder / f"shard-{number}" for number in range(5)]
-    for number, shard in enumerate(shards):
-        write_shard(**shared, folder=shard, number=number, shards=len(shards))
-    harmonize_everyone(**shared, checks=Checks(), folder=folder / "joined", shards=shards)
-    harmonize_everyone(**shared, checks=Checks(), folder=folder / "whole")
-    return folder / "joined", folder / "whole"
+    shards = write_shards(folder, fitted, 5, format)
+    return write(folder / "joined", fitted, shards, format), write(
+        folder / "whole", fitted, [], format
+    )
 
 
 @pytest.mark.parametrize("format", ["bids", "mat", "table"])
@@ -67,16 +79,11 @@ def test_a_warning_about_written_values(tmp_path, fitted, monkeypatch, n_shards)
 
     usual = Harmonizer.matrices
     monkeypatch.setattr(Harmonizer, "matrices", warning)
-    shared = fitted | {"output": {"format": "tsv", "valid_correlation": False}}
-    shards = [tmp_path / f"shard-{number}" for number in range(n_shards)]
-    for number, shard in enumerate(shards):
-        write_shard(**shared, folder=shard, number=number, shards=n_shards)
-
-    shared |= {"folder": tmp_path / "out", "shards": shards}
+    shards = write_shards(tmp_path, fitted, n_shards, "tsv")
     with pytest.raises(InputError, match="A value left its range"), checking(strict="x") as checks:
-        harmonize_everyone(**shared, checks=checks)
+        write(tmp_path / "out", fitted, shards, "tsv", checks)
     assert not (tmp_path / "out").exists()
     with pytest.warns(UserWarning), checking() as checks:
-        harmonize_everyone(**shared, checks=checks)
+        write(tmp_path / "out", fitted, shards, "tsv", checks)
     assert (tmp_path / "out/warnings.txt").read_text() == "A value left its range.\n"
     assert len(list(tmp_path.glob("out/0*.tsv"))) == 24

@@ -17,7 +17,7 @@ def test_the_rule_gives_what_the_command_gives_on_the_written_matrices(tmp_path)
     config["study"]["formula"] = "group"
     config["consensus"] = {"resamples": 3}
     config["associations"] = {"permutations": 199}
-    assert "rule associate:" not in snakemake(tmp_path, config, "--dry-run")
+    assert "rule associations:" not in snakemake(tmp_path, config, "--dry-run")
     results = tmp_path / "results/study"
     snakemake(tmp_path, config, "associate", "results/study/harmonized/fisher-z")
     line = "associate results/study/harmonized/fisher-z --permutations 199 --patterns 0 --out out"
@@ -36,7 +36,6 @@ def test_the_rule_gives_what_the_command_gives_on_the_written_matrices(tmp_path)
     save(table.assign(age=table["age"].mask(table.index == 5)), tmp_path / "data/subjects.tsv")
     (results / "associations/notes.txt").write_text("mine")
     config["study"]["skip_incomplete"] = True
-    config["study"]["skip_incomplete"] = True
     config["associations"] |= {"formula": "group + Age", "matrices": "raw", "patterns": 0}
     assert "rule fit_everyone:" not in snakemake(tmp_path, config, "associate")
     assert read(results / "associations/terms.tsv")["n_edges"].tolist() == [6, 0]
@@ -46,4 +45,4 @@ def test_the_rule_gives_what_the_command_gives_on_the_written_matrices(tmp_path)
 
     config["associations"]["enabled"] = True
     config["associations"]["threshold"] = 0.01
-    assert "rule associate:" in snakemake(tmp_path, config, "--dry-run")
+    assert "rule associations:" in snakemake(tmp_path, config, "--dry-run")

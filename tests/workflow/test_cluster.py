@@ -49,13 +49,13 @@ from pathlib import Path
 from slacc._files import atomic
 from slacc.pipeline import job
 
-def step():
+def step(job):
     with atomic("result.txt") as partial:
         partial.write_text("half")
         signal.raise_signal(signal.SIGTERM)
 
 job.import_step = lambda name: step
-job.run_step("any", {}, Path("job.log"))
+job.run_step("any", {}, {}, {}, Path("job.log"))
 """
 
 

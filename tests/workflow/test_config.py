@@ -43,5 +43,4 @@ def test_the_defaults_and_the_papers_config():
     assert {41, 73} <= set(checked_config({}).candidates("fisher-z"))
     paper = checked_config(yaml.safe_load((ROOT / "config/paper.yaml").read_text()))
     assert [paper.fixed(name) for name in paper.spaces] == [73, 41]
-    assert paper.batches("estimation")[-1] == "950-1000"
     assert [paper.model(name)["center"] for name in paper.spaces] == [True, False]

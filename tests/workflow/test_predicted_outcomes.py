@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
+from steps import call
 from support import (
     checked_config,
     read,
@@ -33,27 +34,15 @@ def run_steps(folder, name, **study):
     """Predict one outcome, with more folds than sites. Returns the tables by name."""
     run_cohort(folder, **study)
     config = checked_config({"source": "study", "study": {"table": "subjects.tsv", **study}})
-    cohort, outcome = folder / "work/cohort", folder / "work/outcome"
-    evaluate_steps.read_outcome(cohort, outcome, name, abide=False)
+    saved = {name: folder / "work" / name for name in ("cohort", "matrices")}
+    params = {"outcome": name, "folds": 4, "representation": "fisher-z", "n_patterns": 2, "seed": 0}
+    params |= {"model": config.final_model("fisher-z"), "valid_correlation": False}
     results = [folder / f"work/{fold}.json" for fold in range(4)]
     for fold, result in enumerate(results):
-        evaluate_steps.predict_fold(
-            cohort,
-            folder / "work/matrices",
-            outcome,
-            result,
-            fold=fold,
-            folds=4,
-            model=config.final_model("fisher-z"),
-            n_patterns=2,
-            representation="fisher-z",
-            valid_correlation=False,
-            seed=0,
-        )
+        call(evaluate_steps.predict_fold, saved, {"result": result}, fold=fold, **params)
     tables = [folder / f"{name}.tsv" for name in ("scores", "differences", "sites", "predictions")]
-    evaluate_steps.summarize_predictions(
-        cohort, [outcome], results, tables, folder / "figure.pdf", bootstraps=100, seed=0
-    )
+    inputs, outputs = saved | {"results": results}, {"tables": tables, "pdf": folder / "figure.pdf"}
+    call(evaluate_steps.summarize_predictions, inputs, outputs, bootstraps=100, seed=0)
     return {path.stem: read(path) for path in tables}
 
 

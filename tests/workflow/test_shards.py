@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from support import (
-    checked_config,
     contents,
     read,
     run_cohort,
@@ -14,7 +13,6 @@ from support import (
 )
 
 from slacc.checking import holding
-from slacc.pipeline.planning import Plan
 
 
 def uneven_study(folder):
@@ -53,9 +51,9 @@ def test_the_problems_of_all_shards_come_together(tmp_path):
 )
 def test_only_many_files_get_jobs_of_their_own(tmp_path, per_job, study, expected):
     write_study(tmp_path, n=12)
-    study = study | {"table": str(tmp_path / "subjects.tsv")}
-    config = checked_config({"source": "study", "study": study, "scans_per_job": per_job})
-    assert Plan(config).reading_shards == expected
+    config = small_config("subjects.tsv", scans_per_job=per_job)
+    config["study"] |= study
+    assert snakemake(tmp_path, config, "--dry-run").count("rule read_shard:") == expected
 
 
 @pytest.mark.full

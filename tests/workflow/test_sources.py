@@ -24,9 +24,8 @@ def test_a_missing_file_stops_the_run_unless_that_is_allowed(tmp_path):
         output = snakemake(tmp_path, abide_config(server.url), COHORT, succeeds=False)
         assert "S_009_rois_ho.1D: HTTP 404" in output
         assert "abide.allow_missing" in output
-        snakemake(
-            tmp_path, abide_config(server.url, allow_missing=True), "results/abide/regions.tsv"
-        )
+        allowed = abide_config(server.url, allow_missing=True)
+        snakemake(tmp_path, allowed, COHORT, "results/abide/regions.tsv")
         assert server.requests["S_011_rois_ho.1D"] == 1
     cohort = read(tmp_path / COHORT).set_index("subject")
     reasons = cohort.loc[~cohort["included"], "reason"].str.split(":").str[0]

@@ -100,7 +100,7 @@ def test_an_edit_reruns_just_what_depends_on_it(finished, edit, rules):
 
 def test_a_repeated_check_hides_no_other_edit(finished):
     config = finished[1] | {"strict": True, "model": {"tau": 0.1}}
-    expected = {"check", "fit_candidate", "fit_everyone"}
+    expected = {"check_study", "fit_candidate", "fit_everyone"}
     assert expected <= planned(snakemake(finished[0], config, "--dry-run"))
 
 
@@ -109,7 +109,7 @@ def test_an_edited_data_file_is_read_again(finished):
     stat = file.stat()
     os.utime(file)
     try:
-        assert {"cohort", "fit_everyone"} <= planned(snakemake(*finished, "--dry-run"))
+        assert {"read_scans", "fit_everyone"} <= planned(snakemake(*finished, "--dry-run"))
     finally:
         os.utime(file, ns=(stat.st_atime_ns, stat.st_mtime_ns))
 

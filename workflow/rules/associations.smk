@@ -1,29 +1,29 @@
 # Test the terms of a formula in edges, networks, patterns and the whole connectome.
 
 
-# Only the page is an output, since Snakemake would delete a folder with any file of the user's in it.
-use rule step as associate with:
+# The folder is no output, since Snakemake would delete it with any file of the user's in it.
+use rule step as associations with:
     input:
         unpack(association_sources),
-        cohort=rules.cohort.output.cohort,
-        matrices=rules.cohort.output.matrices,
+        cohort=COHORT,
+        matrices=MATRICES,
         regions=rules.regions.output.regions,
-        earlier_warnings=[rules.list_scans.output.warnings, rules.cohort.output.warnings],
+        earlier_warnings=[READING_WARNINGS],
     output:
         page=report(f"{RESULTS}/associations/report.html", category="Associations"),
     log:
-        f"{LOGS}/associate.log",
+        f"{LOGS}/associations.log",
     threads: 4
     resources:
-        mem_mb=association_memory,
-        runtime=minutes(10, 20 + CONFIG["associations"]["permutations"] / 250),
+        mem_mb=memory(1000, 1, tested),
+        runtime=minutes(10, 20, permuted),
     params:
-        step="report_steps.associate",
-        options=verbatim(association_options()),
-        harmonize=CONFIG["associations"]["matrices"] == "harmonized",
-        valid_correlation=CONFIG["output"]["valid_correlation"],
-        skip_incomplete=CONFIG.reading()["skip_incomplete"],
-        name=CONFIG.name,
-        synthetic=CONFIG.source == "demo",
-        allow=verbatim(CONFIG["allow"]),
-        strict=CONFIG["strict"],
+        step="report_steps.associations",
+        options=association_options,
+        harmonize=lambda w: config_of(w)["associations.matrices"] == "harmonized",
+        valid_correlation=setting("output.valid_correlation"),
+        skip_incomplete=lambda w: config_of(w).data["skip_incomplete"],
+        name=lambda w: config_of(w).name,
+        synthetic=MAIN.source == "demo",
+        allow=setting("allow"),
+        strict=setting("strict"),

@@ -1,58 +1,70 @@
-# Read the scans, decide which are included, and describe the regions.
+# Read the scans, decide which are included, describe them, and check the study.
 
 
 # Only a study of more than `scans_per_job` scans has these jobs.
 use rule step as read_shard with:
     input:
-        scan_list=rules.list_scans.output.scan_list,
+        listed=rules.list_scans.output.result,
     output:
-        shard=temp(f"{WORK}/shards/{{number}}-of-{{stop}}.arrays"),
+        shard=temp(f"{WORK}/shards/{{number}}-of-{{total}}.arrays"),
     log:
-        f"{LOGS}/read_shard/{{number}}-of-{{stop}}.log",
+        f"{LOGS}/read_shard/{{number}}-of-{{total}}.log",
     resources:
-        mem_mb=memory(600, 1, PLAN.reading_megabytes),
-        runtime=minutes(10, 30, PLAN.shard_megabytes),
+        mem_mb=memory(600, 1, being_read),
+        runtime=minutes(10, 30, listed_files),
     params:
         step="read_steps.read_shard",
-        number=integer("number"),
-        n_shards=integer("stop"),
-        reading=verbatim(CONFIG.reading()),
-        formula=verbatim(CONFIG.terms),
+        shard=integer("number"),
+        shards=integer("total"),
+        reading=lambda w: config_of(w).reading,
+        terms=lambda w: config_of(w).terms,
+
+
+use rule step as read_scans with:
+    input:
+        listed=rules.list_scans.output.result,
+        parts=scan_parts,
+        earlier_warnings=[rules.list_scans.output.warnings],
+    output:
+        result=f"{WORK}/cohort.json",
+        matrices=f"{WORK}/matrices.npy",
+        warnings=f"{WORK}/warnings/cohort.txt",
+    log:
+        f"{LOGS}/read_scans.log",
+    resources:
+        mem_mb=memory(600, 1, being_read),
+        runtime=minutes(30, 30, listed_files),
+    params:
+        step="read_steps.read_scans",
+        reading=lambda w: config_of(w).reading,
+        terms=lambda w: config_of(w).terms,
+        harvard_oxford=lambda w: config_of(w).harvard_oxford,
+        min_site_size=lambda w: config_of(w).data["min_site_size"],
+        formats=lambda w, input: [config_of(w)["output.format"]] * len(config_of(w).representations),
+
+
+COHORT = rules.read_scans.output.result
+MATRICES = rules.read_scans.output.matrices
+READING_WARNINGS = rules.read_scans.output.warnings
 
 
 use rule step as cohort with:
     input:
-        scan_list=rules.list_scans.output.scan_list,
-        scans=expand(rules.parcellate.output.scan, subject=IMAGES),
-        shards=expand(
-            rules.read_shard.output.shard,
-            number=range(PLAN.reading_shards),
-            stop=PLAN.reading_shards,
-        ),
+        cohort=COHORT,
     output:
         table=f"{RESULTS}/cohort.tsv",
         checksums=f"{RESULTS}/checksums.tsv",
-        cohort=f"{WORK}/cohort.json",
-        matrices=f"{WORK}/matrices.npy",
-        warnings=f"{WORK}/warnings/cohort.txt",
     log:
         f"{LOGS}/cohort.log",
-    resources:
-        mem_mb=memory(600, 1, PLAN.reading_megabytes),
-        runtime=minutes(15, 30, listed_files),
+    localrule: True
     params:
         step="read_steps.cohort",
-        harvard_oxford=CONFIG.harvard_oxford,
-        reading=verbatim(CONFIG.reading()),
-        min_site_size=CONFIG[CONFIG.source].get("min_site_size", 1),
-        # A user's covariates are checked here, so that all the problems come in one message.
-        formula=verbatim(CONFIG.terms if CONFIG.source == "study" else ""),
+        keeps_missing=lambda w: config_of(w).data.get("missing") == "keep",
 
 
 use rule step as regions with:
     input:
-        unpack(region_sources),
-        cohort=rules.cohort.output.cohort,
+        cohort=COHORT,
     output:
         regions=f"{RESULTS}/regions.tsv",
     log:
@@ -61,5 +73,50 @@ use rule step as regions with:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
-        **as_params(region_files()),
         step="read_steps.regions",
+        atlas=lambda w: config_of(w).reading["atlas"] and atlas_of(config_of(w)),
+        harvard_oxford=lambda w: config_of(w).harvard_oxford,
+        tables=region_tables,
+        also_edits=lambda w: fingerprint([config_of(w)["regions"]]),
+
+
+use rule step as check_study with:
+    input:
+        cohort=COHORT,
+        matrices=MATRICES,
+        earlier_warnings=[READING_WARNINGS],
+        also_table=rules.cohort.output.table,  # A stop may refer to it.
+    output:
+        result=f"{WORK}/checked.json",
+        warnings=f"{WORK}/warnings/check.txt",
+    log:
+        f"{LOGS}/check_study.log",
+    resources:
+        mem_mb=memory(600, 3),
+        runtime=minutes(5, 5),
+    params:
+        step="fit_steps.check_study",
+        design=lambda w: config_of(w).design,
+        output=untracked("output"),
+        allow=setting("allow"),
+        strict=setting("strict"),
+
+
+CHECKED = rules.check_study.output.result
+
+
+use rule step as connectivity with:
+    input:
+        cohort=CHECKED,
+        matrices=MATRICES,
+    output:
+        edges=f"{WORK}/{{space}}/edges.npy",
+    log:
+        f"{LOGS}/connectivity/{{space}}.log",
+    resources:
+        mem_mb=memory(500, 3),
+        runtime=minutes(5, 10),
+    params:
+        step="read_steps.connectivity",
+        space="{space}",
+        log_offset=lambda w: config_of(w).log_offset(w.space),

@@ -1,10 +1,70 @@
-# Fit the model to all scans.
+# Choose the number of patterns on the first split's training scans, fit the model to all scans,
+# and find the patterns that recur when the participants are resampled.
+
+TABLES = ["patterns", "scores", "associations"]
+
+
+use rule step as fit_candidate with:
+    input:
+        cohort=CHECKED,
+        edges=rules.connectivity.output.edges,
+    output:
+        result=f"{WORK}/{{space}}/candidates/{{n_patterns}}-with-{{total}}-halvings.json",
+    log:
+        f"{LOGS}/fit_candidate/{{space}}-{{n_patterns}}-with-{{total}}-halvings.log",
+    resources:
+        mem_mb=memory(600, 5),
+        runtime=minutes(5, 40),
+    params:
+        step="fit_steps.fit_candidate",
+        n_patterns=integer("n_patterns"),
+        halvings=integer("total"),
+        model=model_settings,
+        splitting=MAIN.splitting,
+
+
+use rule step as validate_candidate with:
+    input:
+        cohort=CHECKED,
+        edges=rules.connectivity.output.edges,
+    output:
+        result=f"{WORK}/{{space}}/folds/{{n_patterns}}-{{number}}-of-{{total}}.json",
+    log:
+        f"{LOGS}/validate_candidate/{{space}}-{{n_patterns}}-{{number}}-of-{{total}}.log",
+    resources:
+        mem_mb=memory(600, 4),
+        runtime=minutes(5, 15),
+    params:
+        step="fit_steps.validate_candidate",
+        n_patterns=integer("n_patterns"),
+        fold=integer("number"),
+        folds=integer("total"),
+        model=model_settings,
+        splitting=MAIN.splitting,
+
+
+use rule step as select with:
+    input:
+        candidates=candidate_fits,
+        folds=candidate_folds,
+    output:
+        table=f"{RESULTS}/selection/{{space}}.tsv",
+        result=f"{WORK}/{{space}}/selection.json",
+        choice=f"{WORK}/{{space}}/choice.json",
+    log:
+        f"{LOGS}/select/{{space}}.log",
+    localrule: True
+    params:
+        step="fit_steps.select",
+        rule=setting("selection.rule"),
+        gamma=setting("selection.gamma"),
+        fixed=lambda w: config_of(w).fixed(w.space),
 
 
 use rule step as fit_everyone with:
     input:
-        cohort=rules.check.output.checked,
-        matrices=rules.cohort.output.matrices,
+        cohort=CHECKED,
+        matrices=MATRICES,
         edges=in_its_space(rules.connectivity.output.edges),
         choice=in_its_space(rules.select.output.choice),
     output:
@@ -14,12 +74,52 @@ use rule step as fit_everyone with:
     log:
         f"{LOGS}/fit_everyone/{{representation}}.log",
     resources:
-        mem_mb=memory(600, 6, held),
+        mem_mb=memory(600, 6),
         runtime=minutes(5, 20),
     params:
         step="fit_steps.fit_everyone",
-        model=lambda wildcards: CONFIG.final_model(wildcards.representation),
         representation="{representation}",
-        log_offset=lambda wildcards: CONFIG.log_offset(wildcards.representation),
-        allow=verbatim(CONFIG["allow"]),
-        strict=CONFIG["strict"],
+        model=lambda w: config_of(w).final_model(w.representation),
+        log_offset=lambda w: config_of(w).log_offset(w.representation),
+        allow=setting("allow"),
+        strict=setting("strict"),
+
+
+use rule step as resample with:
+    input:
+        cohort=CHECKED,
+        edges=rules.connectivity.output.edges,
+        choice=rules.select.output.choice,
+    output:
+        result=f"{WORK}/{{space}}/resamples/{{tasks}}.json",
+    log:
+        f"{LOGS}/resample/{{space}}-{{tasks}}.log",
+    resources:
+        mem_mb=memory(600, 5),
+        runtime=minutes(5, 30),
+    params:
+        step="fit_steps.resample",
+        numbers=tasks,
+        model=model_settings,
+        method=setting("consensus.method"),
+        seed=MAIN["seed"],
+
+
+use rule step as consensus with:
+    input:
+        cohort=CHECKED,
+        edges=in_its_space(rules.connectivity.output.edges),
+        fitted=rules.fit_everyone.output.fitted,
+        resamples=subsamples,
+    output:
+        tables=[
+            f"{RESULTS}/patterns/{{representation}}/stable_{name}.tsv"
+            for name in [*TABLES, "selection", "summary"]
+        ],
+    log:
+        f"{LOGS}/consensus/{{representation}}.log",
+    resources:
+        mem_mb=memory(600, 3),
+        runtime=minutes(5, 5),
+    params:
+        step="fit_steps.consensus",

@@ -1,33 +1,14 @@
 # Predict each outcome at sites that were left out. Its files are named by its place in the config.
 
-OUTCOMES = CONFIG["prediction"]["outcomes"]
-PREDICTION_TABLES = ["scores", "differences", "sites", "predictions"]
-
 
 wildcard_constraints:
     outcome=r"\d+",
 
 
-use rule step as read_outcome with:
-    input:
-        cohort=rules.check.output.checked,
-    output:
-        outcome=f"{WORK}/prediction/outcome-{{outcome}}.json",
-    log:
-        f"{LOGS}/read_outcome/{{outcome}}.log",
-    localrule: True
-    params:
-        step="evaluate_steps.read_outcome",
-        name=lambda wildcards: OUTCOMES[int(wildcards.outcome)],
-        abide=CONFIG.source == "abide",
-
-
 use rule step as predict_fold with:
     input:
-        cohort=rules.check.output.checked,
-        matrices=rules.cohort.output.matrices,
-        outcome=rules.read_outcome.output.outcome,
-        also_checked=rules.check.output.warnings,
+        cohort=CHECKED,
+        matrices=MATRICES,
     output:
         result=f"{WORK}/prediction/{{outcome}}/{{number}}.json",
     log:
@@ -37,28 +18,27 @@ use rule step as predict_fold with:
         runtime=minutes(15, 30),
     params:
         step="evaluate_steps.predict_fold",
+        outcome=lambda w: config_of(w)["prediction.outcomes"][int(w.outcome)],
         fold=integer("number"),
-        folds=CONFIG["prediction"]["folds"],
-        model=verbatim(CONFIG.final_model(CONFIG.lead)),
-        n_patterns=CONFIG.fixed(space_of(CONFIG.lead)),
-        representation=CONFIG.lead,
-        valid_correlation=CONFIG["output"]["valid_correlation"],
-        seed=CONFIG["seed"],
+        folds=setting("prediction.folds"),
+        representation=lambda w: config_of(w).lead,
+        model=lambda w: config_of(w).final_model(config_of(w).lead),
+        n_patterns=lambda w: config_of(w).fixed(space_of(config_of(w).lead)),
+        valid_correlation=setting("output.valid_correlation"),
+        seed=MAIN["seed"],
 
 
 use rule step as summarize_predictions with:
     input:
-        cohort=rules.check.output.checked,
-        outcomes=expand(rules.read_outcome.output.outcome, outcome=range(len(OUTCOMES))),
-        results=expand(
-            rules.predict_fold.output.result,
-            outcome=range(len(OUTCOMES)),
-            number=range(CONFIG["prediction"]["folds"]),
-        ),
+        cohort=CHECKED,
+        results=predicted_folds,
     output:
-        tables=[f"{RESULTS}/prediction/{name}.tsv" for name in PREDICTION_TABLES],
+        tables=[
+            f"{RESULTS}/prediction/{name}.tsv"
+            for name in ("scores", "differences", "sites", "predictions")
+        ],
         pdf=f"{RESULTS}/prediction/prediction.pdf",
-        also_png=report(f"{RESULTS}/prediction/prediction.png", category="Prediction"),
+        png=report(f"{RESULTS}/prediction/prediction.png", category="Prediction"),
     log:
         f"{LOGS}/summarize_predictions.log",
     resources:
@@ -66,14 +46,5 @@ use rule step as summarize_predictions with:
         runtime=minutes(15),
     params:
         step="evaluate_steps.summarize_predictions",
-        bootstraps=CONFIG["prediction"]["bootstraps"],
-        seed=CONFIG["seed"],
-
-
-PREDICTION_FILES = list(rules.summarize_predictions.output) if OUTCOMES else []
-
-
-rule prediction:
-    input:
-        PREDICTION_FILES,
-    localrule: True
+        bootstraps=setting("prediction.bootstraps"),
+        seed=MAIN["seed"],

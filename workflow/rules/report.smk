@@ -6,7 +6,7 @@ use rule step as figures with:
         regions=rules.regions.output.regions,
         summary=rules.summarize.output.summary,
         selection=rules.select.output.table,
-        tests=list(rules.paper_tests.output),
+        tests=rules.paper_tests.output.tables,
     output:
         folder=report(
             directory(f"{RESULTS}/figures/{{space}}"),
@@ -19,45 +19,39 @@ use rule step as figures with:
     log:
         f"{LOGS}/figures/{{space}}.log",
     resources:
-        mem_mb=memory(1000, 10),
+        mem_mb=memory(1000, 10, all_inputs),
         runtime=minutes(15),
     params:
         step="report_steps.figures",
         space="{space}",
-        synthetic=CONFIG.source == "demo",
+        synthetic=MAIN.source == "demo",
 
 
 use rule step as report with:
     input:
-        cohort=rules.check.output.checked,
+        cohort=CHECKED,
         regions=rules.regions.output.regions,
         tables=[
             rules.summarize.output.summary,
-            rules.summarize.output.also_differences,
-            rules.summarize.output.also_fits,
-            *rules.consensus.output.tables,
+            rules.summarize.output.differences,
+            rules.summarize.output.fits,
         ],
-        earlier_warnings=[
-            rules.check.output.warnings,
-            *for_each_representation(rules.fit_everyone.output.warnings),
-            *for_each_representation(rules.harmonize_everyone.output.warnings),
-        ],
-        models=for_each_representation(rules.fit_everyone.output.fitted),
-        choices=for_each_space(rules.select.output.choice),
-        selections=for_each_space(rules.select.output.table),
-        tests=for_each_space(list(rules.paper_tests.output)),
-        figures=for_each_space(rules.figures.output.folder),
+        stable=of_the_lead(rules.consensus.output.tables),
+        earlier_warnings=of_each_representation(rules.harmonize_everyone.output.warnings),
+        models=of_each_representation(rules.fit_everyone.output.fitted),
+        selections=of_each_space(rules.select.output.result),
+        tests=of_each_space(rules.paper_tests.output.tables),
+        figures=of_each_space(rules.figures.output.folder),
     output:
         page=report(f"{RESULTS}/report.html", category="Report"),
-        resolved=f"{RESULTS}/config.yaml",
-        kept=f"{RESULTS}/warnings.txt",
+        settings=f"{RESULTS}/config.yaml",
+        notes=f"{RESULTS}/warnings.txt",
         pictures=directory(f"{RESULTS}/figures/stable"),
     log:
         f"{LOGS}/report.log",
     resources:
-        mem_mb=memory(1000, 3),
+        mem_mb=memory(1000, 3, all_inputs),
         runtime=minutes(10),
     params:
         step="report_steps.report",
-        harmonized=verbatim([harmonized_folder(name) for name in REPRESENTATIONS]),
-        settings=verbatim(CONFIG.resolved),
+        settings=lambda w: config_of(w).resolved,

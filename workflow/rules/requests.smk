@@ -2,80 +2,103 @@
 # each retry.
 
 import math
-from pathlib import Path
 
 from slacc._files import read_json
-from slacc.pipeline.planning import TimeLimit, share_cache
 from slacc._storage import LARGE
+from slacc.pipeline.planning import limit_groups, within_limits
 
-TIME_LIMIT = TimeLimit(workflow, CONFIG["cluster"]["max_minutes"])
-TIME_LIMIT.apply_to_groups()
-
-
-def _megabytes(paths):
-    # Before a file exists Snakemake shows <TBD>, and asks again when the job is ready.
-    return sum(Path(path).stat().st_size for path in paths) / 1e6
+limit_groups(workflow, MAIN["cluster.max_minutes"])
 
 
 def all_inputs(wildcards, input):
-    return _megabytes(input)
+    # Before a file exists Snakemake shows <TBD>, and asks again when the job is ready.
+    return sum(Path(path).stat().st_size for path in input) / 1e6
+
+
+def arrays(wildcards, input):
+    return all_inputs(wildcards, [path for path in input if path.endswith(".npy")])
 
 
 def held(wildcards, input):
     """Estimate the megabytes that a job holds. Large arrays stay on disk, so they count little."""
-    size = _megabytes(input)
+    size = arrays(wildcards, input)
     return min(size, LARGE / 1e6 + size / 50)
 
 
 def evaluated(wildcards, input):
     """Estimate the megabytes that an evaluation holds. A large study passes through in blocks."""
-    size = _megabytes(input)
+    size = arrays(wildcards, input)
     return size if size <= LARGE / 1e6 else 300 + size / 50
 
 
+def being_read(wildcards, input):
+    """Estimate the megabytes that reading holds. The matrices go straight to disk."""
+    plan = PLANS[wildcards.analysis]
+    if plan.config.kind == "image":
+        return 400 + 0.02 * len(plan.subjects)
+    # As Python's strings, a text file's cells take many times its size.
+    copies = 1 if str(plan.config.data.get("stack")).lower().endswith(".npy") else 15
+    return copies * max(plan.megabytes, default=1) + 0.02 * len(plan.subjects)
+
+
 def listed_files(wildcards, input):
-    """Estimate the megabytes of the matrices, which can be far larger than their files."""
-    return read_json(input.scan_list)["matrix_megabytes"] + _megabytes(input.scans)
+    """Estimate the megabytes that a reading job passes on. A matrix can be larger than its file."""
+    plan = PLANS[wildcards.analysis]
+    files = 0 if plan.config.kind == "image" else sum(plan.megabytes)
+    return (files + len(plan.subjects)) / int(wildcards.get("total", 1))
+
+
+def one_shard(wildcards, input):
+    return arrays(wildcards, input) / PLANS[wildcards.analysis].shards
 
 
 def one_image(wildcards, input):
     """Estimate an image's megabytes as float32. An unreadable file is reported by its job."""
     import nibabel
 
-    path = (
-        Path(input.image, "image.nii.gz")
-        if CONFIG.source == "abide"
-        else subject_of(wildcards)["path"]
-    )
+    path = Path(input.image, "image.nii.gz") if input.image else subject_of(wildcards)["path"]
     try:
         return 4 * math.prod(nibabel.load(path).shape) / 1e6
     except Exception:
         return 0
 
 
-def memory(base, per_megabyte=0, size=all_inputs):
-    """Request `base` megabytes, and `per_megabyte` more for each that the function `size` counts."""
+def tested(wildcards, input):
+    """Add the test of the whole connectome, which holds four arrays of scans by scans."""
+    skipped = config_of(wildcards)["associations.distance"] == "none"
+    n_scans = 0 if skipped else len(read_json(input.cohort)["ids"])
+    return 8 * held(wildcards, input) + 32 * n_scans**2 / 1e6
+
+
+def permuted(wildcards, input):
+    return arrays(wildcards, input) * (1 + config_of(wildcards)["associations.permutations"] / 5000)
+
+
+def simulated(wildcards, input):
+    """Count a batch's simulated participants. Choosing the number of patterns takes five times as long."""
+    replicates = int(wildcards.stop) - int(wildcards.start)
+    participants = replicates * sum(MAIN["simulations"][wildcards.study]["sample_sizes"])
+    return participants * (5 if wildcards.study == "selection" else 1)
+
+
+def memory(base, per_unit=0, size=held):
+    """Request `base` megabytes, and `per_unit` more for each unit that the function `size` counts."""
 
     def request(wildcards, input, attempt):
-        scaled = per_megabyte and per_megabyte * size(wildcards, input)
+        scaled = per_unit and per_unit * size(wildcards, input)
         return round((base + scaled) * 2 ** (attempt - 1))
 
     return request
 
 
-def minutes(base, per_gigabyte=0, size=all_inputs):
-    """Request `base` minutes and `per_gigabyte` more, within the cluster's limit."""
-    wanted = memory(base, per_gigabyte / 1000, size)
+def minutes(base, per_thousand=0, size=arrays):
+    """Request `base` minutes and `per_thousand` more, within the cluster's limits."""
+    wanted = memory(base, per_thousand / 1000, size)
 
     def request(wildcards, input, attempt, rulename):
-        return TIME_LIMIT.for_rule(wanted(wildcards, input, attempt), rulename)
+        given = workflow.get_rule(rulename).resources.get("slurm_partition")
+        partition = given.raw if given.is_evaluable() else given.value
+        most = MAIN["cluster.max_minutes"]
+        return within_limits(wanted(wildcards, input, attempt), partition, workflow, most)
 
     return request
-
-
-def simulation_minutes(wildcards, attempt, rulename):
-    sizes = CONFIG["simulations"][wildcards.study]["sample_sizes"]
-    seconds_per_subject = 0.1 if wildcards.study == "selection" else 0.02
-    replicates = int(wildcards.stop) - int(wildcards.start)
-    wanted = 5 + replicates * sum(sizes) * seconds_per_subject / 60
-    return TIME_LIMIT.for_rule(round(wanted * 2 ** (attempt - 1)), rulename)

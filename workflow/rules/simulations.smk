@@ -8,14 +8,14 @@ use rule step as simulate_batch with:
         f"{LOGS}/simulate_batch/{{study}}-{{start}}-{{stop}}.log",
     resources:
         mem_mb=memory(700),
-        runtime=simulation_minutes,
+        runtime=minutes(5, 0.35, simulated),
     params:
         step="evaluate_steps.simulate_batch",
         study="{study}",
         start=integer("start"),
         stop=integer("stop"),
-        sample_sizes=lambda wildcards: CONFIG["simulations"][wildcards.study]["sample_sizes"],
-        seed=CONFIG["seed"],
+        sample_sizes=lambda w: MAIN["simulations"][w.study]["sample_sizes"],
+        seed=MAIN["seed"],
 
 
 use rule step as summarize_simulation with:
@@ -24,7 +24,7 @@ use rule step as summarize_simulation with:
     output:
         table=f"{RESULTS}/simulations/{{study}}.tsv",
         pdf=f"{RESULTS}/simulations/{{study}}.pdf",
-        also_png=report(
+        png=report(
             f"{RESULTS}/simulations/{{study}}.png",
             category="Simulations",
             labels={"study": "{study}"},
@@ -32,14 +32,8 @@ use rule step as summarize_simulation with:
     log:
         f"{LOGS}/summarize_simulation/{{study}}.log",
     resources:
-        mem_mb=memory(700, 10),
+        mem_mb=memory(700, 10, all_inputs),
         runtime=minutes(10),
     params:
         step="evaluate_steps.summarize_simulation",
         study="{study}",
-
-
-rule simulations:
-    input:
-        expand(rules.summarize_simulation.output.table, study=CONFIG["simulations"]),
-    localrule: True

@@ -1,4 +1,4 @@
-"""Call the rule's step with its named inputs, outputs and params as keyword arguments."""
+"""Call the rule's step with its named inputs, outputs and params."""
 
 import sys
 from pathlib import Path
@@ -10,12 +10,13 @@ sys.path.append(str(Path(job.scriptdir).parents[1]))
 
 from slacc.pipeline.job import run_step  # noqa: E402
 
-files = {
-    name: Path(value) if isinstance(value, str) else [Path(each) for each in value]
-    for name, value in [*job.input.items(), *job.output.items()]
-}
-settings = dict(job.params.items())
-step = settings.pop("step")
-settings |= {section: job.config[section] for section in settings.pop("untracked", [])}
-arguments = {k: v for k, v in (files | settings).items() if not k.startswith("also_")}
-run_step(step, arguments, Path(job.log[0]))
+
+def paths(files: Any) -> dict[str, Any]:
+    return {
+        name: Path(value) if isinstance(value, str) else [Path(each) for each in value]
+        for name, value in files.items()
+    }
+
+
+params = dict(job.params.items())
+run_step(params.pop("step"), paths(job.input), paths(job.output), params, Path(job.log[0]))
