@@ -35,8 +35,8 @@ from slacc.evaluation.statistics import (
 )
 from slacc.harmonizing.estimator import SLACC
 from slacc.inference.consensus import refitting
+from slacc.inference.patterns import loadings_table
 from slacc.inference.selection import compare_n_patterns
-from slacc.inference.tables import loadings_table
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations
 from slacc.model.em import STARTS, Settings, solve

@@ -14,7 +14,7 @@ from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.formats.record import write_tsv
 from slacc.harmonizing.estimator import SLACC
-from slacc.inference.tables import write_tables
+from slacc.inference.patterns import write_tables
 from slacc.model.conditions import Condition
 from slacc.model.splits import Split
 from slacc.options import default_n_patterns

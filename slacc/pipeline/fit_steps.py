@@ -14,7 +14,7 @@ from slacc.formats.record import write_tsv
 from slacc.harmonizing.estimator import SLACC, load
 from slacc.inference import selection
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
-from slacc.inference.tables import stable_tables, write_tables
+from slacc.inference.patterns import stable_tables, write_tables
 from slacc.model import persistence
 from slacc.model.inputs import Inputs
 from slacc.model.splits import Split
