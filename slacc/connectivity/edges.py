@@ -6,7 +6,7 @@ Shapes are written with the paper's letters: n scans, V regions, p edges and L p
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import lru_cache
 from math import isqrt
 
 import numpy as np
@@ -34,35 +34,26 @@ class Layout:
             )
         return cls(side if diagonal else side + 1, diagonal)
 
-    @cached_property
+    @property
     def pairs(self) -> tuple[Integers, Integers]:
         """The row and the column of each edge."""
-        return np.tril_indices(self.n_regions, 0 if self.diagonal else -1)
+        return _indices(self)[:2]
 
     @property
     def n_edges(self) -> int:
         return len(self.pairs[0])
 
-    @cached_property
-    def _edge_of_cell(self) -> Integers:
-        """The index of the edge in each cell of a matrix, (V, V)."""
-        rows, columns = self.pairs
-        cells = np.zeros((self.n_regions, self.n_regions), dtype=np.intp)
-        cells[rows, columns] = cells[columns, rows] = np.arange(self.n_edges)
-        return cells
-
     def edges(self, matrices: Floats) -> Floats:
         """Flatten the lower triangle of each matrix, from (..., V, V) to (..., p)."""
-        rows, columns = self.pairs
         flat = matrices.reshape(*matrices.shape[:-2], self.n_regions**2)
-        return np.take(flat, rows * self.n_regions + columns, axis=-1)
+        return flat.take(_indices(self)[2], axis=-1, mode="clip")
 
     def matrices(self, edges: Floats) -> Floats:
         """Build symmetric matrices, (..., V, V), from edge vectors, (..., p).
 
         The diagonal is zero if the layout leaves it out.
         """
-        matrices = np.take(edges, self._edge_of_cell, axis=-1, mode="clip")
+        matrices = np.take(edges, _indices(self)[3], axis=-1, mode="clip")
         if not self.diagonal:
             regions = np.arange(self.n_regions)
             matrices[..., regions, regions] = 0
@@ -89,7 +80,16 @@ class Layout:
         return 1 if self.diagonal else -1
 
 
-@cache
+@lru_cache(maxsize=8)
+def _indices(layout: Layout) -> tuple[Integers, Integers, Integers, Integers]:
+    """Return each edge's row, column and place in a flat matrix, and the edge in each cell."""
+    size = layout.n_regions
+    rows, columns = np.tril_indices(size, 0 if layout.diagonal else -1)
+    cells = np.zeros((size, size), dtype=np.intp)
+    cells[rows, columns] = cells[columns, rows] = np.arange(len(rows))
+    return rows, columns, rows * size + columns, cells
+
+
 def packing(n_regions: int) -> Layout:
     """Return the layout of a lower triangle with its diagonal."""
     return Layout(n_regions, diagonal=True)
