@@ -1,4 +1,4 @@
-"""Array types, and helpers for blocks of rows, threads and progress bars."""
+"""Array types, and helpers for blocks of rows, threads, repeated work and progress bars."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +15,9 @@ Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
 _Result = TypeVar("_Result")
+
+_MOST_REMEMBERED = 2**24  # edges of a study, whose eigenvectors then take 270 MB
+_remembered: list[dict[Any, Any]] = []  # It holds one table of results within `remembering`.
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
@@ -56,6 +59,32 @@ def for_each(work: Callable[[int], _Result], indices: range) -> list[_Result]:
             return [work(index) for index in indices]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(work, indices))
+
+
+@contextmanager
+def remembering(edges: Floats) -> Iterator[bool]:
+    """Let `once` keep its results within a block, if the study of these `edges` is small.
+
+    A fit needs each scan's decomposition more than once, and the splits need it again and again.
+    """
+    opens = not _remembered and edges.size <= _MOST_REMEMBERED
+    if opens:
+        _remembered.append({})
+    try:
+        yield bool(_remembered)
+    finally:
+        if opens:
+            _remembered.clear()
+
+
+def once(function: Callable[..., _Result], *arrays: NDArray[Any]) -> _Result:
+    """Call a function of arrays, unless its result for equal arrays is remembered."""
+    for results in _remembered:
+        key = function, *(hash(each.tobytes()) for each in arrays)
+        if key not in results:
+            results[key] = function(*arrays)
+        return results[key]
+    return function(*arrays)
 
 
 @contextmanager

@@ -101,23 +101,16 @@ def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-
     return True
 
 
-def eigenvectors(matrix: Floats) -> Floats:
-    """Return the eigenvectors as columns, in the order of ascending eigenvalues.
+def decompose(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return the ascending eigenvalues, and the eigenvectors as columns.
 
-    Within a null space rounding would choose them. A trace of the entrywise cube, which has full
-    rank and is the scan's own, chooses them in its place, alike on every machine. In float32 that
-    trace would be lost, so float64 is needed where those directions matter.
+    Within a null space rounding would choose the vectors. A trace of the entrywise cube, which has
+    full rank and is the scan's own, chooses them in its place, alike on every machine. In float32
+    that trace would be lost, so float64 is needed where those directions matter.
     """
     if matrix.dtype == np.float32:
-        return eigh(matrix)[1]
-    return eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
-
-
-def decompose(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return the ascending eigenvalues, and the `eigenvectors`."""
-    if matrix.dtype == np.float32:
         return eigh(matrix)
-    vectors = eigenvectors(matrix)
+    vectors = eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
 
 

@@ -20,7 +20,17 @@ from typing import ClassVar, Self
 import numpy as np
 
 from slacc._storage import on_disk, release, row_blocks, scratch
-from slacc._utils import Flags, Floats, Integers, evenly_spaced, for_each, one_thread, thread_count
+from slacc._utils import (
+    Flags,
+    Floats,
+    Integers,
+    evenly_spaced,
+    for_each,
+    once,
+    one_thread,
+    remembering,
+    thread_count,
+)
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.connectivity.linalg import LEAST, OFFSET, fisher_z
@@ -81,15 +91,16 @@ class Correlation(AsGiven):
         """Estimate each site's mean eigenvalues and mean logarithm, and from them its product W."""
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
         typical = linalg.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
-        eigenvalues = _eigenvalues(data, typical)
-        spectrum = Spectrum.fit(eigenvalues, data)
         weights = data.participant_counts / data.participant_counts.sum()
-        logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)
-        logarithm = Offsets.fit(logarithms, data, _by_strength(mean))
-        fitted = cls(typical, spectrum, logarithm, None)
-        if pooled is None:
-            return fitted
-        congruences = fitted._calibrated(data, eigenvalues, logarithms, pooled, weights, 0)
+        with remembering(data.edges) as with_vectors:
+            eigenvalues = _eigenvalues(data, typical, with_vectors)
+            spectrum = Spectrum.fit(eigenvalues, data)
+            logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)
+            logarithm = Offsets.fit(logarithms, data, _by_strength(mean))
+            fitted = cls(typical, spectrum, logarithm, None)
+            if pooled is None:
+                return fitted
+            congruences = fitted._calibrated(data, eigenvalues, logarithms, pooled, weights, 0)
         return replace(fitted, congruences=congruences)
 
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
@@ -281,11 +292,12 @@ def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
     return linalg.completed(matrix, _present(data, row), typical)
 
 
-def _eigenvalues(data: Observations, typical: Floats) -> Floats:
-    """Return each scan's ascending eigenvalues, (n, V)."""
+def _eigenvalues(data: Observations, typical: Floats, with_vectors: bool = False) -> Floats:
+    """Return each scan's ascending eigenvalues, (n, V). The vectors may be remembered for later."""
 
     def of_scan(row: int) -> Floats:
-        return linalg.eigvalsh(_matrix(data, row, typical))
+        matrix = _matrix(data, row, typical)
+        return once(linalg.decompose, matrix)[0] if with_vectors else linalg.eigvalsh(matrix)
 
     everyone = range(len(data))
     return np.vstack([for_each(of_scan, everyone[rows]) for rows, _ in row_blocks(data.edges)])
@@ -312,7 +324,7 @@ def _logarithms(
         values = spectrum.moved(eigenvalues[row], site[row], weights)
         if _needs_float64(eigenvalues[row], values):
             matrix = matrix.astype(float, copy=False)
-        return layout.edges(linalg.logarithm(values, linalg.eigenvectors(matrix)))
+        return layout.edges(linalg.logarithm(values, once(linalg.decompose, matrix)[1]))
 
     for rows, block in row_blocks(logarithms):
         block[:] = for_each(logarithm, range(len(data))[rows])
@@ -515,7 +527,9 @@ def _improved(
 
     def decompose(index: int) -> _Decomposed:
         matrix = scans.matrices[index]
-        return linalg.decompose(matrix if product is None else linalg.congruent(matrix, product))
+        if product is None:
+            return once(linalg.decompose, matrix)
+        return linalg.decompose(linalg.congruent(matrix, product))
 
     decomposed = for_each(decompose, range(len(scans.matrices)))
     eigenvalues = np.array([values for values, _ in decomposed])
