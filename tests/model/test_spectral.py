@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from designs import site_means
+from designs import correlation_study, site_means
+from numpy.testing import assert_allclose
 from support import lower
 
 from slacc import SLACC
@@ -84,3 +85,12 @@ def test_a_scan_without_any_correlation_stays_valid_among_scans_of_low_rank():
     X = np.array([np.corrcoef(each) for each in rng.normal(size=(40, 20, 8))])
     model = SLACC(3, measure="correlation").fit(X, sites=np.arange(40) % 2)
     assert np.linalg.eigvalsh(model.transform(np.eye(20)[None], sites=[0])).min() > 0
+
+
+def test_remembering_the_decompositions_changes_no_result(monkeypatch):
+    scans = correlation_study(n=60)
+    model = SLACC(3, measure="correlation")
+    remembered = model.fit_transform(**scans.arguments)
+    monkeypatch.setattr("slacc._utils._MOST_REMEMBERED", 0)
+    # The eigenvalues then come without the trace that settles the null space.
+    assert_allclose(model.fit_transform(**scans.arguments), remembered, atol=1e-4)
