@@ -42,9 +42,9 @@ def release(array: Floats) -> None:
         mapping.base.madvise(mmap.MADV_DONTNEED)
 
 
-def row_blocks(array: Floats, dtype: Any = None) -> Iterator[tuple[slice, Floats]]:
+def row_blocks(array: Floats, dtype: Any = None, least: int = 0) -> Iterator[tuple[slice, Floats]]:
     """Yield successive blocks of rows, each as a slice and a view, or a copy in another type."""
-    for rows in blocks(len(array), array[:1].size):
+    for rows in blocks(len(array), array[:1].size, least):
         yield rows, np.asarray(array[rows], dtype)
         release(array)
 

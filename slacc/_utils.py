@@ -20,13 +20,13 @@ _MOST_REMEMBERED = 2**24  # edges of a study, whose eigenvectors then take 270 M
 _remembered: list[dict[Any, Any]] = []  # It holds one table of results within `remembering`.
 
 
-def blocks(count: int, width: int) -> Iterator[slice]:
+def blocks(count: int, width: int, least: int = 0) -> Iterator[slice]:
     """Cut `count` rows of `width` values into blocks, which keeps temporary arrays small.
 
     A block is a 32nd of the whole, but between 256 kB and 128 MB. Within those limits it has at
-    least 16 rows, so that several threads can share it.
+    least 16 rows, so that several threads can share it, and at least `least` values.
     """
-    values = min(max(count * width // 32, 16 * width, 2**15), 2**24)
+    values = min(max(count * width // 32, 16 * width, 2**15, least), 2**24)
     step = max(1, values // max(width, 1))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))

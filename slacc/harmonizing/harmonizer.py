@@ -39,6 +39,8 @@ from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample
 from slacc.model.state import Fitted
 
+_BLOCK = 2**21  # Each block of values costs a design matrix, so small blocks are slow.
+
 
 def fit_representation(
     options: ModelOptions,
@@ -116,7 +118,7 @@ class Harmonizer:
         applied = self._applied
         layout = Layout(packing.n_regions, applied.options.takes_diagonal)
         problems: list[str] = []
-        for rows, block in row_blocks(scans.edges):
+        for rows, block in row_blocks(scans.edges, least=_BLOCK):
             block = np.array(block, float)  # in memory, so that what is made from it is too
             inputs = self.inputs(replace(scans.rows(rows), edges=block), applied)
             fitted = applied.ready_for(inputs)
