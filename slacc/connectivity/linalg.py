@@ -114,6 +114,11 @@ def decompose(matrix: Floats) -> tuple[Floats, Floats]:
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
 
 
+def coarse(matrix: Floats) -> Floats:
+    """Round a matrix to float32 if that saves time. It suits what has no null space to protect."""
+    return matrix.astype(np.float32 if len(matrix) >= 64 else float, copy=False)
+
+
 def scaled(vectors: Floats, factors: Floats) -> Floats:
     """Multiply each column by its factor, without changing the type."""
     return vectors * factors.astype(vectors.dtype)

@@ -3,16 +3,19 @@
 Each `fit_*` function learns from training scans, and returns a function that harmonizes the edges
 of any scans from the same sites. CovBat follows Chen et al. (2022).
 
-ComBat (Johnson, Li and Rabinovic 2007) gives the numbers of neuroHarmonize, which holds about ten
-copies of the data. Here only each site's means and variances are gathered, a block of edges at a
-time, and neuroCombat's formulas shrink them.
+ComBat (Johnson, Li and Rabinovic 2007) is fitted by neuroHarmonize (Pomponio et al. 2020). That
+holds about ten copies of the data, and adds a site only together with its old ones. So for a large
+study or a new site, the sites' moments are gathered here in blocks of edges, with the same result.
 """
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from neuroCombat.neuroCombat import aprior, bprior, postmean, postvar
 from numpy.typing import NDArray
 
@@ -22,10 +25,11 @@ from slacc._storage import (
     for_each_edge,
     from_edge_blocks,
     from_scans,
+    on_disk,
     read_edges,
     row_blocks,
 )
-from slacc._utils import Flags, Floats, Integers
+from slacc._utils import Flags, Floats, Integers, once
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import matrix_power
@@ -34,15 +38,18 @@ from slacc.evaluation.statistics import filled
 from slacc.exceptions import InputError
 from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges
+from slacc.model.posterior import invert
 from slacc.model.regression import site_means
 from slacc.model.splits import Sample
 
+_MOST_IN_MEMORY = 2**23  # values, of which neuroHarmonize then holds about 0.6 GB
+_FAILED = "ComBat returned missing values. A site may be too small for it."
 _CONVERGED = 1e-4  # the relative change at which neuroCombat stops its iteration
 _EXPLAINED_VARIANCE = 0.95  # by the principal axes that CovBat harmonizes
 
-# The search for a Riemannian mean stops when a step is this fraction of the mean's standard error.
-# Each step costs an eigendecomposition of every scan, and two steps are usually enough.
-_TOLERANCE = 0.2
+# The search for a Riemannian mean stops after a step of at most this many of its standard errors,
+# which leaves a twentieth of that. Each step decomposes every scan, and one is usually enough.
+_TOLERANCE = 1.5
 _MOST_STEPS = 50
 
 
@@ -56,11 +63,11 @@ class ComBat:
 
     design: Design
     scale: Scale  # on which the edges are harmonized
+    sites: NDArray[np.str_]
     varying: Flags
     intercepts: Floats
     slopes: Floats
     spreads: Floats  # of the residuals, pooled over the sites
-    sites: NDArray[np.str_]
     shifts: Floats  # in units of `spreads`
     factors: Floats  # by which a site's spread exceeds `spreads`
 
@@ -109,7 +116,7 @@ class ComBat:
                     means[row, varying] / spreads, variances[row, varying] / spreads**2, count
                 )
         if not (np.isfinite(shifts).all() and (factors > 0).all()):
-            raise InputError("ComBat returned missing values. A site may be too small for it.")
+            raise InputError(_FAILED)
         return replace(
             self,
             sites=np.append(self.sites, names),
@@ -128,6 +135,10 @@ def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBa
     within = covariates - site_means(covariates, site)[site]
     sizes = np.maximum(covariates.std(axis=0), np.finfo(float).tiny)
     estimator = np.linalg.pinv(within / sizes, rtol=1e-10) / sizes[:, None]
+    estimable = np.isclose(np.vdot(estimator.T, within), len(sizes))  # neuroHarmonize needs that.
+    if estimable and train.edges.size <= _MOST_IN_MEMORY and not on_disk(train.edges):
+        values = _values(train, slice(None), scale, fill=True)
+        return ComBat(design, scale, names, *once(_by_neuroharmonize, values, covariates, site))
 
     n_edges = train.edges.shape[1]
     varying = np.empty(n_edges, bool)
@@ -143,8 +154,34 @@ def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBa
     intercepts = weights @ means * varying
     spreads = np.sqrt(weights @ variances)
     none = np.empty((0, n_edges))
-    pooled = ComBat(design, scale, varying, intercepts, slopes, spreads, names[:0], none, none)
+    pooled = ComBat(design, scale, names[:0], varying, intercepts, slopes, spreads, none, none)
     return pooled.with_sites(train)
+
+
+def _by_neuroharmonize(values: Floats, covariates: Floats, site: Integers) -> tuple[Any, ...]:
+    """Return the arrays of a `ComBat`, from neuroHarmonize's model of the edges that vary."""
+    from neuroHarmonize import harmonizationLearn  # It is slow to import.
+
+    varying = varying_edges(values)
+    table = pd.DataFrame(covariates).assign(SITE=site)
+    with warnings.catch_warnings(action="ignore"):  # It uses np.matrix, and may divide by zero.
+        model, _ = harmonizationLearn(values.T[varying].T, table)
+
+    def of_all_edges(found: Floats, otherwise: float) -> Floats:
+        if not np.isfinite(found).all():
+            raise InputError(_FAILED)
+        result = np.full((*found.shape[:-1], len(varying)), otherwise)
+        result[..., varying] = found
+        return result
+
+    return (
+        varying,
+        of_all_edges(model["stand_mean"][:, 0], 0.0),
+        of_all_edges(model["B_hat"][site.max() + 1 :], 0.0),
+        of_all_edges(np.sqrt(model["var_pooled"][:, 0]), 0.0),
+        of_all_edges(model["gamma_star"], 0.0),
+        of_all_edges(np.sqrt(model["delta_star"]), 1.0),
+    )
 
 
 def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
@@ -256,16 +293,21 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
     layout = Layout.of_edges(packed.shape[1], diagonal=True)
     weights = weights / weights.sum()
     total = sum(weights[rows] @ block for rows, block in row_blocks(packed, float))
-    mean = layout.matrices(np.asarray(total))
+    # The mean lies close to the geometric mean of the arithmetic and the harmonic one.
+    root = matrix_power(layout.matrices(np.asarray(total)), 0.5)
+    pairs = zip(weights, each_scan(packed), strict=True)
+    inverse = sum(weight * invert(layout.matrices(edges))[0] for weight, edges in pairs)
+    mean = root @ matrix_power(root @ inverse @ root, -0.5) @ root
     for _ in range(_MOST_STEPS):
-        whitening = matrix_power(mean, -0.5)
+        whitening = linalg.coarse(matrix_power(mean, -0.5))
         gradient = np.zeros_like(mean)
         squares = 0.0
         curvature = 1.0
         for weight, edges in zip(weights, each_scan(packed), strict=True):
-            values, vectors = np.linalg.eigh(whitening @ layout.matrices(edges) @ whitening)
+            matrix = layout.matrices(edges.astype(whitening.dtype))
+            values, vectors = linalg.eigh(whitening @ matrix @ whitening)
             logarithms = np.log(values)
-            gradient += weight * (vectors * logarithms) @ vectors.T
+            gradient += weight * ((vectors * logarithms) @ vectors.T)
             squares += weight * logarithms @ logarithms
             curvature += weight * logarithms.var() / 6
         # A full step overshoots where the matrices lie far apart, except in their overall scale.

@@ -1,11 +1,13 @@
 """The comparison gives the same numbers in blocks and from disk, and ComBat is neuroHarmonize's."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from designs import correlation_study, count_study, without_regions
 from neuroCombat.neuroCombat import aprior, bprior, it_sol
+from neuroHarmonize import harmonizationLearn
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 from support import lower, make_study, square
@@ -45,13 +47,21 @@ def test_blocks_of_a_float32_file_give_the_numbers_of_one_array(kind, rng, tmp_p
     parts, metrics = results(np.load(tmp_path / "edges.npy", mmap_mode="r"))
     for name, edges in parts.items():
         assert _storage.on_disk(edges)
-        assert_allclose(edges, whole[name], 1e-9, 1e-9)
-    assert metrics == pytest.approx(whole_metrics, rel=1e-7, nan_ok=True)
+        # In memory, ComBat is neuroHarmonize's, which rounds its covariates to float32.
+        assert_allclose(edges, whole[name], *[1e-6 if "bat" in name else 1e-9] * 2)
+    assert metrics == pytest.approx(whole_metrics, rel=1e-5, abs=1e-6, nan_ok=True)
 
 
-def test_combat_is_neuroharmonizes_and_learns_a_new_site_as_neurocombat_would():
-    from neuroHarmonize import harmonizationLearn
+def test_the_comparator_is_fitted_by_neuroharmonize(study, monkeypatch):
+    learn = Mock(wraps=harmonizationLearn)
+    monkeypatch.setattr("neuroHarmonize.harmonizationLearn", learn)
+    fit_combat(study, Design.learn("age", study.covariates))
+    assert learn.call_count == 1
 
+
+@pytest.mark.parametrize("most", [0, 10**9], ids=["in blocks", "in memory"])
+def test_combat_is_neuroharmonizes_and_learns_a_new_site_as_neurocombat_would(most, monkeypatch):
+    monkeypatch.setattr("slacc.evaluation.baselines._MOST_IN_MEMORY", most)
     study = make_study(sites=4)
     train, new = study.rows(study.sites != "D"), study.rows(study.sites == "D")
     table = train.covariates[["age"]].assign(SITE=train.sites)
