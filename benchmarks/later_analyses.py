@@ -21,12 +21,12 @@ from common import (
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.compare import PREFIX, compare_written, unpacked
+from slacc.evaluation.compare import PREFIX, as_written, unpacked
 from slacc.evaluation.metrics import correlation_metrics
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
-from slacc.model.splits import Sample, first_scans
+from slacc.model.splits import Sample, Split, first_scans
 
 SHOWN = [
     *("mean_f", "variance_f", "site_accuracy", "strong_f"),
@@ -48,10 +48,11 @@ def evaluated_split(
     """With `one_scan`, the fit sees only each training person's first scan."""
     size = min(20, Layout.of_edges(study.edges.shape[1], True).n_regions // 2)
     templates = {name: SLACC(size, formula=formula, **estimator_settings(name)) for name in names}
-    seed = int(rng.integers(2**31))
-    held_out = study.held_out(held_out_share, seed)
-    kept = held_out | first_scans(study.participants) if one_scan else np.ones_like(held_out)
-    table = compare_written(study.rows(kept), held_out[kept], templates, False, seed)
+    split = Split(0, held_out_share, int(rng.integers(2**31)))
+    if one_scan:
+        study = study.rows(split.held_out(study) | first_scans(study.participants))
+    table = as_written(split, study, templates, False)
+    table = table[table["metric"].str.startswith(PREFIX)]
     ours = table["method"].str.startswith("slacc")
     table = table[ours | (table["representation"] == names[0])]
     table = table.assign(case=table["method"].mask(ours, table["representation"]))

@@ -5,6 +5,7 @@ workflow runs each in a job of its own. Both combine them with `summary_tables` 
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -12,15 +13,16 @@ from joblib import delayed
 from sklearn.base import clone
 
 from slacc._storage import on_disk
+from slacc._utils import remembering
 from slacc.analysis.harmonize import Harmonized
-from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation.compare import as_modelled, as_written, fit_representations
 from slacc.evaluation.metrics import CHANGES, apart_from_scans, paired_differences
 from slacc.evaluation.paper import paper_tests_of
 from slacc.harmonizing.estimator import estimator_of
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
 from slacc.inference.tables import Tables, stable_tables
-from slacc.kinds import space_of
+from slacc.kinds import FISHER_Z, space_of
 from slacc.model.splits import Split
 from slacc.options import EvaluationOptions
 from slacc.report.page import Comparison, Report
@@ -43,15 +45,29 @@ def evaluate(
     inputs = modelled.inputs()
     splits = [Split(k, options.test_fraction, options.seed) for k in range(options.splits)]
     subsamples = range(options.resamples if can_resample(inputs) else 0)
+    includes_pooled = space == FISHER_Z and model.harmonization == "pooled" and not model.remove
 
-    templates = {representation: template}
-    tasks = [delayed(as_modelled)(each, modelled, space, template, False) for each in splits]
-    tasks += [delayed(as_written)(each, scans, templates, valid_correlation) for each in splits]
+    def compare(batch: list[Split]) -> list[tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]]:
+        found = []
+        templates = {representation: template}
+        with remembering(scans.edges):
+            for split in batch:
+                models = fit_representations(templates, scans.rows(~split.held_out(scans)))
+                written = as_written(split, scans, templates, valid_correlation, models)
+                # The model of the matrices may include that of the modelled values.
+                pooled = models[representation].without_measure() if includes_pooled else None
+                found.append(
+                    (written, *as_modelled(split, modelled, space, template, False, pooled))
+                )
+        return found
+
+    tasks = [delayed(compare)(splits[first::jobs]) for first in range(min(jobs, len(splits)))]
     tasks += [delayed(resample_patterns)(template, inputs, k, options.seed) for k in subsamples]
-    results = iter(run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants"))
-    metrics, fits = zip(*(next(results) for _ in splits), strict=True)
-    metrics += tuple(next(results) for _ in splits)
-    consensus = combine_resamples(model, list(results))
+    results = run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants")
+    batches = len(tasks) - len(subsamples)
+    compared = sorted(chain(*results[:batches]), key=lambda each: each[2]["split"])
+    written, metrics, fits = zip(*compared, strict=True)
+    consensus = combine_resamples(model, results[batches:])
     tests = paper_tests_of(modelled, study.regions, template, splits[0], options.permutations)
 
     choice = harmonized.choice or choose_n_patterns(
@@ -59,7 +75,7 @@ def evaluate(
         "fixed",
         model.n_patterns,
     )
-    tables = summary_tables(metrics, fits, options.test_fraction)
+    tables = summary_tables(metrics + written, fits, options.test_fraction)
     tables |= stable_tables(consensus, study.sample(harmonized.values).inputs(), study)
     return Report(
         study=study,

@@ -12,14 +12,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtri
 
-from slacc._storage import edge_slices, from_scans, mean_of, read_edges, row_blocks, take, take_rows
-from slacc._utils import Flags, Floats
+from slacc._storage import (
+    edge_slices,
+    from_scans,
+    mean_of,
+    on_disk,
+    read_edges,
+    row_blocks,
+    take,
+    take_rows,
+)
+from slacc._utils import Flags, Floats, once
 from slacc.connectivity.edges import diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
 from slacc.evaluation.metrics import (
     CHANGED_SCAN,
     PREFIX,
+    SITE_OFFSET,
     Scale,
     correlation_metrics,
     count_metrics,
@@ -34,16 +45,17 @@ from slacc.evaluation.statistics import (
     Hypotheses,
     accuracy_of_gram,
     centered_gram,
-    covariate_p_values,
     filled,
     mdmr_of_gram,
     mean_f,
     median_f,
     null_median,
     site_f,
+    site_offsets,
     site_residuals,
     standardized_gram,
     strongest_edges,
+    term_f,
     variance_f,
 )
 from slacc.harmonizing.estimator import SLACC, options_of
@@ -51,7 +63,6 @@ from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.inference.consensus import refitting
 from slacc.inference.contrasts import ALPHA
 from slacc.kinds import (
-    AS_GIVEN,
     COUNTS,
     COVARIANCE,
     FISHER_Z,
@@ -61,7 +72,7 @@ from slacc.kinds import (
     space_of,
 )
 from slacc.model.design import Design
-from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split, shuffled_sites
+from slacc.model.splits import MOST_COMPARED, Sample, Split, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
 _NULL_EDGES = 1000
@@ -70,16 +81,21 @@ _COLUMNS = ["representation", "method", "split", "metric", "value"]
 
 @refitting()
 def as_modelled(
-    split: Split, sample: Sample, space: str, template: SLACC, shuffled: bool
+    split: Split,
+    sample: Sample,
+    space: str,
+    template: SLACC,
+    shuffled: bool,
+    pooled: Fitted | None = None,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Run the paper's comparison on one split of modelled values.
 
     Returns the rows of the summary, and a record of how the fit converged. With `shuffled`, the
-    comparison is repeated with shuffled site labels.
+    comparison is repeated with shuffled site labels. `pooled` is the split's fit, if it is known.
     """
     train = sample.rows(~split.held_out(sample))
     test = sample.rows(split.evaluated(sample))
-    methods = Methods.fit(template, train)
+    methods = Methods.fit(template, train, pooled)
     tables = [compare(methods, test, split.draw)]
     labels = {"representation": space, "split": split.number}
     notes = methods.fitted.notes
@@ -91,15 +107,56 @@ def as_modelled(
     return table, labels | fit
 
 
+@refitting()
 def as_written(
-    split: Split, study: Sample, templates: dict[str, SLACC], valid: bool
+    split: Split,
+    study: Sample,
+    templates: dict[str, SLACC],
+    valid: bool,
+    models: dict[str, Fitted] | None = None,
 ) -> pd.DataFrame:
-    """Evaluate the output matrices on one split. `study` holds packed matrices."""
-    table = compare_written(study, split.held_out(study), templates, valid, split.draw)
-    # Spectral has no modelled space of its own, so these values also fill its unprefixed metrics.
-    own = table[table["representation"].map(space_of) != table["representation"]]
-    plain = own.assign(metric=own["metric"].str.removeprefix(PREFIX))
-    return pd.concat([table, plain]).assign(split=split.number)[_COLUMNS]
+    """Fit every method on one split, and evaluate the output matrices.
+
+    Parameters
+    ----------
+    split : Split
+        The scans to evaluate. The methods are fitted to the others.
+    study : Sample
+        All scans, as packed matrices.
+    templates : dict of SLACC
+        An unfitted estimator for each representation. The rows of the other methods are repeated
+        for each representation.
+    valid : bool
+        Whether each result is replaced by the nearest correlation matrix.
+    models : dict of Fitted, optional
+        What `fit_representations` returns for this split, if that is known.
+    """
+    first = next(iter(templates))
+    held_out, evaluated, seed = split.held_out(study), split.evaluated(study), split.draw
+    models = models or fit_representations(templates, study.rows(~held_out))
+    design = models[first].design.kept()
+    raw = harmonized_entries(study, first, evaluated)
+    compared = harmonized_entries(study, first, study.at_most(MOST_COMPARED, ~held_out, seed))
+    shared = {
+        method: written_metrics(harmonize(raw), raw, first, design, seed)
+        for method, harmonize in comparators(compared, first, design).items()
+    }
+    del compared
+    rows = []
+    for name, model in models.items():
+        harmonizer = Harmonizer(model, name, valid=valid)
+        edges = harmonizer.entries(study.rows(evaluated), diagonal=first == COVARIANCE)
+        method = f"slacc-{model.options.harmonization}"
+        found = shared | {method: written_metrics(edges, raw, first, design, seed)}
+        del edges
+        # Spectral has no modelled space of its own, so it repeats these values without the prefix.
+        rows += [
+            (name, method, split.number, prefix + metric, value)
+            for prefix in ([PREFIX] if space_of(name) == name else [PREFIX, ""])
+            for method, metrics in found.items()
+            for metric, value in metrics.items()
+        ]
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -111,10 +168,10 @@ class Methods:
     harmonizers: dict[str, Callable[[Sample], Floats]]
 
     @classmethod
-    def fit(cls, template: SLACC, train: Sample) -> "Methods":
+    def fit(cls, template: SLACC, train: Sample, pooled: Fitted | None = None) -> "Methods":
         """Fit each method to modelled values."""
         options = options_of(template).for_patterns(harmonization="pooled")
-        pooled = fit_state(train.inputs(), options)
+        pooled = replace(pooled, options=options) if pooled else fit_state(train.inputs(), options)
         paper = pooled.with_options(harmonization="paper")
         design = pooled.design.kept()
         compared = train.at_most(MOST_COMPARED, np.ones(len(train.sites), bool), seed=0)
@@ -157,53 +214,6 @@ def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) ->
     return table.assign(metric="shuffled_" + table["metric"])
 
 
-@refitting()
-def compare_written(
-    study: Sample, held_out: Flags, templates: dict[str, SLACC], valid: bool, seed: int
-) -> pd.DataFrame:
-    """Fit and evaluate every method on one split, with a row for each metric.
-
-    Parameters
-    ----------
-    study : Sample
-        All scans, as packed matrices.
-    held_out : ndarray of bool, of shape (n_scans,)
-        The scans to evaluate. The methods are fitted to the others.
-    templates : dict of SLACC
-        An unfitted estimator for each representation. The rows of the other methods are repeated
-        for each representation.
-    valid : bool
-        Whether each result is replaced by the nearest correlation matrix.
-    seed : int
-        Seed of the subsamples and of the classifiers' folds.
-    """
-    first = next(iter(templates))
-    evaluated = study.at_most(MOST_EVALUATED, held_out, seed)
-    design = Design.learn(
-        templates[first].formula, study.covariates[~held_out], templates[first].remove
-    ).kept()
-    raw = harmonized_entries(study, first, evaluated)
-    compared = harmonized_entries(study, first, study.at_most(MOST_COMPARED, ~held_out, seed))
-    shared = {
-        method: written_metrics(harmonize(raw), raw, first, design, seed)
-        for method, harmonize in comparators(compared, first, design).items()
-    }
-    del compared
-    models = _fit_representations(templates, study.rows(~held_out))
-    test = study.rows(evaluated)
-    rows = []
-    for representation, model in models.items():
-        harmonizer = Harmonizer(model, representation, valid=valid)
-        edges = harmonizer.entries(test, diagonal=first == COVARIANCE)
-        found = written_metrics(edges, raw, first, design, seed)
-        del edges
-        own = {f"slacc-{model.options.harmonization}": found}
-        for method, metrics in (shared | own).items():
-            for name, value in metrics.items():
-                rows.append((representation, method, PREFIX + name, value))
-    return pd.DataFrame(rows, columns=["representation", "method", "metric", "value"])
-
-
 def written_metrics(
     edges: Floats, raw: Sample, representation: str, design: Design, seed: int
 ) -> dict[str, float]:
@@ -211,6 +221,7 @@ def written_metrics(
 
     Covariances come with their diagonal, and other kinds without it.
     """
+    unchanged = edges is raw.edges
     found = _worst_case(edges, raw, representation)
     scale = Scale.of(representation)
     chosen = raw.one_each(seed)
@@ -236,7 +247,7 @@ def written_metrics(
     found["strong_f"] = median_f(mean_f(present, raw.sites))
     found["scans"] = len(raw.sites)
     if representation in REPRESENTATIONS:
-        found |= correlation_metrics(replace(raw, edges=edges), hypotheses, seed)
+        found |= correlation_metrics(replace(raw, edges=edges), hypotheses, seed, recur=unchanged)
     return found
 
 
@@ -272,19 +283,23 @@ def unpacked(scans: Sample, chosen: Flags | None = None) -> Sample:
 
 
 def _harmonized(fitted: Fitted, sample: Sample) -> Floats:
-    """Harmonize modelled values, a block of scans at a time."""
+    """Harmonize modelled values, a block of scans at a time if they are on disk."""
+    if not on_disk(sample.edges):
+        return fitted.harmonize(sample.inputs())
     scans = (scan for part in sample.parts() for scan in fitted.harmonize(part.inputs()))
     return from_scans(scans, sample.edges, sample.edges.shape)
 
 
 def _paper_metrics(
-    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, representation: str = AS_GIVEN
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, representation: str = ""
 ) -> dict[str, float]:
-    """Compute the paper's metrics on the representation's scale, in one pass over the edges."""
+    """Compute the paper's metrics in one pass over the edges.
+
+    With a `representation`, they are on its scale, and each site's offset is among them.
+    """
     scale = Scale.of(representation)
     sites = raw.sites
-    site_tests = []
-    p_values = []
+    site_tests, term_tests, offsets = [], [], []
     gram: Any = 0.0
     standardized: Any = 0.0
     products = np.zeros((3, len(sites)))
@@ -293,35 +308,46 @@ def _paper_metrics(
         values = scale.to_values(read_edges(edges, columns))
         site_tests.append(site_f(without_absent(values, given, representation), sites))
         complete = filled(values)
-        p_values.append(covariate_p_values(complete, hypotheses))
+        term_tests.append(term_f(complete, hypotheses))
+        if representation:
+            offsets.append(site_offsets(filled(values, sites), sites, hypotheses))
         gram += centered_gram(complete)
         standardized += standardized_gram(complete, sites)
         before = site_residuals(scale.to_values(given), sites)
         after = site_residuals(values, sites)
         products += [np.vecdot(before, after), np.vecdot(before, before), np.vecdot(after, after)]
 
-    of_means, of_variances = np.hstack(site_tests)[:, tested_edges(raw.edges, representation)]
+    tested = tested_edges(raw.edges, representation)
+    of_means, of_variances = np.hstack(site_tests)[:, tested]
     distances = mdmr_of_gram(gram, hypotheses)
     accuracy, chance = accuracy_of_gram(standardized, sites, seed, raw.subjects)
-    # Levene's F is inflated in small sites, so its level without an effect is simulated.
-    noise = np.random.default_rng(seed).normal(size=(len(sites), _NULL_EDGES))
     found = {
         "mean_f": median_f(of_means),
         "variance_f": median_f(of_variances),
         "null_f": null_median(sites),
-        "null_variance_f": median_f(variance_f(noise, sites)),
+        "null_variance_f": once(_null_variance_f, sites, np.array(seed)),
         "site_accuracy": accuracy,
         "site_chance": chance,
         "site_r2": distances.loc[SITE, "r2"],
         # Each scan's deviations from its site's mean are correlated before and after.
         "individual_r": pd.Series(products[0]).div(np.sqrt(products[1] * products[2])).mean(),
     }
-    for term in p_values[0]:
+    for term, row in distances.drop(SITE).iterrows():
         suffix = "" if term == ALL_COVARIATES else f":{term}"
-        found[f"pseudo_f{suffix}"] = distances.loc[term, "pseudo_f"]
-        of_term = np.concatenate([block[term] for block in p_values])
-        found[f"significant_edges{suffix}"] = significant_share(of_term)
+        statistics = pd.Series(np.concatenate([block[str(term)] for block in term_tests])).dropna()
+        critical = fdtri(row["df"], hypotheses.residual_freedom, 1 - ALPHA)
+        found[f"pseudo_f{suffix}"] = row["pseudo_f"]
+        found[f"significant_edges{suffix}"] = (statistics > critical).mean()
+    if representation:
+        means = pd.DataFrame(np.hstack(offsets)[:, tested].T, columns=np.unique(sites)).mean()
+        found |= means.add_prefix(SITE_OFFSET).to_dict()
     return {name: float(value) for name, value in found.items()}
+
+
+def _null_variance_f(sites: Any, seed: Any) -> float:
+    """Simulate the level of Levene's F without an effect, since it is inflated in small sites."""
+    noise = np.random.default_rng(int(seed)).normal(size=(len(sites), _NULL_EDGES))
+    return median_f(variance_f(noise, sites))
 
 
 def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
@@ -339,7 +365,8 @@ def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, fl
     return found
 
 
-def _fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
+@refitting()
+def fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
     """Fit the model of each representation. The spectral model also serves Fisher z."""
     models = {}
     for name, template in templates.items():

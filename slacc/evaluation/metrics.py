@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from slacc._storage import each_scan, edge_blocks, mean_of, release, row_blocks, scratch
-from slacc._utils import Flags, Floats, Integers
+from slacc._utils import Flags, Floats, Integers, once
 from slacc.checking import finding
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
@@ -44,12 +44,12 @@ _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 PREFIX = "written_"  # begins the name of each metric of the output matrices
 # The name of a scan follows this prefix, until `apart_from_scans` moves it to the table CHANGES.
 CHANGED_SCAN = "largest_change:"
+SITE_OFFSET = "site_offset:"  # The name of a site follows this one.
 CHANGES = "largest_changes.tsv"
 
 _CORRELATIONS = (*REPRESENTATIONS, PARTIAL_CORRELATION)
 _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the largest
 
-_EIGENVALUE_OFFSET = 0.1
 _RIDGE_PENALTY = 10.0  # of the site classifiers in `correlation_metrics`
 
 _MOST_VALUES = 2_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
@@ -128,12 +128,17 @@ def _negative_eigenvalues(matrix: Floats) -> int:
 
 
 def correlation_metrics(
-    scans: Sample, hypotheses: Hypotheses, seed: int, offset: float = _EIGENVALUE_OFFSET
+    scans: Sample,
+    hypotheses: Hypotheses,
+    seed: int,
+    offset: float = linalg.OFFSET,
+    recur: bool = False,
 ) -> dict[str, float]:
     """Measure the site effect in what is commonly computed from correlation matrices.
 
     These are the matrix logarithm, partial correlations, eigenvalues and graph measures. `offset`
-    is added to the eigenvalues before they are inverted or their logarithm is taken.
+    is added to the eigenvalues before they are inverted or their logarithm is taken. With `recur`,
+    other splits will have the same scans, so what is computed of each may be remembered.
     """
     layout = Layout.of_edges(scans.edges.shape[1])
     means = mean_of(scans.edges, has_missing=True)
@@ -146,68 +151,85 @@ def correlation_metrics(
     for row, edges in enumerate(each_scan(scans.edges)):
         missing = np.isnan(edges)
         matrix = linalg.with_unit_diagonal(layout, np.where(missing, means, edges))
-        present = np.asarray(layout.matrices(~missing).any(axis=0))
-        matrix = linalg.completed(matrix, present, typical)
-        values, vectors = np.linalg.eigh(matrix)
+        present = np.ones(len(matrix), bool)
+        if missing.any():
+            present = np.asarray(layout.matrices(~missing).any(axis=0))
+            matrix = linalg.completed(matrix, present, typical)
+        matrix = linalg.coarse(matrix)
+        found = once(_derived, matrix, np.array(offset)) if recur else _derived(matrix, offset)
+        values, logarithms[row], partials[row], network = found
         spectra[row] = np.log(np.maximum(values, 0) + offset)
-        logarithms[row] = layout.edges(linalg.logarithm(values, vectors, offset))
-        partials[row] = layout.edges(linalg.correlation_of(vectors * np.exp(-spectra[row] / 2)))
         release(logarithms)
         release(partials)
-        networks.append(network_measures(matrix, values, layout))
+        networks.append(network)
         # Eigenvalues are defined only if whole regions are missing, and no other edges.
         if (~missing).sum() == math.comb(present.sum(), 2):
-            own = values if present.all() else np.linalg.eigvalsh(matrix[np.ix_(present, present)])
-            least = min(least, own[0])
+            own = values if present.all() else linalg.eigvalsh(matrix[np.ix_(present, present)])
+            # A positive eigenvalue would say nothing about validity, and would identify one scan.
+            is_negative = own[0] < -8 * np.finfo(own.dtype).eps * own[-1]
+            least = min(least, float(own[0]) if is_negative else 0.0)
 
     features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
-    found = {}
+    metrics = {}
     for name, values in features.items():
         accuracy, _ = site_accuracy(values, scans.sites, seed, scans.subjects, _RIDGE_PENALTY)
-        found[f"{name}_accuracy"] = accuracy
-    network_f = term_f(pd.DataFrame(networks).to_numpy(), hypotheses, SITE)
+        metrics[f"{name}_accuracy"] = accuracy
+    network_f = term_f(pd.DataFrame(networks).to_numpy(float), hypotheses)[SITE]
     freedom = hypotheses.residual_freedom
-    return found | {
+    return metrics | {
         "network_f": float(pd.Series(network_f).mean()),
         "null_network_f": freedom / (freedom - 2) if freedom > 2 else np.nan,
-        # A positive eigenvalue would say nothing about validity, and would identify one scan.
-        "least_eigenvalue": min(least, 0.0) if np.isfinite(least) else np.nan,
+        "least_eigenvalue": least if np.isfinite(least) else np.nan,
     }
+
+
+def _derived(matrix: Floats, offset: Any) -> tuple[Floats, Floats, Floats, dict[str, float]]:
+    """Return a matrix's eigenvalues, logarithm, partial correlations and graph measures."""
+    layout, offset = Layout(len(matrix)), float(offset)
+    values, vectors = linalg.eigh(matrix)
+    logarithm = layout.edges(linalg.logarithm(values, vectors, offset))
+    partial = linalg.correlation_of(vectors / np.sqrt(np.maximum(values, 0) + offset))
+    return values, logarithm, layout.edges(partial), network_measures(matrix, values, layout)
 
 
 def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dict[str, float]:
     """Compute common graph measures from a correlation matrix and its ascending eigenvalues."""
     edges = layout.edges(matrix)
-    off_diagonal = ~np.eye(len(matrix), dtype=bool)
+    rank = math.ceil((1 - _GRAPH_DENSITY) * (len(edges) - 1))
     # Counts of paths are whole numbers, which float32 holds exactly and multiplies faster.
-    linked = ((matrix >= np.quantile(edges, 1 - _GRAPH_DENSITY)) & off_diagonal).astype(np.float32)
+    linked = (matrix >= np.partition(edges, rank)[rank]).astype(np.float32)
+    np.fill_diagonal(linked, 0)
     degrees = linked.sum(axis=0, dtype=float)
-    weights = np.cbrt(np.maximum(matrix, 0)) * off_diagonal
-    triangles = ((linked @ linked) * linked).sum(dtype=float)
+    weights = layout.matrices(np.cbrt(np.maximum(edges, 0)))
+    paths = linked @ linked
     return {
         "edge_mean": edges.mean(),
         "edge_sd": edges.std(),
-        "transitivity": triangles / max(degrees @ (degrees - 1), 1),
-        "efficiency": _global_efficiency(linked),
+        "transitivity": float(np.vdot(paths, linked)) / max(degrees @ (degrees - 1), 1),
+        "efficiency": _global_efficiency(linked, paths),
         "degree_sd": degrees.std(),
-        "weighted_triangles": np.vdot(weights @ weights, weights) / 6,
+        "weighted_triangles": np.vdot(weights @ weights.T, weights) / 6,
         "participation_ratio": eigenvalues.sum() ** 2 / (eigenvalues @ eigenvalues),
         "top_eigenvalues": eigenvalues[-10:].sum(),
     }
 
 
-def _global_efficiency(linked: Floats) -> float:
-    """Return the mean inverse path length, by a breadth-first search from all regions at once."""
+def _global_efficiency(linked: Floats, paths: Floats) -> float:
+    """Return the mean inverse path length, by a breadth-first search from all regions at once.
+
+    `paths` counts the paths of two steps.
+    """
     size = len(linked)
-    reached = np.eye(size, dtype=bool)
-    total = 0.0
-    front = reached
-    for distance in range(1, size):
-        front = (front.astype(linked.dtype) @ linked > 0) & ~reached
-        if not front.any():
+    steps = linked + np.eye(size, dtype=linked.dtype)
+    reached, count = paths + steps, np.count_nonzero(steps > 0)
+    total = float(count - size)
+    for distance in range(2, size):
+        within = reached > 0
+        new = np.count_nonzero(within) - count
+        total, count = total + new / distance, count + new
+        if not new or count == size * size:
             break
-        reached = reached | front
-        total += front.sum() / distance
+        reached = within.astype(linked.dtype) @ steps
     return total / (size * (size - 1))
 
 

@@ -7,6 +7,7 @@ of columns. MDMR and the classifier need only the scans' inner products, which a
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,16 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import fdtrc, fdtri
 
-from slacc._storage import edge_blocks, for_each_edge, from_edge_blocks, row_blocks
+from slacc._storage import (
+    edge_blocks,
+    edge_slices,
+    for_each_edge,
+    from_edge_blocks,
+    read_edges,
+    row_blocks,
+)
 from slacc._utils import Flags, Floats, Integers
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
-from slacc.inference.permutations import distance_squares
 from slacc.model.design import Design, term_name
 from slacc.model.regression import site_means, site_sums
 from slacc.model.splits import stratified_folds
@@ -44,10 +51,13 @@ class Hypotheses:
         Orthonormal basis of the sites and all terms.
     terms : dict of ndarray of shape (n_scans, df)
         For each hypothesis, orthonormal axes for what it adds to the terms that it is adjusted for.
+    covariates : ndarray of shape (n_scans, n_columns)
+        The columns of all terms.
     """
 
     full: Floats
     terms: dict[str, Floats]
+    covariates: Any = None
 
     @classmethod
     def of(cls, sites: NDArray[Any], covariates: pd.DataFrame, design: Design) -> "Hypotheses":
@@ -62,11 +72,22 @@ class Hypotheses:
             terms[ALL_COVARIATES] = added_axes(np.hstack(columns), regression.basis([]))
         without_site = Regression(np.zeros(len(sites), int), columns)
         terms[SITE] = added_axes(regression.basis([]), without_site.basis())
-        return cls(regression.basis(), terms)
+        return cls(regression.basis(), terms, np.hstack(columns) if columns else None)
 
     @property
     def residual_freedom(self) -> int:
         return self.full.shape[0] - self.full.shape[1]
+
+    @cached_property
+    def parts(self) -> list[Floats]:
+        """The axes of each hypothesis, in the coordinates of `full`."""
+        return [self.full.T @ axes for axes in self.terms.values()]
+
+    def ratios(self, explained: Floats, residual: Floats) -> Floats:
+        """Return F from each hypothesis's sums of squares, or NaN without degrees of freedom."""
+        freedom = np.array([[part.shape[1] or np.nan] for part in self.parts])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return explained / freedom / (residual / (self.residual_freedom or np.nan))
 
 
 def mean_f(values: Floats, sites: NDArray[Any]) -> Floats:
@@ -82,9 +103,7 @@ def variance_f(values: Floats, sites: NDArray[Any]) -> Floats:
 def site_f(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     """Return both `mean_f` and `variance_f` for one block of columns."""
     of_means, residuals = _anova(block, sites)
-    sizes = np.abs(residuals, out=residuals)
-    sizes[np.isnan(block)] = np.nan
-    return of_means, np.where(_varies(block), _anova(sizes, sites)[0], np.nan)
+    return of_means, np.where(np.isnan(of_means), np.nan, _anova(np.abs(residuals), sites)[0])
 
 
 def median_f(statistics: Floats) -> float:
@@ -113,23 +132,46 @@ def strongest_edges(means: Floats) -> Integers:
 
 def covariate_p_values(values: Floats, hypotheses: Hypotheses) -> dict[str, Floats]:
     """Return each column's p-value for each term and for all terms, with site in the model."""
-    terms = {name: axes for name, axes in hypotheses.terms.items() if name != SITE}
-    freedom = hypotheses.residual_freedom
-
-    def p_values(block: Floats) -> Floats:
-        errors = _residual_squares(block, hypotheses)
-        rows = []
-        for axes in terms.values():
-            rows.append(fdtrc(axes.shape[1], freedom, _term_f(block, axes, errors, freedom)))
-        return np.array(rows)
-
-    return dict(zip(terms, for_each_edge(p_values, values), strict=True)) if terms else {}
+    return {
+        name: fdtrc(hypotheses.terms[name].shape[1], hypotheses.residual_freedom, statistics)
+        for name, statistics in term_f(values, hypotheses).items()
+        if name != SITE
+    }
 
 
-def term_f(values: Floats, hypotheses: Hypotheses, term: str) -> Floats:
-    """Return each column's F for one term, or for site."""
-    errors = _residual_squares(values, hypotheses)
-    return _term_f(values, hypotheses.terms[term], errors, hypotheses.residual_freedom)
+def term_f(values: Floats, hypotheses: Hypotheses) -> dict[str, Floats]:
+    """Return each column's F for each of the hypotheses, or NaN if the column is constant."""
+
+    def of_block(block: Floats) -> Floats:
+        block = block - block[0]  # A constant column is then exactly zero.
+        scores = hypotheses.full.T @ block
+        errors = np.maximum(np.einsum("ij,ij->j", block, block) - (scores**2).sum(axis=0), 0)
+        sums = [((part.T @ scores) ** 2).sum(axis=0) for part in hypotheses.parts]
+        return hypotheses.ratios(np.array(sums), errors)
+
+    return dict(zip(hypotheses.terms, for_each_edge(of_block, values), strict=True))
+
+
+def site_offsets(values: Floats, sites: NDArray[Any], hypotheses: Hypotheses) -> Floats:
+    """Return each site's squared distance from the others in each column, (M, n_outcomes).
+
+    It is in units of the variance within sites, and is adjusted for the covariates. What sampling
+    alone would give is subtracted, so its mean is zero where a site does not differ, at any size.
+    """
+    members = np.unique(sites)[:, None] == sites
+    sizes = members.sum(axis=1, keepdims=True)
+    contrasts = np.where(members, 1 / sizes, -1 / np.maximum(len(sites) - sizes, 1))
+    if (within := hypotheses.terms.get(ALL_COVARIATES)) is not None:
+        columns = hypotheses.covariates
+        contrasts -= contrasts @ columns @ np.linalg.pinv(within.T @ columns) @ within.T
+    squares = (values - hypotheses.full @ (hypotheses.full.T @ values)) ** 2
+    variances = squares.sum(axis=0) / max(hypotheses.residual_freedom, 1)
+    # A scan's own residual shows its noise, unless the model fits that scan exactly.
+    free = 1 - (hypotheses.full**2).sum(axis=1)
+    shown = free > 1e-6
+    noise = contrasts**2 * (shown / np.maximum(free, 1e-6)) @ squares
+    noise += np.outer(contrasts**2 @ ~shown, variances)
+    return ((contrasts @ values) ** 2 - noise) / np.where(variances > 1e-24, variances, np.nan)
 
 
 def site_residuals(values: Floats, sites: NDArray[Any]) -> Floats:
@@ -165,35 +207,30 @@ def mdmr_of_gram(
     gram: Floats, hypotheses: Hypotheses, permutations: int = 0, seed: int = 0
 ) -> pd.DataFrame:
     """Run `mdmr` on the `centered_gram` of the values."""
-    total = np.trace(gram)
-    basis = hypotheses.full
-    n = len(gram)
-    parts = [basis.T @ term for term in hypotheses.terms.values()]
+    n, total = len(gram), np.trace(gram)
 
-    def sums_of_squares(orders: Integers) -> tuple[Floats, Floats]:
-        return distance_squares(gram, basis.T.take(orders, axis=1), parts)
+    def squares(orders: Integers) -> tuple[Floats, Floats]:
+        """Return the explained and the residual sums of squares, for each order of the scans."""
+        bases = hypotheses.full.T.take(orders, axis=1)
+        products = (bases.reshape(-1, n) @ gram).reshape(bases.shape)
+        small = products.transpose(1, 0, 2) @ bases.transpose(1, 2, 0)
+        explained = [((small @ part) * part).sum(axis=(1, 2)) for part in hypotheses.parts]
+        return np.array(explained), total - np.trace(small, axis1=1, axis2=2)
 
-    def pseudo_f(explained: Floats, residual: Floats) -> Floats:
-        return np.array(
-            [
-                _f_ratio(sums, part.shape[1], residual, hypotheses.residual_freedom)
-                for sums, part in zip(explained, parts, strict=True)
-            ]
-        )
-
-    explained, residual = sums_of_squares(np.arange(n)[None])
-    observed = pseudo_f(explained, residual)
-    table = pd.DataFrame(index=pd.Index(hypotheses.terms, name="term"))
-    table["df"] = [part.shape[1] for part in parts]
-    table["pseudo_f"] = observed[:, 0]
-    table["r2"] = explained[:, 0] / total
+    explained, residual = squares(np.arange(n)[None])
+    observed = hypotheses.ratios(explained, residual)
+    freedom = [part.shape[1] for part in hypotheses.parts]
+    table = pd.DataFrame(
+        {"df": freedom, "pseudo_f": observed[:, 0], "r2": explained[:, 0] / total},
+        pd.Index(hypotheses.terms, name="term"),
+    )
     if permutations:
         rng = np.random.default_rng(seed)
-        reached = np.zeros(len(parts))
+        reached = np.zeros(len(table))
         for start in range(0, permutations, _BATCH):
-            count = min(_BATCH, permutations - start)
-            orders = np.array([rng.permutation(n) for _ in range(count)])
-            reached += (pseudo_f(*sums_of_squares(orders)) >= observed * (1 - 1e-12)).sum(axis=1)
+            orders = [rng.permutation(n) for _ in range(min(_BATCH, permutations - start))]
+            permuted = hypotheses.ratios(*squares(np.array(orders)))
+            reached += (permuted >= observed * (1 - 1e-12)).sum(axis=1)
         table["p"] = np.where(np.isnan(observed[:, 0]), np.nan, (reached + 1) / (permutations + 1))
     return table
 
@@ -219,12 +256,12 @@ def standardized_gram(edges: Floats, sites: NDArray[Any]) -> Floats:
     """Return the inner products of the standardized edges of the scans that are classified."""
     kept = _classified(sites)
     gram = np.zeros((kept.sum(), kept.sum()))
-    for block in edge_blocks(edges) if kept.any() else ():
-        block = block[kept]
-        varying = np.ptp(block, axis=0) > 0
+    for columns in edge_slices(edges) if kept.any() else ():
+        block = read_edges(edges, columns, None)[kept]
+        block -= block[0].copy()  # A constant column is then exactly zero.
         block -= block.mean(axis=0)
         spreads = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
-        block /= np.where(varying, spreads, np.inf)
+        block /= np.where(spreads > 0, spreads, np.inf)
         gram += block @ block.T
     return gram
 
@@ -293,44 +330,20 @@ def _classified(sites: NDArray[Any]) -> Flags:
 
 
 def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Return each column's one-way F, and the deviations from the site means."""
+    """Return each column's one-way F, and the deviations from the site means, which keep NaN."""
     site = np.unique(sites, return_inverse=True)[1]
     missing = np.isnan(block)
     counts = site_sums(~missing, site) if missing.any() else np.bincount(site)[:, None]
     means = site_means(block, site)
     residuals = block - means[site]
-    residuals[missing] = 0
+    known = np.nan_to_num(residuals) if missing.any() else residuals
     total = counts.sum(axis=0)
     n_sites = (counts > 0).sum(axis=0)
     overall = (counts * means).sum(axis=0) / np.maximum(total, 1)
     between = (counts * (means - overall) ** 2).sum(axis=0)
-    within = np.einsum("ij,ij->j", residuals, residuals)
+    within = np.einsum("ij,ij->j", known, known)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = between / (n_sites - 1) / (within / (total - n_sites))
-    # In a site of two scans, Levene's deviations are equal, and only rounding error is left.
-    defined = _varies(block) & (n_sites > 1) & (total > n_sites) & (within > 1e-18 * between)
-    return np.where(defined, statistics, np.nan), residuals
-
-
-def _f_ratio(explained: Any, freedom: int, residual: Any, residual_freedom: int) -> Any:
-    """Return the F statistic, or NaN where either degrees of freedom is zero."""
-    if not (freedom and residual_freedom):
-        return explained * np.nan
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return explained / freedom / (residual / residual_freedom)
-
-
-def _varies(values: Floats) -> Floats:
-    """Return whether each column has two different values."""
-    return np.fmax.reduce(values) > np.fmin.reduce(values)
-
-
-def _residual_squares(values: Floats, hypotheses: Hypotheses) -> Floats:
-    """Return each column's residual sum of squares, or NaN if the column is constant."""
-    residuals = values - hypotheses.full @ (hypotheses.full.T @ values)
-    return np.where(np.ptp(values, axis=0) > 0, (residuals**2).sum(axis=0), np.nan)
-
-
-def _term_f(values: Floats, axes: Floats, errors: Floats, residual_freedom: int) -> Floats:
-    """Return each column's F for a term's axes. `errors` are the residual sums of squares."""
-    return _f_ratio(((axes.T @ values) ** 2).sum(axis=0), axes.shape[1], errors, residual_freedom)
+    # Only rounding error is left of a constant column, or of Levene's deviations at a site of two.
+    varies = within > 1e-18 * between + 1e-26 * total * overall**2
+    return np.where(varies & (n_sites > 1) & (total > n_sites), statistics, np.nan), residuals

@@ -16,7 +16,7 @@ from slacc import SLACC
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat
-from slacc.evaluation.compare import as_modelled, as_written, compare_written
+from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
@@ -78,7 +78,8 @@ def evaluated(scans, *representations, size, diagonal=1):
     templates = {
         name: SLACC(4, missing="keep", **estimator_settings(name)) for name in representations
     }
-    table = compare_written(packed, packed.held_out(0.4, 0), templates, False, 0)
+    table = as_written(Split(0, 0.4, 0), packed, templates, False)
+    table = table[table["metric"].str.startswith("written_")].drop(columns="split")
     return (
         table.assign(metric=table["metric"].str.removeprefix("written_"))
         .set_index(list(table)[:3])["value"]

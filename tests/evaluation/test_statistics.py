@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -18,6 +19,7 @@ from slacc.evaluation.statistics import (
     mdmr,
     mean_f,
     site_accuracy,
+    site_offsets,
     variance_f,
 )
 from slacc.inference.contrasts import contrasts
@@ -99,3 +101,15 @@ def test_site_accuracy_is_that_of_a_ridge_classifier_on_all_the_edges():
     predicted = cross_val_predict(RidgeClassifier(), scale(study.edges), study.sites, cv=folds)
     expected = balanced_accuracy_score(study.sites, predicted)
     assert site_accuracy(study.edges, study.sites, 0) == pytest.approx((expected, 1 / 3))
+
+
+def test_a_sites_offset_is_its_planted_shift_whatever_its_size_and_covariates(rng):
+    sites = np.repeat(["A", "B", "C", "D"], [200, 200, 3, 30])
+    covariates = pd.DataFrame({"age": rng.normal(size=433) + 3 * (sites == "C")})
+    values = rng.normal(size=(433, 4000)) * np.where(sites == "C", 1.3, 1)[:, None]
+    values += covariates.to_numpy() + 0.5 * np.outer(sites == "D", rng.choice([-1, 1], 4000))
+    tests = Hypotheses.of(sites, covariates, Design.learn("age", covariates))
+    offsets = site_offsets(values, sites, tests).mean(axis=1)
+    assert_allclose(
+        offsets, [0, 0, 0, 0.25], atol=0.04
+    )  # The small site's standard error is 0.015.
