@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from slacc.exceptions import StudyWarning
     from slacc.harmonizing.estimator import SLACC, load
     from slacc.harmonizing.harmonizer import from_correlation, to_correlation
-    from slacc.inference.associations import associations
     from slacc.inference.consensus import consensus_patterns
     from slacc.inference.edges import edge_associations
+    from slacc.inference.patterns import associations
     from slacc.inference.selection import compare_n_patterns
     from slacc.study.read_study import read_study
 
@@ -36,7 +36,7 @@ __all__ = [
 _MODULES = {
     "SLACC": "harmonizing.estimator",
     "StudyWarning": "exceptions",
-    "associations": "inference.associations",
+    "associations": "inference.patterns",
     "compare_n_patterns": "inference.selection",
     "consensus_patterns": "inference.consensus",
     "edge_associations": "inference.edges",

@@ -20,8 +20,8 @@ from slacc.evaluation.metrics import CHANGES, apart_from_scans, paired_differenc
 from slacc.evaluation.paper import paper_tests_of
 from slacc.harmonizing.estimator import estimator_of
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
+from slacc.inference.patterns import Tables, stable_tables
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
-from slacc.inference.tables import Tables, stable_tables
 from slacc.kinds import FISHER_Z, space_of
 from slacc.model.splits import Split
 from slacc.options import EvaluationOptions

@@ -18,8 +18,8 @@ from slacc.checking import Checks, flag, flag_all
 from slacc.evaluation.metrics import CHANGES, SiteEffect
 from slacc.harmonizing.estimator import SLACC, estimator_of, options_of
 from slacc.harmonizing.harmonizer import fit_representation
+from slacc.inference.patterns import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
 from slacc.inference.selection import Choice, choose_n_patterns, compare_candidates
-from slacc.inference.tables import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
 from slacc.kinds import LOG_OFFSET, OWN_REPRESENTATION, SPECTRAL, estimator_settings, space_of
 from slacc.model import persistence
 from slacc.model.state import Fitted

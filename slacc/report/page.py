@@ -30,8 +30,8 @@ from slacc.evaluation.metrics import CHANGES
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import listed
 from slacc.inference.consensus import LEAST_PARTICIPANTS, STABLE_RULE
+from slacc.inference.patterns import STABLE_TABLES, Tables, write_tables
 from slacc.inference.selection import Choice
-from slacc.inference.tables import STABLE_TABLES, Tables, write_tables
 from slacc.kinds import recommended, space_of
 from slacc.model.column import Column
 from slacc.model.design import needed_columns

@@ -23,7 +23,7 @@ from slacc.evaluation.statistics import (
     variance_f,
 )
 from slacc.inference.contrasts import contrasts
-from slacc.inference.units import Units
+from slacc.inference.sandwich import Units
 from slacc.model.design import Design
 from slacc.model.splits import stratified_folds
 
