@@ -19,7 +19,7 @@ from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
 from slacc.kinds import FISHER_Z, SPECTRAL, estimator_settings
 from slacc.model.splits import Sample, Split
 
-_OF_MATRICES = ("judge_split", "predict_fold")
+_OF_MATRICES = ("evaluate_matrices", "predict_fold")
 _OF_EDGES = ("evaluate_split", "paper_tests", "plant_effect")
 
 
@@ -44,7 +44,7 @@ def run(rule: str, study: Sample, n_regions: int) -> None:
     """Do what one job of the rule does, for `spectral` with 20 patterns."""
     split = Split(0, 0.3, 0)
     template = SLACC(20, **estimator_settings(SPECTRAL if rule in _OF_MATRICES else FISHER_Z))
-    if rule == "judge_split":
+    if rule == "evaluate_matrices":
         as_written(split, study, {SPECTRAL: template}, valid=False)
     elif rule == "predict_fold":
         outcome = Outcome.of("age", study.covariates["age"], study.sites)

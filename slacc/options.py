@@ -48,7 +48,6 @@ def option(
     *,
     flag: str = "",
     choices: Sequence[str] = (),
-    needed_by: Sequence[str] = (),
 ) -> Any:
     """Declare an option as a field of a dataclass.
 
@@ -65,15 +64,12 @@ def option(
         The flag on the command line. By default it is the field's name, with hyphens.
     choices : sequence of str, optional
         The values that are allowed, in Python, on the command line and in the config.
-    needed_by : sequence of str, optional
-        The workflow's rules before `cohort` that use the option. An edit reruns only those.
     """
     metadata = {
         "heading": heading,
         "help": help,
         "flag": flag,
         "choices": choices,
-        "needed_by": needed_by,
         "section": "images" if heading == Heading.IMAGES else "study",
     }
     return field(default=default, metadata=metadata)
@@ -91,20 +87,17 @@ class ReadingOptions:
         "and symmetric for any other measure. By default, this is the model's kind; for a new "
         "model, time series and correlations are recognized from the files.",
         choices=KINDS,
-        needed_by=["roster"],
     )
     encoding: str | None = option(
         None,
         Heading.FILES,
         "The text encoding of the input files if it is not Unicode, such as cp1250 or shift_jis.",
-        needed_by=["roster"],
     )
     na_values: Sequence[str] = option(
         (),
         Heading.MISSING,
         "A code that marks a missing covariate, such as -9999. For several codes, repeat the "
         "option or put commas between them.",
-        needed_by=["roster"],
     )
     variable: str | None = option(
         None, Heading.FILES, "The array, block or column to read from files that hold several."
@@ -114,7 +107,6 @@ class ReadingOptions:
         Heading.FILES,
         "Read all scans from this one file, instead of from the path column. Its path is relative "
         "to the table. If the file has no ids, its scans must be in the same order as the table.",
-        needed_by=["roster"],
     )
     edge_order: str | None = option(
         None,
@@ -129,7 +121,6 @@ class ReadingOptions:
         "The layout of time series. By default, each row is a time point, unless the labels in "
         "the file show otherwise.",
         choices=("time-by-regions", "regions-by-time"),
-        needed_by=["roster"],
     )
     symmetrize: bool = option(
         False,
@@ -165,19 +156,13 @@ class ReadingOptions:
         Heading.TABLE,
         "Keep only the rows that meet a condition, such as 'group=control,MCI', 'site!=NYU' or "
         "'mean_fd<0.2'. Repeat the option for conditions that must all hold.",
-        needed_by=["roster"],
     )
     subject_column: str = option(
-        "subject",
-        Heading.TABLE,
-        "The column that holds the participants' ids.",
-        needed_by=["roster"],
+        "subject", Heading.TABLE, "The column that holds the participants' ids."
     )
-    site_column: str = option(
-        "site", Heading.TABLE, "The column that holds the sites.", needed_by=["roster"]
-    )
+    site_column: str = option("site", Heading.TABLE, "The column that holds the sites.")
     path_column: str = option(
-        "path", Heading.TABLE, "The column that holds the paths of the files.", needed_by=["roster"]
+        "path", Heading.TABLE, "The column that holds the paths of the files."
     )
     path_pattern: str | None = option(
         None,
@@ -185,7 +170,6 @@ class ReadingOptions:
         "Find the files by a pattern, such as 'sub-{subject}/func/*_relmat.tsv', instead of by the "
         "path column. Any column of the table or BIDS entity may stand in braces. With an entity "
         "such as {session}, {task} or {run}, each match is a scan.",
-        needed_by=["roster"],
     )
     atlas: Path | None = option(
         None, Heading.IMAGES, "Read the files as 4D images, and parcellate them with this atlas."
@@ -197,7 +181,6 @@ class ReadingOptions:
         "`confounds`. Repeat the option for more, or give a pattern such as 'cosine*'. By default, "
         "all columns are regressed out, unless the file is fMRIPrep's.",
         flag="--confound",
-        needed_by=["roster", "parcellate"],
     )
     confound_strategy: str | None = option(
         None,
@@ -208,33 +191,26 @@ class ReadingOptions:
             *("none", "simple", "simple+gsr", "scrubbing", "scrubbing+gsr"),
             *("compcor", "compcor+gsr"),
         ),
-        needed_by=["roster", "parcellate"],
     )
     high_pass: float | None = option(
         None,
         Heading.IMAGES,
         "Filter out the frequencies below this one, in Hz, such as 0.01. The repetition time comes "
         "from each image's JSON sidecar, or else from its header.",
-        needed_by=["roster", "parcellate"],
     )
     low_pass: float | None = option(
-        None,
-        Heading.IMAGES,
-        "Filter out the frequencies above this one, in Hz, such as 0.1.",
-        needed_by=["roster", "parcellate"],
+        None, Heading.IMAGES, "Filter out the frequencies above this one, in Hz, such as 0.1."
     )
     confounds_pattern: str | None = option(
         None,
         Heading.IMAGES,
         "Find the confounds files by a path pattern, instead of by the column `confounds`.",
-        needed_by=["roster"],
     )
     mask_pattern: str | None = option(
         None,
         Heading.IMAGES,
         "A path pattern for each image's brain mask, or one mask for all. By default, fMRIPrep's "
         "mask beside the image is used.",
-        needed_by=["roster"],
     )
     min_coverage: float = option(
         0.5, Heading.IMAGES, "The share of a region's voxels that must have signal."
