@@ -179,6 +179,10 @@ NOTES = {
         "A scan of a test is grossly unlike the others.",
         "It is tested with them, and the standard errors allow for its larger spread.",
     ),
+    "short-scan": Cause(
+        "A time series is less than half as long as is usual at its site.",
+        "It stays in the study, and `quality.tsv` gives its length.",
+    ),
     "excluded": Cause(
         "Incomplete scans were left out, as you asked.", "They are listed with their reasons."
     ),
@@ -189,6 +193,11 @@ NOTES = {
     "imbalance": Cause(
         "A column differs between sites, and is not in the formula.",
         "The part of its effect that lies between sites is removed with theirs.",
+        shareable=True,
+    ),
+    "unbalanced": Cause(
+        "A category of the formula, such as a diagnosis, is unequally spread over the sites.",
+        "Its effect is kept, and a later test of it needs site in its model.",
         shareable=True,
     ),
     "shifted": Cause(

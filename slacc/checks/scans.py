@@ -1,17 +1,19 @@
-"""Find the scans that are copies of one another, and those that are grossly unlike the rest."""
+"""Describe each scan's quality, and find copies and scans that are grossly unlike the rest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from scipy.special import digamma
 
-from slacc._storage import row_blocks
+from slacc._storage import mean_of, row_blocks
 from slacc._utils import Flags, Floats, Integers
 from slacc.checking import finding
-from slacc.model.inputs import who
+from slacc.model.inputs import Inputs, who
 
 _SAME = 0.01  # Two scans are equal if their distance is below this share of the usual one.
 # A near copy is at most this far away, as a share of the distance to the scan's fourth neighbour.
@@ -22,6 +24,7 @@ _NEIGHBOURS = 8
 _SKETCH = 128  # The neighbours are searched for among this many random sums of the edges,
 _TREES = 8  # in this many random partitions of the scans,
 _LEAF = 1024  # into parts of at most this size.
+_MOST_EXACT = 2**23  # With up to this many values, quality.tsv has the exact nearest scan.
 
 _FAR = 3.5  # An unusual scan is at least this many times the usual distance from the mean,
 _SPREADS = 6  # and at least this many standard deviations beyond the usual distance.
@@ -37,32 +40,86 @@ class ScanSummaries:
     distances: Floats  # (n,): from the mean, as a root mean square
     likeness: Floats  # (n,): its correlation with the mean, over the edges
     sketch: Floats  # (n, k): sums with random signs, which keep the distances between scans
+    levels: Floats  # (n,): the mean of its edges
+    spreads: Floats  # (n, 2): the SD of its deviation from the mean, over edges and over regions
 
     @classmethod
-    def of(cls, edges: Floats, mean: Floats, has_missing: bool) -> "ScanSummaries":
-        """Summarize each scan's deviation from the mean edges, in one pass over the scans."""
-        size = len(mean)
+    def of(cls, inputs: Inputs, mean: Floats | None = None) -> "ScanSummaries":
+        """Summarize each scan's deviation from the `mean` edges, by default the scans' own."""
+        edges, layout, size = inputs.edges, inputs.layout, inputs.layout.n_edges
+        mean = mean_of(edges, inputs.has_missing) if mean is None else mean
         shape = mean - mean.mean()
-        basis = np.vstack([shape, np.ones(size)])
         signs = np.random.default_rng(0).integers(2, size=size) * 2.0 - 1
+        # One sparse product gives the sketch, and the sum of each region's edges.
         width = min(size, _SKETCH)
-        whole = size - size % width
-        squares = []
-        products = []
-        sketches = []
+        sums = np.concatenate([np.arange(size) % width, width + np.concatenate(layout.pairs)])
+        weights = np.concatenate([signs / np.sqrt(size), np.ones(2 * size)])
+        summing = csr_array((weights, (np.tile(np.arange(size), 3), sums)))
+        parts = []
         for _, block in row_blocks(edges):
-            block = np.nan_to_num(block - mean, copy=False) if has_missing else block - mean
-            squares.append(np.einsum("ij,ij->i", block, block))
-            products.append(basis @ block.T)
-            block *= signs
-            sketches.append(block[:, :whole].reshape(len(block), -1, width).sum(axis=1))
-            sketches[-1][:, : size - whole] += block[:, whole:]
-        norms = np.concatenate(squares)
-        along, total = np.hstack(products)
+            block = block - mean
+            seen = ~np.isnan(block) if inputs.has_missing else np.ones((1, size), bool)
+            block = np.nan_to_num(block, copy=False) if inputs.has_missing else block
+            sketch, regions = np.hsplit(block @ summing, [width])
+            with np.errstate(invalid="ignore"):
+                strengths = np.ma.masked_invalid(regions / (seen @ summing)[:, width:])
+            columns = np.vecdot(block, block), block @ shape, block.sum(axis=1), seen @ mean
+            columns += seen.sum(axis=1), strengths.std(axis=1).data
+            parts.append(np.column_stack([*np.broadcast_arrays(*columns), sketch]))
+        found = np.vstack(parts)
+        norms, along, total, usual, counts, of_regions = found[:, :6].T
         own = norms - total**2 / size + 2 * along + shape @ shape
         lengths = np.sqrt(np.maximum(own, 0) * (shape @ shape))
-        likeness = np.divide(along + shape @ shape, lengths, out=0 * own, where=lengths > 0)
-        return cls(np.sqrt(norms / size), likeness, np.vstack(sketches) / np.sqrt(size))
+        of_edges = np.sqrt(np.maximum(norms / counts - (total / counts) ** 2, 0))
+        return cls(
+            distances=np.sqrt(norms / size),
+            likeness=np.divide(along + shape @ shape, lengths, out=0 * own, where=lengths > 0),
+            sketch=found[:, 6:],
+            levels=(usual + total) / counts,
+            spreads=np.column_stack([of_edges, of_regions]),
+        )
+
+    @cached_property
+    def neighbours(self) -> tuple[Floats, Integers]:
+        """The `nearest_neighbours` of each scan."""
+        return nearest_neighbours(self.sketch)
+
+    @property
+    def unlikeness(self) -> Floats:
+        """How unlike the study each scan is, where 1 is usual.
+
+        Noise scatters the edges, a region without signal changes its own strength, and a scan that
+        is no connectome does not correlate with the mean. This is the geometric mean of the three.
+        """
+        parts = np.column_stack([self.spreads, np.sqrt(1 - self.likeness.clip(max=1))])
+        return np.cbrt((parts / np.maximum(np.median(parts, axis=0), 1e-300)).prod(axis=1))
+
+    def table(self, inputs: Inputs) -> pd.DataFrame:
+        """Return the columns of quality.tsv that follow from the modelled values."""
+        names = inputs.covariates.index
+        table = pd.DataFrame({"distance": self.unlikeness, "mean_connectivity": self.levels}, names)
+        if len(names) < 3:
+            return table.assign(distance=np.nan, nearest_scan="", nearest_similarity=np.nan)
+        gaps, rows = self.neighbours
+        if len(names) <= _LEAF and inputs.edges.size <= _MOST_EXACT:
+            points = np.nan_to_num(inputs.edges - mean_of(inputs.edges, inputs.has_missing))
+            gaps, rows = nearest_neighbours(points / np.sqrt(points.shape[1]))
+        own, other = self.distances, self.distances[rows[:, 0]]
+        cosines = (own**2 + other**2 - gaps[:, 0] ** 2) / np.maximum(2 * own * other, 1e-300)
+        return table.assign(nearest_scan=names[rows[:, 0]], nearest_similarity=cosines.clip(-1, 1))
+
+
+def short_scans(time_points: pd.Series, sites: Any) -> Iterator[str]:
+    """Find the scans that are much shorter than their site's, or than the study's."""
+    usual = np.maximum(time_points.groupby(sites).transform("median"), time_points.median() / 2)
+    if (short := (time_points < usual / 2).to_numpy()).any():
+        yield finding(
+            "short-scan",
+            f"The series of {who(time_points.index, short)} has few time points (as few as "
+            f"{time_points[short].min():.0f}, where {time_points.median():.0f} are usual), so its "
+            "correlations are noisy. To leave out such scans, pass a condition such as --where "
+            f"'time_points>{time_points[short].max():.0f}'.",
+        )
 
 
 def copies(
@@ -71,7 +128,7 @@ def copies(
     """Find equal matrices, and nearly equal ones that are given for two participants."""
     if len(edges) < 2:
         return
-    distances, nearest = nearest_neighbours(summaries.sketch)
+    distances, nearest = summaries.neighbours
     reach = np.full(len(edges), _SAME * np.median(summaries.distances))
     if len(edges) > _NEIGHBOURS:
         # In data of few dimensions, two scans often lie close by chance. The growth of the

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._storage import mean_of
 from slacc._utils import Flags, Floats
 from slacc.checking import finding
 from slacc.checks import covariates, kinds, scans
@@ -138,10 +137,9 @@ class Screening:
     limits: Profiles  # with which later scans will be compared
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "Screening":
+    def of(cls, inputs: Inputs, summaries: scans.ScanSummaries | None = None) -> "Screening":
         """Find the unusual scans. A site that has too few others is learned from them too."""
-        mean = mean_of(inputs.edges, inputs.has_missing)
-        summaries = scans.ScanSummaries.of(inputs.edges, mean, inputs.has_missing)
+        summaries = summaries or scans.ScanSummaries.of(inputs)
         site = np.unique(inputs.sites, return_inverse=True)[1]
         farthest, least = scans.limits_of(summaries, site)
         unusual = scans.outliers(summaries, farthest[site], least)
@@ -149,13 +147,15 @@ class Screening:
         return cls(summaries, unusual, _learnable(inputs, unusual), limits)
 
 
-def of_scans(inputs: Inputs, connectomes: bool = False) -> tuple[list[str], Screening]:
+def of_scans(
+    inputs: Inputs, connectomes: bool = False, summaries: scans.ScanSummaries | None = None
+) -> tuple[list[str], Screening]:
     """Check the modelled values for copies, unusual scans and sites in another order.
 
     `connectomes` says that the values are of a stated kind, and so not just any symmetric measure.
     """
     names = inputs.covariates.index
-    screening = Screening.of(inputs)
+    screening = Screening.of(inputs, summaries)
     found = [*scans.copies(inputs.edges, screening.summaries, names, inputs.subjects)]
     found += unlike_sites(inputs, connectomes)
     if not screening.learnable.all():
@@ -185,8 +185,7 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> tuple[list[str], Flags]:
     modelled = fitted.measure.transform(inputs)
     names = inputs.covariates.index
     centered = fitted.options.center
-    mean = fitted.mean if centered else mean_of(modelled.edges, inputs.has_missing)
-    summaries = scans.ScanSummaries.of(modelled.edges, mean, inputs.has_missing)
+    summaries = scans.ScanSummaries.of(modelled, fitted.mean if centered else None)
     found += scans.copies(modelled.edges, summaries, names, inputs.subjects)
     unusual = np.zeros(len(names), bool)
     if centered:

@@ -13,6 +13,7 @@ from slacc._utils import Flags
 from slacc.checking import flag, flag_all
 from slacc.checks import kinds
 from slacc.checks import study as checks
+from slacc.checks.scans import ScanSummaries
 from slacc.exceptions import InputError, listed
 from slacc.model.conditions import Condition
 from slacc.model.design import needed_columns
@@ -22,7 +23,12 @@ from slacc.model.state import Fitted, check_design, fit_state
 
 
 def learnable_scans(
-    modelled: Inputs, options: ModelOptions, table: pd.DataFrame, stated: bool, chosen: bool = True
+    modelled: Inputs,
+    options: ModelOptions,
+    table: pd.DataFrame,
+    stated: bool,
+    chosen: bool = True,
+    summaries: ScanSummaries | None = None,
 ) -> Flags:
     """Run every check of a fit, and mark the scans that it learns from.
 
@@ -38,8 +44,10 @@ def learnable_scans(
         Whether the values are of a stated kind, and so not just any symmetric measure.
     chosen : bool, default=True
         Whether the user chose the covariates. A file may hold columns for any reason.
+    summaries : ScanSummaries, optional
+        Those of `modelled`, if they are known.
     """
-    found, screening = checks.of_scans(modelled, stated)
+    found, screening = checks.of_scans(modelled, stated, summaries)
     flag_all(found)
     rows = rows_to_fit(options, table, modelled)
     if not rows.all():
