@@ -275,20 +275,6 @@ def largest_components(layout: Layout, blocks: Sequence[Flipped]) -> Integers:
     return largest
 
 
-def distance_squares(
-    gower: Floats, bases: Floats, terms: Sequence[Floats]
-) -> tuple[Floats, Floats]:
-    """Return each term's sum of squared distances, (n_terms, b), and the residual one, (b,).
-
-    `bases`, (k, b, n_scans), holds b rearrangements of an orthonormal basis of the model. Each of
-    the `terms`, (k, q), lies within that basis, so one product serves them all.
-    """
-    products = (bases.reshape(-1, len(gower)) @ gower).reshape(bases.shape)
-    small = products.transpose(1, 0, 2) @ bases.transpose(1, 2, 0)
-    explained = np.array([((small @ term) * term).sum(axis=(1, 2)) for term in terms])
-    return explained, np.trace(gower) - np.trace(small, axis1=1, axis2=2)
-
-
 def distance_test(
     flips: SignFlips, model: LinearModel, gower: Floats
 ) -> tuple[float, float, float]:

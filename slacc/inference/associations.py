@@ -1,3 +1,0 @@
-"""The former place of `associations`."""
-
-from slacc.inference.patterns import associations as associations
