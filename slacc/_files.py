@@ -112,3 +112,12 @@ def _is_encodable(name: str) -> bool:
     except UnicodeEncodeError:
         return False
     return True
+
+
+def on_disk(name: str) -> str:
+    """Spell a name for the file system. Where the locale is ASCII, it is taken to use UTF-8."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return os.fsdecode(name.encode(errors="surrogateescape"))
+    return name

@@ -1,10 +1,18 @@
-"""The largest inputs that slacc accepts.
+"""The largest inputs that slacc accepts, and the reading of a file within them.
 
 Each limit is far above the needs of a real study. A larger input is refused early, before it can
 fill the memory.
 """
 
-from slacc.exceptions import InputError
+import gzip
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from slacc.exceptions import InputError, Problem
+
+NO_FILE = "file unavailable"  # the cause of the problem that a file does not exist
 
 REGIONS = 2_000
 SUBJECTS = 200_000
@@ -37,3 +45,43 @@ def check(count: int, limit: int, unit: str, owner: object) -> None:
     """
     if count > limit:
         raise InputError(f"{owner} has {count:,} {unit}; the limit is {limit:,}.")
+
+
+def check_file(path: Path, limit: int = FILE_BYTES) -> None:
+    """Raise an error unless the path is a file of at most `limit` bytes."""
+    if not path.exists():
+        raise InputError(Problem("There is no such file", cause=NO_FILE))
+    if not path.is_file():
+        raise InputError("This is not a file.")
+    check(path.stat().st_size, limit, "bytes", "The file")
+
+
+def check_unpacked(size: int, limit: int) -> None:
+    """Raise an error if the bytes that a file is known to unpack to are over the limit."""
+    check(size, limit, "bytes or more", "When decompressed, the file")
+
+
+def read_bytes(path: Path, limit: int = FILE_BYTES) -> bytes:
+    """Read a file of at most `limit` bytes, and decompress it if it is gzipped."""
+    check_file(path, limit)
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        with explaining_damage("gzip file"):
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
+        check_unpacked(len(content), limit)
+    if not content or content.isspace():
+        raise InputError("The file is empty.")
+    return content
+
+
+@contextmanager
+def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
+    """Turn a library's error on a damaged file into a message that says `what` was expected."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError("There is not enough memory to read the file.") from None
+    except Exception as error:  # the libraries raise many kinds on a damaged file
+        raise InputError(f"The file is not a readable {what} ({error}).") from None

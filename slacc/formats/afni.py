@@ -12,11 +12,15 @@ import numpy as np
 from slacc._utils import Floats
 from slacc.checking import flag
 from slacc.exceptions import InputError, listed
-from slacc.formats.grid import check_width, numbers
 from slacc.formats.record import CHOOSE_VARIABLE, Hints, Record, region_name
-from slacc.formats.text import Rows, each_row
+from slacc.formats.tables import Rows, check_width, each_row, numbers
 
-HEADER = "Number of network ROIs"
+# The usual header of 3dROIstats, that of -1DRformat, and one whose first columns were cut off.
+STATISTICS = re.compile(
+    r"\bSub[ _.-]?brick\b|^name\t\t+(NZ)?Me|\bMean_(\w{1,64})\s+(NZ)?[a-z]{3,5}_\2\b", re.IGNORECASE
+)
+
+_HEADER = "Number of network ROIs"
 _BLOCK = re.compile(r'^[ \t]*"?# *([A-Za-z]\w*)"?[ \t,;]*$', re.MULTILINE)
 _KINDS = {
     "CC": "correlation",
@@ -34,6 +38,11 @@ _STATISTIC = re.compile(
 )
 
 
+def has_blocks(text: str) -> bool:
+    """Tell whether a text is a .netcc file. C-PAC removes its header and its first block's name."""
+    return _HEADER in text[:300] or bool(re.compile(r"# (FZ|PC)[ \t]*\n").search(text, 100))
+
+
 def read(path: Path, text: str, hints: Hints) -> Record:
     """Read a .netts series, or the requested or only block of a .netcc or .grid file."""
     if ".netts" in path.suffixes:
@@ -41,27 +50,18 @@ def read(path: Path, text: str, hints: Hints) -> Record:
     top, *parts = _BLOCK.split(text.replace("WITH_ROI_LABELS", ""))
     blocks = dict(zip(parts[::2], parts[1::2], strict=True))
     labels = None
-    if HEADER in top:
-        lines = [line for line in top.partition(HEADER)[2].split("\n")[1:] if "#" not in line]
-        labels = next(
-            ([*map(region_name, filter(None, row))] for row in each_row("\n".join(lines))), None
-        )
+    if _HEADER in top:
+        lines = (line for line in top.partition(_HEADER)[2].split("\n")[1:] if "#" not in line)
+        labels = [*map(region_name, filter(None, next(each_row("\n".join(lines)), [])))] or None
     elif top.strip():
         blocks = {"CC": top} | blocks
-    if not blocks:
-        raise InputError(
-            "The file has AFNI's header, but no block such as `# CC`. Is it cut short?"
-        )
     wanted = hints.variable
     chosen = [name for name in blocks if wanted is None or name.casefold() == wanted.casefold()]
     if len(chosen) != 1:
         raise InputError(f"The file holds the blocks {listed(blocks, 30)}. {CHOOSE_VARIABLE}")
     values = _numbers(blocks[chosen[0]])
     if labels and values.shape != (len(labels),) * 2:
-        raise InputError(
-            f"The block has the shape {values.shape}, but there are {len(labels)} labels. Is the "
-            "file cut short?"
-        )
+        raise InputError(f"The block does not fit its {len(labels)} labels. Is the file cut short?")
     return Record(values, labels, kind=_KINDS.get(chosen[0].upper()))
 
 
@@ -70,7 +70,7 @@ def _numbers(text: str) -> Floats:
     rows = [cells for row in each_row(text) if (cells := [*filter(None, row)])[0][0] != "#"]
     if len({len(row) for row in rows}) != 1:
         raise InputError("The rows of numbers differ in length. Is the file cut short?")
-    return numbers(rows, None)
+    return numbers(rows)
 
 
 def _series(values: Floats) -> Record:
@@ -82,40 +82,23 @@ def _series(values: Floats) -> Record:
 
 
 def read_statistics(rows: Rows, hints: Hints) -> Record:
-    """Read each region's mean from 3dROIstats' table, without the columns of files and volumes."""
-    start = next(
-        (i for i, row in enumerate(rows) if any(map(_STATISTIC.fullmatch, row[1:]))), len(rows) - 1
-    )
-    header = rows[start]
-    # With -1Dformat, a comment that names the volume stands above each row.
-    body = [r for r in rows[start + 1 :] if r not in rows[: start + 1] and not r[0].startswith("#")]
-    if not body:
-        raise InputError("The table of 3dROIstats has no rows below a heading such as Mean_1.")
-    for number, row in enumerate(body, 1):
-        check_width(row, len(body[0]), f"Data row {number}")
-    columns = _chosen_statistic(header, hints.variable)
-    has_files = any(cell.casefold().endswith("brick") for cell in header)
-    shift = max(len(body[0]) - len(header), 0) if has_files else len(body[0]) - len(header)
-    if min(columns) + shift < 0 or max(columns) + shift >= len(body[0]):
-        raise InputError(f"The header has {len(header)} cells, but the rows have {len(body[0])}.")
-    values = numbers([[row[i + shift] for i in columns] for row in body], [*columns.values()])
-    return Record(values, [*columns.values()], kind="timeseries")
-
-
-def _chosen_statistic(header: list[str], wanted: str | None) -> dict[int, str]:
-    """Find the columns of one statistic, and the region of each."""
+    """Read one statistic of each region from 3dROIstats' table. Its columns are the last ones."""
+    rows = [[*filter(None, row)] for row in rows]
+    start = next((i for i, row in enumerate(rows) if _STATISTIC.fullmatch(row[-1])), len(rows) - 1)
     statistics: dict[str, dict[int, str]] = {}
-    for i, cell in enumerate(header):
+    for place, cell in enumerate(rows[start], -len(rows[start])):
         if match := _STATISTIC.fullmatch(region_name(cell)):
-            statistics.setdefault(match[1], {})[i] = match[2]
-    averages = [name for name in statistics if name.casefold() in _AVERAGES]
-    if wanted is None and len(averages) > 1:
-        flag(
-            "reading",
-            f"The table holds {listed(averages)} for each region, and {averages[0]!r} is read. "
-            f"{CHOOSE_VARIABLE}",
-        )
-    chosen = [n for n in statistics if n.casefold() == wanted.casefold()] if wanted else averages
+            statistics.setdefault(match[1], {})[place] = match[2]
+    wanted = [hints.variable.casefold()] if hints.variable else _AVERAGES
+    chosen = [name for name in statistics if name.casefold() in wanted]
     if not chosen:
         raise InputError(f"The table holds {listed(statistics)} for each region. {CHOOSE_VARIABLE}")
-    return statistics[chosen[0]]
+    if len(chosen) > 1:
+        flag("reading", f"Of {listed(chosen)}, {chosen[0]!r} is read. {CHOOSE_VARIABLE}")
+    columns = statistics[chosen[0]]
+    # With -1Dformat, a comment that names the volume stands above each row.
+    body = [r for r in rows[start + 1 :] if r not in rows[: start + 1] and not r[0].startswith("#")]
+    for number, row in enumerate(body or [[]], 1):
+        check_width(row, max([-min(columns), *map(len, body[:2])]), f"Data row {number}")
+    values = numbers([[row[i] for i in columns] for row in body], [*columns.values()])
+    return Record(values, [*columns.values()], kind="timeseries")

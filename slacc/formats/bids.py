@@ -9,8 +9,8 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from functools import cache, cached_property
+from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -19,9 +19,8 @@ import orjson
 
 from slacc import __version__
 from slacc._files import write_bytes
-from slacc._utils import Floats
-from slacc.formats.delimited import LabelledWriter, labelled_text
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
+from slacc.formats.writers import LabelledWriter
 
 # The entities of BIDS and its derivatives, in the order in which file names have them.
 ENTITIES = (
@@ -32,22 +31,10 @@ ENTITIES = (
 )
 PREFIXES = {"subject": "sub-"} | {key: f"{key}-" for key in ENTITIES} | {"session": "ses-"}
 INDICES = ("run", "echo", "flip", "inv", "split", "chunk")  # numbers, so that 01 is 1
-_ALIASES = {
-    "sub": "subject",
-    "participant_id": "subject",
-    "ses": "session",
-    "session_id": "session",
-    "run_id": "run",
-    "acquisition": "acq",
-    "ceagent": "ce",
-    "tracer": "trc",
-    "reconstruction": "rec",
-    "direction": "dir",
-    "inversion": "inv",
-    "hemisphere": "hemi",
-    "segmentation": "seg",
-    "resolution": "res",
-}
+# What a column or a placeholder stands for, by its name in lower case.
+ENTITY_OF = {key: key for key in PREFIXES} | {"sub": "subject", "participant_id": "subject"}
+ENTITY_OF |= {"ses": "session", "session_id": "session", "run_id": "run"}
+ENTITY_OF |= {"acquisition": "acq", "direction": "dir", "reconstruction": "rec"}
 
 _VERSION = "1.10.0"
 _DESCRIPTION = "dataset_description.json"
@@ -75,73 +62,61 @@ def bare(key: str, label: str) -> str:
     return label.removeprefix(PREFIXES[key])
 
 
-def entity_named(name: str) -> str | None:
-    """Return "subject" or the entity that a column or placeholder of this name stands for."""
-    key = _ALIASES.get(name.casefold(), name.casefold())
-    return key if key in PREFIXES else None
-
-
 class BidsWriter(LabelledWriter):
     """A derivative data set, with a `relmat` table and a sidecar for each scan."""
 
-    @staticmethod
-    def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
-        return labelled_text(matrix, regions, corner=b"Node", missing=b"n/a")
+    corner = b"Node"
+    missing = b"n/a"
 
     @cached_property
     def paths(self) -> list[str]:
         """Name each file by its scan's entities, in the folder of its subject and session."""
-        usual = "dwi" if self.contents.kind == "counts" else "func"
+        usual = "dwi" if self.kind == "counts" else "func"
         paths = []
-        for labels, source in zip(self._labels, self.contents.sources, strict=True):
+        for labels, source in zip(self._labels, self.sources, strict=True):
             parts = {key: PREFIXES.get(key, f"{key}-") + label for key, label in labels.items()}
             folders = [parts[key] for key in ("subject", "session") if key in parts]
             datatype = name if (name := Path(source).parent.name) in _DATATYPES else usual
-            stem = "_".join(parts[key] for key in sorted(parts, key=_place))
+            keys = [key for key in PREFIXES if key in parts and key != "desc"]
+            stem = "_".join(parts[key] for key in (*keys, *sorted(parts.keys() - PREFIXES), "desc"))
             paths.append("/".join([*folders, datatype, f"{stem}_relmat.tsv"]))
         return paths
 
     def other_files(self) -> list[str]:
-        return [_DESCRIPTION, _PARTICIPANTS, _IGNORE, *map(_sidecar, self.paths)]
+        return [_DESCRIPTION, _PARTICIPANTS, _IGNORE, *(each[:-3] + "json" for each in self.paths)]
 
     def write_other_files(self, folder: Path, destination: Path) -> None:
         """Write the data set's description, each scan's sidecar and the participants table."""
-        contents = self.contents
-        links, uris = _source_uris(contents.sources, destination)
-        generator = {
-            "Name": "slacc",
-            "Version": __version__,
-            "Description": "Harmonization of connectivity matrices between sites.",
-            "Settings": contents.settings,
-        }
+        links, uris = _source_uris(self.sources, destination)
         description = {
             "Name": "Connectivity matrices harmonized by slacc",
             "BIDSVersion": _VERSION,
             "DatasetType": "derivative",
-            "GeneratedBy": [generator],
+            "GeneratedBy": [{"Name": "slacc", "Version": __version__, "Settings": self.settings}],
             "SourceDatasets": [{"URL": link} for link in links.values()],
             "DatasetLinks": links,
         }
         _write_json(description, folder / _DESCRIPTION)
         fields = {
             "Description": f"Harmonized between sites. {_DESCRIPTION} has the settings.",
-            "RelationshipMeasure": _MEASURES.get(contents.kind, contents.kind),
+            "RelationshipMeasure": _MEASURES.get(self.kind, self.kind),
             "Directed": False,
             "Weighted": True,
-            "ValidDiagonal": contents.kind == "covariance",
+            "ValidDiagonal": self.kind == "covariance",
             "Software": f"pkg:generic/slacc-connectome@{__version__}",
         }
-        if contents.kind == "counts":  # Other kinds may or may not have negative values.
+        if self.kind == "counts":  # Other kinds may or may not have negative values.
             fields["NonNegative"] = True
-        for path, uri, site in zip(self.paths, uris, contents.scans["site"], strict=True):
-            _write_json(fields | {"Sources": [uri], "Site": site}, folder / _sidecar(path))
+        for path, uri, site in zip(self.paths, uris, self.scans["site"], strict=True):
+            sidecar = (folder / path).with_suffix(".json")
+            _write_json(fields | {"Sources": [uri], "Site": site}, sidecar)
         write_bytes(_IGNORED.encode(), folder / _IGNORE)
         self._write_participants(folder / _PARTICIPANTS)
 
     def _write_participants(self, path: Path) -> None:
         """List each participant's label, with the columns that are the same in all their scans."""
-        entities = self.contents.ids.columns[1:]
-        scans = self.contents.scans.drop(columns=entities).reset_index(drop=True)
+        entities = self.ids.columns[1:]
+        scans = self.scans.drop(columns=entities).reset_index(drop=True)
         scans = scans.rename(columns={"participant_id": "participant_id_covariate"})
         steady = scans.groupby("subject").nunique(dropna=False).max() == 1
         scans = scans.drop(columns=steady.index[~steady])
@@ -152,13 +127,11 @@ class BidsWriter(LabelledWriter):
     @cached_property
     def _labels(self) -> list[_Labels]:
         """Each scan's valid labels, from the table and from the name of its file."""
-        contents = self.contents
-        shared = Counter(contents.sources)
-        ids = contents.ids
+        shared = Counter(self.sources)
         scans = []
-        for row, source in zip(ids.to_numpy(), contents.sources, strict=True):
+        for row, source in zip(self.ids.to_dict("records"), self.sources, strict=True):
             labels = _labels_in(Path(source).name) if shared[source] == 1 else {}
-            for key, label in zip(map(str, ids), row, strict=True):
+            for key, label in row.items():
                 # The ids 01 and sub-01 are two participants, but the sessions 1 and ses-1 are one.
                 label = label if key == "subject" else bare(key, label)
                 # A spreadsheet drops the zeros of a run, which the file's name still has.
@@ -170,7 +143,13 @@ class BidsWriter(LabelledWriter):
             for labels in scans:
                 if key in labels:
                     labels[key] = valid[labels[key]]
-        return _described(scans)
+        # The input's own `desc` stays only where nothing else tells scans apart.
+        names = [frozenset((labels | {"desc": ""}).items()) for labels in scans]
+        counts = Counter(names)
+        for labels, name in zip(scans, names, strict=True):
+            own = labels.pop("desc", "") if counts[name] > 1 else ""
+            labels["desc"] = "slacc" + own[:1].upper() + own[1:]
+        return scans
 
 
 def _labels_in(name: str) -> _Labels:
@@ -208,44 +187,15 @@ def _valid_labels(key: str, labels: Iterable[str]) -> dict[str, str]:
     return valid
 
 
-def _described(scans: list[_Labels]) -> list[_Labels]:
-    """Set `desc` to "slacc". The input's own stays only where nothing else tells scans apart."""
-    names = [frozenset((labels | {"desc": ""}).items()) for labels in scans]
-    counts = Counter(names)
-    seen: Counter[object] = Counter()
-    described = []
-    for labels, name in zip(scans, names, strict=True):
-        own = labels.get("desc", "") if counts[name] > 1 else ""
-        seen[name, own.casefold()] += 1
-        repeat = seen[name, own.casefold()]
-        ending = own[:1].upper() + own[1:] + (f"Scan{repeat}" if repeat > 1 else "")
-        described.append(labels | {"desc": f"slacc{ending}"})
-    return described
-
-
-def _place(key: str) -> float:
-    """Return an entity's place in a file's name. One that BIDS does not know precedes `desc`."""
-    order = list(PREFIXES)
-    return order.index(key) if key in order else order.index("desc") - 0.5
-
-
-def _sidecar(path: str) -> str:
-    return path.removesuffix(".tsv") + ".json"
-
-
 def _source_uris(sources: list[str], destination: Path) -> tuple[dict[str, str], list[str]]:
     """Return a link to each data set that was read, by its name, and each scan's BIDS URI."""
-
-    @cache
-    def data_set_of(folder: Path) -> Path | None:
-        if os.path.isfile(folder / _DESCRIPTION):  # noqa: PTH113 (it never raises)
-            return folder
-        return None if folder == folder.parent else data_set_of(folder.parent)
-
     files = [Path(os.path.abspath(source)) for source in sources]  # noqa: PTH100 (it drops "..")
-    loose = [file.parent for file in files if data_set_of(file.parent) is None]
-    common = Path(os.path.commonpath(loose)) if loose else Path()
-    roots = [data_set_of(file.parent) or common for file in files]
+    folders = {parent for file in files for parent in file.parents}
+    data_sets = {each for each in folders if os.path.isfile(each / _DESCRIPTION)}  # noqa: PTH113
+    found = [next(filter(data_sets.__contains__, file.parents), None) for file in files]
+    loose = [file.parent for file, root in zip(files, found, strict=True) if root is None]
+    common = Path(os.path.commonpath(loose or [Path()]))
+    roots = [root or common for root in found]
     names = {root: f"source{i}" for i, root in enumerate(sorted(set(roots)), 1)}
     uris = [
         f"bids:{names[root]}:{quote(os.fsencode(file.relative_to(root).as_posix()))}"

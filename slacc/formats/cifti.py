@@ -6,46 +6,36 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.cifti2 import Cifti2Image, ParcelsAxis
 
 from slacc import limits
 from slacc._utils import Floats
 from slacc.exceptions import InputError, naming
-from slacc.formats.record import (
-    Hints,
-    Record,
-    explaining_damage,
-    has_capped_diagonal,
-    read_bytes,
-    region_name,
-)
-from slacc.formats.writers import Contents, Encoder, FileWriter
+from slacc.formats.record import Hints, Record, has_capped_diagonal, region_name
+from slacc.formats.writers import Encoder, FileWriter
+from slacc.limits import explaining_damage, read_bytes
 
 _SUFFIX = re.compile(r"\.([dp]{1,2})(tseries|conn\w*|scalar|label)\.nii(\.gz)?$", re.IGNORECASE)
 _DENSE = (
     "This is a dense CIFTI file, with a value for each vertex. Parcellate it first, for example "
     "with `wb_command -cifti-parcellate`."
 )
-_KEPT_HEADERS = 16
 
 
 def read(path: Path, hints: Hints) -> Record:
     """Read a parcellated time series or matrix. Dense files and NIfTI volumes are refused."""
-    from nibabel import cifti2  # slow to import
-
     if not _is_cifti(path):
         raise InputError("The file is an image, which needs an atlas and the input kind 'image'.")
     if (suffix := _SUFFIX.search(path.name)) and suffix[1].lower() != "p":
         raise InputError(_DENSE)  # before the limit on size, which such files exceed
     content = read_bytes(path)
     with explaining_damage("CIFTI file"):
-        image: Any = cifti2.Cifti2Image.from_bytes(content)
+        image: Any = Cifti2Image.from_bytes(content)
         limits.check(int(np.prod(image.shape, dtype=float)), limits.VALUES, "values", "The file")
         axes = [image.header.get_axis(i) for i in range(image.ndim)]
         values = image.get_fdata()
     kinds = [type(axis).__name__.removesuffix("Axis") for axis in axes]
-    names = [
-        [*map(region_name, a.name.tolist())] for a in axes if isinstance(a, cifti2.ParcelsAxis)
-    ]
+    names = [[*map(region_name, a.name.tolist())] for a in axes if isinstance(a, ParcelsAxis)]
     if kinds == ["Parcels", "Parcels"]:
         kind = "fisher-z" if has_capped_diagonal(values) else None
         return Record(values, names[1], names[0], kind)
@@ -53,9 +43,7 @@ def read(path: Path, hints: Hints) -> Record:
         return Record(values if kinds[0] == "Series" else values.T, names[0], kind="timeseries")
     if "BrainModel" in kinds:
         raise InputError(_DENSE)
-    raise InputError(
-        f"The file holds {' by '.join(kinds).lower()}, and is not a .ptseries or .pconn file."
-    )
+    raise InputError(f"The file holds {' by '.join(kinds).lower()}, and is no .ptseries or .pconn.")
 
 
 class CiftiWriter(FileWriter):
@@ -64,59 +52,51 @@ class CiftiWriter(FileWriter):
     suffix = ".pconn.nii"
     cell_bytes = 8
 
-    def __init__(self, contents: Contents) -> None:
-        super().__init__(contents)
-        self._headers: dict[bytes, bytes | None] = {}  # by the XML of an input's axes
-
     def check(self) -> None:
         """Require CIFTI input, of which at least one file has all of the study's regions."""
-        for source in filter(None, self.contents.sources):
-            if not _is_cifti(Path(source)):
-                raise InputError(
-                    f"The format cifti takes its parcels from the input, and {source} is not a "
-                    ".ptseries.nii or .pconn.nii file. Choose another format."
-                )
-        if self.contents.regions and self._complete_header is None:
-            raise InputError(
-                "The format cifti takes its parcels from the input, and no file has all of the "
-                "study's regions. Drop the regions that some files lack, or choose another format."
-            )
+        start = "The format cifti takes its parcels from the input"
+        if other := next((s for s in self.sources if s and not _is_cifti(Path(s))), None):
+            raise InputError(f"{start}, and {other} is not a CIFTI file. Choose another format.")
+        if self.regions and self._complete_header is None:
+            raise InputError(f"{start}, and no file has all regions. Drop those that some lack.")
 
     def encoder(self, row: int) -> Encoder:
-        header = self._header(self.contents.sources[row]) or self._complete_header
+        header = self._header(self.sources[row]) or self._complete_header
         assert header is not None  # by `check`
         return partial(_with_header, header)
 
     @cached_property
     def _complete_header(self) -> bytes | None:
         """The first header with all regions. It serves the scans that lack a parcel."""
-        return next(filter(None, map(self._header, self.contents.sources)), None)
+        return next(filter(None, map(self._header, self.sources)), None)
+
+    @cached_property
+    def _headers(self) -> dict[bytes, bytes | None]:
+        """The last header, by the XML of its input's axes."""
+        return {}
 
     def _header(self, source: str) -> bytes | None:
         """Return all that precedes the numbers in a scan's file, or None if it lacks a parcel."""
         with naming(source), explaining_damage("CIFTI file"):
             content = read_bytes(Path(source))
             # nibabel is slow with this XML, which is nearly always the same in every file.
-            axes = content[content.find(b"<MatrixIndicesMap") : content.find(b"</CIFTI>")]
+            axes = content[content.find(b"CIFTI_INDEX_TYPE_PARCELS") : content.find(b"</CIFTI>")]
             if axes not in self._headers:
-                if len(self._headers) == _KEPT_HEADERS:
-                    self._headers.clear()
+                self._headers.clear()
                 self._headers[axes] = self._new_header(content)
         return self._headers[axes]
 
     def _new_header(self, content: bytes) -> bytes | None:
         """Build the output's header from an input file, or return None if that lacks a region."""
-        from nibabel import cifti2  # slow to import
-
-        source: Any = cifti2.Cifti2Image.from_bytes(content)
+        source: Any = Cifti2Image.from_bytes(content)
         axes = map(source.header.get_axis, range(source.ndim))
-        parcels: Any = [axis for axis in axes if isinstance(axis, cifti2.ParcelsAxis)][-1]
-        assert self.contents.locate is not None
-        places = self.contents.locate([*map(region_name, parcels.name.tolist())])
+        parcels: Any = [axis for axis in axes if isinstance(axis, ParcelsAxis)][-1]
+        assert self.locate is not None
+        places = self.locate([*map(region_name, parcels.name.tolist())])
         if (places < 0).any():
             return None
         values = np.zeros((len(places), len(places)))
-        image: Any = cifti2.Cifti2Image(values, (parcels[places], parcels[places]))
+        image: Any = Cifti2Image(values, (parcels[places], parcels[places]))
         image.nifti_header.set_intent("ConnParcels", name="ConnParcels")
         return bytes(image.to_bytes()[: -values.nbytes])
 
@@ -127,6 +107,4 @@ def _with_header(header: bytes, matrix: Floats) -> bytes:
 
 def _is_cifti(path: Path) -> bool:
     """Tell from its name or its header whether a file is CIFTI."""
-    from nibabel import cifti2  # slow to import
-
-    return bool(_SUFFIX.search(path.name) or cifti2.Cifti2Image.path_maybe_image(path)[0])
+    return bool(_SUFFIX.search(path.name) or Cifti2Image.path_maybe_image(path)[0])

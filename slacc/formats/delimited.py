@@ -1,235 +1,273 @@
-"""Read and write delimited text, and read workbooks.
+"""Read the numbers and their labels from delimited text or a workbook.
 
-Such a file may hold a matrix, a time series, an edge list, or a table with the edges of all scans.
-Its name does not show which, so `read` looks at the content, and passes it to the module for that
-layout.
+Such a file may hold a matrix, a time series, a vector, or a table with the edges of all scans.
+Each is a grid, which may have titles and a header above it, and columns of text. Edge lists and
+AFNI's files are known by their content, and passed to their own modules.
 """
 
-import csv
-import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 from itertools import chain, compress, islice
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 import orjson
 
 from slacc import limits
 from slacc._utils import Floats
-from slacc.formats import afni, edge_list, grid
-from slacc.formats.record import Hints, Record, counting, escape, region_name, role_of
-from slacc.formats.text import each_row, is_missing, is_numeric, read_text, separator_of
-from slacc.formats.writers import FileWriter
-
-_DIGITS = 12
-_ROWS_AT_ONCE = 32  # Their text stays in the processor's cache.
-_COMMA_TO_TAB = np.uint8(ord(",") - ord("\t"))  # NumPy subtracts faster than Python replaces.
-_POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
-
-_GIGA_CONNECTOME_NAME = re.compile(r"_(relmat|timeseries)\.tsv(\.gz)?$")
-
-# C-PAC removes the header of a .netcc file, so that only the later blocks have a name.
-_AFNI_BLOCK = re.compile(r"# (FZ|PC)[ \t]*\n")
-# The usual header of 3dROIstats, that of -1DRformat, and one whose first columns were cut off.
-_AFNI_STATISTICS = re.compile(
-    r"\bSub[ _.-]?brick\b|^name\t\t+(NZ)?Me|\bMean_(\w{1,64})\s+(NZ)?[a-z]{3,5}_\2\b", re.IGNORECASE
+from slacc.checking import flag, holding
+from slacc.exceptions import InputError, listed
+from slacc.formats import afni, edge_list
+from slacc.formats.record import NO_HINTS, Hints, Record, region_name, role_of
+from slacc.formats.tables import (
+    Rows,
+    aligned,
+    check_width,
+    each_row,
+    is_missing,
+    is_numeric,
+    lines_of,
+    numbers,
+    read_text,
+    separator_of,
 )
+
+# Headings of a first column that counts or names the rows.
+_CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}
+_REMARKS = {"remark", "remarks", "note", "notes", "comment", "comments"}
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _CONNECTOGRAM = ["data", "data"]  # begins the two rows of headings that DSI Studio writes
+# The start of a number, also of a damaged one such as #DIV/0!, (0.5) or 0.5 L.
+_NUMBER = re.compile(r"[(+-]?\d*[.,]\d|#(DIV/0|VALUE|NUM|REF|NAME)")
 
-_SAMPLE = 12  # rows
-# A spreadsheet may show these in place of a number. Such a cell is reported as an error.
-_FROM_SPREADSHEET = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-|#(DIV/0|VALUE|NUM|REF)!")
-
-_LARGE = 2**20  # characters; a shorter text is read quickly, whatever its shape
-_SLACK = 100  # rows or columns of titles, labels and remarks
+_SAMPLE = 30  # rows or cells, from which the layout is found
+_BLOCK = 2**16  # cells that are converted at once
+_QUICK_SAMPLE = 5  # lines of a clean file
+_QUOTED = re.compile(r'"([^"]*)"(.)')
+_NOT_IN_NUMBERS = '"[{rs'  # with these, JSON would also take text, lists, true and false
 
 
 def read(path: Path, hints: Hints) -> Record:
     """Read a text file or a workbook, in whichever layout it has."""
-    record = _read(path, hints)
-    if not hints.stack:
-        record = grid.without_totals(record)
-    header = record.columns
-    if not (
-        header and _GIGA_CONNECTOME_NAME.search(path.name) and header == counting(len(header), 0)
-    ):
-        return record
-    # giga_connectome's header counts the regions from 0, and its atlases from 1.
-    rows = record.rows
-    if rows and sorted(rows) == sorted(header):
-        rows = [str(int(row) + 1) for row in rows]
-    return replace(record, columns=counting(len(header), 1), rows=rows, renumbered=True)
-
-
-class LabelledWriter(FileWriter):
-    """Text with tabs, and with the regions' names above and beside the numbers."""
-
-    suffix = ".tsv"
-    cell_bytes = 4  # "0.0" and a tab
-    is_text = True
-
-    @staticmethod
-    def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
-        return labelled_text(matrix, regions, corner=b"region", missing=b"nan")
-
-
-class BareWriter(LabelledWriter):
-    """Text with tabs, and with nothing but numbers."""
-
-    suffix = ".txt"
-    lists_regions = True
-
-    @staticmethod
-    def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
-        return b"\n".join([*number_lines(matrix), b""])
-
-
-def labelled_text(matrix: Floats, regions: Sequence[str], corner: bytes, missing: bytes) -> bytes:
-    """Format a matrix with the regions' names in its header and its first column."""
-    labels = _labels(tuple(regions))
-    parts: list[bytes | memoryview] = [b"\t".join([corner, *labels]), b"\n"]
-    for label, line in zip(labels, number_lines(matrix, missing), strict=True):
-        parts += (label, b"\t", line, b"\n")
-    return b"".join(parts)
-
-
-def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[memoryview]:
-    """Format each row with tabs between its numbers. orjson is ten times faster than Python."""
-    for first in range(0, len(matrix), _ROWS_AT_ONCE):
-        rows = _rounded(matrix[first : first + _ROWS_AT_ONCE])
-        text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)  # as in [[1,2],[3,4]]
-        if not np.isfinite(rows).all():
-            text = text.replace(b"null", missing)
-        letters = np.frombuffer(text, np.uint8)
-        with_tabs = (letters - (letters == ord(",")) * _COMMA_TO_TAB).data
-        end = 1
-        for _ in rows:
-            start = text.index(b"[", end) + 1
-            end = text.index(b"]", start)
-            yield with_tabs[start:end]
-
-
-def _read(path: Path, hints: Hints) -> Record:
-    """Find the layout of a file, and read it with the reader for that layout."""
     most_lines = hints.limit // 32 if hints.stack else limits.LINES
-    content = read_text(
-        path, hints.encoding, hints.limit, most_lines, lambda row: not grid.is_remark(row)
-    )
+    content = read_text(path, hints.encoding, hints.limit, most_lines, _has_numbers)
     separator = None
     if isinstance(content, str):
         separator = separator_of(content)
-        if len(content) > _LARGE:
-            _check_size(content, separator, hints)
-        start = content[:300]
-        is_netcc = afni.HEADER in start or ("#" in content and _AFNI_BLOCK.search(content, 100))
-        if is_netcc or ".netts" in path.suffixes:
+        if len(content) > hints.limit // 8:  # Spaces may pad the cells, so only some end a value.
+            ends = [f"{digit} " for digit in range(10)] if separator == " " else [separator]
+            limits.check(sum(map(content.count, ends)), hints.limit // 8, "values", "The file")
+        if ".netts" in path.suffixes or ("#" in content and afni.has_blocks(content)):
             return afni.read(path, content, hints)
-    else:
-        start = "\n".join("\t".join(row[:9]) for row in content[:5])
+        if not hints.stack and (record := read_quickly(content, separator)):
+            return _without_totals(record)
     rows = each_row(content, separator)
-    if _AFNI_STATISTICS.search(start):
+    top = [*islice(rows, 8)]
+    rows = chain(top, rows)
+    if afni.STATISTICS.search("\n".join("\t".join(row[:9]) for row in top)):
         return afni.read_statistics([*rows], hints)
-    if separator and not hints.stack and (record := grid.read_plain(str(content), separator)):
-        return record
-    top = list(islice(rows, 8))
-    if hints.stack and max(map(len, top), default=0) > grid.WIDEST_EDGE_LIST:
-        return _read_wide_table(chain(top, rows), hints)  # too large to hold as cells
-    cells = [*top, *rows]
     headings = [i for i, row in enumerate(top) if [*map(str.casefold, row[:2])] == _CONNECTOGRAM]
     if len(headings) == 2:  # A row and a column of totals stand before the names.
-        header, *body = cells[headings[1] :]
-        return grid.read([["", *header[2:]], *(row[1:] or row for row in body)])
-    if record := edge_list.read(cells, hints):
-        return record
+        header, *body = islice(rows, headings[1], None)
+        return read_grid([["", *header[2:]], *(row[1:] or row for row in body)])
+    if hints.stack and max(map(len, top), default=0) > edge_list.WIDEST:
+        return read_grid(rows, hints)  # It is too large to hold as cells.
+    cells = [*rows]
+    return edge_list.read(cells, hints) or (
+        read_grid(cells, hints) if hints.stack else _without_totals(read_grid(cells))
+    )
+
+
+def read_grid(rows: Iterable[list[str]], hints: Hints = NO_HINTS) -> Record:
+    """Read the columns of numbers, a few rows at a time. Those of text are labels or remarks."""
+    rows = iter(rows)
+    header, top = _header_and_body([*islice(rows, _SAMPLE)] if hints.stack else [*rows], hints)
+    width = len(header or top[0])
+    limits.check(width, limits.LINES, "values", "One line of the file")
+    limits.check(len(top) if width > 2 else 0, 2 * limits.TIME_POINTS, "lines", "The file")
+    names = header or [""] * width
+    whole = [row for row in top if len(row) >= width]
+    texts = [i for i in range(width) if _holds_text(i, names, whole, hints)]
+    is_number = [True] * width
+    for i in [*texts, *_margins(names, whole)]:
+        is_number[i] = False
+    columns = header and [*map(region_name, compress(header, is_number))]
+
+    blocks: list[Floats] = []
+    cells: dict[int, list[str]] = {i: [] for i in texts}
+    body = _of_one_width(chain(top, rows), names)
+    while block := [*islice(body, 1 + _BLOCK // width)]:
+        for i, column in cells.items():
+            column += (row[i] for row in block)
+        block = [[*compress(row, is_number)] for row in block]
+        blocks.append(numbers(block, columns, 1 + sum(map(len, blocks)), whole))
+    if not (blocks and any(is_number)):
+        raise InputError(f"The file holds no rows of numbers. One row begins {listed(top[0], 3)}.")
+    values = np.vstack(blocks)
     if hints.stack:
-        return _read_wide_table(iter(cells), hints)
-    return grid.read(cells)
+        labels = {names[i] or f"column {i + 1}": column for i, column in cells.items()}
+        return Record(values, columns, labels=labels)
+
+    unmarked = [i for i in texts if names[i].casefold() not in _REMARKS and any(cells[i])]
+    distinct = [i for i in unmarked if len(set(cells[i]) - {""}) == len(values)]
+    naming = next((i for i in unmarked if not any(is_number[:i]) or i in distinct), None)
+    ignored = [names[i] or i + 1 for i in unmarked if i != naming]
+    if ignored and len(values) != sum(
+        is_number
+    ):  # In a series, it could be a region that was lost.
+        flag("reading", f"The column {listed(ignored)} holds text and no numbers, and is ignored.")
+    row_names = None if naming is None else [*map(region_name, cells[naming])]
+    return Record(values, columns, row_names)
 
 
-def _check_size(text: str, separator: str, hints: Hints) -> None:
-    """Refuse a text whose shape no layout has, before its cells would fill the memory."""
-    start = text.rfind("\n", 0, len(text) // 2) + 1
-    line = text[start : text.find("\n", start) + 1 or None]
-    # Spaces may pad the columns, so the middle line has to stand for all.
-    cells = line.split(separator.strip(" ") or None, limits.LINES)
-    limits.check(len(cells), limits.LINES, "values or more", "One line of the file")
-    if len(cells) > grid.WIDEST_EDGE_LIST and len(text) < 8 * _LARGE:
-        return  # A grid of this size is quickly read, and checked afterwards.
-    lines = text.count("\n") + 1
-    count = len(cells) * lines if separator == " " else text.count(separator) + lines
-    limits.check(count, hints.limit // 8, "values", "The file")
-    first = cells[: grid.WIDEST_EDGE_LIST]
-    labels = sum(not re.search(r"\d[.,]\d*[1-9]", cell) or "e+" in cell for cell in first)
-    if not hints.stack and len(cells) > 2 and labels < 2:  # neither a vector nor a list of edges
-        limits.check(lines, 2 * limits.TIME_POINTS, "lines", "The file")
-    if not (hints.stack or "#" in text) and min(lines // 2, len(cells)) > limits.REGIONS + _SLACK:
-        limits.check(min(lines, len(cells)), limits.REGIONS, "rows and columns", "The file")
+def read_quickly(text: str, separator: str) -> Record | None:
+    """Read a clean grid several times faster than `read_grid`, or return None if it is not clean.
 
-
-def _read_wide_table(rows: Iterator[list[str]], hints: Hints) -> Record:
-    """Read a table with a row for each scan and a column for each edge, or its transpose.
-
-    Columns of ids or of text become labels. Rows are converted one at a time, to save memory.
+    That function reads the first lines, and the others must have the same layout.
     """
-    top = grid.without_titles(list(islice(rows, _SAMPLE)))
-    if len(top) < 2:
-        return grid.read(top)
-    if len({len(row) for row in top[1:]}) == 1 and not any(row[-1] for row in top):
-        top = [row[:-1] for row in top]  # a separator ends each line
-    if abs(len(top[0]) - len(top[1])) == 1:
-        top[0] = grid.aligned(top[0], len(top[1]))
-    headed = bool(role_of(top[0][0], hints)) or grid.is_header(top[0], top[1:])
-    header = top.pop(0) if headed else [""] * len(top[0])
-    sample = [row for row in top if len(row) == len(header)]
-    columns = list(zip(*sample, strict=True)) or [()] * len(header)
-    label_columns = {
-        i
-        for i, name in enumerate(header)
-        if role_of(name, hints) or _is_text(columns[i]) or (headed and grid.is_corner(name))
-    }
-    is_number = [i not in label_columns for i in range(len(header))]
-    names = [*map(region_name, compress(header, is_number))] if headed else None
-
-    labels: dict[int, list[str]] = {i: [] for i in sorted(label_columns)}
-    values = []
-    for number, row in enumerate(chain(top, rows), 1):
-        if len(row) < len(header) or any(row[len(header) :]):
-            grid.check_width(row, len(header), f"Data row {number}")
-        values.append(grid.numbers([list(compress(row, is_number))], names, number)[0])
-        for i, cells in labels.items():
-            cells.append(row[i])
-    named = {header[i] or f"column {i + 1}": cells for i, cells in labels.items()}
-    return Record(np.array(values), names, labels=named)
+    lines = [*lines_of(text)]
+    with suppress(ValueError, struct.error), holding():  # `read_grid` says what is wrong.
+        rows = [*each_row("\n".join(lines[:_QUICK_SAMPLE]), separator)]
+        if len(rows) < _QUICK_SAMPLE or len(rows[1]) <= edge_list.WIDEST:
+            return None
+        if afni.STATISTICS.search("\t".join(rows[0][:9])):
+            return None
+        top = read_grid(rows)
+        lines = lines[top.columns is not None :]
+        width = top.values.shape[1]
+        values = np.empty((len(lines), width))
+        pack_into = struct.Struct(f"{width}d").pack_into  # much quicker than NumPy's assignment
+        labels = []
+        for row, line in enumerate(lines):
+            if separator == " ":
+                line = line.replace("\t", " ").strip()
+            if top.rows and (quoted := _QUOTED.match(line)) and quoted[2] == separator:
+                labels.append(quoted[1].strip())
+                line = line[quoted.end() :]
+            elif top.rows:
+                label, _, line = line.partition(separator)
+                labels.append(label.strip())
+            pack_into(values.data, 8 * row * width, *_parse_line(line, separator))
+        is_plain = all(labels) and '"' not in "".join(labels)
+        if is_plain and np.array_equal(values[: len(top.values)], top.values, equal_nan=True):
+            return Record(values, top.columns, [*map(region_name, labels)] or None)
+    return None
 
 
-def _is_text(cells: tuple[str, ...]) -> bool:
-    """Tell whether a column of a wide table holds labels rather than values."""
-    first, *others = [cell for cell in cells if not is_missing(cell)] or [""]
-    if is_numeric(first) or _FROM_SPREADSHEET.fullmatch(first):
+def _parse_line(text: str, separator: str) -> list[float]:
+    """Parse a line of numbers with orjson, which rounds as `float` does and is faster."""
+    if separator != "," and "," in text:
+        raise ValueError("a decimal comma")
+    text = text.replace(separator, ",")
+    if separator == " " and (",," in text[:200] or text[:1] == ","):  # padded columns
+        text = ",".join(filter(None, text.split(",")))
+    if not any(map(text.__contains__, _NOT_IN_NUMBERS)):
+        with suppress(orjson.JSONDecodeError):  # such as nan, inf, .5 or an empty cell
+            parsed: list[float] = orjson.loads(f"[{text}]")
+            return parsed
+    if not text.strip(", "):
+        raise ValueError("a blank row")
+    return [np.nan if is_missing(cell) else float(cell) for cell in text.split(",")]
+
+
+def _header_and_body(rows: Rows, hints: Hints) -> tuple[list[str] | None, Rows]:
+    """Find the header, if there is one, and the rows below it. Titles may stand above both."""
+    if not rows:
+        raise InputError("The file is empty.")
+    lengths = [len(row) for row in rows[:_SAMPLE] if _has_numbers(row)] or [len(rows[-1])]
+    width = mode(reversed(lengths))
+    data = (i for i, row in enumerate(rows) if len(row) >= width or _is_number(row[0]))
+    start = next((i for i in data if _has_numbers(rows[i])), len(rows) - 1)
+    filled = sum(map(any, zip(*rows[start : start + _SAMPLE], strict=False)))
+    above = [i for i in range(start) if len(rows[i]) >= width - 1]
+    above = [i for i in above if sum(map(bool, rows[i])) >= max(filled - 1, filled / 2, 1)]
+    if above:  # Of several rows of headings, the header is the one that tells most columns apart.
+        start = max(reversed(above), key=lambda i: len(set(rows[i])))
+    elif not (role_of(rows[start][0], hints) or _are_numeric_labels(rows[start : start + 6])):
+        return None, rows[start:]
+    if len(rows) == start + 1:
+        return None, rows[start:]
+    header = aligned(rows[start], width)
+    while len(header) > width and header[-1].casefold() not in _REMARKS:
+        if header.pop():
+            check_width(rows[start + 1], len(header) + 1, "Data row 1")
+    return header, rows[start + 1 :]
+
+
+def _of_one_width(rows: Iterable[list[str]], names: list[str]) -> Iterator[list[str]]:
+    """Yield the rows that have a cell for each name. Only a footnote or a remark may lack any."""
+    width = len(names)
+    for number, row in enumerate(rows, 1):
+        if len(row) == width - 1 and names[-1].casefold() in _REMARKS:
+            yield [*row, ""]
+        elif len(row) >= width and not any(row[width:]):
+            yield row
+        elif len(row) > width or any(map(_is_number, row)):
+            check_width(row, width, f"Data row {number}")
+
+
+def _are_numeric_labels(rows: Rows) -> bool:
+    """Tell whether the first row has whole numbers that count up, or that stand above decimals."""
+    cells = [cell for cell in rows[0][1:] if cell]
+    if not cells or not cells[len(cells) // 2].isdecimal():
+        return False
+    cells = [cell for cell in cells if _is_number(cell)]
+    if len(set(cells)) < max(len(cells), 2) or not all(map(str.isdecimal, cells)):
+        return False
+    labels = np.array([float(cell) for cell in cells])  # int() refuses thousands of digits
+    below = (cell for row in rows[1:] for cell in row[1:] if not is_missing(cell))
+    is_counting = labels[0] <= 2 and bool((np.diff(labels) == 1).all())
+    return is_counting or any(_is_number(c) and not c.lstrip("+-").isdecimal() for c in below)
+
+
+def _margins(names: list[str], rows: Rows) -> list[int]:
+    """Find the empty columns at either end, which a spreadsheet or a last separator leaves."""
+    used = [i for i, name in enumerate(names) if name or any(row[i] for row in rows)] or [0]
+    return [*range(used[0]), *range(used[-1] + 1, len(names))]
+
+
+def _holds_text(i: int, names: list[str], rows: Rows, hints: Hints) -> bool:
+    """Tell whether a column holds labels or remarks, by its heading or else by its cells."""
+    name = names[i].casefold()
+    is_corner = name in _CORNERS and any(names[i + 1 : i + 2]) and not any(names[:i])
+    if is_corner or name in _REMARKS or (hints.stack and role_of(name, hints)):
+        return True
+    if rows and (
+        _NUMBER.match(cell := rows[0][i]) or (0 < i < len(names) - 1 and cell.isdecimal())
+    ):
         return False  # nearly every column
-    return sum(map(is_numeric, others)) < (len(others) + 1) / 2
+    cells = [*islice((row[i] for row in rows if not is_missing(row[i])), _SAMPLE)]
+    if i in (0, len(names) - 1) and len(cells) > 2 and cells == names[not i :][: len(cells)]:
+        return True  # label values, which repeat the header
+    return sum(map(_is_number, cells)) < len(cells) / 2
 
 
-def _rounded(matrix: Floats) -> Floats:
-    """Round to 12 significant digits, which keeps the written numbers short."""
-    matrix = np.ascontiguousarray(matrix, float)
-    with np.errstate(divide="ignore"):
-        powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
-    usual = (powers >= 0) & (powers < len(_POWERS))
-    scales = _POWERS[np.where(usual, powers, 0).astype(np.intp)]
-    return np.where(usual, np.rint(matrix * scales) / scales, matrix)
+def _has_numbers(row: list[str]) -> bool:
+    """Tell whether numbers fill at least half of a row's first cells."""
+    cells = [*islice(filter(None, row), _SAMPLE)]
+    return sum(map(_is_number, cells)) >= len(cells) / 2
 
 
-@cache  # every subject's file has the same names
-def _labels(regions: tuple[str, ...]) -> list[bytes]:
-    return [text_line([name]) for name in regions]
+@lru_cache(2**12)  # Every file has the same labels.
+def _is_number(cell: str) -> bool:
+    """Tell whether a cell stands for a number, which may be missing or damaged."""
+    return bool(_NUMBER.match(cell)) or is_numeric(cell)
 
 
-def text_line(cells: Iterable[str]) -> bytes:
-    """Join cells with tabs. They are quoted where needed, and none can be taken for a formula."""
-    buffer = io.StringIO()
-    csv.writer(buffer, delimiter="\t").writerow(map(escape, cells))
-    return buffer.getvalue().removesuffix("\r\n").encode()
+def _without_totals(record: Record) -> Record:
+    """Drop a last row of totals, which would be taken for a time point."""
+    values = record.values
+    rows = record.rows
+    if len(values) < 5 or values.shape[1] < 3 or len(values) == values.shape[1]:
+        return record
+    with np.errstate(all="ignore"):
+        is_sum = (abs(values[:-1].sum(axis=0) - values[-1]) < 1e-3 * abs(values[-1])).all()
+    if not (is_sum or (rows and rows[-1].casefold() in _SUMMARIES)):
+        return record
+    flag("reading", "The last row holds totals or means, and is ignored.")
+    return replace(record, values=values[:-1], rows=rows and rows[:-1])

@@ -8,10 +8,9 @@ import csv
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from itertools import count
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,49 +19,48 @@ from slacc import limits
 from slacc._files import writing_to
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.exceptions import InputError, listed
-from slacc.formats import delimited, grid
-from slacc.formats.record import Hints, Record, check_file, region_name, unescape
+from slacc.exceptions import InputError
+from slacc.formats import delimited
+from slacc.formats.record import Hints, Record, region_name
+from slacc.formats.tables import check_width, numbers, unescape
 from slacc.formats.variables import as_cells
-from slacc.formats.writers import MatrixSource, StackWriter, listed_regions
+from slacc.formats.writers import MatrixSource, StackWriter, listed_regions, number_lines, text_line
 from slacc.kinds import OWN_REPRESENTATION
 
 DIAGONALS = "diagonals.tsv"
 _JOIN = "__"  # R changes most other signs in a column's name.
+_layout = lru_cache(1)(Layout)
 
 
 def read(path: Path, hints: Hints) -> Record:
     """Find the rows of a table that slacc wrote. Each is parsed only when its scan is read."""
-    regions = listed_regions(path.parent) if hints.stack else []
+    regions = listed_regions(path.parent) if hints.stack and path.is_file() else []
     if not 2 <= len(regions) <= limits.REGIONS:
         return delimited.read(path, hints)
-    check_file(path, limits.SUBJECTS * limits.FILE_BYTES)  # Only one row is held at a time.
     edges = _edge_names(regions)
-    with path.open("rb") as file:
-        rows = _rows(file)
-        header: list[str] = []
-        with suppress(InputError, StopIteration):  # Another program may have saved it again.
-            _, header = next(rows)
-        front = header[: -len(edges)]
-        names = [" ".join(unescape(name).splitlines()) for name in header[len(front) :]]
-        if names != edges or "site" not in front:
-            return delimited.read(path, hints)
-        keys = front[: front.index("site")]
-        starts = []
-        ids: list[tuple[str, ...]] = []
-        for start, row in rows:
-            grid.check_width(row, len(header), f"Data row {len(ids) + 1}")
-            starts.append(start)
-            ids.append(tuple(row[: len(keys)]))
-    if not ids:
-        raise InputError("The table has a header but no rows.")
-    diagonals = _diagonals(path.with_name(DIAGONALS), ids, len(regions), hints.input)
-    layout = Layout(len(regions))
-    scans = (
-        _Row(path, start, number, edges, layout, diagonal)
-        for start, number, diagonal in zip(starts, count(1), diagonals)
-    )
-    labels = {key: [region_name(each[i]) for each in ids] for i, key in enumerate(keys)}
+    rows = _rows(path)
+    header: list[str] = []
+    with suppress(InputError, StopIteration):  # Another program may have saved it again.
+        header = [" ".join(unescape(name).splitlines()) for name in next(rows)[1]]
+    if header[-len(edges) :] != edges or "site" not in header:
+        return delimited.read(path, hints)
+    keys = header[: header.index("site")]
+    diagonals = {}
+    if (beside := path.with_name(DIAGONALS)).is_file():
+        diagonals = {tuple(row[: len(keys)]): row[len(keys) :] for _, row in _rows(beside)}
+    scans = []
+    labels: dict[str, list[str]] = {key: [] for key in keys}
+    for number, (start, row) in enumerate(rows, 1):
+        check_width(row, len(header), f"Data row {number}")
+        # The diagonal of correlations is 1, and that of Fisher z is ignored.
+        diagonal = np.full(len(regions), float(hints.input in (None, "correlation")))
+        if diagonals or hints.input in OWN_REPRESENTATION:
+            if len(cells := diagonals.get(tuple(row[: len(keys)]), [])) != len(regions):
+                raise InputError(f"The diagonal of {row[0]!r} is missing from {DIAGONALS}.")
+            diagonal = numbers([cells])[0]
+        scans.append(_Row(path, start, number, edges, diagonal))
+        for key, cell in zip(keys, row, strict=False):
+            labels[key].append(region_name(cell))
     return Record(as_cells(scans), labels=labels | {"regions": regions})
 
 
@@ -74,17 +72,16 @@ class TableWriter(StackWriter):
     lists_regions = True
 
     def other_files(self) -> list[str]:
-        has_diagonals = self.contents.kind in OWN_REPRESENTATION
+        has_diagonals = self.kind in OWN_REPRESENTATION
         return [*super().other_files(), *([DIAGONALS] if has_diagonals else [])]
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
         """Write the table of edges and, where they are needed, the diagonals beside it."""
-        contents = self.contents
-        layout = Layout(len(contents.regions))
-        _write(contents.scans, _edge_names(contents.regions), map(layout.edges, matrices()), path)
+        layout = _layout(len(self.regions))
+        _write(self.scans, _edge_names(self.regions), map(layout.edges, matrices()), path)
         if DIAGONALS in self.other_files():
             diagonals = map(np.diagonal, matrices())
-            _write(contents.ids, contents.regions, diagonals, path.with_name(DIAGONALS))
+            _write(self.ids, self.regions, diagonals, path.with_name(DIAGONALS))
 
 
 @dataclass(frozen=True)
@@ -95,15 +92,12 @@ class _Row:
     start: int
     number: int
     edges: list[str]
-    layout: Layout
-    diagonal: Floats | float
+    diagonal: Floats
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
-        with self.path.open("rb") as file:
-            file.seek(self.start)
-            _, cells = next(_rows(file))
-        values = grid.numbers([cells[-len(self.edges) :]], self.edges, self.number)[0]
-        matrix = self.layout.matrices(values)
+        _, cells = next(_rows(self.path, self.start))
+        values = numbers([cells[-len(self.edges) :]], self.edges, self.number)[0]
+        matrix = _layout(len(self.diagonal)).matrices(values)
         np.fill_diagonal(matrix, self.diagonal)
         return matrix
 
@@ -119,35 +113,17 @@ def _write(front: pd.DataFrame, names: list[str], values: Iterable[Floats], path
     header = [f"{name}_covariate" if name in taken and _JOIN in name else name for name in front]
     text = front.astype(object).where(front.notna(), "").map(str)
     with writing_to(path), path.open("wb") as file:
-        file.write(delimited.text_line([*header, *names]) + b"\n")
+        file.write(text_line([*header, *names]) + b"\n")
         for cells, row in zip(text.to_numpy(), values, strict=True):
-            (numbers,) = delimited.number_lines(row[None])
-            file.writelines([delimited.text_line(cells), b"\t", numbers, b"\n"])
+            file.writelines([text_line(cells), b"\t", *number_lines(row[None]), b"\n"])
 
 
-def _rows(file: BinaryIO) -> Iterator[tuple[int, list[str]]]:
+def _rows(path: Path, start: int = 0) -> Iterator[tuple[int, list[str]]]:
     """Yield each row that is not blank, with the position at which it starts."""
-    start = file.tell()
-    lines = iter(partial(file.readline, limits.FILE_BYTES), b"")
-    try:
+    with limits.explaining_damage("table"), path.open("rb") as file:
+        file.seek(start)
+        lines = iter(partial(file.readline, limits.FILE_BYTES), b"")
         for row in csv.reader((line.decode(errors="replace") for line in lines), delimiter="\t"):
             if any(map(str.strip, row)):
                 yield start, row
             start = file.tell()
-    except csv.Error as error:
-        raise InputError(f"The file cannot be read as a table ({error}).") from None
-
-
-def _diagonals(
-    path: Path, ids: list[tuple[str, ...]], size: int, kind: str | None
-) -> Sequence[Floats | float]:
-    """Read the diagonal of each scan. That of correlations is 1, and of Fisher z is ignored."""
-    if not path.is_file():
-        if kind in OWN_REPRESENTATION:
-            raise InputError(f"The table's diagonals are in {path.name}, which is missing.")
-        return [1.0 if kind in (None, "correlation") else 0.0] * len(ids)
-    with path.open("rb") as file:
-        rows = {tuple(row[:-size]): row[-size:] for _, row in _rows(file)}
-    if absent := [each[0] for each in ids if each not in rows]:
-        raise InputError(f"{path.name} has no whole row for the subject {listed(absent)}")
-    return [grid.numbers([rows[each]], None)[0] for each in ids]

@@ -8,18 +8,18 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from nibabel.gifti import GiftiImage
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints, Record, explaining_damage, read_bytes
+from slacc.formats.record import Hints, Record
+from slacc.limits import explaining_damage, read_bytes
 
 _ELEMENTS = 20 * limits.TIME_POINTS  # of XML, enough for an array for each time point
 
 
 def read(path: Path, hints: Hints) -> Record:
     """Read the file's only matrix, or its vectors as the rows of one array."""
-    from nibabel.gifti import GiftiImage  # slow to import
-
     content = read_bytes(path)
     with explaining_damage("GIFTI file"):
         _check_arrays(content)
@@ -29,10 +29,7 @@ def read(path: Path, hints: Hints) -> Record:
         return Record(arrays[0])
     if len(arrays) > 1 and {array.shape for array in arrays} == {(arrays[0].size,)}:
         return Record(np.array(arrays))  # an array for each time point, or each row
-    raise InputError(
-        "The file holds a surface or one value for each vertex, and not a matrix or a time series "
-        "of regions."
-    )
+    raise InputError("The file holds a surface or one value for each vertex, and no regions.")
 
 
 def _check_arrays(content: bytes) -> None:
@@ -46,11 +43,6 @@ def _check_arrays(content: bytes) -> None:
         shape = [int(size) for name, size in array.items() if name[:-1] == "Dim"]
         size = abs(math.prod(shape))
         total += size
-        if shape and min(shape) > limits.REGIONS and len(shape) > 1:
-            raise InputError(
-                f"The array of the shape {tuple(shape)} is over the limit of {limits.REGIONS:,} "
-                "regions. If it holds vertices, use the file that was parcellated with an atlas."
-            )
         limits.check(total, limits.VALUES, "values or more", "The file")
         for data in array.iter("Data") if encoding not in ("ASCII", "Base64Binary") else ():
             packed = base64.b64decode(data.text or "")

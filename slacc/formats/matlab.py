@@ -10,7 +10,6 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from io import BytesIO
 from itertools import islice
 from pathlib import Path
@@ -19,13 +18,14 @@ from typing import Any
 import h5py
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import io, sparse
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints, Record, check_file, explaining_damage
+from slacc.formats.record import Hints, Record
 from slacc.formats.variables import FIELD, UNREAD, as_cells, choose_array, is_unread
 from slacc.formats.writers import STACK, MatrixSource, StackWriter
+from slacc.limits import check_file, explaining_damage
 
 _LEAST_BYTES = 1024  # charged for any item, so that countless small ones reach the limit too
 _OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
@@ -48,8 +48,7 @@ def read(path: Path, hints: Hints) -> Record:
     limit = limits.MATLAB_STACK_BYTES if hints.stack else hints.limit
     check_file(path, limit)
     with explaining_damage():
-        loaded = _load(path, limit)
-        variables = dict(_flattened({name: _plain(value) for name, value in loaded.items()}))
+        variables = dict(_flattened(_plain(_load(path, limit))))
         return choose_array(variables | _dsi_studio_names(variables), hints)
 
 
@@ -59,30 +58,17 @@ class MatlabWriter(StackWriter):
     suffix = ".mat"
     cell_bytes = 12  # with the working copy of the triangles
 
-    def check(self) -> None:
-        """Refuse a study that does not fit into one MATLAB variable."""
-        n_scans = len(self.contents.scans)
-        size = len(self.contents.regions)
-        room = limits.MATLAB_VARIABLE_BYTES - len(_array_header((1, 1, 1)))
-        if 8 * n_scans * size**2 > room:
-            raise InputError(
-                f"MATLAB's version 5 holds 2 GB in a variable, which is {room // (8 * size**2):,} "
-                f"scans of {size:,} regions, and the study has {n_scans:,}. Choose the format txt, "
-                "which MATLAB reads with readmatrix."
-            )
+    most_bytes = limits.MATLAB_VARIABLE_BYTES - 2**7  # less the header of the variable
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
         """Let SciPy write the labels, and append the matrices one at a time."""
-        from scipy import io  # slow to import
-
-        contents = self.contents
-        size = len(contents.regions)
-        cells = {name: as_cells(each) for name, each in contents.lists.items()}
+        size = len(self.regions)
+        cells = {name: as_cells(each) for name, each in self.lists.items()}
         labels = BytesIO()
         io.savemat(labels, cells, oned_as="column")
         with path.open("wb") as file:
             file.write(_DESCRIPTION + labels.getvalue()[len(_DESCRIPTION) :])
-            file.write(_array_header((size, size, len(contents.scans))))
+            file.write(_array_header((size, size, len(self.scans))))
             for matrix in matrices():
                 file.write(matrix.tobytes("F"))
 
@@ -105,23 +91,19 @@ def _array_header(shape: tuple[int, int, int]) -> bytes:
 
 def _load(path: Path, limit: int) -> dict[str, Any]:
     """Load the variables, once their headers show that together they are within the limit."""
-    from scipy import io  # slow to import
-
     version, _ = io.matlab.matfile_version(path)
     if version == 2:  # 7.3
         return _load_hdf5(path, limit)
     if version == 0:  # 4, which has neither cells nor compression
-        _check_size(sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path)), limit)
+        limits.check_unpacked(
+            sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path)), limit
+        )
     else:
         content = np.memmap(path, mode="r").data
         _measure(content[_HEADER_BYTES:], "<" if content[126:128] == b"IM" else ">", limit)
         if bytes(content[116:124]).strip(b" \0"):  # where the objects' contents begin
             names = list(import_matio().whosmat(path))
-            variables = dict.fromkeys(names, UNREAD) | _load_objects(path, names)
-            for name in (name for name in names if variables[name] is UNREAD):
-                with suppress(Exception):  # mat-io reads no array if the objects are damaged
-                    variables[name] = io.loadmat(path, variable_names=[name])[name]
-            return variables
+            return dict.fromkeys(names, UNREAD) | _load_objects(path, names)
     return {name: v for name, v in io.loadmat(path).items() if not name.startswith("__")}
 
 
@@ -131,7 +113,8 @@ def _load_hdf5(path: Path, limit: int) -> dict[str, Any]:
 
     def count(more: int) -> None:
         nonlocal size
-        size = _check_size(size + more, limit)
+        size += more
+        limits.check_unpacked(size, limit)
 
     def content(item: Any, depth: int) -> Any:
         if isinstance(item, h5py.Group):
@@ -151,9 +134,8 @@ def _load_hdf5(path: Path, limit: int) -> dict[str, Any]:
         count((_MEMBER_BYTES if is_cell else max(8, item.dtype.itemsize)) * item.size)
         array = np.asarray(item[()]).T  # MATLAB stores the first axis fastest.
         if is_cell:
-            return as_cells(value(file[each], depth + 1) for each in array.flat).reshape(
-                array.shape
-            )
+            cells = as_cells(value(file[each], depth + 1) for each in array.flat)
+            return cells.reshape(array.shape)
         if item.attrs.get("MATLAB_class") in (b"char", "char"):
             lines = np.atleast_2d(array).astype("<u2")
             count(_MEMBER_BYTES * len(lines))
@@ -192,10 +174,8 @@ def _load_objects(path: Path, names: list[str]) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):  # about parts of objects that are not used
             loaded = matio.load_from_mat(path, variable_names=list(names))
     except Exception:  # it raises many kinds on an object that it does not know
-        if len(names) == 1:
-            return {}
-        half = len(names) // 2
-        return _load_objects(path, names[:half]) | _load_objects(path, names[half:])
+        halves = (names[::2], names[1::2]) if len(names) > 1 else ([], [])
+        return _load_objects(path, halves[0]) | _load_objects(path, halves[1])
     return {name: loaded[name] for name in names if name in loaded}
 
 
@@ -211,7 +191,8 @@ def _plain(value: Any) -> Any:
         value.check_format()  # SciPy would follow a damaged index out of the array.
         return value.toarray()
     if isinstance(value, pd.DataFrame):
-        return _label_columns(value)
+        table = value if isinstance(value.index, pd.RangeIndex) else value.reset_index(names="Row")
+        return {str(name): _plain(column.to_numpy(dtype=object)) for name, column in table.items()}
     if isinstance(value, pd.Categorical):
         return np.asarray(value, dtype=object)
     kind = type(value).__name__
@@ -239,20 +220,10 @@ def _by_field(cells: np.ndarray) -> Any:
     names = dict.fromkeys(name for each in structures for name in each)
     if not names or any(np.size(cell) for cell in others):
         return cells
-    limits.check(
-        len(names) * cells.size, limits.LABELS, "fields", "A cell of structures in the file"
-    )
+    limits.check(len(names) * cells.size, limits.LABELS, "fields", "A cell of structures")
     empty = np.empty(0)
     fields = {name: as_cells(each.get(name, empty) for each in structures) for name in names}
     return {name: _by_field(field.reshape(cells.shape)) for name, field in fields.items()}
-
-
-def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
-    """Take a table's columns and row names as cells, since they may be ids or regions' names."""
-    columns = {str(name): column for name, column in table.items()}
-    if not isinstance(table.index, pd.RangeIndex):
-        columns["Row"] = table.index.to_series()
-    return {name: _plain(column.to_numpy(dtype=object)) for name, column in columns.items()}
 
 
 def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -277,12 +248,6 @@ def _dsi_studio_names(variables: Mapping[str, Any]) -> dict[str, Any]:
     return {"name": as_cells(names)} if len(names) > 2 else {}
 
 
-def _check_size(size: int, limit: int) -> int:
-    """Return a size in bytes, unless it is over the limit."""
-    limits.check(size, limit, "bytes or more", "When decompressed, the file")
-    return size
-
-
 def _measure(content: memoryview, order: str, limit: int, depth: int = 0) -> int:
     """Add up the memory that the arrays of version 5 to 7 would take, and refuse too much.
 
@@ -296,23 +261,14 @@ def _measure(content: memoryview, order: str, limit: int, depth: int = 0) -> int
             plain = bytearray()
             for start in range(0, len(body), _CHUNK):
                 plain += inflater.decompress(body[start : start + _CHUNK])
-                _check_size(size + len(plain), limit)
-                if not start and _begins_numbers(memoryview(plain[8:1024]), order, limit):
-                    break  # The header says all, and the numbers need not be decompressed twice.
+                limits.check_unpacked(size + len(plain), limit)
             size += max(len(plain), _measure(memoryview(plain), order, limit, 1))
         elif kind == _MATRIX and len(body):
-            declared = _check_size(_declared_size(body, order, limit), limit)
-            size += max(declared, _measure(body, order, limit, depth + 1))
+            size += max(_declared_size(body, order, limit), _measure(body, order, limit, depth + 1))
         elif kind == _BYTES and body[:8] in _INNER_HEADERS:
             size += _measure(body[8:], order, limit, depth + 1)
-        _check_size(size, limit)
+        limits.check_unpacked(size, limit)
     return size
-
-
-def _begins_numbers(array: memoryview, order: str, limit: int) -> bool:
-    """Tell whether these bytes hold the header of an array of doubles, and its first values."""
-    parts = [body for _, body in _elements(array, order, limit)]
-    return len(parts) == 4 and struct.unpack_from(f"{order}I", parts[0])[0] == _DOUBLE_CLASS
 
 
 def _declared_size(array: memoryview, order: str, limit: int) -> int:
@@ -340,5 +296,6 @@ def _elements(content: memoryview, order: str, limit: int) -> Iterator[tuple[int
             yield kind & 0xFFFF, content[4 : 4 + short_length]
             length = 0
         else:
-            yield kind, content[8 : 8 + _check_size(length, limit)]
+            limits.check_unpacked(length, limit)
+            yield kind, content[8 : 8 + length]
         content = content[8 + length + (0 if kind == _COMPRESSED else -length % 8) :]

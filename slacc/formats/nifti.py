@@ -18,7 +18,7 @@ from slacc import limits
 from slacc._utils import Floats
 from slacc.checking import flag
 from slacc.exceptions import InputError, naming
-from slacc.formats.record import check_file, explaining_damage, read_bytes
+from slacc.limits import check_file, explaining_damage, read_bytes
 
 _BEST_COMPRESSION = 1100  # gzip cannot shrink anything by more
 _PIECE = 2**24  # bytes that are asked for at once, whatever the header claims
@@ -102,30 +102,25 @@ class Image:
         """
         sform_code = self._header.get("sform_code")
         qform_code = self._header.get("qform_code")
+        how = ""
         if sform_code == 0 and qform_code == 0:
+            how = "has no orientation, since its qform and sform codes are 0"
+        elif sform_code and qform_code:
+            with explaining_damage("NIfTI image"):
+                sform = self._header.get_sform()
+                qform = self._header.get_qform()
+            corners = np.array([*product(*((0, size - 1) for size in self.shape[:3]), [1])])
+            apart = np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
+            if np.linalg.det(sform) * np.linalg.det(qform) < 0:
+                how = "has a qform and an sform that are mirror images"
+            elif qform_code >= sform_code and apart > np.linalg.norm(sform[:3, :3], axis=0).min():
+                how = f"has a qform and an sform that are up to {apart:.0f} mm apart"
+        if how:
             flag(
                 "space",
-                f"{owner} has no orientation (its qform and sform codes are 0), so its place in "
-                "space is unknown, and left and right may be swapped. Save it with its affine.",
+                f"{owner} {how}. Its place in space is unclear, and left and right may be swapped. "
+                "Save it with the right affine in both, as `fslorient -copyqform2sform` does.",
             )
-        if not (sform_code and qform_code):
-            return
-        with explaining_damage("NIfTI image"):
-            sform = self._header.get_sform()
-            qform = self._header.get_qform()
-        corners = np.array([*product(*((0, size - 1) for size in self.shape[:3]), [1])])
-        apart = np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
-        if np.linalg.det(sform) * np.linalg.det(qform) < 0:
-            how = "are mirror images, so left and right may be swapped"
-        elif qform_code >= sform_code and apart > np.linalg.norm(sform[:3, :3], axis=0).min():
-            how = f"put it in places in space that are up to {apart:.0f} mm apart"
-        else:
-            return
-        flag(
-            "space",
-            f"{owner} has a qform and an sform that {how}. Copy the right one over the other, "
-            "as `fslorient -copyqform2sform` does. Otherwise the sform is used.",
-        )
 
     def repetition_time(self) -> float:
         """Return the seconds between two volumes, from the JSON sidecar or else from the header."""

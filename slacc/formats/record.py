@@ -1,31 +1,40 @@
-"""What the readers of all formats share.
+"""Read any scan's file into a `Record`, with the kind of value that the file declares.
 
-A reader is given `Hints` and returns a `Record`. This module also has the helpers that interpret
-labels and read a file's bytes, and it writes and reads slacc's own tables.
+To add a format, write a module with a function `read(path, hints)`, and list it in `FORMATS`.
 """
 
-import gzip
-import io
-import os
+import json
 import re
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from slacc import limits
-from slacc._files import PathLike, atomic
 from slacc._utils import Floats
 from slacc.checking import flag
 from slacc.exceptions import InputError, listed
+from slacc.formats.tables import is_numeric, unescape
+from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT, REGION_LIST, STACK, listed_regions
 
-_ACTIVE = re.compile(r"'*[=+\-@\t\r]")
+# Each format's module in this package, with the endings of its files' names in lower case. The
+# first match wins.
+FORMATS = {
+    "npy": (".npy", ".npz"),
+    "matlab": (".mat",),
+    "cifti": (".nii", ".nii.gz"),
+    "gifti": (".gii", ".gii.gz"),
+    "edge_table": (f"{STACK}.tsv",),
+    "delimited": ("",),  # Text files and workbooks may have any name.
+}
 
+CHOOSE_VARIABLE = "Choose one with --variable (study.variable)."
+# A list with one of these words in its name probably names the regions.
+NAMES_REGIONS = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
 _ROLE = re.compile(
     r"(?P<subject>(src_?)?(subject|subj?|participant)s?[ _.]?(ids?|key|names?|list|codes?)?|"
     r"e?ids?|patient[ _.]?ids?)|"
@@ -33,10 +42,28 @@ _ROLE = re.compile(
     r"(?P<run>runs?(_id)?)|"
     r"(?P<entity>task|acq|dir|echo)"  # other BIDS entities that tell scans apart
 )
-CHOOSE_VARIABLE = "Choose one with --variable (study.variable)."
-# A list with one of these words in its name probably names the regions.
-NAMES_REGIONS = re.compile(r"label|name|roi|region|parcel|node", re.IGNORECASE)
-_NAME = re.compile("name", re.IGNORECASE)
+_DEEPEST = 4  # folders between a manifest and its files, as in sub-01/ses-1/func
+_SIDECAR_KEYS = ("relationshipmeasure", "measure", "connectivitymeasure", "kind")
+_GIGA_CONNECTOME = re.compile(r"_(relmat|timeseries)\.tsv(\.gz)?$")
+
+_PARTIAL = r"partial[ _.-]?(corr(elations?|s)?|nilearn)"
+_TRACT_MEAN = r"mean[ _]?length(\(mm\))?|length|(dti_|mean_?)?(fa|md|ad|rd)|gfa|n?qa|iso"
+_TRACT_COUNT = r"n?count2?|number of tracts"
+# The ends of the names of DSI Studio's files, and of its and QSIRecon's variables.
+_TRACTS = r"( r2r|([_.](pass|end))?[_.](connectivity(\.mat)?|connectogram\.txt))$"
+# These names say that the values were transformed, and so are not the measure that they name.
+_UNCHANGED = r"^(?!.*(?<![a-z])(z|fisher_?z?|fishz|zscored?|tangent|log)(?![a-z])).*"
+_KINDS = {
+    rf"(^|[_.])({_TRACT_COUNT}){_TRACTS}": "counts",
+    rf"(^|[_.])({_TRACT_MEAN}){_TRACTS}": "sparse",
+    r"_(full|cor|sub)-connectome\.(shape\.gii|txt)$": "counts",  # micapipe, as are the next three
+    r"-edgeLengths\.(shape\.gii|txt)$": "sparse",
+    r"_desc-FC\.shape\.gii$": "correlation",
+    r"_GD\.shape\.gii$": "symmetric",
+    rf"{_UNCHANGED}(?<![a-z]){_PARTIAL}(?![a-z])": "partial-correlation",
+    rf"{_UNCHANGED}(?<![a-z])(sparse|inverse)*covariances?(?![a-z])": "covariance",
+    rf"{_UNCHANGED}(^|(meas|stat|desc|kind)-)precisions?($|_(relmat|matrix)|\.)": "covariance",
+}
 
 
 @dataclass(frozen=True)
@@ -80,7 +107,7 @@ class Record:
     labels : dict of lists of str
         The file's other lists of text, such as subject ids, by their names.
     renumbered : bool
-        Whether `columns` count from 1 although the file's header counts from 0.
+        Whether the header counted from 0, as giga_connectome's does, whose atlases count from 1.
     variable : str or None
         The name of the array that the values come from.
     numbers : dict of lists of str
@@ -116,27 +143,117 @@ class Record:
         The names are `needed` unless all scans are in one array, and so in one order.
         """
         fitting = {name: each for name, each in self.labels.items() if len(each) == count}
-        distinct = {name: each for name, each in fitting.items() if len(set(each)) == count}
-        likely = {name: each for name, each in distinct.items() if NAMES_REGIONS.search(name)}
-        outermost = {name: each for name, each in likely.items() if "/" not in name}
-        candidates = outermost or likely or distinct
-        if len(set(map(tuple, candidates.values()))) == 1:
-            return next(iter(candidates.values()))
-        if outermost:
-            first, *others = sorted(outermost, key=lambda name: not _NAME.search(name))
-            if all(set(outermost[first]).isdisjoint(outermost[name]) for name in others):
-                flag("reading", f"The regions are named by {first!r}, not by {listed(others)}.")
-                return outermost[first]  # Full names match the regions as abbreviations would.
+        distinct = [name for name in fitting if len(set(fitting[name])) == count]
+        likely = [*filter(NAMES_REGIONS.search, distinct)]
+        found = [name for name in likely if "/" not in name] or likely or distinct
+        first, *others = sorted(found, key=lambda name: "name" not in name.casefold()) or [""]
+        others = [name for name in others if fitting[name] != fitting[first]]
+        if found and not others:
+            return fitting[first]
+        if likely and all(set(fitting[first]).isdisjoint(fitting[name]) for name in others):
+            flag("reading", f"The regions are named by {first!r}, not by {listed(others)}.")
+            return fitting[first]  # Full names match the regions as abbreviations would.
         # A list with fewer distinct labels than these gives each region's network or hemisphere.
-        repeating = [name for name, each in fitting.items() if 2 * len(set(each)) >= count]
-        if unclear := candidates or [*filter(NAMES_REGIONS.search, repeating)]:
-            reason = "it is unclear which list does" if candidates else "a name is there twice"
+        repeating = [name for name in fitting if 2 * len(set(fitting[name])) >= count]
+        if unclear := found or [*filter(NAMES_REGIONS.search, repeating)]:
             flag(
                 "regions" if needed else "reading",
-                f"The list {listed(unclear)} may name the regions, but {reason}, so only their "
+                f"It is unclear which list names the regions, of {listed(unclear)}, so only their "
                 "positions can match them. Save one list, with a different name for each region.",
             )
         return None
+
+
+def read_record(path: Path, hints: Hints = NO_HINTS) -> Record:
+    """Read a file with the reader of its format.
+
+    The kind of value is taken from the manifest of slacc's output, the format, the variable's name,
+    the sidecar or the file's name, in that order. The message of an error does not name the file,
+    because the caller adds that.
+    """
+    module = next(name for name, endings in FORMATS.items() if path.name.lower().endswith(endings))
+    written_kind, written_regions = _as_written(path)
+    named = written_kind or _kind_of(path.name)
+    # The kind decides whether an edge that an edge list leaves out is zero or missing.
+    record: Record = import_module(f"slacc.formats.{module}").read(
+        path, replace(hints, input=hints.input or named)
+    )
+    shape = record.values.shape
+    if record.rows and record.rows != record.columns and not hints.stack:
+        record = _lined_up(record)
+    if written_kind:
+        if not (record.columns or hints.stack) and shape == (len(written_regions),) * 2:
+            record = replace(record, columns=written_regions)
+    elif _GIGA_CONNECTOME.search(path.name) and record.columns == counting(shape[-1], 0):
+        record = replace(record, columns=counting(shape[-1], 1), rows=None, renumbered=True)
+    # The name of a time series may mention the measure that is later computed from it.
+    is_series = len(shape) == len(set(shape)) > (2 if hints.stack else 1) and 1 not in shape
+    if record.kind or hints.input == "timeseries" or (is_series and not written_kind):
+        return record
+    variable = (record.variable or "").rpartition("/")[2]
+    kind = written_kind or _kind_of(variable) or _kind_of(_measure_in_sidecar(path)) or named
+    return replace(record, kind=kind) if kind else record
+
+
+def _lined_up(record: Record) -> Record:
+    """Put a labelled matrix's rows in the order of its columns. Each row must have a column."""
+    rows = record.rows or []
+    columns = record.columns or []
+    if sorted(rows) == sorted(columns):
+        order = [rows.index(name) for name in columns]
+        return replace(record, values=record.values[order], rows=columns)
+    if has_text(columns) and set(columns) < set(rows):
+        extra = listed(sorted(set(rows) - set(columns)))
+        raise InputError(f"The file holds a matrix, but its row {extra} has no column.")
+    return record
+
+
+def _kind_of(name: str) -> str | None:
+    """Find the kind of value that the name of a file, a variable or a measure gives."""
+    return next((kind for key, kind in _KINDS.items() if re.search(key, name, re.IGNORECASE)), None)
+
+
+def _measure_in_sidecar(path: Path) -> str:
+    """Read the measure from the JSON file of the same name, if there is one that can be read."""
+    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+    with suppress(OSError, ValueError, RecursionError, AttributeError):
+        for key, value in json.loads(limits.read_bytes(sidecar, 2**20)).items():
+            if re.sub(r"[ _]", "", key).casefold() in _SIDECAR_KEYS:
+                return str(value)
+    return ""
+
+
+def is_harmonized(path: Path) -> bool:
+    """Tell whether slacc wrote this file of matrices."""
+    return bool(_as_written(path.absolute())[0])
+
+
+def written_stacks(paths: Sequence[str]) -> list[str]:
+    """List the scans' files in which slacc wrote a whole study, so that they need no `stack`.
+
+    Without its manifest, such a file is known by its name, and by being every scan's file.
+    """
+    distinct = dict.fromkeys(paths)
+    named = [path for path in distinct if Path(path).stem == STACK]
+    return [path for path in named if len(distinct) == 1 < len(paths) or is_harmonized(Path(path))]
+
+
+def _as_written(path: Path) -> tuple[str | None, list[str]]:
+    """Return the kind and any listed regions of a file that an output folder's manifest names."""
+    for folder in path.parents[:_DEEPEST]:
+        with suppress(OSError, ValueError, RecursionError, KeyError, TypeError):
+            kind, files, regions = _output(folder, (folder / MANIFEST).stat().st_mtime_ns)
+            if path.relative_to(folder).as_posix() in files:
+                return kind, regions
+    return None, []
+
+
+@lru_cache(_DEEPEST)  # Every file of a folder has the same manifest.
+def _output(folder: Path, modified: int) -> tuple[str | None, set[str], list[str]]:
+    """Read an output folder's kind, files and regions. `modified` keeps the cache fresh."""
+    fields = json.loads(limits.read_bytes(folder / MANIFEST))
+    files = set(fields["files"] if fields["format"] == MANIFEST_FORMAT else ())
+    return fields["input"], files, listed_regions(folder) if REGION_LIST in files else []
 
 
 def role_of(name: str, hints: Hints) -> str | None:
@@ -173,6 +290,11 @@ def only_counts(labels: list[str]) -> bool:
     return any(numbers == counting(len(labels), start) for start in (0, 1))
 
 
+def has_text(labels: list[str] | None) -> bool:
+    """Tell whether there are labels, and some of them are not numbers."""
+    return labels is not None and not all(map(is_numeric, labels))
+
+
 def has_capped_diagonal(matrix: Floats) -> bool:
     """Tell whether the diagonal holds what tools write for the Fisher z of 1.
 
@@ -183,83 +305,3 @@ def has_capped_diagonal(matrix: Floats) -> bool:
     if not len(diagonal) or not 3.7 < diagonal.min() <= diagonal.max() < 19:
         return False
     return bool(np.ptp(diagonal) < 1e-3 and np.nanmax(np.abs(matrix)) <= diagonal.max())
-
-
-def on_disk(name: str) -> str:
-    """Spell a name for the file system. Where the locale is ASCII, it is taken to use UTF-8."""
-    try:
-        os.fsencode(name)
-    except UnicodeEncodeError:
-        return os.fsdecode(name.encode(errors="surrogateescape"))
-    return name
-
-
-def check_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
-    """Raise an error unless the path is a file of at most `limit` bytes."""
-    if not path.is_file():
-        raise InputError("This is not a file." if path.exists() else "There is no such file.")
-    limits.check(path.stat().st_size, limit, "bytes", "The file")
-
-
-def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
-    """Read a file of at most `limit` bytes, and decompress it if it is gzipped."""
-    check_file(path, limit)
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"The file's compression is damaged ({error}).") from None
-        limits.check(len(content), limit, "bytes or more", "When decompressed, the file")
-    if not content or content.isspace():
-        raise InputError("The file is empty.")
-    return content
-
-
-def escape(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would evaluate."""
-    return f"'{text}" if _ACTIVE.match(text) and not re.fullmatch(r"-[\d.]+", text) else text
-
-
-def unescape(text: str) -> str:
-    """Remove the apostrophe that `escape` adds."""
-    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
-
-
-def write_tsv(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a table with tabs, so that a spreadsheet evaluates none of its text as a formula."""
-
-    def cell(value: object) -> object:
-        if isinstance(value, bool):
-            return str(value).lower()
-        return escape(value) if isinstance(value, str) else value
-
-    safe = table.copy()
-    for name in table.select_dtypes(exclude="number"):
-        safe[name] = table[name].astype(object).map(cell)
-    with atomic(path) as partial:
-        safe.rename(columns=cell).to_csv(partial, sep="\t", index=False, lineterminator="\n")
-
-
-def read_tsv(path: PathLike, text: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Read a table that `write_tsv` wrote. The columns in `text` are never read as numbers."""
-    return pd.read_csv(
-        path,
-        sep="\t",
-        converters=dict.fromkeys(text, unescape),
-        keep_default_na=False,
-        na_values=[""],
-    )
-
-
-@contextmanager
-def explaining_damage(what: str = "array of numbers") -> Iterator[None]:
-    """Turn a library's error on a damaged file into a message that says `what` was expected."""
-    try:
-        yield
-    except InputError:
-        raise
-    except MemoryError:
-        raise InputError("There is not enough memory to read the file.") from None
-    except Exception as error:  # the libraries raise many kinds on a damaged file
-        raise InputError(f"The file is not a readable {what} ({error}).") from None

@@ -19,8 +19,6 @@ FIELD = "/"  # between a structure's name and its field's
 UNREAD = object()  # stands for an object of a class that cannot be read
 _WIDEST_TABLE = 100  # columns of a cell that is searched for ids
 
-_CONN_VARIABLE = "Z"
-
 
 def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     """Return the requested array or the only one, with the lists that may label it."""
@@ -29,24 +27,16 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     squeezed = {n: _joined(np.squeeze(value)) for n, value in variables.items() if n not in unread}
     arrays = {name: a for name, a in squeezed.items() if _is_numbers(a) and a.size > 1}
     lists, numbers = _label_lists(squeezed, hints)
-    if _is_conn(arrays, lists) and wanted in (None, _CONN_VARIABLE):
-        record = _read_conn(arrays, lists)
-        others = {name: each for name, each in lists.items() if name not in ("names", "names2")}
-        return replace(record, labels=others, unread=unread)
-    chosen = (
-        _likeliest_arrays(arrays, bool(hints.stack))
-        if wanted is None
-        else _find_variable(wanted, arrays)
-    )
+    if "Z" in arrays and wanted in (None, "Z") and {"names", "names2"} <= set(lists):
+        record = _read_conn(arrays["Z"], lists.pop("names"), lists.pop("names2"))
+        return replace(record, labels=lists, unread=unread)
     if hints.stack:
-        if wanted is None and _are_subjects(chosen, arrays):
-            ids = [name.rpartition(FIELD)[2] for name in chosen]
-            values = np.array([arrays[name] for name in chosen])
-            return Record(values, labels=lists | {"subject": ids}, joined=True)
-        if not any(arrays[name].ndim > 1 for name in chosen):
-            cells = {name: array for name, array in squeezed.items() if _holds_scans(array)}
-            arrays |= cells
-            chosen = (list(cells) if wanted is None else _find_variable(wanted, cells)) or chosen
+        arrays |= {name: array for name, array in squeezed.items() if _holds_scans(array)}
+    chosen = _find_variable(wanted, arrays) if wanted else _likeliest(arrays, bool(hints.stack))
+    if hints.stack and not wanted and _are_subjects(chosen, arrays):
+        ids = [name.rpartition(FIELD)[2] for name in chosen]
+        values = np.array([arrays[name] for name in chosen])
+        return Record(values, labels=lists | {"subject": ids}, joined=True)
     if len(chosen) != 1:
         shown = {name: a for name, a in arrays.items() if a.ndim > 1} or squeezed
         found = listed([*(f"{name} {array.shape}" for name, array in shown.items()), *unread], 60)
@@ -55,28 +45,20 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
             f"The file must hold {which} of real numbers, but holds {found or 'nothing'}. "
             f"{CHOOSE_VARIABLE}"
         )
-    values = arrays[chosen[0]]
-    names = _qsirecon_regions(chosen[0], arrays, lists)
+    values = arrays[name := chosen[0]]
+    record = Record(values, _qsirecon_regions(name, squeezed), labels=lists, variable=name)
     if hints.stack:
-        return Record(
-            values,
-            names,
-            labels=lists,
-            variable=chosen[0],
-            numbers=numbers,
-            unread=unread,
-            own_names=_own_names(values, squeezed),
-            joined=variables[chosen[0]].dtype == object,
-        )
-    if not names and values.ndim == 2:
-        names = Record(values, labels=lists).names_for(values.shape[1])
-    if not names and (lost := [name for name in unread if NAMES_REGIONS.search(name)]):
+        own = _own_names(values, squeezed)
+        is_cell = variables[name].dtype == object
+        return replace(record, numbers=numbers, unread=unread, own_names=own, joined=is_cell)
+    names = record.columns or (record.names_for(values.shape[1]) if values.ndim == 2 else None)
+    if not names and (lost := [*filter(NAMES_REGIONS.search, unread)]):
         flag(
             "regions",
             f"The variable {listed(lost)} may name the regions but cannot be read, so only their "
             "positions can match them. Save the names as strings or as a cell of text.",
         )
-    return Record(values, names, labels=lists, variable=chosen[0])
+    return replace(record, columns=names)
 
 
 def as_cells(items: Iterable[Any]) -> np.ndarray:
@@ -125,10 +107,12 @@ def _own_names(values: Any, variables: Mapping[str, Any]) -> list[list[str]] | N
     return found[0] if found else None
 
 
-def _likeliest_arrays(arrays: Mapping[str, Any], stack: bool) -> list[str]:
+def _likeliest(arrays: Mapping[str, Any], stack: bool) -> list[str]:
     """List the arrays that most likely hold the data. A structure's fields are the last choice."""
-    for ndim in (3, 2, 1) if stack else (2, 3, 1):
-        if found := [name for name, array in arrays.items() if array.ndim == ndim]:
+    for ndim in (3, 2, "cell", 1) if stack else (2, 3, 1):
+        if found := [
+            n for n, a in arrays.items() if (a.ndim if _is_numbers(a) else "cell") == ndim
+        ]:
             return [name for name in found if FIELD not in name] or found
     return []
 
@@ -198,43 +182,25 @@ def _as_label(item: Any) -> str:
     return region_name(item.decode(errors="replace") if isinstance(item, bytes) else str(item))
 
 
-def _is_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> bool:
-    """Tell whether the variables are those of CONN's resultsROI_*.mat."""
-    return _CONN_VARIABLE in arrays and {"names", "names2"} <= set(lists)
+def _read_conn(z: Floats, sources: list[str], targets: list[str]) -> Record:
+    """Read the Fisher z of CONN's resultsROI_*.mat: sources by targets, and perhaps by subjects.
 
-
-def _read_conn(arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]) -> Record:
-    """Read CONN's Fisher z values, which are sources by targets, and perhaps by subjects.
-
-    There may be more targets than sources. Only the sources are kept, since only they have all
-    their edges.
+    There may be more targets than sources. Only the sources have all their edges, and are kept.
     """
-    z = arrays[_CONN_VARIABLE]
-    sources = lists["names"]
-    targets = lists["names2"]
-    if z.shape[:2] != (len(sources), len(targets)):
+    if z.shape[:2] != (len(sources), len(targets)) or not set(sources) <= set(targets):
         raise InputError(
-            f"The array Z has the shape {z.shape}, but names has {len(sources)} entries and "
-            f"names2 has {len(targets)}."
+            f"The array Z of the shape {z.shape} needs a row for each of the {len(sources)} names "
+            f"and a column for each of the {len(targets)} names2, which must include the names."
         )
-    if lone := [name for name in sources if name not in targets]:
-        raise InputError(f"The source {listed(lone)} is not among the targets.")
     return Record(z[:, [targets.index(name) for name in sources]], sources, kind="fisher-z")
 
 
-def _qsirecon_regions(
-    variable: str, arrays: Mapping[str, Floats], lists: Mapping[str, list[str]]
-) -> list[str] | None:
+def _qsirecon_regions(variable: str, variables: Mapping[str, Any]) -> list[str] | None:
     """Find the labels or ids of the atlas that begins a QSIRecon variable's name."""
-    ids = {
-        name: [f"{value:.0f}" for value in array]
-        for name, array in arrays.items()
-        if name.endswith("region_ids") and array.ndim == 1
-    }
-    for suffix, candidates in (("region_labels", lists), ("region_ids", ids)):
-        atlases = [name.removesuffix(suffix) for name in candidates if name.endswith(suffix)]
-        if fitting := [atlas for atlas in atlases if atlas and variable.startswith(atlas)]:
-            labels = candidates[max(fitting, key=len) + suffix]
-            if len(set(labels)) == len(labels) == len(arrays[variable]):
-                return labels
+    for suffix in ("region_labels", "region_ids"):
+        for end in range(len(variable), 0, -1):
+            if (found := variables.get(variable[:end] + suffix)) is not None and found.ndim == 1:
+                labels = [*map(_as_label, found)]
+                if len(set(labels)) == len(labels) == len(variables[variable]):
+                    return labels
     return None

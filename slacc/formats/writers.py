@@ -1,36 +1,46 @@
-"""What the writers of all output formats share.
+"""What the writers of all output formats share, and the writers of plain text.
 
 To add a format, write a subclass of `FileWriter` or `StackWriter` in the module that reads the
 format, and list it in `slacc.formats.WRITERS`.
 """
 
+import csv
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import io
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+import orjson
 import pandas as pd
 
 from slacc._files import safe_stems, write_bytes
 from slacc._utils import Floats, Integers
+from slacc.exceptions import InputError
 from slacc.formats import WRITERS
+from slacc.formats.tables import escape
 
 STACK = "connectomes"  # the stem of a file with all scans, and the name of its array
 REGION_LIST = "regions.txt"  # for the formats that cannot hold the regions' names
-
 MANIFEST = "manifest.json"  # lists an output folder's files; see slacc.output.folder
 MANIFEST_FORMAT = "slacc-output"
+
+_DIGITS = 12
+_ROWS_AT_ONCE = 32  # Their text stays in the processor's cache.
+_COMMA_TO_TAB = np.uint8(ord(",") - ord("\t"))  # NumPy subtracts faster than Python replaces.
+_POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
 
 Encoder = Callable[[Floats], bytes]  # turns a matrix into a file's content
 MatrixSource = Callable[[], Iterator[Floats]]  # yields all matrices, each time that it is called
 
 
-@dataclass(frozen=True)
-class Contents:
-    """Everything about a study that a writer may need, apart from the matrices.
+@dataclass
+class Writer:
+    """Names and writes the files of one study in one format.
 
     Attributes
     ----------
@@ -51,6 +61,10 @@ class Contents:
         How the matrices were read and harmonized.
     """
 
+    suffix: ClassVar[str]
+    cell_bytes: ClassVar[int]  # One cell of a matrix needs at least this much disk.
+    lists_regions: ClassVar[bool] = False  # whether `REGION_LIST` is written
+
     scans: pd.DataFrame
     sources: list[str]
     reserved: Sequence[str] = ()
@@ -64,28 +78,12 @@ class Contents:
         """The columns that tell the scans apart: `subject`, and any entities."""
         return self.scans.iloc[:, : self.scans.columns.tolist().index("site")]
 
-    @property
-    def lists(self) -> dict[str, list[str]]:
-        """The labels that a stack holds beside its array: the `ids`, and the regions."""
-        return {**self.ids.to_dict("list"), "regions": self.regions}
-
-
-class Writer:
-    """Names and writes the files of one format."""
-
-    suffix: ClassVar[str]
-    cell_bytes: ClassVar[int]  # One cell of a matrix needs at least this much disk.
-    lists_regions: ClassVar[bool] = False  # whether `REGION_LIST` is written
-
-    def __init__(self, contents: Contents) -> None:
-        self.contents = contents
-
     @cached_property
     def paths(self) -> list[str]:
         """The file that holds each scan, relative to the output folder."""
-        reserved = [*self.contents.reserved, *self.other_files(), STACK + self.suffix]
+        reserved = [*self.reserved, *self.other_files(), STACK + self.suffix]
         taken = [name.removesuffix(self.suffix) for name in reserved if name.endswith(self.suffix)]
-        stems = safe_stems(self.contents.scans.index.tolist(), taken)
+        stems = safe_stems(self.scans.index.tolist(), taken)
         return [stem + self.suffix for stem in stems]
 
     def check(self) -> None:
@@ -98,7 +96,7 @@ class Writer:
     def write_other_files(self, folder: Path, destination: Path) -> None:
         """Write the files that describe the matrices. They will be moved to `destination`."""
         if self.lists_regions:
-            lines = (" ".join(name.splitlines()) + "\n" for name in self.contents.regions)
+            lines = (" ".join(name.splitlines()) + "\n" for name in self.regions)
             write_bytes("".join(lines).encode(), folder / REGION_LIST)
 
 
@@ -114,19 +112,63 @@ class FileWriter(Writer):
 
     def encoder(self, row: int) -> Encoder:
         """Return the function that encodes the scan in `row`. It may go to another process."""
-        return partial(self.encode, regions=self.contents.regions)
+        return partial(self.encode, regions=self.regions)
 
 
 class StackWriter(Writer):
     """A format with all scans in one file."""
 
+    most_bytes: ClassVar[float] = np.inf  # that the format holds, or that slacc reads back
+
+    def check(self) -> None:
+        most = self.most_bytes // (8 * max(len(self.regions), 1) ** 2)
+        if len(self.scans) > most:
+            raise InputError(
+                f"A {self.suffix} file can hold {most:,} scans of {len(self.regions):,} regions, "
+                f"and the study has {len(self.scans):,}. Choose the format npy or txt."
+            )
+
     @cached_property
     def paths(self) -> list[str]:
-        return [STACK + self.suffix] * len(self.contents.scans)
+        return [STACK + self.suffix] * len(self.scans)
+
+    @property
+    def lists(self) -> dict[str, list[str]]:
+        """The labels that a stack holds beside its array: the `ids`, and the regions."""
+        return {**self.ids.to_dict("list"), "regions": self.regions}
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
         """Write the matrices, which come in the order of the scans, and hold only one at a time."""
         raise NotImplementedError
+
+
+class LabelledWriter(FileWriter):
+    """Text with tabs, and with the regions' names above and beside the numbers."""
+
+    suffix = ".tsv"
+    cell_bytes = 4  # "0.0" and a tab
+    is_text = True
+    corner = b"region"
+    missing = b"nan"
+
+    @classmethod
+    def encode(cls, matrix: Floats, regions: Sequence[str]) -> bytes:
+        labels = _labels(tuple(regions))
+        parts: list[bytes | memoryview] = [b"\t".join([cls.corner, *labels]), b"\n"]
+        for label, line in zip(labels, number_lines(matrix, cls.missing), strict=True):
+            parts += (label, b"\t", line, b"\n")
+        return b"".join(parts)
+
+
+class BareWriter(LabelledWriter):
+    """Text with tabs, and with nothing but numbers."""
+
+    suffix = ".txt"
+    lists_regions = True
+
+    @staticmethod
+    def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
+        return b"\n".join([*number_lines(matrix), b""])
 
 
 def writer_class(format: str) -> type[Writer]:
@@ -156,3 +198,41 @@ def listed_regions(folder: Path) -> list[str]:
         return (folder / REGION_LIST).read_text("utf-8").splitlines()
     except (OSError, ValueError):
         return []
+
+
+def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[memoryview]:
+    """Format each row with tabs between its numbers. orjson is ten times faster than Python."""
+    for first in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = _rounded(matrix[first : first + _ROWS_AT_ONCE])
+        text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)  # as in [[1,2],[3,4]]
+        if not np.isfinite(rows).all():
+            text = text.replace(b"null", missing)
+        letters = np.frombuffer(text, np.uint8)
+        with_tabs = (letters - (letters == ord(",")) * _COMMA_TO_TAB).data
+        end = 1
+        for _ in rows:
+            start = text.index(b"[", end) + 1
+            end = text.index(b"]", start)
+            yield with_tabs[start:end]
+
+
+def _rounded(matrix: Floats) -> Floats:
+    """Round to 12 significant digits, which keeps the written numbers short."""
+    matrix = np.ascontiguousarray(matrix, float)
+    with np.errstate(divide="ignore"):
+        powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
+    usual = (powers >= 0) & (powers < len(_POWERS))
+    scales = _POWERS[np.where(usual, powers, 0).astype(np.intp)]
+    return np.where(usual, np.rint(matrix * scales) / scales, matrix)
+
+
+@cache  # every subject's file has the same names
+def _labels(regions: tuple[str, ...]) -> list[bytes]:
+    return [text_line([name]) for name in regions]
+
+
+def text_line(cells: Iterable[str]) -> bytes:
+    """Join cells with tabs. They are quoted where needed, and none can be taken for a formula."""
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter="\t").writerow(map(escape, cells))
+    return buffer.getvalue().removesuffix("\r\n").encode()

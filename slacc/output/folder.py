@@ -25,7 +25,7 @@ from slacc import __version__
 from slacc._files import read_json, sha256, write_json
 from slacc.checking import WARNINGS, Checks, allowed_in, write_warnings
 from slacc.exceptions import InputError, cause_of, listed
-from slacc.formats.record import unescape, write_tsv
+from slacc.formats.tables import unescape, write_tsv
 from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT
 from slacc.model import persistence
 from slacc.model.state import Fitted

@@ -15,7 +15,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
@@ -27,15 +26,8 @@ from slacc._utils import Floats, Integers, progress_bar
 from slacc.checking import WARNINGS, flag_all, holding
 from slacc.connectivity.edges import packing
 from slacc.exceptions import InputError, problems_from_json, problems_to_json
-from slacc.formats.record import write_tsv
-from slacc.formats.writers import (
-    Contents,
-    FileWriter,
-    StackWriter,
-    Writer,
-    write_file,
-    writer_class,
-)
+from slacc.formats.tables import write_tsv
+from slacc.formats.writers import FileWriter, StackWriter, Writer, write_file, writer_class
 from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.output.folder import EXCLUDED, LISTING, OutputFolder
 from slacc.study.scan_table import SIGNATURE, ScanTable
@@ -126,40 +118,33 @@ class Folder:
             moved += notes["moved"]
         self.moved = np.array(moved)
 
-    def write_stack(self, writer: StackWriter) -> None:
-        """Copy the scans from the working files into one file, in the order of the listing."""
-        layout = packing(len(self.study.regions))
-        places = self._places()
+    def finish(self, destination: Path) -> None:
+        """Write any stack, the files that describe the matrices, and the listing of the scans."""
+        scans = self.study.included
+        writer = self.writer
         order = self.order
-        contents = writer.contents
-        sources = [contents.sources[row] for row in order]
-        ordered = type(writer)(replace(contents, scans=contents.scans.iloc[order], sources=sources))
-
-        def matrices() -> Iterator[Floats]:
-            for part, start in (places[row] for row in order):
-                yield layout.matrices(np.fromfile(part, count=layout.n_edges, offset=start))
-
-        with writing_to(path := self.path / writer.paths[0]):
-            ordered.write(matrices, path)
-        (self.path / _PART).unlink(missing_ok=True)
-
-    def write_listing(self) -> None:
-        """Write the table that lists each scan with its file."""
-        extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
-        listing = self.study.included.table(every_column=True, path=self.writer.paths)
-        listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
-        write_tsv(listing.iloc[self.order], self.path / LISTING)
-
-    def check_counts(self) -> None:
-        """Make sure that each of the table's scans was either written or left out."""
-        n_scans = len(self.study.scan_table.scans)
-        written = len(self._places()) + sum((self.path / name).is_file() for name in self.checksums)
-        left_out = len(self.study.scan_table.reasons)
-        if written + left_out != n_scans:
+        size = 8 * self.study.packed.shape[1]
+        places = [(p, start) for p in self.parts for start in range(0, p.stat().st_size, size)]
+        written = len(places) + sum((self.path / name).is_file() for name in self.checksums)
+        if written != len(order):
             raise RuntimeError(
-                f"The table has {n_scans} scans, but {written} were harmonized and {left_out} "
-                "left out, so nothing was written."
+                f"Of {len(order)} scans, {written} were harmonized, so none is kept."
             )
+        if isinstance(writer, StackWriter):
+            layout = packing(len(self.study.regions))
+
+            def matrices() -> Iterator[Floats]:
+                for part, start in (places[row] for row in order):
+                    yield layout.matrices(np.fromfile(part, count=layout.n_edges, offset=start))
+
+            with writing_to(path := self.path / writer.paths[0]):
+                replace(writer, scans=writer.scans.iloc[order]).write(matrices, path)
+            (self.path / _PART).unlink(missing_ok=True)
+        writer.write_other_files(self.path, destination)
+        listing = scans.table(every_column=True, path=writer.paths)
+        extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
+        listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
+        write_tsv(listing.iloc[order], self.path / LISTING)
 
     def _write_files(
         self, writer: FileWriter, rows: range, matrices: Iterator[Floats], jobs: int
@@ -202,12 +187,6 @@ class Folder:
                 file.write(layout.edges(matrix).astype(float, copy=False).data)
         self.parts.append(self.path / _PART)
 
-    def _places(self) -> list[tuple[Path, int]]:
-        """List the working file and the position of each scan of a stack."""
-        size = 8 * self.study.packed.shape[1]
-        ends = {part: part.stat().st_size - size + 1 for part in self.parts}
-        return [(part, start) for part, end in ends.items() for start in range(0, end, size)]
-
 
 @contextmanager
 def writing(
@@ -221,46 +200,46 @@ def writing(
 
     No matrix gets one of the `reserved` names.
     """
-    settings = _settings(harmonizer, study)
-    writer = writer_for(study, format, reserved, settings)
+    model = vars(harmonizer.fitted.options) | vars(harmonizer.fitted.notes)
+    settings = {name: value for name, value in model.items() if name not in _UNRECORDED} | {
+        "sites": harmonizer.fitted.sites.tolist(),
+        "representation": harmonizer.representation,
+        "valid_correlation": harmonizer.valid,
+        "reading": {**study.recipe, "dropped_regions": study.region_set.dropped},
+    }
+    writer = writer_for(study, format, reserved)
+    writer.settings = settings
     out.check([*writer.paths, *writer.other_files()])
-    with out.replacing(study.scan_table, writer.contents.kind, settings) as staged:
+    with out.replacing(study.scan_table, writer.kind, settings) as staged:
         folder = Folder(staged, harmonizer, study, writer)
         yield folder
-        folder.check_counts()
-        if isinstance(writer, StackWriter):
-            folder.write_stack(writer)
-        writer.write_other_files(staged, out.path)
-        folder.write_listing()
+        folder.finish(out.path)
         for name, checksum in folder.checksums.items():
             out.remember(staged / name, checksum)
 
 
-def writer_for(
-    study: Study,
-    format: str,
-    reserved: Iterable[str] = (),
-    settings: dict[str, Any] | None = None,
-) -> Writer:
+def writer_for(study: Study, format: str, reserved: Iterable[str] = ()) -> Writer:
     """Return the writer for a study, or raise an error if the format cannot hold it."""
-
-    contents = replace(
-        _contents(study.scan_table, reserved),
-        regions=study.regions,
-        kind="correlation" if study.kind in ("timeseries", "image") else study.kind,
-        locate=lambda names: study.region_set.places(names, len(names)),
-        settings=settings or {},
-    )
-    writer = writer_class(format)(contents)
+    writer = _writer(study.scan_table, format, reserved)
+    writer.regions = study.regions
+    writer.kind = "correlation" if study.kind in ("timeseries", "image") else study.kind
+    writer.locate = lambda names: study.region_set.places(names, len(names))
     writer.check()
     return writer
 
 
 def planned_files(scan_table: ScanTable, format: str, reserved: Iterable[str] = ()) -> list[str]:
     """List the files of the scans in a table, or raise an error if the format cannot hold them."""
-    writer = writer_class(format)(_contents(scan_table, reserved))
+    writer = _writer(scan_table, format, reserved)
     writer.check()
     return [LISTING, *dict.fromkeys(writer.paths), *writer.other_files()]
+
+
+def _writer(scan_table: ScanTable, format: str, reserved: Iterable[str]) -> Writer:
+    """Make a format's writer for the included scans."""
+    scans = scan_table.included.scans
+    table = scan_table.included.table().set_axis(scans.index)
+    return writer_class(format)(table, [*scans["path"]], (LISTING, EXCLUDED, WARNINGS, *reserved))
 
 
 @dataclass(frozen=True)
@@ -272,25 +251,14 @@ class Needs:
     sites: int
 
     @property
-    def edge_bytes(self) -> int:
-        """The size of one scan's lower triangle with its diagonal, as 8-byte numbers."""
-        return 4 * self.regions * (self.regions + 1)
-
-    @property
     def store(self) -> int:
-        """The size of all scans, in bytes."""
-        return self.scans * self.edge_bytes
+        """The size of all scans' lower triangles with their diagonals, as 8-byte numbers."""
+        return self.scans * 4 * self.regions * (self.regions + 1)
 
     def check_memory(self, patterns: int) -> None:
         """Raise an error unless memory can hold a fit's edge vectors for each site and pattern."""
-        needed = self.edge_bytes * (6 * self.sites + 2 * patterns)
-        available = _memory()
-        if needed > available:
-            raise InputError(
-                f"{self._study} need at least {needed / 1e9:.1f} GB of memory, but only "
-                f"{available / 1e9:.1f} GB are available. Use a larger machine, fewer patterns "
-                "or a coarser atlas."
-            )
+        needed = 4 * self.regions * (self.regions + 1) * (6 * self.sites + 2 * patterns)
+        self._check(needed, _memory(), "memory", "Use a larger machine or a coarser atlas.")
 
     def check_disk(
         self, place: Path, copies: float, formats: Sequence[str], freed: int = 0
@@ -303,15 +271,15 @@ class Needs:
         cell_bytes = sum(writer_class(each).cell_bytes for each in formats if each)
         needed = copies * self.store + cell_bytes * self.scans * self.regions**2
         free = shutil.disk_usage(place).free + freed
-        if needed > free:
-            raise InputError(
-                f"{self._study} need at least {needed / 1e9:.1f} GB of disk, and {place} has "
-                f"{free / 1e9:.1f} GB free. Make room, or write to another disk."
-            )
+        self._check(needed, free, f"disk at {place}", "Make room, or write to another disk.")
 
-    @property
-    def _study(self) -> str:
-        return f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites"
+    def _check(self, needed: float, available: int, what: str, remedy: str) -> None:
+        if needed > available:
+            raise InputError(
+                f"{self.scans:,} scans of {self.regions:,} regions at {self.sites} sites need at "
+                f"least {needed / 1e9:.1f} GB of {what}, but only {available / 1e9:.1f} GB are "
+                f"available. {remedy}"
+            )
 
 
 def _memory() -> int:
@@ -321,24 +289,3 @@ def _memory() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(Path(name).read_text()))
     return int(min(limits))
-
-
-def _contents(scan_table: ScanTable, reserved: Iterable[str]) -> Contents:
-    """Describe the included scans to a writer."""
-    included = scan_table.included
-    return Contents(
-        scans=included.table().set_axis(included.scans.index),
-        sources=included.scans["path"].tolist(),
-        reserved=(LISTING, EXCLUDED, WARNINGS, *reserved),
-    )
-
-
-def _settings(harmonizer: Harmonizer, study: Study) -> dict[str, Any]:
-    """Gather the model's options and notes, and the options with which the scans were read."""
-    model = vars(harmonizer.fitted.options) | vars(harmonizer.fitted.notes)
-    return {name: value for name, value in model.items() if name not in _UNRECORDED} | {
-        "sites": harmonizer.fitted.sites.tolist(),
-        "representation": harmonizer.representation,
-        "valid_correlation": harmonizer.valid,
-        "reading": {**study.recipe, "dropped_regions": study.region_set.dropped},
-    }

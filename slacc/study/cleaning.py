@@ -16,14 +16,11 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Flags, Floats, Integers
-from slacc.exceptions import InputError, Problem, listed
-from slacc.formats.record import counting, read_bytes
-from slacc.formats.registry import read_record
+from slacc.exceptions import InputError, listed
+from slacc.formats.record import counting, read_record
+from slacc.limits import read_bytes
 from slacc.options import ReadingOptions
 
-IMAGE_COLUMNS = ("volumes", "mean_fd", "degrees_of_freedom")  # which a study of images gains
-TOO_SHORT = "too few degrees of freedom"  # the cause for which a scan is incomplete
-_LEAST_FREEDOM = 15  # With this many, chance alone gives a correlation of 0.25.
 _ORDER = 5  # of the Butterworth filter, as in nilearn
 
 # fMRIPrep's columns, also as versions before 1.2 spelled them.
@@ -100,12 +97,9 @@ class Band:
         from scipy.interpolate import CubicSpline  # slow to import
         from scipy.signal import butter, sosfiltfilt
 
-        if self.lowest and self.highest < 1:
-            sections = butter(_ORDER, [self.lowest, self.highest], "bandpass", output="sos")
-        elif self.lowest:
-            sections = butter(_ORDER, self.lowest, "highpass", output="sos")
-        else:
-            sections = butter(_ORDER, self.highest, "lowpass", output="sos")
+        ends = [end for end in (self.lowest, self.highest) if 0 < end < 1]
+        kind = "bandpass" if len(ends) == 2 else "highpass" if self.lowest else "lowpass"
+        sections = butter(_ORDER, np.squeeze(ends), kind, output="sos")
         whole = CubicSpline(times, values)(np.arange(times[0], times[-1] + 1))
         padding = None if len(whole) > 3 * (2 * len(sections) + 1) else len(whole) - 1
         return np.asarray(sosfiltfilt(sections, whole, axis=0, padlen=padding)[times - times[0]])
@@ -151,25 +145,6 @@ def degrees_of_freedom(regressors: Floats, band: Band, n_runs: int = 1) -> int:
     return max(passed - _basis(regressors).shape[1] - n_runs, 0)
 
 
-def check_freedom(regressors: Floats, band: Band, n_volumes: int, n_runs: int = 1) -> None:
-    """Refuse a scan of `n_volumes` of which cleaning leaves too little."""
-    left = degrees_of_freedom(regressors, band, n_runs)
-    if left >= _LEAST_FREEDOM or 3 <= left == n_volumes - 1:  # an uncleaned scan may be short
-        return
-    steps = ["the filter"] if band != Band() else []
-    if regressors.shape[1]:
-        steps.append(f"{regressors.shape[1]} confounds")
-    after = f"After {' and '.join(steps)}, they" if steps else "They"
-    raise InputError(
-        Problem(
-            f"Censoring keeps {len(regressors)} of {n_volumes} volumes. {after} have {left} "
-            f"degrees of freedom, where {_LEAST_FREEDOM} are needed. Leave the scan out with "
-            "--skip-incomplete, or choose a milder cleaning.",
-            cause=TOO_SHORT,
-        )
-    )
-
-
 def cleaned(
     series: Floats, regressors: Floats, times: Integers, starts: Sequence[int], band: Band
 ) -> Floats:
@@ -199,14 +174,14 @@ def _basis(regressors: Floats) -> Floats:
 
 def _matching(names: list[str], wanted: Sequence[str]) -> list[str]:
     """Find the columns that match the wanted names or patterns."""
-    found = {
-        each: [each] if each in names else [name for name in names if fnmatchcase(name, each)]
-        for each in wanted
-    }
-    optional = [each for each in found if "*" in each and each.startswith(_OPTIONAL)]
-    if absent := [each for each, matches in found.items() if not (matches or each in optional)]:
-        raise InputError(f"There is no column {listed(absent)}.")
-    return list(dict.fromkeys(name for matches in found.values() for name in matches))
+    found = []
+    for each in wanted:
+        found += (
+            matches := [each] if each in names else [n for n in names if fnmatchcase(n, each)]
+        )
+        if not (matches or ("*" in each and each.startswith(_OPTIONAL))):
+            raise InputError(f"There is no column {each!r}.")
+    return [*dict.fromkeys(found)]
 
 
 def _by_strategy(table: pd.DataFrame, path: Path, strategy: str) -> tuple[pd.DataFrame, Flags]:

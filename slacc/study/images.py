@@ -4,9 +4,13 @@
 all its images may take hours.
 """
 
-from collections.abc import Iterator, Mapping
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,18 +20,12 @@ from slacc._utils import Flags, Floats
 from slacc.checking import flag, flag_all, holding
 from slacc.connectivity.parcellation import Atlas, Head, Volumes, inside, region_means
 from slacc.exceptions import InputError, Problem, collecting, listed, naming, with_parts
-from slacc.formats.nifti import Image
+from slacc.formats.nifti import Image, template_of
 from slacc.options import ReadingOptions
-from slacc.study.cleaning import (
-    IMAGE_COLUMNS,
-    Band,
-    Confounds,
-    check_freedom,
-    cleaned,
-    degrees_of_freedom,
-    read_confounds,
-)
-from slacc.study.scans import Scan, censored_rows, correlated, joined_runs
+from slacc.study.cleaning import Band, Confounds, cleaned, degrees_of_freedom, read_confounds
+from slacc.study.scan_table import IMAGE_COLUMNS, TOO_SHORT
+from slacc.study.scans import Scan, correlated
+from slacc.study.series import censored_rows, joined_runs
 from slacc.study.spaces import check_overlap, check_templates, lattice_of
 
 _CHOOSE = (
@@ -35,22 +33,24 @@ _CHOOSE = (
     "(images.confound_strategy), name the columns with --confound, or pass --confound-strategy "
     "none if the images need no cleaning."
 )
+_LEAST_FREEDOM = 15  # With this many, chance alone gives a correlation of 0.25.
 _SETTLED = slice(10, 50)  # the volumes with which the first ones are compared
 
 
 def survey(
-    scans: pd.DataFrame, options: ReadingOptions, lists_confounds: bool
-) -> tuple[pd.DataFrame, list[str]]:
+    scans: pd.DataFrame, options: ReadingOptions, lists_confounds: bool, problems: list[str]
+) -> pd.DataFrame:
     """Check a study of images without reading their voxels.
 
-    Return each scan's `IMAGE_COLUMNS` as text, and the problems of the headers and the confounds.
-    With `lists_confounds`, the user has named the confounds files.
+    Return each scan's `IMAGE_COLUMNS` as text, and add the `problems` of the headers and the
+    confounds. With `lists_confounds`, the user has named the confounds files.
     """
+    names = scans.index
+    scans = scans[scans["path"] != ""]
     check_templates(scans, options.atlas)
     if options.atlas is not None:
         read_atlas(options.atlas)
     rows = {}
-    problems: list[str] = []
     unclean = []
     for name, path, file in scans[["path", "confounds"]].itertuples():
         errors: list[str] = []
@@ -64,11 +64,51 @@ def survey(
             _check_header(image, confounds, band)
         flag_all(Problem.of_scan(name, each, path) for each in found if each.cause == "space")
         problems += [with_parts(each, subject=name) for each in errors]
-    if not (options.confound_strategy or options.confound_columns):
-        _check_default_cleaning(scans, unclean)
+    without = [name for name in rows if not scans["confounds"][name]]
+    is_default = not (options.confound_strategy or options.confound_columns)
+    if is_default and unclean:
+        flag(
+            "confounds", f"The images of {listed(unclean, 3)} have fMRIPrep's confounds. {_CHOOSE}"
+        )
+    elif is_default and 0 < len(without) < len(rows):
+        flag(
+            "confounds",
+            f"The images of {listed(without, 3)} have no confounds file, so they would be cleaned "
+            "less than the others. List a file for every image, or pass --confound-strategy none.",
+        )
     table = pd.DataFrame([*rows.values()], [*rows], [*IMAGE_COLUMNS], float)
-    table = table.dropna(axis=1, how="all")
-    return table.map("{:.6g}".format).astype(object).mask(table.isna(), ""), problems
+    table = table.dropna(axis=1, how="all").reindex(names)
+    return table.map("{:.6g}".format).astype(object).mask(table.isna(), "")
+
+
+def image_readers(scans: pd.DataFrame, options: ReadingOptions) -> dict[str, Callable[[], Scan]]:
+    """Return for each scan a function that reads its image."""
+    if options.atlas is None:
+        raise InputError("Images need --atlas. For files of another kind, give --input.")
+    atlas = read_atlas(options.atlas)
+    return {
+        name: partial(read_image_scan, Path(files["path"]), atlas, files, options)
+        for name, files in scans.to_dict("index").items()
+    }
+
+
+def image_recipe(options: ReadingOptions, scans: pd.DataFrame | None = None) -> dict[str, Any]:
+    """Collect how images are parcellated and cleaned, and what the `scans` show of that."""
+    names = ("confound_strategy", "min_coverage", "high_pass", "low_pass")
+    recipe = {name: getattr(options, name) for name in names}
+    recipe |= {"confound_columns": sorted(options.confound_columns), "atlas": None}
+    with holding(), suppress(InputError, OSError):  # Reading the scans reports these.
+        if options.atlas is not None:  # The checksum of the voxels ignores their compression.
+            atlas = read_atlas(options.atlas)
+            content = atlas.labels.tobytes() + (atlas.affine.astype(float).round(3) + 0.0).tobytes()
+            recipe["atlas"] = hashlib.sha256(content).hexdigest()[:16]
+        if scans is not None:
+            recipe["space"] = max(map(template_of, scans["path"]), key=len, default="")
+            file = next(filter(None, scans["confounds"]), None)
+            is_default = file and not (options.confound_columns or options.confound_strategy)
+            if is_default and not read_confounds(Path(str(file)), [], "none").from_fmriprep:
+                recipe["confound_columns"] = ["*"]
+    return recipe
 
 
 def read_image_scan(
@@ -97,7 +137,7 @@ def read_image_scan(
     series = series[usable]
     # The regression would spread a step between runs over the whole series, and so hide it.
     starts = joined_runs(series[:, found], times)
-    check_freedom(confounds.regressors[times], band, length, 1 + len(starts))
+    _check_freedom(confounds.regressors[times], band, length, 1 + len(starts))
     series[:, found] = cleaned(series[:, found], confounds.regressors[times], times, starts, band)
     if confounds.from_fmriprep and not (options.confound_strategy or options.confound_columns):
         if confounds.are_in(series[:, found], times):
@@ -136,7 +176,7 @@ def read_atlas(path: Path) -> Atlas:
 def _check_header(image: Image, confounds: Confounds, band: Band) -> None:
     """Check an image's orientation, and that cleaning leaves enough of it."""
     image.check_orientation()
-    check_freedom(confounds.regressors[confounds.kept], band, image.shape[3])
+    _check_freedom(confounds.regressors[confounds.kept], band, image.shape[3])
 
 
 def _opened(path: Path, file: str, options: ReadingOptions) -> tuple[Image, Confounds, Band]:
@@ -162,21 +202,6 @@ def _opened(path: Path, file: str, options: ReadingOptions) -> tuple[Image, Conf
             "in the column `confounds`, or with --confounds-pattern."
         )
     return image, Confounds(np.empty((length, 0)), np.ones(length, bool)), band
-
-
-def _check_default_cleaning(scans: pd.DataFrame, unclean: list[str]) -> None:
-    """Stop if the confounds files do not say by themselves what is to be regressed out."""
-    without = scans.index[scans["confounds"] == ""]
-    if unclean:
-        flag(
-            "confounds", f"The images of {listed(unclean, 3)} have fMRIPrep's confounds. {_CHOOSE}"
-        )
-    elif 0 < len(without) < len(scans):
-        flag(
-            "confounds",
-            f"The images of {listed(without, 3)} have no confounds file, so they would be cleaned "
-            "less than the others. List a file for every image, or pass --confound-strategy none.",
-        )
 
 
 def _parcellated(
@@ -213,11 +238,7 @@ def _brain_mask(image: Image, head: Head, mask: str) -> Flags:
         return brain.on_grid(image.affine, image.shape[:3]).ravel("F") > 0
     if head.bright is None:
         return np.ones(len(head.signal), bool)
-    flag(
-        "reading",
-        "The image is not masked, so the brain is found by its brightness. To give a mask, use "
-        "--mask-pattern.",
-    )
+    flag("reading", "The image is not masked by --mask-pattern, so its bright voxels are used.")
     return head.bright
 
 
@@ -234,3 +255,15 @@ def _unsteady_start(series: Floats) -> int:
     count = int(np.argmin(scores > 2.5))
     flag("reading", f"The first volumes, up to number {count}, are not steady, and are left out.")
     return count
+
+
+def _check_freedom(regressors: Floats, band: Band, n_volumes: int, n_runs: int = 1) -> None:
+    """Refuse a scan of `n_volumes` of which cleaning leaves too little."""
+    left = degrees_of_freedom(regressors, band, n_runs)
+    if left < _LEAST_FREEDOM and not 3 <= left == n_volumes - 1:  # an uncleaned scan may be short
+        text = (
+            f"Censoring keeps {len(regressors)} of {n_volumes} volumes, and cleaning leaves {left} "
+            f"degrees of freedom, where {_LEAST_FREEDOM} are needed. Leave the scan out with "
+            "--skip-incomplete, or choose a milder cleaning."
+        )
+        raise InputError(Problem(text, cause=TOO_SHORT))

@@ -6,7 +6,8 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, TypeVar, get_args
 
 from slacc._files import PathLike
 from slacc.checking import Allow, checking
@@ -18,17 +19,8 @@ from slacc.study.subjects import read_subjects
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# How the docstring of `read_study` names the type of each reading option.
-_TYPE_NAMES: dict[object, str] = {
-    bool: "bool",
-    int: "int",
-    float: "float",
-    float | None: "float",
-    str: "str",
-    str | None: "str",
-    Path | None: "str or path-like",
-    Sequence[str]: "list of str",
-}
+# How the docstring of `read_study` names the types of the reading options that are not plain.
+_TYPE_NAMES: dict[object, str] = {Path: "str or path-like", Sequence[str]: "list of str"}
 
 
 def _with_reading_options(function: _Function) -> _Function:
@@ -39,10 +31,11 @@ def _with_reading_options(function: _Function) -> _Function:
     for option in fields(ReadingOptions):
         keyword = inspect.Parameter.KEYWORD_ONLY
         named.append(inspect.Parameter(option.name, keyword, default=option.default))
-        if choices := option.metadata["choices"]:
-            type_name = "{" + ", ".join(map(repr, choices)) + "}"
-        else:
-            type_name = _TYPE_NAMES[option.type]
+        own = get_args(option.type)[0] if isinstance(option.type, UnionType) else option.type
+        choices = ", ".join(map(repr, option.metadata["choices"] or ()))
+        type_name = (
+            f"{{{choices}}}" if choices else _TYPE_NAMES.get(own) or getattr(own, "__name__", "")
+        )
         lines.append(f"{option.name} : {type_name}, default={option.default!r}")
         # Sphinx would take the * in a quoted pattern for emphasis.
         text = re.sub(r"(?<!\w)'[^']+'(?!\w)", r"``\g<0>``", option.metadata["help"])

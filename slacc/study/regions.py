@@ -15,28 +15,14 @@ import pandas as pd
 from slacc._utils import Integers
 from slacc.checking import flag
 from slacc.exceptions import InputError, listed, naming
+from slacc.formats.atlas_table import AtlasTable
 from slacc.formats.record import counting, label_value, only_counts, region_name
-from slacc.formats.tables import (
-    BACKGROUNDS,
-    KEYS,
-    OTHER_NAMES,
-    RegionNames,
-    find_column,
-    one_spelling,
-    read_atlas_table,
-    read_region_names,
-    typed,
-)
-from slacc.formats.text import is_missing, is_numeric
+from slacc.formats.tables import find_column, folded, is_numeric, one_spelling, typed
 from slacc.options import ReadingOptions
 from slacc.study.scans import Scan
 
 _AXES = ("x", "y", "z")
-# XCP-D has these other names for the columns.
-_OTHER_HEADINGS = {
-    "name": ["label"],
-    "network": ["network_label", "network label", "community_yeo", "community"],
-}
+_NETWORKS = ("network", "network_label", "network label", "community_yeo", "community")  # XCP-D
 
 
 @dataclass(frozen=True)
@@ -78,52 +64,35 @@ class RegionSet:
         ids: list[str] = []
         aliases: dict[str, str] = {}
         if options.region_names:
+            labels = names
             with naming(options.region_names):
-                table = read_region_names(options.region_names, options.encoding)
-                ids, renamed = _find_in_atlas(names, bool(layouts), table, dropped, options)
-            aliases = dict(table.by_other_name)
-            if layouts and not only_counts(names):
-                pairs = zip(names, ids, renamed, strict=True)
-                aliases |= {old: new for old, index, new in pairs if old not in (index, new)}
-            names = renamed
-            known = table.by_index | dict(zip(ids, names, strict=True)) | aliases
-            dropped = [name if name in names else known.get(name, name) for name in dropped]
-        elif dropped and any(scan.renumbered for scan in scans):
-            start = 0 if "0" in dropped else 1  # a 0 can only mean the header's numbers
-            names = counting(len(names), start)
-            flag(
-                "reading",
-                "The files' header counts from 0 and giga_connectome's atlases from 1. The regions "
-                f"are numbered from {start} here, also the one to drop, {listed(dropped)}.",
-            )
-        in_some_file = set(names).union(*layouts)
-        dropped = [
-            name if name in in_some_file else _by_number(name, names, ids) for name in dropped
-        ]
+                table = _table_of_names(options, len(labels))
+                ids, names = _find_in_atlas(labels, table, dropped, options)
+            aliases = table.other_names()
+            if not only_counts(labels):
+                triples = zip(labels, ids, names, strict=True)
+                aliases |= {label: name for label, i, name in triples if label not in (i, name)}
+        known = set(names).union(*(() if ids else layouts))
+        dropped = [name if name in known else aliases.get(name, name) for name in dropped]
+        dropped = [name if name in known else _by_number(name, names, ids) for name in dropped]
         regions = cls(names, dropped, bool(layouts or ids), ids, aliases)
-        if unknown := set(regions.dropped).difference(names, *layouts):
-            raise InputError(
-                f"The region to drop, {listed(unknown)}, is not among {listed(names)}."
-            )
         if len(regions.kept) < 3:
             raise InputError(f"At least 3 regions are needed, but there are {len(regions.kept)}.")
         return regions
 
     def renamed(self, scans: Mapping[str, Scan], options: ReadingOptions) -> dict[str, Scan]:
         """Name the regions of new scans by the table `region_names`, to match them to a model's."""
-        with naming(options.region_names):
-            table = read_region_names(Path(str(options.region_names)), options.encoding)
-        listed_names = [*_without_background(table.by_index, len(self.in_files), False).values()]
         by_value = self.named and all(label_value(name).isdecimal() for name in self.in_files)
 
         @cache
         def names_of(count: int, labels: tuple[str, ...]) -> list[str]:
-            if labels and (by_value or set(labels) <= set(self.in_files) - set(table.by_index)):
+            table = _table_of_names(options, len(self.in_files))
+            if labels and (by_value or set(labels) <= set(self.in_files) - set(table.ids)):
                 return [*labels]  # The model knows the regions by these very labels.
-            if not labels and count == len(self.kept) < len(listed_names) == len(self.in_files):
-                return [name for name in listed_names if name not in self.dropped]
+            if not labels and count == len(self.kept) < len(table.names) == len(self.in_files):
+                return [name for name in table.names if name not in self.dropped]
             own = [*labels] or counting(count, 1)
-            ids, names = _find_in_atlas(own, bool(labels), table, self.dropped, options)
+            ids, names = _find_in_atlas(own, table, self.dropped, options)
             return ids if by_value else names
 
         with naming(options.region_names):
@@ -137,14 +106,7 @@ class RegionSet:
         """The regions that are not dropped."""
         return [name for name in self.in_files if name not in self.dropped]
 
-    def orders_differ(self, scans: Sequence[Scan]) -> bool:
-        """Tell whether the scans have the same regions in different orders."""
-        layouts = {tuple(scan.regions) for scan in scans if scan.regions}
-        return len(layouts) > len({frozenset(layout) for layout in layouts})
-
-    def places(
-        self, names: list[str] | None, count: int, orders_differ: bool = False, time_points: int = 0
-    ) -> Integers:
+    def places(self, names: list[str] | None, count: int, orders_differ: bool = False) -> Integers:
         """Find each kept region among a scan's `count` regions, or give -1 if it is absent.
 
         If `orders_differ`, a scan without names is refused, because its order cannot be known.
@@ -154,10 +116,7 @@ class RegionSet:
             return np.arange(count)
         if names is None or not self.named:
             if orders_differ:
-                raise InputError(
-                    "The file's regions cannot be matched by name, and the other files' region "
-                    "orders differ."
-                )
+                raise InputError("The regions have no names, and the other files' orders differ.")
             if names and not only_counts(names):
                 flag(
                     "reading",
@@ -170,12 +129,9 @@ class RegionSet:
         # A header that only counts the columns cannot show which region was left out.
         counts_up = names != self.kept and names in (counting(count, 0), counting(count, 1))
         if count != len(names) or (counts_up and count != len(self.in_files)):
-            advice = ""
-            if time_points == len(self.in_files):
-                advice = " If it is saved the other way round, set --orientation."
             raise InputError(
                 f"The file has {count} regions where {len(self.in_files)} are expected, and no "
-                f"names to match them by.{advice}"
+                "names to match them by. If it is saved the other way round, set --orientation."
             )
         place = {name.casefold(): i for i, name in enumerate(names)}
         place |= {name: i for i, name in enumerate(names)}
@@ -216,28 +172,28 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
     That table must list every region, and may have any of the columns. `in_files` has the regions
     of the study's files, with those that were dropped.
     """
+    regions = regions.copy()
     with naming(path):
-        table = read_atlas_table(path)
-        candidates = _candidates(table, regions.index, [*in_files])
-        ids = max(candidates, key=lambda column: column.isin(regions.index).sum())
-        if missing := regions.index.difference(pd.Index(ids)).tolist():
-            raise InputError(f"The table does not list the region {listed(missing)}.")
-        if (twice := ids.duplicated()).any():
-            raise InputError(f"The table lists the region {listed(ids[twice])} more than once.")
-        table = table.set_axis(pd.Index(ids)).loc[regions.index]
-        regions = regions.copy()
-        for name in ("name", "network", *_AXES):
-            if not (column := find_column(table, name, *_OTHER_HEADINGS.get(name, ()))):
-                continue
-            cells = table[column]
-            if name == "network":
-                cells = one_spelling(cells.replace({"n/a": ""}))
-            elif name in _AXES and len(text := cells[~cells.map(is_numeric)]):
+        table = AtlasTable(path, count=len(in_files))
+        rows = table.rows_of(regions.index.tolist())
+        order = table.rows_in_order()
+        both_count = only_counts([*in_files]) and only_counts([table.ids[row] for row in order])
+        if both_count and len(order) == len(in_files):  # One may start from 0, the other from 1.
+            rows = [order[in_files.index(name)] for name in regions.index]
+        if missing := [name for name, row in zip(regions.index, rows, strict=True) if row is None]:
+            raise InputError(f"The table does not list the region {listed(missing)} exactly once.")
+        cells = table.cells.iloc[rows].set_axis(regions.index)
+        if column := find_column(cells, "name", "label"):
+            regions["name"] = cells[column]
+        if column := find_column(cells, *_NETWORKS):
+            regions["network"] = one_spelling(cells[column].replace({"n/a": ""}))
+        for column in filter(None, (find_column(cells, axis) for axis in _AXES)):
+            if len(text := cells[column][~cells[column].map(is_numeric)]):
                 raise InputError(
                     f"The column {column!r} must hold numbers, but has {listed(text, 3)} for "
                     f"the region {listed(text.index, 3)}."
                 )
-            regions[name] = typed(cells, table) if name in _AXES else cells
+            regions[folded(column)] = typed(cells[column], cells)
     return regions
 
 
@@ -251,98 +207,58 @@ def with_atlas(regions: pd.DataFrame, path: Path, region_set: RegionSet) -> pd.D
     return regions.assign(**{axis: centroids[axis] for axis in _AXES})
 
 
+def _table_of_names(options: ReadingOptions, count: int) -> AtlasTable:
+    """Read the table `region_names`. The background is never a region of an image."""
+    count = 0 if options.stated_kind == "image" else count
+    table = AtlasTable(Path(str(options.region_names)), options.encoding, count)
+    table.check_names()
+    return table
+
+
+def _find_in_atlas(
+    labels: list[str], table: AtlasTable, dropped: list[str], options: ReadingOptions
+) -> tuple[list[str], list[str]]:
+    """Find the ids and names of the files' regions in an atlas's table.
+
+    A region that is `dropped` needs no row there. An image's `labels` are label values, while
+    those of another file may only count its columns.
+    """
+    of_images = options.stated_kind == "image"
+    size = len(table.ids)
+    rows = table.rows_of(labels)
+    is_counting = only_counts(labels) and not set(labels) <= set(table.names)
+    if is_counting and (not of_images or ("0" in table.ids and size == len(labels))):
+        if len(labels) != size:
+            raise InputError(f"The table lists {size} regions, but the files have {len(labels)}.")
+        rows = [*table.rows_in_order()]
+    # Without its last label, an atlas also fits a list that begins with the background.
+    if of_images and table.counts_from_1 and str(size) not in labels:
+        raise InputError(
+            f"The list has {size} names for {len(labels)} labels. If the first is the "
+            "background, name it Background. Otherwise give each name its index."
+        )
+    pairs = [*zip(labels, rows, strict=True)]
+    if needed := [label for label, row in pairs if row is None and label not in dropped]:
+        raise InputError(
+            f"The table does not list the region {listed(needed)}. Add it there, or leave it "
+            "out with --drop-region."
+        )
+    ids = [label if row is None else table.ids[row] for label, row in pairs]
+    if len(set(ids)) < len(ids):
+        raise InputError("Two of the files' regions stand for one region of the table.")
+    return ids, [label if row is None else table.names[row] for label, row in pairs]
+
+
 def _by_number(number: str, names: list[str], ids: list[str]) -> str:
     """Find the region to drop by its label value, or where there are none by its place from 1."""
     values = [*map(label_value, ids or names)]
     if label_value(number) in values:
         return names[values.index(label_value(number))]
-    if number in counting(len(names), 1) and not any(map(str.isdecimal, values)):
-        name = names[int(number) - 1]
-        flag(
-            "reading",
-            f"The region to drop, {number}, is taken to be {name!r}, by its place in the files.",
-        )
-        return name
-    return number
-
-
-def _find_in_atlas(
-    labels: list[str],
-    from_files: bool,
-    atlas: RegionNames,
-    dropped: list[str],
-    options: ReadingOptions,
-) -> tuple[list[str], list[str]]:
-    """Find the ids and names of the files' regions in an atlas's table.
-
-    A region that is `dropped` needs no row there. An image's `labels` are always label values,
-    while those of another file may only count its columns.
-    """
-    of_images = options.stated_kind == "image"
-    count = len(set(labels) & set(atlas.by_index)) if of_images else len(labels)
-    table = _without_background(atlas.by_index, count, of_images)
-    id_of = {name: each for each, name in table.items()}
-    if from_files and set(labels) <= set(id_of):
-        return [id_of[name] for name in labels], labels
-    counted_from_zero = "0" in table and len(table) == len(labels) and only_counts(labels)
-    if from_files and (not only_counts(labels) or (of_images and not counted_from_zero)):
-        # Without its last label, an atlas also fits a list that begins with the background.
-        if (
-            of_images
-            and atlas.is_list
-            and table is atlas.by_index
-            and str(len(table)) not in labels
-        ):
-            raise InputError(
-                f"The list has {len(table)} names for {len(labels)} labels. If the first is the "
-                "background, name it Background. Otherwise give each name its index."
-            )
-        if set(labels) <= set(table):
-            return labels, [table[each] for each in labels]
-        index_of = {label_value(each): each for each in table}
-        index_of |= {other: id_of[n] for other, n in atlas.by_other_name.items() if n in id_of}
-        index_of |= id_of
-        # CONN and DSI Studio put the atlas's name first, as in atlas.FP r and aal_2001.
-        prefixes = [labels[0][: i + 1] for i, sign in enumerate(labels[0][:200]) if sign in "._"]
-        shared = [each for each in prefixes if all(label.startswith(each) for label in labels)]
-        start = len(shared[-1]) if shared else 0
-        ids = [
-            index_of.get(label)
-            or index_of.get(label_value(label))
-            or index_of.get(label[start:], "")
-            for label in labels
-        ]
-        unknown = [label for label, each in zip(labels, ids, strict=True) if not each]
-        if needed := [label for label in unknown if label not in dropped]:
-            raise InputError(
-                f"The table does not list the region {listed(needed)}. Add it there, or leave it "
-                "out with --drop-region."
-            )
-        ids = [each or label for label, each in zip(labels, ids, strict=True)]
-        table = {label: label for label in unknown} | table
-        if twice := [table[each] for each, times in Counter(ids).items() if times > 1]:
-            raise InputError(
-                f"Two of the files' regions stand for the table's region {listed(twice)}."
-            )
-        return ids, [table[each] for each in ids]
-    if len(labels) != len(table):
-        raise InputError(f"The table lists {len(table)} regions, but the files have {len(labels)}.")
-    # Tools write their columns in the order of the label values.
-    ids = sorted(table, key=float) if all(each.isdecimal() for each in table) else list(table)
-    return ids, [table[each] for each in ids]
-
-
-def _without_background(table: dict[str, str], count: int, of_images: bool) -> dict[str, str]:
-    """Renumber a list of names from 0 if it begins with the background, as nilearn's lists do.
-
-    Other files than images may have the background among their `count` regions.
-    """
-    first, *names = [*table.values()] or [""]
-    if list(table) != counting(len(table), 1) or first.casefold() not in BACKGROUNDS:
-        return table
-    if count == len(table) and not (of_images and first.casefold() == "background"):
-        return table
-    return dict(zip(counting(len(names), 1), names, strict=True))
+    if number not in counting(len(names), 1) or any(map(str.isdecimal, values)):
+        raise InputError(f"The region to drop, {number!r}, is not among {listed(names)}.")
+    name = names[int(number) - 1]
+    flag("reading", f"The region to drop, {number}, is taken to be {name!r}, by its place.")
+    return name
 
 
 def _union_of_regions(layouts: Counter[tuple[str, ...]]) -> list[str]:
@@ -378,25 +294,3 @@ def _union_of_regions(layouts: Counter[tuple[str, ...]]) -> list[str]:
 def _letters(name: str) -> str:
     """Drop a name's punctuation and letter case."""
     return "".join(filter(str.isalnum, name.casefold()))
-
-
-def _candidates(table: pd.DataFrame, regions: pd.Index, in_files: list[str]) -> list[pd.Series]:
-    """List the columns by which the files may name their regions, spelled as the files do."""
-    keys = [key for name in KEYS if (key := find_column(table, name))]
-    columns = [_numbered_as_files(table[key].map(region_name), in_files) for key in keys]
-    names = table[find_column(table, "name", "label") or keys[0]]
-    for name in OTHER_NAMES:
-        if key := find_column(table, name):
-            columns.append(table[key].mask(table[key].map(is_missing), names).map(region_name))
-    # AFNI writes the label 5 as 005, and CONN puts the atlas's name and a full stop before a name.
-    spelled = {region.partition(".")[2]: region for region in regions if "." in region}
-    spelled |= {label_value(region): region for region in regions}
-    return columns + [column.map(lambda cell: spelled.get(cell, cell)) for column in columns]
-
-
-def _numbered_as_files(ids: pd.Series, in_files: list[str]) -> pd.Series:
-    """Renumber a table's ids as the files do, if one counts from 0 and the other from 1."""
-    numberings = [counting(len(in_files), start) for start in (0, 1)]
-    if in_files in numberings and ids.tolist() in numberings:
-        return pd.Series(in_files, ids.index)
-    return ids

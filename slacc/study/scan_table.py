@@ -1,5 +1,6 @@
 """The table of a study's scans, and the checks on it before a model is fitted or applied."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Flags
-from slacc.checking import holding
+from slacc.checking import flag, holding
 from slacc.checks.covariates import identifier_kind
 from slacc.checks.study import explaining
 from slacc.exceptions import (
@@ -23,25 +24,28 @@ from slacc.exceptions import (
     problems_from_json,
     problems_to_json,
     raise_together,
+    with_parts,
 )
 from slacc.formats.bids import ENTITIES
 from slacc.formats.tables import find_column, typed
+from slacc.limits import NO_FILE
 from slacc.model.column import Column
 from slacc.model.conditions import Condition
 from slacc.model.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
 
-# The causes for which `skip_incomplete` leaves a row out before its file is read.
-NO_FILE = "file unavailable"
+# With `NO_FILE`, these are the causes of the problems for which `skip_incomplete` leaves a row out.
 NO_ID = "id is missing"
-SKIPPABLE = (NO_FILE, NO_ID)
-UNMET = "does not meet"  # This begins the reason and the cause of a scan that `where` leaves out.
+TOO_SHORT = "too few degrees of freedom"
+_UNMET = "does not meet"  # This begins the reason and the cause of a scan that `where` leaves out.
 
 SIGNATURE = "harmonized_by"  # the column that marks a table as one that slacc wrote
 OWN_COLUMNS = (SIGNATURE, "validity_shift")  # They describe the run, and are not covariates.
+IMAGE_COLUMNS = ("volumes", "mean_fd", "degrees_of_freedom")  # which a study of images gains
 
 REPEATS = ("session", "run")  # the entities for which every scan table has a column
 FILES = ("path", "confounds", "mask")
+_MOST_SITES = 20  # that a note names for each reason
 _STATUS = ("row", "reason", "cause", "missing", "censored", "unfitted")
 _COLUMNS = ("participant", *REPEATS, "site", *FILES, *_STATUS)
 
@@ -94,13 +98,9 @@ class ScanTable:
         scans["participant"] = scans["participant"].where(named, scans.index.to_numpy())
         scans["row"] = scans["row"].map(str).astype(object)
         scans["cause"] = scans["cause"].where(scans["cause"] != "", scans["reason"])
-        cells = scans[[]] if cells is None else cells
-        return cls(
-            scans=scans.rename_axis("subject"),
-            covariates=covariates.rename_axis("subject"),
-            cells=cells.rename_axis("subject"),
-            problems=[*problems],
-        )
+        scans = scans.rename_axis("subject")
+        cells = scans[[]] if cells is None else cells.set_axis(scans.index)
+        return cls(scans, covariates.set_axis(scans.index), cells, [*problems])
 
     @property
     def included(self) -> "ScanTable":
@@ -181,36 +181,30 @@ class ScanTable:
                 cells = cells.join(column.fillna("").astype(str))
         return replace(self, covariates=covariates, cells=cells, fit_on=fit_on)
 
-    def rows(self, chosen: Flags) -> "ScanTable":
-        """Keep the scans that a boolean mask chooses."""
-        return replace(
-            self,
-            scans=self.scans[chosen],
-            covariates=self.covariates[chosen],
-            cells=self.cells[chosen],
+    def rows(self, chosen: Any) -> "ScanTable":
+        """Keep the scans that a boolean mask or a list of names chooses."""
+        scans, covariates, cells = (
+            t.loc[chosen] for t in (self.scans, self.covariates, self.cells)
         )
+        return replace(self, scans=scans, covariates=covariates, cells=cells)
 
     def sorted(self) -> "ScanTable":
         """Sort the scans by name, so that no result depends on the order of the rows."""
-        return replace(
-            self,
-            scans=self.scans.sort_index(),
-            covariates=self.covariates.sort_index(),
-            cells=self.cells.sort_index(),
-        )
+        return self.rows(self.scans.index.sort_values())
 
-    def excluding(self, reasons: Mapping[str, str], again: bool = False) -> "ScanTable":
-        """Exclude scans for these reasons, each of which may be a `Problem` with a cause.
+    def excluding(self, reasons: Mapping[str, str]) -> "ScanTable":
+        """Exclude scans, and forget their problems. One that is excluded keeps its first reason.
 
-        A scan that is already excluded keeps its reason, unless it is excluded `again`.
+        A reason may be a `Problem` with a cause.
         """
-        earlier = {} if again else self.reasons
+        earlier = self.reasons
         new = {str(name): why for name, why in reasons.items() if name not in earlier}
         causes = {name: cause_of(why) or why for name, why in new.items()}
-        return self.noting(reason=new, cause=causes)
+        problems = [each for each in self.problems if with_parts(each).subject not in new]
+        return replace(self.noting(reason=new, cause=causes), problems=problems)
 
     def where(self, conditions: Sequence[str], roles: pd.DataFrame) -> "ScanTable":
-        """Exclude the scans that fail any condition, and forget their problems.
+        """Exclude the scans that fail any condition.
 
         `roles` holds the ids and the sites, under each name that a condition may give them.
         """
@@ -223,40 +217,60 @@ class ScanTable:
                 unmet = self.scans.index[~condition.met_by(values)]
             # The cause is shown on pages, which must name no participant.
             shown = "a condition on the ids" if values.equals(roles["subject"]) else condition
-            reason = Problem(f"{UNMET} {condition}", cause=f"{UNMET} {shown}")
+            reason = Problem(f"{_UNMET} {condition}", cause=f"{_UNMET} {shown}")
             scan_table = scan_table.excluding(dict.fromkeys(unmet, reason))
-        gone = {name for name, why in scan_table.reasons.items() if why.startswith(UNMET)}
-        if gone and not len(scan_table.included.scans):
+        if conditions and not len(scan_table.included.scans):
             raise InputError(f"No scan meets all of {listed(conditions)}.")
-        problems = [each for each in self.problems if getattr(each, "subject", "") not in gone]
-        return replace(scan_table, problems=problems)
+        return scan_table
 
     def skipping(self) -> "ScanTable":
-        """Exclude the scans without a file or an id, and drop those problems.
-
-        If other problems will stop the run anyway, all problems are kept, to be reported together.
-        """
-        reasons: dict[str, str] = {}
-        for problem in self.problems:
-            if not (isinstance(problem, Problem) and problem.cause in SKIPPABLE):
-                return self
-            why = unavailable(problem.detail.rstrip(".")) if problem.cause == NO_FILE else NO_ID
-            reasons.setdefault(problem.subject, why)
-        # This replaces an earlier reason: a scan without a file also has no task, for example.
-        return replace(self, problems=[]).excluding(reasons, again=True)
+        """Exclude the scans with no file, no id or too short an image, unless that is all."""
+        reasons = {}
+        others = []
+        for each in self.problems:
+            if isinstance(each, Problem) and each.cause in (NO_FILE, NO_ID, TOO_SHORT):
+                detail = each.removeprefix(f"Subject {each.subject!r}").strip(",:. ")
+                why = f"{each.cause}: {detail.partition('. Leave ')[0]}"
+                reasons[each.subject] = Problem(why, cause=each.cause)
+            else:
+                others.append(each)
+        skipped = replace(self, problems=others).excluding(reasons)
+        return skipped if len(skipped.files) else self
 
     def complete(self, unless: Sequence[str] = ()) -> "ScanTable":
-        """Exclude the scans with a missing covariate, apart from the covariates in `unless`.
+        """Exclude the incomplete scans, and those that lack a covariate not in `unless`.
 
         A covariate that is missing for everyone excludes nobody, because the fit reports it.
         """
-        scan_table = self
+        scan_table = self.skipping()  # A scan without a file has no task either, for example.
         for name, missing in self.covariates.isna().items():
             if not missing.all() and name not in unless:
-                scan_table = scan_table.excluding(
-                    dict.fromkeys(missing.index[missing], f"{name} is missing")
-                )
+                lacking = missing.index[missing]
+                scan_table = scan_table.excluding(dict.fromkeys(lacking, f"{name} is missing"))
         return scan_table
+
+    def note_exclusions(self) -> None:
+        """Note the rows of the user's table that are left out: a few by name, many by counts."""
+        scans = self.scans
+        chosen = scans["reason"].str.startswith(_UNMET)  # The user knows of these.
+        scans = scans[(scans["reason"] != "") & (scans["row"] != "") & ~chosen]
+        if len(scans) <= 3:
+            for name, why in scans["reason"].items():
+                flag("excluded", f"Subject {name!r} is left out: {why}.")
+            return
+        sizes = Counter(self.sites.tolist())
+        parts = []
+        for cause, total in Counter(scans["cause"]).most_common():
+            counts = Counter(scans["site"][scans["cause"] == cause]).most_common()
+            sites = [f"{n} of {sizes[site]} at {site!r}" for site, n in counts[:_MOST_SITES]]
+            if rest := counts[_MOST_SITES:]:
+                sites.append(f"{sum(n for _, n in rest)} at {len(rest)} other sites")
+            parts.append(f"{cause}: {total} ({', '.join(sites)})")
+        flag(
+            "excluded",
+            f"{len(scans)} scans are left out. The reasons are {'; '.join(parts)}. Each is listed "
+            "in an output folder's excluded.tsv, the workflow's cohort.tsv, and by `slacc check`.",
+        )
 
     def without_small_sites(self, least: int) -> "ScanTable":
         """Exclude the sites with fewer than `least` participants, however many scans they have."""
@@ -300,30 +314,26 @@ class ScanTable:
         taken, in any letter case, gets the ending `_covariate`.
         """
         entities = self.entities
-        front = self.scans[["participant", *entities, "site"]].rename(
-            columns={"participant": "subject"}
-        )
-        front = front.assign(**first)
-        covariates = self.covariates
+        front = self.scans[["participant", *entities, "site"]]
+        front = front.rename(columns={"participant": "subject"}).assign(**first)
+        columns = dict(self.covariates.items())
         if self.fit_on is not None:
-            covariates = covariates.join(self.column(Condition.of(self.fit_on, "fit_on").column))
-        if every_column:
-            for name in self._other_names:
-                if find_column(covariates, name) is None:
-                    # Text keeps an id's leading zeros. A decimal comma must not be kept.
-                    as_number = name in self.whole and any("," in cell for cell in self.cells[name])
-                    covariates = covariates.join((self.whole if as_number else self.cells)[name])
-        kept = [name for name in covariates if name.casefold() not in entities]
+            column = self.column(Condition.of(self.fit_on, "fit_on").column)
+            columns[column.name] = column
+        for name in self._other_names if every_column else ():
+            # Text keeps an id's leading zeros. A decimal comma must not be kept.
+            as_number = name in self.whole and any("," in cell for cell in self.cells[name])
+            columns.setdefault(name, (self.whole if as_number else self.cells)[name])
         reserved = {*front, *OWN_COLUMNS}
-        taken = reserved | {name.casefold() for name in kept}
+        taken = reserved | {name.casefold() for name in columns}
         renamed = {}
-        for name in kept:
-            if name.casefold() in reserved:
-                renamed[name] = name
-                while renamed[name].casefold() in taken:
-                    renamed[name] += "_covariate"
-                taken.add(renamed[name].casefold())
-        return front.join(covariates[kept].rename(columns=renamed)).reset_index(drop=True)
+        for old, column in columns.items():
+            name = old
+            while old.casefold() in reserved and name.casefold() in taken:
+                name += "_covariate"
+            if old.casefold() not in entities:
+                renamed[name] = column
+        return front.join(pd.DataFrame(renamed, front.index)).reset_index(drop=True)
 
     @property
     def _other_names(self) -> list[str]:

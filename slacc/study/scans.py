@@ -1,42 +1,47 @@
-"""Turn the numbers of one file into a checked connectivity matrix.
+"""Turn the numbers of one file into a checked connectivity matrix, and pass it between processes.
 
 A saved matrix is made symmetric, and checked against its kind of value. A time series is cleared of
-censored time points and of jumps between runs, and then correlated.
+censored time points and of jumps between runs, and then correlated. Each worker imports this
+module, so it does not import the model, which is slow to load.
 """
 
-import re
+import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from slacc import limits
-from slacc._utils import Flags, Floats, Integers
-from slacc.checking import flag
-from slacc.connectivity.edges import matrix_problem
+from slacc._files import atomic
+from slacc._utils import Flags, Floats
+from slacc.checking import flag, holding
+from slacc.connectivity.edges import matrix_problem, packing
 from slacc.connectivity.linalg import ROUNDING, fisher_z, is_semidefinite, pearson
-from slacc.exceptions import InputError, listed
-from slacc.formats.record import Record, counting, has_capped_diagonal, only_counts
-from slacc.formats.text import has_text, is_numeric
+from slacc.exceptions import (
+    InputError,
+    Problem,
+    collecting,
+    listed,
+    naming,
+    problems_from_json,
+    problems_to_json,
+    with_parts,
+)
+from slacc.formats.record import Record, counting, has_capped_diagonal, has_text
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION, SPARSE
-from slacc.options import NOT_CORRELATIONS
+from slacc.options import NOT_CORRELATIONS, ReadingOptions
+from slacc.study.series import censored_rows, joined_runs, names_its_rows, without_flags
+from slacc.study.vectors import unfolded
 
 _LEAST_TIME_POINTS = 4
-
-_SAMPLE = 150  # rows or columns that are compared
-_SHORTEST_RUN = 10  # time points
-_STEP_SHARE = 0.1  # of the regions' variance, that a change of baseline must explain
-_SUDDEN = 5  # standard deviations of the usual change from one time point to the next
-# Tools disagree about the last three names: AFNI's `censor` is 1 for a time point that is kept.
-_FLAG = re.compile(
-    r"(?P<one>censored|scrubbed|(motion_)?outliers?\d*)|(?P<zero>tmask|sample_mask)|"
-    r"censor|scrub|temporal_mask",
-    re.IGNORECASE,
+_STATE_THE_KIND = (
+    "Set the input kind (--input, study.input): correlation, fisher-z for Fisher z, "
+    "partial-correlation, covariance for covariances or precisions, counts, sparse, or symmetric "
+    "for any other measure, such as a tangent matrix."
 )
-_USUALLY_CENSORED = 1 / 3  # of a study's time points, at most
-NAME_THE_FLAG = "Name it `outlier` if 1 marks a censored time point, or `sample_mask` if 0 does."
-_OTHER_ORIENTATION = "--orientation regions-by-time (study.orientation)"
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,6 @@ class Scan:
         For a series, the number of all its time points, and of the censored ones.
     flagged : bool
         Whether a column of the file marked the censored time points.
-    renumbered : bool
-        Whether `regions` count from 1 although the file's header counts from 0.
     """
 
     matrix: Floats
@@ -72,7 +75,114 @@ class Scan:
     time_points: int = 0
     censored: int = 0
     flagged: bool = False
-    renumbered: bool = False
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The result of reading one scan, which can be passed between processes.
+
+    Attributes
+    ----------
+    name : str
+        The scan's name in the scan table.
+    problems, warnings : list of str
+        What was found while reading it.
+    scan : Scan or None
+        The scan without its matrix, or None if it could not be read.
+    triangle : ndarray of shape (n_regions * (n_regions + 1) / 2,)
+        The lower triangle of its matrix, with the diagonal.
+    checksums : dict of str to str
+        The checksum of each of its files, which only the workflow adds.
+    reason : str
+        Why its file could not be downloaded, if it could not.
+    """
+
+    name: str
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    scan: Scan | None = None
+    triangle: Floats = field(default_factory=lambda: np.empty(0))
+    checksums: dict[str, str] = field(default_factory=dict)
+    reason: str = ""
+
+
+def load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
+    """Read one scan, and keep its problems and warnings beside it."""
+    errors: list[str] = []
+    scan = None
+    with holding() as found, collecting(errors), naming(f"Subject {name!r}, {path}"):
+        scan = read()
+    warnings: list[str] = []
+    for each in found:  # They are worded alike for every file, so that many can be summarized.
+        text = each.replace(path, "The file")
+        warnings.append(Problem.of_scan(name, with_parts(each, text=text, detail=text), path))
+    if scan is None:
+        return Loaded(name, [with_parts(each, subject=name) for each in errors], warnings)
+    triangle = packing(len(scan.matrix)).edges(scan.matrix)
+    return Loaded(name, [], warnings, replace(scan, matrix=np.empty(0)), triangle)
+
+
+def save_scans(scans: Iterable[Loaded], path: Path) -> None:
+    """Save scans as a sequence of .npy arrays in one file."""
+    with atomic(path) as partial, partial.open("wb") as file:
+        for each in scans:
+            about: dict[str, Any] = vars(each) | {
+                "scan": each.scan and vars(each.scan),
+                "triangle": None,
+            }
+            about |= {name: problems_to_json(about[name]) for name in ("problems", "warnings")}
+            np.save(
+                file, np.frombuffer(json.dumps(about, default=np.ndarray.tolist).encode(), "u1")
+            )
+            np.save(file, each.triangle)
+
+
+def read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
+    """Yield the scans that `save_scans` saved, one at a time."""
+    for path in paths:
+        with path.open("rb") as file:
+            while file.peek(1):
+                about = json.loads(np.load(file).tobytes())
+                about |= {
+                    name: problems_from_json(about[name]) for name in ("problems", "warnings")
+                }
+                if scan := about["scan"]:
+                    lists = [name for name in ("silent", "coverage") if scan[name]]
+                    about["scan"] = Scan(**scan | {name: np.array(scan[name]) for name in lists})
+                yield Loaded(**about | {"triangle": np.load(file)})
+
+
+def guess_kind(records: Sequence[Record]) -> str:
+    """Return the kind that most files declare, or else the one that their values clearly show."""
+    declared = [each.kind for each in records if each.kind]
+    if len(declared) > len(records) / 2:
+        return max(declared, key=declared.count)
+    square = [each.values for each in records if each.values.shape == each.values.shape[:1] * 2]
+    if len(square) <= len(records) / 2:
+        return "timeseries"
+    diagonals = np.concatenate([values.diagonal() for values in square])
+    if np.isclose(diagonals, 1).mean() > 0.5 or _have_own_diagonals(square):
+        return "correlation"
+    if np.isclose(diagonals, -1).mean() > 0.5:
+        return PARTIAL_CORRELATION
+    raise InputError(
+        "The files hold square matrices whose diagonal is not 1, so their kind cannot be told. "
+        + _STATE_THE_KIND
+    )
+
+
+def _have_own_diagonals(matrices: list[Floats]) -> bool:
+    """Tell whether these are correlations with other values on the diagonal.
+
+    giga_connectome writes such matrices. They must not also be valid as covariances.
+    """
+    return all(
+        np.allclose(each, each.T, atol=1e-5)
+        and len(np.unique(each.diagonal())) > 2
+        and np.mean(each == 0) < 0.05
+        and is_semidefinite(each, 1, 1e-3)
+        for each in matrices
+    ) and not all(is_semidefinite(each, each.diagonal()) for each in matrices)
 
 
 def from_record(
@@ -87,30 +197,21 @@ def from_record(
     `orientation` and `symmetrize` are the reading options of those names. `marks` is the study's
     result of `censoring_marks`.
     """
-    record = replace(record, values=np.asarray(record.values, dtype=float))
-    if record.values.ndim != 2:
-        advice = " If it holds all subjects, give it as --stack." if record.values.ndim == 3 else ""
-        raise InputError(f"The file holds an array of the shape {record.values.shape}.{advice}")
-    if record.kind not in (None, kind):
-        _check_declared_kind(record, kind)
+    values = np.asarray(record.values, dtype=float)
+    record = replace(record, values=values)
+    if values.ndim != 2:
+        advice = " If it holds all subjects, give it as --stack." if values.ndim == 3 else ""
+        raise InputError(f"The file holds an array of the shape {values.shape}.{advice}")
+    _check_declared_kind(record, kind)
     if kind != "timeseries":
-        matrix, regions = _square_matrix(record)
-        _check_regions(len(matrix), regions)
-        if kind == "correlation" and (record.renumbered or record.kind == kind):
-            matrix = matrix.copy()
-            np.fill_diagonal(matrix, 1)  # The file is known to hold correlations.
-        matrix, silent = _checked_matrix(matrix, regions, kind, symmetrize)
-        return Scan(matrix, regions, silent, renumbered=record.renumbered)
-    values = record.values
+        return _from_matrix(record, kind, symmetrize)
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, atol=0, equal_nan=True):
-        raise InputError(
-            "The file holds a symmetric matrix, not a time series. Set the input kind."
-        )
-    by_rows = orientation == "regions-by-time" if orientation else _names_its_rows(record)
+        raise InputError(f"The file holds a symmetric matrix, not a time series. {_STATE_THE_KIND}")
+    by_rows = orientation == "regions-by-time" if orientation else names_its_rows(record)
     if by_rows and not record.kind:
-        return replace(from_series(values.T, record.rows), renumbered=record.renumbered)
-    scan = from_series(*_without_flags(record, marks or {}))
-    return replace(scan, flagged=bool(_flags(record)), renumbered=record.renumbered)
+        return from_series(values.T, record.rows)
+    series, regions = without_flags(record, marks or {})
+    return replace(from_series(series, regions), flagged=regions != record.columns)
 
 
 def from_series(series: Floats, regions: list[str] | None) -> Scan:
@@ -147,18 +248,6 @@ def correlated(series: Floats, regions: list[str] | None, silent: Flags) -> Scan
     return Scan(matrix, regions, silent)
 
 
-def joined_runs(series: Floats, times: Integers) -> list[int]:
-    """Find and note the rows at which a new run begins. `times` has each row's time point."""
-    if starts := _run_starts(series):
-        flag(
-            "runs",
-            "The baseline of the regions jumps at time point "
-            f"{', '.join(str(times[start] + 1) for start in starts)}, as where runs are joined. "
-            "That would inflate every correlation, so each run's own mean is removed first.",
-        )
-    return starts
-
-
 def in_kind(matrix: Floats, kind: str) -> Floats:
     """Convert a scan's matrix back to its files' kind of value. Only Fisher z changes."""
     if kind != "fisher-z":
@@ -166,75 +255,15 @@ def in_kind(matrix: Floats, kind: str) -> Floats:
     return fisher_z(matrix - np.eye(len(matrix)))
 
 
-def check_orientation(records: Sequence[Record], n_names: int = 0) -> None:
-    """Check that the series of several subjects are saved as time points by regions.
-
-    The correlations between regions are similar in every subject, while those between time points
-    are not. This shows which axis holds the regions, as does `n_names`, from a table of them.
-    """
-    records = [r for r in records if r.values.ndim == 2 and not r.kind and not _names_its_rows(r)]
-    if not records:
-        return
-    of_columns, chance = _agreement([each.values for each in records])
-    of_rows, chance_of_rows = _agreement([each.values.T for each in records])
-    rows, columns = records[0].values.shape
-    if of_rows > max(chance_of_rows, 3 * of_columns):
-        raise InputError(
-            f"The series seem to be saved as {rows} regions by {columns} time points: their rows "
-            f"have similar correlations in each subject, and their columns do not. "
-            f"Pass {_OTHER_ORIENTATION}, or time-by-regions if they are not."
-        )
-    named = columns == n_names or (records[0].columns and not only_counts(records[0].columns))
-    lengths, widths = (len({each.values.shape[axis] for each in records}) for axis in (0, 1))
-    if columns > rows and of_columns < chance and not named and not lengths > widths == 1:
-        flag(
-            "orientation",
-            f"The series may be {rows} time points of {columns} regions, or the other way round. "
-            f"Pass {_OTHER_ORIENTATION} if each row is a region, and time-by-regions if it is a "
-            "time point.",
-        )
-
-
-def censoring_marks(records: Sequence[Record]) -> dict[str, int]:
-    """Find for each column of flags, by its name, whether 0 or 1 marks a censored time point.
-
-    Where the name does not say, it is the value that is clearly the rarer in all the scans
-    together. One restless participant may well have more time points censored than kept.
-    """
-    columns: dict[str, list[Floats]] = {}
-    for record in records:
-        for name, flags in _flags(record).items():
-            columns.setdefault(name, []).append(flags)
-    marks = {}
-    for name, parts in columns.items():
-        match = _FLAG.fullmatch(name)
-        if match and (match["one"] or match["zero"]):
-            marks[name] = int(bool(match["one"]))
-            continue
-        share = np.concatenate(parts).mean()
-        marks[name] = int(share <= 0.5)
-        if min(share, 1 - share) > _USUALLY_CENSORED:
-            flag(
-                "censoring",
-                f"The column {name!r} is 1 at {share:.0%} of the time points. {NAME_THE_FLAG}",
-            )
-        elif 0 < share < 1:
-            flag(
-                "reading",
-                f"The time points with {name!r} = {marks[name]}, the rarer value, are left out.",
-            )
-    return marks
-
-
 def _check_declared_kind(record: Record, stated: str) -> None:
     """Stop at a stated kind that is not what the file itself says it holds."""
-    held = record.kind
+    held = record.kind or stated
+    # Any matrix may be modelled as it is, or after a threshold.
+    is_vague = held == "symmetric" or stated in ("symmetric", SPARSE)
+    if held == stated or (is_vague and "timeseries" not in (held, stated)):
+        return
     if (held, stated) == (COVARIANCE, "correlation") and np.allclose(record.values.diagonal(), 1):
         return  # the covariances of standardized series
-    if stated in ("symmetric", SPARSE) and held != "timeseries":
-        return  # any matrix may be modelled as it is, or after a threshold
-    if held == "symmetric" and stated != "timeseries":
-        return  # that says nothing of its values
     problem = f"The file holds {held}, and not {stated}. Pass --input {held}."
     if held not in NOT_CORRELATIONS or stated == "timeseries":
         raise InputError(problem)
@@ -248,51 +277,36 @@ def _check_regions(count: int, regions: list[str] | None) -> None:
         raise InputError(f"The file names the region {listed(repeated)} more than once.")
 
 
-def _square_matrix(record: Record) -> tuple[Floats, list[str] | None]:
-    """Return the matrix and the regions' names. `read_record` has put the rows in order."""
-    values = record.values
-    columns = record.columns
-    rows = record.rows
-    if values.shape[0] != values.shape[1]:
+def _from_matrix(record: Record, kind: str, symmetrize: bool) -> Scan:
+    """Check a saved matrix. `read_record` has put its rows in the order of its columns."""
+    n_rows, n_columns = record.values.shape
+    if n_rows != n_columns:
         raise InputError(
-            f"The file has {values.shape[0]} rows and {values.shape[1]} columns of numbers, so it "
-            "is not a square matrix. Is it a time series, or is it cut short?"
+            f"The file has {n_rows} rows and {n_columns} columns of numbers, so it is not a square "
+            "matrix. Is it a time series, or is it cut short?"
         )
-    if rows and columns and rows != columns and has_text(rows):
-        if not has_text(columns):
-            columns = rows
-        elif set(rows) & set(columns):
-            unmatched = sorted(set(rows) ^ set(columns))
+    regions = record.columns or record.rows
+    if regions and record.rows and record.rows != regions and has_text(record.rows):
+        if not has_text(regions):
+            regions = record.rows
+        elif set(record.rows) & set(regions):
+            unmatched = sorted(set(record.rows) ^ set(regions))
             raise InputError(f"The rows and columns name different regions: {listed(unmatched)}.")
-    return values, columns or rows
-
-
-def _checked_matrix(
-    matrix: Floats, regions: list[str] | None, kind: str, symmetrize: bool = False
-) -> tuple[Floats, Flags]:
-    """Check a matrix against its kind. Return it as a `Scan` holds it, with the `silent` flags."""
-    diagonal = matrix.diagonal().copy()
-    matrix, silent = _symmetric(matrix, regions, kind, symmetrize)
-    known = np.nan_to_num(matrix) if np.isnan(matrix).any() else matrix
-    if kind == COUNTS:
-        _check_counts(known, diagonal)
-    elif kind == PARTIAL_CORRELATION:
-        _check_range(known, "partial correlations", "symmetric")
-    elif kind == COVARIANCE:
-        silent = silent | ((diagonal == 0) & ~known.any(axis=0))
-        _check_covariance(known[np.ix_(~silent, ~silent)], diagonal[~silent])
-    elif kind == "correlation":
-        _check_range(known, "correlations", "fisher-z")
-        _check_correlation_diagonal(known, diagonal)
-    elif kind == FISHER_Z:
-        _check_fisher_z(known, diagonal)
+    _check_regions(n_rows, regions)
+    diagonal = record.values.diagonal()
+    if kind == "correlation" and (record.renumbered or record.kind == kind):
+        diagonal = np.ones(n_rows)  # The file is known to hold correlations.
+    matrix, silent = _symmetric(record.values, regions, kind, symmetrize)
+    edges = np.nan_to_num(matrix) if np.isnan(matrix).any() else matrix
+    if kind == COVARIANCE:
+        silent = silent | ((diagonal == 0) & ~edges.any(axis=0))
+    if misfit := _misfit(edges, np.where(silent & (kind == COVARIANCE), 1, diagonal), kind):
+        raise InputError(f"{misfit}, so it cannot be read as {kind}. {_STATE_THE_KIND}")
+    if kind == FISHER_Z:
+        _check_fisher_z(edges, diagonal)
         matrix = np.tanh(matrix)
-    if kind in NOT_CORRELATIONS:
-        np.fill_diagonal(matrix, diagonal)
-    else:
-        _check_tangent_diagonal(diagonal)
-        np.fill_diagonal(matrix, 1)
-    return matrix, silent
+    np.fill_diagonal(matrix, diagonal if kind in NOT_CORRELATIONS else 1)
+    return Scan(matrix, regions, silent)
 
 
 def _symmetric(
@@ -303,36 +317,33 @@ def _symmetric(
     np.fill_diagonal(matrix, 0)
     silent = np.zeros(len(matrix), bool)
     # Nearly every matrix is whole, and then it needs few passes.
-    whole = len(matrix) > 1 and np.isfinite(matrix).all()
-    whole = whole and matrix[0, 1:].all() and matrix[1:, 0].all()
-    if whole and np.array_equal(matrix, matrix.T):
-        return matrix, silent
-    if not whole:
+    if not (np.isfinite(matrix).all() and matrix[0, 1:].all() and matrix[1:, 0].all()):
         matrix, silent = _completed(matrix, kind)
-    known = matrix if whole else np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
-    problem = matrix_problem(known, regions or counting(len(matrix), 1))
-    if problem and np.isinf(known).any():
-        raise InputError(f"The matrix {problem}.")
-    if problem and not symmetrize:
-        raise InputError(
-            f"The matrix {problem}. To average the two triangles, as for probabilistic "
-            "tractography, pass --symmetrize (study.symmetrize)."
-        )
-    if problem:
-        _check_triangles(known)
+    elif np.array_equal(matrix, matrix.T):
+        return matrix, silent
+    known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
+    if problem := matrix_problem(known, regions or counting(len(matrix), 1)):
+        if np.isinf(known).any():
+            raise InputError(f"The matrix {problem}.")
+        difference = np.linalg.norm(known - known.T)
+        total = np.linalg.norm(known + known.T)
+        if total < 0.01 * difference:
+            raise InputError(
+                "The matrix is antisymmetric, as a signed or directed measure is, and its "
+                "triangles would average to 0. Save absolute values, or an undirected measure."
+            )
+        if not symmetrize:
+            raise InputError(
+                f"The matrix {problem}. To average the two triangles, as for probabilistic "
+                "tractography, pass --symmetrize (study.symmetrize)."
+            )
+        if difference > 0.5 * total:
+            flag(
+                "triangles",
+                "The matrix's two triangles differ too much to be estimates of the same edges, so "
+                "their average means little. Save one undirected measure in both.",
+            )
     return (matrix + matrix.T) / 2, silent
-
-
-def _check_triangles(matrix: Floats) -> None:
-    """Stop if the triangles differ too much to be two estimates of the same edges."""
-    rows, columns = np.tril_indices(len(matrix), -1)
-    lower, upper = matrix[rows, columns], matrix[columns, rows]
-    if np.linalg.norm(lower - upper) > 0.5 * np.linalg.norm(lower + upper):
-        flag(
-            "triangles",
-            "The matrix's two triangles differ too much to be estimates of the same edges, so "
-            "their average means little. Save one undirected measure in both.",
-        )
 
 
 def _completed(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
@@ -349,78 +360,37 @@ def _completed(matrix: Floats, kind: str) -> tuple[Floats, Flags]:
     return np.where(~silent & ~silent[:, None], matrix, 0), silent
 
 
-def _check_counts(matrix: Floats, diagonal: Floats) -> None:
-    """Refuse negative counts."""
-    if (least := np.nanmin([matrix.min(), *diagonal])) < 0:
-        raise InputError(
-            f"The matrix has the negative value {least:.3g}, so it does not hold counts. For "
-            "another measure, set the input kind to sparse or symmetric."
-        )
-
-
-def _check_range(matrix: Floats, name: str, other_kind: str) -> None:
-    """Refuse values outside the range from -1 to 1."""
-    if (largest := max(matrix.max(), -matrix.min())) > 1 + ROUNDING:
-        raise InputError(
-            f"The matrix has an entry of size {largest:.3g}, so it does not hold {name}. If it is "
-            f"Fisher z, set the input kind to {other_kind}. Covariances and precisions need "
-            "covariance, and z statistics or tangent matrices need symmetric."
-        )
-
-
-def _check_covariance(matrix: Floats, diagonal: Floats) -> None:
-    """Refuse variances that are not positive, and covariances too large for them."""
-    if not (usable := np.isfinite(diagonal) & (diagonal > 0)).all():
-        raise InputError(
-            f"The diagonal holds {diagonal[~usable][0]:.3g}, which cannot be a variance. For "
-            "another measure, set the input kind to partial-correlation or symmetric."
-        )
-    deviations = np.sqrt(diagonal)
-    largest = np.abs(matrix / np.outer(deviations, deviations)).max(initial=0)
-    if largest > 1 - 1e-12:
-        raise InputError(
-            f"The matrix implies a correlation of {largest:.3g} between two regions, so it cannot "
-            "be modelled as a covariance. For another measure, set the input kind to symmetric."
-        )
-
-
-def _check_tangent_diagonal(diagonal: Floats) -> None:
-    """Stop if much of the diagonal is negative, as that of a tangent matrix is."""
-    if np.mean(diagonal < -1e-3) > 0.2 and len(np.unique(diagonal)) > 2:
-        flag(
-            "kind",
-            "Much of the diagonal is negative, as in a tangent matrix or a matrix logarithm, "
-            "which are not correlations. If so, pass --input symmetric.",
-        )
-
-
-def _check_correlation_diagonal(matrix: Floats, diagonal: Floats) -> None:
-    """Stop at a diagonal that points to another kind of value."""
+def _misfit(edges: Floats, diagonal: Floats, kind: str) -> str:
+    """Say what rules out that a matrix is of this kind, if anything does, and flag what is odd."""
+    if kind == COUNTS and (least := np.nanmin([edges.min(), *diagonal])) < 0:
+        return f"The matrix has the negative value {least:.3g}"
+    if kind == COVARIANCE:
+        if not (usable := np.isfinite(diagonal) & (diagonal > 0)).all():
+            return f"The matrix's diagonal holds {diagonal[~usable][0]:.3g}"
+        if (largest := np.abs(edges / np.sqrt(np.outer(diagonal, diagonal))).max()) > 1 - 1e-12:
+            return f"The matrix implies a correlation of {largest:.3g} between two regions"
+    largest = max(edges.max(), -edges.min())
+    if kind in ("correlation", PARTIAL_CORRELATION) and largest > 1 + ROUNDING:
+        return f"The matrix has an entry of size {largest:.3g}"
     diagonal = np.nan_to_num(diagonal, nan=0, posinf=np.inf)
-    if (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3).all():
-        return
-    if np.allclose(diagonal[diagonal != 0], -1, atol=1e-3):
-        flag(
-            "kind",
-            "The diagonal is -1, as in partial correlations. Pass --input partial-correlation.",
-        )
-        return
-    # giga_connectome puts each parcel's mean correlation there, which differs between parcels.
+    if kind in NOT_CORRELATIONS or (np.minimum(abs(diagonal), abs(diagonal - 1)) < 1e-3).all():
+        return ""
     filled = diagonal[diagonal != 0]
-    large = filled.max() > 1 + 1e-3
-    constant = np.allclose(filled, filled[0])
-    covariance = is_semidefinite(matrix, diagonal)
-    if (large and constant) or (covariance and (large or constant)) or np.isinf(filled).any():
-        raise InputError(
-            f"The diagonal holds {filled.max():.3g}, so the matrix does not hold correlations. "
-            "Set the input kind to fisher-z, covariance, counts or symmetric."
-        )
-    if covariance:
-        flag(
-            "kind",
-            "The diagonal is not 1, and fits the edges as variances do. If these are covariances, "
-            "pass --input covariance.",
-        )
+    odd = ""
+    if np.mean(diagonal < -1e-3) > 0.2 and len(np.unique(diagonal)) > 2:
+        odd = "Much of the diagonal is negative, as in a tangent matrix or a matrix logarithm"
+    elif kind == "correlation" and np.allclose(filled, -1, atol=1e-3):
+        odd = "The diagonal is -1, as in partial correlations"
+    elif kind == "correlation":  # giga_connectome puts each parcel's own mean correlation there.
+        is_covariance = is_semidefinite(edges, diagonal)
+        signs = [filled.max() > 1 + 1e-3, np.allclose(filled, filled[0]), is_covariance]
+        if sum(signs) > 1 or np.isinf(filled).any():
+            return f"The matrix's diagonal holds {filled.max():.3g}"
+        if is_covariance:
+            odd = "The diagonal is not 1, and fits the edges as the variances of covariances do"
+    if odd:
+        flag("kind", f"{odd}. {_STATE_THE_KIND}")
+    return ""
 
 
 def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
@@ -443,123 +413,14 @@ def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
         flag("kind", problem)
 
 
-def _flags(record: Record) -> dict[str, Floats]:
-    """Find the columns of 0 and 1 that mark censored time points."""
-    if record.values.ndim != 2:
-        return {}
-    named = {
-        n: record.values[:, i] for i, n in enumerate(record.columns or ()) if _FLAG.fullmatch(n)
-    }
-    return {name: column for name, column in named.items() if np.isin(column, (0, 1)).all()}
+def unfolded_record(read: Callable[[], Record], options: ReadingOptions) -> Record:
+    """Read a record, and turn a vector of edges into its matrix."""
+    record = read()
+    return unfolded(record, options.hints) if record.is_vector else record
 
 
-def _without_flags(record: Record, marks: Mapping[str, int]) -> tuple[Floats, list[str] | None]:
-    """Return a series and its regions without the flags, and with NaN at censored time points."""
-    if not (record.columns and (flags := _flags(record))):
-        return record.values, record.columns
-    if not set(flags) <= set(marks):
-        marks = {**censoring_marks([record]), **marks}
-    series = record.values[:, [name not in flags for name in record.columns]]
-    for name, column in flags.items():
-        series[column == marks[name]] = np.nan
-    return series, [name for name in record.columns if name not in flags]
-
-
-def censored_rows(series: Floats) -> Flags:
-    """Flag the time points that only hold the place of a censored one.
-
-    Tools fill such a row with NaN, with one value, with the row before, or with the regions' means.
-    """
-    highest = np.fmax.reduce(series, axis=0, initial=-np.inf)
-    varying = highest > np.fmin.reduce(series, axis=0, initial=np.inf)
-    signals = series[:, varying]
-    if signals.shape[1] < 3:
-        return np.asarray(np.isnan(series).all(axis=1))
-    blank = np.asarray(~np.isfinite(signals).any(axis=1))
-    if signals.shape[1] < 8 and (signals == signals.round())[~blank].all():
-        return blank | (signals == 0).all(axis=1)  # a few whole numbers can be alike by chance
-    filler = blank | (signals == signals[:, :1]).all(axis=1)
-    filler[1:] |= (signals[1:] == signals[:-1]).all(axis=1)
-    if filler.all():
-        return blank
-    rest = signals[~filler]  # a row of the regions' means is filler too
-    with np.errstate(invalid="ignore"):
-        return filler | (np.abs(signals - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
-
-
-def _run_starts(series: Floats) -> list[int]:
-    """Find the time points at which the baseline of a series jumps and stays changed.
-
-    The best single step is found from cumulative sums, and each side is then searched again
-    (binary segmentation; Scott and Knott, 1974, Biometrics 30, 507-512). A slow drift is not a
-    step, since it makes no sudden jump.
-    """
-    length = len(series)
-    if length < 2 * _SHORTEST_RUN or not series.size:
-        return []
-    series = series[:, :: 1 + series.shape[1] // 64]  # some of the regions show a step as well
-    sums = series - series.mean(axis=0)
-    squares = np.maximum(np.einsum("tv,tv->v", sums, sums), 1e-300)
-    np.cumsum(sums, axis=0, out=sums)
-    sums *= sums
-    starts = np.arange(_SHORTEST_RUN, length - _SHORTEST_RUN + 1)
-    shares = (sums @ (1 / squares))[starts - 1] / len(squares) * length / starts / (length - starts)
-    start = int(starts[shares.argmax()])
-    if shares.max() < max(_STEP_SHARE, 20 / length):  # chance explains a few times 1 / length
-        return []
-
-    before, after = series[:start], series[start:]
-    shift = after.mean(axis=0) - before.mean(axis=0)
-    if not _is_sudden(series @ (shift / squares), start):
-        return []
-    return [*_run_starts(before), start, *(start + later for later in _run_starts(after))]
-
-
-def _is_sudden(level: Floats, start: int) -> bool:
-    """Tell whether a series that is higher from `start` on rises by a jump."""
-    before, after = level[:start], level[start:]
-    step = after.mean() - before.mean()
-    if after[:_SHORTEST_RUN].mean() - before[-_SHORTEST_RUN:].mean() < step / 2:
-        return False
-    usual = 1.48 * np.median(np.abs(np.diff(level)))  # an SD that the jump does not affect
-    if after[0] - before[-1] > max(_SUDDEN * usual, step / 2):
-        return True
-    # Where single time points are noisy, a regression around the step tells it from a drift.
-    times = np.arange(-_SHORTEST_RUN, _SHORTEST_RUN)
-    design = np.column_stack([times >= 0, times, np.ones(len(times))])
-    (local_step, *_), squares, *_ = np.linalg.lstsq(design, level[start + times])
-    noise = np.sqrt(squares[0] / (len(times) - 3))
-    return bool(local_step > max(_SUDDEN * noise, 3 * usual, step / 2))
-
-
-def _names_its_rows(record: Record) -> bool:
-    """Tell whether the rows have names and the columns do not."""
-    named = record.rows and not any(map(is_numeric, record.rows))
-    return bool(named) and not has_text(record.columns)
-
-
-def _agreement(tables: list[Floats]) -> tuple[float, float]:
-    """Measure how similar the subjects' correlations between columns are, and the chance level.
-
-    The part that depends on the distance between two columns is removed, because time points share
-    that part too.
-    """
-    size = min(_SAMPLE, *(table.shape[1] for table in tables))
-    if size < 5 or len(tables) < 2:
-        return 0.0, 1.0
-    first, second = np.tril_indices(size, -1)
-    lag = first - second - 1
-    profiles = []
-    for table in tables:
-        values = np.nan_to_num(np.array(table[:, :size], dtype=float), posinf=0, neginf=0)
-        values = _unit_columns(values - values.mean(axis=0))
-        r = (values.T @ values)[first, second]
-        profiles.append(r - (np.bincount(lag, r) / np.bincount(lag))[lag])
-    unit = _unit_columns(np.transpose(profiles))
-    pairs = (unit.T @ unit)[np.tril_indices(len(tables), -1)]
-    return float(pairs.mean()), max(0.1, 4 / np.sqrt(len(pairs) * (len(lag) - size + 1)))
-
-
-def _unit_columns(columns: Floats) -> Floats:
-    """Scale each column to a length of 1."""
-    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+def checked_scan(
+    read: Callable[[], Record], options: ReadingOptions, marks: Mapping[str, int]
+) -> Scan:
+    """Read a record, and turn it into a checked matrix."""
+    return from_record(read(), str(options.input), options.orientation, options.symmetrize, marks)

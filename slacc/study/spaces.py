@@ -4,8 +4,7 @@ The files' names are compared before any image is read. Each brain is then compa
 and at last the images' grids with one another.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -88,18 +87,14 @@ def lattice_of(affine: Floats) -> str:
     return " ".join(",".join(f"{value:.2f}" for value in np.sort(part)) for part in parts)
 
 
-def check_grids(lattices: Mapping[str, str], scans: pd.DataFrame) -> list[str]:
+def check_grids(lattices: Mapping[str, str], scans: pd.DataFrame) -> Iterator[str]:
     """Find the sites at which most participants have a grid of their own, as in native space."""
-    found: list[str] = []
-    by_site: dict[str, dict[str, str]] = defaultdict(dict)
-    for name, participant, site in scans.loc[[*lattices], ["participant", "site"]].itertuples():
-        by_site[site][participant] = lattices[name]
-    for site, grids in by_site.items():
-        sizes = {grid.split()[0] for grid in grids.values()}
-        if len(set(grids.values())) - len(sizes) >= max(len(grids) / 2, 3):
-            text = (
+    scans = scans.loc[[*lattices]].assign(lattice=lattices).drop_duplicates(["site", "participant"])
+    for site, grids in scans.groupby("site")["lattice"]:
+        sizes = {grid.split()[0] for grid in grids}
+        if grids.nunique() - len(sizes) >= max(len(grids) / 2, 3):
+            yield finding(
+                "space",
                 f"The images of the site {site!r} are each turned or shifted in their own way, "
-                f"as in native space. Those in a template share one grid. {_REMEDY}"
+                f"as in native space. Those in a template share one grid. {_REMEDY}",
             )
-            found.append(finding("space", text))
-    return found

@@ -1,29 +1,49 @@
-"""Hold a study that has been read, with the lower triangle of each scan's matrix as a row."""
+"""Hold a study that has been read, and record in a model how that was done.
 
-from dataclasses import dataclass, field, replace
+The record is the model's `Provenance`, by which new files are read as its training files were.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from slacc._utils import Flags, Floats
-from slacc.checking import flag_all
+from slacc.checking import flag, flag_all
 from slacc.checks import kinds
 from slacc.connectivity.edges import packing
 from slacc.exceptions import InputError, listed, naming
+from slacc.formats.record import counting, is_harmonized
 from slacc.formats.tables import categories, find_column, one_spelling
-from slacc.harmonizing.harmonizer import modelled_values
-from slacc.kinds import FISHER_Z, LOG_OFFSET, OWN_REPRESENTATION
+from slacc.harmonizing.harmonizer import Harmonizer, modelled_values
+from slacc.kinds import (
+    AS_GIVEN,
+    FISHER_Z,
+    LOG_OFFSET,
+    MEASURE_OF,
+    OWN_REPRESENTATION,
+    REPRESENTATIONS,
+)
 from slacc.model.design import variables
 from slacc.model.inputs import as_text
 from slacc.model.splits import Sample
 from slacc.model.state import Fitted
-from slacc.options import NOT_CORRELATIONS
-from slacc.study.provenance import Provenance, Recipe, warn_of_departures
+from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import in_kind
+from slacc.study.spaces import same_template
+
+Recipe = Mapping[str, Any]  # reading options as JSON values; empty if they are not known
+
+_KEPT = ("variable", "edge_order", "orientation", "na_values", "symmetrize")
+_CONFOUNDS = ("confound_columns", "confound_strategy")
+_FILTER = ("high_pass", "low_pass")
 
 
 @dataclass(eq=False, repr=False)
@@ -189,3 +209,162 @@ def _in_model_spelling(scans: Sample, fitted: Fitted) -> Sample:
     sites = one_spelling(pd.Series(as_text(scans.sites), name="site"), fitted.sites.tolist())
     subjects = np.asarray(scans.subjects)  # The user may have put a list in its place.
     return Sample(scans.edges, sites.to_numpy(str), table, subjects=subjects)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a model's training files were read and transformed.
+
+    Attributes
+    ----------
+    kind : str or None
+        The kind of value in the files. It may be None for a model that was fitted in Python.
+    representation : str or None
+        How the values were transformed for the model, or None if that is not known.
+    log_offset : float
+        The offset that the matrix logarithm used.
+    regions : RegionSet
+        The model's regions.
+    recipe : dict
+        The reading options that shaped the values.
+    """
+
+    kind: str | None
+    representation: str | None
+    log_offset: float
+    regions: RegionSet
+    recipe: Recipe = field(default_factory=dict)
+
+    def recorded_in(self, fitted: Fitted) -> Fitted:
+        """Return the model with this provenance in its notes."""
+        reading = {"log_offset": self.log_offset, "regions": asdict(self.regions)}
+        return fitted.with_notes(
+            input_kind=self.kind,
+            representation=self.representation,
+            regions=self.regions.kept,
+            reading=reading | {"recipe": dict(self.recipe)},
+        )
+
+    def harmonizer(self, fitted: Fitted, valid: bool = False) -> Harmonizer:
+        """Build the object that applies the model to matrices that were read in this way."""
+        return Harmonizer(fitted, str(self.representation), self.log_offset, valid)
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Provenance":
+        """Read a model's notes. One that was fitted in Python knows only its number of regions."""
+        notes = fitted.notes
+        numbers = counting(len(fitted.parameters.patterns), 1)
+        unrecorded = asdict(RegionSet(notes.regions or numbers, [], bool(notes.regions)))
+        reading: dict[str, Any] = notes.reading or {"log_offset": LOG_OFFSET, "regions": unrecorded}
+        try:
+            regions = RegionSet(**reading["regions"])
+            log_offset = float(reading["log_offset"])
+            recipe = dict(reading.get("recipe", {}))
+            if len(regions.kept) != len(numbers):
+                raise ValueError("they do not fit its patterns")
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"The model's notes on its files are damaged ({error}).") from None
+        own = next((name for name, each in MEASURE_OF.items() if each == fitted.measure.name), None)
+        kind = notes.input_kind or (own if own in NOT_CORRELATIONS else None)
+        representation = notes.representation or own
+        return cls(kind, representation, log_offset, regions, recipe)
+
+    def for_files(self, stated_kind: str | None) -> "Provenance":
+        """Return the provenance for new files, or refuse a kind that the model cannot take.
+
+        The files are of the same kind as the training files, unless `stated_kind` says otherwise.
+        """
+        kind = stated_kind or self.kind
+        if kind is None and self.representation is None:
+            raise InputError(
+                "This model was fitted in Python, so give --input: symmetric models the files' "
+                "values as they are, and time series or correlations are modelled as Fisher z."
+            )
+        representation = self.representation or (AS_GIVEN if kind in NOT_CORRELATIONS else FISHER_Z)
+        if (kind in NOT_CORRELATIONS) == (representation in REPRESENTATIONS):
+            own = self.kind or "correlation"
+            raise InputError(f"The model was fitted to {own} files, and cannot take {kind} ones.")
+        if representation in NOT_CORRELATIONS:
+            kind = representation  # so that the files are checked against its range
+        return replace(self, kind=kind, representation=representation)
+
+
+def recipe_of(options: ReadingOptions, scan_table: ScanTable) -> Recipe:
+    """Collect the reading options that shaped a study's values."""
+    recipe = {name: getattr(options, name) for name in _KEPT}
+    recipe |= {"input": options.stated_kind, "na_values": [*options.na_values]}
+    if options.stated_kind == "image":
+        from slacc.study.images import image_recipe  # SciPy is slow to import
+
+        recipe |= image_recipe(options, scan_table.included.scans)
+    if any(is_harmonized(Path(path)) for path in scan_table.files[:1]):
+        recipe["harmonized"] = True
+    return recipe
+
+
+def following(options: ReadingOptions, recipe: Recipe) -> ReadingOptions:
+    """Fill in the options that were not given from a model's recipe, and check those of images.
+
+    For files of another kind than the model's, only the missing-value codes are taken.
+    """
+    names = ["na_values"]
+    if options.stated_kind in (None, recipe.get("input")):
+        names = [*_KEPT, *_FILTER]
+        if not (options.confound_columns or options.confound_strategy):
+            names += _CONFOUNDS
+    taken = {name: recipe.get(name) for name in names if not getattr(options, name)}
+    options = replace(options, **{name: value for name, value in taken.items() if value})
+    if options.stated_kind == recipe.get("input") == "image":
+        if not (options.confound_columns or options.confound_strategy):
+            options = replace(options, confound_strategy="none")  # as the model's images had
+        from slacc.study.images import image_recipe  # SciPy is slow to import
+
+        warn_of_departures(recipe, {**recipe, **image_recipe(options)})  # before hours of reading
+    return options
+
+
+def warn_of_departures(model: Recipe, now: Recipe) -> None:
+    """Stop if new files were processed differently from the model's training files.
+
+    The model cannot remove a difference that comes from other confounds or another atlas.
+    """
+    if now.get("harmonized") and not model.get("harmonized"):
+        flag(
+            "processing",
+            "These matrices are harmonized already, so the model would take each site's effect "
+            "out a second time. Give the table of the raw files.",
+        )
+    if model.get("input") == "image" and _cleaning(model) != _cleaning(now):
+        flag(
+            "processing",
+            f"The model's images had {_cleaning(model)}, and these have {_cleaning(now)}, so their "
+            "values are not comparable. Give images, which the commands then clean as the model's.",
+        )
+    if model.get("atlas") and now.get("atlas") not in (None, model["atlas"]):
+        flag("processing", "The atlas is not the one that the model was fitted with. Give that.")
+    if model.get("space") and not same_template(model["space"], now.get("space", "")):
+        flag(
+            "processing",
+            f"The model's images were in the space {model['space']!r}, and these are in "
+            f"{now['space']!r}. Give images in the model's template.",
+        )
+    if model.get("variable") and str(now["variable"]).casefold() != model["variable"].casefold():
+        flag(
+            "processing",
+            f"The model was fitted to the variable {model['variable']!r}, which is not read here. "
+            "Leave out --variable.",
+        )
+
+
+def _cleaning(recipe: Recipe) -> str:
+    """Describe the confounds that a recipe regresses out, and its filter."""
+    columns, strategy = (recipe.get(name) for name in _CONFOUNDS)
+    parts = [] if strategy in (None, "none") else [f"the confounds of the strategy {strategy!r}"]
+    if columns:
+        parts.append(f"the confounds {listed(columns, 100)}")
+    filters = [
+        f" and a {name.replace('_', '-')} filter at {recipe[name]:g} Hz"
+        for name in _FILTER
+        if recipe.get(name)
+    ]
+    return f"{' and '.join(parts) or 'no confounds'} regressed out{''.join(filters)}"

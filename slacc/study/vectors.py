@@ -6,9 +6,10 @@ Otherwise the vector is a whole matrix or one triangle, with or without the diag
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from math import isqrt
 
 import numpy as np
@@ -27,21 +28,11 @@ _JOINS = ("<->", "->", "_to_", " to ", "_x_", "_vs_", "_and_", " - ", "--", "___
 _SIGNS = (", ", *"~|:;,/&\u2013\u2014-_. x")
 _LONGEST = 1000  # characters, since a name is split at each of its signs
 
+# Which of the names are edges, the regions that they mention, and the two regions of each edge.
+_NamedEdges = tuple[Integers, list[str], Integers]
+
 UNSCALED = "The diagonal was divided by the square root of 2, as nilearn does. This is undone."
 _OTHER_ORDER = {"lower": "upper", "upper": "lower"}
-_ORDERS = (
-    "--edge-order (study.edge_order): lower for (2,1), (3,1), (3,2), as nilearn and NumPy's "
-    "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform"
-)
-
-
-@dataclass(frozen=True)
-class _NamedEdges:
-    """The regions that the names of edges mention, and the two regions of each edge."""
-
-    columns: Integers  # which of the names are edges
-    regions: list[str]
-    ends: Integers  # of shape (n_edges, 2)
 
 
 def unfolded(record: Record, hints: Hints) -> Record:
@@ -49,24 +40,29 @@ def unfolded(record: Record, hints: Hints) -> Record:
     if "timeseries" in (hints.input, record.kind):
         return record
     values = np.array(record.values, dtype=float).ravel()
-    hints = replace(hints, input=hints.input or record.kind)
-    labels = [each for each in (record.columns, record.rows) if each and len(each) == len(values)]
-    if labels and (named := _named_edges(tuple(labels[0]))):
-        matrix = as_matrix(values[named.columns], named.regions, named.ends, hints.input)
-        return Record(matrix, named.regions, kind=record.kind)
-    matrix = _matrix(values, hints)
+    kind = hints.input or record.kind
+    labels = [
+        tuple(each) for each in (record.columns, record.rows) if each and len(each) == len(values)
+    ]
+    if labels and (named := _named_edges(labels[0])):
+        columns, regions, ends = named
+        return Record(as_matrix(values[columns], regions, ends, kind), regions, kind=record.kind)
+    if labels and hints.stack:
+        values = values[edge_columns(labels[0])]
+    matrix = _matrix(values, hints.edge_order or "", kind)
     names = record.names_for(len(matrix), needed=not hints.stack)
     return replace(record, values=matrix, columns=names, rows=None)
 
 
-def edge_columns(names: Sequence[str]) -> Integers:
+@lru_cache(2)
+def edge_columns(names: tuple[str, ...]) -> Integers:
     """Find which columns of a table are edges.
 
     They are those that name two regions, or else those whose names differ only in a number, or else
     all of them.
     """
-    if named := _named_edges(tuple(names)):
-        return named.columns
+    if named := _named_edges(names):
+        return named[0]
     stems = [re.sub(r"\d+", "#", name) for name in names]
     stem, times = Counter(stems).most_common(1)[0]
     return np.flatnonzero([each == stem or times <= len(names) / 2 for each in stems])
@@ -81,21 +77,15 @@ def _named_edges(names: tuple[str, ...]) -> _NamedEdges | None:
     """
     if max(map(len, names)) > _LONGEST:
         return None
-    for reading in _readings(names):
-        for join in (*_JOINS, *_SIGNS):
-            if sum(join in name for name in reading) > len(names) / 2 and (
-                found := _split(reading, join)
-            ):
-                return found
-    return None
-
-
-def _readings(names: Sequence[str]) -> Iterator[Sequence[str]]:
-    """Yield the names as they are, and then without a common prefix such as `edge_`."""
-    yield [re.sub(r"^\((.*)\)$", r"\1", name).replace("'", "") for name in names]
     starts = Counter(match[0] for name in names if (match := re.match(r"[A-Za-z]+[\W_]*", name)))
-    for start, _ in starts.most_common(1):
-        yield [name.removeprefix(start) if name.startswith(start) else "" for name in names]
+    start = max(starts, key=starts.__getitem__, default="")  # such as edge_
+    plain = [re.sub(r"^\((.*)\)$", r"\1", name).replace("'", "") for name in names]
+    shortened = [name.removeprefix(start) if name.startswith(start) else "" for name in names]
+    for reading, join in product((plain, shortened), (*_JOINS, *_SIGNS)):
+        is_common = sum(join in name for name in reading) > len(names) / 2
+        if is_common and (found := _split(reading, join)):
+            return found
+    return None
 
 
 def _split(names: Sequence[str], join: str) -> _NamedEdges | None:
@@ -121,10 +111,10 @@ def _split(names: Sequence[str], join: str) -> _NamedEdges | None:
     distinct = len({frozenset(pair) for pair in pairs.values() if pair[0] != pair[1]})
     if len(regions) < 3 or distinct < 0.8 * len(regions) * (len(regions) - 1) / 2:
         return None
-    return _NamedEdges(np.array(list(pairs)), regions, ends)
+    return np.array(list(pairs)), regions, ends
 
 
-def _matrix(values: Floats, hints: Hints) -> Floats:
+def _matrix(values: Floats, edge_order: str, kind: str | None) -> Floats:
     """Build the matrix of a vector without names, from its length and the edge order."""
     count = len(values)
     side = isqrt(count)
@@ -135,24 +125,22 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
         if not triangular or np.allclose(whole, whole.T, equal_nan=True):
             return whole
     if not triangular:
-        raise InputError(
-            f"The vector's {count} values are neither a square matrix nor a triangle of one."
-        )
+        raise InputError(f"The vector's {count} values are neither a matrix nor its triangle.")
     limits.check(size, limits.REGIONS, "regions", "The file")
 
-    order, _, stated_diagonal = (hints.edge_order or "").partition("-")
-    if hints.input == "covariance" and order:
+    order, _, stated_diagonal = edge_order.partition("-")
+    if kind == "covariance" and order:
         return _covariance(values, size, order)
     shown = [each for each in _OTHER_ORDER if _has_diagonal(values, size, each)]
     if shown and order not in shown and not stated_diagonal:
         if order:
-            raise InputError(
-                f"The vector's diagonal shows that the edge order is {shown[0]}, not {order}."
-            )
+            raise InputError(f"The diagonal shows that the edge order is {shown[0]}, not {order}.")
         order = shown[0]
     if not order:
         raise InputError(
-            f"The vector's {count} values do not say which edge each is. Pass {_ORDERS}."
+            f"The vector's {count} values do not say which edge each is. Pass --edge-order "
+            "(study.edge_order): lower for (2,1), (3,1), (3,2), as nilearn and NumPy's "
+            "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform."
         )
     if stated_diagonal or shown:
         matrix = _filled(values, size, order, diagonal=True)
@@ -161,7 +149,7 @@ def _matrix(values: Floats, hints: Hints) -> Floats:
             matrix[scaled, scaled] = 1  # nilearn divides the diagonal by the root of 2
         return matrix
     matrix = _filled(values, size + 1, order, diagonal=False)
-    _check_other_readings(values, matrix, order, hints.input)
+    _check_other_readings(values, matrix, order, kind)
     return matrix
 
 
@@ -237,9 +225,6 @@ def _check_other_readings(values: Floats, matrix: Floats, order: str, kind: str 
     correlations = np.tanh if kind == "fisher-z" else np.asarray
     if is_semidefinite(correlations(matrix), diagonal=1, slack=1e-3):
         return
-    other = _filled(values, size, _OTHER_ORDER[order], diagonal=False)
-    if is_semidefinite(correlations(other), diagonal=1, slack=1e-3):
-        flag(
-            "edge-order",
-            f"The values make a correlation matrix only with --edge-order {_OTHER_ORDER[order]}.",
-        )
+    other = _OTHER_ORDER[order]
+    if is_semidefinite(correlations(_filled(values, size, other, diagonal=False)), 1, slack=1e-3):
+        flag("edge-order", f"The values make a correlation matrix only with --edge-order {other}.")

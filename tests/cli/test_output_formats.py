@@ -229,7 +229,7 @@ def test_a_file_of_the_user_stops_the_run_before_the_fit(slacc, files, monkeypat
 
 def test_a_format_that_cannot_hold_the_study_is_refused_before_the_fit(slacc, files, monkeypatch):
     monkeypatch.delattr("slacc.cli.commands.harmonize_study")
-    monkeypatch.setattr("slacc.limits.MATLAB_VARIABLE_BYTES", 20 * 8 * 8**2 + 100)
+    monkeypatch.setattr("slacc.formats.matlab.MatlabWriter.most_bytes", 20 * 8 * 8**2 + 100)
     line = "harmonize subjects.tsv --out out --format"
     assert "20 scans of 8 regions, and the study has 24" in slacc(f"{line} mat", fails=True)
     assert "takes its parcels from the input" in slacc(f"{line} cifti", fails=True)

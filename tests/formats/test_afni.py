@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from support import REGIONS, make_series
 
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints
-from slacc.formats.registry import read_record
+from slacc.formats.record import Hints, read_record
 
 SERIES = make_series(np.random.default_rng(0))
 BLOCKS = {name: np.corrcoef(SERIES.T) / i for i, name in enumerate(["CC", "PC", "PCB"], 1)}

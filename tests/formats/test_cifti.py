@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import REGIONS, make_series
 
 from slacc.exceptions import InputError
-from slacc.formats.registry import read_record
+from slacc.formats.record import read_record
 
 SERIES = make_series(np.random.default_rng(0))
 VERTICES = cifti2.BrainModelAxis.from_surface(np.arange(8), 8, "CortexLeft")

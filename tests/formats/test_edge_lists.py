@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import REGIONS, lower, make_series, read_scan
 
 from slacc.exceptions import InputError, StudyWarning
-from slacc.formats.record import Hints
-from slacc.formats.registry import read_record
+from slacc.formats.record import Hints, read_record
 from slacc.study.vectors import unfolded
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")

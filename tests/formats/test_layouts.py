@@ -13,8 +13,8 @@ from support import REGIONS, make_series, read_scan
 
 from slacc import limits
 from slacc.exceptions import InputError
-from slacc.formats.registry import read_record
-from slacc.study.read import _guess_kind
+from slacc.formats.record import read_record
+from slacc.study.scans import guess_kind
 
 SERIES = make_series(np.random.default_rng(0))
 CORRELATION = np.corrcoef(SERIES.T)
@@ -114,7 +114,7 @@ def test_binary_files_and_guessing_their_kind(tmp_path, kind, values):
         scan = read_scan(tmp_path / f"a.{suffix}", kind)
         assert_allclose(scan.matrix, CORRELATION, atol=1e-12)
         assert scan.regions == regions
-        assert _guess_kind([read_record(tmp_path / f"a.{suffix}")]) == kind
+        assert guess_kind([read_record(tmp_path / f"a.{suffix}")]) == kind
 
 
 def test_fisher_z_with_an_infinite_diagonal(tmp_path):
@@ -122,7 +122,7 @@ def test_fisher_z_with_an_infinite_diagonal(tmp_path):
     path = written(tmp_path, text(z))
     assert_allclose(read_scan(path, "fisher-z").matrix, CORRELATION)
     with pytest.raises(InputError, match="kind cannot be told"):
-        _guess_kind([read_record(path)])
+        guess_kind([read_record(path)])
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "counts"])
@@ -146,7 +146,7 @@ def edited(values, *cells):
         ("timeseries", edited(SERIES, (4, 2, np.nan)), "Time point 5 of region 'R2' is missing"),
         ("timeseries", edited(SERIES, (4, 2, np.inf)), "Time point 5 of region 'R2'"),
         ("timeseries", edited(SERIES, (4, 2, "oops")), "'oops' in data row 5, column 'R2'"),
-        ("timeseries", text(SERIES, REGIONS)[:-30], "Row 61 has 6 values.*cut short"),
+        ("timeseries", text(SERIES, REGIONS)[:-30], "row 60 has 6 values.*cut short"),
         ("timeseries", text(SERIES, ["a", "a", *REGIONS[2:]]), "region 'a' more than once"),
         ("timeseries", text(CORRELATION), "symmetric matrix, not a time series"),
         ("timeseries", "a,b,c,d\n" + "0.5 L,1,2,3\n" * 5, "'0.5 L' in data row 1, column 'a'"),

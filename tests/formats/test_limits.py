@@ -16,10 +16,10 @@ from scipy.io import savemat
 
 from slacc import limits
 from slacc.exceptions import InputError
+from slacc.formats.atlas_table import AtlasTable
 from slacc.formats.nifti import Image
-from slacc.formats.record import Hints
-from slacc.formats.registry import read_record
-from slacc.formats.tables import read_region_names, read_table
+from slacc.formats.record import Hints, read_record
+from slacc.formats.tables import read_table
 
 
 def header_of(shape, dtype):
@@ -138,7 +138,7 @@ def test_a_header_of_thousands_of_digits(tmp_path, width):
 def test_an_atlas_table_of_countless_lines(tmp_path):
     (tmp_path / "a.tsv").write_text("1\ta\n" * 200_000)
     with pytest.raises(InputError, match="the limit is"):
-        read_region_names(tmp_path / "a.tsv")
+        AtlasTable(tmp_path / "a.tsv")
 
 
 def workbook(path, rows):
@@ -169,7 +169,7 @@ def test_a_workbook_that_unpacks_to_too_much_is_refused_before_it_is_read(tmp_pa
     path = workbook(tmp_path / "a.xlsx", b" " * limits.ATLAS_TABLE_BYTES)
     monkeypatch.delattr(openpyxl, "load_workbook")
     with pytest.raises(InputError, match="decompressed, the file has"):
-        read_region_names(path)
+        AtlasTable(path)
 
 
 def test_a_workbooks_empty_rows_are_not_subjects(tmp_path):

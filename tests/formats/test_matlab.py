@@ -9,8 +9,7 @@ from scipy.io import savemat
 from support import REGIONS, make_series
 
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints
-from slacc.formats.registry import read_record
+from slacc.formats.record import Hints, read_record
 
 SERIES = make_series(np.random.default_rng(0))
 NAMES = np.array(REGIONS, object)

@@ -7,9 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from slacc.formats import grid
-from slacc.formats.grid import read_plain
-from slacc.formats.text import each_row
+from slacc.formats.delimited import read_grid, read_quickly
+from slacc.formats.tables import each_row
 
 SIZE = 18
 ODD = ["", " ", "n/a", "nan", "-nan", "NA", "null", "inf", "-Inf", ".5", "+1", "1.", "007", "1e999"]
@@ -20,8 +19,8 @@ NAMES += [[f'"b, {i}"' for i in range(SIZE)]]
 
 def assert_same(text, separator):
     """Returns whether the quick reader took it."""
-    if (quick := read_plain(text, separator)) is not None:
-        careful = grid.read([*each_row(text, separator)])
+    if (quick := read_quickly(text, separator)) is not None:
+        careful = read_grid([*each_row(text, separator)])
         assert (quick.columns, quick.rows) == (careful.columns, careful.rows)
         assert_array_equal(quick.values, careful.values, strict=True)
     return quick is not None
@@ -63,4 +62,4 @@ def test_ordinary_files_are_taken_and_rounded_rightly(rng, separator, labelled, 
     table = pd.DataFrame(values, NAMES[2], NAMES[2]).rename_axis("Node")
     text = table.to_csv(sep=separator, header=labelled, index=labelled, na_rep="n/a")
     assert assert_same(text, separator)
-    assert_array_equal(read_plain(text, separator).values, values)
+    assert_array_equal(read_quickly(text, separator).values, values)

@@ -8,9 +8,8 @@ import pytest
 from scipy.io import savemat
 
 from slacc.exceptions import InputError
-from slacc.formats import registry
-from slacc.formats.record import Hints, Record
-from slacc.formats.registry import read_record
+from slacc.formats import record as registry
+from slacc.formats.record import Hints, Record, read_record
 
 
 def test_a_new_format_takes_one_entry(tmp_path, monkeypatch):

@@ -13,9 +13,8 @@ from support import REGIONS, make_series, save
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import InputError
-from slacc.formats.record import Hints
-from slacc.formats.registry import read_record
-from slacc.formats.tables import read_region_names
+from slacc.formats.atlas_table import AtlasTable
+from slacc.formats.record import Hints, read_record
 from slacc.options import ReadingOptions
 from slacc.study.images import read_atlas, read_image_scan
 from slacc.study.read import read_files
@@ -135,7 +134,7 @@ def test_a_list_of_names_with_spaces(study_of, text):
 
 def test_names_that_look_like_a_header(tmp_path):
     (tmp_path / "a.txt").write_text("Region 1\nRegion 2\nRegion 3\n")
-    assert read_region_names(tmp_path / "a.txt").by_index == {i: f"Region {i}" for i in "123"}
+    assert AtlasTable(tmp_path / "a.txt").names == [f"Region {i}" for i in "123"]
 
 
 def test_conns_results_put_the_atlas_before_each_name(study_of):

@@ -1,5 +1,4 @@
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from slacc.formats.writers import Contents, writer_class
+from slacc.formats.writers import writer_class
 
 NAMES = ["null", "a,b", "1.0"]
 
@@ -37,10 +36,10 @@ def test_the_numbers_are_those_that_printf_gives(rng, tmp_path):
 def test_a_stack_is_written_without_holding_its_matrices(rng, tmp_path, format):
     n_scans, size = 300, 60
     scans = pd.DataFrame({"subject": [f"s{i}" for i in range(n_scans)], "site": "A"})
-    contents = Contents(scans, [], regions=[f"R{i}" for i in range(size)], kind="covariance")
+    regions = [f"R{i}" for i in range(size)]
 
     def write(count):
-        writer = writer_class(format)(replace(contents, scans=scans[:count]))
+        writer = writer_class(format)(scans[:count], [], regions=regions, kind="covariance")
         writer.write(lambda: (rng.random((size, size)) for _ in range(count)), tmp_path / "all")
 
     write(1)  # This imports the libraries.

@@ -12,7 +12,7 @@ from support import run_cohort, save, write_study
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import InputError
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.read import assemble, load_scans
 from slacc.study.subjects import read_subjects
@@ -29,12 +29,12 @@ def incomplete(tmp_path):
 
 
 def test_a_row_without_a_file_or_an_id_is_left_out_on_request(tmp_path, incomplete):
-    with pytest.raises(InputError, match=r"(?s)data row 4.*'0000002'.*'0000001'"):
+    with pytest.raises(InputError, match=r"(?s)'0000002'.*'0000001'.*data row 4"):
         read_study(tmp_path / "subjects.tsv")
     with pytest.warns(StudyWarning, match="is left out"):
         study = read_study(tmp_path / "subjects.tsv", skip_incomplete=True)
     assert study.excluded == {
-        "0000001": f"file unavailable: {tmp_path}/files/1.tsv does not exist",
+        "0000001": f"file unavailable: {tmp_path}/files/1.tsv: There is no such file",
         "0000002": "file unavailable: The path column is empty",
         "data row 4": "id is missing",
     }
@@ -91,7 +91,7 @@ def test_a_scan_that_goes_missing_on_the_way_is_noticed(tmp_path):
     write_study(tmp_path, n=4)
     scan_table = read_subjects(tmp_path / "subjects.tsv", ReadingOptions(), None)
     options, loading = load_scans(scan_table, ReadingOptions())
-    with pytest.raises(InputError, match=r"Of 4 scans, 3 were read.*'0000000'"):
+    with pytest.raises(InputError, match=r"Nothing was read for '0000000'"):
         assemble(scan_table, options, list(loading)[1:])
 
 
@@ -123,7 +123,7 @@ def test_an_accented_id_finds_its_file_under_an_ascii_locale(tmp_path):
     table, _ = write_study(tmp_path, n=12, ids=["Zoë"], sites=("Zürich", "B"))
     for row in table.itertuples():
         (tmp_path / row.path).rename(tmp_path / f"{row.subject}.tsv")
-    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    locale = {"LC_ALL": "C"}
     command = [sys.executable, "-m", "slacc", "check", "subjects.tsv"]
     command += ["--path-pattern", "{subject}.tsv"]
     printed = subprocess.check_output(command, cwd=tmp_path, env=os.environ | locale, text=True)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import REGIONS, lower, read, save, write_study
 from typer.testing import CliRunner
 
-from slacc import StudyWarning, read_study
+from slacc import read_study
 from slacc.cli.arguments import app
 from slacc.formats.record import counting
 from slacc.options import ReadingOptions
@@ -29,10 +29,9 @@ def rewritten(folder, header, suffix=""):
 def test_giga_connectomes_regions_count_from_1_as_its_atlas_does(tmp_path):
     path, expected = rewritten(tmp_path, counting(8, 0), "_timeseries")
     assert read_study(path).regions == counting(8, 1)
-    for first in (0, 1):
-        with pytest.warns(StudyWarning, match=f"numbered from {first}"):
-            study = read_study(path, drop_regions=[first])
-        assert_allclose(study.connectomes, expected[:, 1:, 1:])
+    assert_allclose(read_study(path, drop_regions=[1]).connectomes, expected[:, 1:, 1:])
+    with pytest.raises(ValueError, match="'0', is not among '1', '2'"):
+        read_study(path, drop_regions=[0])
 
 
 def test_a_model_whose_regions_count_from_0_still_applies(tmp_path):

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from slacc import StudyWarning, read_study
 from slacc.checking import checking
 from slacc.exceptions import InputError
-from slacc.formats.tables import read_table
-from slacc.formats.text import to_number
+from slacc.formats.tables import read_table, to_number
 from slacc.options import ReadingOptions
 from slacc.study.subjects import read_subjects
 

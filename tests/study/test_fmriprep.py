@@ -281,7 +281,7 @@ def test_missing_files_are_reported_before_any_image_is_read_unless_nobody_needs
     Path(table["path"][2]).unlink()
     damaged = Path(table["path"][3])
     damaged.write_bytes(damaged.read_bytes()[:-8] + bytes(8))
-    with pytest.raises(ValueError, match=r"^2 problems:\n.*not exist.\n.*no confounds file.*$"):
+    with pytest.raises(ValueError, match=r"^2 problems:\n.*no confounds file.*\n.*no such file\.$"):
         study(confound="csf")
     table = save(table[:3].assign(age=[20, None, 30]), Path("t.tsv"))
     reading = {"input": "image", "confound_columns": ["csf"]}

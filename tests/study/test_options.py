@@ -27,22 +27,6 @@ def test_the_config_has_the_option_and_its_default(option):
     assert getattr(ReadingOptions.of(**{option.name: value}), option.name) == option.default
 
 
-def test_a_rule_gets_only_the_options_that_it_needs():
-    study = {"table": "t.tsv", "input": "image", "site_column": "scanner"}
-    images = {"atlas": "a.nii", "confound_columns": ["csf"]}
-    config = checked_config({"source": "study", "study": study, "images": images})
-    assert set(config.reading()) == {option.name for option in fields(ReadingOptions)}
-    assert config.reading("parcellate") == {
-        "confound_columns": ["csf"],
-        **dict.fromkeys(["confound_strategy", "high_pass", "low_pass"]),
-    }
-    assert config.reading("roster")["site_column"] == "scanner"
-    assert "min_coverage" not in config.reading("roster")
-    abide = checked_config({"abide": {"input": "image"}, "images": images})
-    assert abide.reading("parcellate") == {"high_pass": None, "low_pass": None}
-    assert abide.reading()["drop_regions"] == ["3455"]
-
-
 def test_values_are_taken_as_people_write_them():
     options = ReadingOptions.of(input="auto", drop_region=5, confound="csf", atlas="a.nii")
     assert (options.drop_regions, options.confound_columns) == (("5",), ("csf",))

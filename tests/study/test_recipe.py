@@ -13,7 +13,7 @@ from slacc.cli.console import console
 from slacc.harmonizing.estimator import state_of
 from slacc.model import persistence
 from slacc.options import FitOptions, ReadingOptions, RunOptions
-from slacc.study.provenance import Provenance, following
+from slacc.study.study import Provenance, following
 from slacc.study.subjects import read_subjects
 
 pytestmark = pytest.mark.filterwarnings(

@@ -9,11 +9,10 @@ from support import REGIONS, lower, make_series
 from slacc import StudyWarning
 from slacc.datasets.abide import with_header
 from slacc.options import ReadingOptions
-from slacc.study.loading import load
 from slacc.study.read import assemble
 from slacc.study.regions import blank_regions, with_table
 from slacc.study.scan_table import ScanTable
-from slacc.study.scans import from_series
+from slacc.study.scans import from_series, load
 
 SERIES = make_series(np.random.default_rng(0))
 USUAL = from_series(SERIES, REGIONS)

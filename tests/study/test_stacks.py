@@ -182,10 +182,10 @@ def test_a_diagonal_that_varies_is_pointed_out_and_can_be_stated(study_of):
 @pytest.mark.parametrize("form", ["{}_{}", "{}--{}", "{} to {}", "('{}', '{}')", "r_{}.{}"])
 @pytest.mark.parametrize("names", [NAMES, [*"12345678"], [f"ROI_{i}" for i in range(8)]])
 def test_names_of_edges(form, names):
-    found = _named_edges(
+    _, regions, ends = _named_edges(
         tuple(form.format(names[a], names[b]) for a, b in zip(*UPPER, strict=True))
     )
-    assert (found.regions, found.ends.T.tolist()) == (names, np.array(UPPER).tolist())
+    assert (regions, ends.T.tolist()) == (names, np.array(UPPER).tolist())
 
 
 EDGES = LONG.assign(weight=R[0][UPPER])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support import lower, read, save, write_study
 
 from slacc import read_study
-from slacc.formats import registry
+from slacc.formats.record import read_record
 from slacc.options import ReadingOptions
 from slacc.study.read import assemble, load_scans, read_files
 from slacc.study.subjects import read_subjects
@@ -35,7 +35,7 @@ def test_rows_of_several_widths_end_up_in_order(tmp_path, options, name):
 
 def test_each_file_is_read_once(tmp_path, monkeypatch):
     write_study(tmp_path, n=12)
-    seen, original = [], registry.read_record
+    seen, original = [], read_record
     monkeypatch.setattr(
         "slacc.study.read.read_record", lambda *a: seen.append(a[0]) or original(*a)
     )
@@ -45,14 +45,14 @@ def test_each_file_is_read_once(tmp_path, monkeypatch):
 
 @pytest.mark.full
 def test_a_worker_does_not_load_the_model():
-    code = "import sys, slacc.study.loading; print('slacc.model.state' in sys.modules)"
+    code = "import sys, slacc.study.scans; print('slacc.model.state' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
 @pytest.mark.full
 def test_processes_give_the_same_values_and_problems(tmp_path, monkeypatch):
     _, correlations = write_study(tmp_path, n=12)
-    monkeypatch.setattr("slacc.study.loading._WORTH_A_WORKER", 1)
+    monkeypatch.setattr("slacc.study.read._WORTH_A_WORKER", 1)
     assert_allclose(read_study(tmp_path / "subjects.tsv", n_jobs=2).connectomes, correlations)
     (tmp_path / "files/11.tsv").write_text("")
     with pytest.raises(ValueError, match=r"0000011.*is empty"):

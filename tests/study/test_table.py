@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from slacc._files import safe_stems
 from slacc.exceptions import InputError
-from slacc.formats.record import read_tsv, write_tsv
+from slacc.formats.tables import read_tsv, write_tsv
 from slacc.options import ReadingOptions
 from slacc.study.subjects import read_subjects
 
