@@ -11,7 +11,7 @@ from slacc.model.conditions import Condition
 from slacc.model.design import term_name, variables
 from slacc.model.formula import Term
 from slacc.model.state import Fitted
-from slacc.output.folder import MODEL, listed_matrices, read_manifest
+from slacc.output.folder import MODEL, record_of
 
 _DEEPEST = 4  # A BIDS matrix lies this many folders below the top.
 _STABLE = ("stable_patterns.tsv", "stable_selection.tsv", "stable_summary.tsv")
@@ -62,26 +62,21 @@ def harmonization_of(matrix: Path) -> Harmonization | None:
     """Describe the run that wrote this file of matrices, or return None if slacc did not."""
     matrix = matrix.absolute()
     for folder in matrix.parents[:_DEEPEST]:
-        manifest = read_manifest(folder) or {}
-        written = manifest["files"] if manifest else listed_matrices(folder)
-        if matrix.relative_to(folder).as_posix() in written:
+        if matrix.relative_to(folder).as_posix() in (manifest := record_of(folder))["files"]:
             break
     else:
         return None
     # Up to release 3, the model lay beside the matrices, or in the workflow's folder of models.
     places = [folder / MODEL, folder / f"../../models/{folder.name}.npz"]
-    checksum = manifest.get("files", {}).get(MODEL)
+    checksum = manifest["files"].get(MODEL)
     if recorded := manifest.get("model"):
         places, checksum = [folder / recorded["path"]], recorded["sha256"]
     found = (path for path in places if path.is_file() and checksum in (None, sha256(path)))
-    if (model := next(found, None)) is None:
-        patterns = None
-    else:
-        beside = [model.parent, model.parent / f"../patterns/{model.stem}"]
-        patterns = next((each for each in beside if _has_stable_patterns(each)), None)
+    model = next(found, None)
+    beside = [model.parent, model.parent / f"../patterns/{model.stem}"] if model else []
     return Harmonization(
-        model=None if model is None else persistence.read(model),
-        patterns=patterns,
+        model=persistence.read(model) if model else None,
+        patterns=next(filter(_has_stable_patterns, beside), None),
         messages=problems_from_json(manifest.get("warnings", ())),
         n_excluded=sum(manifest.get("excluded", {}).values()),
     )
@@ -89,9 +84,9 @@ def harmonization_of(matrix: Path) -> Harmonization | None:
 
 def _has_stable_patterns(folder: Path) -> bool:
     """Tell whether a folder holds stable patterns that nobody is known to have changed."""
-    recorded = (read_manifest(folder) or {}).get("files")
-    return all(
-        (folder / name).is_file()
-        and (recorded is None or recorded.get(name) == sha256(folder / name))
-        for name in _STABLE
+    record = record_of(folder)
+    if not all((folder / name).is_file() for name in _STABLE):
+        return False
+    return "format" not in record or all(
+        record["files"].get(n) == sha256(folder / n) for n in _STABLE
     )

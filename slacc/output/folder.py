@@ -15,9 +15,9 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -67,15 +67,20 @@ class Run:
             "table": way and hashlib.sha256(os.fsencode(way)).hexdigest()[:16],
         }
 
-    def objection(self, recorded: dict[str, Any], folder: Path) -> str:
+    def objection(self, record: dict[str, Any], folder: Path) -> str:
         """Say whose results a record describes, or return "" if this run may replace them."""
-        own = self.origin(folder)
-        if self.overwrite or own.items() <= recorded.items():
+        if self.overwrite:
             return ""
-        if "command" not in recorded:
-            return "" if self.command == WORKFLOW and recorded else "a run that left no record"
-        other_table = " on another table" if recorded["command"] == self.command else ""
-        return f"`slacc {recorded['command']}`{other_table}"
+        if "command" not in record:
+            is_own = self.command == WORKFLOW and "format" in record  # of release 3
+            return "" if is_own else "a run that left no record"
+        if not self.origin(folder).items() <= record.items():
+            other_table = " on another table" if record["command"] == self.command else ""
+            return f"`slacc {record['command']}`{other_table}"
+        # A file that now lists other people is another table, although it has the same name.
+        earlier = set(_listed(folder, "subject") if "files" in record else ())
+        is_other = self.participants and len(earlier - set(self.participants)) > len(earlier) / 2
+        return "a table of other participants" if is_other else ""
 
 
 class OutputFolder:
@@ -111,59 +116,45 @@ class OutputFolder:
         self._inputs = {_identity(each) for each in inputs}
         self._model_path = model
         self._model = model and _identity(model)
-        self._checksums: dict[tuple[object, ...], str] = {}
 
     def check(self, names: Iterable[str]) -> list[str]:
         """Refuse to write `names` if that would harm a file. Return the earlier run's files."""
         names = dict.fromkeys([*names, MANIFEST])
-        earlier = self.earlier_files()
-        for name in dict.fromkeys([*names, *earlier]):
-            path = self.path / name
-            identity = _identity(path)
-            if identity is None:
-                continue
-            if identity in self._inputs or (identity == self._model and name in names):
+        record = record_of(self.path)
+        earlier = unchanged_files(self.path, record)
+        for name in [*names, *earlier]:
+            identity = _identity(path := self.path / name)
+            if identity and (
+                identity in self._inputs or (identity == self._model and name in names)
+            ):
                 harm = "overwritten" if name in names else "removed with the earlier run"
                 raise InputError(f"{path} is an input, and would be {harm}. Choose another --out.")
-        if earlier and (whose := self._objection()):
+        present = [name for name in record["files"] if _is_plain_file(self.path, name)]
+        if present and (whose := self.run.objection(record, self.path)):
+            raise InputError(f"{self.path} holds the results of {whose}. {_OVERWRITE}")
+        if present and self.run.overwrite:  # It may also replace a result that was edited.
+            own = names.keys() & present if "format" in record else names
+            earlier += [name for name in own if _is_plain_file(self.path, name)]
+        if taken := [name for name in names.keys() - earlier if _is_taken(self.path, name)]:
             raise InputError(
-                f"{self.path} holds the results of {whose}, which this run would remove. "
-                f"{_OVERWRITE}"
+                f"This run would overwrite {listed(sorted(taken))} in {self.path}, which slacc did "
+                "not write or which changed since. Choose another --out, or move those files."
             )
-        ours = set(earlier)
-        taken = [name for name in names if name not in ours and self._is_taken(name)]
-        if self.run.overwrite:
-            recorded = (read_manifest(self.path) or {}).get("files")
-            known = (recorded if recorded is not None else taken) if earlier else ()
-            edited = [name for name in taken if name in known and _is_plain_file(self.path, name)]
-            earlier += edited
-            taken = [name for name in taken if name not in edited]
-        if taken:
-            raise InputError(
-                f"This run would overwrite {listed(taken)} in {self.path}, which slacc did not "
-                "write or which changed since. Choose another --out, or move or rename what is "
-                "in the way."
-            )
-        return earlier
-
-    def earlier_files(self) -> list[str]:
-        """List the files that an earlier run wrote and that nobody is known to have changed."""
-        manifest = read_manifest(self.path)
-        if manifest is None:
-            return _files_without_manifest(self.path)
-        recorded = manifest["files"]
-        names = [name for name in recorded if _is_plain_file(self.path, name)]
-        found = self._checksums_of(self.path, names)
-        return [*(name for name in names if found[name] == recorded[name]), MANIFEST]
+        return [*dict.fromkeys(earlier)]
 
     @contextmanager
     def replacing(
-        self, scans: ScanTable | None = None, kind: str | None = None, settings: Any = None
+        self,
+        scans: ScanTable | None = None,
+        kind: str | None = None,
+        settings: Any = None,
+        checksums: dict[str, str] | None = None,
     ) -> Iterator[Path]:
         """Yield an empty folder. On success its files, however nested, replace the earlier run.
 
         The exclusions among `scans` and the run's warnings are added. `kind` is the value of
-        --input that reads the written matrices.
+        --input that reads the written matrices. The caller may add the `checksums` of files that
+        it writes, which then need not be read.
         """
         with staging(self.path) as staged:
             yield staged
@@ -172,74 +163,34 @@ class OutputFolder:
                 write_warnings(messages, staged / WARNINGS)
             causes: Counter[str] = Counter()
             if scans is not None and scans.reasons:
-                excluded = scans.rows((scans.scans["reason"] != "").to_numpy())
+                excluded = scans.rows([*scans.reasons])
                 write_tsv(excluded.table(reason=[*scans.reasons.values()]), staged / EXCLUDED)
                 causes.update(excluded.scans["cause"])
             paths = (path for path in sorted(staged.rglob("*")) if path.is_file())
             names = [path.relative_to(staged).as_posix() for path in paths]
-            checksums = self._checksums_of(staged, names)
+            files = {name: (checksums or {}).get(name) or sha256(staged / name) for name in names}
             earlier = self.check(names)
             kept = [name for name in earlier if _identity(self.path / name) == self._model]
-            checksums |= self._checksums_of(self.path, kept)
+            files |= {name: sha256(self.path / name) for name in kept}
+            model = {"path": MODEL, "sha256": files[MODEL]} if MODEL in files else None
+            if self._model_path and not model:
+                way = os.path.relpath(self._model_path.resolve(), self.path.resolve())
+                model = {"path": way, "sha256": sha256(self._model_path)}
             content = {
                 "format": MANIFEST_FORMAT,
                 "version": __version__,
                 **self.run.origin(self.path),
                 "input": kind,
-                "model": self._model_record(checksums),
+                "model": model,
                 "settings": json.loads(json.dumps(settings, default=_plain)),
                 "excluded": dict(causes),
                 "allowed": allowed_in(messages),
                 "warnings": [{"text": each, "cause": cause_of(each)} for each in messages],
-                "files": checksums,
+                "files": files,
             }
             write_json(content | {"checksum": _digest(content)}, staged / MANIFEST)
             old = [name for name in earlier if name not in kept]
             replace_files(staged, old, [*sorted(names, key=LISTING.__eq__), MANIFEST])
-
-    def remember(self, path: Path, checksum: str) -> None:
-        """Take the checksum of a file that has just been written, so that it need not be read."""
-        self._checksums[_state(path)] = checksum
-
-    def _model_record(self, checksums: dict[str, str]) -> dict[str, str] | None:
-        """Say where the run's model is, as seen from the folder."""
-        if MODEL in checksums:
-            return {"path": MODEL, "sha256": checksums[MODEL]}
-        if self._model_path is None:
-            return None
-        way = os.path.relpath(self._model_path.resolve(), self.path.resolve())
-        return {"path": way, "sha256": sha256(self._model_path)}
-
-    def _objection(self) -> str:
-        """Say whose results the folder holds, or return "" if this run may replace them."""
-        run = self.run
-        manifest = read_manifest(self.path) or {}
-        if manifest and not any(_is_plain_file(self.path, name) for name in manifest["files"]):
-            return ""
-        if whose := run.objection(manifest, self.path):
-            return whose
-        # A file that now lists other people is another table, although it has the same name.
-        earlier = set(_listed(self.path, "subject"))
-        replaced = run.participants and len(earlier - set(run.participants)) > len(earlier) / 2
-        return "a table of other participants" if replaced and not run.overwrite else ""
-
-    def _is_taken(self, name: str) -> bool:
-        """Tell whether this name exists, or a file or a link is where its folder would be."""
-        parents = [self.path / parent for parent in Path(name).parents[:-1]]
-        blocked = any(parent.is_symlink() or parent.is_file() for parent in parents)
-        return blocked or os.path.lexists(self.path / name)
-
-    def _checksums_of(self, folder: Path, names: list[str]) -> dict[str, str]:
-        """Read each file once, though the folder is checked both before and after the work."""
-
-        def checksum(name: str) -> str:
-            state = _state(folder / name)
-            if state not in self._checksums:
-                self._checksums[state] = sha256(folder / name)
-            return self._checksums[state]
-
-        with ThreadPoolExecutor(4) as pool:
-            return dict(zip(names, pool.map(checksum, names), strict=True))
 
 
 @dataclass(frozen=True)
@@ -256,7 +207,7 @@ class ModelFile:
             return
         if _identity(path) in map(_identity, self.inputs):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
-        if not (path.is_file() and _is_model(path)):
+        if not zipfile.is_zipfile(path) or not zipfile.Path(path, "model.patterns.npy").exists():
             raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
         if whose := self.run.objection(persistence.origin_of(path), path.parent):
             raise InputError(f"{path} is a model from {whose}, and would be replaced. {_OVERWRITE}")
@@ -264,36 +215,54 @@ class ModelFile:
     def write(self, fitted: Fitted) -> None:
         """Save the model. If it replaces an output folder's, that run's other files go too."""
         origin = self.run.origin(self.path.parent)
-        if self.path.name == MODEL and self.path.exists():
-            folder = OutputFolder(self.path.parent, self.inputs, run=self.run)
-            if MODEL in folder.earlier_files():
-                with folder.replacing() as staged:
-                    persistence.write(staged / MODEL, fitted, origin)
-                return
-        persistence.write(self.path, fitted, origin)
+        folder = self.path.parent
+        if self.path.name == MODEL and MODEL in unchanged_files(folder, record_of(folder)):
+            with OutputFolder(folder, self.inputs, run=self.run).replacing() as staged:
+                persistence.write(staged / MODEL, fitted, origin)
+        else:
+            persistence.write(self.path, fitted, origin)
 
 
-def _is_model(path: Path) -> bool:
-    """Tell whether a file is a model that any release of slacc saved."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "model.patterns.npy" in archive.namelist()
-    except (OSError, zipfile.BadZipFile):
-        return False
+def record_of(folder: Path) -> dict[str, Any]:
+    """Read a folder's manifest, if it is just as slacc wrote it.
+
+    Otherwise the record has only `files`, without checksums. They are those that a run seems to
+    have written, if the folder has one of slacc's tables.
+    """
+    with suppress(OSError, ValueError, RecursionError, AttributeError, TypeError):
+        content: dict[str, Any] = read_json(folder / MANIFEST)
+        if content.pop("checksum", None) == _digest(content) and _is_plain_file(folder, MANIFEST):
+            return content
+    if not any(_listed(folder, column, name) for name, column in _MARKS.items()):
+        return {"files": {}}
+    usual = [path.name for path in folder.iterdir() if _USUAL_NAMES.fullmatch(path.name)]
+    return {"files": dict.fromkeys([*usual, *_listed(folder, "path")])}
 
 
-def read_manifest(folder: Path) -> dict[str, Any] | None:
-    """Read a folder's manifest, or return None unless it is just as slacc wrote it."""
-    path = folder / MANIFEST
-    if not _is_plain_file(folder, MANIFEST):
-        return None
-    try:
-        content = read_json(path)
-    except (ValueError, RecursionError):
-        return None
-    if not isinstance(content, dict) or content.pop("checksum", None) != _digest(content):
-        return None
-    return content
+def unchanged_files(folder: Path, record: dict[str, Any]) -> list[str]:
+    """List the files of a folder's record that nobody is known to have changed."""
+
+    def is_unchanged(name: str) -> bool:
+        checksum = record["files"][name]
+        if not _is_plain_file(folder, name):
+            return False
+        status = (folder / name).stat()
+        state = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return checksum is None or checksum == _checksum(folder / name, state)
+
+    return [*filter(is_unchanged, record["files"]), *([MANIFEST] if "format" in record else [])]
+
+
+@cache
+def _checksum(path: Path, state: object) -> str:
+    """Read a file in one state only once, though a folder is checked before and after the work."""
+    return sha256(path)
+
+
+def _is_taken(folder: Path, name: str) -> bool:
+    """Tell whether this name exists, or a file or a link is where its folder would be."""
+    parents = [folder / parent for parent in Path(name).parents[:-1]]
+    return any(p.is_symlink() or p.is_file() for p in parents) or os.path.lexists(folder / name)
 
 
 def _plain(value: Any) -> Any:
@@ -304,12 +273,6 @@ def _plain(value: Any) -> Any:
 def _digest(content: dict[str, Any]) -> str:
     """Compute the checksum that shows whether a manifest has been edited."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-def _state(path: Path) -> tuple[object, ...]:
-    """Return what changes when a file does."""
-    stat = path.stat()
-    return path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -324,30 +287,20 @@ def _identity(path: Path) -> tuple[int, int] | None:
 def _is_plain_file(folder: Path, name: str) -> bool:
     """Tell whether a name is that of a file within the folder, and not of a link."""
     path = folder / name
-    if _identity(path) is None or not is_inside(folder, name):
-        return False
-    return path.is_file() and not path.is_symlink()
-
-
-def _files_without_manifest(folder: Path) -> list[str]:
-    """List the files that a run seems to have written, if the folder has one of slacc's tables."""
-    if not any(_listed(folder, column, name) for name, column in _MARKS.items()):
-        return []
-    usual = [path.name for path in folder.iterdir() if _USUAL_NAMES.fullmatch(path.name)]
-    names = dict.fromkeys([*usual, *listed_matrices(folder)])
-    return [name for name in names if _is_plain_file(folder, name)]
-
-
-def listed_matrices(folder: Path) -> list[str]:
-    """Name the files of matrices that a folder's listing holds, if slacc wrote it."""
-    return _listed(folder, "path")
+    return (
+        bool(_identity(path))
+        and is_inside(folder, name)
+        and path.is_file()
+        and not path.is_symlink()
+    )
 
 
 def _listed(folder: Path, column: str, name: str = LISTING) -> list[str]:
     """Read a column of one of slacc's own tables, or nothing if there is no such table."""
-    if not _is_plain_file(folder, name):
-        return []
-    with suppress(csv.Error), (folder / name).open(encoding="utf-8", errors="replace") as file:
+    with (
+        suppress(OSError, csv.Error),
+        (folder / name).open(encoding="utf-8", errors="replace") as file,
+    ):
         rows = csv.DictReader(file, delimiter="\t")
         if {column, _MARKS[name]} <= set(rows.fieldnames or ()):
             return [unescape(row[column] or "") for row in rows]

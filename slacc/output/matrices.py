@@ -210,12 +210,11 @@ def writing(
     writer = writer_for(study, format, reserved)
     writer.settings = settings
     out.check([*writer.paths, *writer.other_files()])
-    with out.replacing(study.scan_table, writer.kind, settings) as staged:
-        folder = Folder(staged, harmonizer, study, writer)
+    checksums: dict[str, str] = {}
+    with out.replacing(study.scan_table, writer.kind, settings, checksums) as staged:
+        folder = Folder(staged, harmonizer, study, writer, checksums=checksums)
         yield folder
         folder.finish(out.path)
-        for name, checksum in folder.checksums.items():
-            out.remember(staged / name, checksum)
 
 
 def writer_for(study: Study, format: str, reserved: Iterable[str] = ()) -> Writer:
