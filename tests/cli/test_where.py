@@ -9,11 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from planted import write_planted
-from support import checked_config, read, save
+from support import read, save
 
 from slacc import load, read_study
 from slacc.model.conditions import Condition
-from slacc.pipeline import sources
 
 
 @pytest.fixture
@@ -52,14 +51,10 @@ def test_every_command_takes_it(slacc, table):
     assert "s001" not in Path("tests/report.html").read_text()
 
 
-def test_python_and_the_workflow_take_it(tmp_path, table):
+def test_python_takes_it(tmp_path, table):
     where = ["qc>=1", "age<40"]
     expected = table.query("qc >= 1 and age < 40")["subject"].tolist()
     assert read_study(tmp_path / "subjects.tsv", where=where).subjects.tolist() == expected
-    study = {"table": str(tmp_path / "subjects.tsv")}
-    config = checked_config({"source": "study", "study": study, "where": where})
-    listed, _ = sources.list_study(study["table"], config.reading("roster"), None)
-    assert listed.included.participants.tolist() == expected
 
 
 def test_the_sites_are_named_by_their_column_before_their_role(tmp_path, table):

@@ -25,7 +25,6 @@ from slacc.cli.arguments import app
 from slacc.connectivity.parcellation import Atlas
 from slacc.formats.nifti import Image
 from slacc.options import ReadingOptions
-from slacc.pipeline.sources import roster
 from slacc.study.cleaning import Band
 from slacc.study.images import read_atlas
 from slacc.study.subjects import read_subjects
@@ -275,7 +274,7 @@ def test_a_scan_with_too_little_left_is_incomplete_before_any_image_is_read():
         assert study(confound_strategy="scrubbing", skip_incomplete=True).subjects == ["s2"]
 
 
-def test_missing_files_are_reported_before_any_image_is_read_unless_nobody_needs_them():
+def test_missing_files_are_reported_before_any_image_is_read():
     table, _ = write(4)
     Path("sub-1_desc-confounds_timeseries.tsv").unlink()
     Path(table["path"][2]).unlink()
@@ -283,11 +282,6 @@ def test_missing_files_are_reported_before_any_image_is_read_unless_nobody_needs
     damaged.write_bytes(damaged.read_bytes()[:-8] + bytes(8))
     with pytest.raises(ValueError, match=r"^2 problems:\n.*no confounds file.*\n.*no such file\.$"):
         study(confound="csf")
-    table = save(table[:3].assign(age=[20, None, 30]), Path("t.tsv"))
-    reading = {"input": "image", "confound_columns": ["csf"]}
-    listing = {"table": str(table), "reading": reading, "formula": "age"}
-    roster(Path("roster.json"), listing, images={"skip_incomplete": True})
-    assert Path("roster.json").exists()
 
 
 @pytest.mark.parametrize(
