@@ -1,18 +1,39 @@
-"""Write files safely, and choose their names. A write leaves the whole result or nothing."""
+"""Write files safely, and choose their names. A write leaves the whole result or nothing.
+
+To replace many files of a folder, the new ones are first written whole into a hidden working
+folder. A list of the changes then marks them as complete, and they are moved into place. If a kill
+interrupts that, the next run finishes it from the list. Swapping two directories would be shorter,
+but it moves the user's own files, strands a shell that stands in the folder, and is not offered by
+the network file systems of clusters.
+
+Ctrl-C, and the SIGTERM that a cluster sends at its time limit, become the exception `Stopped`, so
+that working folders are removed.
+"""
 
 import hashlib
 import json
 import os
 import re
 import shutil
+import signal
+import sys
+import threading
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from types import FrameType
+from typing import IO, Any
+
+from slacc.exceptions import InputError
 
 PathLike = str | os.PathLike[str]
+
+_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+_WORKING_FOLDER = re.compile(r"\.slacc-[0-9a-f]{8}-[0-9a-f]{16}")
+_LOCK = "lock"
+_CHANGES = "changes.json"
 
 
 class WriteError(OSError):
@@ -121,3 +142,192 @@ def on_disk(name: str) -> str:
     except UnicodeEncodeError:
         return os.fsdecode(name.encode(errors="surrogateescape"))
     return name
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Yield an empty place for new files, which `replace_files` can then move into `folder`."""
+    created = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        with writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        with working_folder(folder, folder) as work:
+            staged = work / "new"
+            try:
+                with writing_to(folder):
+                    staged.mkdir()
+                for other in _working_folders(folder):
+                    if other != work and (other / "new").exists() and _in_use(other):
+                        raise InputError(f"Another run of slacc is writing to {folder}.")
+                yield staged
+            except WriteError as error:  # The user knows the file by its final name.
+                raise WriteError(str(error).replace(str(staged), str(folder))) from error
+    except BaseException:
+        for each in created:
+            with suppress(OSError):
+                each.rmdir()
+        raise
+
+
+def replace_files(staged: Path, old: Sequence[str], new: Sequence[str]) -> None:
+    """Replace the folder's `old` files by the `new` ones in `staged`.
+
+    The last two new files leave first and arrive last, so they stand only beside a whole set.
+    """
+    work = staged.parent
+    with _uninterrupted():
+        gone = [*(name for name in new[:-3:-1] if name in old), *(n for n in old if n not in new)]
+        write_json({"gone": gone, "new": new}, work / _CHANGES)
+        _settle(work)
+
+
+@contextmanager
+def working_folder(place: Path, target: Path) -> Iterator[Path]:
+    """Yield a hidden folder in `place`, for the work on `target`, and remove it afterwards."""
+    work = place / f".slacc-{_tag(target)}-{uuid.uuid4().hex[:16]}"
+    held = ExitStack()
+    try:
+        with writing_to(work):
+            work.mkdir()
+            _lock(held.enter_context((work / _LOCK).open("wb")))
+        yield work
+    finally:
+        with _uninterrupted():
+            held.close()
+            if not (work / _CHANGES).exists():  # Otherwise the next run needs it.
+                shutil.rmtree(work, ignore_errors=True)
+
+
+def clear_leftovers(target: Path) -> None:
+    """Remove the working folders that killed runs left in or above `target`."""
+    for place in (target, *target.absolute().parents):
+        for work in _working_folders(place):
+            # Runs with other targets may share a parent, from machines that share no locks.
+            own = place == target or _tag(target) in work.name
+            # The results of release 3 may be links through `current`.
+            if own and not _in_use(work) and not (work / "current").exists():
+                with _uninterrupted():
+                    _settle(work)
+                    shutil.rmtree(work, ignore_errors=True)
+
+
+def is_inside(folder: Path, name: str) -> bool:
+    """Tell whether a relative name stays in the folder, and passes through no link on its way."""
+    path = Path(name)
+    if path.is_absolute() or ".." in path.parts or not path.parts:
+        return False
+    return not any((folder / parent).is_symlink() for parent in path.parents[:-1])
+
+
+class Stopped(BaseException):
+    """A signal asked the process to end. As an exception, it lets every clean-up run."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name}.")
+        self.exit_status = 128 + number
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """On a signal, end the workers that were started in this block, and raise `Stopped`."""
+    import psutil
+
+    earlier = psutil.Process().children()
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        # Workers end first, or they could write into a working folder while it is removed.
+        for child in psutil.Process().children():
+            with suppress(psutil.Error):
+                if child not in earlier:
+                    child.terminate()
+        raise Stopped(number)
+
+    with _handling(stop):
+        yield
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back signals until the block has ended."""
+    received: list[int] = []
+    try:
+        with _handling(lambda number, frame: received.append(number)):
+            yield
+    finally:
+        if received:
+            signal.raise_signal(received[0])
+
+
+@contextmanager
+def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Use `handler` for the stopping signals within the block."""
+    previous = {}
+    try:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):  # nohup ignores SIGHUP.
+                    previous[number] = signal.signal(number, handler)
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+def _settle(work: Path) -> None:
+    """Make the changes that a working folder lists, as far as they are not made yet."""
+    if not (work / _CHANGES).exists():
+        return
+    folder = work.parent
+    changes = read_json(work / _CHANGES)
+    for name in changes["gone"]:
+        waiting = name not in changes["new"] or (work / "new" / name).exists()
+        if waiting and is_inside(folder, name):
+            (folder / name).unlink(missing_ok=True)
+            for parent in Path(name).parents[:-1]:
+                with suppress(OSError):  # It still holds files.
+                    (folder / parent).rmdir()
+    for name in changes["new"]:
+        if is_inside(folder, name) and (work / "new" / name).exists():
+            with writing_to(folder / name):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (work / "new" / name).replace(folder / name)
+    (work / _CHANGES).unlink()
+
+
+def _tag(target: Path) -> str:
+    """Hash a target's path, so that its working folders can be recognized."""
+    return hashlib.sha256(os.fsencode(os.path.realpath(target))).hexdigest()[:8]
+
+
+def _working_folders(place: Path) -> list[Path]:
+    """List the working folders of any runs in a folder."""
+    try:
+        found = [path for path in place.iterdir() if _WORKING_FOLDER.fullmatch(path.name)]
+    except OSError:
+        return []
+    return [path for path in found if path.is_dir() and not path.is_symlink()]
+
+
+def _in_use(work: Path) -> bool:
+    """Tell whether a running process holds a working folder."""
+    try:
+        with (work / _LOCK).open("r+b") as file:
+            return not _lock(file)
+    except FileNotFoundError:
+        return False
+    except PermissionError:  # It belongs to another user.
+        return True
+
+
+def _lock(file: IO[bytes]) -> bool:
+    """Lock a file until it is closed or its process dies. Return False if another process has."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # The file system has no locks.
+            pass
+    return True

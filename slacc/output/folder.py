@@ -22,14 +22,21 @@ from pathlib import Path
 from typing import Any
 
 from slacc import __version__
-from slacc._files import read_json, sha256, write_json
+from slacc._files import (
+    clear_leftovers,
+    is_inside,
+    read_json,
+    replace_files,
+    sha256,
+    staging,
+    write_json,
+)
 from slacc.checking import WARNINGS, Checks, allowed_in, write_warnings
 from slacc.exceptions import InputError, cause_of, listed
 from slacc.formats.tables import unescape, write_tsv
 from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT
 from slacc.model import persistence
 from slacc.model.state import Fitted
-from slacc.output.staging import clear_leftovers, is_inside, replace_files, staging
 from slacc.study.scan_table import SIGNATURE, ScanTable
 
 LISTING = "subjects.tsv"

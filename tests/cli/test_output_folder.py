@@ -281,7 +281,7 @@ import errno, itertools, os, shutil, signal, sys
 from pathlib import Path
 from slacc._files import write_text
 from slacc.output.folder import OutputFolder
-from slacc.output.staging import stopping_cleanly
+from slacc._files import stopping_cleanly
 
 fault = sys.argv[1]
 CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link", "os.symlink"}
