@@ -58,7 +58,9 @@ def read_for_tests(
     """Read the subjects table, with the columns that are to be tested as its covariates."""
     columns = harmonization.columns if harmonization else None
     if options.formula is not None:
-        columns = variables(parse(options.formula))
+        columns = variables(terms := parse(options.formula))
+        if harmonization and harmonization.model:
+            _spoiled(terms, harmonization, named=True)  # ahead of other errors and of slow work
     scans = read_subjects(table, reading, columns)
     families = families_in(scans.cells, scans.participants, columns or [], options.family)
     if columns is None and families is not None and families.name in scans.covariates:

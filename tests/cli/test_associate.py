@@ -172,6 +172,8 @@ def test_the_column_of_fit_on_is_a_stop(slacc, planted, undrawn):
     slacc("harmonize subjects.tsv --patterns 2 --fit-on group=control --format npy --out h")
     line = f"associate h {QUICK} --out out"
     assert "--allow harmonized=group" in slacc(f"{line} --formula group", fails=True)
+    slacc(f"associate subjects.tsv {QUICK} --out raw")
+    assert "harmonized=group" in slacc("associate h --formula group --out raw", fails=True)
     assert "Warning" not in slacc(f"{line} --formula age")
     assert "Here it gets no p-value" in slacc(line)
     assert read("out/terms.tsv").set_index("term")["p_overall"].isna().tolist() == [False, True]
