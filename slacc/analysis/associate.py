@@ -16,7 +16,7 @@ from slacc._storage import by_rows
 from slacc._utils import Floats
 from slacc.checking import Checks, flag, flag_all
 from slacc.exceptions import InputError, listed
-from slacc.formats.record import read_tsv
+from slacc.formats.tables import read_tsv
 from slacc.harmonizing.estimator import SLACC, estimator_of, options_of
 from slacc.inference import consensus
 from slacc.inference.consensus import Consensus

@@ -15,8 +15,7 @@ from scipy import stats
 
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
-from slacc.formats.tables import find_column
-from slacc.formats.text import is_missing
+from slacc.formats.tables import find_column, is_missing
 from slacc.inference.sandwich import LinearModel, Units, View
 from slacc.model.design import Design, check_estimable, term_name, variables
 from slacc.model.formula import Term, evaluate

@@ -18,7 +18,7 @@ from slacc._storage import row_blocks
 from slacc._utils import Floats, Integers
 from slacc.checking import Allow, checking, flag_all
 from slacc.exceptions import InputError, listed
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.harmonizing.estimator import SLACC, state_of
 from slacc.inference.consensus import Consensus, inputs_for, repeat_one_another
 from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated
