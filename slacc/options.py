@@ -407,6 +407,22 @@ class AssociationOptions:
         "others. By default, each other column of the table is a term, or for a harmonized folder "
         "each column that its model used.",
     )
+    reference: Sequence[str] = option(
+        (),
+        Heading.MAIN,
+        "The level of a category that the others are compared with, such as group=control. By "
+        "default, it is the first in sorted order. Repeat the option for more columns.",
+    )
+    pairwise: bool = option(
+        False,
+        Heading.TESTS,
+        "Compare every pair of a category's levels. A term's comparisons are corrected together.",
+    )
+    measures: bool = option(
+        False,
+        Heading.TESTS,
+        "Write each scan's mean connectivity and graph measures to measures.tsv, and test them.",
+    )
     family: str | None = option(
         None,
         Heading.TESTS,
@@ -462,7 +478,8 @@ class AssociationOptions:
     seed: int = option(0, Heading.TESTS, "The random seed of the permutations and the subsamples.")
 
     def __post_init__(self) -> None:
-        for name, least in {"permutations": _FEWEST_PERMUTATIONS, "patterns": 0, "seed": 0}.items():
+        fewest = 120 if self.measures else _FEWEST_PERMUTATIONS  # The measures are a sixth level.
+        for name, least in {"permutations": fewest, "patterns": 0, "seed": 0}.items():
             if (value := getattr(self, name)) is not None and value < least:
                 raise InputError(f"--{name} must be {least} or more, got {value}.")
         limits.check(self.permutations, limits.PERMUTATIONS, "permutations", "--permutations")
