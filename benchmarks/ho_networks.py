@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slacc.connectivity.parcellation import Atlas
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.study.images import read_atlas
 
 # In the order of the Yeo volume's labels.

@@ -17,8 +17,8 @@ import yaml
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.statistics import mean_f, strongest_edges, variance_f
-from slacc.formats.delimited import LabelledWriter
 from slacc.formats.npy import ArrayWriter
+from slacc.formats.writers import LabelledWriter
 from slacc.model.design import Design
 from slacc.model.splits import Sample
 

@@ -11,8 +11,7 @@ import yaml
 from steps import checked_config as checked_config
 from steps import run_cohort as run_cohort
 
-from slacc.formats.record import NO_HINTS
-from slacc.formats.registry import read_record
+from slacc.formats.record import NO_HINTS, read_record
 from slacc.model.splits import Sample
 from slacc.study.scans import from_record
 

@@ -33,8 +33,7 @@ from slacc.options import (
 )
 from slacc.output.folder import MODEL, PAGE, OutputFolder
 from slacc.output.matrices import Folder, writing
-from slacc.study.provenance import Provenance
-from slacc.study.study import Study
+from slacc.study.study import Provenance, Study
 
 MODEL_FILES = (MODEL, *MODEL_TABLES)
 RESERVED = (*MODEL_FILES, PAGE, CHANGES, *STABLE_TABLES)  # No matrix gets one of these names.

@@ -16,7 +16,7 @@ def main() -> None:
     if len(sys.argv) <= 3 and sys.argv[-1] in ("-h", "--help"):
         app(prog_name="slacc")  # Help has nothing to clean up, and is quicker without that import.
         return
-    from slacc.output.staging import Stopped, stopping_cleanly
+    from slacc._files import Stopped, stopping_cleanly
 
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:

@@ -33,10 +33,9 @@ from slacc.output.earlier import harmonization_of
 from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE
 from slacc.output.matrices import planned_files, writer_for
 from slacc.report.tables import by_site
-from slacc.study.provenance import Provenance, following
 from slacc.study.regions import blank_regions, with_atlas, with_table
 from slacc.study.scan_table import ScanTable
-from slacc.study.study import Study
+from slacc.study.study import Provenance, Study, following
 from slacc.study.subjects import read_subjects
 
 

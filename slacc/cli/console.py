@@ -11,6 +11,7 @@ from pathlib import Path
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
+from slacc._files import clear_leftovers, working_folder
 from slacc._storage import LARGE, file_of
 from slacc.checking import Checks, checking
 from slacc.connectivity import linalg
@@ -20,12 +21,9 @@ from slacc.model.state import Fitted
 from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.output.folder import ModelFile, OutputFolder, Run
 from slacc.output.matrices import Needs
-from slacc.output.staging import clear_leftovers, working_folder
-from slacc.study.provenance import Provenance, warn_of_departures
-from slacc.study.read import StoreChoice, read_files
+from slacc.study.read import StoreChoice, in_float32, read_files
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
-from slacc.study.store import in_float32
-from slacc.study.study import Study
+from slacc.study.study import Provenance, Study, warn_of_departures
 
 _COPIES_OF_A_FIT = 1.25  # The least that a fit stores, as a multiple of the matrices in float64.
 

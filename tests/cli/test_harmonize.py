@@ -15,7 +15,7 @@ from planted import write_planted
 from support import REGIONS, contents, read, read_matrix, save, square
 
 from slacc import associations, load, read_study
-from slacc.study.store import in_float32
+from slacc.study.read import in_float32
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HARMONIZE = "harmonize subjects.tsv --out out --patterns 3"
