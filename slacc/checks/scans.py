@@ -63,8 +63,8 @@ class ScanSummaries:
             sketch, regions = np.hsplit(block @ summing, [width])
             with np.errstate(invalid="ignore"):
                 strengths = np.ma.masked_invalid(regions / (seen @ summing)[:, width:])
-            columns = np.vecdot(block, block), block @ shape, block.sum(axis=1), seen @ mean
-            columns += seen.sum(axis=1), strengths.std(axis=1).data
+            columns = [np.vecdot(block, block), block @ shape, block.sum(axis=1), seen @ mean]
+            columns += [seen.sum(axis=1), strengths.std(axis=1).data]
             parts.append(np.column_stack([*np.broadcast_arrays(*columns), sketch]))
         found = np.vstack(parts)
         norms, along, total, usual, counts, of_regions = found[:, :6].T
