@@ -1,4 +1,4 @@
-"""Declare the commands, with their arguments and help, and start Snakemake for `slacc run`.
+"""Declare the commands with their arguments and help, and run one or start Snakemake.
 
 The dataclasses of `slacc.options` become flags, which the help shows under headings. Each command's
 work is imported only when it runs, so that `slacc --help` is quick.
@@ -8,6 +8,8 @@ import inspect
 import os
 import re
 import sys
+import textwrap
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import Field, fields, is_dataclass
 from enum import Enum, StrEnum
@@ -20,6 +22,7 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from slacc import __version__
+from slacc.exceptions import InputError
 from slacc.options import (
     AssociationOptions,
     FitOptions,
@@ -65,9 +68,43 @@ TableOrFolder = Annotated[
         help="The subjects table of a study, or an output folder of `slacc harmonize`.",
     ),
 ]
+_TRACEBACK = "SLACC_TRACEBACK"
 _SET_BY_MODEL = ["drop_regions"]  # A saved model knows its regions.
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
 _CORE_FLAGS = ("--cores", "-c", "--jobs", "-j", "--profile", "--executor", "-e")
+
+
+def main() -> None:
+    """Run a command, and turn whatever stops it into a short message."""
+    if len(sys.argv) <= 3 and sys.argv[-1] in ("-h", "--help"):
+        app(prog_name="slacc")  # Help has nothing to clean up, and is quicker without that import.
+        return
+    from slacc._files import Stopped, stopping_cleanly
+
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    try:
+        with stopping_cleanly():
+            app(prog_name="slacc")
+    except (Exception, Stopped) as error:
+        if os.environ.get(_TRACEBACK, "0") not in ("", "0"):
+            raise
+        if isinstance(error, Stopped):
+            print(error, file=sys.stderr)
+            sys.exit(error.exit_status)
+        sys.exit(f"Error: {_explained(error)}")
+
+
+def _explained(error: Exception) -> str:
+    """Word an error for the user, with advice if it was not expected."""
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return str(error) or "out of memory"
+    detail = textwrap.shorten(f"{type(error).__name__}: {error}", 300)
+    return (
+        f"slacc met a problem that it did not expect ({detail}). "
+        f"To see the traceback, run the command again with {_TRACEBACK}=1 in the environment."
+    )
 
 
 def command(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:
