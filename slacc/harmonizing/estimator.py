@@ -24,18 +24,17 @@ from slacc.checks import kinds
 from slacc.checks import study as checks
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
-from slacc.harmonizing.fitting import fit, learnable_scans, with_new_sites, without_fit_on
-from slacc.kinds import AS_GIVEN
-from slacc.model import persistence
-from slacc.model.dataframes import (
-    carried,
+from slacc.harmonizing.dataframes import (
     column_names,
     in_training_order,
     keep_matrices_plain,
     names_out,
 )
+from slacc.harmonizing.fitting import fit, learnable_scans, with_new_sites, without_fit_on
+from slacc.kinds import AS_GIVEN
+from slacc.model import persistence
 from slacc.model.inputs import SINGLE_SITE, Inputs, locate_sites
-from slacc.model.options import ModelOptions, solver_settings
+from slacc.model.options import ModelOptions, carried, solver_settings
 from slacc.model.posterior import Parameters, extended_bic
 from slacc.model.state import Fitted
 

@@ -6,10 +6,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from slacc.exceptions import InputError
-from slacc.model.dataframes import carried, unpack
+from slacc.exceptions import InputError, listed
+from slacc.model.conditions import Condition
+from slacc.model.design import needed_columns
 from slacc.model.em import STARTS, Settings
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
@@ -154,3 +156,36 @@ def check_whole_number(name: str, value: Any, least: int) -> None:
     """Raise an InputError unless the argument called `name` is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def carried(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns of `X` that replace `sites`, `subjects` and `covariates`."""
+    roles = {"sites": params["site_column"], "subjects": params["subject_column"]}
+    covariates = params["covariate_columns"]
+    if covariates is None and roles["sites"] is not None:
+        named = needed_columns(params["formula"] or "", params["remove"]) or []
+        if params["fit_on"]:
+            named.append(Condition.of(params["fit_on"], "fit_on").column)
+        covariates = list(dict.fromkeys(named)) or None
+    roles["covariates"] = [covariates] if isinstance(covariates, str) else covariates
+    return {role: columns for role, columns in roles.items() if columns is not None}
+
+
+def unpack(X: Any, roles: dict[str, Any], **given: Any) -> tuple[Any, dict[str, Any]]:
+    """Split `X` into its edges and the arguments that it holds, which are added to `given`."""
+    if not roles:
+        return X, given
+    if not isinstance(X, pd.DataFrame):
+        raise InputError(f"X must be a DataFrame with the column {listed(role_columns(roles))}.")
+    if absent := [name for name in role_columns(roles) if name not in X.columns]:
+        raise InputError(f"X has no column {listed(absent)}.")
+    if twice := [role for role in roles if given[role] is not None]:
+        raise InputError(f"{twice[0]} is given twice: as an argument, and as a column of X.")
+    taken = {role: X[list(c) if role == "covariates" else c] for role, c in roles.items()}
+    return X.drop(columns=role_columns(roles)), given | taken
+
+
+def role_columns(roles: dict[str, Any]) -> list[str]:
+    """Return the names of the columns that hold the sites, subjects and covariates."""
+    single = [roles[role] for role in ("sites", "subjects") if role in roles]
+    return list(dict.fromkeys([*single, *roles.get("covariates", ())]))

@@ -1,7 +1,7 @@
-"""Support for a DataFrame `X` that holds the sites and covariates beside the edges.
+"""Match and name the columns of a DataFrame `X`, as scikit-learn expects.
 
-This lets the estimator work in a scikit-learn pipeline without metadata routing. `roles` maps each
-of the arguments `sites`, `subjects` and `covariates` to the columns that replace it.
+`roles` maps each of the arguments `sites`, `subjects` and `covariates` to the columns that replace
+it, as `slacc.model.options.carried` returns them.
 """
 
 from collections.abc import Callable
@@ -15,35 +15,7 @@ from numpy.typing import NDArray
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
-from slacc.model.conditions import Condition
-from slacc.model.design import needed_columns
-
-
-def carried(params: dict[str, Any]) -> dict[str, Any]:
-    """Return the columns of `X` that replace `sites`, `subjects` and `covariates`."""
-    roles = {"sites": params["site_column"], "subjects": params["subject_column"]}
-    covariates = params["covariate_columns"]
-    if covariates is None and roles["sites"] is not None:
-        named = needed_columns(params["formula"] or "", params["remove"]) or []
-        if params["fit_on"]:
-            named.append(Condition.of(params["fit_on"], "fit_on").column)
-        covariates = list(dict.fromkeys(named)) or None
-    roles["covariates"] = [covariates] if isinstance(covariates, str) else covariates
-    return {role: columns for role, columns in roles.items() if columns is not None}
-
-
-def unpack(X: Any, roles: dict[str, Any], **given: Any) -> tuple[Any, dict[str, Any]]:
-    """Split `X` into its edges and the arguments that it holds, which are added to `given`."""
-    if not roles:
-        return X, given
-    if not isinstance(X, pd.DataFrame):
-        raise InputError(f"X must be a DataFrame with the column {listed(_names(roles))}.")
-    if absent := [name for name in _names(roles) if name not in X.columns]:
-        raise InputError(f"X has no column {listed(absent)}.")
-    if twice := [role for role in roles if given[role] is not None]:
-        raise InputError(f"{twice[0]} is given twice: as an argument, and as a column of X.")
-    taken = {role: X[list(c) if role == "covariates" else c] for role, c in roles.items()}
-    return X.drop(columns=_names(roles)), given | taken
+from slacc.model.options import role_columns
 
 
 def column_names(X: Any) -> list[str] | None:
@@ -77,7 +49,7 @@ def in_training_order(X: Any, trained: list[str] | None, roles: dict[str, Any]) 
     now = _edge_names(names, roles)
     before = _edge_names(trained, roles)
     if sorted(now) == sorted(before) and len(set(now)) == len(now):
-        return X[[*before, *(name for name in _names(roles) if name in X)]]
+        return X[[*before, *(name for name in role_columns(roles) if name in X)]]
     if len(now) == len(before):  # Another number of edges is refused later.
         flag(
             "regions",
@@ -105,11 +77,5 @@ def keep_matrices_plain(estimator: type) -> None:
 
 def _edge_names(names: Any, roles: dict[str, Any]) -> list[str]:
     """Return the names of the columns that are edges."""
-    others = set(_names(roles))
+    others = set(role_columns(roles))
     return [name for name in names if name not in others]
-
-
-def _names(roles: dict[str, Any]) -> list[str]:
-    """Return the names of the columns that hold the sites, subjects and covariates."""
-    single = [roles[role] for role in ("sites", "subjects") if role in roles]
-    return list(dict.fromkeys([*single, *roles.get("covariates", ())]))
