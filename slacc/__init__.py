@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from slacc.datasets.simulate import simulate
     from slacc.exceptions import StudyWarning
     from slacc.harmonizing.estimator import SLACC, load
-    from slacc.harmonizing.harmonizer import from_correlation, to_correlation
+    from slacc.harmonizing.transforms import from_correlation, to_correlation
     from slacc.inference.consensus import consensus_patterns
     from slacc.inference.edges import edge_associations
     from slacc.inference.patterns import associations
@@ -40,11 +40,11 @@ _MODULES = {
     "compare_n_patterns": "inference.selection",
     "consensus_patterns": "inference.consensus",
     "edge_associations": "inference.edges",
-    "from_correlation": "harmonizing.harmonizer",
+    "from_correlation": "harmonizing.transforms",
     "load": "harmonizing.estimator",
     "read_study": "study.read_study",
     "simulate": "datasets.simulate",
-    "to_correlation": "harmonizing.harmonizer",
+    "to_correlation": "harmonizing.transforms",
 }
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from slacc._utils import Floats
 from slacc.evaluation.metrics import SiteEffect
 from slacc.harmonizing.estimator import SLACC, options_of
-from slacc.harmonizing.fitting import learnable_scans
+from slacc.harmonizing.harmonizer import learnable_scans
 from slacc.kinds import AS_GIVEN
 from slacc.report.tables import balance, by_site, incomplete_scans
 from slacc.study.study import Study, warn_of_kind

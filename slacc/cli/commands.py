@@ -17,7 +17,7 @@ from slacc.analysis.harmonize import harmonize as harmonize_study
 from slacc.checking import flag, holding
 from slacc.cli.console import Console
 from slacc.exceptions import InputError, collecting
-from slacc.harmonizing.fitting import with_new_sites
+from slacc.harmonizing.harmonizer import with_new_sites
 from slacc.model import persistence
 from slacc.model.design import needed_columns, variables
 from slacc.model.inputs import locate_sites

@@ -1,6 +1,6 @@
 """The scikit-learn estimator `SLACC`, and `load`, which reads a saved one.
 
-The estimator is a front for `fitting.py`, which the commands call too. Other
+The estimator is a front for `harmonizer.py`, which the commands call too. Other
 packages convert between the two with `state_of` and `estimator_of`.
 """
 
@@ -30,7 +30,7 @@ from slacc.harmonizing.dataframes import (
     keep_matrices_plain,
     names_out,
 )
-from slacc.harmonizing.fitting import fit, learnable_scans, with_new_sites, without_fit_on
+from slacc.harmonizing.harmonizer import fit, learnable_scans, with_new_sites, without_fit_on
 from slacc.kinds import AS_GIVEN
 from slacc.model import persistence
 from slacc.model.inputs import SINGLE_SITE, Inputs, locate_sites

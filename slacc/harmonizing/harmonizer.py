@@ -1,9 +1,8 @@
-"""Fit a model to a study's matrices, and apply it to give the matrices that a user receives.
+"""Check a study, fit a model to it, and apply that to give the matrices that a user receives.
 
-The output files, the evaluation and the report all use this module, so the matrices that are
-evaluated are the ones that are written. Throughout, `scans` is a sample of packed matrices, whose
-rows are lower triangles with the diagonal. `from_correlation` and `to_correlation` are the public
-transforms of the paper's section 4.1. Each transform itself belongs to a measure's class.
+`SLACC.fit`, the commands and the workflow all call `learnable_scans` and then `fit`. The output
+files and the evaluation both use `Harmonizer`, so the matrices that are evaluated are the ones that
+are written. `scans` is a sample of packed matrices: lower triangles with the diagonal.
 """
 
 from collections.abc import Iterator
@@ -12,16 +11,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from slacc._storage import by_rows, from_scans, on_disk, row_blocks
-from slacc._utils import Floats
-from slacc.checking import flag_all
+from slacc._utils import Flags, Floats
+from slacc.checking import flag, flag_all
+from slacc.checks import kinds
 from slacc.checks import study as checks
-from slacc.connectivity.edges import Layout, diagonals, matrix_problem, packing
+from slacc.checks.scans import ScanSummaries
+from slacc.connectivity.edges import Layout, diagonals
 from slacc.connectivity.linalg import nearest_correlation, on_observed
-from slacc.exceptions import InputError, collecting, raise_together
-from slacc.harmonizing.fitting import fit
+from slacc.exceptions import InputError, collecting, listed, raise_together
 from slacc.kinds import (
     AS_GIVEN,
     FISHER_Z,
@@ -31,15 +30,126 @@ from slacc.kinds import (
     SPECTRAL,
     space_of,
 )
+from slacc.model.conditions import Condition
+from slacc.model.design import needed_columns
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 from slacc.model.measures.correlation import Correlation
 from slacc.model.measures.logarithm import MatrixLog
 from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample
-from slacc.model.state import Fitted
+from slacc.model.state import Fitted, check_design, fit_state
 
 _BLOCK = 2**21  # Each block of values costs a design matrix, so small blocks are slow.
+
+
+def learnable_scans(
+    modelled: Inputs,
+    options: ModelOptions,
+    table: pd.DataFrame,
+    stated: bool,
+    chosen: bool = True,
+    summaries: ScanSummaries | None = None,
+) -> Flags:
+    """Run every check of a fit, and mark the scans that it learns from.
+
+    Parameters
+    ----------
+    modelled : Inputs
+        The modelled values of all scans, with the columns of the design as covariates.
+    options : ModelOptions
+        The settings of the fit.
+    table : DataFrame
+        All that is known of the scans, which includes the column of `fit_on`.
+    stated : bool
+        Whether the values are of a stated kind, and so not just any symmetric measure.
+    chosen : bool, default=True
+        Whether the user chose the covariates. A file may hold columns for any reason.
+    summaries : ScanSummaries, optional
+        Those of `modelled`, if they are known.
+    """
+    found, screening = checks.of_scans(modelled, stated, summaries)
+    flag_all(found)
+    rows = rows_to_fit(options, table, modelled)
+    if not rows.all():
+        used = needed_columns(options.formula, options.remove)
+        flag_all(checks.of_unfitted(modelled.covariates.filter(used or list(table)), rows))
+    rows = rows & screening.learnable
+    checked = (modelled.covariates if options.formula is None else table)[rows]
+    sites, subjects = modelled.sites[rows], modelled.subjects[rows]
+    with checks.explaining(checked, sites, options.formula):
+        check_design(modelled, options, rows)
+    flag_all(checks.of_table(checked, sites, subjects, options.formula, options.remove, chosen))
+    return rows
+
+
+def fit(modelled: Inputs, options: ModelOptions, table: pd.DataFrame | None = None) -> Fitted:
+    """Fit the model to the modelled values of the scans that it learns from.
+
+    With `table`, the model keeps summaries of those columns, with which it checks later scans.
+    """
+    fitted = kinds.with_range(fit_state(modelled, options), modelled)
+    if table is None:
+        return fitted
+    if not fitted.notes.converged and options.harmonization == "paper":
+        flag(
+            "convergence",
+            f"The fit did not converge in {fitted.notes.n_iter} iterations, and the paper's "
+            "harmonization rests on its patterns alone. Raise --max-iter (max_iter).",
+        )
+    return fitted.with_notes(profiles=checks.profiles_of(modelled, fitted.design, table))
+
+
+def with_new_sites(fitted: Fitted, inputs: Inputs) -> Fitted:
+    """Check the scans of sites that a model does not know, and learn those sites from them."""
+    inputs = inputs.subset(rows_to_fit(fitted.options, inputs.covariates, inputs))
+    found, learnable = checks.of_later_scans(inputs, fitted)
+    flag_all(found)
+    return fitted.with_sites(inputs.subset(learnable))
+
+
+def rows_to_fit(options: ModelOptions, table: pd.DataFrame, inputs: Inputs) -> Flags:
+    """Mark the scans that meet `fit_on`, and refuse a site that has too few of them."""
+    if options.fit_on is None:
+        return np.ones(len(table), bool)
+    condition = Condition.of(options.fit_on, "--fit-on")
+    name = _column_of(condition, table)
+    named = needed_columns(options.formula or "", options.remove) or ()
+    if name.casefold() in map(str.casefold, named):
+        raise InputError(
+            f"All scans with {condition} have the same {name}, so they cannot show its effect. "
+            f"Leave {name!r} out of the formula and the terms to remove. The differences between "
+            "its groups are kept without that."
+        )
+    rows = condition.met_by(table[name])
+    counts = pd.Series(inputs.subjects).where(rows).groupby(inputs.sites).nunique()
+    if len(few := counts[counts < 2]):
+        found = ", ".join(f"{site!r} has {count}" for site, count in few.head(20).items())
+        raise InputError(
+            f"Each site is learned from its participants with {condition}, and about 20 are "
+            f"enough, but the site {found}. Leave that site out, or merge it with a site on the "
+            "same scanner."
+        )
+    return rows
+
+
+def without_fit_on(inputs: Inputs, options: ModelOptions) -> Inputs:
+    """Take the column of `fit_on` out of the covariates, since it is constant in the fit."""
+    if options.fit_on is None:
+        return inputs
+    name = _column_of(Condition.of(options.fit_on, "--fit-on"), inputs.covariates)
+    return replace(inputs, covariates=inputs.covariates.drop(columns=name))
+
+
+def _column_of(condition: Condition, table: pd.DataFrame) -> str:
+    """Find a condition's column in a table, in any letter case."""
+    for name in table:
+        if str(name).casefold() == condition.column.casefold():
+            return str(name)
+    raise InputError(
+        f"The sites are learned from the scans with {condition}, but there is no column "
+        f"{condition.column!r}. The table has {listed(table, 30) or 'no column'}."
+    )
 
 
 def fit_representation(
@@ -160,76 +270,6 @@ def _made_valid(matrix: Floats) -> tuple[Floats, float]:
     return nearest, float(moved)
 
 
-def from_correlation(
-    correlations: ArrayLike, representation: str = "fisher-z", *, log_offset: float = LOG_OFFSET
-) -> Floats:
-    """Transform correlation matrices into the values that are modelled.
-
-    Parameters
-    ----------
-    correlations : array-like of shape (n_regions, n_regions) or (n_scans, n_regions, n_regions)
-        Correlation matrices. The diagonal is taken to be 1, whatever it holds.
-    representation : {"fisher-z", "matrix-log"}, default="fisher-z"
-        Whether to take Fisher's z of each edge, or the logarithm of each matrix.
-    log_offset : float, default=1e-10
-        Value that is added to the eigenvalues before the matrix logarithm. It dominates the result
-        for a matrix that is not of full rank.
-
-    Returns
-    -------
-    connectomes : ndarray
-        The transformed matrices, with the shape of `correlations` and a diagonal of zero.
-
-    Examples
-    --------
-    >>> from slacc import from_correlation
-    >>> from_correlation([[1, 0.5], [0.5, 1]]).round(3).tolist()
-    [[0.0, 0.549], [0.549, 0.0]]
-    """
-    if not log_offset > 0:
-        raise InputError(f"log_offset must be positive, got {log_offset!r}.")
-    matrices = _checked(correlations, representation)
-    size = matrices.shape[-1]
-    packed = packing(size).edges(matrices.reshape(-1, size, size))
-    scans = Sample(packed, np.full(len(packed), ""), pd.DataFrame(index=range(len(packed))))
-    edges = modelled_values(scans, representation, log_offset)
-    return Layout(size).matrices(edges).reshape(matrices.shape)
-
-
-def to_correlation(
-    connectomes: ArrayLike, representation: str = "fisher-z", *, valid: bool = False
-) -> Floats:
-    """Transform modelled values back into correlations. This inverts `from_correlation`.
-
-    Parameters
-    ----------
-    connectomes : array-like of shape (n_regions, n_regions) or (n_scans, n_regions, n_regions)
-        Matrices of modelled values. The diagonal is ignored.
-    representation : {"fisher-z", "matrix-log"}, default="fisher-z"
-        The representation that `connectomes` are in.
-    valid : bool, default=False
-        Whether to replace each matrix by the nearest one that is positive semidefinite. Those from
-        the matrix logarithm always are.
-
-    Returns
-    -------
-    correlations : ndarray
-        Matrices with the shape of `connectomes`, values from -1 to 1, and a unit diagonal.
-
-    Examples
-    --------
-    >>> from slacc import to_correlation
-    >>> to_correlation([[0, 0.549], [0.549, 0]]).round(3).tolist()
-    [[1.0, 0.5], [0.5, 1.0]]
-    """
-    matrices = _checked(connectomes, representation)
-    for matrix in matrices.reshape(-1, *matrices.shape[-2:]):
-        matrix[:] = to_matrix(matrix, matrix, representation, has_diagonal=False)
-        if valid and representation == FISHER_Z:
-            matrix[:] = nearest_correlation(matrix)
-    return matrices
-
-
 def modelled_values(scans: Sample, space: str, log_offset: float = LOG_OFFSET) -> Floats:
     """Convert packed matrices to the values, (n, p), that the patterns describe in this `space`.
 
@@ -269,25 +309,3 @@ def to_matrix(result: Floats, own: Floats, representation: str, has_diagonal: bo
     elif not has_diagonal:
         np.fill_diagonal(result, own.diagonal())
     return result
-
-
-def _checked(matrices: ArrayLike, representation: str) -> Floats:
-    """Check the arguments of a public transform. Return a symmetric copy with zero diagonals."""
-    if representation not in (FISHER_Z, MATRIX_LOG):
-        message = f"representation must be {FISHER_Z!r} or {MATRIX_LOG!r}, got {representation!r}."
-        if representation == SPECTRAL:
-            message += " For spectral, use SLACC(measure='correlation')."
-        raise InputError(message)
-    array = np.array(matrices, float, order="C")
-    if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2]:
-        raise InputError(
-            "The matrices must have the shape (n_regions, n_regions) or "
-            f"(n_scans, n_regions, n_regions), got {array.shape}."
-        )
-    for index in np.ndindex(array.shape[:-2]):
-        np.fill_diagonal(array[index], 0)
-        if problem := matrix_problem(array[index]):
-            whose = f" of the subject in row {index[0]}" if index else ""
-            raise InputError(f"The matrix{whose} {problem}.")
-        array[index] = (array[index] + array[index].T) / 2
-    return array
