@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from slacc._utils import Floats
-from slacc.evaluation.metrics import SiteEffect
+from slacc.evaluation.statistics import SiteEffect
 from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import learnable_scans
 from slacc.kinds import AS_GIVEN

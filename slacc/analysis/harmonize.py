@@ -15,7 +15,8 @@ from slacc._storage import take_rows
 from slacc._utils import Floats
 from slacc.analysis.check import check
 from slacc.checking import Checks, flag, flag_all
-from slacc.evaluation.metrics import CHANGES, SiteEffect
+from slacc.evaluation.metrics import CHANGES
+from slacc.evaluation.statistics import SiteEffect
 from slacc.harmonizing.estimator import SLACC, estimator_of, options_of
 from slacc.harmonizing.harmonizer import fit_representation
 from slacc.inference.patterns import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables

@@ -33,8 +33,7 @@ from slacc._utils import Flags, Floats, Integers, once
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import matrix_power
-from slacc.evaluation.metrics import UNCHANGED, Scale
-from slacc.evaluation.statistics import filled
+from slacc.evaluation.statistics import UNCHANGED, Scale, filled
 from slacc.exceptions import InputError
 from slacc.model.design import Design
 from slacc.model.inputs import locate_sites, varying_edges

@@ -31,18 +31,16 @@ from slacc.evaluation.metrics import (
     CHANGED_SCAN,
     PREFIX,
     SITE_OFFSET,
-    Scale,
     correlation_metrics,
     count_metrics,
     count_out_of_range,
     discriminability,
-    tested_edges,
-    without_absent,
 )
 from slacc.evaluation.statistics import (
     ALL_COVARIATES,
     SITE,
     Hypotheses,
+    Scale,
     accuracy_of_gram,
     centered_gram,
     filled,
@@ -56,7 +54,9 @@ from slacc.evaluation.statistics import (
     standardized_gram,
     strongest_edges,
     term_f,
+    tested_edges,
     variance_f,
+    without_absent,
 )
 from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices

@@ -1,42 +1,32 @@
 """Measure the site effect in matrices of each kind, and in measures computed from them.
 
-The functions here give the metrics that `compare` reports for held-out scans. `SiteEffect` is the
-quick summary that the commands print for the scans that they harmonize. `paired_differences`
-compares the methods over splits, and `OverSplits` gives every interval over splits.
+The functions here give the metrics that `compare` reports for held-out scans.
+`paired_differences` compares the methods over splits, and `OverSplits` gives every interval.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from slacc._storage import each_scan, edge_blocks, mean_of, release, row_blocks, scratch
-from slacc._utils import Flags, Floats, Integers, once
-from slacc.checking import finding
+from slacc._storage import each_scan, edge_blocks, mean_of, release, scratch
+from slacc._utils import Floats, once
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.linalg import fisher_z
 from slacc.evaluation.statistics import (
+    CORRELATIONS,
     SITE,
+    UNCHANGED,
     Hypotheses,
+    Scale,
     filled,
-    mean_f,
-    median_f,
-    null_median,
     site_accuracy,
-    site_residuals,
-    strongest_edges,
     term_f,
-    variance_f,
 )
-from slacc.kinds import COUNTS, COVARIANCE, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
-from slacc.model.design import Design
+from slacc.kinds import COUNTS, COVARIANCE, SPARSE
 from slacc.model.splits import Sample
 
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
@@ -47,57 +37,9 @@ CHANGED_SCAN = "largest_change:"
 SITE_OFFSET = "site_offset:"  # The name of a site follows this one.
 CHANGES = "largest_changes.tsv"
 
-_CORRELATIONS = (*REPRESENTATIONS, PARTIAL_CORRELATION)
 _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the largest
 
 _RIDGE_PENALTY = 10.0  # of the site classifiers in `correlation_metrics`
-
-_MOST_VALUES = 2_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
-_SHUFFLES = 30  # of the site labels, to estimate the noise of a median F
-_SHUFFLED_EDGES = 300
-_NOISE_LIMIT = 3  # standard deviations
-_LEAST_RISE = 0.01  # of the variance; in a large study, a smaller rise is clear but harmless
-
-_Test = Callable[[Floats, NDArray[Any]], Floats]
-
-
-@dataclass(frozen=True)
-class Scale:
-    """The scale on which a kind of value is evaluated, and on which ComBat is run.
-
-    These are not quite the model's transforms, which refuse or clip values that are out of range.
-    A method may return such values, as ComBat does with negative counts, and they must be measured.
-    """
-
-    to_values: Callable[[Floats], Floats]
-    from_values: Callable[[Floats], Floats]
-
-    @classmethod
-    def of(cls, representation: str) -> "Scale":
-        """Return the scale of a representation. Other kinds of value are evaluated as given."""
-        if representation in _CORRELATIONS:
-            return cls(fisher_z, np.tanh)
-        if representation == COUNTS:
-            return cls(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
-        return UNCHANGED
-
-
-UNCHANGED = Scale(np.asarray, np.asarray)
-
-
-def tested_edges(raw: Floats, representation: str) -> Flags:
-    """Choose the edges to test: all, or where zero means no edge, those that most scans have."""
-    if representation in (COUNTS, SPARSE):
-        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in row_blocks(raw))
-        common = np.asarray(present) > len(raw) / 2
-        if common.any():
-            return common
-    return np.ones(raw.shape[1], bool)
-
-
-def without_absent(values: Floats, raw: Floats, representation: str) -> Floats:
-    """Mark the zeros of sparse matrices as missing, so that F statistics ignore them."""
-    return np.where(raw == 0, np.nan, values) if representation == SPARSE else values
 
 
 def count_out_of_range(edges: Floats, raw: Floats, representation: str) -> int:
@@ -105,7 +47,7 @@ def count_out_of_range(edges: Floats, raw: Floats, representation: str) -> int:
 
     Covariances come with their diagonal, and it is their negative eigenvalues that are counted.
     """
-    if representation in _CORRELATIONS:
+    if representation in CORRELATIONS:
         return int((np.abs(edges) > 1 + _ROUNDING).sum())
     if representation == COUNTS:
         return int((edges < 0).sum())
@@ -262,114 +204,6 @@ def discriminability(scans: Sample, scale: Scale = UNCHANGED) -> float:
         if not same[row].all()
     ]
     return float(np.mean(shares)) if shares else float("nan")
-
-
-@dataclass(frozen=True)
-class SiteEffect:
-    """The site effect in the scans that a command harmonizes, before and after.
-
-    It keeps only some edges of each matrix, so that large studies fit in memory.
-    """
-
-    raw: Sample  # of some edges, in the input's values
-    cells: tuple[Integers, Integers]  # where those edges are in a matrix
-    representation: str
-    typical: Flags  # which of those edges were drawn at random
-    strong: Flags  # which of them are among the strongest
-    harmonized: list[Floats] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, study: Sample, representation: str) -> "SiteEffect":
-        """Choose the edges to follow. `study` holds packed matrices."""
-        rows, columns = study.packing.pairs
-        off_diagonal = np.flatnonzero(rows != columns)
-        most = _MOST_VALUES // len(study.edges)
-        rng = np.random.default_rng(0)
-        typical = rng.permutation(off_diagonal)[:most]
-        strong = off_diagonal[strongest_edges(mean_of(study.edges, has_missing=True)[off_diagonal])]
-        strong = rng.permutation(strong)[:most]
-        chosen = np.union1d(typical, strong)
-        edges = np.vstack([block[:, chosen] for _, block in row_blocks(study.edges)])
-        return cls(
-            raw=replace(study, edges=edges),
-            cells=(rows[chosen], columns[chosen]),
-            representation=representation,
-            typical=np.isin(chosen, typical),
-            strong=np.isin(chosen, strong),
-        )
-
-    def add(self, matrix: Floats) -> None:
-        """Record the next scan's harmonized matrix. Add every scan before asking for a result."""
-        self.harmonized.append(matrix[self.cells])
-
-    def table(self) -> pd.DataFrame:
-        """Return the median F over edges, using one scan of each participant at each site."""
-        rows = {
-            name: dict(zip(["raw", "harmonized"], medians, strict=False))
-            | {"no site effect": null_median(scans.sites)}
-            for name, (_, scans, _, medians) in self._tests.items()
-        }
-        return pd.DataFrame.from_dict(rows, orient="index")
-
-    def cautions(self, design: Design | None = None) -> Iterator[str]:
-        """Yield a stop for each site statistic that harmonizing raised beyond its noise.
-
-        A site effect can hide the effect of a covariate that differs by site, and removing it then
-        rightly raises F. So the rise must remain when the effects of the `design` are taken out.
-        """
-        for name, (test, scans, values, (before, after)) in self._tests.items():
-            if not _rose(test, scans.sites, values[1], before, after):
-                continue
-            if design is not None:
-                matrix = design.matrix(scans.covariates).to_numpy()
-                slopes = np.linalg.pinv(site_residuals(matrix, scans.sites))
-                adjusted = [y - matrix @ (slopes @ site_residuals(y, scans.sites)) for y in values]
-                medians = (median_f(test(each, scans.sites)) for each in adjusted)
-                if not _rose(test, scans.sites, adjusted[1], *medians):
-                    continue
-            yield finding(
-                "result",
-                f"Harmonizing raised the {name} from {before:.2f} to {after:.2f}, which is more "
-                "than chance explains: the sites differ more than before. Check the kind of input "
-                "(--input) and the formula.",
-            )
-
-    @cached_property
-    def _tests(self) -> dict[str, tuple[_Test, Sample, list[Floats], list[float]]]:
-        """Each statistic's test and scans, and its values and median F before and after."""
-        scans = self.raw.one_each(0)
-        typical = self.typical & tested_edges(self.raw.edges[scans], self.representation)
-        # Two scans are equally far from their mean, so Levene's test needs sites of at least three.
-        names, sizes = np.unique(self.raw.sites[scans], return_counts=True)
-        with_spread = scans & np.isin(self.raw.sites, names[sizes > 2])
-        raw, to_values = self.raw.edges, Scale.of(self.representation).to_values
-        stages = [raw, np.array(self.harmonized)] if self.harmonized else [raw]
-        stages = [without_absent(to_values(each), raw, self.representation) for each in stages]
-        found: dict[str, Any] = {}
-        for name, test, rows, edges in [
-            ("F of site means", mean_f, scans, typical),
-            ("F of site variances", variance_f, with_spread, typical),
-            ("F of the strongest edges", mean_f, scans, self.strong),
-        ]:
-            part = self.raw.rows(rows)
-            values = [each[rows][:, edges] for each in stages]
-            medians = [median_f(test(each, part.sites)) if each.size else np.nan for each in values]
-            found[name] = test, part, values, medians
-        return found
-
-
-def _rose(test: _Test, sites: NDArray[Any], values: Floats, before: float, after: float) -> bool:
-    """Tell whether a median F rose by enough to matter, and by more than chance explains."""
-    # F - 1 is about the variance between sites over that within them, times a site's size.
-    if not after > before + _LEAST_RISE * len(sites) / max(len(set(sites)), 1):
-        return False
-    # Edges are correlated, so the noise of their median is found by shuffling the sites.
-    rng = np.random.default_rng(0)
-    some = values[:, rng.permutation(values.shape[1])[:_SHUFFLED_EDGES]]
-    by_chance = [median_f(test(some, rng.permutation(sites))) for _ in range(_SHUFFLES)]
-    roots = pd.Series(np.sqrt(by_chance))  # Their spread hardly depends on the size of the effect.
-    limit = max(np.sqrt(before), roots.mean()) + _NOISE_LIMIT * roots.std(ddof=0)
-    return bool(after > limit**2)
 
 
 def apart_from_scans(metrics: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

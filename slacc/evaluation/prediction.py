@@ -27,8 +27,7 @@ from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import matrix_power
 from slacc.evaluation.baselines import fit_combat, regularized
 from slacc.evaluation.compare import harmonized_entries
-from slacc.evaluation.metrics import UNCHANGED, Scale
-from slacc.evaluation.statistics import ridge, site_residuals
+from slacc.evaluation.statistics import UNCHANGED, Scale, ridge, site_residuals
 from slacc.exceptions import InputError, listed, naming
 from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices

@@ -4,9 +4,11 @@ The F tests and multivariate distance matrix regression (MDMR; Shehzad et al. 20
 4.2 of Zhang, Tuzhilina and Park (2026). They treat the rows as independent, so callers pass one
 scan of each participant. `values` has shape (n_scans, n_outcomes) throughout, and is read in blocks
 of columns. MDMR and the classifier need only the scans' inner products, which add up over blocks.
+`SiteEffect` is the quick summary that the commands print for the scans that they harmonize.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,14 +23,18 @@ from slacc._storage import (
     edge_slices,
     for_each_edge,
     from_edge_blocks,
+    mean_of,
     read_edges,
     row_blocks,
 )
 from slacc._utils import Flags, Floats, Integers
+from slacc.checking import finding
+from slacc.connectivity.linalg import fisher_z
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
+from slacc.kinds import COUNTS, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 from slacc.model.design import Design, term_name
 from slacc.model.regression import site_means, site_sums
-from slacc.model.splits import stratified_folds
+from slacc.model.splits import Sample, stratified_folds
 
 SITE = "site"
 ALL_COVARIATES = "all covariates"
@@ -39,6 +45,55 @@ _FEWEST_STRONG = 5  # edges, since 2% of a small atlas is one edge or none
 _BATCH = 64  # permutations in one matrix product
 
 _CLASSIFIER_FOLDS = 5
+
+CORRELATIONS = (*REPRESENTATIONS, PARTIAL_CORRELATION)
+
+_MOST_VALUES = 2_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
+_SHUFFLES = 30  # of the site labels, to estimate the noise of a median F
+_SHUFFLED_EDGES = 300
+_NOISE_LIMIT = 3  # standard deviations
+_LEAST_RISE = 0.01  # of the variance; in a large study, a smaller rise is clear but harmless
+
+_Test = Callable[[Floats, NDArray[Any]], Floats]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The scale on which a kind of value is evaluated, and on which ComBat is run.
+
+    These are not quite the model's transforms, which refuse or clip values that are out of range.
+    A method may return such values, as ComBat does with negative counts, and they must be measured.
+    """
+
+    to_values: Callable[[Floats], Floats]
+    from_values: Callable[[Floats], Floats]
+
+    @classmethod
+    def of(cls, representation: str) -> "Scale":
+        """Return the scale of a representation. Other kinds of value are evaluated as given."""
+        if representation in CORRELATIONS:
+            return cls(fisher_z, np.tanh)
+        if representation == COUNTS:
+            return cls(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
+        return UNCHANGED
+
+
+UNCHANGED = Scale(np.asarray, np.asarray)
+
+
+def tested_edges(raw: Floats, representation: str) -> Flags:
+    """Choose the edges to test: all, or where zero means no edge, those that most scans have."""
+    if representation in (COUNTS, SPARSE):
+        present = sum((np.abs(block) > 0).sum(axis=0) for _, block in row_blocks(raw))
+        common = np.asarray(present) > len(raw) / 2
+        if common.any():
+            return common
+    return np.ones(raw.shape[1], bool)
+
+
+def without_absent(values: Floats, raw: Floats, representation: str) -> Floats:
+    """Mark the zeros of sparse matrices as missing, so that F statistics ignore them."""
+    return np.where(raw == 0, np.nan, values) if representation == SPARSE else values
 
 
 @dataclass(frozen=True)
@@ -347,3 +402,111 @@ def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     # Only rounding error is left of a constant column, or of Levene's deviations at a site of two.
     varies = within > 1e-18 * between + 1e-26 * total * overall**2
     return np.where(varies & (n_sites > 1) & (total > n_sites), statistics, np.nan), residuals
+
+
+@dataclass(frozen=True)
+class SiteEffect:
+    """The site effect in the scans that a command harmonizes, before and after.
+
+    It keeps only some edges of each matrix, so that large studies fit in memory.
+    """
+
+    raw: Sample  # of some edges, in the input's values
+    cells: tuple[Integers, Integers]  # where those edges are in a matrix
+    representation: str
+    typical: Flags  # which of those edges were drawn at random
+    strong: Flags  # which of them are among the strongest
+    harmonized: list[Floats] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, study: Sample, representation: str) -> "SiteEffect":
+        """Choose the edges to follow. `study` holds packed matrices."""
+        rows, columns = study.packing.pairs
+        off_diagonal = np.flatnonzero(rows != columns)
+        most = _MOST_VALUES // len(study.edges)
+        rng = np.random.default_rng(0)
+        typical = rng.permutation(off_diagonal)[:most]
+        strong = off_diagonal[strongest_edges(mean_of(study.edges, has_missing=True)[off_diagonal])]
+        strong = rng.permutation(strong)[:most]
+        chosen = np.union1d(typical, strong)
+        edges = np.vstack([block[:, chosen] for _, block in row_blocks(study.edges)])
+        return cls(
+            raw=replace(study, edges=edges),
+            cells=(rows[chosen], columns[chosen]),
+            representation=representation,
+            typical=np.isin(chosen, typical),
+            strong=np.isin(chosen, strong),
+        )
+
+    def add(self, matrix: Floats) -> None:
+        """Record the next scan's harmonized matrix. Add every scan before asking for a result."""
+        self.harmonized.append(matrix[self.cells])
+
+    def table(self) -> pd.DataFrame:
+        """Return the median F over edges, using one scan of each participant at each site."""
+        rows = {
+            name: dict(zip(["raw", "harmonized"], medians, strict=False))
+            | {"no site effect": null_median(scans.sites)}
+            for name, (_, scans, _, medians) in self._tests.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def cautions(self, design: Design | None = None) -> Iterator[str]:
+        """Yield a stop for each site statistic that harmonizing raised beyond its noise.
+
+        A site effect can hide the effect of a covariate that differs by site, and removing it then
+        rightly raises F. So the rise must remain when the effects of the `design` are taken out.
+        """
+        for name, (test, scans, values, (before, after)) in self._tests.items():
+            if not _rose(test, scans.sites, values[1], before, after):
+                continue
+            if design is not None:
+                matrix = design.matrix(scans.covariates).to_numpy()
+                slopes = np.linalg.pinv(site_residuals(matrix, scans.sites))
+                adjusted = [y - matrix @ (slopes @ site_residuals(y, scans.sites)) for y in values]
+                medians = (median_f(test(each, scans.sites)) for each in adjusted)
+                if not _rose(test, scans.sites, adjusted[1], *medians):
+                    continue
+            yield finding(
+                "result",
+                f"Harmonizing raised the {name} from {before:.2f} to {after:.2f}, which is more "
+                "than chance explains: the sites differ more than before. Check the kind of input "
+                "(--input) and the formula.",
+            )
+
+    @cached_property
+    def _tests(self) -> dict[str, tuple[_Test, Sample, list[Floats], list[float]]]:
+        """Each statistic's test and scans, and its values and median F before and after."""
+        scans = self.raw.one_each(0)
+        typical = self.typical & tested_edges(self.raw.edges[scans], self.representation)
+        # Two scans are equally far from their mean, so Levene's test needs sites of at least three.
+        names, sizes = np.unique(self.raw.sites[scans], return_counts=True)
+        with_spread = scans & np.isin(self.raw.sites, names[sizes > 2])
+        raw, to_values = self.raw.edges, Scale.of(self.representation).to_values
+        stages = [raw, np.array(self.harmonized)] if self.harmonized else [raw]
+        stages = [without_absent(to_values(each), raw, self.representation) for each in stages]
+        found: dict[str, Any] = {}
+        for name, test, rows, edges in [
+            ("F of site means", mean_f, scans, typical),
+            ("F of site variances", variance_f, with_spread, typical),
+            ("F of the strongest edges", mean_f, scans, self.strong),
+        ]:
+            part = self.raw.rows(rows)
+            values = [each[rows][:, edges] for each in stages]
+            medians = [median_f(test(each, part.sites)) if each.size else np.nan for each in values]
+            found[name] = test, part, values, medians
+        return found
+
+
+def _rose(test: _Test, sites: NDArray[Any], values: Floats, before: float, after: float) -> bool:
+    """Tell whether a median F rose by enough to matter, and by more than chance explains."""
+    # F - 1 is about the variance between sites over that within them, times a site's size.
+    if not after > before + _LEAST_RISE * len(sites) / max(len(set(sites)), 1):
+        return False
+    # Edges are correlated, so the noise of their median is found by shuffling the sites.
+    rng = np.random.default_rng(0)
+    some = values[:, rng.permutation(values.shape[1])[:_SHUFFLED_EDGES]]
+    by_chance = [median_f(test(some, rng.permutation(sites))) for _ in range(_SHUFFLES)]
+    roots = pd.Series(np.sqrt(by_chance))  # Their spread hardly depends on the size of the effect.
+    limit = max(np.sqrt(before), roots.mean()) + _NOISE_LIMIT * roots.std(ddof=0)
+    return bool(after > limit**2)

@@ -15,13 +15,8 @@ from slacc import SLACC
 from slacc.checking import holding
 from slacc.evaluation.baselines import fit_riemann, riemannian_mean
 from slacc.evaluation.compare import comparators, written_metrics
-from slacc.evaluation.metrics import (
-    SiteEffect,
-    apart_from_scans,
-    count_out_of_range,
-    paired_differences,
-)
-from slacc.evaluation.statistics import variance_f
+from slacc.evaluation.metrics import apart_from_scans, count_out_of_range, paired_differences
+from slacc.evaluation.statistics import SiteEffect, variance_f
 from slacc.model.design import Design
 from slacc.model.splits import Sample
 from slacc.report.answer import Answer
