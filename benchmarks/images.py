@@ -1,13 +1,11 @@
 """Time and memory of parcellating a compressed image, beside nilearn and beside bare unpacking.
 
-    python benchmarks/images.py FOLDER [EARLIER]
+    python benchmarks/images.py FOLDER
 
 The images are written to FOLDER once. Each reader runs in a process of its own, with its imports.
-EARLIER is the folder of another release, which is then measured too.
 """
 
 import gzip
-import os
 import resource
 import subprocess
 import sys
@@ -91,25 +89,21 @@ def measure(reader: str, folder: Path) -> None:
     print(imported - started, time.process_time() - imported, peak)
 
 
-def main(root: Path, earlier: str = "") -> None:
-    readers = [("unpacking", ""), ("slacc", ""), ("masker", "")]
-    if earlier:
-        readers.append(("slacc", earlier))
+def main(root: Path) -> None:
     for shape, size in SIZES.items():
         folder = root / "x".join(map(str, shape))
         if not (folder / "subjects.tsv").exists():
             subprocess.run([sys.executable, __file__, "--write", folder, str(size)], check=True)
         print(f"{folder.name}: imports, reading (ratio), peak memory, largest difference in r")
         least = 0.0
-        for reader, source in readers:
+        for reader in ("unpacking", "slacc", "masker"):
             command = [sys.executable, __file__, "--measure", reader, str(folder)]
-            environment = os.environ | ({"PYTHONPATH": source} if source else {})
-            output = subprocess.check_output(command, env=environment)
+            output = subprocess.check_output(command)
             imports, seconds, peak = map(float, output.split())
             least = least or seconds
             error = np.abs(np.load(folder / f"{reader}.npy") - np.load(folder / "unpacking.npy"))
             print(
-                f"  {'earlier' if source else reader:10}{imports:5.1f} s {seconds:6.1f} s "
+                f"  {reader:10}{imports:5.1f} s {seconds:6.1f} s "
                 f"({seconds / least:.2f}) {peak:6.2f} GB {error.max():8.0e}",
                 flush=True,
             )
@@ -123,4 +117,4 @@ if __name__ == "__main__":
         place = Path(sys.argv[2])
         write(place, tuple(map(int, place.name.split("x"))), float(sys.argv[3]))
     else:
-        main(Path(sys.argv[1]), *sys.argv[2:])
+        main(Path(sys.argv[1]))

@@ -1,27 +1,18 @@
-"""Time the reading of clean text files, side by side with an earlier release."""
+"""Time the reading of clean text files, beside pandas, which only parses them."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-ROOT = Path(__file__).resolve().parents[1]
-# Each release runs in a process of its own. Processor time is least disturbed by other work.
-TIMER = """
-import sys, time, warnings
 from slacc import read_study
-warnings.simplefilter("ignore")
-for line in sys.stdin:
-    table, kind, stack = line.rstrip("\\n").split("\\t")
-    start = time.process_time()
-    read_study(table, input=kind, stack=stack or None)
-    print(time.process_time() - start, flush=True)
-"""
+
 STUDIES = {  # the layout, and the numbers of scans and of regions
     "Series, 111 regions": ("series", 100, 111),
     "Series, 400 regions": ("series", 30, 400),
@@ -32,8 +23,8 @@ STUDIES = {  # the layout, and the numbers of scans and of regions
 }
 
 
-def write_study(folder: Path, layout: str, n_scans: int, n_regions: int) -> str:
-    """Write a study's files, and return the line that asks a timer to read it."""
+def write_study(folder: Path, layout: str, n_scans: int, n_regions: int) -> dict[str, Any]:
+    """Write a study's files, and return the options that read it."""
     folder.mkdir()
     rng = np.random.default_rng(0)
     names = np.array([f"Region{i}" for i in range(n_regions)])
@@ -53,7 +44,7 @@ def write_study(folder: Path, layout: str, n_scans: int, n_regions: int) -> str:
             pd.DataFrame(edges).to_csv(path, sep="\t", index=False)
         else:
             rows.append(matrix[first, second])
-    stack = ""
+    stack = None
     if rows:
         stack = "wide.tsv"
         columns = [f"{a}-{b}" for a, b in zip(names[first], names[second], strict=True)]
@@ -62,49 +53,34 @@ def write_study(folder: Path, layout: str, n_scans: int, n_regions: int) -> str:
         table["path"] = table["subject"] + ".tsv"
     table.to_csv(folder / "subjects.tsv", sep="\t", index=False)
     kind = "timeseries" if layout == "series" else "correlation"
-    return f"{folder / 'subjects.tsv'}\t{kind}\t{stack}\n"
+    return {"input": kind, "stack": stack}
 
 
-def start_timer(release: Path) -> subprocess.Popen[str]:
-    environment = os.environ | {"PYTHONPATH": str(release), "OMP_NUM_THREADS": "1"}
-    return subprocess.Popen(
-        [sys.executable, "-c", TIMER],
-        cwd=release,
-        env=environment,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
+def parse(folder: Path) -> None:
+    for path in folder.iterdir():
+        pd.read_table(path)
 
 
-def seconds(timer: subprocess.Popen[str], request: str) -> float:
-    assert timer.stdin and timer.stdout
-    timer.stdin.write(request)
-    timer.stdin.flush()
-    return float(timer.stdout.readline())
+def seconds(function: Callable[[], object]) -> float:
+    """Measure processor time, which other work disturbs least."""
+    started = time.process_time()
+    function()
+    return time.process_time() - started
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("earlier", type=Path, help="a folder that holds that release's `slacc`")
     parser.add_argument("--repeats", type=int, default=7, help="the quickest of these counts")
-    arguments = parser.parse_args()
-    if not (arguments.earlier / "slacc/__init__.py").is_file():
-        parser.error(f"{arguments.earlier} holds no package `slacc`")
-    print("| Files | Earlier, ms a scan | Now, ms a scan | Ratio |\n|---|---|---|---|")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        start_timer(arguments.earlier.resolve()) as earlier,
-        start_timer(ROOT) as current,
-    ):
-        for title, (layout, n_scans, n_regions) in STUDIES.items():
-            request = write_study(Path(folder, title), layout, n_scans, n_regions)
-            times = [
-                (seconds(earlier, request), seconds(current, request))
-                for _ in range(arguments.repeats)
-            ]
-            before, now = 1000 * np.min(times, axis=0) / n_scans
-            print(f"| {title} | {before:.1f} | {now:.1f} | {now / before:.2f} |", flush=True)
+    repeats = parser.parse_args().repeats
+    print("| Files | slacc, ms a scan | pandas, ms a scan |\n|---|---|---|")
+    for title, (layout, n_scans, n_regions) in STUDIES.items():
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name, "study")
+            options = write_study(folder, layout, n_scans, n_regions)
+            read = partial(read_study, folder / "subjects.tsv", **options)
+            times = [(seconds(read), seconds(partial(parse, folder))) for _ in range(repeats)]
+        ours, theirs = 1000 * np.min(times, axis=0) / n_scans
+        print(f"| {title} | {ours:.1f} | {theirs:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
