@@ -132,7 +132,7 @@ def read_quickly(text: str, separator: str) -> Record | None:
     That function reads the first lines, and the others must have the same layout.
     """
     lines = [*lines_of(text)]
-    with suppress(ValueError, struct.error), holding():  # `read_grid` says what is wrong.
+    with suppress(ValueError), holding():  # `read_grid` says what is wrong.
         rows = [*each_row("\n".join(lines[:_QUICK_SAMPLE]), separator)]
         if len(rows) < _QUICK_SAMPLE or len(rows[1]) <= edge_list.WIDEST:
             return None
@@ -153,14 +153,19 @@ def read_quickly(text: str, separator: str) -> Record | None:
             elif top.rows:
                 label, _, line = line.partition(separator)
                 labels.append(label.strip())
-            pack_into(values.data, 8 * row * width, *_parse_line(line, separator))
+            if len(parsed := _parse_line(line, separator)) != width:
+                return None
+            try:
+                pack_into(values.data, 8 * row * width, *parsed)
+            except struct.error:  # a missing value
+                values[row] = np.array(parsed, dtype=float)
         is_plain = all(labels) and '"' not in "".join(labels)
         if is_plain and np.array_equal(values[: len(top.values)], top.values, equal_nan=True):
             return Record(values, top.columns, [*map(region_name, labels)] or None)
     return None
 
 
-def _parse_line(text: str, separator: str) -> list[float]:
+def _parse_line(text: str, separator: str) -> list[float | None]:
     """Parse a line of numbers with orjson, which rounds as `float` does and is faster."""
     if separator != "," and "," in text:
         raise ValueError("a decimal comma")
@@ -168,8 +173,10 @@ def _parse_line(text: str, separator: str) -> list[float]:
     if separator == " " and (",," in text[:200] or text[:1] == ","):  # padded columns
         text = ",".join(filter(None, text.split(",")))
     if not any(map(text.__contains__, _NOT_IN_NUMBERS)):
-        with suppress(orjson.JSONDecodeError):  # such as nan, inf, .5 or an empty cell
-            parsed: list[float] = orjson.loads(f"[{text}]")
+        for mark in ("n/a", "nan", "NaN", "NA") if "a" in text or "N" in text else ():
+            text = text.replace(mark, "null")
+        with suppress(orjson.JSONDecodeError):  # such as inf, .5 or an empty cell
+            parsed: list[float | None] = orjson.loads(f"[{text}]")
             return parsed
     if not text.strip(", "):
         raise ValueError("a blank row")
