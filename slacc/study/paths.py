@@ -9,7 +9,7 @@ import glob
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import cached_property, reduce
 from itertools import combinations
 from pathlib import Path
@@ -40,20 +40,20 @@ def placeholders(pattern: str) -> list[str]:
 class Pattern:
     """A path with wildcards and placeholders, such as `sub-{subject}/*_task-{task}_*.tsv`.
 
-    A placeholder is a column of `table`, the subject or an entity. Other braces are text. Those
-    among `labels` tell the scans apart, and are never taken for a plain column.
+    A placeholder is a column of `table`, the subject or an entity. Other braces are text. `roles`
+    has the columns that tell the scans apart, by their entities.
     """
 
-    def __init__(
-        self, folder: Path, text: str, table: pd.DataFrame, labels: Collection[str]
-    ) -> None:
+    def __init__(self, folder: Path, text: str, table: pd.DataFrame, roles: dict[str, str]) -> None:
         self.folder = folder
         self.columns: dict[str, pd.Series] = {}
         self.entities = []
         for name in placeholders(text):
             key = ENTITY_OF.get(name.casefold())
-            is_label = key in labels and name != "participant_id"
-            if not is_label and (column := find_column(table, name)):
+            column = find_column(table, name)
+            # The ids may come from another column than participant_id.
+            is_other = name == "participant_id" and column != roles["subject"]
+            if column and (is_other or key not in ("session", "run", *roles)):
                 self.columns[name] = table[column]
             elif key:
                 self.entities.append(key)
@@ -64,14 +64,12 @@ class Pattern:
     def find(self, scan: Mapping[str, str]) -> list[tuple[dict[str, str], str]]:
         """Return the files of a row of the table, with the labels that the row does not give."""
         filled = self._filled(scan)
-        found = _search_with_absent_entities(self.folder, filled)
+        found = self._search(filled)
         # The run 1 is the run 01, and a spreadsheet may have made it 1.0.
         indices = {key: bare(key, scan[key]) for key in INDICES if scan.get(key)}
         for digits in range(1, 5) if indices else ():
             padded = {k: n.removesuffix(".0").lstrip("0").zfill(digits) for k, n in indices.items()}
-            found = found or _search_with_absent_entities(
-                self.folder, self._filled({**scan, **padded})
-            )
+            found = found or self._search(self._filled({**scan, **padded}))
         if not found:
             text = f"{filled!r} matches no file in {self.folder}{self._hint(filled)}"
             raise InputError(Problem(text, cause=NO_FILE))
@@ -83,6 +81,27 @@ class Pattern:
             raise InputError(Problem(text, cause="several files"))
         paths = {labels: str((self.folder / name).absolute()) for labels, (name,) in found.items()}
         return [(dict(labels), paths[labels]) for labels in sorted(paths, key=_natural_order)]
+
+    def _search(self, pattern: str) -> _Found:
+        """Find the files, also those whose names omit an entity, as BIDS allows."""
+        found = _matches(self.folder, pattern)
+        optional = [key for key in ENTITIES if _without(pattern, key) != pattern]
+        for count in range(1, _MOST_ABSENT + 1):
+            for absent in combinations(optional, count):
+                if "session" in absent and found:
+                    continue
+                marks = [
+                    PREFIXES[key] if key == "session" else f"_{PREFIXES[key]}" for key in absent
+                ]
+                fuller = [set(labels) for labels in found]
+                for labels, matches in _matches(
+                    self.folder, reduce(_without, absent, pattern)
+                ).items():
+                    has_entity = any(mark in match for mark in marks for match in matches)
+                    # Beside a file for each run, one without a run is those runs joined.
+                    if not has_entity and not any(set(labels) <= each for each in fuller):
+                        found[labels] = matches
+        return found
 
     def _filled(self, scan: Mapping[str, str]) -> str:
         """Put the scan's labels and its row's cells in place of their placeholders."""
@@ -146,25 +165,7 @@ def _glob(folder: Path, pattern: str) -> list[str]:
     return sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
 
 
-def _search_with_absent_entities(folder: Path, pattern: str) -> _Found:
-    """Also find the names that omit an entity, as BIDS allows where it is not needed."""
-    found = _search(folder, pattern)
-    optional = [key for key in ENTITIES if _without(pattern, key) != pattern]
-    for count in range(1, _MOST_ABSENT + 1):
-        for absent in combinations(optional, count):
-            if "session" in absent and found:
-                continue
-            marks = [PREFIXES[key] if key == "session" else f"_{PREFIXES[key]}" for key in absent]
-            fuller = [set(labels) for labels in found]
-            for labels, matches in _search(folder, reduce(_without, absent, pattern)).items():
-                has_entity = any(mark in match for mark in marks for match in matches)
-                # Beside a file for each run, one without a run is those runs joined.
-                if not has_entity and not any(set(labels) <= each for each in fuller):
-                    found[labels] = matches
-    return found
-
-
-def _search(folder: Path, pattern: str) -> _Found:
+def _matches(folder: Path, pattern: str) -> _Found:
     """Find the files that match a pattern, grouped by their entities' labels."""
     matches = _glob(folder, _widened(pattern))
     if _widened(pattern) == pattern or not matches:

@@ -183,10 +183,8 @@ class ScanTable:
 
     def rows(self, chosen: Any) -> "ScanTable":
         """Keep the scans that a boolean mask or a list of names chooses."""
-        scans, covariates, cells = (
-            t.loc[chosen] for t in (self.scans, self.covariates, self.cells)
-        )
-        return replace(self, scans=scans, covariates=covariates, cells=cells)
+        parts = {name: getattr(self, name).loc[chosen] for name in ("scans", "covariates", "cells")}
+        return replace(self, **parts)
 
     def sorted(self) -> "ScanTable":
         """Sort the scans by name, so that no result depends on the order of the rows."""

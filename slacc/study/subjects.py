@@ -6,6 +6,7 @@ A row of the table may stand for several scans, if a path pattern matches severa
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -44,6 +45,7 @@ _ORDINARY_WORDS = ("cohort", "sample", "scale", "label", "model", "feature", "st
 _REPEATED = "id is repeated"
 
 _Row = dict[str, str]  # a scan's labels and files, and any "problem" in finding them
+_Patterns = dict[str, Pattern]  # by the role of their files
 
 
 def read_subjects(
@@ -74,72 +76,53 @@ def read_subjects(
     survey : bool, default=True
         Whether to check the headers and confounds of images. A condition may need their columns.
     """
+    folder = path.parent
     with naming(path):
-        table = read_table(
-            path, [options.subject_column, "participant_id", SIGNATURE], options.encoding
-        )
+        keys = [options.subject_column, "participant_id", SIGNATURE]
+        table = read_table(path, keys, options.encoding)
         limits.check(len(table), limits.SUBJECTS, "subjects", "The file")
-        is_own = {"subject", "site", SIGNATURE} <= set(table) and "slacc" in "".join(
-            table[SIGNATURE]
-        )
+        is_own = {"subject", "site"} <= set(table) and "slacc" in "".join(table.get(SIGNATURE, ""))
         roles = _role_columns(table, options, is_own)
-        if (
-            options.stack
-            and Path(_beside_table(path.parent, options.stack)).resolve() == path.resolve()
-        ):
+        if options.stack and _beside_table(folder, options.stack).resolve() == path.resolve():
             table = table.drop(columns=table.columns[edge_columns(tuple(table.columns))])
             if not set(roles.values()) <= set(table):
                 raise InputError("The table is also the stack, but its edges have no clear names.")
-    patterns = _patterns(table, roles, path.parent, options)
+    patterns = _patterns(table, roles, folder, options)
     cells = pd.DataFrame({role: table[column] for role, column in roles.items()})
-    scans, problems = _list_scans(cells, patterns, path.parent, options)
+    scans, problems = _list_scans(cells, patterns, folder, options)
     table = table.iloc[scans["row"].astype(int).tolist()].set_axis(scans.index)
     table.loc[(scans["reason"] == NO_ID).to_numpy()] = ""  # it may be a total or a footnote
-
-    # These are covariates only if they are asked for by name.
-    aside = [*roles.values(), *sessions.BOOKKEEPING]
-    for column in (column for each in patterns.values() for column in each.columns.values()):
-        if column.nunique() > scans["participant"].nunique() / 2 or _holds_folders(column):
-            aside.append(str(column.name))  # It names a subject's own file, as FILE_ID does.
-    if is_own:
-        aside += [*OWN_COLUMNS, *(IMAGE_COLUMNS if IMAGE_COLUMNS[-1] in table else ())]
     if "session" not in roles and any(scans["session"]):
-        table = sessions.with_sessions(table, scans, path.parent, options)
+        table = sessions.with_sessions(table, scans, folder, options)
     if (site := roles.get("site") or find_column(table, options.site_column)) is None:
-        raise InputError(
-            f"{path}: No table or sessions file has the site column {options.site_column!r}."
-        )
+        raise InputError(f"{path}: There is no site column {options.site_column!r} in any table.")
     scans["site"] = one_spelling(table[site], known_sites)
+
     gained = scans[[key for key in ENTITIES if key in scans and any(scans[key])]]
     if options.stated_kind == "image" and (survey or options.where):
         from slacc.study import images  # SciPy is slow to import
 
-        gained = gained.join(
-            images.survey(scans, options, "confounds" in (*roles, *patterns), problems)
-        )
+        lists_confounds = "confounds" in (*roles, *patterns)
+        gained = gained.join(images.survey(scans, options, lists_confounds, problems))
     gained = gained[[name for name in gained if not find_column(table, name)]]
     table = table.drop(columns=[site, *(c for role, c in roles.items() if role not in ENTITIES)])
+    table = table.drop(columns=[*OWN_COLUMNS] if is_own else [], errors="ignore")
+    names = covariates
+    if names is None:
+        names = _default_covariates(table, roles, patterns, scans["participant"].nunique(), is_own)
     table = table.join(gained).apply(without_codes, codes=options.na_values).astype(object)
-    aside = [name.casefold() for name in (*aside, *gained)]
-
     values = {}
-    for name in (
-        [n for n in table if n.casefold() not in aside] if covariates is None else covariates
-    ):
+    for name in names:
         with collecting(problems), naming(f"{path}, column {name!r}"):
             # slacc's own tables add an ending to a covariate whose name they use themselves.
-            is_renamed = is_own and name.casefold() in ("subject", "site", "path", *OWN_COLUMNS)
-            if (
-                found := find_column(table, *([f"{name}_covariate"] if is_renamed else []), name)
-            ) is None:
+            if not (found := find_column(table, name, f"{name}_covariate" if is_own else name)):
                 raise InputError(f"There is no such covariate. The table has {listed(table, 30)}.")
             values[name] = _covariate(table[found], table, (known_levels or {}).get(name))
-    table = table.drop(columns=[*OWN_COLUMNS] if is_own else [], errors="ignore")
     scan_table = ScanTable.of(scans, pd.DataFrame(values, scans.index), problems, table)
 
     ids, sites = scans["participant"], scans["site"]
-    names = pd.DataFrame({roles["subject"]: ids, site: sites, "subject": ids, "site": sites})
-    scan_table = scan_table.where(options.where, names)
+    labels = pd.DataFrame({roles["subject"]: ids, site: sites, "subject": ids, "site": sites})
+    scan_table = scan_table.where(options.where, labels)
     if options.where and covariates is None:  # Among the controls, the group is no covariate.
         varies = scan_table.included.covariates.nunique() > 1
         scan_table = replace(scan_table, covariates=scan_table.covariates.loc[:, varies])
@@ -147,6 +130,19 @@ def read_subjects(
     if len(blank := sites.index[sites.str.lower().isin(["", "n/a"])]):
         scan_table.problems.append(f"The site is missing for subject {listed(blank, 50)}.")
     return scan_table
+
+
+def _default_covariates(
+    table: pd.DataFrame, roles: _Row, patterns: _Patterns, n_participants: int, is_own: bool
+) -> list[str]:
+    """List the columns that neither tell scans apart, nor name files, nor describe a run."""
+    aside = [*roles.values(), *sessions.BOOKKEEPING]
+    for column in (column for each in patterns.values() for column in each.columns.values()):
+        if column.nunique() > n_participants / 2 or _holds_folders(column):  # as FILE_ID does
+            aside.append(str(column.name))
+    if is_own and IMAGE_COLUMNS[-1] in table:
+        aside += IMAGE_COLUMNS
+    return [name for name in table if name.casefold() not in map(str.casefold, aside)]
 
 
 def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) -> dict[str, str]:
@@ -166,12 +162,8 @@ def _role_columns(table: pd.DataFrame, options: ReadingOptions, is_own: bool) ->
     in_pattern = {ENTITY_OF.get(n.casefold()) for n in placeholders(pattern)} if pattern else set()
     in_pattern -= {key for key in _ORDINARY_WORDS if f"{key}-{{" not in pattern}
     # The sessions files may yet give the site.
-    needed = {
-        "subject": True,
-        "site": "session" not in in_pattern,
-        "path": not (pattern or options.stack),
-    }
-    if lacking := [role for role in needed if needed[role] and role not in roles]:
+    spared = {"site": "session" in in_pattern, "path": pattern or options.stack, "confounds": True}
+    if lacking := [role for role in wanted if role not in roles and not spared.get(role)]:
         columns = ", and ".join(f"no {role} column {wanted[role][0]!r}" for role in lacking)
         other = ", nor a path pattern or a stack" if "path" in lacking else ""
         raise InputError(f"There is {columns}{other}. The table has {listed(table, 30)}.")
@@ -206,23 +198,18 @@ def _covariate(column: pd.Series, others: pd.DataFrame, levels: Sequence[str] | 
         return categories(column, levels)
     capped = column == "89+"  # how BIDS hides the oldest
     if capped.any() and "age" in str(column.name).lower() and column[~capped].map(is_numeric).all():
-        flag(
-            "reading",
-            f"The age '89+' is read as 89, for subject {listed(column.index[capped], 3)}.",
-        )
+        flag("reading", f"The age '89+' is read as 89, for {listed(column.index[capped], 3)}.")
         column = column.mask(capped, "89")
     return typed(column, others)
 
 
-def _patterns(
-    table: pd.DataFrame, roles: Mapping[str, str], folder: Path, options: ReadingOptions
-) -> dict[str, Pattern]:
+def _patterns(table: pd.DataFrame, roles: _Row, folder: Path, options: ReadingOptions) -> _Patterns:
     """Read the pattern of each kind of file that has one."""
     texts = (options.path_pattern, options.confounds_pattern, options.mask_pattern)
     patterns = {}
     for role, text in zip(FILES, texts, strict=True):
         if text is not None:
-            pattern = patterns[role] = Pattern(folder, text, table, [*REPEATS, *roles])
+            pattern = patterns[role] = Pattern(folder, text, table, roles)
             # One mask may serve everyone.
             if role != "mask" and "subject" not in pattern.entities and not pattern.columns:
                 raise InputError(
@@ -233,7 +220,7 @@ def _patterns(
 
 
 def _list_scans(
-    cells: pd.DataFrame, patterns: Mapping[str, Pattern], folder: Path, options: ReadingOptions
+    cells: pd.DataFrame, patterns: _Patterns, folder: Path, options: ReadingOptions
 ) -> tuple[pd.DataFrame, list[str]]:
     """List the scans by their names, and their problems. `cells` has a column for each role.
 
@@ -241,6 +228,7 @@ def _list_scans(
     or repeated id has a `reason`. A path that cannot be found is left empty.
     """
     cells = cells.replace({key: {"n/a": ""} for key in ENTITIES if key in cells})
+    with_file = partial(_with_file, patterns=patterns, folder=folder, options=options)
     scans: list[_Row] = []
     seen = set()
     for number, row in enumerate(cells.to_dict("records")):
@@ -252,9 +240,7 @@ def _list_scans(
         seen.add(name)
         found = [row]
         for role in FILES:
-            found = [
-                each for scan in found for each in _with_file(scan, role, patterns, folder, options)
-            ]
+            found = [new for old in found for new in with_file(old, role)]
         scans += found
 
     ids = [scan["subject"] for scan in scans if "reason" not in scan]
@@ -286,7 +272,7 @@ def _list_scans(
 
 
 def _with_file(
-    scan: _Row, role: str, patterns: Mapping[str, Pattern], folder: Path, options: ReadingOptions
+    scan: _Row, role: str, patterns: _Patterns, folder: Path, options: ReadingOptions
 ) -> list[_Row]:
     """Find a scan's file for one role. A pattern of paths may turn one row into several scans."""
     if role != "path" and not scan["path"]:
@@ -300,7 +286,7 @@ def _with_file(
             return [scan | {role: "", "problem": error.problems[0]}]
         return [scan | labels | {role: path} for labels, path in found]
     if role == "path" and options.stack:
-        return [scan | {role: _beside_table(folder, options.stack)}]
+        return [scan | {role: str(_beside_table(folder, options.stack))}]
     if cell := on_disk(scan.get(role, "")):
         path = folder / Path(cell).expanduser() if cell[:2] == "~/" else folder / cell
         if "\\" in cell and not os.path.exists(path):  # noqa: PTH110 (it never raises)
@@ -312,11 +298,11 @@ def _with_file(
     return [scan | {role: fmriprep_file(scan["path"], role) if is_image else ""}]
 
 
-def _beside_table(folder: Path, path: Path) -> str:
+def _beside_table(folder: Path, path: Path) -> Path:
     """Resolve a path from the table's folder, or from the working folder if only that exists."""
     path = path.expanduser()
     is_here = path.exists() and not (folder / path).exists()
-    return str((path if is_here else folder / path).absolute())
+    return (path if is_here else folder / path).absolute()
 
 
 def _scan_name(scan: _Row) -> str:

@@ -216,3 +216,10 @@ def test_a_visit_without_a_row_takes_only_what_does_not_change(tmp_path):
         covariates = scan_table_of(tmp_path, table, files, path_pattern=PATTERN).covariates
     assert covariates["age"].fillna(0).tolist() == [20, 22, 30, 0]
     assert covariates["sex"].tolist() == [*"FFMM"]
+
+
+@pytest.mark.parametrize("pattern", ["sub-{participant_id}.tsv", "{participant_id}.tsv"])
+def test_the_ids_own_column_may_stand_in_a_pattern(tmp_path, pattern):
+    table = "participant_id site\nsub-a X\n"
+    scan_table = scan_table_of(tmp_path, table, ["sub-a.tsv"], path_pattern=pattern)
+    assert scan_table.files.tolist() == [str(tmp_path / "sub-a.tsv")]
