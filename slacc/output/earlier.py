@@ -1,17 +1,19 @@
 """Find out from an output folder's manifest how the matrices in it were harmonized."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from slacc._files import sha256
 from slacc.exceptions import problems_from_json
+from slacc.formats.tables import read_tsv
 from slacc.model import persistence
 from slacc.model.conditions import Condition
 from slacc.model.design import term_name, variables
 from slacc.model.formula import Term
 from slacc.model.state import Fitted
-from slacc.output.folder import MODEL, record_of
+from slacc.output.folder import EXCLUDED, LISTING, MODEL, record_of
 
 _DEEPEST = 4  # A BIDS matrix lies this many folders below the top.
 _STABLE = ("stable_patterns.tsv", "stable_selection.tsv", "stable_summary.tsv")
@@ -24,7 +26,9 @@ class Harmonization:
     model: Fitted | None = None
     patterns: Path | None = None  # the folder of its stable patterns, if it found any
     messages: Sequence[str] = ()  # of its checks
-    n_excluded: int = 0
+    settings: Mapping[str, Any] = field(default_factory=dict)  # as its manifest records them
+    excluded: Mapping[str, int] = field(default_factory=dict)  # the number of scans for each cause
+    n_scans: int = 0  # that it wrote
 
     @property
     def kept(self) -> list[str]:
@@ -74,12 +78,19 @@ def harmonization_of(matrix: Path) -> Harmonization | None:
     found = (path for path in places if path.is_file() and checksum in (None, sha256(path)))
     model = next(found, None)
     beside = [model.parent, model.parent / f"../patterns/{model.stem}"] if model else []
+    left_out = _count_rows(folder / EXCLUDED)  # Older manifests do not count the causes.
     return Harmonization(
         model=persistence.read(model) if model else None,
         patterns=next(filter(_has_stable_patterns, beside), None),
         messages=problems_from_json(manifest.get("warnings", ())),
-        n_excluded=sum(manifest.get("excluded", {}).values()),
+        settings=manifest.get("settings") or {},
+        excluded=manifest.get("excluded", {"for various reasons": left_out} if left_out else {}),
+        n_scans=_count_rows(folder / LISTING),
     )
+
+
+def _count_rows(table: Path) -> int:
+    return len(read_tsv(table)) if table.is_file() else 0
 
 
 def _has_stable_patterns(folder: Path) -> bool:
