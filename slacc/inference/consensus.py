@@ -30,7 +30,7 @@ from slacc.checks.study import of_scans
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.harmonizing.estimator import SLACC, options_of
-from slacc.harmonizing.fitting import rows_to_fit, without_fit_on
+from slacc.harmonizing.harmonizer import rows_to_fit, without_fit_on
 from slacc.kinds import AS_GIVEN
 from slacc.model.inputs import Inputs
 from slacc.model.options import check_whole_number, solver_settings
