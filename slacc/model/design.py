@@ -6,8 +6,8 @@ the same columns.
 
 import math
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -19,7 +19,9 @@ from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, Problem, listed, raise_together, with_parts
 from slacc.model.column import Column
 from slacc.model.formula import Columns, Term, columns_used, evaluate, parse
+from slacc.model.inputs import as_text
 
+BUILT_IN = "Sites and participants are in the model already."
 _COLLINEAR = 1e-7  # a singular value of the standardized columns
 
 
@@ -60,6 +62,40 @@ class Design:
         """Return the levels of each column that is used as a category."""
         return {columns_used(e)[0]: self.levels(e) for e in self.states if self.levels(e)}
 
+    def with_reference(self, reference: Mapping[str, object]) -> "Design":
+        """Put each column's chosen level first, so that the others are compared with it."""
+        states = dict(self.states)
+        for column, level in zip(reference, as_text(reference.values()), strict=True):
+            own = [
+                e
+                for e in states
+                if self.levels(e) and columns_used(e)[0].casefold() == column.casefold()
+            ]
+            if not own:
+                raise InputError(
+                    f"--reference names {column!r}, but the formula's categories are "
+                    f"{listed(self.categories()) or 'none'}. If it holds groups that have numbers "
+                    f"for names, write it as C({column})."
+                )
+            levels = self.levels(own[0])
+            alike = [each for each in levels if each.casefold() == level.casefold()]
+            if level not in levels and len(alike) != 1:
+                raise InputError(
+                    f"--reference names {str(level)!r}, but {column!r} has {listed(levels, 30)}."
+                )
+            first = level if level in levels else alike[0]
+            for each in own:
+                states[each] = [*states[each][:-1], sorted(levels, key=first.__ne__)]
+        return replace(self, states=states)
+
+    def reduced(self, term: Term) -> list[bool]:
+        """Tell which of a term's factors lose their first level.
+
+        As in R, a category does if the model also has the term without that category.
+        """
+        present = [set(), *map(set, self.terms)]
+        return [bool(self.levels(e)) and set(term) - {e} in present for e in term]
+
     def matrix(self, table: pd.DataFrame) -> pd.DataFrame:
         """Build the design matrix, (n, k), without an intercept."""
         blocks = self.blocks(table)
@@ -69,6 +105,8 @@ class Design:
     def blocks(self, table: pd.DataFrame) -> list[Columns]:
         """Build the columns of each term."""
         if missing := [name for name in variables(self.terms) if name not in table.columns]:
+            if built_in := [name for name in missing if name.casefold() in ("site", "subject")]:
+                raise InputError(f"Leave {listed(built_in)} out of the formula. {BUILT_IN}")
             given = listed(table.columns, 20) or "no column"
             raise InputError(
                 f"The covariate {listed(missing)} is needed, but the table has {given}."
@@ -87,18 +125,13 @@ class Design:
         return blocks
 
     def _cross(self, term: Term, factors: dict[str, Columns], before: int) -> Columns:
-        """Multiply out a term, which comes after `before` other columns.
-
-        As in R, a category loses its first level if the model also has the term without that
-        category.
-        """
-        present = [set(), *map(set, self.terms)]
-        reduced = [factors[e].categorical and set(term) - {e} in present for e in term]
+        """Multiply out a term, which comes after `before` other columns."""
+        reduced = self.reduced(term)
         choices = [range(r, len(factors[e].names)) for e, r in zip(term, reduced, strict=True)]
         count = before + math.prod(len(choice) for choice in choices)
         limits.check(count, limits.DESIGN_COLUMNS, "columns", f"The design up to {term_name(term)}")
         cells = [list(zip(term, cell, strict=True)) for cell in product(*choices)]
-        if all(factors[e].categorical for e in term) and not any(reduced):
+        if all(map(self.levels, term)) and not any(reduced):
             cells = cells[1:]  # together they would repeat the intercept
         values = [np.prod([factors[e].values[:, i] for e, i in cell], axis=0) for cell in cells]
         names = [":".join(factors[e].names[i] for e, i in cell) for cell in cells]

@@ -26,6 +26,15 @@ Term = tuple[str, ...]  # the expressions that the term multiplies
 
 _MOST_PRODUCTS = 25_000  # Expanding a sum of 10 terms to the fourth power takes 10,000 products.
 
+# What users bring from R and statsmodels, and what to do instead.
+_FROM_R = {
+    "~": "must list covariates only, without '~'. The matrices are the outcome.",
+    r"\|": "must list covariates only, without a term such as (1|subject). Participants and "
+    "sites are in the model already, and so are families in a test.",
+    r"\b(Treatment|relevel|contr\.treatment)\s*\(|\bref\w*\s*=": "cannot choose a reference level. "
+    "Name the column alone. For a test, give the level as in --reference group=HC, which is "
+    "reference in Python and in the config. A harmonization does not depend on it.",
+}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -53,7 +62,6 @@ class Columns:
 
     values: Floats  # (n, m)
     names: list[str]
-    categorical: bool = False  # then there is a column for every level
 
 
 def parse(formula: str) -> list[Term]:
@@ -67,8 +75,9 @@ def parse(formula: str) -> list[Term]:
     limits.check(len(formula), limits.FORMULA_CHARACTERS, "characters", "The formula")
     text, restore = _hide_quoted_names(formula.strip().removeprefix("~") or "1")
     text = text.replace("^", "**")  # R's power, which Python would read with another precedence
-    if "~" in text or "|" in text:
-        raise InputError(f"The formula {formula!r} must list covariates only, without '~' or '|'.")
+    for pattern, remedy in _FROM_R.items():
+        if re.search(pattern, text):
+            raise InputError(f"The formula {formula!r} {remedy}")
     try:
         small = _most_terms(DefaultFormulaParser().get_ast(text), restore) <= _MOST_PRODUCTS
         parsed: Any = Formula(text) if small else []
@@ -94,6 +103,14 @@ def columns_used(expression: str) -> list[str]:
     nodes = list(ast.walk(_parse(expression)))
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
+
+
+def basis_size(expression: str) -> int | None:
+    """Return the number of columns of a spline or a polynomial, or None for another factor."""
+    match _parse(expression):
+        case ast.Call(ast.Name(function), [_, *rest], keywords) if function in _BASES:
+            return next(iter(_basis_options(function, rest, keywords).values()))
+    return None
 
 
 def evaluate(expression: str, table: pd.DataFrame, state: list[Any]) -> Columns:
@@ -143,7 +160,8 @@ class _Evaluator:
             case ast.Call(ast.Name(function), [ast.Name(name)], []) if function in _CATEGORIES:
                 return self._categories(name)
             case ast.Call(ast.Name(function), [first, *rest], keywords) if function in _BASES:
-                values = self._basis(function, self._finite(first), rest, keywords)
+                options = _basis_options(function, rest, keywords)
+                values = self._basis(function, self._finite(first), options)
                 return Columns(values, [f"{self.name}[{i + 1}]" for i in range(values.shape[1])])
         return Columns(self._finite(tree)[:, None], [self.name])
 
@@ -176,7 +194,7 @@ class _Evaluator:
         if len(levels) > limits.DESIGN_COLUMNS:
             raise InputError(f"It has {len(levels)} categories. Leave it out of the formula.")
         indicators = (labels[:, None] == np.array(levels)).astype(float)
-        return Columns(indicators, [f"{self.name}[{level}]" for level in levels], categorical=True)
+        return Columns(indicators, [f"{self.name}[{level}]" for level in levels])
 
     def _finite(self, node: ast.expr) -> Floats:
         """Evaluate an expression, and refuse a result that is not finite."""
@@ -217,19 +235,8 @@ class _Evaluator:
         mean, spread = self._fitted(lambda: [float(values.mean()), float(values.std(ddof=1))])
         return (values - mean) / (spread if scale and spread > 0 else 1)
 
-    def _basis(
-        self, function: str, values: Floats, given: list[ast.expr], keywords: list[ast.keyword]
-    ) -> Floats:
-        """Check the arguments of a polynomial or a spline, and return its columns."""
-        options: dict[Any, Any] = dict(_BASES[function])
-        named = [*zip(options, given, strict=False), *((k.arg, k.value) for k in keywords)]
-        for key, node in named:
-            value = node.value if isinstance(node, ast.Constant) else None
-            valid = key in options and type(value) is int and 0 < value <= _LARGEST_OPTION
-            if not valid or len(given) > len(options):
-                usual = ", ".join(f"{k}={v}" for k, v in _BASES[function].items())
-                raise InputError(f"Write it as in {function}(x, {usual}).")
-            options[key] = value
+    def _basis(self, function: str, values: Floats, options: dict[str, int]) -> Floats:
+        """Return the columns of a polynomial or a spline."""
         if function == "poly":
             return self._standardized(values, True)[:, None] ** np.arange(1, options["degree"] + 1)
         degree = options.get("degree", 1)
@@ -237,6 +244,22 @@ class _Evaluator:
             raise InputError(f"df must be at least the degree, {degree}.")
         knots = self._fitted(lambda: _quantile_knots(values, options["df"] - degree))
         return _spline(values, knots, degree if function == "bs" else None)
+
+
+def _basis_options(
+    function: str, given: list[ast.expr], keywords: list[ast.keyword]
+) -> dict[str, int]:
+    """Check the arguments of a polynomial or a spline, and fill in the defaults."""
+    options: dict[Any, Any] = dict(_BASES[function])
+    named = [*zip(options, given, strict=False), *((k.arg, k.value) for k in keywords)]
+    for key, node in named:
+        value = node.value if isinstance(node, ast.Constant) else None
+        valid = key in options and type(value) is int and 0 < value <= _LARGEST_OPTION
+        if not valid or len(given) > len(options):
+            usual = ", ".join(f"{k}={v}" for k, v in _BASES[function].items())
+            raise InputError(f"Write it as in {function}(x, {usual}).")
+        options[key] = value
+    return options
 
 
 def _hide_quoted_names(text: str) -> tuple[str, Callable[[str], str]]:
