@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import delayed, parallel_config
+from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from slacc import kinds
 from slacc._storage import by_rows
-from slacc._utils import Floats
+from slacc._utils import Floats, progress_bar
 from slacc.checking import Checks, flag, flag_all
+from slacc.connectivity.graphs import MEASURES, graph_measures
 from slacc.exceptions import InputError, listed
 from slacc.formats.tables import read_tsv
 from slacc.harmonizing.estimator import SLACC, estimator_of, options_of
@@ -25,6 +26,7 @@ from slacc.inference.edges import Analysis, of_study
 from slacc.inference.levels import LEVELS, association_tables
 from slacc.inference.patterns import stable_tables
 from slacc.inference.sites import SITE_TABLES
+from slacc.model.conditions import Condition
 from slacc.model.design import default_terms, formula_of, spelled, term_name, variables
 from slacc.model.formula import Term, parse
 from slacc.model.inputs import Inputs
@@ -39,6 +41,7 @@ from slacc.study.subjects import read_subjects
 
 FILES = (PAGE, "terms.tsv", *(name for name, _ in LEVELS.values()), *SITE_TABLES)
 
+_GRAPH_EDGES = 2**18  # of the scans whose graphs are measured at one time
 _SCALES = {  # by modelled space
     kinds.FISHER_Z: "Fisher z",
     kinds.PARTIAL_CORRELATION: "Fisher z of the partial correlation",
@@ -83,6 +86,8 @@ def associate(
     The stable patterns are taken from the `harmonization` if it has any, or else from `recorded`.
     """
     check_n_patterns(options.patterns or 0, len(study.regions))
+    conditions = [Condition.of(each, "--reference") for each in options.reference]
+    reference = {each.column: each.value for each in conditions}
     used = variables(parse(options.formula or ""))
     families = families_in(study.included.cells, study.subjects, used, options.family)
     family = None if families is None else str(families.name)
@@ -97,7 +102,7 @@ def associate(
             study.sample(values).inputs(),
             formula,
             families,
-            Choices(options.between, options.within),
+            Choices(options.between, options.within, reference, options.pairwise),
             options.permutations,
             options.seed,
             n_jobs=jobs,
@@ -118,7 +123,8 @@ def associate(
                 reused = _read_patterns(recorded, model, study)
             stable = reused or _search_patterns(model, inputs, options.seed, jobs)
             patterns = stable_tables(stable, inputs, study, analysis)
-        tables = association_tables(analysis, regions, options, patterns)
+        graphs = _graph_measures(study, inputs.edges, jobs) if options.measures else None
+        tables = association_tables(analysis, regions, options, patterns, graphs)
     checks.settle()
     tables["terms.tsv"]["scale"] = scale
     return Findings(study, regions, options, harmonization, analysis, tables, family, bool(reused))
@@ -193,6 +199,19 @@ def _tested_values(study: Study, modelled: Floats, scale: str) -> tuple[Floats, 
     if study.space == kinds.SPARSE:
         modelled = by_rows(lambda _, x: np.where(x == 0, np.nan, x), modelled, float)
     return modelled, _SCALES.get(study.space, "modelled value")
+
+
+def _graph_measures(study: Study, edges: Floats, jobs: int) -> pd.DataFrame:
+    """Compute each scan's graph measures, in a table that is indexed by the scans' ids."""
+    step = max(1, _GRAPH_EDGES // edges.shape[1])
+    tasks = [delayed(graph_measures)(edges[i : i + step]) for i in range(0, len(edges), step)]
+    parts = []
+    with progress_bar("Computing the graph measures", len(tasks), True) as advance:
+        for part in Parallel(jobs, require="sharedmem", return_as="generator")(tasks):
+            parts.append(part)
+            advance()
+    ids = pd.MultiIndex.from_frame(study.included.table().loc[:, :"site"])
+    return pd.DataFrame(np.vstack(parts), ids, list(MEASURES))
 
 
 def _read_patterns(earlier: Harmonization, model: SLACC, study: Study) -> Consensus | None:

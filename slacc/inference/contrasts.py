@@ -5,8 +5,11 @@ Every test in the package takes its hypotheses from `adjusting_terms`, and its c
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations, groupby, product
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -35,15 +38,20 @@ _VISIT = 0.4  # The number of a visit has half or more, however many participant
 _HARDLY = 1e-3  # Adults' ages have less if they are scanned again within months.
 _ENOUGH_CHANGES = 10  # degrees of freedom, to prefer the changes of a term that varies both ways
 
+MOST_COLUMNS = 20  # of a term that is tested; the time of a joint test grows with their square
+_MOST_PAIRS = 45  # comparisons of one term, which are those of ten levels
+
 ALPHA = 0.05  # A p-value or a false discovery rate below this is significant.
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The terms or columns that the user wants estimated between participants, or within them."""
+    """The comparisons that the user has asked for. `edge_associations` describes them."""
 
     between: Sequence[str] = ()
     within: Sequence[str] = ()
+    reference: Mapping[str, object] | None = None  # `Analysis` applies this to its design.
+    pairwise: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,9 @@ class Contrast:
     """A hypothesis about one term, with the words that say what its effect measures."""
 
     term: str
-    meaning: str
+    meaning: str  # for a table, such as "MCI - HC"
+    words: str  # for a reader, such as "in MCI compared with HC"
+    unit: float  # the change whose effect is standardized
     model: LinearModel
     source: Term  # the term of the formula
     within: bool  # whether it is estimated within participants
@@ -61,6 +71,11 @@ class Contrast:
     def df(self) -> int:
         """The number of effects that are tested together."""
         return self.model.tested.shape[1]
+
+    @property
+    def curved(self) -> bool:
+        """Whether the term holds a spline, a polynomial or a power."""
+        return any(_CURVE.fullmatch(each) or _POWER.fullmatch(each) for each in self.source)
 
     @property
     def estimated(self) -> str:
@@ -90,10 +105,10 @@ def contrasts(
     A term is estimated within participants if it changes in enough of them, and otherwise between
     them, unless the user has chosen.
     """
+    choices = choices or Choices()
     check_estimable(design.matrix(covariates), units.site)
     blocks = design.blocks(covariates)
     terms = _Terms(design.terms, Regression(units.site, [each.values for each in blocks]), units)
-    choices = choices or Choices()
     between = terms.named("between", choices.between)
     within = terms.named("within", choices.within)
     found: dict[str, Contrast] = {}
@@ -103,16 +118,28 @@ def contrasts(
             raise InputError(f"{term_name(term)!r} is named in both --between and --within.")
         wanted = index in within if index in between | within else None
         model, is_within = terms.model(index, block.values, wanted)
-        for name, meaning, combination in _contrasts_of(term, block.names, design):
-            own = replace(model, tested=model.tested @ combination)
-            found[name] = Contrast(name, meaning, own, term, is_within, share)
+        factors = [evaluate(each, covariates, design.states[each]).values for each in term]
+        unit = prod(_unit(each) for each in factors)
+        own = _contrasts_of(term, len(block.names), design, choices.pairwise)
+        for name, meaning, words, weights in own:
+            tested = replace(model, tested=model.tested @ weights)
+            found[name] = Contrast(name, meaning, words, unit, tested, term, is_within, share)
         if len(term) == 1 and (curve := _CURVE.fullmatch(term[0])):
             values = evaluate(curve[1], covariates, []).values
             line, _ = terms.model(index, values, is_within)
             name = term_name((curve[1],))
-            meaning = "per unit, as a straight line"
-            found.setdefault(name, Contrast(name, meaning, line, term, is_within, share))
+            meaning, words = (
+                "per unit, as a straight line",
+                f"per unit of {name}, as a straight line",
+            )
+            trend = Contrast(name, meaning, words, _unit(values), line, term, is_within, share)
+            found.setdefault(name, trend)
     return list(found.values())
+
+
+def together(terms: Iterable[Contrast]) -> list[list[Contrast]]:
+    """Group the contrasts that are corrected together: a term's, but for its joint test."""
+    return [list(each) for _, each in groupby(terms, lambda each: (each.source, each.df))]
 
 
 class _Terms:
@@ -158,12 +185,12 @@ class _Terms:
             if within or share >= _VISIT or model.freedom >= _ENOUGH_CHANGES:
                 return model, True
         visits = [c for c, s in zip(others, shares, strict=True) if s >= _VISIT]
-        columns = _standardized(np.hstack([self.changes.visits, *visits]))[0]
+        columns = standardized(np.hstack([self.changes.visits, *visits]))[0]
         return self._model(own, others, View(units, False, columns)), False
 
     def _model(self, own: Floats, others: list[Floats], view: View) -> LinearModel:
-        scaled, lengths = _standardized(own)
-        adjusting = [_standardized(each)[0] for each in others]
+        scaled, lengths = standardized(own)
+        adjusting = [standardized(each)[0] for each in others]
         columns = np.hstack([self.regression.basis([]), *adjusting, scaled])
         return LinearModel(view, columns, np.eye(columns.shape[1])[:, -len(lengths) :] / lengths)
 
@@ -229,38 +256,90 @@ def adjusting_terms(terms: list[Term], term: Term, *, adjust_for_powers: bool) -
 
 def added_axes(columns: Floats, basis: Floats) -> Floats:
     """Return orthonormal axes for what `columns` add to a basis that includes an intercept."""
-    return _span(_without(_standardized(columns)[0], basis))
+    return _span(_without(standardized(columns)[0], basis))
 
 
 def tabulated(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Put blocks of tests in one table, with Benjamini and Hochberg's false discovery rate `q`."""
     table = pd.concat(blocks, ignore_index=True)
     tested = table["p"].dropna()
-    return table.assign(q=pd.Series(stats.false_discovery_control(tested), tested.index, float))
+    q = pd.Series(stats.false_discovery_control(tested), tested.index, float)
+    table.insert(table.columns.get_loc("p") + 1, "q", q)
+    return table
 
 
 def _contrasts_of(
-    term: Term, names: list[str], design: Design
-) -> Iterator[tuple[str, str, Floats]]:
-    """Yield the name, meaning and combination of a term's columns, for each of its contrasts.
+    term: Term, width: int, design: Design, pairwise: bool
+) -> Iterator[tuple[str, str, str, Floats]]:
+    """Yield the name, meaning, words and weights of each contrast of a term's `width` columns.
 
-    A category of three or more levels has a joint test, and then a contrast for each level.
+    A term of several columns has a joint test. If they are a category's, each level is then
+    compared with the first or, if `pairwise`, with each earlier one.
     """
-    name = _CATEGORY.sub(r"\1", term_name(term))
+    name = _plain(term_name(term))
     levels = [design.levels(expression) for expression in term]
-    each = np.eye(len(names))
-    if len(names) > 1:
-        yield name, f"all {len(names)} columns", each
-        if not any(levels) or any(map(_CURVE.fullmatch, term)):
+    if width > 1:
+        *rest, last = sorted(term, key=lambda each: bool(design.levels(each)))
+        words = f"{'among the levels of' if any(levels) else 'along'} {variables([(last,)])[0]}"
+        if rest:
+            words += f", in the effect of {' and '.join(variables([tuple(rest)]))}"
+        yield name, f"all {width} columns", words, np.eye(width)
+        if not any(levels) or any(map(_CURVE.fullmatch, term)) or width > MOST_COLUMNS:
             return
-    for index, column in enumerate(_CATEGORY.sub(r"\1", term_name((n,))) for n in names):
-        meaning = column
-        if len(term) == 1:
-            meaning = f"{levels[0][index + 1]} - {levels[0][0]}" if levels[0] else "per unit"
-        yield name if len(names) == 1 else column, meaning, each[:, [index]]
+    factors = zip(term, levels, design.reduced(term), strict=True)
+    cells = list(
+        product(*(_comparisons(_plain(term_name((e,))), own, r, pairwise) for e, own, r in factors))
+    )
+    if len(cells) > _MOST_PAIRS:
+        raise InputError(
+            f"--pairwise gives {len(cells)} comparisons for {name!r}; the limit is {_MOST_PAIRS}. "
+            "Choose a --reference instead."
+        )
+    # Categories without their main effects have a column for each cell but the first.
+    without_first = all(levels) and not any(design.reduced(term))
+    base = f" - {':'.join(own[0] for own in levels)}" if without_first else ""
+    for cell in cells[without_first:]:
+        labels, meanings, words_, weights = zip(*cell, strict=True)
+        meaning = ", ".join(meanings) + base if term[1:] or levels[0] else "per unit"
+        words = ", ".join(sorted(words_, key=lambda each: not each.startswith("per")))
+        words += base.replace(" - ", ", compared with ", 1)
+        combined = reduce(np.kron, weights)[-width:, None]
+        yield name if width == 1 else ":".join(labels), meaning, words, combined
 
 
-def _standardized(columns: Floats) -> tuple[Floats, Floats]:
+def _comparisons(
+    name: str, levels: list[str], reduced: bool, pairwise: bool
+) -> Iterator[tuple[str, str, str, Floats]]:
+    """Yield the same as `_contrasts_of`, for one factor of a term."""
+    if not levels:
+        yield name, f"per unit of {name}", f"per unit of {name}", np.ones(1)
+    each = np.eye(len(levels))
+    shown = [
+        f"{name} {level}" if len(level) < 2 or level.isdecimal() else level for level in levels
+    ]
+    if not reduced:
+        yield from (
+            (f"{name}[{a}]", f"in {a}", f"in {shown[i]}", each[i]) for i, a in enumerate(levels)
+        )
+        return
+    for low, high in combinations(range(len(levels)), 2):
+        if pairwise or low == 0:
+            meaning = f"{levels[high]} - {levels[low]}"
+            words = f"in {shown[high]} compared with {shown[low]}"
+            label = f"{name}[{meaning if low else levels[high]}]"
+            yield label, meaning, words, (each[high] - each[low])[1:]
+
+
+def _plain(name: str) -> str:
+    return _CATEGORY.sub(r"\1", name)
+
+
+def _unit(values: Floats) -> float:
+    """Return the standard deviation of a factor, or the step between its values if it has two."""
+    return float(np.ptp(values) if len(np.unique(values)) == 2 else values.std(ddof=1))
+
+
+def standardized(columns: Floats) -> tuple[Floats, Floats]:
     """Centre the columns and scale them to length 1. Also return their lengths."""
     centered = columns - columns.mean(axis=0)
     lengths = np.linalg.norm(centered, axis=0)

@@ -4,9 +4,9 @@ The command, the workflow and Python all do this with an `Analysis`. The last fu
 the study can bear its tests.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import islice, product
 from numbers import Integral
 from typing import Any
 
@@ -26,7 +26,15 @@ from slacc.checks.scans import outlier_message
 from slacc.checks.study import of_scans, of_table
 from slacc.exceptions import InputError, cause_of, listed
 from slacc.inference import permutations
-from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated
+from slacc.inference.contrasts import (
+    MOST_COLUMNS,
+    Choices,
+    Contrast,
+    contrasts,
+    families_in,
+    tabulated,
+    together,
+)
 from slacc.inference.sandwich import Units
 from slacc.model.column import Column
 from slacc.model.design import Design, needed_columns, variables
@@ -56,6 +64,8 @@ def edge_associations(
     formula: str | None = None,
     between: Sequence[str] = (),
     within: Sequence[str] = (),
+    reference: Mapping[str, object] | None = None,
+    pairwise: bool = False,
     n_permutations: int = 5000,
     random_state: int | None = 0,
     regions: Sequence[str] | None = None,
@@ -87,6 +97,11 @@ def edge_associations(
     between, within : sequence of str, default=()
         Terms to estimate between participants, or within them. By default, a term that changes
         between the scans of enough participants is estimated within them.
+    reference : dict, default=None
+        The level of a category that the others are compared with, such as {"group": "control"}.
+        By default, it is the first in sorted order.
+    pairwise : bool, default=False
+        Whether to compare every pair of a category's levels.
     n_permutations : int, default=5000
         Number of random sign flips for `p_fwe`, up to 100,000. With 0, `p_fwe` is NaN.
     random_state : int or None, default=0
@@ -107,17 +122,21 @@ def edge_associations(
 
         - `term`, `region_1`, `region_2`: what is tested.
         - `effect`, `low`, `high`: the regression coefficient and its 95% interval. It is per unit
-          of a number, or a category's level less its first level in sorted order.
+          of a number, or a category's level less the reference level.
           `table.attrs["contrasts"]` says which for each term, and `table.attrs["estimated"]` says
           whether it was estimated within participants or between them.
         - `p`: the two-sided p-value, not corrected.
-        - `q`: Benjamini and Hochberg's false discovery rate, over the edges of that term.
-        - `p_fwe`: the family-wise p-value over the edges of that term, from the largest statistic
-          of each sign flip.
+        - `q`: Benjamini and Hochberg's false discovery rate, over all edges and all comparisons
+          between the levels of that term.
+        - `p_fwe`: the family-wise p-value over the same tests, from the largest statistic of each
+          sign flip.
+        - `statistic`, `df_effect`, `df_error`: t, or a joint F, with its degrees of freedom.
+        - `standardized`: the effect in residual standard deviations. It is Cohen's d for two
+          levels, is per standard deviation of a number, and is Cohen's f for a joint test.
 
         A term of several columns has joint p-values and no effect. Further rows then give each
-        level of a category, as `group[B]`, or a spline's straight-line trend. An edge that does
-        not vary within sites, or that too few scans have, is NaN.
+        level of a category, as `group[B]` or `group[C - B]`, or a spline's straight-line trend.
+        An edge that does not vary within sites, or that too few scans have, is NaN.
 
     Notes
     -----
@@ -141,6 +160,8 @@ def edge_associations(
     """
     if not isinstance(formula, str | None):
         raise InputError(f"formula must be text or None, got {formula!r}.")
+    if not isinstance(reference, Mapping | None):
+        raise InputError(f"reference must be like {{'group': 'control'}}, got {reference!r}.")
     check_whole_number("n_permutations", n_permutations, 0)
     limits.check(n_permutations, limits.PERMUTATIONS, "permutations", "n_permutations")
     check_whole_number("random_state", 0 if random_state is None else random_state, 0)
@@ -151,7 +172,7 @@ def edge_associations(
     labels = edge_labels(inputs, regions)
     with checking(allow) as checks:
         flag_all(of_study(inputs, formula))
-        choices = Choices(between, within)
+        choices = Choices(between, within, reference, pairwise)
         analysis = Analysis(
             inputs, formula, families, choices, n_permutations, random_state, n_jobs, verbose
         )
@@ -172,7 +193,7 @@ class Analysis:
     inputs: Inputs
     formula: str | None
     families: ArrayLike | None = None
-    choices: Choices | None = None
+    choices: Choices = field(default_factory=Choices)
     n_flips: int = 0
     seed: int | None = 0
     n_jobs: int = 1
@@ -186,6 +207,7 @@ class Analysis:
         covariates = self.inputs.covariates
         self.units = Units.of(self.inputs, self.families)
         self.design = Design.learn(self.formula, covariates)
+        self.design = self.design.with_reference(self.choices.reference or {})
         if not self.design.terms:
             raise InputError("There is no term to test. Name some covariates in the formula.")
         self.contrasts = contrasts(self.design, covariates, self.units, self.choices)
@@ -194,7 +216,7 @@ class Analysis:
         if not self.terms:
             raise InputError(
                 f"There is nothing to test: {listed(each.term for each in wanted)} does not vary "
-                "in the way that was asked for. Check --between and --within."
+                f"in the way that was asked for, or has more than {MOST_COLUMNS} columns."
             )
         others = covariates if self.columns is None else self.columns
         others = others.drop(columns=variables(self.design.terms), errors="ignore")
@@ -214,6 +236,7 @@ class Analysis:
         The table is indexed by that column's number, and has its row of `labels`. With a p-value
         as `threshold`, the values are edges, and those that pass it in a flip form components.
         With `SiteComparison.differences`, `p_sites` tests each term's interaction with site.
+        Each correction holds for all contrasts of a term `together`.
         """
 
         def task(term: Contrast, block: slice) -> tuple[Any, ...]:
@@ -223,35 +246,44 @@ class Analysis:
             flipped.passed[:, 1] += block.start
             unlike = differences(term, outcomes, found.effect)[:2] if differences else (None, None)
             advance()
-            return found.table(), flipped, *unlike
+            return found.table(term.unit), flipped, *unlike
 
-        plan = [(term, blocks_of(values.shape[1], term.df)) for term in self.terms]
-        tasks = [delayed(task)(term, block) for term, blocks in plan for block in blocks]
-        layout = self.inputs.layout
+        plan = [(terms, blocks_of(len(labels), terms[0].df)) for terms in together(self.terms)]
+        tasks = [delayed(task)(*each) for terms, blocks in plan for each in product(terms, blocks)]
         parts = []
         bar = progress_bar(f"Testing {noun}", len(tasks), self.verbose)
         with threadpool_limits(1, user_api="blas"), bar as advance:
             results = Parallel(self.n_jobs, require="sharedmem", return_as="generator")(tasks)
-            for term, blocks in plan:
-                tests, flipped, unlike, maxima = zip(*islice(results, len(blocks)), strict=True)
-                part = labels.join(tabulated(tests))
-                part.insert(0, "term", term.term)
+            for terms, blocks in plan:
+                own = islice(results, len(terms) * len(blocks))
+                tests, flipped, unlike, maxima = zip(*own, strict=True)
+                names = pd.DataFrame({"term": [each.term for each in terms]})
+                part = names.merge(labels, "cross").join(tabulated(tests))
                 # A correction should never make a result look stronger.
-                part["p_fwe"] = np.maximum(permutations.family_wise_p(flipped), part["p"])
+                p_fwe = np.maximum(permutations.family_wise_p(flipped), part["p"])
+                part.insert(part.columns.get_loc("q") + 1, "p_fwe", p_fwe)
                 if differences:
                     null = np.max(maxima, axis=0)
                     part["p_sites"] = permutations.permutation_p(np.concatenate(unlike), null)
                 if threshold:
-                    self.largest[term.term] = permutations.largest_components(layout, flipped)
-                parts.append(part)
+                    by_term = (
+                        flipped[i : i + len(blocks)] for i in range(0, len(flipped), len(blocks))
+                    )
+                    sizes = [
+                        permutations.largest_components(self.inputs.layout, f) for f in by_term
+                    ]
+                    self.largest |= dict.fromkeys(names["term"], np.max(sizes, axis=0))
+                parts.append(part.set_axis(part.index % len(labels)))
             next(results, None)  # Otherwise joblib takes the run for one that was cancelled.
-        if untested := [part["term"][0] for part in parts if part["p"].isna().all()]:
+        table = pd.concat(parts)
+        counts = table.groupby("term", sort=False)["p"].count()
+        if untested := counts.index[counts == 0].tolist():
             flag(
                 "untested",
                 f"The term {listed(untested)} cannot be tested in any of the {noun}: too few "
                 "scans have them, or the values do not vary.",
             )
-        return pd.concat(parts)
+        return table
 
 
 def blocks_of(width: int, n_effects: int = 1) -> list[slice]:
@@ -298,7 +330,13 @@ def of_study(inputs: Inputs, formula: str | None) -> Iterator[str]:
 def _testable(terms: Sequence[Contrast]) -> Iterator[Contrast]:
     """Flag the terms that the study cannot test well, and yield those that it can estimate."""
     for each in terms:
-        if not each.model.complete.estimable[0]:
+        if each.df > MOST_COLUMNS:
+            flag(
+                "untested",
+                f"The term {each.term!r} has {each.df} columns, and at most {MOST_COLUMNS} are "
+                "tested together. It gets no p-value, but the other terms are adjusted for it.",
+            )
+        elif not each.model.complete.estimable[0]:
             flag(
                 "untested",
                 f"The term {each.term!r} gets no p-value. {each.estimated.capitalize()}, it does "

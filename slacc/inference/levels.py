@@ -1,9 +1,10 @@
-"""Test a formula at every level: edges, connected sets, pairs of networks and the connectome.
+"""Test a formula at every level, from single edges to the whole connectome.
 
 All levels share one set of sign flips. docs/edges.md describes the tables.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ from scipy.spatial.distance import pdist, squareform
 
 from slacc._storage import for_each_edge, read_edges
 from slacc._utils import Floats, Integers, progress_bar
-from slacc.inference.contrasts import ALPHA
+from slacc.inference.contrasts import ALPHA, together
 from slacc.inference.edges import Analysis, blocks_of, edge_labels
 from slacc.inference.patterns import Tables
 from slacc.inference.permutations import distance_test, label_components, permutation_p
 from slacc.inference.sites import SHOWN, Level, SiteComparison
+from slacc.inference.slopes import slope_tables
 from slacc.model.regression import site_means
 from slacc.options import AssociationOptions
 
@@ -26,16 +28,22 @@ LEVELS = {
     "components": ("components.tsv", "p_fwe"),
     "networks": ("networks.tsv", "p_fwe"),
     "patterns": ("stable_associations.tsv", "q"),
-    "connectome": ("connectome.tsv", "p"),
+    "measures": ("measure_associations.tsv", "p_fwe"),
+    "connectome": ("connectome.tsv", "p_fwe"),
 }
 
 
 def association_tables(
-    analysis: Analysis, regions: pd.DataFrame, options: AssociationOptions, patterns: Tables
+    analysis: Analysis,
+    regions: pd.DataFrame,
+    options: AssociationOptions,
+    patterns: Tables,
+    graphs: pd.DataFrame | None = None,
 ) -> Tables:
     """Test each term at every level, and compare the sites. A level without tests has no table.
 
     `regions` has each region's `name` and `network`. `patterns` holds any `stable_tables`.
+    `graphs` holds any graph measures, and is indexed by the columns that identify each scan.
     """
     threshold = options.threshold
     comparison = SiteComparison(analysis, threshold)
@@ -43,7 +51,9 @@ def association_tables(
     def tested(level: str, noun: str, values: Floats, labels: pd.DataFrame) -> pd.DataFrame:
         passing = threshold if level == "edge" else None
         table = analysis.test(values, labels, noun, passing, comparison.differences)
-        names = labels.iloc[:, 0].astype(str) + " - " + labels.iloc[:, 1].astype(str)
+        names = labels.iloc[:, 0].astype(str)
+        if level != "measure":
+            names += " - " + labels.iloc[:, 1].astype(str)
         comparison.add(Level(level, values, table.assign(name=names)))
         return table
 
@@ -68,9 +78,16 @@ def association_tables(
         scores = patterns["stable_scores.tsv"].filter(regex="^pattern_").to_numpy(float)
         rows = tests.rename(columns={"pattern": "name", "q": "p_fwe"})
         comparison.add(Level("pattern", scores, rows.set_index(pd.factorize(rows["name"])[0])))
+    if graphs is not None:
+        measures, by_pair = _measures(analysis, pairs, members, graphs)
+        labels = pd.DataFrame({"measure": measures.columns})
+        found = tested("measure", "graph measures", measures.to_numpy(), labels)
+        tables["measure_associations.tsv"] = _strongest_first(found)
+        tables["measures.tsv"] = pd.concat([measures, by_pair], axis=1).reset_index()
+        tables |= _reliability(analysis, pd.concat([measures, by_pair], axis=1))
     if options.distance != "none":
         tables["connectome.tsv"] = _whole_connectome(analysis, options.distance, comparison)
-    tables |= comparison.tables() | patterns
+    tables |= comparison.tables() | slope_tables(analysis, comparison.levels) | patterns
     return {"terms.tsv": _summary(analysis, tables), **tables}
 
 
@@ -97,7 +114,7 @@ def _summary(analysis: Analysis, tables: Tables) -> pd.DataFrame:
                 found["p_connectome"] = smallest[level]
             else:
                 found[f"n_{level}"] = terms.index.map([*p.index[p < ALPHA]].count)
-    compared = [tables[name] for name in ("edges.tsv", "networks.tsv") if name in tables]
+    compared = [tables[name] for name, _ in LEVELS.values() if "p_sites" in tables.get(name, ())]
     return terms.assign(
         contrast=[each.meaning for each in analysis.contrasts],
         p_overall=(smallest.min(axis=1) * smallest.shape[1]).clip(upper=1),
@@ -142,9 +159,10 @@ def _components(
             sign = np.sign(passed["effect"][own[0]])
             direction = {1: "increase", -1: "decrease"}.get(sign, "any")
             n_regions = len(np.union1d(layout.pairs[0][own], layout.pairs[1][own]))
-            rows.append((term.term, number, direction, len(own), n_regions, p[number - 1]))
+            size = passed["standardized"][own].mean()
+            rows.append((term.term, number, direction, len(own), n_regions, p[number - 1], size))
         members += sets
-    columns = ["term", "component", "direction", "n_edges", "n_regions", "p_fwe"]
+    columns = ["term", "component", "direction", "n_edges", "n_regions", "p_fwe", "standardized"]
     return pd.DataFrame(rows, columns=columns), members, numbers.ravel()
 
 
@@ -180,6 +198,48 @@ def _mean_edges(analysis: Analysis, members: Sequence[Integers]) -> Floats:
     return typical / np.maximum(n_present, 1) + deviations / np.where(n_known, n_known, np.nan)
 
 
+def _measures(
+    analysis: Analysis, pairs: pd.DataFrame, members: list[Integers], graphs: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Put the mean edges beside the graph measures, and apart those of single pairs of networks.
+
+    Segregation is that of Chan et al. (2014), but negative edges count as they are.
+    """
+    own = (pairs["network_1"] == pairs["network_2"]).to_numpy()
+    sets = {"mean_connectivity": np.arange(analysis.inputs.layout.n_edges)}
+    if own.any() and not own.all():
+        sets["within_networks"] = np.concatenate(list(compress(members, own)))
+        sets["between_networks"] = np.concatenate(list(compress(members, ~own)))
+    values = _mean_edges(analysis, [*sets.values(), *members])
+    means = pd.DataFrame(values[:, : len(sets)], graphs.index, list(sets))
+    if "within_networks" in means:
+        within = means["within_networks"]
+        means["segregation"] = 1 - means["between_networks"] / within.where(within > 0)
+    ends = pairs[["network_1", "network_2"]].to_numpy()
+    names = [f"within_{a}" if a == b else f"between_{a}_{b}" for a, b in ends]
+    by_pair = pd.DataFrame(values[:, len(sets) :], graphs.index, names)
+    return pd.concat([means, graphs], axis=1), by_pair
+
+
+def _reliability(analysis: Analysis, measures: pd.DataFrame) -> Tables:
+    """Estimate each measure's one-way intraclass correlation, with participants nested in sites."""
+    units = analysis.units
+    cells = measures.reset_index(drop=True).groupby([units.site, units.participant])
+    counts = cells.count()
+    if counts.max(axis=None) < 2:
+        return {}
+    at_site = counts.groupby(level=0).transform("sum")
+    means = cells.mean()
+    deviations = means - (counts * means).groupby(level=0).transform("sum") / at_site
+    freedom = (counts > 0).sum() - (counts.groupby(level=0).sum() > 0).sum()
+    between = (counts * deviations**2).sum() / freedom
+    within = (cells.var() * (counts - 1)).sum() / (counts - 1).clip(lower=0).sum()
+    typical = (counts.sum() - (counts**2 / at_site).sum()) / freedom  # scans of a participant
+    icc = (between - within) / (between + (typical - 1) * within)
+    table = pd.DataFrame({"icc": icc, "n_repeated": (counts > 1).sum()})
+    return {"reliability.tsv": table.rename_axis("measure").reset_index()}
+
+
 def _whole_connectome(
     analysis: Analysis, distance: str, comparison: SiteComparison
 ) -> pd.DataFrame:
@@ -188,13 +248,16 @@ def _whole_connectome(
     terms = analysis.terms
     with progress_bar("Testing the whole connectome", len(terms), analysis.verbose) as advance:
         gower = _gower(analysis, distance)
-        for each in terms:
-            pseudo_f, share, p = distance_test(analysis.flips, each.model, gower)
-            rows.append((each.term, distance, each.df, pseudo_f, share, p))
-            if p < ALPHA:
-                comparison.add_connectome(each, gower, pseudo_f)
-            advance()
-    return pd.DataFrame(rows, columns=["term", "distance", "df", "pseudo_f", "partial_r2", "p"])
+        for own in together(terms):
+            for each in own:
+                pseudo_f, share, p = distance_test(analysis.flips, each.model, gower)
+                corrected = np.minimum(p * len(own), 1)
+                rows.append((each.term, distance, each.df, pseudo_f, share, p, corrected))
+                if corrected < ALPHA:
+                    comparison.add_connectome(each, gower, pseudo_f)
+                advance()
+    columns = ["term", "distance", "df", "pseudo_f", "partial_r2", "p", "p_fwe"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _gower(analysis: Analysis, distance: str) -> Floats:

@@ -6,7 +6,7 @@ against both, just as an edge is. A pattern that was fitted to noise leans towar
 its own fit, which would give about 17% false positives; see `variance_inflation`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from slacc.exceptions import InputError, listed
 from slacc.formats.tables import write_tsv
 from slacc.harmonizing.estimator import SLACC, state_of
 from slacc.inference.consensus import Consensus, inputs_for, repeat_one_another
-from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated
+from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated, together
 from slacc.inference.edges import Analysis, of_study, with_families_apart
 from slacc.inference.sandwich import LinearModel, Units, View
 from slacc.model.data import observe
@@ -35,6 +35,7 @@ Tables = dict[str, pd.DataFrame]  # The keys are file names.
 MODEL_TABLES = ("patterns.tsv", "scores.tsv", "associations.tsv")
 STABLE_TABLES = tuple(f"stable_{name}" for name in (*MODEL_TABLES, "selection.tsv", "summary.tsv"))
 _COLUMNS = ["pattern", "term", "effect", "low", "high", "p", "q", "contrast"]
+_COLUMNS += ["statistic", "df_effect", "df_error", "standardized"]
 
 _LEAST_OBSERVED = 0.2  # of a pattern's squared edges
 # These were fitted to the variance of null t statistics in the paper's Simulation 1.
@@ -55,6 +56,8 @@ def associations(
     patterns: Consensus | ArrayLike | None = None,
     between: Sequence[str] = (),
     within: Sequence[str] = (),
+    reference: Mapping[str, object] | None = None,
+    pairwise: bool = False,
     allow: Allow = None,
 ) -> pd.DataFrame:
     """Test each pattern for an association with each term of the model's formula.
@@ -85,6 +88,10 @@ def associations(
     between, within : sequence of str, default=()
         Terms to estimate between participants, or within them. By default, a term that changes
         between the scans of enough participants is estimated within them.
+    reference : dict, default=None
+        The level of a category that the others are compared with, such as {"group": "control"}.
+    pairwise : bool, default=False
+        Whether to compare every pair of a category's levels.
     allow : str or sequence of str, default=None
         Stops to override, such as "values=age".
 
@@ -96,8 +103,10 @@ def associations(
         - `pattern`, `term`: what is tested. Patterns are numbered from 1.
         - `effect`, `low`, `high`: the effect on the score, and its 95% confidence interval.
         - `p`: the two-sided p-value, not corrected.
-        - `q`: the false discovery rate (Benjamini-Hochberg) over the patterns of that term.
+        - `q`: the false discovery rate (Benjamini-Hochberg) over the patterns and the comparisons
+          of that term.
         - `contrast`: what the effect measures, such as "per unit" or "M - F".
+        - `statistic`, `df_effect`, `df_error`, `standardized`: as in `edge_associations`.
 
         A term of several columns has a joint `p` and no effect. Further rows then give each level
         of a category, as `group[B]`, or the linear trend of a spline, as `age`.
@@ -119,7 +128,7 @@ def associations(
     >>> labels = {"sites": data.sites, "covariates": data.covariates}
     >>> model = SLACC(5).fit(data.connectomes, **labels)
     >>> table = associations(model, data.connectomes, **labels)
-    >>> list(table.columns)
+    >>> list(table.columns[:8])
     ['pattern', 'term', 'effect', 'low', 'high', 'p', 'q', 'contrast']
     """
     if isinstance(model, Consensus):
@@ -131,7 +140,7 @@ def associations(
     inputs, families = with_families_apart(inputs, formula, families)
     with checking(allow):
         flag_all(of_study(inputs, formula))
-        choices = Choices(between, within)
+        choices = Choices(between, within, reference, pairwise)
         terms = Analysis(inputs, formula, families, choices).terms if formula else []
         return _tested(model, inputs, loadings, terms)[1]
 
@@ -183,15 +192,17 @@ def _tested(
     """Return the scores of some patterns, and the table of their tests."""
     scores = pattern_scores(model, inputs, patterns)
     if not (terms and scores.size):
-        return scores, pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[2:-1], float))
+        return scores, pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[2:7], float))
     own = scores if patterns is model.patterns_ else pattern_scores(model, inputs, model.patterns_)
     factors = variance_inflation(model, inputs, patterns, own)
-    parts = []
-    for each in terms:
-        found = each.model.estimate(scores)
-        part = tabulated([replace(found, variance=found.variance * factors).table()])
-        meaning = f"{each.meaning}, {each.estimated}" if each.within_share else each.meaning
-        parts.append(part.assign(pattern=part.index + 1, term=each.term, contrast=meaning))
+
+    def tests(term: Contrast) -> pd.DataFrame:
+        found = term.model.estimate(scores)
+        part = replace(found, variance=found.variance * factors).table(term.unit)
+        meaning = f"{term.meaning}, {term.estimated}" if term.within_share else term.meaning
+        return part.assign(pattern=part.index + 1, term=term.term, contrast=meaning)
+
+    parts = [tabulated(map(tests, each)) for each in together(terms)]
     table = pd.concat(parts).sort_values("pattern", kind="stable", ignore_index=True)
     return scores, table[_COLUMNS]
 

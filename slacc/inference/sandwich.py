@@ -168,6 +168,7 @@ class Estimates:
     dimensions: Floats  # the degrees of freedom of the numerator
     freedom: Floats  # those of the denominator
     unexplained: Floats  # the sum of the squared residuals
+    noise: Floats  # their standard deviation
     # The sign flips need what each of the G clusters adds to the effect, had there been none.
     alone: Floats  # the degrees of freedom of a test of the `scores`, which need no other term
     scores: Floats  # (G, q, n_outcomes), corrected for the other terms' leverage; 0 if untested
@@ -197,11 +198,24 @@ class Estimates:
     def p(self) -> Floats:
         return np.maximum(special.fdtrc(self.dimensions, self.freedom, self.f), 1e-300)
 
-    def table(self) -> pd.DataFrame:
-        """Return the effect, its 95% interval and the p-value."""
+    def table(self, unit: float = 1) -> pd.DataFrame:
+        """Return the effect with its 95% interval, and the test with its t, or its F if joint.
+
+        The effect of a change by `unit` is standardized by the residuals' standard deviation, which
+        is Cohen's d for two groups. A joint test has Cohen's f instead.
+        """
         margin = special.stdtrit(self.freedom, 0.975) * self.error
-        interval = {"low": self.effect - margin, "high": self.effect + margin}
-        return pd.DataFrame({"effect": self.effect, **interval, "p": self.p})
+        table = pd.DataFrame({"effect": self.effect, "low": self.effect - margin})
+        joint = len(self.along) > 1
+        cohens_f = np.sqrt((self.along**2).sum(axis=0) / self.unexplained)
+        return table.assign(
+            high=self.effect + margin,
+            p=self.p,
+            statistic=self.f if joint else self.effect / self.error,
+            df_effect=self.dimensions,
+            df_error=self.freedom,
+            standardized=cohens_f if joint else self.effect * unit / self.noise,
+        )
 
 
 @dataclass(frozen=True)
@@ -359,12 +373,14 @@ class Fit:
         tested = varies & (self.freedom >= fewest)[:, None]
         dimensions = _dimensions(errors, squares)
         counted = residuals[:, self.view.counted[0]]
+        unexplained = np.maximum(np.einsum("bnm,bnm->bm", counted, counted), rounding)
         numbers: dict[str, Floats | float] = {
             "scale": self.scale if count == 1 else np.nan,
             "variance": np.maximum(variance, rounding),
             "dimensions": dimensions,
             "freedom": self.freedom[:, None] * dimensions / count,
-            "unexplained": np.maximum(np.einsum("bnm,bnm->bm", counted, counted), rounding),
+            "unexplained": unexplained,
+            "noise": np.sqrt(unexplained / self._residual_freedom),
             "alone": self._alone[:, None] * dimensions / count,
         }
         residuals += self.axes @ along
@@ -372,6 +388,13 @@ class Fit:
         found = {name: np.where(tested, each, np.nan) for name, each in numbers.items()}
         scores = _products(clusters, null, residuals) * tested[:, None, None]
         return found | {"along": along, "scores": scores, "shares": shares, "leverages": leverages}
+
+    @cached_property
+    def _residual_freedom(self) -> Floats:
+        """The degrees of freedom of the residuals, of shape (n_batches, 1)."""
+        n_scans = self.view.units.participants.sums(self.known.astype(float))
+        n_rows = ((n_scans - 1).clip(0) if self.view.within else n_scans > 0).sum(axis=1)
+        return np.maximum(n_rows - _squares(self.basis[:, self.view.counted[0]])[:, None], _TINY)
 
     @cached_property
     def _alone(self) -> Floats:

@@ -18,9 +18,9 @@ SHOWN = 5  # outcomes of each term and level that are also estimated site by sit
 _FEWEST_AT_SITE = 1 - 1e-6  # degrees of freedom; a site's wide interval is still worth drawing
 
 SITE_TABLES = {
-    "sites.tsv": "site n_scans effect low high p",
+    "sites.tsv": "site n_scans effect low high p statistic standardized",
     "agreement.tsv": "effect low high p_fwe n_sites n_same_sign i2 p_heterogeneity p_sites",
-    "left_out.tsv": "site effect low high p carries",
+    "left_out.tsv": "site effect low high p carries statistic standardized",
 }
 
 
@@ -32,6 +32,12 @@ class Level:
     values: Floats  # (n_scans, n_outcomes)
     tests: pd.DataFrame  # with `term`, `name` and `p_fwe`, and indexed by the outcome's number
     members: Sequence[Integers] = ()  # for components, the edges of each
+
+    def strongest(self, term: Contrast) -> pd.DataFrame:
+        """Return a term's tests, with the smallest p-values first."""
+        tests = self.tests[self.tests["term"] == term.term].assign(level=self.name)
+        tests = tests.reindex(columns=["term", "level", "name", "p", "p_fwe", "p_sites"])
+        return tests.dropna(subset="p_fwe").sort_values(["p_fwe", "p"], kind="stable")
 
 
 class SiteComparison:
@@ -50,6 +56,7 @@ class SiteComparison:
     def __init__(self, analysis: Analysis, threshold: float) -> None:
         self.analysis = analysis
         self.threshold = threshold
+        self.levels: list[Level] = []
         self._rows: dict[str, list[pd.DataFrame]] = {name: [] for name in SITE_TABLES}
         labels = analysis.inputs.sites
         self._sites = {name: labels == name for name in np.unique(labels)}
@@ -70,15 +77,14 @@ class SiteComparison:
 
     def add(self, level: Level) -> None:
         """Estimate the strongest outcomes at each site, and the significant ones without each."""
+        self.levels.append(level)
         for term in self.analysis.terms:
-            tests = level.tests[level.tests["term"] == term.term].assign(level=level.name)
-            tests = tests.reindex(columns=["term", "level", "name", "p", "p_fwe", "p_sites"])
-            strongest = tests.dropna(subset="p_fwe").sort_values(["p_fwe", "p"], kind="stable")
-            unlike = tests[tests["p_sites"] < ALPHA].sort_values("p_sites", kind="stable")
-            shown = strongest.index[:SHOWN].union(unlike.index[:SHOWN], sort=False)
+            tests = level.strongest(term)
+            unlike = tests[tests["p_sites"] < ALPHA].sort_index().nsmallest(SHOWN, "p_sites")
+            shown = tests.index[:SHOWN].union(unlike.index, sort=False)
             if term.df == 1 and len(shown):
                 self._site_by_site(term, level, tests.loc[shown])
-            found = tests[(tests["p_fwe"] < ALPHA) & (len(self._sites) > 1)]
+            found = tests[(tests["p_fwe"] < ALPHA) & (len(self._sites) > 1)].sort_index()
             for block in blocks_of(len(found), term.df):
                 self._left_out(term, level, found.iloc[block])
 
@@ -117,7 +123,9 @@ class SiteComparison:
         key = tests.drop(columns="p").reset_index(drop=True)
         estimates = self._by_site(term, values)
         parts = [
-            key.join(found.table()).assign(site=name, n_scans=(~np.isnan(values[rows])).sum(axis=0))
+            key.join(found.table(term.unit)).assign(
+                site=name, n_scans=(~np.isnan(values[rows])).sum(axis=0)
+            )
             for (name, rows), found in zip(self._sites.items(), estimates, strict=True)
         ]
         self._rows["sites.tsv"].append(pd.concat(parts).sort_index(kind="stable"))
@@ -131,7 +139,7 @@ class SiteComparison:
         luck = np.nan_to_num(whole.effect / whole.error).clip(-most, most)
         statistics, _, typical, p = self.differences(term, values, whole.effect, luck)
         signs = np.sign([each.effect for each in estimates])
-        agreement = key.join(whole.table()).assign(
+        agreement = key.join(whole.table(term.unit)).assign(
             n_sites=(~np.isnan(signs)).sum(axis=0),
             n_same_sign=(signs == np.sign(whole.effect)).sum(axis=0),
             i2=1 - typical / np.maximum(statistics, typical),
@@ -160,7 +168,7 @@ class SiteComparison:
                 edges = read_edges(self.analysis.inputs.edges, level.members[tests.index[index]])
                 holds[index] = (model.estimate(edges[~rows]).p < self.threshold).mean() >= 0.5
             carries = gone | (rest.effect * overall < 0) | (larger & ~holds)
-            part = key.join(rest.table()).assign(site=name, carries=carries)
+            part = key.join(rest.table(term.unit)).assign(site=name, carries=carries)
             self._rows["left_out.tsv"].append(part)
 
 

@@ -56,7 +56,7 @@ def first_pattern(study, covariates, formula):
 
 def test_planted_slopes_are_found(study, fitted):
     table = associations(fitted, **study.arguments, patterns=study.patterns)
-    assert list(table) == ["pattern", "term", *NUMBERS, "contrast"]
+    assert list(table)[:8] == ["pattern", "term", *NUMBERS, "contrast"]
     assert list(table["pattern"]) == [1, 1, 2, 2, 3, 3]
     assert list(table["contrast"][:2]) == ["per unit", "M - F"]
     age = table[table["term"] == "age"]
@@ -146,7 +146,7 @@ def test_copies_of_a_scan_add_no_evidence(study, fitted):
             fitted, study.edges[rows], **data, patterns=study.patterns, allow="copies"
         )
     once = associations(fitted, **study.arguments, patterns=study.patterns)
-    pd.testing.assert_frame_equal(copied, once)
+    pd.testing.assert_frame_equal(copied[NUMBERS], once[NUMBERS])
 
 
 def test_null_tests_hold_when_the_noisy_site_has_the_information(rng):
@@ -219,8 +219,8 @@ def test_a_consensus_stands_for_the_model_or_the_patterns(study, fitted):
 
 def test_nothing_to_test_gives_an_empty_table(study, fitted):
     none, data = np.empty((12, 0)), study.but(covariates=None)
-    assert associations(fitted, **study.arguments, patterns=none).shape == (0, 8)
-    assert associations(fit(data, None), **data).shape == (0, 8)
+    assert associations(fitted, **study.arguments, patterns=none).shape == (0, 12)
+    assert associations(fit(data, None), **data).shape == (0, 12)
     assert links(fitted, none, **study.arguments).shape == (0, 3)
 
 

@@ -74,7 +74,7 @@ def test_rows_follow_the_terms_and_then_the_edges():
     data = study(n_edges=6)
     covariates = data["covariates"][["sex", "age"]]
     table = edge_associations(data["X"], covariates=covariates, n_permutations=20)
-    assert list(table.columns) == ["term", "region_1", "region_2", *NUMBERS]
+    assert list(table.columns[:9]) == ["term", "region_1", "region_2", *NUMBERS]
     assert table["term"].tolist() == ["sex"] * 6 + ["age"] * 6
     assert table["region_1"].tolist() == [2, 3, 3, 4, 4, 4] * 2
     assert table["region_2"].tolist() == [1, 1, 2, 1, 2, 3] * 2
@@ -300,10 +300,11 @@ def test_twins_who_share_a_term_count_as_one_and_their_column_is_used_unasked():
     twins = pairs.iloc[family].reset_index(drop=True)
     expected = edge_associations((X[:30] + X[30:]) / 2, covariates=pairs, n_permutations=0)
     given = edge_associations(X, covariates=twins, families=family, n_permutations=0)
-    pd.testing.assert_frame_equal(given, expected)
+    # A standardized effect is in the spread of single participants, and not in that of pairs.
+    pd.testing.assert_frame_equal(given[NUMBERS], expected[NUMBERS])
     for name in ("Family_ID", "Mother_ID"):
         named = edge_associations(X, covariates=twins.assign(**{name: family}), n_permutations=0)
-        pd.testing.assert_frame_equal(named, expected)
+        pd.testing.assert_frame_equal(named, given)
 
 
 def test_participants_without_a_family_are_unrelated():

@@ -65,7 +65,7 @@ def test_the_edges_are_those_of_the_public_function(tables):
 
 def test_increases_and_decreases_form_separate_components(tables):
     found = tables.components.query("p_fwe < 0.02")
-    assert found.drop(columns="p_fwe").to_numpy().tolist() == [
+    assert found.loc[:, :"n_regions"].to_numpy().tolist() == [
         ["patient", 1, "increase", 6, 4],
         ["patient", 2, "decrease", 3, 3],
     ]
