@@ -1,4 +1,4 @@
-"""Draw one term's effects: by network, by edge, on a glass brain, and site by site.
+"""Draw one term's effects: by network, by edge, on a glass brain, by site and by group.
 
 The functions take that term's rows of the tables that `slacc associate` writes. `regions` is
 indexed by region, and `edges` has a column `marked` for the edges that were found.
@@ -24,9 +24,11 @@ MOST_LINES = 100  # More edges than this would hide the brain.
 _LEAST_LIMIT = 5  # of the colour scale, in z, so that noise stays pale
 _MOST_LIMIT = 12
 _MOST_CELLS = 120  # With more regions, a single edge is too small to see without a marker.
+_MOST_LABELS = 16  # of regions along a matrix
 _INCREASE = "#B2182B"
 _DECREASE = "#2166AC"
 _UNSIGNED = "#6A51A3"
+_GROUPS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
 def draw_networks(figure: Figure, pairs: pd.DataFrame, regions: pd.DataFrame) -> None:
@@ -60,6 +62,10 @@ def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
     axes.spines[:].set_visible(True)
     axes.set(xticks=[], yticks=[])
     if len(networks) == 1:
+        shown = np.arange(0, len(order), -(-len(order) // _MOST_LABELS))
+        labels = [shortened(name, 18) for name in regions["name"].iloc[shown]]
+        axes.set_xticks(shown, labels, rotation=90, fontsize=7)
+        axes.set_yticks(shown, labels, fontsize=7)
         axes.set_xlabel(f"{len(order)} regions, in input order")
         return
     sizes = np.bincount(codes)
@@ -94,7 +100,6 @@ def draw_forest(figure: Figure, overall: dict[str, Any], unit: str) -> None:
     axes = figure.subplots()
     rows = np.arange(len(sites))
     known = sites["p"].notna().to_numpy()
-    axes.hlines(rows[known], sites["low"][known], sites["high"][known], "#4A545E", linewidth=1.2)
     sizes = 12 + 40 * sites["n_scans"] / sites["n_scans"].max()
     axes.scatter(sites["effect"][known], rows[known], sizes[known], "#0072B2", marker="s", zorder=3)
     for row in rows[~known]:
@@ -105,11 +110,15 @@ def draw_forest(figure: Figure, overall: dict[str, Any], unit: str) -> None:
     axes.axvline(0, color="black", linewidth=0.8)
     axes.axvline(overall["effect"], color="black", linewidth=0.8, linestyle=":")
 
-    # The interval of a very small site runs off the plot, or it would squeeze the others.
+    # The interval of a very small site ends in an arrow, or it would squeeze the others.
     effects = [0, overall["low"], overall["high"], *sites["effect"][known]]
     reach = (sites["high"] - sites["low"])[known].median()
     left = max(min(effects) - reach, min(*effects, sites["low"].min()))
     right = min(max(effects) + reach, max(*effects, sites["high"].max()))
+    low, high = (sites[end].clip(left, right) for end in ("low", "high"))
+    axes.hlines(rows[known], low[known], high[known], "#4A545E", linewidth=1.2)
+    for end, cut, arrow in ((low, sites["low"] < left, "<"), (high, sites["high"] > right, ">")):
+        axes.scatter(end[cut], rows[cut], 22, "#4A545E", marker=arrow, linewidths=0)
     margin = (right - left) / 25
     axes.set(xlim=(left - margin, right + margin), ylim=(last + 0.8, -0.8), xlabel=unit)
     axes.set_title(shortened(overall["label"], 36))
@@ -119,6 +128,24 @@ def draw_forest(figure: Figure, overall: dict[str, Any], unit: str) -> None:
     axes.set_yticks([*rows, last], [*labels, "All sites"])
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
+
+
+def draw_slopes(figure: Figure, points: pd.DataFrame, label: str, unit: str) -> None:
+    """Draw the scans of one outcome of an interaction, with each group's own line."""
+    axes = figure.subplots()
+    steps = None if points["numeric"].all() else points["x"].unique()
+    jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(points))
+    for number, (group, own) in enumerate(points.groupby("group")):
+        x = own["x"].to_numpy(float) if steps is None else pd.Index(steps).get_indexer(own["x"])
+        spread = x if steps is None else x + jitter[: len(own)]
+        colour = _GROUPS[number % len(_GROUPS)]
+        axes.scatter(spread, own["adjusted"], 8, colour, alpha=0.45, linewidths=0, rasterized=True)
+        axes.plot(x, own["fitted"], color=colour, linewidth=2, label=shortened(group, 16))
+    if steps is not None:
+        axes.set_xticks(range(len(steps)), [shortened(each, 12) for each in steps])
+    axes.set(title=shortened(label, 36), xlabel=shortened(points["along"].iloc[0], 30))
+    axes.set_ylabel(f"Adjusted value\n({unit})")
+    figure.legend(loc="outside lower center", ncols=3)
 
 
 def _z(tests: pd.DataFrame) -> Floats:

@@ -1,9 +1,10 @@
 """Write the results of the tests of associations: the tables, the figures and one page.
 
 The page opens with an answer for each term. It says whether the term matters, where in the brain,
-and whether the sites agree. It is made for sharing, and so holds nothing of one participant.
+and whether the sites agree. It is made for sharing, and so names no participant.
 """
 
+import textwrap
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,22 +15,25 @@ from typing import Any
 import pandas as pd
 
 from slacc._files import writing_to
-from slacc.checking import for_sharing
+from slacc.checking import allowed_in, for_sharing
+from slacc.connectivity.graphs import DENSITIES
 from slacc.inference.consensus import RESAMPLES
-from slacc.inference.contrasts import ALPHA
+from slacc.inference.contrasts import ALPHA, Contrast, together
 from slacc.inference.edges import Analysis
 from slacc.inference.levels import LEVELS
 from slacc.inference.patterns import Tables, write_tables
+from slacc.model.design import variables
 from slacc.options import AssociationOptions
 from slacc.output.earlier import Harmonization
 from slacc.output.folder import PAGE, OutputFolder
 from slacc.report import effect_plots, page
-from slacc.report.figures import figure_files, shortened
+from slacc.report.figures import figure_files
+from slacc.report.methods import Methods
 from slacc.report.pattern_plots import cards_of
 from slacc.study.study import Study
 
 _VERDICTS = ("clear", "differs", "weak", "none", "untested")
-_BROADEST_FIRST = ("networks", "component", "edge", "pattern")
+_BROADEST_FIRST = ("networks", "component", "edge", "pattern", "measure")
 _MOST_DRAWN = 8  # terms; a category with many levels would otherwise make a very large page
 _MOST_FORESTS = 2  # for each term
 _HALF_WIDTH = 4.4  # inches, for a figure that stands beside another
@@ -72,6 +76,7 @@ class Findings:
         rows = enumerate(summary.to_dict("records"), 1)
         terms = [Term(number, row["term"], row, self) for number, row in rows]
         terms.sort(key=lambda term: _VERDICTS.index(term.verdict))
+        earlier = self.harmonization.messages if self.harmonization else []
         has_cards = any(len(term.found("patterns")) for term in terms)
         with folder.replacing(scan_table, settings=vars(self.options)) as staged:
             write_tables(self.tables, staged)
@@ -88,12 +93,16 @@ class Findings:
                 synthetic=synthetic and page.SYNTHETIC,
                 scale=self.scale,
                 settings_text=page.settings_text(vars(self.options)),
-                earlier_notes=self.harmonization and for_sharing(self.harmonization.messages),
+                earlier_notes=for_sharing(earlier),
+                earlier_allowed={each.partition("=")[0] for each in allowed_in(earlier)},
                 terms=terms,
                 levels=[each for each in LEVELS if {f"n_{each}", f"p_{each}"} & set(summary)],
                 cards=cards_of(self.tables, self.regions) if has_cards else [],
                 most_lines=effect_plots.MOST_LINES,
                 resamples=RESAMPLES,
+                densities=DENSITIES,
+                tested_columns=variables([each.source for each in self.analysis.terms]),
+                methods=Methods.after(self.study, self.harmonization),
             )
 
 
@@ -106,6 +115,16 @@ class Term:
     summary: dict[str, Any]  # its row of terms.tsv
     findings: Findings
     pictures: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def contrast(self) -> Contrast:
+        return self.findings.analysis.contrasts[self.number - 1]
+
+    @property
+    def n_together(self) -> int:
+        """The number of comparisons that were corrected together with this one."""
+        groups = together(self.findings.analysis.contrasts)
+        return next(len(own) for own in groups if self.name in [each.term for each in own])
 
     def rows(self, name: str) -> pd.DataFrame:
         """Return the term's rows of a table, or an empty table if that level was not tested."""
@@ -174,23 +193,59 @@ class Term:
             each["label"] = self.label(each["level"], each["name"])
         return forests
 
+    @property
+    def n_like_patterns(self) -> int:
+        """The number of marked edges that change in the direction that the patterns found imply."""
+        found = self.found("patterns")
+        loadings = self.findings.tables["stable_patterns.tsv"].set_index("region")
+        loadings = loadings["pattern_" + found["pattern"]]
+        marked = self.edges.query("marked")
+        first, second = (loadings.loc[marked[f"region_{end}"]].to_numpy() for end in "12")
+        return int((first * second @ found["effect"].to_numpy() * marked["effect"] > 0).sum())
+
+    @cached_property
+    def interaction(self) -> dict[str, Any]:
+        """An interaction's strongest outcome at the broadest level that has a finding, if any."""
+        levels = [each for each in _BROADEST_FIRST if len(self.found(each.removesuffix("s") + "s"))]
+        if not (levels and len(points := self.rows("slope_points.tsv"))):
+            return {}
+        points = points[points["level"] == levels[0]]
+        key = level, name = levels[0], points["name"].iloc[0]
+        slopes = self.rows("slopes.tsv").groupby(["level", "name"]).get_group(key)
+        return {
+            "level": level,
+            "label": self.label(level, name),
+            "points": points,
+            "slopes": slopes,
+        }
+
     def label(self, level: str, name: str) -> str:
         """Name an outcome for the reader. An edge gets the names of its regions."""
+        if level in ("component", "pattern"):
+            return f"{level} {name}"
         if level != "edge":
-            return f"{level} {name}" if level in ("component", "pattern") else name
+            return Methods.name(name) if level == "measure" else name
         edge = self.edges[self.edges["region_1"] + " - " + self.edges["region_2"] == name].iloc[0]
         return f"{edge['name_1']} - {edge['name_2']}"
+
+    def unit(self, level: str) -> str:
+        """Say what the outcomes of a level are measured in."""
+        return {"pattern": "score", "measure": "the measure's unit"}.get(level, self.findings.scale)
 
 
 def _draw(term: Term, folder: Path) -> None:
     """Save a term's figures as PDF and PNG, and keep the PNGs for the page."""
     regions = term.findings.regions
+    kind = "Effect" if term.contrast.df == 1 else "Any difference"
+    title = "\n".join(
+        textwrap.wrap(f"{kind} {term.contrast.words}", 38, max_lines=3, placeholder="…")
+    )
 
     def save(name: str, size: tuple[float, float], draw: Callable[..., None], *data: Any) -> None:
         stem = folder / f"term-{term.number}-{name}"
         with writing_to(f"A figure in {folder}"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # The page's text shows such a name whole.
-            with figure_files(stem, size[1], shortened(term.name, 40), size[0]) as figure:
+            with figure_files(stem, size[1] + 0.2 * title.count("\n"), title, size[0]) as figure:
                 draw(figure, *data)
             term.pictures[name] = stem.with_suffix(".png").read_bytes()
 
@@ -200,7 +255,9 @@ def _draw(term: Term, folder: Path) -> None:
     if len(drawable := term.edges.query("marked and placed")):
         save("brain", (6.5, 2.7), effect_plots.draw_brain, drawable, regions)
     for forest in term.forests:
-        scale = "score" if forest["level"] == "pattern" else term.findings.scale
-        unit = f"Effect, {shortened(term.summary['contrast'], 30)}\n({scale})"
+        unit = f"Effect ({term.unit(forest['level'])})"
         size = (_HALF_WIDTH, 1.7 + 0.19 * len(forest["sites"]))
         save(f"sites-{forest['level']}", size, effect_plots.draw_forest, forest, unit)
+    if shown := term.interaction:
+        data = shown["points"], shown["label"], term.unit(shown["level"])
+        save("slopes", (_HALF_WIDTH, 3.8), effect_plots.draw_slopes, *data)

@@ -1,5 +1,6 @@
 """`slacc associate`: its numbers, its page's text, and what it refuses."""
 
+import html
 import re
 import shutil
 from pathlib import Path
@@ -30,7 +31,7 @@ def undrawn(monkeypatch):
 
 def text_of(folder):
     page = re.sub(r"(?s)<style>.*</style>|<[^>]+>", "", Path(folder, "report.html").read_text())
-    return " ".join(page.split())
+    return " ".join(html.unescape(page).split())
 
 
 def assert_edge_agrees(folder, table, values, formula="group"):
@@ -64,9 +65,9 @@ def test_it_finds_the_planted_effect_at_each_level(slacc, planted):
     text = text_of("out")
     assert "Connectivity is associated with group." in text
     assert "In the edges within Net 1 (stronger). 6 edges are involved" in text
-    assert "in patient, compared with control" in text
+    assert "in patient compared with control" in text
     assert "3 of 3 sites have the same sign" in text
-    assert "regressed on site and group + age" in text
+    assert "regressed on site, group and age" in text
     assert "at random, 199 times" in text
     assert "no site carries any of the" in text
     drawn = {path.stem for path in Path("out/figures").glob("term-1-*.pdf")}
@@ -119,7 +120,9 @@ def test_it_reads_a_harmonized_folder_and_knows_its_model(slacc, planted, undraw
     assert "The effect of 'age' was removed" in Path("out/warnings.txt").read_text()
     assert read("out/terms.tsv")["p_overall"].isna().tolist() == [False, True]
     assert set(read("out/edges.tsv")["term"]) == {"group"}
-    assert "preserving the effects of group, and removing the effects of age." in text_of("out")
+    assert "group were preserved. The effects of age were estimated in the same model" in text_of(
+        "out"
+    )
 
     # The removed slope was estimated, so it is in the model whether it is named or not.
     assert "Warning" not in slacc(f"associate h --formula group {QUICK} --out alone")
@@ -150,8 +153,10 @@ def test_an_earlier_releases_folder_gives_its_model_and_its_stable_patterns(
     for name in ("older-output-folders.zip", "output-folders-format-3.zip"):
         shutil.unpack_archive(ROOT / "tests/fixtures" / name)
     slacc(f"associate {matrices} --formula sex --permutations 199 --out out")
-    assert "preserving the effects of " in text_of("out")
-    assert ("removing the effects of age" in text_of("out")) == (matrices == "3-report")
+    assert " were preserved." in text_of("out")
+    assert ("age were estimated in the same model, and removed" in text_of("out")) == (
+        matrices == "3-report"
+    )
     if patterns:
         stable = read(f"{patterns}/stable_patterns.tsv").iloc[:, :3]  # A third recurs too seldom.
         pd.testing.assert_frame_equal(read("out/stable_patterns.tsv"), stable)
@@ -296,6 +301,53 @@ def test_repeated_scans_and_a_category_of_three_levels(slacc, planted, undrawn):
     assert "Within participants: it is the change" in text_of("out")
 
 
+def test_numbered_groups_and_a_group_of_one_are_stops(slacc, planted, undrawn):
+    table, _ = planted
+    save(table.assign(dx=np.arange(90) // 3 % 4, rare=["x", *["y"] * 89]), "subjects.tsv")
+    line = f"associate subjects.tsv {QUICK} --out out --formula"
+    assert "C(dx)" in slacc(f"{line} dx", fails=True)
+    assert "The level 'x' of 'rare'" in slacc(f"{line} rare", fails=True)
+    slacc(f"{line} C(dx) --reference dx=2")
+    assert read("out/terms.tsv")["contrast"].tolist()[1:] == ["0 - 2", "1 - 2", "3 - 2"]
+    assert "in dx 0 compared with dx 2" in text_of("out")
+
+
+def test_the_measures_are_written_for_each_scan_and_tested(slacc, planted, undrawn):
+    table, z = planted
+    slacc(f"associate subjects.tsv --regions regions.tsv --measures {QUICK} --out out")
+    measures = read("out/measures.tsv")
+    assert measures["subject"].tolist() == table["subject"].tolist()
+    first, second = np.tril_indices(12, -1)
+    within, between = (z[:, (first // 4 == second // 4) == same].mean(axis=1) for same in (1, 0))
+    np.testing.assert_allclose(measures["segregation"], (within - between) / within)
+    np.testing.assert_allclose(measures["within_Net 1"], z[:, :6].mean(axis=1))
+    tests = read("out/measure_associations.tsv").set_index(["term", "measure"])
+    fit = ols("clustering ~ site + group + age", table.join(measures["clustering"])).fit()
+    assert tests["effect"]["group", "clustering"] == pytest.approx(fit.params["group[T.patient]"])
+    assert tests["p_fwe"]["group", "within_networks"] < 0.05
+    assert "averaged over densities of 10%, 15%, 20%, 25% and 30%" in text_of("out")
+    assert not Path("out/reliability.tsv").exists()
+
+
+def test_the_page_keeps_the_harmonizations_exclusions_and_notes(slacc, planted, undrawn):
+    table, _ = planted
+    table["age"] = table["age"].mask(table.index < 2)
+    table["site"] = table["site"].mask(table.index >= 84, "D")
+    save(table.assign(mean_fd=np.where(table.index % 20 == 9, 0.6, 0.1)), "subjects.tsv")
+    options = "--formula group+age --skip-incomplete --where mean_fd<0.5 --patterns 2 --format npy"
+    slacc(f"harmonize subjects.tsv {options} --out h")
+    slacc(f"associate h --where site!=D {QUICK} --out out")
+    text = text_of("out")
+    assert "12 further scans were excluded." in text[:400]
+    assert "In the harmonization: The site 'D' has" in text
+    assert (
+        "Of 90 listed scans, 7 were excluded before harmonization (not meeting the condition that "
+        "mean fd was below 0.5: 5; age is missing: 2). Of 83 remaining scans, 5 were excluded (not "
+        "meeting the condition that site was not D)."
+    ) in text
+    assert "For the spectral correction, correlations were modelled as Fisher z, with 2" in text
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -305,6 +357,10 @@ def test_repeated_scans_and_a_category_of_three_levels(slacc, planted, undrawn):
         ("subjects.tsv --formula 1", "no term to test"),
         ("subjects.tsv --permutations 10", "--permutations must be 100 or more"),
         ("subjects.tsv --permutations 1000000000", "the limit is 100,000"),
+        ("subjects.tsv --formula group+site", "in the model already"),
+        ("subjects.tsv --formula group+(1|subject)", "in the model already"),
+        ("subjects.tsv --reference control", "--reference must be like group=control"),
+        ("subjects.tsv --reference group=HC", "'group' has 'control', 'patient'"),
         ("subjects.tsv --family kin", "--family names 'kin'"),
         ("subjects.tsv --threshold 3.1", "--threshold must be a p-value"),
         ("subjects.tsv --patterns 12", "--patterns must be below the 12 regions"),

@@ -18,6 +18,10 @@ CASES = {
     ),
     "one site and no regions": ({"sites": ["A"]}, "--patterns 0", 1),
     "no finding": ({"effect": 0}, "--regions regions.tsv --patterns 0", 2),
+    "no finding and no regions": ({"effect": 0}, "--patterns 0", 1),
+    "weak finding": ({"effect": 0.03}, "--regions regions.tsv --patterns 0", 2),
+    "weak finding and no regions": ({"effect": 0.03}, "--patterns 0", 2),
+    "no regions": ({}, "--patterns 2 --measures", 4),
     "400 regions": ({"n": 45, "n_regions": 400}, "--regions regions.tsv --patterns 0", 5),
 }
 
@@ -30,7 +34,8 @@ def test_the_page_opens_with_the_answer_and_fits(tmp_path, case):
     subprocess.run([sys.executable, "-m", "slacc", *line.split()], cwd=tmp_path, check=True)
     with opened(tmp_path / "out/report.html", 1280) as page:
         verdict = page.locator(".verdict")
-        expected = "No term is clearly" if case == "no finding" else "associated with group."
+        answers = {0: "No term is clearly", 0.03: "The evidence for group is weak."}
+        expected = answers.get(study.get("effect"), "associated with group.")
         assert expected in verdict.inner_text()
         assert page.locator("#terms article").bounding_box()["y"] < 400
         page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
@@ -44,4 +49,17 @@ def test_the_page_opens_with_the_answer_and_fits(tmp_path, case):
         assert_nothing_overflows(page)
         page.set_viewport_size({"width": 375, "height": 800})
         assert verdict.bounding_box()["y"] < 800
+        assert_nothing_overflows(page)
+
+
+def test_an_interaction_shows_each_groups_slope(tmp_path):
+    table, _ = write_planted(tmp_path)
+    write_planted(tmp_path, effect=0.015 * (table[["age"]].to_numpy() - 40))
+    line = "associate subjects.tsv --formula group*age --permutations 199 --patterns 0 --out out"
+    subprocess.run([sys.executable, "-m", "slacc", *line.split()], cwd=tmp_path, check=True)
+    with opened(tmp_path / "out/report.html", 375) as page:
+        assert page.locator("#term-3 img[alt^='A plot of the scans']").is_visible()
+        rows = page.locator("#term-3 table", has_text="slopes.tsv").locator("tbody tr")
+        assert [row.split()[0] for row in rows.all_inner_texts()] == ["control", "patient"]
+        assert "+0.01" in rows.last.inner_text()
         assert_nothing_overflows(page)
