@@ -19,10 +19,11 @@ from slacc import SLACC, edge_associations
 from slacc._utils import Floats, Integers
 from slacc.checking import holding
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.graphs import MEASURES, graph_measures
 from slacc.evaluation.statistics import site_residuals
 from slacc.inference.contrasts import Choices, tabulated
 from slacc.inference.edges import Analysis, edge_labels
-from slacc.inference.levels import association_tables
+from slacc.inference.levels import LEVELS, association_tables
 from slacc.model.inputs import Inputs
 from slacc.options import AssociationOptions
 
@@ -214,6 +215,14 @@ DESIGNS: dict[str, Draw] = {
 }
 
 
+# The sizes of the groups, and the formula whose last term is compared in every pair of them.
+PAIRS = {
+    "pairs-of-three": ((15, 30, 55), "age + x"),
+    "pairs-of-five": ((20, 20, 20, 20, 40), "age + x"),
+    "pairs-of-slopes": ((25, 35, 60), "age * x"),
+}
+
+
 def analysis_of(study: Study, seed: int) -> Analysis:
     inputs = Inputs.of(study.edges, study.sites, study.covariates, False, study.subjects, True)
     others = [(f"`{name}`",) for name in study.covariates if name != "x"]
@@ -253,6 +262,34 @@ def false_findings(study: Study, seed: int) -> dict[str, float]:
     }
 
 
+def false_pairs(results: Path, seed: int, case: str) -> dict[str, float]:
+    """Say at which levels any pair of groups differs, in a study whose groups are alike.
+
+    The first group has 1.5 times the spread, in its edges and in its graph measures.
+    """
+    sizes, formula = PAIRS[case]
+    rng = np.random.default_rng([2, seed])
+    x = np.repeat(np.arange(len(sizes)), sizes).astype(str)
+    covariates = pd.DataFrame({"x": x, "age": rng.normal(size=len(x))})
+    edges = noise(results, rng, len(x))[0]
+    spread = np.where(x == "0", 1.5, 1)[:, None]
+    graphs = graph_measures(edges + rng.normal(size=LAYOUT.n_edges))
+    graphs = (graphs - graphs.mean(axis=0)) * spread
+    inputs = Inputs.of(edges * spread + 3, np.arange(len(x)) % 2, covariates, False)
+    analysis = Analysis(inputs, formula, None, Choices(pairwise=True), FLIPS, seed)
+    analysis.terms = [each for each in analysis.terms if each.source == analysis.terms[-1].source]
+    regions = regions_in(np.arange(LAYOUT.n_regions) // 6)
+    options = AssociationOptions(threshold=0.01)
+    measures = pd.DataFrame(graphs, columns=list(MEASURES))
+    tables = association_tables(analysis, regions, options, {}, measures)
+    found = {}
+    for level, (name, _) in LEVELS.items():
+        if name in tables:
+            pairs = tables[name][tables[name]["term"] != analysis.terms[0].term]
+            found[level] = (pairs["p_fwe"] <= 0.05).any()
+    return found | {"headline": (tables["terms.tsv"]["p_overall"] < 0.05).any()}
+
+
 def power(study: Study, seed: int) -> float:
     """Plant the design's effect in five edges, and return the share that is found family-wise."""
     if not study.effect:
@@ -274,7 +311,7 @@ def rates(draw: Draw, data: Path, draws: int) -> pd.Series:
 
 
 def speed(results: Path) -> dict[str, float]:
-    """Time 5,000 sign flips of three terms, in the edges and then at every level."""
+    """Time 5,000 sign flips of three terms, in the edges and at every level, and the graphs."""
     sample = abide(results)
     covariates = sample.covariates[["age", "sex", "diagnosis"]]
     started = time.process_time()
@@ -283,7 +320,11 @@ def speed(results: Path) -> dict[str, float]:
     inputs = Inputs.of(sample.edges, sample.sites, covariates, False)
     regions = regions_in(np.arange(110) % 7)
     association_tables(Analysis(inputs, None, n_flips=5000), regions, AssociationOptions(), {})
-    return {"CPU seconds, edges": edges, "all levels": time.process_time() - started - edges}
+    levels = time.process_time() - started - edges
+    for block in np.array_split(sample.edges, 20):
+        graph_measures(block)
+    graphs = time.process_time() - started - edges - levels
+    return {"CPU seconds, edges": edges, "all levels": levels, "graph measures": graphs}
 
 
 def scale(n_permutations: int) -> dict[str, float]:
@@ -305,7 +346,7 @@ def scale(n_permutations: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="results/abide, or CoRR's folder for corr")
-    parser.add_argument("cases", nargs="+", choices=[*DESIGNS, "speed", "scale"])
+    parser.add_argument("cases", nargs="+", choices=[*DESIGNS, *PAIRS, "speed", "scale"])
     parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--permutations", type=int, default=5000, help="for scale")
     arguments = parser.parse_args()
@@ -315,6 +356,9 @@ def main() -> None:
                 print(speed(arguments.data))
             elif case == "scale":
                 print(scale(arguments.permutations))
+            elif case in PAIRS:
+                rows = [false_pairs(arguments.data, seed, case) for seed in range(arguments.draws)]
+                print(case, (100 * pd.DataFrame(rows).mean()).round(1).to_dict(), flush=True)
             else:
                 found = rates(DESIGNS[case], arguments.data, arguments.draws)
                 print(case, found.round(1).to_dict(), flush=True)
