@@ -41,6 +41,7 @@ from slacc.study.scan_table import SIGNATURE, ScanTable
 
 LISTING = "subjects.tsv"
 EXCLUDED = "excluded.tsv"
+QUALITY = "quality.tsv"
 MODEL = "model.npz"
 PAGE = "report.html"
 

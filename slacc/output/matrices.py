@@ -29,7 +29,7 @@ from slacc.exceptions import InputError, problems_from_json, problems_to_json
 from slacc.formats.tables import write_tsv
 from slacc.formats.writers import FileWriter, StackWriter, Writer, write_file, writer_class
 from slacc.harmonizing.harmonizer import Harmonizer
-from slacc.output.folder import EXCLUDED, LISTING, OutputFolder
+from slacc.output.folder import EXCLUDED, LISTING, QUALITY, OutputFolder
 from slacc.study.scan_table import SIGNATURE, ScanTable
 from slacc.study.scans import in_kind
 from slacc.study.study import Study
@@ -141,6 +141,8 @@ class Folder:
                 replace(writer, scans=writer.scans.iloc[order]).write(matrices, path)
             (self.path / _PART).unlink(missing_ok=True)
         writer.write_other_files(self.path, destination)
+        if len(quality := self.study.scan_table.quality):
+            write_tsv(quality, self.path / QUALITY)
         listing = scans.table(every_column=True, path=writer.paths)
         extra = {"validity_shift": self.moved} if self.harmonizer.valid else {}
         listing = listing.assign(**extra, **{SIGNATURE: f"slacc {__version__}"})
@@ -238,7 +240,8 @@ def _writer(scan_table: ScanTable, format: str, reserved: Iterable[str]) -> Writ
     """Make a format's writer for the included scans."""
     scans = scan_table.included.scans
     table = scan_table.included.table().set_axis(scans.index)
-    return writer_class(format)(table, [*scans["path"]], (LISTING, EXCLUDED, WARNINGS, *reserved))
+    reserved = (LISTING, EXCLUDED, QUALITY, WARNINGS, *reserved)
+    return writer_class(format)(table, [*scans["path"]], reserved)
 
 
 @dataclass(frozen=True)

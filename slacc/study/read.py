@@ -18,7 +18,7 @@ from typing import BinaryIO
 import numpy as np
 
 from slacc._files import atomic
-from slacc._storage import mapped, npy_header
+from slacc._storage import mapped, npy_header, take_rows, write_rows
 from slacc._utils import Flags, Floats, Integers, blocks, progress_bar
 from slacc.checking import finding, flag, flag_all, holding, raise_stops
 from slacc.connectivity.edges import packing
@@ -207,9 +207,9 @@ def assemble(
     with ExitStack() as files:
         # A file is written in the plain way, since a memory map would count as a job's memory.
         memory = io.BytesIO()
-        file = (
-            files.enter_context(files.enter_context(atomic(store)).open("w+b")) if store else memory
-        )
+        file: BinaryIO = memory
+        if store:
+            file = files.enter_context(files.enter_context(atomic(store)).open("w+b"))
         triangles = _Triangles(file)
         scans = _gather(loading, triangles, problems, scan_table, verbose)
         try:
@@ -234,8 +234,12 @@ def assemble(
         if options.skip_incomplete:
             scan_table = scan_table.skipping()
         scan_table = _with_missing(scan_table, lacking, regions.kept, options)
-        censored = {name: str(scan.censored) for name, scan in scans.items() if scan.time_points}
-        scan_table = scan_table.noting(censored=censored).without_small_sites(min_site_size)
+        series = {name: scan for name, scan in scans.items() if scan.time_points}
+        scan_table = scan_table.noting(
+            censored={name: scan.censored for name, scan in series.items()},
+            time_points={name: scan.time_points - scan.censored for name, scan in series.items()},
+            missing_regions={name: missing.sum() for name, (missing, _) in lacking.items()},
+        ).without_small_sites(min_site_size)
         if options.skip_incomplete:
             scan_table.note_exclusions()
         included = scan_table.included.scans.index
@@ -244,7 +248,20 @@ def assemble(
         shape = triangles.keep([name for name in included if name in places], len(regions.kept))
     packed = mapped(store) if store else np.ndarray(shape, float, memory.getbuffer(), _HEADER)
     recipe = recipe_of(options, scan_table)
-    return Study(scan_table, str(options.stated_kind), regions, packed, recipe)
+    study = Study(scan_table, str(options.stated_kind), regions, packed, recipe)
+    if scan_table.deferred and not scan_table.problems:
+        return _meeting_deferred(study.assessed(), min_site_size, store)
+    return study
+
+
+def _meeting_deferred(study: Study, min_site_size: int, store: Path | None) -> Study:
+    """Exclude the scans that fail a condition on their quality, also from the file `store`."""
+    scan_table = study.scan_table.where(study.scan_table.deferred, study.scan_table.quality)
+    scan_table = scan_table.without_small_sites(min_site_size)
+    packed = take_rows(study.packed, ~study.included.scans.index.isin(scan_table.reasons))
+    if store:
+        write_rows(packed, store)
+    return replace(study, scan_table=scan_table, packed=mapped(store) if store else packed)
 
 
 def _gather(

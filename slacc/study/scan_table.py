@@ -47,7 +47,12 @@ REPEATS = ("session", "run")  # the entities for which every scan table has a co
 FILES = ("path", "confounds", "mask")
 _MOST_SITES = 20  # that a note names for each reason
 _STATUS = ("row", "reason", "cause", "missing", "censored", "unfitted")
-_COLUMNS = ("participant", *REPEATS, "site", *FILES, *_STATUS)
+# What is known of a scan only once it has been read.
+_QUALITY = (
+    *("distance", "mean_connectivity", "time_points", "missing_regions"),
+    *("nearest_scan", "nearest_similarity"),
+)
+_COLUMNS = ("participant", *REPEATS, "site", *FILES, *_STATUS, *_QUALITY)
 
 
 @dataclass(frozen=True)
@@ -64,8 +69,8 @@ class ScanTable:
         Text columns: `participant` (the id), `site`, the files, the BIDS entities,
         `row` (in the subjects table), `reason` (why the scan is excluded, or ""), `cause` (that
         reason without its details), `missing` (its missing regions and edges), `censored` (its
-        number of censored time points) and `unfitted` (not empty if it fails `fit_on`, or is
-        grossly unlike the others).
+        number of censored time points), `unfitted` (not empty if it fails `fit_on`, or is
+        grossly unlike the others), and those of `quality`.
     covariates : DataFrame
         Numbers or categories, with the same index.
     cells : DataFrame
@@ -75,6 +80,8 @@ class ScanTable:
         The errors that were found so far. They are raised later, with those of the files.
     fit_on : str or None
         The condition, such as "group=control", for the scans that a model is fitted to.
+    deferred : list of str
+        The conditions of `where` that name a column of `quality`, and so wait for the files.
     """
 
     scans: pd.DataFrame
@@ -82,6 +89,7 @@ class ScanTable:
     cells: pd.DataFrame
     problems: list[str] = field(default_factory=list)
     fit_on: str | None = None
+    deferred: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -137,6 +145,25 @@ class ScanTable:
     def reasons(self) -> dict[str, str]:
         """The reason for each excluded scan."""
         return {str(subject): why for subject, why in self.scans["reason"].items() if why}
+
+    @property
+    def time_points(self) -> pd.Series:
+        """The number of each scan's time points after censoring, or NaN if that is not known."""
+        return pd.to_numeric(self.scans["time_points"]).astype(float)
+
+    @property
+    def quality(self) -> pd.DataFrame:
+        """The rows of quality.tsv, in the user's order. It is empty until the study is assessed."""
+        scans = self.rows((self.scans["mean_connectivity"] != "").to_numpy()).scans
+        scans = scans.iloc[np.argsort(pd.to_numeric(scans["row"]).to_numpy(), kind="stable")]
+        table = scans[["participant", *self.entities, "site", *_QUALITY, "reason"]]
+        numbers = {
+            n: table[n].replace("", "nan").astype(float) for n in _QUALITY if n != "nearest_scan"
+        }
+        table = table.assign(**numbers).astype({"time_points": "Int64", "missing_regions": "Int64"})
+        return table.rename(columns={"participant": "subject", "reason": "excluded"}).rename_axis(
+            None
+        )
 
     @cached_property
     def whole(self) -> pd.DataFrame:
@@ -202,19 +229,26 @@ class ScanTable:
         return replace(self.noting(reason=new, cause=causes), problems=problems)
 
     def where(self, conditions: Sequence[str], roles: pd.DataFrame) -> "ScanTable":
-        """Exclude the scans that fail any condition.
+        """Exclude the scans that fail any condition, or defer one on a column of `quality`.
 
-        `roles` holds the ids and the sites, under each name that a condition may give them.
+        `roles` holds the ids, the sites and any further columns, under each name that a condition
+        may give them. Only the scans that it has a row for are tested against those.
         """
-        scan_table = self
+        scan_table = replace(self, deferred=[])
         for condition in (Condition.of(text, "--where", any_sign=True) for text in conditions):
             is_cell = find_column(self.cells, condition.column) is not None
             role = None if is_cell else find_column(roles, condition.column)
+            if not (is_cell or role) and condition.column.casefold() in _QUALITY:
+                scan_table.deferred.append(str(condition))
+                continue
             with naming("--where"):
                 values = self.column(condition.column) if role is None else roles[role]
-                unmet = self.scans.index[~condition.met_by(values)]
+                if role == "time_points" and values.isna().any():
+                    raise InputError("Matrices have no time points. Give a column time_points.")
+                unmet = values.index[~condition.met_by(values)]
             # The cause is shown on pages, which must name no participant.
-            shown = "a condition on the ids" if values.equals(roles["subject"]) else condition
+            has_ids = role == "nearest_scan" or values.equals(roles["subject"])
+            shown = "a condition on the ids" if has_ids else condition
             reason = Problem(f"{_UNMET} {condition}", cause=f"{_UNMET} {shown}")
             scan_table = scan_table.excluding(dict.fromkeys(unmet, reason))
         if conditions and not len(scan_table.included.scans):
@@ -276,7 +310,7 @@ class ScanTable:
         small = included.index[included.groupby("site")["participant"].transform("nunique") < least]
         return self.excluding(dict.fromkeys(small, f"site has fewer than {least} subjects"))
 
-    def noting(self, **notes: dict[str, str]) -> "ScanTable":
+    def noting(self, **notes: Mapping[str, object]) -> "ScanTable":
         """Set values in `scans`. Each keyword is a column, with its values by scan name."""
         scans = self.scans.copy()
         for name, note in notes.items():
@@ -292,6 +326,7 @@ class ScanTable:
             "cells": self.cells.to_dict("list"),
             "problems": problems_to_json(self.problems),
             "fit_on": self.fit_on,
+            "deferred": self.deferred,
         }
 
     @classmethod
@@ -303,7 +338,7 @@ class ScanTable:
             problems=problems_from_json(saved["problems"]),
             cells=pd.DataFrame(saved.get("cells"), index=saved["ids"], dtype=object),
         )
-        return replace(scan_table, fit_on=saved["fit_on"])
+        return replace(scan_table, fit_on=saved["fit_on"], deferred=saved.get("deferred", []))
 
     def table(self, every_column: bool = False, **first: Any) -> pd.DataFrame:
         """Return the subject, any entities, the site, the `first` columns and the covariates.

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from slacc._utils import Flags, Floats
 from slacc.checking import flag, flag_all
 from slacc.checks import kinds
+from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import packing
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.record import counting, is_harmonized
@@ -132,6 +133,18 @@ class Study:
         """Set aside from any fit the included scans that this mask leaves out."""
         aside = dict.fromkeys(self.included.scans.index[~learnable], "yes")
         return replace(self, scan_table=self.scan_table.noting(unfitted=aside))
+
+    def assessed(self, summary: pd.DataFrame | None = None) -> "Study":
+        """Record each included scan's quality in the scan table, unless that has been done.
+
+        `summary` is the result of `ScanSummaries.table`, if the caller has it already.
+        """
+        if any(self.scan_table.scans["mean_connectivity"]):
+            return self
+        if summary is None:
+            inputs = self.sample(self.modelled(self.space)).inputs()
+            summary = ScanSummaries.of(inputs).table(inputs)
+        return replace(self, scan_table=self.scan_table.noting(**summary.to_dict()))
 
     def modelled(self, space: str, log_offset: float = LOG_OFFSET) -> Floats:
         """Compute the values, (n_scans, n_edges), that the patterns describe in a space."""

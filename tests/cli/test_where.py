@@ -1,5 +1,6 @@
 """--where keeps the rows that meet its conditions, as if the table had no others."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,12 +8,13 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from planted import write_planted
-from support import read, save
+from support import read, save, write_study
 
 from slacc import load, read_study
 from slacc.model.conditions import Condition
+from slacc.study.scan_table import ScanTable
 
 
 @pytest.fixture
@@ -95,3 +97,48 @@ def test_numbers_are_compared_as_pandas_does(values, sign):
     expected = frame.eval(f"x {'==' if sign == '=' else sign} 1")
     met = Condition.of(f"x {sign} 1.0", "--where", any_sign=True).met_by(frame["x"])
     assert_array_equal(met, expected)
+
+
+@pytest.fixture
+def spoiled(tmp_path):
+    """Series of which the fourth has half its regions upside down, and the sixth is censored."""
+    table, truth = write_study(tmp_path)
+    flipped, short = (tmp_path / table["path"][row] for row in (3, 5))
+    save(read(flipped) * ([1, -1] * 4), flipped)
+    save(read(short).mul(np.arange(60) < 45, axis=0), short)
+    save(table[::-1], tmp_path / "subjects.tsv")
+    return truth[::-1]
+
+
+def test_a_condition_on_quality_waits_for_the_files(tmp_path, spoiled):
+    whole = read_study(tmp_path / "subjects.tsv").assessed().scan_table.quality
+    assert whole["distance"].idxmax() == "0000003"
+    assert whole["time_points"].tolist() == [60] * 18 + [45] + [60] * 5
+    limit = whole["distance"].nlargest(2).mean()
+    study = read_study(tmp_path / "subjects.tsv", where=[f"Distance<{limit}", "time_points>=50"])
+    assert study.excluded == {
+        "0000005": "does not meet time_points>=50",
+        "0000003": f"does not meet Distance<{limit}",
+    }
+    assert_allclose(study.connectomes, np.delete(spoiled, [18, 20], axis=0))
+    saved = ScanTable.from_json(json.loads(json.dumps(study.assessed().scan_table.to_json())))
+    assert saved.quality.assign(excluded="").to_csv() == whole.to_csv()
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_the_quality_of_those_left_out_is_written_too(slacc, spoiled, monkeypatch, on_disk):
+    if on_disk:
+        monkeypatch.setattr("slacc.cli.console.LARGE", 1)
+    slacc("harmonize subjects.tsv --where time_points>50 --patterns 2 --out out")
+    slacc("harmonize subjects.tsv --where subject!=0000005 --patterns 2 --out by-name")
+    assert Path("out/0000007.tsv").read_text() == Path("by-name/0000007.tsv").read_text()
+    quality = read("out/quality.tsv")
+    assert quality["subject"].tolist() == read("subjects.tsv")["subject"].tolist()
+    assert quality["excluded"].dropna().to_dict() == {18: "does not meet time_points>50"}
+
+
+def test_the_tables_own_column_comes_first_and_matrices_have_no_time_points(tmp_path, table):
+    with pytest.raises(ValueError, match="Matrices have no time points"):
+        read_study(tmp_path / "subjects.tsv", where=["qc=1", "time_points>50"])
+    path = save(table.rename(columns={"qc": "time_points"}), tmp_path / "subjects.tsv")
+    assert len(read_study(path, where="time_points>0").subjects) == 84
