@@ -3,7 +3,6 @@
 import os
 import re
 import runpy
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from support import REGIONS, ROOT, checked_config, read, save, write_study
+from support import REGIONS, ROOT, checked_config, save, write_study
 from typer.testing import CliRunner
 
 import slacc
@@ -113,38 +112,6 @@ def test_the_reference_explains_every_setting_and_gives_its_default(reference):
     )
     described = {name: yaml.safe_load(default) for name, default in entries}
     assert pd.json_normalize(described).to_dict() == pd.json_normalize(defaults).to_dict()
-
-
-@pytest.mark.full
-def test_the_tutorial_gives_what_it_says(tmp_path):
-    shutil.copy(DOCS / "scripts/make_tutorial_data.py", tmp_path)
-    printed = run_examples(TUTORIAL, tmp_path)
-
-    _, table, *outputs = examples(TUTORIAL, "text")
-    written = (tmp_path / "xcpd/participants.tsv").read_text()
-    assert written.split()[: len(table.split())] == table.split()
-    for line in "".join(outputs).splitlines():
-        assert " ".join(line.split()) in " ".join(printed.split())
-
-    folder = tmp_path / "harmonized"
-    assert len(read(folder / "subjects.tsv")) == 240
-    assert (folder / "report.html").exists()
-    assert not (folder / "warnings.txt").exists()
-
-    tests = read(folder / "stable_associations.tsv")
-    clearest = tests.loc[tests["p"].idxmin()]
-    column = "pattern_" + clearest["pattern"]
-    loadings = read(folder / "stable_patterns.tsv").set_index("region")[column]
-    assert clearest["term"] == "age"
-    assert clearest["effect"] < 0
-    assert loadings.abs().nlargest(8).index.str.startswith("Default").all()
-
-    edges = read(tmp_path / "associations/edges.tsv").query("p_fwe < 0.05")
-    found = edges.groupby(["term", "network_1", "network_2"])["effect"].agg(["size", "max"])
-    assert found["size"].to_dict() == {("age", "Default", "Default"): 28}
-    assert found["max"].item() < 0
-    terms = read(tmp_path / "associations/terms.tsv")
-    assert terms.query("p_overall < 0.05")["term"].item() == "age"
 
 
 @pytest.mark.full

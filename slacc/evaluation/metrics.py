@@ -16,6 +16,7 @@ from slacc._storage import each_scan, edge_blocks, mean_of, release, scratch
 from slacc._utils import Floats, once
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
+from slacc.connectivity.graphs import global_efficiency
 from slacc.evaluation.statistics import (
     CORRELATIONS,
     SITE,
@@ -148,31 +149,12 @@ def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dic
         "edge_mean": edges.mean(),
         "edge_sd": edges.std(),
         "transitivity": float(np.vdot(paths, linked)) / max(degrees @ (degrees - 1), 1),
-        "efficiency": _global_efficiency(linked, paths),
+        "efficiency": global_efficiency(linked, paths),
         "degree_sd": degrees.std(),
         "weighted_triangles": np.vdot(weights @ weights.T, weights) / 6,
         "participation_ratio": eigenvalues.sum() ** 2 / (eigenvalues @ eigenvalues),
         "top_eigenvalues": eigenvalues[-10:].sum(),
     }
-
-
-def _global_efficiency(linked: Floats, paths: Floats) -> float:
-    """Return the mean inverse path length, by a breadth-first search from all regions at once.
-
-    `paths` counts the paths of two steps.
-    """
-    size = len(linked)
-    steps = linked + np.eye(size, dtype=linked.dtype)
-    reached, count = paths + steps, np.count_nonzero(steps > 0)
-    total = float(count - size)
-    for distance in range(2, size):
-        within = reached > 0
-        new = np.count_nonzero(within) - count
-        total, count = total + new / distance, count + new
-        if not new or count == size * size:
-            break
-        reached = within.astype(linked.dtype) @ steps
-    return total / (size * (size - 1))
 
 
 def count_metrics(counts: Floats, raw: Floats) -> dict[str, float]:

@@ -42,6 +42,7 @@ from slacc.output.folder import PAGE
 from slacc.output.matrices import Folder
 from slacc.report import tables
 from slacc.report.answer import Answer
+from slacc.report.methods import Methods
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
 from slacc.report.tables import METRICS, REPRESENTATION_NAMES, share_between_sites
 from slacc.study.scan_table import NO_FILE, ScanTable
@@ -120,7 +121,7 @@ class Report:
         included = self.study.included
         lead = recommended(list(outputs))
         model = self.models[lead].options
-        removed = [name.casefold() for name in needed_columns(model.remove) or ()]
+        valid = any(each.validity_shift is not None for each in outputs.values())
         fraction = self.options.test_fraction
         answer = Answer.of(
             self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction
@@ -144,9 +145,8 @@ class Report:
             config=config,
             abide=config.get("source") == "abide" and config["abide"],
             settings_text=settings_text(shareable_settings(settings)),
-            kept_columns=[name for name in scan_table.covariates if name.casefold() not in removed],
             kind=self.study.kind,
-            reading=self.study.recipe,
+            methods=Methods(self.study, {each: self.models[each] for each in outputs}, valid),
             synthetic=synthetic,
             workflow=self.config is not None,
             regions=self.regions,

@@ -221,21 +221,32 @@ def _pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
     values = loadings.to_numpy()
     positions = regions.loc[loadings.index, ["x", "y", "z"]].to_numpy(float)
     if np.isnan(positions).all():
-        _bars(figure.add_axes((0.02, 0.16, 0.96, 0.8)), values)
+        _bars(figure.add_axes((0.02, 0.16, 0.96, 0.66)), values, regions["name"][loadings.index])
     else:
         _draw_regions(figure.add_axes((0, 0, 1, 1)), positions, values, np.abs(values).max(), 80)
     figure.savefig(picture := io.BytesIO(), format="png")
     return picture.getvalue()
 
 
-def _bars(axes: Axes, loadings: Floats) -> None:
-    """Draw the loadings as bars, in the order of the regions."""
+def _bars(axes: Axes, loadings: Floats, names: pd.Series) -> None:
+    """Draw the loadings as bars, in the order of the regions, and name the three longest."""
     chosen = np.flatnonzero(loadings)
     axes.use_sticky_edges = False  # keeps the zero line in view if all loadings have one sign
     axes.bar(chosen, loadings[chosen], 0.9, color=np.where(loadings[chosen] > 0, "C3", "C0"))
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set(xlim=(-1, len(loadings)), xticks=[], yticks=[])
-    axes.set_xlabel("Regions, in input order", fontsize=9)
+    axes.set_xlabel("Loading of each region, in input order", fontsize=9)
+    longest = sorted(chosen[np.argsort(-np.abs(loadings[chosen]))[:_REGIONS_NAMED]])
+    for place, region in zip((0.17, 0.5, 0.83), longest, strict=False):
+        axes.annotate(
+            shortened(names.iloc[region], 18),
+            (region, max(loadings[region], 0)),
+            (place, 1.12),
+            textcoords="axes fraction",
+            ha="center",
+            fontsize=8,
+            arrowprops={"arrowstyle": "-", "linewidth": 0.5},
+        )
     axes.spines[:].set_visible(False)
 
 
