@@ -22,7 +22,7 @@ from slacc.formats.bids import ENTITIES, ENTITY_OF, INDICES, PREFIXES, bare
 from slacc.formats.tables import find_column
 from slacc.limits import NO_FILE
 
-_PLACEHOLDER = re.compile(r"\{([^{}/]+)\}")
+_PLACEHOLDER = re.compile(r"\{([^{}/]+?)(?::0?([0-9]{0,2})d)?\}")  # as in {site} or {subject:07d}
 _ENDING = re.compile(r"\.\w+(\.gz)?$")  # A near match may have another.
 _FREE = "|".join(ENTITIES)
 _TOKENS = re.compile(rf"(\{{(?:{_FREE})\}}|\*\*/|\*+|\?|\[!?\]?[^\]]*\])")
@@ -34,7 +34,7 @@ _Found = dict[tuple[tuple[str, str], ...], list[str]]  # files, by their entitie
 
 def placeholders(pattern: str) -> list[str]:
     """List the names that a pattern has in braces."""
-    return list(dict.fromkeys(_PLACEHOLDER.findall(pattern)))
+    return list(dict.fromkeys(match[1] for match in _PLACEHOLDER.finditer(pattern)))
 
 
 class Pattern:
@@ -48,7 +48,9 @@ class Pattern:
         self.folder = folder
         self.columns: dict[str, pd.Series] = {}
         self.entities = []
-        for name in placeholders(text):
+        self.digits: dict[str, int] = {}  # to which zeros pad a placeholder's number
+        for match in [*_PLACEHOLDER.finditer(text)]:
+            name = match[1]
             key = ENTITY_OF.get(name.casefold())
             column = find_column(table, name)
             # The ids may come from another column than participant_id.
@@ -57,7 +59,12 @@ class Pattern:
                 self.columns[name] = table[column]
             elif key:
                 self.entities.append(key)
-                text = text.replace(f"{{{name}}}", f"{{{key}}}")
+                name = key
+            else:
+                continue
+            text = text.replace(match[0], f"{{{name}}}")
+            if match[2] is not None:
+                self.digits[name] = int(match[2] or 1)
         self.text = glob.escape(str(Path.home())) + text[1:] if text.startswith("~/") else text
         self._hints_given = 0
 
@@ -71,7 +78,9 @@ class Pattern:
             padded = {k: n.removesuffix(".0").lstrip("0").zfill(digits) for k, n in indices.items()}
             found = found or self._search(self._filled({**scan, **padded}))
         if not found:
-            text = f"{filled!r} matches no file in {self.folder}{self._hint(filled)}"
+            text = (
+                f"{filled!r} matches no file in {self.folder}{self._hint(filled, scan['subject'])}"
+            )
             raise InputError(Problem(text, cause=NO_FILE))
         if matches := next((each for each in found.values() if len(each) > 1), None):
             text = (
@@ -90,13 +99,10 @@ class Pattern:
             for absent in combinations(optional, count):
                 if "session" in absent and found:
                     continue
-                marks = [
-                    PREFIXES[key] if key == "session" else f"_{PREFIXES[key]}" for key in absent
-                ]
+                marks = ["ses-" if key == "session" else f"_{key}-" for key in absent]
                 fuller = [set(labels) for labels in found]
-                for labels, matches in _matches(
-                    self.folder, reduce(_without, absent, pattern)
-                ).items():
+                shorter = reduce(_without, absent, pattern)
+                for labels, matches in _matches(self.folder, shorter).items():
                     has_entity = any(mark in match for mark in marks for match in matches)
                     # Beside a file for each run, one without a run is those runs joined.
                     if not has_entity and not any(set(labels) <= each for each in fuller):
@@ -113,35 +119,45 @@ class Pattern:
             if "/" in label or "\\" in label or not label.strip("."):
                 raise InputError(f"This {key} cannot be part of a file name. Give a path column.")
             prefix = PREFIXES[key]
-            text = text.replace(f"{prefix}{{{key}}}", prefix + _escaped(bare(key, label)))
-            text = text.replace(f"{{{key}}}", _escaped(label))
+            text = text.replace(f"{prefix}{{{key}}}", prefix + self._spelled(key, bare(key, label)))
+            text = text.replace(f"{{{key}}}", self._spelled(key, label))
         for name, column in self.columns.items():
             if not (cell := column.iloc[int(scan["row"])]):
                 raise InputError(Problem(f"The pattern's column {name!r} is empty.", cause=NO_FILE))
-            text = text.replace(f"{{{name}}}", _escaped(cell))
+            text = text.replace(f"{{{name}}}", self._spelled(name, cell))
         return on_disk(text)
 
-    def _hint(self, filled: str) -> str:
-        """Say why nothing may have matched, as a further sentence without its last full stop."""
+    def _spelled(self, name: str, label: str) -> str:
+        """Pad a label as its placeholder asks, and let no part of it act as a wildcard."""
+        if name in self.digits and label.isdecimal():
+            label = label.lstrip("0").zfill(self.digits[name])
+        return glob.escape(label).replace("{", "[{]")
+
+    def _hint(self, filled: str, subject: str) -> str:
+        """Say why nothing may have matched, as further sentences without the last full stop."""
         if unknown := [n for n in placeholders(self.text) if n not in (*PREFIXES, *self.columns)]:
             return f". {{{unknown[0]}}} is neither a column of the table nor a BIDS entity"
         self._hints_given += 1
         if self._hints_given > _MOST_HINTS:
             return ""
         wanted = _loosened(_ENDING.sub(".*", _widened(filled)).replace("**/", "*"))
-        near = fnmatch.filter(self._everyones_files, wanted)
-        return f". A near match is {self._everyones_files[near[0]]!r}" if near else ""
+        if not (near := fnmatch.filter(self._everyones_files, wanted)):
+            return ""
+        hint = f". A near match is {(name := self._everyones_files[near[0]])!r}"
+        number = bare("subject", subject)
+        spelled = [n for n in re.findall(r"\d+", name) if n.lstrip("0") == number.lstrip("0")]
+        if spelled and number not in spelled:
+            form = f"0{len(spelled[0])}d" if len(spelled[0]) > len(number) else "d"
+            hint += (
+                f". To give the ids those leading zeros, write {{subject:{form}}} in the pattern"
+            )
+        return hint
 
     @cached_property
     def _everyones_files(self) -> dict[str, str]:
         """Each file that matches whatever stands in the placeholders, by its loose spelling."""
         wide = re.sub(r"\*?(\{[^{}/]+\}\*?)+", "*", _ENDING.sub(".*", self.text))
         return {_loosened(name): name for name in _glob(self.folder, on_disk(wide))}
-
-
-def _escaped(text: str) -> str:
-    """Escape a text, so that no part of it acts as a wildcard or a placeholder."""
-    return glob.escape(text).replace("{", "[{]")
 
 
 def _without(pattern: str, key: str) -> str:

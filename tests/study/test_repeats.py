@@ -223,3 +223,18 @@ def test_the_ids_own_column_may_stand_in_a_pattern(tmp_path, pattern):
     table = "participant_id site\nsub-a X\n"
     scan_table = scan_table_of(tmp_path, table, ["sub-a.tsv"], path_pattern=pattern)
     assert scan_table.files.tolist() == [str(tmp_path / "sub-a.tsv")]
+
+
+@pytest.mark.parametrize(
+    ("typed", "saved", "form"),
+    [("10001", "0010001", "07d"), ("sub-7", "007", "03d"), ("0042", "42", "d")],
+)
+def test_the_remedy_for_lost_zeros_finds_the_file(tmp_path, typed, saved, form):
+    table, file = f"subject site code\n{typed} X 0{saved}\n", f"sub-{saved}/sub-{saved}_run-1.tsv"
+    pattern = "sub-{subject}/sub-{subject}_run-{run}.tsv"
+    (problem,) = scan_table_of(tmp_path, table, [file], path_pattern=pattern).problems
+    assert f"write {{subject:{form}}} in the pattern" in problem
+    for name in ("subject", "code"):
+        mended = pattern.replace("{subject}", f"{{{name}:{form}}}")
+        found = scan_table_of(tmp_path, table, path_pattern=mended)
+        assert found.files.to_dict() == {typed: str(tmp_path / file)}
