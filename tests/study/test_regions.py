@@ -98,3 +98,16 @@ def test_a_network_has_one_spelling(tmp_path):
     with pytest.warns(StudyWarning, match="'default' as 'Default'"):
         table = with_table(blank_regions([*"abcde"]), tmp_path / "t.csv")
     assert table["network"].tolist() == ["Default", "Default", "Default", "", "Default"]
+
+
+def test_a_place_among_label_values_is_refused_with_the_label_of_that_place():
+    scan = from_series(SERIES, ["10", "11", "3455", "49", "50", "51", "52", "53"])
+    with pytest.raises(ValueError, match="the one in that place is '3455'"):
+        assembled(scan, drop_regions=["3"])
+    assert "3455" not in assembled(scan, drop_regions=["3455"]).regions
+
+
+def test_text_among_coordinates_names_its_region_and_its_column(tmp_path):
+    (tmp_path / "t.csv").write_text("region,x,Y,z\na,1,2,3\nb,4,left,6\n")
+    with pytest.raises(ValueError, match=r"column 'Y'.*'left' for the region 'b'"):
+        with_table(blank_regions(["a", "b"]), tmp_path / "t.csv")
