@@ -44,7 +44,7 @@ _REMARKS = {"remark", "remarks", "note", "notes", "comment", "comments"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _CONNECTOGRAM = ["data", "data"]  # begins the two rows of headings that DSI Studio writes
 # The start of a number, also of a damaged one such as #DIV/0!, (0.5) or 0.5 L.
-_NUMBER = re.compile(r"[(+-]?\d*[.,]\d|#(DIV/0|VALUE|NUM|REF|NAME)")
+_NUMBER = re.compile(r"\(?[+-]?\d*[.,]\d|\(?-?\d+[+-][\d.]+[ij]|#(DIV/0|VALUE|NUM|REF|NAME)")
 
 _SAMPLE = 30  # rows or cells, from which the layout is found
 _BLOCK = 2**16  # cells that are converted at once

@@ -136,6 +136,8 @@ def _load_hdf5(path: Path, limit: int) -> dict[str, Any]:
         if is_cell:
             cells = as_cells(value(file[each], depth + 1) for each in array.flat)
             return cells.reshape(array.shape)
+        if array.dtype.names == ("real", "imag"):
+            return array["real"] + 1j * array["imag"]
         if item.attrs.get("MATLAB_class") in (b"char", "char"):
             lines = np.atleast_2d(array).astype("<u2")
             count(_MEMBER_BYTES * len(lines))

@@ -29,6 +29,7 @@ from slacc.checking import flag
 from slacc.exceptions import InputError, listed
 
 Rows = list[list[str]]
+TAKE_REAL = "Save a real measure, such as the magnitude of coherency, and pass --input symmetric."
 
 _SAMPLE = 40  # lines, from which the separator or the sheet is chosen
 _TITLE_ROWS = 1_000  # room for what stands above a table's first subject
@@ -347,6 +348,8 @@ def numbers(
             if (number := to_number(cell, mark)) is None:
                 column = repr(columns[j]) if columns else j + 1
                 place = f"data row {i + first_row}, column {column}"
+                if re.search(r"\d[ij]\)?$", cell):
+                    raise InputError(f"{cell!r} in {place} is a complex number. {TAKE_REAL}")
                 raise InputError(f"{cell!r} in {place} is not a number")
             values[i, j] = number
     return values

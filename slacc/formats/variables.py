@@ -14,6 +14,7 @@ from slacc._utils import Floats
 from slacc.checking import flag
 from slacc.exceptions import InputError, listed
 from slacc.formats.record import CHOOSE_VARIABLE, NAMES_REGIONS, Hints, Record, region_name, role_of
+from slacc.formats.tables import TAKE_REAL
 
 FIELD = "/"  # between a structure's name and its field's
 UNREAD = object()  # stands for an object of a class that cannot be read
@@ -33,6 +34,9 @@ def choose_array(variables: Mapping[str, Any], hints: Hints) -> Record:
     if hints.stack:
         arrays |= {name: array for name, array in squeezed.items() if _holds_scans(array)}
     chosen = _find_variable(wanted, arrays) if wanted else _likeliest(arrays, bool(hints.stack))
+    parts = (a.flat if a.dtype == object else [a] for a in map(arrays.__getitem__, chosen))
+    if chosen and all(any(map(np.iscomplexobj, each)) for each in parts):
+        raise InputError(f"The file's array {chosen[0]!r} holds complex numbers. {TAKE_REAL}")
     if hints.stack and not wanted and _are_subjects(chosen, arrays):
         ids = [name.rpartition(FIELD)[2] for name in chosen]
         values = np.array([arrays[name] for name in chosen])
@@ -74,7 +78,7 @@ def is_unread(value: Any) -> bool:
 
 
 def _is_numbers(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
 
 
 def _joined(array: Any) -> Any:
@@ -155,7 +159,7 @@ def _label_lists(
             vector = np.array([cell.item() for cell in vector])
         if text := _as_text(vector):
             lists[name] = text
-        elif hints.stack and _is_numbers(vector) and 0 < len(vector) <= limits.SUBJECTS:
+        elif hints.stack and vector.dtype.kind in "biuf" and 0 < len(vector) <= limits.SUBJECTS:
             if role_of(name, hints):
                 lists[name] = [*map(_as_label, vector)]
             elif (vector == np.round(vector.astype(float))).all():

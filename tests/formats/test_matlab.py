@@ -117,3 +117,19 @@ def test_a_sparse_matrix_of_zeros_in_version_73(tmp_path):
     with h5py.File(path, "r+") as file:
         file["x"].attrs["MATLAB_sparse"] = np.uint64(4)
     assert_array_equal(read_record(path).values, np.zeros((4, 4)))
+
+
+def test_complex_numbers_are_named_as_such(tmp_path):
+    coherency = np.corrcoef(SERIES.T) * np.exp(1j * (np.arange(8) - np.arange(8)[:, None]))
+    np.save(tmp_path / "a.npy", coherency)
+    np.savetxt(tmp_path / "a.txt", coherency)
+    np.savetxt(tmp_path / "a.csv", coherency, ",".join(["%g%+gi"] * 8))
+    savemat(tmp_path / "a.mat", {"C": coherency, "frequencies": np.arange(40.0)})
+    save_73(tmp_path / "b.mat", {"C": coherency.view([("real", float), ("imag", float)])})
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match=r"complex number.*--input symmetric"):
+            read_record(path)
+    cells = np.fromiter([coherency, coherency[1:, 1:]], object)
+    savemat(path := tmp_path / "c.mat", {"C": cells})
+    with pytest.raises(InputError, match="complex numbers"):
+        read_record(path, Hints(stack=path))
