@@ -116,11 +116,11 @@ def read_grid(rows: Iterable[list[str]], hints: Hints = NO_HINTS) -> Record:
 
     unmarked = [i for i in texts if names[i].casefold() not in _REMARKS and any(cells[i])]
     distinct = [i for i in unmarked if len(set(cells[i]) - {""}) == len(values)]
-    naming = next((i for i in unmarked if not any(is_number[:i]) or i in distinct), None)
+    leading = [i for i in unmarked if not any(is_number[:i])]
+    naming = next(iter(distinct + leading), None)
     ignored = [names[i] or i + 1 for i in unmarked if i != naming]
-    if ignored and len(values) != sum(
-        is_number
-    ):  # In a series, it could be a region that was lost.
+    # In a series, a column of text could be a region that was lost.
+    if ignored and len(values) != sum(is_number):
         flag("reading", f"The column {listed(ignored)} holds text and no numbers, and is ignored.")
     row_names = None if naming is None else [*map(region_name, cells[naming])]
     return Record(values, columns, row_names)
@@ -192,19 +192,25 @@ def _header_and_body(rows: Rows, hints: Hints) -> tuple[list[str] | None, Rows]:
     data = (i for i, row in enumerate(rows) if len(row) >= width or _is_number(row[0]))
     start = next((i for i in data if _has_numbers(rows[i])), len(rows) - 1)
     filled = sum(map(any, zip(*rows[start : start + _SAMPLE], strict=False)))
-    above = [i for i in range(start) if len(rows[i]) >= width - 1]
-    above = [i for i in above if sum(map(bool, rows[i])) >= max(filled - 1, filled / 2, 1)]
+    least = max(filled - 2, (filled + 1) // 2)  # The columns of labels may have no heading.
+    above = [row for row in rows[:start] if len(row) >= width - 1 and sum(map(bool, row)) >= least]
+    is_numbered = _are_numeric_labels(rows[start : start + 6]) and len(rows) > start + 1
     if above:  # Of several rows of headings, the header is the one that tells most columns apart.
-        start = max(reversed(above), key=lambda i: len(set(rows[i])))
-    elif not (role_of(rows[start][0], hints) or _are_numeric_labels(rows[start : start + 6])):
+        header = max(reversed(above), key=lambda row: len(set(row)))
+        names = set(header[1:]) - {""}
+        # A region without values, and so without numbers, is no heading.
+        below = (i for i in range(rows.index(header) + 1, start + 1) if names & set(rows[i][:2]))
+        start = next(below, start + (is_numbered and width > 5))  # Label values may follow names.
+    elif is_numbered or (role_of(rows[start][0], hints) and len(rows) > start + 1):
+        header = rows[start]
+        start += 1
+    else:
         return None, rows[start:]
-    if len(rows) == start + 1:
-        return None, rows[start:]
-    header = aligned(rows[start], width)
+    header = aligned(header, width)
     while len(header) > width and header[-1].casefold() not in _REMARKS:
         if header.pop():
-            check_width(rows[start + 1], len(header) + 1, "Data row 1")
-    return header, rows[start + 1 :]
+            check_width(rows[start], len(header) + 1, "Data row 1")
+    return header, rows[start:]
 
 
 def _of_one_width(rows: Iterable[list[str]], names: list[str]) -> Iterator[list[str]]:

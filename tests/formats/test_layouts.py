@@ -33,6 +33,16 @@ def labelled_last(values, names, header):
     return frame.to_csv(index=False, header=header, na_rep="NA")
 
 
+def grouped(values, names=None, index=None):
+    """As pandas writes regions within networks."""
+    both = pd.MultiIndex.from_arrays([["Visual"] * 4 + ["Motor"] * 4, REGIONS], names=names)
+    return pd.DataFrame(values, both if index == "both" else index, both).to_csv()
+
+
+def second_header(values, cells):
+    return text(values, REGIONS).replace("\n", "\n" + "\t".join(cells) + "\n", 1)
+
+
 def written(folder, content, name="file.txt"):
     (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return folder / name
@@ -52,6 +62,9 @@ SERIES_LAYOUTS = {
     "decimal commas": (lambda x: text(x, REGIONS, sep=";", decimal=","), REGIONS),
     "a title": (lambda x: "Run 1 of 2\n\n" + text(x, REGIONS, sep=","), REGIONS),
     "a padded title": (lambda x: "Run 1,,,,,,,\n,,,,,,,\n" + text(x, REGIONS, sep=","), REGIONS),
+    "networks above the names": (grouped, REGIONS),
+    "networks below the names": (lambda x: second_header(x, "VVVVMMMM"), REGIONS),
+    "label values below the names": (lambda x: second_header(x, IDS), REGIONS),
     "trailing tabs": (lambda x: text(x, REGIONS).replace("\n", "\t\n"), REGIONS),
     "UTF-16": (lambda x: text(x, REGIONS).encode("utf-16"), REGIONS),
     "a byte-order mark": (lambda x: text(x).encode("utf-8-sig"), None),
@@ -70,6 +83,9 @@ MATRIX_LAYOUTS = {
     "labels in the last column": (lambda x: labelled_last(x, REGIONS, header=True), REGIONS),
     "label values in the last column": (lambda x: labelled_last(x, IDS, header=True), IDS),
     "a last column of labels alone": (lambda x: labelled_last(x, REGIONS, header=False), REGIONS),
+    "networks above the names": (lambda x: grouped(x, index=REGIONS), REGIONS),
+    "networks above and beside": (lambda x: grouped(x, index="both"), REGIONS),
+    "named levels": (lambda x: grouped(x, ["network", "region"], "both"), REGIONS),
     "the lower triangle": (lambda x: text(np.tril(x)), None),
     "the upper triangle": (
         lambda x: text(np.triu(x) + np.tril(x * np.nan, -1), REGIONS, REGIONS, na_rep=""),
