@@ -10,7 +10,6 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping
-from io import BytesIO
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -31,12 +30,18 @@ _LEAST_BYTES = 1024  # charged for any item, so that countless small ones reach 
 _OBJECTS = "#subsystem#"  # where MATLAB keeps the contents of all objects
 _FUNCTION_HANDLE = 1  # in the attribute MATLAB_object_decode
 
-# Version 5 starts with 116 bytes of text. SciPy puts the time there, so no two runs would agree.
 _DESCRIPTION = b"MATLAB 5.0 MAT-file, written by slacc".ljust(116)
 # These are the format's codes for the types of element.
 _INT8, _BYTES, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED = 1, 2, 5, 6, 9, 14, 15
+_UTF16, _UTF32 = 17, 18
 # These are its codes for the classes of array.
 _CELL, _STRUCTURE, _OLD_OBJECT, _TEXT, _DOUBLE_CLASS, _FUNCTION, _OBJECT = 1, 2, 3, 4, 6, 16, 17
+_OF_OCTAVE = (
+    b"# Created by Octave",
+    b"Octave-1-",
+    b"\x89HDF",
+    b"\x1f\x8b",
+)  # text, binary, HDF5, zip
 _HEADER_BYTES = 128
 _MEMBER_BYTES = 256  # about what the smallest cell or field takes in memory
 _CHUNK = 2**13  # bytes, which may unpack to a thousand times as many
@@ -47,6 +52,9 @@ def read(path: Path, hints: Hints) -> Record:
     """Read the requested or only array, with the lists that may label it."""
     limit = limits.MATLAB_STACK_BYTES if hints.stack else hints.limit
     check_file(path, limit)
+    with path.open("rb") as file:
+        if file.read(20).startswith(_OF_OCTAVE):
+            raise InputError("This is Octave's own format. Save the file there with `save -v7`.")
     with explaining_damage():
         variables = dict(_flattened(_plain(_load(path, limit))))
         return choose_array(variables | _dsi_studio_names(variables), hints)
@@ -57,36 +65,40 @@ class MatlabWriter(StackWriter):
 
     suffix = ".mat"
     cell_bytes = 12  # with the working copy of the triangles
-
     most_bytes = limits.MATLAB_VARIABLE_BYTES - 2**7  # less the header of the variable
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
-        """Let SciPy write the labels, and append the matrices one at a time."""
-        size = len(self.regions)
-        cells = {name: as_cells(each) for name, each in self.lists.items()}
-        labels = BytesIO()
-        io.savemat(labels, cells, oned_as="column")
+        """Write the labels, and then the matrices one at a time, which SciPy would hold twice."""
+        shape = (len(self.regions), len(self.regions), len(self.scans))
+        size = 8 * math.prod(shape)
         with path.open("wb") as file:
-            file.write(_DESCRIPTION + labels.getvalue()[len(_DESCRIPTION) :])
-            file.write(_array_header((size, size, len(self.scans))))
+            file.write(_DESCRIPTION + bytes(8) + struct.pack("HH", 0x100, 0x4D49))  # version, "MI"
+            for name, labels in self.lists.items():
+                file.write(_array(_CELL, (len(labels), 1), name, b"".join(map(_text, labels))))
+            file.write(_array(_DOUBLE_CLASS, shape, STACK, struct.pack("II", _DOUBLE, size), size))
             for matrix in matrices():
                 file.write(matrix.tobytes("F"))
 
 
-def _array_header(shape: tuple[int, int, int]) -> bytes:
-    """Return what precedes the stack's numbers. SciPy would hold all of them in memory, twice."""
+def _element(code: int, content: bytes) -> bytes:
+    return struct.pack("II", code, len(content)) + content + bytes(-len(content) % 8)
 
-    def element(code: int, content: bytes) -> bytes:
-        return struct.pack("II", code, len(content)) + content + bytes(-len(content) % 8)
 
-    size = 8 * math.prod(shape)
-    parts = (
-        element(_UINT32, struct.pack("II", _DOUBLE_CLASS, 0))
-        + element(_INT32, struct.pack("3i", *shape))
-        + element(_INT8, STACK.encode())
-        + struct.pack("II", _DOUBLE, size)
-    )
-    return struct.pack("II", _MATRIX, len(parts) + size) + parts
+def _array(
+    array_class: int, shape: tuple[int, ...], name: str, content: bytes, more: int = 0
+) -> bytes:
+    """Encode an array of version 5, of which `more` bytes may be written afterwards."""
+    flags = _element(_UINT32, struct.pack("II", array_class, 0))
+    sizes = _element(_INT32, struct.pack(f"{len(shape)}i", *shape))
+    parts = flags + sizes + _element(_INT8, name.encode()) + content
+    return struct.pack("II", _MATRIX, len(parts) + more) + parts
+
+
+def _text(label: str) -> bytes:
+    """Encode text with one unit for each character. In UTF-8, Octave would count its bytes."""
+    code, unit = (_UTF16, "u2") if all(ord(each) < 2**16 for each in label) else (_UTF32, "u4")
+    content = _element(code, np.array([*map(ord, label)], unit).tobytes())
+    return _array(_TEXT, (int(bool(label)), len(label)), "", content)
 
 
 def _load(path: Path, limit: int) -> dict[str, Any]:
@@ -95,9 +107,8 @@ def _load(path: Path, limit: int) -> dict[str, Any]:
     if version == 2:  # 7.3
         return _load_hdf5(path, limit)
     if version == 0:  # 4, which has neither cells nor compression
-        limits.check_unpacked(
-            sum(8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path)), limit
-        )
+        sizes = [8 * math.prod(map(int, shape)) for _, shape, _ in io.whosmat(path)]
+        limits.check_unpacked(sum(sizes), limit)
     else:
         content = np.memmap(path, mode="r").data
         _measure(content[_HEADER_BYTES:], "<" if content[126:128] == b"IM" else ">", limit)
