@@ -22,7 +22,7 @@ from slacc._files import safe_stems, write_bytes
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError
 from slacc.formats import WRITERS
-from slacc.formats.tables import escape
+from slacc.formats.tables import escape, unescape
 
 STACK = "connectomes"  # the stem of a file with all scans, and the name of its array
 REGION_LIST = "regions.txt"  # for the formats that cannot hold the regions' names
@@ -96,7 +96,7 @@ class Writer:
     def write_other_files(self, folder: Path, destination: Path) -> None:
         """Write the files that describe the matrices. They will be moved to `destination`."""
         if self.lists_regions:
-            lines = (" ".join(name.splitlines()) + "\n" for name in self.regions)
+            lines = (escape(" ".join(name.splitlines())) + "\n" for name in self.regions)
             write_bytes("".join(lines).encode(), folder / REGION_LIST)
 
 
@@ -195,7 +195,7 @@ def write_file(encode: Encoder, matrix: Floats, path: Path) -> str | OSError:
 def listed_regions(folder: Path) -> list[str]:
     """Read a folder's `REGION_LIST`. The result is empty if there is none that can be read."""
     try:
-        return (folder / REGION_LIST).read_text("utf-8").splitlines()
+        return [*map(unescape, (folder / REGION_LIST).read_text("utf-8").splitlines())]
     except (OSError, ValueError):
         return []
 

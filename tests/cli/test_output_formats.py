@@ -45,7 +45,9 @@ def opened(folder, format):
     if format == "cifti":
         images = [nib.load(path) for path in paths]
         return np.array([each.dataobj for each in images]), list(images[0].header.get_axis(0).name)
-    regions = (folder / "regions.txt").read_text("utf-8").splitlines()
+    lines = (folder / "regions.txt").read_text("utf-8").splitlines()
+    assert not any(line.startswith(tuple("=+-@")) for line in lines)  # formulas, to a spreadsheet
+    regions = [line.removeprefix("'") for line in lines]
     if format != "table":
         return np.array([*map(np.loadtxt if format == "txt" else np.load, paths)]), regions
     size = len(regions)
