@@ -19,7 +19,7 @@ import orjson
 
 from slacc import __version__
 from slacc._files import write_bytes
-from slacc.formats.tables import write_tsv
+from slacc.formats.tables import escape, write_tsv
 from slacc.formats.writers import LabelledWriter
 
 # The entities of BIDS and its derivatives, in the order in which file names have them.
@@ -36,9 +36,10 @@ ENTITY_OF = {key: key for key in PREFIXES} | {"sub": "subject", "participant_id"
 ENTITY_OF |= {"ses": "session", "session_id": "session", "run_id": "run"}
 ENTITY_OF |= {"acquisition": "acq", "direction": "dir", "reconstruction": "rec"}
 
-_VERSION = "1.10.0"
+_VERSION = "1.10.1"  # the first in which a label may have a plus
 _DESCRIPTION = "dataset_description.json"
 _PARTICIPANTS = "participants.tsv"
+_COLUMNS = "participants.json"
 _IGNORE = ".bidsignore"
 # The validator knows neither the draft nor slacc's own files.
 _IGNORED = "*_relmat.*\n/*.tsv\n!/participants.tsv\n/*.npz\n/*.html\n/*.txt\n/manifest.json\n"
@@ -83,7 +84,13 @@ class BidsWriter(LabelledWriter):
         return paths
 
     def other_files(self) -> list[str]:
-        return [_DESCRIPTION, _PARTICIPANTS, _IGNORE, *(each[:-3] + "json" for each in self.paths)]
+        return [
+            _DESCRIPTION,
+            _PARTICIPANTS,
+            _COLUMNS,
+            _IGNORE,
+            *(each[:-3] + "json" for each in self.paths),
+        ]
 
     def write_other_files(self, folder: Path, destination: Path) -> None:
         """Write the data set's description, each scan's sidecar and the participants table."""
@@ -123,6 +130,9 @@ class BidsWriter(LabelledWriter):
         scans.insert(0, "participant_id", [f"sub-{each['subject']}" for each in self._labels])
         scans = scans.drop_duplicates("participant_id").astype(object)
         write_tsv(scans.where(scans.notna(), "n/a"), path)
+        # Without a description, a column such as `sex` or `age` must be coded as BIDS suggests.
+        about = {"Description": "A column of the subjects table, coded as it is there."}
+        _write_json(dict.fromkeys(map(escape, scans.columns[1:]), about), path.with_name(_COLUMNS))
 
     @cached_property
     def _labels(self) -> list[_Labels]:
@@ -173,7 +183,7 @@ def _valid_labels(key: str, labels: Iterable[str]) -> dict[str, str]:
         first = max(map(int, numbers.values()), default=0) + 1
         return numbers | {old: str(number) for number, old in enumerate(words, first)}
     cleaned = {
-        old: re.sub("[^0-9a-zA-Z]", "", unicodedata.normalize("NFKD", new))[:_LONGEST_LABEL]
+        old: re.sub("[^0-9a-zA-Z+]", "", unicodedata.normalize("NFKD", new))[:_LONGEST_LABEL]
         for old, new in plain.items()
     }
     # Some file systems ignore letter case. A label that was valid has the first claim to itself.
@@ -198,7 +208,7 @@ def _source_uris(sources: list[str], destination: Path) -> tuple[dict[str, str],
     roots = [root or common for root in found]
     names = {root: f"source{i}" for i, root in enumerate(sorted(set(roots)), 1)}
     uris = [
-        f"bids:{names[root]}:{quote(os.fsencode(file.relative_to(root).as_posix()))}"
+        f"bids:{names[root]}:{quote(os.fsencode(file.relative_to(root).as_posix()), safe='/+')}"
         for file, root in zip(files, roots, strict=True)
     ]
     return {name: _link(root, destination) for root, name in names.items()}, uris

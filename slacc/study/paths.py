@@ -186,8 +186,8 @@ def _matches(folder: Path, pattern: str) -> _Found:
     matches = _glob(folder, _widened(pattern))
     if _widened(pattern) == pattern or not matches:
         return {(): matches} if matches else {}
-    # A label of BIDS has only letters and digits. Any other stops at the next entity.
-    strict = _expression(pattern, r"[^\W_]+(?![^\W_])")
+    # A label of BIDS has only letters, digits and plus signs. Any other stops at the next entity.
+    strict = _expression(pattern, r"(?:[^\W_]|\+)++")
     loose = _expression(pattern, "(?:(?!_[a-z]+-)[^/])+?")
     found = defaultdict(list)
     for name in matches:

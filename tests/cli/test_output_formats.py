@@ -124,7 +124,7 @@ def test_awkward_text_repeated_scans_and_missing_values_survive_each_format(slac
     pd.testing.assert_frame_equal(front, listing[["subject", "session", "site", "age", "group"]])
 
     paths = read("bids/subjects.tsv")["path"]
-    valid = r"(sub-[^\W_]+)/(ses-[^\W_]+)/func/\1_\2_desc-slacc_relmat\.tsv"
+    valid = r"(sub-[+0-9a-zA-Z]+)/(ses-[^\W_]+)/func/\1_\2_desc-slacc_relmat\.tsv"
     assert all(re.fullmatch(valid, path, re.ASCII) for path in paths)
     assert paths.str.casefold().is_unique
     participants = read("bids/participants.tsv")
@@ -253,7 +253,7 @@ def test_workers_write_the_same_files(slacc, files, monkeypatch, format):
 
 def test_bids_keeps_the_entities_and_records_its_sources(slacc, tmp_path):
     table, _ = write_study(tmp_path)
-    ending = "task-rest_run-01_space-fsLR_seg-4S156Parcels_stat-{}.tsv"
+    ending = "task-rest_acq-mb+x_run-01_space-fsLR_seg-4S156Parcels_stat-{}.tsv"
     for row, subject in table["subject"].items():
         path = Path(f"xcp d/sub-{subject}/ses-1/func/sub-{subject}_ses-1_{ending}")
         path.parent.mkdir(parents=True)
