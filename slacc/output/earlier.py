@@ -14,6 +14,8 @@ from slacc.model.design import term_name, variables
 from slacc.model.formula import Term
 from slacc.model.state import Fitted
 from slacc.output.folder import EXCLUDED, LISTING, MODEL, record_of
+from slacc.study.regions import RegionSet
+from slacc.study.study import Provenance, Study
 
 _DEEPEST = 4  # A BIDS matrix lies this many folders below the top.
 _STABLE = ("stable_patterns.tsv", "stable_selection.tsv", "stable_summary.tsv")
@@ -29,6 +31,11 @@ class Harmonization:
     settings: Mapping[str, Any] = field(default_factory=dict)  # as its manifest records them
     excluded: Mapping[str, int] = field(default_factory=dict)  # the number of scans for each cause
     n_scans: int = 0  # that it wrote
+
+    def regions_of(self, study: Study) -> RegionSet:
+        """Return the model's regions if they are the study's, since it knows their atlas."""
+        known = Provenance.of(self.model).regions if self.model else study.region_set
+        return known if known.kept == study.regions else study.region_set
 
     @property
     def kept(self) -> list[str]:

@@ -3,6 +3,7 @@
 Regions are matched by name wherever the files have names, and otherwise by position.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Integers
-from slacc.checking import flag
+from slacc.checking import flag, holding
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.atlas_table import AtlasTable
 from slacc.formats.record import counting, label_value, only_counts, region_name
@@ -21,7 +22,8 @@ from slacc.formats.tables import find_column, folded, is_numeric, one_spelling, 
 from slacc.options import ReadingOptions
 from slacc.study.scans import Scan
 
-_AXES = ("x", "y", "z")
+_AXES = ["x", "y", "z"]
+_IMAGE = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 _NETWORKS = ("network", "network_label", "network label", "community_yeo", "community")  # XCP-D
 
 
@@ -41,6 +43,8 @@ class RegionSet:
         The atlas's id for each of `in_files`, if a table of region names was given.
     aliases : dict of str to str
         That table's other names for the regions, each with the name that is used here.
+    positions : list of lists of float
+        The centre of each of `in_files` in millimetres, if they were parcellated from images.
     """
 
     in_files: list[str]
@@ -48,6 +52,7 @@ class RegionSet:
     named: bool
     ids: list[str] = field(default_factory=list)
     aliases: dict[str, str] = field(default_factory=dict)
+    positions: list[list[float]] = field(default_factory=list)
 
     @classmethod
     def commonest(cls, scans: Sequence[Scan], options: ReadingOptions) -> "RegionSet":
@@ -78,6 +83,11 @@ class RegionSet:
         regions = cls(names, dropped, bool(layouts or ids), ids, aliases)
         if len(regions.kept) < 3:
             raise InputError(f"At least 3 regions are needed, but there are {len(regions.kept)}.")
+        if options.stated_kind == "image" and options.atlas:
+            with holding():  # Reading the images has reported what is odd about the atlas.
+                return replace(
+                    regions, positions=_centres(options.atlas, regions).to_numpy().tolist()
+                )
         return regions
 
     def renamed(self, scans: Mapping[str, Scan], options: ReadingOptions) -> dict[str, Scan]:
@@ -177,8 +187,8 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
         table = AtlasTable(path, count=len(in_files))
         rows = table.rows_of(regions.index.tolist())
         order = table.rows_in_order()
-        both_count = only_counts([*in_files]) and only_counts([table.ids[row] for row in order])
-        if both_count and len(order) == len(in_files):  # One may start from 0, the other from 1.
+        is_counting = only_counts([*in_files]) and not {*in_files} <= {*table.names}
+        if is_counting and len(order) == len(in_files):  # The columns follow the indices' order.
             rows = [order[in_files.index(name)] for name in regions.index]
         if missing := [name for name, row in zip(regions.index, rows, strict=True) if row is None]:
             raise InputError(f"The table does not list the region {listed(missing)} exactly once.")
@@ -198,13 +208,43 @@ def with_table(regions: pd.DataFrame, path: Path, in_files: Sequence[str] = ()) 
 
 
 def with_atlas(regions: pd.DataFrame, path: Path, region_set: RegionSet) -> pd.DataFrame:
-    """Place each region at its centroid in an atlas."""
+    """Place each region that an atlas has at its centre there."""
+    return regions.assign(**_centres(path, region_set))
+
+
+def describe_regions(region_set: RegionSet, *paths: Path | None) -> pd.DataFrame:
+    """Make the table of the regions' names, networks and positions.
+
+    It starts from what the reading has shown. Each path is then a table of regions or an atlas
+    image, beside which a table of the same name may lie, as in BIDS.
+    """
+    regions = blank_regions(region_set.kept)
+    if region_set.positions:
+        regions = regions.assign(**pd.DataFrame(region_set.positions, region_set.in_files, _AXES))
+    for path in filter(None, paths):
+        if is_image := _IMAGE.search(path.name):
+            regions = with_atlas(regions, path, region_set)
+            if len(absent := regions.index[regions["x"].isna()]):
+                raise InputError(
+                    f"The atlas {path} has no label for the region {listed(absent, 3)}. Give the "
+                    "files' own atlas, and its table of indices and names as --region-names."
+                )
+            path = path.with_name(_IMAGE.sub(".tsv", path.name))
+        if path.is_file() or not is_image:
+            regions = with_table(regions, path, region_set.in_files)
+    return regions
+
+
+def _centres(path: Path, region_set: RegionSet) -> pd.DataFrame:
+    """Find the centre of each of the files' regions in an atlas, or NaN if it has no such label."""
     from slacc.study.images import read_atlas  # SciPy is slow to import
 
     atlas = read_atlas(path)
-    centroids = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), list(_AXES))
-    centroids = centroids.rename(index=dict(zip(region_set.ids, region_set.in_files, strict=False)))
-    return regions.assign(**{axis: centroids[axis] for axis in _AXES})
+    centres = pd.DataFrame(atlas.centroids().round(1), atlas.regions.astype(str), _AXES)
+    labels = [*map(label_value, region_set.ids or region_set.in_files)]
+    if not region_set.ids and only_counts(labels):  # Tools write the regions in the labels' order.
+        labels = centres.index.tolist() if len(labels) == len(centres) else [""] * len(labels)
+    return centres.reindex(labels).set_axis(region_set.in_files)
 
 
 def _table_of_names(options: ReadingOptions, count: int) -> AtlasTable:

@@ -25,8 +25,10 @@ from slacc.cli.arguments import app
 from slacc.connectivity.parcellation import Atlas
 from slacc.formats.nifti import Image
 from slacc.options import ReadingOptions
+from slacc.output.earlier import harmonization_of
 from slacc.study.cleaning import Band
 from slacc.study.images import read_atlas
+from slacc.study.regions import describe_regions
 from slacc.study.subjects import read_subjects
 
 pytestmark = pytest.mark.filterwarnings("error::slacc.StudyWarning")
@@ -447,3 +449,44 @@ def test_a_model_remembers_its_filter_and_follows_the_names_that_it_is_given():
     options = "--input correlation --region-names names.txt --allow processing"
     slacc(f"apply first/model.npz t.tsv {options} --out swapped")
     assert_allclose(read_matrix("swapped/s0.tsv"), read_matrix("first/s0.tsv"), atol=1e-5)
+
+
+CENTRES = np.array(
+    [apply_affine(GRID, np.argwhere(label == LABELS)).mean(0) for label in range(1, 9)]
+)
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_model_of_images_knows_where_its_regions_lie():
+    write(6)
+    Path("names.txt").write_text("\n".join(AREAS))
+    reading = "--atlas atlas.nii.gz --region-names names.txt --confound-strategy none"
+    slacc(f"harmonize t.tsv {reading} --drop-region 1 --patterns 2 --out out")
+    earlier = harmonization_of(Path("out/s0.tsv"))
+    table = describe_regions(earlier.regions_of(read_study("out/subjects.tsv")))
+    assert table["name"].tolist() == AREAS[1:]
+    assert_allclose(table[["x", "y", "z"]], CENTRES[1:], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [(False, None), ("values", None), ("values", "names.csv"), ("names", "names.csv")],
+)
+def test_an_atlas_and_its_labels_describe_the_regions_of_any_files(rng, header, names):
+    nibabel.Nifti1Image(10 * LABELS, GRID).to_filename("dseg.nii.gz")
+    values = [str(10 * label) for label in range(1, 9)]
+    Path("names.csv").write_text("".join(map("{},{}\n".format, values[::-1], AREAS[::-1])))
+    order = np.arange(8)[:: -1 if header else 1]
+    labels = header and np.take(values if header == "values" else AREAS, order).tolist()
+    pd.DataFrame(make_series(rng)).to_csv("a.csv", header=labels, index=False)
+    Path("t.tsv").write_text("subject\tsite\tpath\n1\tA\ta.csv\n")
+    regions = read_study("t.tsv", region_names=names).region_set
+    table = describe_regions(regions, Path("dseg.nii.gz"))
+    assert_allclose(table[["x", "y", "z"]], CENTRES[order], atol=0.05)
+    save(pd.DataFrame({"index": values, "name": AREAS, "network": [*"VM"] * 4}), "dseg.tsv")
+    table = describe_regions(regions, Path("dseg.nii.gz"))
+    assert table["name"].tolist() == np.take(AREAS, order).tolist()
+    assert table["network"].tolist() == np.take([*"VM"] * 4, order).tolist()
+    nibabel.Nifti1Image(LABELS * (LABELS < 8), GRID).to_filename("other.nii")
+    with pytest.raises(ValueError, match="has no label for the region"):
+        describe_regions(regions, Path("other.nii"))
