@@ -6,6 +6,7 @@ Regions are matched by name wherever the files have names, and otherwise by posi
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -212,26 +213,30 @@ def with_atlas(regions: pd.DataFrame, path: Path, region_set: RegionSet) -> pd.D
     return regions.assign(**_centres(path, region_set))
 
 
-def describe_regions(region_set: RegionSet, *paths: Path | None) -> pd.DataFrame:
+def describe_regions(
+    region_set: RegionSet, *paths: Path | None, start: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """Make the table of the regions' names, networks and positions.
 
-    It starts from what the reading has shown. Each path is then a table of regions or an atlas
-    image, beside which a table of the same name may lie, as in BIDS.
+    What the reading has shown is added to the table `start`. Each path is then a table of regions
+    or an atlas image, beside which a table of the same name may lie, as in BIDS.
     """
-    regions = blank_regions(region_set.kept)
+    regions = blank_regions(region_set.kept) if start is None else start
     if region_set.positions:
         regions = regions.assign(**pd.DataFrame(region_set.positions, region_set.in_files, _AXES))
     for path in filter(None, paths):
-        if is_image := _IMAGE.search(path.name):
-            regions = with_atlas(regions, path, region_set)
-            if len(absent := regions.index[regions["x"].isna()]):
-                raise InputError(
-                    f"The atlas {path} has no label for the region {listed(absent, 3)}. Give the "
-                    "files' own atlas, and its table of indices and names as --region-names."
-                )
-            path = path.with_name(_IMAGE.sub(".tsv", path.name))
-        if path.is_file() or not is_image:
+        if not _IMAGE.search(path.name):
             regions = with_table(regions, path, region_set.in_files)
+            continue
+        regions = with_atlas(regions, path, region_set)
+        if len(absent := regions.index[regions["x"].isna()]):
+            raise InputError(
+                f"The atlas {path} has no label for the region {listed(absent, 3)}. Give the "
+                "files' own atlas, and its table of indices and names as --region-names."
+            )
+        beside = path.with_name(_IMAGE.sub(".tsv", path.name))
+        with suppress(InputError):  # Nobody asked for this table, so it need not exist or fit.
+            regions = with_table(regions, beside, region_set.in_files)
     return regions
 
 
