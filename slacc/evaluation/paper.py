@@ -16,18 +16,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import pdist, squareform
 from sklearn.base import clone
 
-from slacc._storage import each_scan, for_each_edge, from_scans
+from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import Simulation, simulate
 from slacc.evaluation.compare import Methods, significant_share
 from slacc.evaluation.statistics import (
     Hypotheses,
+    centered_gram,
     covariate_p_values,
     filled,
-    mdmr,
+    mdmr_of_gram,
     mean_f,
     null_level,
     site_residuals,
@@ -66,7 +68,12 @@ class PaperTests:
 
 @refitting()
 def paper_tests_of(
-    sample: Sample, regions: Sequence[str], template: SLACC, split: Split, permutations: int
+    sample: Sample,
+    regions: Sequence[str],
+    template: SLACC,
+    split: Split,
+    permutations: int,
+    distance: str = "euclidean",
 ) -> PaperTests:
     """Fit to all training scans of a split, and test one scan of each participant."""
     held_out = split.held_out(sample)
@@ -92,7 +99,8 @@ def paper_tests_of(
             numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
             by_pattern.append(pd.DataFrame(labels | numbers | _f_tests(scores, part)))
             if subjects == "held-out":
-                table = mdmr(filled(values), hypotheses, permutations, split.seed).reset_index()
+                gower = gower_matrix(filled(values), distance)
+                table = mdmr_of_gram(gower, hypotheses, permutations, split.seed).reset_index()
                 by_term.append(table.assign(method=method)[["method", *table.columns]])
     return PaperTests(
         edges=pd.concat(by_edge),
@@ -100,6 +108,22 @@ def paper_tests_of(
         mdmr=pd.concat(by_term),
         patterns=loadings_table(methods.fitted.parameters.patterns, regions),
     )
+
+
+def gower_matrix(values: Floats, distance: str) -> Floats:
+    """Centre minus half the scans' squared distances. That of correlation is sqrt(2 (1 - r))."""
+    if distance == "euclidean":
+        return centered_gram(values)
+    if distance == "manhattan":
+        gower = (
+            -(squareform(sum(pdist(each, "cityblock") for each in edge_blocks(values))) ** 2) / 2
+        )
+    else:
+        means = values.mean(axis=1, keepdims=True, dtype=float)
+        products: Any = sum((each - means) @ (each - means).T for each in edge_blocks(values))
+        gower = products / np.sqrt(np.outer(products.diagonal(), products.diagonal()))
+    gower -= gower.mean(axis=0)
+    return gower - gower.mean(axis=1, keepdims=True)
 
 
 def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:
