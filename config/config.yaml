@@ -1,6 +1,5 @@
 # Every setting of the workflow, with its default. The defaults run the paper's analysis of ABIDE.
 # Edit this file, or put only your changes in another file and pass it with --configfile.
-# Write 1.0e-6 rather than 1e-6, which YAML reads as text.
 # The comment above each key is also its entry in the manual's reference.
 
 # The data to analyse: abide, study (your own table) or demo (synthetic data).
@@ -18,6 +17,9 @@ strict: false
 # Keep only the scans that meet all of these conditions, such as ["site!=NYU", "age>=18"]. They may
 # name any column of your table or of ABIDE's, and cohort.tsv lists the other scans.
 where: []
+# Further analyses by name, each with the settings that differ, such as
+# {still: {where: ["mean_fd<0.15"]}}. docs/rerun.md explains how they are compared.
+variants: {}
 # A study with more scans than this is read and written by several jobs. The results are the same.
 scans_per_job: 1000
 # A table that describes the regions in the report. It has the column region, and any of name,
@@ -182,12 +184,14 @@ model:
 
 # How the number of patterns, L, is chosen.
 selection:
-  # The criterion: bic, ebic, cv, stability or fixed. On a large study, BIC takes the largest L.
-  rule: bic
-  # The numbers of patterns to compare. Any that is not below the number of regions is skipped.
-  candidates: [10, 20, 30, 41, 55, 73, 90]
-  # For `rule: fixed`, give one number, or one for each representation. spectral has the same
-  # patterns as fisher-z, and so the same number.
+  # The criterion: bic, ebic, cv, stability or fixed. With null it is fixed if `fixed` is given, and
+  # otherwise bic. On a large study, BIC takes the largest L.
+  rule: null
+  # The numbers of patterns to compare. With null they are 10, 20, 30, 41, 55, 73 and 90, or none if
+  # L is fixed. Any that is not below the number of regions is skipped.
+  candidates: null
+  # A fixed L, as one number or as one for each representation. spectral has the same patterns as
+  # fisher-z, and so the same number.
   fixed: null
   # The weight of the extra penalty in the extended BIC.
   gamma: 0.5
@@ -212,6 +216,8 @@ evaluation:
   test_fraction: 0.3
   # The number of permutations for multivariate distance matrix regression, on the first split.
   permutations: 10000
+  # The distance between scans in that test: euclidean as in the paper, correlation or manhattan.
+  distance: euclidean
   # Repeat each split with shuffled site labels. This doubles its time.
   shuffled: true
   # The number of replicates for the target `planted`.
@@ -249,6 +255,13 @@ associations:
   # The matrices to test: harmonized, in the representation that the report recommends, or raw.
   # Site is in the model for both.
   matrices: harmonized
+  # The level of a category that the others are compared with, such as [group=control]. By default,
+  # it is the first in sorted order.
+  reference: []
+  # Compare every pair of a category's levels. A term's comparisons are corrected together.
+  pairwise: false
+  # Write each scan's mean connectivity and graph measures to measures.tsv, and test them.
+  measures: false
   # The column that names each participant's family. With null, a column with a name such as
   # family_id is used. With none, all participants are taken to be unrelated.
   family: null

@@ -2,7 +2,6 @@
 name: paper
 
 selection:
-  rule: fixed
   fixed:
     fisher-z: 73
     matrix-log: 41

@@ -1,5 +1,7 @@
 """Call the workflow's first steps in this process, which is quicker than Snakemake."""
 
+import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import yaml
 
 from slacc.checking import Checks, holding
 from slacc.pipeline import fit_steps, read_steps, sources
-from slacc.pipeline.config import Config, merged, read_schema
+from slacc.pipeline.config import analyses, merged, read_schema
 from slacc.pipeline.job import Job, save_result
 
 ROOT = Path(__file__).parents[1]
@@ -18,7 +20,8 @@ AS_TEXT = {"dtype": {"subject": str, "site": str}, "keep_default_na": False, "na
 
 def checked_config(changes):
     defaults = yaml.safe_load((ROOT / "config/config.yaml").read_text())
-    return Config(merged(defaults, changes), read_schema(SCHEMA))
+    main, *_ = analyses(merged(defaults, changes), read_schema(SCHEMA)).values()
+    return main
 
 
 def call(step, inputs, outputs, checks=None, **params):
@@ -53,3 +56,9 @@ def run_cohort(folder, table="subjects.tsv", n_shards=0, where=(), **study):
     with holding():
         call(fit_steps.check_study, saved, outputs, design=config.design, output=config["output"])
     return pd.read_table(tables["table"], **AS_TEXT), np.load(saved["matrices"])
+
+
+def jobs_in(output):
+    """Count the jobs of each rule that Snakemake has announced."""
+    names = re.findall(r"^(?:local)?(?:rule|checkpoint) (\w+):", output, re.MULTILINE)
+    return Counter(name for name in names if name != "all")

@@ -4,17 +4,19 @@ Snakemake imports this module whenever it starts, so it must import quickly.
 """
 
 import difflib
-from collections.abc import Iterator
-from dataclasses import fields
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import Field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import jsonschema
 import yaml
 
 from slacc import kinds
 from slacc.checking import allowances
-from slacc.exceptions import raise_together
+from slacc.exceptions import InputError, naming, raise_together
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.options import AssociationOptions, OutputOptions, ReadingOptions, all_terms
 
@@ -28,18 +30,25 @@ _DATA = {
     "skip_incomplete": True,
     "min_site_size": 1,
 }
+_CANDIDATES = (10, 20, 30, 41, 55, 73, 90)
+# No variant may change these. The seed and the test fraction decide the splits, which all share.
+_COMMON = "source name seed evaluation.test_fraction demo variants cluster simulations"
+_TYPES: dict[Any, str] = {bool: "boolean", int: "integer", float: "number", type(None): "null"}
 
 
 class Config:
     """The workflow's settings, which have their defaults filled in and are checked at once."""
 
-    def __init__(self, values: dict[str, Any], schema: dict[str, Any]) -> None:
+    def __init__(self, values: dict[str, Any], schema: dict[str, Any], variant: str = "") -> None:
+        values = _typed(values, schema)
         errors = jsonschema.Draft202012Validator(schema).iter_errors(values)
         raise_together([text for error in errors for text in _explain(error)])
         allowances(values["allow"])
         self.values = values
         self.source: str = values["source"]
         self.name: str = values["name"] or self.source
+        self.variant = variant
+        self.title = f"{self.name}-{variant}" if variant else self.name
         self.data = _DATA | values[self.source]  # the section of the source
         self.kind: str = self.data["input"]
         self.harvard_oxford = self.source == "abide" and self.data["atlas"] == "ho"
@@ -53,7 +62,13 @@ class Config:
         self.representations: list[str] = [own] if own else self["connectivity.representations"]
         self.spaces = [*dict.fromkeys(map(space_of, self.representations))]
         self.lead = kinds.recommended(self.representations)  # The report recommends this one.
+        selection = values["selection"]
+        selection["rule"] = selection["rule"] or ("fixed" if selection["fixed"] else "bic")
+        if selection["candidates"] is None:
+            selection["candidates"] = [] if selection["fixed"] else [*_CANDIDATES]
         raise_together([*self._conflicts()])
+        ReadingOptions.of(**self.reading)  # The options check their own ranges.
+        AssociationOptions(**self.testing)
 
     def __getitem__(self, key: str) -> Any:
         """Look up a section, or a setting such as "selection.rule"."""
@@ -64,9 +79,9 @@ class Config:
     def resolved(self) -> dict[str, Any]:
         """The settings that affect the report's results."""
         unused = {"abide", "study", "demo", "images", "cluster", "download", "overwrite"}
-        unused |= {"simulations", "associations", "prediction"}
+        unused |= {"simulations", "associations", "prediction", "variants"}
         unused -= {self.source, "images" if self.kind == "image" else ""}
-        return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.name}
+        return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.title}
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -103,6 +118,18 @@ class Config:
         own = {key: data[key] for key in ("source", "input", "atlas", "fit_on")}
         return own | {"files": files, "cohort": cohort | {"where": self["where"]}}
 
+    @property
+    def testing(self) -> dict[str, Any]:
+        """The options of `associate`."""
+        options = {
+            k: v for k, v in self["associations"].items() if k not in ("enabled", "matrices")
+        }
+        if options["formula"] is None:
+            options["formula"] = self.data["formula"]
+        if options["patterns"] is None and not self["consensus.resamples"]:
+            options["patterns"] = 0
+        return options | {"seed": self["seed"]}
+
     def model(self, space: str) -> dict[str, Any]:
         """Return the estimator's parameters for a fit to the modelled values of a space."""
         center = self["model.center"]
@@ -122,7 +149,7 @@ class Config:
 
     def fixed(self, space: str) -> int | None:
         """Return the number of patterns that the config fixes for a space, if any."""
-        fixed = self["selection.fixed"] if self["selection.rule"] == "fixed" else None
+        fixed = self["selection.fixed"]
         if not isinstance(fixed, dict):
             return fixed
         return next((count for name, count in fixed.items() if space_of(name) == space), None)
@@ -134,7 +161,7 @@ class Config:
     def halvings(self, space: str) -> int:
         """Count the halvings. A curve that is only shown is computed for the lead's space alone."""
         wanted = self["selection.rule"] == "stability" or space == space_of(self.lead)
-        return int(self["selection.halvings"]) if wanted else 0
+        return int(self["selection.halvings"]) if wanted and self["selection.candidates"] else 0
 
     def _conflicts(self) -> Iterator[str]:
         """Yield a message for each pair of settings that do not agree."""
@@ -150,7 +177,12 @@ class Config:
         if self.kind in OWN_REPRESENTATION and self["output.valid_correlation"]:
             yield f"output.valid_correlation needs correlations, but study.input is {self.kind}."
         if selection["rule"] == "fixed" and not all(map(self.fixed, self.spaces)):
-            yield "selection.rule is fixed, so selection.fixed must give L for each representation."
+            yield "selection.fixed must give a number of patterns for each representation."
+        if selection["rule"] != "fixed" and selection["fixed"]:
+            yield (
+                f"selection.fixed is set, but selection.rule is {selection['rule']}. Set the rule "
+                "to fixed, or set selection.fixed to null."
+            )
         counts = selection["fixed"] if isinstance(selection["fixed"], dict) else {}
         if len({counts[name] for name in (FISHER_Z, SPECTRAL) if name in counts}) > 1:
             yield "selection.fixed: spectral has the patterns of fisher-z, so give them one L."
@@ -160,18 +192,32 @@ class Config:
             yield "selection.candidates is empty. List at least one number of patterns."
 
 
+def analyses(values: dict[str, Any], schema: dict[str, Any]) -> dict[str, Config]:
+    """Check the main analysis and each variant, and return them by their folders in results/."""
+    main = Config(values, schema)
+    found = {main.name: main}
+    for name, changes in main["variants"].items():
+        with naming(f"The variant {name!r}"):
+            variant = Config(merged(values, changes), schema, name)
+            if changed := [key for key in _COMMON.split() if variant[key] != main[key]]:
+                raise InputError(
+                    f"All variants share the setting {changed[0]}. To change it, make another run "
+                    "with a `name` of its own."
+                )
+        found[f"{main.name}/variants/{name}"] = variant
+    return found
+
+
 def read_schema(path: Path) -> dict[str, Any]:
-    """Read the config's schema, and add the choices that the package itself declares."""
+    """Read the config's schema, and add the options that the package itself declares."""
     schema: dict[str, Any] = yaml.safe_load(path.read_text("utf-8"))
     sections = schema["properties"]
     places = [(each.metadata["section"], each) for each in fields(ReadingOptions)]
     places += [("output", each) for each in fields(OutputOptions)]
     places += [("associations", each) for each in fields(AssociationOptions)]
     for section, option in places:
-        if choices := option.metadata["choices"]:
-            default = "auto" if option.name == "input" else option.default
-            allowed = list(dict.fromkeys([default, *choices]))
-            sections[section]["properties"][option.name] = {"enum": allowed}
+        if option.name not in ("where", "seed"):  # These hold for the whole workflow.
+            sections[section].setdefault("properties", {})[option.name] = _schema_of(option)
     counts = {name: {"type": "integer", "minimum": 1} for name in ALL_REPRESENTATIONS}
     sections["selection"]["properties"]["fixed"]["properties"] = counts
     return schema
@@ -184,6 +230,35 @@ def merged(default: Any, value: Any) -> Any:
     return default | {key: merged(default.get(key), each) for key, each in value.items()}
 
 
+def _schema_of(option: Field[Any]) -> dict[str, Any]:
+    """Describe the values that an option takes."""
+    if choices := option.metadata["choices"]:
+        default = "auto" if option.name == "input" else option.default
+        return {"enum": [*dict.fromkeys([default, *choices])]}
+    if option.type == Sequence[str]:
+        return {"type": "array", "items": {"type": ["string", "number"]}}
+    return {"type": [_TYPES.get(each, "string") for each in get_args(option.type) or [option.type]]}
+
+
+def _typed(value: Any, schema: dict[str, Any]) -> Any:
+    """Copy the settings, with the types that the schema asks for.
+
+    Snakemake reads each nested value of --config as text, and YAML does so with 1e-6.
+    """
+    if isinstance(value, dict):
+        return {k: _typed(v, schema.get("properties", {}).get(k, {})) for k, v in value.items()}
+    if isinstance(value, str) and schema:
+        is_valid = jsonschema.Draft202012Validator(schema).is_valid
+        with suppress(ValueError):
+            parsed = json.loads(value.lower())
+            if is_valid(parsed) and (parsed is None or not is_valid(value)):
+                return parsed
+    if isinstance(value, list) or ("items" in schema and value is not None):
+        items = value if isinstance(value, list) else [value]
+        return [_typed(each, schema.get("items", {})) for each in items]
+    return value
+
+
 def _explain(error: jsonschema.ValidationError) -> Iterator[str]:
     """Say in plain words which setting breaks the schema."""
     section = "".join(f"{part}." for part in error.absolute_path)
@@ -194,7 +269,4 @@ def _explain(error: jsonschema.ValidationError) -> Iterator[str]:
             hint = f" Did you mean {close[0]}?" if close else ""
             yield f"Unknown setting {section}{key}.{hint}"
     else:
-        hint = ""
-        if isinstance(error.instance, str) and "e-" in error.instance and "number" in error.message:
-            hint = " YAML needs a decimal point, as in 1.0e-6."
-        yield f"Setting {section.rstrip('.')}: {error.message}.{hint}"
+        yield f"Setting {section.rstrip('.')}: {error.message}."

@@ -1,5 +1,5 @@
-# slacc.pipeline.config.read_schema adds the choices of the options, and the keys of
-# selection.fixed. They are declared in slacc/options.py and slacc/kinds.py.
+# slacc.pipeline.config.read_schema adds the options of slacc/options.py to the sections study,
+# images, output and associations, and the representations to selection.fixed.
 $schema: https://json-schema.org/draft/2020-12/schema
 description: config/config.yaml explains each setting.
 type: object
@@ -8,10 +8,14 @@ properties:
   source: {enum: [abide, study, demo]}
   name: {type: [string, 'null'], pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'}
   seed: {type: integer, minimum: 0}
-  allow: {type: [array, string], items: {type: string}}
+  allow: {type: array, items: {type: string}}
   overwrite: {type: boolean}
   strict: {type: boolean}
   where: {type: array, items: {type: string}}
+  variants:
+    type: object
+    propertyNames: {type: string, pattern: '^(?!main$)[A-Za-z0-9][A-Za-z0-9_.-]*$'}
+    additionalProperties: {type: object}
   scans_per_job: {type: integer, minimum: 1}
   cluster:
     type: object
@@ -41,25 +45,9 @@ properties:
     additionalProperties: false
     properties:
       table: {type: [string, 'null']}
-      subject_column: {type: string, minLength: 1}
-      site_column: {type: string, minLength: 1}
-      path_column: {type: string, minLength: 1}
-      path_pattern: {type: [string, 'null']}
-      input: {type: string}
-      symmetrize: {type: boolean}
       formula: {type: [string, 'null']}
       remove: {type: [string, 'null']}
       fit_on: {type: [string, 'null']}
-      encoding: {type: [string, 'null']}
-      na_values: {type: [array, string, number], items: {type: [string, number]}}
-      variable: {type: [string, 'null']}
-      stack: {type: [string, 'null']}
-      edge_order: {type: [string, 'null']}
-      region_names: {type: [string, 'null']}
-      orientation: {type: [string, 'null']}
-      drop_regions: {type: array, items: {type: [string, integer]}}
-      skip_incomplete: {type: boolean}
-      missing: {type: string}
       min_site_size: {type: integer, minimum: 1}
   demo:
     type: object
@@ -69,15 +57,6 @@ properties:
   images:
     type: object
     additionalProperties: false
-    properties:
-      atlas: {type: [string, 'null']}
-      min_coverage: {type: number, minimum: 0, maximum: 1}
-      mask_pattern: {type: [string, 'null']}
-      confound_strategy: {type: [string, 'null']}
-      high_pass: {type: [number, 'null'], exclusiveMinimum: 0}
-      low_pass: {type: [number, 'null'], exclusiveMinimum: 0}
-      confounds_pattern: {type: [string, 'null']}
-      confound_columns: {type: array, items: {type: string, minLength: 1}}
   regions: {type: [string, 'null']}
   download:
     type: object
@@ -107,8 +86,8 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      rule: {enum: [bic, ebic, cv, stability, fixed]}
-      candidates: {type: array, items: {type: integer, minimum: 1}, uniqueItems: true}
+      rule: {enum: [null, bic, ebic, cv, stability, fixed]}
+      candidates: {type: [array, 'null'], items: {type: integer, minimum: 1}, uniqueItems: true}
       fixed:
         type: [integer, object, 'null']
         minimum: 1
@@ -129,6 +108,7 @@ properties:
       splits: {type: integer, minimum: 1}
       test_fraction: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
       permutations: {type: integer, minimum: 1}
+      distance: {enum: [euclidean, correlation, manhattan]}
       shuffled: {type: boolean}
       planted_replicates: {type: integer, minimum: 1}
   prediction:
@@ -142,25 +122,14 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      format: {type: string}
       harmonization: {enum: [pooled, paper]}
       reference_site: {type: [string, integer, 'null']}
-      valid_correlation: {type: boolean}
   associations:
     type: object
     additionalProperties: false
     properties:
       enabled: {type: boolean}
-      formula: {type: [string, 'null']}
       matrices: {enum: [harmonized, raw]}
-      family: {type: [string, 'null']}
-      between: {type: array, items: {type: string}}
-      within: {type: array, items: {type: string}}
-      permutations: {type: integer, minimum: 100, maximum: 100000}
-      threshold: {type: number, exclusiveMinimum: 0, maximum: 0.05}
-      distance: {type: string}
-      scale: {type: string}
-      patterns: {type: [integer, 'null'], minimum: 0}
   simulations:
     type: object
     additionalProperties: false
