@@ -21,11 +21,9 @@ import pandas as pd
 from slacc.checking import flag
 from slacc.datasets.download import Source, UnavailableError
 from slacc.exceptions import InputError, listed, naming
-from slacc.formats.record import check_file, read_bytes, read_tsv
-from slacc.formats.registry import read_record
-from slacc.formats.tables import read_table, typed
-from slacc.formats.text import each_row, read_text
-from slacc.limits import IMAGE_BYTES
+from slacc.formats.record import read_record
+from slacc.formats.tables import each_row, read_table, read_text, read_tsv, typed
+from slacc.limits import IMAGE_BYTES, check_file, read_bytes
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Scan
 

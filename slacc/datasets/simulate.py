@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.model.posterior import unit_columns
 
 _REGIONS = 50

@@ -8,29 +8,29 @@ from typing import Any
 
 import pandas as pd
 
+from slacc._utils import remembering
 from slacc.analysis.evaluate import summary_tables
 from slacc.evaluation import paper, prediction
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.prediction import Outcome, score_predictions
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.harmonizing.estimator import SLACC
 from slacc.inference.patterns import write_tables
 from slacc.model.conditions import Condition
-from slacc.model.splits import Split
 from slacc.options import default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model
 from slacc.pipeline.job import Job, read_result, read_results
-from slacc.report.figures import FIGURES, figure_files, write_prediction_figure
+from slacc.pipeline.splits import split_of
 
 
 def evaluate_split(job: Job) -> list[dict[str, Any]]:
     """Compare the methods on the modelled values, for each numbered split."""
-    sample, params = job.modelled, job.params
+    everyone, params = job.modelled, job.params
     records = []
-    for split in (Split(number, **params.splitting) for number in params.numbers):
+    for split, sample in (split_of(job, number, everyone) for number in params.numbers):
         metrics, fit = as_modelled(split, sample, params.space, chosen_model(job), params.shuffled)
-        held_out = dict(zip(sample.covariates.index, split.held_out(sample).tolist(), strict=True))
-        records.append({"metrics": metrics, "fit": fit, "held_out": held_out})
+        sides = zip(everyone.covariates.index, split.held_out(everyone).tolist(), strict=True)
+        records.append({"metrics": metrics, "fit": fit, "held_out": dict(sides)})
     return records
 
 
@@ -40,8 +40,9 @@ def evaluate_matrices(job: Job) -> list[pd.DataFrame]:
     pairs = zip(params.models.items(), job.input.choices, strict=True)
     models = {name: SLACC(read_result(choice), **model) for (name, model), choice in pairs}
     scans = job.study.sample_to_fit()
-    splits = (Split(number, **params.splitting) for number in params.numbers)
-    return [as_written(split, scans, models, params.valid_correlation) for split in splits]
+    splits = (split_of(job, number, scans) for number in params.numbers)
+    with remembering(scans.edges):
+        return [as_written(split, part, models, params.valid_correlation) for split, part in splits]
 
 
 def summarize(job: Job) -> None:
@@ -57,9 +58,10 @@ def summarize(job: Job) -> None:
 
 def paper_tests(job: Job) -> None:
     """Run the paper's tests of edges, pattern scores and whole matrices on the first split."""
-    split = Split(0, **job.params.splitting)
+    split, sample = split_of(job, 0, job.modelled)
+    model, params = chosen_model(job), job.params
     tests = paper.paper_tests_of(
-        job.modelled, job.study.regions, chosen_model(job), split, job.params.permutations
+        sample, job.study.regions, model, split, params.permutations, params.distance
     )
     for path in job.output.tables:
         write_tsv(getattr(tests, path.stem), path)
@@ -107,6 +109,8 @@ def predict_fold(job: Job) -> list[pd.DataFrame]:
 
 def summarize_predictions(job: Job) -> None:
     """Score the predictions of each outcome, and write the tables and the figure."""
+    from slacc.report.figures import write_prediction_figure  # Matplotlib is slow to import.
+
     scans = job.study.included.table().loc[:, :"site"]
     found = [
         _tables_of(_outcome(job, str(name)), scans, rows, job.params.bootstraps, job.params.seed)
@@ -154,6 +158,8 @@ def simulate_batch(job: Job) -> list[dict[str, Any]]:
 
 def summarize_simulation(job: Job) -> None:
     """Write a simulation study's table and figure."""
+    from slacc.report.figures import FIGURES, figure_files
+
     summary = paper.summarize_replicates(job.params.study, read_results(job.input.batches))
     write_tsv(summary, job.output.table)
     draw, height = FIGURES[job.params.study]

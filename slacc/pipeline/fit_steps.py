@@ -6,24 +6,25 @@ those that recur when the participants are resampled.
 
 from typing import Any
 
+from slacc._files import write_text
 from slacc._storage import mapped
-from slacc.analysis.check import check
+from slacc.analysis.check import Checked, check, section
 from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, fit
 from slacc.exceptions import InputError
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.harmonizing.estimator import SLACC, load
 from slacc.inference import selection
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
 from slacc.inference.patterns import stable_tables, write_tables
 from slacc.model import persistence
 from slacc.model.inputs import Inputs
-from slacc.model.splits import Split
 from slacc.options import OutputOptions
 from slacc.output.folder import OutputFolder, Run
 from slacc.output.matrices import Folder, writer_for
 from slacc.pipeline.job import Job, read_result, read_results, save_result
 from slacc.pipeline.read_steps import saved_study
-from slacc.study.provenance import Provenance
+from slacc.pipeline.splits import split_of
+from slacc.study.study import Provenance
 
 
 def check_study(job: Job) -> dict[str, Any]:
@@ -32,6 +33,15 @@ def check_study(job: Job) -> dict[str, Any]:
     writer_for(job.study, output["format"])  # A format that cannot hold it is refused before a fit.
     model = SLACC(**job.params.design, reference_site=output["reference_site"])
     return saved_study(check(job.study, model).study)
+
+
+def describe_study(job: Job) -> None:
+    """Write what `slacc check` prints, and how many scans each site loses for each reason."""
+    scans = job.study.scan_table.scans
+    lost = scans[scans["reason"] != ""].groupby(["site", "cause"]).size().reset_index(name="scans")
+    checked = Checked(job.study, job.study.modelled(job.study.space))
+    losses = section("What each site loses", lost.set_index("site"))
+    write_text(f"{checked}\n\n{losses}\n", job.output.text)
 
 
 def fit_candidate(job: Job) -> list[dict[str, Any]]:
@@ -131,4 +141,5 @@ def chosen_model(job: Job) -> SLACC:
 
 def _training(job: Job) -> Inputs:
     """Return the training scans of the first split."""
-    return job.modelled.rows(~Split(0, **job.params.splitting).held_out(job.modelled)).inputs()
+    split, sample = split_of(job, 0, job.modelled)
+    return sample.rows(~split.held_out(sample)).inputs()

@@ -17,12 +17,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._files import read_json, write_text
+from slacc._files import Stopped, read_json, stopping_cleanly, write_text
 from slacc._storage import mapped
 from slacc.checking import Checks, checking, flag_all, load_findings, save_findings
 from slacc.exceptions import InputError
 from slacc.model.splits import Sample
-from slacc.output.staging import Stopped, stopping_cleanly
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 from slacc.study.study import Study
@@ -130,7 +129,9 @@ def _logged(log: Path) -> Iterator[None]:
 
     started = time.monotonic()
     log.write_text("")
-    warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+    warnings.showwarning = lambda message, *_, **__: tell(
+        " ".join(f"Warning: {message}".splitlines())
+    )
     try:
         yield
     except Stopped as stop:

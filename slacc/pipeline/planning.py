@@ -11,16 +11,19 @@ import subprocess
 from collections.abc import Iterable, Mapping
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import yaml
-
+from slacc import __version__
 from slacc._files import safe_stems
 from slacc.checking import holding
-from slacc.exceptions import InputError
+from slacc.exceptions import InputError, naming, raise_together
 from slacc.pipeline.config import Config
 
-SOURCE_RECORD = "work/data.yaml"  # It says whose results a folder holds, even without a report.
+if TYPE_CHECKING:
+    from slacc.study.scan_table import ScanTable
+
+_FIGURE = re.compile(r"(selection|comparison|latent_f|loadings|brain|network_f|S\d+)\.(pdf|png)")
+_AFTER_PARCELLATION = ("atlas", "min_coverage", "confounds_pattern", "mask_pattern")
 
 
 class Plan:
@@ -30,20 +33,47 @@ class Plan:
         self.config = config
 
     @cached_property
-    def subjects(self) -> dict[str, dict[str, str]]:
-        """The id and files of each included scan, under a key that is safe in a path.
-
-        Scans that no job takes singly, and that the user cannot edit, need no entry.
-        """
-        if self.config.source != "study" and self.config.kind != "image":
-            return {}
+    def scans(self) -> "ScanTable":
+        """The scans that the table lists."""
         from slacc.pipeline.sources import scans_of  # pandas is slow to import.
 
         with holding():  # The job `list_scans` finds the same, and passes it on.
-            scans, _ = scans_of(self.config.listing, self.config["download"], survey=False)
-        files = scans.included.scans[["path", "confounds", "mask"]].query("path != ''")
-        records = files.rename_axis("id").reset_index().to_dict("records")
-        return dict(zip(safe_stems(files.index.tolist()), records, strict=True))
+            return scans_of(self.config.listing, self.config["download"], survey=False)[0]
+
+    @cached_property
+    def subjects(self) -> dict[str, dict[str, str]]:
+        """The id and files of each included scan, under a name that changes when they do.
+
+        Other analyses give the scan the same name. Scans that no job takes singly, and that the
+        user cannot edit, need no entry.
+        """
+        if self.config.source != "study" and self.config.kind != "image":
+            return {}
+        subjects = {}
+        files = self.scans.included.scans[["path", "confounds", "mask"]].query("path != ''")
+        for name, own in files.to_dict("index").items():
+            state = self.config.data.get("source") or fingerprint(own.values())
+            subjects[f"{safe_stems([name])[0]}-{digest([name, own, state])}"] = {"id": name, **own}
+        return subjects
+
+    @cached_property
+    def parcellation(self) -> dict[str, Any]:
+        """The atlas and the options that shape an image's matrix. No other edit repeats it."""
+        from slacc.datasets.abide import ATLAS, Source
+
+        config = self.config
+        keys = (key for key in config["images"] if key not in _AFTER_PARCELLATION)
+        reading = {key: config.reading[key] for key in keys if key in config.reading}
+        if config.source == "abide":
+            atlas = Source.of(config["abide.source"], **config["download"]).path(ATLAS)
+        else:
+            atlas = Path(config["images.atlas"]).expanduser().resolve()
+        return {"atlas": atlas, "reading": reading}
+
+    @cached_property
+    def setup(self) -> str:
+        """A name for the `parcellation`, which changes with the atlas's file and the package."""
+        return digest([self.parcellation, fingerprint([self.config.reading["atlas"]]), __version__])
 
     @property
     def shards(self) -> int:
@@ -62,43 +92,70 @@ class Plan:
         """The size of each of the `files`."""
         return [path.stat().st_size / 1e6 for path in map(Path, self.files) if path.is_file()]
 
+    def check(self) -> None:
+        """Refuse a file or a column that the config names and that does not exist."""
+        from slacc.model.conditions import Condition
+        from slacc.model.design import needed_columns
+
+        config = self.config
+        for path in (config.reading["atlas"], config["regions"], config.data.get("region_names")):
+            if path and not Path(path).expanduser().is_file():
+                raise InputError(f"{path}: There is no such file.")
+        scans = self._columns()
+        kept = needed_columns(config.data["formula"], config.data["remove"]) or []
+        if unknown := [name for name in kept if name not in scans.covariates]:
+            raise_together(scans.problems)
+            raise InputError(
+                f"{config.source}.formula or remove: There is no covariate {unknown[0]!r}. Use "
+                "age, sex, diagnosis, or a column of the table that abide.extra_covariates lists."
+            )
+        conditions = [*filter(None, [config.data["fit_on"]])]
+        conditions += config["where"] if config.source == "demo" else []
+        named = {
+            "A condition": [Condition.of(each, "It", any_sign=True).column for each in conditions],
+            "associations.formula": needed_columns(config["associations.formula"]) or [],
+            "associations.family": {config["associations.family"]} - {None, "none"},
+            "prediction.outcomes": config["prediction.outcomes"],
+        }
+        for setting, names in named.items():
+            with naming(setting), holding():
+                for name in (name for name in names if name.casefold() not in ("subject", "site")):
+                    scans.column(name)
+
+    def _columns(self) -> "ScanTable":
+        """Return the scans, or only their columns if the table is yet to be made or downloaded."""
+        import pandas as pd
+
+        from slacc.study.scan_table import ScanTable
+
+        config, data = self.config, self.config.data
+        is_local = not str(data.get("source")).startswith(("http://", "https://"))
+        needed = is_local or config["where"] or data["extra_covariates"] or config.kind == "image"
+        if config.source != "demo" and needed:
+            return self.scans
+        covariates = pd.DataFrame(columns=["age", "sex", "diagnosis"])
+        cells = pd.DataFrame(columns=["func_mean_fd"] if config.source == "abide" else [])
+        return ScanTable.of(pd.DataFrame(), covariates, cells=cells)
+
+
+def figures_in(folder: Path) -> list[Path]:
+    """List the workflow's own figures in a folder. Which of them are drawn depends on the study."""
+    return [path for path in folder.glob("*") if _FIGURE.fullmatch(path.name)]
+
+
+def digest(value: object) -> str:
+    """Hash plain values."""
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
+
 
 def fingerprint(names: Iterable[Any]) -> str:
     """Hash the names, sizes and modification times of files, so that an edit reruns a job.
 
     The user's files are not declared as inputs, so that all the missing ones are reported together.
     """
-    digest = hashlib.sha256()
-    for name in filter(None, names):
-        path = Path(name).expanduser()
-        stat = path.stat() if path.is_file() else None
-        digest.update(repr((str(name), stat and (stat.st_size, stat.st_mtime_ns))).encode())
-    return digest.hexdigest()[:16]
-
-
-def check_results(config: Config, results: Path) -> None:
-    """Refuse to replace the matrices, the models or the findings of another study."""
-    held = ("harmonized/*/*", "models/*", "associations/*", "report.html")
-    record = next(filter(Path.is_file, (results / SOURCE_RECORD, results / "config.yaml")), None)
-    if config["overwrite"] or not record or not any(any(results.glob(each)) for each in held):
-        return
-
-    def data_of(values: dict[str, Any]) -> object:
-        table = values["source"] == "study" and Path(values["study"]["table"])
-        return table.expanduser().resolve() if table else values["source"]
-
-    if (earlier := data_of(yaml.safe_load(record.read_text("utf-8")))) != data_of(config.values):
-        raise InputError(
-            f"{results} holds the results of {earlier}, which this run would replace. "
-            "Give this study a `name` of its own, or set `overwrite: true`."
-        )
-
-
-def errors_since(started: float, logs: Iterable[Path]) -> list[str]:
-    """Collect the distinct errors that jobs have logged since the time `started`."""
-    fresh = (log for log in sorted(logs) if log.stat().st_mtime >= started - 1)
-    found = (log.read_text("utf-8", "replace").partition("ERROR: ")[2].strip() for log in fresh)
-    return [f"ERROR: {message}" for message in dict.fromkeys(found) if message]
+    paths = (Path(name).expanduser().absolute() for name in names if name)
+    stats = ((path, path.is_file() and path.stat()) for path in paths)
+    return digest([(path, stat and (stat.st_size, stat.st_mtime_ns)) for path, stat in stats])
 
 
 def within_limits(minutes: int, partition: object, workflow: Any, most: int | None) -> int:

@@ -18,15 +18,15 @@ from slacc._storage import write_rows
 from slacc.checking import holding
 from slacc.datasets.abide import describe, with_header
 from slacc.exceptions import InputError
-from slacc.formats.record import write_tsv
+from slacc.formats.tables import write_tsv
 from slacc.options import ReadingOptions
 from slacc.output.matrices import Needs
 from slacc.pipeline.job import Job, read_cohort
 from slacc.pipeline.sources import to_read
-from slacc.study.loading import Loaded, read_saved_scans, save_scans
 from slacc.study.read import assemble, load_scans
 from slacc.study.regions import blank_regions, with_atlas, with_table
 from slacc.study.scan_table import ScanTable, check_fittable, unavailable
+from slacc.study.scans import Loaded, read_saved_scans, save_scans
 from slacc.study.study import Study
 
 
@@ -51,8 +51,11 @@ def read_scans(job: Job) -> dict[str, Any]:
     listed = to_read(ScanTable.from_json(saved), options, params.terms)
     loading: Iterable[Loaded] = read_saved_scans(job.input.parts)
     if options.input == "image":
-        failed = (each for each in read_saved_scans(job.input.parts) if each.reason)
-        listed = listed.excluding({each.name: unavailable(each.reason) for each in failed})
+        for path, each in zip(job.input.parts, read_saved_scans(job.input.parts), strict=True):
+            if each.reason and not params.allow_missing:
+                raise InputError(f"{each.reason}. To fetch the image again, delete {path}.")
+            if each.reason:
+                listed = listed.excluding({each.name: unavailable(each.reason)})
     else:
         options, from_files = load_scans(listed, options, new=not params.harvard_oxford)
         loading = loading if job.input.parts else _with_checksums(from_files, listed)

@@ -12,7 +12,7 @@ from slacc.analysis.associate import FILES, associate
 from slacc.checking import write_warnings
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import naming
-from slacc.formats.record import read_tsv
+from slacc.formats.tables import read_tsv, write_tsv
 from slacc.inference.selection import Choice
 from slacc.model import persistence
 from slacc.model.design import needed_columns
@@ -20,9 +20,11 @@ from slacc.options import AssociationOptions, EvaluationOptions
 from slacc.output.earlier import Harmonization
 from slacc.output.folder import LISTING, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
+from slacc.pipeline.planning import figures_in
 from slacc.report.page import Comparison, Output, Report, draw_comparison, settings_text
-from slacc.study.provenance import Provenance
+from slacc.report.variants import differences_from_main, write_variants_figure
 from slacc.study.scan_table import ScanTable, check_fittable
+from slacc.study.study import Provenance
 
 # These columns stay text, even where they look like numbers.
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
@@ -33,18 +35,18 @@ def figures(job: Job) -> None:
     space = job.params.space
     summary, selection = _table(job.input.summary), _table(job.input.selection)
     tests = _paper_tests(job, space)
-    draw_comparison(
-        job.output.folder, space, _regions(job), summary, selection, tests, job.params.synthetic
-    )
+    folder = _cleared(job.output.comparison.parent)
+    draw_comparison(folder, space, _regions(job), summary, selection, tests, job.params.synthetic)
 
 
 def report(job: Job) -> None:
     """Write the report, and beside it the settings, the warnings and the patterns' pictures."""
     settings = job.params.settings
     given = settings | settings["selection"] | settings["consensus"] | settings["evaluation"]
+    folders = dict.fromkeys(path.parent for path in job.input.figures)
     comparisons = {
         folder.name: Comparison(Choice(**read_result(path)), _paper_tests(job, folder.name), folder)
-        for folder, path in zip(job.input.figures, job.input.selections, strict=True)
+        for folder, path in zip(folders, job.input.selections, strict=True)
     }
     found = Report(
         study=job.study,
@@ -60,11 +62,21 @@ def report(job: Job) -> None:
         listing = _table(job.output.page.parent / "harmonized" / name / LISTING)
         outputs[name] = Output(f"harmonized/{name}/", listing.get("validity_shift"))
     found.write(job.output.page, settings["name"], outputs, job.checks.messages)
-    job.output.pictures.mkdir(parents=True, exist_ok=True)
+    pictures = _cleared(job.output.page.parent / "figures/stable")
     for card in found.cards:
-        write_bytes(card.picture, job.output.pictures / f"{card.summary['pattern']}.png")
+        write_bytes(card.picture, pictures / f"{card.summary['pattern']}.png")
     write_warnings(job.checks.messages, job.output.notes)
     write_text(settings_text(settings), job.output.settings)
+
+
+def compare_variants(job: Job) -> None:
+    """Join the summaries of all analyses, and compare each variant with the main analysis."""
+    pairs = zip(job.params.recommended, job.input.summaries, strict=True)
+    summary = pd.concat([_table(path).assign(variant=name) for name, path in pairs])
+    table = differences_from_main(summary, job.params.recommended, job.params.test_fraction)
+    write_tsv(summary, job.output.table)
+    write_tsv(table, job.output.differences)
+    write_variants_figure(table, job.output.pdf)
 
 
 def associations(job: Job) -> None:
@@ -80,7 +92,8 @@ def associations(job: Job) -> None:
         harmonizer = Provenance.of(model).harmonizer(model, params.valid_correlation)
         study = replace(study, packed=harmonizer.entries(study.sample()))
     rows = study.included.scans.index.isin(scan_table.included.scans.index)
-    earlier = Harmonization(model, job.input.stable[0].parent if job.input.stable else None)
+    stable = job.input.stable[0].parent if job.input.stable else None
+    earlier = Harmonization(model, stable, settings={"valid_correlation": params.valid_correlation})
     findings = associate(
         replace(study, scan_table=scan_table, packed=take_rows(study.packed, rows)),
         _regions(job),
@@ -106,6 +119,13 @@ def _with_tested_columns(scans: ScanTable, formula: str | None, skip_incomplete:
     scans = scans.complete() if skip_incomplete else scans
     check_fittable(scans, formula)
     return scans
+
+
+def _cleared(folder: Path) -> Path:
+    """Remove the figures of an earlier run, which may have drawn more."""
+    for path in figures_in(folder):
+        path.unlink()
+    return folder
 
 
 def _paper_tests(job: Job, space: str) -> PaperTests:

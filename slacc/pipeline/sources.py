@@ -14,9 +14,8 @@ from slacc.exceptions import InputError, Problem, condensed, raise_together
 from slacc.model.design import needed_columns
 from slacc.options import ReadingOptions, all_terms
 from slacc.pipeline.job import Job
-from slacc.study.loading import Loaded, load, save_scans
-from slacc.study.read import without_unusable_files
 from slacc.study.scan_table import NO_FILE, ScanTable, complete_for, unavailable
+from slacc.study.scans import Loaded, load, save_scans
 from slacc.study.subjects import read_subjects
 
 _ALLOW = "To leave out participants whose files are unavailable, set abide.allow_missing to true."
@@ -66,7 +65,7 @@ def to_read(scans: ScanTable, options: ReadingOptions, terms: str | None) -> Sca
     """Leave out the incomplete scans, if those are to be skipped."""
     if not options.skip_incomplete:
         return scans
-    return without_unusable_files(complete_for(scans, terms), options)
+    return complete_for(scans, terms)
 
 
 def fetch_image(job: Job) -> None:
@@ -91,8 +90,9 @@ def parcellate(job: Job) -> None:
     if fetched and not path.exists():
         loaded = Loaded(subject["id"], reason=read_json(fetched / "reason.json"))
     else:
-        options = ReadingOptions.of(**job.params.reading)
-        read = partial(read_image_scan, path, read_atlas(job.params.atlas), subject, options)
+        options = ReadingOptions.of(**job.params.parcellation["reading"])
+        atlas = read_atlas(job.params.parcellation["atlas"])
+        read = partial(read_image_scan, path, atlas, subject, options)
         loaded = load(subject["id"], subject["path"], read)
     if loaded.scan is not None:
         others = filter(None, (subject["confounds"], subject["mask"]))

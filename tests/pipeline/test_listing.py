@@ -21,7 +21,7 @@ def test_a_missing_image_stops_the_listing_unless_nobody_needs_it(tmp_path):
     study = {"table": str(tmp_path / "subjects.tsv"), "input": "image"}
     images = {"atlas": str(write_atlas(tmp_path / "atlas.nii"))}
     config = {"source": "study", "study": study, "images": images}
-    with pytest.raises(ValueError, match="does not exist"):
+    with pytest.raises(ValueError, match="no such file"):
         list_scans(checked_config(config), tmp_path / "listed")
     study["skip_incomplete"] = True
     list_scans(checked_config(config), tmp_path / "listed")

@@ -13,7 +13,7 @@ from slacc.harmonizing.harmonizer import Harmonizer, fit_representation
 from slacc.model import persistence
 from slacc.pipeline.fit_steps import harmonize_everyone, write_shard
 from slacc.pipeline.job import read_cohort
-from slacc.study.provenance import Provenance
+from slacc.study.study import Provenance
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def write_joined_and_whole(folder, fitted, format):
 def test_shards_give_the_files_that_one_job_gives(tmp_path, fitted, format, monkeypatch):
     # BLAS rounds a row according to its place in a block. With one scan in each block, both ways
     # do the same arithmetic on any processor, so every byte can be compared.
-    def one_at_a_time(array):
+    def one_at_a_time(array, **_):
         return ((slice(row, row + 1), array[row : row + 1]) for row in range(len(array)))
 
     monkeypatch.setattr("slacc.harmonizing.harmonizer.row_blocks", one_at_a_time)

@@ -8,11 +8,12 @@ import shutil
 import signal
 import subprocess
 import time
+from collections import Counter
 from contextlib import suppress
 
 import numpy as np
 import pytest
-from snakemake.utils import update_config
+from steps import jobs_in
 from support import (
     contents,
     read,
@@ -22,6 +23,8 @@ from support import (
     snakemake_command,
     write_study,
 )
+
+from slacc.pipeline.config import merged
 
 # They share one finished run, so they go to one worker.
 pytestmark = pytest.mark.xdist_group("study")
@@ -60,48 +63,54 @@ def test_the_page_warns_escapes_and_says_nothing_of_abide(finished):
     assert not re.search("abide|harvard|diagnosis|synthetic", page, re.IGNORECASE)
 
 
-WRITTEN = {"evaluate_matrices", "summarize", "figures", "harmonize_everyone"}
-EVERYONE = WRITTEN | {"fit_everyone", "consensus"}
-SELECTED = EVERYONE | {"select", "evaluate_split", "paper_tests", "resample"}
-
-
-def planned(output):
-    return set(re.findall(r"^(?:local)?rule (\w+):", output, re.MULTILINE)) - {"all", "report"}
+REPORT = "figures report"
+EVALUATED = f"evaluate_matrices summarize {REPORT}"
+EVERYONE = f"fit_everyone consensus harmonize_everyone {EVALUATED}"
+SELECTED = f"select evaluate_split paper_tests resample {EVERYONE}"
+READ = f"list_scans read_scans cohort regions check_study connectivity fit_candidate {SELECTED}"
+PUBLISHED = f"cohort regions check_study select fit_everyone consensus harmonize_everyone {REPORT}"
+VARIANT = f"{PUBLISHED} paper_tests summarize compare_variants"
 
 
 @pytest.mark.parametrize(
     ("edit", "rules"),
     [
-        (
-            {
-                "download": {"retries": 1},
-                "abide": {"max_mean_fd": 1},
-                "connectivity": {"log_offset": 1},
-            },
-            set(),
-        ),
-        ({"evaluation": {"permutations": 60}}, {"paper_tests", "figures"}),
-        ({"evaluation": {"splits": 2}}, {"evaluate_split"} | WRITTEN - {"harmonize_everyone"}),
-        ({"output": {"valid_correlation": True}}, WRITTEN),
+        ({"download": {"retries": 1}, "abide": {"max_mean_fd": 1}, "overwrite": True}, ""),
+        ({"evaluation": {"distance": "correlation"}}, f"paper_tests {REPORT}"),
+        ({"evaluation": {"splits": 2}}, f"evaluate_split {EVALUATED}"),
+        ({"output": {"valid_correlation": True}}, f"harmonize_everyone {EVALUATED}"),
         ({"output": {"reference_site": "NA"}}, EVERYONE),
-        ({"regions": None}, {"regions", "figures"}),
+        ({"regions": None}, f"regions {REPORT}"),
         ({"selection": {"rule": "ebic"}}, SELECTED),
-        ({"consensus": {"method": "refit"}}, {"resample", "consensus"}),
-        ({"model": {"tau": 0.1}}, {"fit_candidate"} | SELECTED),
+        # A dry run cannot know that the choice will stay the same.
+        ({"selection": {"candidates": [2, 3]}}, f"fit_candidate {SELECTED}"),
+        ({"consensus": {"method": "refit"}}, "resample consensus report"),
+        ({"model": {"tau": 0.1}}, f"fit_candidate {SELECTED}"),
+        ({"where": ["age>12"]}, READ),
+        ({"variants": {"a": {"where": ["age>12"]}}}, f"{READ} compare_variants"),
+        ({"variants": {"a": {"output": {"format": "npy"}}}}, VARIANT),
+        (
+            {"variants": {"a": {"model": {"tau": 0.1}}}},
+            f"{VARIANT} fit_candidate resample evaluate_split evaluate_matrices",
+        ),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else "",
 )
 def test_an_edit_reruns_just_what_depends_on_it(finished, edit, rules):
-    folder, config = finished[0], {}
-    for changes in (finished[1], edit):
-        update_config(config, changes)
-    assert planned(snakemake(folder, config, "--dry-run")) == rules
+    folder, config = finished
+    assert jobs_in(snakemake(folder, merged(config, edit), "--dry-run")) == Counter(rules.split())
+
+
+def test_the_matrices_of_a_fixed_number_need_no_candidate_and_no_evaluation(finished):
+    config = finished[1] | {"selection": {"fixed": 2}}
+    found = jobs_in(snakemake(finished[0], config, "matrices", "--dry-run"))
+    assert found == Counter(["fix_patterns", "fit_everyone", "harmonize_everyone", "matrices"])
 
 
 def test_a_repeated_check_hides_no_other_edit(finished):
     config = finished[1] | {"strict": True, "model": {"tau": 0.1}}
     expected = {"check_study", "fit_candidate", "fit_everyone"}
-    assert expected <= planned(snakemake(finished[0], config, "--dry-run"))
+    assert expected <= {*jobs_in(snakemake(finished[0], config, "--dry-run"))}
 
 
 def test_an_edited_data_file_is_read_again(finished):
@@ -109,7 +118,7 @@ def test_an_edited_data_file_is_read_again(finished):
     stat = file.stat()
     os.utime(file)
     try:
-        assert {"read_scans", "fit_everyone"} <= planned(snakemake(*finished, "--dry-run"))
+        assert {"read_scans", "fit_everyone"} <= {*jobs_in(snakemake(*finished, "--dry-run"))}
     finally:
         os.utime(file, ns=(stat.st_atime_ns, stat.st_mtime_ns))
 
@@ -139,7 +148,7 @@ def test_a_rerun_spares_the_users_files_among_the_matrices(tmp_path):
     said = snakemake(tmp_path, small_config("other.tsv"), TARGETS[1], succeeds=False)
     assert "Give this study a `name` of its own" in said
     shutil.rmtree(folder)
-    assert planned(snakemake(tmp_path, config, TARGETS[1], "--dry-run")) == {
+    assert {*jobs_in(snakemake(tmp_path, config, TARGETS[1], "--dry-run"))} == {
         "harmonize_everyone",
         "harmonized",
     }
@@ -188,5 +197,5 @@ def test_a_studys_problems_come_together_last_and_before_any_fit(tmp_path):
     (tmp_path / "files/12.tsv").unlink()
     output = snakemake(tmp_path, small_config("subjects.tsv"), succeeds=False)
     assert re.search(r"(?s)2 problems.*'0000007'.*12.tsv: There is no such file", output[-1500:])
-    assert "fit_candidate" not in planned(output)
+    assert "fit_candidate" not in jobs_in(output)
     assert "Traceback" not in output

@@ -5,12 +5,13 @@
 use rule step as associations with:
     input:
         unpack(association_sources),
-        cohort=COHORT,
-        matrices=MATRICES,
+        cohort=the_cohort,
+        matrices=the_matrices,
         regions=rules.regions.output.regions,
-        earlier_warnings=[READING_WARNINGS],
+        earlier_warnings=reading_warnings,
     output:
         page=report(f"{RESULTS}/associations/report.html", category="Associations"),
+        warnings=f"{WORK}/warnings/associations.txt",
     log:
         f"{LOGS}/associations.log",
     threads: 4
@@ -19,11 +20,12 @@ use rule step as associations with:
         runtime=minutes(10, 20, permuted),
     params:
         step="report_steps.associations",
-        options=association_options,
+        options=lambda w: config_of(w).testing,
         harmonize=lambda w: config_of(w)["associations.matrices"] == "harmonized",
         valid_correlation=setting("output.valid_correlation"),
         skip_incomplete=lambda w: config_of(w).data["skip_incomplete"],
-        name=lambda w: config_of(w).name,
+        name=lambda w: config_of(w).title,
         synthetic=MAIN.source == "demo",
+        also_enabled=setting("associations.enabled"),  # Turning it off removes the results.
         allow=setting("allow"),
         strict=setting("strict"),

@@ -39,18 +39,14 @@ use rule step as read_scans with:
         reading=lambda w: config_of(w).reading,
         terms=lambda w: config_of(w).terms,
         harvard_oxford=lambda w: config_of(w).harvard_oxford,
+        allow_missing=lambda w: config_of(w).data.get("allow_missing"),
         min_site_size=lambda w: config_of(w).data["min_site_size"],
         formats=lambda w, input: [config_of(w)["output.format"]] * len(config_of(w).representations),
 
 
-COHORT = rules.read_scans.output.result
-MATRICES = rules.read_scans.output.matrices
-READING_WARNINGS = rules.read_scans.output.warnings
-
-
 use rule step as cohort with:
     input:
-        cohort=COHORT,
+        cohort=the_cohort,
     output:
         table=f"{RESULTS}/cohort.tsv",
         checksums=f"{RESULTS}/checksums.tsv",
@@ -64,7 +60,7 @@ use rule step as cohort with:
 
 use rule step as regions with:
     input:
-        cohort=COHORT,
+        cohort=the_cohort,
     output:
         regions=f"{RESULTS}/regions.tsv",
     log:
@@ -74,7 +70,7 @@ use rule step as regions with:
         runtime=minutes(10),
     params:
         step="read_steps.regions",
-        atlas=lambda w: config_of(w).reading["atlas"] and atlas_of(config_of(w)),
+        atlas=lambda w: config_of(w).reading["atlas"] and PLANS[w.analysis].parcellation["atlas"],
         harvard_oxford=lambda w: config_of(w).harvard_oxford,
         tables=region_tables,
         also_edits=lambda w: fingerprint([config_of(w)["regions"]]),
@@ -82,9 +78,9 @@ use rule step as regions with:
 
 use rule step as check_study with:
     input:
-        cohort=COHORT,
-        matrices=MATRICES,
-        earlier_warnings=[READING_WARNINGS],
+        cohort=the_cohort,
+        matrices=the_matrices,
+        earlier_warnings=reading_warnings,
         also_table=rules.cohort.output.table,  # A stop may refer to it.
     output:
         result=f"{WORK}/checked.json",
@@ -103,12 +99,30 @@ use rule step as check_study with:
 
 
 CHECKED = rules.check_study.output.result
+MAIN_CHECKED = (
+    f"results/{MAIN.name}/work/checked.json"  # The splits are drawn from it, in every variant.
+)
+
+
+use rule step as describe_study with:
+    input:
+        cohort=CHECKED,
+        matrices=the_matrices,
+    output:
+        text=f"{WORK}/description.txt",
+    log:
+        f"{LOGS}/describe_study.log",
+    resources:
+        mem_mb=memory(600, 3),
+        runtime=minutes(5, 10),
+    params:
+        step="fit_steps.describe_study",
 
 
 use rule step as connectivity with:
     input:
         cohort=CHECKED,
-        matrices=MATRICES,
+        matrices=the_matrices,
     output:
         edges=f"{WORK}/{{space}}/edges.npy",
     log:

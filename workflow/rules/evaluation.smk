@@ -4,8 +4,9 @@
 use rule step as evaluate_split with:
     input:
         cohort=CHECKED,
-        edges=rules.connectivity.output.edges,
-        choice=rules.select.output.choice,
+        main=MAIN_CHECKED,
+        edges=the_edges,
+        choice=the_choice,
     output:
         result=f"{WORK}/{{space}}/splits/{{tasks}}.json",
     log:
@@ -25,8 +26,9 @@ use rule step as evaluate_split with:
 use rule step as evaluate_matrices with:
     input:
         cohort=CHECKED,
-        matrices=MATRICES,
-        choices=choices,
+        main=MAIN_CHECKED,
+        matrices=the_matrices,
+        choices=the_choices,
     output:
         result=f"{WORK}/matrix-splits/{{tasks}}.json",
     log:
@@ -44,8 +46,9 @@ use rule step as evaluate_matrices with:
 
 use rule step as summarize with:
     input:
-        modelled=of_each_split(rules.evaluate_split.output.result),
-        written=of_each_split(rules.evaluate_matrices.output.result),
+        modelled=modelled_splits,
+        written=written_splits,
+        also_choices=the_choices,
     output:
         summary=f"{RESULTS}/summary.tsv",
         differences=f"{RESULTS}/differences.tsv",
@@ -63,8 +66,9 @@ use rule step as summarize with:
 use rule step as paper_tests with:
     input:
         cohort=CHECKED,
-        edges=rules.connectivity.output.edges,
-        choice=rules.select.output.choice,
+        main=MAIN_CHECKED,
+        edges=the_edges,
+        choice=the_choice,
     output:
         tables=[
             f"{RESULTS}/tests/{{space}}/{name}.tsv"
@@ -80,13 +84,14 @@ use rule step as paper_tests with:
         model=model_settings,
         splitting=MAIN.splitting,
         permutations=setting("evaluation.permutations"),
+        distance=setting("evaluation.distance"),
 
 
 use rule step as plant_effect with:
     input:
         cohort=CHECKED,
-        edges=rules.connectivity.output.edges,
-        choice=rules.select.output.choice,
+        edges=the_edges,
+        choice=the_choice,
     output:
         result=f"{WORK}/{{space}}/planted/{{number}}.json",
     log:
@@ -104,6 +109,7 @@ use rule step as plant_effect with:
 use rule step as summarize_planted with:
     input:
         results=planted_replicates,
+        also_choice=the_choice,
     output:
         table=f"{RESULTS}/planted/{{space}}.tsv",
     log:

@@ -7,7 +7,8 @@ TABLES = ["patterns", "scores", "associations"]
 use rule step as fit_candidate with:
     input:
         cohort=CHECKED,
-        edges=rules.connectivity.output.edges,
+        main=MAIN_CHECKED,
+        edges=the_edges,
     output:
         result=f"{WORK}/{{space}}/candidates/{{n_patterns}}-with-{{total}}-halvings.json",
     log:
@@ -26,7 +27,8 @@ use rule step as fit_candidate with:
 use rule step as validate_candidate with:
     input:
         cohort=CHECKED,
-        edges=rules.connectivity.output.edges,
+        main=MAIN_CHECKED,
+        edges=the_edges,
     output:
         result=f"{WORK}/{{space}}/folds/{{n_patterns}}-{{number}}-of-{{total}}.json",
     log:
@@ -43,6 +45,8 @@ use rule step as validate_candidate with:
         splitting=MAIN.splitting,
 
 
+# A further candidate repeats this job. If the choice stays the same, the later jobs are spared: see
+# `spare_unchanged_choices`. That works for the jobs that have the choice among their inputs.
 use rule step as select with:
     input:
         candidates=candidate_fits,
@@ -61,12 +65,24 @@ use rule step as select with:
         fixed=lambda w: config_of(w).fixed(w.space),
 
 
+rule fix_patterns:
+    output:
+        choice=f"{WORK}/fixed/{{n_patterns}}.json",
+    log:
+        f"{LOGS}/fix_patterns/{{n_patterns}}.log",
+    localrule: True
+    conda:
+        "../../envs/slacc.yaml"
+    shell:
+        "echo {wildcards.n_patterns} > {output.choice:q}"
+
+
 use rule step as fit_everyone with:
     input:
         cohort=CHECKED,
-        matrices=MATRICES,
-        edges=in_its_space(rules.connectivity.output.edges),
-        choice=in_its_space(rules.select.output.choice),
+        matrices=the_matrices,
+        edges=the_edges,
+        choice=the_choice,
     output:
         fitted=f"{RESULTS}/models/{{representation}}.npz",
         tables=[f"{RESULTS}/patterns/{{representation}}/{name}.tsv" for name in TABLES],
@@ -88,8 +104,8 @@ use rule step as fit_everyone with:
 use rule step as resample with:
     input:
         cohort=CHECKED,
-        edges=rules.connectivity.output.edges,
-        choice=rules.select.output.choice,
+        edges=the_edges,
+        choice=the_choice,
     output:
         result=f"{WORK}/{{space}}/resamples/{{tasks}}.json",
     log:
@@ -108,9 +124,10 @@ use rule step as resample with:
 use rule step as consensus with:
     input:
         cohort=CHECKED,
-        edges=in_its_space(rules.connectivity.output.edges),
+        edges=the_edges,
         fitted=rules.fit_everyone.output.fitted,
         resamples=subsamples,
+        also_choice=the_choice,
     output:
         tables=[
             f"{RESULTS}/patterns/{{representation}}/stable_{name}.tsv"

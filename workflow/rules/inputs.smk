@@ -14,9 +14,29 @@ def batches(count, size=TASKS_PER_JOB):
     return ["+".join(map(str, range(count)[at : at + size])) for at in range(0, count, size)]
 
 
-def in_its_space(file):
-    """Find the file of a representation's space. Spectral shares that of Fisher z."""
-    return lambda w: filled(file, w, space=space_of(w.representation))[0]
+# A variant takes a working file from the first analysis that reads the same scans, and agrees with
+# it in the further settings that the file depends on.
+EDGES = ("connectivity",)
+FITS = (*EDGES, "design", "model")
+CHOSEN_FITS = (*FITS, "selection")
+WRITTEN = (
+    *CHOSEN_FITS,
+    "output.harmonization",
+    "output.reference_site",
+    "output.valid_correlation",
+)
+
+
+def shared(file, w, settings=(), **values):
+    """Fill in a rule's output as `filled` does, but for the first analysis that would make it too."""
+
+    def key(config):
+        reading = config.listing, config.reading, config.terms, config.data["min_site_size"]
+        further = [config.design if each == "design" else config[each] for each in settings]
+        return reading, config.data.get("allow_missing"), further
+
+    first = next(name for name, plan in PLANS.items() if key(plan.config) == key(config_of(w)))
+    return filled(file, w, analysis=first, **values)
 
 
 def of_each_representation(files):
@@ -27,14 +47,6 @@ def of_each_space(files):
     return lambda w: filled(files, w, space=config_of(w).spaces)
 
 
-def of_each_split(file):
-    def files(w):
-        jobs = batches(config_of(w)["evaluation.splits"])
-        return [*dict.fromkeys(filled(file, w, space=config_of(w).spaces, tasks=jobs))]
-
-    return files
-
-
 def of_the_lead(files):
     return lambda w: filled(files, w, representation=config_of(w).lead)
 
@@ -42,31 +54,47 @@ def of_the_lead(files):
 # Reading
 
 
+# The wildcard `setup` stands for an atlas and a way to clean images, and `scan` for an image.
+IMAGE_PLANS = {name: plan for name, plan in PLANS.items() if plan.config.kind == "image"}
+SETUPS = {plan.setup: plan for plan in IMAGE_PLANS.values()}
+
+
+def plan_with(scan):
+    return next(plan for plan in IMAGE_PLANS.values() if scan in plan.subjects)
+
+
 def subject_of(w):
-    return PLANS[w.analysis].subjects[w.subject]
+    return plan_with(w.scan).subjects[w.scan]
 
 
-def atlas_of(config):
-    from slacc.datasets.abide import ATLAS, Source  # pandas is slow to import.
-
-    if config.source == "abide":
-        return Source.of(config["abide.source"], **config["download"]).path(ATLAS)
-    return Path(config["images.atlas"]).expanduser()
+def scan_lists(w):
+    names = [name for name, plan in IMAGE_PLANS.items() if plan.setup == w.setup]
+    return expand(rules.list_scans.output.result, analysis=names)
 
 
-def cleaning_of(config):
-    """Keep the reading options that shape an image's matrix, so that no other edit repeats it."""
-    later = ("atlas", "min_coverage", "confounds_pattern", "mask_pattern")
-    return {k: v for k, v in config.reading.items() if k in config["images"] and k not in later}
+def parcellated(plan):
+    return expand(rules.parcellate.output.scan, setup=plan.setup, scan=plan.subjects)
 
 
 def scan_parts(w):
     """List the parcellated images, or the shards of a large study, or nothing."""
     plan = PLANS[w.analysis]
     if plan.config.kind == "image":
-        return filled(rules.parcellate.output.scan, w, subject=plan.subjects)
+        return parcellated(plan)
     shards = 0 if plan.shards == 1 or plan.config.data.get("stack") else plan.shards
     return filled(rules.read_shard.output.shard, w, number=range(shards), total=shards)
+
+
+def the_cohort(w):
+    return shared(rules.read_scans.output.result, w)[0]
+
+
+def the_matrices(w):
+    return shared(rules.read_scans.output.matrices, w)[0]
+
+
+def reading_warnings(w):
+    return shared(rules.read_scans.output.warnings, w)
 
 
 def region_tables(w):
@@ -77,6 +105,30 @@ def region_tables(w):
 # Fitting and writing
 
 
+def space_in(w):
+    """Return the space of a job, or of its representation. Spectral shares that of Fisher z."""
+    return w.get("space") or space_of(w["representation"])
+
+
+def the_edges(w):
+    return shared(rules.connectivity.output.edges, w, EDGES, space=space_in(w))[0]
+
+
+def choice_in(space, w):
+    """Find the file with the number of patterns. A fixed number need not wait for any fit."""
+    if fixed := config_of(w).fixed(space):
+        return filled(rules.fix_patterns.output.choice, w, n_patterns=fixed)[0]
+    return filled(rules.select.output.choice, w, space=space)[0]
+
+
+def the_choice(w):
+    return choice_in(space_in(w), w)
+
+
+def the_choices(w):
+    return [choice_in(space_of(name), w) for name in config_of(w).representations]
+
+
 def model_settings(w):
     return config_of(w).model(w.space)
 
@@ -84,19 +136,20 @@ def model_settings(w):
 def candidate_fits(w):
     counts = config_of(w).candidates(w.space)
     halvings = config_of(w).halvings(w.space)
-    return filled(rules.fit_candidate.output.result, w, n_patterns=counts, total=halvings)
+    return shared(rules.fit_candidate.output.result, w, FITS, n_patterns=counts, total=halvings)
 
 
 def candidate_folds(w):
     config = config_of(w)
     folds = config["selection.folds"] if config["selection.rule"] == "cv" else 0
     values = {"n_patterns": config.candidates(w.space), "number": range(folds), "total": folds}
-    return filled(rules.validate_candidate.output.result, w, **values)
+    return shared(rules.validate_candidate.output.result, w, FITS, **values)
 
 
 def subsamples(w):
     jobs = batches(config_of(w)["consensus.resamples"], 3 * TASKS_PER_JOB)
-    return filled(rules.resample.output.result, w, space=space_of(w.representation), tasks=jobs)
+    settings = (*CHOSEN_FITS, "consensus.method")
+    return shared(rules.resample.output.result, w, settings, space=space_in(w), tasks=jobs)
 
 
 def writing_options(w):
@@ -109,19 +162,18 @@ def written_shards(w):
     return filled(rules.write_shard.output.folder, w, number=numbers, total=shards)
 
 
-def forget_deleted_folders(marker):
-    """Remove the marker file of each deleted folder of matrices, so that it is written again."""
-    for name in MAIN.representations if workflow.is_main_process else ():
-        if not Path("results", MAIN.name, "harmonized", name, "subjects.tsv").exists():
-            Path(marker.format(analysis=MAIN.name, representation=name)).unlink(missing_ok=True)
-
-
 # Evaluating and testing
 
 
-def choices(w):
-    spaces = map(space_of, config_of(w).representations)
-    return filled(rules.select.output.choice, w, space=[*spaces])
+def modelled_splits(w):
+    values = {"space": config_of(w).spaces, "tasks": batches(config_of(w)["evaluation.splits"])}
+    settings = (*CHOSEN_FITS, "evaluation.shuffled")
+    return shared(rules.evaluate_split.output.result, w, settings, **values)
+
+
+def written_splits(w):
+    jobs = batches(config_of(w)["evaluation.splits"])
+    return shared(rules.evaluate_matrices.output.result, w, WRITTEN, tasks=jobs)
 
 
 def final_models(w):
@@ -130,33 +182,30 @@ def final_models(w):
 
 def planted_replicates(w):
     numbers = range(config_of(w)["evaluation.planted_replicates"])
-    return filled(rules.plant_effect.output.result, w, number=numbers)
+    return shared(rules.plant_effect.output.result, w, CHOSEN_FITS, number=numbers)
 
 
 def predicted_folds(w):
     prediction = config_of(w)["prediction"]
     values = {"outcome": range(len(prediction["outcomes"])), "number": range(prediction["folds"])}
-    return filled(rules.predict_fold.output.result, w, **values)
-
-
-def association_options(w):
-    config = config_of(w)
-    options = {k: v for k, v in config["associations"].items() if k not in ("enabled", "matrices")}
-    if options["formula"] is None:
-        options["formula"] = config.data["formula"]
-    if options["patterns"] is None and not config["consensus.resamples"]:
-        options["patterns"] = 0
-    return options | {"seed": config["seed"]}
+    return shared(rules.predict_fold.output.result, w, (*WRITTEN, "prediction"), **values)
 
 
 def association_sources(w):
     """List only what the tests use, so that those of raw matrices need not wait for a fit."""
     sources = {"stable": [], "fitted": []}
-    if association_options(w)["patterns"] is None:
+    if config_of(w).testing["patterns"] is None:
         sources["stable"] = of_the_lead(rules.consensus.output.tables)(w)
     if sources["stable"] or config_of(w)["associations.matrices"] == "harmonized":
         sources["fitted"] = of_the_lead(rules.fit_everyone.output.fitted)(w)[0]
+        sources["also_choice"] = choice_in(space_of(config_of(w).lead), w)
     return sources
+
+
+def figure(name):
+    labels = {"figure": name, "analysis": "{analysis}"}
+    about = {"caption": "../report/figure.rst", "category": "Figures", "subcategory": "{space}"}
+    return report(f"{RESULTS}/figures/{{space}}/{name}.png", labels=labels, **about)
 
 
 def simulation_batches(w):
@@ -178,3 +227,8 @@ def of_each_analysis(files, wanted=lambda config: True):
             values = {"representation": plan.config.representations, "space": plan.config.spaces}
             found += expand(files, analysis=name, **values)
     return [*dict.fromkeys(found)]
+
+
+def edges_of_each_analysis(w):
+    jobs = [{"analysis": name, "space": s} for name, p in PLANS.items() for s in p.config.spaces]
+    return [the_edges(each) for each in jobs]

@@ -8,7 +8,7 @@ wildcard_constraints:
 use rule step as predict_fold with:
     input:
         cohort=CHECKED,
-        matrices=MATRICES,
+        matrices=the_matrices,
     output:
         result=f"{WORK}/prediction/{{outcome}}/{{number}}.json",
     log:

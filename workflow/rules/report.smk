@@ -1,6 +1,7 @@
 # Draw the figures, and write the report that shows them.
 
 
+# The folder is no output, since Snakemake would delete it with any file of the user's in it.
 use rule step as figures with:
     input:
         regions=rules.regions.output.regions,
@@ -8,14 +9,9 @@ use rule step as figures with:
         selection=rules.select.output.table,
         tests=rules.paper_tests.output.tables,
     output:
-        folder=report(
-            directory(f"{RESULTS}/figures/{{space}}"),
-            patterns=["{figure}.png"],
-            caption="../report/figure.rst",
-            category="Figures",
-            subcategory="{space}",
-            labels={"figure": "{figure}"},
-        ),
+        comparison=figure("comparison"),
+        latent_f=figure("latent_f"),
+        loadings=figure("loadings"),
     log:
         f"{LOGS}/figures/{{space}}.log",
     resources:
@@ -41,12 +37,11 @@ use rule step as report with:
         models=of_each_representation(rules.fit_everyone.output.fitted),
         selections=of_each_space(rules.select.output.result),
         tests=of_each_space(rules.paper_tests.output.tables),
-        figures=of_each_space(rules.figures.output.folder),
+        figures=of_each_space(rules.figures.output),
     output:
         page=report(f"{RESULTS}/report.html", category="Report"),
         settings=f"{RESULTS}/config.yaml",
         notes=f"{RESULTS}/warnings.txt",
-        pictures=directory(f"{RESULTS}/figures/stable"),
     log:
         f"{LOGS}/report.log",
     resources:
@@ -55,3 +50,20 @@ use rule step as report with:
     params:
         step="report_steps.report",
         settings=lambda w: config_of(w).resolved,
+
+
+use rule step as compare_variants with:
+    input:
+        summaries=expand(rules.summarize.output.summary, analysis=PLANS),
+    output:
+        table=f"results/{MAIN.name}/variants.tsv",
+        differences=f"results/{MAIN.name}/variant_differences.tsv",
+        pdf=f"results/{MAIN.name}/variants.pdf",
+        png=report(f"results/{MAIN.name}/variants.png", category="Variants"),
+    log:
+        f"results/{MAIN.name}/logs/compare_variants.log",
+    localrule: True
+    params:
+        step="report_steps.compare_variants",
+        recommended={plan.config.variant or "main": plan.config.lead for plan in PLANS.values()},
+        test_fraction=MAIN["evaluation.test_fraction"],

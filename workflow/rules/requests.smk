@@ -102,3 +102,16 @@ def minutes(base, per_thousand=0, size=arrays):
         return within_limits(wanted(wildcards, input, attempt), partition, workflow, most)
 
     return request
+
+
+def largest_requests(jobs):
+    """Say which jobs would ask a cluster for the most memory and for the most time."""
+    parts = []
+    for name, unit in {"mem_mb": "MB", "runtime": "minutes"}.items():
+        requests = [(job.resources.get(name), job.rule.name) for job in jobs]
+        most, rule = max(each for each in requests if isinstance(each[0], int))
+        parts.append(f"{most:,} {unit} ({rule})")
+    return (
+        f"The largest request to a cluster is {' and '.join(parts)}. A retry doubles it, and a "
+        "group of jobs adds up its members' times."
+    )

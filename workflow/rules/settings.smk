@@ -1,36 +1,38 @@
 # Check the config, and define the constants and functions that all rules use.
 
-import os
 import re
-import sys
-import time
 from pathlib import Path
 
 import yaml
 
 from slacc import __version__
-from slacc._files import write_text
-from slacc.exceptions import InputError
+from slacc.exceptions import InputError, naming
 from slacc.kinds import space_of
-from slacc.pipeline.config import ALL_REPRESENTATIONS, Config, merged, read_schema
-from slacc.pipeline.planning import SOURCE_RECORD, Plan, check_results, errors_since, fingerprint
+from slacc.pipeline import results
+from slacc.pipeline.config import ALL_REPRESENTATIONS, analyses, merged, read_schema
+from slacc.pipeline.planning import Plan, digest, fingerprint
 
 # The defaults are not read with `configfile:`, which Snakemake skips in a module with a config.
 DEFAULTS = yaml.safe_load(Path(workflow.source_path("../../config/config.yaml")).read_text("utf-8"))
 SCHEMA = read_schema(Path(workflow.source_path("../schemas/config.schema.yaml")))
 
 try:
-    MAIN = Config(merged(DEFAULTS, config), SCHEMA)
-    check_results(MAIN, Path("results", MAIN.name))
-    PLANS = {MAIN.name: Plan(MAIN)}  # by the wildcard `analysis`
-    PLANS[MAIN.name].files  # An error in the table is reported here.
+    # The wildcard `analysis` is a folder in results/: that of the main analysis, or of a variant.
+    PLANS = {name: Plan(each) for name, each in analyses(merged(DEFAULTS, config), SCHEMA).items()}
+    MAIN = next(iter(PLANS.values())).config
+    if workflow.is_main_process:
+        results.check_source(MAIN, Path("results", MAIN.name))
+        PLANS[MAIN.name].check()
+        for plan in [*PLANS.values()][1:]:
+            with naming(f"The variant {plan.config.variant!r}"):
+                plan.check()
 except InputError as error:
     raise WorkflowError(str(error)) from None
 
 RESULTS = "results/{analysis}"
 WORK = f"{RESULTS}/work"
 LOGS = f"{RESULTS}/logs"
-STARTED = time.time()
+SCANS = "resources/scans"  # All analyses and names share the parcellated images.
 
 
 wildcard_constraints:
@@ -38,7 +40,8 @@ wildcard_constraints:
     representation="|".join(ALL_REPRESENTATIONS),
     space="|".join(dict.fromkeys(map(space_of, ALL_REPRESENTATIONS))),
     study="estimation|selection|initialization",
-    subject=r"[^/]+",
+    scan=r"[^/]+",
+    setup=r"[0-9a-f]+",
     n_patterns=r"\d+",
     number=r"\d+",
     total=r"\d+",
@@ -48,7 +51,7 @@ wildcard_constraints:
 
 
 def config_of(wildcards):
-    return PLANS[wildcards.analysis].config
+    return PLANS[wildcards["analysis"]].config
 
 
 def setting(key):
@@ -67,14 +70,3 @@ def integer(wildcard):
 
 def tasks(wildcards):
     return [int(number) for number in wildcards.tasks.split("+")]
-
-
-def record_source():
-    data = {"source": MAIN.source, "study": {"table": MAIN["study.table"]}}
-    write_text(yaml.safe_dump(data), Path("results", MAIN.name, SOURCE_RECORD))
-
-
-def show_errors():
-    """Repeat the jobs' own messages last, where Snakemake's output does not bury them."""
-    for message in errors_since(STARTED, Path("results", MAIN.name).rglob("*.log")):
-        print(f"\n{message}\n", file=sys.stderr)

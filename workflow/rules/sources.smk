@@ -22,9 +22,6 @@ use rule step as list_scans with:
     log:
         f"{LOGS}/list_scans.log",
     localrule: True
-    resources:
-        mem_mb=memory(600),
-        runtime=minutes(120),
     params:
         step="sources.list_scans",
         listing=lambda w: config_of(w).listing,
@@ -37,31 +34,37 @@ use rule step as list_scans with:
 
 use rule step as fetch_image with:
     output:
-        image=temp(directory(f"{WORK}/images/{{subject}}")),
+        image=temp(directory(f"{SCANS}/images/{{scan}}")),
     log:
-        f"{LOGS}/fetch_image/{{subject}}.log",
+        f"{SCANS}/logs/fetch_image/{{scan}}.log",
     localrule: True
-    resources:
-        mem_mb=memory(600),
-        runtime=minutes(60),
     params:
         step="sources.fetch_image",
-        source=setting("abide.source"),
         name=lambda w: subject_of(w)["path"],
-        download=untracked("download"),
-        allow_missing=setting("abide.allow_missing"),
+        source=lambda w: plan_with(w.scan).config["abide.source"],
+        download=lambda w, input: plan_with(w.scan).config["download"],
+        allow_missing=lambda w, input: plan_with(w.scan).config["abide.allow_missing"],
 
 
+# Images wait for this file. Its name is the same for all runs, or a new name would repeat them.
+rule scans_listed:
+    input:
+        scan_lists,
+    output:
+        touch(f"{SCANS}/{{setup}}/listed"),
+    localrule: True
+
+
+# Snakemake overlooks a changed param behind ancient(), so the path holds all that matters here.
 # Its priority makes Snakemake use and delete an image before it fetches more.
 use rule step as parcellate with:
     input:
         image=rules.fetch_image.output.image if MAIN.source == "abide" else [],
-        # This is given by name, since ancient() on a rule's output would affect all other rules.
-        also_listed=ancient(f"{WORK}/scans.json"),
+        also_listed=ancient(f"{SCANS}/{{setup}}/listed"),
     output:
-        scan=f"{WORK}/scans/{{subject}}.arrays",
+        scan=f"{SCANS}/{{setup}}/{{scan}}.arrays",
     log:
-        f"{LOGS}/parcellate/{{subject}}.log",
+        f"{SCANS}/logs/parcellate/{{setup}}-{{scan}}.log",
     priority: 1
     resources:
         mem_mb=memory(800),
@@ -69,8 +72,4 @@ use rule step as parcellate with:
     params:
         step="sources.parcellate",
         subject=subject_of,
-        atlas=lambda w: atlas_of(config_of(w)),
-        reading=lambda w: cleaning_of(config_of(w)),
-        also_edits=lambda w: fingerprint(
-            [*subject_of(w).values()][1:] + [config_of(w).reading["atlas"]]
-        ),
+        parcellation=lambda w: SETUPS[w.setup].parcellation,

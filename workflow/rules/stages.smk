@@ -19,19 +19,18 @@ include: "report.smk"
 include: "associations.smk"
 include: "simulations.smk"
 include: "targets.smk"
+include: "hooks.smk"
 
 
 report: "../report/workflow.rst"
 
 
-forget_deleted_folders(rules.harmonize_everyone.output.warnings)
+if workflow.is_main_process:
+    before_the_run()
 
 
 onstart:
-    record_source()
-    # Each submitted job starts Snakemake anew, which fails if it cannot write to its cache.
-    if workflow.non_local_exec:
-        os.environ.setdefault("XDG_CACHE_HOME", str(Path(".snakemake/cache").absolute()))
+    at_the_start()
 
 
 onerror:

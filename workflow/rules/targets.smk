@@ -3,17 +3,40 @@
 PREDICTIONS = of_each_analysis(
     rules.summarize_predictions.output, lambda config: config["prediction.outcomes"]
 )
+MATRICES = of_each_analysis(rules.harmonize_everyone.output)
+ASSOCIATIONS = of_each_analysis(rules.associations.output)
+PLANTED = of_each_analysis(rules.summarize_planted.output)
+DESCRIPTIONS = of_each_analysis(rules.describe_study.output)
 RESULT_FILES = [
     *of_each_analysis([*rules.cohort.output, *rules.summarize.output, *rules.report.output]),
-    *of_each_analysis([*rules.fit_everyone.output.tables, *rules.harmonize_everyone.output]),
+    *of_each_analysis([*rules.fit_everyone.output, rules.select.output.table]),
+    *of_each_analysis([*rules.regions.output, *rules.paper_tests.output, *rules.figures.output]),
     *of_each_analysis(rules.associations.output, lambda config: config["associations.enabled"]),
+    *MATRICES,
     *PREDICTIONS,
+    *(rules.compare_variants.output if MAIN["variants"] else []),
 ]
+EVERYTHING = [*RESULT_FILES, *ASSOCIATIONS, *PLANTED, *DESCRIPTIONS]
+
+
+rule matrices:
+    input:
+        MATRICES,
+    localrule: True
+
+
+# The run ends by printing the descriptions. The requests to a cluster follow from the edges.
+rule check:
+    input:
+        DESCRIPTIONS,
+        edges_of_each_analysis,
+    localrule: True
 
 
 rule associate:
     input:
-        of_each_analysis([*rules.cohort.output, *rules.associations.output]),
+        of_each_analysis(rules.cohort.output),
+        ASSOCIATIONS,
     localrule: True
 
 
@@ -25,7 +48,7 @@ rule prediction:
 
 rule planted:
     input:
-        of_each_analysis(rules.summarize_planted.output),
+        PLANTED,
     localrule: True
 
 

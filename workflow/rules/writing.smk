@@ -4,8 +4,9 @@
 use rule step as write_shard with:
     input:
         cohort=CHECKED,
-        matrices=MATRICES,
+        matrices=the_matrices,
         fitted=rules.fit_everyone.output.fitted,
+        also_choice=the_choice,
     output:
         folder=temp(directory(f"{WORK}/written/{{representation}}-{{number}}-of-{{total}}")),
     log:
@@ -25,8 +26,9 @@ use rule step as write_shard with:
 use rule step as harmonize_everyone with:
     input:
         cohort=CHECKED,
-        matrices=MATRICES,
+        matrices=the_matrices,
         fitted=rules.fit_everyone.output.fitted,
+        also_choice=the_choice,
         earlier_warnings=[rules.check_study.output.warnings, rules.fit_everyone.output.warnings],
         shards=written_shards,
     output:

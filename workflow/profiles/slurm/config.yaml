@@ -15,6 +15,7 @@ groups:
   parcellate: parcellate
   connectivity: prepare
   regions: prepare
+  describe_study: prepare
   fit_candidate: candidates
   validate_candidate: folds
   evaluate_split: splits
