@@ -379,7 +379,7 @@ class ReportOptions:
         None,
         Heading.OUTPUT,
         "A table that describes the regions in the report. It has the column region, and any of "
-        "name, network, x, y and z.",
+        "name, network, x, y and z. An atlas image gives their positions instead.",
     )
 
 

@@ -8,8 +8,6 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from slacc.analysis.check import check as check_study
 from slacc.analysis.check import section
 from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings
@@ -33,9 +31,9 @@ from slacc.output.earlier import harmonization_of
 from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE
 from slacc.output.matrices import planned_files, writer_for
 from slacc.report.tables import by_site
-from slacc.study.regions import blank_regions, with_atlas, with_table
+from slacc.study.regions import describe_regions
 from slacc.study.scan_table import ScanTable
-from slacc.study.study import Provenance, Study, following
+from slacc.study.study import Provenance, following
 from slacc.study.subjects import read_subjects
 
 
@@ -59,7 +57,9 @@ def harmonize(
         if report.report:
             raise InputError("The report compares sites, and the study has one. Omit --report.")
         flag("one-site", "The study has one site, so there is no site effect to remove.")
-    regions = _regions(study, report, reading) if report.report else None
+    regions = (
+        describe_regions(study.region_set, reading.atlas, report.regions) if report.report else None
+    )
 
     result = harmonize_study(study, Settings.of(fitting, study, reading.missing), run.checks)
     with result.writing(folder, output, run.jobs) as staged:
@@ -170,7 +170,8 @@ def associate(
     folder = run.folder(out, table, scan_table, reading, report.regions)
     folder.check(FILES)
     study = run.read_for_fit(scan_table, reading, FitOptions(testing.formula), out, fits=False)
-    regions = _regions(study, report, reading)
+    known = earlier.regions_of(study) if earlier else study.region_set
+    regions = describe_regions(known, reading.atlas, report.regions)
 
     findings = associate(
         study, regions, testing, harmonization=earlier, jobs=run.jobs, checks=run.checks
@@ -200,16 +201,6 @@ def _table_for_model(
     design = fitted.design
     known = fitted.sites.tolist(), design.categories()
     return fitted, read_subjects(table, reading, variables(design.terms), *known), reading
-
-
-def _regions(study: Study, report: ReportOptions, reading: ReadingOptions) -> pd.DataFrame:
-    """Describe the regions by the atlas of an image study, and then by the table of --regions."""
-    regions = blank_regions(study.regions)
-    if study.kind == "image" and reading.atlas is not None:
-        regions = with_atlas(regions, reading.atlas, study.region_set)
-    if report.regions is not None:
-        regions = with_table(regions, report.regions, study.region_set.in_files)
-    return regions
 
 
 def _say(text: str) -> None:
