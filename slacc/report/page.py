@@ -44,28 +44,11 @@ from slacc.report import tables
 from slacc.report.answer import Answer
 from slacc.report.methods import Methods
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
+from slacc.report.scorecard import departures, scorecard
 from slacc.report.tables import METRICS, REPRESENTATION_NAMES, share_between_sites
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.study import Study
 
-# These values are from Zhang, Tuzhilina and Park (2026), section 4.2 and supplement F.
-_PAPER = {
-    "fisher-z": {
-        ("slacc-paper", "mean_f"): 1.40,
-        ("slacc-paper", "variance_f"): 1.08,
-        ("slacc-paper", "significant_edges"): 0.0740,
-        ("combat", "mean_f"): 1.25,
-        ("combat", "variance_f"): 1.15,
-        ("combat", "significant_edges"): 0.0758,
-    },
-    "matrix-log": {
-        ("slacc-paper", "mean_f"): 1.10,
-        ("slacc-paper", "variance_f"): 1.09,
-        ("combat", "mean_f"): 1.22,
-        ("combat", "variance_f"): 1.15,
-    },
-}
-_PAPER_PATTERNS = {"fisher-z": 73, "matrix-log": 41}
 SYNTHETIC = "These data are synthetic. They show how the workflow runs, and nothing about brains."
 _SMALL_SITE = 20  # A site with fewer participants is called small.
 _CONFOUNDED = 0.25  # This is a share of a covariate's variance that lies between sites.
@@ -128,6 +111,7 @@ class Report:
         )
         reproductions = [self._reproduction(space) for space in self.comparisons]
         config = self.config or {}
+        abide = config.get("source") == "abide" and config["abide"]
         synthetic = config.get("source") == "demo"
         settings = self.config or {
             "study": dict(self.study.recipe),
@@ -143,7 +127,9 @@ class Report:
             options=self.options,
             model=model,
             config=config,
-            abide=config.get("source") == "abide" and config["abide"],
+            abide=abide,
+            scorecard=abide and scorecard(self.study, reproductions),
+            departures=abide and departures(self.study, abide),
             settings_text=settings_text(shareable_settings(settings)),
             kind=self.study.kind,
             methods=Methods(self.study, {each: self.models[each] for each in outputs}, valid),
@@ -245,8 +231,6 @@ def write_page(
         incomplete_scans=tables.incomplete_scans(scan_table)[["scans"]],
         stable_rule=STABLE_RULE,
         names=tables,
-        paper=_PAPER,
-        paper_patterns=_PAPER_PATTERNS,
         versions={"slacc-connectome": __version__, "Python": platform.python_version()}
         | {package: version(package) for package in _PACKAGES},
     )
