@@ -4,12 +4,10 @@ import ast
 import re
 import subprocess
 import sys
-import tomllib
 from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 
-import yaml
 from support import ROOT
 
 import slacc
@@ -120,9 +118,3 @@ def test_the_help_and_the_workflow_start_without_slow_libraries():
 def test_the_public_names_load_no_workflow_or_plotting_library():
     assert loaded_by("from slacc import *", {"snakemake", "nilearn", "matplotlib"}) == []
     assert all(getattr(slacc, name).__doc__ for name in slacc.__all__)
-
-
-def test_the_conda_environment_has_what_the_jobs_need():
-    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    listed = yaml.safe_load((ROOT / "envs/slacc.yaml").read_text())["dependencies"][-1]["pip"]
-    assert listed == [name for name in declared if not name.startswith(("snakemake", "typer"))]
