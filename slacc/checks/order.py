@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
-from scipy.stats import skew
 
 from slacc._utils import Floats, Integers, evenly_spaced
 from slacc.checking import finding
@@ -126,7 +125,8 @@ def _vary_alike(first: MeanMatrix, second: MeanMatrix) -> bool:
 
 def _can_be_reordered(first: MeanMatrix, second: MeanMatrix, gain: float) -> bool:
     """Tell whether another order of regions raises two means' correlation, and beyond chance."""
-    from scipy.optimize import quadratic_assignment  # It is slow to import, and seldom needed.
+    from scipy.optimize import quadratic_assignment  # These are slow to import, and seldom needed.
+    from scipy.stats import skew
 
     rng = np.random.default_rng(0)
     layout = Layout.of_edges(len(first.mean))

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, ndtr
-from scipy.stats import hypergeom, rankdata
 
 from slacc._utils import Floats, Integers
 from slacc.checking import finding
@@ -174,7 +173,9 @@ def imbalance(column: Column, site: Integers, names: Any) -> Imbalance | None:
     matrix = column.matrix
     levels = len(column.levels)
     if column.numeric:  # as ranks, so that a long tail raises no alarm
-        matrix = rankdata(matrix, axis=0) if levels > 2 else column.coded[1][:, None] * 1.0
+        matrix = (
+            pd.DataFrame(matrix).rank().to_numpy() if levels > 2 else column.coded[1][:, None] * 1.0
+        )
     share, p = between_sites(matrix, site)
     counts, sums = _by_site(matrix, site)
     n = len(site)
@@ -185,9 +186,7 @@ def imbalance(column: Column, site: Integers, names: Any) -> Imbalance | None:
     distances = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)
     tails = ndtr(-distances * np.sqrt(spans))
     if (levels == 2 or not column.numeric) and (distances >= _APART).any():
-        below = hypergeom.cdf(sums, M=n, n=totals, N=sizes)
-        above = hypergeom.sf(sums - 1, M=n, n=totals, N=sizes)
-        tails = np.minimum(below, above)
+        tails = _exact_tail(sums, n, totals, sizes)
     tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
     apart = ((distances >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1)
     least = min(p, float((tails * tests)[distances >= _APART].min(initial=1)))
@@ -410,9 +409,17 @@ def _certain_gap_in_shares(here: Integers, there: Integers) -> float:
     shares = totals / totals.sum()
     spreads = np.sqrt(np.maximum(shares * (1 - shares), 1e-12))
     distances = np.abs(here / here.sum() - there / there.sum()) / spreads
-    drawn = hypergeom(totals.sum(), totals, here.sum())
-    p = 2 * np.minimum(drawn.cdf(here), drawn.sf(here - 1)) * (np.count_nonzero(totals) - 1)
+    p = 2 * _exact_tail(here, totals.sum(), totals, here.sum()) * (np.count_nonzero(totals) - 1)
     return float(distances[(distances >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
+
+
+def _exact_tail(found: Any, n: int, total: Any, drawn: Any) -> Any:
+    """Return the smaller tail of the hypergeometric distribution, as in Fisher's exact test."""
+    from scipy.stats import hypergeom  # It is slow to import.
+
+    return np.minimum(
+        hypergeom.cdf(found, n, total, drawn), hypergeom.sf(found - 1, n, total, drawn)
+    )
 
 
 def _changes_with_site(matrix: Floats, site: Integers, participant: Integers) -> bool:
