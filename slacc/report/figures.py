@@ -3,6 +3,7 @@
 `figure_files` opens and saves a figure in the common style. Each `draw_*` function fills one.
 """
 
+import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -57,17 +58,17 @@ _FEATURE_STYLES = {"edges": ("#0072B2", "o"), "tangent": ("#E69F00", "s")}
 
 @contextmanager
 def figure_files(
-    stem: Path, height: float, title: str | None = None, width: float = _WIDTH
+    stem: Path, height: float, title: str | None = None, width: float = _WIDTH, pdf: bool = True
 ) -> Iterator[Figure]:
-    """Yield an empty figure, and then save it as PDF and as PNG."""
+    """Yield an empty figure, and then save it as PNG, and with `pdf` for print too."""
     with matplotlib.rc_context(_SETTINGS):
-        figure = Figure((width, height), dpi=200, layout="constrained")
+        figure = Figure((width, height), dpi=200 if pdf else 150, layout="constrained")
         FigureCanvasAgg(figure)
         if title:
             figure.suptitle(title, fontweight="bold")
         yield figure
         _fix_layout(figure)
-        for suffix, metadata in ((".pdf", {"CreationDate": None}), (".png", {})):
+        for suffix, metadata in ((".png", {}), (".pdf", {"CreationDate": None}))[: 1 + pdf]:
             with atomic(stem.with_suffix(suffix)) as partial:
                 figure.savefig(partial, metadata=metadata)
 
@@ -77,6 +78,12 @@ def _fix_layout(figure: Figure) -> None:
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
         figure.set_layout_engine(None)
+
+
+def picture(figure: Figure) -> bytes:
+    """Return a figure as PNG, for a page."""
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()
 
 
 def shortened(label: str, most: int = 22) -> str:

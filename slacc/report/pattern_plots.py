@@ -4,10 +4,9 @@
 describes each stable pattern: where it lies in the brain, and what it is associated with.
 """
 
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -84,23 +83,29 @@ def draw_figures(
     summary: pd.DataFrame,
     selection: pd.DataFrame,
     tests: PaperTests,
+    for_page: bool = False,
 ) -> None:
-    """Save the figures of one modelled space as PDF and PNG. `summary` has only its rows."""
+    """Save the figures of one modelled space as PDF and PNG. `summary` has only its rows.
+
+    `for_page` saves only what the page shows.
+    """
     loadings = tests.patterns.set_index("region")
-    with figure_files(folder / "selection", 3, title) as figure:
-        figures.draw_selection(figure, selection)
-    with figure_files(folder / "comparison", 4.6, title) as figure:
+    saved = partial(figure_files, title=title, pdf=not for_page)
+    if len(selection) > 1:
+        with saved(folder / "selection", 3) as figure:
+            figures.draw_selection(figure, selection)
+    with saved(folder / "comparison", 4.6) as figure:
         figures.draw_metrics(figure, summary)
-    with figure_files(folder / "latent_f", 6.3, title) as figure:
+    with saved(folder / "latent_f", 6.3) as figure:
         figures.draw_latent_f(figure, tests.latent)
-    with figure_files(folder / "loadings", 5.5, title) as figure:
+    with saved(folder / "loadings", 5.5) as figure:
         _draw_loadings(figure, loadings, regions)
-    if regions["x"].notna().any():
+    if regions["x"].notna().any() and not for_page:
         affected = _most_affected(tests.latent, 3)
-        with figure_files(folder / "brain", 0.4 + 2 * len(affected), title) as figure:
+        with saved(folder / "brain", 0.4 + 2 * len(affected)) as figure:
             _draw_brain(figure, loadings, regions, affected)
     if regions["network"].nunique() > 1:
-        with figure_files(folder / "network_f", 6.2, title) as figure:
+        with saved(folder / "network_f", 6.2) as figure:
             _draw_network_f(figure, tests.edges, regions)
 
 
@@ -224,8 +229,7 @@ def _pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
         _bars(figure.add_axes((0.02, 0.16, 0.96, 0.66)), values, regions["name"][loadings.index])
     else:
         _draw_regions(figure.add_axes((0, 0, 1, 1)), positions, values, np.abs(values).max(), 80)
-    figure.savefig(picture := io.BytesIO(), format="png")
-    return picture.getvalue()
+    return figures.picture(figure)
 
 
 def _bars(axes: Axes, loadings: Floats, names: pd.Series) -> None:
