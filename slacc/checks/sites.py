@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import fdtrc, ndtr
 
 from slacc._utils import Floats, Integers
-from slacc.checking import finding
+from slacc.checking import finding, flag
 from slacc.checks import covariates
 from slacc.checks.covariates import USE_FORMULA
 from slacc.exceptions import listed
@@ -197,6 +197,29 @@ def imbalance(column: Column, site: Integers, names: Any) -> Imbalance | None:
     worst = (distances * apart if apart.any() else distances).argmax()
     clear = least < _CHANCE / 10 or share >= _NEARLY_FIXED / 2
     return Imbalance(column, str(names[np.unique(site)[worst]]), float(distances[worst]), clear)
+
+
+def unbalanced_columns(kept: pd.DataFrame, sites: Any) -> list[str]:
+    """List the kept columns that differ clearly between sites, and give a note for a category.
+
+    Harmonizing leaves a little of each site's effect, which a later test without site would take
+    for such a column's. Nearly every study differs in age or sex, so those get no note.
+    """
+    names, site = np.unique(sites, return_inverse=True)
+    columns = []
+    for column in _participant_columns(kept):
+        if (found := imbalance(column, site[column.known], names)) and found.clear:
+            columns.append(column.name)
+            is_category = column.is_diagnosis or not column.numeric or len(column.levels) == 2
+            if is_category and not column.words & _RECORD_WORDS:
+                flag(
+                    "unbalanced",
+                    f"The covariate {column.name!r} is unbalanced across sites (most at "
+                    f"{found.site!r}). Its effect is kept, but later tests of it need site in "
+                    "their model, as `slacc associate` has. Without site, they find effects that "
+                    "are not there.",
+                )
+    return columns
 
 
 def formula_message(unequal: list[Column], columns: list[str]) -> str:

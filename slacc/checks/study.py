@@ -30,7 +30,7 @@ from slacc.checks.sites import (
 )
 from slacc.exceptions import InputError, Problem, listed
 from slacc.kinds import AS_GIVEN
-from slacc.model.column import Column
+from slacc.model.column import AGE_OR_SEX, Column
 from slacc.model.design import Design, needed_columns, term_name, variables
 from slacc.model.formula import columns_used, evaluate, parse
 from slacc.model.inputs import Inputs, who
@@ -38,8 +38,6 @@ from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted
 
 Profiles = dict[str, Any]  # Summaries of the training study, which JSON can store.
-
-_AGE_OR_SEX = {"age", "sex", "gender", "male", "female"}
 
 NO_SITES = finding(
     "sites",
@@ -97,7 +95,7 @@ def of_table(
         sound.append(column.name)
         if column.name in removed:
             continue
-        by_default = formula is None and not chosen and not column.words & _AGE_OR_SEX
+        by_default = formula is None and not chosen and not column.words & AGE_OR_SEX
         if by_default and (uneven := imbalance(column, own, names)) and uneven.clear:
             unequal.append(column)
         else:

@@ -27,6 +27,7 @@ _NOT_A_DIAGNOSIS = {
 _UNORDERED_WORDS = {"race", "ethnicity", "ethnic", "scanner", "manufacturer", "vendor"}
 CONTROLS = {"control", "controls", "ctrl", "ctl", "con", "healthy", "hc", "cn", "nc", "td", "tdc"}
 _MOTION = {"fd", "meanfd", "motion", "movement", "displacement", "dvars", "rms", "meanrms"}
+AGE_OR_SEX = {"age", "sex", "gender", "male", "female"}
 _MOST_GROUPS = 16
 
 
