@@ -24,14 +24,18 @@ from slacc.inference.patterns import Tables, stable_tables
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
 from slacc.kinds import FISHER_Z, space_of
 from slacc.model.splits import Split
-from slacc.options import EvaluationOptions
+from slacc.options import EvaluationOptions, ReadingOptions
 from slacc.report.page import Comparison, Report
 
 _SPLITS_IF_LARGE = 3
 
 
 def evaluate(
-    harmonized: Harmonized, regions: pd.DataFrame, valid_correlation: bool, jobs: int
+    harmonized: Harmonized,
+    regions: pd.DataFrame,
+    valid_correlation: bool,
+    jobs: int,
+    reading: ReadingOptions | None = None,
 ) -> Report:
     """Refit the model on each split and subsample, and gather the results for the page."""
     study = harmonized.study
@@ -84,6 +88,7 @@ def evaluate(
         models={representation: harmonized.fitted},
         tables=tables,
         comparisons={space: Comparison(choice, tests)},
+        reading=reading,
     )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from slacc.evaluation.metrics import PREFIX, Estimate, OverSplits
+from slacc.evaluation.metrics import PREFIX, SITE_OFFSET, Estimate, OverSplits
 from slacc.report.tables import COMPARATORS, METRICS
 
 UNKNOWN = "It cannot be told."
@@ -162,6 +162,25 @@ class Answer:
         if kept.low > _NEARLY_ALL and individuals.low > _SAME_INDIVIDUALS:
             return f"Yes{scope}."
         return f"At least mostly{scope}." if kept.low > _MOST else UNKNOWN
+
+    @property
+    def combat_verdict(self) -> str:
+        """On how many metrics of the site effect the result is clearly better or worse."""
+        better, worse = (len(self.compared(each)) for each in ("lower", "higher"))
+        if not better and not worse:
+            return "" if len(self.values) < 2 else "It is not clearly different from ComBat."
+        return (
+            f"It is better than ComBat on {better or 'none'} of {len(self.written_metrics)} "
+            f"metrics, and worse on {worse or 'none'}."
+        )
+
+    @property
+    def site_offsets(self) -> pd.DataFrame:
+        """Each site's distance from the others, before and after, with the largest first."""
+        means = {"Before": self.values["raw"].mean(), "After": self.values[self.lead].mean()}
+        table = pd.DataFrame(means).filter(regex=f"^{SITE_OFFSET}", axis=0).clip(lower=0) ** 0.5
+        table = table.rename(lambda metric: metric.removeprefix(SITE_OFFSET))
+        return table.sort_values("Before", ascending=False, kind="stable")
 
     def compared(self, verdict: str, folder: str | None = None) -> list[str]:
         """List the metrics for which a folder's difference from ComBat has this verdict."""

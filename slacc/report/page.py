@@ -11,7 +11,7 @@ import platform
 import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -24,11 +24,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc._files import write_text, writing_to
-from slacc.checking import allowed_in, for_sharing
+from slacc.checking import allowed_in, for_sharing, holding
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.metrics import CHANGES
 from slacc.evaluation.paper import PaperTests
-from slacc.exceptions import listed
+from slacc.exceptions import cause_of, listed
+from slacc.harmonizing.harmonizer import Harmonizer, modelled_values
 from slacc.inference.consensus import LEAST_PARTICIPANTS, STABLE_RULE
 from slacc.inference.patterns import STABLE_TABLES, Tables, write_tables
 from slacc.inference.selection import Choice
@@ -37,13 +38,14 @@ from slacc.model.column import Column
 from slacc.model.design import needed_columns
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
 from slacc.model.state import Fitted
-from slacc.options import EvaluationOptions
+from slacc.options import EvaluationOptions, ReadingOptions
 from slacc.output.folder import PAGE
 from slacc.output.matrices import Folder
 from slacc.report import tables
 from slacc.report.answer import Answer
 from slacc.report.methods import Methods
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
+from slacc.report.quality import BySite, Quality
 from slacc.report.scorecard import departures, scorecard
 from slacc.report.tables import METRICS, REPRESENTATION_NAMES, share_between_sites
 from slacc.study.scan_table import NO_FILE, ScanTable
@@ -83,13 +85,14 @@ class Comparison:
 class Report:
     """The results of an evaluation, from which the page is written."""
 
-    study: Study  # Its matrices are not needed.
+    study: Study
     regions: pd.DataFrame  # the name, network and position of each region
     options: EvaluationOptions
     models: Mapping[str, Fitted]  # by representation
     tables: Tables  # those of the splits, and those of the stable patterns
     comparisons: Mapping[str, Comparison]  # by modelled space
     config: dict[str, Any] | None = None  # if the workflow made the results
+    reading: ReadingOptions | None = None  # if a command did
 
     @cached_property
     def cards(self) -> Sequence[Card]:
@@ -113,8 +116,10 @@ class Report:
         config = self.config or {}
         abide = config.get("source") == "abide" and config["abide"]
         synthetic = config.get("source") == "demo"
+        given = vars(self.reading) if self.reading else {}
         settings = self.config or {
-            "study": dict(self.study.recipe),
+            "study": {k: v for k, v in given.items() if v not in (None, ())}
+            | dict(self.study.recipe),
             "model": vars(model),
             "evaluation": vars(self.options),
         }
@@ -145,6 +150,9 @@ class Report:
                 *fit_cautions(reproductions),
             ],
             answer=answer,
+            site_figure=BySite.of_bars(answer.site_offsets),
+            quality=self._quality(lead) if self.study.packed.size else None,
+            space=self.study.space,
             outputs=outputs,
             cards=self.cards,
             stable_associations=self.tables["stable_associations.tsv"],
@@ -160,6 +168,18 @@ class Report:
         outputs = dict.fromkeys(self.models, Output(f"{name}/", shift))
         self.write(matrices.path / PAGE, name, outputs, messages)
 
+    def _quality(self, representation: str) -> Quality:
+        """Gather the scans before and after harmonization, or a part of a very large study."""
+        scans = replace(self.study.sample(), covariates=self.study.included.whole)
+        everyone = np.ones(len(scans.sites), bool)
+        scans = scans.rows(scans.at_most(MOST_EVALUATED, everyone, self.options.seed))
+        with holding():  # The findings were given when the matrices were written.
+            after = Harmonizer(self.models[representation], representation).entries(scans)
+        stages = {"Before": scans, "After": replace(scans, edges=after)}
+        space = self.study.space
+        modelled = {k: replace(v, edges=modelled_values(v, space)) for k, v in stages.items()}
+        return Quality(modelled, self.regions)
+
     def _reproduction(self, space: str) -> "Reproduction":
         """Gather the results of one modelled space, and draw its figures if none are saved."""
         found = self.comparisons[space]
@@ -167,9 +187,8 @@ class Report:
         with tempfile.TemporaryDirectory() as name:
             if (folder := found.figures) is None:
                 folder = Path(name)
-                draw_comparison(
-                    folder, space, self.regions, summary, found.choice.table, found.tests
-                )
+                parts = self.regions, _rows_of(summary, space), found.choice.table, found.tests
+                draw_figures(folder, REPRESENTATION_NAMES[space], *parts, for_page=True)
             pictures = {path.stem: path.read_bytes() for path in folder.glob("*.png")}
         return Reproduction(
             space=space,
@@ -217,9 +236,12 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
+    warnings = for_sharing(each for each in messages if cause_of(each) != "excluded")
+    if "excluded" in map(cause_of, messages):
+        warnings.append(tables.exclusion_note(scan_table, context["workflow"]))
     html = environment.get_template(template).render(
         **context,
-        warnings=for_sharing(messages),
+        warnings=warnings,
         allowed=list(dict.fromkeys(entry.partition("=")[0] for entry in allowed_in(messages))),
         scan_table=scan_table,
         covariates=list(scan_table.covariates),
@@ -227,8 +249,8 @@ def write_page(
         n_participants=len(set(included.participants)),
         n_sites=len(set(included.sites)),
         sites=tables.by_site(scan_table),
-        balance=tables.balance(included, tables.FEWEST_SHARED),
-        incomplete_scans=tables.incomplete_scans(scan_table)[["scans"]],
+        balance=tables.balance(included, 1 if "notes" in context else tables.FEWEST_SHARED),
+        incomplete_scans=tables.incomplete_scans(scan_table)[["scans", "sites"]],
         stable_rule=STABLE_RULE,
         names=tables,
         versions={"slacc-connectome": __version__, "Python": platform.python_version()}
@@ -307,7 +329,7 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
     if len(small := sizes[sizes < _SMALL_SITE]):
         yield (
             f"These sites have fewer than {_SMALL_SITE} participants, so their effects are "
-            f"estimated imprecisely and only partly removed: {listed(small.index)}."
+            f"estimated imprecisely and only partly removed: {listed(small.index, 4)}."
         )
     used = needed_columns(formula)
     for name in included.covariates if used is None else used:

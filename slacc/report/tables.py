@@ -97,8 +97,30 @@ def incomplete_scans(scan_table: ScanTable) -> pd.DataFrame:
     what = ("excluded: " + scans["cause"]).where(scans["reason"] != "", missing)
     groups = what[(scans["reason"] != "") | (scans["missing"] != "")]
     rows = {
-        text: {"scans": len(names), "subjects": listed(names, 3)}
+        text: [len(names), _at_sites(scan_table, names), listed(names, 3)]
         for text, names in groups.groupby(groups).groups.items()
     }
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["scans", "subjects"])
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["scans", "sites", "subjects"])
     return table.sort_values("scans", ascending=False, kind="stable")
+
+
+def exclusion_note(scan_table: ScanTable, workflow: bool) -> str:
+    """Say how many scans were left out and why, without naming one."""
+    gone = scan_table.scans[scan_table.scans["reason"] != ""]
+    reasons = "; ".join(
+        f"{why}: {count}" for why, count in gone["cause"].value_counts()[:4].items()
+    )
+    keep = "missing: keep" if workflow else "--missing keep"
+    lack_edges = gone["cause"].str.endswith(("in a region", "for an edge")).any()
+    return (
+        f"Of {len(scan_table.scans):,} scans, {len(gone):,} {'was' if len(gone) == 1 else 'were'} "
+        f"left out ({reasons}). The largest loss is {_at_sites(scan_table, gone.index, 1)}. "
+        f"{'cohort' if workflow else 'excluded'}.tsv lists them."
+    ) + (f" To keep the scans that lack a region or an edge, use {keep}." if lack_edges else "")
+
+
+def _at_sites(scan_table: ScanTable, names: pd.Index, most: int = 30) -> str:
+    """Count some scans at each site, from the site with the largest share of them."""
+    chosen = pd.Series(scan_table.scans.index.isin(names)).groupby(scan_table.sites)
+    sites = chosen.agg(["mean", "sum", "size"]).query("sum > 0").nlargest(most, "mean")
+    return ", ".join(f"{n} of {size} at {site}" for site, _, n, size in sites.itertuples())

@@ -36,7 +36,7 @@ def write_untidy_study(folder):
 
 
 def assert_holds_nobody(results, private):
-    page = re.sub(r"base64,[^\"]*", "", (results / "report.html").read_text())
+    page = re.sub(r'base64,[^"]*|="[\d.]+%"', "", (results / "report.html").read_text())
     assert not re.search("|".join(map(re.escape, ["MRN", private.name, *AGES, THEIR_MEAN])), page)
     # The unusual scan's own pattern has alternating signs.
     (path,) = results.glob("**/stable_patterns.tsv")
