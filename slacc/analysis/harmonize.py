@@ -32,11 +32,11 @@ from slacc.options import (
     check_n_patterns,
     default_n_patterns,
 )
-from slacc.output.folder import MODEL, PAGE, OutputFolder
+from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder
 from slacc.output.matrices import Folder, writing
 from slacc.study.study import Provenance, Study
 
-MODEL_FILES = (MODEL, *MODEL_TABLES)
+MODEL_FILES = (MODEL, QUALITY, *MODEL_TABLES)
 RESERVED = (*MODEL_FILES, PAGE, CHANGES, *STABLE_TABLES)  # No matrix gets one of these names.
 
 _STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
@@ -97,7 +97,9 @@ def harmonize(study: Study, settings: Settings, checks: Checks) -> "Harmonized":
         settings = replace(settings, model=model)
     fitted = fit(study, values, settings)
     checks.settle()
-    return Harmonized(study, fitted, is_own=True, values=values, choice=choice)
+    return Harmonized(
+        study, fitted, is_own=True, values=values, choice=choice, unbalanced=checked.unbalanced
+    )
 
 
 def fit(study: Study, values: Floats, settings: Settings) -> Fitted:
@@ -132,6 +134,7 @@ class Harmonized:
     is_own: bool = False  # whether the model was fitted to this study
     values: Floats | None = None  # the modelled values, for the tables of its patterns
     choice: Choice | None = None  # if there were several candidates
+    unbalanced: Sequence[str] = ()  # the kept covariates that differ clearly between sites
 
     @cached_property
     def provenance(self) -> Provenance:

@@ -236,9 +236,14 @@ def harmonize(
     """Fit a model, and write the harmonized matrices."""
 
 
-@command(omit=["overwrite"])
+@command(omit=["report"])
 def check(
-    subjects: Subjects, fitting: FitOptions, run: RunOptions, reading: ReadingOptions
+    subjects: Subjects,
+    fitting: FitOptions,
+    report: ReportOptions,
+    run: RunOptions,
+    reading: ReadingOptions,
+    out: Annotated[Path | None, _out("Write quality.tsv and report.html into this folder.")] = None,
 ) -> None:
     """Describe a study and run all checks, without a fit."""
 

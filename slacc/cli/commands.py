@@ -14,7 +14,7 @@ from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings
 from slacc.analysis.harmonize import harmonize as harmonize_study
 from slacc.checking import flag, holding
 from slacc.cli.console import Console
-from slacc.exceptions import InputError, collecting
+from slacc.exceptions import InputError, collecting, listed
 from slacc.harmonizing.harmonizer import with_new_sites
 from slacc.model import persistence
 from slacc.model.design import needed_columns, variables
@@ -28,7 +28,7 @@ from slacc.options import (
     ReportOptions,
 )
 from slacc.output.earlier import harmonization_of
-from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE
+from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE, QUALITY
 from slacc.output.matrices import planned_files, writer_for
 from slacc.report.tables import by_site
 from slacc.study.regions import describe_regions
@@ -57,17 +57,16 @@ def harmonize(
         if report.report:
             raise InputError("The report compares sites, and the study has one. Omit --report.")
         flag("one-site", "The study has one site, so there is no site effect to remove.")
-    regions = (
-        describe_regions(study.region_set, reading.atlas, report.regions) if report.report else None
-    )
+    sources = (reading.atlas, report.regions) if report.report else ()
+    regions = describe_regions(study.region_set, *sources)
 
     result = harmonize_study(study, Settings.of(fitting, study, reading.missing), run.checks)
     with result.writing(folder, output, run.jobs) as staged:
         result.write_model(staged, folder)
-        if regions is not None:
+        if report.report:
             from slacc.analysis.evaluate import evaluate  # Matplotlib is slow to import.
 
-            found = evaluate(result, regions, output.valid_correlation, run.jobs)
+            found = evaluate(result, regions, output.valid_correlation, run.jobs, reading)
             found.write_beside(staged, out.resolve().name, run.checks.messages)
     _say_model(result, out / MODEL)
     _say_counts(study.scan_table, out)
@@ -76,18 +75,33 @@ def harmonize(
         _say(f"Wrote {out / PAGE}.")
 
 
-def check(subjects: Path, fitting: FitOptions, reading: ReadingOptions, run: Console) -> None:
+def check(
+    subjects: Path,
+    out: Path | None,
+    fitting: FitOptions,
+    report: ReportOptions,
+    reading: ReadingOptions,
+    run: Console,
+) -> None:
     """Describe a study and run its checks, without fitting a model."""
     scan_table = _table_for_fit(subjects, reading, fitting)
+    if folder := out and run.folder(out, subjects, scan_table, reading, report.regions):
+        folder.check([QUALITY, PAGE])
     try:
-        study = run.read_for_fit(scan_table, reading, fitting)
+        study = run.read_for_fit(scan_table, reading, fitting, out)
     except ValueError:
         print(section("Subjects by site, as listed", by_site(scan_table)))
         raise
-    print(check_study(study, Settings.of(fitting, study, reading.missing).model))
+    regions = describe_regions(study.region_set, reading.atlas, report.regions)
+    print(checked := check_study(study, Settings.of(fitting, study, reading.missing).model))
     run.checks.settle()
-    if not run.checks.messages:
+    if not (messages := run.checks.messages):
         print("\nWarnings: none.")
+    if folder:
+        name = subjects.absolute().parent.name
+        with folder.replacing(checked.study.scan_table) as staged:
+            checked.write(staged / QUALITY, staged / PAGE, regions, name, messages, workflow=False)
+        _say(f"Wrote {folder.path / PAGE} and {folder.path / QUALITY}.")
 
 
 def fit(
@@ -231,8 +245,11 @@ def _print_site_effect(result: Harmonized, evaluated: bool) -> None:
     """Print the site effect before and after, with what to bear in mind about it."""
     print("The site effect, as the median over edges:")
     print(result.site_effect.table().to_string(float_format="{:.2f}".format, na_rep="n/a"))
-    if result.fitted.notes.covariate_names:
-        print("F is not adjusted for covariates. A kept covariate that differs by site raises it.")
+    if result.unbalanced:
+        _say(
+            f"The kept covariate {listed(result.unbalanced)} is unbalanced across sites, which "
+            "raises F. Later tests need site in their model."
+        )
     print(
         "These are the training subjects, so the harmonized figures are optimistic. "
         f"{'The report' if evaluated else '--report'} evaluates held-out participants."

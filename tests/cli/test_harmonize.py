@@ -40,7 +40,6 @@ def test_it_writes_spectral_matrices_and_prints_their_site_effect(slacc, files):
     expected = np.transpose([site_f(each, sites) for each in (correlations, outputs())])
     assert_allclose(np.array(shown, float), expected, atol=0.006)
     assert "training subjects" in printed
-    assert "F is not adjusted for covariates" in printed
     slacc("apply out/model.npz subjects.tsv --out again")
     assert_allclose(outputs("again"), outputs(), atol=1e-11)
 
