@@ -276,7 +276,8 @@ def false_pairs(results: Path, seed: int, case: str) -> dict[str, float]:
     graphs = graph_measures(edges + rng.normal(size=LAYOUT.n_edges))
     graphs = (graphs - graphs.mean(axis=0)) * spread
     inputs = Inputs.of(edges * spread + 3, np.arange(len(x)) % 2, covariates, False)
-    analysis = Analysis(inputs, formula, None, Choices(pairwise=True), FLIPS, seed)
+    # With fewer flips, the correction for the levels would make the headline too careful.
+    analysis = Analysis(inputs, formula, None, Choices(pairwise=True), 999, seed)
     analysis.terms = [each for each in analysis.terms if each.source == analysis.terms[-1].source]
     regions = regions_in(np.arange(LAYOUT.n_regions) // 6)
     options = AssociationOptions(threshold=0.01)
