@@ -73,11 +73,6 @@ class Contrast:
         return self.model.tested.shape[1]
 
     @property
-    def curved(self) -> bool:
-        """Whether the term holds a spline, a polynomial or a power."""
-        return any(_CURVE.fullmatch(each) or _POWER.fullmatch(each) for each in self.source)
-
-    @property
     def estimated(self) -> str:
         return f"{'within' if self.within else 'between'} participants"
 

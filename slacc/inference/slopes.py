@@ -4,6 +4,7 @@ A slope is the change that the model predicts if everyone were in that group, av
 scans. So it does not depend on how the other terms are coded.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +20,7 @@ from slacc.inference.sites import SHOWN, Level
 from slacc.model.design import variables
 from slacc.model.inputs import as_text
 
+_PLAIN = re.compile(r"(?:(?:C|factor|center|scale)\()?(?:`[^`]+`|[\w.]+)\)?")  # a column as it is
 _STEP = 1e-4  # of a quantity's standard deviation, over which its slope is taken
 
 
@@ -50,8 +52,8 @@ def slope_tables(analysis: Analysis, levels: list[Level]) -> dict[str, pd.DataFr
 class _Interaction:
     """The regressions for the slopes of a column `x` in the groups of a column `by`.
 
-    There are none unless the term multiplies two columns, of which one holds groups. A column of
-    two numbers counts as such. If `x` holds groups too, its slopes are differences from the first.
+    There are none unless the term multiplies two plain columns, of which one holds groups. Two
+    numbers count as groups. If `x` holds groups too, its slopes are differences from the first.
     """
 
     def __init__(self, analysis: Analysis, term: Contrast) -> None:
@@ -63,7 +65,8 @@ class _Interaction:
             n: np.unique(table[n]) for n in names if table[n].nunique() == 2
         }
         self.levels |= {n: each for n, each in design.categories().items() if n in names}
-        if len(term.source) != 2 or len(names) != 2 or not self.levels or term.curved:
+        plain = [each for each in term.source if _PLAIN.fullmatch(each)]
+        if not (len(term.source) == len(plain) == len(names) == 2 and self.levels):
             return
         # The groups are those of the column that changes least between a participant's scans.
         changes = table[names].groupby(analysis.units.participant).nunique().sum()
@@ -112,10 +115,8 @@ class _Interaction:
         own = slopes["effect"].to_numpy().reshape(len(self.levels[self.by]), -1)
         own = own[pd.Index(as_text(self.levels[self.by])).get_indexer(scans["group"])]
         if self.x in self.levels:
-            scans["x"] = as_text(x)
-            line = np.where(as_text(x)[:, None] == as_text(self.levels[self.x][1:]), own, 0).sum(
-                axis=1
-            )
+            scans["x"] = pd.Categorical(as_text(x), as_text(self.levels[self.x]))
+            line = np.c_[np.zeros(len(x)), own][np.arange(len(x)), scans["x"].cat.codes]
         else:
             line = own[:, 0] * x
         offsets = (scans["adjusted"] - line).groupby(scans["group"]).transform("mean")

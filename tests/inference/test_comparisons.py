@@ -139,6 +139,12 @@ def test_each_groups_change_is_its_paired_difference(rng, visits):
     np.testing.assert_allclose(slopes["effect"], [change[::2].mean(), change[1::2].mean()])
 
 
+@pytest.mark.parametrize("formula", ["group * I(age > 60)", "group * bs(age)", "age * sex * group"])
+def test_only_a_product_of_two_plain_columns_has_slopes(formula):
+    slopes = tables_of(study(), formula).get("slopes.tsv", pd.DataFrame({"term": []}))
+    assert set(slopes["term"].str.count(":")) == ({1} if "sex" in formula else set())
+
+
 def icc_of(rng, person):
     """The participants have a variance of 3 and their scans of 1, whatever the sites add."""
     sites = person % 3
