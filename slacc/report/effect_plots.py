@@ -103,7 +103,8 @@ def draw_forest(figure: Figure, overall: dict[str, Any], unit: str) -> None:
     sizes = 12 + 40 * sites["n_scans"] / sites["n_scans"].max()
     axes.scatter(sites["effect"][known], rows[known], sizes[known], "#0072B2", marker="s", zorder=3)
     for row in rows[~known]:
-        axes.text(0.02, row, "no estimate", transform=axes.get_yaxis_transform(), va="center")
+        place = axes.get_yaxis_transform()
+        axes.text(0.02, row, "no estimate", transform=place, va="center", backgroundcolor="white")
     last = len(sites) + 0.3
     across = [overall[key] for key in ("low", "effect", "high", "effect")]
     axes.fill(across, last + np.array([0, -0.35, 0, 0.35]), "black")

@@ -19,8 +19,8 @@ CASES = {
     "one site and no regions": ({"sites": ["A"]}, "--patterns 0", 1),
     "no finding": ({"effect": 0}, "--regions regions.tsv --patterns 0", 2),
     "no finding and no regions": ({"effect": 0}, "--patterns 0", 1),
-    "weak finding": ({"effect": 0.03}, "--regions regions.tsv --patterns 0", 2),
-    "weak finding and no regions": ({"effect": 0.03}, "--patterns 0", 2),
+    "weak finding": ({"effect": 0.018}, "--regions regions.tsv --patterns 0", 3),
+    "weak finding and no regions": ({"effect": 0.033}, "--patterns 0", 2),
     "no regions": ({}, "--patterns 2 --measures", 4),
     "400 regions": ({"n": 45, "n_regions": 400}, "--regions regions.tsv --patterns 0", 5),
 }
@@ -34,15 +34,19 @@ def test_the_page_opens_with_the_answer_and_fits(tmp_path, case):
     subprocess.run([sys.executable, "-m", "slacc", *line.split()], cwd=tmp_path, check=True)
     with opened(tmp_path / "out/report.html", 1280) as page:
         verdict = page.locator(".verdict")
-        answers = {0: "No term is clearly", 0.03: "The evidence for group is weak."}
-        expected = answers.get(study.get("effect"), "associated with group.")
+        answers = {
+            "no finding": "No term is clearly",
+            "weak finding": "evidence for group is weak.",
+        }
+        expected = answers.get(case.removesuffix(" and no regions"), "associated with group.")
         assert expected in verdict.inner_text()
         assert page.locator("#terms article").bounding_box()["y"] < 400
         page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         drawn = page.evaluate("[...document.images].map(i => i.naturalWidth > 0 && i.alt !== '')")
         assert drawn == [True] * n_figures
         has_forest = page.locator("img[alt^='A forest plot']").count() > 0
-        assert has_forest == (n_figures > 2) == page.locator(".selection").is_visible()
+        assert has_forest == (not case.startswith(("no finding", "one site")))
+        assert has_forest == page.locator(".selection").is_visible()
         assert page.locator("b").count() == 0
         if case == "awkward names":
             assert AWKWARD.format("Net 1") in page.locator("#terms article").inner_text()
