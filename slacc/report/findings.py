@@ -205,12 +205,12 @@ class Term:
 
     @cached_property
     def interaction(self) -> dict[str, Any]:
-        """An interaction's strongest outcome at the broadest level that has a finding, if any."""
-        levels = [each for each in _BROADEST_FIRST if len(self.found(each.removesuffix("s") + "s"))]
-        if not (levels and len(points := self.rows("slope_points.tsv"))):
+        """An interaction's strongest outcome at the broadest level with a finding, or else edge."""
+        if not len(points := self.rows("slope_points.tsv")):
             return {}
-        points = points[points["level"] == levels[0]]
-        key = level, name = levels[0], points["name"].iloc[0]
+        found = (each for each in _BROADEST_FIRST if len(self.found(each.removesuffix("s") + "s")))
+        points = points[points["level"] == next(found, "edge")]
+        key = level, name = tuple(points[["level", "name"]].iloc[0])
         slopes = self.rows("slopes.tsv").groupby(["level", "name"]).get_group(key)
         return {
             "level": level,

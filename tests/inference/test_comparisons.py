@@ -141,8 +141,8 @@ def test_each_groups_change_is_its_paired_difference(rng, visits):
 
 @pytest.mark.parametrize("formula", ["group * I(age > 60)", "group * bs(age)", "age * sex * group"])
 def test_only_a_product_of_two_plain_columns_has_slopes(formula):
-    slopes = tables_of(study(), formula).get("slopes.tsv", pd.DataFrame({"term": []}))
-    assert set(slopes["term"].str.count(":")) == ({1} if "sex" in formula else set())
+    slopes = tables_of(study(), formula).get("slopes.tsv", {"term": []})
+    assert {term.count(":") for term in slopes["term"]} == ({1} if "sex" in formula else set())
 
 
 def icc_of(rng, person):

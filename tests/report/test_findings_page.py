@@ -56,14 +56,16 @@ def test_the_page_opens_with_the_answer_and_fits(tmp_path, case):
         assert_nothing_overflows(page)
 
 
-def test_an_interaction_shows_each_groups_slope(tmp_path):
+@pytest.mark.parametrize("slope", [0.015, 0])
+def test_an_interaction_shows_each_groups_slope(tmp_path, slope):
     table, _ = write_planted(tmp_path)
-    write_planted(tmp_path, effect=0.015 * (table[["age"]].to_numpy() - 40))
+    write_planted(tmp_path, effect=slope * (table[["age"]].to_numpy() - 40))
     line = "associate subjects.tsv --formula group*age --permutations 199 --patterns 0 --out out"
     subprocess.run([sys.executable, "-m", "slacc", *line.split()], cwd=tmp_path, check=True)
     with opened(tmp_path / "out/report.html", 375) as page:
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         assert page.locator("#term-3 img[alt^='A plot of the scans']").is_visible()
         rows = page.locator("#term-3 table", has_text="slopes.tsv").locator("tbody tr")
         assert [row.split()[0] for row in rows.all_inner_texts()] == ["control", "patient"]
-        assert "+0.01" in rows.last.inner_text()
+        assert ("+0.01" in rows.last.inner_text()) == bool(slope)
         assert_nothing_overflows(page)
