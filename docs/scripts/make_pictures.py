@@ -83,9 +83,9 @@ def photograph_reports(report: Path, associations: Path) -> None:
         heading = page.locator("h3", has_text="Default").first
         save(heading.locator("xpath=ancestor::article[1]").screenshot(), "pattern.png")
         page.goto(associations.as_uri())
-        brain = page.locator("figure").first.bounding_box()
-        assert brain is not None
-        page.set_viewport_size({"width": 1100, "height": round(brain["y"] + brain["height"]) + 8})
+        card = page.locator("#terms article").nth(3).bounding_box()
+        assert card is not None
+        page.set_viewport_size({"width": 1100, "height": round(card["y"] + card["height"]) + 4})
         save(page.screenshot(), "associations.png")
 
 
