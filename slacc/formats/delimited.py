@@ -93,9 +93,12 @@ def read_grid(rows: Iterable[list[str]], hints: Hints = NO_HINTS) -> Record:
     limits.check(len(top) if width > 2 else 0, 2 * limits.TIME_POINTS, "lines", "The file")
     names = header or [""] * width
     whole = [row for row in top if len(row) >= width]
-    texts = [i for i in range(width) if _holds_text(i, names, whole, hints)]
-    is_number = [True] * width
-    for i in [*texts, *_margins(names, whole)]:
+    # A spreadsheet or a last separator leaves empty columns at either end.
+    used = [i for i, name in enumerate(names) if name or any(row[i] for row in whole)] or [0]
+    inner = range(used[0], used[-1] + 1)
+    texts = [i for i in inner if _holds_text(i, inner, names, whole, hints)]
+    is_number = [i in inner for i in range(width)]
+    for i in texts:
         is_number[i] = False
     columns = header and [*map(region_name, compress(header, is_number))]
 
@@ -197,9 +200,9 @@ def _header_and_body(rows: Rows, hints: Hints) -> tuple[list[str] | None, Rows]:
     is_numbered = _are_numeric_labels(rows[start : start + 6]) and len(rows) > start + 1
     if above:  # Of several rows of headings, the header is the one that tells most columns apart.
         header = max(reversed(above), key=lambda row: len(set(row)))
-        names = set(header[1:]) - {""}
+        names = {name for name in header if name.casefold() not in _CORNERS}
         # A region without values, and so without numbers, is no heading.
-        below = (i for i in range(rows.index(header) + 1, start + 1) if names & set(rows[i][:2]))
+        below = (i for i in range(rows.index(header) + 1, start + 1) if names & {*rows[i]})
         start = next(below, start + (is_numbered and width > 5))  # Label values may follow names.
     elif is_numbered or (role_of(rows[start][0], hints) and len(rows) > start + 1):
         header = rows[start]
@@ -226,7 +229,7 @@ def _of_one_width(rows: Iterable[list[str]], names: list[str]) -> Iterator[list[
 
 
 def _are_numeric_labels(rows: Rows) -> bool:
-    """Tell whether the first row has whole numbers that count up, or that stand above decimals."""
+    """Tell whether the first row has label values, which differ from the numbers below."""
     cells = [cell for cell in rows[0][1:] if cell]
     if not cells or not cells[len(cells) // 2].isdecimal():
         return False
@@ -236,27 +239,27 @@ def _are_numeric_labels(rows: Rows) -> bool:
     labels = np.array([float(cell) for cell in cells])  # int() refuses thousands of digits
     below = (cell for row in rows[1:] for cell in row[1:] if not is_missing(cell))
     is_counting = labels[0] <= 2 and bool((np.diff(labels) == 1).all())
-    return is_counting or any(_is_number(c) and not c.lstrip("+-").isdecimal() for c in below)
+    # The first row of counts repeats their first column too, but its corner is like their diagonal.
+    has_corner = len(rows) > 3 and not rows[0][0].isdecimal() and "".join(rows[1][1:2]).isdecimal()
+    is_repeated = has_corner and [row[0] for row in rows[1:]] == cells[: len(rows) - 1]
+    return (
+        is_counting
+        or is_repeated
+        or any(_is_number(c) and not c.lstrip("+-").isdecimal() for c in below)
+    )
 
 
-def _margins(names: list[str], rows: Rows) -> list[int]:
-    """Find the empty columns at either end, which a spreadsheet or a last separator leaves."""
-    used = [i for i, name in enumerate(names) if name or any(row[i] for row in rows)] or [0]
-    return [*range(used[0]), *range(used[-1] + 1, len(names))]
-
-
-def _holds_text(i: int, names: list[str], rows: Rows, hints: Hints) -> bool:
-    """Tell whether a column holds labels or remarks, by its heading or else by its cells."""
+def _holds_text(i: int, inner: range, names: list[str], rows: Rows, hints: Hints) -> bool:
+    """Tell whether one of the `inner` columns holds labels or remarks, by its heading or cells."""
     name = names[i].casefold()
-    is_corner = name in _CORNERS and any(names[i + 1 : i + 2]) and not any(names[:i])
+    is_corner = i == inner[0] and name in _CORNERS and any(names[i + 1 : i + 2])
     if is_corner or name in _REMARKS or (hints.stack and role_of(name, hints)):
         return True
-    if rows and (
-        _NUMBER.match(cell := rows[0][i]) or (0 < i < len(names) - 1 and cell.isdecimal())
-    ):
+    is_outer = i in (inner[0], inner[-1])
+    if rows and (_NUMBER.match(rows[0][i]) or (rows[0][i].isdecimal() and not is_outer)):
         return False  # nearly every column
     cells = [*islice((row[i] for row in rows if not is_missing(row[i])), _SAMPLE)]
-    if i in (0, len(names) - 1) and len(cells) > 2 and cells == names[not i :][: len(cells)]:
+    if is_outer and len(cells) > 2 and cells == names[inner[0] + (i == inner[0]) :][: len(cells)]:
         return True  # label values, which repeat the header
     return sum(map(_is_number, cells)) < len(cells) / 2
 

@@ -209,3 +209,12 @@ def test_any_content_is_read_or_refused_in_words(tmp_path_factory, kind, content
         assert str(error)
     else:
         assert not np.isinf(matrix).any()
+
+
+@pytest.mark.parametrize("corner", ["", "Node"])
+def test_label_values_around_whole_numbers_are_no_counts(tmp_path, corner):
+    counts = np.add.outer(np.arange(8), np.arange(8)) * 7 * (1 - np.eye(8, dtype=int))
+    scan = read_scan(written(tmp_path, text(counts, IDS, IDS, corner)), "counts")
+    assert (scan.regions, scan.matrix.tolist()) == (IDS, counts.tolist())
+    blank = np.where(np.eye(8), "", counts.astype(str))  # Its first row and column look the same.
+    assert read_scan(written(tmp_path, text(blank)), "counts").matrix[1, 0] == 7
