@@ -36,7 +36,6 @@ from slacc.formats.tables import (
     read_text,
     separator_of,
 )
-from slacc.formats.writers import LabelledWriter as LabelledWriter
 
 # Headings of a first column that counts or names the rows.
 _CORNERS = {"", "unnamed: 0", "index", "time", "timepoint", "volume", "node", "region", "roi"}

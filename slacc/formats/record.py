@@ -19,11 +19,7 @@ from slacc._utils import Floats
 from slacc.checking import flag
 from slacc.exceptions import InputError, listed
 from slacc.formats.tables import is_numeric, unescape
-from slacc.formats.tables import read_tsv as read_tsv
-from slacc.formats.tables import write_tsv as write_tsv
 from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT, REGION_LIST, STACK, listed_regions
-from slacc.limits import check_file as check_file
-from slacc.limits import read_bytes as read_bytes
 
 # Each format's module in this package, with the endings of its files' names in lower case. The
 # first match wins.

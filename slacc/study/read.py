@@ -93,11 +93,6 @@ def read_files(
     return assemble(scan_table, options, loading, regions, store=store, verbose=verbose)
 
 
-def without_unusable_files(scan_table: ScanTable, options: ReadingOptions) -> ScanTable:
-    """Exclude the rows that are already known to be incomplete."""
-    return scan_table.skipping()
-
-
 def load_scans(
     scan_table: ScanTable,
     options: ReadingOptions,
