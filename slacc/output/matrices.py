@@ -155,8 +155,9 @@ class Folder:
         cells = len(self.study.regions) ** 2
         if len(rows) * cells <= _WORTH_WORKERS:
             jobs = 1
+        folder = self.path if jobs == 1 else self.path.absolute()  # A worker may stand elsewhere.
         tasks = (
-            delayed(write_file)(writer.encoder(row), matrix, self.path / writer.paths[row])
+            delayed(write_file)(writer.encoder(row), matrix, folder / writer.paths[row])
             for row, matrix in zip(rows, matrices, strict=True)
         )
         # The settings are those of the reading, so that its processes need not start again.
