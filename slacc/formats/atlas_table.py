@@ -9,6 +9,7 @@ from collections import Counter
 from itertools import dropwhile, takewhile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from slacc import limits
@@ -55,15 +56,12 @@ class AtlasTable:
         index = find_column(cells.drop(columns=name), "index", "id", "region")
         names = [*map(region_name, cells[name])]
         is_list = not (index or all(map(str.isdecimal, names)))
-        self.counts_from_1 = is_list and (
-            count == len(names) or folded(names[0]) not in _BACKGROUNDS
-        )
+        backgrounds = [folded(name) in _BACKGROUNDS for name in names]
+        self.counts_from_1 = is_list and (count == len(names) or not backgrounds[0])
         ids = [*map(_as_index, cells[index or name])]
         if is_list:
             ids = counting(len(names), int(self.counts_from_1))
-        kept = [
-            i for i, each in enumerate(ids) if each != "0" or folded(names[i]) not in _BACKGROUNDS
-        ]
+        kept = [i for i, each in enumerate(ids) if each != "0" or not backgrounds[i]]
         self.cells = cells.iloc[kept]
         self.ids = [ids[i] for i in kept]
         self.names = [names[i] for i in kept]
@@ -103,10 +101,8 @@ class AtlasTable:
     def _columns(self, *keys: str) -> Rows:
         """Return those of these columns that the table has, with the name in a missing cell."""
         found = filter(None, (find_column(self.cells, key) for key in keys))
-        columns = (zip(self.cells[key], self.names, strict=True) for key in found)
-        return [
-            [name if is_missing(cell) else region_name(cell) for cell, name in c] for c in columns
-        ]
+        columns = (self.cells[key] for key in found)
+        return [[*map(region_name, np.where(c.map(is_missing), self.names, c))] for c in columns]
 
 
 def _read(path: Path, encoding: str | None) -> pd.DataFrame:

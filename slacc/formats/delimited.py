@@ -78,9 +78,9 @@ def read(path: Path, hints: Hints) -> Record:
     if hints.stack and max(map(len, top), default=0) > edge_list.WIDEST:
         return read_grid(rows, hints)  # It is too large to hold as cells.
     cells = [*rows]
-    return edge_list.read(cells, hints) or (
-        read_grid(cells, hints) if hints.stack else _without_totals(read_grid(cells))
-    )
+    if record := edge_list.read(cells, hints):
+        return record
+    return read_grid(cells, hints) if hints.stack else _without_totals(read_grid(cells))
 
 
 def read_grid(rows: Iterable[list[str]], hints: Hints = NO_HINTS) -> Record:

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -93,9 +94,8 @@ def _load_archive(path: Path, hints: Hints) -> dict[str, np.ndarray]:
                 is_stored = member.compress_type == zipfile.ZIP_STORED
                 if hints.stack and is_stored and member.file_size > hints.limit // 2:
                     start = _data_offset(path, member) + file.tell()
-                    array: np.ndarray = np.memmap(
-                        path, dtype, "r", start, shape, "F" if fortran else "C"
-                    )
+                    order: Any = "F" if fortran else "C"
+                    array: np.ndarray = np.memmap(path, dtype, "r", start, shape, order)
                 else:  # Only a stack is converted to 8-byte numbers in parts.
                     size += max(1 if hints.stack else 8, dtype.itemsize) * math.prod(shape)
                     limits.check_unpacked(size, hints.limit)

@@ -113,10 +113,9 @@ def _own_names(values: Any, variables: Mapping[str, Any]) -> list[list[str]] | N
 
 def _likeliest(arrays: Mapping[str, Any], stack: bool) -> list[str]:
     """List the arrays that most likely hold the data. A structure's fields are the last choice."""
-    for ndim in (3, 2, "cell", 1) if stack else (2, 3, 1):
-        if found := [
-            n for n, a in arrays.items() if (a.ndim if _is_numbers(a) else "cell") == ndim
-        ]:
+    ranks = {name: array.ndim if _is_numbers(array) else "cell" for name, array in arrays.items()}
+    for rank in (3, 2, "cell", 1) if stack else (2, 3, 1):
+        if found := [name for name in arrays if ranks[name] == rank]:
             return [name for name in found if FIELD not in name] or found
     return []
 

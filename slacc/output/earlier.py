@@ -105,6 +105,5 @@ def _has_stable_patterns(folder: Path) -> bool:
     record = record_of(folder)
     if not all((folder / name).is_file() for name in _STABLE):
         return False
-    return "format" not in record or all(
-        record["files"].get(n) == sha256(folder / n) for n in _STABLE
-    )
+    checksums = {name: sha256(folder / name) for name in _STABLE}
+    return "format" not in record or checksums.items() <= record["files"].items()

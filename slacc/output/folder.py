@@ -132,9 +132,8 @@ class OutputFolder:
         earlier = unchanged_files(self.path, record)
         for name in [*names, *earlier]:
             identity = _identity(path := self.path / name)
-            if identity and (
-                identity in self._inputs or (identity == self._model and name in names)
-            ):
+            is_model = identity == self._model and name in names  # The earlier run's own may stay.
+            if identity and (identity in self._inputs or is_model):
                 harm = "overwritten" if name in names else "removed with the earlier run"
                 raise InputError(f"{path} is an input, and would be {harm}. Choose another --out.")
         present = [name for name in record["files"] if _is_plain_file(self.path, name)]

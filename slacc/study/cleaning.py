@@ -86,9 +86,8 @@ class Band:
                 f"With a repetition time of {repetition_time:g} s, the scan holds no frequency "
                 f"above {nyquist:.3g} Hz, so --high-pass {options.high_pass:g} would leave nothing."
             )
-        return cls(
-            (options.high_pass or 0) / nyquist, min((options.low_pass or np.inf) / nyquist, 1)
-        )
+        highest = min((options.low_pass or np.inf) / nyquist, 1)
+        return cls((options.high_pass or 0) / nyquist, highest)
 
     def filtered(self, values: Floats, times: Integers) -> Floats:
         """Filter columns whose rows are the volumes `times`. Splines bridge the gaps meanwhile."""
@@ -176,9 +175,8 @@ def _matching(names: list[str], wanted: Sequence[str]) -> list[str]:
     """Find the columns that match the wanted names or patterns."""
     found = []
     for each in wanted:
-        found += (
-            matches := [each] if each in names else [n for n in names if fnmatchcase(n, each)]
-        )
+        matches = [each] if each in names else [name for name in names if fnmatchcase(name, each)]
+        found += matches
         if not (matches or ("*" in each and each.startswith(_OPTIONAL))):
             raise InputError(f"There is no column {each!r}.")
     return [*dict.fromkeys(found)]

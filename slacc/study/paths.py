@@ -148,9 +148,7 @@ class Pattern:
         spelled = [n for n in re.findall(r"\d+", name) if n.lstrip("0") == number.lstrip("0")]
         if spelled and number not in spelled:
             form = f"0{len(spelled[0])}d" if len(spelled[0]) > len(number) else "d"
-            hint += (
-                f". To give the ids those leading zeros, write {{subject:{form}}} in the pattern"
-            )
+            hint += f". To spell the ids as the files do, write {{subject:{form}}} in the pattern"
         return hint
 
     @cached_property

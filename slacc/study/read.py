@@ -340,9 +340,7 @@ class _Triangles:
         shift = sum(max(size - self._spans[name][1], 0) for name, size in sizes.items())
         for name, own in reversed([*places.items()]):
             scan = scans[name]
-            poor = (
-                scan.silent if scan.coverage is None else scan.silent | (scan.coverage < coverage)
-            )
+            poor = scan.silent | (scan.coverage is not None and scan.coverage < coverage)
             missing = (own < 0) | poor[own]
             lacking[name] = missing, np.empty((0, 2), int)
             is_usual = not missing.any() and np.array_equal(own, np.arange(len(poor)))
@@ -433,12 +431,9 @@ def _with_missing(
     scan_table = scan_table.excluding(reasons)
     problems: list[str] = []
     if not options.skip_incomplete or len(reasons) == len(lacking):
-        problems += [
-            Problem.of_scan(
-                name, f"There is {why}. {_REMEDIES}", paths[name], cause="missing values"
-            )
-            for name, why in reasons.items()
-        ]
+        for name, why in reasons.items():
+            text = f"There is {why}. {_REMEDIES}"
+            problems.append(Problem.of_scan(name, text, paths[name], cause="missing values"))
     counts = Counter(name for missing, _ in lacking.values() for name in names[missing].tolist())
     worst = counts.most_common(10)
     if worst and (worst[0][1] > max(len(lacking) / 2, 1) or len(reasons) == len(lacking)):

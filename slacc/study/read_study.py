@@ -31,11 +31,9 @@ def _with_reading_options(function: _Function) -> _Function:
     for option in fields(ReadingOptions):
         keyword = inspect.Parameter.KEYWORD_ONLY
         named.append(inspect.Parameter(option.name, keyword, default=option.default))
-        own = get_args(option.type)[0] if isinstance(option.type, UnionType) else option.type
+        own: Any = get_args(option.type)[0] if isinstance(option.type, UnionType) else option.type
         choices = ", ".join(map(repr, option.metadata["choices"] or ()))
-        type_name = (
-            f"{{{choices}}}" if choices else _TYPE_NAMES.get(own) or getattr(own, "__name__", "")
-        )
+        type_name = f"{{{choices}}}" if choices else _TYPE_NAMES.get(own) or own.__name__
         lines.append(f"{option.name} : {type_name}, default={option.default!r}")
         # Sphinx would take the * in a quoted pattern for emphasis.
         text = re.sub(r"(?<!\w)'[^']+'(?!\w)", r"``\g<0>``", option.metadata["help"])

@@ -86,9 +86,8 @@ class RegionSet:
             raise InputError(f"At least 3 regions are needed, but there are {len(regions.kept)}.")
         if options.stated_kind == "image" and options.atlas:
             with holding():  # Reading the images has reported what is odd about the atlas.
-                return replace(
-                    regions, positions=_centres(options.atlas, regions).to_numpy().tolist()
-                )
+                centres = _centres(options.atlas, regions)
+            return replace(regions, positions=centres.to_numpy().tolist())
         return regions
 
     def renamed(self, scans: Mapping[str, Scan], options: ReadingOptions) -> dict[str, Scan]:

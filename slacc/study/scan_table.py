@@ -161,9 +161,8 @@ class ScanTable:
             n: table[n].replace("", "nan").astype(float) for n in _QUALITY if n != "nearest_scan"
         }
         table = table.assign(**numbers).astype({"time_points": "Int64", "missing_regions": "Int64"})
-        return table.rename(columns={"participant": "subject", "reason": "excluded"}).rename_axis(
-            None
-        )
+        table = table.rename(columns={"participant": "subject", "reason": "excluded"})
+        return table.rename_axis(None)
 
     @cached_property
     def whole(self) -> pd.DataFrame:

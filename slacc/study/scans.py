@@ -131,9 +131,8 @@ def save_scans(scans: Iterable[Loaded], path: Path) -> None:
                 "triangle": None,
             }
             about |= {name: problems_to_json(about[name]) for name in ("problems", "warnings")}
-            np.save(
-                file, np.frombuffer(json.dumps(about, default=np.ndarray.tolist).encode(), "u1")
-            )
+            text = json.dumps(about, default=np.ndarray.tolist)
+            np.save(file, np.frombuffer(text.encode(), np.uint8))
             np.save(file, each.triangle)
 
 

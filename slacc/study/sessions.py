@@ -66,9 +66,9 @@ def _read(path: Path, participant: str, options: ReadingOptions) -> dict[str, di
     column = find_column(table, "participant_id", options.subject_column)
     if not (column or participant):
         raise InputError("The table has no column 'participant_id'.")
-    ids = [
-        participant or bare("subject", each) for each in (table.pop(column) if column else sessions)
-    ]
+    ids = [participant] * len(table)
+    if column:
+        ids = [participant or bare("subject", each) for each in table.pop(column)]
     visits = pd.MultiIndex.from_arrays([ids, [bare("session", each) for each in sessions]])
     if (twice := visits.duplicated()).any():
         raise InputError(f"The table lists the session {listed(sessions[twice])} twice.")

@@ -235,9 +235,8 @@ def _places(
     places = defaultdict(list)
     for place, scan in enumerate(keys(in_stack, read)):
         places[scan].append(place)
-    return dict(
-        zip(scan_table.scans.index, (places[key] for key in keys(in_table, read)), strict=True)
-    )
+    scans = zip(scan_table.scans.index, keys(in_table, read), strict=True)
+    return {name: places[key] for name, key in scans}
 
 
 def _plain(key: str, label: str) -> str:

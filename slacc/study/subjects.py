@@ -116,9 +116,7 @@ def read_subjects(
         with collecting(problems), naming(f"{path}, column {name!r}"):
             # slacc's own tables add an ending to a covariate whose name they use themselves.
             if not (found := find_column(table, name, f"{name}_covariate" if is_own else name)):
-                if name.casefold() in map(
-                    str.casefold, ("site", "subject", site, roles["subject"])
-                ):
+                if name.casefold() in ("site", "subject", site.lower(), roles["subject"].lower()):
                     raise InputError("Leave it out of the formula. It is in the model already.")
                 raise InputError(f"There is no such covariate. The table has {listed(table, 30)}.")
             values[name] = _covariate(table[found], table, (known_levels or {}).get(name))

@@ -41,9 +41,7 @@ def unfolded(record: Record, hints: Hints) -> Record:
         return record
     values = np.array(record.values, dtype=float).ravel()
     kind = hints.input or record.kind
-    labels = [
-        tuple(each) for each in (record.columns, record.rows) if each and len(each) == len(values)
-    ]
+    labels = [tuple(e) for e in (record.columns, record.rows) if e and len(e) == len(values)]
     if labels and (named := _named_edges(labels[0])):
         columns, regions, ends = named
         return Record(as_matrix(values[columns], regions, ends, kind), regions, kind=record.kind)
