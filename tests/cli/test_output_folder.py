@@ -28,7 +28,7 @@ from slacc.harmonizing.harmonizer import Harmonizer
 from slacc.output.folder import OutputFolder
 
 HARMONIZE = "harmonize subjects.tsv --out out --patterns 3 --jobs 1"
-TABLES = {"model.npz", "patterns.tsv", "scores.tsv", "associations.tsv"}
+TABLES = {"quality.tsv", "model.npz", "patterns.tsv", "scores.tsv", "associations.tsv"}
 LISTS = {"subjects.tsv", "manifest.json"}
 
 
