@@ -56,7 +56,7 @@ def _of_cohort(study: Study, found: Any) -> Iterator[_Row]:
     read = scans[uncovered | scans["reason"].str.match("$|site has fewer")]
     groups = read["diagnosis"].value_counts().reindex(["autism", "control"], fill_value=0)
     sizes = read["site"].value_counts()
-    kept = sizes[sizes.index.isin(study.sites)]
+    kept = study.included.scans["site"].value_counts()
     dropped = ", ".join(f"{size} at {site}" for site, size in sizes.drop(kept.index).items())
     ends = (f"{kept[site]} at {site}" for site in (kept.idxmin(), kept.idxmax()))
     held_out = round(found.mean("raw", "written_scans"))
