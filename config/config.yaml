@@ -23,7 +23,8 @@ variants: {}
 # A study with more scans than this is read and written by several jobs. The results are the same.
 scans_per_job: 1000
 # A table that describes the regions in the report. It has the column region, and any of name,
-# network, x, y and z. The atlas tables of XCP-D and HALFpipe work as they are.
+# network, x, y and z. The atlas tables of XCP-D and HALFpipe work as they are. An atlas image gives
+# the positions instead.
 regions: null
 
 # Your own data, used with `source: study`. docs/own-data.md describes the files.

@@ -24,7 +24,7 @@ from slacc.output.matrices import Needs
 from slacc.pipeline.job import Job, read_cohort
 from slacc.pipeline.sources import to_read
 from slacc.study.read import assemble, load_scans
-from slacc.study.regions import blank_regions, with_atlas, with_table
+from slacc.study.regions import blank_regions, describe_regions, with_atlas
 from slacc.study.scan_table import ScanTable, check_fittable, unavailable
 from slacc.study.scans import Loaded, read_saved_scans, save_scans
 from slacc.study.study import Study
@@ -98,16 +98,14 @@ def cohort(job: Job) -> None:
 def regions(job: Job) -> None:
     """Describe each region's name, network and position, by the atlas and then by tables."""
     region_set = read_cohort(job.input.cohort).region_set
-    described = blank_regions(region_set.kept)
-    atlas = job.params.atlas
+    start = None
     if job.params.harvard_oxford and region_set.named:
         fetched = read_json(job.input.cohort)["atlas"]
-        atlas = fetched.get("volume")
-        described = describe(described, fetched.get("labels"))
-    if atlas is not None:
-        described = with_atlas(described, Path(atlas), region_set)
-    for table in job.params.tables:
-        described = with_table(described, table, region_set.in_files)
+        start = describe(blank_regions(region_set.kept), fetched.get("labels"))
+        if "volume" in fetched:
+            start = with_atlas(start, Path(fetched["volume"]), region_set)
+    paths = [Path(each) for each in (job.params.atlas, *job.params.tables) if each]
+    described = describe_regions(region_set, *paths, start=start)
     write_tsv(described.reset_index(), job.output.regions)
 
 
