@@ -97,7 +97,8 @@ def paper_tests_of(
             blocks = replace(part, edges=values).parts()
             scores = np.vstack([_scores(methods.fitted, method, block) for block in blocks])
             numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
-            by_pattern.append(pd.DataFrame(labels | numbers | _f_tests(scores, part)))
+            tests = _f_tests(scores, part) | {"scans": len(scores)}
+            by_pattern.append(pd.DataFrame(labels | numbers | tests))
             if subjects == "held-out":
                 gower = gower_matrix(filled(values), distance)
                 table = mdmr_of_gram(gower, hypotheses, permutations, split.seed).reset_index()

@@ -59,14 +59,17 @@ def _of_cohort(study: Study, found: Any) -> Iterator[_Row]:
     kept = study.included.scans["site"].value_counts()
     dropped = ", ".join(f"{size} at {site}" for site, size in sizes.drop(kept.index).items())
     ends = (f"{kept[site]} at {site}" for site in (kept.idxmin(), kept.idxmax()))
-    held_out = round(found.mean("raw", "written_scans"))
+    sides = found.tests.latent.groupby("subjects", sort=False)["scans"].first()
+    lengths = study.included.time_points.groupby(study.sites).median()
+    spans = (f"{lengths[site]:.0f} at {site}" for site in (lengths.idxmin(), lengths.idxmax()))
     yield "Participants with autism, and controls", "408, 476", ", ".join(map(str, groups))
     yield "Smallest and largest site", "21 at CALTECH, 169 at NYU", ", ".join(ends)
+    yield "Fewest and most time points", "78 at OHSU, 296 at UM", ", ".join(spans)
     yield "Excluded for incomplete coverage", "38", str(uncovered.sum())
     yield "Sites excluded as too small", "5 at CMU", dropped or "none"
     yield "Participants, sites", "845, 16", f"{len(study.sites)}, {len(kept)}"
     yield "Regions", "110", str(len(study.regions))
-    yield "Training, held out", "591, 254", f"{study.included.fitted.sum() - held_out}, {held_out}"
+    yield "Training, held out", "591, 254", ", ".join(map(str, sides))
 
 
 def _of_analysis(found: Any) -> Iterator[_Row]:

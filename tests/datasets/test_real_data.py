@@ -1,5 +1,6 @@
 """On the real data, which are not part of this repository."""
 
+import re
 import runpy
 
 import nibabel
@@ -16,7 +17,7 @@ from slacc import SLACC, read_study
 from slacc._storage import mapped
 from slacc.datasets.abide import ATLAS, LABELS, PHENOTYPES, file_name
 from slacc.options import ReadingOptions
-from slacc.pipeline.read_steps import read_cohort
+from slacc.pipeline.job import read_cohort
 from slacc.study.images import read_atlas, read_image_scan
 
 pytestmark = pytest.mark.abide
@@ -24,12 +25,7 @@ pytestmark = pytest.mark.abide
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
 SERIES = "abide/Outputs/cpac/filt_noglobal/rois_ho/{subject}_rois_ho.1D"
 SETTINGS = {
-    "selection": {
-        "rule": "fixed",
-        "fixed": {"fisher-z": 73, "matrix-log": 41},
-        "candidates": [],
-        "halvings": 0,
-    },
+    "selection": {"fixed": {"fisher-z": 73, "matrix-log": 41}},
     "evaluation": {"splits": 8},
 }
 
@@ -199,3 +195,18 @@ def test_the_shipped_networks_are_what_their_script_computes(shared):
     pd.testing.assert_frame_equal(
         found, read(ROOT / "slacc/datasets/ho_networks.tsv"), check_dtype=False
     )
+
+
+def test_the_scorecard_has_the_papers_cohort_and_the_numbers_of_the_tables(results):
+    page = (results / "report.html").read_text().partition('id="scorecard"')[2]
+    page = page.partition("</details>")[0]
+    rows = re.findall(r"<tr><th>(.*?)</th><td>(.*?)</td><td.*?>(.*?)</td>", page)
+    assert "This cohort has the paper's size" in page
+    assert [ours for _, _, ours in rows[:8]] == [theirs for _, theirs, _ in rows[:8]]
+    ours = {label: ours for label, _, ours in rows}
+    loadings = read(results / "tests/fisher-z/patterns.tsv").drop(columns="region").to_numpy()
+    assert ours["Loadings that are zero"] == f"{(loadings == 0).mean():.1%}"
+    p = read(results / "tests/fisher-z/mdmr.tsv").set_index(["method", "term"])["p"]
+    assert ours["MDMR p of diagnosis, ComBat"] == f"{p['combat', 'diagnosis']:.4f}"
+    figures = [ours for _, _, ours in rows if ours.endswith(".pdf")]
+    assert [(results / name).is_file() for name in figures] == [True] * 4
