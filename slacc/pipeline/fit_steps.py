@@ -6,9 +6,8 @@ those that recur when the participants are resampled.
 
 from typing import Any
 
-from slacc._files import write_text
 from slacc._storage import mapped
-from slacc.analysis.check import Checked, check, section
+from slacc.analysis.check import check
 from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, fit
 from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
@@ -33,15 +32,6 @@ def check_study(job: Job) -> dict[str, Any]:
     writer_for(job.study, output["format"])  # A format that cannot hold it is refused before a fit.
     model = SLACC(**job.params.design, reference_site=output["reference_site"])
     return saved_study(check(job.study, model).study)
-
-
-def describe_study(job: Job) -> None:
-    """Write what `slacc check` prints, and how many scans each site loses for each reason."""
-    scans = job.study.scan_table.scans
-    lost = scans[scans["reason"] != ""].groupby(["site", "cause"]).size().reset_index(name="scans")
-    checked = Checked(job.study, job.study.modelled(job.study.space))
-    losses = section("What each site loses", lost.set_index("site"))
-    write_text(f"{checked}\n\n{losses}\n", job.output.text)
 
 
 def fit_candidate(job: Job) -> list[dict[str, Any]]:

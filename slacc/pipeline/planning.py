@@ -117,9 +117,10 @@ class Plan:
             "associations.family": {config["associations.family"]} - {None, "none"},
             "prediction.outcomes": config["prediction.outcomes"],
         }
+        own = {"subject", *scans.scans}  # These include the site and the measures of quality.
         for setting, names in named.items():
             with naming(setting), holding():
-                for name in (name for name in names if name.casefold() not in ("subject", "site")):
+                for name in (name for name in names if name.casefold() not in own):
                     scans.column(name)
 
     def _columns(self) -> "ScanTable":

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info
 from slacc._files import write_bytes, write_text
 from slacc._storage import take_rows
 from slacc.analysis.associate import FILES, associate
+from slacc.analysis.check import Checked, section
 from slacc.checking import write_warnings
 from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import naming
@@ -28,6 +29,17 @@ from slacc.study.study import Provenance
 
 # These columns stay text, even where they look like numbers.
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
+
+
+def describe_study(job: Job) -> None:
+    """Write the scans' quality, what `slacc check` prints, and what each site loses."""
+    checked = Checked(job.study, job.study.modelled(job.study.space))
+    output, messages = job.output, job.checks.messages
+    checked.write(output.table, output.page, _regions(job), job.params.name, messages)
+    scans = job.study.scan_table.scans
+    lost = scans[scans["reason"] != ""].groupby(["site", "cause"]).size().reset_index(name="scans")
+    losses = section("What each site loses", lost.set_index("site"))
+    write_text(f"{checked}\n\n{losses}\n", output.text)
 
 
 def figures(job: Job) -> None:

@@ -106,3 +106,9 @@ def test_a_dry_run_checks_each_variant(tmp_path):
     said = snakemake(tmp_path, config, "--dry-run", succeeds=False)
     assert "The variant 'young'" in said
     assert "'agee'" in said
+
+
+def test_a_condition_on_the_demo_may_name_a_measure_of_quality():
+    assert (
+        Plan(checked_config({"source": "demo", "where": ["distance<2", "age>9"]})).check() is None
+    )

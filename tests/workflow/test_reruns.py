@@ -83,6 +83,7 @@ def test_the_results_follow_each_edit(tmp_path):
     assert users <= files_in(results)
     assert not [name for name in left if "spectral" in name or "candidate" in name]
     tops = {"cohort.tsv", "checksums.tsv", "warnings.txt", "harmonized", "models", "patterns"}
+    tops |= {"regions.tsv", "quality.tsv", "check.html"}
     assert {name.split("/")[0] for name in left} - {"work", "logs"} == tops
 
     snakemake(tmp_path, config, "--delete-all-output")

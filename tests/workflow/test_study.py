@@ -50,7 +50,8 @@ def test_the_results_are_complete(finished):
     assert np.isfinite(summary["value"]).all()
     assert list(cohort) == ["subject", "site", "included", "reason", "age", "sex"]
     assert "'=1+1" in set(cohort["subject"])
-    assert len(list(results.glob("figures/fisher-z/*.pdf"))) == 6
+    assert len(list(results.glob("figures/fisher-z/*.pdf"))) == 5
+    assert read(results / "quality.tsv")["subject"].tolist() == cohort["subject"].tolist()
     sums = read(results / "checksums.tsv").set_index("path")["sha256"]
     file = finished[0] / "data/files/5.tsv"
     assert (len(sums), sums[str(file)]) == (43, hashlib.sha256(file.read_bytes()).hexdigest())
@@ -67,8 +68,9 @@ REPORT = "figures report"
 EVALUATED = f"evaluate_matrices summarize {REPORT}"
 EVERYONE = f"fit_everyone consensus harmonize_everyone {EVALUATED}"
 SELECTED = f"select evaluate_split paper_tests resample {EVERYONE}"
-READ = f"list_scans read_scans cohort regions check_study connectivity fit_candidate {SELECTED}"
-PUBLISHED = f"cohort regions check_study select fit_everyone consensus harmonize_everyone {REPORT}"
+CHECKED = "cohort regions check_study describe_study"
+READ = f"list_scans read_scans {CHECKED} connectivity fit_candidate {SELECTED}"
+PUBLISHED = f"{CHECKED} select fit_everyone consensus harmonize_everyone {REPORT}"
 VARIANT = f"{PUBLISHED} paper_tests summarize compare_variants"
 
 
@@ -80,7 +82,7 @@ VARIANT = f"{PUBLISHED} paper_tests summarize compare_variants"
         ({"evaluation": {"splits": 2}}, f"evaluate_split {EVALUATED}"),
         ({"output": {"valid_correlation": True}}, f"harmonize_everyone {EVALUATED}"),
         ({"output": {"reference_site": "NA"}}, EVERYONE),
-        ({"regions": None}, f"regions {REPORT}"),
+        ({"regions": None}, f"regions describe_study {REPORT}"),
         ({"selection": {"rule": "ebic"}}, SELECTED),
         # A dry run cannot know that the choice will stay the same.
         ({"selection": {"candidates": [2, 3]}}, f"fit_candidate {SELECTED}"),

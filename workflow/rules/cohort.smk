@@ -108,15 +108,20 @@ use rule step as describe_study with:
     input:
         cohort=CHECKED,
         matrices=the_matrices,
+        regions=rules.regions.output.regions,
+        earlier_warnings=[rules.check_study.output.warnings],
     output:
+        table=f"{RESULTS}/quality.tsv",
+        page=f"{RESULTS}/check.html",
         text=f"{WORK}/description.txt",
     log:
         f"{LOGS}/describe_study.log",
     resources:
-        mem_mb=memory(600, 3),
-        runtime=minutes(5, 10),
+        mem_mb=memory(1000, 4),
+        runtime=minutes(10, 10),
     params:
-        step="fit_steps.describe_study",
+        step="report_steps.describe_study",
+        name=lambda w: config_of(w).title,
 
 
 use rule step as connectivity with:

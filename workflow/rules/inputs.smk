@@ -1,7 +1,8 @@
 # Say which files and derived settings each job needs.
 
 # Starting a job costs as much as a small task, so a job of a small study runs several.
-TASKS_PER_JOB = {"demo": 4, "abide": 2, "study": 1}[MAIN.source]
+SMALL_STUDY = MAIN.source != "study" or len(PLANS[MAIN.name].subjects) <= 300
+TASKS_PER_JOB = {"abide": 5}.get(MAIN.source, 4) if SMALL_STUDY else 1
 
 
 def filled(files, wildcards, **values):
@@ -147,7 +148,7 @@ def candidate_folds(w):
 
 
 def subsamples(w):
-    jobs = batches(config_of(w)["consensus.resamples"], 3 * TASKS_PER_JOB)
+    jobs = batches(config_of(w)["consensus.resamples"], 6 if SMALL_STUDY else 3)
     settings = (*CHOSEN_FITS, "consensus.method")
     return shared(rules.resample.output.result, w, settings, space=space_in(w), tasks=jobs)
 

@@ -26,6 +26,7 @@ use rule step as figures with:
 use rule step as report with:
     input:
         cohort=CHECKED,
+        matrices=the_matrices,
         regions=rules.regions.output.regions,
         tables=[
             rules.summarize.output.summary,
@@ -45,8 +46,8 @@ use rule step as report with:
     log:
         f"{LOGS}/report.log",
     resources:
-        mem_mb=memory(1000, 3, all_inputs),
-        runtime=minutes(10),
+        mem_mb=memory(1000, 5, evaluated),
+        runtime=minutes(10, 20),
     params:
         step="report_steps.report",
         settings=lambda w: config_of(w).resolved,

@@ -6,17 +6,19 @@ PREDICTIONS = of_each_analysis(
 MATRICES = of_each_analysis(rules.harmonize_everyone.output)
 ASSOCIATIONS = of_each_analysis(rules.associations.output)
 PLANTED = of_each_analysis(rules.summarize_planted.output)
-DESCRIPTIONS = of_each_analysis(rules.describe_study.output)
+DESCRIPTIONS = of_each_analysis(rules.describe_study.output.text)
+QUALITY = of_each_analysis(rules.describe_study.output)
 RESULT_FILES = [
     *of_each_analysis([*rules.cohort.output, *rules.summarize.output, *rules.report.output]),
     *of_each_analysis([*rules.fit_everyone.output, rules.select.output.table]),
     *of_each_analysis([*rules.regions.output, *rules.paper_tests.output, *rules.figures.output]),
     *of_each_analysis(rules.associations.output, lambda config: config["associations.enabled"]),
+    *QUALITY,
     *MATRICES,
     *PREDICTIONS,
     *(rules.compare_variants.output if MAIN["variants"] else []),
 ]
-EVERYTHING = [*RESULT_FILES, *ASSOCIATIONS, *PLANTED, *DESCRIPTIONS]
+EVERYTHING = [*RESULT_FILES, *ASSOCIATIONS, *PLANTED]
 
 
 rule matrices:
@@ -28,7 +30,7 @@ rule matrices:
 # The run ends by printing the descriptions. The requests to a cluster follow from the edges.
 rule check:
     input:
-        DESCRIPTIONS,
+        QUALITY,
         edges_of_each_analysis,
     localrule: True
 

@@ -15,7 +15,7 @@ groups:
   parcellate: parcellate
   connectivity: prepare
   regions: prepare
-  describe_study: prepare
+  describe_study: report
   fit_candidate: candidates
   validate_candidate: folds
   evaluate_split: splits
