@@ -111,6 +111,8 @@ class ScanSummaries:
 
 def short_scans(time_points: pd.Series, sites: Any) -> Iterator[str]:
     """Find the scans that are much shorter than their site's, or than the study's."""
+    if time_points.isna().all():  # as for matrices
+        return
     usual = np.maximum(time_points.groupby(sites).transform("median"), time_points.median() / 2)
     if (short := (time_points < usual / 2).to_numpy()).any():
         yield finding(
