@@ -21,7 +21,6 @@ from slacc.model.column import Column
 from slacc.model.formula import Columns, Term, columns_used, evaluate, parse
 from slacc.model.inputs import as_text
 
-BUILT_IN = "Sites and participants are in the model already."
 _COLLINEAR = 1e-7  # a singular value of the standardized columns
 
 
@@ -106,7 +105,7 @@ class Design:
         """Build the columns of each term."""
         if missing := [name for name in variables(self.terms) if name not in table.columns]:
             if built_in := [name for name in missing if name.casefold() in ("site", "subject")]:
-                raise InputError(f"Leave {listed(built_in)} out of the formula. {BUILT_IN}")
+                raise InputError(f"Leave {listed(built_in)} out: it is in the model already.")
             given = listed(table.columns, 20) or "no column"
             raise InputError(
                 f"The covariate {listed(missing)} is needed, but the table has {given}."

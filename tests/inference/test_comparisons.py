@@ -186,7 +186,7 @@ def test_a_category_of_many_levels_is_only_adjusted_for():
         ({"formula": "C(group, Treatment(reference='HC'))"}, "--reference group=HC"),
         ({"formula": "relevel(factor(group), ref='HC')"}, "--reference group=HC"),
         ({"formula": "group + (1|subject)"}, "in the model already"),
-        ({"formula": "group + Site"}, "Leave 'Site' out .* in the model already"),
+        ({"formula": "group + Site"}, "Leave 'Site' out: it is in the model already"),
         (study(levels=[*"abcdefghijk"]) | {"pairwise": True}, "55 comparisons .* limit is 45"),
     ],
 )
