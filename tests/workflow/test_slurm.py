@@ -1,11 +1,12 @@
-"""Run with an environment that has the extra `slurm`, and a cluster's commands on the PATH."""
+"""Run with the extra `slurm`, on the cluster of .ci/slurm, and with --basetemp in its folder."""
 
 import getpass
 import subprocess
 import sys
+import time
 
 import pytest
-from support import ROOT, contents
+from support import contents
 
 pytestmark = pytest.mark.slurm
 
@@ -14,54 +15,53 @@ TEST_CLUSTER = [
     *("--slurm-status-command", "squeue", "--slurm-no-account"),
     *("--slurm-init-seconds-before-status-checks", "1", "--seconds-between-status-checks", "1"),
 ]
-LESS = "{connectivity: {representations: [spectral]}, evaluation: {splits: 2}}"
+LESS = """
+connectivity: {representations: [spectral]}
+selection: {candidates: [3, 6], halvings: 1}
+evaluation: {splits: 2, shuffled: false}
+"""
+RESULTS = ("*.tsv", "report.html", "models/*", "harmonized/*/*", "tests/*/*", "patterns/*/*")
 
 
-def test_the_demo_through_the_profile_gives_the_results_of_a_local_run(tmp_path, monkeypatch):
-    monkeypatch.setenv("USER", getpass.getuser())  # the plugin reads it, and a container has none
-    logs = {}
-    for name, flags in {
-        "local": ["--cores", "2"],
-        "slurm": ["--profile", "slurm", *TEST_CLUSTER],
-    }.items():
-        (folder := tmp_path / name).mkdir()
-        (folder / "less.yaml").write_text(LESS)
-        command = [sys.executable, "-m", "slacc", "run", "--demo", "--configfile", "less.yaml"]
-        command += flags
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
-        assert done.returncode == 0, done.stderr[-4000:]
-        logs[name] = done.stderr
-    assert 5 < logs["slurm"].count("has been submitted with SLURM jobid") < 15  # of 19 jobs
-    patterns = [
-        "summary.tsv",
-        "cohort.tsv",
-        "report.html",
-        "models/*",
-        "harmonized/*/*",
-        "tests/*/*",
-        "patterns/*/*",
-    ]
-    local, submitted = (contents(tmp_path / name / "results/demo", *patterns) for name in logs)
-    assert [name for name in local if local[name] != submitted.get(name)] == []
+def queue(fields, *flags):
+    command = ["squeue", "--noheader", f"--format={fields}", *flags]
+    return subprocess.check_output(command, text=True).split()
 
 
-def test_a_short_partition_and_a_closed_home_folder(tmp_path, monkeypatch):
+def start_demo(folder, *flags):
+    folder.mkdir()
+    (folder / "less.yaml").write_text(LESS)
+    command = [sys.executable, "-m", "slacc", "run", "--demo", "--configfile", "less.yaml", *flags]
+    with (folder / "said.txt").open("w") as said:
+        return subprocess.Popen(command, cwd=folder, stderr=said)
+
+
+def test_two_nodes_give_the_local_results_although_a_job_is_killed(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    monkeypatch.setenv("HOME", str(tmp_path / "file/home"))  # even root cannot write there
+    monkeypatch.setenv("HOME", str(tmp_path / "file/home"))  # Even root cannot write there.
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
-    monkeypatch.setenv("USER", getpass.getuser())
-    partition = ["scontrol", "create", "PartitionName=short", "Nodes=ALL", "MaxTime=7"]
-    subprocess.run(partition, check=True)
-    command = [sys.executable, "-m", "snakemake", "results/demo/regions.tsv", *TEST_CLUSTER]
-    command += ["--snakefile", ROOT / "Snakefile", "--configfile", ROOT / "config/demo.yaml"]
-    command += ["--profile", ROOT / "workflow/profiles/slurm"]
-    command += ["--default-resources", "slurm_partition=short"]
+    monkeypatch.setenv("USER", getpass.getuser())  # The plugin reads it, and a container has none.
+    local, cluster = tmp_path / "local", tmp_path / "cluster"
+    short = ["--default-resources", "slurm_partition=short"]
+    runs = [start_demo(local, "--cores", "1")]
+    runs.append(start_demo(cluster, "--profile", "slurm", *TEST_CLUSTER, *short))
     try:
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
-        query = ["squeue", "--noheader", "--states=all", "--partition=short", "--format=%l"]
-        limits = subprocess.check_output(query, text=True).split()
+        # A job has begun its step once its log exists.
+        while runs[1].poll() is None and not any(cluster.glob("results/*/logs/fit_candidate/*")):
+            time.sleep(0.05)
+        killed = queue("%i", "--states=running")
+        subprocess.run(["scancel", "--signal=KILL", "--full", *killed], check=True)
+        statuses = [run.wait(900) for run in runs]
     finally:
-        subprocess.run(["scancel", "--partition=short"], check=True)
-        subprocess.run(["scontrol", "delete", "PartitionName=short"], check=True)
-    assert done.returncode == 0, done.stderr[-4000:]
-    assert limits == ["7:00", "7:00"]  # a job that wants 15 minutes, and a group that wants 10
+        for run in runs:
+            run.kill()
+    said = (cluster / "said.txt").read_text()
+    assert statuses == [0, 0], said[-4000:]
+    assert "Trying to restart" in said
+    assert said.count("has been submitted with SLURM jobid") < 20  # Short jobs are grouped.
+    assert set(queue("%N", "--states=completed")) == {"one", "two"}
+    assert max(queue("%l", "--states=all")) == "7:00"  # the limit of that partition
+
+    expected, found = (contents(each / "results/demo", *RESULTS) for each in (local, cluster))
+    del expected["checksums.tsv"]  # It has the folder's own path.
+    assert [name for name in expected if expected[name] != found.get(name)] == []
