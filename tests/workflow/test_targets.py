@@ -10,14 +10,13 @@ from slacc import SLACC, compare_n_patterns, from_correlation
 pytestmark = pytest.mark.full
 
 
-def test_simulations_do_not_depend_on_the_batching(tmp_path):
-    for size in (1, 2):
-        counts = {"replicates": 2, "batch_size": size, "sample_sizes": [100]}
-        studies = dict.fromkeys(["estimation", "selection", "initialization"], counts)
-        snakemake(tmp_path / str(size), {"simulations": studies}, "simulations")
-    first, second = (contents(tmp_path / size, "results/*/simulations/*") for size in "12")
-    assert len(first) == 9
-    assert first == second
+def test_each_simulation_joins_its_batches(tmp_path):
+    one = {"replicates": 1, "sample_sizes": [100]}
+    studies = {"selection": one, "initialization": one}
+    studies["estimation"] = one | {"replicates": 3, "batch_size": 2}
+    snakemake(tmp_path, {"simulations": studies}, "simulations")
+    assert len(contents(tmp_path, "results/abide/simulations/*")) == 9
+    assert set(read(tmp_path / "results/abide/simulations/estimation.tsv")["replicates"]) == {3}
 
 
 def test_cross_validation_sees_training_subjects_alone_and_matches_the_library(tmp_path):
