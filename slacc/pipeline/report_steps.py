@@ -12,7 +12,6 @@ from slacc.analysis.associate import FILES, associate
 from slacc.analysis.check import Checked, section
 from slacc.checking import write_warnings
 from slacc.evaluation.paper import PaperTests
-from slacc.exceptions import naming
 from slacc.formats.tables import read_tsv, write_tsv
 from slacc.inference.selection import Choice
 from slacc.model import persistence
@@ -123,10 +122,9 @@ def _with_tested_columns(scans: ScanTable, formula: str | None, skip_incomplete:
     """Give the scans the formula's columns, which the model need not have used."""
     covariates = scans.covariates
     if (needed := needed_columns(formula)) is not None:
-        with naming("associations.formula"):
-            covariates = pd.DataFrame(
-                {name: scans.column(name) for name in needed}, covariates.index
-            )
+        # The design itself explains that the site and the participant are in the model already.
+        names = [name for name in needed if name.casefold() not in ("site", "subject")]
+        covariates = pd.DataFrame({name: scans.column(name) for name in names}, covariates.index)
     scans = replace(scans, covariates=covariates, fit_on=None)
     scans = scans.complete() if skip_incomplete else scans
     check_fittable(scans, formula)
