@@ -14,7 +14,7 @@ import pandas as pd
 from slacc._utils import Flags, Floats
 from slacc.checking import finding
 from slacc.checks import covariates, kinds, scans
-from slacc.checks.order import MeanMatrix, unlike_sites
+from slacc.checks.scans import MeanMatrix, unlike_sites
 from slacc.checks.sites import (
     FEWEST_HIDDEN,
     Imbalance,
