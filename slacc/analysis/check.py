@@ -76,13 +76,11 @@ def check(study: Study, model: SLACC) -> Checked:
     """Flag all that would make a fit of this `model` wrong, and all that the user should know."""
     values = study.modelled(study.space)
     warn_of_kind(study)
-    inputs = study.sample(values).inputs()
-    summaries = ScanSummaries.of(inputs)
-    study = study.assessed(summaries.table(inputs))
+    summaries = ScanSummaries.of(study.sample(values).inputs())
+    study = study.assessed(summaries)
     flag_all(short_scans(study.included.time_points, study.sites))
     options, table = options_of(model), study.included.whole
-    stated = study.space != AS_GIVEN
-    rows = learnable_scans(inputs, options, table, stated, chosen=False, summaries=summaries)
+    rows = learnable_scans(summaries, options, table, study.space != AS_GIVEN, chosen=False)
     kept = (
         needed_columns(options.formula) if options.formula is not None else list(study.covariates)
     )

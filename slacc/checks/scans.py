@@ -20,6 +20,7 @@ from scipy.special import digamma
 from slacc._storage import mean_of, row_blocks
 from slacc._utils import Flags, Floats, Integers, evenly_spaced
 from slacc.checking import finding
+from slacc.checks.sites import FEWEST_HIDDEN
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import listed
 from slacc.model.inputs import Inputs, who
@@ -49,16 +50,18 @@ _FEWEST_EDGES = 28  # With fewer than 8 regions, a correlation over edges says l
 
 @dataclass(frozen=True)
 class ScanSummaries:
-    """A few numbers for each scan, from one pass over the edges.
+    """A few numbers for each scan, from one pass over the edges, and what they show.
 
     A missing edge is taken to equal the mean.
     """
 
+    inputs: Inputs  # the modelled values
     distances: Floats  # (n,): from the mean, as a root mean square
     likeness: Floats  # (n,): its correlation with the mean, over the edges
     sketch: Floats  # (n, k): sums with random signs, which keep the distances between scans
     levels: Floats  # (n,): the mean of its edges
     spreads: Floats  # (n, 2): the SD of its deviation from the mean, over edges and over regions
+    trained: dict[str, float] | None = None  # a model's `limits`, in place of the scans' own
 
     @classmethod
     def of(cls, inputs: Inputs, mean: Floats | None = None) -> "ScanSummaries":
@@ -89,6 +92,7 @@ class ScanSummaries:
         lengths = np.sqrt(np.maximum(own, 0) * (shape @ shape))
         of_edges = np.sqrt(np.maximum(norms / counts - (total / counts) ** 2, 0))
         return cls(
+            inputs=inputs,
             distances=np.sqrt(norms / size),
             likeness=np.divide(along + shape @ shape, lengths, out=0 * own, where=lengths > 0),
             sketch=found[:, 6:],
@@ -111,9 +115,9 @@ class ScanSummaries:
         parts = np.column_stack([self.spreads, np.sqrt(1 - self.likeness.clip(max=1))])
         return np.cbrt((parts / np.maximum(np.median(parts, axis=0), 1e-300)).prod(axis=1))
 
-    def table(self, inputs: Inputs) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         """Return the columns of quality.tsv that follow from the modelled values."""
-        names = inputs.covariates.index
+        inputs, names = self.inputs, self.inputs.covariates.index
         table = pd.DataFrame({"distance": self.unlikeness, "mean_connectivity": self.levels}, names)
         if len(names) < 3:
             return table.assign(distance=np.nan, nearest_scan="", nearest_similarity=np.nan)
@@ -124,6 +128,87 @@ class ScanSummaries:
         own, other = self.distances, self.distances[rows[:, 0]]
         cosines = (own**2 + other**2 - gaps[:, 0] ** 2) / np.maximum(2 * own * other, 1e-300)
         return table.assign(nearest_scan=names[rows[:, 0]], nearest_similarity=cosines.clip(-1, 1))
+
+    @cached_property
+    def limits(self) -> dict[str, Any]:
+        """Each scan's greatest plausible distance, and the least plausible likeness."""
+        logs = pd.Series(np.log(np.maximum(self.distances, 1e-300)))
+        sites = logs.groupby(self.inputs.sites)
+        # Half of a site of two may be the outlier, so such a site uses the overall median.
+        usual = sites.transform("median").where(sites.transform("size") > 2, logs.median())
+        reach = max(np.log(_FAR), _SPREADS * (logs - usual).abs().quantile(0.75) / 1.15)
+        low, middle = np.arctanh(np.quantile(self.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
+        least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
+        return {
+            "farthest": np.exp(usual.clip(lower=logs.median()).to_numpy() + reach),
+            "least_likeness": float(least) if middle > 0.3 and len(logs) >= 10 else -1.0,
+        }
+
+    @cached_property
+    def unusual(self) -> Flags:
+        """The scans that are grossly unlike the others, or unlike a model's training scans."""
+        limits = self.trained or self.limits
+        least = max(limits["least_likeness"], -1) - 1e-9
+        return (self.distances > limits["farthest"]) | (self.likeness < least)
+
+    @cached_property
+    def learnable(self) -> Flags:
+        """The scans that are not unusual, and all of a site that would be left with too few."""
+        usual = pd.Series(self.inputs.subjects).mask(self.unusual).groupby(self.inputs.sites)
+        enough = usual.transform("nunique") >= FEWEST_HIDDEN
+        most = pd.Series(self.unusual).groupby(self.inputs.sites).transform("mean") < 0.5
+        return ~(self.unusual & (enough & most).to_numpy())
+
+    def outliers(self, odd: Flags, consequence: str, cause: str = "unusual-scan") -> Iterator[str]:
+        """Say that any `odd` scans are unlike the others, and what follows from that."""
+        if odd.any():
+            yield finding(
+                cause,
+                f"The matrix of {self.inputs.who(odd)} is grossly unlike the others. {consequence} "
+                "Check its file, the order of its regions and its kind of value.",
+            )
+
+    def findings(self, connectomes: bool) -> Iterator[str]:
+        """Check a training study for copies, for sites in another order and for unusual scans."""
+        yield from self.copies()
+        yield from unlike_sites(self.inputs, connectomes)
+        consequence = "A harmonization learns nothing from it, but it stays in the study."
+        yield from self.outliers(~self.learnable, consequence)
+        consequence = "Its site has too few other scans, so the site is learned from it too."
+        yield from self.outliers(self.unusual & self.learnable, consequence)
+
+    def copies(self) -> Iterator[str]:
+        """Find equal matrices, and nearly equal ones that are given for two participants."""
+        edges, subjects = self.inputs.edges, self.inputs.subjects
+        if len(edges) < 2:
+            return
+        distances, nearest = self.neighbours
+        reach = np.full(len(edges), _SAME * np.median(self.distances))
+        if len(edges) > _NEIGHBOURS:
+            # In data of few dimensions, two scans often lie close by chance. The growth of the
+            # distances from the fourth to the eighth neighbour shows how many dimensions there are.
+            logs = np.log(np.maximum(distances, 1e-300))
+            per_dimension = np.mean(logs[:, 7] - logs[:, 3]) / (digamma(8) - digamma(4))
+            share = min(_NEAR, (_CHANCE / len(edges)) ** per_dimension)
+            fourth = np.minimum(distances[:, 3], np.median(distances[:, 3]))
+            near = share * np.minimum(fourth, fourth[nearest[:, 0]])
+            two_people = subjects != subjects[nearest[:, 0]]
+            reach = np.where(two_people, near, np.minimum(near, reach)) + 1e-4 * reach
+        pairs = set()
+        for row in np.flatnonzero(distances[:, 0] <= 1.5 * reach):  # The sketch is approximate.
+            other = nearest[row, 0]
+            differences = edges[row] - edges[other]
+            differences = differences[~np.isnan(differences)]
+            if differences.size and np.sqrt(np.mean(differences**2)) <= reach[row]:
+                pairs.add((min(row, other), max(row, other)))
+        if pairs:
+            shown = [self.inputs.who([*pair]) for pair in sorted(pairs)[:5]]
+            rest = f", and {len(pairs) - 5} more pairs" if len(pairs) > 5 else ""
+            yield finding(
+                "copies",
+                f"The same or nearly the same matrix is given twice: for {'; for '.join(shown)}"
+                f"{rest}. One scan would count as two. Check the paths, and keep one of each pair.",
+            )
 
 
 def short_scans(time_points: pd.Series, sites: Any) -> Iterator[str]:
@@ -141,41 +226,6 @@ def short_scans(time_points: pd.Series, sites: Any) -> Iterator[str]:
         )
 
 
-def copies(
-    edges: Floats, summaries: ScanSummaries, scans: pd.Index, subjects: Any
-) -> Iterator[str]:
-    """Find equal matrices, and nearly equal ones that are given for two participants."""
-    if len(edges) < 2:
-        return
-    distances, nearest = summaries.neighbours
-    reach = np.full(len(edges), _SAME * np.median(summaries.distances))
-    if len(edges) > _NEIGHBOURS:
-        # In data of few dimensions, two scans often lie close by chance. The growth of the
-        # distances from the fourth to the eighth neighbour shows how many dimensions there are.
-        logs = np.log(np.maximum(distances, 1e-300))
-        per_dimension = np.mean(logs[:, 7] - logs[:, 3]) / (digamma(8) - digamma(4))
-        share = min(_NEAR, (_CHANCE / len(edges)) ** per_dimension)
-        fourth = np.minimum(distances[:, 3], np.median(distances[:, 3]))
-        near = share * np.minimum(fourth, fourth[nearest[:, 0]])
-        two_people = np.asarray(subjects) != np.asarray(subjects)[nearest[:, 0]]
-        reach = np.where(two_people, near, np.minimum(near, reach)) + 1e-4 * reach
-    pairs = set()
-    for row in np.flatnonzero(distances[:, 0] <= 1.5 * reach):  # The sketch is approximate.
-        other = nearest[row, 0]
-        differences = edges[row] - edges[other]
-        differences = differences[~np.isnan(differences)]
-        if differences.size and np.sqrt(np.mean(differences**2)) <= reach[row]:
-            pairs.add((min(row, other), max(row, other)))
-    if pairs:
-        shown = [who(scans, np.isin(np.arange(len(scans)), p)) for p in sorted(pairs)[:5]]
-        rest = f", and {len(pairs) - 5} more pairs" if len(pairs) > 5 else ""
-        yield finding(
-            "copies",
-            f"The same or nearly the same matrix is given twice: for {'; for '.join(shown)}{rest}. "
-            "One scan would count as two. Check the paths, and keep one of each pair.",
-        )
-
-
 def nearest_neighbours(points: Floats) -> tuple[Floats, Integers]:
     """Return the distances and the rows, (n, k), of each point's nearest others.
 
@@ -183,53 +233,23 @@ def nearest_neighbours(points: Floats) -> tuple[Floats, Integers]:
     grows as n log n, and two points that are much closer than their neighbours are seldom missed.
     """
     count = min(_NEIGHBOURS, len(points) - 1)
-    trees = _TREES if len(points) > _LEAF else 1
-    squares = np.empty((trees, len(points), count))
-    rows = np.empty((trees, len(points), count), int)
+    squares = np.full((len(points), count), np.inf)
+    rows = np.full((len(points), count), -1)
     rng = np.random.default_rng(0)
-    for tree in range(trees):
+    for _ in range(_TREES if len(points) > _LEAF else 1):
         for leaf in _leaves(points, np.arange(len(points)), rng):
             own = points[leaf] - points[leaf].mean(axis=0)
             norms = np.einsum("ij,ij->i", own, own)
             between = norms[:, None] + norms - 2 * own @ own.T
             np.fill_diagonal(between, np.inf)
-            near = np.argpartition(between, count - 1, axis=1)[:, :count]
-            squares[tree, leaf] = np.take_along_axis(between, near, axis=1)
-            rows[tree, leaf] = leaf[near]
-    squares, rows = np.hstack(list(squares)), np.hstack(list(rows))
-    by_row = np.argsort(rows, axis=1)
-    squares, rows = (np.take_along_axis(each, by_row, axis=1) for each in (squares, rows))
-    squares[:, 1:][rows[:, 1:] == rows[:, :-1]] = np.inf  # Several trees find the same neighbour.
-    best = np.argsort(squares, axis=1)[:, :count]
-    squares, rows = (np.take_along_axis(each, best, axis=1) for each in (squares, rows))
+            near = np.sort(np.argpartition(between, count - 1, axis=1)[:, :count])
+            is_new = (leaf[near][..., None] != rows[leaf, None]).all(axis=2)
+            new = np.where(is_new, np.take_along_axis(between, near, axis=1), np.inf)
+            both = np.hstack([squares[leaf], new])
+            best = np.argsort(both, axis=1, kind="stable")[:, :count]
+            squares[leaf] = np.take_along_axis(both, best, axis=1)
+            rows[leaf] = np.take_along_axis(np.hstack([rows[leaf], leaf[near]]), best, axis=1)
     return np.sqrt(np.maximum(squares, 0)), rows
-
-
-def limits_of(summaries: ScanSummaries, site: Integers) -> tuple[Floats, float]:
-    """Return each site's greatest plausible distance, and the least plausible likeness."""
-    logs = np.log(np.maximum(summaries.distances, 1e-300))
-    usual = np.array([np.median(logs[site == each]) for each in range(site.max() + 1)])
-    # Half of a site of two may be the outlier, so such a site uses the overall median.
-    usual = np.where(np.bincount(site) > 2, usual, np.median(logs))
-    spread = np.quantile(np.abs(logs - usual[site]), 0.75) / 1.15
-    farthest = np.exp(np.maximum(usual, np.median(logs)) + max(np.log(_FAR), _SPREADS * spread))
-    low, middle = np.arctanh(np.quantile(summaries.likeness, [0.1, 0.5]).clip(-0.9999, 0.9999))
-    least = min(np.tanh(middle) / 3, np.tanh(middle - _SPREADS * (middle - low) / 1.28))
-    return farthest, float(least) if middle > 0.3 and len(site) >= 10 else -1.0
-
-
-def outliers(summaries: ScanSummaries, farthest: Floats | float, least: float) -> Flags:
-    """Find the scans that lie beyond the limits that `limits_of` returned."""
-    return (summaries.distances > farthest) | (summaries.likeness < max(least, -1) - 1e-9)
-
-
-def outlier_message(odd: Flags, scans: pd.Index, consequence: str) -> str:
-    """Say that the `odd` scans are unlike the others, and what follows from that."""
-    return finding(
-        "unusual-scan",
-        f"The matrix of {who(scans, odd)} is grossly unlike the others. {consequence} Check its "
-        "file, the order of its regions and its kind of value.",
-    )
 
 
 def _leaves(points: Floats, rows: Integers, rng: np.random.Generator) -> Iterator[Integers]:

@@ -5,7 +5,7 @@ Each check returns or yields findings, which the caller passes to `flag_all`.
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import pandas as pd
 
 from slacc._utils import Flags, Floats
 from slacc.checking import finding
-from slacc.checks import covariates, kinds, scans
-from slacc.checks.scans import MeanMatrix, unlike_sites
+from slacc.checks import covariates, kinds
+from slacc.checks.scans import MeanMatrix, ScanSummaries, unlike_sites
 from slacc.checks.sites import (
     FEWEST_HIDDEN,
     Imbalance,
@@ -39,6 +39,7 @@ from slacc.model.state import Fitted
 
 Profiles = dict[str, Any]  # Summaries of the training study, which JSON can store.
 
+_NO_LIMITS = {"farthest": np.inf, "least_likeness": -1.0}
 NO_SITES = finding(
     "sites",
     "No sites were given, so nothing would be harmonized. Pass them by keyword, as in "
@@ -125,52 +126,13 @@ def of_outcome(y: Any, table: pd.DataFrame, options: ModelOptions) -> Iterator[s
             )
 
 
-@dataclass(frozen=True)
-class Screening:
-    """What one pass over a study's modelled values shows of its single scans."""
-
-    summaries: scans.ScanSummaries
-    unusual: Flags  # the scans that are grossly unlike the others
-    learnable: Flags  # the scans from which a model learns
-    limits: Profiles  # with which later scans will be compared
-
-    @classmethod
-    def of(cls, inputs: Inputs, summaries: scans.ScanSummaries | None = None) -> "Screening":
-        """Find the unusual scans. A site that has too few others is learned from them too."""
-        summaries = summaries or scans.ScanSummaries.of(inputs)
-        site = np.unique(inputs.sites, return_inverse=True)[1]
-        farthest, least = scans.limits_of(summaries, site)
-        unusual = scans.outliers(summaries, farthest[site], least)
-        limits = {"farthest": float(farthest.max()), "least_likeness": least}
-        return cls(summaries, unusual, _learnable(inputs, unusual), limits)
-
-
-def of_scans(
-    inputs: Inputs, connectomes: bool = False, summaries: scans.ScanSummaries | None = None
-) -> tuple[list[str], Screening]:
-    """Check the modelled values for copies, unusual scans and sites in another order.
-
-    `connectomes` says that the values are of a stated kind, and so not just any symmetric measure.
-    """
-    names = inputs.covariates.index
-    screening = Screening.of(inputs, summaries)
-    found = [*scans.copies(inputs.edges, screening.summaries, names, inputs.subjects)]
-    found += unlike_sites(inputs, connectomes)
-    if not screening.learnable.all():
-        consequence = "A harmonization learns nothing from it, but it stays in the study."
-        found.append(scans.outlier_message(~screening.learnable, names, consequence))
-    if (needed := screening.unusual & screening.learnable).any():
-        consequence = "Its site has too few other scans, so the site is learned from it too."
-        found.append(scans.outlier_message(needed, names, consequence))
-    return found, screening
-
-
 def profiles_of(modelled: Inputs, design: Design, table: pd.DataFrame) -> Profiles:
     """Summarize a training study, for the checks of later scans."""
+    limits = ScanSummaries.of(modelled).limits
     return {
         "covariates": _covariate_profiles(modelled.covariates, variables(design.terms)),
         "columns": summarize_columns(table, modelled.subjects),
-        "scans": Screening.of(modelled).limits,
+        "scans": {name: float(np.max(value)) for name, value in limits.items()},
     }
 
 
@@ -181,23 +143,19 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> tuple[list[str], Flags]:
     """
     found = list(_of_later_covariates(inputs.covariates, fitted))
     modelled = fitted.measure.transform(inputs)
-    names = inputs.covariates.index
     centered = fitted.options.center
-    summaries = scans.ScanSummaries.of(modelled, fitted.mean if centered else None)
-    found += scans.copies(modelled.edges, summaries, names, inputs.subjects)
-    unusual = np.zeros(len(names), bool)
+    limits = (centered and fitted.notes.profiles.get("scans")) or _NO_LIMITS
+    scans = replace(ScanSummaries.of(modelled, fitted.mean if centered else None), trained=limits)
+    found += scans.copies()
+    found += scans.outliers(scans.unusual, "It changes no other scan's result.")
     if centered:
         stated = fitted.notes.representation or fitted.measure.name
         found += unlike_sites(modelled, stated != AS_GIVEN, _training_mean(fitted, modelled))
-        if limits := fitted.notes.profiles.get("scans"):
-            unusual = scans.outliers(summaries, limits["farthest"], limits["least_likeness"])
-    if unusual.any():
-        found.append(scans.outlier_message(unusual, names, "It changes no other scan's result."))
     if (new := ~np.isin(inputs.sites, fitted.sites)).any():
         found += _of_new_sites(
             inputs.covariates[new], inputs.sites[new], inputs.subjects[new], fitted
         )
-    return found, _learnable(inputs, unusual)
+    return found, scans.learnable
 
 
 def of_unfitted(table: pd.DataFrame, fitted: Flags) -> Iterator[str]:
@@ -266,16 +224,6 @@ def _of_new_sites(table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted
             if named or outside:
                 table = table.drop(columns=column.name)
     yield from unlike_training_sites(table, sites, used, profiles.get("columns", {}))
-
-
-def _learnable(inputs: Inputs, unusual: Flags) -> Flags:
-    """Mark the scans that are not unusual, and all of a site that would be left with too few."""
-    if not unusual.any():
-        return ~unusual
-    usual = pd.Series(inputs.subjects).mask(unusual).groupby(inputs.sites)
-    enough = usual.transform("nunique") >= FEWEST_HIDDEN
-    most = pd.Series(unusual).groupby(inputs.sites).transform("mean") < 0.5
-    return ~(unusual & (enough & most).to_numpy())
 
 
 def _training_mean(fitted: Fitted, modelled: Inputs) -> MeanMatrix:

@@ -22,6 +22,7 @@ from slacc._utils import Floats
 from slacc.checking import checking, flag_all
 from slacc.checks import kinds
 from slacc.checks import study as checks
+from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.harmonizing.dataframes import (
@@ -660,7 +661,8 @@ def training_scans(
     solver_settings(options, inputs.layout.n_regions)
     modelled = without_fit_on(options.modelled(inputs), options)
     flag_all(kinds.of_inputs(inputs, options.measure))
-    rows = learnable_scans(modelled, options, inputs.covariates, options.measure != AS_GIVEN)
+    stated = options.measure != AS_GIVEN
+    rows = learnable_scans(ScanSummaries.of(modelled), options, inputs.covariates, stated, True)
     if y is not None:
         flag_all(checks.of_outcome(y, modelled.covariates, options))
         if sites is None and model.site_column is None:

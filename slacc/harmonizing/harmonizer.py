@@ -44,37 +44,30 @@ _BLOCK = 2**21  # Each block of values costs a design matrix, so small blocks ar
 
 
 def learnable_scans(
-    modelled: Inputs,
-    options: ModelOptions,
-    table: pd.DataFrame,
-    stated: bool,
-    chosen: bool = True,
-    summaries: ScanSummaries | None = None,
+    scans: ScanSummaries, options: ModelOptions, table: pd.DataFrame, stated: bool, chosen: bool
 ) -> Flags:
     """Run every check of a fit, and mark the scans that it learns from.
 
     Parameters
     ----------
-    modelled : Inputs
-        The modelled values of all scans, with the columns of the design as covariates.
+    scans : ScanSummaries
+        Those of the modelled values of all scans, with the columns of the design as covariates.
     options : ModelOptions
         The settings of the fit.
     table : DataFrame
         All that is known of the scans, which includes the column of `fit_on`.
     stated : bool
         Whether the values are of a stated kind, and so not just any symmetric measure.
-    chosen : bool, default=True
+    chosen : bool
         Whether the user chose the covariates. A file may hold columns for any reason.
-    summaries : ScanSummaries, optional
-        Those of `modelled`, if they are known.
     """
-    found, screening = checks.of_scans(modelled, stated, summaries)
-    flag_all(found)
+    modelled = scans.inputs
+    flag_all(scans.findings(stated))
     rows = rows_to_fit(options, table, modelled)
     if not rows.all():
         used = needed_columns(options.formula, options.remove)
         flag_all(checks.of_unfitted(modelled.covariates.filter(used or list(table)), rows))
-    rows = rows & screening.learnable
+    rows = rows & scans.learnable
     checked = (modelled.covariates if options.formula is None else table)[rows]
     sites, subjects = modelled.sites[rows], modelled.subjects[rows]
     with checks.explaining(checked, sites, options.formula):

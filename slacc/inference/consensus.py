@@ -26,7 +26,7 @@ from slacc._storage import by_rows, on_disk, row_blocks
 from slacc._utils import Flags, Floats, Integers, progress_bar
 from slacc.checking import Allow, checking, flag_all, holding
 from slacc.checks import kinds
-from slacc.checks.study import of_scans
+from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.harmonizing.estimator import SLACC, options_of
@@ -191,10 +191,11 @@ def screened(model: SLACC, X: ArrayLike, sites: Any, covariates: Any, subjects: 
     if not hasattr(model, "patterns_"):  # Until it is fitted, a model leaves "auto" undecided.
         options = options_of(model, given)
         inputs = options.modelled(given)
+    scans = ScanSummaries.of(inputs)
     with checking(model.allow):
-        found, screening = of_scans(inputs, options.measure != AS_GIVEN)
-        flag_all([*found, *kinds.of_inputs(given, options.measure)])
-    rows = screening.learnable & rows_to_fit(options, inputs.covariates, inputs)
+        flag_all(scans.findings(options.measure != AS_GIVEN))
+        flag_all(kinds.of_inputs(given, options.measure))
+    rows = scans.learnable & rows_to_fit(options, inputs.covariates, inputs)
     return without_fit_on(inputs, options).subset(rows)
 
 

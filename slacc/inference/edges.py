@@ -22,8 +22,8 @@ from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.checking import Allow, checking, finding, flag, flag_all
 from slacc.checks.covariates import identifier_kind, missing_codes
-from slacc.checks.scans import outlier_message
-from slacc.checks.study import of_scans, of_table
+from slacc.checks.scans import ScanSummaries, unlike_sites
+from slacc.checks.study import of_table
 from slacc.exceptions import InputError, cause_of, listed
 from slacc.inference import permutations
 from slacc.inference.contrasts import (
@@ -319,12 +319,11 @@ def of_study(inputs: Inputs, formula: str | None) -> Iterator[str]:
     table = table if used is None else table[[name for name in used if name in table]]
     found = of_table(table, inputs.sites, inputs.subjects, formula)
     yield from (each for each in found if cause_of(each) in _ABOUT_VALUES)
-    of_matrices, screening = of_scans(inputs)
-    yield from (each for each in of_matrices if cause_of(each) != "unusual-scan")
-    if screening.unusual.any():
-        consequence = "It is tested with them, and the standard errors allow for its spread."
-        message = outlier_message(screening.unusual, table.index, consequence)
-        yield finding("unusual-tested", str(message))
+    scans = ScanSummaries.of(inputs)
+    yield from scans.copies()
+    yield from unlike_sites(inputs, connectomes=False)
+    consequence = "It is tested with them, and the standard errors allow for its spread."
+    yield from scans.outliers(scans.unusual, consequence, "unusual-tested")
 
 
 def _testable(terms: Sequence[Contrast]) -> Iterator[Contrast]:

@@ -95,6 +95,10 @@ class Inputs:
                 f"{self.original.shape} has {self.layout.n_regions}."
             )
 
+    def who(self, rows: Flags | list[int]) -> str:
+        """Name the subjects of some scans, for a message."""
+        return who(self.covariates.index, rows)
+
     def refusal(self, row: int, problem: str) -> InputError:
         """Return an error about one scan. `problem` completes "The matrix of subject ..."."""
         return _refusal(self.covariates.index, row, problem)
@@ -131,7 +135,7 @@ def as_text(values: Iterable[object]) -> NDArray[np.str_]:
     return np.array([str(value) for value in whole], dtype=str)
 
 
-def who(subjects: pd.Index, chosen: Flags) -> str:
+def who(subjects: pd.Index, chosen: Flags | list[int]) -> str:
     """Name the chosen subjects by their ids, or failing that by their rows."""
     if subjects.dtype.kind in "iu" and subjects.name is None:
         return f"the subject in row {listed(subjects[chosen])}".replace("'", "")
@@ -235,8 +239,7 @@ def _as_labels(given: Any, scans: pd.Index, argument: str, noun: str) -> Any:
 
 
 def _refusal(scans: pd.Index, row: int, problem: str) -> InputError:
-    name = who(scans, np.arange(len(scans)) == row)
-    return InputError(with_full_stop(f"The matrix of {name} {problem}"))
+    return InputError(with_full_stop(f"The matrix of {who(scans, [row])} {problem}"))
 
 
 def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tuple[Floats, bool]:

@@ -134,17 +134,12 @@ class Study:
         aside = dict.fromkeys(self.included.scans.index[~learnable], "yes")
         return replace(self, scan_table=self.scan_table.noting(unfitted=aside))
 
-    def assessed(self, summary: pd.DataFrame | None = None) -> "Study":
-        """Record each included scan's quality in the scan table, unless that has been done.
-
-        `summary` is the result of `ScanSummaries.table`, if the caller has it already.
-        """
+    def assessed(self, summaries: ScanSummaries | None = None) -> "Study":
+        """Record each included scan's quality in the scan table, unless that has been done."""
         if any(self.scan_table.scans["mean_connectivity"]):
             return self
-        if summary is None:
-            inputs = self.sample(self.modelled(self.space)).inputs()
-            summary = ScanSummaries.of(inputs).table(inputs)
-        return replace(self, scan_table=self.scan_table.noting(**summary.to_dict()))
+        summaries = summaries or ScanSummaries.of(self.sample(self.modelled(self.space)).inputs())
+        return replace(self, scan_table=self.scan_table.noting(**summaries.table().to_dict()))
 
     def modelled(self, space: str, log_offset: float = LOG_OFFSET) -> Floats:
         """Compute the values, (n_scans, n_edges), that the patterns describe in a space."""

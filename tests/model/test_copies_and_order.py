@@ -9,8 +9,7 @@ from scipy.spatial import KDTree
 from support import lower, square
 
 from slacc import SLACC
-from slacc.checks.scans import nearest_neighbours
-from slacc.checks.study import of_scans
+from slacc.checks.scans import ScanSummaries, nearest_neighbours
 from slacc.model.inputs import Inputs
 
 
@@ -19,8 +18,8 @@ def correlations(series):
 
 
 def causes(edges, sites=None, subjects=None, connectomes=True):
-    found, _ = of_scans(Inputs.of(edges, sites, None, False, subjects, True), connectomes)
-    return {each.cause: each for each in found}
+    scans = ScanSummaries.of(Inputs.of(edges, sites, None, False, subjects, True))
+    return {each.cause: each for each in scans.findings(connectomes)}
 
 
 @given(st.integers(0, 2**16), st.integers(1, 8))

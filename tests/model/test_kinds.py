@@ -15,7 +15,7 @@ from support import lower, square
 from slacc import SLACC, StudyWarning, from_correlation, load
 from slacc.causes import STOPS
 from slacc.checks import kinds
-from slacc.checks.study import of_scans
+from slacc.checks.scans import ScanSummaries
 from slacc.model.inputs import Inputs
 
 SITES = np.array(list("ABC"))[np.arange(240) % 3]
@@ -348,7 +348,8 @@ class TestScanChecks:
 
     @staticmethod
     def all_messages(edges):
-        return of_scans(Inputs.of(edges, sites=None, covariates=None, diagonal=False))[0]
+        inputs = Inputs.of(edges, sites=None, covariates=None, diagonal=False)
+        return list(ScanSummaries.of(inputs).findings(connectomes=False))
 
     def test_a_few_masked_edges_are_not_taken_for_a_threshold(self):
         X = self.correlations(length=150)
