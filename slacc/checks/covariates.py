@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
+from statistics import median_high
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from slacc._utils import Flags, Floats, Integers
 from slacc.checking import finding
 from slacc.exceptions import listed
 from slacc.model.column import Column
+from slacc.model.inputs import as_text
 
 USE_FORMULA = "Name the effects to keep with --formula (formula in Python and in the config)."
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
@@ -51,9 +53,11 @@ def identifier_kind(column: Column) -> str | None:
     named = next((kind for kind, words in _NAMES.items() if words & column.words), None)
     if named == "remarks" and not column.numeric:
         return named
-    if column.numeric and _counts_rows(column):
-        return "an id"
     if column.numeric:
+        # An id gives each scan its own whole number, and most of them follow one another.
+        numbered = levels >= max(count, 3 * _MANY) and not (column.levels % 1).any()
+        if numbered and (np.diff(column.levels) == 1).mean() > 0.5:
+            return "an id"
         return named if named != "remarks" and levels > count / 4 else None
     if levels and all(_DATE.fullmatch(level) for level in column.levels[:5]):
         return "a date"
@@ -63,26 +67,11 @@ def identifier_kind(column: Column) -> str | None:
     return "remarks" if sparse_text else None
 
 
-def identifier_message(column: Column, kind: str) -> str:
-    """Say that a column of this `identifier_kind` would be used as a covariate."""
+def identifier_message(column: Column) -> str:
+    """Say that a column with an `identifier_kind` would be used as a covariate."""
     taken = "a number" if column.numeric else f"{len(column.levels)} categories"
-    return finding(
-        "identifier",
-        f"The column {column.name!r} looks like {kind}, and would be kept as an effect of {taken}. "
-        f"{USE_FORMULA}",
-        column.name,
-    )
-
-
-def category_message(column: Column) -> str:
-    """Say that numbered groups would be taken for a quantity."""
-    name = column.name if column.name.isidentifier() else f"`{column.name}`"
-    return finding(
-        "categories",
-        f"The column {column.name!r} seems to number {len(column.levels)} categories, and the "
-        f"formula takes it for a quantity. Write C({name}) in the formula.",
-        column.name,
-    )
+    text = f"looks like {identifier_kind(column)}, and would be kept as an effect of {taken}."
+    return column.finding("identifier", f"{text} {USE_FORMULA}")
 
 
 def rare_spellings(labels: Any, name: str, among: Any = None) -> Iterator[str]:
@@ -122,9 +111,7 @@ def missing_codes(column: Column, usual: Any = ()) -> Flags:
 
     Such a value must lie far from the rest. `usual` adds values that are known to be real.
     """
-    if not column.numeric:
-        return np.zeros(len(column.values), bool)
-    levels = column.levels
+    levels = column.levels if column.numeric else np.empty(0)
     ends = np.union1d(levels[:3], levels[-3:])
     suspects = [value for value in ends if _CODE.fullmatch(f"{value:.12g}")]
     negative = levels[levels < 0]
@@ -133,7 +120,7 @@ def missing_codes(column: Column, usual: Any = ()) -> Flags:
     if column.words & _NEVER_ZERO and len(levels) > _FEW and np.mean(column.values == 0) < 0.1:
         suspects += list(levels[levels == 0])
     rest = np.union1d(np.setdiff1d(levels, suspects), usual)
-    if len(rest) < 2:
+    if len(rest) < 2 or not suspects:
         return np.zeros(len(column.values), bool)
     width = rest[-1] - rest[0]
     step = np.median(np.diff(rest))
@@ -153,17 +140,22 @@ def missing_codes(column: Column, usual: Any = ()) -> Flags:
     return np.isin(column.values, [value for value in suspects if stands_apart(value)])
 
 
-def code_message(column: Column, rows: Flags) -> str:
-    """Say that these values look like codes for a missing value."""
-    codes = [f"{value:.12g}" for value in np.unique(column.values[rows])]
-    return finding(
-        "values",
-        f"The column {column.name!r} holds {' and '.join(codes)} for {column.who(rows)}, which "
-        f"looks like a code for a missing value and would be used as a number. Declare it with "
-        f"--na-values={','.join(codes)} (na_values in read_study and the config), and leave those "
-        "scans out with --skip-incomplete.",
-        column.name,
-    )
+def without_codes(column: Column) -> Column:
+    """Return the column without the values that look like codes for a missing value."""
+    coded = missing_codes(column)
+    return column.without(coded) if coded.any() else column
+
+
+def coded_values(column: Column, rows: Flags) -> Iterator[str]:
+    """Say that the values in any of these rows look like codes for a missing value."""
+    if codes := [f"{value:.12g}" for value in np.unique(column.values[rows])]:
+        yield column.finding(
+            "values",
+            f"holds {' and '.join(codes)} for {column.who(rows)}, which looks like a code for a "
+            f"missing value and would be used as a number. Declare it with --na-values="
+            f"{','.join(codes)} (na_values in read_study and the config), and leave those scans "
+            "out with --skip-incomplete.",
+        )
 
 
 def gross_values(column: Column) -> Iterator[str]:
@@ -188,32 +180,23 @@ def gross_values(column: Column) -> Iterator[str]:
             (values < low) | (logs[2:] - logs[1] > chance * np.ptp(logs[:2]))
         )
     if far.any():
-        yield finding(
+        yield column.finding(
             "values",
-            f"The column {column.name!r} is {values[far][0]:.6g} for {column.who(far)}, "
-            f"where most lie from {low:.4g} to {high:.4g}. Correct it, or if it means a missing "
-            "value, declare it with --na-values.",
-            column.name,
+            f"is {values[far][0]:.6g} for {column.who(far)}, where most lie from {low:.4g} to "
+            f"{high:.4g}. Correct it, or if it means a missing value, declare it with --na-values.",
         )
 
 
-def two_codings(column: Column, site: Integers, names: Any) -> Iterator[str]:
-    """Find a column that has two spellings, two codings or two units.
-
-    `site` gives an index into `names` for each of the column's values.
-    """
+def two_codings(column: Column, sites: Any) -> Iterator[str]:
+    """Find a column that has two spellings, two codings or two units."""
     if not column.numeric and (twins := _spelled_twice(column.levels)):
-        yield finding(
-            "spelling",
-            f"The column {column.name!r} has the categories {listed(twins)}. Spell each one way.",
-            column.name,
-        )
+        yield column.finding("spelling", f"has the categories {listed(twins)}. Spell each one way.")
     elif not column.numeric and (misspellings := list(rare_spellings(column.values, column.name))):
         yield from misspellings
     elif len(column.levels) <= _FEW:
-        yield from _two_sets_of_levels(column, site, names)
+        yield from _two_sets_of_levels(column, *column.by_site(sites))
     elif column.numeric:
-        yield from _two_units(column, site, names)
+        yield from _two_units(column, *column.by_site(sites))
 
 
 def profile(column: Column) -> Profile:
@@ -233,46 +216,40 @@ def profile(column: Column) -> Profile:
 def unlike_training(column: Column, trained: Profile) -> Iterator[str]:
     """Check the values of scans that come to a fitted model."""
     values = column.values
-    low = trained["low"]
-    high = trained["high"]
+    low, high = trained["low"], trained["high"]
     if not (column.numeric and len(values)):
         return
-    name = f"The column {column.name!r}"
     span = f"{low:.6g} to {high:.6g}"
     beyond = np.maximum(low - values, values - high)
     ratio = max(np.abs(values).mean(), 1e-300) / trained["size"]
-    rescaled = max(ratio, 1 / ratio) >= _UNIT_RATIO
     # A small training set covers less of the range that there is.
     far = beyond > (high - low) * (0.5 + 10 / trained["count"])
     if trained["binary"]:
         if (other := ~np.isin(values, [low, high])).any():
-            yield finding(
+            yield column.finding(
                 "coding",
-                f"{name} was {low:g} or {high:g} in training, and is {values[other][0]:g} for "
+                f"was {low:g} or {high:g} in training, and is {values[other][0]:g} for "
                 f"{column.who(other)}. Is it coded in another way?",
-                column.name,
             )
-    elif rescaled and (
+    elif max(ratio, 1 / ratio) >= _UNIT_RATIO and (
         ((beyond > 0).all() and low > (high - low) / 20)
         or (len(values) >= 10 and ((beyond > 0).mean() > 0.5 or low < 0 < high))
     ):
-        yield finding(
+        yield column.finding(
             "coding",
-            f"{name} seems to be in another unit: it runs from {values.min():.6g} to "
-            f"{values.max():.6g} for {column.who(np.ones(len(values), bool))}, and in training "
-            f"from {span}. Give it as in training.",
-            column.name,
+            f"seems to be in another unit: it runs from {values.min():.6g} to {values.max():.6g} "
+            f"for {column.who(np.ones(len(values), bool))}, and in training from {span}. Give it "
+            "as in training.",
         )
     elif far.any():
         # A kept effect acts on a scan only through its site's scale, so a small error is harmless.
         # Head motion has a long tail.
         limit = 5 if column.is_motion else 1.5
-        yield finding(
+        yield column.finding(
             "range" if beyond.max() > (high - low) * (limit + 10 / trained["count"]) else "beyond",
-            f"{name} lies far outside its training range, {span}, for {column.who(far)} (such as "
+            f"lies far outside its training range, {span}, for {column.who(far)} (such as "
             f"{values[beyond.argmax()]:.6g}), so the formula extrapolates. Check its unit, or "
             "refit with such subjects.",
-            column.name,
         )
 
 
@@ -284,13 +261,11 @@ def sites_outside(column: Column, sites: Any, trained: Profile) -> Iterator[str]
     outside = pd.Series((column.values < low) | (column.values > high)).groupby(sites[column.known])
     most = (outside.mean() > 0.5) & (outside.sum() >= 3)
     if most.any():
-        yield finding(
+        yield column.finding(
             "range",
-            f"The column {column.name!r} lies outside its training range, {low:.6g} to {high:.6g}, "
-            f"for most participants of the new site {listed(most.index[most])}. The "
-            "formula extrapolates there, and its error is removed as if it were a site effect. "
-            "Refit the model with such participants.",
-            column.name,
+            f"lies outside its training range, {low:.6g} to {high:.6g}, for most participants of "
+            f"the new site {listed(most.index[most])}. The formula extrapolates there, and its "
+            "error is removed as if it were a site effect. Refit the model with such participants.",
         )
 
 
@@ -311,21 +286,14 @@ def _continues_below_zero(column: Column, rest: Floats, step: float) -> bool:
     return not skips and bool(tapers or -2 in negative or len(negative) > len(values) / 5)
 
 
-def _counts_rows(column: Column) -> bool:
-    """Tell whether each scan has its own whole number, and most of them follow one another."""
-    levels = column.levels
-    if len(levels) < max(len(column.values), 3 * _MANY) or (levels % 1).any():
-        return False
-    return bool((np.diff(levels) == 1).mean() > 0.5)
-
-
 def _resembles(rare: str, common: str) -> bool:
     """Tell whether the rare label looks like a misspelling of the common one."""
-    first = _plain(rare)
-    second = _plain(common)
+    first, second = _plain(rare), _plain(common)
     if first == second:
         return bool(first)
-    if _lettered(rare, common) and min(len(first), len(second)) > 1:
+    # Labels that differ in a lone letter or numeral are other things, as SiteA and Type II are.
+    stems = {_plain(_LONE_LETTER.sub("", label)) for label in (rare, common)}
+    if len(stems) == 1 and min(len(first), len(second)) > 1:
         return False
     if re.sub(r"(\D)\1", r"\1", first) == second and len(second) > 1:  # a key struck twice
         return True
@@ -348,11 +316,6 @@ def _plain(label: str) -> str:
     return re.sub(r"[^\w+<>=-]|_|(?<=\w)-(?=\w)", "", letters)
 
 
-def _lettered(first: str, second: str) -> bool:
-    """Tell whether the labels differ only in a lone letter or numeral, as in SiteA or Type II."""
-    return _plain(_LONE_LETTER.sub("", first)) == _plain(_LONE_LETTER.sub("", second))
-
-
 def _one_typo_apart(short: str, long: str) -> bool:
     """Tell whether one letter was dropped, changed, or swapped with the next."""
     start = next((i for i, letter in enumerate(short) if letter != long[i]), len(short))
@@ -373,50 +336,48 @@ def _spelled_twice(levels: Any) -> list[str]:
     return [level for level, twin in zip(levels, twins, strict=False) if twin]
 
 
-def _two_sets_of_levels(column: Column, site: Integers, names: Any) -> Iterator[str]:
+def _two_sets_of_levels(column: Column, names: Any, site: Integers) -> Iterator[str]:
     """Find sites that use other levels than the rest, such as 1/2 for 0/1."""
     size = len(column.levels)
     table = np.bincount(site * size + column.coded[1], minlength=len(names) * size)
     table = table.reshape(len(names), size)
-    mixed = np.flatnonzero((table > 0).sum(axis=1) > 1)
-    seen = table[mixed] > 0
-    if size < 3 or len(mixed) < 2 or seen.all(axis=1).any():
+    mixed = (table > 0).sum(axis=1) > 1
+    table, seen = table[mixed], table[mixed] > 0
+    if size < 3 or len(table) < 2 or seen.all(axis=1).any():
         return
     first = seen[seen.sum(axis=1).argmax()]
     others = (seen & ~first).any(axis=1)
-    expected = np.outer(table[mixed].sum(axis=1), table[mixed].sum(axis=0)) / table[mixed].sum()
-    statistic = ((table[mixed] - expected) ** 2 / np.maximum(expected, 1e-9)).sum()
-    if others.any() and chdtrc((len(mixed) - 1) * (size - 1), statistic) < 100 * _CHANCE:
-        second = seen[others].any(axis=0)
-        shared = (first & second).sum()
+    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+    statistic = ((table - expected) ** 2 / np.maximum(expected, 1e-9)).sum()
+    if others.any() and chdtrc((len(table) - 1) * (size - 1), statistic) < 100 * _CHANCE:
+        one, two = column.levels[first], column.levels[seen[others].any(axis=0)]
+        shared = np.isin(one, two).sum()
         # Sites may recruit other groups or ages. But then their numbers are no shifted copy.
-        shifted = first.sum() == second.sum() and column.numeric
-        shifted = shifted and not np.ptp(column.levels[first] - column.levels[second])
         if column.is_diagnosis or size > 4:
+            shifted = column.numeric and len(one) == len(two) and not np.ptp(one - two)
             recoded = shifted or not shared
         else:
-            recoded = shared <= (first.sum() - 1 if column.numeric else 0)
+            recoded = shared < (len(one) if column.numeric else 1)
         if recoded and not (column.numeric and column.words & _TIME_WORDS):
-            one, two = (_shown(column.levels[each]) for each in (first, second))
-            yield finding(
+            yield column.finding(
                 "coding",
-                f"The column {column.name!r} seems coded in two ways: as {two} at the site "
-                f"{listed(names[mixed[others]], 3)}, and as {one} elsewhere. Use one coding.",
-                column.name,
+                f"seems coded in two ways: as {'/'.join(as_text(two))} at the site "
+                f"{listed(names[mixed][others], 3)}, and as {'/'.join(as_text(one))} elsewhere. "
+                "Use one coding.",
             )
 
 
-def _two_units(column: Column, site: Integers, names: Any) -> Iterator[str]:
+def _two_units(column: Column, names: Any, site: Integers) -> Iterator[str]:
     """Find sites whose values are many times those of the others."""
     sizes = np.abs(column.values)
     present = np.flatnonzero(np.bincount(site) >= 3)
-    typical = np.array([_upper_median(sizes[site == each]) for each in present])
+    typical = np.array([median_high(sizes[site == each]) for each in present])
     order = np.argsort(typical)[np.sort(typical) > 0]
     if len(order) < 2:
         return
     cut = int((typical[order[1:]] / typical[order[:-1]]).argmax()) + 1
     small, large = (sizes[np.isin(site, present[part])] for part in np.split(order, [cut]))
-    ratio = _upper_median(large) / _upper_median(small)
+    ratio = median_high(large) / median_high(small)
     # One site may have scanned children, and another old people.
     in_years = "age" in column.words and column.levels[0] >= 0 and column.levels[-1] <= 110
     if ratio < _UNIT_RATIO or (in_years and not 10 < ratio < 14):
@@ -425,20 +386,9 @@ def _two_units(column: Column, site: Integers, names: Any) -> Iterator[str]:
     z = (above - 0.5) * np.sqrt(12 * len(small) * len(large) / (len(small) + len(large) + 1))
     if above > 0.9 and ndtr(-z) < 10 * _CHANCE:
         fewer = order[cut:] if len(large) < len(small) else order[:cut]
-        yield finding(
+        yield column.finding(
             "coding",
-            f"The column {column.name!r} seems to be in two units: it is typically "
-            f"{_upper_median(small):.3g} at some sites and {_upper_median(large):.3g} at others. "
-            f"Check the site {listed(names[present[fewer]], 3)}.",
-            column.name,
+            f"seems to be in two units: it is typically {median_high(small):.3g} at some sites and "
+            f"{median_high(large):.3g} at others. Check the site "
+            f"{listed(names[present[fewer]], 3)}.",
         )
-
-
-def _upper_median(values: Floats) -> float:
-    """Return the middle value, or the higher of the two middle ones."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
-
-
-def _shown(levels: Any) -> str:
-    """Spell a column's levels for a message, as in 0/1."""
-    return "/".join(f"{level:g}" if isinstance(level, float) else str(level) for level in levels)

@@ -8,13 +8,14 @@ rounded means and standard deviations, and the counts of categories that several
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, ndtr
+from scipy.special import fdtrc, gammaln, ndtr, softmax
 
-from slacc._utils import Floats, Integers
+from slacc._utils import Floats
 from slacc.checking import finding, flag
 from slacc.checks import covariates
 from slacc.checks.covariates import USE_FORMULA
@@ -22,6 +23,7 @@ from slacc.exceptions import listed
 from slacc.model.column import CONTROLS, Column
 from slacc.model.data import Participants
 from slacc.model.inputs import as_text
+from slacc.model.regression import site_sums
 
 _BATCH_WORDS = {
     *("batch", "center", "centre", "coil", "device", "machine", "manufacturer", "protocol"),
@@ -63,19 +65,27 @@ _HEALTHY = {*CONTROLS, "normal", "none", "no", "false", "0"}
 
 @dataclass(frozen=True)
 class Imbalance:
-    """A column outside the formula, and the site at which it differs most from the rest."""
+    """A column, and the site at which it differs most from the rest."""
 
     column: Column
     site: str
     gap: float  # in standard deviations
     clear: bool = True  # whether it is so large, or so far beyond chance, that it may stop a run
-    implied: bool = False  # whether a covariate of the formula divides the participants alike
 
-    @property
-    def is_grave(self) -> bool:
-        """Whether it is a diagnosis of most participants, whose effect nothing protects."""
-        known = self.column.known.mean() > 0.5
-        return self.column.is_diagnosis and known and self.clear and not self.implied
+    def is_grave(self, kept: pd.DataFrame) -> bool:
+        """Tell whether it is a diagnosis of most participants that no `kept` column protects.
+
+        A kept diagnosis does if it has nearly the same groups, or coarser ones.
+        """
+        column = self.column
+        if not (column.is_diagnosis and column.known.mean() > 0.5 and self.clear):
+            return False
+        for other in Column.all_of(kept):
+            if other.is_diagnosis and (both := column.known & other.known).any():
+                counts = pd.crosstab(*(each.values[both[each.known]] for each in (column, other)))
+                if max(counts.max(axis=axis).sum() for axis in (0, 1)) >= 0.95 * both.sum():
+                    return False
+        return True
 
     @property
     def priority(self) -> tuple[int, float]:
@@ -119,33 +129,32 @@ def check_site_sizes(sites: Any, subjects: Any) -> Iterator[str]:
         )
 
 
-def check_protected(
-    column: Column, site: Integers, names: Any, participant: Integers
-) -> Iterator[str]:
-    """Check a column of the formula. `site` indexes `names`."""
-    share, p = between_sites(column.matrix, site)
-    if _looks_like_batch(column) and imbalance(column, site, names):
-        yield finding(
+def check_protected(column: Column, sites: Any, subjects: Any) -> Iterator[str]:
+    """Check a column of the formula."""
+    own, participant = sites[column.known], subjects[column.known]
+    share, p = between_sites(column.matrix, own)
+    says = partial(column.finding, noun="covariate")
+    if _looks_like_batch(column) and imbalance(column, sites):
+        yield says(
             "confounded",
-            f"The covariate {column.name!r} seems to describe the scanner, and differs by site, so "
-            "keeping its effect would keep the site's. Leave it out. If it varies within sites, "
-            f"make it part of the site's label. {USE_FORMULA}",
-            column.name,
+            "seems to describe the scanner, and differs by site, so keeping its effect would keep "
+            "the site's. Leave it out. If it varies within sites, make it part of the site's "
+            f"label. {USE_FORMULA}",
         )
     elif _looks_like_batch(column):
-        yield finding(
+        yield says(
             "shifted",
-            f"The covariate {column.name!r} looks like a batch, and its effect is kept. To remove "
-            f"it, make it part of the site's label and leave it out. {USE_FORMULA}",
+            "looks like a batch, and its effect is kept. To remove it, make it part of the site's "
+            f"label and leave it out. {USE_FORMULA}",
         )
     elif share >= _NEARLY_FIXED and p < _CHANCE:
-        yield finding(
+        yield says(
             "shifted",
-            f"The covariate {column.name!r} is nearly fixed within sites ({share:.0%} of its "
-            "variance lies between them). Its effect is kept, but it is estimated only from the "
-            "small differences within sites, and so is less certain than usual.",
+            f"is nearly fixed within sites ({share:.0%} of its variance lies between them). Its "
+            "effect is kept, but it is estimated only from the small differences within sites, and "
+            "so is less certain than usual.",
         )
-    elif _changes_with_site(column.matrix, site, participant):
+    elif _changes_with_site(column.matrix, own, participant):
         yield finding(
             "visits",
             f"Within a participant, {column.name!r} changes when the site does, so repeated scans "
@@ -153,50 +162,43 @@ def check_protected(
             "participants.",
         )
     elif column.numeric and len(column.levels) > 2:
-        yield from _shifted(column, site, names, participant)
+        means = pd.Series(column.values).groupby([own, participant]).mean()
+        yield from _shifted(column, means.groupby(level=0).agg(["size", "mean", "var"]))
 
 
-def check_left_out(column: Column, site: Integers, names: Any) -> Iterator[Imbalance]:
-    """Check a column that is not in the formula. `site` indexes `names`."""
+def check_left_out(column: Column, sites: Any) -> Iterator[Imbalance]:
+    """Check a column that is not in the formula."""
     # Sites may differ in the number of visits. That is no confounding if all have a first visit.
-    repeats = column.words and column.words <= _REPEAT_WORDS
-    if repeats and set(site[column.coded[1] == 0]) == set(site):
+    own = sites[column.known]
+    if column.words and column.words <= _REPEAT_WORDS and {*own[column.coded[1] == 0]} == {*own}:
         return
-    if not _looks_like_batch(column) and (found := imbalance(column, site, names)):
+    if not _looks_like_batch(column) and (found := imbalance(column, sites)):
         yield found
 
 
-def imbalance(column: Column, site: Integers, names: Any) -> Imbalance | None:
+def imbalance(column: Column, sites: Any) -> Imbalance | None:
     """Find the site at which a column differs most, if it differs strongly and beyond chance."""
-    if len(column.levels) < 2 or len(set(site)) < 2:
+    names, site = column.by_site(sites)
+    levels = len(column.levels)
+    if levels < 2 or len(names) < 2:
         return None
     matrix = column.matrix
-    levels = len(column.levels)
     if column.numeric:  # as ranks, so that a long tail raises no alarm
         matrix = (
-            pd.DataFrame(matrix).rank().to_numpy() if levels > 2 else column.coded[1][:, None] * 1.0
+            pd.DataFrame(matrix).rank().to_numpy() if levels > 2 else 1.0 * (matrix > matrix.min())
         )
     share, p = between_sites(matrix, site)
-    counts, sums = _by_site(matrix, site)
-    n = len(site)
-    totals = matrix.sum(axis=0)
-    sizes = counts[:, None]
-    spans = sizes * (1 - sizes / n)
-    # These compare each site with the rest.
-    distances = np.abs(sums - sizes * totals / n) / spans / matrix.std(axis=0)
-    tails = ndtr(-distances * np.sqrt(spans))
-    if (levels == 2 or not column.numeric) and (distances >= _APART).any():
-        tails = _exact_tail(sums, n, totals, sizes)
-    tests = 2 * len(counts) * (1 if column.numeric else levels - 1)
-    apart = ((distances >= _APART) & (tails * tests < 20 * _CHANCE)).any(axis=1)
-    least = min(p, float((tails * tests)[distances >= _APART].min(initial=1)))
+    spreads = matrix.std(axis=0) if column.numeric and levels > 2 else None
+    distances, chances = _gaps(np.bincount(site), site_sums(matrix, site), spreads)
+    chances *= len(names) * (1 if column.numeric else levels - 1)
+    apart = (chances < 20 * _CHANCE).any(axis=1)
     distances = distances.max(axis=1)
     strong = _STRONG_FOR_A_DIAGNOSIS if column.is_diagnosis else _STRONG
     if not (apart.any() or (share >= strong and p < _CHANCE)):
         return None
     worst = (distances * apart if apart.any() else distances).argmax()
-    clear = least < _CHANCE / 10 or share >= _NEARLY_FIXED / 2
-    return Imbalance(column, str(names[np.unique(site)[worst]]), float(distances[worst]), clear)
+    clear = min(p, chances.min()) < _CHANCE / 10 or share >= _NEARLY_FIXED / 2
+    return Imbalance(column, str(names[worst]), float(distances[worst]), clear)
 
 
 def unbalanced_columns(kept: pd.DataFrame, sites: Any) -> list[str]:
@@ -205,10 +207,9 @@ def unbalanced_columns(kept: pd.DataFrame, sites: Any) -> list[str]:
     Harmonizing leaves a little of each site's effect, which a later test without site would take
     for such a column's. Nearly every study differs in age or sex, so those get no note.
     """
-    names, site = np.unique(sites, return_inverse=True)
     columns = []
     for column in _participant_columns(kept):
-        if (found := imbalance(column, site[column.known], names)) and found.clear:
+        if (found := imbalance(column, sites)) and found.clear:
             columns.append(column.name)
             is_category = column.is_diagnosis or not column.numeric or len(column.levels) == 2
             if is_category and not column.words & _RECORD_WORDS:
@@ -222,30 +223,23 @@ def unbalanced_columns(kept: pd.DataFrame, sites: Any) -> list[str]:
     return columns
 
 
-def formula_message(unequal: list[Column], columns: list[str]) -> str:
+def formula_message(unequal: list[Column], columns: list[Column]) -> str:
     """Ask for a formula, since keeping these columns suits a test and spoils a prediction."""
 
-    def flags(names: list[str]) -> str:
-        terms = (name if name.isidentifier() else f"`{name}`" for name in names)
-        formula = " + ".join(
-            f"C({term})" if name in numbered else term
-            for name, term in zip(names, terms, strict=True)
-        )
-        return f"--formula {shlex.quote(formula)}"
+    def without(names: list[str]) -> str:
+        terms = (each.term for each in columns if each.name not in names)
+        return f"--formula {shlex.quote(' + '.join(terms))}"
 
-    numbered = [each.name for each in unequal if each.is_numbered_category]
     names = [each.name for each in unequal]
     batches = [each.name for each in unequal if _looks_like_batch(each)]
-    for_test = flags([name for name in columns if name not in batches])
-    for_prediction = flags([name for name in columns if name not in names]) + "".join(
-        f" --allow {shlex.quote(f'left-out={each.name}')}" for each in unequal if each.is_diagnosis
-    )
+    allow = [f" --allow {shlex.quote(f'left-out={c.name}')}" for c in unequal if c.is_diagnosis]
     advice = (
-        f"To test its effect later, keep it with {for_test}. To predict it later, leave it out "
-        f"with {for_prediction}, since a kept effect leaks the site into the prediction."
+        f"To test its effect later, keep it with {without(batches)}. To predict it later, leave it "
+        f"out with {without(names)}{''.join(allow)}, since a kept effect leaks the site into the "
+        "prediction."
     )
     if batches == names:
-        advice = f"It seems to describe the scanner, so leave it out with {for_test}."
+        advice = f"It seems to describe the scanner, so leave it out with {without(batches)}."
     return finding(
         "formula",
         f"The column {listed(names)} differs clearly between sites, so it matters whether its "
@@ -254,40 +248,33 @@ def formula_message(unequal: list[Column], columns: list[str]) -> str:
     )
 
 
-def left_out_messages(imbalances: list[Imbalance], new_sites: bool = False) -> Iterator[str]:
-    """Stop for each diagnosis, and give one note for the other columns."""
-
-    def where(found: Imbalance) -> str:
-        if new_sites:
-            return f"between the new site {found.site!r} and the model's training scans,"
-        return f"by site (most at {found.site!r})"
-
+def left_out_messages(found: list[Imbalance], kept: pd.DataFrame, new: bool) -> Iterator[str]:
+    """Stop for each diagnosis, and give one note for the other columns. The sites may be `new`."""
+    differs = "differs strongly by site (most at {!r}) and is not in the formula"
     advice = "add it to the formula"
-    if new_sites:
-        advice = "learn the site from participants like those of training"
+    controls = ", or learn the sites from the controls with --fit-on"
+    if new:
+        where = "between the new site {!r} and the model's training scans"
+        differs = f"differs strongly {where}, and is not in the formula"
+        advice, controls = "learn the site from participants like those of training", ""
     others = []
-    for found in sorted(imbalances, key=lambda each: each.priority, reverse=True):
-        if not found.is_grave:
-            others += [] if found.column.is_motion else [found]  # Nobody wants that effect kept.
-            continue
-        controls = "" if new_sites else ", or learn the sites from the controls with --fit-on"
-        yield finding(
-            "left-out",
-            f"The column {found.column.name!r} differs strongly {where(found)} and is not in the "
-            f"formula, so the effect of the diagnosis would be removed with the site's. To keep "
-            f"it, {advice}{controls}.",
-            found.column.name,
-        )
+    for each in sorted(found, key=lambda each: each.priority, reverse=True):
+        if each.is_grave(kept):
+            yield each.column.finding(
+                "left-out",
+                f"{differs.format(each.site)}, so the effect of the diagnosis would be removed "
+                f"with the site's. To keep it, {advice}{controls}.",
+            )
+        elif not each.column.is_motion:  # Nobody wants that effect kept.
+            others.append(each)
     if others:
-        first = others.pop(0)
-        named = [f"{each.column.name!r} (at {each.site!r})" for each in others[: _MOST_NAMED - 1]]
-        rest = f" and {len(others) - len(named)} more columns" if len(others) > len(named) else ""
-        likewise = f" The same holds for {', '.join(named)}{rest}." if others else ""
-        yield finding(
+        named = [f"{each.column.name!r} (at {each.site!r})" for each in others[1:_MOST_NAMED]]
+        rest = f" and {len(others) - _MOST_NAMED} more columns" if others[_MOST_NAMED:] else ""
+        likewise = f" The same holds for {', '.join(named)}{rest}." if named else ""
+        yield others[0].column.finding(
             "imbalance",
-            f"The column {first.column.name!r} differs strongly {where(first)} and is not in the "
-            f"formula, so part of its effect is removed with the site's.{likewise} If you will "
-            f"study its effect, {advice}.",
+            f"{differs.format(others[0].site)}, so part of its effect is removed with the site's."
+            f"{likewise} If you will study its effect, {advice}.",
         )
 
 
@@ -317,45 +304,35 @@ def unlike_training_sites(
     table: pd.DataFrame, sites: Any, used: list[str], trained: dict[str, Summary]
 ) -> Iterator[str]:
     """Compare the participants of new sites with the summaries of the training study."""
-    names, site = np.unique(sites, return_inverse=True)
     imbalances = []
     for column in _participant_columns(table):
         summary = trained.get(column.name.casefold())
-        parts = _split_by_site(column, site, names)
-        if column.name in used:
-            if summary and "sd" in summary:
-                yield from _shifted_new_sites(column.name, parts, summary)
-            continue
-        distances = {name: _gap(part, summary) for name, part in parts.items()}
-        worst = max(distances, key=distances.__getitem__)
-        if distances[worst]:
-            implied = is_implied(column, table[[name for name in used if name in table]])
-            imbalances.append(Imbalance(column, worst, distances[worst], implied=implied))
-    yield from left_out_messages(imbalances, new_sites=True)
+        own = sites[column.known]
+        if column.name not in used:
+            gaps = {
+                str(name): _gap(column.without(own != name), summary) for name in np.unique(own)
+            }
+            if gaps[worst := max(gaps, key=gaps.__getitem__)]:
+                imbalances.append(Imbalance(column, worst, gaps[worst]))
+        elif summary and "sd" in summary and column.numeric:
+            groups = pd.Series(column.values).groupby(own).agg(["size", "mean", "var"])
+            groups.loc[""] = summary["count"], summary["mean"], summary["sd"] ** 2
+            yield from _shifted(column, groups[groups["size"] > 2])
+    yield from left_out_messages(imbalances, table.filter(used), new=True)
 
 
-def is_implied(column: Column, kept: pd.DataFrame) -> bool:
-    """Tell whether a diagnosis among the `kept` columns has nearly the same groups, or coarser."""
-    for other in (Column.of(series) for _, series in kept.items()):
-        both = column.known & other.known
-        if column.is_diagnosis and other.is_diagnosis and both.any():
-            counts = pd.crosstab(column.values[both[column.known]], other.values[both[other.known]])
-            if max(counts.max(axis=axis).sum() for axis in (0, 1)) >= 0.95 * both.sum():
-                return True
-    return False
-
-
-def between_sites(matrix: Floats, site: Integers) -> tuple[float, float]:
+def between_sites(matrix: Floats, sites: Any) -> tuple[float, float]:
     """Return the share of the columns' variance that lies between sites, and its p-value.
 
     The share is an adjusted R squared, so it is near zero if the sites differ only by chance.
     """
-    counts, sums = _by_site(matrix - matrix.mean(axis=0), site)
+    counts = np.unique(sites, return_counts=True)[1]
     total = float(matrix.var(axis=0).sum() * len(matrix))
     site_freedom = len(counts) - 1
     residual_freedom = len(matrix) - len(counts)
     if not (site_freedom and residual_freedom and total > 0):
         return 0.0, 1.0
+    sums = site_sums(matrix - matrix.mean(axis=0), sites)
     share = min(float((sums**2 / counts[:, None]).sum()) / total, 1 - 1e-12)
     adjusted = 1 - (1 - share) * (site_freedom + residual_freedom) / residual_freedom
     ratio = share / site_freedom / ((1 - share) / residual_freedom)
@@ -368,84 +345,67 @@ def _looks_like_batch(column: Column) -> bool:
     return named and (not column.numeric or len(column.levels) <= len(column.values) / 4)
 
 
-def _shifted(column: Column, site: Integers, names: Any, participant: Integers) -> Iterator[str]:
-    """Look for a site whose scanner may measure the covariate too high or too low."""
-    participants = pd.Series(column.values).groupby([site, participant]).mean()
-    sites = participants.groupby(level=0).agg(["size", "mean", "var"]).fillna(0)
-    size, mean, variance = sites.to_numpy().T
-    rest = len(participants) - size
-    squares = (size - 1) * variance
-    if len(sites) < 2 or not squares.any():
-        return
-    distances = np.abs(mean - participants.mean()) * len(participants) / rest
-    distances /= np.sqrt(squares.sum() / (len(participants) - len(sites)))
-    elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
-    worst = int((distances / np.sqrt(1 / size + 1 / rest)).argmax())
-    # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
-    compared = (size >= _FAIR_SIZE) | (np.arange(len(size)) == worst)
-    logarithms = np.log(
-        (variance[compared] + 1e-300) / (elsewhere[compared] + 1e-12 * squares.sum())
-    )
-    ratio = np.exp(np.abs(logarithms).max() / 2)
-    if _may_be_the_scanner(column, distances[worst], ratio, size[worst], rest[worst], len(sites)):
-        yield _shifted_message(column.name, str(names[sites.index[worst]]), distances[worst])
+def _shifted(column: Column, sites: pd.DataFrame) -> Iterator[str]:
+    """Look for a site whose scanner may measure a kept covariate too high or too low.
 
-
-def _may_be_the_scanner(
-    column: Column, gap: float, spread_ratio: float, size: int, rest: int, tests: int = 1
-) -> bool:
-    """Tell whether a site's `gap` in a protected covariate may be a bias of its scanner.
+    `sites` has each one's size, mean and variance. A model's training scans have the name "".
 
     Sites that recruit different participants do no harm, because the formula protects that
     difference. The size of the gap cannot separate the two causes. But no scanner measures age, and
     a bias shifts all values of a site, whereas recruitment from a narrow range also changes their
     spread.
     """
-    if gap < _SHIFTED or 2 * tests * ndtr(-gap / np.sqrt(1 / size + 1 / rest)) > 10 * _CHANCE:
-        return False
-    if column.words & _IMAGE_WORDS:
-        return True
-    return not column.words & _RECORD_WORDS and 0.5 < spread_ratio < 2
+    size, mean, variance = sites.fillna(0).to_numpy().T
+    squares = (size - 1) * variance
+    if len(sites) < 2 or not squares.any():
+        return
+    pooled = np.sqrt(squares.sum() / (size - 1).sum())
+    gaps, chances = (each[:, 0] for each in _gaps(size, (size * mean)[:, None], pooled))
+    rest = size.sum() - size
+    worst = (gaps * np.sqrt(size * rest) * (sites.index != "")).argmax()
+    if gaps[worst] < _SHIFTED or len(sites) * chances[worst] > 10 * _CHANCE:
+        return
+    # Any site of a fair size whose spread is unlike the others' is a sign of recruitment.
+    elsewhere = (squares.sum() - squares) / np.maximum(rest - len(sites) + 1, 1)
+    ratios = variance / (elsewhere + 1e-12 * squares.sum())
+    ratios = np.append(ratios[size >= _FAIR_SIZE], ratios[worst])
+    alike = ratios.min() > 1 / 4 and ratios.max() < 4
+    if column.words & _IMAGE_WORDS or (alike and not column.words & _RECORD_WORDS):
+        yield finding(
+            "shifted",
+            f"The covariate {column.name!r} differs strongly by site: at {sites.index[worst]!r} it "
+            f"lies {gaps[worst]:.1f} standard deviations from the rest. That does no harm if the "
+            "participants really differ. If the scanner measures it differently, as can happen "
+            "with head size, keeping its effect puts a site effect into the matrices. In that "
+            "case, harmonize that column first, or leave it out of the formula.",
+        )
 
 
-def _shifted_message(name: str, site: str, gap: float) -> str:
-    """Word the note about a covariate that differs strongly at one site."""
-    return finding(
-        "shifted",
-        f"The covariate {name!r} differs strongly by site: at {site!r} it lies {gap:.1f} standard "
-        "deviations from the rest. That does no harm if the participants really differ. If the "
-        "scanner measures it differently, as can happen with head size, keeping its effect puts a "
-        "site effect into the matrices. In that case, harmonize that column first, or leave it "
-        "out of the formula.",
-    )
+def _gaps(sizes: Any, sums: Floats, spreads: Any = None) -> tuple[Floats, Floats]:
+    """Compare each group's means with those of the rest, from its size and its `sums`, (M, k).
+
+    Return the gaps in standard deviations, and the two-sided p-value of each that is large. Without
+    `spreads`, the sums count categories, and the test is Fisher's exact one.
+    """
+    n, totals, sizes = sizes.sum(), sums.sum(axis=0), sizes[:, None]
+    spans = sizes * (1 - sizes / n)
+    binomial = np.sqrt(np.maximum(totals / n * (1 - totals / n), 1e-12))
+    gaps = np.abs(sums - sizes * totals / n) / spans / (binomial if spreads is None else spreads)
+    tails = np.where(gaps >= _APART, ndtr(-gaps * np.sqrt(spans)), 1)
+    for row, column in np.argwhere((gaps >= _APART) & (spreads is None)):
+        tails[row, column] = exact_tail(sums[row, column], n, totals[column], sizes[row, 0])
+    return gaps, 2 * tails
 
 
-def _certain_gap(gap: float, size: int, rest: int) -> float:
-    """Return a gap between two groups' means if it is large and beyond chance, and otherwise 0."""
-    p = 2 * ndtr(-gap / np.sqrt(1 / size + 1 / rest))
-    return float(gap) if gap >= _APART and p < 20 * _CHANCE else 0.0
+def exact_tail(found: float, n: int, total: float, drawn: int) -> float:
+    """Return the smaller tail of the hypergeometric distribution, without the slow scipy.stats."""
+    k = np.arange(drawn + 1)
+    cells = np.array([k, total - k, drawn - k, n - total - drawn + k])
+    chances = softmax(-gammaln(cells + 1).sum(axis=0))  # A negative cell has no chance.
+    return float(min(chances[k <= found].sum(), chances[k >= found].sum()))
 
 
-def _certain_gap_in_shares(here: Integers, there: Integers) -> float:
-    """Do the same for the counts of each category in two groups, by Fisher's exact test."""
-    totals = here + there
-    shares = totals / totals.sum()
-    spreads = np.sqrt(np.maximum(shares * (1 - shares), 1e-12))
-    distances = np.abs(here / here.sum() - there / there.sum()) / spreads
-    p = 2 * _exact_tail(here, totals.sum(), totals, here.sum()) * (np.count_nonzero(totals) - 1)
-    return float(distances[(distances >= _APART) & (p < 20 * _CHANCE)].max(initial=0))
-
-
-def _exact_tail(found: Any, n: int, total: Any, drawn: Any) -> Any:
-    """Return the smaller tail of the hypergeometric distribution, as in Fisher's exact test."""
-    from scipy.stats import hypergeom  # It is slow to import.
-
-    return np.minimum(
-        hypergeom.cdf(found, n, total, drawn), hypergeom.sf(found - 1, n, total, drawn)
-    )
-
-
-def _changes_with_site(matrix: Floats, site: Integers, participant: Integers) -> bool:
+def _changes_with_site(matrix: Floats, site: Any, participant: Any) -> bool:
     """Tell whether a covariate's changes within participants follow their changes of site."""
     participants = Participants.of(participant)
     if not participants.repeated:
@@ -461,27 +421,13 @@ def _changes_with_site(matrix: Floats, site: Integers, participant: Integers) ->
     return bool(left > 2 and ((moves @ fit) ** 2).sum() / total > 0.9)
 
 
-def _by_site(matrix: Floats, site: Integers) -> tuple[Floats, Floats]:
-    """Return the counts and the column sums of the sites that are present."""
-    counts = np.bincount(site).astype(float)
-    sums = np.column_stack([np.bincount(site, column) for column in matrix.T]).astype(float)
-    return counts[counts > 0], sums[counts > 0]
-
-
 def _participant_columns(table: pd.DataFrame) -> Iterator[Column]:
     """Yield the columns that are no ids, dates, remarks or batches, without missing-value codes."""
-    for _, series in table.items():
-        column = Column.of(series)
+    for column in Column.all_of(table):
         if len(column.values) and not covariates.identifier_kind(column):
-            column = column.without(covariates.missing_codes(column))
+            column = covariates.without_codes(column)
             if not _looks_like_batch(column):
                 yield column
-
-
-def _split_by_site(column: Column, site: Integers, names: Any) -> dict[str, Column]:
-    """Return each site's part of a column, by the site's name."""
-    own = site[column.known]
-    return {str(names[index]): column.without(own != index) for index in np.unique(own)}
 
 
 def _categories(column: Column) -> Any:
@@ -491,37 +437,22 @@ def _categories(column: Column) -> Any:
 
 def _gap(column: Column, trained: Summary | None) -> float:
     """Return how far a site lies from the training, in SDs, or 0 unless that is far and certain."""
-    size = len(column.values)
     if trained is None:
         # The training table of a study of controls often has no column for the diagnosis.
         words = set(_categories(column)[0].replace("_", " ").split())
         one_group = len(column.levels) == 1 and not words & _HEALTHY
         return float(one_group and column.is_diagnosis)
-    if "sd" in trained:
-        if not column.numeric:
-            return 0.0
+    sizes = np.array([len(column.values), trained["count"]])
+    if "sd" in trained and column.numeric:
         scores = np.clip((column.values - trained["mean"]) / trained["sd"], -3, 3)
-        return _certain_gap(abs(scores.mean()), size, trained["count"])
-    if not trained["levels"]:
+        gaps, chances = _gaps(sizes, np.array([[scores.sum()], [0]]), spreads=1)
+    elif levels := trained.get("levels"):
+        own = _categories(column)
+        counts = np.array([[(own == level).sum() for level in levels], [*levels.values()]])
+        # The last category holds all that the training had seldom or never.
+        counts = np.column_stack([counts, sizes - counts.sum(axis=1)])
+        gaps, chances = _gaps(sizes, counts)
+        chances *= max(counts.any(axis=0).sum() - 1, 1)
+    else:
         return 0.0
-    own = _categories(column)
-    here = np.array([(own == level).sum() for level in trained["levels"]])
-    there = np.array(list(trained["levels"].values()))
-    # The last category holds all that the training had seldom or never.
-    here = np.append(here, size - here.sum())
-    there = np.append(there, trained["count"] - there.sum())
-    return _certain_gap_in_shares(here, there)
-
-
-def _shifted_new_sites(name: str, parts: dict[str, Column], trained: Summary) -> Iterator[str]:
-    """Find a new site whose scanner may bias a covariate of the formula."""
-    shifted = []
-    for site, part in parts.items():
-        if part.numeric and len(part.values) > 2:
-            gap = abs(part.values.mean() - trained["mean"]) / trained["sd"]
-            ratio = part.values.std(ddof=1) / trained["sd"]
-            if _may_be_the_scanner(part, gap, ratio, len(part.values), trained["count"]):
-                shifted.append((gap, site))
-    if shifted:
-        gap, site = max(shifted)
-        yield _shifted_message(name, site, gap)
+    return float(gaps[chances < 20 * _CHANCE].max(initial=0))

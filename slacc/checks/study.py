@@ -3,7 +3,7 @@
 Each check returns or yields findings, which the caller passes to `flag_all`.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Flags, Floats
+from slacc.causes import STOPS
 from slacc.checking import finding
 from slacc.checks import covariates, kinds
 from slacc.checks.scans import MeanMatrix, ScanSummaries, unlike_sites
@@ -23,16 +24,15 @@ from slacc.checks.sites import (
     check_site_sizes,
     formula_message,
     imbalance,
-    is_implied,
     left_out_messages,
     summarize_columns,
     unlike_training_sites,
 )
-from slacc.exceptions import InputError, Problem, listed
+from slacc.exceptions import InputError, listed, with_parts
 from slacc.kinds import AS_GIVEN
 from slacc.model.column import AGE_OR_SEX, Column
 from slacc.model.design import Design, needed_columns, term_name, variables
-from slacc.model.formula import columns_used, evaluate, parse
+from slacc.model.formula import evaluate, parse
 from slacc.model.inputs import Inputs, who
 from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted
@@ -60,53 +60,54 @@ def of_table(
     With a formula, `table` may hold columns that it leaves out. Without one, all are kept. They
     were `chosen` if the user passed them as covariates, and not if a file merely holds them.
     """
-    names, site = np.unique(sites, return_inverse=True)
-    if len(names) > 1:
+    if len(set(sites)) > 1:
         yield from covariates.rare_spellings(sites, "site")
         yield from check_site_sizes(sites, subjects)
     used = needed_columns(formula, remove)
     used = list(table) if used is None else used
     removed = set(needed_columns(remove) or ()) - set(needed_columns(formula) or ())
+    bare = {each.strip("`") for f in (formula, remove) for term in parse(f or "") for each in term}
     imbalances: list[Imbalance] = []
     unequal: list[Column] = []
-    sound: list[str] = []
-    for whole in map(Column.of, (series for _, series in table.items())):
+    sound: list[Column] = []
+    for whole in Column.all_of(table):
         kind = covariates.identifier_kind(whole)
         if kind and formula is None:
-            yield covariates.identifier_message(whole, kind)
+            yield covariates.identifier_message(whole)
         if (kind and not (whole.name in used and whole.numeric)) or not len(whole.values):
             continue
-        coded = covariates.missing_codes(whole)
-        column = whole.without(coded) if coded.any() else whole
-        own = site[column.known]
+        column = covariates.without_codes(whole)
         if column.name not in used:
-            for found in check_left_out(column, own, names):
-                kept = table[[name for name in used if name in table and name not in removed]]
-                imbalances.append(replace(found, implied=is_implied(column, kept)))
+            imbalances += check_left_out(column, sites)
             continue
-        if coded.any():
-            yield covariates.code_message(whole, coded)
+        yield from covariates.coded_values(whole, ~column.known[whole.known])
         # A second unit also makes a column differ by site, so only that cause is reported.
-        faults = [*covariates.two_codings(column, own, names)] or [*covariates.gross_values(column)]
+        faults = [*covariates.two_codings(column, sites)] or [*covariates.gross_values(column)]
         yield from faults
-        if column.is_numbered_category and column.name in _quantities(formula, remove):
-            yield covariates.category_message(column)
+        if column.is_numbered_category and column.name in bare:
+            yield column.finding(
+                "categories",
+                f"seems to number {len(column.levels)} categories, and the formula takes it for a "
+                f"quantity. Write {column.term} in the formula.",
+            )
         if faults or kind:
             continue
-        sound.append(column.name)
+        sound.append(column)
         if column.name in removed:
             continue
         by_default = formula is None and not chosen and not column.words & AGE_OR_SEX
-        if by_default and (uneven := imbalance(column, own, names)) and uneven.clear:
+        if by_default and (uneven := imbalance(column, sites)) and uneven.clear:
             unequal.append(column)
         else:
-            yield from check_protected(column, own, names, np.asarray(subjects)[column.known])
+            yield from check_protected(column, sites, subjects)
     if unequal:
-        yield formula_message(unequal, [name for name in sound if name not in removed])
-    yield from left_out_messages(imbalances)
+        yield formula_message(unequal, [each for each in sound if each.name not in removed])
+    kept = table.filter([name for name in used if name not in removed])
+    yield from left_out_messages(imbalances, kept, new=False)
+    usable = table[[each.name for each in sound]]
     with suppress(InputError):  # A design that cannot be built is refused elsewhere.
-        design = Design.learn(formula, table[sound] if formula is None else table, remove)
-        yield from _small_groups(design, table, np.asarray(subjects), sound)
+        design = Design.learn(formula, usable if formula is None else table, remove)
+        yield from _small_groups(design, usable, subjects)
 
 
 def of_outcome(y: Any, table: pd.DataFrame, options: ModelOptions) -> Iterator[str]:
@@ -116,7 +117,7 @@ def of_outcome(y: Any, table: pd.DataFrame, options: ModelOptions) -> Iterator[s
         return
     for name in variables(Design.learn(options.formula, table, options.remove).kept().terms):
         column = Column.of(table[name])
-        targets = (Column.of(pd.Series(each)) for each in outcomes.reshape(len(table), -1).T)
+        targets = Column.all_of(pd.DataFrame(outcomes))
         if any(_determines(column, each) for each in targets if each.known.all()):
             yield finding(
                 "outcome",
@@ -130,7 +131,7 @@ def profiles_of(modelled: Inputs, design: Design, table: pd.DataFrame) -> Profil
     """Summarize a training study, for the checks of later scans."""
     limits = ScanSummaries.of(modelled).limits
     return {
-        "covariates": _covariate_profiles(modelled.covariates, variables(design.terms)),
+        "covariates": _covariate_profiles(modelled.covariates[variables(design.terms)]),
         "columns": summarize_columns(table, modelled.subjects),
         "scans": {name: float(np.max(value)) for name, value in limits.items()},
     }
@@ -141,41 +142,47 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> tuple[list[str], Flags]:
 
     Return the findings, and a mask of the scans from which a new site may be learned.
     """
-    found = list(_of_later_covariates(inputs.covariates, fitted))
+    profiles = fitted.notes.profiles
+    used = variables(fitted.design.terms)
+    ranges = profiles.get("covariates", {})
+    found = list(_unlike_training(inputs.covariates.filter(used), ranges))
+    if (new := ~np.isin(inputs.sites, fitted.sites)).any():
+        # A covariate that is stopped for its unit or its range gets no second message.
+        stopped = [
+            name for each in map(with_parts, found) if each.cause in STOPS for name in each.about
+        ]
+        table, sites = inputs.covariates[new].drop(columns=stopped), inputs.sites[new]
+        known = np.repeat(fitted.sites, fitted.counts)
+        found += check_site_sizes(sites, inputs.subjects[new])
+        found += covariates.rare_spellings(np.append(sites, known), "site", among=sites)
+        found += unlike_training_sites(table, sites, used, profiles.get("columns", {}))
+        for column in Column.all_of(table.filter(ranges)):
+            found += covariates.sites_outside(column, sites, ranges[column.name])
     modelled = fitted.measure.transform(inputs)
     centered = fitted.options.center
-    limits = (centered and fitted.notes.profiles.get("scans")) or _NO_LIMITS
+    limits = (centered and profiles.get("scans")) or _NO_LIMITS
     scans = replace(ScanSummaries.of(modelled, fitted.mean if centered else None), trained=limits)
     found += scans.copies()
     found += scans.outliers(scans.unusual, "It changes no other scan's result.")
     if centered:
         stated = fitted.notes.representation or fitted.measure.name
         found += unlike_sites(modelled, stated != AS_GIVEN, _training_mean(fitted, modelled))
-    if (new := ~np.isin(inputs.sites, fitted.sites)).any():
-        found += _of_new_sites(
-            inputs.covariates[new], inputs.sites[new], inputs.subjects[new], fitted
-        )
     return found, scans.learnable
 
 
 def of_unfitted(table: pd.DataFrame, fitted: Flags) -> Iterator[str]:
     """Check the covariates of the scans that a model will harmonize without learning from them."""
-    return _unlike_training(table[~fitted], _covariate_profiles(table[fitted], list(table)))
-
-
-def _of_later_covariates(table: pd.DataFrame, fitted: Fitted) -> Iterator[str]:
-    """Check the columns that a model's formula reads, in scans that it was not fitted to."""
-    used = [name for name in variables(fitted.design.terms) if name in table]
-    return _unlike_training(table[used], fitted.notes.profiles.get("covariates", {}))
+    return _unlike_training(table[~fitted], _covariate_profiles(table[fitted]))
 
 
 def _unlike_training(table: pd.DataFrame, profiles: Profiles) -> Iterator[str]:
     """Check each column for missing-value codes, and for values unlike those of training."""
-    for column in (Column.of(series) for _, series in table.items()):
+    for column in Column.all_of(table):
         trained = profiles.get(column.name)
-        usual = [trained["low"], trained["high"]] if trained else ()
-        if (coded := covariates.missing_codes(column, usual)).any():
-            yield covariates.code_message(column, coded)
+        coded = covariates.missing_codes(
+            column, [trained["low"], trained["high"]] if trained else ()
+        )
+        yield from covariates.coded_values(column, coded)
         if trained:
             yield from covariates.unlike_training(column.without(coded), trained)
 
@@ -201,29 +208,20 @@ def explaining(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator
     try:
         yield
     except InputError as error:
-        causes = dict(_causes(table, sites, formula))
+        causes = {}
+        used = needed_columns(formula)
+        for column in Column.all_of(table if used is None else table.filter(used)):
+            if not column.numeric and formula is None and covariates.identifier_kind(column):
+                causes[column.name] = covariates.identifier_message(column)
+            elif not column.numeric and column.known.all():
+                for message in covariates.two_codings(column, sites):
+                    causes[column.name] = message
         if not causes:
             raise
-        others = [problem for problem in error.problems if not _is_about(problem, causes)]
+        # The design's own problems name a covariate, or one of its levels, as in sex[M].
+        problems = map(with_parts, error.problems)
+        others = [p for p in problems if not any(n.partition("[")[0] in causes for n in p.about)]
         raise InputError(*causes.values(), *others) from None
-
-
-def _of_new_sites(table: pd.DataFrame, sites: Any, subjects: Any, fitted: Fitted) -> Iterator[str]:
-    """Check the participants from whom a fitted model is to learn new sites."""
-    profiles = fitted.notes.profiles
-    yield from check_site_sizes(sites, subjects)
-    known = np.repeat(fitted.sites, fitted.counts)
-    yield from covariates.rare_spellings(np.append(sites, known), "site", among=sites)
-    used = variables(fitted.design.terms)
-    # A covariate that has been reported for its unit or its range gets no second message.
-    for column in (Column.of(table[name]) for name in used if name in table):
-        if trained := profiles.get("covariates", {}).get(column.name):
-            named = list(_of_later_covariates(table[[column.name]], fitted))
-            outside = [] if named else list(covariates.sites_outside(column, sites, trained))
-            yield from outside
-            if named or outside:
-                table = table.drop(columns=column.name)
-    yield from unlike_training_sites(table, sites, used, profiles.get("columns", {}))
 
 
 def _training_mean(fitted: Fitted, modelled: Inputs) -> MeanMatrix:
@@ -237,20 +235,12 @@ def _training_mean(fitted: Fitted, modelled: Inputs) -> MeanMatrix:
     return MeanMatrix("", fitted.mean[edge], spread[edge], fitted.counts.sum())
 
 
-def _quantities(formula: str | None, remove: str | None) -> list[str]:
-    """List the columns that stand bare in the terms that the user wrote."""
-    factors = (each for terms in (formula, remove) for term in parse(terms or "") for each in term)
-    return [each.strip("`") for each in factors if columns_used(each) == [each.strip("`")]]
-
-
-def _small_groups(
-    design: Design, table: pd.DataFrame, subjects: Any, sound: list[str]
-) -> Iterator[str]:
+def _small_groups(design: Design, table: pd.DataFrame, subjects: Any) -> Iterator[str]:
     """Find the terms that give so few participants an effect of their own that it reveals them."""
     reported: set[str] = set()
     for term in design.terms:
         columns = variables([term])
-        if reported & set(columns) or set(columns) - set(sound):
+        if reported & set(columns) or set(columns) - set(table):
             continue
         factors = [evaluate(each, table, design.states[each]).values for each in term]
         groups = [np.unique(each, axis=0, return_inverse=True)[1].ravel() for each in factors]
@@ -285,27 +275,7 @@ def _determines(column: Column, outcome: Column) -> bool:
     return bool(categories or (column.numeric and ((steps >= 0).all() or (steps <= 0).all())))
 
 
-def _covariate_profiles(table: pd.DataFrame, used: list[str]) -> Profiles:
-    """Summarize the range of each numeric covariate of the formula."""
-    columns = (Column.of(table[name]) for name in used)
-    real = (each.without(covariates.missing_codes(each)) for each in columns if each.numeric)
+def _covariate_profiles(table: pd.DataFrame) -> Profiles:
+    """Summarize the range of each numeric column."""
+    real = (covariates.without_codes(each) for each in Column.all_of(table) if each.numeric)
     return {each.name: covariates.profile(each) for each in real if len(each.levels) > 1}
-
-
-def _is_about(problem: str, names: Collection[str]) -> bool:
-    """Tell whether a problem is about one of these covariates, or a level of one, as in sex[M]."""
-    columns = problem.about if isinstance(problem, Problem) else ()
-    return any(each == name or each.startswith(f"{name}[") for each in columns for name in names)
-
-
-def _causes(table: pd.DataFrame, sites: Any, formula: str | None) -> Iterator[tuple[str, str]]:
-    """Yield each text column that is an identifier or has two codings, with its message."""
-    names, site = np.unique(sites, return_inverse=True)
-    used = needed_columns(formula)
-    for column in (Column.of(table[name]) for name in table if used is None or name in used):
-        if not column.numeric:
-            if formula is None and (kind := covariates.identifier_kind(column)):
-                yield column.name, covariates.identifier_message(column, kind)
-            elif column.known.all():
-                for message in covariates.two_codings(column, site, names):
-                    yield column.name, message

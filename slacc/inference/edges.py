@@ -21,7 +21,7 @@ from slacc import limits
 from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.checking import Allow, checking, finding, flag, flag_all
-from slacc.checks.covariates import identifier_kind, missing_codes
+from slacc.checks.covariates import identifier_kind, without_codes
 from slacc.checks.scans import ScanSummaries, unlike_sites
 from slacc.checks.study import of_table
 from slacc.exceptions import InputError, cause_of, listed
@@ -395,7 +395,7 @@ def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, bool, Floats]]:
     for whole in (Column.of(series) for _, series in table.items()):
         if len(whole.levels) < 2 or identifier_kind(whole) or whole.words & _REPEATS:
             continue
-        column = whole.without(missing_codes(whole))
+        column = without_codes(whole)
         if column.numeric or len(column.levels) <= _MOST_LEVELS:
             for known in [stats.rankdata(column.values)] if column.numeric else column.matrix.T:
                 values = np.full(len(table), np.nan)

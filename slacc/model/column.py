@@ -1,6 +1,7 @@
 """One column of the subjects table, and what its name and values say about it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Flags, Floats, Integers
+from slacc.checking import finding
 from slacc.model.inputs import who
 
 _DIAGNOSIS_WORDS = {
@@ -52,6 +54,11 @@ class Column:
             values = series.to_numpy(object).astype(str)
             known = series.notna().to_numpy() & (values != "")
         return cls(str(series.name), values[known], known, series.index)
+
+    @classmethod
+    def all_of(cls, table: pd.DataFrame) -> Iterator["Column"]:
+        """Read each column of a table."""
+        return (cls.of(series) for _, series in table.items())
 
     def without(self, rows: Flags) -> "Column":
         """Return the column with these of its values marked as missing."""
@@ -107,6 +114,18 @@ class Column:
 
     def who(self, rows: Flags) -> str:
         """Name the subjects of these values, for a message."""
-        chosen = self.known.copy()
-        chosen[chosen] = rows
-        return who(self.scans, chosen)
+        return who(self.scans[self.known], rows)
+
+    def by_site(self, sites: Any) -> tuple[Any, Integers]:
+        """Return the sites that have a value, and each value's index among them."""
+        return np.unique(sites[self.known], return_inverse=True)
+
+    @property
+    def term(self) -> str:
+        """The column as a formula must name it."""
+        name = self.name if self.name.isidentifier() else f"`{self.name}`"
+        return f"C({name})" if self.is_numbered_category else name
+
+    def finding(self, cause: str, text: str, noun: str = "column") -> str:
+        """Word a finding about the column. `text` continues "The column 'age' ..."."""
+        return finding(cause, f"The {noun} {self.name!r} {text}", self.name)

@@ -208,7 +208,7 @@ def default_terms(table: pd.DataFrame, categories: Collection[str] = ()) -> list
             f"Rename the covariate {listed(awkward)}: its name is empty or has a backtick."
         )
     terms: list[Term] = []
-    for column in (Column.of(table[name]) for name in table):
+    for column in Column.all_of(table):
         numbered = column.is_numbered_category or (column.numeric and column.name in categories)
         terms.append((f"C(`{column.name}`)" if numbered else f"`{column.name}`",))
     return terms

@@ -25,6 +25,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from slacc import __version__
 from slacc._files import write_text, writing_to
 from slacc.checking import allowed_in, for_sharing, holding
+from slacc.checks.sites import between_sites
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.metrics import CHANGES
 from slacc.evaluation.paper import PaperTests
@@ -47,7 +48,7 @@ from slacc.report.methods import Methods
 from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
 from slacc.report.quality import BySite, Quality
 from slacc.report.scorecard import departures, scorecard
-from slacc.report.tables import METRICS, REPRESENTATION_NAMES, share_between_sites
+from slacc.report.tables import METRICS, REPRESENTATION_NAMES
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.study import Study
 
@@ -332,12 +333,13 @@ def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) 
             f"estimated imprecisely and only partly removed: {listed(small.index, 4)}."
         )
     used = needed_columns(formula)
-    for name in included.covariates if used is None else used:
-        share = share_between_sites(Column.of(included.covariates[name]), included)
+    for column in Column.all_of(included.covariates if used is None else included.covariates[used]):
+        share, _ = between_sites(column.matrix, included.sites[column.known])
         if share >= _CONFOUNDED:
             yield (
-                f"The covariate {name!r} is confounded with site: {share:.0%} of its variance lies "
-                "between sites. If its effect is kept, it counts as a site effect in the metrics."
+                f"The covariate {column.name!r} is confounded with site: {share:.0%} of its "
+                "variance lies between sites. If its effect is kept, it counts as a site effect "
+                "in the metrics."
             )
     if count := int((scan_table.scans["cause"] == NO_FILE).sum()):
         yield f"The number of scans left out because their files were unavailable is {count}."

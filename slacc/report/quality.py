@@ -22,7 +22,7 @@ from scipy.special import stdtrit
 
 from slacc._storage import for_each_edge, mean_of, take_rows
 from slacc._utils import Floats
-from slacc.checks.covariates import missing_codes
+from slacc.checks.covariates import without_codes
 from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.statistics import filled, site_residuals
@@ -98,9 +98,8 @@ class Quality:
     @cached_property
     def motion(self) -> Column | None:
         """The column that measures head motion. Mean framewise displacement comes first."""
-        columns = (Column.of(series) for _, series in self._raw.covariates.items())
-        found = [c.without(missing_codes(c)) for c in columns if c.is_motion and c.numeric]
-        found = [each for each in found if len(each.levels) > 2]
+        columns = (without_codes(c) for c in Column.all_of(self._raw.covariates) if c.is_motion)
+        found = [each for each in columns if each.numeric and len(each.levels) > 2]
         usual = {"fd", "mean", "meanfd", "displacement"}
         return max(found, key=lambda each: len(each.words & usual), default=None)
 
@@ -113,10 +112,8 @@ class Quality:
         rows = self.motion.known.copy()
         rows[rows] = once = known.one_each(0, at_each_site=False)
         sites = self._raw.sites[rows]
-        columns = (Column.of(series) for _, series in self._raw.covariates[rows].items())
-        adjusted = [
-            c for c in columns if c.words & AGE_OR_SEX and c.known.all() and not c.is_motion
-        ]
+        columns = (c for c in Column.all_of(self._raw.covariates[rows]) if c.known.all())
+        adjusted = [each for each in columns if each.words & AGE_OR_SEX and not each.is_motion]
         nuisance = np.hstack([np.zeros((len(sites), 1)), *(each.matrix for each in adjusted)])
         nuisance = site_residuals(nuisance, sites)
         freedom = len(sites) - len(set(sites)) - np.linalg.matrix_rank(nuisance) - 1

@@ -4,7 +4,6 @@ This module also holds the names under which methods, representations, criteria 
 in the report and its figures. `slacc check` prints the cohort's tables too.
 """
 
-import numpy as np
 import pandas as pd
 
 from slacc.checks.sites import between_sites
@@ -79,15 +78,9 @@ def balance(scan_table: ScanTable, fewest: int = 1) -> pd.DataFrame:
             )
         enough = participants.groupby(scan_table.sites).nunique() >= fewest
         texts = [cell if cell and ok else "too few" for cell, ok in zip(cells, enough, strict=True)]
-        table[name] = [*texts, f"{share_between_sites(column, scan_table):.0%}"]
+        share, _ = between_sites(column.matrix, scan_table.sites[column.known])
+        table[name] = [*texts, f"{share:.0%}"]
     return pd.DataFrame(table, index=[*sorted(set(scan_table.sites)), "variance between sites"])
-
-
-def share_between_sites(column: Column, scan_table: ScanTable) -> float:
-    """Return the proportion of a covariate's variance that lies between sites."""
-    site = np.unique(scan_table.sites, return_inverse=True)[1]
-    share, _ = between_sites(column.matrix, site[column.known])
-    return share
 
 
 def incomplete_scans(scan_table: ScanTable) -> pd.DataFrame:

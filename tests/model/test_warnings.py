@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import correlation_study
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import hypergeom
 from support import lower, make_study, square
 
 from slacc import SLACC, StudyWarning, load
 from slacc.checks.covariates import rare_spellings
+from slacc.checks.sites import exact_tail
 from slacc.checks.study import of_table
 from slacc.exceptions import InputError
 
@@ -297,6 +301,14 @@ def test_one_biased_scanner_among_many_is_named(rng):
     assert "'eTIV' differs strongly by site: at '11'" in found
 
 
+@given(st.lists(st.integers(0, 200), min_size=4, max_size=4).filter(any))
+def test_the_exact_test_is_fishers(cells):
+    found, total, drawn = cells[0], cells[0] + cells[1], cells[0] + cells[2]
+    exact = hypergeom(sum(cells), total, drawn)
+    expected = min(exact.cdf(found), exact.sf(found - 1))
+    assert exact_tail(found, sum(cells), total, drawn) == pytest.approx(expected, rel=1e-9)
+
+
 def test_left_out_columns_share_one_note_with_the_biological_ones_first(study):
     columns = {f"func_qc{k}": AGE[::-1] + (20 + k) * (SITE == "A") for k in range(10)}
     columns |= {"iq": AGE[::-1] + 8 * (SITE == "B"), "X": np.argsort(np.argsort(SITE))}
@@ -353,6 +365,7 @@ NEW_SITES = {
     "patients after no such column": ("", "diagnosis", None, "ASD"),
     "children, left out": ("", "age", AGE, AGE / 2),
     "children, in the formula": ("age", "age", AGE, 10 + AGE / 5),
+    "older people, far beyond the range": ("age", "age", AGE, 35 + AGE / 1.5),
     "a scanner that measures heads too large": ("icv", "icv", AGE, AGE + 8),
 }
 
