@@ -15,7 +15,7 @@ from slacc.connectivity.linalg import fisher_z, is_semidefinite
 from slacc.exceptions import listed, with_parts
 from slacc.kinds import AS_GIVEN, FISHER_Z, PARTIAL_CORRELATION, REPRESENTATIONS, SPECTRAL
 from slacc.model.correction.pooled import REACH, PooledCorrection
-from slacc.model.inputs import Inputs, who
+from slacc.model.inputs import Inputs
 from slacc.model.posterior import with_expected
 from slacc.model.state import Fitted
 
@@ -28,60 +28,57 @@ _ROUNDING = 0.02  # Saving correlations with three decimals moves an eigenvalue 
 _INDEFINITE = 0.12
 _BLOWN_UP = 1.5  # A value has blown up at this many times that of a new fit (2.25 for counts).
 
-# For each measure that was declared: what else the values may look like, and why that matters.
-_THRESHOLDED = (
-    "have many zeros, as thresholded matrices do, and harmonizing would fill those in",
-    "sparse",
-)
+# What else the values may look like, why that matters, and the kind that they then need.
 _RESEMBLANCES = {
-    "correlation": {
-        "zeros": _THRESHOLDED,
-        "partial": (
-            "look like partial correlations, which would be changed much if they were forced to "
-            "be positive definite",
-            "partial-correlation",
-        ),
-        "tangent": (
-            "are not positive semidefinite and average to zero, as tangent matrices and "
-            "residuals do, so they are not correlations",
-            "symmetric",
-        ),
-        "indefinite": (
-            "are far from valid correlations, and making them valid would change them much",
-            "symmetric",
-        ),
-    },
-    "as-given": {
-        "zeros": (
-            "have many zeros, which are being modelled as values and will not stay zero. If zero "
-            "means that there is no edge, they need another kind (for streamlines, counts)",
-            "sparse",
-        ),
-        "covariance": (
-            "look like covariances, whose diagonal would keep the site effect, and which could "
-            "come back implying correlations beyond 1",
-            "covariance",
-        ),
-    },
-    "counts": {
-        "fractions": (
-            "lie between 0 and 1 and their zeros stand far from their other values, as with mean "
-            "FA, so they are not counts and could come back above 1",
-            "sparse",
-        ),
-    },
-    "partial-correlation": {
-        "zeros": _THRESHOLDED,
-        "full": ("look like full correlations, which would not stay valid", "correlation"),
-    },
-    "covariance": {
-        "zeros": _THRESHOLDED,
-        "indefinite": (
-            "are far from positive semidefinite, and making them so would change them much",
-            "symmetric",
-        ),
-    },
+    "thresholded": (
+        "have many zeros, as thresholded matrices do, and harmonizing would fill those in",
+        "sparse",
+    ),
+    "zeros": (
+        "have many zeros, which are being modelled as values and will not stay zero. If zero "
+        "means that there is no edge, they need another kind (for streamlines, counts)",
+        "sparse",
+    ),
+    "fractions": (
+        "lie between 0 and 1 and their zeros stand far from their other values, as with mean "
+        "FA, so they are not counts and could come back above 1",
+        "sparse",
+    ),
+    "partial": (
+        "look like partial correlations, which would be changed much if they were forced to "
+        "be positive definite",
+        "partial-correlation",
+    ),
+    "full": ("look like full correlations, which would not stay valid", "correlation"),
+    "covariance": (
+        "look like covariances, whose diagonal would keep the site effect, and which could "
+        "come back implying correlations beyond 1",
+        "covariance",
+    ),
+    "tangent": (
+        "are not positive semidefinite and average to zero, as tangent matrices and "
+        "residuals do, so they are not correlations",
+        "symmetric",
+    ),
+    "indefinite": (
+        "are far from valid correlations or covariances, and making them so would change them much",
+        "symmetric",
+    ),
 }
+# What may be wrong with one scan's result.
+_BEYOND_ONE = (
+    "its values lay between -1 and 1, and some harmonized ones do not. If they are correlations, "
+    "pass --input correlation (measure='correlation' in Python)"
+)
+_NEGATIVE = (
+    "its values end at zero, and some harmonized ones are negative. Fit the model again, to scans "
+    "whose values all do so"
+)
+_INFLATED = (
+    "a harmonized value has blown up, because this model from an earlier release divides it by a "
+    "very small scale from its site's training scans. Refit it with this release"
+)
+_CHECKED = (AS_GIVEN, "correlation", PARTIAL_CORRELATION, "covariance", "counts")
 
 
 def scans_to_look_at(sites: NDArray[np.str_]) -> Integers:
@@ -108,7 +105,7 @@ def of_matrices(
 
     A test holds for any kind of value. If they are `only_tested`, the sites need only be alike.
     """
-    if measure not in _RESEMBLANCES:
+    if measure not in _CHECKED:
         return
     edges = Layout(matrices.shape[1]).edges(matrices)
     by_site = {site: edges[sites == site] for site in np.unique(sites).tolist()}
@@ -119,8 +116,8 @@ def of_matrices(
             f"The values of the site {listed(unsigned)} end at zero, as absolute values do, and "
             "other sites have negative ones. Give every site the same kind of value.",
         )
-    found = pd.Series(_resemblances(matrices, measure))
-    for name, (description, kind) in _RESEMBLANCES[measure].items():
+    found = pd.Series(_resemblances(matrices, edges, measure))
+    for name, (description, kind) in _RESEMBLANCES.items():
         most = (found == name).groupby(np.asarray(sites)).mean() > 0.5
         if most.any() and not (only_tested and most.all()):
             where = "" if most.all() else f" of the site {listed(most.index[most])}"
@@ -132,63 +129,47 @@ def of_matrices(
             )
 
 
-def wrong_representation(inputs: Inputs, fitted: Fitted) -> list[str]:
+def wrong_representation(inputs: Inputs, fitted: Fitted) -> Iterator[str]:
     """Check whether a model gets correlations where it takes their transform, or the reverse.
 
     This concerns models that the command line fitted. If there is no diagonal to show the kind, the
     scans are compared with the training mean, both as they are and after conversion.
     """
     representation = fitted.notes.representation
-    if representation not in REPRESENTATIONS:
-        return []
-    rows = slice(_MOST_SCANS)
-    edges = inputs.edges[rows].astype(float)
-    diagonals = inputs.diagonals(rows)
+    if representation not in REPRESENTATIONS or inputs.layout.diagonal:
+        return
+    edges = inputs.edges[:_MOST_SCANS].astype(float)
+    if np.nanmax(np.abs(edges)) >= 1:
+        return
+    diagonals = inputs.diagonals(slice(_MOST_SCANS))
     unit_diagonal = diagonals is not None and bool(np.mean(np.abs(diagonals - 1) < 1e-3) > 0.5)
-    if np.nanmax(np.abs(edges)) >= 1 or inputs.layout.diagonal:
-        return []
     if representation == SPECTRAL:
         wrong = not unit_diagonal and _nearer(edges, fisher_z(edges), fitted)
-        takes = "correlations"
-        given = "Fisher z"
+        mismatch = "correlations, but X looks like Fisher z"
     else:
         wrong = unit_diagonal or _are_untransformed(edges, fitted, representation)
-        takes = f"from_correlation(X, {representation!r})"
-        given = "correlations"
-    if not wrong:
-        return []
-    return [
-        finding(
+        mismatch = f"from_correlation(X, {representation!r}), but X looks like correlations"
+    if wrong:
+        yield finding(
             "kind",
-            f"This {representation} model's transform takes {takes}, but X looks like {given}, so "
-            "the result would be wrong. To get what `slacc apply` writes, use "
-            "model.harmonize(read_study(...)).",
+            f"This {representation} model's transform takes {mismatch}, so the result would be "
+            "wrong. To get what `slacc apply` writes, use model.harmonize(read_study(...)).",
         )
-    ]
 
 
-def out_of_range(fitted: Fitted, inputs: Inputs, result: Floats) -> Iterator[str]:
-    """Name the scans, modelled as given, whose harmonized values left their range."""
-    names = inputs.covariates.index
+def of_result(fitted: Fitted, inputs: Inputs, result: Floats, space: str | None) -> Iterator[str]:
+    """Check what a model returned for these scans, which it took in the representation `space`."""
+    if fitted.options.harmonization == "pooled":
+        yield from _blown_up(fitted, inputs)
+    if fitted.measure.name != AS_GIVEN or space not in (None, AS_GIVEN):
+        return
     for row, (before, after) in enumerate(zip(inputs.edges, result, strict=True)):
         diagonal = inputs.diagonals(slice(row, row + 1))
         if diagonal is not None and np.allclose(diagonal, 1) and np.nanmax(np.abs(before)) <= 1:
             if np.nanmax(np.abs(after)) > 1 + 1e-6:
-                yield _of_scan(
-                    "result",
-                    names,
-                    row,
-                    "its values lay between -1 and 1, and some harmonized ones do not. If they "
-                    "are correlations, pass --input correlation (measure='correlation' in Python)",
-                )
+                yield _of_scan("result", inputs, row, _BEYOND_ONE)
         elif np.nanmin(after) < 0 and not fitted.notes.non_negative and end_at_zero(before):
-            yield _of_scan(
-                "result",
-                names,
-                row,
-                "its values end at zero, and some harmonized ones are negative. Fit the model "
-                "again, to scans whose values all do so",
-            )
+            yield _of_scan("result", inputs, row, _NEGATIVE)
 
 
 def with_range(fitted: Fitted, modelled: Inputs) -> Fitted:
@@ -214,19 +195,18 @@ def are_correlations(X: Floats) -> bool:
     """Tell whether `X` holds square matrices, most of which are valid correlation matrices."""
 
     def is_valid(matrix: Floats) -> bool:
-        present = (~np.isnan(matrix)).sum(axis=0) > 1
-        matrix = matrix[np.ix_(present, present)]
-        if not (present.any() and np.allclose(matrix.diagonal(), 1, atol=1e-3)):
+        if not (matrix.size and np.allclose(matrix.diagonal(), 1, atol=1e-3)):
             return False
         # Single missing edges leave only the range to go by.
-        complete = not np.isnan(matrix).any()
-        return is_semidefinite(matrix, 1, _ROUNDING) if complete else np.nanmax(abs(matrix)) <= 1
+        if np.isnan(matrix).any():
+            return bool(np.nanmax(np.abs(matrix)) <= 1)
+        return is_semidefinite(matrix, 1, _ROUNDING)
 
     rows = evenly_spaced(len(X), 9)
-    return X.ndim == 3 and bool(np.mean([is_valid(X[row]) for row in rows]) > 0.5)
+    return X.ndim == 3 and bool(np.mean([is_valid(_present(X[row])) for row in rows]) > 0.5)
 
 
-def blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
+def _blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
     """Name the scans in which a model without a limit to its reach inflates a value."""
     old = fitted.pooled
     if not (isinstance(old, PooledCorrection) and old.reach > REACH):
@@ -242,34 +222,30 @@ def blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
         if fitted.measure.name == "counts":
             far &= (data.edges[rows] > 0) & (written > bounded)
         for row in rows.start + np.flatnonzero((far & fitted.varying).any(axis=1)):
-            yield _of_scan(
-                "old-model",
-                inputs.covariates.index,
-                row,
-                "a harmonized value has blown up, because this model from an earlier release "
-                "divides it by a very small scale from its site's training scans. "
-                "Refit it with this release",
-            )
+            yield _of_scan("old-model", inputs, row, _INFLATED)
 
 
-def _resemblances(matrices: Floats, measure: str) -> list[str]:
-    """Return the key of `_RESEMBLANCES` that describes each matrix, or "" for none."""
-    layout = Layout(matrices.shape[1])
-    edges = np.nan_to_num(layout.edges(matrices))
-    observed = ~np.isnan(layout.edges(matrices))
+def _resemblances(matrices: Floats, edges: Floats, measure: str) -> Iterator[str]:
+    """Yield the key of `_RESEMBLANCES` that describes each matrix, or "" for none."""
+    observed, edges = ~np.isnan(edges), np.nan_to_num(edges)
     if measure == "counts":
-        return ["fractions" if _are_fractions(edges[observed], edges) else ""] * len(edges)
+        yield from ["fractions" if _are_fractions(edges[observed]) else ""] * len(edges)
+        return
     # An edge that is zero in every scan is masked out, and stays as it is.
-    zeros = (edges == 0) & observed & (edges.any(axis=0) | (measure != "as-given"))
+    zeros = (edges == 0) & observed & (edges.any(axis=0) | (measure != AS_GIVEN))
     centred = len(edges) > 3 and (edges.mean(axis=0) ** 2).mean() < 2 * edges.var() / len(edges)
-    found = []
     for matrix, values, zero in zip(matrices, edges, zeros, strict=True):
         # Coarse rounding makes zeros too, but no more of them than of the other values.
         if zero.mean() > _ZEROS and (zero.sum() > 2 * _commonest(values) or values.min() == 0):
-            found.append("zeros")
+            yield "zeros" if measure == AS_GIVEN else "thresholded"
         else:
-            found.append(_by_eigenvalues(matrix, measure, centred))
-    return found
+            yield _by_eigenvalues(_present(matrix), measure, centred)
+
+
+def _present(matrix: Floats) -> Floats:
+    """Return a copy of a matrix without the regions that have no edge."""
+    present = (~np.isnan(matrix)).sum(axis=0) > 1
+    return matrix[np.ix_(present, present)]
 
 
 def _commonest(values: Floats) -> int:
@@ -277,18 +253,16 @@ def _commonest(values: Floats) -> int:
     return int(np.unique(values[values != 0], return_counts=True)[1].max(initial=0))
 
 
-def _are_fractions(values: Floats, edges: Floats) -> bool:
+def _are_fractions(values: Floats) -> bool:
     """Tell whether values lie between 0 and 1, with a gap between zero and the others."""
     if values.max() > 1 or not (values == 0).any() or (values == values.round()).all():
         return False
-    low, middle = np.quantile(edges[edges > 0], [0.05, 0.5])
+    low, middle = np.quantile(values[values > 0], [0.05, 0.5])
     return bool(low > middle / 3)
 
 
 def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     """Classify one matrix by the eigenvalues that it has with a unit diagonal."""
-    present = (~np.isnan(matrix)).sum(axis=0) > 1
-    matrix = matrix[np.ix_(present, present)]
     diagonal = matrix.diagonal().copy()
     if measure in ("as-given", "covariance"):
         if not (np.isfinite(diagonal) & (diagonal > 0)).all():
@@ -303,15 +277,13 @@ def _by_eigenvalues(matrix: Floats, measure: str, centred: bool) -> str:
     semidefinite = eigenvalues[0] > -_ROUNDING
     if measure == "as-given":
         return "covariance" if semidefinite and not np.allclose(diagonal, 1, atol=1e-3) else ""
-    # Partial correlations are 2 I minus a scaled precision, so no eigenvalue reaches 2.
-    below_two = eigenvalues[-1] < 2 + _ROUNDING
     if measure == "partial-correlation":
         return "full" if semidefinite and eigenvalues[-1] > 3 else ""
-    if measure == "correlation":
-        if below_two:
-            return "partial"
-        if centred:
-            return "tangent"
+    # Partial correlations are 2 I minus a scaled precision, so no eigenvalue reaches 2.
+    if measure == "correlation" and eigenvalues[-1] < 2 + _ROUNDING:
+        return "partial"
+    if measure == "correlation" and centred:
+        return "tangent"
     return "indefinite" if np.maximum(-eigenvalues, 0).mean() > _INDEFINITE else ""
 
 
@@ -335,9 +307,7 @@ def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
     return bool(distances[0] < 0.7 * distances[1])
 
 
-def _of_scan(cause: str, names: pd.Index, row: int, detail: str) -> str:
+def _of_scan(cause: str, inputs: Inputs, row: int, detail: str) -> str:
     """Word a finding about the scan in this row."""
-    name = who(names, np.arange(len(names)) == row)
-    return with_parts(
-        finding(cause, f"For {name}, {detail}."), subject=str(names[row]), detail=detail
-    )
+    found = finding(cause, f"For {inputs.who([row])}, {detail}.")
+    return with_parts(found, subject=str(inputs.covariates.index[row]), detail=detail)

@@ -194,13 +194,13 @@ class ScanSummaries:
             near = share * np.minimum(fourth, fourth[nearest[:, 0]])
             two_people = subjects != subjects[nearest[:, 0]]
             reach = np.where(two_people, near, np.minimum(near, reach)) + 1e-4 * reach
-        pairs = set()
+        pairs: set[tuple[int, int]] = set()
         for row in np.flatnonzero(distances[:, 0] <= 1.5 * reach):  # The sketch is approximate.
             other = nearest[row, 0]
             differences = edges[row] - edges[other]
             differences = differences[~np.isnan(differences)]
             if differences.size and np.sqrt(np.mean(differences**2)) <= reach[row]:
-                pairs.add((min(row, other), max(row, other)))
+                pairs.add((int(min(row, other)), int(max(row, other))))
         if pairs:
             shown = [self.inputs.who([*pair]) for pair in sorted(pairs)[:5]]
             rest = f", and {len(pairs) - 5} more pairs" if len(pairs) > 5 else ""

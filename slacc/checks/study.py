@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._utils import Flags, Floats
+from slacc._utils import Flags
 from slacc.causes import STOPS
 from slacc.checking import finding
-from slacc.checks import covariates, kinds
+from slacc.checks import covariates
 from slacc.checks.scans import MeanMatrix, ScanSummaries, unlike_sites
 from slacc.checks.sites import (
     FEWEST_HIDDEN,
@@ -185,18 +185,6 @@ def _unlike_training(table: pd.DataFrame, profiles: Profiles) -> Iterator[str]:
         yield from covariates.coded_values(column, coded)
         if trained:
             yield from covariates.unlike_training(column.without(coded), trained)
-
-
-def of_result(
-    fitted: Fitted, inputs: Inputs, result: Floats, representation: str | None
-) -> list[str]:
-    """Check what a model returned for these scans."""
-    problems: list[str] = []
-    if fitted.measure.name == AS_GIVEN and representation in (None, AS_GIVEN):
-        problems += kinds.out_of_range(fitted, inputs, result)
-    if fitted.options.harmonization == "pooled":
-        problems += kinds.blown_up(fitted, inputs)
-    return problems
 
 
 @contextmanager

@@ -716,5 +716,5 @@ def _ready_for(fitted: Fitted, inputs: Inputs) -> Fitted:
 def _harmonize(fitted: Fitted, inputs: Inputs) -> Floats:
     """Harmonize checked inputs, and check the range of the results."""
     result = fitted.harmonize(inputs)
-    flag_all(checks.of_result(fitted, inputs, result, fitted.notes.representation))
+    flag_all(kinds.of_result(fitted, inputs, result, fitted.notes.representation))
     return result

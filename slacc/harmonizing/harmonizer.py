@@ -226,7 +226,7 @@ class Harmonizer:
             inputs = self.inputs(replace(scans.rows(rows), edges=block), applied)
             fitted = applied.ready_for(inputs)
             results = fitted.harmonize(inputs)
-            problems += checks.of_result(fitted, inputs, results, self.representation)
+            problems += kinds.of_result(fitted, inputs, results, self.representation)
             if rows.stop == len(scans.edges):  # the caller may stop at the last matrix
                 flag_all(problems)
             for own, result in zip(block, results, strict=True):
