@@ -7,7 +7,7 @@ convert older content in `_migrated`, and add a file of the new format to tests/
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -65,7 +65,9 @@ _FIELDS = {"people": "participants"}  # where an array is stored under another n
 _UNGROUPED = ("parameters", "sampling", "offsets", "edges", "correlation")
 
 FORMAT = "slacc-model"
+NORMS = "slacc-norms"
 FORMAT_VERSION = 4
+_HOLDS = {FORMAT: "a SLACC model", NORMS: "a file of norms"}
 
 _Part = TypeVar("_Part")
 _SECOND = "second/"  # begins the names of the arrays of matrix-log's second model
@@ -81,20 +83,27 @@ def write(path: PathLike, fitted: Fitted, origin: dict[str, Any] | None = None) 
 
     `origin` identifies the command that wrote it, which alone may replace it unasked.
     """
-    header, arrays = _contents(fitted)
-    header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-        "origin": origin or {},
-    } | header
+    write_archive(path, FORMAT, *_contents(fitted), origin)
+
+
+def read(path: PathLike) -> Fitted:
+    """Read and check a model file of any format up to the current one."""
+    return read_archive(path, FORMAT, lambda *found: _rebuild(*_migrated(*found)))
+
+
+def write_archive(
+    path: PathLike, format: str, header: dict[str, Any], arrays: dict[str, Any], origin: Any
+) -> None:
+    """Write the header and the arrays of a model, or of norms."""
+    versions = {"format_version": FORMAT_VERSION, "written_by": __version__}
+    header = {"format": format, **versions, "origin": origin or {}, **header}
     text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
     with atomic(path) as partial, partial.open("wb") as file:
         np.savez(file, header=np.array(text), **arrays)
 
 
-def read(path: PathLike) -> Fitted:
-    """Read and check a model file of any format up to the current one."""
+def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> _Part:
+    """Read a file of this `format`, and `rebuild` it from its header, arrays and version."""
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as zipped:
@@ -106,16 +115,23 @@ def read(path: PathLike) -> Fitted:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
-            if header["format"] != FORMAT:
-                raise ValueError(f"its format is {header['format']!r}")
+            if header["format"] != format:
+                raise ValueError(f"it holds {_HOLDS.get(header['format'], 'something else')}")
             if (version := header["format_version"]) <= FORMAT_VERSION:
-                return _rebuild(*_migrated(header, arrays, version))
+                return rebuild(header, arrays, version)
         except _DAMAGE as error:
-            raise InputError(f"{path} is damaged, or is not a SLACC model: {error}") from None
+            raise InputError(f"{path} is damaged, or is not {_HOLDS[format]}: {error}") from None
     raise InputError(
         f"{path} has format version {version}, which is newer than this release reads "
         f"({FORMAT_VERSION}). Upgrade slacc-connectome."
     )
+
+
+def holds_norms(path: PathLike) -> bool:
+    """Tell whether a file holds norms, and not a model."""
+    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        return "norms.null.npy" in archive.namelist()
+    return False
 
 
 def origin_of(path: Path) -> dict[str, Any]:
@@ -157,13 +173,19 @@ def _flatten(part: object, group: str = "model") -> dict[str, Any]:
     return arrays
 
 
-def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
-    """Rebuild a model. Raise ValueError or KeyError if its parts do not belong together."""
+def design_of(header: dict[str, Any]) -> Design:
+    """Rebuild and check the design that a file's header holds."""
     terms = [tuple(term) for term in header["design"]["terms"]]
     variables(terms)  # refuses any function that is not listed
     design = Design(**header["design"] | {"terms": terms})
     if set(design.states) != {expression for term in terms for expression in term}:
         raise ValueError("its formula does not match what was fitted for it")
+    return design
+
+
+def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
+    """Rebuild a model. Raise ValueError or KeyError if its parts do not belong together."""
+    design = design_of(header)
     params = header["params"]
     if not isinstance(params["init"], str):
         params["init"] = np.array(params["init"])
