@@ -25,10 +25,11 @@ LAYERS = {
     "inference": 7,
     "output": 7,
     "evaluation": 8,
-    "report": 9,
-    "analysis": 10,
-    "pipeline": 11,
-    "cli": 11,
+    "norms": 9,
+    "report": 10,
+    "analysis": 11,
+    "pipeline": 12,
+    "cli": 12,
 }
 
 

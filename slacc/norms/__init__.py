@@ -1,0 +1,1 @@
+"""Norms of a reference of controls, and the deviations of single scans from them."""
