@@ -156,6 +156,10 @@ STOPS = {
         "TERM",
         shareable=True,
     ),
+    "in-reference": Cause(
+        "A scan that is compared with norms, or its participant, is among their controls.",
+        "Leave it out, or fit norms without that participant.",
+    ),
     "convergence": Cause(
         "The fit did not converge, and the published harmonization rests on its patterns alone.",
         "Raise `--max-iter`.",
@@ -182,6 +186,9 @@ NOTES = {
     "short-scan": Cause(
         "A time series is less than half as long as is usual at its site.",
         "It stays in the study, and `quality.tsv` gives its length.",
+    ),
+    "poor-scan": Cause(
+        "A scan that is compared with norms is of poor quality.", "It gets no p-value."
     ),
     "excluded": Cause(
         "Incomplete scans were left out, as you asked.", "They are listed with their reasons."
