@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from slacc.datasets.simulate import simulate
     from slacc.exceptions import StudyWarning
-    from slacc.harmonizing.estimator import SLACC, load
+    from slacc.harmonizing.estimator import SLACC
     from slacc.harmonizing.transforms import from_correlation, to_correlation
     from slacc.inference.consensus import consensus_patterns
     from slacc.inference.edges import edge_associations
     from slacc.inference.patterns import associations
     from slacc.inference.selection import compare_n_patterns
+    from slacc.norms.estimator import Norms, load
     from slacc.study.read_study import read_study
 
 __version__ = "0.4.0"
 __all__ = [
     "SLACC",
+    "Norms",
     "StudyWarning",
     "associations",
     "compare_n_patterns",
@@ -34,6 +36,7 @@ __all__ = [
 
 # Loaded on first use: scikit-learn takes a second to import, and many jobs never need it.
 _MODULES = {
+    "Norms": "norms.estimator",
     "SLACC": "harmonizing.estimator",
     "StudyWarning": "exceptions",
     "associations": "inference.patterns",
@@ -41,7 +44,7 @@ _MODULES = {
     "consensus_patterns": "inference.consensus",
     "edge_associations": "inference.edges",
     "from_correlation": "harmonizing.transforms",
-    "load": "harmonizing.estimator",
+    "load": "norms.estimator",
     "read_study": "study.read_study",
     "simulate": "datasets.simulate",
     "to_correlation": "harmonizing.transforms",

@@ -37,7 +37,8 @@ def python_reference() -> str:
     lines += [autodoc(value, f"slacc.{name}") for name, value in functions.items()]
 
     lines += ["## Returned objects", "", "The functions above return these objects.", ""]
-    returned = [inspect.signature(value).return_annotation for value in functions.values()]
+    called = [*functions.values(), slacc.Norms.deviations]
+    returned = [inspect.signature(value).return_annotation for value in called]
     for kind in dict.fromkeys(returned):
         if is_class(kind) and kind.__module__.startswith("slacc.") and kind not in public.values():
             lines.append(autodoc(kind, f"{kind.__module__}.{kind.__name__}()", kind is not Study))
