@@ -490,6 +490,24 @@ class AssociationOptions:
 
 
 @dataclass(frozen=True)
+class NormsOptions:
+    """The settings of the norms that `slacc fit-norms` and the workflow's target `norms` fit."""
+
+    formula: str | None = option(
+        None,
+        Heading.MAIN,
+        "The covariates that the norms follow, such as 'bs(age, df=4) + sex'. By default, they are "
+        "all other columns of the table.",
+    )
+    patterns: int | None = option(
+        None,
+        Heading.MODEL,
+        "The number of patterns in each fit of the search for stable patterns. With 0, none is "
+        "scored. The default is 20, or half the number of regions if that is smaller.",
+    )
+
+
+@dataclass(frozen=True)
 class RunOptions:
     """How a command runs."""
 
