@@ -27,6 +27,7 @@ from slacc.options import (
     AssociationOptions,
     FitOptions,
     Heading,
+    NormsOptions,
     OutputOptions,
     ReadingOptions,
     ReportOptions,
@@ -283,9 +284,9 @@ def add_sites(
     run: RunOptions,
     reading: ReadingOptions,
 ) -> None:
-    """Add new sites to a saved model.
+    """Add new sites to a saved model, or to saved norms.
 
-    Only the scans of the new sites are needed.
+    Only the scans of the new sites are needed. For norms, those are their controls.
     """
 
 
@@ -303,6 +304,35 @@ def associate(
     Each term of the formula is tested in single edges, in connected sets of edges, in pairs of
     networks, in the stable patterns and in the whole connectome. Site is always in the model, so
     the matrices may be raw or harmonized.
+    """
+
+
+@command(omit=["report"])
+def fit_norms(
+    subjects: Subjects,
+    out: Annotated[Path, _out("Write the norms to this file, such as norms.npz.")],
+    options: NormsOptions,
+    report: ReportOptions,
+    run: RunOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Fit norms to a reference of controls, and save them."""
+
+
+@command(omit=["report", *_SET_BY_MODEL])
+def deviations(
+    norms: Annotated[
+        Path, Argument(metavar="NORMS", help="The file that `slacc fit-norms` wrote.")
+    ],
+    subjects: Subjects,
+    out: Annotated[Path, _out("Write report.html and the tables into this folder.")],
+    report: ReportOptions,
+    run: RunOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Say what is unusual in each scan, against saved norms.
+
+    This is a research tool, and gives no diagnosis.
     """
 
 

@@ -7,34 +7,38 @@ and the scans' files later, so that it can refuse a bad --out before the slow wo
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from slacc.analysis.check import check as check_study
 from slacc.analysis.check import section
 from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings
 from slacc.analysis.harmonize import harmonize as harmonize_study
 from slacc.checking import flag, holding
-from slacc.cli.console import Console
+from slacc.cli.console import Console, Saved
 from slacc.exceptions import InputError, collecting, listed
 from slacc.harmonizing.harmonizer import with_new_sites
 from slacc.model import persistence
-from slacc.model.design import needed_columns, variables
+from slacc.model.design import needed_columns
 from slacc.model.inputs import locate_sites
-from slacc.model.state import Fitted
 from slacc.options import (
     AssociationOptions,
     FitOptions,
+    NormsOptions,
     OutputOptions,
     ReadingOptions,
     ReportOptions,
 )
 from slacc.output.earlier import harmonization_of
-from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE, QUALITY
+from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE, QUALITY, ModelFile
 from slacc.output.matrices import planned_files, writer_for
 from slacc.report.tables import by_site
 from slacc.study.regions import describe_regions
 from slacc.study.scan_table import ScanTable
-from slacc.study.study import Provenance, following
+from slacc.study.study import Provenance
 from slacc.study.subjects import read_subjects
+
+if TYPE_CHECKING:
+    from slacc.norms.estimator import Norms
 
 
 def harmonize(
@@ -125,7 +129,8 @@ def apply(
     run: Console,
 ) -> None:
     """Write the harmonized matrices that a saved model gives."""
-    fitted, scan_table, reading = _table_for_model(model, subjects, reading)
+    fitted = persistence.read(model).for_files(keep_missing=reading.missing == "keep")
+    scan_table, reading = Saved.of(fitted).table(subjects, reading)
     provenance = Provenance.of(fitted).for_files(reading.stated_kind)
     harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
     with collecting(scan_table.problems):
@@ -133,7 +138,7 @@ def apply(
         locate_sites(sites[sites != ""], fitted.sites)
     folder = run.folder(out, subjects, scan_table, reading, model=model)
     folder.check(planned_files(scan_table, output.format, RESERVED))
-    study = run.read_for_model(scan_table, reading, fitted, out, output.format)
+    study = run.read_for_model(scan_table, reading, Saved.of(fitted), out, output.format)
     harmonizer.check(study.sample())
     run.checks.settle()
     with Harmonized(study, fitted).writing(folder, output, run.jobs) as staged:
@@ -146,16 +151,25 @@ def apply(
 def add_sites(
     model: Path, subjects: Path, out: Path, reading: ReadingOptions, run: Console
 ) -> None:
-    """Estimate the effects of new sites, and save the extended model."""
-    fitted, scan_table, reading = _table_for_model(model, subjects, reading)
+    """Estimate the effects of new sites, and save the extended model or norms."""
+    if persistence.holds_norms(model):
+        from slacc.analysis.deviations import add_controls
+
+        norms, saved, scan_table, reading = _norms_and_table(model, subjects, reading)
+        file = run.model_file(out, subjects, scan_table, reading, model)
+        norms = add_controls(norms, run.read_for_model(scan_table, reading, saved, out))
+        return _save_norms(norms, file, run)
+    fitted = persistence.read(model).for_files(keep_missing=reading.missing == "keep")
+    scan_table, reading = Saved.of(fitted).table(subjects, reading)
     harmonizer = Provenance.of(fitted).for_files(reading.stated_kind).harmonizer(fitted)
     file = run.model_file(out, subjects, scan_table, reading, model)
-    study = run.read_for_model(scan_table, reading, fitted, out)
+    study = run.read_for_model(scan_table, reading, Saved.of(fitted), out)
     scans = replace(study.sample(), covariates=study.included.whole)
     extended = with_new_sites(fitted, harmonizer.inputs(scans))
     run.checks.settle()
     file.write(extended)
     _say(f"Wrote {out}, which also knows {', '.join(extended.sites[len(fitted.sites) :])}.")
+    return None
 
 
 def associate(
@@ -178,8 +192,8 @@ def associate(
     with holding():
         files = read_subjects(table, reading, []).files
     earlier = harmonization_of(Path(files.iloc[0])) if len(files) else None
-    if earlier is not None and not reading.skip_incomplete:
-        reading = replace(reading, missing="keep")  # Any missing edge was kept on purpose.
+    if earlier is not None:
+        reading = _keeping_missing(reading)  # Any missing edge was kept on purpose.
     scan_table = read_for_tests(table, reading, testing, earlier)
     folder = run.folder(out, table, scan_table, reading, report.regions)
     folder.check(FILES)
@@ -200,21 +214,77 @@ def associate(
     _say(f"Wrote {out / PAGE}, with the tables and figures beside it.")
 
 
+def fit_norms(
+    subjects: Path,
+    out: Path,
+    options: NormsOptions,
+    report: ReportOptions,
+    reading: ReadingOptions,
+    run: Console,
+) -> None:
+    """Fit norms to a study of controls, and save them."""
+    from slacc.analysis import deviations as job  # Matplotlib is slow to import.
+
+    fitting, reading = FitOptions(options.formula), _keeping_missing(reading)
+    scan_table = _table_for_fit(subjects, reading, fitting)
+    file = run.model_file(out, subjects, scan_table, reading, report.regions)
+    study = run.read_for_fit(scan_table, reading, fitting, out, fits=False)
+    regions = describe_regions(study.region_set, reading.atlas, report.regions)
+    _save_norms(job.fit_norms(study, regions, options, run.checks), file, run)
+
+
+def deviations(
+    norms: Path,
+    subjects: Path,
+    out: Path,
+    report: ReportOptions,
+    reading: ReadingOptions,
+    run: Console,
+) -> None:
+    """Compare each scan with saved norms, and write the tables and the page."""
+    from slacc.analysis import deviations as job  # Matplotlib is slow to import.
+
+    fitted, saved, scan_table, reading = _norms_and_table(norms, subjects, reading)
+    folder = run.folder(out, subjects, scan_table, reading, report.regions, norms)
+    folder.check(job.FILES)
+    study = run.read_for_model(scan_table, reading, saved, out)
+    regions = describe_regions(study.region_set, report.regions, start=fitted.regions_)
+    found = job.deviations(fitted, study, regions)
+    run.checks.settle()
+    found.write(folder, subjects.stem)
+    scans = found.tables["scans.tsv"].sort_values("p", kind="stable")
+    print(scans.head(20).to_string(index=False, float_format="{:.2g}".format, na_rep="n/a"))
+    _say(f"Wrote {out / PAGE}, with the tables beside it. This is no diagnosis.")
+
+
+def _save_norms(norms: "Norms", file: ModelFile, run: Console) -> None:
+    run.checks.settle()
+    norms.save(file.path, file.run.origin(file.path.parent))
+    sites = ", ".join(f"{name} ({count})" for name, count in norms.sites_.items())
+    _say(f"Wrote {file.path}, with the controls of {sites}.")
+
+
 def _table_for_fit(table: Path, reading: ReadingOptions, fitting: FitOptions) -> ScanTable:
     """Read the subjects table, with the columns that a model of these options needs."""
     scan_table = read_subjects(table, reading, needed_columns(fitting.formula, fitting.remove))
     return scan_table.for_model(fitting.remove, fitting.fit_on)
 
 
-def _table_for_model(
-    model: Path, table: Path, reading: ReadingOptions
-) -> tuple[Fitted, ScanTable, ReadingOptions]:
-    """Read a model, and then the subjects table with its spellings and its reading options."""
-    fitted = persistence.read(model).for_files(keep_missing=reading.missing == "keep")
-    reading = following(reading, Provenance.of(fitted).recipe)
-    design = fitted.design
-    known = fitted.sites.tolist(), design.categories()
-    return fitted, read_subjects(table, reading, variables(design.terms), *known), reading
+def _norms_and_table(
+    path: Path, table: Path, reading: ReadingOptions
+) -> tuple["Norms", Saved, ScanTable, ReadingOptions]:
+    """Read saved norms, and then the subjects table as they need it."""
+    from slacc.analysis.deviations import provenance_of  # Matplotlib is slow to import.
+    from slacc.norms.estimator import read_norms
+
+    norms = read_norms(path)
+    saved = Saved(provenance_of(norms), norms.reference_.design, [*norms.sites_])
+    return norms, saved, *saved.table(table, _keeping_missing(reading))
+
+
+def _keeping_missing(reading: ReadingOptions) -> ReadingOptions:
+    """Keep the scans that lack a region or an edge, unless they are to be skipped."""
+    return reading if reading.skip_incomplete else replace(reading, missing="keep")
 
 
 def _say(text: str) -> None:

@@ -17,15 +17,36 @@ from slacc.checking import Checks, checking
 from slacc.connectivity import linalg
 from slacc.exceptions import StudyWarning
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
+from slacc.model.design import Design, variables
 from slacc.model.state import Fitted
 from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.output.folder import ModelFile, OutputFolder, Run
 from slacc.output.matrices import Needs
 from slacc.study.read import StoreChoice, in_float32, read_files
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
-from slacc.study.study import Provenance, Study, warn_of_departures
+from slacc.study.study import Provenance, Study, following, warn_of_departures
+from slacc.study.subjects import read_subjects
 
 _COPIES_OF_A_FIT = 1.25  # The least that a fit stores, as a multiple of the matrices in float64.
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a saved model, or saved norms, know of the scans that they take."""
+
+    provenance: Provenance
+    design: Design
+    sites: list[str]
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Saved":
+        return cls(Provenance.of(fitted), fitted.design, fitted.sites.tolist())
+
+    def table(self, path: Path, reading: ReadingOptions) -> tuple[ScanTable, ReadingOptions]:
+        """Read a subjects table with the model's spellings, and with its reading options."""
+        reading = following(reading, self.provenance.recipe)
+        known = self.sites, self.design.categories()
+        return read_subjects(path, reading, variables(self.design.terms), *known), reading
 
 
 @dataclass(frozen=True)
@@ -84,10 +105,10 @@ class Console:
         return _compacted(study, fitting) if fits else study
 
     def read_for_model(
-        self, scans: ScanTable, reading: ReadingOptions, fitted: Fitted, out: Path, format: str = ""
+        self, scans: ScanTable, reading: ReadingOptions, model: Saved, out: Path, format: str = ""
     ) -> Study:
         """Read the scans in the same way as the model's training scans were read."""
-        provenance = Provenance.of(fitted).for_files(reading.stated_kind)
+        provenance = model.provenance.for_files(reading.stated_kind)
         store = self._store(scans, out, format, patterns=0)
         study = read_files(
             scans.complete() if reading.skip_incomplete else scans,
@@ -97,7 +118,7 @@ class Console:
             store=store,
             verbose=True,
         )
-        check_applicable(study.scan_table, fitted.design)
+        check_applicable(study.scan_table, model.design)
         warn_of_departures(provenance.recipe, study.recipe)
         return study
 
