@@ -1,6 +1,6 @@
 """Array types, and helpers for blocks of rows, threads, repeated work and progress bars."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -48,17 +48,17 @@ def thread_count() -> int:
     return min((library.num_threads for library in _blas().lib_controllers), default=1)
 
 
-def for_each(work: Callable[[int], _Result], indices: range) -> list[_Result]:
-    """Call `work` on each index, in as many threads as BLAS is allowed to use.
+def for_each(work: Callable[[Any], _Result], items: Collection[Any]) -> list[_Result]:
+    """Call `work` on each item, in as many threads as BLAS is allowed to use.
 
     For many small matrices, one thread for each call is faster than several threads within a call.
     """
-    threads = min(len(indices), thread_count())
+    threads = min(len(items), thread_count())
     with one_thread():
         if threads <= 1:
-            return [work(index) for index in indices]
+            return [work(item) for item in items]
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(work, indices))
+            return list(pool.map(work, items))
 
 
 @contextmanager

@@ -4,18 +4,18 @@ Adding a site's offset to a matrix R of low rank leaves that offset alone in its
 logarithm or an inverse magnifies it. So the harmonized Fisher z are only a target, which each scan
 approaches by steps that keep it valid.
 
-`calibrate` finds each site's product W R W'. The site's scans then reach the target's mean Fisher z
-along their strong eigenvectors, and the target's mean logarithm along the weak ones. No product
+`Calibration` finds each site's product W R W'. The site's scans then reach the target's mean Fisher
+z along their strong eigenvectors, and the target's mean logarithm along the weak ones. No product
 changes a matrix's rank, which shows the length of the scan, so `Spectrum` moves the eigenvalues.
 `calibrate_generators` finds the products that remove a covariate's effect.
 
 The method is this project's own. See "Spectral" in docs/method.md.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import ClassVar, Self
+from functools import partial, reduce
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -152,8 +152,9 @@ class Correlation(AsGiven):
             dtype = matrix.dtype
             values = values.astype(dtype)
             vectors = vectors.astype(dtype, copy=False)
-            full_rank = _full_rank_share(own[0])
-
+            # This is 0 for a matrix with a null space, and nearly 1 for one that is far from any.
+            least = max(float(own[0]), 0)
+            full_rank = least**2 / (least**2 + _NEARLY_SINGULAR**2)
             # The product has removed the site's mean, so only its spread is left to correct.
             wanted = np.tanh(harmonized[row])
             shifted = np.tanh(data.edges[row] + target - pooled.means[site])
@@ -240,28 +241,24 @@ class Correlation(AsGiven):
 
         def of_site(index: int) -> tuple[Floats, Floats]:
             site = first_site + index
-            logarithm = self._logarithm_offset(site, weights)
-            offsets = SiteOffsets(site, weights, target - pooled.means[site], logarithm)
             sample = data.sample(calibration_size(data.counts[index]), data.members[index])
             matrices = [_matrix(data, row, self.typical) for row in sample]
             release(data.edges)
             spectra = eigenvalues[sample]
-            if any(_needs_float64(own, self.spectrum.moved(own, site, weights)) for own in spectra):
+            moved = partial(self.spectrum.moved, site=site, weights=weights)
+            if any(_needs_float64(own, moved(own)) for own in spectra):
                 matrices = [each.astype(float, copy=False) for each in matrices]
-            scans = SiteScans(matrices, spectra, logarithms[sample])
+            offsets = target - pooled.means[site], self._logarithm_offset(site, weights)
+            found = Calibration(
+                matrices, spectra, logarithms[sample], self.spectrum, moved, offsets
+            )
             release(logarithms)
-            return calibrate(scans, self.spectrum, offsets)
+            return found.solve()
 
         # With few sites, the threads are better spent on each site's scans.
         each = for_each if data.n_sites >= _SITES_PER_THREAD * thread_count() else map
         products, shifts = zip(*each(of_site, range(data.n_sites)), strict=True)
         return Congruences(np.array(products), np.array(shifts))
-
-
-def _full_rank_share(least_eigenvalue: float) -> float:
-    """Return 0 for a matrix with a null space, and nearly 1 for one that is far from having any."""
-    least = max(float(least_eigenvalue), 0)
-    return least**2 / (least**2 + _NEARLY_SINGULAR**2)
 
 
 def _present(data: Observations, row: int) -> Flags:
@@ -457,145 +454,90 @@ class Congruences:
         return Congruences(products, np.vstack([self.spectrum_shifts, other.spectrum_shifts]))
 
 
-@dataclass(frozen=True)
-class SiteOffsets:
-    """What one site's means must change by, to reach the average site's."""
-
-    site: int
-    weights: Floats  # (M,), which define the average site
-    fisher_z: Floats  # (p,)
-    logarithm: Floats  # (V, V), once the spectrum is moved
-
-
-@dataclass(frozen=True)
-class SiteScans:
-    """Some scans of one site, from the most to the least typical, before any product."""
-
-    matrices: list[Floats]
-    eigenvalues: Floats  # (n, V)
-    logarithms: Floats  # (n, V(V+1)/2), once the spectrum is moved
-
-    def take(self, rows: Integers) -> "SiteScans":
-        """Select some of the scans."""
-        if len(rows) == len(self.matrices):
-            return self
-        matrices = [self.matrices[row] for row in rows]
-        return SiteScans(matrices, self.eigenvalues[rows], self.logarithms[rows])
-
-    @cached_property
-    def mean(self) -> Floats:
-        return _mean(self.matrices)
-
-    @cached_property
-    def mean_z(self) -> Floats:
-        """The mean Fisher z of each edge, (p,)."""
-        layout = Layout(len(self.mean))
-        return _mean(fisher_z(layout.edges(each)) for each in self.matrices)
-
-
 def calibration_size(n_scans: int) -> int:
-    """Return how many scans `calibrate` needs, to add little to the error of the offsets."""
+    """Return how many scans a `Calibration` needs, to add little to the error of the offsets."""
     return min(max(n_scans // 2, _FEWEST_SCANS), _MOST_SCANS)
 
 
-def calibrate(scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets) -> tuple[Floats, Floats]:
-    """Find the product and the spectrum's shift at which these scans change by the offsets.
+@dataclass(frozen=True)
+class Calibration:
+    """Some scans of one site, from the most to the least typical, and what must become of them.
 
     The offsets come from all of the site's scans, and were shrunk. Only the change is measured on
-    `scans`, and it varies little between them, so a sample is enough. Fewer still serve for the
-    first two steps, which the last corrects, and for that step's small effect on the spectrum.
+    these scans, and it varies little between them, so a sample is enough.
     """
-    count = len(scans.matrices)
-    half = evenly_spaced(count, max(count // 2, _FEWEST_SCANS))
-    few = evenly_spaced(count, max(count // 4, _FEWEST_SCANS // 2))
-    product, _ = _improved(None, scans.take(few), spectrum, offsets, last=False)
-    product, _ = _improved(product, scans.take(half), spectrum, offsets, last=False)
-    product, before = _improved(product, scans, spectrum, offsets, last=True)
 
-    def eigenvalues(index: int) -> Floats:
-        return linalg.eigvalsh(linalg.congruent(scans.matrices[few[index]], product))
+    matrices: list[Floats]  # before any product
+    eigenvalues: Floats  # (n, V)
+    logarithms: Floats  # (n, V(V+1)/2), once the spectrum is moved
+    spectrum: Spectrum
+    moved: Callable[..., Floats]  # `spectrum.moved`, from this site to the average one
+    offsets: tuple[Floats, Floats]  # of the mean Fisher z, (p,), and the mean logarithm, (V, V)
 
-    after = np.array(for_each(eigenvalues, range(len(few))))
-    shift = spectrum.position(before) - spectrum.position(scans.eigenvalues)
-    return product.astype(float), shift + spectrum.position(after) - spectrum.position(before[few])
+    def solve(self) -> tuple[Floats, Floats]:
+        """Find the product and the spectrum's shift at which the scans change by the offsets.
 
+        Fewer scans serve for the first two steps, which the last corrects, and for that step's
+        small effect on the spectrum.
+        """
+        count = len(self.matrices)
+        half = evenly_spaced(count, max(count // 2, _FEWEST_SCANS))
+        few = evenly_spaced(count, max(count // 4, _FEWEST_SCANS // 2))
+        product, _ = self._improved(None, few, last=False)
+        product, _ = self._improved(product, half, last=False)
+        product, before = self._improved(product, np.arange(count), last=True)
+        after = for_each(
+            lambda i: linalg.eigvalsh(linalg.congruent(self.matrices[i], product)), few
+        )
+        position = self.spectrum.position
+        shift = position(before) - position(self.eigenvalues)
+        return product.astype(float), shift + position(np.array(after)) - position(before[few])
 
-def _improved(
-    product: Floats | None, scans: SiteScans, spectrum: Spectrum, offsets: SiteOffsets, last: bool
-) -> tuple[Floats, Floats]:
-    """Take one Newton step. Return the new product, and the scans' eigenvalues under the old."""
+    def _improved(
+        self, product: Floats | None, rows: Integers, last: bool
+    ) -> tuple[Floats, Floats]:
+        """Take one Newton step. Return the new product, and the rows' eigenvalues under the old."""
+        layout = Layout(len(self.spectrum.axes))
+        matrices = [self.matrices[row] for row in rows]
 
-    def decompose(index: int) -> _Decomposed:
-        matrix = scans.matrices[index]
-        if product is None:
-            return once(linalg.decompose, matrix)
-        return linalg.decompose(linalg.congruent(matrix, product))
+        def decompose(matrix: Floats) -> _Decomposed:
+            if product is None:
+                return once(linalg.decompose, matrix)
+            return linalg.decompose(linalg.congruent(matrix, product))
 
-    decomposed = for_each(decompose, range(len(scans.matrices)))
-    eigenvalues = np.array([values for values, _ in decomposed])
-    shift = spectrum.position(eigenvalues) - spectrum.position(scans.eigenvalues)
+        def rebuilt(scan: _Decomposed) -> tuple[Any, ...]:
+            """Return its matrix, its Fisher z, that transform's slope, and its logarithm."""
+            own, vectors = scan
+            # Until the last step, W must itself change the eigenvalues that a product can reach.
+            # Moving them instead would stretch the deviations, by another factor at each site.
+            kept = 0 if last else linalg.strength(np.maximum(own, 0) / OFFSET)
+            values = kept * own + (1 - kept) * self.moved(own, site_shift=shift)
+            filled = linalg.beyond_null_space(values)
+            matrix = linalg.correlation_of(linalg.scaled(vectors[:, filled], values[filled] ** 0.5))
+            z = fisher_z(layout.edges(matrix))
+            return matrix, z, np.cosh(z) ** 2, 0 if last else linalg.logarithm(values, vectors)
 
-    # Until the last step, W must itself change the eigenvalues that a product can reach. Moving
-    # them instead would stretch the scans' deviations, by a different factor at each site.
-    moved: list[_Decomposed] = []
-    for own, vectors in decomposed:
-        values = spectrum.moved(own, offsets.site, offsets.weights, site_shift=shift)
-        kept = 0 if last else linalg.strength(np.maximum(own, 0) / OFFSET)
-        moved.append((kept * own + (1 - kept) * values, vectors))
-
-    wanted_z = scans.mean_z + offsets.fisher_z
-    # The last step corrects only the edges. A third step on the logarithm would fit its noise.
-    logarithm_error = None
-    if not last:
-        raw = packing(len(scans.mean)).matrices(scans.logarithms.mean(axis=0, dtype=float))
-        logarithm_error = raw + offsets.logarithm - _mean_logarithm(moved)
-    mean, mean_z, slope = _means(moved)
-    with one_thread():  # NumPy's and SciPy's idle threads would keep each other from the cores.
-        step = _newton_step(mean, mean_z, slope, wanted_z, logarithm_error)
-        step = step if product is None else step @ product
-        # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
-        variances = ((step @ scans.mean) * step).sum(axis=1)
-    return step / np.sqrt(np.maximum(variances, 1e-3))[:, None], eigenvalues
-
-
-def _mean_logarithm(scans: list[_Decomposed]) -> Floats:
-    return _mean(for_each(lambda index: linalg.logarithm(*scans[index]), range(len(scans))))
+        decomposed = for_each(decompose, matrices)
+        eigenvalues = np.array([values for values, _ in decomposed])
+        shift = self.spectrum.position(eigenvalues) - self.spectrum.position(self.eigenvalues[rows])
+        mean, z, slope, logarithm = map(_mean, zip(*for_each(rebuilt, decomposed), strict=True))
+        wanted_z = _mean(fisher_z(layout.edges(each)) for each in matrices) + self.offsets[0]
+        errors = [layout.matrices((wanted_z - z) / slope)]
+        if not last:  # A third step on the logarithm would fit its noise.
+            raw = packing(len(mean)).matrices(self.logarithms[rows].mean(axis=0, dtype=float))
+            errors.append(raw + self.offsets[1] - logarithm)
+        with one_thread():  # NumPy's and SciPy's idle threads would keep each other from the cores.
+            values, vectors = linalg.eigh(mean)
+            errors = [vectors.T @ each.astype(vectors.dtype) @ vectors for each in errors]
+            step = linalg.first_order_step(np.maximum(values, 1e-9), *errors, strong_from=_STRONG)
+            # The first-order approximation fails for exponents beyond 1.
+            step = vectors @ linalg.bounded_exponential(step, 1) @ vectors.T
+            step = step if product is None else step @ product
+            # The rows' scale cancels in each scan. It is fixed so that W can be inverted.
+            variances = ((step @ _mean(matrices)) * step).sum(axis=1)
+        return step / np.sqrt(np.maximum(variances, 1e-3))[:, None], eigenvalues
 
 
 def _mean(arrays: Iterable[Floats]) -> Floats:
     arrays = list(arrays)
     return reduce(np.add, arrays) / len(arrays)
-
-
-def _means(scans: list[_Decomposed]) -> tuple[Floats, ...]:
-    """Return the means of the scans' matrices, of their Fisher z, and of that transform's slope."""
-    layout = Layout(len(scans[0][0]))
-
-    def rebuilt(index: int) -> tuple[Floats, Floats, Floats]:
-        values, vectors = scans[index]
-        filled = linalg.beyond_null_space(values)
-        matrix = linalg.correlation_of(linalg.scaled(vectors[:, filled], np.sqrt(values[filled])))
-        edges = fisher_z(layout.edges(matrix))
-        return matrix, edges, np.cosh(edges) ** 2
-
-    return tuple(map(_mean, zip(*for_each(rebuilt, range(len(scans))), strict=True)))
-
-
-def _newton_step(
-    mean: Floats, mean_z: Floats, slope: Floats, wanted_z: Floats, logarithm_error: Floats | None
-) -> Floats:
-    """Return the product exp(K) that takes the scans' means to their targets, to first order."""
-    layout = Layout(len(mean))
-    values, vectors = linalg.eigh(mean)
-
-    def in_eigenbasis(error: Floats) -> Floats:
-        return vectors.T @ error.astype(vectors.dtype) @ vectors
-
-    step = linalg.first_order_step(
-        np.maximum(values, 1e-9),
-        change=in_eigenbasis(layout.matrices((wanted_z - mean_z) / slope)),
-        log_change=None if logarithm_error is None else in_eigenbasis(logarithm_error),
-        strong_from=_STRONG,
-    )
-    # The first-order approximation fails for exponents beyond 1.
-    return vectors @ linalg.bounded_exponential(step, 1) @ vectors.T
