@@ -375,16 +375,14 @@ def _shrunk_means(sites: Summaries, frame: Frame, leading_modes: int) -> Floats:
     Within the span of the patterns, the two estimates are averaged.
     """
     sampling = sites.sampling
-    slope_covariance = frame.slope_covariance
+    covariance = frame.slope_covariance
 
     def shrunk(means: Floats, squares: Floats, changes: Floats, leading: int = 0) -> Floats:
         variances = squares.sum(axis=0)
         order = np.argsort(variances)
         order = order[variances[order] > _TINY * variances.max(initial=0)]
         groups = np.array_split(order, np.clip(order.size // _SMALLEST_GROUP, 1, _MOST_GROUPS))
-        return shrink_in_groups(
-            means, squares, changes, groups, sampling, slope_covariance, leading
-        )
+        return shrink_in_groups((means, squares, changes), groups, sampling, covariance, leading)
 
     modes = frame.to_modes(sites.means)
     modes = shrunk(modes, sites.mode_squares, sites.mode_changes, leading_modes)
@@ -395,7 +393,7 @@ def _shrunk_means(sites: Summaries, frame: Frame, leading_modes: int) -> Floats:
     variances = sites.edge_squares.sum(axis=0) / sampling.freedom.sum()
     squares = sites.edge_squares.sum(axis=1)
     changes = sites.edge_changes.sum()
-    noise = sampling.noise(squares / variances.sum(), changes / variances.sum(), slope_covariance)
+    noise = sampling.noise(squares / variances.sum(), changes / variances.sum(), covariance)
     reach = _FURTHEST * np.sqrt(np.outer(noise.diagonal(), variances))
     return np.clip(means, sites.means - reach, sites.means + reach)
 

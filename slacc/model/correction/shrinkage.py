@@ -53,33 +53,30 @@ class Offsets:
         slopes = data.combine(estimator)
         sampling = Sampling.of(data, center, len(center))
         means, squares, changes = _summarize(data, center, slopes, sampling)
-        shrunk = _shrunk(means, squares, changes, groups, sampling, covariance)
-        return cls(
-            groups=groups,
-            covariate_center=center,
-            slopes=slopes,
-            slope_covariance=covariance,
-            means=shrunk,
-            sampling=sampling,
-            raw_means=means,
-            squares=squares,
-            changes=changes,
-        )
+        raw = cls(groups, center, slopes, covariance, means, sampling, means, squares, changes)
+        return replace(raw, means=raw._shrunk())
 
     def with_site(self, features: Floats, data: Observations) -> "Offsets":
         """Append the one site in `data`, shrunk together with the training sites."""
         sampling = Sampling.of(data, self.covariate_center, 0)
         data = _with_features(features, data)
         means, squares, changes = _summarize(data, self.covariate_center, self.slopes, sampling)
-        shrunk = _shrunk(
-            np.vstack([self.raw_means, means]),
-            np.vstack([self.squares, squares]),
-            self.changes + changes,
-            self.groups,
-            self.sampling.joined(sampling),
-            self.slope_covariance,
+        together = replace(
+            self,
+            sampling=self.sampling.joined(sampling),
+            raw_means=np.vstack([self.raw_means, means]),
+            squares=np.vstack([self.squares, squares]),
+            changes=self.changes + changes,
         )
-        return replace(self, means=np.vstack([self.means, shrunk[-1]]))
+        return replace(self, means=np.vstack([self.means, together._shrunk()[-1]]))
+
+    def _shrunk(self) -> Floats:
+        """Shrink the raw means of the features that vary, with one prior for each group."""
+        variances = self.squares.sum(axis=0)
+        labels = np.where(variances > _TINY * variances.max(), self.groups, UNSHRUNK)
+        groups = [np.flatnonzero(labels == each) for each in np.unique(labels[labels != UNSHRUNK])]
+        sums = self.raw_means, self.squares, self.changes
+        return shrink_in_groups(sums, groups, self.sampling, self.slope_covariance)
 
 
 def shrink(means: Floats, noise: Floats, leading: int = 0) -> Floats:
@@ -128,26 +125,24 @@ def shrink(means: Floats, noise: Floats, leading: int = 0) -> Floats:
 
 
 def shrink_in_groups(
-    means: Floats,
-    squares: Floats,
-    changes: Floats,
+    sums: tuple[Floats, Floats, Floats],
     groups: Sequence[Integers],
     sampling: Sampling,
     slope_covariance: Floats,
     leading: int = 0,
 ) -> Floats:
-    """Shrink `means`, (M, m), with one prior for each group of columns, once standardized.
+    """Shrink site means, with one prior for each group of columns, once standardized.
 
-    `squares`, (M, m), and `changes`, (m,), are as in `Sampling.noise`. `leading` is passed to
-    `shrink` for the last group.
+    `sums` holds the means, (M, m), and the squares, (M, m), and changes, (m,), of `Sampling.noise`.
+    `leading` is passed to `shrink` for the last group.
     """
+    means, squares, changes = sums
     variances = squares.sum(axis=0) / sampling.freedom.sum()
     shrunk = means.copy()
     for group in filter(len, groups):
         by_site = (squares[:, group] / variances[group]).mean(axis=1)
-        noise = sampling.noise(
-            by_site, (changes[group] / variances[group]).mean(), slope_covariance
-        )
+        within = (changes[group] / variances[group]).mean()
+        noise = sampling.noise(by_site, within, slope_covariance)
         spread = np.sqrt(variances[group])
         tested = leading if group is groups[-1] else 0
         shrunk[:, group] = shrink(means[:, group] / spread, noise, tested) * spread
@@ -197,18 +192,3 @@ def _summarize(
         changes += (participants.deviations(residuals(repeated)) ** 2).sum(axis=0)
         release(data.edges)
     return means, squares, changes
-
-
-def _shrunk(
-    means: Floats,
-    squares: Floats,
-    changes: Floats,
-    groups: Integers,
-    sampling: Sampling,
-    slope_covariance: Floats,
-) -> Floats:
-    """Shrink the means of the features that vary, with one prior for each group."""
-    variances = squares.sum(axis=0)
-    labels = np.where(variances > _TINY * variances.max(), groups, UNSHRUNK)
-    members = [np.flatnonzero(labels == label) for label in np.unique(labels[labels != UNSHRUNK])]
-    return shrink_in_groups(means, squares, changes, members, sampling, slope_covariance)
