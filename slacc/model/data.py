@@ -1,12 +1,12 @@
 """The scans of a fit, and the matrix products that read all of their values.
 
 The solver reads the data only through `Observations`, so it need not know whether they are in
-memory or on disk. `CoarseObservations` computes the same products in float32, which halves the time
-and the memory of a large fit. `Sketch` computes them from a few weighted sums of the scans.
+memory or on disk. `Coarse` computes the same products in float32, which halves the time and the
+memory of a large fit. `Sketch` computes them from a few weighted sums of the scans.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -231,9 +231,8 @@ class Observations:
 
     def project(self, basis: Floats) -> Floats:
         """Compute Y S, (n, L), for a basis S, (p, L)."""
-        parts = [
-            (basis.T @ block.T).T for _, block in self._blocks(basis.dtype)
-        ]  # BLAS's faster way
+        # This is BLAS's faster orientation.
+        parts = [(basis.T @ block.T).T for _, block in self._blocks(basis.dtype)]
         return np.vstack(parts, dtype=float) - self.center.astype(basis.dtype) @ basis
 
     def project_patterns(self, patterns: Floats) -> Floats:
@@ -265,41 +264,31 @@ class Observations:
 Corrector = Callable[[Observations], Floats]
 
 
-@dataclass(frozen=True, kw_only=True)
-class CoarseObservations(Observations):
-    """Observations in float32: the input itself if it has that type, or else a centred copy."""
+class Coarse:
+    """The solver's two products in float32, from a centred copy unless the edges have that type."""
 
-    exact: Observations
-
-    @classmethod
-    def of(cls, data: Observations) -> "CoarseObservations":
-        """Wrap the observations, and convert their edges to float32 if necessary."""
-        known = _fields(data)
+    def __init__(self, data: Observations) -> None:
+        self._largest = data.squared_norms.max()
         if data.edges.dtype != np.float32:
             edges = by_rows(lambda _, block: block - data.center, data.edges, np.float32)
-            known |= {"edges": edges, "center": 0 * data.center}
-        return cls(**known, exact=data)
+            data = replace(data, edges=edges, center=0 * data.center)
+        self.data = data
 
     def resolves(self, noise_variance: float) -> bool:
         """Tell whether noise this small is well above the products' rounding error."""
-        largest = self.squared_norms.max() + self.center @ self.center
-        return bool(noise_variance * len(self.center) > _LEAST_NOISE * largest)
-
-    @cached_property
-    def squared_norms(self) -> Floats:
-        return self.exact.squared_norms
+        center = self.data.center
+        return bool(noise_variance * len(center) > _LEAST_NOISE * (self._largest + center @ center))
 
     def project_patterns(self, patterns: Floats) -> Floats:
-        return super().project_patterns(patterns.astype(np.float32))
+        return self.data.project_patterns(patterns.astype(np.float32))
 
     def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
         scale = float(np.abs(weights).max()) or 1.0
-        return self.combine((weights / scale).astype(np.float32)), scale
+        return self.data.combine((weights / scale).astype(np.float32)), scale
 
 
-@dataclass(frozen=True, kw_only=True)
-class Sketch(Observations):
-    """Observations whose two products are computed from P and P'Y, in float32.
+class Sketch:
+    """The solver's two products, computed from P and P'Y in float32.
 
     The solver needs the edges Y only for the products Y S and A'Y, and the scores A vary in few
     directions among the scans. If the orthonormal columns of P span those directions, P P'Y can
@@ -307,27 +296,27 @@ class Sketch(Observations):
     leaves out still counts as noise, so the result is the same model of slightly different data.
     """
 
-    source: Observations
-    directions: Floats  # P, (n, r)
-    sums: Floats  # P'Y, (r, p)
-
-    @classmethod
-    def of(cls, data: Observations, patterns: Floats) -> "Sketch":
+    def __init__(self, source: Coarse, patterns: Floats) -> None:
         """Summarize the effects of the design, and the scores of these patterns."""
-        sums = np.empty((0, data.layout.n_edges), np.float32)
-        empty = cls(**_fields(data), source=data, directions=np.empty((len(data), 0)), sums=sums)
-        return empty._spanning(np.hstack([data.design, data.project_patterns(patterns)]))
+        self.source = source
+        self.directions = np.empty((len(source.data), 0))  # P, (n, r)
+        self.sums = np.empty((0, source.data.layout.n_edges), np.float32)  # P'Y, (r, p)
+        self.span(np.hstack([source.data.design, source.project_patterns(patterns)]))
 
-    def including(self, patterns: Floats) -> "Sketch":
-        """Return a larger sketch, whose Y S is exact for these patterns. It reads the data."""
-        return self._spanning(self.source.project_patterns(patterns))
-
-    @cached_property
-    def squared_norms(self) -> Floats:
-        return self.source.squared_norms
+    def span(self, columns: Floats) -> None:
+        """Add the directions that are needed to span `columns`, (n, m). This reads the data."""
+        lengths = np.linalg.norm(columns, axis=0)
+        columns = columns / np.where(lengths > 0, lengths, 1)
+        columns -= self.directions @ (self.directions.T @ columns)
+        new, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+        if (new := new[:, sizes > _NEGLIGIBLE]).size:
+            sums, scale = self.source.combine_scaled(new)
+            sums *= scale
+            self.directions = np.hstack([self.directions, new])
+            self.sums = np.vstack([self.sums, sums], dtype=np.float32)
 
     def project_patterns(self, patterns: Floats) -> Floats:
-        basis = self.layout.outer(patterns.astype(np.float32))
+        basis = self.source.data.layout.outer(patterns.astype(np.float32))
         return self.directions @ (basis.T @ self.sums.T).T  # BLAS's faster orientation
 
     def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
@@ -335,27 +324,8 @@ class Sketch(Observations):
         scale = float(np.abs(weights).max()) or 1.0
         return (weights / scale).astype(np.float32) @ self.sums, scale
 
-    def _spanning(self, columns: Floats) -> "Sketch":
-        """Add the directions that are needed to span `columns`, (n, m)."""
-        lengths = np.linalg.norm(columns, axis=0)
-        columns = columns / np.where(lengths > 0, lengths, 1)
-        columns -= self.directions @ (self.directions.T @ columns)
-        new, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-        new = new[:, sizes > _NEGLIGIBLE]
-        if not new.size:
-            return self
-        sums, scale = self.source.combine_scaled(new)
-        sums *= scale
-        return replace(
-            self,
-            directions=np.hstack([self.directions, new]),
-            sums=np.vstack([self.sums, sums], dtype=np.float32),
-        )
 
-
-def _fields(data: Observations) -> dict[str, Any]:
-    """Return the fields that all observations have, without any cached sums."""
-    return {each.name: getattr(data, each.name) for each in fields(Observations)}
+Products = Observations | Coarse | Sketch
 
 
 def observe(

@@ -22,7 +22,7 @@ import numpy as np
 from slacc._storage import on_disk, row_blocks
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
-from slacc.model.data import CoarseObservations, Observations, Sketch
+from slacc.model.data import Coarse, Observations, Products, Sketch
 from slacc.model.m_step import (
     PatternLoss,
     admm,
@@ -35,7 +35,7 @@ from slacc.model.posterior import (
     Parameters,
     Posterior,
     expect,
-    in_variance_order,
+    in_standard_form,
     invert,
     least_squares,
     least_squares_scores,
@@ -43,7 +43,6 @@ from slacc.model.posterior import (
     posterior_of,
     refilled,
     unit_columns,
-    with_positive_signs,
     with_unit_patterns,
 )
 from slacc.model.regression import coefficients, with_correlation, with_site_means
@@ -152,7 +151,7 @@ def solve(
     state = solver.finish(state, objectives)
     final = state.posterior if solver.coarse is None else posterior_of(data, state.parameters)
     return Solution(
-        parameters=in_variance_order(with_positive_signs(state.parameters)),
+        parameters=in_standard_form(state.parameters),
         log_likelihood=float((data.weights * final.log_likelihoods).sum()),
         objectives=np.array(objectives),
         converged=state.converged,
@@ -183,7 +182,7 @@ class _Solver:
         self.penalty = float(np.log(n) if settings.penalty is None else settings.penalty)
         self.tau = float(default_tau if settings.tau is None else settings.tau)
         large = data.working_type is np.float32 and settings.tol >= _COARSE_TOL
-        self.coarse = CoarseObservations.of(data) if large else None
+        self.coarse = Coarse(data) if large else None
         self.as_written = self.penalty > 0 and not settings.threshold
         self.sketch: Sketch | None = None  # It stands in for the scans during a search.
 
@@ -227,7 +226,7 @@ class _Solver:
         length = min(free + rising + _FULL, settings.max_iter)
         largest_sketch = self.data.design.shape[1] + _SKETCHED_STAGES * start.shape[1]
         if self.coarse is not None and len(self.data) > 2 * largest_sketch:
-            self.sketch = Sketch.of(self.coarse, start)
+            self.sketch = Sketch(self.coarse, start)
         state = self._first_state(start)
         last = None
         for iteration in range(1, length + 1):
@@ -243,7 +242,7 @@ class _Solver:
                 parameters = parameters.select(kept)
                 last = last[:, kept]
             if self.sketch is not None and iteration in (_FREE, free + _RISING, length):
-                self.sketch = self.sketch.including(parameters.patterns)
+                self.sketch.span(self.sketch.source.project_patterns(parameters.patterns))
             state = self.evaluate(parameters)
             objectives.append(state.objective)
             self.on_iteration()
@@ -294,8 +293,7 @@ class _Solver:
     def _first_state(self, patterns: Floats) -> _State:
         """Complete the starting patterns with the other parameters, and run the E-step."""
         projections = (self.sketch or self.coarse or self.data).project_patterns(patterns)
-        parameters = _initial_parameters(self.data, patterns, projections)
-        return self._state(parameters, expect(self.data, parameters, projections))
+        return self.evaluate(_initial_parameters(self.data, patterns, projections), projections)
 
     def _sparse_step(self, state: _State, strength: float) -> tuple[Parameters, Floats]:
         """Take an M-step of the search. Also return the threshold of each pattern, (L,)."""
@@ -338,14 +336,10 @@ class _Solver:
 
     def _maximize(self, state: _State) -> tuple[Parameters, PatternLoss]:
         """Apply the closed-form updates, and return the loss that remains to minimize in U."""
-        posterior = state.posterior
-        parameters = update_all_but_patterns(self.data, state.parameters, posterior)
-        return parameters, PatternLoss.of(
-            self._data_for(parameters),
-            posterior.scores,
-            posterior.covariances,
-            parameters.noise_variances,
-        )
+        found = state.posterior
+        parameters = update_all_but_patterns(self.data, state.parameters, found)
+        source, noise = self._source_for(parameters), parameters.noise_variances
+        return parameters, PatternLoss.of(self.data, source, found.scores, found.covariances, noise)
 
     def _worth(self, state: _State) -> Floats:
         """Return how much the weighted squared error would grow without each pattern, (L,)."""
@@ -354,23 +348,21 @@ class _Solver:
         weights = self.data.weights / state.parameters.noise_variances[self.data.site]
         return weights @ state.posterior.scores**2 / inflation
 
-    def evaluate(self, parameters: Parameters) -> _State:
-        """Run the E-step, and compute the objective."""
-        return self._state(parameters, posterior_of(self._data_for(parameters), parameters))
+    def evaluate(self, parameters: Parameters, projections: Floats | None = None) -> _State:
+        """Run the E-step. The objective is the negative log-likelihood plus half the penalty."""
+        patterns = parameters.patterns
+        if projections is None:
+            projections = self._source_for(parameters).project_patterns(patterns)
+        found = expect(self.data, parameters, projections)
+        size = truncated_lasso(patterns, self.tau) if self.as_written else (patterns != 0).sum()
+        likelihood = (self.data.weights * found.log_likelihoods).sum()
+        return _State(parameters, found, float(self.penalty / 2 * size - likelihood))
 
-    def _data_for(self, parameters: Parameters) -> Observations:
+    def _source_for(self, parameters: Parameters) -> Products:
         """Choose the quickest form of the data that is precise enough for these parameters."""
         if self.coarse is not None and self.coarse.resolves(parameters.noise_variances.min()):
             return self.sketch or self.coarse
         return self.data
-
-    def _state(self, parameters: Parameters, posterior: Posterior) -> _State:
-        """Compute the objective: the negative log-likelihood plus half of equation 11's penalty."""
-        patterns = parameters.patterns
-        size = truncated_lasso(patterns, self.tau) if self.as_written else (patterns != 0).sum()
-        likelihood = (self.data.weights * posterior.log_likelihoods).sum()
-        objective = float(self.penalty / 2 * size - likelihood)
-        return _State(parameters, posterior, objective)
 
 
 def _mean_axes(layout: Layout, mean: Floats | None) -> list[Floats]:
@@ -410,7 +402,7 @@ def _cp(data: Observations, patterns: Floats) -> Floats:
     no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
     for _ in range(_CP_SWEEPS):
         scores = least_squares_scores(data, patterns, data.project_patterns(patterns))
-        loss = PatternLoss.of(data, scores, no_uncertainty, np.ones(data.n_sites))
+        loss = PatternLoss.of(data, data, scores, no_uncertainty, np.ones(data.n_sites))
         patterns = unit_columns(descend(loss, patterns, steps=3))
     return patterns
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
-from slacc.model.data import Observations
+from slacc.model.data import Observations, Products
 from slacc.model.posterior import Parameters, Posterior, invert
 
 # Variances stay above this share of the data's, so that a pattern which explains nothing, or
@@ -76,18 +76,18 @@ class PatternLoss:
 
     @classmethod
     def of(
-        cls, data: Observations, scores: Floats, covariances: Floats, noise_variances: Floats
+        cls, data: Observations, source: Products, scores: Floats, spread: Floats, noise: Floats
     ) -> "PatternLoss":
-        """Build the loss from the posterior means, (n, L), and covariances, (M, L, L).
+        """Build the loss from the posterior means, (n, L), and covariances `spread`, (M, L, L).
 
-        Each scan has the weight w = 1 / phi^2.
+        Each scan has the weight w = 1 / phi^2, from its site's `noise`.
         """
-        weighted = data.weights[:, None] * scores / noise_variances[data.site, None]
-        sums, scale = data.combine_scaled(weighted)
+        weighted = data.weights[:, None] * scores / noise[data.site, None]
+        sums, scale = source.combine_scaled(weighted)
         targets = data.layout.matrices(sums)
         regions = np.arange(data.layout.n_regions)
         targets[:, regions, regions] *= 2
-        uncertainty = np.tensordot(data.site_weights / noise_variances, covariances, 1)
+        uncertainty = np.tensordot(data.site_weights / noise, spread, 1)
         return cls(data.layout, targets, scale, weighted.T @ scores + uncertainty)
 
     def pull(self, patterns: Floats) -> Floats:

@@ -126,16 +126,12 @@ def with_unit_patterns(parameters: Parameters, patterns: Floats) -> Parameters:
     )
 
 
-def with_positive_signs(parameters: Parameters) -> Parameters:
-    """Make each pattern's first nonzero loading positive (A.3)."""
+def in_standard_form(parameters: Parameters) -> Parameters:
+    """Start each pattern with a positive loading (A.3), and sort them by variance (A.4)."""
     patterns = parameters.patterns
     first = patterns[(patterns != 0).argmax(axis=0), np.arange(patterns.shape[1])]
-    return replace(parameters, patterns=patterns * np.sign(first) + 0.0)  # + 0.0 clears -0.0
-
-
-def in_variance_order(parameters: Parameters) -> Parameters:
-    """Sort the patterns by falling variance at the first site (A.4)."""
-    return parameters.select(np.argsort(-parameters.latent_variances[0], kind="stable"))
+    signed = replace(parameters, patterns=patterns * np.sign(first) + 0.0)  # + 0.0 clears -0.0
+    return signed.select(np.argsort(-parameters.latent_variances[0], kind="stable"))
 
 
 def invert(matrix: Floats) -> tuple[Floats, float]:

@@ -31,7 +31,7 @@ def random_loss(seed, diagonal, size=6, count=2, n=30):
         errors += np.einsum("ikl,kp,lp->i", covariances, products, products)[site]
         return (errors / noise[site]).sum() / 2
 
-    return PatternLoss.of(data, scores, covariances, noise), dense, truth
+    return PatternLoss.of(data, data, scores, covariances, noise), dense, truth
 
 
 @given(st.integers(0, 999), st.booleans(), st.floats(-2, 2))

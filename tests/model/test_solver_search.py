@@ -11,7 +11,7 @@ from slacc import SLACC, associations
 from slacc.connectivity.edges import Layout
 from slacc.inference.consensus import recurring
 from slacc.model import em
-from slacc.model.data import CoarseObservations, Observations, Sketch
+from slacc.model.data import Coarse, Observations, Sketch
 from slacc.model.em import Settings, solve
 from slacc.model.posterior import posterior_of, unit_columns
 
@@ -36,7 +36,9 @@ def large():
 def test_a_sketch_gives_the_products_of_the_projected_scans(large, rng):
     data, patterns = large
     other = unit_columns(rng.normal(size=(60, 4)))
-    sketch = Sketch.of(CoarseObservations.of(data), other).including(patterns).including(other)
+    sketch = Sketch(Coarse(data), other)
+    for each in (patterns, other):
+        sketch.span(sketch.source.project_patterns(each))
     centered = data.edges - data.center
     assert sketch.directions.shape == (1200, 4 + 4 + 6)
     # A sketch is in float32, and its sums reach about 100.
@@ -54,9 +56,9 @@ def test_a_large_study_is_read_a_few_times_and_fitted_as_well(large, dtype, monk
     data, truth = large
     exact = solve(data, Settings(6, tol=9e-5))
     passes = []
-    project = CoarseObservations.project_patterns
+    project = Coarse.project_patterns
     monkeypatch.setattr(
-        CoarseObservations, "project_patterns", lambda *given: passes.append(1) or project(*given)
+        Coarse, "project_patterns", lambda *given: passes.append(1) or project(*given)
     )
     found = solve(replace(data, edges=data.edges.astype(dtype)), Settings(6))
     assert 0 < len(passes) <= 10 < len(found.objectives)
