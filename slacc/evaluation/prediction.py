@@ -9,7 +9,6 @@ participants within each drawn site. It is held as a weight for each scan, so ev
 on the same sample. The predictions themselves stay fixed.
 """
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +19,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans
+from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans, mean_of
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
@@ -34,11 +33,10 @@ from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.inference.consensus import refitting
 from slacc.kinds import COVARIANCE, REPRESENTATIONS
 from slacc.model.data import Participants
-from slacc.model.design import variables
+from slacc.model.design import formula_of, variables
 from slacc.model.formula import parse
 from slacc.model.inputs import as_text
 from slacc.model.options import ModelOptions
-from slacc.model.regression import site_means
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, home_sites, stratified_folds
 
 _FEWEST_PARTICIPANTS = 10  # with an outcome, at the training sites
@@ -101,12 +99,7 @@ def without_column(formula: str | None, name: str) -> str | None:
     if formula is None:
         return None
     kept = [term for term in parse(formula) if not any(_same(name, v) for v in variables([term]))]
-    # The parser takes the braces off an expression such as {age + 1}. They do no harm to a call.
-    bare = re.compile(r"[\w.]+|`[^`]+`")
-    return " + ".join(
-        ":".join(factor if bare.fullmatch(factor) else f"{{{factor}}}" for factor in term)
-        for term in kept
-    )
+    return formula_of(kept)
 
 
 @refitting()
@@ -229,7 +222,7 @@ def tangent_vectors(edges: Floats, train: Flags, covariances: bool) -> Floats:
     """Return log(W (R + 0.1 I) W) for each scan, where W whitens the mean of the `train` scans."""
     layout = Layout.of_edges(edges.shape[1], diagonal=covariances)
     packing = Layout(layout.n_regions, diagonal=True)
-    usual = for_each_edge(lambda block: _means(block[train]), edges)
+    usual = for_each_edge(lambda block: mean_of(block[train], has_missing=True), edges)
     whitening = matrix_power(next(regularized([usual], usual, layout)), -0.5)
     weights = np.where(np.equal(*packing.pairs), np.sqrt(0.5), 1)  # an edge stands for two entries
 
@@ -246,16 +239,11 @@ def _gram(features: Floats, train: Flags, scale: Scale) -> Floats:
     gram = np.zeros((len(features), len(features)))
     for block in edge_blocks(features):
         values = scale.to_values(block)
-        centered = values - _means(values[train])
+        centered = values - mean_of(values[train], has_missing=True)
         centered[np.isnan(centered)] = 0
         gram += centered @ centered.T
     gram /= gram.diagonal()[train].mean()
     return gram
-
-
-def _means(values: Floats) -> Floats:
-    """Return the mean of each column without its missing values, or 0 if all are missing."""
-    return site_means(values, np.zeros(len(values)))[0]
 
 
 def _regression(scans: Sample, targets: Floats, seed: int) -> Callable[[Floats, Flags], Floats]:
@@ -340,6 +328,7 @@ class Metric:
         return _ratio(total, size)
 
 
+_Key = tuple[str, Metric, str]  # the features, the metric and the method
 BINARY = (Metric("auc_within_sites", auc, "site"), Metric("auc", auc, "fold"))
 CONTINUOUS = (
     Metric("r_within_sites", correlation, "site"),
@@ -372,33 +361,32 @@ def score_predictions(
     """
     metrics = BINARY if binary else CONTINUOUS
     participants = scans["subject"].to_numpy()
-    batches = _bootstrap_weights(scans["site"].to_numpy(), participants, bootstraps, seed)
-    parts: dict[tuple[Metric, str, str], list[Floats]] = {}
-    for weights in batches:
-        for metric in metrics:
-            for (features, method), values in predicted.items():
-                found = metric.of(scans, values.to_numpy(), weights)
-                parts.setdefault((metric, features, method), []).append(found)
-    draws = {key: np.concatenate(each) for key, each in parts.items()}
+    keys = [(features, metric, method) for metric in metrics for features, method in predicted]
 
+    def scored(key: _Key, weights: Floats, rows: Any = slice(None)) -> Floats:
+        values = predicted[key[0], key[2]].to_numpy()
+        return key[1].of(scans.iloc[rows], values[rows], weights[:, rows])
+
+    batches = _bootstrap_weights(scans["site"].to_numpy(), participants, bootstraps, seed)
+    parts = [[scored(key, weights) for key in keys] for weights in batches]
+    draws = dict(zip(keys, np.hstack(parts), strict=True))
     sizes = {"participants": len(set(participants)), "sites": scans["site"].nunique()}
-    scores = [
-        {"features": features, "metric": metric.name, "method": method} | _interval(values) | sizes
-        for (metric, features, method), values in draws.items()
-    ]
+    scores = [_labels(key) | _interval(values) | sizes for key, values in draws.items()]
     differences = []
-    for baseline, other in combinations(draws, 2):
+    for baseline, other in combinations(keys, 2):
         if baseline[:2] == other[:2]:
-            metric, features, method = other
-            labels = {"features": features, "metric": metric.name, "method": method}
             interval = _interval(draws[other] - draws[baseline], "difference")
-            verdict = {"verdict": _verdict(interval["low"], interval["high"], metric)}
-            differences.append(labels | {"baseline": baseline[2]} | interval | verdict)
-    return {
-        "scores": pd.DataFrame(scores),
-        "differences": pd.DataFrame(differences),
-        "sites": pd.DataFrame(_by_site(scans, predicted, metrics[0])),
-    }
+            verdict = {"verdict": _verdict(interval["low"], interval["high"], other[1])}
+            differences.append(_labels(other) | {"baseline": baseline[2]} | interval | verdict)
+    by_site = []
+    weights = _scan_weights(participants)[None]
+    for site, rows in scans.groupby("site").indices.items():
+        about = {"site": site, "fold": scans["fold"].iloc[rows[0]]}
+        about["participants"] = len(set(participants[rows]))
+        for key in keys[: predicted.shape[1]]:  # those of the first metric
+            by_site.append(about | _labels(key) | {"value": scored(key, weights, rows)[0]})
+    tables = {"scores": scores, "differences": differences, "sites": by_site}
+    return {name: pd.DataFrame(rows) for name, rows in tables.items()}
 
 
 def _bootstrap_weights(
@@ -416,28 +404,14 @@ def _bootstrap_weights(
         copies = rng.multinomial(len(sizes), np.full(len(sizes), 1 / len(sizes)), count)
         drawn = np.empty((count, len(home)))
         for site, size in enumerate(sizes):
-            drawn[:, home == site] = rng.multinomial(
-                size * copies[:, site], np.full(size, 1 / size)
-            )
+            chances = np.full(size, 1 / size)
+            drawn[:, home == site] = rng.multinomial(size * copies[:, site], chances)
         yield drawn[:, participant] * weights
 
 
-def _by_site(
-    scans: pd.DataFrame, predicted: pd.DataFrame, metric: Metric
-) -> Iterator[dict[str, Any]]:
-    """Yield a row with the metric for each site, set of features and method."""
-    weights = _scan_weights(scans["subject"].to_numpy())[None]
-    for site, rows in scans.groupby("site").indices.items():
-        own = scans.iloc[rows]
-        about = {
-            "site": site,
-            "fold": own["fold"].iloc[0],
-            "participants": own["subject"].nunique(),
-        }
-        for (features, method), values in predicted.iloc[rows].items():
-            value = metric.of(own, values.to_numpy(), weights[:, rows])[0]
-            labels = {"features": features, "metric": metric.name, "method": method}
-            yield about | labels | {"value": value}
+def _labels(key: _Key) -> dict[str, Any]:
+    features, metric, method = key
+    return {"features": features, "metric": metric.name, "method": method}
 
 
 def _interval(draws: Floats, name: str = "value") -> dict[str, Any]:
