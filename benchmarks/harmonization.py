@@ -12,7 +12,7 @@ from common import FORMULA, abide, some_sites
 
 from slacc import SLACC
 from slacc.evaluation.compare import Methods
-from slacc.evaluation.statistics import mean_f, site_accuracy, variance_f
+from slacc.evaluation.statistics import mean_f, site_accuracy, standardized_gram, variance_f
 from slacc.harmonizing.estimator import estimator_of, state_of
 from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.splits import Sample, hold_out
@@ -29,7 +29,7 @@ def measured(edges: np.ndarray, sites: np.ndarray) -> dict[str, float]:
     return {
         "mean_f": float(np.median(mean_f(edges, sites))),
         "variance_f": float(np.median(variance_f(edges, sites))),
-        "site_accuracy": site_accuracy(edges, sites, 0)[0],
+        "site_accuracy": site_accuracy(standardized_gram(edges, sites), sites, 0)[0],
     }
 
 

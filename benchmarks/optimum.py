@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from slacc import SLACC
 from slacc.evaluation.compare import Methods
-from slacc.evaluation.statistics import Hypotheses, mdmr
+from slacc.evaluation.statistics import Hypotheses, centered_gram, mdmr_of_gram
 from slacc.model.splits import Sample
 
 Parts = dict[str, tuple[Sample, Sample]]
@@ -80,7 +80,9 @@ def age(parts: Parts) -> pd.DataFrame:
         for distance, values in {"Euclidean": edges, "correlation": standardized}.items():
             for name, sites in models.items():
                 hypotheses = Hypotheses.of(sites, test.covariates, methods.design)
-                rows[method, distance, name] = mdmr(values, hypotheses, 10_000)["p"]
+                rows[method, distance, name] = mdmr_of_gram(
+                    centered_gram(values), hypotheses, 10_000
+                )["p"]
     return pd.DataFrame(rows).T
 
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from slacc import SLACC
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
-from slacc.evaluation.statistics import Hypotheses, mdmr
+from slacc.evaluation.statistics import Hypotheses, centered_gram, mdmr_of_gram
 from slacc.model.design import Design
 from slacc.model.splits import Sample
 
@@ -69,7 +69,8 @@ def main() -> None:
         print(f"transform: {seconds(partial(model.transform, **test.arguments), 3):.2f} s")
         print(f"ComBat's fit: {seconds(partial(fit_combat, train, design), 3):.2f} s")
         hypotheses = Hypotheses.of(test.sites, test.covariates, design)
-        print(f"MDMR: {seconds(partial(mdmr, test.edges, hypotheses, 10_000)):.1f} s")
+        elapsed = seconds(lambda: mdmr_of_gram(centered_gram(test.edges), hypotheses, 10_000))
+        print(f"MDMR: {elapsed:.1f} s")
     with threadpool_limits(2):
         print(f"fit, two threads: {seconds(fit, 5):.2f} s")
     tracemalloc.start()

@@ -32,7 +32,6 @@ from slacc.evaluation.metrics import (
     PREFIX,
     SITE_OFFSET,
     correlation_metrics,
-    count_metrics,
     count_out_of_range,
     discriminability,
 )
@@ -41,13 +40,13 @@ from slacc.evaluation.statistics import (
     SITE,
     Hypotheses,
     Scale,
-    accuracy_of_gram,
     centered_gram,
     filled,
     mdmr_of_gram,
     mean_f,
     median_f,
     null_median,
+    site_accuracy,
     site_f,
     site_offsets,
     site_residuals,
@@ -230,10 +229,6 @@ def written_metrics(
         found["diagonal_f"] = median_f(mean_f(variances[chosen], raw.sites[chosen]))
         edges = unpacked(replace(raw, edges=edges)).edges
         raw = unpacked(raw)
-    if representation == COUNTS:
-        found |= count_metrics(edges, raw.edges)
-    if representation == SPARSE:
-        found["zeros_filled"] = count_metrics(edges, raw.edges)["zeros_filled"]
     if not chosen.all():
         found["discriminability"] = discriminability(replace(raw, edges=edges), scale)
 
@@ -320,7 +315,7 @@ def _paper_metrics(
     tested = tested_edges(raw.edges, representation)
     of_means, of_variances = np.hstack(site_tests)[:, tested]
     distances = mdmr_of_gram(gram, hypotheses)
-    accuracy, chance = accuracy_of_gram(standardized, sites, seed, raw.subjects)
+    accuracy, chance = site_accuracy(standardized, sites, seed, raw.subjects)
     found = {
         "mean_f": median_f(of_means),
         "variance_f": median_f(of_variances),
@@ -353,15 +348,20 @@ def _null_variance_f(sites: Any, seed: Any) -> float:
 def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
     """Find the largest change to any value and its scan, and count the values out of range."""
     changes = np.empty(len(edges))
-    out_of_range = 0
-    for (rows, new), (_, old) in zip(
-        row_blocks(edges, float), row_blocks(raw.edges, float), strict=True
-    ):
+    out_of_range = zeros = no_longer = 0
+    before = row_blocks(raw.edges, float)
+    for (rows, new), (_, old) in zip(row_blocks(edges, float), before, strict=True):
         changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
         out_of_range += count_out_of_range(new, old, representation)
+        zeros += (absent := old == 0).sum()
+        no_longer += np.count_nonzero(new[absent])
     found = {"largest_change": float(changes.max()), "out_of_range": float(out_of_range)}
     if changes.any():
         found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())
+    if representation == COUNTS:
+        found["negative_share"] = out_of_range / edges.size
+    if representation in (COUNTS, SPARSE):
+        found["zeros_filled"] = float(no_longer / max(zeros, 1))
     return found
 
 

@@ -23,8 +23,10 @@ from slacc.evaluation.statistics import (
     UNCHANGED,
     Hypotheses,
     Scale,
+    centered_gram,
     filled,
     site_accuracy,
+    standardized_gram,
     term_f,
 )
 from slacc.kinds import COUNTS, COVARIANCE, SPARSE
@@ -115,7 +117,8 @@ def correlation_metrics(
     features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
     metrics = {}
     for name, values in features.items():
-        accuracy, _ = site_accuracy(values, scans.sites, seed, scans.subjects, _RIDGE_PENALTY)
+        gram = standardized_gram(values, scans.sites)
+        accuracy, _ = site_accuracy(gram, scans.sites, seed, scans.subjects, _RIDGE_PENALTY)
         metrics[f"{name}_accuracy"] = accuracy
     network_f = term_f(pd.DataFrame(networks).to_numpy(float), hypotheses)[SITE]
     freedom = hypotheses.residual_freedom
@@ -157,28 +160,14 @@ def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dic
     }
 
 
-def count_metrics(counts: Floats, raw: Floats) -> dict[str, float]:
-    """Return the proportion of negative counts, and of raw zeros that are no longer zero."""
-    negative = zeros = no_longer = 0
-    for new, old in zip(each_scan(counts), each_scan(raw), strict=True):
-        negative += int((new < 0).sum())
-        zeros += int((old == 0).sum())
-        no_longer += int((new[old == 0] != 0).sum())
-    return {"negative_share": negative / counts.size, "zeros_filled": no_longer / max(zeros, 1)}
-
-
 def discriminability(scans: Sample, scale: Scale = UNCHANGED) -> float:
     """Return how often a participant's other scan is nearer than another participant's scan.
 
     This is the discriminability of Bridgeford et al. (2021).
     """
-    # Jobs that only summarize do not need scikit-learn.
-    from sklearn.metrics.pairwise import euclidean_distances
-
     participants = scans.participants
-    distances = np.zeros((len(participants), len(participants)))
-    for block in edge_blocks(scans.edges):
-        distances += euclidean_distances(filled(scale.to_values(block)), squared=True)
+    gram: Any = sum(centered_gram(filled(scale.to_values(x))) for x in edge_blocks(scans.edges))
+    distances = gram.diagonal() - 2 * gram  # squared, apart from a constant for each row
     same = participants[:, None] == participants
     shares = [
         (distances[row, ~same[row]] > distances[row, other]).mean()

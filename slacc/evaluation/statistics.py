@@ -237,18 +237,6 @@ def site_residuals(values: Floats, sites: NDArray[Any]) -> Floats:
     return residuals
 
 
-def mdmr(
-    values: Floats, hypotheses: Hypotheses, permutations: int = 0, seed: int = 0
-) -> pd.DataFrame:
-    """Run MDMR with Euclidean distance, and return each term's `df`, `pseudo_f` and `r2`.
-
-    With `permutations`, the table also has `p`. As in the paper, the scans are permuted freely, so
-    site can be tested too. `distance_test` has another null hypothesis: it permutes residuals
-    within sites.
-    """
-    return mdmr_of_gram(centered_gram(values), hypotheses, permutations, seed)
-
-
 def centered_gram(values: Floats) -> Floats:
     """Return the inner products of the centred rows: Gower's matrix for Euclidean distance."""
     gram = np.zeros((len(values), len(values)))
@@ -261,7 +249,12 @@ def centered_gram(values: Floats) -> Floats:
 def mdmr_of_gram(
     gram: Floats, hypotheses: Hypotheses, permutations: int = 0, seed: int = 0
 ) -> pd.DataFrame:
-    """Run `mdmr` on the `centered_gram` of the values."""
+    """Run MDMR on Gower's matrix, and return each term's `df`, `pseudo_f` and `r2`.
+
+    With `permutations`, the table also has `p`. As in the paper, the scans are permuted freely, so
+    site can be tested too. `distance_test` has another null hypothesis: it permutes residuals
+    within sites.
+    """
     n, total = len(gram), np.trace(gram)
 
     def squares(orders: Integers) -> tuple[Floats, Floats]:
@@ -290,23 +283,6 @@ def mdmr_of_gram(
     return table
 
 
-def site_accuracy(
-    edges: Floats,
-    sites: NDArray[Any],
-    seed: int,
-    subjects: NDArray[Any] | None = None,
-    balanced_penalty: float | None = None,
-) -> tuple[float, float]:
-    """Return the cross-validated balanced accuracy of a ridge classifier of site, and chance.
-
-    A site with one scan could never be predicted, so it is left out. A participant's scans stay in
-    one fold. If `balanced_penalty` is given, it replaces the ridge penalty of 1, and each site gets
-    the same weight.
-    """
-    gram = standardized_gram(edges, sites)
-    return accuracy_of_gram(gram, sites, seed, subjects, balanced_penalty)
-
-
 def standardized_gram(edges: Floats, sites: NDArray[Any]) -> Floats:
     """Return the inner products of the standardized edges of the scans that are classified."""
     kept = _classified(sites)
@@ -321,14 +297,19 @@ def standardized_gram(edges: Floats, sites: NDArray[Any]) -> Floats:
     return gram
 
 
-def accuracy_of_gram(
+def site_accuracy(
     gram: Floats,
     sites: NDArray[Any],
     seed: int,
     subjects: NDArray[Any] | None = None,
     balanced_penalty: float | None = None,
 ) -> tuple[float, float]:
-    """Compute `site_accuracy` from the `standardized_gram` of the edges."""
+    """Return the cross-validated balanced accuracy of a ridge classifier of site, and chance.
+
+    `gram` is the `standardized_gram` of the features. A site with one scan could never be
+    predicted, so it is left out. A participant's scans stay in one fold. If `balanced_penalty` is
+    given, it replaces the ridge penalty of 1, and each site gets the same weight.
+    """
     kept = _classified(sites)
     names, site = np.unique(sites[kept], return_inverse=True)
     if len(names) < 2 or not gram.any():

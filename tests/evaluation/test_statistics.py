@@ -15,11 +15,13 @@ from support import make_study, reference_sample
 from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.statistics import (
     Hypotheses,
+    centered_gram,
     covariate_p_values,
-    mdmr,
+    mdmr_of_gram,
     mean_f,
     site_accuracy,
     site_offsets,
+    standardized_gram,
     variance_f,
 )
 from slacc.inference.contrasts import contrasts
@@ -44,7 +46,7 @@ def test_f_tests_match_r(train, reference):
 
 def test_mdmr_matches_vegan(train, reference):
     expected = reference["train_tests"]["mdmr"]
-    table = mdmr(train.edges, hypotheses(train)).loc[expected["term"]]
+    table = mdmr_of_gram(centered_gram(train.edges), hypotheses(train)).loc[expected["term"]]
     assert_allclose(table["pseudo_f"], expected["pseudo_F"])
     assert_allclose(table["r2"], expected["R2"])
 
@@ -74,9 +76,12 @@ def test_a_power_is_adjusted_for_in_the_evaluation_but_not_in_a_reported_effect(
 
 def test_on_one_column_the_permutation_p_is_the_f_tests(study, rng):
     column, tests = rng.normal(size=(120, 1)), hypotheses(study)
-    permuted, exact = mdmr(column, tests, 4000)["p"], covariate_p_values(column, tests)
+    permuted, exact = (
+        mdmr_of_gram(centered_gram(column), tests, 4000)["p"],
+        covariate_p_values(column, tests),
+    )
     assert_allclose(permuted[list(exact)], np.ravel(list(exact.values())), atol=0.03)
-    assert mdmr(study.edges, tests, 199).loc["site", "p"] == 1 / 200
+    assert mdmr_of_gram(centered_gram(study.edges), tests, 199).loc["site", "p"] == 1 / 200
 
 
 def test_combat_matches_combatfamily_for_any_subset_of_sites(train, reference):
@@ -100,7 +105,9 @@ def test_site_accuracy_is_that_of_a_ridge_classifier_on_all_the_edges():
     folds = PredefinedSplit(stratified_folds(study.sites, 5, 0))
     predicted = cross_val_predict(RidgeClassifier(), scale(study.edges), study.sites, cv=folds)
     expected = balanced_accuracy_score(study.sites, predicted)
-    assert site_accuracy(study.edges, study.sites, 0) == pytest.approx((expected, 1 / 3))
+    assert site_accuracy(
+        standardized_gram(study.edges, study.sites), study.sites, 0
+    ) == pytest.approx((expected, 1 / 3))
 
 
 def test_a_sites_offset_is_its_planted_shift_whatever_its_size_and_covariates(rng):
