@@ -214,7 +214,7 @@ class ModelFile:
             return
         if _identity(path) in map(_identity, self.inputs):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
-        if not zipfile.is_zipfile(path) or not zipfile.Path(path, "model.patterns.npy").exists():
+        if not zipfile.is_zipfile(path) or not zipfile.Path(path, "header.npy").exists():
             raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
         if whose := self.run.objection(persistence.origin_of(path), path.parent):
             raise InputError(f"{path} is a model from {whose}, and would be replaced. {_OVERWRITE}")
