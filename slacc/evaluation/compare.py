@@ -354,7 +354,7 @@ def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, fl
         changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
         out_of_range += count_out_of_range(new, old, representation)
         zeros += (absent := old == 0).sum()
-        no_longer += np.count_nonzero(new[absent])
+        no_longer += int(np.count_nonzero(new[absent]))
     found = {"largest_change": float(changes.max()), "out_of_range": float(out_of_range)}
     if changes.any():
         found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())

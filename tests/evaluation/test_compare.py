@@ -111,7 +111,7 @@ def test_counts_and_repeated_scans_have_metrics_of_their_own():
 
 
 def test_a_split_gives_no_stop_and_no_note(study, monkeypatch):
-    monkeypatch.setattr("slacc.checks.study.of_result", lambda *_: flag("result", "!") or [])
+    monkeypatch.setattr("slacc.checks.kinds.of_result", lambda *_: flag("result", "!") or [])
     packed = replace(study, edges=lower(square(study.edges, 12), True))
     model = SLACC(3, max_iter=1)
     with warnings.catch_warnings(action="error"):

@@ -522,14 +522,14 @@ class Calibration:
         shift = self.spectrum.position(eigenvalues) - self.spectrum.position(self.eigenvalues[rows])
         mean, z, slope, logarithm = map(_mean, zip(*for_each(rebuilt, decomposed), strict=True))
         wanted_z = _mean(fisher_z(layout.edges(each)) for each in matrices) + self.offsets[0]
-        errors = [layout.matrices((wanted_z - z) / slope)]
-        if not last:  # A third step on the logarithm would fit its noise.
-            raw = packing(len(mean)).matrices(self.logarithms[rows].mean(axis=0, dtype=float))
-            errors.append(raw + self.offsets[1] - logarithm)
+        raw = packing(len(mean)).matrices(self.logarithms[rows].mean(axis=0, dtype=float))
+        errors = layout.matrices((wanted_z - z) / slope), raw + self.offsets[1] - logarithm
         with one_thread():  # NumPy's and SciPy's idle threads would keep each other from the cores.
             values, vectors = linalg.eigh(mean)
-            errors = [vectors.T @ each.astype(vectors.dtype) @ vectors for each in errors]
-            step = linalg.first_order_step(np.maximum(values, 1e-9), *errors, strong_from=_STRONG)
+            turned = (vectors.T @ each.astype(vectors.dtype) @ vectors for each in errors)
+            # The last step corrects only the edges. A third on the logarithm would fit its noise.
+            change, log_change = next(turned), None if last else next(turned)
+            step = linalg.first_order_step(np.maximum(values, 1e-9), change, log_change, _STRONG)
             # The first-order approximation fails for exponents beyond 1.
             step = vectors @ linalg.bounded_exponential(step, 1) @ vectors.T
             step = step if product is None else step @ product
