@@ -21,6 +21,7 @@ from slacc.model.column import Column
 from slacc.model.formula import Columns, Term, columns_used, evaluate, parse
 from slacc.model.inputs import as_text
 
+_BARE = re.compile(r"[\w.]+|`[^`]+`")  # a column's name
 _COLLINEAR = 1e-7  # a singular value of the standardized columns
 
 
@@ -167,7 +168,9 @@ def term_name(term: Term) -> str:
 
 def formula_of(terms: list[Term]) -> str:
     """Write terms as a formula that `parse` reads."""
-    return " + ".join(":".join(term) for term in terms)
+    # The parser takes the braces off an expression such as {age + 1}. They do no harm to a call.
+    braced = ([each if _BARE.fullmatch(each) else f"{{{each}}}" for each in term] for term in terms)
+    return " + ".join(map(":".join, braced))
 
 
 def spelled(term: Term) -> frozenset[str]:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from slacc.exceptions import InputError
-from slacc.model.design import Design
+from slacc.model.design import Design, formula_of
 from slacc.model.formula import parse
 
 
@@ -139,3 +139,8 @@ def test_large_formulas_within_the_limit_are_expanded():
 def test_a_malformed_formula_is_an_input_error(table, formula):
     with pytest.raises(InputError, match=r"brackets|power|too many steps|cannot be read"):
         Design.learn(formula, table)
+
+
+def test_written_terms_are_read_back_as_they_were():
+    terms = parse("{x + y} + {x * y}:sex + I(x**2) + C(`a b`) + bs(x, df=4) + `c d`")
+    assert parse(formula_of(terms)) == terms
