@@ -21,7 +21,7 @@ from slacc.model.column import Column
 from slacc.model.formula import Columns, Term, columns_used, evaluate, parse
 from slacc.model.inputs import as_text
 
-_BARE = re.compile(r"[\w.]+|`[^`]+`")  # a column's name
+_BARE = re.compile(r"`[^`]+`|[\w.]+(\(([^()]|\([^()]*\))*\))?")  # a column, or one call
 _COLLINEAR = 1e-7  # a singular value of the standardized columns
 
 
@@ -168,7 +168,7 @@ def term_name(term: Term) -> str:
 
 def formula_of(terms: list[Term]) -> str:
     """Write terms as a formula that `parse` reads."""
-    # The parser takes the braces off an expression such as {age + 1}. They do no harm to a call.
+    # The parser takes the braces off an expression such as {age + 1}.
     braced = ([each if _BARE.fullmatch(each) else f"{{{each}}}" for each in term] for term in terms)
     return " + ".join(map(":".join, braced))
 

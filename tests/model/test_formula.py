@@ -144,3 +144,4 @@ def test_a_malformed_formula_is_an_input_error(table, formula):
 def test_written_terms_are_read_back_as_they_were():
     terms = parse("{x + y} + {x * y}:sex + I(x**2) + C(`a b`) + bs(x, df=4) + `c d`")
     assert parse(formula_of(terms)) == terms
+    assert formula_of(parse("{log(x) + log(y)} + C(g)")) == "{log(x) + log(y)} + C(g)"
