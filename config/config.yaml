@@ -285,6 +285,17 @@ associations:
   # anew with that many patterns in each fit. With 0, no pattern is tested.
   patterns: null
 
+# The target `norms`, which compares each other scan with the controls. docs/norms.md describes it.
+norms:
+  # The condition for the controls, such as "diagnosis=control".
+  controls: null
+  # The covariates that the norms follow. They may name any column of your table. With null, they
+  # are the terms of the model's formula that do not read the column of `controls`.
+  formula: null
+  # The number of patterns in each fit of the search for stable patterns. With 0, none is scored.
+  # With null it is 20, or half the number of regions if that is smaller.
+  patterns: null
+
 # Limits of a computing cluster.
 cluster:
   # The most time that a job or a group of jobs may request. The limit of a SLURM partition is

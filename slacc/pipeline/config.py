@@ -18,7 +18,7 @@ from slacc import kinds
 from slacc.checking import allowances
 from slacc.exceptions import InputError, naming, raise_together
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, REPRESENTATIONS, SPECTRAL, space_of
-from slacc.options import AssociationOptions, OutputOptions, ReadingOptions, all_terms
+from slacc.options import AssociationOptions, NormsOptions, OutputOptions, ReadingOptions, all_terms
 
 ALL_REPRESENTATIONS = (*REPRESENTATIONS, *OWN_REPRESENTATION.values())
 # These apply to a source whose section has no such key.
@@ -79,7 +79,7 @@ class Config:
     def resolved(self) -> dict[str, Any]:
         """The settings that affect the report's results."""
         unused = {"abide", "study", "demo", "images", "cluster", "download", "overwrite"}
-        unused |= {"simulations", "associations", "prediction", "variants"}
+        unused |= {"simulations", "associations", "prediction", "norms", "variants"}
         unused -= {self.source, "images" if self.kind == "image" else ""}
         return {k: v for k, v in self.values.items() if k not in unused} | {"name": self.title}
 
@@ -215,6 +215,7 @@ def read_schema(path: Path) -> dict[str, Any]:
     places = [(each.metadata["section"], each) for each in fields(ReadingOptions)]
     places += [("output", each) for each in fields(OutputOptions)]
     places += [("associations", each) for each in fields(AssociationOptions)]
+    places += [("norms", each) for each in fields(NormsOptions)]
     for section, option in places:
         if option.name not in ("where", "seed"):  # These hold for the whole workflow.
             sections[section].setdefault("properties", {})[option.name] = _schema_of(option)

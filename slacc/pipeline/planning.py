@@ -109,12 +109,13 @@ class Plan:
                 f"{config.source}.formula or remove: There is no covariate {unknown[0]!r}. Use "
                 "age, sex, diagnosis, or a column of the table that abide.extra_covariates lists."
             )
-        conditions = [*filter(None, [config.data["fit_on"]])]
+        conditions = [*filter(None, [config.data["fit_on"], config["norms.controls"]])]
         conditions += config["where"] if config.source == "demo" else []
         named = {
             "A condition": [Condition.of(each, "It", any_sign=True).column for each in conditions],
             "associations.formula": needed_columns(config["associations.formula"]) or [],
             "associations.family": {config["associations.family"]} - {None, "none"},
+            "norms.formula": needed_columns(config["norms.formula"]) or [],
             "prediction.outcomes": config["prediction.outcomes"],
         }
         own = {"subject", *scans.scans}  # These include the site and the measures of quality.

@@ -1,4 +1,4 @@
-"""Steps that write a page: the report with its figures, and the tests of `slacc associate`."""
+"""Steps that write a page or a figure: of quality, the report, the tests, and the norms."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,21 +10,25 @@ from slacc._files import write_bytes, write_text
 from slacc._storage import take_rows
 from slacc.analysis.associate import FILES, associate
 from slacc.analysis.check import Checked, section
+from slacc.analysis.deviations import apart, deviations, fit_norms
 from slacc.checking import write_warnings
 from slacc.evaluation.paper import PaperTests
+from slacc.evaluation.prediction import without_column
+from slacc.exceptions import InputError
 from slacc.formats.tables import read_tsv, write_tsv
 from slacc.inference.selection import Choice
 from slacc.model import persistence
+from slacc.model.conditions import Condition
 from slacc.model.design import needed_columns
-from slacc.options import AssociationOptions, EvaluationOptions
+from slacc.options import AssociationOptions, EvaluationOptions, NormsOptions
 from slacc.output.earlier import Harmonization
 from slacc.output.folder import LISTING, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
 from slacc.report.page import Comparison, Output, Report, draw_comparison, settings_text
 from slacc.report.variants import differences_from_main, write_variants_figure
-from slacc.study.scan_table import ScanTable, check_fittable
-from slacc.study.study import Provenance
+from slacc.study.scan_table import check_fittable
+from slacc.study.study import Provenance, Study
 
 # These columns stay text, even where they look like numbers.
 _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast")
@@ -97,16 +101,14 @@ def associations(job: Job) -> None:
     destination = OutputFolder(job.output.page.parent, run=Run(checks=job.checks))
     destination.check(FILES)
     model = persistence.read(job.input.fitted) if job.input.fitted else None
-    scan_table = _with_tested_columns(study.scan_table, options.formula, params.skip_incomplete)
     if params.harmonize and model is not None:
         # They are harmonized here, so that the tests do not depend on the format of the files.
         harmonizer = Provenance.of(model).harmonizer(model, params.valid_correlation)
         study = replace(study, packed=harmonizer.entries(study.sample()))
-    rows = study.included.scans.index.isin(scan_table.included.scans.index)
     stable = job.input.stable[0].parent if job.input.stable else None
     earlier = Harmonization(model, stable, settings={"valid_correlation": params.valid_correlation})
     findings = associate(
-        replace(study, scan_table=scan_table, packed=take_rows(study.packed, rows)),
+        _with_columns(study, options.formula, params.skip_incomplete),
         _regions(job),
         options,
         harmonization=earlier if params.harmonize else None,
@@ -118,17 +120,42 @@ def associations(job: Job) -> None:
     findings.write(destination, params.name, workflow=True, synthetic=params.synthetic)
 
 
-def _with_tested_columns(scans: ScanTable, formula: str | None, skip_incomplete: bool) -> ScanTable:
-    """Give the scans the formula's columns, which the model need not have used."""
-    covariates = scans.covariates
-    if (needed := needed_columns(formula)) is not None:
-        # The design itself explains that the site and the participant are in the model already.
-        names = [name for name in needed if name.casefold() not in ("site", "subject")]
-        covariates = pd.DataFrame({name: scans.column(name) for name in names}, covariates.index)
-    scans = replace(scans, covariates=covariates, fit_on=None)
-    scans = scans.complete() if skip_incomplete else scans
+def compare_with_norms(job: Job) -> None:
+    """Fit norms to the controls, and compare everyone else with them."""
+    params, regions = job.params, _regions(job)
+    condition = Condition.of(params.norms["controls"], "norms.controls", any_sign=True)
+    formula = params.norms["formula"]
+    formula = without_column(params.formula, condition.column) if formula is None else formula
+    study = _with_columns(job.study, formula, params.skip_incomplete, without=condition.column)
+    column = job.study.scan_table.column(condition.column)
+    controls = condition.met_by(column.loc[study.included.scans.index])
+    if controls.all():
+        raise InputError(f"Every scan has {condition}, so none is left. Use `slacc fit-norms`.")
+    options = NormsOptions(formula, params.norms["patterns"])
+    norms = fit_norms(apart(study, controls, "not a control"), regions, options, job.checks)
+    found = deviations(norms, apart(study, ~controls, "in the reference"), regions)
+    job.checks.settle()
+    norms.save(job.output.norms)
+    folder = OutputFolder(job.output.page.parent, run=Run(checks=job.checks))
+    found.write(folder, params.name, workflow=True)
+
+
+def _with_columns(study: Study, formula: str | None, skip: bool, without: str = "") -> Study:
+    """Give the scans the formula's columns, which the model need not have used.
+
+    With `skip`, a scan that lacks one is left out. A formula of None reads all but `without`.
+    """
+    scans = study.scan_table
+    names = needed_columns(formula)
+    if names is None:
+        names = [name for name in scans.covariates if name.casefold() != without.casefold()]
+    # The design itself explains that the site and the participant are in the model already.
+    columns = {n: scans.column(n) for n in names if n.casefold() not in ("site", "subject")}
+    scans = replace(scans, covariates=pd.DataFrame(columns, scans.scans.index), fit_on=None)
+    scans = scans.complete() if skip else scans
     check_fittable(scans, formula)
-    return scans
+    rows = study.included.scans.index.isin(scans.included.scans.index)
+    return replace(study, scan_table=scans, packed=take_rows(study.packed, rows))
 
 
 def _cleared(folder: Path) -> Path:

@@ -140,7 +140,7 @@ def _is_ours(workflow: Any, path: Path) -> bool:
 def _with_manifests(analysis: Path) -> dict[Path, Path]:
     """Pair each folder that lists its own files with the output that stands for it."""
     names = {f"harmonized/{name}": f"written-{name}" for name in ALL_REPRESENTATIONS}
-    names["associations"] = "associations"
+    names |= {"associations": "associations", "norms/deviations": "norms"}
     return {analysis / k: analysis / f"work/warnings/{name}.txt" for k, name in names.items()}
 
 

@@ -1,9 +1,12 @@
 """The targets and settings beyond the default run."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
-from support import contents, read, small_config, snakemake, write_study
+from support import contents, read, save, small_config, snakemake, write_study
 
 from slacc import SLACC, compare_n_patterns, from_correlation
 
@@ -50,5 +53,24 @@ def test_a_symmetric_measure_with_tiny_sites_no_covariates_and_no_convergence(tm
     config["allow"] = ["kind", "few=C"]
     snakemake(tmp_path, config)
     page = (tmp_path / "results/study/report.html").read_text()
-    for words in ("not converge for L = 3, split 0", "with no covariates", "reference site B"):
+    for words in ("not converge for L = 3, split 0", "had no covariates", "reference site B"):
         assert words in page
+
+
+def test_the_norms_are_those_of_the_commands(tmp_path):
+    table, _ = write_study(tmp_path, n=50)
+    save(table.assign(group=["patient"] * 6 + ["control"] * 44), tmp_path / "subjects.tsv")
+    config = small_config("subjects.tsv")
+    assert "Set norms.controls" in snakemake(tmp_path, config, "norms", "--dry-run", succeeds=False)
+    snakemake(tmp_path, config | {"norms": {"controls": "group=control", "patterns": 0}}, "norms")
+    for line in (
+        "fit-norms subjects.tsv --where group=control --patterns 0 --out norms.npz",
+        "deviations norms.npz subjects.tsv --where group=patient --out found",
+    ):
+        subprocess.run([sys.executable, "-m", "slacc", *line.split()], cwd=tmp_path, check=True)
+    found = read(tmp_path / "results/study/norms/deviations/regions.tsv")
+    assert found["subject"].nunique() == 6
+    pd.testing.assert_frame_equal(found, read(tmp_path / "found/regions.tsv"))
+
+    snakemake(tmp_path, config, "results/study/cohort.tsv")
+    assert not (tmp_path / "results/study/norms").exists()

@@ -233,3 +233,9 @@ def of_each_analysis(files, wanted=lambda config: True):
 def edges_of_each_analysis(w):
     jobs = [{"analysis": name, "space": s} for name, p in PLANS.items() for s in p.config.spaces]
     return [the_edges(each) for each in jobs]
+
+
+def required(files, remedy):
+    if not files:
+        raise WorkflowError(f"This target has nothing to make. {remedy}")
+    return files

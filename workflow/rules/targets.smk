@@ -5,6 +5,7 @@ PREDICTIONS = of_each_analysis(
 )
 MATRICES = of_each_analysis(rules.harmonize_everyone.output)
 ASSOCIATIONS = of_each_analysis(rules.associations.output)
+NORMS = of_each_analysis(rules.compare_with_norms.output, lambda config: config["norms.controls"])
 PLANTED = of_each_analysis(rules.summarize_planted.output)
 DESCRIPTIONS = of_each_analysis(rules.describe_study.output.text)
 QUALITY = of_each_analysis(rules.describe_study.output)
@@ -18,7 +19,7 @@ RESULT_FILES = [
     *PREDICTIONS,
     *(rules.compare_variants.output if MAIN["variants"] else []),
 ]
-EVERYTHING = [*RESULT_FILES, *ASSOCIATIONS, *PLANTED]
+EVERYTHING = [*RESULT_FILES, *ASSOCIATIONS, *NORMS, *PLANTED]
 
 
 rule matrices:
@@ -39,6 +40,13 @@ rule associate:
     input:
         of_each_analysis(rules.cohort.output),
         ASSOCIATIONS,
+    localrule: True
+
+
+rule norms:
+    input:
+        of_each_analysis(rules.cohort.output),
+        lambda w: required(NORMS, "Set norms.controls to a condition, such as diagnosis=control."),
     localrule: True
 
 

@@ -1,5 +1,5 @@
 # slacc.pipeline.config.read_schema adds the options of slacc/options.py to the sections study,
-# images, output and associations, and the representations to selection.fixed.
+# images, output, associations and norms, and the representations to selection.fixed.
 $schema: https://json-schema.org/draft/2020-12/schema
 description: config/config.yaml explains each setting.
 type: object
@@ -130,6 +130,11 @@ properties:
     properties:
       enabled: {type: boolean}
       matrices: {enum: [harmonized, raw]}
+  norms:
+    type: object
+    additionalProperties: false
+    properties:
+      controls: {type: [string, 'null']}
   simulations:
     type: object
     additionalProperties: false
