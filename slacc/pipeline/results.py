@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from snakemake.dag import DAG
 from snakemake.io import IOFile
 
 from slacc._files import read_json, write_text
@@ -114,6 +113,8 @@ def errors_since(started: float, logs: Iterable[Path]) -> list[str]:
 
 def jobs_for(workflow: Any, files: Iterable[object]) -> Any:
     """Build Snakemake's graph of the jobs that make these files. It knows which need to run."""
+    from snakemake.dag import DAG  # It can be imported only after the rest of Snakemake.
+
     workflow.iocache.deactivate()
     graph = DAG(
         workflow,

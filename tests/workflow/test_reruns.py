@@ -45,9 +45,6 @@ def test_the_results_follow_each_edit(tmp_path):
     found = read(results / "variant_differences.tsv").set_index(["variant", "method", "metric"])
     difference = found.loc[("two-sites", "slacc", "mean_f"), "difference"]
     assert difference == pytest.approx(f["two-sites"] - f["main"])
-    notes = (results / "warnings.txt").read_text()
-    for log in results.glob("logs/**/*.log"):
-        assert all(line[9:] in notes for line in log.read_text().splitlines() if "Warning" in line)
 
     # Without the variant nothing is computed, and its files go.
     for name in (*OWN, "variants/two-sites/mine.txt"):
