@@ -14,7 +14,6 @@ from math import prod
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from slacc._utils import Floats, Integers
 from slacc.exceptions import InputError, listed
@@ -257,8 +256,8 @@ def added_axes(columns: Floats, basis: Floats) -> Floats:
 def tabulated(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Put blocks of tests in one table, with Benjamini and Hochberg's false discovery rate `q`."""
     table = pd.concat(blocks, ignore_index=True)
-    tested = table["p"].dropna()
-    q = pd.Series(stats.false_discovery_control(tested), tested.index, float)
+    falling = table["p"].dropna().sort_values(ascending=False)
+    q = (falling * (len(falling) / np.arange(len(falling), 0, -1))).cummin()
     table.insert(table.columns.get_loc("p") + 1, "q", q)
     return table
 

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
-from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from slacc import limits
@@ -316,7 +315,7 @@ def of_study(inputs: Inputs, formula: str | None) -> Iterator[str]:
     """Find the values that look wrong, among the scans and the formula's covariates."""
     used = needed_columns(formula)
     table = inputs.covariates
-    table = table if used is None else table[[name for name in used if name in table]]
+    table = table if used is None else table.filter(used)
     found = of_table(table, inputs.sites, inputs.subjects, formula)
     yield from (each for each in found if cause_of(each) in _ABOUT_VALUES)
     scans = ScanSummaries.of(inputs)
@@ -392,12 +391,12 @@ def _of_confounders(terms: Sequence[Contrast], others: pd.DataFrame) -> Iterator
 
 def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, bool, Floats]]:
     """Yield each possible confounder's name, whether it is motion, and its ranks or indicators."""
-    for whole in (Column.of(series) for _, series in table.items()):
+    for whole in Column.all_of(table):
         if len(whole.levels) < 2 or identifier_kind(whole) or whole.words & _REPEATS:
             continue
         column = without_codes(whole)
         if column.numeric or len(column.levels) <= _MOST_LEVELS:
-            for known in [stats.rankdata(column.values)] if column.numeric else column.matrix.T:
+            for known in [pd.Series(column.values).rank()] if column.numeric else column.matrix.T:
                 values = np.full(len(table), np.nan)
                 values[column.known] = known
                 yield column.name, column.is_motion, values
