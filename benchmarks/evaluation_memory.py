@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slacc import SLACC, _storage
+from slacc import _storage
 from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import fisher_z
@@ -17,6 +17,7 @@ from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
 from slacc.kinds import FISHER_Z, SPECTRAL, estimator_settings
+from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample, Split
 
 _OF_MATRICES = ("evaluate_matrices", "predict_fold")
@@ -43,7 +44,9 @@ def synthetic(path: Path, n_scans: int, n_regions: int, packed: bool) -> Sample:
 def run(rule: str, study: Sample, n_regions: int) -> None:
     """Do what one job of the rule does, for `spectral` with 20 patterns."""
     split = Split(0, 0.3, 0)
-    template = SLACC(20, **estimator_settings(SPECTRAL if rule in _OF_MATRICES else FISHER_Z))
+    template = ModelOptions(
+        20, **estimator_settings(SPECTRAL if rule in _OF_MATRICES else FISHER_Z)
+    )
     if rule == "evaluate_matrices":
         as_written(split, study, {SPECTRAL: template}, valid=False)
     elif rule == "predict_fold":

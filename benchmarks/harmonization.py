@@ -15,6 +15,7 @@ from slacc.evaluation.compare import Methods
 from slacc.evaluation.statistics import mean_f, site_accuracy, standardized_gram, variance_f
 from slacc.harmonizing.estimator import estimator_of, state_of
 from slacc.model.correction.pooled import PooledCorrection
+from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample, hold_out
 
 Rows = Iterator[dict[str, Any]]
@@ -48,7 +49,7 @@ def settings(sample: Sample, rng: np.random.Generator) -> Rows:
     }
     for name, study in studies.items():
         train, test = split(study, rng)
-        methods = Methods.fit(SLACC(30, formula="age + diagnosis"), train).harmonizers
+        methods = Methods.fit(ModelOptions(30, formula="age + diagnosis"), train).harmonizers
         ours, combat = (measured(methods[m](test), test.sites) for m in ("slacc-pooled", "combat"))
         yield {"case": name} | {key: ours[key] - combat[key] for key in ours}
 

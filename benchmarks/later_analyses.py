@@ -26,6 +26,7 @@ from slacc.evaluation.metrics import correlation_metrics
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
+from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample, Split, first_scans
 
 SHOWN = [
@@ -47,7 +48,9 @@ def evaluated_split(
 ) -> pd.DataFrame:
     """With `one_scan`, the fit sees only each training person's first scan."""
     size = min(20, Layout.of_edges(study.edges.shape[1], True).n_regions // 2)
-    templates = {name: SLACC(size, formula=formula, **estimator_settings(name)) for name in names}
+    templates = {
+        name: ModelOptions(size, formula=formula, **estimator_settings(name)) for name in names
+    }
     split = Split(0, held_out_share, int(rng.integers(2**31)))
     if one_scan:
         study = study.rows(split.held_out(study) | first_scans(study.participants))

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from slacc import SLACC
 from slacc.evaluation.compare import Methods
 from slacc.evaluation.statistics import Hypotheses, centered_gram, mdmr_of_gram
+from slacc.harmonizing.estimator import options_of
 from slacc.model.splits import Sample
 
 Parts = dict[str, tuple[Sample, Sample]]
@@ -69,7 +70,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 def age(parts: Parts) -> pd.DataFrame:
     """MDMR's p-values in the held-out scans, with each distance, and with and without site."""
     train, test = parts["fisher-z"]
-    methods = Methods.fit(model_for("fisher-z", 73), train)
+    methods = Methods.fit(options_of(model_for("fisher-z", 73)), train)
     models = {"with site": test.sites, "without site": np.zeros(len(test.sites), str)}
     rows = {}
     for method, harmonize in methods.harmonizers.items():

@@ -18,7 +18,8 @@ from slacc import SLACC, associations, consensus_patterns, from_correlation, rea
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.inference.consensus import combine_resamples, inputs_for, resample_patterns
+from slacc.harmonizing.estimator import options_of, state_of
+from slacc.inference.consensus import combine_resamples, resample_patterns
 from slacc.inference.patterns import pattern_scores, site_links
 from slacc.inference.sandwich import Units
 from slacc.inference.selection import compare_candidates
@@ -35,7 +36,7 @@ def effective_regions(patterns: Floats) -> Floats:
 
 
 def checked(sample: Sample) -> Inputs:
-    return inputs_for(SLACC(), sample.edges, sample.sites, sample.covariates)
+    return sample.inputs()
 
 
 def fitted(sample: Sample, count: int, formula: str | None = FORMULA) -> SLACC:
@@ -90,10 +91,12 @@ def replication(sample: Sample, draw: int) -> Rows:
     model = SLACC(40)
     first, second = (fitted(part, 40).patterns_ for part in parts)
     yield {"case": "one fit"} | compared(first, second, parts[1])
-    runs = [[resample_patterns(model, checked(p), k, 0) for k in range(12)] for p in parts]
+    runs = [
+        [resample_patterns(options_of(model), checked(p), k, 0) for k in range(12)] for p in parts
+    ]
     refits = [[{"refit": each["refit"]} for each in run] for run in runs]
     for name, resamples in {"refit": refits, "auto": runs}.items():
-        a, b = (combine_resamples(model, each) for each in resamples)
+        a, b = (combine_resamples(each, Layout(len(model.patterns_))) for each in resamples)
         rotated = {"rotated": np.mean([a.method == "rotation", b.method == "rotation"])}
         yield {"case": name} | compared(a.patterns, b.patterns, parts[1]) | rotated
 
@@ -220,8 +223,8 @@ def findings(sample: Sample, draws: int) -> None:
     print(f"{len(stable.stability)} by {stable.method}, {time.process_time() - started:.0f} CPU s")
     table = associations(stable, **sample.arguments)
     inputs = checked(sample)
-    scores = pattern_scores(model, inputs, stable.patterns)
-    links = site_links(model, inputs, scores, Units.of(inputs))
+    scores = pattern_scores(state_of(model), inputs, stable.patterns)
+    links = site_links(state_of(model), inputs, scores, Units.of(inputs))
     print(
         "Site:", (links["site_p"] < 0.05).sum(), links["site_share"].describe().round(3).to_dict()
     )

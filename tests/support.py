@@ -12,6 +12,7 @@ from steps import checked_config as checked_config
 from steps import run_cohort as run_cohort
 
 from slacc.formats.record import NO_HINTS, read_record
+from slacc.harmonizing.estimator import inputs_for
 from slacc.model.splits import Sample
 from slacc.study.scans import from_record
 
@@ -151,3 +152,9 @@ def contents(folder, *patterns):
 
 def read_scan(path, kind, hints=NO_HINTS):
     return from_record(read_record(path, hints), kind)
+
+
+def modelled(model, X, **labels):
+    """The checked values that an estimator's patterns describe."""
+    options, inputs = inputs_for(model, X, **labels)
+    return options.modelled(inputs)

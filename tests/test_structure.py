@@ -119,3 +119,7 @@ def test_the_help_and_the_workflow_start_without_slow_libraries():
 def test_the_public_names_load_no_workflow_or_plotting_library():
     assert loaded_by("from slacc import *", {"snakemake", "nilearn", "matplotlib"}) == []
     assert all(getattr(slacc, name).__doc__ for name in slacc.__all__)
+
+
+def test_the_commands_start_without_scikit_learn_or_scipys_statistics():
+    assert loaded_by("import slacc.cli.commands", {"sklearn", "scipy.stats"}) == []

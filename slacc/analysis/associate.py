@@ -18,7 +18,6 @@ from slacc.checking import Checks, flag, flag_all
 from slacc.connectivity.graphs import MEASURES, graph_measures
 from slacc.exceptions import InputError, listed
 from slacc.formats.tables import read_tsv
-from slacc.harmonizing.estimator import SLACC, estimator_of, options_of
 from slacc.inference import consensus
 from slacc.inference.consensus import Consensus
 from slacc.inference.contrasts import Choices, families_in
@@ -30,6 +29,7 @@ from slacc.model.conditions import Condition
 from slacc.model.design import default_terms, formula_of, spelled, term_name, variables
 from slacc.model.formula import Term, parse
 from slacc.model.inputs import Inputs
+from slacc.model.options import ModelOptions
 from slacc.model.state import fit_state
 from slacc.options import AssociationOptions, ReadingOptions, check_n_patterns, default_n_patterns
 from slacc.output.earlier import Harmonization
@@ -116,13 +116,11 @@ def associate(
         reused = None
         if options.patterns != 0 and consensus.can_resample(inputs):
             count = options.patterns or default_n_patterns(len(regions))
-            settings = options_of(SLACC(count, formula=formula, missing="keep")).for_patterns()
-            with consensus.refitting():  # Its own patterns are not reported.
-                model = estimator_of(fit_state(inputs, settings))
+            model = ModelOptions(count, formula=formula, missing="keep").for_patterns()
             if options.patterns is None and (recorded := harmonization or recorded):
-                reused = _read_patterns(recorded, model, study)
+                reused = _read_patterns(recorded, study)
             stable = reused or _search_patterns(model, inputs, options.seed, jobs)
-            patterns = stable_tables(stable, inputs, study, analysis)
+            patterns = stable_tables(fit_state(inputs, model), stable, inputs, study, analysis)
         graphs = _graph_measures(study, inputs.edges, jobs) if options.measures else None
         tables = association_tables(analysis, regions, options, patterns, graphs)
     checks.settle()
@@ -214,7 +212,7 @@ def _graph_measures(study: Study, edges: Floats, jobs: int) -> pd.DataFrame:
     return pd.DataFrame(np.vstack(parts), ids, list(MEASURES))
 
 
-def _read_patterns(earlier: Harmonization, model: SLACC, study: Study) -> Consensus | None:
+def _read_patterns(earlier: Harmonization, study: Study) -> Consensus | None:
     """Read the recorded stable patterns, if they describe these regions and values."""
     if earlier.model is None or earlier.patterns is None:
         return None
@@ -227,13 +225,13 @@ def _read_patterns(earlier: Harmonization, model: SLACC, study: Study) -> Consen
     stable = stability >= consensus.LEAST_SHARE  # Up to release 3, less was asked of a pattern.
     loadings, selected = (t.iloc[:, 1:].to_numpy(float)[:, stable] for t in (patterns, selection))
     method = next(iter(summary["method"]), "refit")
-    return Consensus(loadings, stability[stable], selected, method, model)
+    return Consensus(loadings, stability[stable], selected, method)
 
 
-def _search_patterns(model: SLACC, inputs: Inputs, seed: int, jobs: int) -> Consensus:
+def _search_patterns(model: ModelOptions, inputs: Inputs, seed: int, jobs: int) -> Consensus:
     """Find the patterns that recur in subsamples. The covariates have no part in that."""
     search = delayed(consensus.resample_patterns)
     tasks = [search(model, inputs, number, seed) for number in range(consensus.RESAMPLES)]
     with parallel_config("loky", inner_max_num_threads=1):
         resamples = consensus.run_refits(tasks, inputs.edges, jobs, "Finding the stable patterns")
-    return consensus.combine_resamples(model, resamples)
+    return consensus.combine_resamples(resamples, inputs.layout)

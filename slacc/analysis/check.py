@@ -12,10 +12,10 @@ from slacc.checks.scans import ScanSummaries, short_scans
 from slacc.checks.sites import unbalanced_columns
 from slacc.evaluation.statistics import SiteEffect
 from slacc.formats.tables import write_tsv
-from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import learnable_scans
 from slacc.kinds import AS_GIVEN
 from slacc.model.design import needed_columns
+from slacc.model.options import ModelOptions
 from slacc.report.tables import balance, by_site, incomplete_scans
 from slacc.study.study import Study, warn_of_kind
 
@@ -72,19 +72,17 @@ class Checked:
         )
 
 
-def check(study: Study, model: SLACC) -> Checked:
-    """Flag all that would make a fit of this `model` wrong, and all that the user should know."""
+def check(study: Study, options: ModelOptions) -> Checked:
+    """Flag all that would make a fit with these options wrong, and all that the user must know."""
     values = study.modelled(study.space)
     warn_of_kind(study)
     summaries = ScanSummaries.of(study.sample(values).inputs())
     study = study.assessed(summaries)
     flag_all(short_scans(study.included.time_points, study.sites))
-    options, table = options_of(model), study.included.whole
+    table = study.included.whole
     rows = learnable_scans(summaries, options, table, study.space != AS_GIVEN, chosen=False)
-    kept = (
-        needed_columns(options.formula) if options.formula is not None else list(study.covariates)
-    )
-    kept = [name for name in kept or () if name not in (needed_columns(options.remove) or ())]
+    named = study.covariates if options.formula is None else needed_columns(options.formula) or ()
+    kept = [name for name in named if name not in (needed_columns(options.remove) or ())]
     unbalanced = unbalanced_columns(table.filter(kept)[rows], study.sites[rows])
     return Checked(study.learning_from(rows), values, unbalanced)
 

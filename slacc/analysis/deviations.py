@@ -10,9 +10,9 @@ from slacc._storage import write_rows
 from slacc.analysis.check import check
 from slacc.checking import Checks
 from slacc.formats.tables import write_tsv
-from slacc.harmonizing.estimator import SLACC
 from slacc.inference.contrasts import ALPHA
 from slacc.kinds import AS_GIVEN, LOG_OFFSET, MEASURE_OF, OWN_REPRESENTATION, SPECTRAL
+from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample
 from slacc.norms.estimator import Norms, extended, learn
 from slacc.norms.reference import Deviations
@@ -29,7 +29,7 @@ FILES = (*TABLES, EDGES, PAGE)
 
 def fit_norms(study: Study, regions: pd.DataFrame, options: NormsOptions, checks: Checks) -> Norms:
     """Check a study of controls, and fit norms to it."""
-    checked = check(study, SLACC(1, formula=options.formula, missing="keep"))
+    checked = check(study, ModelOptions(1, formula=options.formula, missing="keep"))
     checks.settle()
     representation = OWN_REPRESENTATION.get(study.kind, SPECTRAL)
     files = Provenance(study.kind, representation, LOG_OFFSET, study.region_set, study.recipe)

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 from joblib import delayed
-from sklearn.base import clone
 
 from slacc._storage import on_disk
 from slacc._utils import remembering
@@ -18,7 +17,6 @@ from slacc.analysis.harmonize import Harmonized
 from slacc.evaluation.compare import as_modelled, as_written, fit_representations
 from slacc.evaluation.metrics import CHANGES, apart_from_scans, paired_differences
 from slacc.evaluation.paper import paper_tests_of
-from slacc.harmonizing.estimator import estimator_of
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
 from slacc.inference.patterns import Tables, stable_tables
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
@@ -40,9 +38,8 @@ def evaluate(
     """Refit the model on each split and subsample, and gather the results for the page."""
     study = harmonized.study
     options = EvaluationOptions(_SPLITS_IF_LARGE) if on_disk(study.packed) else EvaluationOptions()
-    model = estimator_of(harmonized.fitted)
-    template = clone(model)
-    representation = str(model.representation_)
+    fitted, model = harmonized.fitted, harmonized.fitted.options
+    representation = str(fitted.notes.representation)
     space = space_of(representation)
     scans = study.sample_to_fit()
     modelled = study.sample_to_fit(harmonized.values)
@@ -53,39 +50,34 @@ def evaluate(
 
     def compare(batch: list[Split]) -> list[tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]]:
         found = []
-        templates = {representation: template}
+        templates = {representation: model}
         with remembering(scans.edges):
             for split in batch:
                 models = fit_representations(templates, scans.rows(~split.held_out(scans)))
                 written = as_written(split, scans, templates, valid_correlation, models)
                 # The model of the matrices may include that of the modelled values.
                 pooled = models[representation].without_measure() if includes_pooled else None
-                found.append(
-                    (written, *as_modelled(split, modelled, space, template, False, pooled))
-                )
+                found.append((written, *as_modelled(split, modelled, space, model, False, pooled)))
         return found
 
     tasks = [delayed(compare)(splits[first::jobs]) for first in range(min(jobs, len(splits)))]
-    tasks += [delayed(resample_patterns)(template, inputs, k, options.seed) for k in subsamples]
+    tasks += [delayed(resample_patterns)(model, inputs, k, options.seed) for k in subsamples]
     results = run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants")
     batches = len(tasks) - len(subsamples)
     compared = sorted(chain(*results[:batches]), key=lambda each: each[2]["split"])
     written, metrics, fits = zip(*compared, strict=True)
-    consensus = combine_resamples(model, results[batches:])
-    tests = paper_tests_of(modelled, study.regions, template, splits[0], options.permutations)
+    consensus = combine_resamples(results[batches:], inputs.layout)
+    tests = paper_tests_of(modelled, study.regions, model, splits[0], options.permutations)
 
-    choice = harmonized.choice or choose_n_patterns(
-        criteria_table([fit_statistics(harmonized.fitted)], options.gamma),
-        "fixed",
-        model.n_patterns,
-    )
+    criteria = criteria_table([fit_statistics(fitted)], options.gamma)
+    choice = harmonized.choice or choose_n_patterns(criteria, "fixed", model.n_patterns)
     tables = summary_tables(metrics + written, fits, options.test_fraction)
-    tables |= stable_tables(consensus, study.sample(harmonized.values).inputs(), study)
+    tables |= stable_tables(fitted, consensus, study.sample(harmonized.values).inputs(), study)
     return Report(
         study=study,
         regions=regions,
         options=options,
-        models={representation: harmonized.fitted},
+        models={representation: fitted},
         tables=tables,
         comparisons={space: Comparison(choice, tests)},
         reading=reading,

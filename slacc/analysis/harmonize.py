@@ -1,15 +1,13 @@
 """Fit a model to a study, and write the harmonized matrices."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from slacc._storage import take_rows
 from slacc._utils import Floats
@@ -17,12 +15,11 @@ from slacc.analysis.check import check
 from slacc.checking import Checks, flag, flag_all
 from slacc.evaluation.metrics import CHANGES
 from slacc.evaluation.statistics import SiteEffect
-from slacc.harmonizing.estimator import SLACC, estimator_of, options_of
 from slacc.harmonizing.harmonizer import fit_representation
 from slacc.inference.patterns import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
-from slacc.inference.selection import Choice, choose_n_patterns, compare_candidates
 from slacc.kinds import LOG_OFFSET, OWN_REPRESENTATION, SPECTRAL, estimator_settings, space_of
 from slacc.model import persistence
+from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted
 from slacc.options import (
     FOLDS,
@@ -36,6 +33,9 @@ from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder
 from slacc.output.matrices import Folder, writing
 from slacc.study.study import Provenance, Study
 
+if TYPE_CHECKING:
+    from slacc.inference.selection import Choice
+
 MODEL_FILES = (MODEL, QUALITY, *MODEL_TABLES)
 RESERVED = (*MODEL_FILES, PAGE, CHANGES, *STABLE_TABLES)  # No matrix gets one of these names.
 
@@ -46,7 +46,7 @@ _STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
 class Settings:
     """How a study is to be harmonized."""
 
-    model: SLACC  # It is not fitted.
+    options: ModelOptions
     representation: str
     candidates: Sequence[int] = ()  # If there are several, `rule` chooses the number of patterns.
     rule: str = "bic"
@@ -61,7 +61,7 @@ class Settings:
             candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
         check_n_patterns(candidates[-1], n_regions)
         representation = OWN_REPRESENTATION.get(study.kind, options.representation or SPECTRAL)
-        model = SLACC(
+        model = ModelOptions(
             candidates[0],
             formula=options.formula,
             remove=options.remove,
@@ -78,23 +78,25 @@ class Settings:
 
 def harmonize(study: Study, settings: Settings, checks: Checks) -> "Harmonized":
     """Check a study, choose the number of patterns, and fit the model that harmonizes it."""
-    checked = check(study, settings.model)
+    checked = check(study, settings.options)
     checks.settle()
     study, values = checked.study, checked.values
     if (space := space_of(settings.representation)) != study.space:
         values = study.modelled(space, settings.log_offset)
     choice = None
     if len(settings.candidates) > 1:
-        criteria = compare_candidates(
-            settings.model,
+        from slacc.inference import selection  # scikit-learn is slow to import.
+
+        criteria = selection.compare_candidates(
+            settings.options,
             study.sample_to_fit(values).inputs(),
             settings.candidates,
             folds=FOLDS if settings.rule == "cv" else None,
             stability=HALVINGS if settings.rule == "stability" else None,
         )
-        choice = choose_n_patterns(criteria, settings.rule)
-        model = clone(settings.model).set_params(n_patterns=choice.n_patterns)
-        settings = replace(settings, model=model)
+        choice = selection.choose_n_patterns(criteria, settings.rule)
+        options = replace(settings.options, n_patterns=choice.n_patterns)
+        settings = replace(settings, options=options)
     fitted = fit(study, values, settings)
     checks.settle()
     return Harmonized(
@@ -105,14 +107,9 @@ def harmonize(study: Study, settings: Settings, checks: Checks) -> "Harmonized":
 def fit(study: Study, values: Floats, settings: Settings) -> Fitted:
     """Fit the model to a checked study's modelled `values`, and record how its files were read."""
     rows = study.included.fitted
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fitted = fit_representation(
-            options_of(settings.model),
-            study.sample_to_fit(),
-            settings.representation,
-            take_rows(values, rows),
-            study.included.whole[rows],
-        )
+    scans, table = study.sample_to_fit(), study.included.whole[rows]
+    values = take_rows(values, rows)
+    fitted = fit_representation(settings.options, scans, settings.representation, values, table)
     if not fitted.notes.converged and fitted.options.harmonization != "paper":
         flag(
             "unconverged",
@@ -133,7 +130,7 @@ class Harmonized:
     fitted: Fitted
     is_own: bool = False  # whether the model was fitted to this study
     values: Floats | None = None  # the modelled values, for the tables of its patterns
-    choice: Choice | None = None  # if there were several candidates
+    choice: "Choice | None" = None  # if there were several candidates
     unbalanced: Sequence[str] = ()  # the kept covariates that differ clearly between sites
 
     @cached_property
@@ -177,7 +174,7 @@ class Harmonized:
     def write_patterns(self, folder: Path, order: np.ndarray | None = None) -> None:
         """Write the model's patterns with their scores and tests. `order` sorts the scans."""
         inputs = self.study.sample(self.values).inputs()
-        write_tables(model_tables(estimator_of(self.fitted), inputs, self.study), folder, order)
+        write_tables(model_tables(self.fitted, inputs, self.study), folder, order)
 
     def write_model(self, folder: Folder, destination: OutputFolder) -> None:
         """Add the model and its patterns to the folder of the matrices."""

@@ -97,7 +97,7 @@ def check(
         print(section("Subjects by site, as listed", by_site(scan_table)))
         raise
     regions = describe_regions(study.region_set, reading.atlas, report.regions)
-    print(checked := check_study(study, Settings.of(fitting, study, reading.missing).model))
+    print(checked := check_study(study, Settings.of(fitting, study, reading.missing).options))
     run.checks.settle()
     if not (messages := run.checks.messages):
         print("\nWarnings: none.")

@@ -25,6 +25,7 @@ from slacc._storage import (
     take_rows,
 )
 from slacc._utils import Flags, Floats, once
+from slacc.checking import holding
 from slacc.connectivity.edges import diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
 from slacc.evaluation.metrics import (
@@ -57,9 +58,7 @@ from slacc.evaluation.statistics import (
     variance_f,
     without_absent,
 )
-from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
-from slacc.inference.consensus import refitting
 from slacc.inference.contrasts import ALPHA
 from slacc.kinds import (
     COUNTS,
@@ -71,6 +70,7 @@ from slacc.kinds import (
     space_of,
 )
 from slacc.model.design import Design
+from slacc.model.options import ModelOptions
 from slacc.model.splits import MOST_COMPARED, Sample, Split, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
@@ -78,12 +78,11 @@ _NULL_EDGES = 1000
 _COLUMNS = ["representation", "method", "split", "metric", "value"]
 
 
-@refitting()
 def as_modelled(
     split: Split,
     sample: Sample,
     space: str,
-    template: SLACC,
+    options: ModelOptions,
     shuffled: bool,
     pooled: Fitted | None = None,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -94,23 +93,23 @@ def as_modelled(
     """
     train = sample.rows(~split.held_out(sample))
     test = sample.rows(split.evaluated(sample))
-    methods = Methods.fit(template, train, pooled)
+    methods = Methods.fit(options, train, pooled)
     tables = [compare(methods, test, split.draw)]
     labels = {"representation": space, "split": split.number}
     notes = methods.fitted.notes
-    fit = {"converged": notes.converged, "n_patterns": template.n_patterns, "n_iter": notes.n_iter}
+    fit = {"converged": notes.converged, "n_patterns": options.n_patterns, "n_iter": notes.n_iter}
     del methods
     if shuffled:
-        tables.append(compare_shuffled(template, train, test, split.draw))
+        tables.append(compare_shuffled(options, train, test, split.draw))
     table = pd.concat(tables).assign(**labels)[_COLUMNS]
     return table, labels | fit
 
 
-@refitting()
+@holding()  # The study has been checked as a whole.
 def as_written(
     split: Split,
     study: Sample,
-    templates: dict[str, SLACC],
+    templates: dict[str, ModelOptions],
     valid: bool,
     models: dict[str, Fitted] | None = None,
 ) -> pd.DataFrame:
@@ -122,9 +121,8 @@ def as_written(
         The scans to evaluate. The methods are fitted to the others.
     study : Sample
         All scans, as packed matrices.
-    templates : dict of SLACC
-        An unfitted estimator for each representation. The rows of the other methods are repeated
-        for each representation.
+    templates : dict of ModelOptions
+        The options of each representation, for which the rows of the other methods are repeated.
     valid : bool
         Whether each result is replaced by the nearest correlation matrix.
     models : dict of Fitted, optional
@@ -167,9 +165,9 @@ class Methods:
     harmonizers: dict[str, Callable[[Sample], Floats]]
 
     @classmethod
-    def fit(cls, template: SLACC, train: Sample, pooled: Fitted | None = None) -> "Methods":
+    def fit(cls, options: ModelOptions, train: Sample, pooled: Fitted | None = None) -> "Methods":
         """Fit each method to modelled values."""
-        options = options_of(template).for_patterns(harmonization="pooled")
+        options = options.for_patterns(harmonization="pooled")
         pooled = replace(pooled, options=options) if pooled else fit_state(train.inputs(), options)
         paper = pooled.with_options(harmonization="paper")
         design = pooled.design.kept()
@@ -195,7 +193,7 @@ def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["method", "metric", "value"])
 
 
-def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) -> pd.DataFrame:
+def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: int) -> pd.DataFrame:
     """Compare the methods after shuffling the site labels, which leaves no true site effect.
 
     Any site effect that is found then was created by the method.
@@ -209,7 +207,7 @@ def compare_shuffled(template: SLACC, train: Sample, test: Sample, seed: int) ->
     if participants.min() < 2 or not set(test.sites) <= set(participants.index):
         # A site that had only travelling subjects may be lost, as each of them now has one site.
         return pd.DataFrame(columns=["method", "metric", "value"])
-    table = compare(Methods.fit(template, train), test, seed)
+    table = compare(Methods.fit(options, train), test, seed)
     return table.assign(metric="shuffled_" + table["metric"])
 
 
@@ -365,11 +363,10 @@ def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, fl
     return found
 
 
-@refitting()
-def fit_representations(templates: dict[str, SLACC], train: Sample) -> dict[str, Fitted]:
+def fit_representations(templates: dict[str, ModelOptions], train: Sample) -> dict[str, Fitted]:
     """Fit the model of each representation. The spectral model also serves Fisher z."""
     models = {}
-    for name, template in templates.items():
-        if name != FISHER_Z or SPECTRAL not in templates or template.remove:
-            models[name] = fit_for_matrices(options_of(template), train, name)
+    for name, options in templates.items():
+        if name != FISHER_Z or SPECTRAL not in templates or options.remove:
+            models[name] = fit_for_matrices(options, train, name)
     return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}

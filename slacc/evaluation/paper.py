@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist, squareform
-from sklearn.base import clone
 
 from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans
 from slacc._utils import Floats
+from slacc.checking import holding
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import Simulation, simulate
 from slacc.evaluation.compare import Methods, significant_share
@@ -36,12 +36,12 @@ from slacc.evaluation.statistics import (
     variance_f,
 )
 from slacc.harmonizing.estimator import SLACC
-from slacc.inference.consensus import refitting
 from slacc.inference.patterns import loadings_table
 from slacc.inference.selection import compare_n_patterns
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations
-from slacc.model.em import STARTS, Settings, solve
+from slacc.model.em import solve
+from slacc.model.options import STARTS, ModelOptions
 from slacc.model.posterior import Parameters, with_expected
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split
 from slacc.model.state import Fitted
@@ -66,11 +66,10 @@ class PaperTests:
     patterns: pd.DataFrame
 
 
-@refitting()
 def paper_tests_of(
     sample: Sample,
     regions: Sequence[str],
-    template: SLACC,
+    options: ModelOptions,
     split: Split,
     permutations: int,
     distance: str = "euclidean",
@@ -78,7 +77,7 @@ def paper_tests_of(
     """Fit to all training scans of a split, and test one scan of each participant."""
     held_out = split.held_out(sample)
     names = np.array(regions)
-    methods = Methods.fit(template, sample.rows(~held_out))
+    methods = Methods.fit(options, sample.rows(~held_out))
     rows, columns = Layout(len(regions)).pairs
     independent = sample.one_each(split.draw, at_each_site=False)
     by_edge = []
@@ -142,8 +141,7 @@ def _scores(fitted: Fitted, method: str, part: Sample) -> Floats:
     )
 
 
-@refitting()
-def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.DataFrame:
+def planted_replicate(options: ModelOptions, sample: Sample, seed: list[int]) -> pd.DataFrame:
     """Plant the effect of a random group, protect it, and estimate it after each method.
 
     The group is first equally common at all sites, and then confounded with site. The table gives
@@ -151,8 +149,8 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
     """
     rng = np.random.default_rng(seed)
     sample = sample.rows(sample.at_most(MOST_COMPARED, sample.one_each(seed[0], False), seed[0]))
-    if template.formula is not None:
-        template = clone(template).set_params(formula=f"{template.formula or 1} + {_PLANTED}")
+    if options.formula is not None:
+        options = replace(options, formula=f"{options.formula or 1} + {_PLANTED}")
     names, site = np.unique(sample.sites, return_inverse=True)
     spread = for_each_edge(lambda block: site_residuals(block, site).std(axis=0), sample.edges)
     rows = []
@@ -167,7 +165,7 @@ def planted_replicate(template: SLACC, sample: Sample, seed: list[int]) -> pd.Da
         planted = Sample(edges, sample.sites, covariates)
         held_out = planted.held_out(0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
-        methods = Methods.fit(template, parts["training"])
+        methods = Methods.fit(options, parts["training"])
         rows += [{"balance": balance} | row for row in _analyses(methods, parts, effect)]
     return pd.DataFrame(rows)
 
@@ -191,7 +189,7 @@ def _analyses(methods: Methods, parts: dict[str, Sample], effect: Floats) -> Ite
             }
 
 
-@refitting()
+@holding()  # The study has been checked as a whole.
 def run_replicates(
     study: str, replicates: Sequence[int], sample_sizes: Sequence[int], seed: int
 ) -> list[_Row]:
@@ -237,13 +235,13 @@ def _observations(drawn: Simulation) -> Observations:
 def _estimation(drawn: Simulation, seed: int) -> Iterator[_Row]:
     """Measure the errors with the penalty, without it, and with the true patterns."""
     data = _observations(drawn)
-    default = Settings(drawn.patterns.shape[1])
+    default = ModelOptions(drawn.patterns.shape[1])
     for method, settings in {
         "SLACC": default,
         "SLACC-NoPen": replace(default, penalty=0),
-        "SLACC-True": replace(default, init=drawn.patterns, hold_patterns=True),
+        "SLACC-True": replace(default, init=drawn.patterns),
     }.items():
-        solution = solve(data, settings)
+        solution = solve(data, settings, hold_patterns=method == "SLACC-True")
         fit = aligned(solution.parameters, drawn.patterns)
         support = drawn.patterns != 0
         errors = {k: (getattr(fit, k) - getattr(drawn, k)).ravel().tolist() for k in _ESTIMATES}
@@ -294,7 +292,7 @@ def _summarize_selection(records: pd.DataFrame) -> pd.DataFrame:
 def _initialization(drawn: Simulation, seed: int) -> Iterator[_Row]:
     """Measure the log-likelihood that each start loses against a start at the true patterns."""
     data = _observations(drawn)
-    settings = Settings(drawn.patterns.shape[1], penalty=0, random_state=seed)
+    settings = ModelOptions(drawn.patterns.shape[1], penalty=0, random_state=seed)
     best = solve(data, replace(settings, init=drawn.patterns)).log_likelihood
     for method in STARTS:
         fit = solve(data, replace(settings, init=method))

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans, mean_of
 from slacc._utils import Flags, Floats, Integers
+from slacc.checking import holding
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import matrix_power
@@ -28,9 +29,7 @@ from slacc.evaluation.baselines import fit_combat, regularized
 from slacc.evaluation.compare import harmonized_entries
 from slacc.evaluation.statistics import UNCHANGED, Scale, ridge, site_residuals
 from slacc.exceptions import InputError, listed, naming
-from slacc.harmonizing.estimator import SLACC, options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
-from slacc.inference.consensus import refitting
 from slacc.kinds import COVARIANCE, REPRESENTATIONS
 from slacc.model.data import Participants
 from slacc.model.design import formula_of, variables
@@ -102,12 +101,12 @@ def without_column(formula: str | None, name: str) -> str | None:
     return formula_of(kept)
 
 
-@refitting()
+@holding()  # The study has been checked as a whole.
 def predict_fold(
     study: Sample,
     outcome: Outcome,
     left_out: Flags,
-    template: SLACC,
+    options: ModelOptions,
     representation: str,
     fit_on: Flags,
     valid: bool = False,
@@ -123,10 +122,10 @@ def predict_fold(
         Only its values at the training sites are read.
     left_out : ndarray of bool, of shape (n_scans,)
         The scans of the sites that are left out. Their participants' other scans are not used.
-    template : SLACC
-        An unfitted estimator. The terms that read the outcome are dropped from it.
+    options : ModelOptions
+        The settings of the model. The terms that read the outcome are dropped from them.
     representation : str
-        The representation in which the estimator harmonizes.
+        The representation in which the model harmonizes.
     fit_on : ndarray of bool, of shape (n_scans,)
         The scans from which the methods may learn a site. It must not depend on the outcome.
     valid : bool, default=False
@@ -142,9 +141,9 @@ def predict_fold(
     others = [name for name in study.covariates if not _same(outcome.name, name)]
     study = replace(study, covariates=study.covariates[others])
     options = replace(
-        options_of(template),
-        formula=without_column(template.formula, outcome.name),
-        remove=without_column(template.remove, outcome.name) or None,
+        options,
+        formula=without_column(options.formula, outcome.name),
+        remove=without_column(options.remove, outcome.name) or None,
         reference_site=None,  # It may be among those that are left out.
     )
     sites = listed(np.unique(study.sites[left_out]))

@@ -1,8 +1,4 @@
-"""Match and name the columns of a DataFrame `X`, as scikit-learn expects.
-
-`roles` maps each of the arguments `sites`, `subjects` and `covariates` to the columns that replace
-it, as `slacc.model.options.carried` returns them.
-"""
+"""Match and name the columns of a DataFrame `X`, as scikit-learn expects."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -13,9 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from slacc.checking import flag
-from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
-from slacc.model.options import role_columns
+from slacc.model.state import Fitted
 
 
 def column_names(X: Any) -> list[str] | None:
@@ -24,32 +19,27 @@ def column_names(X: Any) -> list[str] | None:
     return list(X.columns) if named else None
 
 
-def names_out(
-    given: Any,
-    trained: list[str] | None,
-    roles: dict[str, Any],
-    layout: Layout,
-    regions: list[str] | None,
-) -> NDArray[np.object_]:
+def names_out(given: Any, fitted: Fitted) -> NDArray[np.object_]:
     """Name the edges of the output. `given` is scikit-learn's `input_features`."""
+    trained, layout = fitted.notes.columns, fitted.layout
     if given is not None and trained is not None and list(given) != trained:
         raise InputError("input_features is not equal to feature_names_in_.")
     if (columns := trained if given is None else given) is None:
-        labels = regions or [str(i + 1) for i in range(layout.n_regions)]
+        labels = fitted.notes.regions or [str(i + 1) for i in range(layout.n_regions)]
         names = [f"{labels[a]}-{labels[b]}" for a, b in zip(*layout.pairs, strict=True)]
-    elif len(names := _edge_names(columns, roles)) != layout.n_edges:
+    elif len(names := _edge_names(columns, fitted)) != layout.n_edges:
         raise InputError(f"input_features should have length equal to {layout.n_edges} edges.")
     return np.array(names, dtype=object)
 
 
-def in_training_order(X: Any, trained: list[str] | None, roles: dict[str, Any]) -> Any:
+def in_training_order(X: Any, fitted: Fitted) -> Any:
     """Match the edge columns of a DataFrame to those of training by their names."""
+    trained = fitted.notes.columns
     if trained is None or (names := column_names(X)) is None or names == trained:
         return X
-    now = _edge_names(names, roles)
-    before = _edge_names(trained, roles)
+    now, before = _edge_names(names, fitted), _edge_names(trained, fitted)
     if sorted(now) == sorted(before) and len(set(now)) == len(now):
-        return X[[*before, *(name for name in role_columns(roles) if name in X)]]
+        return X[[*before, *(name for name in fitted.options.role_columns if name in X)]]
     if len(now) == len(before):  # Another number of edges is refused later.
         flag(
             "regions",
@@ -75,7 +65,7 @@ def keep_matrices_plain(estimator: type) -> None:
         setattr(estimator, name, plain(getattr(estimator, name)))
 
 
-def _edge_names(names: Any, roles: dict[str, Any]) -> list[str]:
+def _edge_names(names: Any, fitted: Fitted) -> list[str]:
     """Return the names of the columns that are edges."""
-    others = set(role_columns(roles))
+    others = set(fitted.options.role_columns)
     return [name for name in names if name not in others]

@@ -1,19 +1,21 @@
-"""The scikit-learn estimator `SLACC`, and `load`, which reads a saved one.
+"""The scikit-learn estimator `SLACC`.
 
-The estimator is a front for `harmonizer.py`, which the commands call too. Other
-packages convert between the two with `state_of` and `estimator_of`.
+The estimator is a front for `harmonizer.py`, which the commands call too. It converts between
+the two with `state_of` and `estimator_of`.
 """
 
 import copy
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,7 +25,6 @@ from slacc.checking import checking, flag_all
 from slacc.checks import kinds
 from slacc.checks import study as checks
 from slacc.checks.scans import ScanSummaries
-from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.harmonizing.dataframes import (
     column_names,
@@ -35,7 +36,7 @@ from slacc.harmonizing.harmonizer import fit, learnable_scans, with_new_sites, w
 from slacc.kinds import AS_GIVEN
 from slacc.model import persistence
 from slacc.model.inputs import SINGLE_SITE, Inputs, locate_sites
-from slacc.model.options import ModelOptions, carried, solver_settings
+from slacc.model.options import GivenOptions, ModelOptions
 from slacc.model.posterior import Parameters, extended_bic
 from slacc.model.state import Fitted
 
@@ -74,7 +75,8 @@ def _fill_doc(method: _Method) -> _Method:
     return method
 
 
-class SLACC(TransformerMixin, BaseEstimator):
+@dataclass(eq=False, repr=False)
+class SLACC(TransformerMixin, BaseEstimator, GivenOptions):
     """Factor connectomes into sparse rank-1 patterns, and remove the effect of site.
 
     Each matrix is modelled as a weighted sum of patterns plus noise. The weights, or scores, depend
@@ -216,56 +218,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     __metadata_request__transform = _ROUTED
     __metadata_request__score = _ROUTED
 
-    def __init__(
-        self,
-        n_patterns: int = 20,
-        *,
-        formula: str | None = None,
-        remove: str | None = None,
-        fit_on: str | None = None,
-        measure: str = "auto",
-        missing: str = "error",
-        unknown_sites: str = "error",
-        site_column: str | None = None,
-        subject_column: str | None = None,
-        covariate_columns: Sequence[str] | None = None,
-        include_diagonal: bool = False,
-        center: bool = True,
-        harmonization: str = "pooled",
-        reference_site: str | None = None,
-        penalty: float | None = None,
-        tau: float | None = None,
-        threshold: bool = True,
-        init: str | ArrayLike = "hosvd",
-        max_iter: int = 500,
-        tol: float = 3e-3,
-        random_state: int | None = None,
-        verbose: bool = False,
-        allow: str | Sequence[str] | None = None,
-    ) -> None:
-        self.n_patterns = n_patterns
-        self.formula = formula
-        self.remove = remove
-        self.fit_on = fit_on
-        self.measure = measure
-        self.missing = missing
-        self.unknown_sites = unknown_sites
-        self.site_column = site_column
-        self.subject_column = subject_column
-        self.covariate_columns = covariate_columns
-        self.include_diagonal = include_diagonal
-        self.center = center
-        self.harmonization = harmonization
-        self.reference_site = reference_site
-        self.penalty = penalty
-        self.tau = tau
-        self.threshold = threshold
-        self.init = init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
-        self.verbose = verbose
-        self.allow = allow
+    allow: str | Sequence[str] | None = field(default=None, kw_only=True)
 
     @_fill_doc
     def fit(
@@ -302,8 +255,12 @@ class SLACC(TransformerMixin, BaseEstimator):
         """
         with checking(self.allow) as checked:
             options, modelled, table = training_scans(self, X, sites, covariates, subjects, y)
+            options.check_for(modelled.layout.n_regions)
             checked.settle()
             fitted = fit(modelled, options, table)
+            if not fitted.notes.converged:
+                message = f"SLACC did not converge in {fitted.notes.n_iter} iterations."
+                warnings.warn(f"{message} Raise max_iter.", ConvergenceWarning, stacklevel=2)
         self._adopt(fitted.with_notes(columns=column_names(X)))
         return self
 
@@ -359,7 +316,6 @@ class SLACC(TransformerMixin, BaseEstimator):
         harmonized : ndarray of shape (n_scans, n_regions, n_regions)
             The matrices, in the order of the study's scans and of the model's regions.
         """
-        check_is_fitted(self)
         # The study package imports this one, so the study supplies the step that needs both.
         if not hasattr(study, "_harmonized_by"):
             raise InputError(
@@ -534,10 +490,7 @@ class SLACC(TransformerMixin, BaseEstimator):
             The names of the edge columns of `X`. If it had none, each edge is named after its two
             regions, as in "2-1".
         """
-        check_is_fitted(self)
-        layout = Layout(len(self.patterns_), options_of(self).takes_diagonal)
-        roles = carried(self.get_params())
-        return names_out(input_features, self._state.notes.columns, roles, layout, self.regions_)
+        return names_out(input_features, state_of(self))
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, which `slacc.load` reads.
@@ -554,9 +507,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     @property
     def n_features_in_(self) -> int:
         """The number of edges, plus any other columns of a DataFrame `X`."""
-        if self._state.notes.columns is not None:
-            return len(self._state.notes.columns)
-        return Layout(len(self.patterns_), options_of(self).takes_diagonal).n_edges
+        return len(self._state.notes.columns or ()) or self._state.layout.n_edges
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
@@ -597,7 +548,7 @@ class SLACC(TransformerMixin, BaseEstimator):
     ) -> tuple[Fitted, Inputs]:
         """Return the fitted state, and the arguments once they are checked against it."""
         fitted = state_of(self)
-        X = in_training_order(X, fitted.notes.columns, carried(self.get_params()))
+        X = in_training_order(X, fitted)
         inputs = fitted.options.inputs(X, sites, covariates, subjects)
         inputs.check_size(len(self.patterns_), len(self.mean_))
         if not self._has_no_sites(sites):
@@ -613,42 +564,6 @@ class SLACC(TransformerMixin, BaseEstimator):
 keep_matrices_plain(SLACC)
 
 
-def load(path: PathLike) -> SLACC:
-    """Read a saved model.
-
-    Files from earlier releases can be read too, and give the same numbers as before. Reading a file
-    never runs code from it.
-
-    Parameters
-    ----------
-    path : str or path-like
-        File that `SLACC.save`, the command line or the workflow wrote.
-
-    Returns
-    -------
-    model : SLACC
-        The fitted estimator.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is not a model, or has the format of a newer release.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import numpy as np
-    >>> from slacc import SLACC, load
-    >>> X = np.random.default_rng(0).normal(size=(40, 45))
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     SLACC(2).fit(X, sites=["A", "B"] * 20).save(f"{folder}/model.npz")
-    ...     model = load(f"{folder}/model.npz")
-    >>> model.sites_.tolist()
-    ['A', 'B']
-    """
-    return estimator_of(persistence.read(path))
-
-
 def training_scans(
     model: SLACC, X: ArrayLike, sites: Any, covariates: Any, subjects: Any, y: Any = None
 ) -> tuple[ModelOptions, Inputs, pd.DataFrame]:
@@ -658,16 +573,28 @@ def training_scans(
     """
     inputs = options_of(model).inputs(X, sites, covariates, subjects)
     options = options_of(model, inputs)
-    solver_settings(options, inputs.layout.n_regions)
     modelled = without_fit_on(options.modelled(inputs), options)
     flag_all(kinds.of_inputs(inputs, options.measure))
     stated = options.measure != AS_GIVEN
     rows = learnable_scans(ScanSummaries.of(modelled), options, inputs.covariates, stated, True)
     if y is not None:
         flag_all(checks.of_outcome(y, modelled.covariates, options))
-        if sites is None and model.site_column is None:
+        if model._has_no_sites(sites):
             flag_all([checks.NO_SITES])
     return options, modelled.subset(rows), inputs.covariates[rows]
+
+
+def inputs_for(
+    model: SLACC, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
+) -> tuple[ModelOptions, Inputs]:
+    """Check the arguments of a function that takes an estimator, which need not be fitted."""
+    if not isinstance(model, SLACC):
+        raise InputError(f"model must be a SLACC, got {type(model).__name__}.")
+    if hasattr(model, "_state"):
+        fitted, inputs = model._check_later(X, sites, covariates, subjects)
+        return fitted.options, inputs
+    inputs = options_of(model).inputs(X, sites, covariates, subjects)
+    return options_of(model, inputs), inputs
 
 
 def options_of(model: SLACC, inputs: Inputs | None = None) -> ModelOptions:
@@ -676,14 +603,13 @@ def options_of(model: SLACC, inputs: Inputs | None = None) -> ModelOptions:
     With `measure="auto"`, the kind is that of the `inputs` if they are given, or else that of the
     last fit. Both of the kinds that it chooses from take their arguments alike.
     """
-    params = model.get_params()
-    if isinstance(params["measure"], str) and params["measure"] == "auto":
-        params["measure"] = AS_GIVEN
-        if inputs is None and hasattr(model, "_state"):
-            params["measure"] = model._state.options.measure
-        elif inputs and not model.include_diagonal and kinds.are_correlations(inputs.original):
-            params["measure"] = "correlation"
-    return ModelOptions.of(params)
+    options = ModelOptions.of(model.get_params())
+    if model.measure == "auto" and inputs is None and hasattr(model, "_state"):
+        return replace(options, measure=model._state.options.measure)
+    undecided = model.measure == "auto" and not model.include_diagonal
+    if undecided and inputs and kinds.are_correlations(inputs.original):
+        return replace(options, measure="correlation")
+    return options
 
 
 def state_of(model: SLACC) -> Fitted:

@@ -219,7 +219,7 @@ class Harmonizer:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
         packing = scans.packing
         applied = self._applied
-        layout = Layout(packing.n_regions, applied.options.takes_diagonal)
+        layout = applied.layout
         problems: list[str] = []
         for rows, block in row_blocks(scans.edges, least=_BLOCK):
             block = np.array(block, float)  # in memory, so that what is made from it is too

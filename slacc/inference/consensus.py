@@ -9,35 +9,33 @@ The last functions draw the subsamples and refit the model. The choice of the nu
 stability uses them too.
 """
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import joblib
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.parallel import Parallel, delayed
 
 from slacc._storage import by_rows, on_disk, row_blocks
 from slacc._utils import Flags, Floats, Integers, progress_bar
-from slacc.checking import Allow, checking, flag_all, holding
+from slacc.checking import Allow, checking, flag_all
 from slacc.checks import kinds
 from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
-from slacc.harmonizing.estimator import SLACC, options_of
-from slacc.harmonizing.harmonizer import rows_to_fit, without_fit_on
+from slacc.harmonizing.harmonizer import rows_to_fit
 from slacc.kinds import AS_GIVEN
 from slacc.model.inputs import Inputs
-from slacc.model.options import check_whole_number, solver_settings
+from slacc.model.options import ModelOptions, check_whole_number
 from slacc.model.posterior import unit_columns
 from slacc.model.regression import site_means_by_blocks
 from slacc.model.splits import stratified_folds
 from slacc.model.state import fit_state
+
+if TYPE_CHECKING:
+    from slacc.harmonizing.estimator import SLACC
 
 _SAME_COSINE = 0.9  # two patterns that are at least this close count as the same
 _DISTINCT_COSINE = 0.8  # no two reported patterns are closer
@@ -94,11 +92,11 @@ class Consensus:
     stability: Floats
     selection: Floats
     method: str
-    model: SLACC = field(default_factory=SLACC, repr=False)
+    model: Any = field(default=None, repr=False)
 
 
 def consensus_patterns(
-    model: SLACC,
+    model: "SLACC",
     X: ArrayLike,
     *,
     sites: ArrayLike | None = None,
@@ -160,57 +158,34 @@ def consensus_patterns(
     >>> stable.patterns.shape  # at this sample size, three of the five true patterns recur
     (50, 3)
     """
+    from slacc.harmonizing.estimator import inputs_for  # scikit-learn is slow to import.
+
     check_whole_number("n_resamples", n_resamples, 2)
     with checking(allow):
-        inputs = screened(model, X, sites, covariates, subjects)
-    search = delayed(resample_patterns)
-    tasks = (search(model, inputs, number, random_state, method) for number in range(n_resamples))
-    return combine_resamples(model, Parallel(n_jobs)(tasks))
-
-
-def inputs_for(
-    model: SLACC, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
-) -> Inputs:
-    """Check the arguments, and transform the edges into the values that the patterns describe."""
-    if not isinstance(model, SLACC):
-        raise InputError(f"model must be a SLACC, got {type(model).__name__}.")
-    if sites is None and model.site_column is None and len(getattr(model, "sites_", ())) > 1:
-        raise InputError(f"sites is needed: the model was fitted to {listed(model.sites_)}.")
-    options = options_of(model)
-    inputs = options.inputs(X, sites, covariates, subjects)
-    if hasattr(model, "patterns_"):
-        inputs.check_size(len(model.patterns_), len(model.mean_))
-    return options.modelled(inputs)
-
-
-def screened(model: SLACC, X: ArrayLike, sites: Any, covariates: Any, subjects: Any) -> Inputs:
-    """Check the scans as a fit does, and return the modelled values that it would learn from."""
-    inputs = inputs_for(model, X, sites, covariates, subjects)
-    options = options_of(model)
-    given = options.inputs(X, sites, covariates, subjects)
-    if not hasattr(model, "patterns_"):  # Until it is fitted, a model leaves "auto" undecided.
-        options = options_of(model, given)
+        options, given = inputs_for(model, X, sites, covariates, subjects)
         inputs = options.modelled(given)
-    scans = ScanSummaries.of(inputs)
-    with checking(model.allow):
-        flag_all(scans.findings(options.measure != AS_GIVEN))
-        flag_all(kinds.of_inputs(given, options.measure))
-    rows = scans.learnable & rows_to_fit(options, inputs.covariates, inputs)
-    return without_fit_on(inputs, options).subset(rows)
+        scans = ScanSummaries.of(inputs)
+        with checking(model.allow):
+            flag_all(scans.findings(options.measure != AS_GIVEN))
+            flag_all(kinds.of_inputs(given, options.measure))
+        inputs = inputs.subset(scans.learnable & rows_to_fit(options, inputs.covariates, inputs))
+    search = delayed(resample_patterns)
+    tasks = (search(options, inputs, k, random_state, method) for k in range(n_resamples))
+    return replace(combine_resamples(Parallel(n_jobs)(tasks), inputs.layout), model=model)
 
 
 def resample_patterns(
-    model: SLACC, inputs: Inputs, number: int, seed: int, method: str = "auto"
+    options: ModelOptions, inputs: Inputs, number: int, seed: int, method: str = "auto"
 ) -> dict[str, Floats]:
     """Find the patterns of one numbered subsample of transformed inputs."""
     if method not in _METHODS:
         raise InputError(f"method must be one of {listed(_METHODS)}, got {method!r}.")
-    count = solver_settings(options_of(model), inputs.layout.n_regions).n_patterns
+    options.check_for(inputs.layout.n_regions)
     part = subsample(inputs, _FOLDS, number, seed)
     centred = within_sites(part)
-    found = {} if method == "refit" else {"rotation": _rotated_axes(centred, count)}
+    found = {} if method == "refit" else {"rotation": _rotated_axes(centred, options.n_patterns)}
     if method != "rotation":
-        found["refit"] = _shared(refit(model, part, seed + number), centred)
+        found["refit"] = _shared(refit(options, part, seed + number), centred)
     return found
 
 
@@ -225,13 +200,12 @@ def _shared(patterns: Floats, centred: Inputs) -> Floats:
     return patterns[:, squares.max(axis=0) <= squares.sum(axis=0) / 2]
 
 
-def combine_resamples(model: SLACC, resamples: Sequence[Mapping[str, Floats]]) -> Consensus:
+def combine_resamples(resamples: Sequence[Mapping[str, Floats]], layout: Layout) -> Consensus:
     """Build the consensus from the results of `resample_patterns`, given in their order."""
-    resamples = resamples or [{"refit": model.patterns_[:, :0]}]
+    resamples = resamples or [{"refit": np.empty((layout.n_regions, 0))}]
     found = [recurring([each[name] for each in resamples], name) for name in sorted(resamples[0])]
     weights = {"refit": _ADVANTAGE, "rotation": 1.0}
-    best = max(found, key=lambda each: weights[each.method] * each.stability.sum())
-    return replace(best, model=model)
+    return max(found, key=lambda each: weights[each.method] * each.stability.sum())
 
 
 def recurring(fits: Sequence[Floats], method: str = "refit") -> Consensus:
@@ -388,26 +362,18 @@ def run_refits(tasks: Sequence[Any], edges: Floats, jobs: int, description: str)
         jobs = 1
     results = []
     with progress_bar(description, len(tasks), True) as advance:
-        for result in joblib.Parallel(jobs, return_as="generator")(tasks):
+        for result in Parallel(jobs, return_as="generator")(tasks):
             results.append(result)
             advance()
     return results
 
 
-@contextmanager
-def refitting() -> Iterator[None]:
-    """Keep quiet about fits to parts of a study, which has been checked as a whole."""
-    with holding(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        yield
-
-
-@refitting()
-def refit(model: SLACC, inputs: Inputs, seed: int, **changes: Any) -> Floats:
+def refit(options: ModelOptions, inputs: Inputs, seed: int, **changes: Any) -> Floats:
     """Fit the model again with some settings changed, and return its patterns.
 
     The covariates are left out, so that they cannot shape a pattern that is later tested against
     them, and so that a subsample need not hold every level of a category.
     """
-    options = options_of(model).for_patterns(formula="", **changes)
+    options = options.for_patterns(formula="", remove=None, **changes)
     seed = seed if options.random_state is None else options.random_state
     return fit_state(inputs, replace(options, random_state=seed)).parameters.patterns

@@ -9,6 +9,7 @@ its own fit, which would give about 17% false positives; see `variance_inflation
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,7 @@ from slacc._utils import Floats, Integers
 from slacc.checking import Allow, checking, flag_all
 from slacc.exceptions import InputError, listed
 from slacc.formats.tables import write_tsv
-from slacc.harmonizing.estimator import SLACC, state_of
-from slacc.inference.consensus import Consensus, inputs_for, repeat_one_another
+from slacc.inference.consensus import Consensus, repeat_one_another
 from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated, together
 from slacc.inference.edges import Analysis, of_study, with_families_apart
 from slacc.inference.sandwich import LinearModel, Units, View
@@ -28,7 +28,11 @@ from slacc.model.data import observe
 from slacc.model.design import formula_of
 from slacc.model.inputs import Inputs
 from slacc.model.posterior import least_squares, unit_columns
+from slacc.model.state import Fitted
 from slacc.study.study import Study
+
+if TYPE_CHECKING:
+    from slacc.harmonizing.estimator import SLACC
 
 Tables = dict[str, pd.DataFrame]  # The keys are file names.
 
@@ -46,7 +50,7 @@ _SAME_COSINE = 0.99
 
 
 def associations(
-    model: SLACC | Consensus,
+    model: "SLACC | Consensus",
     X: ArrayLike,
     *,
     sites: ArrayLike | None = None,
@@ -131,21 +135,23 @@ def associations(
     >>> list(table.columns[:8])
     ['pattern', 'term', 'effect', 'low', 'high', 'p', 'q', 'contrast']
     """
-    if isinstance(model, Consensus):
-        patterns = model if patterns is None else patterns
-        model = model.model
-    inputs = inputs_for(model, X, sites, covariates, subjects)
-    formula = formula_of(state_of(model).design.terms)
-    loadings = model.patterns_ if patterns is None else _checked(patterns, inputs)
-    inputs, families = with_families_apart(inputs, formula, families)
+    from slacc.harmonizing.estimator import inputs_for, state_of  # scikit-learn is slow to import.
+
+    estimator = model.model if isinstance(model, Consensus) else model
+    patterns = model if patterns is None and isinstance(model, Consensus) else patterns
+    options, inputs = inputs_for(estimator, X, sites, covariates, subjects)
+    fitted = state_of(estimator)
+    formula = formula_of(fitted.design.terms)
+    loadings = fitted.parameters.patterns if patterns is None else _checked(patterns, inputs)
+    inputs, families = with_families_apart(options.modelled(inputs), formula, families)
     with checking(allow):
         flag_all(of_study(inputs, formula))
         choices = Choices(between, within, reference, pairwise)
         terms = Analysis(inputs, formula, families, choices).terms if formula else []
-        return _tested(model, inputs, loadings, terms)[1]
+        return _tested(fitted, inputs, loadings, terms)[1]
 
 
-def pattern_scores(model: SLACC, inputs: Inputs, patterns: Floats) -> Floats:
+def pattern_scores(model: Fitted, inputs: Inputs, patterns: Floats) -> Floats:
     """Return the least-squares scores of transformed inputs, of shape (n_scans, n_patterns).
 
     A score is NaN where most of that pattern's edges are missing from the scan.
@@ -154,12 +160,12 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: Floats) -> Floats:
     if not patterns.size:
         return np.empty((n_scans, 0))
     # A fit may spend two patterns on one wild edge. They then share its value equally.
-    own = np.array_equal(patterns, model.patterns_)
+    own = np.array_equal(patterns, model.parameters.patterns)
     if not own and repeat_one_another(patterns, inputs.layout):
         raise InputError("The patterns repeat one another, so their scores are not identifiable.")
     # Patterns of very different lengths would make the least squares ill-conditioned.
     lengths = np.linalg.norm(patterns, axis=0)
-    data = observe(inputs, model.mean_, np.zeros(n_scans, int), 1, np.empty((n_scans, 0)))
+    data = observe(inputs, model.mean, np.zeros(n_scans, int), 1, np.empty((n_scans, 0)))
     scores = least_squares(data, patterns / lengths) / lengths**2
     if inputs.has_missing:
         weights = inputs.layout.outer(patterns) ** 2
@@ -169,32 +175,33 @@ def pattern_scores(model: SLACC, inputs: Inputs, patterns: Floats) -> Floats:
     return scores
 
 
-def variance_inflation(model: SLACC, inputs: Inputs, patterns: Floats, scores: Floats) -> Floats:
+def variance_inflation(model: Fitted, inputs: Inputs, patterns: Floats, scores: Floats) -> Floats:
     """Return the factor by which the variance of each pattern's effects is multiplied.
 
     It is 1, unless the model has that pattern too. `scores` are those of the model's own patterns.
     A pattern that is fitted to noise raises the log-likelihood by about n_regions. One that raises
     it five times as much gets 1.02.
     """
-    own = model.patterns_
+    own = model.parameters.patterns
     cosines = np.abs(unit_columns(own).T @ unit_columns(patterns))
     inverse = np.linalg.pinv(inputs.layout.gram(own), hermitian=True)
-    noise = model.noise_variances_.mean() * inverse.diagonal()
+    noise = model.parameters.noise_variances.mean() * inverse.diagonal()
     ratios = np.maximum(np.ma.masked_invalid(scores).var(axis=0).filled(0) / noise, 1 + 1e-3)
-    gains = state_of(model).notes.sample_size / 2 * (ratios - 1 - np.log(ratios))
+    gains = model.notes.sample_size / 2 * (ratios - 1 - np.log(ratios))
     factors = 1 + np.minimum(_EXCESS_AT_CHANCE * (len(own) / gains) ** 2, _MOST_EXCESS)
     return np.where(cosines.max(axis=0) >= _SAME_COSINE, factors[cosines.argmax(axis=0)], 1)
 
 
 def _tested(
-    model: SLACC, inputs: Inputs, patterns: Floats, terms: Sequence[Contrast]
+    model: Fitted, inputs: Inputs, patterns: Floats, terms: Sequence[Contrast]
 ) -> tuple[Floats, pd.DataFrame]:
     """Return the scores of some patterns, and the table of their tests."""
     scores = pattern_scores(model, inputs, patterns)
     if not (terms and scores.size):
         return scores, pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[2:7], float))
-    own = scores if patterns is model.patterns_ else pattern_scores(model, inputs, model.patterns_)
-    factors = variance_inflation(model, inputs, patterns, own)
+    own = model.parameters.patterns
+    own_scores = scores if patterns is own else pattern_scores(model, inputs, own)
+    factors = variance_inflation(model, inputs, patterns, own_scores)
 
     def tests(term: Contrast) -> pd.DataFrame:
         found = term.model.estimate(scores)
@@ -207,7 +214,7 @@ def _tested(
     return scores, table[_COLUMNS]
 
 
-def site_links(model: SLACC, inputs: Inputs, scores: Floats, units: Units) -> pd.DataFrame:
+def site_links(model: Fitted, inputs: Inputs, scores: Floats, units: Units) -> pd.DataFrame:
     """Test whether each pattern's scores differ between sites, after the covariates.
 
     A participant's scans at one site are averaged. `site_share` is the partial R^2 of site. All is
@@ -215,7 +222,7 @@ def site_links(model: SLACC, inputs: Inputs, scores: Floats, units: Units) -> pd
     """
     if not (units.site.any() and scores.size):
         return pd.DataFrame(np.nan, range(scores.shape[1]), ["site_share", "site_f", "site_p"])
-    covariates = state_of(model).design.matrix(inputs.covariates)
+    covariates = model.design.matrix(inputs.covariates)
     sites = units.site[:, None] == np.arange(1, units.site.max() + 1)
     columns = unit_columns(np.c_[np.ones(len(sites)), covariates - covariates.mean(), sites])
     at_site = replace(units, participant=units.participant * (sites.shape[1] + 1) + units.site)
@@ -224,26 +231,25 @@ def site_links(model: SLACC, inputs: Inputs, scores: Floats, units: Units) -> pd
     return pd.DataFrame({"site_share": found.share, "site_f": found.f, "site_p": found.p})
 
 
-def model_tables(model: SLACC, inputs: Inputs, study: Study) -> Tables:
+def model_tables(model: Fitted, inputs: Inputs, study: Study) -> Tables:
     """Tabulate the loadings, scores and associations of a model's patterns, numbered from 1.
 
     `inputs` holds the modelled values of the study.
     """
-    return _tables(model, inputs, model.patterns_, study, "", None)
+    return _tables(model, inputs, model.parameters.patterns, study, "", None)
 
 
 def stable_tables(
-    stable: Consensus, inputs: Inputs, study: Study, analysis: Analysis | None = None
+    model: Fitted, stable: Consensus, inputs: Inputs, study: Study, analysis: Analysis | None = None
 ) -> Tables:
     """Tabulate the stable patterns. They are not the model's own, so they are numbered from S1.
 
     They are tested for the terms of the `analysis`, or else for those of the model's formula.
     """
-    model = stable.model
     tables = _tables(model, inputs, stable.patterns, study, "S", analysis)
     scores = tables["scores.tsv"].filter(regex="^pattern_").to_numpy(float)
     links = site_links(model, inputs, scores, analysis.units if analysis else _units(inputs, study))
-    cosines = np.abs(model.patterns_.T @ stable.patterns)
+    cosines = np.abs(model.parameters.patterns.T @ stable.patterns)
     summary = {
         "pattern": [f"S{number + 1}" for number in links.index],
         "stability": stable.stability,
@@ -273,11 +279,10 @@ def write_tables(tables: Tables, folder: Path, order: Integers | None = None) ->
 
 
 def _tables(
-    model: SLACC, inputs: Inputs, patterns: Floats, study: Study, letter: str, of: Analysis | None
+    model: Fitted, inputs: Inputs, patterns: Floats, study: Study, letter: str, of: Analysis | None
 ) -> Tables:
     """Make the tables of loadings, scores and associations for one set of patterns."""
-    design = state_of(model).design
-    terms = of.terms if of else contrasts(design, inputs.covariates, _units(inputs, study))
+    terms = of.terms if of else contrasts(model.design, inputs.covariates, _units(inputs, study))
     scores, tests = _tested(model, inputs, patterns, terms)
     loadings = loadings_table(patterns, study.regions, letter)
     scans = study.included.table().loc[:, :"site"]  # These columns identify each scan.

@@ -6,29 +6,27 @@ how well the patterns agree between disjoint halves of the participants.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
-from sklearn.base import clone
-from sklearn.utils.parallel import Parallel, delayed
 
 from slacc._utils import Floats
-from slacc.checking import Allow, checking, flag, flag_all
-from slacc.checks.study import explaining, of_table
+from slacc.checking import Allow, checking, flag
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.harmonizing.estimator import SLACC, options_of
-from slacc.inference.consensus import refit, refitting, screened, subsample, within_sites
+from slacc.harmonizing.estimator import SLACC, inputs_for, training_scans
+from slacc.inference.consensus import refit, subsample, within_sites
 from slacc.model.inputs import Inputs
-from slacc.model.options import check_whole_number
+from slacc.model.options import ModelOptions, check_whole_number
 from slacc.model.posterior import extended_bic, unit_columns
 from slacc.model.splits import site_folds
-from slacc.model.state import Fitted, check_design, fit_state
+from slacc.model.state import Fitted, fit_state
 
 EBIC_GAMMA = 0.5
 
@@ -112,19 +110,17 @@ def compare_n_patterns(
         check_whole_number("folds", folds, 2)
     if stability is not None:
         check_whole_number("stability", stability, 1)
-    with checking(allow), checking(model.allow):
-        inputs = screened(model, X, sites, covariates, subjects)
-        table = inputs.covariates
-        with explaining(table, inputs.sites, model.formula):
-            check_design(inputs, options_of(model).for_patterns())
-        flag_all(of_table(table, inputs.sites, inputs.subjects, model.formula, model.remove))
+    with checking(allow):
+        inputs_for(model, X, sites, covariates, subjects)  # A fitted model must suit them.
+        with checking(model.allow):
+            options, inputs, _ = training_scans(model, X, sites, covariates, subjects)
     return compare_candidates(
-        model, inputs, candidates, gamma, folds, stability, random_state, n_jobs
+        options, inputs, candidates, gamma, folds, stability, random_state, n_jobs
     )
 
 
 def compare_candidates(
-    model: SLACC,
+    options: ModelOptions,
     inputs: Inputs,
     candidates: Iterable[int],
     gamma: float = EBIC_GAMMA,
@@ -134,7 +130,7 @@ def compare_candidates(
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Do what `compare_n_patterns` does, for the modelled values of a study that is checked."""
-    models = [clone(model).set_params(n_patterns=count) for count in sorted(set(candidates))]
+    models = [replace(options, n_patterns=count) for count in sorted(set(candidates))]
     if not models:
         raise InputError("candidates is empty. Give at least one number of patterns.")
     run = Parallel(n_jobs)
@@ -147,9 +143,8 @@ def compare_candidates(
         )
     tasks = product(models, range(folds or 0))
     losses = run(delayed(fold_loss)(each, inputs, k, folds, random_state) for each, k in tasks)
-    counts = [each.n_patterns for each in models if stability]
     halve = delayed(halving_agreements)
-    halvings = run(halve(model, inputs, n, range(stability or 0), random_state) for n in counts)
+    halvings = run(halve(each, inputs, range(stability or 0), random_state) for each in models)
     return criteria_table(fits, gamma, losses, list(chain.from_iterable(halvings)))
 
 
@@ -182,10 +177,9 @@ def choose_n_patterns(criteria: pd.DataFrame, rule: str, fixed: int | None = Non
     return Choice(chosen, rule, warning, table)
 
 
-@refitting()
-def candidate_statistics(model: SLACC, inputs: Inputs) -> _Row:
+def candidate_statistics(options: ModelOptions, inputs: Inputs) -> _Row:
     """Fit the model to transformed inputs, and return what the criteria need."""
-    return fit_statistics(fit_state(inputs, options_of(model).for_patterns()))
+    return fit_statistics(fit_state(inputs, options.for_patterns()))
 
 
 def fit_statistics(fitted: Fitted) -> _Row:
@@ -217,32 +211,31 @@ def criteria_table(
     return table.drop(columns="size")
 
 
-@refitting()
-def fold_loss(model: SLACC, inputs: Inputs, fold: int, folds: int, seed: int) -> _Row:
+def fold_loss(options: ModelOptions, inputs: Inputs, fold: int, folds: int, seed: int) -> _Row:
     """Compute the negative log-likelihood of one fold's scans under a fit to the others."""
     held_out = site_folds(inputs.sites, inputs.covariates, folds, seed, inputs.subjects) == fold
     if not held_out.any():
         raise InputError("A fold of the cross-validation is empty. Use fewer folds.")
-    fitted = fit_state(inputs.subset(~held_out), options_of(model).for_patterns())
+    fitted = fit_state(inputs.subset(~held_out), options.for_patterns())
     loss = -float(fitted.log_likelihoods(inputs.subset(held_out)).sum())
-    return {"n_patterns": model.n_patterns, "cv": loss}
+    return {"n_patterns": options.n_patterns, "cv": loss}
 
 
 def halving_agreements(
-    model: SLACC, inputs: Inputs, n_patterns: int, halvings: Iterable[int], seed: int
+    options: ModelOptions, inputs: Inputs, halvings: Sequence[int], seed: int
 ) -> list[_Row]:
     """Measure how well the patterns agree between halves, for each numbered halving.
 
     Both halves start from the fit to all participants, because a half alone often misses a weak
     pattern. Site means are removed first, or each site's effect would count as a stable pattern.
     """
-    start = refit(model, within_sites(inputs), seed, n_patterns=n_patterns)
+    start = refit(options, within_sites(inputs), seed) if halvings else None
     records = []
     for halving in halvings:
         parts = (within_sites(subsample(inputs, 2, 2 * halving + side, seed)) for side in (0, 1))
-        first, second = (refit(model, p, seed, n_patterns=n_patterns, init=start) for p in parts)
+        first, second = (refit(options, part, seed, init=start) for part in parts)
         mean = float(agreements(first, second, inputs.layout).mean())
-        records.append({"n_patterns": int(n_patterns), "halving": int(halving), "agreement": mean})
+        records.append({"n_patterns": options.n_patterns, "halving": halving, "agreement": mean})
     return records
 
 

@@ -16,6 +16,7 @@ Journal on Matrix Analysis and Applications 21, 1253-1278.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from slacc.model.m_step import (
     truncated_lasso,
     update_all_but_patterns,
 )
+from slacc.model.options import ModelOptions
 from slacc.model.posterior import (
     Parameters,
     Posterior,
@@ -47,7 +49,6 @@ from slacc.model.posterior import (
 )
 from slacc.model.regression import coefficients, with_correlation, with_site_means
 
-STARTS = ("hosvd", "cp", "random")
 _CP_SWEEPS = 25
 
 # Iterations of the search: unpenalized, with a rising penalty, and at the full penalty.
@@ -69,21 +70,6 @@ _RIDGE = 1e-8  # two patterns may coincide
 # inner iterations of an M-step
 _SEARCH_STEPS = 2
 _FINISH_STEPS = 3
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The solver's options, as `SLACC` documents them."""
-
-    n_patterns: int
-    penalty: float | None = None
-    tau: float | None = None
-    threshold: bool = True
-    init: str | Floats = "hosvd"
-    max_iter: int = 500
-    tol: float = 3e-3
-    random_state: int | None = None
-    hold_patterns: bool = False  # the paper's SLACC-True: U stays at `init`
 
 
 @dataclass(frozen=True)
@@ -111,16 +97,16 @@ def centered(data: Observations, center: bool, varying: Flags) -> Observations:
 
 
 def train(
-    data: Observations, settings: Settings, on_iteration: Callable[[], None]
+    data: Observations, options: ModelOptions, on_iteration: Callable[[], None]
 ) -> tuple[Observations, Solution]:
     """Fit the model. Return the data with their final imputed values, and the solution."""
     data = with_correlation(data)
-    solution = solve(data, settings, on_iteration)
+    solution = solve(data, options, on_iteration)
     if data.missing_edges is None and not data.participants.repeated:
         return data, solution
     if data.missing_edges is not None:
         data = refilled(data, solution.parameters)
-        solution = solve(data, settings, on_iteration, resume=solution)
+        solution = solve(data, options, on_iteration, resume=solution)
         data = with_correlation(refilled(data, solution.parameters))
     fitted = solution.parameters
     if data.participants.repeated:
@@ -133,15 +119,17 @@ def train(
 
 def solve(
     data: Observations,
-    settings: Settings,
+    options: ModelOptions,
     on_iteration: Callable[[], None] = lambda: None,
     resume: Solution | None = None,
+    hold_patterns: bool = False,
 ) -> Solution:
     """Fit the model, and return it under Theorem 1's conventions.
 
     `resume` skips the search, and finishes an earlier solution again on these data.
+    `hold_patterns` keeps U at `init`, as the paper's SLACC-True does.
     """
-    solver = _Solver(data, settings, on_iteration)
+    solver = _Solver(data, options, on_iteration, hold_patterns)
     if resume is None:
         searches = (solver.search(patterns) for patterns in solver.starts())
         state, objectives = min(searches, key=lambda search: search[0].objective)
@@ -168,23 +156,25 @@ class _State:
     converged: bool = False
 
 
+@dataclass
 class _Solver:
     """The two stages of a fit to one data set."""
 
-    def __init__(
-        self, data: Observations, settings: Settings, on_iteration: Callable[[], None]
-    ) -> None:
-        self.data = data
-        self.settings = settings
-        self.on_iteration = on_iteration
+    data: Observations
+    options: ModelOptions
+    on_iteration: Callable[[], None]
+    hold_patterns: bool
+    sketch: Sketch | None = None  # It stands in for the scans during a search.
+
+    def __post_init__(self) -> None:
+        data, options = self.data, self.options
         n = data.weights.sum()
-        default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * settings.n_patterns) / n)
-        self.penalty = float(np.log(n) if settings.penalty is None else settings.penalty)
-        self.tau = float(default_tau if settings.tau is None else settings.tau)
-        large = data.working_type is np.float32 and settings.tol >= _COARSE_TOL
+        default_tau = 0.5 * np.sqrt(np.log(data.layout.n_regions * options.n_patterns) / n)
+        self.penalty = float(np.log(n) if options.penalty is None else options.penalty)
+        self.tau = float(default_tau if options.tau is None else options.tau)
+        large = data.working_type is np.float32 and options.tol >= _COARSE_TOL
         self.coarse = Coarse(data) if large else None
-        self.as_written = self.penalty > 0 and not settings.threshold
-        self.sketch: Sketch | None = None  # It stands in for the scans during a search.
+        self.as_written = self.penalty > 0 and not options.threshold
 
     @cached_property
     def mean(self) -> Floats | None:
@@ -196,34 +186,35 @@ class _Solver:
 
     def starts(self) -> list[Floats]:
         """Return the starting U of each search, with unit columns and with any spare patterns."""
-        settings = self.settings
+        options = self.options
         layout = self.data.layout
-        if not isinstance(settings.init, str):
-            return [unit_columns(settings.init)]
+        if not isinstance(options.init, str):
+            return [unit_columns(np.array(options.init, dtype=float))]
         spares = min(
             _MOST_SPARES,
-            _NO_SPARES_FROM - settings.n_patterns,
-            layout.n_regions - 1 - settings.n_patterns,
-            (settings.max_iter - _FREE - _RISING - _FULL - 1) // 2,
+            _NO_SPARES_FROM - options.n_patterns,
+            layout.n_regions - 1 - options.n_patterns,
+            (options.max_iter - _FREE - _RISING - _FULL - 1) // 2,
         )
-        count = settings.n_patterns + max(spares, 0)
-        if settings.init == "hosvd":
+        count = options.n_patterns + max(spares, 0)
+        if options.init == "hosvd":
             mean_axes = [] if layout.diagonal else _mean_axes(layout, self.mean)
             return [axes[:, :count] for axes in (self.data.region_axes, *mean_axes)]
-        rng = np.random.default_rng(settings.random_state)
+        seed: Any = options.random_state
+        rng = np.random.default_rng(seed.randint(2**31) if hasattr(seed, "randint") else seed)
         patterns = unit_columns(rng.standard_normal((layout.n_regions, count)))
-        return [_cp(self.data, patterns) if settings.init == "cp" else patterns]
+        return [_cp(self.data, patterns) if options.init == "cp" else patterns]
 
     def search(self, start: Floats) -> tuple[_State, list[float]]:
         """Anneal the penalty and the threshold from zero. The objective may rise meanwhile."""
-        settings = self.settings
+        options = self.options
         objectives: list[float] = []
-        if settings.hold_patterns:
+        if self.hold_patterns:
             return self._first_state(start), objectives
-        spares = start.shape[1] - settings.n_patterns
+        spares = start.shape[1] - options.n_patterns
         free = _FREE + spares
         rising = _RISING + spares
-        length = min(free + rising + _FULL, settings.max_iter)
+        length = min(free + rising + _FULL, options.max_iter)
         largest_sketch = self.data.design.shape[1] + _SKETCHED_STAGES * start.shape[1]
         if self.coarse is not None and len(self.data) > 2 * largest_sketch:
             self.sketch = Sketch(self.coarse, start)
@@ -237,7 +228,7 @@ class _Solver:
                 ahead = hard_threshold(_extrapolate(patterns, last, _SEARCH_MOMENTUM), levels)
                 parameters = replace(parameters, patterns=unit_columns(ahead))
             last = patterns
-            if iteration > free + _RISING + 2 and last.shape[1] > settings.n_patterns:
+            if iteration > free + _RISING + 2 and last.shape[1] > options.n_patterns:
                 kept = np.sort(np.argsort(self._worth(state))[1:])
                 parameters = parameters.select(kept)
                 last = last[:, kept]
@@ -259,9 +250,9 @@ class _Solver:
         """
         last = state.parameters
         streak = 0
-        while not state.converged and len(objectives) < self.settings.max_iter:
+        while not state.converged and len(objectives) < self.options.max_iter:
             plain = self._step(state)
-            momentum = 0 if self.settings.hold_patterns else streak / (streak + 2)
+            momentum = 0 if self.hold_patterns else streak / (streak + 2)
             trials = enumerate(map(self.evaluate, self._candidates(state, plain, last, momentum)))
             failures, new = next(
                 (trial for trial in trials if trial[1].objective <= state.objective), (1, state)
@@ -269,7 +260,7 @@ class _Solver:
             last = plain
             streak = 0 if failures else streak + 1
             # Sampling error alone is worth half a nat per parameter, which sets the scale.
-            enough = self.settings.tol * new.parameters.degrees_of_freedom
+            enough = self.options.tol * new.parameters.degrees_of_freedom
             state = replace(new, converged=state.objective - new.objective < enough)
             objectives.append(state.objective)
             self.on_iteration()
@@ -314,7 +305,7 @@ class _Solver:
         Centred data keep the threshold tau. A lower one would gather their brain-wide mode into
         one dense pattern, and the paper's correction estimates its variance poorly at small sites.
         """
-        if not (self.penalty and self.settings.threshold):
+        if not (self.penalty and self.options.threshold):
             return np.zeros((2, len(curvatures)))
         if self.mean is None:
             return np.outer([self.tau, 0], np.ones(len(curvatures)))
@@ -325,7 +316,7 @@ class _Solver:
 
     def _step(self, state: _State) -> Parameters:
         """Take one M-step without the threshold, and return the new parameters."""
-        if self.settings.hold_patterns:
+        if self.hold_patterns:
             return update_all_but_patterns(self.data, state.parameters, state.posterior)
         parameters, loss = self._maximize(state)
         if self.as_written:

@@ -1,7 +1,7 @@
-"""The estimator's parameters as one immutable value, with the checks of their values."""
+"""The estimator's parameters as one value, with the checks of their values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from slacc.exceptions import InputError, listed
+from slacc.kinds import AS_GIVEN
 from slacc.model.conditions import Condition
 from slacc.model.design import needed_columns
-from slacc.model.em import STARTS, Settings
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES
 
+STARTS = ("hosvd", "cp", "random")
 _CHOICES = {
     "harmonization": ("pooled", "paper"),
     "measure": tuple(MEASURES),
@@ -24,41 +25,94 @@ _CHOICES = {
 }
 
 
-@dataclass(frozen=True)
-class ModelOptions:
-    """The parameters of `SLACC`, which documents them and gives their defaults."""
+@dataclass(eq=False, repr=False)
+class GivenOptions:
+    """The parameters of `SLACC`, which documents them, with their defaults and before any check."""
 
-    n_patterns: int
-    formula: str | None
-    remove: str | None
-    fit_on: str | None
-    measure: str
-    missing: str
-    unknown_sites: str
-    site_column: str | None
-    subject_column: str | None
-    covariate_columns: Sequence[str] | None
-    include_diagonal: bool
-    center: bool
-    harmonization: str
-    reference_site: str | None
-    penalty: float | None
-    tau: float | None
-    threshold: bool
-    init: Any
-    max_iter: int
-    tol: float
-    random_state: Any
-    verbose: bool
+    n_patterns: int = 20
+    _: KW_ONLY
+    formula: str | None = None
+    remove: str | None = None
+    fit_on: str | None = None
+    measure: str = "auto"
+    missing: str = "error"
+    unknown_sites: str = "error"
+    site_column: str | None = None
+    subject_column: str | None = None
+    covariate_columns: Sequence[str] | None = None
+    include_diagonal: bool = False
+    center: bool = True
+    harmonization: str = "pooled"
+    reference_site: str | None = None
+    penalty: float | None = None
+    tau: float | None = None
+    threshold: bool = True
+    init: str | ArrayLike = "hosvd"
+    max_iter: int = 500
+    tol: float = 3e-3
+    random_state: int | None = None
+    verbose: bool = False
+
+
+@dataclass
+class ModelOptions(GivenOptions):
+    """The same parameters once they are checked. The jobs hold these, and not an estimator."""
+
+    def __post_init__(self) -> None:
+        if str(self.measure) == "auto":  # Only the estimator looks at the values to decide.
+            self.measure = AS_GIVEN
+        for name, choices in _CHOICES.items():
+            self._require(name, str(vars(self)[name]) in choices, " or ".join(map(repr, choices)))
+        for name in ("formula", "remove", "fit_on"):
+            self._require(name, isinstance(vars(self)[name], str | None), "text or None")
+        for name in ("include_diagonal", "center", "threshold"):
+            self._require(name, isinstance(vars(self)[name], bool | np.bool_), "True or False")
+        self._require("penalty", self.penalty is None or _is(self.penalty, Real, 0), "0 or more")
+        self._require("tau", self.tau is None or _is(self.tau, Real, 1e-300), "positive")
+        self._require("tol", _is(self.tol, Real, 0), "0 or more")
+        check_whole_number("max_iter", self.max_iter, 1)
+        if not isinstance(self.random_state, np.random.RandomState | None):
+            check_whole_number("random_state", self.random_state, 0)
 
     @classmethod
     def of(cls, params: Mapping[str, Any]) -> "ModelOptions":
-        """Take the options from what an estimator's `get_params` returns."""
-        for name, choices in _CHOICES.items():
-            if not isinstance(params[name], str) or params[name] not in choices:
-                expected = " or ".join(map(repr, choices))
-                raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
-        return cls(**{each.name: params.get(each.name) for each in fields(cls)})  # type: ignore[arg-type]
+        """Take the options from an estimator's `get_params`, or from a model's file."""
+        return cls(**{each.name: params[each.name] for each in fields(cls) if each.name in params})
+
+    def check_for(self, n_regions: int) -> None:
+        """Check the options that depend on the number of regions."""
+        count, init = self.n_patterns, self.init
+        expected = f"a whole number from 1 to {n_regions - 1}, below the number of regions"
+        self._require("n_patterns", _is(count, Integral, 1) and count < n_regions, expected)
+        expected = f"one of {STARTS}, or a finite ({n_regions}, {count}) array with no empty column"
+        if isinstance(init, str):
+            self._require("init", init in STARTS, expected)
+        else:
+            start = np.array(init, dtype=float)
+            usable = start.shape == (n_regions, count) and np.isfinite(start).all()
+            self._require("init", bool(usable and start.any(axis=0).all()), expected)
+
+    def _require(self, name: str, valid: bool, expected: str) -> None:
+        if not valid:
+            raise InputError(f"{name} must be {expected}, got {vars(self)[name]!r}.")
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The columns of `X` that replace `sites` and `subjects`, and a list for `covariates`."""
+        named = self.covariate_columns
+        if named is None and self.site_column is not None:
+            chooser = [Condition.of(self.fit_on, "fit_on").column] if self.fit_on else []
+            named = [*(needed_columns(self.formula or "", self.remove) or ()), *chooser] or None
+        if named is not None:
+            named = [named] if isinstance(named, str) else list(dict.fromkeys(named))
+        roles = {"sites": self.site_column, "subjects": self.subject_column, "covariates": named}
+        return {role: columns for role, columns in roles.items() if columns is not None}
+
+    @property
+    def role_columns(self) -> list[str]:
+        """The names of all those columns."""
+        lists = (each if isinstance(each, list) else [each] for each in self.roles.values())
+        return list(dict.fromkeys(name for each in lists for name in each))
 
     @property
     def takes_diagonal(self) -> bool:
@@ -85,16 +139,24 @@ class ModelOptions:
             fit_on=None,
             verbose=False,
         )
-        if "formula" in changes:
-            plain = replace(plain, remove=None)
         return replace(plain, **changes)
 
     def inputs(
         self, X: ArrayLike, sites: Any = None, covariates: Any = None, subjects: Any = None
     ) -> Inputs:
         """Check the arguments of one of the estimator's methods."""
-        roles = carried(vars(self))
-        X, given = unpack(X, roles, sites=sites, covariates=covariates, subjects=subjects)
+        given = {"sites": sites, "covariates": covariates, "subjects": subjects}
+        if names := self.role_columns:
+            if not isinstance(X, pd.DataFrame):
+                raise InputError(f"X must be a DataFrame with the column {listed(names)}.")
+            if absent := [name for name in names if name not in X.columns]:
+                raise InputError(f"X has no column {listed(absent)}.")
+            if twice := [role for role in self.roles if given[role] is not None]:
+                raise InputError(
+                    f"{twice[0]} is given twice: as an argument, and as a column of X."
+                )
+            given |= {role: X[columns] for role, columns in self.roles.items()}
+            X = X.drop(columns=names)
         keep = self.missing == "keep"
         inputs = Inputs.of(X, diagonal=self.takes_diagonal, keep_missing=keep, **given)
         return inputs.with_diagonal_apart() if MEASURES[self.measure].separate_diagonal else inputs
@@ -104,88 +166,12 @@ class ModelOptions:
         return MEASURES[self.measure].transform(inputs)
 
 
-def solver_settings(options: ModelOptions, n_regions: int) -> Settings:
-    """Check the options that concern the solver, and gather them."""
-    params = vars(options)
-
-    def require(name: str, valid: bool, expected: str) -> None:
-        if not valid:
-            raise InputError(f"{name} must be {expected}, got {params[name]!r}.")
-
-    def is_number(name: str, kind: type, least: float) -> bool:
-        value = params[name]
-        return (
-            isinstance(value, kind)
-            and not isinstance(value, bool)
-            and least <= params[name] < np.inf
-        )
-
-    count = params["n_patterns"]
-    init = params["init"]
-    seed = params["random_state"]
-    require(
-        "n_patterns",
-        is_number("n_patterns", Integral, 1) and count < n_regions,
-        f"a whole number from 1 to {n_regions - 1}, below the number of regions",
-    )
-    for name in ("formula", "remove", "fit_on"):
-        require(name, isinstance(params[name], str | None), "text or None")
-    require("penalty", params["penalty"] is None or is_number("penalty", Real, 0), "0 or more")
-    require("tau", params["tau"] is None or is_number("tau", Real, 1e-300), "positive")
-    require("max_iter", is_number("max_iter", Integral, 1), "a positive whole number")
-    require("tol", is_number("tol", Real, 0), "0 or more")
-    for name in ("include_diagonal", "center", "threshold"):
-        require(name, isinstance(params[name], bool | np.bool_), "True or False")
-    if isinstance(seed, np.random.RandomState):
-        seed = int(seed.randint(2**31))
-    else:
-        require("random_state", seed is None or is_number("random_state", Integral, 0), "a seed")
-
-    expected = f"one of {STARTS}, or a finite ({n_regions}, {count}) array with no empty column"
-    if isinstance(init, str):
-        require("init", init in STARTS, expected)
-    else:
-        init = np.array(init, dtype=float)
-        usable = init.shape == (n_regions, count) and np.isfinite(init).all()
-        require("init", bool(usable and init.any(axis=0).all()), expected)
-    passed_on = {name: params[name] for name in ("penalty", "tau", "threshold", "max_iter", "tol")}
-    return Settings(int(count), init=init, random_state=seed, **passed_on)
-
-
 def check_whole_number(name: str, value: Any, least: int) -> None:
     """Raise an InputError unless the argument called `name` is an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+    if not _is(value, Integral, least):
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
-def carried(params: dict[str, Any]) -> dict[str, Any]:
-    """Return the columns of `X` that replace `sites`, `subjects` and `covariates`."""
-    roles = {"sites": params["site_column"], "subjects": params["subject_column"]}
-    covariates = params["covariate_columns"]
-    if covariates is None and roles["sites"] is not None:
-        named = needed_columns(params["formula"] or "", params["remove"]) or []
-        if params["fit_on"]:
-            named.append(Condition.of(params["fit_on"], "fit_on").column)
-        covariates = list(dict.fromkeys(named)) or None
-    roles["covariates"] = [covariates] if isinstance(covariates, str) else covariates
-    return {role: columns for role, columns in roles.items() if columns is not None}
-
-
-def unpack(X: Any, roles: dict[str, Any], **given: Any) -> tuple[Any, dict[str, Any]]:
-    """Split `X` into its edges and the arguments that it holds, which are added to `given`."""
-    if not roles:
-        return X, given
-    if not isinstance(X, pd.DataFrame):
-        raise InputError(f"X must be a DataFrame with the column {listed(role_columns(roles))}.")
-    if absent := [name for name in role_columns(roles) if name not in X.columns]:
-        raise InputError(f"X has no column {listed(absent)}.")
-    if twice := [role for role in roles if given[role] is not None]:
-        raise InputError(f"{twice[0]} is given twice: as an argument, and as a column of X.")
-    taken = {role: X[list(c) if role == "covariates" else c] for role, c in roles.items()}
-    return X.drop(columns=role_columns(roles)), given | taken
-
-
-def role_columns(roles: dict[str, Any]) -> list[str]:
-    """Return the names of the columns that hold the sites, subjects and covariates."""
-    single = [roles[role] for role in ("sites", "subjects") if role in roles]
-    return list(dict.fromkeys([*single, *roles.get("covariates", ())]))
+def _is(value: Any, kind: Any, least: float) -> bool:
+    """Tell whether a value is a finite number of this kind, and at least `least`."""
+    return isinstance(value, kind) and not isinstance(value, bool) and least <= value < np.inf

@@ -30,7 +30,7 @@ from slacc.model.measures.as_given import AsGiven, Correction, Removal
 from slacc.model.measures.correlation import Congruences, Correlation, Spectrum
 from slacc.model.measures.covariance import Covariance
 from slacc.model.measures.logarithm import MatrixLog
-from slacc.model.options import ModelOptions, solver_settings
+from slacc.model.options import ModelOptions
 from slacc.model.posterior import Parameters
 from slacc.model.regression import Sampling
 from slacc.model.state import Fitted, Notes
@@ -190,7 +190,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
     if not isinstance(params["init"], str):
         params["init"] = np.array(params["init"])
     options = ModelOptions.of(params)
-    solver_settings(options, len(arrays["model.patterns"]))
+    options.check_for(len(arrays["model.patterns"]))
     build = _Builder(arrays, _sizes(arrays, header, options))
     parameters = build(Parameters, "model")
     pooled: Correction | None = None

@@ -1,6 +1,5 @@
 """A fitted model as a plain value, and the computation that fits it, without any checks."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from slacc._storage import release
 from slacc._utils import Flags, Floats, Integers, for_each, progress_bar
+from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.model.correction import paper
 from slacc.model.correction.sparse import SparseCorrection
@@ -26,7 +26,7 @@ from slacc.model.inputs import (
 )
 from slacc.model.measures import MEASURES
 from slacc.model.measures.as_given import AsGiven, Correction, Removal
-from slacc.model.options import ModelOptions, solver_settings
+from slacc.model.options import ModelOptions
 from slacc.model.posterior import Parameters, least_squares, posterior, refilled, with_expected
 from slacc.model.regression import slope_estimator, with_correlation, with_site_means
 
@@ -93,6 +93,11 @@ class Fitted:
         covariates = self.design.matrix(inputs.covariates).to_numpy()
         modelled = self.measure.transform(inputs)
         return observe(modelled, self.mean, site, len(self.sites), covariates)
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the edge vectors that the model takes and returns."""
+        return Layout(len(self.parameters.patterns), self.options.takes_diagonal)
 
     @property
     def average_site(self) -> Floats:
@@ -214,20 +219,14 @@ class Fitted:
 
 def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
     """Fit the model to values that `options.modelled` has transformed."""
-    settings = solver_settings(options, modelled.layout.n_regions)
+    options.check_for(modelled.layout.n_regions)
     design, matrix = check_design(modelled, options)
     names, site = np.unique(modelled.sites, return_inverse=True)
     varying = varying_edges(modelled.edges)
     data = observe(modelled, 0.0 * varying, site, len(names), matrix.to_numpy())
     data = centered(data, options.center, varying)
     with progress_bar(f"Fitting {options.n_patterns} patterns", None, options.verbose) as advance:
-        data, solution = train(data, settings, advance)
-    if not solution.converged:
-        from sklearn.exceptions import ConvergenceWarning  # slow to import
-
-        message = f"SLACC did not converge in {len(solution.objectives)} iterations."
-        warnings.warn(f"{message} Raise max_iter.", ConvergenceWarning, stacklevel=3)
-
+        data, solution = train(data, options, advance)
     measure = MEASURES[options.measure]
     pooled = None
     if options.harmonization == "pooled":

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import KW_ONLY, asdict, dataclass, fields
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +16,12 @@ from slacc._files import PathLike
 from slacc.checking import checking, flag_all
 from slacc.checks import kinds
 from slacc.exceptions import InputError
-from slacc.harmonizing.estimator import SLACC, estimator_of, options_of, training_scans
+from slacc.harmonizing.estimator import SLACC, estimator_of, training_scans
 from slacc.inference import consensus
 from slacc.kinds import COVARIANCE
 from slacc.model import persistence
 from slacc.model.inputs import Inputs
+from slacc.model.options import ModelOptions
 from slacc.model.splits import MOST_EVALUATED, Sample
 from slacc.norms.moments import Moments
 from slacc.norms.reference import Deviations, Reference
@@ -29,6 +31,7 @@ from slacc.study.regions import RegionSet, blank_regions
 from slacc.study.study import Provenance
 
 
+@dataclass(eq=False, repr=False)
 class Norms(BaseEstimator):
     """Say what is unusual in single scans, against a reference of controls from any sites.
 
@@ -74,18 +77,11 @@ class Norms(BaseEstimator):
     [5]
     """
 
-    def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        measure: str = "auto",
-        n_patterns: int | None = None,
-        allow: str | Sequence[str] | None = None,
-    ) -> None:
-        self.formula = formula
-        self.measure = measure
-        self.n_patterns = n_patterns
-        self.allow = allow
+    formula: str | None = None
+    _: KW_ONLY
+    measure: str = "auto"
+    n_patterns: int | None = None
+    allow: str | Sequence[str] | None = None
 
     def fit(
         self,
@@ -216,7 +212,7 @@ class Norms(BaseEstimator):
     def _later(self, X: ArrayLike, sites: Any, covariates: Any, subjects: Any) -> Sample:
         """Check the arguments of a method of fitted norms, and return the modelled values."""
         check_is_fitted(self)
-        options = options_of(SLACC(measure=self.measure_, missing="keep"))
+        options = ModelOptions(measure=self.measure_, missing="keep")
         inputs = options.inputs(X, sites, covariates, subjects)
         inputs.check_size(len(self.regions_), len(self.reference_.features.typical))
         flag_all(kinds.of_inputs(inputs, self.measure_))
@@ -236,11 +232,9 @@ def learn(
     inputs = controls.rows(some).inputs()
     patterns: np.ndarray = np.empty((len(regions), 0))
     if count and consensus.can_resample(inputs):
-        model = SLACC(count, missing="keep")
-        found = [
-            consensus.resample_patterns(model, inputs, k, 0) for k in range(consensus.RESAMPLES)
-        ]
-        patterns = consensus.combine_resamples(model, found).patterns
+        search = partial(consensus.resample_patterns, ModelOptions(count, missing="keep"), inputs)
+        found = [search(number, seed=0) for number in range(consensus.RESAMPLES)]
+        patterns = consensus.combine_resamples(found, inputs.layout).patterns
     networks = pd.factorize(regions["network"].mask(regions["network"] == ""), sort=True)[0]
     is_z = measure in ("correlation", COVARIANCE)
     norms.reference_ = Reference.fit(controls, norms.formula, patterns, networks, is_z)

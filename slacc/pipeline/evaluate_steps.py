@@ -14,9 +14,9 @@ from slacc.evaluation import paper, prediction
 from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.formats.tables import write_tsv
-from slacc.harmonizing.estimator import SLACC
 from slacc.inference.patterns import write_tables
 from slacc.model.conditions import Condition
+from slacc.model.options import ModelOptions
 from slacc.options import default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model
 from slacc.pipeline.job import Job, read_result, read_results
@@ -38,7 +38,7 @@ def evaluate_matrices(job: Job) -> list[pd.DataFrame]:
     """Compare the methods on the matrices as a user receives them, for each numbered split."""
     params = job.params
     pairs = zip(params.models.items(), job.input.choices, strict=True)
-    models = {name: SLACC(read_result(choice), **model) for (name, model), choice in pairs}
+    models = {name: ModelOptions(read_result(choice), **model) for (name, model), choice in pairs}
     scans = job.study.sample_to_fit()
     splits = (split_of(job, number, scans) for number in params.numbers)
     with remembering(scans.edges):
@@ -93,7 +93,9 @@ def predict_fold(job: Job) -> list[pd.DataFrame]:
     chooser = Condition.of(scans.fit_on, "fit_on").column if scans.fit_on else ""
     fit_on = scans.fitted | (chooser.casefold() == outcome.name.casefold())
     # A number that a criterion chose would depend on the left-out sites.
-    model = SLACC(params.n_patterns or default_n_patterns(len(job.study.regions)), **params.model)
+    model = ModelOptions(
+        params.n_patterns or default_n_patterns(len(job.study.regions)), **params.model
+    )
     table = prediction.predict_fold(
         job.study.sample(),
         outcome,

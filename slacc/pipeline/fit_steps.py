@@ -11,12 +11,12 @@ from slacc.analysis.check import check
 from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, fit
 from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
-from slacc.harmonizing.estimator import SLACC, load
 from slacc.inference import selection
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
 from slacc.inference.patterns import stable_tables, write_tables
 from slacc.model import persistence
 from slacc.model.inputs import Inputs
+from slacc.model.options import ModelOptions
 from slacc.options import OutputOptions
 from slacc.output.folder import OutputFolder, Run
 from slacc.output.matrices import Folder, writer_for
@@ -30,7 +30,7 @@ def check_study(job: Job) -> dict[str, Any]:
     """Check the study as a fit would, and return it with the scans that a model learns from."""
     output = job.params.output
     writer_for(job.study, output["format"])  # A format that cannot hold it is refused before a fit.
-    model = SLACC(**job.params.design, reference_site=output["reference_site"])
+    model = ModelOptions(**job.params.design, reference_site=output["reference_site"])
     return saved_study(check(job.study, model).study)
 
 
@@ -39,10 +39,10 @@ def fit_candidate(job: Job) -> list[dict[str, Any]]:
     count, seed = job.params.n_patterns, job.params.splitting["seed"]
     if count >= len(job.study.regions):
         return []
-    model = SLACC(count, **job.params.model)
+    model = ModelOptions(count, **job.params.model)
     train = _training(job)
     halvings = range(job.params.halvings if can_resample(train) else 0)
-    curve = selection.halving_agreements(model, train, count, halvings, seed) if halvings else []
+    curve = selection.halving_agreements(model, train, halvings, seed)
     return [{"fit": selection.candidate_statistics(model, train), "halvings": curve}]
 
 
@@ -51,7 +51,7 @@ def validate_candidate(job: Job) -> list[dict[str, Any]]:
     params = job.params
     if params.n_patterns >= len(job.study.regions):
         return []
-    model = SLACC(params.n_patterns, **params.model)
+    model = ModelOptions(params.n_patterns, **params.model)
     seed = params.splitting["seed"]
     return [selection.fold_loss(model, _training(job), params.fold, params.folds, seed)]
 
@@ -119,14 +119,15 @@ def resample(job: Job) -> list[Any]:
 
 def consensus(job: Job) -> None:
     """Combine the subsamples' patterns into the stable patterns, and write their tables."""
-    stable = combine_resamples(load(job.input.fitted), read_results(job.input.resamples))
     inputs = job.study.sample(mapped(job.input.edges)).inputs()
-    write_tables(stable_tables(stable, inputs, job.study), job.output.tables[0].parent)
+    stable = combine_resamples(read_results(job.input.resamples), inputs.layout)
+    tables = stable_tables(persistence.read(job.input.fitted), stable, inputs, job.study)
+    write_tables(tables, job.output.tables[0].parent)
 
 
-def chosen_model(job: Job) -> SLACC:
-    """Make the job's unfitted model, with the number of patterns that `select` chose."""
-    return SLACC(read_result(job.input.choice), **job.params.model)
+def chosen_model(job: Job) -> ModelOptions:
+    """Return the options of the job's model, with the number of patterns that `select` chose."""
+    return ModelOptions(read_result(job.input.choice), **job.params.model)
 
 
 def _training(job: Job) -> Inputs:

@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.stats import f_oneway, levene
 from support import lower, reference_sample, square
 
-from slacc import SLACC
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat
@@ -21,6 +20,7 @@ from slacc.evaluation.metrics import discriminability, network_measures, paired_
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
+from slacc.model.options import ModelOptions
 from slacc.model.splits import Sample, Split
 
 
@@ -76,7 +76,8 @@ def test_a_difference_within_its_uncertainty_is_a_tie(gap, verdict):
 def evaluated(scans, *representations, size, diagonal=1):
     packed = replace(scans, edges=lower(square(scans.edges, size) + diagonal * np.eye(size), True))
     templates = {
-        name: SLACC(4, missing="keep", **estimator_settings(name)) for name in representations
+        name: ModelOptions(4, missing="keep", **estimator_settings(name))
+        for name in representations
     }
     table = as_written(Split(0, 0.4, 0), packed, templates, False)
     table = table[table["metric"].str.startswith("written_")].drop(columns="split")
@@ -113,7 +114,7 @@ def test_counts_and_repeated_scans_have_metrics_of_their_own():
 def test_a_split_gives_no_stop_and_no_note(study, monkeypatch):
     monkeypatch.setattr("slacc.checks.kinds.of_result", lambda *_: flag("result", "!") or [])
     packed = replace(study, edges=lower(square(study.edges, 12), True))
-    model = SLACC(3, max_iter=1)
+    model = ModelOptions(3, max_iter=1)
     with warnings.catch_warnings(action="error"):
         as_written(Split(0, 0.3, 0), packed, {"as-given": model}, False)
         _, fit = as_modelled(Split(0, 0.3, 0), study, "as-given", model, False)

@@ -11,7 +11,6 @@ from scipy.linalg import inv, logm, sqrtm
 from sklearn.metrics import roc_auc_score
 from support import lower, make_study, square
 
-from slacc import SLACC
 from slacc.evaluation.prediction import (
     Outcome,
     absolute_error,
@@ -26,6 +25,7 @@ from slacc.evaluation.prediction import (
 from slacc.exceptions import InputError
 from slacc.kinds import estimator_settings
 from slacc.model.formula import parse
+from slacc.model.options import ModelOptions
 
 
 def packed(scans, size, diagonal=1.0):
@@ -35,7 +35,7 @@ def packed(scans, size, diagonal=1.0):
 def predicted(scans, representation="as-given", left_out="C", fit_on=None, **settings):
     """Predict age at one site, with a column for each set of features and method."""
     outcome = Outcome.of("age", scans.covariates["age"], scans.sites)
-    template = SLACC(3, missing="keep", **estimator_settings(representation), **settings)
+    template = ModelOptions(3, missing="keep", **estimator_settings(representation), **settings)
     fit_on = np.ones(len(scans.sites), bool) if fit_on is None else fit_on
     table = predict_fold(scans, outcome, scans.sites == left_out, template, representation, fit_on)
     return table.pivot_table("predicted", "row", ["features", "method"])
@@ -65,7 +65,9 @@ def test_one_left_out_site_does_not_reach_the_raw_predictions_of_another():
 
     def at_site_c(edges):
         sample, everyone = replace(scans, edges=edges), np.ones(120, bool)
-        table = predict_fold(sample, outcome, scans.sites >= "C", SLACC(3), "as-given", everyone)
+        table = predict_fold(
+            sample, outcome, scans.sites >= "C", ModelOptions(3), "as-given", everyone
+        )
         return table.loc[scans.sites[table["row"]] == "C", "predicted"]
 
     changed = np.where((scans.sites == "D")[:, None], 3 * scans.edges + 1, scans.edges)

@@ -4,16 +4,17 @@ import pytest
 from numpy.testing import assert_allclose
 from support import FORMULA, make_study
 
-from slacc import SLACC, simulate
+from slacc import simulate
 from slacc.evaluation import paper
 from slacc.evaluation.compare import Methods, compare, compare_shuffled
 from slacc.evaluation.metrics import paired_differences
 from slacc.evaluation.paper import planted_replicate
+from slacc.model.options import ModelOptions
 from slacc.model.posterior import Parameters
 
 
 def test_the_comparison_sees_a_site_effect_and_none_once_sites_are_shuffled():
-    study, template = make_study(n=400, sites=4), SLACC(3, formula=FORMULA)
+    study, template = make_study(n=400, sites=4), ModelOptions(3, formula=FORMULA)
     train, test = study.rows(np.arange(400) < 280), study.rows(np.arange(400) >= 280)
     table = pd.concat(
         [compare(Methods.fit(template, train), test, 0), compare_shuffled(template, train, test, 0)]
@@ -35,7 +36,9 @@ def test_differences_are_paired_by_split():
 
 def test_a_planted_effect_survives_and_unremoved_site_effects_give_false_positives():
     study = make_study(n=600, sites=4)
-    table = pd.concat([planted_replicate(SLACC(3, formula=FORMULA), study, [k]) for k in range(4)])
+    table = pd.concat(
+        [planted_replicate(ModelOptions(3, formula=FORMULA), study, [k]) for k in range(4)]
+    )
     means = table.groupby(["method", "balance", "analysis"]).mean(numeric_only=True)
     assert_allclose(means.loc["slacc-pooled", "recovered"], 1, atol=0.15)
     assert means.loc["slacc-pooled", "false_positive_rate"].xs("with site", level=1).max() < 0.09

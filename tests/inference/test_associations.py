@@ -7,11 +7,10 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
-from support import FORMULA, make_study, square
+from support import FORMULA, make_study, modelled, square
 
 from slacc import SLACC, StudyWarning, associations, consensus_patterns, edge_associations
 from slacc.harmonizing.estimator import state_of
-from slacc.inference.consensus import inputs_for
 from slacc.inference.contrasts import contrasts
 from slacc.inference.patterns import (
     _tested,
@@ -30,9 +29,9 @@ def fit(data, formula=FORMULA, count=3, **options):
 
 
 def links(model, patterns, families=None, **data):
-    inputs = inputs_for(model, **data)
-    scores = pattern_scores(model, inputs, patterns)
-    return site_links(model, inputs, scores, Units.of(inputs, families))
+    inputs = modelled(model, **data)
+    scores = pattern_scores(state_of(model), inputs, patterns)
+    return site_links(state_of(model), inputs, scores, Units.of(inputs, families))
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +42,7 @@ def fitted(study):
 @pytest.fixture(scope="module")
 def frame(study, fitted):
     """The first true pattern's scores, beside the covariates."""
-    scores = pattern_scores(fitted, inputs_for(fitted, **study.arguments), study.patterns)
+    scores = pattern_scores(state_of(fitted), modelled(fitted, **study.arguments), study.patterns)
     group = np.random.default_rng(1).choice(list("abc"), len(scores))
     return study.covariates.assign(y=scores[:, 0], site=study.sites, group=group)
 
@@ -101,16 +100,16 @@ def test_too_few_participants_stop_a_test_but_not_the_table_of_a_harmonization(s
     with pytest.raises(ValueError, match="--allow clusters=rare"):
         associations(model, **data)
     with warnings.catch_warnings(action="error"):
-        inputs = inputs_for(model, **data)
+        inputs = modelled(model, **data)
         terms = contrasts(state_of(model).design, inputs.covariates, Units.of(inputs))
-        _, table = _tested(model, inputs, model.patterns_, terms)
+        _, table = _tested(state_of(model), inputs, model.patterns_, terms)
     assert table["p"].isna().tolist() == [False, True] * 3
 
 
 def test_relatives_are_one_cluster(study, fitted):
     covariates = study.covariates.assign(family_id=np.arange(120) // 2)
     table = associations(fitted, **study.but(covariates=covariates), patterns=study.patterns)
-    scores = pattern_scores(fitted, inputs_for(fitted, **study.arguments), study.patterns)
+    scores = pattern_scores(state_of(fitted), modelled(fitted, **study.arguments), study.patterns)
     expected = edge_associations(
         scores, sites=study.sites, covariates=covariates, formula=FORMULA, n_permutations=0
     )
@@ -173,7 +172,9 @@ def test_only_patterns_that_fit_noise_are_widened():
     data = make_study(site_effect=0).arguments
     model = fit(data, count=6)
     scores = model.latent_scores(**data, shrunk=False)
-    factors = np.sort(variance_inflation(model, inputs_for(model, **data), model.patterns_, scores))
+    factors = np.sort(
+        variance_inflation(state_of(model), modelled(model, **data), model.patterns_, scores)
+    )
     assert factors[2] < 1.01
     assert factors[3] > 1.1
     own = associations(model, **data)
@@ -202,7 +203,7 @@ def test_scans_that_lack_a_pattern_are_left_out_of_its_tests(study, fitted):
     matrices[lacking, :3], matrices[lacking, :, :3] = np.nan, np.nan
     data = study.but(edges=matrices)
     model = fit(data, missing="keep")
-    scores = pattern_scores(model, inputs_for(model, **data), study.patterns)
+    scores = pattern_scores(state_of(model), modelled(model, **data), study.patterns)
     assert (np.isnan(scores) == np.outer(lacking, [1, 0, 0])).all()
     table = associations(model, **data, patterns=study.patterns)
     rest = associations(fitted, **study.rows(~lacking).arguments, patterns=study.patterns)

@@ -3,17 +3,18 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import FORMULA, lower, square
+from support import FORMULA, lower, modelled, square
 
 from slacc import SLACC, associations, compare_n_patterns, consensus_patterns, simulate
+from slacc.harmonizing.estimator import options_of
 from slacc.inference.consensus import (
     combine_resamples,
-    inputs_for,
     recurring,
     refit,
     resample_patterns,
     subsample,
 )
+from slacc.model.options import ModelOptions
 
 
 def best_cosines(truth, found):
@@ -72,23 +73,23 @@ def test_the_order_and_signs_within_a_fit_do_not_matter(seed):
 @pytest.mark.full
 def test_separate_jobs_give_the_same_consensus(study):
     model = SLACC(3, init="random")
-    inputs = inputs_for(model, **study.arguments)
-    jobs = [resample_patterns(model, inputs, number, 5) for number in (2, 1, 0)][::-1]
+    inputs = modelled(model, **study.arguments)
+    jobs = [resample_patterns(options_of(model), inputs, number, 5) for number in (2, 1, 0)][::-1]
     together = consensus_patterns(model, **study.arguments, n_resamples=3, random_state=5, n_jobs=2)
-    np.testing.assert_allclose(combine_resamples(model, jobs).patterns, together.patterns)
+    np.testing.assert_allclose(combine_resamples(jobs, inputs.layout).patterns, together.patterns)
 
 
 def test_one_participants_own_pattern_is_not_stable(study):
     own = np.resize([1, -1], 12) / np.sqrt(12)
     edges = study.edges + 100 * np.outer(np.arange(120) == 7, lower(np.outer(own, own)))
-    inputs = inputs_for(SLACC(4), **study.but(edges=edges))
-    fits = [resample_patterns(SLACC(4), inputs, k, 0, "refit")["refit"] for k in range(6)]
-    assert np.abs(own @ refit(SLACC(4), inputs, 0)).max() > 0.9
+    inputs = modelled(SLACC(4), **study.but(edges=edges))
+    fits = [resample_patterns(ModelOptions(4), inputs, k, 0, "refit")["refit"] for k in range(6)]
+    assert np.abs(own @ refit(ModelOptions(4), inputs, 0)).max() > 0.9
     assert np.abs(own @ recurring(fits).patterns).max() < 0.9
 
 
 def test_halves_are_disjoint_and_keep_a_persons_scans_together(study):
-    inputs = inputs_for(SLACC(3), **study.arguments, subjects=np.arange(120) % 60)
+    inputs = modelled(SLACC(3), **study.arguments, subjects=np.arange(120) % 60)
     first, second = (subsample(inputs, 2, number, 0) for number in (2, 3))
     assert not set(first.subjects) & set(second.subjects)
     assert list(np.unique(first.sites, return_counts=True)[1]) == [20, 20, 20]

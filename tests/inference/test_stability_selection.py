@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import modelled
 
 from slacc import SLACC, compare_n_patterns, simulate
 from slacc.connectivity.edges import Layout
-from slacc.inference.consensus import inputs_for
 from slacc.inference.selection import agreements, halving_agreements
+from slacc.model.options import ModelOptions
 
 
 def test_the_true_number_beats_both_fewer_and_more():
@@ -18,8 +19,10 @@ def test_the_true_number_beats_both_fewer_and_more():
 
 
 def test_separate_jobs_give_the_same_curve(study):
-    inputs = inputs_for(SLACC(), **study.arguments)
-    jobs = [halving_agreements(SLACC(), inputs, count, [k], 7) for k in (1, 0) for count in (3, 2)]
+    inputs = modelled(SLACC(), **study.arguments)
+    jobs = [
+        halving_agreements(ModelOptions(count), inputs, [k], 7) for k in (1, 0) for count in (3, 2)
+    ]
     table = compare_n_patterns(
         SLACC(), candidates=[2, 3], **study.arguments, stability=2, random_state=7
     )

@@ -12,7 +12,8 @@ from slacc.connectivity.edges import Layout
 from slacc.inference.consensus import recurring
 from slacc.model import em
 from slacc.model.data import Coarse, Observations, Sketch
-from slacc.model.em import Settings, solve
+from slacc.model.em import solve
+from slacc.model.options import ModelOptions
 from slacc.model.posterior import posterior_of, unit_columns
 
 
@@ -54,13 +55,13 @@ def test_a_sketch_gives_the_products_of_the_projected_scans(large, rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_large_study_is_read_a_few_times_and_fitted_as_well(large, dtype, monkeypatch):
     data, truth = large
-    exact = solve(data, Settings(6, tol=9e-5))
+    exact = solve(data, ModelOptions(6, tol=9e-5))
     passes = []
     project = Coarse.project_patterns
     monkeypatch.setattr(
         Coarse, "project_patterns", lambda *given: passes.append(1) or project(*given)
     )
-    found = solve(replace(data, edges=data.edges.astype(dtype)), Settings(6))
+    found = solve(replace(data, edges=data.edges.astype(dtype)), ModelOptions(6))
     assert 0 < len(passes) <= 10 < len(found.objectives)
     assert found.converged
     assert np.abs(truth.T @ found.parameters.patterns).max(axis=1).min() > 0.99
@@ -72,7 +73,7 @@ def test_a_large_study_is_read_a_few_times_and_fitted_as_well(large, dtype, monk
 def test_a_sketched_fit_does_not_depend_on_the_order_of_the_scans(large, rng):
     data, _ = large
     first, second = (
-        solve(each, Settings(6)) for each in (data, data.subset(rng.permutation(1200)))
+        solve(each, ModelOptions(6)) for each in (data, data.subset(rng.permutation(1200)))
     )
     assert_allclose(first.parameters.patterns, second.parameters.patterns, atol=1e-5)  # float32
 
@@ -83,9 +84,9 @@ def test_the_mean_gives_a_better_start_where_the_missing_diagonal_is_large(sign,
     patterns = np.linalg.qr(rng.normal(size=(40, 24)))[0]
     scores = sign * rng.normal(np.linspace(8, 12, 24), 0.5, (60, 24))
     data = observed(rng.normal(scores @ Layout(40).outer(patterns).T, 0.1), center=False)
-    both = solve(data, Settings(24, max_iter=40))
+    both = solve(data, ModelOptions(24, max_iter=40))
     monkeypatch.setattr(em, "_mean_axes", lambda *_: [])
-    assert both.log_likelihood > solve(data, Settings(24, max_iter=40)).log_likelihood + 1000
+    assert both.log_likelihood > solve(data, ModelOptions(24, max_iter=40)).log_likelihood + 1000
 
 
 def test_a_pattern_that_carries_the_mean_keeps_its_small_loadings():
@@ -96,7 +97,7 @@ def test_a_pattern_that_carries_the_mean_keeps_its_small_loadings():
     edges = rng.normal(
         rng.normal([20, 0, 0], [4, 2, 2], (200, 3)) @ Layout(24).outer(patterns).T, 0.3
     )
-    found = solve(observed(edges, center=False), Settings(3, tau=0.1)).parameters.patterns
+    found = solve(observed(edges, center=False), ModelOptions(3, tau=0.1)).parameters.patterns
     assert 0 < patterns[8, 0] < 0.1
     assert np.array_equal(found[:, 0] != 0, patterns[:, 0] != 0)
 

@@ -5,12 +5,11 @@ import pytest
 from steps import call
 from support import contents, run_cohort, write_study
 
-from slacc import SLACC
 from slacc.checking import checking, flag
 from slacc.exceptions import InputError
-from slacc.harmonizing.estimator import options_of
 from slacc.harmonizing.harmonizer import Harmonizer, fit_representation
 from slacc.model import persistence
+from slacc.model.options import ModelOptions
 from slacc.pipeline.fit_steps import harmonize_everyone, write_shard
 from slacc.pipeline.job import read_cohort
 from slacc.study.study import Provenance
@@ -23,7 +22,7 @@ def fitted(tmp_path):
     run_cohort(tmp_path)
     files = {name: tmp_path / "work" / name for name in ("cohort", "matrices")}
     study = read_cohort(**files)
-    model = fit_representation(options_of(SLACC(3)), study.sample(), "fisher-z")
+    model = fit_representation(ModelOptions(3), study.sample(), "fisher-z")
     model = Provenance(study.kind, "fisher-z", 1e-10, study.region_set).recorded_in(model)
     persistence.write(tmp_path / "model.npz", model)
     return files | {"fitted": tmp_path / "model.npz"}
