@@ -112,7 +112,8 @@ def command(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:
     """Declare a command, whose work is done by the function of the same name in `commands.py`.
 
     A parameter that is a dataclass of options gets a flag for each of its fields, except those in
-    `omit`. That function receives the dataclasses, with a `Console` in place of the `RunOptions`.
+    `omit`, and so do the options of the run and of the reading. That function receives a `Console`,
+    which holds those two with `subjects` and `out`, and then the other parameters.
     """
 
     def decorate(declared: Command) -> Command:
@@ -123,18 +124,20 @@ def command(*, omit: Sequence[str] = ()) -> Callable[[Command], Command]:
                 groups[parameter.name] = parameter.annotation
             else:
                 parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+        groups |= {"options": RunOptions, "reading": ReadingOptions}
         options = [each for group in groups.values() for each in fields(group)]
         options.sort(key=lambda each: list(Heading).index(each.metadata["heading"]))
         parameters += [_flag(each) for each in options if each.name not in omit]
 
         @wraps(declared)
         def work(**given: Any) -> None:
-            gathered = {name: _gather(group, given) for name, group in groups.items()}
+            given |= {name: _gather(group, given) for name, group in groups.items()}
             from slacc.cli import commands
             from slacc.cli.console import console
 
-            with console(declared.__name__.replace("_", "-"), gathered.pop("run")) as run:
-                getattr(commands, declared.__name__)(**given, **gathered, run=run)
+            shared = {name: given.pop(name) for name in ("subjects", "out", "reading", "options")}
+            with console(declared.__name__.replace("_", "-"), **shared) as run:
+                getattr(commands, declared.__name__)(run, **given)
 
         work.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         work.__annotations__ = {each.name: each.annotation for each in parameters}
@@ -231,8 +234,6 @@ def harmonize(
     fitting: FitOptions,
     output: OutputOptions,
     report: ReportOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Fit a model, and write the harmonized matrices."""
 
@@ -242,8 +243,6 @@ def check(
     subjects: Subjects,
     fitting: FitOptions,
     report: ReportOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
     out: Annotated[Path | None, _out("Write quality.tsv and report.html into this folder.")] = None,
 ) -> None:
     """Describe a study and run all checks, without a fit."""
@@ -254,8 +253,6 @@ def fit(
     subjects: Subjects,
     out: Annotated[Path, _out("Write the model to this file, such as model.npz.")],
     fitting: FitOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Fit a model to a study, and save it."""
 
@@ -266,8 +263,6 @@ def apply(
     subjects: Subjects,
     out: Annotated[Path, _out("Write the matrices and subjects.tsv into this folder.")],
     output: OutputOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Harmonize scans with a saved model.
 
@@ -281,8 +276,6 @@ def add_sites(
     model: Model,
     subjects: Subjects,
     out: Annotated[Path, _out("Write the extended model to this file.")],
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Add new sites to a saved model, or to saved norms.
 
@@ -296,8 +289,6 @@ def associate(
     out: Annotated[Path, _out("Write report.html, the tables and the figures into this folder.")],
     testing: AssociationOptions,
     report: ReportOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Test where connectivity depends on covariates.
 
@@ -311,10 +302,8 @@ def associate(
 def fit_norms(
     subjects: Subjects,
     out: Annotated[Path, _out("Write the norms to this file, such as norms.npz.")],
-    options: NormsOptions,
+    settings: NormsOptions,
     report: ReportOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Fit norms to a reference of controls, and save them."""
 
@@ -327,8 +316,6 @@ def deviations(
     subjects: Subjects,
     out: Annotated[Path, _out("Write report.html and the tables into this folder.")],
     report: ReportOptions,
-    run: RunOptions,
-    reading: ReadingOptions,
 ) -> None:
     """Say what is unusual in each scan, against saved norms.
 

@@ -1,7 +1,6 @@
 """Do the work of each command: read the study, call one job, and print what was done.
 
-`slacc.cli.arguments` declares their arguments and help. A command reads the subjects table first
-and the scans' files later, so that it can refuse a bad --out before the slow work.
+`slacc.cli.arguments` declares their arguments and help. `run` holds what all commands have.
 """
 
 import sys
@@ -16,18 +15,10 @@ from slacc.analysis.harmonize import harmonize as harmonize_study
 from slacc.checking import flag, holding
 from slacc.cli.console import Console, Saved
 from slacc.exceptions import InputError, collecting, listed
-from slacc.harmonizing.harmonizer import with_new_sites
+from slacc.harmonizing.harmonizer import Harmonizer, with_new_sites
 from slacc.model import persistence
-from slacc.model.design import needed_columns
 from slacc.model.inputs import locate_sites
-from slacc.options import (
-    AssociationOptions,
-    FitOptions,
-    NormsOptions,
-    OutputOptions,
-    ReadingOptions,
-    ReportOptions,
-)
+from slacc.options import AssociationOptions, FitOptions, NormsOptions, OutputOptions, ReportOptions
 from slacc.output.earlier import harmonization_of
 from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE, QUALITY, ModelFile
 from slacc.output.matrices import planned_files, writer_for
@@ -42,219 +33,194 @@ if TYPE_CHECKING:
 
 
 def harmonize(
-    subjects: Path,
-    out: Path,
-    fitting: FitOptions,
-    output: OutputOptions,
-    report: ReportOptions,
-    reading: ReadingOptions,
-    run: Console,
+    run: Console, fitting: FitOptions, output: OutputOptions, report: ReportOptions
 ) -> None:
     """Fit a model to a study, and write it with everyone's harmonized matrices."""
-    scan_table = _table_for_fit(subjects, reading, fitting)
-    folder = run.folder(out, subjects, scan_table, reading, report.regions)
+    scan_table = run.table_for_fit(fitting)
+    folder = run.folder(scan_table, report.regions)
     others = RESERVED if report.report else MODEL_FILES
     folder.check([*planned_files(scan_table, output.format, RESERVED), *others])
-    study = run.read_for_fit(scan_table, reading, fitting, out, output.format)
+
+    study = run.read_for_fit(scan_table, fitting, output.format)
     writer_for(study, output.format, RESERVED)
     if len(set(study.sites)) == 1:
         if report.report:
             raise InputError("The report compares sites, and the study has one. Omit --report.")
         flag("one-site", "The study has one site, so there is no site effect to remove.")
-    sources = (reading.atlas, report.regions) if report.report else ()
+    sources = (run.reading.atlas, report.regions) if report.report else ()
     regions = describe_regions(study.region_set, *sources)
+    result = harmonize_study(study, Settings.of(fitting, study, run.reading.missing), run.checks)
 
-    result = harmonize_study(study, Settings.of(fitting, study, reading.missing), run.checks)
     with result.writing(folder, output, run.jobs) as staged:
         result.write_model(staged, folder)
         if report.report:
             from slacc.analysis.evaluate import evaluate  # Matplotlib is slow to import.
 
-            found = evaluate(result, regions, output.valid_correlation, run.jobs, reading)
-            found.write_beside(staged, out.resolve().name, run.checks.messages)
-    _say_model(result, out / MODEL)
-    _say_counts(study.scan_table, out)
+            found = evaluate(result, regions, output.valid_correlation, run.jobs, run.reading)
+            found.write_beside(staged, run.out.resolve().name, run.checks.messages)
+
+    _say_model(result, run.out / MODEL)
+    _say_counts(study.scan_table, run.out)
     _print_site_effect(result, report.report)
     if report.report:
-        _say(f"Wrote {out / PAGE}.")
+        _say(f"Wrote {run.out / PAGE}.")
 
 
-def check(
-    subjects: Path,
-    out: Path | None,
-    fitting: FitOptions,
-    report: ReportOptions,
-    reading: ReadingOptions,
-    run: Console,
-) -> None:
+def check(run: Console, fitting: FitOptions, report: ReportOptions) -> None:
     """Describe a study and run its checks, without fitting a model."""
-    scan_table = _table_for_fit(subjects, reading, fitting)
-    if folder := out and run.folder(out, subjects, scan_table, reading, report.regions):
+    scan_table = run.table_for_fit(fitting)
+    if folder := run.out and run.folder(scan_table, report.regions):
         folder.check([QUALITY, PAGE])
     try:
-        study = run.read_for_fit(scan_table, reading, fitting, out)
+        study = run.read_for_fit(scan_table, fitting)
     except ValueError:
         print(section("Subjects by site, as listed", by_site(scan_table)))
         raise
-    regions = describe_regions(study.region_set, reading.atlas, report.regions)
-    print(checked := check_study(study, Settings.of(fitting, study, reading.missing).options))
+    regions = describe_regions(study.region_set, run.reading.atlas, report.regions)
+    print(checked := check_study(study, Settings.of(fitting, study, run.reading.missing).options))
     run.checks.settle()
     if not (messages := run.checks.messages):
         print("\nWarnings: none.")
     if folder:
-        name = subjects.absolute().parent.name
+        name = run.subjects.absolute().parent.name
         with folder.replacing(checked.study.scan_table) as staged:
             checked.write(staged / QUALITY, staged / PAGE, regions, name, messages, workflow=False)
         _say(f"Wrote {folder.path / PAGE} and {folder.path / QUALITY}.")
 
 
-def fit(
-    subjects: Path, out: Path, fitting: FitOptions, reading: ReadingOptions, run: Console
-) -> None:
+def fit(run: Console, fitting: FitOptions) -> None:
     """Fit a model to a study, and save it."""
-    scan_table = _table_for_fit(subjects, reading, fitting)
-    file = run.model_file(out, subjects, scan_table, reading)
-    study = run.read_for_fit(scan_table, reading, fitting, out)
-    result = harmonize_study(study, Settings.of(fitting, study, reading.missing), run.checks)
+    scan_table = run.table_for_fit(fitting)
+    file = run.model_file(scan_table)
+    study = run.read_for_fit(scan_table, fitting)
+    result = harmonize_study(study, Settings.of(fitting, study, run.reading.missing), run.checks)
     file.write(result.fitted)
-    _say_model(result, out)
+    _say_model(result, run.out)
 
 
-def apply(
-    model: Path,
-    subjects: Path,
-    out: Path,
-    output: OutputOptions,
-    reading: ReadingOptions,
-    run: Console,
-) -> None:
+def apply(run: Console, model: Path, output: OutputOptions) -> None:
     """Write the harmonized matrices that a saved model gives."""
-    fitted = persistence.read(model).for_files(keep_missing=reading.missing == "keep")
-    scan_table, reading = Saved.of(fitted).table(subjects, reading)
-    provenance = Provenance.of(fitted).for_files(reading.stated_kind)
-    harmonizer = provenance.harmonizer(fitted, output.valid_correlation)
+    harmonizer, saved, scan_table = _model_and_table(run, model, output.valid_correlation)
     with collecting(scan_table.problems):
         sites = scan_table.included.sites
-        locate_sites(sites[sites != ""], fitted.sites)
-    folder = run.folder(out, subjects, scan_table, reading, model=model)
+        locate_sites(sites[sites != ""], harmonizer.fitted.sites)
+    folder = run.folder(scan_table, model=model)
     folder.check(planned_files(scan_table, output.format, RESERVED))
-    study = run.read_for_model(scan_table, reading, Saved.of(fitted), out, output.format)
+
+    study = run.read_for(saved, scan_table, output.format)
     harmonizer.check(study.sample())
     run.checks.settle()
-    with Harmonized(study, fitted).writing(folder, output, run.jobs) as staged:
+    with Harmonized(study, harmonizer.fitted).writing(folder, output, run.jobs) as staged:
         moved = staged.moved
-    _say_counts(study.scan_table, out)
+    _say_counts(study.scan_table, run.out)
     if output.valid_correlation and moved is not None:
         _say(f"--valid-correlation moved correlations by {moved.mean():.4f} (root mean square).")
 
 
-def add_sites(
-    model: Path, subjects: Path, out: Path, reading: ReadingOptions, run: Console
-) -> None:
+def add_sites(run: Console, model: Path) -> None:
     """Estimate the effects of new sites, and save the extended model or norms."""
     if persistence.holds_norms(model):
         from slacc.analysis.deviations import add_controls
 
-        norms, saved, scan_table, reading = _norms_and_table(model, subjects, reading)
-        file = run.model_file(out, subjects, scan_table, reading, model)
-        norms = add_controls(norms, run.read_for_model(scan_table, reading, saved, out))
-        return _save_norms(norms, file, run)
-    fitted = persistence.read(model).for_files(keep_missing=reading.missing == "keep")
-    scan_table, reading = Saved.of(fitted).table(subjects, reading)
-    harmonizer = Provenance.of(fitted).for_files(reading.stated_kind).harmonizer(fitted)
-    file = run.model_file(out, subjects, scan_table, reading, model)
-    study = run.read_for_model(scan_table, reading, Saved.of(fitted), out)
+        norms, saved, scan_table = _norms_and_table(run, model)
+        file = run.model_file(scan_table, model)
+        _save_norms(add_controls(norms, run.read_for(saved, scan_table)), file, run)
+        return
+    harmonizer, saved, scan_table = _model_and_table(run, model)
+    file = run.model_file(scan_table, model)
+    study = run.read_for(saved, scan_table)
     scans = replace(study.sample(), covariates=study.included.whole)
-    extended = with_new_sites(fitted, harmonizer.inputs(scans))
+    extended = with_new_sites(harmonizer.fitted, harmonizer.inputs(scans))
     run.checks.settle()
     file.write(extended)
-    _say(f"Wrote {out}, which also knows {', '.join(extended.sites[len(fitted.sites) :])}.")
-    return None
+    _say(f"Wrote {run.out}, which also knows {', '.join(extended.sites[len(saved.sites) :])}.")
 
 
-def associate(
-    subjects: Path,
-    out: Path,
-    testing: AssociationOptions,
-    report: ReportOptions,
-    reading: ReadingOptions,
-    run: Console,
-) -> None:
+def associate(run: Console, testing: AssociationOptions, report: ReportOptions) -> None:
     """Test each term of the formula at every level, and write the tables and the page."""
     from slacc.analysis.associate import FILES, associate, read_for_tests  # slow to import
 
-    table = subjects / LISTING if subjects.is_dir() else subjects
-    if subjects.is_dir() and not table.is_file():
-        raise InputError(
-            f"{subjects} is a folder without a {LISTING}. Give the subjects table of a study, or "
-            "an output folder of `slacc harmonize`."
-        )
+    if run.subjects.is_dir():
+        if not (run.subjects / LISTING).is_file():
+            raise InputError(
+                f"{run.subjects} is a folder without a {LISTING}. Give the subjects table of a "
+                "study, or an output folder of `slacc harmonize`."
+            )
+        run.subjects /= LISTING
     with holding():
-        files = read_subjects(table, reading, []).files
-    earlier = harmonization_of(Path(files.iloc[0])) if len(files) else None
-    if earlier is not None:
-        reading = _keeping_missing(reading)  # Any missing edge was kept on purpose.
-    scan_table = read_for_tests(table, reading, testing, earlier)
-    folder = run.folder(out, table, scan_table, reading, report.regions)
+        files = read_subjects(run.subjects, run.reading, []).files
+    if earlier := harmonization_of(Path(files.iloc[0])) if len(files) else None:
+        run.keep_missing()  # Any missing edge was kept on purpose.
+    scan_table = read_for_tests(run.subjects, run.reading, testing, earlier)
+    folder = run.folder(scan_table, report.regions)
     folder.check(FILES)
-    study = run.read_for_fit(scan_table, reading, FitOptions(testing.formula), out, fits=False)
-    known = earlier.regions_of(study) if earlier else study.region_set
-    regions = describe_regions(known, reading.atlas, report.regions)
 
+    study = run.read_for_fit(scan_table, FitOptions(testing.formula), fits=False)
+    known = earlier.regions_of(study) if earlier else study.region_set
+    regions = describe_regions(known, run.reading.atlas, report.regions)
     findings = associate(
         study, regions, testing, harmonization=earlier, jobs=run.jobs, checks=run.checks
     )
-    findings.write(folder, name=table.absolute().parent.name)
+    findings.write(folder, name=run.subjects.absolute().parent.name)
+
     sites = f"{count} sites" if (count := len(set(study.sites))) > 1 else "one site"
     print(
         f"Tested {len(study.packed)} {'harmonized ' if earlier else ''}scans from {sites}. "
         f"Each edge was tested as its {findings.scale}.\nThe table counts the significant findings."
     )
     print(findings.overview.to_string(index=False, float_format="{:.2g}".format, na_rep="n/a"))
-    _say(f"Wrote {out / PAGE}, with the tables and figures beside it.")
+    _say(f"Wrote {run.out / PAGE}, with the tables and figures beside it.")
 
 
-def fit_norms(
-    subjects: Path,
-    out: Path,
-    options: NormsOptions,
-    report: ReportOptions,
-    reading: ReadingOptions,
-    run: Console,
-) -> None:
+def fit_norms(run: Console, settings: NormsOptions, report: ReportOptions) -> None:
     """Fit norms to a study of controls, and save them."""
     from slacc.analysis import deviations as job  # Matplotlib is slow to import.
 
-    fitting, reading = FitOptions(options.formula), _keeping_missing(reading)
-    scan_table = _table_for_fit(subjects, reading, fitting)
-    file = run.model_file(out, subjects, scan_table, reading, report.regions)
-    study = run.read_for_fit(scan_table, reading, fitting, out, fits=False)
-    regions = describe_regions(study.region_set, reading.atlas, report.regions)
-    _save_norms(job.fit_norms(study, regions, options, run.checks), file, run)
+    run.keep_missing()
+    scan_table = run.table_for_fit(fitting := FitOptions(settings.formula))
+    file = run.model_file(scan_table, report.regions)
+    study = run.read_for_fit(scan_table, fitting, fits=False)
+    regions = describe_regions(study.region_set, run.reading.atlas, report.regions)
+    _save_norms(job.fit_norms(study, regions, settings, run.checks), file, run)
 
 
-def deviations(
-    norms: Path,
-    subjects: Path,
-    out: Path,
-    report: ReportOptions,
-    reading: ReadingOptions,
-    run: Console,
-) -> None:
+def deviations(run: Console, norms: Path, report: ReportOptions) -> None:
     """Compare each scan with saved norms, and write the tables and the page."""
     from slacc.analysis import deviations as job  # Matplotlib is slow to import.
 
-    fitted, saved, scan_table, reading = _norms_and_table(norms, subjects, reading)
-    folder = run.folder(out, subjects, scan_table, reading, report.regions, norms)
+    fitted, saved, scan_table = _norms_and_table(run, norms)
+    folder = run.folder(scan_table, report.regions, norms)
     folder.check(job.FILES)
-    study = run.read_for_model(scan_table, reading, saved, out)
+    study = run.read_for(saved, scan_table)
     regions = describe_regions(study.region_set, report.regions, start=fitted.regions_)
     found = job.deviations(fitted, study, regions)
     run.checks.settle()
-    found.write(folder, subjects.stem)
+    found.write(folder, run.subjects.stem)
     scans = found.tables["scans.tsv"].sort_values("p", kind="stable")
     print(scans.head(20).to_string(index=False, float_format="{:.2g}".format, na_rep="n/a"))
-    _say(f"Wrote {out / PAGE}, with the tables beside it. This is no diagnosis.")
+    _say(f"Wrote {run.out / PAGE}, with the tables beside it. This is no diagnosis.")
+
+
+def _model_and_table(
+    run: Console, path: Path, valid: bool = False
+) -> tuple[Harmonizer, Saved, ScanTable]:
+    """Read a saved model, and then the subjects table as it needs it."""
+    fitted = persistence.read(path).for_files(keep_missing=run.reading.missing == "keep")
+    saved = Saved(Provenance.of(fitted), fitted.design, fitted.sites.tolist())
+    scan_table = run.table_for(saved)
+    provenance = saved.provenance.for_files(run.reading.stated_kind)
+    return provenance.harmonizer(fitted, valid), saved, scan_table
+
+
+def _norms_and_table(run: Console, path: Path) -> tuple["Norms", Saved, ScanTable]:
+    """Read saved norms, and then the subjects table as they need it."""
+    from slacc.analysis.deviations import provenance_of  # Matplotlib is slow to import.
+    from slacc.norms.estimator import read_norms
+
+    norms = read_norms(path)
+    run.keep_missing()
+    saved = Saved(provenance_of(norms), norms.reference_.design, [*norms.sites_])
+    return norms, saved, run.table_for(saved)
 
 
 def _save_norms(norms: "Norms", file: ModelFile, run: Console) -> None:
@@ -262,29 +228,6 @@ def _save_norms(norms: "Norms", file: ModelFile, run: Console) -> None:
     norms.save(file.path, file.run.origin(file.path.parent))
     sites = ", ".join(f"{name} ({count})" for name, count in norms.sites_.items())
     _say(f"Wrote {file.path}, with the controls of {sites}.")
-
-
-def _table_for_fit(table: Path, reading: ReadingOptions, fitting: FitOptions) -> ScanTable:
-    """Read the subjects table, with the columns that a model of these options needs."""
-    scan_table = read_subjects(table, reading, needed_columns(fitting.formula, fitting.remove))
-    return scan_table.for_model(fitting.remove, fitting.fit_on)
-
-
-def _norms_and_table(
-    path: Path, table: Path, reading: ReadingOptions
-) -> tuple["Norms", Saved, ScanTable, ReadingOptions]:
-    """Read saved norms, and then the subjects table as they need it."""
-    from slacc.analysis.deviations import provenance_of  # Matplotlib is slow to import.
-    from slacc.norms.estimator import read_norms
-
-    norms = read_norms(path)
-    saved = Saved(provenance_of(norms), norms.reference_.design, [*norms.sites_])
-    return norms, saved, *saved.table(table, _keeping_missing(reading))
-
-
-def _keeping_missing(reading: ReadingOptions) -> ReadingOptions:
-    """Keep the scans that lack a region or an edge, unless they are to be skipped."""
-    return reading if reading.skip_incomplete else replace(reading, missing="keep")
 
 
 def _say(text: str) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
@@ -17,8 +18,7 @@ from slacc.checking import Checks, checking
 from slacc.connectivity import linalg
 from slacc.exceptions import StudyWarning
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
-from slacc.model.design import Design, variables
-from slacc.model.state import Fitted
+from slacc.model.design import Design, needed_columns, variables
 from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.output.folder import ModelFile, OutputFolder, Run
 from slacc.output.matrices import Needs
@@ -38,22 +38,19 @@ class Saved:
     design: Design
     sites: list[str]
 
-    @classmethod
-    def of(cls, fitted: Fitted) -> "Saved":
-        return cls(Provenance.of(fitted), fitted.design, fitted.sites.tolist())
 
-    def table(self, path: Path, reading: ReadingOptions) -> tuple[ScanTable, ReadingOptions]:
-        """Read a subjects table with the model's spellings, and with its reading options."""
-        reading = following(reading, self.provenance.recipe)
-        known = self.sites, self.design.categories()
-        return read_subjects(path, reading, variables(self.design.terms), *known), reading
-
-
-@dataclass(frozen=True)
+@dataclass
 class Console:
-    """The state of one running command: its options, its findings and what it must clean up."""
+    """One running command: the table that it reads, where it writes, and what it has found.
+
+    It reads the subjects table first and the scans' files later, so that a command can refuse a bad
+    --out before the slow work.
+    """
 
     command: str
+    subjects: Path
+    out: Any  # a Path, or None for a check that writes nothing
+    reading: ReadingOptions
     options: RunOptions
     checks: Checks
     cleanup: ExitStack
@@ -62,77 +59,75 @@ class Console:
     def jobs(self) -> int:
         return self.options.jobs or cpu_count()
 
-    def folder(
-        self,
-        out: Path,
-        table: Path,
-        scans: ScanTable,
-        reading: ReadingOptions,
-        regions: Path | None = None,
-        model: Path | None = None,
-    ) -> OutputFolder:
-        """Open the folder that the command writes, which must spare all that it reads."""
-        inputs = _files_read(scans, reading, table, regions)
-        return OutputFolder(out, inputs, model, self._run(table, scans))
+    def keep_missing(self) -> None:
+        """Keep the scans that lack a region or an edge, unless they are to be skipped."""
+        if not self.reading.skip_incomplete:
+            self.reading = replace(self.reading, missing="keep")
 
-    def model_file(
-        self,
-        out: Path,
-        table: Path,
-        scans: ScanTable,
-        reading: ReadingOptions,
-        model: Path | None = None,
-    ) -> ModelFile:
-        """Open the model file that the command writes, which must spare all that it reads."""
-        return ModelFile(out, _files_read(scans, reading, table, model), self._run(table, scans))
+    def table_for_fit(self, fitting: FitOptions) -> ScanTable:
+        """Read the subjects table, with the columns that a model of these options needs."""
+        columns = needed_columns(fitting.formula, fitting.remove)
+        scans = read_subjects(self.subjects, self.reading, columns)
+        return scans.for_model(fitting.remove, fitting.fit_on)
+
+    def table_for(self, model: Saved) -> ScanTable:
+        """Read the subjects table with a model's spellings, and adopt its reading options."""
+        self.reading = following(self.reading, model.provenance.recipe)
+        columns, levels = variables(model.design.terms), model.design.categories()
+        return read_subjects(self.subjects, self.reading, columns, model.sites, levels)
+
+    def folder(
+        self, scans: ScanTable, *read: Path | None, model: Path | None = None
+    ) -> OutputFolder:
+        """Open the folder that the command writes, which must spare all that it has `read`."""
+        return OutputFolder(self.out, self._files_read(scans, *read), model, self._run(scans))
+
+    def model_file(self, scans: ScanTable, *read: Path | None) -> ModelFile:
+        """Open the model file that the command writes, which must spare all that it has `read`."""
+        return ModelFile(self.out, self._files_read(scans, *read), self._run(scans))
 
     def read_for_fit(
-        self,
-        scans: ScanTable,
-        reading: ReadingOptions,
-        fitting: FitOptions,
-        out: Path | None = None,
-        format: str = "",
-        fits: bool = True,
+        self, scans: ScanTable, fitting: FitOptions, format: str = "", fits: bool = True
     ) -> Study:
         """Read the scans for a fit or a test. They are sorted, so no number depends on the rows."""
-        patterns = max(fitting.candidates, default=1) if fits else 0
-        store = self._store(scans, out, format, patterns)
-        if reading.skip_incomplete:
+        store = self._store(scans, format, max(fitting.candidates, default=1) if fits else 0)
+        if self.reading.skip_incomplete:
             scans = complete_for(scans, fitting.terms)
-        study = read_files(scans.sorted(), reading, jobs=self.jobs, store=store, verbose=True)
+        study = read_files(scans.sorted(), self.reading, jobs=self.jobs, store=store, verbose=True)
         check_fittable(study.scan_table, fitting.terms)
         return _compacted(study, fitting) if fits else study
 
-    def read_for_model(
-        self, scans: ScanTable, reading: ReadingOptions, model: Saved, out: Path, format: str = ""
-    ) -> Study:
+    def read_for(self, model: Saved, scans: ScanTable, format: str = "") -> Study:
         """Read the scans in the same way as the model's training scans were read."""
-        provenance = model.provenance.for_files(reading.stated_kind)
-        store = self._store(scans, out, format, patterns=0)
+        provenance = model.provenance.for_files(self.reading.stated_kind)
         study = read_files(
-            scans.complete() if reading.skip_incomplete else scans,
-            replace(reading, input=provenance.kind),
+            scans.complete() if self.reading.skip_incomplete else scans,
+            replace(self.reading, input=provenance.kind),
             regions=provenance.regions,
             jobs=self.jobs,
-            store=store,
+            store=self._store(scans, format, patterns=0),
             verbose=True,
         )
         check_applicable(study.scan_table, model.design)
         warn_of_departures(provenance.recipe, study.recipe)
         return study
 
-    def _run(self, table: Path, scans: ScanTable) -> Run:
+    def _run(self, scans: ScanTable) -> Run:
         participants = set(scans.participants)
-        return Run(self.command, table, participants, self.options.overwrite, self.checks)
+        return Run(self.command, self.subjects, participants, self.options.overwrite, self.checks)
 
-    def _store(self, scans: ScanTable, out: Path | None, format: str, patterns: int) -> StoreChoice:
+    def _files_read(self, scans: ScanTable, *others: Path | None) -> list[Path]:
+        named = [value for value in vars(self.reading).values() if isinstance(value, Path)]
+        listed = scans.scans[[*FILES]].to_numpy().ravel()
+        return [Path(path) for path in [self.subjects, *others, *named, *listed] if path]
+
+    def _store(self, scans: ScanTable, format: str, patterns: int) -> StoreChoice:
         """Make a function that checks for room once the number of regions is known.
 
         For a large study, that function returns a temporary file for the edges. The file lies near
         `out`, since the system's temporary folder is often small or held in memory.
         """
-        if out is not None:
+        if (out := self.out) is not None:
             clear_leftovers(out)
         near = [] if out is None else [out, *out.absolute().parents]
         usable = (each for each in near if each.is_dir() and os.access(each, os.W_OK))
@@ -154,7 +149,9 @@ class Console:
 
 
 @contextmanager
-def console(command: str, options: RunOptions) -> Iterator[Console]:
+def console(
+    command: str, subjects: Path, out: Path | None, reading: ReadingOptions, options: RunOptions
+) -> Iterator[Console]:
     """Collect a command's findings, limit its threads, and clean up when it ends."""
     with (
         warnings.catch_warnings(action="always", category=StudyWarning),
@@ -162,14 +159,7 @@ def console(command: str, options: RunOptions) -> Iterator[Console]:
         threadpool_limits(options.jobs),
         ExitStack() as cleanup,
     ):
-        yield Console(command, options, checks, cleanup)
-
-
-def _files_read(scans: ScanTable, reading: ReadingOptions, *others: Path | None) -> list[Path]:
-    """List every file that a command reads."""
-    named = [value for value in vars(reading).values() if isinstance(value, Path)]
-    listed = scans.scans[[*FILES]].to_numpy().ravel()
-    return [Path(path) for path in [*others, *named, *listed] if path]
+        yield Console(command, subjects, out, reading, options, checks, cleanup)
 
 
 def _compacted(study: Study, fitting: FitOptions) -> Study:

@@ -12,8 +12,8 @@ from slacc.study.subjects import read_subjects
 def by_command(folder, formula=None):
     options = ReadingOptions(skip_incomplete=True)
     scan_table = read_subjects(folder / "subjects.tsv", options, needed_columns(formula))
-    with console("check", RunOptions(jobs=1)) as run:
-        return run.read_for_fit(scan_table, options, FitOptions(formula)).packed
+    with console("check", folder / "subjects.tsv", None, options, RunOptions(jobs=1)) as run:
+        return run.read_for_fit(scan_table, FitOptions(formula)).packed
 
 
 def by_workflow(folder, formula=None):

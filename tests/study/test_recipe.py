@@ -9,11 +9,11 @@ from painting import write_atlas, write_image
 from support import read, save, write_study
 
 from slacc import SLACC
-from slacc.cli.console import console
+from slacc.cli.console import Saved, console
 from slacc.harmonizing.estimator import state_of
 from slacc.model import persistence
 from slacc.options import FitOptions, ReadingOptions, RunOptions
-from slacc.study.study import Provenance, following
+from slacc.study.study import Provenance
 from slacc.study.subjects import read_subjects
 
 pytestmark = pytest.mark.filterwarnings(
@@ -23,8 +23,8 @@ pytestmark = pytest.mark.filterwarnings(
 
 def fitted(table, **given):
     options = ReadingOptions.of(**given)
-    with console("fit", RunOptions(jobs=1)) as run:
-        study = run.read_for_fit(read_subjects(table, options, []), options, FitOptions(""))
+    with console("fit", table, None, options, RunOptions(jobs=1)) as run:
+        study = run.read_for_fit(read_subjects(table, options, []), FitOptions(""))
     model = SLACC(2).fit(study.connectomes, sites=study.scan_table.sites)
     provenance = Provenance(study.kind, "fisher-z", 1e-10, study.region_set, study.recipe)
     persistence.write(table.with_name("model.npz"), provenance.recorded_in(state_of(model)))
@@ -32,12 +32,9 @@ def fitted(table, **given):
 
 
 def later(table, model, **given):
-    options = ReadingOptions.of(**given)
-    known = Provenance.of(model).for_files(options.stated_kind)
-    options = following(options, known.recipe)
-    with console("apply", RunOptions(jobs=1)) as run:
-        scan_table = read_subjects(table, options, [])
-        return run.read_for_model(scan_table, options, model, table.with_name("out")).packed
+    saved = Saved(Provenance.of(model), model.design, model.sites.tolist())
+    with console("apply", table, None, ReadingOptions.of(**given), RunOptions(jobs=1)) as run:
+        return run.read_for(saved, run.table_for(saved)).packed
 
 
 @pytest.mark.parametrize("columns", [["a"], pytest.param([], marks=pytest.mark.full)])
