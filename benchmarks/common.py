@@ -12,7 +12,8 @@ import pandas as pd
 from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import pearson
-from slacc.model.splits import Sample, hold_out
+from slacc.model.inputs import Sample
+from slacc.model.splits import hold_out
 from slacc.pipeline.read_steps import read_cohort
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
@@ -28,7 +29,7 @@ def abide(results: Path, representation: str = "fisher-z") -> Sample:
 
 def training_and_test(sample: Sample, split: Path | None) -> tuple[Sample, Sample]:
     """Divide a sample by a table of subject and part, or else as the workflow's first split."""
-    held_out = hold_out(sample.sites, sample.covariates, 0.3, [0, 0])
+    held_out = hold_out(sample, 0.3, [0, 0])
     if split:
         parts = pd.read_csv(split, sep="\t", index_col="subject")["part"]
         held_out = (parts[sample.covariates.index] == "test").to_numpy()

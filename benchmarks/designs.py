@@ -18,8 +18,9 @@ from slacc.evaluation.compare import unpacked, written_metrics
 from slacc.evaluation.statistics import filled, site_residuals
 from slacc.model.data import Participants
 from slacc.model.design import Design
+from slacc.model.inputs import Sample
 from slacc.model.regression import site_means
-from slacc.model.splits import Sample
+from slacc.model.splits import hold_out
 
 Rng = np.random.Generator
 SHARED, REGIONS = 0.8, 30  # the share of the variance that is the person's own
@@ -136,7 +137,7 @@ def longitudinal_combat(train: Sample) -> Callable[[Sample], Floats]:
 def functional(data: Path, rng: Rng) -> dict[str, float]:
     """CoRR's absolute correlations as Fisher z, on held-out people."""
     study = unpacked(corr(data, "functional"))
-    held_out, seed = study.held_out(0.3, int(rng.integers(2**31))), int(rng.integers(2**31))
+    held_out, seed = hold_out(study, 0.3, int(rng.integers(2**31))), int(rng.integers(2**31))
     train, test = study.rows(~held_out), study.rows(held_out)
     z_train, z_test = (replace(part, edges=np.arctanh(part.edges)) for part in (train, test))
     design, model = Design.learn("", train.covariates), SLACC(20, formula="", missing="keep")

@@ -17,8 +17,9 @@ from slacc.evaluation.compare import as_modelled, as_written
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
 from slacc.kinds import FISHER_Z, SPECTRAL, estimator_settings
+from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample, Split
+from slacc.model.splits import Split
 
 _OF_MATRICES = ("evaluate_matrices", "predict_fold")
 _OF_EDGES = ("evaluate_split", "paper_tests", "plant_effect")

@@ -15,14 +15,15 @@ from slacc.evaluation.compare import Methods
 from slacc.evaluation.statistics import mean_f, site_accuracy, standardized_gram, variance_f
 from slacc.harmonizing.estimator import estimator_of, state_of
 from slacc.model.correction.pooled import PooledCorrection
+from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample, hold_out
+from slacc.model.splits import hold_out
 
 Rows = Iterator[dict[str, Any]]
 
 
 def split(sample: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
-    held_out = hold_out(sample.sites, sample.covariates, 0.3, int(rng.integers(2**31)))
+    held_out = hold_out(sample, 0.3, int(rng.integers(2**31)))
     return sample.rows(~held_out), sample.rows(held_out)
 
 

@@ -26,8 +26,9 @@ from slacc.evaluation.metrics import correlation_metrics
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
+from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample, Split, first_scans
+from slacc.model.splits import Split, hold_out
 
 SHOWN = [
     *("mean_f", "variance_f", "site_accuracy", "strong_f"),
@@ -53,7 +54,9 @@ def evaluated_split(
     }
     split = Split(0, held_out_share, int(rng.integers(2**31)))
     if one_scan:
-        study = study.rows(split.held_out(study) | first_scans(study.participants))
+        study = study.rows(
+            split.held_out(study) | ~pd.Series(study.participants).duplicated().to_numpy()
+        )
     table = as_written(split, study, templates, False)
     table = table[table["metric"].str.startswith(PREFIX)]
     ours = table["method"].str.startswith("slacc")
@@ -67,7 +70,7 @@ def evaluated_split(
 def offsets(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     """The spectral output, under metrics that add other offsets to the eigenvalues."""
     study = unpacked(study)
-    held_out = study.held_out(0.3, int(rng.integers(2**31)))
+    held_out = hold_out(study, 0.3, int(rng.integers(2**31)))
     train, test = study.rows(~held_out), study.rows(held_out)
     model = SLACC(20, formula=FORMULA, measure="correlation").fit(**train.arguments)
     test = replace(test, edges=model.transform(**test.arguments))
@@ -87,7 +90,7 @@ def worst_counts(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     most, participants = study.edges.max(axis=0), len(set(study.participants))
     found = {}
     for name, share in {"70% fitted": 0.3, "50 fitted": 1 - 50 / participants}.items():
-        held_out = study.held_out(share, int(rng.integers(2**31)))
+        held_out = hold_out(study, share, int(rng.integers(2**31)))
         model = SLACC(20, measure="counts").fit(**study.rows(~held_out).arguments)
         counts = model.transform(**study.rows(held_out).arguments)
         found[name] = (counts[:, most > 0] / most[most > 0]).max()
@@ -98,7 +101,7 @@ def few_counts(study: Sample, rng: np.random.Generator) -> pd.DataFrame:
     """Fit to 50 participants. Evaluate all the others, and as many as the usual split holds out."""
     total = len(set(study.participants))
     evaluated = round(0.3 * total)
-    some = study.rows(study.held_out((50 + evaluated) / total, int(rng.integers(2**31))))
+    some = study.rows(hold_out(study, (50 + evaluated) / total, int(rng.integers(2**31))))
     tables = {
         "all others": evaluated_split(study, ["counts"], "", rng, held_out_share=1 - 50 / total),
         "30%": evaluated_split(

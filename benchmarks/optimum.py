@@ -13,7 +13,7 @@ from slacc import SLACC
 from slacc.evaluation.compare import Methods
 from slacc.evaluation.statistics import Hypotheses, centered_gram, mdmr_of_gram
 from slacc.harmonizing.estimator import options_of
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 
 Parts = dict[str, tuple[Sample, Sample]]
 TITLES = {"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"}

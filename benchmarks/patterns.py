@@ -23,8 +23,8 @@ from slacc.inference.consensus import combine_resamples, resample_patterns
 from slacc.inference.patterns import pattern_scores, site_links
 from slacc.inference.sandwich import Units
 from slacc.inference.selection import compare_candidates
-from slacc.model.inputs import Inputs
-from slacc.model.splits import Sample, hold_out
+from slacc.model.inputs import Inputs, Sample
+from slacc.model.splits import hold_out
 
 Rows = Iterator[dict[str, Any]]
 SEED = 2027
@@ -44,7 +44,7 @@ def fitted(sample: Sample, count: int, formula: str | None = FORMULA) -> SLACC:
 
 
 def halves(sample: Sample, draw: int) -> list[Sample]:
-    held_out = hold_out(sample.sites, sample.covariates, 0.5, [SEED, draw])
+    held_out = hold_out(sample, 0.5, [SEED, draw])
     return [sample.rows(held_out), sample.rows(~held_out)]
 
 

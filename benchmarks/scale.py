@@ -12,8 +12,8 @@ from common import seconds
 from slacc import SLACC
 from slacc._utils import blocks
 from slacc.connectivity.edges import Layout
+from slacc.model.inputs import Sample
 from slacc.model.posterior import unit_columns
-from slacc.model.splits import Sample
 
 
 def synthetic(n: int, n_regions: int, n_patterns: int, dtype: str) -> Sample:

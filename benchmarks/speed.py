@@ -16,7 +16,7 @@ from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
 from slacc.evaluation.statistics import Hypotheses, centered_gram, mdmr_of_gram
 from slacc.model.design import Design
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 
 PATTERNS = 73
 R_FIT = """

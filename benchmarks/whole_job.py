@@ -20,7 +20,7 @@ from slacc.evaluation.statistics import mean_f, strongest_edges, variance_f
 from slacc.formats.npy import ArrayWriter
 from slacc.formats.writers import LabelledWriter
 from slacc.model.design import Design
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 
 _SITES, _NETWORKS, _TIME_POINTS = 20, 17, 200
 _HELD_OUT, _COMBAT_SCANS = 2000, 5000

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from support import lower
 
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 
 
 def correlation_study(n=160, regions=24, lengths=(12, 20, 40, 90), seed=0):

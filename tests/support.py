@@ -13,7 +13,7 @@ from steps import run_cohort as run_cohort
 
 from slacc.formats.record import NO_HINTS, read_record
 from slacc.harmonizing.estimator import inputs_for
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 from slacc.study.scans import from_record
 
 ROOT = Path(__file__).parents[1]

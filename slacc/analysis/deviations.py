@@ -12,8 +12,8 @@ from slacc.checking import Checks
 from slacc.formats.tables import write_tsv
 from slacc.inference.contrasts import ALPHA
 from slacc.kinds import AS_GIVEN, LOG_OFFSET, MEASURE_OF, OWN_REPRESENTATION, SPECTRAL
+from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample
 from slacc.norms.estimator import Norms, extended, learn
 from slacc.norms.reference import Deviations
 from slacc.options import NormsOptions

@@ -36,10 +36,9 @@ from slacc.connectivity.linalg import matrix_power
 from slacc.evaluation.statistics import UNCHANGED, Scale, filled
 from slacc.exceptions import InputError
 from slacc.model.design import Design
-from slacc.model.inputs import locate_sites, varying_edges
+from slacc.model.inputs import Sample, locate_sites, varying_edges
 from slacc.model.posterior import invert
 from slacc.model.regression import site_means
-from slacc.model.splits import Sample
 
 _MOST_IN_MEMORY = 2**23  # values, of which neuroHarmonize then holds about 0.6 GB
 _FAILED = "ComBat returned missing values. A site may be too small for it."

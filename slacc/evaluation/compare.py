@@ -70,8 +70,9 @@ from slacc.kinds import (
     space_of,
 )
 from slacc.model.design import Design
+from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import MOST_COMPARED, Sample, Split, shuffled_sites
+from slacc.model.splits import MOST_COMPARED, Split, at_most, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
 _NULL_EDGES = 1000
@@ -133,7 +134,7 @@ def as_written(
     models = models or fit_representations(templates, study.rows(~held_out))
     design = models[first].design.kept()
     raw = harmonized_entries(study, first, evaluated)
-    compared = harmonized_entries(study, first, study.at_most(MOST_COMPARED, ~held_out, seed))
+    compared = harmonized_entries(study, first, at_most(study, MOST_COMPARED, ~held_out, seed))
     shared = {
         method: written_metrics(harmonize(raw), raw, first, design, seed)
         for method, harmonize in comparators(compared, first, design).items()
@@ -171,10 +172,10 @@ class Methods:
         pooled = replace(pooled, options=options) if pooled else fit_state(train.inputs(), options)
         paper = pooled.with_options(harmonization="paper")
         design = pooled.design.kept()
-        compared = train.at_most(MOST_COMPARED, np.ones(len(train.sites), bool), seed=0)
+        compared = at_most(train, MOST_COMPARED, True, seed=0)
         harmonizers: dict[str, Callable[[Sample], Floats]] = {
             "raw": lambda sample: sample.edges,
-            "combat": fit_combat(train.rows(compared) if not compared.all() else train, design),
+            "combat": fit_combat(train.rows(compared), design),
             "slacc-paper": partial(_harmonized, paper),
             "slacc-pooled": partial(_harmonized, pooled),
         }
@@ -199,10 +200,7 @@ def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: i
     Any site effect that is found then was created by the method.
     """
     rng = np.random.default_rng(seed)
-    train, test = (
-        replace(part, sites=shuffled_sites(part.sites, rng, part.subjects))
-        for part in (train, test)
-    )
+    train, test = shuffled_sites(train, rng), shuffled_sites(test, rng)
     participants = pd.Series(train.participants).groupby(train.sites).nunique()
     if participants.min() < 2 or not set(test.sites) <= set(participants.index):
         # A site that had only travelling subjects may be lost, as each of them now has one site.

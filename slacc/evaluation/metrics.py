@@ -30,7 +30,7 @@ from slacc.evaluation.statistics import (
     term_f,
 )
 from slacc.kinds import COUNTS, COVARIANCE, SPARSE
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 

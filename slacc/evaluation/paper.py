@@ -41,9 +41,10 @@ from slacc.inference.selection import compare_n_patterns
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations
 from slacc.model.em import solve
+from slacc.model.inputs import Sample
 from slacc.model.options import STARTS, ModelOptions
 from slacc.model.posterior import Parameters, with_expected
-from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, Split
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Split, at_most, hold_out
 from slacc.model.state import Fitted
 
 _PLANTED = "planted_group"
@@ -84,7 +85,7 @@ def paper_tests_of(
     by_pattern = []
     by_term = []
     for subjects, among in {"training": ~held_out, "held-out": held_out}.items():
-        part = sample.rows(sample.at_most(MOST_EVALUATED, among & independent, split.draw))
+        part = sample.rows(at_most(sample, MOST_EVALUATED, among & independent, split.draw))
         hypotheses = Hypotheses.of(part.sites, part.covariates, methods.design)
         for method, harmonize in methods.harmonizers.items():
             values = harmonize(part)
@@ -148,7 +149,7 @@ def planted_replicate(options: ModelOptions, sample: Sample, seed: list[int]) ->
     the proportion of the effect that is `recovered`, and the other edges' `false_positive_rate`.
     """
     rng = np.random.default_rng(seed)
-    sample = sample.rows(sample.at_most(MOST_COMPARED, sample.one_each(seed[0], False), seed[0]))
+    sample = sample.rows(at_most(sample, MOST_COMPARED, sample.one_each(seed[0], False), seed[0]))
     if options.formula is not None:
         options = replace(options, formula=f"{options.formula or 1} + {_PLANTED}")
     names, site = np.unique(sample.sites, return_inverse=True)
@@ -163,7 +164,7 @@ def planted_replicate(options: ModelOptions, sample: Sample, seed: list[int]) ->
         scans = (scan + member * effect for scan, member in pairs)
         edges = from_scans(scans, sample.edges, sample.edges.shape)
         planted = Sample(edges, sample.sites, covariates)
-        held_out = planted.held_out(0.3, int(rng.integers(2**31)))
+        held_out = hold_out(planted, 0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
         methods = Methods.fit(options, parts["training"])
         rows += [{"balance": balance} | row for row in _analyses(methods, parts, effect)]

@@ -34,9 +34,9 @@ from slacc.kinds import COVARIANCE, REPRESENTATIONS
 from slacc.model.data import Participants
 from slacc.model.design import formula_of, variables
 from slacc.model.formula import parse
-from slacc.model.inputs import as_text
+from slacc.model.inputs import Sample, as_text
 from slacc.model.options import ModelOptions
-from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, Sample, home_sites, stratified_folds
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, at_most, home_sites, stratified_folds
 
 _FEWEST_PARTICIPANTS = 10  # with an outcome, at the training sites
 _MOST_SCANS = 3000  # on each side of a fold, because the regression holds all pairs of scans
@@ -182,8 +182,8 @@ def _used_scans(study: Sample, left_out: Flags, fit_on: Flags, seed: int) -> Fla
             "No site is left to train on, because a participant who was scanned at a left-out "
             "site is left out everywhere. Set prediction.outcomes to []."
         )
-    train = study.at_most(MOST_COMPARED, train, seed, _MOST_SCANS)
-    return train | study.at_most(MOST_EVALUATED, left_out, seed, _MOST_SCANS)
+    train = at_most(study, MOST_COMPARED, train, seed, _MOST_SCANS)
+    return train | at_most(study, MOST_EVALUATED, left_out, seed, _MOST_SCANS)
 
 
 def _harmonized(

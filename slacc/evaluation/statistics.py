@@ -33,8 +33,9 @@ from slacc.connectivity.linalg import fisher_z
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
 from slacc.kinds import COUNTS, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 from slacc.model.design import Design, term_name
+from slacc.model.inputs import Sample
 from slacc.model.regression import site_means, site_sums
-from slacc.model.splits import Sample, stratified_folds
+from slacc.model.splits import stratified_folds
 
 SITE = "site"
 ALL_COVARIATES = "all covariates"

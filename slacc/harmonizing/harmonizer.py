@@ -32,12 +32,11 @@ from slacc.kinds import (
 )
 from slacc.model.conditions import Condition
 from slacc.model.design import needed_columns
-from slacc.model.inputs import Inputs
+from slacc.model.inputs import Inputs, Sample
 from slacc.model.measures import MEASURES
 from slacc.model.measures.correlation import Correlation
 from slacc.model.measures.logarithm import MatrixLog
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample
 from slacc.model.state import Fitted, check_design, fit_state
 
 _BLOCK = 2**21  # Each block of values costs a design matrix, so small blocks are slow.
@@ -273,9 +272,8 @@ def modelled_values(scans: Sample, space: str, log_offset: float = LOG_OFFSET) -
 
     def convert(rows: slice, block: Floats) -> Floats:
         block = np.array(block, float)
-        part = scans.rows(rows)
-        inputs = Inputs(block, block, layout, part.sites, part.covariates, part.participants, True)
-        inputs = inputs.with_diagonal_apart()
+        labels = scans.rows(rows).labels
+        inputs = Inputs(block, **labels, original=block, layout=layout).with_diagonal_apart()
         with collecting(problems):
             if space == MATRIX_LOG:
                 return MatrixLog.paper_logarithms(inputs, log_offset).edges

@@ -15,7 +15,7 @@ from slacc.kinds import (
     MATRIX_LOG,
     SPECTRAL,
 )
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 
 
 def from_correlation(

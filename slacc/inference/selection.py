@@ -213,7 +213,7 @@ def criteria_table(
 
 def fold_loss(options: ModelOptions, inputs: Inputs, fold: int, folds: int, seed: int) -> _Row:
     """Compute the negative log-likelihood of one fold's scans under a fit to the others."""
-    held_out = site_folds(inputs.sites, inputs.covariates, folds, seed, inputs.subjects) == fold
+    held_out = site_folds(inputs, folds, seed) == fold
     if not held_out.any():
         raise InputError("A fold of the cross-validation is empty. Use fewer folds.")
     fitted = fit_state(inputs.subset(~held_out), options.for_patterns())

@@ -1,7 +1,7 @@
-"""Check what the user passes to the estimator, and bring it into one form, `Inputs`."""
+"""Scans with their labels: a `Sample` of any values, and the checked `Inputs` of the model."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,86 @@ SINGLE_SITE = "all"  # the site of subjects that are given none
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """The checked arguments of one of the estimator's methods."""
+class Sample:
+    """Scans as rows of values, with their sites, covariates and participants.
 
-    original: Floats  # (n, V, V) or (n, p)
-    edges: Floats  # (n, p)
-    layout: Layout
+    `Inputs` are checked, and tied to a number of regions. A sample need not be, because the
+    evaluation often replaces its values: with a method's output, with another scale, or with a
+    few chosen edges. `inputs` converts a sample for the estimator.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (n_scans, n_values)
+        Usually the lower triangles in the modelled space, such as Fisher z. Where a function asks
+        for packed matrices, these are the input's own values, with the diagonal. NaN is missing.
+    sites : ndarray of shape (n_scans,)
+        Site of each scan.
+    covariates : DataFrame with n_scans rows
+        The covariates, indexed by the scans' names.
+    subjects : ndarray of shape (n_scans,) or None
+        Participant of each scan. If None, each scan is from a different participant.
+    """
+
+    edges: Floats
     sites: NDArray[np.str_]
-    covariates: pd.DataFrame  # indexed by the names that errors give the subjects
-    subjects: NDArray[Any]  # the participant of each scan
-    has_missing: bool
+    covariates: pd.DataFrame
+    subjects: NDArray[Any] | None = field(default=None, kw_only=True)
+
+    def rows(self, chosen: Flags | slice) -> "Sample":
+        """Return the scans that a boolean mask selects, or a slice of them without a copy."""
+        edges = self.edges[chosen] if isinstance(chosen, slice) else take_rows(self.edges, chosen)
+        subjects = None if self.subjects is None else self.subjects[chosen]
+        return Sample(edges, self.sites[chosen], self.covariates.iloc[chosen], subjects=subjects)
+
+    def parts(self) -> Iterator["Sample"]:
+        """Yield successive blocks of scans, without copying them."""
+        return (self.rows(rows) for rows, _ in row_blocks(self.edges))
+
+    @property
+    def packing(self) -> Layout:
+        """The layout of the values, if they are packed matrices."""
+        return Layout.of_edges(self.edges.shape[1], diagonal=True)
+
+    @property
+    def participants(self) -> NDArray[Any]:
+        """The participant of each scan, also where `subjects` is None."""
+        return np.arange(len(self.sites)) if self.subjects is None else self.subjects
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """The sites, covariates and subjects, as keyword arguments."""
+        return {"sites": self.sites, "covariates": self.covariates, "subjects": self.participants}
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that pass these scans to the estimator's methods."""
+        subjects = {} if self.subjects is None else {"subjects": self.subjects}
+        return {"X": self.edges, "sites": self.sites, "covariates": self.covariates} | subjects
+
+    def inputs(self) -> "Inputs":
+        """Check the sample, and convert it to the estimator's `Inputs`."""
+        return Inputs.of(
+            self.edges, self.sites, self.covariates, False, self.subjects, keep_missing=True
+        )
+
+    def one_each(self, seed: int, at_each_site: bool = True) -> Flags:
+        """Draw one scan of each participant, for tests that need independent rows.
+
+        With `at_each_site`, a travelling subject keeps one scan at every site.
+        """
+        keys = pd.DataFrame({"participant": self.participants, "site": at_each_site and self.sites})
+        order = np.random.default_rng(seed).permutation(len(keys))
+        return ~keys.iloc[order].duplicated().sort_index().to_numpy()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(Sample):
+    """The checked arguments of one of the estimator's methods, with a known number of regions."""
+
+    subjects: NDArray[Any]
+    original: Floats  # (n, V, V) or (n, p)
+    layout: Layout
+    has_missing: bool = False
     variances: Floats | None = None  # (n, V): the diagonal of covariances, kept apart from `edges`
 
     @classmethod
@@ -61,23 +131,43 @@ class Inputs:
         participants = np.arange(len(array))
         if subjects is not None:
             participants = _as_labels(subjects, table.index, "subjects", "id")
-        edges, has_missing = _as_edges(array, layout, table.index, keep_missing)
-        return cls(array, edges, layout, labels, table, participants, has_missing)
+        inputs = cls(array, labels, table, subjects=participants, original=array, layout=layout)
+        return inputs._checked(keep_missing)
+
+    def _checked(self, keep: bool) -> "Inputs":
+        """Check each matrix, and take out the edge vectors. With `keep`, they may hold NaN."""
+        array, layout = self.original, self.layout
+
+        def check(row: int, matrix: Floats, place: str = "") -> bool:
+            if not layout.diagonal:
+                np.fill_diagonal(matrix, 0)
+            missing = np.isnan(matrix)
+            if keep and np.isnan(layout.edges(matrix)).all():
+                raise self.refusal(row, "has no edge that is not missing")
+            known = np.where(missing & missing.T, 0, matrix) if keep else matrix
+            if problem := matrix_problem(known):
+                hint = '. To use the other edges, set missing="keep"' if not keep else ""
+                raise self.refusal(row, problem + place + (hint if missing.any() else ""))
+            return bool(missing.any())
+
+        if array.ndim == 3:
+            lacking = [check(row, matrix.copy()) for row, matrix in enumerate(array)]
+            edges = by_rows(lambda _, block: layout.edges(block), array, width=layout.n_edges)
+            return replace(self, edges=edges, has_missing=any(lacking))
+        lacking = []
+        for rows, block in row_blocks(array):
+            for row in rows.start + np.flatnonzero(~np.isfinite(block).all(axis=1)):
+                place = f" (edge {np.isfinite(array[row]).argmin()})"
+                lacking.append(check(row, layout.matrices(array[row]), place))
+        return replace(self, has_missing=any(lacking))
 
     def subset(self, rows: Flags) -> "Inputs":
         """Select some of the scans. Unless that is all of them, they become edge vectors."""
         if rows.all():
             return self
-        edges = take_rows(self.edges, rows)
-        return replace(
-            self,
-            original=edges,
-            edges=edges,
-            sites=self.sites[rows],
-            covariates=self.covariates[rows],
-            subjects=self.subjects[rows],
-            variances=None if self.variances is None else self.variances[rows],
-        )
+        part = self.rows(rows)
+        variances = None if self.variances is None else self.variances[rows]
+        return replace(self, **vars(part), original=part.edges, variances=variances)
 
     def with_diagonal_apart(self) -> "Inputs":
         """Take the diagonal out of the edges, and keep it as `variances`."""
@@ -101,7 +191,7 @@ class Inputs:
 
     def refusal(self, row: int, problem: str) -> InputError:
         """Return an error about one scan. `problem` completes "The matrix of subject ..."."""
-        return _refusal(self.covariates.index, row, problem)
+        return InputError(with_full_stop(f"The matrix of {self.who([row])} {problem}"))
 
     def diagonals(self, rows: slice) -> Floats | None:
         """Return the diagonals, (n, V), if the input has them and `edges` does not."""
@@ -236,38 +326,3 @@ def _as_labels(given: Any, scans: pd.Index, argument: str, noun: str) -> Any:
     if (missing := pd.isna(values) | (labels == "")).any():
         raise InputError(f"The {noun} is missing for {who(scans, missing)}.")
     return labels
-
-
-def _refusal(scans: pd.Index, row: int, problem: str) -> InputError:
-    return InputError(with_full_stop(f"The matrix of {who(scans, [row])} {problem}"))
-
-
-def _as_edges(array: Floats, layout: Layout, scans: pd.Index, keep: bool) -> tuple[Floats, bool]:
-    """Check each matrix. Return the edge vectors, and whether any of them holds NaN."""
-
-    def check(row: int, matrix: Floats, place: str = "") -> bool:
-        if not layout.diagonal:
-            np.fill_diagonal(matrix, 0)
-        missing = np.isnan(matrix)
-        if keep and np.isnan(layout.edges(matrix)).all():
-            raise _refusal(scans, row, "has no edge that is not missing")
-        known = np.where(missing & missing.T, 0, matrix) if keep else matrix
-        if problem := matrix_problem(known):
-            hint = ""
-            if missing.any() and not keep:
-                hint = '. To use the other edges, set missing="keep"'
-            raise _refusal(scans, row, f"{problem}{place}{hint}")
-        return bool(missing.any())
-
-    has_missing = False
-    if array.ndim == 2:
-        for rows, block in row_blocks(array):
-            for row in rows.start + np.flatnonzero(~np.isfinite(block).all(axis=1)):
-                place = f" (edge {np.isfinite(array[row]).argmin()})"
-                has_missing |= check(row, layout.matrices(array[row]), place)
-        return array, has_missing
-    edges = np.empty((len(array), layout.n_edges), array.dtype)
-    for row, original in enumerate(array):
-        has_missing |= check(row, original.copy())
-        edges[row] = layout.edges(original)
-    return edges, has_missing

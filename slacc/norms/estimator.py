@@ -20,9 +20,9 @@ from slacc.harmonizing.estimator import SLACC, estimator_of, training_scans
 from slacc.inference import consensus
 from slacc.kinds import COVARIANCE
 from slacc.model import persistence
-from slacc.model.inputs import Inputs
+from slacc.model.inputs import Inputs, Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import MOST_EVALUATED, Sample
+from slacc.model.splits import MOST_EVALUATED, at_most
 from slacc.norms.moments import Moments
 from slacc.norms.reference import Deviations, Reference
 from slacc.norms.scores import Features, Scorer
@@ -228,7 +228,7 @@ def learn(
 ) -> Norms:
     """Fit these norms to a checked sample of modelled values."""
     count = default_n_patterns(len(regions)) if norms.n_patterns is None else norms.n_patterns
-    some = controls.at_most(MOST_EVALUATED // 4, np.ones(len(controls.sites), bool), 0)
+    some = at_most(controls, MOST_EVALUATED // 4, True, seed=0)
     inputs = controls.rows(some).inputs()
     patterns: np.ndarray = np.empty((len(regions), 0))
     if count and consensus.can_resample(inputs):

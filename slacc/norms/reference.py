@@ -21,15 +21,15 @@ from slacc.evaluation.prediction import site_groups
 from slacc.exceptions import InputError, listed
 from slacc.model.column import Column
 from slacc.model.design import Design, variables
-from slacc.model.inputs import who
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample, who
+from slacc.model.splits import at_most
 from slacc.norms.scores import Blocks, Features, Scorer
 
 LOCAL_CONTROLS = (8, 15, 40)  # The p-values are calibrated for a site with so many controls.
 _FEWEST_CONTROLS = 25  # With fewer, no scan could have p < 0.05.
 _FOLDS = 8
 # What the sites share is learned from at most so many values and scans, and so is each site.
-_MOST_VALUES, _MOST_SCANS = 40_000_000, 2000
+_MOST_VALUES, _MOST_SCANS = 20_000_000, 2000
 _MARGIN = 0.15  # of a covariate's range, by which its effect may be extrapolated
 # A poor scan has this many times the controls' scatter, or half of their likeness to the mean. It
 # also lies this many of their standard deviations away.
@@ -98,7 +98,7 @@ class Reference:
         columns = (Column.of(controls.covariates[name]) for name in variables(design.terms))
         ranges = {c.name: profile(c) for c in columns if c.numeric and len(c.levels) > 1}
         one_each = controls.one_each(0, at_each_site=False)
-        some = controls.rows(controls.at_most(_MOST_VALUES, one_each, 0, _MOST_SCANS))
+        some = controls.rows(at_most(controls, _MOST_VALUES, one_each, 0, _MOST_SCANS))
         if len(some.sites) < _FEWEST_CONTROLS:
             raise InputError(
                 f"The reference has {len(some.sites)} participants, and at least "
@@ -173,7 +173,7 @@ class Reference:
         one_each = controls.one_each(0)
         for name in np.unique(controls.sites).tolist():
             own = one_each & (controls.sites == name)
-            local = controls.rows(controls.at_most(_MOST_VALUES, own, 0, _MOST_SCANS))
+            local = controls.rows(at_most(controls, _MOST_VALUES, own, 0, _MOST_SCANS))
             matrix = self.design.matrix(local.covariates).to_numpy()
             scorer = scorer.with_site(self.features.of(local.edges), matrix)
             sites[name] = len(matrix)

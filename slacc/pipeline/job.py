@@ -21,7 +21,7 @@ from slacc._files import Stopped, read_json, stopping_cleanly, write_text
 from slacc._storage import mapped
 from slacc.checking import Checks, checking, flag_all, load_findings, save_findings
 from slacc.exceptions import InputError
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 from slacc.study.study import Study

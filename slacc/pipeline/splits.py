@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from slacc._utils import Flags
-from slacc.model.splits import Sample, Split
+from slacc.model.inputs import Sample
+from slacc.model.splits import Split
 from slacc.pipeline.job import Job, read_cohort
 
 

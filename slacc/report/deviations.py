@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from slacc._utils import Floats
 from slacc.inference.contrasts import ALPHA
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 from slacc.norms.estimator import Norms
 from slacc.norms.reference import Deviations, on_one_scale
 from slacc.report.figures import picture, shortened

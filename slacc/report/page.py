@@ -37,7 +37,7 @@ from slacc.inference.selection import Choice
 from slacc.kinds import recommended, space_of
 from slacc.model.column import Column
 from slacc.model.design import needed_columns
-from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS
+from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS, at_most
 from slacc.model.state import Fitted
 from slacc.options import EvaluationOptions, ReadingOptions
 from slacc.output.folder import PAGE
@@ -172,8 +172,7 @@ class Report:
     def _quality(self, representation: str) -> Quality:
         """Gather the scans before and after harmonization, or a part of a very large study."""
         scans = replace(self.study.sample(), covariates=self.study.included.whole)
-        everyone = np.ones(len(scans.sites), bool)
-        scans = scans.rows(scans.at_most(MOST_EVALUATED, everyone, self.options.seed))
+        scans = scans.rows(at_most(scans, MOST_EVALUATED, True, self.options.seed))
         with holding():  # The findings were given when the matrices were written.
             after = Harmonizer(self.models[representation], representation).entries(scans)
         stages = {"Before": scans, "After": replace(scans, edges=after)}

@@ -27,7 +27,7 @@ from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.statistics import filled, site_residuals
 from slacc.model.column import AGE_OR_SEX, Column
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 from slacc.report.figures import picture
 from slacc.report.pattern_plots import DIVERGING
 from slacc.report.tables import FEWEST_SHARED

@@ -31,8 +31,7 @@ from slacc.kinds import (
     REPRESENTATIONS,
 )
 from slacc.model.design import variables
-from slacc.model.inputs import as_text
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample, as_text
 from slacc.model.state import Fitted
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.regions import RegionSet

@@ -20,8 +20,7 @@ from support import lower, read, save, square
 
 from slacc import read_study
 from slacc.checks.scans import ScanSummaries
-from slacc.model.inputs import Inputs
-from slacc.model.splits import Sample
+from slacc.model.inputs import Inputs, Sample
 from slacc.report.quality import Quality
 
 

@@ -20,8 +20,9 @@ from slacc.evaluation.metrics import discriminability, network_measures, paired_
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design
+from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample, Split
+from slacc.model.splits import Split, at_most
 
 
 def test_covbat_gives_its_authors_results(reference):
@@ -123,7 +124,7 @@ def test_a_split_gives_no_stop_and_no_note(study, monkeypatch):
 
 def test_a_large_study_is_cut_down_within_each_site(study):
     among = np.arange(120) < 90
-    part = study.at_most(30 * 66, among, 0)
+    part = at_most(study, 30 * 66, among, 0)
     assert not (part & ~among).any()
     assert np.unique(study.sites[part], return_counts=True)[1].tolist() == [10, 10, 10]
-    assert_equal(study.at_most(10**9, among, 0, scans=30), part)
+    assert_equal(at_most(study, 10**9, among, 0, scans=30), part)

@@ -18,7 +18,7 @@ from slacc.evaluation.compare import comparators, written_metrics
 from slacc.evaluation.metrics import apart_from_scans, count_out_of_range, paired_differences
 from slacc.evaluation.statistics import SiteEffect, variance_f
 from slacc.model.design import Design
-from slacc.model.splits import Sample
+from slacc.model.inputs import Sample
 from slacc.report.answer import Answer
 
 

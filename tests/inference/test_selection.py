@@ -21,7 +21,7 @@ def test_every_criterion_finds_the_planted_number():
 
 def test_the_table_holds_what_separate_fits_give(study):
     table = compare_n_patterns(SLACC(), candidates=[2], folds=2, gamma=1, **study.arguments)
-    fold = site_folds(study.sites, study.covariates, 2, 0)
+    fold = site_folds(study, 2, 0)
     fits = [SLACC(2).fit(**study.rows(fold != k).arguments) for k in (0, 1)]
     losses = [-60 * fits[k].score(**study.rows(fold == k).arguments) for k in (0, 1)]
     assert table.loc[2, "cv"] == pytest.approx(np.mean(losses))

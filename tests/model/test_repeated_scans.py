@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_equal
 from slacc import SLACC, StudyWarning, compare_n_patterns
 from slacc.connectivity.edges import Layout
 from slacc.model.data import Observations, Participants
+from slacc.model.inputs import Sample
 from slacc.model.regression import coefficients, with_correlation
 from slacc.model.splits import hold_out, shuffled_sites, site_folds
 
@@ -132,11 +133,12 @@ def test_splits_folds_and_shuffles_keep_a_person_together(seed):
     rng = np.random.default_rng(seed)
     person, table = rng.integers(30, size=80), pd.DataFrame(index=range(80))
     sites = np.array(list("ABC"))[np.where(rng.random(80) < 0.1, 0, person % 3)]
-    held_out = hold_out(sites, table, 0.3, seed, person)
+    sample = Sample(sites, sites, table, subjects=person)
+    held_out = hold_out(sample, 0.3, seed)
     for labels in (
         held_out,
-        site_folds(sites, table, 3, seed, person),
-        shuffled_sites(sites, rng, person),
+        site_folds(sample, 3, seed),
+        shuffled_sites(sample, rng).sites,
     ):
         assert pd.Series(labels).groupby(person).nunique().max() == 1
     assert held_out.any()

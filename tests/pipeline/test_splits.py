@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import make_study
 
-from slacc.model.splits import Sample, Split
+from slacc.model.inputs import Sample
+from slacc.model.splits import Split
 from slacc.pipeline.splits import SharedSplit
 
 STUDY = make_study(n=60, sites=5)

@@ -19,10 +19,9 @@ from slacc._utils import Floats, for_each
 from slacc.checking import flag
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import packing
-from slacc.model.inputs import Inputs
+from slacc.model.inputs import Inputs, Sample
 from slacc.model.measures.as_given import AsGiven, converted
 from slacc.model.options import ModelOptions
-from slacc.model.splits import Sample
 from slacc.model.state import Fitted, fit_state
 
 _LEAST_EIGENVALUE = -0.1  # what rounding a correlation matrix to two decimals can cause
