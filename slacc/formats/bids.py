@@ -35,6 +35,8 @@ INDICES = ("run", "echo", "flip", "inv", "split", "chunk")  # numbers, so that 0
 ENTITY_OF = {key: key for key in PREFIXES} | {"sub": "subject", "participant_id": "subject"}
 ENTITY_OF |= {"ses": "session", "session_id": "session", "run_id": "run"}
 ENTITY_OF |= {"acquisition": "acq", "direction": "dir", "reconstruction": "rec"}
+ENTITY_OF |= {"ceagent": "ce", "tracer": "trc", "inversion": "inv", "hemisphere": "hemi"}
+ENTITY_OF |= {"segmentation": "seg", "resolution": "res"}
 
 _VERSION = "1.10.1"  # the first in which a label may have a plus
 _DESCRIPTION = "dataset_description.json"
