@@ -5,7 +5,6 @@ are settled, so that all stops are reported together. Outside it, they take effe
 """
 
 import difflib
-import json
 import shlex
 import warnings
 from collections.abc import Iterable, Iterator
@@ -14,7 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from slacc._files import write_text
+from slacc._files import read_json, write_json, write_text
 from slacc.causes import CAUSES, STOPS
 from slacc.exceptions import (
     InputError,
@@ -40,7 +39,7 @@ _outermost: ContextVar["Checks | None"] = ContextVar("checks", default=None)
 def finding(cause: str, text: str, *about: object) -> Problem:
     """Word a finding. `about` holds the columns or sites that `--allow CAUSE=NAME` may name."""
     assert cause in CAUSES, cause
-    return Problem(text, cause=cause, about=map(str, about))
+    return Problem(text, cause=cause, about=[*map(str, about)])
 
 
 def flag(cause: str, text: str, *about: object) -> None:
@@ -88,7 +87,7 @@ class Checks:
     def findings(self) -> list[Problem]:
         """Each distinct finding, in the order of the table, with the overridden stops marked."""
         distinct = dict.fromkeys(map(self._marked, self.found))
-        return sorted(distinct, key=_rank)
+        return sorted(distinct, key=lambda each: [*CAUSES, each.cause].index(each.cause))
 
     @property
     def stops(self) -> list[str]:
@@ -102,7 +101,12 @@ class Checks:
     @property
     def messages(self) -> list[str]:
         """The notes and the overridden stops, with one message for many scans of one cause."""
-        return messages_of(self.findings)
+        return [
+            with_parts(each, text=f"{with_full_stop(each)} This was allowed with {_flags(each)}.")
+            if cause_of(each) in STOPS
+            else each
+            for each in condensed(each for each in self.findings if not _stands(each))
+        ]
 
     def settle(self) -> None:
         """Raise all stops together, or else show the new notes. Call it before slow work."""
@@ -171,16 +175,6 @@ def allowances(allow: Allow) -> list[tuple[str, str]]:
     return pairs
 
 
-def messages_of(findings: Iterable[Problem]) -> list[str]:
-    """Word the notes and the overridden stops for the user."""
-    return [
-        with_parts(each, text=f"{with_full_stop(each)} This was allowed with {_flags(each)}.")
-        if cause_of(each) in STOPS
-        else each
-        for each in condensed(each for each in findings if not _stands(each))
-    ]
-
-
 def allowed_in(messages: Iterable[str]) -> list[str]:
     """List the entries of `allow` that these messages needed, for a manifest."""
     stops = (with_parts(each) for each in messages if cause_of(each) in STOPS)
@@ -211,21 +205,17 @@ def write_warnings(messages: Iterable[str], path: Path) -> None:
 
 def save_findings(findings: Iterable[Problem], path: Path) -> None:
     """Save a job's findings for a later job."""
-    write_text(json.dumps(problems_to_json(findings)), path)
+    write_json(problems_to_json(findings), path)
 
 
 def load_findings(paths: Iterable[Path]) -> list[Problem]:
     """Read the distinct findings that `save_findings` saved, in the order of the table."""
-    saved = (each for path in paths for each in json.loads(path.read_text("utf-8")))
+    saved = (each for path in paths for each in read_json(path))
     return Checks(found=[with_parts(each) for each in problems_from_json(saved)]).findings
 
 
 def _stands(found: Problem) -> bool:
     return found.cause in STOPS and not found.allowed
-
-
-def _rank(found: Problem) -> int:
-    return [*CAUSES, found.cause].index(found.cause)
 
 
 def _entries(found: Problem) -> list[str]:

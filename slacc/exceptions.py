@@ -4,8 +4,9 @@ A message may be a `Problem`, which also records its subject and cause. Code tha
 sorts messages reads those parts, so the wording is free to change.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from slacc.causes import CAUSES
@@ -17,11 +18,14 @@ _LONGEST_ITEM = 300  # characters
 _WITHOUT_NUMBERS = str.maketrans("", "", "0123456789.,+-")
 
 
+@dataclass(eq=False, repr=False)
 class Problem(str):
     """A message that also holds its parts, so that many can be summarized truthfully.
 
     Attributes
     ----------
+    text : str
+        The message itself.
     subject : str
         The scan or file that it is about, or "" if that is not known yet.
     cause : str
@@ -35,28 +39,20 @@ class Problem(str):
         Whether it is a stop that the user has overridden.
     """
 
-    subject: str
-    cause: str
-    detail: str
-    about: tuple[str, ...]
-    allowed: bool
+    text: str
+    subject: str = ""
+    cause: str = ""
+    detail: str = ""
+    about: Collection[str] = ()
+    allowed: bool = False
 
-    def __new__(
-        cls,
-        text: str,
-        subject: str = "",
-        cause: str = "",
-        detail: str = "",
-        about: Iterable[str] = (),
-        allowed: bool = False,
-    ) -> "Problem":
-        problem = super().__new__(cls, text)
-        problem.subject = subject
-        problem.detail = detail or str(text)
-        problem.cause = cause or problem.detail.translate(_WITHOUT_NUMBERS)
-        problem.about = tuple(about)
-        problem.allowed = allowed
-        return problem
+    def __new__(cls, text: str, *others: Any, **parts: Any) -> "Problem":
+        return super().__new__(cls, text)
+
+    def __post_init__(self) -> None:
+        self.text, self.about = str(self.text), tuple(self.about)
+        self.detail = self.detail or self.text
+        self.cause = self.cause or self.detail.translate(_WITHOUT_NUMBERS)
 
     @classmethod
     def of_scan(cls, name: str, message: str, path: str = "", **parts: Any) -> "Problem":
@@ -105,13 +101,13 @@ class StudyWarning(UserWarning):
 
 def with_parts(message: str, **parts: Any) -> Problem:
     """Return the message as a `Problem` that has these parts, and keeps its others."""
-    own = vars(message) if isinstance(message, Problem) else {}
-    return Problem(parts.pop("text", message), **(own | parts))
+    own = vars(message) if isinstance(message, Problem) else {"text": message}
+    return Problem(**own | parts)
 
 
 def problems_to_json(problems: Iterable[str]) -> list[Any]:
     """Convert problems to values that JSON can store, with all of their parts."""
-    return [{"text": p, **vars(p)} if isinstance(p, Problem) else p for p in problems]
+    return [vars(each) if isinstance(each, Problem) else each for each in problems]
 
 
 def problems_from_json(saved: Iterable[Any]) -> list[str]:
@@ -202,5 +198,5 @@ def _named(source: object, message: str) -> Problem:
     """Put the source before a message. A problem keeps its parts."""
     text = with_full_stop(f"{source}: {message}")
     if isinstance(message, Problem):
-        return Problem(text, **vars(message))
+        return with_parts(message, text=text)
     return Problem(text, detail=message.rstrip("."))
