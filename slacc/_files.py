@@ -117,22 +117,13 @@ def safe_stems(names: Sequence[str], reserved: Sequence[str] = ()) -> list[str]:
     def stem(name: str) -> str:
         # A name with BIDS entities other than session and run may need more room.
         longest = 200 if re.search(r"_(?!ses-|run-)[a-z]+-\w", name) and name.isascii() else 60
-        harmless = re.fullmatch(r"\w[\w.-]*", name) and len(name) <= longest and _is_encodable(name)
-        if harmless and taken[name.casefold()] == 1:
+        harmless = re.fullmatch(r"\w[\w.-]*", name) and len(name) <= longest
+        if harmless and on_disk(name) == name and taken[name.casefold()] == 1:
             return name
         readable = re.sub(r"[^A-Za-z0-9]+", "_", name)[:40]
         return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
     return [stem(name) for name in names]
-
-
-def _is_encodable(name: str) -> bool:
-    """Tell whether the file system's encoding can hold this name."""
-    try:
-        os.fsencode(name)
-    except UnicodeEncodeError:
-        return False
-    return True
 
 
 def on_disk(name: str) -> str:
@@ -301,11 +292,10 @@ def _tag(target: Path) -> str:
 
 def _working_folders(place: Path) -> list[Path]:
     """List the working folders of any runs in a folder."""
-    try:
-        found = [path for path in place.iterdir() if _WORKING_FOLDER.fullmatch(path.name)]
-    except OSError:
-        return []
-    return [path for path in found if path.is_dir() and not path.is_symlink()]
+    with suppress(OSError):
+        found = (path for path in place.iterdir() if _WORKING_FOLDER.fullmatch(path.name))
+        return [path for path in found if path.is_dir() and not path.is_symlink()]
+    return []
 
 
 def _in_use(work: Path) -> bool:
