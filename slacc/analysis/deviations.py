@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slacc._storage import write_rows
-from slacc.analysis.check import check
+from slacc.analysis.harmonize import check
 from slacc.checking import Checks
 from slacc.formats.tables import write_tsv
 from slacc.inference.contrasts import ALPHA

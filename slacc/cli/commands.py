@@ -8,9 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from slacc.analysis.check import check as check_study
-from slacc.analysis.check import section
-from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings
+from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings, section
+from slacc.analysis.harmonize import check as check_study
 from slacc.analysis.harmonize import harmonize as harmonize_study
 from slacc.checking import flag, holding
 from slacc.cli.console import Console, Saved

@@ -7,8 +7,7 @@ those that recur when the participants are resampled.
 from typing import Any
 
 from slacc._storage import mapped
-from slacc.analysis.check import check
-from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, fit
+from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, check, fit
 from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
 from slacc.inference import selection

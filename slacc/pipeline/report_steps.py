@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_info
 from slacc._files import write_bytes, write_text
 from slacc._storage import take_rows
 from slacc.analysis.associate import FILES, associate
-from slacc.analysis.check import Checked, section
 from slacc.analysis.deviations import apart, deviations, fit_norms
+from slacc.analysis.harmonize import Checked, section
 from slacc.checking import write_warnings
 from slacc.evaluation.paper import PaperTests
 from slacc.evaluation.prediction import without_column
