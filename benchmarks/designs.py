@@ -14,7 +14,7 @@ from slacc import SLACC
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat
-from slacc.evaluation.compare import unpacked, written_metrics
+from slacc.evaluation.metrics import unpacked, written_metrics
 from slacc.evaluation.statistics import filled, site_residuals
 from slacc.model.data import Participants
 from slacc.model.design import Design

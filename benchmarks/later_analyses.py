@@ -21,8 +21,8 @@ from common import (
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.compare import PREFIX, as_written, unpacked
-from slacc.evaluation.metrics import correlation_metrics
+from slacc.evaluation.compare import as_written
+from slacc.evaluation.metrics import PREFIX, correlation_metrics, unpacked
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
 from slacc.model.design import Design

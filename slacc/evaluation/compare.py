@@ -12,70 +12,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtri
 
-from slacc._storage import (
-    edge_slices,
-    from_scans,
-    mean_of,
-    on_disk,
-    read_edges,
-    row_blocks,
-    take,
-    take_rows,
-)
-from slacc._utils import Flags, Floats, once
+from slacc._storage import from_scans, on_disk
+from slacc._utils import Flags, Floats
 from slacc.checking import holding
-from slacc.connectivity.edges import diagonals
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
-from slacc.evaluation.metrics import (
-    CHANGED_SCAN,
-    PREFIX,
-    SITE_OFFSET,
-    correlation_metrics,
-    count_out_of_range,
-    discriminability,
-)
-from slacc.evaluation.statistics import (
-    ALL_COVARIATES,
-    SITE,
-    Hypotheses,
-    Scale,
-    centered_gram,
-    filled,
-    mdmr_of_gram,
-    mean_f,
-    median_f,
-    null_median,
-    site_accuracy,
-    site_f,
-    site_offsets,
-    site_residuals,
-    standardized_gram,
-    strongest_edges,
-    term_f,
-    tested_edges,
-    variance_f,
-    without_absent,
-)
+from slacc.evaluation.metrics import PREFIX, paper_metrics, unpacked, written_metrics
+from slacc.evaluation.statistics import Hypotheses, Scale
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.inference.contrasts import ALPHA
-from slacc.kinds import (
-    COUNTS,
-    COVARIANCE,
-    FISHER_Z,
-    REPRESENTATIONS,
-    SPARSE,
-    SPECTRAL,
-    space_of,
-)
+from slacc.kinds import COVARIANCE, FISHER_Z, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.model.design import Design
 from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
 from slacc.model.splits import MOST_COMPARED, Split, at_most, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
-_NULL_EDGES = 1000
 _COLUMNS = ["representation", "method", "split", "metric", "value"]
 
 
@@ -189,7 +141,7 @@ def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
     rows = [
         (method, metric, value)
         for method, harmonize in methods.harmonizers.items()
-        for metric, value in _paper_metrics(harmonize(test), test, hypotheses, seed).items()
+        for metric, value in paper_metrics(harmonize(test), test, hypotheses, seed).items()
     ]
     return pd.DataFrame(rows, columns=["method", "metric", "value"])
 
@@ -207,39 +159,6 @@ def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: i
         return pd.DataFrame(columns=["method", "metric", "value"])
     table = compare(Methods.fit(options, train), test, seed)
     return table.assign(metric="shuffled_" + table["metric"])
-
-
-def written_metrics(
-    edges: Floats, raw: Sample, representation: str, design: Design, seed: int
-) -> dict[str, float]:
-    """Compute all metrics of harmonized edges, which are in the units of the input.
-
-    Covariances come with their diagonal, and other kinds without it.
-    """
-    unchanged = edges is raw.edges
-    found = _worst_case(edges, raw, representation)
-    scale = Scale.of(representation)
-    chosen = raw.one_each(seed)
-    if representation == COVARIANCE:
-        variances = np.vstack([diagonals(block) for _, block in row_blocks(edges, float)])
-        found["diagonal_f"] = median_f(mean_f(variances[chosen], raw.sites[chosen]))
-        edges = unpacked(replace(raw, edges=edges)).edges
-        raw = unpacked(raw)
-    if not chosen.all():
-        found["discriminability"] = discriminability(replace(raw, edges=edges), scale)
-
-    strong = strongest_edges(mean_of(raw.edges, has_missing=True))
-    edges = take_rows(edges, chosen)
-    raw = raw.rows(chosen)
-    hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
-    found = _paper_metrics(edges, raw, hypotheses, seed, representation) | found
-    values = scale.to_values(read_edges(edges, strong))
-    present = without_absent(values, read_edges(raw.edges, strong), representation)
-    found["strong_f"] = median_f(mean_f(present, raw.sites))
-    found["scans"] = len(raw.sites)
-    if representation in REPRESENTATIONS:
-        found |= correlation_metrics(replace(raw, edges=edges), hypotheses, seed, recur=unchanged)
-    return found
 
 
 def comparators(
@@ -264,101 +183,12 @@ def significant_share(p_values: Floats) -> float:
     return float((tested < ALPHA).mean()) if tested.size else float("nan")
 
 
-def unpacked(scans: Sample, chosen: Flags | None = None) -> Sample:
-    """Drop the diagonal from packed matrices, of the chosen scans or else of all."""
-    chosen = np.ones(len(scans.edges), bool) if chosen is None else chosen
-    rows, columns = scans.packing.pairs
-    edges = take(scans.edges, np.flatnonzero(chosen), np.flatnonzero(rows != columns))
-    labels = replace(scans, edges=np.empty((len(chosen), 0))).rows(chosen)
-    return replace(labels, edges=edges)
-
-
 def _harmonized(fitted: Fitted, sample: Sample) -> Floats:
     """Harmonize modelled values, a block of scans at a time if they are on disk."""
     if not on_disk(sample.edges):
         return fitted.harmonize(sample.inputs())
     scans = (scan for part in sample.parts() for scan in fitted.harmonize(part.inputs()))
     return from_scans(scans, sample.edges, sample.edges.shape)
-
-
-def _paper_metrics(
-    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, representation: str = ""
-) -> dict[str, float]:
-    """Compute the paper's metrics in one pass over the edges.
-
-    With a `representation`, they are on its scale, and each site's offset is among them.
-    """
-    scale = Scale.of(representation)
-    sites = raw.sites
-    site_tests, term_tests, offsets = [], [], []
-    gram: Any = 0.0
-    standardized: Any = 0.0
-    products = np.zeros((3, len(sites)))
-    for columns in edge_slices(edges):
-        given = read_edges(raw.edges, columns)
-        values = scale.to_values(read_edges(edges, columns))
-        site_tests.append(site_f(without_absent(values, given, representation), sites))
-        complete = filled(values)
-        term_tests.append(term_f(complete, hypotheses))
-        if representation:
-            offsets.append(site_offsets(filled(values, sites), sites, hypotheses))
-        gram += centered_gram(complete)
-        standardized += standardized_gram(complete, sites)
-        before = site_residuals(scale.to_values(given), sites)
-        after = site_residuals(values, sites)
-        products += [np.vecdot(before, after), np.vecdot(before, before), np.vecdot(after, after)]
-
-    tested = tested_edges(raw.edges, representation)
-    of_means, of_variances = np.hstack(site_tests)[:, tested]
-    distances = mdmr_of_gram(gram, hypotheses)
-    accuracy, chance = site_accuracy(standardized, sites, seed, raw.subjects)
-    found = {
-        "mean_f": median_f(of_means),
-        "variance_f": median_f(of_variances),
-        "null_f": null_median(sites),
-        "null_variance_f": once(_null_variance_f, sites, np.array(seed)),
-        "site_accuracy": accuracy,
-        "site_chance": chance,
-        "site_r2": distances.loc[SITE, "r2"],
-        # Each scan's deviations from its site's mean are correlated before and after.
-        "individual_r": pd.Series(products[0]).div(np.sqrt(products[1] * products[2])).mean(),
-    }
-    for term, row in distances.drop(SITE).iterrows():
-        suffix = "" if term == ALL_COVARIATES else f":{term}"
-        statistics = pd.Series(np.concatenate([block[str(term)] for block in term_tests])).dropna()
-        critical = fdtri(row["df"], hypotheses.residual_freedom, 1 - ALPHA)
-        found[f"pseudo_f{suffix}"] = row["pseudo_f"]
-        found[f"significant_edges{suffix}"] = (statistics > critical).mean()
-    if representation:
-        means = pd.DataFrame(np.hstack(offsets)[:, tested].T, columns=np.unique(sites)).mean()
-        found |= means.add_prefix(SITE_OFFSET).to_dict()
-    return {name: float(value) for name, value in found.items()}
-
-
-def _null_variance_f(sites: Any, seed: Any) -> float:
-    """Simulate the level of Levene's F without an effect, since it is inflated in small sites."""
-    noise = np.random.default_rng(int(seed)).normal(size=(len(sites), _NULL_EDGES))
-    return median_f(variance_f(noise, sites))
-
-
-def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
-    """Find the largest change to any value and its scan, and count the values out of range."""
-    changes = np.empty(len(edges))
-    out_of_range = zeros = no_longer = 0
-    before = row_blocks(raw.edges, float)
-    for (rows, new), (_, old) in zip(row_blocks(edges, float), before, strict=True):
-        changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
-        out_of_range += count_out_of_range(new, old, representation)
-        zeros += (absent := old == 0).sum()
-        no_longer += int(np.count_nonzero(new[absent]))
-    found = {"largest_change": float(changes.max()), "out_of_range": float(out_of_range)}
-    if changes.any():
-        found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())
-    if representation == COUNTS:
-        found["negative_share"] = out_of_range / edges.size
-    if representation in (COUNTS, SPARSE):
-        found["zeros_filled"] = float(no_longer / max(zeros, 1))
-    return found
 
 
 def fit_representations(templates: dict[str, ModelOptions], train: Sample) -> dict[str, Fitted]:

@@ -5,33 +5,26 @@ The functions here give the metrics that `compare` reports for held-out scans.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import fdtri, stdtrit
 
-from slacc._storage import each_scan, edge_blocks, mean_of, release, scratch
-from slacc._utils import Floats, once
+from slacc import _storage
+from slacc._utils import Flags, Floats, once
 from slacc.connectivity import linalg
-from slacc.connectivity.edges import Layout
+from slacc.connectivity.edges import Layout, diagonals
 from slacc.connectivity.graphs import global_efficiency
-from slacc.evaluation.statistics import (
-    CORRELATIONS,
-    SITE,
-    UNCHANGED,
-    Hypotheses,
-    Scale,
-    centered_gram,
-    filled,
-    site_accuracy,
-    standardized_gram,
-    term_f,
-)
-from slacc.kinds import COUNTS, COVARIANCE, SPARSE
+from slacc.evaluation import statistics
+from slacc.evaluation.statistics import ALL_COVARIATES, SITE, UNCHANGED, Hypotheses, Scale, filled
+from slacc.inference.contrasts import ALPHA
+from slacc.kinds import COUNTS, COVARIANCE, REPRESENTATIONS, SPARSE
+from slacc.model.design import Design
 from slacc.model.inputs import Sample
 
+_NULL_EDGES = 1000
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 
 PREFIX = "written_"  # begins the name of each metric of the output matrices
@@ -45,12 +38,140 @@ _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the lar
 _RIDGE_PENALTY = 10.0  # of the site classifiers in `correlation_metrics`
 
 
+def written_metrics(
+    edges: Floats, raw: Sample, representation: str, design: Design, seed: int
+) -> dict[str, float]:
+    """Compute all metrics of harmonized edges, which are in the units of the input.
+
+    Covariances come with their diagonal, and other kinds without it.
+    """
+    unchanged = edges is raw.edges
+    found = _worst_case(edges, raw, representation)
+    scale = Scale.of(representation)
+    chosen = raw.one_each(seed)
+    if representation == COVARIANCE:
+        variances = np.vstack([diagonals(block) for _, block in _storage.row_blocks(edges, float)])
+        found["diagonal_f"] = statistics.median_f(
+            statistics.mean_f(variances[chosen], raw.sites[chosen])
+        )
+        edges = unpacked(replace(raw, edges=edges)).edges
+        raw = unpacked(raw)
+    if not chosen.all():
+        found["discriminability"] = discriminability(replace(raw, edges=edges), scale)
+
+    strong = statistics.strongest_edges(_storage.mean_of(raw.edges, has_missing=True))
+    edges = _storage.take_rows(edges, chosen)
+    raw = raw.rows(chosen)
+    hypotheses = Hypotheses.of(raw.sites, raw.covariates, design)
+    found = paper_metrics(edges, raw, hypotheses, seed, representation) | found
+    values = scale.to_values(_storage.read_edges(edges, strong))
+    present = statistics.without_absent(
+        values, _storage.read_edges(raw.edges, strong), representation
+    )
+    found["strong_f"] = statistics.median_f(statistics.mean_f(present, raw.sites))
+    found["scans"] = len(raw.sites)
+    if representation in REPRESENTATIONS:
+        found |= correlation_metrics(replace(raw, edges=edges), hypotheses, seed, recur=unchanged)
+    return found
+
+
+def paper_metrics(
+    edges: Floats, raw: Sample, hypotheses: Hypotheses, seed: int, representation: str = ""
+) -> dict[str, float]:
+    """Compute the paper's metrics in one pass over the edges.
+
+    With a `representation`, they are on its scale, and each site's offset is among them.
+    """
+    scale = Scale.of(representation)
+    sites = raw.sites
+    site_tests, term_tests, offsets = [], [], []
+    gram: Any = 0.0
+    standardized: Any = 0.0
+    products = np.zeros((3, len(sites)))
+    for columns in _storage.edge_slices(edges):
+        given = _storage.read_edges(raw.edges, columns)
+        values = scale.to_values(_storage.read_edges(edges, columns))
+        site_tests.append(
+            statistics.site_f(statistics.without_absent(values, given, representation), sites)
+        )
+        complete = filled(values)
+        term_tests.append(statistics.term_f(complete, hypotheses))
+        if representation:
+            offsets.append(statistics.site_offsets(filled(values, sites), sites, hypotheses))
+        gram += statistics.centered_gram(complete)
+        standardized += statistics.standardized_gram(complete, sites)
+        before = statistics.site_residuals(scale.to_values(given), sites)
+        after = statistics.site_residuals(values, sites)
+        products += [np.vecdot(before, after), np.vecdot(before, before), np.vecdot(after, after)]
+
+    tested = statistics.tested_edges(raw.edges, representation)
+    of_means, of_variances = np.hstack(site_tests)[:, tested]
+    distances = statistics.mdmr_of_gram(gram, hypotheses)
+    accuracy, chance = statistics.site_accuracy(standardized, sites, seed, raw.subjects)
+    found = {
+        "mean_f": statistics.median_f(of_means),
+        "variance_f": statistics.median_f(of_variances),
+        "null_f": statistics.null_median(sites),
+        "null_variance_f": once(_null_variance_f, sites, np.array(seed)),
+        "site_accuracy": accuracy,
+        "site_chance": chance,
+        "site_r2": distances.loc[SITE, "r2"],
+        # Each scan's deviations from its site's mean are correlated before and after.
+        "individual_r": pd.Series(products[0]).div(np.sqrt(products[1] * products[2])).mean(),
+    }
+    for term, row in distances.drop(SITE).iterrows():
+        suffix = "" if term == ALL_COVARIATES else f":{term}"
+        of_edges = pd.Series(np.concatenate([block[str(term)] for block in term_tests])).dropna()
+        critical = fdtri(row["df"], hypotheses.residual_freedom, 1 - ALPHA)
+        found[f"pseudo_f{suffix}"] = row["pseudo_f"]
+        found[f"significant_edges{suffix}"] = (of_edges > critical).mean()
+    if representation:
+        means = pd.DataFrame(np.hstack(offsets)[:, tested].T, columns=np.unique(sites)).mean()
+        found |= means.add_prefix(SITE_OFFSET).to_dict()
+    return {name: float(value) for name, value in found.items()}
+
+
+def _null_variance_f(sites: Any, seed: Any) -> float:
+    """Simulate the level of Levene's F without an effect, since it is inflated in small sites."""
+    noise = np.random.default_rng(int(seed)).normal(size=(len(sites), _NULL_EDGES))
+    return statistics.median_f(statistics.variance_f(noise, sites))
+
+
+def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, float]:
+    """Find the largest change to any value and its scan, and count the values out of range."""
+    changes = np.empty(len(edges))
+    out_of_range = zeros = no_longer = 0
+    before = _storage.row_blocks(raw.edges, float)
+    for (rows, new), (_, old) in zip(_storage.row_blocks(edges, float), before, strict=True):
+        changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
+        out_of_range += count_out_of_range(new, old, representation)
+        zeros += (absent := old == 0).sum()
+        no_longer += int(np.count_nonzero(new[absent]))
+    found = {"largest_change": float(changes.max()), "out_of_range": float(out_of_range)}
+    if changes.any():
+        found[f"{CHANGED_SCAN}{raw.covariates.index[changes.argmax()]}"] = float(changes.max())
+    if representation == COUNTS:
+        found["negative_share"] = out_of_range / edges.size
+    if representation in (COUNTS, SPARSE):
+        found["zeros_filled"] = float(no_longer / max(zeros, 1))
+    return found
+
+
+def unpacked(scans: Sample, chosen: Flags | None = None) -> Sample:
+    """Drop the diagonal from packed matrices, of the chosen scans or else of all."""
+    chosen = np.ones(len(scans.edges), bool) if chosen is None else chosen
+    rows, columns = scans.packing.pairs
+    edges = _storage.take(scans.edges, np.flatnonzero(chosen), np.flatnonzero(rows != columns))
+    labels = replace(scans, edges=np.empty((len(chosen), 0))).rows(chosen)
+    return replace(labels, edges=edges)
+
+
 def count_out_of_range(edges: Floats, raw: Floats, representation: str) -> int:
     """Count the values that their kind does not allow. Values modelled as given have no range.
 
     Covariances come with their diagonal, and it is their negative eigenvalues that are counted.
     """
-    if representation in CORRELATIONS:
+    if representation in statistics.CORRELATIONS:
         return int((np.abs(edges) > 1 + _ROUNDING).sum())
     if representation == COUNTS:
         return int((edges < 0).sum())
@@ -86,14 +207,16 @@ def correlation_metrics(
     other splits will have the same scans, so what is computed of each may be remembered.
     """
     layout = Layout.of_edges(scans.edges.shape[1])
-    means = mean_of(scans.edges, has_missing=True)
+    means = _storage.mean_of(scans.edges, has_missing=True)
     typical = linalg.with_unit_diagonal(layout, means)
     # Only a classifier sees these two, and rounding them halves their size.
-    logarithms, partials = (scratch(scans.edges, scans.edges.shape, np.float32) for _ in range(2))
+    logarithms, partials = (
+        _storage.scratch(scans.edges, scans.edges.shape, np.float32) for _ in range(2)
+    )
     spectra = np.empty((len(scans.edges), layout.n_regions))
     networks = []
     least = np.inf
-    for row, edges in enumerate(each_scan(scans.edges)):
+    for row, edges in enumerate(_storage.each_scan(scans.edges)):
         missing = np.isnan(edges)
         matrix = linalg.with_unit_diagonal(layout, np.where(missing, means, edges))
         present = np.ones(len(matrix), bool)
@@ -104,8 +227,8 @@ def correlation_metrics(
         found = once(_derived, matrix, np.array(offset)) if recur else _derived(matrix, offset)
         values, logarithms[row], partials[row], network = found
         spectra[row] = np.log(np.maximum(values, 0) + offset)
-        release(logarithms)
-        release(partials)
+        _storage.release(logarithms)
+        _storage.release(partials)
         networks.append(network)
         # Eigenvalues are defined only if whole regions are missing, and no other edges.
         if (~missing).sum() == math.comb(present.sum(), 2):
@@ -117,10 +240,12 @@ def correlation_metrics(
     features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
     metrics = {}
     for name, values in features.items():
-        gram = standardized_gram(values, scans.sites)
-        accuracy, _ = site_accuracy(gram, scans.sites, seed, scans.subjects, _RIDGE_PENALTY)
+        gram = statistics.standardized_gram(values, scans.sites)
+        accuracy, _ = statistics.site_accuracy(
+            gram, scans.sites, seed, scans.subjects, _RIDGE_PENALTY
+        )
         metrics[f"{name}_accuracy"] = accuracy
-    network_f = term_f(pd.DataFrame(networks).to_numpy(float), hypotheses)[SITE]
+    network_f = statistics.term_f(pd.DataFrame(networks).to_numpy(float), hypotheses)[SITE]
     freedom = hypotheses.residual_freedom
     return metrics | {
         "network_f": float(pd.Series(network_f).mean()),
@@ -166,7 +291,10 @@ def discriminability(scans: Sample, scale: Scale = UNCHANGED) -> float:
     This is the discriminability of Bridgeford et al. (2021).
     """
     participants = scans.participants
-    gram: Any = sum(centered_gram(filled(scale.to_values(x))) for x in edge_blocks(scans.edges))
+    gram: Any = sum(
+        statistics.centered_gram(filled(scale.to_values(x)))
+        for x in _storage.edge_blocks(scans.edges)
+    )
     distances = gram.diagonal() - 2 * gram  # squared, apart from a constant for each row
     same = participants[:, None] == participants
     shares = [

@@ -14,7 +14,8 @@ from support import lower, make_study, square
 
 from slacc import _storage
 from slacc.evaluation.baselines import fit_combat
-from slacc.evaluation.compare import comparators, written_metrics
+from slacc.evaluation.compare import comparators
+from slacc.evaluation.metrics import written_metrics
 from slacc.evaluation.statistics import ridge
 from slacc.model.design import Design
 

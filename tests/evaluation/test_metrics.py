@@ -14,8 +14,13 @@ from support import lower, make_study, square
 from slacc import SLACC
 from slacc.checking import holding
 from slacc.evaluation.baselines import fit_riemann, riemannian_mean
-from slacc.evaluation.compare import comparators, written_metrics
-from slacc.evaluation.metrics import apart_from_scans, count_out_of_range, paired_differences
+from slacc.evaluation.compare import comparators
+from slacc.evaluation.metrics import (
+    apart_from_scans,
+    count_out_of_range,
+    paired_differences,
+    written_metrics,
+)
 from slacc.evaluation.statistics import SiteEffect, variance_f
 from slacc.model.design import Design
 from slacc.model.inputs import Sample
