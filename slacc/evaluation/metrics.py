@@ -5,6 +5,7 @@ The functions here give the metrics that `compare` reports for held-out scans.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ PREFIX = "written_"  # begins the name of each metric of the output matrices
 CHANGED_SCAN = "largest_change:"
 SITE_OFFSET = "site_offset:"  # The name of a site follows this one.
 CHANGES = "largest_changes.tsv"
+MAIN = "main"  # among the variants of an analysis
 
 _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the largest
 
@@ -381,3 +383,28 @@ def paired_differences(summary: pd.DataFrame, test_fraction: float = 0.3) -> pd.
     verdict = np.select([high < 0, low > 0, low.isna()], ["lower", "higher", "untested"], "tie")
     table = table.assign(splits_lower=lower, splits=grouped.count())
     return table.assign(low=low, high=high, verdict=verdict).reset_index()
+
+
+def differences_from_main(
+    summary: pd.DataFrame, recommended: Mapping[str, str], test_fraction: float
+) -> pd.DataFrame:
+    """Give each variant's mean `value` of each metric, and its `difference` from the main analysis.
+
+    The metrics are those of the matrices that a user receives, in the representation that is
+    `recommended` for each variant. `low` and `high` are the difference's 95% interval. A
+    participant is on the same side of each split in every variant, so the differences are paired.
+    """
+    received = summary["representation"] == summary["variant"].map(recommended)
+    rows = summary[received & summary["metric"].str.startswith(PREFIX)]
+    rows = rows.assign(
+        metric=rows["metric"].str.removeprefix(PREFIX), method=rows["method"].str.split("-").str[0]
+    )
+    keys = ["method", "metric", "split"]
+    rows = rows.join(rows[rows["variant"] == MAIN].set_index(keys)["value"].rename(MAIN), on=keys)
+    found = []
+    for labels, own in rows.groupby(["variant", "method", "metric"], sort=False):
+        paired = own["value"] - own[MAIN]
+        estimate = OverSplits(test_fraction).mean(paired)
+        found.append((*labels, own["value"].mean(), *estimate, paired.count()))
+    columns = ["variant", "method", "metric", "value", "difference", "low", "high", "splits"]
+    return pd.DataFrame(found, columns=columns)

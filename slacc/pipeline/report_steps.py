@@ -12,6 +12,7 @@ from slacc.analysis.associate import FILES, associate
 from slacc.analysis.deviations import apart, deviations, fit_norms
 from slacc.analysis.harmonize import Checked, section
 from slacc.checking import write_warnings
+from slacc.evaluation.metrics import differences_from_main
 from slacc.evaluation.paper import PaperTests
 from slacc.evaluation.prediction import without_column
 from slacc.exceptions import InputError
@@ -25,8 +26,8 @@ from slacc.output.earlier import Harmonization
 from slacc.output.folder import LISTING, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
+from slacc.report.figures import write_variants_figure
 from slacc.report.page import Comparison, Output, Report, draw_comparison, settings_text
-from slacc.report.variants import differences_from_main, write_variants_figure
 from slacc.study.scan_table import check_fittable
 from slacc.study.study import Provenance, Study
 

@@ -15,7 +15,7 @@ from slacc.inference.contrasts import ALPHA
 from slacc.model.inputs import Sample
 from slacc.norms.estimator import Norms
 from slacc.norms.reference import Deviations, on_one_scale
-from slacc.report.figures import picture, shortened
+from slacc.report.figures import panel, picture, shortened
 from slacc.report.page import write_page
 from slacc.report.pattern_plots import draw_glass_brain
 from slacc.study.study import Study
@@ -60,7 +60,7 @@ class Pictures:
     def among_controls(self, row: int) -> bytes:
         """Show the score of a scan's most unusual region, among those of the controls."""
         null = self.norms.reference_.null_at(self.scans.sites[row])
-        figure, axes = _panel()
+        figure, axes = panel()
         axes.hist(on_one_scale(null, null[:, 0], null[:, 1]).max(axis=0), 25, color=_USUAL)
         axes.axvline(np.nanmax(self.found.region_score[row]), color="black")
         axes.set(xlabel="Score of the most unusual region", ylabel="Controls")
@@ -91,7 +91,7 @@ class Pictures:
         moments = reference.scorer.moments[kind]
         means, spreads = moments.expected(site, reference.design.matrix(like).to_numpy())
         lines = means[:, column] + np.outer(ndtri(np.divide(_CENTILES, 100)), spreads[:, column])
-        figure, axes = _panel()
+        figure, axes = panel()
         for band in (0, 1):
             axes.fill_between(ages, lines[band], lines[-1 - band], color=_USUAL, alpha=0.45, lw=0)
         axes.plot(ages, lines[2], color="#4a545e", linewidth=1)
@@ -104,7 +104,7 @@ class Pictures:
         """Mark some regions on a glass brain or, if they have no positions, among bars."""
         positions = self.regions[["x", "y", "z"]].to_numpy(float)
         if np.isnan(positions).all():
-            figure, axes = _panel(6)
+            figure, axes = panel(6)
             axes.bar(np.arange(len(values)) + 1, values, color=np.where(marked, colours, _USUAL))
             axes.set(xlabel="Regions, in input order", ylabel=label)
             return picture(figure)
@@ -116,10 +116,3 @@ class Pictures:
                 place[:, 0], place[:, 1], sizes, colours[marked], edgecolors="black", linewidths=0.4
             )
         return picture(figure)
-
-
-def _panel(width: float = 4) -> tuple[Figure, Any]:
-    figure = Figure((width, 2.4), dpi=150, layout="constrained")
-    axes = figure.subplots()
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes

@@ -1,10 +1,10 @@
-"""Draw the figures that compare methods or their predictions, and those of the simulations.
+"""Draw the figures that compare methods, predictions or variants, and those of the simulations.
 
 `figure_files` opens and saves a figure in the common style. Each `draw_*` function fills one.
 """
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -80,6 +80,14 @@ def _fix_layout(figure: Figure) -> None:
         figure.set_layout_engine(None)
 
 
+def panel(width: float = 4, height: float = 2.4, dpi: int = 150) -> tuple[Figure, Any]:
+    """Start a small figure for a page, and return it with its axes."""
+    figure = Figure((width, height), dpi=dpi, layout="constrained")
+    axes = figure.subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
 def picture(figure: Figure) -> bytes:
     """Return a figure as PNG, for a page."""
     figure.savefig(buffer := io.BytesIO(), format="png")
@@ -128,8 +136,7 @@ def draw_metrics(figure: Figure, summary: pd.DataFrame) -> None:
         level = values[_NULL_LEVELS[metric]].mean() if metric in _NULL_LEVELS else 1
         axes.axvline(level, color="black", linestyle=":", linewidth=1)
         axes.set(title=title, xlabel=unit)
-    grid[0, 0].set_yticks(range(len(METHODS)), METHODS.values())
-    grid[0, 0].set_ylim(len(METHODS) - 0.5, -0.5)
+    _name_rows(grid[0, 0], METHODS.values())
 
 
 def draw_latent_f(figure: Figure, tests: pd.DataFrame) -> None:
@@ -251,7 +258,44 @@ def _draw_intervals(axes: Axes, table: pd.DataFrame) -> None:
         heights = np.arange(len(rows)) + shift
         axes.hlines(heights, rows["low"], rows["high"], color=colour)
         axes.plot(rows["value"], heights, marker, color=colour, label=_FEATURES[features])
-    labels = table["label"].unique()
+    _name_rows(axes, table["label"].unique())
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def write_variants_figure(table: pd.DataFrame, stem: Path) -> None:
+    """Plot four metrics of each variant, beside their paired differences from the main analysis."""
+    variants = table["variant"].unique()
+    heights = np.arange(len(variants))
+    labels = [shortened(name) for name in variants]
+    metrics = [name for name in _PANELS if name in set(table["metric"])]
+
+    def rows_of(method: str, metric: str) -> pd.DataFrame:
+        own = table[(table["method"] == method) & (table["metric"] == metric)]
+        return own.set_index("variant").reindex(variants)
+
+    height = 0.8 + len(metrics) * (0.8 + 0.3 * len(variants))
+    with figure_files(stem, height, "The variants, in held-out participants") as figure:
+        grid = figure.subplots(len(metrics), 2, sharey=True, squeeze=False)
+        for (left, right), metric in zip(grid, metrics, strict=True):
+            title, unit = _PANELS[metric]
+            for shift, method in enumerate(("raw", "combat", "slacc-pooled"), -1):
+                colour, marker = _METHOD_STYLES[method].values()
+                rows, at = rows_of(method.removesuffix("-pooled"), metric), heights + 0.22 * shift
+                left.plot(rows["value"], at, marker, color=colour, label=_NAMES[method])
+                right.hlines(at[1:], rows["low"][1:], rows["high"][1:], color=colour)
+                right.plot(rows["difference"][1:], at[1:], marker, color=colour)
+            levels = rows_of("raw", _NULL_LEVELS.get(metric, ""))["value"]
+            left.vlines(levels, heights - 0.45, heights + 0.45, "black", ":", "No site effect")
+            right.axvline(0, color="black", linewidth=0.8)
+            left.set_title(title, loc="left")
+            left.set_xlabel(unit)
+            _name_rows(left, labels)
+            right.set_xlabel("Difference from main, with 95% interval")
+            right.xaxis.set_major_locator(MaxNLocator(5))
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
+def _name_rows(axes: Axes, labels: Collection[str]) -> None:
+    """Name the rows of a plot, from the top."""
     axes.set_yticks(range(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(4))

@@ -28,7 +28,7 @@ from slacc.connectivity.edges import Layout
 from slacc.evaluation.statistics import filled, site_residuals
 from slacc.model.column import AGE_OR_SEX, Column
 from slacc.model.inputs import Sample
-from slacc.report.figures import picture
+from slacc.report.figures import panel, picture
 from slacc.report.pattern_plots import DIVERGING
 from slacc.report.tables import FEWEST_SHARED
 
@@ -176,8 +176,7 @@ class Quality:
 
 def _motion_picture(edges: pd.DataFrame, lengths: pd.Series | None) -> bytes:
     """Draw the edges' correlations with motion as a histogram, or against their `lengths`."""
-    figure = Figure((4, 2.6), dpi=160, layout="constrained")
-    axes = figure.subplots()
+    figure, axes = panel(4, 2.6, dpi=160)
     label = "Correlation with motion"
     for (stage, values), colour in zip(edges.items(), _COLOURS, strict=False):
         style: dict[str, Any] = {"color": colour, "label": stage}
@@ -193,7 +192,6 @@ def _motion_picture(edges: pd.DataFrame, lengths: pd.Series | None) -> bytes:
             axes.fill_between(middles, bands["25%"], bands["75%"], color=colour, alpha=0.15, lw=0)
             axes.set(xlabel="Distance between the regions (mm)", ylabel=label)
     (axes.axvline if lengths is None else axes.axhline)(0, color="black", linestyle=":", lw=1)
-    axes.spines[["top", "right"]].set_visible(False)
     if edges.shape[1] > 1:
         axes.legend(frameon=False)
     return picture(figure)
