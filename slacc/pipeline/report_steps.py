@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_info
 
-from slacc._files import write_bytes, write_text
+from slacc._files import write_bytes, write_text, writing_to
 from slacc._storage import take_rows
 from slacc.analysis.associate import FILES, associate
 from slacc.analysis.deviations import apart, deviations, fit_norms
@@ -27,7 +27,8 @@ from slacc.output.folder import LISTING, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
 from slacc.report.figures import write_variants_figure
-from slacc.report.page import Comparison, Output, Report, draw_comparison, settings_text
+from slacc.report.page import Comparison, Output, Report, settings_text
+from slacc.report.pattern_plots import draw_figures
 from slacc.study.scan_table import check_fittable
 from slacc.study.study import Provenance, Study
 
@@ -52,7 +53,9 @@ def figures(job: Job) -> None:
     summary, selection = _table(job.input.summary), _table(job.input.selection)
     tests = _paper_tests(job, space)
     folder = _cleared(job.output.comparison.parent)
-    draw_comparison(folder, space, _regions(job), summary, selection, tests, job.params.synthetic)
+    remark = " (synthetic data)" if job.params.synthetic else ""
+    with writing_to(f"A figure in {folder}"):
+        draw_figures(folder, space, _regions(job), summary, selection, tests, remark=remark)
 
 
 def report(job: Job) -> None:

@@ -23,7 +23,7 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
-from slacc._files import write_text, writing_to
+from slacc._files import write_text
 from slacc.checking import allowed_in, for_sharing, holding
 from slacc.checks.sites import between_sites
 from slacc.connectivity.edges import Layout
@@ -79,7 +79,7 @@ class Comparison:
 
     choice: Choice
     tests: PaperTests
-    figures: Path | None = None  # the folder that `draw_comparison` filled, if it was called
+    figures: Path | None = None  # the folder that `draw_figures` filled, if it was called
 
 
 @dataclass(frozen=True)
@@ -183,44 +183,16 @@ class Report:
     def _reproduction(self, space: str) -> "Reproduction":
         """Gather the results of one modelled space, and draw its figures if none are saved."""
         found = self.comparisons[space]
-        summary = self.tables["summary.tsv"]
         with tempfile.TemporaryDirectory() as name:
             if (folder := found.figures) is None:
                 folder = Path(name)
-                parts = self.regions, _rows_of(summary, space), found.choice.table, found.tests
-                draw_figures(folder, REPRESENTATION_NAMES[space], *parts, for_page=True)
+                results = self.tables["summary.tsv"], found.choice.table, found.tests
+                draw_figures(folder, space, self.regions, *results, for_page=True)
             pictures = {path.stem: path.read_bytes() for path in folder.glob("*.png")}
-        return Reproduction(
-            space=space,
-            model=next(model for name, model in self.models.items() if space_of(name) == space),
-            choice=found.choice,
-            tests=found.tests,
-            pictures=pictures,
-            summary=_rows_of(summary, space),
-            differences=_rows_of(self.tables["differences.tsv"], space),
-            fits=_rows_of(self.tables["fits.tsv"], space),
-        )
-
-
-def draw_comparison(
-    folder: Path,
-    space: str,
-    regions: pd.DataFrame,
-    summary: pd.DataFrame,
-    selection: pd.DataFrame,
-    tests: PaperTests,
-    synthetic: bool = False,
-) -> None:
-    """Draw the figures of the paper's comparison in one modelled space into `folder`."""
-    title = tables.REPRESENTATION_NAMES[space]
-    if synthetic:
-        title += " (synthetic data)"
-    with writing_to(f"A figure in {folder}"):
-        draw_figures(folder, title, regions, _rows_of(summary, space), selection, tests)
-
-
-def _rows_of(table: pd.DataFrame, space: str) -> pd.DataFrame:
-    return table[table["representation"] == space]
+        model = next(model for name, model in self.models.items() if space_of(name) == space)
+        whole = (self.tables[name] for name in ("summary.tsv", "differences.tsv", "fits.tsv"))
+        own = (table[table["representation"] == space] for table in whole)
+        return Reproduction(space, model, found.choice, found.tests, pictures, *own)
 
 
 def write_page(

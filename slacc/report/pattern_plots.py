@@ -26,7 +26,7 @@ from slacc.evaluation.paper import PaperTests
 from slacc.inference.contrasts import ALPHA
 from slacc.report import figures
 from slacc.report.figures import figure_files, shortened
-from slacc.report.tables import METHODS
+from slacc.report.tables import METHODS, REPRESENTATION_NAMES
 
 _VIEWS = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
 
@@ -78,24 +78,25 @@ def found_by_term(associations: pd.DataFrame) -> dict[str, list[str]]:
 
 def draw_figures(
     folder: Path,
-    title: str,
+    space: str,
     regions: pd.DataFrame,
     summary: pd.DataFrame,
     selection: pd.DataFrame,
     tests: PaperTests,
     for_page: bool = False,
+    remark: str = "",
 ) -> None:
-    """Save the figures of one modelled space as PDF and PNG. `summary` has only its rows.
+    """Save the figures of one modelled space as PDF and PNG.
 
-    `for_page` saves only what the page shows.
+    `for_page` saves only what the page shows. The `remark` follows each title.
     """
     loadings = tests.patterns.set_index("region")
-    saved = partial(figure_files, title=title, pdf=not for_page)
+    saved = partial(figure_files, title=REPRESENTATION_NAMES[space] + remark, pdf=not for_page)
     if len(selection) > 1:
         with saved(folder / "selection", 3) as figure:
             figures.draw_selection(figure, selection)
     with saved(folder / "comparison", 4.6) as figure:
-        figures.draw_metrics(figure, summary)
+        figures.draw_metrics(figure, summary[summary["representation"] == space])
     with saved(folder / "latent_f", 6.3) as figure:
         figures.draw_latent_f(figure, tests.latent)
     with saved(folder / "loadings", 5.5) as figure:
