@@ -24,7 +24,7 @@ from slacc.inference.consensus import Consensus, repeat_one_another
 from slacc.inference.contrasts import Choices, Contrast, contrasts, families_in, tabulated, together
 from slacc.inference.edges import Analysis, of_study, with_families_apart
 from slacc.inference.sandwich import LinearModel, Units, View
-from slacc.model.data import observe
+from slacc.model.data import Observations
 from slacc.model.design import formula_of
 from slacc.model.inputs import Inputs
 from slacc.model.posterior import least_squares, unit_columns
@@ -165,7 +165,7 @@ def pattern_scores(model: Fitted, inputs: Inputs, patterns: Floats) -> Floats:
         raise InputError("The patterns repeat one another, so their scores are not identifiable.")
     # Patterns of very different lengths would make the least squares ill-conditioned.
     lengths = np.linalg.norm(patterns, axis=0)
-    data = observe(inputs, model.mean, np.zeros(n_scans, int), 1, np.empty((n_scans, 0)))
+    data = Observations.of(inputs, model.mean, np.zeros(n_scans, int), 1, np.empty((n_scans, 0)))
     scores = least_squares(data, patterns / lengths) / lengths**2
     if inputs.has_missing:
         weights = inputs.layout.outer(patterns) ** 2

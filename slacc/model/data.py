@@ -105,6 +105,18 @@ class Observations:
         if self.participants is _ONE_SCAN_EACH:
             object.__setattr__(self, "participants", Participants(np.arange(len(self.edges))))
 
+    @classmethod
+    def of(
+        cls, inputs: Inputs, center: Floats, site: Integers, n_sites: int, covariates: Floats
+    ) -> "Observations":
+        """Wrap the inputs for the solver, without imputing missing edges."""
+        missing = None
+        if inputs.has_missing:
+            parts = [sparse.csr_array(np.isnan(block)) for _, block in row_blocks(inputs.edges)]
+            missing = sparse.csr_array(sparse.vstack(parts))
+        labels = site, n_sites, covariates, Participants.of(inputs.subjects)
+        return cls(inputs.edges, center, inputs.layout, *labels, missing, inputs.variances)
+
     def __len__(self) -> int:
         return len(self.edges)
 
@@ -326,26 +338,3 @@ class Sketch:
 
 
 Products = Observations | Coarse | Sketch
-
-
-def observe(
-    inputs: Inputs, center: Floats, site: Integers, n_sites: int, covariates: Floats
-) -> Observations:
-    """Wrap the inputs for the solver, without imputing missing edges."""
-    return Observations(
-        edges=inputs.edges,
-        center=center,
-        layout=inputs.layout,
-        site=site,
-        n_sites=n_sites,
-        covariates=covariates,
-        participants=Participants.of(inputs.subjects),
-        missing_edges=_find_missing(inputs.edges) if inputs.has_missing else None,
-        variances=inputs.variances,
-    )
-
-
-def _find_missing(edges: Floats) -> sparse.csr_array:
-    """Return a sparse mask, (n, p), of the edges that are NaN."""
-    parts = [sparse.csr_array(np.isnan(block)) for _, block in row_blocks(edges)]
-    return sparse.csr_array(sparse.vstack(parts))

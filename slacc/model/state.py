@@ -13,7 +13,7 @@ from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.model.correction import paper
 from slacc.model.correction.sparse import SparseCorrection
-from slacc.model.data import Observations, observe
+from slacc.model.data import Observations
 from slacc.model.design import Design, check_estimable
 from slacc.model.em import centered, train
 from slacc.model.inputs import (
@@ -92,7 +92,7 @@ class Fitted:
         site = locate_sites(inputs.sites, self.sites)
         covariates = self.design.matrix(inputs.covariates).to_numpy()
         modelled = self.measure.transform(inputs)
-        return observe(modelled, self.mean, site, len(self.sites), covariates)
+        return Observations.of(modelled, self.mean, site, len(self.sites), covariates)
 
     @property
     def layout(self) -> Layout:
@@ -182,7 +182,7 @@ class Fitted:
         names, site = index_sites(inputs.sites, inputs.subjects)
         check_sites_vary(inputs)
         covariates = self.design.matrix(inputs.covariates).to_numpy()
-        data = observe(self.measure.transform(inputs), self.mean, 0 * site, 1, covariates)
+        data = Observations.of(self.measure.transform(inputs), self.mean, 0 * site, 1, covariates)
         fitted = self
         for index, name in enumerate(names):
             fitted = fitted._with_site(name, data.subset(np.flatnonzero(site == index)))
@@ -223,7 +223,7 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
     design, matrix = check_design(modelled, options)
     names, site = np.unique(modelled.sites, return_inverse=True)
     varying = varying_edges(modelled.edges)
-    data = observe(modelled, 0.0 * varying, site, len(names), matrix.to_numpy())
+    data = Observations.of(modelled, 0.0 * varying, site, len(names), matrix.to_numpy())
     data = centered(data, options.center, varying)
     with progress_bar(f"Fitting {options.n_patterns} patterns", None, options.verbose) as advance:
         data, solution = train(data, options, advance)

@@ -91,6 +91,7 @@ class Run:
         return "a table of other participants" if is_other else ""
 
 
+@dataclass
 class OutputFolder:
     """A folder in which a run is about to take the place of any earlier one.
 
@@ -98,7 +99,7 @@ class OutputFolder:
     ----------
     path : Path
         The folder, which need not exist. What killed runs left there is cleared at once.
-    inputs : iterable of Path
+    inputs : collection of Path
         Files that the run reads, and so must neither replace nor remove.
     model : Path, optional
         The model that the run applies. If the earlier run wrote it, it passes to the new run.
@@ -106,24 +107,20 @@ class OutputFolder:
         The run that will write. By default it is the workflow.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        inputs: Iterable[Path] = (),
-        model: Path | None = None,
-        run: Run | None = None,
-    ) -> None:
-        if path.is_symlink() and not path.exists():
-            path = Path(os.path.realpath(path))
-        for each in (path, *path.parents):
+    path: Path
+    inputs: Collection[Path] = ()
+    model: Path | None = None
+    run: Run = field(default_factory=Run)
+
+    def __post_init__(self) -> None:
+        if self.path.is_symlink() and not self.path.exists():
+            self.path = Path(os.path.realpath(self.path))
+        for each in (self.path, *self.path.parents):
             if each.exists() and not each.is_dir():
                 raise InputError(f"{each} is a file, and --out must be a folder.")
-        clear_leftovers(path)
-        self.path = path
-        self.run = run or Run()
-        self._inputs = {_identity(each) for each in inputs}
-        self._model_path = model
-        self._model = model and _identity(model)
+        clear_leftovers(self.path)
+        self._inputs = {_identity(each) for each in self.inputs}
+        self._model = self.model and _identity(self.model)
 
     def check(self, names: Iterable[str]) -> list[str]:
         """Refuse to write `names` if that would harm a file. Return the earlier run's files."""
@@ -180,9 +177,9 @@ class OutputFolder:
             kept = [name for name in earlier if _identity(self.path / name) == self._model]
             files |= {name: sha256(self.path / name) for name in kept}
             model = {"path": MODEL, "sha256": files[MODEL]} if MODEL in files else None
-            if self._model_path and not model:
-                way = os.path.relpath(self._model_path.resolve(), self.path.resolve())
-                model = {"path": way, "sha256": sha256(self._model_path)}
+            if self.model and not model:
+                way = os.path.relpath(self.model.resolve(), self.path.resolve())
+                model = {"path": way, "sha256": sha256(self.model)}
             content = {
                 "format": MANIFEST_FORMAT,
                 "version": __version__,
@@ -294,12 +291,8 @@ def _identity(path: Path) -> tuple[int, int] | None:
 def _is_plain_file(folder: Path, name: str) -> bool:
     """Tell whether a name is that of a file within the folder, and not of a link."""
     path = folder / name
-    return (
-        bool(_identity(path))
-        and is_inside(folder, name)
-        and path.is_file()
-        and not path.is_symlink()
-    )
+    exists_inside = _identity(path) is not None and is_inside(folder, name)
+    return exists_inside and path.is_file() and not path.is_symlink()
 
 
 def _listed(folder: Path, column: str, name: str = LISTING) -> list[str]:
