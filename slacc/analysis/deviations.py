@@ -18,13 +18,15 @@ from slacc.norms.estimator import Norms, extended, learn
 from slacc.norms.reference import Deviations
 from slacc.options import NormsOptions
 from slacc.output.folder import PAGE, OutputFolder
-from slacc.report.deviations import write_deviations
+from slacc.report.deviations import Pictures
+from slacc.report.page import write_page
 from slacc.study.regions import RegionSet
 from slacc.study.study import Provenance, Study
 
 TABLES = ("scans.tsv", "regions.tsv", "networks.tsv", "patterns.tsv", "group.tsv")
 EDGES = "edge_z.npy"
 FILES = (*TABLES, EDGES, PAGE)
+_ENDS = ["network_1", "network_2"]
 
 
 def fit_norms(study: Study, regions: pd.DataFrame, options: NormsOptions, checks: Checks) -> Norms:
@@ -81,13 +83,12 @@ class Assessment:
         is_tied = found.region_partners[..., 0] >= 0
         how = np.full(unusual.shape, "", object)
         for scan, region in np.argwhere(unusual):
-            partners = ", ".join(
-                names[each] for each in found.region_partners[scan, region] if each >= 0
-            )
+            tied = found.region_partners[scan, region]
+            partners = ", ".join(names[tied[tied >= 0]])
             how[scan, region] = f"tied to {partners}" if partners else "cut off"
         regions = self.regions.rename_axis("region").reset_index()[["region", "name"]]
-        pairs = [("all", "all"), *self.norms.network_pairs_]
-        patterns = [f"S{number + 1}" for number in range(found.pattern_z.shape[1])]
+        pairs = pd.DataFrame([("all", "all"), *self.norms.network_pairs_], columns=_ENDS)
+        patterns = pd.DataFrame({"pattern": [f"S{k + 1}" for k in range(found.pattern_z.shape[1])]})
         group = regions.assign(
             cut_off=(unusual & ~is_tied).sum(axis=0),
             tied=(unusual & is_tied).sum(axis=0),
@@ -102,32 +103,25 @@ class Assessment:
                 quality=np.where(found.poor_quality, "poor", "usable"),
             ),
             of_each(regions, score=found.region_score, p_fwe=found.region_p_fwe, how=how),
-            of_each(
-                pd.DataFrame(pairs, columns=["network_1", "network_2"]),
-                z=found.network_z,
-                p_fwe=found.network_p_fwe,
-            ),
-            of_each(
-                pd.DataFrame({"pattern": patterns}), z=found.pattern_z, p_fwe=found.pattern_p_fwe
-            ),
+            of_each(pairs, z=found.network_z, p_fwe=found.network_p_fwe),
+            of_each(patterns, z=found.pattern_z, p_fwe=found.pattern_p_fwe),
             group,
         )
         return dict(zip(TABLES, tables, strict=True))
 
     def write(self, folder: OutputFolder, name: str, workflow: bool = False) -> None:
         """Replace the folder's earlier results by these, under the study's `name`."""
-        with folder.replacing(self.study.scan_table) as staged:
+        with folder.replacing(scans := self.study.scan_table) as staged:
             for file, table in self.tables.items():
                 write_tsv(table, staged / file)
             write_rows(self.found.edge_z.astype(np.float32), staged / EDGES)
-            write_deviations(
-                staged / PAGE, folder.run.checks.messages, name, workflow, **vars(self)
-            )
+            page = Pictures(self.norms, self.regions, self.scans, self.found, self.tables)
+            notes = folder.run.checks.messages
+            context = {"name": name, "workflow": workflow, "notes": notes, "alpha": ALPHA}
+            write_page(staged / PAGE, "deviations.html", scans, notes, page=page, **context)
 
 
 def apart(study: Study, rows: np.ndarray, reason: str) -> Study:
     """Keep some of a study's scans, and exclude the others for this reason."""
-    others = dict.fromkeys(study.included.scans.index[~rows], reason)
-    return replace(
-        study, scan_table=study.scan_table.excluding(others), packed=study.sample().rows(rows).edges
-    )
+    scans = study.scan_table.excluding(dict.fromkeys(study.included.scans.index[~rows], reason))
+    return replace(study, scan_table=scans, packed=study.sample().rows(rows).edges)

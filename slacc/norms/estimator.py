@@ -112,11 +112,9 @@ class Norms(BaseEstimator):
             model = SLACC(1, formula=self.formula, measure=self.measure, missing="keep")
             options, inputs, _ = training_scans(model, X, sites, covariates, subjects)
             regions = blank_regions([str(number + 1) for number in range(inputs.layout.n_regions)])
-            if networks is not None and len(networks) != len(regions):
-                raise InputError(
-                    f"networks has {len(networks)} entries for {len(regions)} regions."
-                )
             if networks is not None:
+                if (count := len(networks)) != len(regions):
+                    raise InputError(f"networks has {count} entries for {len(regions)} regions.")
                 regions["network"] = [str(each) for each in networks]
             checked.settle()
             learn(self, _sample(inputs, subjects), options.measure, regions)
@@ -228,8 +226,7 @@ def learn(
 ) -> Norms:
     """Fit these norms to a checked sample of modelled values."""
     count = default_n_patterns(len(regions)) if norms.n_patterns is None else norms.n_patterns
-    some = at_most(controls, MOST_EVALUATED // 4, True, seed=0)
-    inputs = controls.rows(some).inputs()
+    inputs = controls.rows(at_most(controls, MOST_EVALUATED // 4, True, seed=0)).inputs()
     patterns: np.ndarray = np.empty((len(regions), 0))
     if count and consensus.can_resample(inputs):
         search = partial(consensus.resample_patterns, ModelOptions(count, missing="keep"), inputs)

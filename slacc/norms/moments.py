@@ -57,9 +57,8 @@ class Moments:
         levels = np.maximum(squares.sum(axis=1) / max(len(freedom), 1), 0.01)
         shared = estimator @ np.log(levels) / 2
         squares /= np.exp(2 * (columns - center) @ shared)[:, None]
-        own = estimator @ squares / 2 - (estimator @ squares / 2).sum(axis=1, keepdims=True) / max(
-            len(freedom), 1
-        )
+        own = estimator @ squares / 2
+        own -= own.sum(axis=1, keepdims=True) / max(len(freedom), 1)
         noise = covariance.diagonal() * squares.var(axis=0).sum() / 4
         weights = np.maximum(1 - noise / np.maximum((own**2).sum(axis=1), 1e-300), 0)
         spread_slopes = shared[:, None] + weights[:, None] * own

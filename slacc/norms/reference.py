@@ -118,9 +118,11 @@ class Reference:
                 f"The norms already know the site {listed(known)}. Give new ones only."
             )
         self._check_range(controls)
+        # This is whether a usual control's edges correlate clearly with the mean's.
+        have_a_shape = np.median(self.null[..., -1]) < -0.3
         for name in np.unique(controls.sites):
             mean = mean_of(controls.rows(controls.sites == name).edges, has_missing=True)
-            if self._have_a_shape and np.corrcoef(mean, self.features.typical)[0, 1] < 0.3:
+            if have_a_shape and np.corrcoef(mean, self.features.typical)[0, 1] < 0.3:
                 flag(
                     "region-order",
                     f"The mean matrix of the site {str(name)!r} does not resemble the reference's. "
@@ -164,9 +166,7 @@ class Reference:
 
     def null_at(self, site: str) -> Floats:
         """Return the controls' `_extremes` with no more local controls than this site has."""
-        return self.null[
-            max(int(np.searchsorted(LOCAL_CONTROLS, self.sites[site], "right")) - 1, 0)
-        ]
+        return self.null[sum(self.sites[site] >= count for count in LOCAL_CONTROLS[1:])]
 
     def _with_sites(self, controls: Sample) -> "Reference":
         scorer, sites = self.scorer, dict(self.sites)
@@ -179,11 +179,6 @@ class Reference:
             sites[name] = len(matrix)
         members = sorted({*self.members, *self._digests(controls).ravel().tolist()})
         return replace(self, scorer=scorer, sites=sites, members=members)
-
-    @property
-    def _have_a_shape(self) -> bool:
-        """Whether a usual control's edges correlate clearly with the mean's."""
-        return bool(np.median(self.null[..., -1]) < -0.3)
 
     def _check_sites(self, sites: Any) -> None:
         names = np.unique(sites).tolist()
@@ -252,9 +247,8 @@ def _controls_as_patients(values: Blocks, site: Integers, matrix: Floats) -> Ite
                 size = min(own.sum() - count, count)  # Each group has other local controls.
                 found = []
                 for group in np.array_split(rows, -(-len(rows) // size)):
-                    local = rng.choice(
-                        np.setdiff1d(np.flatnonzero(own), group), count, replace=False
-                    )
+                    others = np.setdiff1d(np.flatnonzero(own), group)
+                    local = rng.choice(others, count, replace=False)
                     clinic = scorer.with_site(part(local), matrix[local])
                     found.append(_extremes(clinic.score(part(group), 0 * group, matrix[group])))
                 by_count.append(np.vstack(found))

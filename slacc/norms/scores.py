@@ -48,13 +48,10 @@ class Features:
         """
         ends = np.sort(self.networks[np.column_stack(self.layout.pairs)], axis=1)
         known = np.flatnonzero(ends[:, 0] >= 0)
-        pairs, pair = np.unique(
-            np.vstack([-np.ones_like(ends), ends[known]]), return_inverse=True, axis=0
-        )
-        edges = np.concatenate([np.arange(len(ends)), known])
-        return pairs, csr_array(
-            (1 / np.bincount(pair.ravel())[pair.ravel()], (edges, pair.ravel()))
-        )
+        both = np.vstack([-np.ones_like(ends), ends[known]])
+        pairs, pair = np.unique(both, return_inverse=True, axis=0)
+        edges, pair = np.concatenate([np.arange(len(ends)), known]), pair.ravel()
+        return pairs, csr_array((1 / np.bincount(pair)[pair], (edges, pair)))
 
     def of(self, edges: Floats) -> Blocks:
         """Compute the features of some scans. Those of a missing region or edge are NaN."""
@@ -65,9 +62,8 @@ class Features:
 
     def _of_block(self, edges: Floats) -> Blocks:
         layout, missing = self.layout, np.isnan(edges)
-        whole = np.where(
-            missing, self.typical + np.nanmean(edges - self.typical, 1, keepdims=True), edges
-        )
+        level = np.nanmean(edges - self.typical, 1, keepdims=True)
+        whole = np.where(missing, self.typical + level, edges)
         present = layout.matrices(~missing).sum(axis=1) > 0
         gram = np.linalg.pinv(layout.gram(self.patterns), hermitian=True)
         found = {
@@ -91,9 +87,8 @@ class Features:
         if present.all():
             return found
         # A region seems cut off if its closest partner is missing, as it would in the mean matrix.
-        lacking, whole = (
-            self._unexplained(self.typical, each) for each in (present, present | True)
-        )
+        lacking = self._unexplained(self.typical, present)
+        whole = self._unexplained(self.typical, present | True)
         return found[0] - lacking[0] + whole[0], found[1] - lacking[1] + whole[1]
 
     def _unexplained(self, edges: Floats, present: np.ndarray) -> tuple[Floats, Floats]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,22 +15,10 @@ from slacc.model.inputs import Sample
 from slacc.norms.estimator import Norms
 from slacc.norms.reference import Deviations, on_one_scale
 from slacc.report.figures import panel, picture, shortened
-from slacc.report.page import write_page
 from slacc.report.pattern_plots import draw_glass_brain
-from slacc.study.study import Study
 
 _CUT, _TIED, _USUAL = "#0072B2", "#D55E00", "#b9bfc6"
 _CENTILES = (2.5, 25, 50, 75, 97.5)
-
-
-def write_deviations(
-    path: Path, messages: list[str], name: str, workflow: bool, study: Study, **results: Any
-) -> None:
-    """Write the page. The `results` are the fields of `Pictures`."""
-    context = {"name": name, "workflow": workflow, "notes": messages, "alpha": ALPHA}
-    write_page(
-        path, "deviations.html", study.scan_table, messages, **context, page=Pictures(**results)
-    )
 
 
 @dataclass(frozen=True)
@@ -111,8 +98,6 @@ class Pictures:
         figure = Figure((6, 2.2), dpi=150)
         axes = figure.add_axes((0, 0, 1, 1))
         sizes = 25 + 125 * np.clip(values[marked] / max(np.nanmax(values), 1), 0, 1)
-        for place in draw_glass_brain(axes, positions[marked]):
-            axes.scatter(
-                place[:, 0], place[:, 1], sizes, colours[marked], edgecolors="black", linewidths=0.4
-            )
+        for x, y in map(np.transpose, draw_glass_brain(axes, positions[marked])):
+            axes.scatter(x, y, sizes, colours[marked], edgecolors="black", linewidths=0.4)
         return picture(figure)
