@@ -9,12 +9,7 @@ from slacc.connectivity.edges import Layout, matrix_problem, packing
 from slacc.connectivity.linalg import nearest_correlation
 from slacc.exceptions import InputError
 from slacc.harmonizing.harmonizer import modelled_values, to_matrix
-from slacc.kinds import (
-    FISHER_Z,
-    LOG_OFFSET,
-    MATRIX_LOG,
-    SPECTRAL,
-)
+from slacc.kinds import FISHER_Z, LOG_OFFSET, MATRIX_LOG, SPECTRAL
 from slacc.model.inputs import Sample
 
 

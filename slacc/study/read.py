@@ -23,14 +23,7 @@ from slacc._utils import Flags, Floats, Integers, blocks, progress_bar
 from slacc.checking import finding, flag, flag_all, holding, raise_stops
 from slacc.connectivity.edges import packing
 from slacc.connectivity.linalg import PERFECT
-from slacc.exceptions import (
-    InputError,
-    Problem,
-    cause_of,
-    listed,
-    naming,
-    raise_together,
-)
+from slacc.exceptions import InputError, Problem, cause_of, listed, naming, raise_together
 from slacc.formats.atlas_table import AtlasTable
 from slacc.formats.record import Record, read_record, written_stacks
 from slacc.options import ReadingOptions
