@@ -105,10 +105,10 @@ def decompose(matrix: Floats) -> tuple[Floats, Floats]:
     """Return the ascending eigenvalues, and the eigenvectors as columns.
 
     Within a null space rounding would choose the vectors. A trace of the entrywise cube, which has
-    full rank and is the scan's own, chooses them in its place, alike on every machine. In float32
-    that trace would be lost, so float64 is needed where those directions matter.
+    full rank and is the scan's own, chooses them in its place, alike on every machine. A large
+    matrix in float32 would lose that trace, so it needs float64 where those directions matter.
     """
-    if matrix.dtype == np.float32:
+    if matrix.dtype == np.float32 and len(matrix) >= FLOAT32_FROM:
         return eigh(matrix)
     vectors = eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors

@@ -19,7 +19,7 @@ from slacc._utils import Flags, Floats, Integers, blocks, evenly_spaced
 from slacc.connectivity.edges import Layout
 from slacc.model.inputs import Inputs
 
-_LARGE = 2**21  # A fit is large from this many values (scans times edges).
+LARGE_FIT = 2**21  # A fit is large from this many values (scans times edges).
 
 _AXES_SCANS = 2000  # The axes of the regions are found from at most this many scans.
 _LEAST_NOISE = 1e-3  # Below this share of the values' mean square, noise needs float64.
@@ -204,7 +204,7 @@ class Observations:
     @cached_property
     def working_type(self) -> type:
         """The type for large products: float32 if it saves time and can hold the values."""
-        large = self.edges.size >= _LARGE and 1e-15 < self.squared_norms.mean() < 1e15
+        large = self.edges.size >= LARGE_FIT and 1e-15 < self.squared_norms.mean() < 1e15
         return np.float32 if large else np.float64
 
     @cached_property

@@ -137,6 +137,7 @@ class Correlation(AsGiven):
         reference = int(weights.argmax()) if weights.max() == 1 else None
         target_shift = 0.0 if reference is None else shifts[reference]
         to_reference = None if reference is None else np.linalg.inv(products[reference])
+        dtype = np.float32 if len(self.typical) >= linalg.FLOAT32_FROM else np.float64
 
         def with_new_spectrum(matrix: Floats, site: int) -> tuple[Floats, Floats, Floats]:
             own, vectors = linalg.decompose(linalg.congruent(matrix, products[site]))
@@ -147,9 +148,8 @@ class Correlation(AsGiven):
 
         def correct(row: int) -> Floats:
             site = data.site[row]
-            matrix = _matrix(data, row, self.typical)
+            matrix = _exact_matrix(data, row, self.typical).astype(dtype, copy=False)
             own, values, vectors = with_new_spectrum(matrix, site)
-            dtype = matrix.dtype
             values = values.astype(dtype)
             vectors = vectors.astype(dtype, copy=False)
             # This is 0 for a matrix with a null space, and nearly 1 for one that is far from any.
@@ -272,13 +272,15 @@ def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
 
 
 def _working_type(data: Observations) -> type:
-    """Return the type in which the scans are decomposed."""
-    return np.float32 if data.layout.n_regions >= linalg.FLOAT32_FROM else np.float64
+    """Return the type in which a fit decomposes the scans. Many scans in float32 stay in it."""
+    if data.layout.n_regions >= linalg.FLOAT32_FROM:
+        return np.float32
+    return data.working_type if data.edges.dtype == np.float32 else np.float64
 
 
 def _needs_float64(own: Floats, moved: Floats) -> bool:
-    """Tell whether a move fills a null space. In float32, rounding would choose its directions."""
-    return bool((moved[own < _NULL] > _FILLED).any())
+    """Tell whether a move fills a null space whose directions rounding would choose in float32."""
+    return len(own) >= linalg.FLOAT32_FROM and bool((moved[own < _NULL] > _FILLED).any())
 
 
 def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
