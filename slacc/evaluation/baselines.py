@@ -191,19 +191,21 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
     """
     names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
 
-    def standardized(slices: list[slice]) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Yield the standardized training residuals, and their centre and spread."""
-        for columns, (_, residuals) in zip(slices, combat.blocks(train, slices, True), strict=True):
-            center = residuals.mean(axis=0)
-            residuals -= center
-            spread = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals))
-            spread[~combat.varying[columns]] = np.inf
-            residuals /= spread
-            yield residuals, center, spread
-
+    slices = edge_slices(train.edges)
+    center, spread = np.empty((2, len(combat.varying)))
     gram = np.zeros((len(site), len(site)))
-    for block, _, _ in standardized(edge_slices(train.edges)):
-        gram += block @ block.T
+
+    def standardized() -> Iterator[Floats]:
+        for columns, (_, residuals) in zip(slices, combat.blocks(train, slices, True), strict=True):
+            center[columns] = residuals.mean(axis=0)
+            residuals -= center[columns]
+            spread[columns] = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(site))
+            residuals /= np.where(combat.varying[columns], spread[columns], np.inf)
+            gram[:] += residuals @ residuals.T
+            yield residuals
+
+    trained = from_edge_blocks(standardized(), train.edges)
+    weights = combat.varying / np.where(combat.varying, spread, 1)
     lengths, vectors = _leading_axes(gram)
     scores = vectors * lengths
     axes = vectors / lengths
@@ -216,15 +218,15 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
         own = locate_sites(sample.sites, names)
         slices = edge_slices(train.edges, sample.edges)
         products = np.zeros((len(own), len(site)))
-        pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
-        for (_, residuals), (trained, center, spread) in pairs:
-            products += np.nan_to_num((residuals - center) / spread, copy=False) @ trained.T
+        for columns, (_, residuals) in zip(slices, combat.blocks(sample, slices), strict=True):
+            residuals = (residuals - center[columns]) * weights[columns]
+            products += np.where(np.isnan(residuals), 0, residuals) @ read_edges(trained, columns).T
         before = products @ axes
         changes = ((before - means[own]) * ratios[own] - before) @ axes.T
-        pairs = zip(combat.blocks(sample, slices), standardized(slices), strict=True)
+        pairs = zip(slices, combat.blocks(sample, slices), strict=True)
         blocks = (
-            fixed + residuals + changes @ trained * np.nan_to_num(spread, posinf=0)
-            for (fixed, residuals), (trained, _, spread) in pairs
+            fixed + residuals + changes @ read_edges(trained, columns) * spread[columns]
+            for columns, (fixed, residuals) in pairs
         )
         return from_edge_blocks(map(combat.scale.from_values, blocks), sample.edges)
 
@@ -294,7 +296,7 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
     # The mean lies close to the geometric mean of the arithmetic and the harmonic one.
     root = matrix_power(layout.matrices(np.asarray(total)), 0.5)
     pairs = zip(weights, each_scan(packed), strict=True)
-    inverse = sum(weight * invert(layout.matrices(edges))[0] for weight, edges in pairs)
+    inverse = sum(weight * once(_inverse, edges) for weight, edges in pairs)
     mean = root @ matrix_power(root @ inverse @ root, -0.5) @ root
     for _ in range(_MOST_STEPS):
         whitening = linalg.coarse(matrix_power(mean, -0.5))
@@ -305,7 +307,7 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
             matrix = layout.matrices(edges.astype(whitening.dtype))
             values, vectors = linalg.eigh(whitening @ matrix @ whitening)
             logarithms = np.log(values)
-            gradient += weight * ((vectors * logarithms) @ vectors.T)
+            gradient += (vectors * (float(weight) * logarithms)) @ vectors.T
             squares += weight * logarithms @ logarithms
             curvature += weight * logarithms.var() / 6
         # A full step overshoots where the matrices lie far apart, except in their overall scale.
@@ -316,6 +318,11 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
         if np.linalg.norm(gradient) <= tolerance * np.sqrt(squares / len(packed)) + 1e-10:
             break
     return mean
+
+
+def _inverse(packed: Floats) -> Floats:
+    """Invert a positive definite matrix, given as its triangle with the diagonal."""
+    return invert(Layout.of_edges(len(packed), diagonal=True).matrices(packed))[0]
 
 
 def _values(sample: Sample, columns: slice, scale: Scale, fill: bool) -> Floats:
@@ -367,6 +374,6 @@ def _matrix(edges: Floats, layout: Layout) -> Floats:
 
 def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
     """Add the offset, after setting negative eigenvalues to zero if they are too large for it."""
-    if not linalg.is_semidefinite(matrix, (matrix + offset / 2).diagonal(), slack=0):
+    if not once(linalg.is_semidefinite, matrix, matrix.diagonal() + offset.diagonal() / 2):
         matrix = linalg.matrix_function(lambda values: np.maximum(values, 0), matrix)
     return matrix + offset

@@ -49,7 +49,7 @@ _CLASSIFIER_FOLDS = 5
 
 CORRELATIONS = (*REPRESENTATIONS, PARTIAL_CORRELATION)
 
-_MOST_VALUES = 2_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
+_MOST_VALUES = 1_000_000  # in a larger study, `SiteEffect` follows a random subset of the edges
 _SHUFFLES = 30  # of the site labels, to estimate the noise of a median F
 _SHUFFLED_EDGES = 300
 _NOISE_LIMIT = 3  # standard deviations
@@ -156,10 +156,11 @@ def variance_f(values: Floats, sites: NDArray[Any]) -> Floats:
     return for_each_edge(lambda block: site_f(block, sites)[1], values)
 
 
-def site_f(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Return both `mean_f` and `variance_f` for one block of columns."""
+def site_f(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
+    """Return `mean_f`, `variance_f` and the deviations from the site means, for one block."""
     of_means, residuals = _anova(block, sites)
-    return of_means, np.where(np.isnan(of_means), np.nan, _anova(np.abs(residuals), sites)[0])
+    of_variances = np.where(np.isnan(of_means), np.nan, _anova(np.abs(residuals), sites)[0])
+    return of_means, of_variances, residuals
 
 
 def median_f(statistics: Floats) -> float:
@@ -372,7 +373,8 @@ def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     missing = np.isnan(block)
     counts = site_sums(~missing, site) if missing.any() else np.bincount(site)[:, None]
     means = site_means(block, site)
-    residuals = block - means[site]
+    residuals = means[site]
+    np.subtract(block, residuals, out=residuals)
     known = np.nan_to_num(residuals) if missing.any() else residuals
     total = counts.sum(axis=0)
     n_sites = (counts > 0).sum(axis=0)
@@ -474,7 +476,7 @@ class SiteEffect:
             ("F of the strongest edges", mean_f, scans, self.strong),
         ]:
             part = self.raw.rows(rows)
-            values = [each[rows][:, edges] for each in stages]
+            values = [each.compress(edges, axis=1)[rows] for each in stages]
             medians = [median_f(test(each, part.sites)) if each.size else np.nan for each in values]
             found[name] = test, part, values, medians
         return found

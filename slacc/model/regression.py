@@ -148,9 +148,9 @@ def site_means(values: Floats, sites: NDArray[Any]) -> Floats:
     Missing values are left out. Where a site has no value, the mean over all sites is used, and
     where no site has one, 0.
     """
+    if not np.isnan(sums := site_sums(values, sites)).any():
+        return sums / np.unique(sites, return_counts=True)[1][:, None]
     missing = np.isnan(values)
-    if not missing.any():
-        return site_sums(values, sites) / site_sums(np.ones((len(values), 1)), sites)
     return _means(site_sums(np.where(missing, 0, values), sites), site_sums(~missing, sites))
 
 
