@@ -4,7 +4,6 @@ The tasks are the splits, the subsamples and the paper's tests. `evaluate` runs 
 workflow runs each in a job of its own. Both combine them with `summary_tables` and `Report`.
 """
 
-from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -15,10 +14,10 @@ from slacc._storage import on_disk
 from slacc._utils import remembering
 from slacc.analysis.harmonize import Harmonized
 from slacc.evaluation.compare import as_modelled, as_written, fit_representations
-from slacc.evaluation.metrics import CHANGES, apart_from_scans, paired_differences
+from slacc.evaluation.metrics import summary_tables
 from slacc.evaluation.paper import paper_tests_of
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
-from slacc.inference.patterns import Tables, stable_tables
+from slacc.inference.patterns import stable_tables
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
 from slacc.kinds import FISHER_Z, space_of
 from slacc.model.splits import Split
@@ -48,7 +47,7 @@ def evaluate(
     subsamples = range(options.resamples if can_resample(inputs) else 0)
     includes_pooled = space == FISHER_Z and model.harmonization == "pooled" and not model.remove
 
-    def compare(batch: list[Split]) -> list[tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]]:
+    def compare(batch: list[Split]) -> list[tuple[Any, ...]]:
         found = []
         templates = {representation: model}
         with remembering(scans.edges):
@@ -57,7 +56,11 @@ def evaluate(
                 written = as_written(split, scans, templates, valid_correlation, models)
                 # The model of the matrices may include that of the modelled values.
                 pooled = models[representation].without_measure() if includes_pooled else None
-                found.append((written, *as_modelled(split, modelled, space, model, False, pooled)))
+                metrics, fit = as_modelled(split, modelled, space, model, False, pooled)
+                tests = split.number == 0 and paper_tests_of(
+                    modelled, study.regions, model, split, options.permutations, pooled=pooled
+                )
+                found.append((written, metrics, fit, tests))
         return found
 
     tasks = [delayed(compare)(splits[first::jobs]) for first in range(min(jobs, len(splits)))]
@@ -65,9 +68,8 @@ def evaluate(
     results = run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants")
     batches = len(tasks) - len(subsamples)
     compared = sorted(chain(*results[:batches]), key=lambda each: each[2]["split"])
-    written, metrics, fits = zip(*compared, strict=True)
+    written, metrics, fits, (tests, *_) = zip(*compared, strict=True)
     consensus = combine_resamples(results[batches:], inputs.layout)
-    tests = paper_tests_of(modelled, study.regions, model, splits[0], options.permutations)
 
     criteria = criteria_table([fit_statistics(fitted)], options.gamma)
     choice = harmonized.choice or choose_n_patterns(criteria, "fixed", model.n_patterns)
@@ -82,16 +84,3 @@ def evaluate(
         comparisons={space: Comparison(choice, tests)},
         reading=reading,
     )
-
-
-def summary_tables(
-    metrics: Sequence[pd.DataFrame], fits: Sequence[dict[str, Any]], test_fraction: float
-) -> Tables:
-    """Combine the results of the splits. Only the table of the largest changes names scans."""
-    summary, changes = apart_from_scans(pd.concat(metrics, ignore_index=True))
-    return {
-        "summary.tsv": summary,
-        "differences.tsv": paired_differences(summary, test_fraction=test_fraction),
-        "fits.tsv": pd.DataFrame(fits),
-        CHANGES: changes,
-    }

@@ -172,7 +172,7 @@ def harmonize(study: Study, settings: Settings, checks: Checks) -> "Harmonized":
         values = study.modelled(space, settings.log_offset)
     choice = None
     if len(settings.candidates) > 1:
-        from slacc.inference import selection  # scikit-learn is slow to import.
+        from slacc.inference import selection  # SciPy's optimizers are slow to import.
 
         criteria = selection.compare_candidates(
             settings.options,

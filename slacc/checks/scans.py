@@ -123,8 +123,10 @@ class ScanSummaries:
             return table.assign(distance=np.nan, nearest_scan="", nearest_similarity=np.nan)
         gaps, rows = self.neighbours
         if len(names) <= _LEAF and inputs.edges.size <= _MOST_EXACT:
-            points = np.nan_to_num(inputs.edges - mean_of(inputs.edges, inputs.has_missing))
-            gaps, rows = nearest_neighbours(points / np.sqrt(points.shape[1]))
+            points = inputs.edges - mean_of(inputs.edges, inputs.has_missing)
+            points[np.isnan(points)] = 0
+            gaps, rows = nearest_neighbours(points)
+            gaps /= np.sqrt(points.shape[1])
         own, other = self.distances, self.distances[rows[:, 0]]
         cosines = (own**2 + other**2 - gaps[:, 0] ** 2) / np.maximum(2 * own * other, 1e-300)
         return table.assign(nearest_scan=names[rows[:, 0]], nearest_similarity=cosines.clip(-1, 1))
@@ -238,9 +240,10 @@ def nearest_neighbours(points: Floats) -> tuple[Floats, Integers]:
     rng = np.random.default_rng(0)
     for _ in range(_TREES if len(points) > _LEAF else 1):
         for leaf in _leaves(points, np.arange(len(points)), rng):
-            own = points[leaf] - points[leaf].mean(axis=0)
-            norms = np.einsum("ij,ij->i", own, own)
-            between = norms[:, None] + norms - 2 * own @ own.T
+            own = points[leaf]
+            own -= own.mean(axis=0)
+            products = own @ own.T
+            between = products.diagonal()[:, None] + products.diagonal() - 2 * products
             np.fill_diagonal(between, np.inf)
             near = np.sort(np.argpartition(between, count - 1, axis=1)[:, :count])
             is_new = (leaf[near][..., None] != rows[leaf, None]).all(axis=2)

@@ -4,6 +4,8 @@ The dataclasses of `slacc.options` become flags, which the help shows under head
 work is imported only when it runs, so that `slacc --help` is quick.
 """
 
+import atexit
+import gc
 import inspect
 import os
 import re
@@ -82,6 +84,7 @@ def main() -> None:
         return
     from slacc._files import Stopped, stopping_cleanly
 
+    atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
         with stopping_cleanly():

@@ -5,7 +5,7 @@ The functions here give the metrics that `compare` reports for held-out scans.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -93,17 +93,19 @@ def paper_metrics(
     for columns in _storage.edge_slices(edges):
         given = _storage.read_edges(raw.edges, columns)
         values = scale.to_values(_storage.read_edges(edges, columns))
-        site_tests.append(
-            statistics.site_f(statistics.without_absent(values, given, representation), sites)
-        )
+        present = statistics.without_absent(values, given, representation)
+        *tests, after = statistics.site_f(present, sites)
+        site_tests.append(tests)
         complete = filled(values)
         term_tests.append(statistics.term_f(complete, hypotheses))
         if representation:
             offsets.append(statistics.site_offsets(filled(values, sites), sites, hypotheses))
         gram += statistics.centered_gram(complete)
         standardized += statistics.standardized_gram(complete, sites)
-        before = statistics.site_residuals(scale.to_values(given), sites)
-        after = statistics.site_residuals(values, sites)
+        if np.isnan(after).any():
+            after = statistics.site_residuals(values, sites)
+        unchanged = edges is raw.edges
+        before = after if unchanged else statistics.site_residuals(scale.to_values(given), sites)
         products += [np.vecdot(before, after), np.vecdot(before, before), np.vecdot(after, after)]
 
     tested = statistics.tested_edges(raw.edges, representation)
@@ -313,6 +315,19 @@ def apart_from_scans(metrics: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
     changes = metrics[metrics["metric"].str.startswith(PREFIX + CHANGED_SCAN)]
     changes = changes.assign(metric=changes["metric"].str.removeprefix(PREFIX + CHANGED_SCAN))
     return metrics[~named], changes.rename(columns={"metric": "subject", "value": "largest_change"})
+
+
+def summary_tables(
+    metrics: Sequence[pd.DataFrame], fits: Sequence[dict[str, Any]], test_fraction: float
+) -> dict[str, pd.DataFrame]:
+    """Combine the results of the splits. Only the table of the largest changes names scans."""
+    summary, changes = apart_from_scans(pd.concat(metrics, ignore_index=True))
+    return {
+        "summary.tsv": summary,
+        "differences.tsv": paired_differences(summary, test_fraction=test_fraction),
+        "fits.tsv": pd.DataFrame(fits),
+        CHANGES: changes,
+    }
 
 
 class Estimate(NamedTuple):

@@ -35,9 +35,8 @@ from slacc.evaluation.statistics import (
     site_residuals,
     variance_f,
 )
-from slacc.harmonizing.estimator import SLACC
 from slacc.inference.patterns import loadings_table
-from slacc.inference.selection import compare_n_patterns
+from slacc.inference.selection import compare_candidates
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations
 from slacc.model.em import solve
@@ -74,11 +73,12 @@ def paper_tests_of(
     split: Split,
     permutations: int,
     distance: str = "euclidean",
+    pooled: Fitted | None = None,
 ) -> PaperTests:
-    """Fit to all training scans of a split, and test one scan of each participant."""
+    """Test one scan of each participant. `pooled` is the split's fit, if it is known."""
     held_out = split.held_out(sample)
     names = np.array(regions)
-    methods = Methods.fit(options, sample.rows(~held_out))
+    methods = Methods.fit(options, sample.rows(~held_out), pooled)
     rows, columns = Layout(len(regions)).pairs
     independent = sample.one_each(split.draw, at_each_site=False)
     by_edge = []
@@ -270,11 +270,9 @@ def _summarize_estimation(records: pd.DataFrame) -> pd.DataFrame:
 
 def _selection(drawn: Simulation, seed: int) -> Iterator[_Row]:
     """Record the number of patterns that each criterion chooses."""
-    model = SLACC(measure="as-given", include_diagonal=True, center=False)
-    sample = Sample(drawn.connectomes, drawn.sites, drawn.covariates)
-    table = compare_n_patterns(
-        model, **sample.arguments, candidates=range(2, 11), folds=5, random_state=seed
-    )
+    options = ModelOptions(include_diagonal=True, center=False)
+    inputs = options.inputs(drawn.connectomes, drawn.sites, drawn.covariates)
+    table = compare_candidates(options, inputs, range(2, 11), folds=5, random_state=seed)
     for criterion in ("bic", "ebic", "cv"):
         chosen = int(table[criterion].idxmin())
         yield {"criterion": criterion, "chosen": chosen, "excess": chosen - drawn.patterns.shape[1]}

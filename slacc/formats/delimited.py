@@ -145,6 +145,7 @@ def read_quickly(text: str, separator: str) -> Record | None:
         width = top.values.shape[1]
         values = np.empty((len(lines), width))
         pack_into = struct.Struct(f"{width}d").pack_into  # much quicker than NumPy's assignment
+        buffer = values.data
         labels = []
         for row, line in enumerate(lines):
             if separator == " ":
@@ -158,7 +159,7 @@ def read_quickly(text: str, separator: str) -> Record | None:
             if len(parsed := _parse_line(line, separator)) != width:
                 return None
             try:
-                pack_into(values.data, 8 * row * width, *parsed)
+                pack_into(buffer, 8 * row * width, *parsed)
             except struct.error:  # a missing value
                 values[row] = np.array(parsed, dtype=float)
         is_plain = all(labels) and '"' not in "".join(labels)

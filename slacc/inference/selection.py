@@ -8,7 +8,7 @@ how well the patterns agree between disjoint halves of the participants.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,15 @@ from slacc._utils import Floats
 from slacc.checking import Allow, checking, flag
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
-from slacc.harmonizing.estimator import SLACC, inputs_for, training_scans
 from slacc.inference.consensus import refit, subsample, within_sites
 from slacc.model.inputs import Inputs
 from slacc.model.options import ModelOptions, check_whole_number
 from slacc.model.posterior import extended_bic, unit_columns
 from slacc.model.splits import site_folds
 from slacc.model.state import Fitted, fit_state
+
+if TYPE_CHECKING:
+    from slacc.harmonizing.estimator import SLACC
 
 EBIC_GAMMA = 0.5
 
@@ -37,7 +39,7 @@ _Row = dict[str, Any]  # of a table; jobs pass these on as JSON
 
 
 def compare_n_patterns(
-    model: SLACC,
+    model: "SLACC",
     X: ArrayLike,
     candidates: Iterable[int],
     *,
@@ -106,6 +108,8 @@ def compare_n_patterns(
     >>> int(table["bic"].idxmin())
     5
     """
+    from slacc.harmonizing.estimator import inputs_for, training_scans  # scikit-learn is slow.
+
     if folds is not None:
         check_whole_number("folds", folds, 2)
     if stability is not None:

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline, CubicSpline
 
 from slacc import limits
 from slacc._utils import Floats
@@ -290,6 +289,8 @@ def _spline(values: Floats, knots: list[float], degree: int | None) -> Floats:
 
     It is a B-spline like R's bs or, without a `degree`, a natural cubic one that spans R's ns.
     """
+    from scipy.interpolate import BSpline, CubicSpline  # It is slow to import.
+
     if degree:
         spline = BSpline(np.pad(knots, degree, "edge"), np.eye(len(knots) + degree - 1), degree)
     else:

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from slacc._utils import remembering
-from slacc.analysis.evaluate import summary_tables
 from slacc.evaluation import paper, prediction
 from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation.metrics import summary_tables
 from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.formats.tables import write_tsv
 from slacc.inference.patterns import write_tables

@@ -1,5 +1,7 @@
 """Run one step of the workflow as a job, and pass its results on to later jobs."""
 
+import atexit
+import gc
 import json
 import resource
 import sys
@@ -61,6 +63,7 @@ def run_step(step: str, inputs: _Named, outputs: _Named, params: _Named, log: Pa
     `earlier_warnings`, and saves its own as the output `warnings`. Only a job with the param
     `allow` stops at a finding, so that those of several jobs are reported together.
     """
+    atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
     strict = "`strict: true`" if params.get("strict") else ""
     allow = params.get("allow")
     with _logged(log), stopping_cleanly():

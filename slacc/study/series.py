@@ -46,7 +46,9 @@ def censored_rows(series: Floats) -> Flags:
     filler[1:] |= (signals[1:] == signals[:-1]).all(axis=1)
     if filler.all():
         return blank
-    rest = signals[~filler]  # a row of the regions' means is filler too
+    # A row of the regions' means is filler too. Some regions are enough to show it.
+    signals = signals[:, :: 1 + signals.shape[1] // 32]
+    rest = signals[~filler]
     with np.errstate(invalid="ignore"):
         return filler | (np.abs(signals - rest.mean(axis=0)) < 1e-3 * rest.std(axis=0)).all(axis=1)
 
