@@ -15,10 +15,10 @@ from typing import Any, Self
 import numpy as np
 
 from slacc._storage import by_rows
-from slacc._utils import Floats, for_each
+from slacc._utils import Floats, for_each, once
 from slacc.checking import flag
 from slacc.connectivity import linalg
-from slacc.connectivity.edges import packing
+from slacc.connectivity.edges import Layout, packing
 from slacc.model.inputs import Inputs, Sample
 from slacc.model.measures.as_given import AsGiven, converted
 from slacc.model.options import ModelOptions
@@ -55,10 +55,9 @@ class MatrixLog(AsGiven):
     @staticmethod
     def whole_logarithms(scans: Sample) -> Floats:
         """Turn packed correlation matrices into the values of the second model."""
-        layout = scans.packing
 
         def of_scan(row: int) -> Floats:
-            return layout.edges(_whole_logarithm(layout.matrices(scans.edges[row].astype(float))))
+            return once(_packed_logarithm, scans.edges[row].astype(float))
 
         everyone = range(len(scans.edges))
         return by_rows(lambda rows, _: for_each(of_scan, everyone[rows]), scans.edges, float)
@@ -98,7 +97,7 @@ class MatrixLog(AsGiven):
         def of_scan(row: int) -> Floats:
             shrunk = self.correlations(inputs.layout.matrices(inputs.edges[row]), whole=False)
             matrix = shrunk * (1 + offset) - offset * np.eye(layout.n_regions)
-            return layout.edges(_whole_logarithm(matrix))
+            return _packed_logarithm(layout.edges(matrix))
 
         edges = np.array(for_each(of_scan, range(len(inputs.edges))))
         return replace(
@@ -106,8 +105,12 @@ class MatrixLog(AsGiven):
         )
 
 
-def _whole_logarithm(matrix: Floats) -> Floats:
-    return linalg.on_observed(lambda part: linalg.logarithm(*np.linalg.eigh(part)), matrix)
+def _packed_logarithm(packed: Floats) -> Floats:
+    layout = Layout.of_edges(len(packed), diagonal=True)
+    matrix = layout.matrices(packed)
+    return layout.edges(
+        linalg.on_observed(lambda part: linalg.logarithm(*linalg.eigh(part)), matrix)
+    )
 
 
 def _whole_exponential(logarithm: Floats) -> Floats:
