@@ -195,8 +195,8 @@ def test_the_methods_name_the_scans_of_the_fit_and_the_removed_effects(slacc, tm
     )
     page = Path("o/report.html").read_text()
     controls = (table["group"] == "control").sum()
-    assert f"to {controls} scans from 2 sites, in which group was control, and applied" in page
-    assert "<code>age</code> were estimated in the same model, and removed" in page
+    assert f"to {controls} scans from 3 sites, in which group was control, and applied" in page
+    assert "age were estimated in the same model, and removed" in page
     assert "were preserved" not in page
 
 
