@@ -39,7 +39,7 @@ from slacc.study.vectors import UNSCALED
 StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
 
 _PROBES = 8  # the number of files from which the kind of value is found
-_WORTH_A_WORKER = 2**25  # bytes, since a process takes about a second to start
+_WORTH_A_WORKER = 2**27  # bytes, which take two seconds to read. A process takes one to start.
 _HEADER = 128  # bytes that .npy puts before a 2D array
 _REMEDIES = (
     "Pass --missing keep to use the other edges, --skip-incomplete to leave the subject out, or "
