@@ -19,7 +19,7 @@ import numpy as np
 
 from slacc._files import atomic
 from slacc._storage import mapped, npy_header, take_rows, write_rows
-from slacc._utils import Flags, Floats, Integers, blocks, progress_bar
+from slacc._utils import Flags, Floats, Integers, blocks, one_thread, progress_bar
 from slacc.checking import finding, flag, flag_all, holding, raise_stops
 from slacc.connectivity.edges import packing
 from slacc.connectivity.linalg import PERFECT
@@ -263,7 +263,8 @@ def _gather(
     scans = {}
     found = []
     layouts: dict[tuple[str, ...], list[str] | None] = {}  # one list of names serves many scans
-    with progress_bar("Reading files", len(scan_table.files), verbose) as advance:
+    # A scan's products are small, and further threads would only spin between them.
+    with progress_bar("Reading files", len(scan_table.files), verbose) as advance, one_thread():
         for each in loading:
             problems += each.problems
             found += each.warnings
