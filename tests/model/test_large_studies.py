@@ -15,7 +15,7 @@ from slacc.model import data, em
 def test_coarse_products_give_the_exact_fit(study, monkeypatch, dtype, offset):
     arguments = study.but(edges=(study.edges + offset).astype(dtype))
     exact = SLACC(3).fit(**arguments)
-    monkeypatch.setattr(data, "_LARGE", 0)
+    monkeypatch.setattr(data, "LARGE_FIT", 0)
     monkeypatch.setattr(em, "_SKETCHED_STAGES", 99)  # only the rounding is to differ
     coarse = SLACC(3).fit(**arguments)
     assert not np.array_equal(coarse.patterns_, exact.patterns_)

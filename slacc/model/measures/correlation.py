@@ -137,7 +137,8 @@ class Correlation(AsGiven):
         reference = int(weights.argmax()) if weights.max() == 1 else None
         target_shift = 0.0 if reference is None else shifts[reference]
         to_reference = None if reference is None else np.linalg.inv(products[reference])
-        dtype = np.float32 if len(self.typical) >= linalg.FLOAT32_FROM else np.float64
+        is_large = len(self.typical) >= linalg.FLOAT32_FROM
+        dtype: type[np.floating] = np.float32 if is_large else np.float64
 
         def with_new_spectrum(matrix: Floats, site: int) -> tuple[Floats, Floats, Floats]:
             own, vectors = linalg.decompose(linalg.congruent(matrix, products[site]))
