@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import pdist, squareform
 
-from slacc._storage import each_scan, edge_blocks, for_each_edge, from_scans
+from slacc._storage import each_scan, for_each_edge, from_scans
 from slacc._utils import Floats
 from slacc.checking import holding
 from slacc.connectivity.edges import Layout
@@ -26,7 +25,6 @@ from slacc.datasets.simulate import Simulation, simulate
 from slacc.evaluation.compare import Methods, significant_share
 from slacc.evaluation.statistics import (
     Hypotheses,
-    centered_gram,
     covariate_p_values,
     filled,
     mdmr_of_gram,
@@ -35,6 +33,7 @@ from slacc.evaluation.statistics import (
     site_residuals,
     variance_f,
 )
+from slacc.inference.levels import gower_matrix
 from slacc.inference.patterns import loadings_table
 from slacc.inference.selection import compare_candidates
 from slacc.model.correction.paper import site_free_scores
@@ -100,7 +99,7 @@ def paper_tests_of(
             tests = _f_tests(scores, part) | {"scans": len(scores)}
             by_pattern.append(pd.DataFrame(labels | numbers | tests))
             if subjects == "held-out":
-                gower = gower_matrix(filled(values), distance)
+                gower = gower_matrix(replace(part, edges=filled(values)).inputs(), distance)
                 table = mdmr_of_gram(gower, hypotheses, permutations, split.seed).reset_index()
                 by_term.append(table.assign(method=method)[["method", *table.columns]])
     return PaperTests(
@@ -109,22 +108,6 @@ def paper_tests_of(
         mdmr=pd.concat(by_term),
         patterns=loadings_table(methods.fitted.parameters.patterns, regions),
     )
-
-
-def gower_matrix(values: Floats, distance: str) -> Floats:
-    """Centre minus half the scans' squared distances. That of correlation is sqrt(2 (1 - r))."""
-    if distance == "euclidean":
-        return centered_gram(values)
-    if distance == "manhattan":
-        gower = (
-            -(squareform(sum(pdist(each, "cityblock") for each in edge_blocks(values))) ** 2) / 2
-        )
-    else:
-        means = values.mean(axis=1, keepdims=True, dtype=float)
-        products: Any = sum((each - means) @ (each - means).T for each in edge_blocks(values))
-        gower = products / np.sqrt(np.outer(products.diagonal(), products.diagonal()))
-    gower -= gower.mean(axis=0)
-    return gower - gower.mean(axis=1, keepdims=True)
 
 
 def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:

@@ -19,6 +19,7 @@ from slacc.inference.patterns import Tables
 from slacc.inference.permutations import distance_test, label_components, permutation_p
 from slacc.inference.sites import SHOWN, Level, SiteComparison
 from slacc.inference.slopes import slope_tables
+from slacc.model.inputs import Inputs
 from slacc.model.regression import site_means
 from slacc.options import AssociationOptions
 
@@ -247,7 +248,7 @@ def _whole_connectome(
     rows = []
     terms = analysis.terms
     with progress_bar("Testing the whole connectome", len(terms), analysis.verbose) as advance:
-        gower = _gower(analysis, distance)
+        gower = gower_matrix(analysis.inputs, distance)
         for own in together(terms):
             for each in own:
                 pseudo_f, share, p = distance_test(analysis.flips, each.model, gower)
@@ -260,19 +261,18 @@ def _whole_connectome(
     return pd.DataFrame(rows, columns=columns)
 
 
-def _gower(analysis: Analysis, distance: str) -> Floats:
-    """Return minus half the squared distances, up to constants that the intercepts remove.
+def gower_matrix(inputs: Inputs, distance: str) -> Floats:
+    """Return minus half the scans' squared distances, with centred rows and columns.
 
     A missing value is taken as its site's mean. The correlation distance is sqrt(2 (1 - r)).
     """
-    edges = analysis.inputs.edges
+    edges, site = inputs.edges, np.unique(inputs.sites, return_inverse=True)[1]
     present = ~np.isnan(for_each_edge(np.fmax.reduce, edges))
     total = np.zeros((len(edges), len(edges)))
     sums = np.zeros(len(edges))
     for block in blocks_of(edges.shape[1]):
         values = read_edges(edges, block)[:, present[block]]
-        means = site_means(values, analysis.units.site)[analysis.units.site]
-        values = np.where(np.isnan(values), means, values)
+        values = np.where(np.isnan(values), site_means(values, site)[site], values)
         if distance == "euclidean":
             values -= values.mean(axis=0)
         if distance == "manhattan":
@@ -280,11 +280,15 @@ def _gower(analysis: Analysis, distance: str) -> Floats:
         else:
             total += values @ values.T
         sums += values.sum(axis=1)
-    if distance != "correlation":
-        return -(total**2) / 2 if distance == "manhattan" else total
-    squares = total.diagonal() - sums**2 / present.sum()
-    if (flat := squares <= 1e-12 * total.diagonal()).any():
-        problem = "has one value in all edges, so it has no correlation distance"
-        raise analysis.inputs.refusal(int(flat.argmax()), problem)
-    total -= np.outer(sums, sums / present.sum())
-    return total / np.sqrt(np.outer(squares, squares))
+    if distance == "manhattan":
+        total = -(total**2) / 2
+    if distance == "correlation":
+        squares = total.diagonal() - sums**2 / present.sum()
+        if (flat := squares <= 1e-12 * total.diagonal()).any():
+            problem = "has one value in all edges, so it has no correlation distance"
+            raise inputs.refusal(int(flat.argmax()), problem)
+        total -= np.outer(sums, sums / present.sum())
+        total /= np.sqrt(np.outer(squares, squares))
+    total -= total.mean(axis=0)
+    total -= total.mean(axis=1, keepdims=True)
+    return total
