@@ -55,7 +55,7 @@ from slacc.study.study import Study
 SYNTHETIC = "These data are synthetic. They show how the workflow runs, and nothing about brains."
 _SMALL_SITE = 20  # A site with fewer participants is called small.
 _CONFOUNDED = 0.25  # This is a share of a covariate's variance that lies between sites.
-_PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroCombat")
+_PACKAGES = ("snakemake", "numpy", "scipy", "pandas", "scikit-learn", "nilearn", "neuroHarmonize")
 # The text of any other setting is withheld, since it may hold a path or an id.
 _SHARED_TEXT = re.compile(
     r"source|name|(connectivity|model|selection|consensus|output)\..*"

@@ -71,7 +71,7 @@ def test_an_effect_is_what_a_pseudo_f_has_above_one(raw, ours, noise, verdict):
     assert answer(noise=noise, pseudo_f=(raw, raw, ours)).biology_verdict == verdict
 
 
-def test_one_clear_term_is_judged_although_the_others_dilute_it():
+def test_one_clear_term_gets_a_verdict_although_the_others_dilute_it():
     found = answer(pseudo_f=(1, 1, 1), **{"pseudo_f:age": (2, 2, 2)})
     assert found.biology_verdict == "Yes, where one was detected."
 
