@@ -282,7 +282,7 @@ class MeanMatrix:
             rows: Integers = np.flatnonzero(inputs.sites == name)
             rows = rows[np.sort(np.unique(inputs.subjects[rows], return_index=True)[1])]
             if len(rows) >= 3:
-                values = inputs.edges[rows[evenly_spaced(len(rows), _MOST_SCANS)]][:, edge]
+                values = inputs.edges[rows[evenly_spaced(len(rows), _MOST_SCANS)]].compress(edge, 1)
                 seen = np.maximum((~np.isnan(values)).sum(axis=0), 1)
                 mean = np.nansum(values, axis=0, dtype=float) / seen
                 mean[np.isnan(values).all(axis=0)] = np.nan

@@ -173,7 +173,7 @@ class Inputs(Sample):
         """Take the diagonal out of the edges, and keep it as `variances`."""
         on_diagonal = np.equal(*self.layout.pairs)
         layout = Layout(self.layout.n_regions)
-        edges = by_rows(lambda _, block: block[:, ~on_diagonal], self.edges, width=layout.n_edges)
+        edges = by_rows(lambda _, x: x.compress(~on_diagonal, 1), self.edges, width=layout.n_edges)
         variances = np.vstack([block[:, on_diagonal] for _, block in row_blocks(self.edges)])
         return replace(self, edges=edges, layout=layout, variances=variances)
 
