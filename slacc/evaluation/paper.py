@@ -33,8 +33,8 @@ from slacc.evaluation.statistics import (
     site_residuals,
     variance_f,
 )
-from slacc.inference.levels import gower_matrix
 from slacc.inference.patterns import loadings_table
+from slacc.inference.permutations import gower_matrix
 from slacc.inference.selection import compare_candidates
 from slacc.model.correction.paper import site_free_scores
 from slacc.model.data import Observations

@@ -9,17 +9,20 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial.distance import pdist, squareform
 
-from slacc._storage import for_each_edge, read_edges
+from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.inference.contrasts import ALPHA, together
 from slacc.inference.edges import Analysis, blocks_of, edge_labels
 from slacc.inference.patterns import Tables
-from slacc.inference.permutations import distance_test, label_components, permutation_p
+from slacc.inference.permutations import (
+    distance_test,
+    gower_matrix,
+    label_components,
+    permutation_p,
+)
 from slacc.inference.sites import SHOWN, Level, SiteComparison
 from slacc.inference.slopes import slope_tables
-from slacc.model.inputs import Inputs
 from slacc.model.regression import site_means
 from slacc.options import AssociationOptions
 
@@ -259,36 +262,3 @@ def _whole_connectome(
                 advance()
     columns = ["term", "distance", "df", "pseudo_f", "partial_r2", "p", "p_fwe"]
     return pd.DataFrame(rows, columns=columns)
-
-
-def gower_matrix(inputs: Inputs, distance: str) -> Floats:
-    """Return minus half the scans' squared distances, with centred rows and columns.
-
-    A missing value is taken as its site's mean. The correlation distance is sqrt(2 (1 - r)).
-    """
-    edges, site = inputs.edges, np.unique(inputs.sites, return_inverse=True)[1]
-    present = ~np.isnan(for_each_edge(np.fmax.reduce, edges))
-    total = np.zeros((len(edges), len(edges)))
-    sums = np.zeros(len(edges))
-    for block in blocks_of(edges.shape[1]):
-        values = read_edges(edges, block)[:, present[block]]
-        values = np.where(np.isnan(values), site_means(values, site)[site], values)
-        if distance == "euclidean":
-            values -= values.mean(axis=0)
-        if distance == "manhattan":
-            total += squareform(pdist(np.ascontiguousarray(values), "cityblock"))
-        else:
-            total += values @ values.T
-        sums += values.sum(axis=1)
-    if distance == "manhattan":
-        total = -(total**2) / 2
-    if distance == "correlation":
-        squares = total.diagonal() - sums**2 / present.sum()
-        if (flat := squares <= 1e-12 * total.diagonal()).any():
-            problem = "has one value in all edges, so it has no correlation distance"
-            raise inputs.refusal(int(flat.argmax()), problem)
-        total -= np.outer(sums, sums / present.sum())
-        total /= np.sqrt(np.outer(squares, squares))
-    total -= total.mean(axis=0)
-    total -= total.mean(axis=1, keepdims=True)
-    return total

@@ -14,10 +14,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import pdist, squareform
 
+from slacc._storage import edge_slices, for_each_edge, read_edges
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
 from slacc.inference.sandwich import Estimates, Groups, LinearModel
+from slacc.model.inputs import Inputs
+from slacc.model.regression import site_means
 
 _BATCH = 256  # flips in one matrix product
 _CACHED = 2**16  # statistics in an array that is gone through once for each site
@@ -273,6 +277,39 @@ def largest_components(layout: Layout, blocks: Sequence[Flipped]) -> Integers:
         labels = label_components(layout, graph[chosen], edge[chosen])
         np.maximum.at(largest, graph[chosen] // 2, np.bincount(labels)[labels])
     return largest
+
+
+def gower_matrix(inputs: Inputs, distance: str) -> Floats:
+    """Return minus half the scans' squared distances, with centred rows and columns.
+
+    A missing value is taken as its site's mean. The correlation distance is sqrt(2 (1 - r)).
+    """
+    edges, site = inputs.edges, np.unique(inputs.sites, return_inverse=True)[1]
+    present = ~np.isnan(for_each_edge(np.fmax.reduce, edges))
+    total = np.zeros((len(edges), len(edges)))
+    sums = np.zeros(len(edges))
+    for block in edge_slices(edges):
+        values = read_edges(edges, block)[:, present[block]]
+        values = np.where(np.isnan(values), site_means(values, site)[site], values)
+        if distance == "euclidean":
+            values -= values.mean(axis=0)
+        if distance == "manhattan":
+            total += squareform(pdist(np.ascontiguousarray(values), "cityblock"))
+        else:
+            total += values @ values.T
+        sums += values.sum(axis=1)
+    if distance == "manhattan":
+        total = -(total**2) / 2
+    if distance == "correlation":
+        squares = total.diagonal() - sums**2 / present.sum()
+        if (flat := squares <= 1e-12 * total.diagonal()).any():
+            problem = "has one value in all edges, so it has no correlation distance"
+            raise inputs.refusal(int(flat.argmax()), problem)
+        total -= np.outer(sums, sums / present.sum())
+        total /= np.sqrt(np.outer(squares, squares))
+    total -= total.mean(axis=0)
+    total -= total.mean(axis=1, keepdims=True)
+    return total
 
 
 def distance_test(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from slacc.inference.levels import gower_matrix
+from slacc.inference.permutations import gower_matrix
 from slacc.model.options import ModelOptions
 
 
