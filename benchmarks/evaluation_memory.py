@@ -4,6 +4,7 @@ import argparse
 import resource
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +14,17 @@ from slacc import _storage
 from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import fisher_z
-from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation.compare import evaluate_split
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
+from slacc.harmonizing.harmonizer import modelled_values
 from slacc.kinds import FISHER_Z, SPECTRAL, estimator_settings
 from slacc.model.inputs import Sample
 from slacc.model.options import ModelOptions
 from slacc.model.splits import Split
 
-_OF_MATRICES = ("evaluate_matrices", "predict_fold")
-_OF_EDGES = ("evaluate_split", "paper_tests", "plant_effect")
+_OF_MATRICES = ("evaluate_split", "predict_fold")
+_OF_EDGES = ("paper_tests", "plant_effect")
 
 
 def synthetic(path: Path, n_scans: int, n_regions: int, packed: bool) -> Sample:
@@ -48,14 +50,13 @@ def run(rule: str, study: Sample, n_regions: int) -> None:
     template = ModelOptions(
         20, **estimator_settings(SPECTRAL if rule in _OF_MATRICES else FISHER_Z)
     )
-    if rule == "evaluate_matrices":
-        as_written(split, study, {SPECTRAL: template}, valid=False)
+    if rule == "evaluate_split":
+        modelled = {FISHER_Z: replace(study, edges=modelled_values(study, FISHER_Z))}
+        evaluate_split(split, study, modelled, {SPECTRAL: template}, valid=False)
     elif rule == "predict_fold":
         outcome = Outcome.of("age", study.covariates["age"], study.sites)
         left_out, everyone = site_groups(study.sites, 4) == 0, np.ones(len(study.sites), bool)
         predict_fold(study, outcome, left_out, template, SPECTRAL, everyone)
-    elif rule == "evaluate_split":
-        as_modelled(split, study, FISHER_Z, template, shuffled=False)
     elif rule == "paper_tests":
         paper_tests_of(study, list(map(str, range(n_regions))), template, split, permutations=100)
     else:

@@ -5,7 +5,6 @@ workflow runs each in a job of its own. Both combine them with `summary_tables` 
 """
 
 from itertools import chain
-from typing import Any
 
 import pandas as pd
 from joblib import delayed
@@ -13,13 +12,13 @@ from joblib import delayed
 from slacc._storage import on_disk
 from slacc._utils import remembering
 from slacc.analysis.harmonize import Harmonized
-from slacc.evaluation.compare import as_modelled, as_written, fit_representations
-from slacc.evaluation.metrics import summary_tables
+from slacc.evaluation.compare import evaluate_split
+from slacc.evaluation.metrics import Evaluated, summary_tables
 from slacc.evaluation.paper import paper_tests_of
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
 from slacc.inference.patterns import stable_tables
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
-from slacc.kinds import FISHER_Z, space_of
+from slacc.kinds import space_of
 from slacc.model.splits import Split
 from slacc.options import EvaluationOptions, ReadingOptions
 from slacc.report.page import Comparison, Report
@@ -45,35 +44,24 @@ def evaluate(
     inputs = modelled.inputs()
     splits = [Split(k, options.test_fraction, options.seed) for k in range(options.splits)]
     subsamples = range(options.resamples if can_resample(inputs) else 0)
-    includes_pooled = space == FISHER_Z and model.harmonization == "pooled" and not model.remove
 
-    def compare(batch: list[Split]) -> list[tuple[Any, ...]]:
-        found = []
-        templates = {representation: model}
+    def compare(batch: list[Split]) -> list[Evaluated]:
+        templates, spaces = {representation: model}, {space: modelled}
         with remembering(scans.edges):
-            for split in batch:
-                models = fit_representations(templates, scans.rows(~split.held_out(scans)))
-                written = as_written(split, scans, templates, valid_correlation, models)
-                # The model of the matrices may include that of the modelled values.
-                pooled = models[representation].without_measure() if includes_pooled else None
-                metrics, fit = as_modelled(split, modelled, space, model, False, pooled)
-                tests = split.number == 0 and paper_tests_of(
-                    modelled, study.regions, model, split, options.permutations, pooled=pooled
-                )
-                found.append((written, metrics, fit, tests))
-        return found
+            return [evaluate_split(k, scans, spaces, templates, valid_correlation) for k in batch]
 
-    tasks = [delayed(compare)(splits[first::jobs]) for first in range(min(jobs, len(splits)))]
-    tasks += [delayed(resample_patterns)(model, inputs, k, options.seed) for k in subsamples]
+    size = -(-len(splits) // jobs)
+    batches = [delayed(compare)(splits[at : at + size]) for at in range(0, len(splits), size)]
+    tests = delayed(paper_tests_of)(modelled, study.regions, model, splits[0], options.permutations)
+    refits = [delayed(resample_patterns)(model, inputs, k, options.seed) for k in subsamples]
+    tasks = [*batches, tests, *refits]
     results = run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants")
-    batches = len(tasks) - len(subsamples)
-    compared = sorted(chain(*results[:batches]), key=lambda each: each[2]["split"])
-    written, metrics, fits, (tests, *_) = zip(*compared, strict=True)
-    consensus = combine_resamples(results[batches:], inputs.layout)
+    tests, *resamples = results[len(batches) :]
+    consensus = combine_resamples(resamples, inputs.layout)
 
     criteria = criteria_table([fit_statistics(fitted)], options.gamma)
     choice = harmonized.choice or choose_n_patterns(criteria, "fixed", model.n_patterns)
-    tables = summary_tables(metrics + written, fits, options.test_fraction)
+    tables = summary_tables(chain(*results[: len(batches)]), options.test_fraction)
     tables |= stable_tables(fitted, consensus, study.sample(harmonized.values).inputs(), study)
     return Report(
         study=study,

@@ -2,7 +2,7 @@
 
 `as_modelled` is the paper's comparison. It evaluates the modelled values, such as Fisher z.
 `as_written` evaluates the matrices that a user receives, after the inverse transform, and compares
-them with more methods. Each gives one split's rows of summary.tsv.
+them with more methods. `evaluate_split` runs both, and gives one split's rows of summary.tsv.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from slacc._storage import from_scans, on_disk
 from slacc._utils import Flags, Floats
 from slacc.checking import holding
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
-from slacc.evaluation.metrics import PREFIX, paper_metrics, unpacked, written_metrics
+from slacc.evaluation.metrics import PREFIX, Evaluated, paper_metrics, unpacked, written_metrics
 from slacc.evaluation.statistics import Hypotheses, Scale
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.inference.contrasts import ALPHA
@@ -29,6 +29,34 @@ from slacc.model.splits import MOST_COMPARED, Split, at_most, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
 _COLUMNS = ["representation", "method", "split", "metric", "value"]
+
+
+def evaluate_split(
+    split: Split,
+    scans: Sample,
+    modelled: dict[str, Sample],
+    templates: dict[str, ModelOptions],
+    valid: bool,
+    shuffled: bool = False,
+) -> Evaluated:
+    """Return one split's metrics, and a record of how its fit converged in each modelled space.
+
+    `modelled` holds the values of the `scans` in each space. The other arguments are those of
+    `as_written` and `as_modelled`.
+    """
+    models = fit_representations(templates, scans.rows(~split.held_out(scans)))
+    tables = [as_written(split, scans, templates, valid, models)]
+    fits = []
+    for space, values in modelled.items():
+        name = next(name for name in templates if space_of(name) == space)
+        options = templates[name]
+        # The model of the matrices may include that of the modelled values.
+        is_same = space == FISHER_Z and options.harmonization == "pooled" and not options.remove
+        pooled = models[name].without_measure() if is_same else None
+        table, fit = as_modelled(split, values, space, options, shuffled, pooled)
+        tables.insert(-1, table)
+        fits.append(fit)
+    return pd.concat(tables), fits
 
 
 def as_modelled(

@@ -5,7 +5,7 @@ The functions here give the metrics that `compare` reports for held-out scans.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ from slacc.inference.contrasts import ALPHA
 from slacc.kinds import COUNTS, COVARIANCE, REPRESENTATIONS, SPARSE
 from slacc.model.design import Design
 from slacc.model.inputs import Sample
+
+Evaluated = tuple[pd.DataFrame, list[dict[str, Any]]]  # a split's rows of summary.tsv and fits.tsv
 
 _NULL_EDGES = 1000
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
@@ -317,15 +319,14 @@ def apart_from_scans(metrics: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
     return metrics[~named], changes.rename(columns={"metric": "subject", "value": "largest_change"})
 
 
-def summary_tables(
-    metrics: Sequence[pd.DataFrame], fits: Sequence[dict[str, Any]], test_fraction: float
-) -> dict[str, pd.DataFrame]:
+def summary_tables(splits: Iterable[Evaluated], test_fraction: float) -> dict[str, pd.DataFrame]:
     """Combine the results of the splits. Only the table of the largest changes names scans."""
+    metrics, fits = zip(*splits, strict=True)
     summary, changes = apart_from_scans(pd.concat(metrics, ignore_index=True))
     return {
         "summary.tsv": summary,
         "differences.tsv": paired_differences(summary, test_fraction=test_fraction),
-        "fits.tsv": pd.DataFrame(fits),
+        "fits.tsv": pd.DataFrame([fit for each in fits for fit in each]),
         CHANGES: changes,
     }
 

@@ -72,12 +72,11 @@ def paper_tests_of(
     split: Split,
     permutations: int,
     distance: str = "euclidean",
-    pooled: Fitted | None = None,
 ) -> PaperTests:
-    """Test one scan of each participant. `pooled` is the split's fit, if it is known."""
+    """Test one scan of each participant."""
     held_out = split.held_out(sample)
     names = np.array(regions)
-    methods = Methods.fit(options, sample.rows(~held_out), pooled)
+    methods = Methods.fit(options, sample.rows(~held_out))
     rows, columns = Layout(len(regions)).pairs
     independent = sample.one_each(split.draw, at_each_site=False)
     by_edge = []

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from slacc._storage import mapped
 from slacc._utils import remembering
-from slacc.evaluation import paper, prediction
-from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation import compare, paper, prediction
 from slacc.evaluation.metrics import summary_tables
 from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.formats.tables import write_tsv
@@ -24,34 +24,31 @@ from slacc.pipeline.splits import split_of
 
 
 def evaluate_split(job: Job) -> list[dict[str, Any]]:
-    """Compare the methods on the modelled values, for each numbered split."""
-    everyone, params = job.modelled, job.params
-    records = []
-    for split, sample in (split_of(job, number, everyone) for number in params.numbers):
-        metrics, fit = as_modelled(split, sample, params.space, chosen_model(job), params.shuffled)
-        sides = zip(everyone.covariates.index, split.held_out(everyone).tolist(), strict=True)
-        records.append({"metrics": metrics, "fit": fit, "held_out": dict(sides)})
-    return records
-
-
-def evaluate_matrices(job: Job) -> list[pd.DataFrame]:
-    """Compare the methods on the matrices as a user receives them, for each numbered split."""
-    params = job.params
+    """Compare the methods in each numbered split, and record who was held out."""
+    params, study = job.params, job.study
     pairs = zip(params.models.items(), job.input.choices, strict=True)
     models = {name: ModelOptions(read_result(choice), **model) for (name, model), choice in pairs}
-    scans = job.study.sample_to_fit()
-    splits = (split_of(job, number, scans) for number in params.numbers)
+    scans = study.sample_to_fit()
+    spaces = {path.parent.name: study.sample_to_fit(mapped(path)) for path in job.input.edges}
+    records = []
     with remembering(scans.edges):
-        return [as_written(split, part, models, params.valid_correlation) for split, part in splits]
+        for number in params.numbers:
+            split, usable = split_of(job, number, scans)
+            modelled = {name: split_of(job, number, each)[1] for name, each in spaces.items()}
+            found = compare.evaluate_split(
+                split, usable, modelled, models, params.valid_correlation, params.shuffled
+            )
+            sides = zip(scans.covariates.index, split.held_out(scans).tolist(), strict=True)
+            records.append({"found": found, "held_out": dict(sides)})
+    return records
 
 
 def summarize(job: Job) -> None:
     """Gather the metrics, the fits and the held-out participants of all splits."""
-    records = read_results(job.input.modelled)
-    metrics = [*(each["metrics"] for each in records), *read_results(job.input.written)]
-    tables = summary_tables(metrics, [each["fit"] for each in records], job.params.test_fraction)
-    parts = {f"split_{record['fit']['split']}": record["held_out"] for record in records}
-    sides = pd.DataFrame(parts).map(lambda held_out: "held-out" if held_out else "training")
+    records = read_results(job.input.splits)
+    tables = summary_tables((each["found"] for each in records), job.params.test_fraction)
+    sides = pd.DataFrame({f"split_{k}": each["held_out"] for k, each in enumerate(records)})
+    sides = sides.map(lambda held_out: "held-out" if held_out else "training")
     tables["splits.tsv"] = sides.rename_axis("subject").reset_index()
     write_tables(tables, job.output.summary.parent)
 

@@ -65,9 +65,9 @@ def test_the_page_warns_escapes_and_says_nothing_of_abide(finished):
 
 
 REPORT = "figures report"
-EVALUATED = f"evaluate_matrices summarize {REPORT}"
+EVALUATED = f"evaluate_split summarize {REPORT}"
 EVERYONE = f"fit_everyone consensus harmonize_everyone {EVALUATED}"
-SELECTED = f"select evaluate_split paper_tests resample {EVERYONE}"
+SELECTED = f"select paper_tests resample {EVERYONE}"
 CHECKED = "cohort regions check_study describe_study"
 READ = f"list_scans read_scans {CHECKED} connectivity fit_candidate {SELECTED}"
 PUBLISHED = f"{CHECKED} select fit_everyone consensus harmonize_everyone {REPORT}"
@@ -79,7 +79,7 @@ VARIANT = f"{PUBLISHED} paper_tests summarize compare_variants"
     [
         ({"download": {"retries": 1}, "abide": {"max_mean_fd": 1}, "overwrite": True}, ""),
         ({"evaluation": {"distance": "correlation"}}, f"paper_tests {REPORT}"),
-        ({"evaluation": {"splits": 2}}, f"evaluate_split {EVALUATED}"),
+        ({"evaluation": {"splits": 2}}, EVALUATED),
         ({"output": {"valid_correlation": True}}, f"harmonize_everyone {EVALUATED}"),
         ({"output": {"reference_site": "NA"}}, EVERYONE),
         ({"regions": None}, f"regions describe_study {REPORT}"),
@@ -93,7 +93,7 @@ VARIANT = f"{PUBLISHED} paper_tests summarize compare_variants"
         ({"variants": {"a": {"output": {"format": "npy"}}}}, VARIANT),
         (
             {"variants": {"a": {"model": {"tau": 0.1}}}},
-            f"{VARIANT} fit_candidate resample evaluate_split evaluate_matrices",
+            f"{VARIANT} fit_candidate resample evaluate_split",
         ),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else "",

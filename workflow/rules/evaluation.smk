@@ -5,49 +5,28 @@ use rule step as evaluate_split with:
     input:
         cohort=CHECKED,
         main=MAIN_CHECKED,
-        edges=the_edges,
-        choice=the_choice,
-    output:
-        result=f"{WORK}/{{space}}/splits/{{tasks}}.json",
-    log:
-        f"{LOGS}/evaluate_split/{{space}}-{{tasks}}.log",
-    resources:
-        mem_mb=memory(800, 4, evaluated),
-        runtime=minutes(10, 60),
-    params:
-        step="evaluate_steps.evaluate_split",
-        space="{space}",
-        numbers=tasks,
-        model=model_settings,
-        splitting=MAIN.splitting,
-        shuffled=setting("evaluation.shuffled"),
-
-
-use rule step as evaluate_matrices with:
-    input:
-        cohort=CHECKED,
-        main=MAIN_CHECKED,
         matrices=the_matrices,
+        edges=all_edges,
         choices=the_choices,
     output:
-        result=f"{WORK}/matrix-splits/{{tasks}}.json",
+        result=f"{WORK}/splits/{{tasks}}.json",
     log:
-        f"{LOGS}/evaluate_matrices/{{tasks}}.log",
+        f"{LOGS}/evaluate_split/{{tasks}}.log",
     resources:
-        mem_mb=memory(800, 5, evaluated),
-        runtime=minutes(10, 120),
+        mem_mb=memory(800, 6, evaluated),
+        runtime=minutes(15, 90),
     params:
-        step="evaluate_steps.evaluate_matrices",
+        step="evaluate_steps.evaluate_split",
         numbers=tasks,
         models=final_models,
         splitting=MAIN.splitting,
+        shuffled=setting("evaluation.shuffled"),
         valid_correlation=setting("output.valid_correlation"),
 
 
 use rule step as summarize with:
     input:
-        modelled=modelled_splits,
-        written=written_splits,
+        splits=evaluated_splits,
         also_choices=the_choices,
     output:
         summary=f"{RESULTS}/summary.tsv",

@@ -166,15 +166,14 @@ def written_shards(w):
 # Evaluating and testing
 
 
-def modelled_splits(w):
-    values = {"space": config_of(w).spaces, "tasks": batches(config_of(w)["evaluation.splits"])}
-    settings = (*CHOSEN_FITS, "evaluation.shuffled")
-    return shared(rules.evaluate_split.output.result, w, settings, **values)
+def all_edges(w):
+    return shared(rules.connectivity.output.edges, w, EDGES, space=config_of(w).spaces)
 
 
-def written_splits(w):
+def evaluated_splits(w):
     jobs = batches(config_of(w)["evaluation.splits"])
-    return shared(rules.evaluate_matrices.output.result, w, WRITTEN, tasks=jobs)
+    settings = (*WRITTEN, "evaluation.shuffled")
+    return shared(rules.evaluate_split.output.result, w, settings, tasks=jobs)
 
 
 def final_models(w):

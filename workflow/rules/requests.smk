@@ -27,7 +27,7 @@ def held(wildcards, input):
 
 def evaluated(wildcards, input):
     """Estimate the megabytes that an evaluation holds. A large study passes through in blocks."""
-    size = arrays(wildcards, input)
+    size = max(arrays(wildcards, [path]) for path in input)  # It takes one array at a time.
     return size if size <= LARGE / 1e6 else 300 + size / 50
 
 

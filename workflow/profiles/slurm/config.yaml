@@ -19,7 +19,6 @@ groups:
   fit_candidate: candidates
   validate_candidate: folds
   evaluate_split: splits
-  evaluate_matrices: matrix_splits
   resample: resamples
   paper_tests: tests
   plant_effect: planted
@@ -34,7 +33,6 @@ group-components:
   candidates: 8
   folds: 10
   splits: 4
-  matrix_splits: 4
   resamples: 4
   everyone: 3
   written: 3
