@@ -16,12 +16,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slacc._files import atomic, writing_to
-from slacc._utils import Floats, Integers, blocks
+from slacc._utils import Floats, Integers, blocks, for_each
 
 LARGE = 2**29  # A file with fewer bytes than this is treated as if it were in memory.
 _UNNAMED = "nameless"  # stands for the name of a temporary file, which has none
 
 BLOCK_VALUES = 2**21  # in a block of columns, which is 16 MB in float64
+_CACHED = 2**17  # This many values stay in the processor's cache from one operation to the next.
 
 
 def on_disk(array: Floats) -> bool:
@@ -55,14 +56,20 @@ def by_rows(
     dtype: Any = None,
     width: int | None = None,
 ) -> Floats:
-    """Convert each of the `row_blocks`, into an array that is on disk if `array` is.
+    """Convert a few rows at a time, in threads, into an array that is on disk if `array` is.
 
     The result has the type and the width of `array`, unless others are given.
     """
     width = array.shape[1] if width is None else width
     result = scratch(array, (len(array), width), array.dtype if dtype is None else dtype)
-    for rows, block in row_blocks(array):
-        result[rows] = convert(rows, block)
+    step = max(_CACHED // max(array[:1].size, 1), 1)
+
+    def fill(start: int) -> None:
+        rows = slice(start, min(start + step, part.stop))
+        result[rows] = convert(rows, np.asarray(array[rows]))
+
+    for part, _ in row_blocks(array):
+        for_each(fill, range(part.start, part.stop, step))
         release(result)
     return result
 

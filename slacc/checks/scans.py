@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.special import digamma
 
 from slacc._storage import mean_of, row_blocks
-from slacc._utils import Flags, Floats, Integers, evenly_spaced
+from slacc._utils import Flags, Floats, Integers, evenly_spaced, for_each
 from slacc.checking import finding
 from slacc.checks.sites import FEWEST_HIDDEN
 from slacc.connectivity.edges import Layout
@@ -275,22 +275,26 @@ class MeanMatrix:
     count: float  # of participants
 
     @classmethod
-    def of_sites(cls, inputs: Inputs) -> Iterator["MeanMatrix"]:
+    def of_sites(cls, inputs: Inputs) -> list["MeanMatrix"]:
         """Summarize each site of at least three participants, from one scan of each."""
         edge = np.not_equal(*inputs.layout.pairs)
-        for name in np.unique(inputs.sites):
+
+        def of_site(name: str) -> MeanMatrix:
             rows: Integers = np.flatnonzero(inputs.sites == name)
             rows = rows[np.sort(np.unique(inputs.subjects[rows], return_index=True)[1])]
-            if len(rows) >= 3:
-                values = inputs.edges[rows[evenly_spaced(len(rows), _MOST_SCANS)]].compress(edge, 1)
-                seen = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-                mean = np.nansum(values, axis=0, dtype=float) / seen
-                mean[np.isnan(values).all(axis=0)] = np.nan
-                # A scan's overall level is no part of the pattern over its edges.
-                values = np.nan_to_num(values - mean, copy=False)
-                values -= values.mean(axis=1, keepdims=True)
-                spread = np.sqrt((values**2).sum(axis=0) / np.maximum(seen - 1, 1))
-                yield cls(str(name), mean, spread, len(values))
+            values = inputs.edges[rows[evenly_spaced(len(rows), _MOST_SCANS)]].compress(edge, 1)
+            missing = np.isnan(values)
+            seen = len(values) - missing.sum(axis=0)
+            values[missing] = 0
+            mean = values.sum(axis=0, dtype=float) / np.where(seen, seen, np.nan)
+            values = values - mean
+            values[missing] = 0
+            # A scan's overall level is no part of the pattern over its edges.
+            values -= values.mean(axis=1, keepdims=True)
+            spread = np.sqrt(np.einsum("ij,ij->j", values, values) / np.maximum(seen - 1, 1))
+            return cls(str(name), mean, spread, len(values))
+
+        return [each for each in for_each(of_site, np.unique(inputs.sites)) if each.count >= 3]
 
     @property
     def reliability(self) -> float:

@@ -225,9 +225,7 @@ class Harmonizer:
 
     def matrices(self, scans: Sample) -> Iterator[tuple[Floats, float]]:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
-        packing = scans.packing
         applied = self._applied
-        layout = applied.layout
         problems: list[str] = []
         for rows, block in row_blocks(scans.edges, least=_BLOCK):
             block = np.array(block, float)  # in memory, so that what is made from it is too
@@ -237,11 +235,8 @@ class Harmonizer:
             problems += kinds.of_result(fitted, inputs, results, self.representation)
             if rows.stop == len(scans.edges):  # the caller may stop at the last matrix
                 flag_all(problems)
-            for own, result in zip(block, results, strict=True):
-                result = layout.matrices(result)
-                matrix = to_matrix(
-                    result, packing.matrices(own), self.representation, layout.diagonal
-                )
+            for diagonal, result in zip(diagonals(block), results, strict=True):
+                matrix = to_matrix(result, applied.layout, diagonal, self.representation)
                 if self.valid and self.representation == FISHER_Z:
                     yield _made_valid(matrix)
                 else:
@@ -277,13 +272,13 @@ def modelled_values(scans: Sample, space: str, log_offset: float = LOG_OFFSET) -
     The result is on disk if they are, and Fisher z and logarithms are then rounded to float32.
     """
     layout = scans.packing
-    problems: list[str] = []
+    problems: dict[int, list[str]] = {}  # by block, since threads find them in any order
 
     def convert(rows: slice, block: Floats) -> Floats:
         block = np.array(block, float)
         labels = scans.rows(rows).labels
         inputs = Inputs(block, **labels, original=block, layout=layout).with_diagonal_apart()
-        with collecting(problems):
+        with collecting(problems.setdefault(rows.start, [])):
             if space == MATRIX_LOG:
                 return MatrixLog.paper_logarithms(inputs, log_offset).edges
             return (Correlation if space == FISHER_Z else MEASURES[space]).transform(inputs).edges
@@ -291,21 +286,20 @@ def modelled_values(scans: Sample, space: str, log_offset: float = LOG_OFFSET) -
 
     dtype = np.float32 if on_disk(scans.edges) and space in REPRESENTATIONS else float
     edges = by_rows(convert, scans.edges, dtype, Layout(layout.n_regions).n_edges)
-    raise_together(problems)
+    raise_together([each for start in sorted(problems) for each in problems[start]])
     return edges
 
 
-def to_matrix(result: Floats, own: Floats, representation: str, has_diagonal: bool) -> Floats:
-    """Turn what a model returned for one scan, (V, V), into the kind of value of the files.
+def to_matrix(edges: Floats, layout: Layout, diagonal: Floats, representation: str) -> Floats:
+    """Turn what a model returned for one scan into a matrix of the files' kind of value.
 
-    `own` is the scan's matrix as it was read. `has_diagonal` says whether the model returned one.
+    `diagonal` is that of the scan as it was read.
     """
+    matrix = layout.matrices(np.tanh(edges) if representation == FISHER_Z else edges)
     if representation == MATRIX_LOG:
-        result = MatrixLog.correlations(result, has_diagonal)
-    elif representation == FISHER_Z:
-        result = np.tanh(result)
+        matrix = MatrixLog.correlations(matrix, layout.diagonal)
     if representation in REPRESENTATIONS:
-        np.fill_diagonal(result, np.where(np.isnan(own.diagonal()), np.nan, 1))
-    elif not has_diagonal:
-        np.fill_diagonal(result, own.diagonal())
-    return result
+        np.fill_diagonal(matrix, np.where(np.isnan(diagonal), np.nan, 1))
+    elif not layout.diagonal:
+        np.fill_diagonal(matrix, diagonal)
+    return matrix

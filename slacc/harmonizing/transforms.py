@@ -76,8 +76,9 @@ def to_correlation(
     [[1.0, 0.5], [0.5, 1.0]]
     """
     matrices = _checked(connectomes, representation)
+    layout = Layout(matrices.shape[-1])
     for matrix in matrices.reshape(-1, *matrices.shape[-2:]):
-        matrix[:] = to_matrix(matrix, matrix, representation, has_diagonal=False)
+        matrix[:] = to_matrix(layout.edges(matrix), layout, matrix.diagonal(), representation)
         if valid and representation == FISHER_Z:
             matrix[:] = nearest_correlation(matrix)
     return matrices

@@ -126,7 +126,7 @@ def converted(
     reason: str,
 ) -> Inputs:
     """Apply `function` to the edges, or refuse each scan that has an `impossible` one."""
-    problems = []
+    problems = {}  # by row, since threads find them in any order
 
     def checked(rows: slice, block: Floats) -> Floats:
         bad = impossible(block)
@@ -136,9 +136,9 @@ def converted(
             detail = f"holds {block[row, edge]:.6g} at row {first}, column {second}, {reason}"
             message = str(inputs.refusal(rows.start + row, detail))
             name = str(inputs.covariates.index[rows.start + row])
-            problems.append(with_parts(message, subject=name, detail=detail))
+            problems[rows.start + row] = with_parts(message, subject=name, detail=detail)
         return block if problems else function(block)
 
     edges = by_rows(checked, inputs.edges)
-    raise_together(problems)
+    raise_together([problems[row] for row in sorted(problems)])
     return replace(inputs, edges=edges)

@@ -10,6 +10,7 @@ Zhang, Tuzhilina and Park (2026). arXiv:2601.09525.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -55,12 +56,8 @@ class MatrixLog(AsGiven):
     @staticmethod
     def whole_logarithms(scans: Sample) -> Floats:
         """Turn packed correlation matrices into the values of the second model."""
-
-        def of_scan(row: int) -> Floats:
-            return once(_packed_logarithm, scans.edges[row].astype(float))
-
-        everyone = range(len(scans.edges))
-        return by_rows(lambda rows, _: for_each(of_scan, everyone[rows]), scans.edges, float)
+        of_scan = partial(once, _packed_logarithm)
+        return by_rows(lambda _, block: [*map(of_scan, block.astype(float))], scans.edges, float)
 
     @staticmethod
     def correlations(logarithm: Floats, whole: bool) -> Floats:
