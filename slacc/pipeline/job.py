@@ -10,6 +10,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -107,6 +108,13 @@ def read_result(path: Path) -> Any:
 def read_results(paths: list[Path]) -> list[Any]:
     """Join the results of jobs that each returned a list."""
     return [each for path in paths for each in read_result(path)]
+
+
+def saved_study(study: Study) -> dict[str, Any]:
+    """Describe a study without its values, or the order of its rows, which must change no file."""
+    scan_table = study.scan_table.noting(row=dict.fromkeys(study.scan_table.scans.index, ""))
+    described = {"kind": study.kind, "regions": asdict(study.region_set), "recipe": study.recipe}
+    return scan_table.to_json() | described
 
 
 def read_cohort(cohort: Path, matrices: Path | None = None) -> Study:

@@ -6,7 +6,7 @@ start. A large study is first read in shards, and images are first parcellated o
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -21,13 +21,12 @@ from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
 from slacc.options import ReadingOptions
 from slacc.output.matrices import Needs
-from slacc.pipeline.job import Job, read_cohort
+from slacc.pipeline.job import Job, read_cohort, saved_study
 from slacc.pipeline.sources import to_read
 from slacc.study.read import assemble, load_scans
 from slacc.study.regions import blank_regions, describe_regions, with_atlas
 from slacc.study.scan_table import ScanTable, check_fittable, unavailable
 from slacc.study.scans import Loaded, read_saved_scans, save_scans
-from slacc.study.study import Study
 
 
 def read_shard(job: Job) -> None:
@@ -112,13 +111,6 @@ def regions(job: Job) -> None:
 def connectivity(job: Job) -> None:
     """Compute the edge values that are modelled in one space, such as Fisher z."""
     write_rows(job.study.modelled(job.params.space, job.params.log_offset), job.output.edges)
-
-
-def saved_study(study: Study) -> dict[str, Any]:
-    """Describe a study without its values, or the order of its rows, which must change no file."""
-    scan_table = study.scan_table.noting(row=dict.fromkeys(study.scan_table.scans.index, ""))
-    described = {"kind": study.kind, "regions": asdict(study.region_set), "recipe": study.recipe}
-    return scan_table.to_json() | described
 
 
 def _with_checksums(loading: Iterable[Loaded], scan_table: ScanTable) -> Iterator[Loaded]:
