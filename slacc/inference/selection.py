@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from slacc._utils import Floats
 from slacc.checking import Allow, checking, flag
@@ -250,6 +249,8 @@ def agreements(first: Floats, second: Floats, layout: Layout) -> Floats:
     of another pattern scores low. The agreement is the inner product of the residuals. For patterns
     that do not overlap, it is about their squared cosine.
     """
+    from scipy.optimize import linear_sum_assignment  # It is slow to import.
+
     products = np.abs(_own_parts(first, layout).T @ _own_parts(second, layout))
     return products[linear_sum_assignment(products, maximize=True)]
 

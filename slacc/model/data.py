@@ -19,7 +19,7 @@ from slacc._utils import Flags, Floats, Integers, blocks, evenly_spaced
 from slacc.connectivity.edges import Layout
 from slacc.model.inputs import Inputs
 
-LARGE_FIT = 2**21  # A fit is large from this many values (scans times edges).
+LARGE_FIT = 2**20  # A fit is large from this many values (scans times edges).
 
 _AXES_SCANS = 2000  # The axes of the regions are found from at most this many scans.
 _LEAST_NOISE = 1e-3  # Below this share of the values' mean square, noise needs float64.
