@@ -37,7 +37,7 @@ from slacc.kinds import AS_GIVEN
 from slacc.model import persistence
 from slacc.model.inputs import SINGLE_SITE, Inputs, locate_sites
 from slacc.model.options import GivenOptions, ModelOptions
-from slacc.model.posterior import Parameters, extended_bic
+from slacc.model.posterior import extended_bic
 from slacc.model.state import Fitted
 
 _ROUTED = {"sites": True, "covariates": True, "subjects": True}
@@ -615,10 +615,7 @@ def options_of(model: SLACC, inputs: Inputs | None = None) -> ModelOptions:
 def state_of(model: SLACC) -> Fitted:
     """Return a fitted estimator's state, with any parameters that a program has set since."""
     check_is_fitted(model)
-    theta = Parameters(
-        model.patterns_, model.coef_, model.latent_variances_, model.noise_variances_
-    )
-    return replace(model._state, options=options_of(model), parameters=theta)
+    return replace(model._state, options=options_of(model))
 
 
 def estimator_of(fitted: Fitted) -> SLACC:

@@ -1,6 +1,6 @@
 """The model against the authors' R package, and against dense textbook formulas."""
 
-from dataclasses import astuple
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from support import lower, reference_sample
 
 from slacc import SLACC
 from slacc.evaluation.paper import aligned
-from slacc.harmonizing.estimator import state_of
+from slacc.harmonizing.estimator import estimator_of, state_of
 from slacc.model.posterior import Parameters
 
 
@@ -38,7 +38,7 @@ def dense_moments(model, sample):
 def test_the_authors_parameters_give_the_authors_results(case):
     model, train, test, expected = case
     theirs = Parameters(*(np.array(expected[key]) for key in ("U", "B", "sigma2", "phi2")))
-    model.patterns_, model.coef_, model.latent_variances_, model.noise_variances_ = astuple(theirs)
+    model = estimator_of(replace(state_of(model), parameters=theirs))
     assert theirs.degrees_of_freedom == expected["df"]
     # The R package's parameters were recorded with a limited number of digits.
     assert_allclose(model.score(**train.arguments) * 75, expected["train_log_likelihood"], 0, 1e-6)
