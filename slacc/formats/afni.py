@@ -40,7 +40,8 @@ _STATISTIC = re.compile(
 
 def has_blocks(text: str) -> bool:
     """Tell whether a text is a .netcc file. C-PAC removes its header and its first block's name."""
-    return _HEADER in text[:300] or bool(re.compile(r"# (FZ|PC)[ \t]*\n").search(text, 100))
+    end = text.find("\n", text.rfind("#")) + 1  # Searching the numbers after it would be slow.
+    return _HEADER in text[:300] or bool(re.search(r"# (FZ|PC)[ \t]*\n", text[100 : end or None]))
 
 
 def read(path: Path, text: str, hints: Hints) -> Record:
