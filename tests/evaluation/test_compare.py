@@ -15,7 +15,7 @@ from support import lower, reference_sample, square
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat
-from slacc.evaluation.compare import as_modelled, as_written
+from slacc.evaluation.compare import as_modelled, as_written, evaluate_split
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
@@ -99,6 +99,25 @@ def test_every_output_is_evaluated_as_written_even_with_missing_regions(rng):
     assert ours["least_eigenvalue"].gt(-1e-9).tolist() == [False, True, True]
     assert ours["spectrum_accuracy"].idxmin() == "spectral"
     assert_equal(value["fisher-z", "covbat"].to_numpy(), value["spectral", "covbat"].to_numpy())
+
+
+@pytest.mark.parametrize(("large_from", "tolerance"), [(2**20, 1e-9), (0, 0.01)])
+def test_sharing_a_splits_fit_changes_no_metric(monkeypatch, large_from, tolerance):
+    """A large study's shared fit is in float32, which may move a metric in its third digit."""
+    scans = correlation_study(n=240)
+    packed = replace(scans, edges=lower(square(scans.edges, 24) + np.eye(24), True))
+    modelled = replace(scans, edges=np.arctanh(scans.edges))
+    split, options = Split(0, 0.4, 0), ModelOptions(4, **estimator_settings("spectral"))
+    alone = pd.concat(
+        [
+            as_modelled(split, modelled, "fisher-z", options, False)[0],
+            as_written(split, packed, {"spectral": options}, False),
+        ]
+    )
+    monkeypatch.setattr("slacc.harmonizing.harmonizer.LARGE_FIT", large_from)
+    shared, _ = evaluate_split(split, packed, {"fisher-z": modelled}, {"spectral": options}, False)
+    assert shared["metric"].tolist() == alone["metric"].tolist()
+    assert_allclose(shared["value"], alone["value"], tolerance, tolerance)
 
 
 def test_counts_and_repeated_scans_have_metrics_of_their_own():

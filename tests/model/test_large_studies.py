@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from designs import correlation_study, without_regions
 from numpy.testing import assert_allclose, assert_equal
+from support import lower, square
 
 from slacc import SLACC, _storage
+from slacc.exceptions import InputError
+from slacc.harmonizing.harmonizer import modelled_values
 from slacc.model import data, em
 
 
@@ -42,3 +45,15 @@ def test_a_study_on_disk_gives_what_it_gives_in_memory(tmp_path, monkeypatch, rn
         model.fit_transform(**replace(scans, edges=mapped).arguments), expected, 0, 1e-6
     )
     assert [path.name for path in tmp_path.iterdir()] == ["edges.npy"]
+
+
+def test_threads_convert_each_row_and_name_the_bad_scans_in_order(monkeypatch):
+    monkeypatch.setattr(_storage, "_CACHED", 1)
+    monkeypatch.setattr("slacc._utils.thread_count", lambda: 4)
+    scans = correlation_study(n=80)
+    packed = replace(scans, edges=lower(square(scans.edges, 24) + np.eye(24), True))
+    assert_equal(modelled_values(packed, "fisher-z"), np.arctanh(scans.edges))
+    packed.edges[::2, 1] = 2
+    with pytest.raises(InputError) as caught:
+        modelled_values(packed, "fisher-z")
+    assert [each.subject for each in caught.value.problems] == [*scans.covariates.index[::2]]
