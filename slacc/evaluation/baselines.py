@@ -374,6 +374,7 @@ def _matrix(edges: Floats, layout: Layout) -> Floats:
 
 def _positive_definite(matrix: Floats, offset: Floats) -> Floats:
     """Add the offset, after setting negative eigenvalues to zero if they are too large for it."""
-    if not once(linalg.is_semidefinite, matrix, matrix.diagonal() + offset.diagonal() / 2):
+    slack = np.zeros(())  # Covariances may be in a unit that is smaller than any fixed slack.
+    if not once(linalg.is_semidefinite, matrix, matrix.diagonal() + offset.diagonal() / 2, slack):
         matrix = linalg.matrix_function(lambda values: np.maximum(values, 0), matrix)
     return matrix + offset

@@ -14,7 +14,7 @@ from support import lower, reference_sample, square
 
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
-from slacc.evaluation.baselines import fit_combat, fit_covbat
+from slacc.evaluation.baselines import fit_combat, fit_covbat, regularized
 from slacc.evaluation.compare import as_modelled, as_written, evaluate_split
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
 from slacc.evaluation.statistics import mean_f, variance_f
@@ -147,3 +147,10 @@ def test_a_large_study_is_cut_down_within_each_site(study):
     assert not (part & ~among).any()
     assert np.unique(study.sites[part], return_counts=True)[1].tolist() == [10, 10, 10]
     assert_equal(at_most(study, 10**9, among, 0, scans=30), part)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-10])
+def test_an_indefinite_covariance_is_made_positive_definite_in_any_unit(unit):
+    edges = unit * np.array([1, 0.9, 1, 0.9, -0.9, 1])
+    (matrix,) = regularized([edges], edges, Layout(3, diagonal=True))
+    assert np.linalg.eigvalsh(matrix)[0] == pytest.approx(0.1 * unit, abs=0, rel=1e-9)
