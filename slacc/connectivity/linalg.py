@@ -22,7 +22,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_lapack, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slacc._utils import Flags, Floats
@@ -35,6 +35,7 @@ FLOAT32_FROM = 250  # From this many regions, scans are decomposed in float32, i
 ROUNDING = 1e-6  # how far a stored correlation may stray beyond 1
 PERFECT = 1 - 1e-12  # a correlation beyond this has no Fisher z that can be modelled
 _TIE_BREAK = 1e-3
+_UNEXPLAINED = 5e-5  # Rounding to float32 may leave this share of a region's variance.
 _MOST_STEPS = 200
 _TOLERANCE = 1e-9
 
@@ -101,17 +102,46 @@ def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-
     return True
 
 
-def decompose(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return the ascending eigenvalues, and the eigenvectors as columns.
+def decompose(matrix: Floats, product: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return the ascending eigenvalues, and the eigenvectors as columns, after any `congruent`.
 
     Within a null space rounding would choose the vectors. A trace of the entrywise cube, which has
     full rank and is the scan's own, chooses them in its place, alike on every machine. A large
     matrix in float32 would lose that trace, so it needs float64 where those directions matter.
+    If such a matrix has a `_narrow_root`, the vectors of its null space are left out.
     """
+    if (root := _narrow_root(matrix, product)) is not None:
+        values, vectors = eigh(root.T @ root)
+        return np.pad(values, (len(root) - len(values), 0)), root @ (vectors / np.sqrt(values))
+    matrix = matrix if product is None else congruent(matrix, product)
     if matrix.dtype == np.float32 and len(matrix) >= FLOAT32_FROM:
         return eigh(matrix)
     vectors = eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
     return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
+
+
+def eigenvalues(matrix: Floats, product: Floats | None = None) -> Floats:
+    """Return only the eigenvalues of `decompose`."""
+    if (root := _narrow_root(matrix, product)) is not None:
+        return np.pad(eigh(root.T @ root, b"N")[0], (len(root) - root.shape[1], 0))
+    return eigh(matrix if product is None else congruent(matrix, product), b"N")[0]
+
+
+def _narrow_root(matrix: Floats, product: Floats | None) -> Floats | None:
+    """Find an A, (V, r), for which A A' is a large float32 matrix after any `congruent`.
+
+    A scan with fewer time points than regions has one, and A'A is decomposed in half the time.
+    The result is None unless a clear gap parts the null space from the other eigenvalues.
+    """
+    if matrix.dtype != np.float32 or len(matrix) < FLOAT32_FROM:
+        return None
+    factor, order, rank, _ = lapack.spstrf(matrix.T, tol=_UNEXPLAINED, lower=True)
+    if rank > 0.8 * len(matrix) or factor[rank - 1, rank - 1] ** 2 < 20 * _UNEXPLAINED:
+        return None
+    root = np.tril(factor[:, :rank])[np.argsort(order)]
+    if np.abs(np.vecdot(root, root) - 1).max() > _UNEXPLAINED:  # It is not semidefinite.
+        return None
+    return root if product is None else _with_unit_rows(product.astype(np.float32) @ root)
 
 
 def coarse(matrix: Floats) -> Floats:
@@ -128,7 +158,7 @@ def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats
     """Compute the matrix function log(max(x, 0) + offset)."""
     # A product of the form A A' takes half the time of a general one.
     logarithms = np.log(np.maximum(values, 0) + offset)
-    root = scaled(vectors, np.sqrt(logarithms - logarithms.min()))
+    root = scaled(vectors, np.sqrt(logarithms - logarithms.min())[-vectors.shape[1] :])
     matrix = root @ root.T
     matrix[np.diag_indices(len(matrix))] += logarithms.min()
     return matrix
@@ -148,9 +178,9 @@ def _with_unit_rows(root: Floats, weights: Floats | None = None) -> Floats:
     return root / np.sqrt(np.maximum(squares, np.finfo(root.dtype).tiny))[:, None]
 
 
-def beyond_null_space(values: Floats) -> slice:
-    """Select the ascending eigenvalues that are clearly above `LEAST`."""
-    return slice(int(np.argmax(values > 2 * LEAST)), None)
+def beyond_null_space(values: Floats, vectors: Floats) -> slice:
+    """Select the ascending eigenvalues that are clearly above `LEAST`, and have a vector."""
+    return slice(-min(int((values > 2 * LEAST).sum()), vectors.shape[1]), None)
 
 
 def congruent(matrix: Floats, product: Floats) -> Floats:
@@ -199,19 +229,23 @@ def first_order_step(
     return strong * change / sums + (1 - strong) * log_change * slopes / (sums + OFFSET)
 
 
-def small_transport(values: Floats, vectors: Floats, step: Floats) -> Floats:
-    """Approximate `transport` for a small step, without a further decomposition.
+def small_transport(values: Floats, vectors: Floats, change: Floats, lost: float = 0.0) -> Floats:
+    """Add a small change to R, less the share `lost` of R, without a further decomposition.
 
-    `step` has only the columns `beyond_null_space`. The result is M diag(values) M', where M is
-    V (I + K). Each of its eigenvalues grows by about the squared length of what its column of M
-    adds to the stronger columns, which is the diagonal of a Cholesky factor.
+    This approximates `transport`. The result is M diag(values) M', where M is V (I + K). Each of
+    its eigenvalues grows by about the squared length of what its column of M adds to the stronger
+    columns, which is the diagonal of a Cholesky factor.
     """
-    count = step.shape[1]
-    values = (values[-count:] - 2 * LEAST)[::-1].astype(float)  # strongest first
-    moved = vectors[:, -count:] + vectors @ step
+    filled = beyond_null_space(values, vectors)
+    pulled = change @ vectors[:, filled]
+    gains = first_order_step(values, np.ones_like(pulled))
+    # All directions get the gain of the weakest, so that those of the null space are not needed.
+    moved = vectors[:, filled] * (1 - lost * strength(values[filled]) / 2) + pulled * gains[0]
+    moved += vectors @ ((gains[-vectors.shape[1] :] - gains[0]) * (vectors.T @ pulled))
+    values = (values[filled] - 2 * LEAST)[::-1].astype(float)  # strongest first
     columns = _with_unit_rows(moved[:, ::-1].astype(float), values)
     gram = columns.T @ columns
-    gram[np.diag_indices(count)] *= 1 + _TOLERANCE
+    gram[np.diag_indices_from(gram)] *= 1 + _TOLERANCE
     growth = np.linalg.cholesky(gram).diagonal() ** (1 - strength(values) ** 2)
     # The null space is lifted last, so that its eigenvalues are the same at every site.
     matrix = (1 - LEAST) * correlation_of(columns * (np.sqrt(values) / growth))
@@ -335,46 +369,23 @@ def _newton_step(gradient: Floats, vectors: Floats, differences: Floats) -> Floa
     return step
 
 
-def eigh(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return the ascending eigenvalues, and the eigenvectors as columns, in the matrix's type."""
+def eigh(matrix: Floats, job: bytes = b"V") -> tuple[Floats, Floats]:
+    """Return the ascending eigenvalues, and the eigenvectors as columns, in the matrix's type.
+
+    With LAPACK's job "N", the eigenvectors are not computed.
+    """
     if matrix.dtype != np.float32 or _ssyevd() is None:
-        return np.linalg.eigh(matrix)
-    return _decompose(matrix, b"V")
-
-
-def eigvalsh(matrix: Floats) -> Floats:
-    """Return the ascending eigenvalues, in the matrix's type."""
-    if matrix.dtype != np.float32 or _ssyevd() is None:
-        return np.linalg.eigvalsh(matrix)
-    return _decompose(matrix, b"N")[0]
-
-
-def _decompose(matrix: Floats, job: bytes) -> tuple[Floats, Floats]:
-    """Call LAPACK's ssyevd. With the job "V" it finds the eigenvectors too, and with "N" not."""
+        return np.linalg.eigh(matrix) if job == b"V" else (np.linalg.eigvalsh(matrix), matrix)
     size = len(matrix)
     vectors = np.array(matrix, order="C").T  # LAPACK overwrites this copy, by columns.
     values = np.empty(size, np.float32)
     # These are the sizes that LAPACK documents, with room for its blocked reduction.
     work = np.empty(1 + 70 * size + 2 * size**2, np.float32)
     integers = np.empty(3 + 5 * size, np.intc)
-    status = ctypes.c_int()
-
-    def number(value: int) -> Any:
-        return ctypes.byref(ctypes.c_int(value))
-
-    _ssyevd()(
-        job,
-        b"L",
-        number(size),
-        vectors.ctypes,
-        number(size),
-        values.ctypes,
-        work.ctypes,
-        number(len(work)),
-        integers.ctypes,
-        number(len(integers)),
-        ctypes.byref(status),
-    )
+    n, n_work, n_integers, status = map(ctypes.c_int, (size, len(work), len(integers), 0))
+    arguments = (n, vectors, n, values, work, n_work, integers, n_integers, status)
+    pointers = (x.ctypes if isinstance(x, np.ndarray) else ctypes.byref(x) for x in arguments)
+    _ssyevd()(job, b"L", *pointers)
     if status.value:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return values, vectors

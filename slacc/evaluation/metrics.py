@@ -195,7 +195,7 @@ def _negative_eigenvalues(matrix: Floats) -> int:
     matrix = matrix[np.ix_(present, present)]
     if np.isnan(matrix).any():
         return 0
-    values = np.linalg.eigvalsh(matrix)
+    values = np.linalg.eigenvalues(matrix)
     return int((values < -_ROUNDING * np.abs(values).max()).sum())
 
 
@@ -238,7 +238,7 @@ def correlation_metrics(
         networks.append(network)
         # Eigenvalues are defined only if whole regions are missing, and no other edges.
         if (~missing).sum() == math.comb(present.sum(), 2):
-            own = values if present.all() else linalg.eigvalsh(matrix[np.ix_(present, present)])
+            own = values if present.all() else linalg.eigenvalues(matrix[np.ix_(present, present)])
             # A positive eigenvalue would say nothing about validity, and would identify one scan.
             is_negative = own[0] < -8 * np.finfo(own.dtype).eps * own[-1]
             least = min(least, float(own[0]) if is_negative else 0.0)

@@ -61,6 +61,38 @@ def test_float32_changes_nothing_that_matters(monkeypatch, lengths):
     assert np.abs(model.fit_transform(X, sites=site) - exact).max() < 1e-3
 
 
+@pytest.mark.parametrize("length", [12, 30])
+def test_a_short_scan_is_decomposed_through_its_root(monkeypatch, length):
+    monkeypatch.setattr(linalg, "FLOAT32_FROM", 0)
+    rng = np.random.default_rng(length)
+    matrix = np.corrcoef(rng.normal(size=(60, length)))
+    product = np.eye(60) + rng.normal(0, 0.02, (60, 60))
+    moved = linalg.congruent(matrix, product)
+    values, vectors = linalg.decompose(matrix.astype(np.float32), product)
+    assert vectors.shape == (60, length - 1)
+    assert values == pytest.approx(np.linalg.eigvalsh(moved), abs=1e-5)
+    assert linalg.eigenvalues(matrix.astype(np.float32), product) == pytest.approx(values, abs=1e-5)
+    assert vectors * values[1 - length :] @ vectors.T == pytest.approx(moved, abs=1e-5)
+
+    change = np.tril(rng.normal(0, 0.02, (60, 60)), -1)
+    values = np.maximum(values, linalg.LEAST)
+    found = linalg.small_transport(values, vectors, change + change.T)
+    whole = linalg.small_transport(values, np.linalg.eigh(moved)[1], change + change.T)
+    assert found == pytest.approx(whole, abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["full rank", "no gap", "indefinite"])
+def test_a_matrix_without_a_clear_null_space_keeps_all_its_vectors(monkeypatch, kind):
+    monkeypatch.setattr(linalg, "FLOAT32_FROM", 0)
+    rng = np.random.default_rng(0)
+    sizes = {"full rank": np.ones(200), "no gap": np.geomspace(1, 1e-4, 45)}.get(kind, np.ones(20))
+    matrix = np.corrcoef(rng.normal(size=(60, len(sizes))) * sizes)
+    matrix = matrix.round(2) if kind == "indefinite" else matrix
+    values, vectors = linalg.decompose(matrix.astype(np.float32))
+    assert vectors.shape == (60, 60)
+    assert values == pytest.approx(np.linalg.eigvalsh(matrix), abs=1e-4)
+
+
 def test_the_small_transport_restores_weak_eigenvalues_as_a_decomposition_would():
     rng = np.random.default_rng(0)
     series = rng.normal(size=(40, 28)) * np.geomspace(3, 0.05, 28) @ rng.normal(size=(28, 200))
@@ -68,8 +100,8 @@ def test_the_small_transport_restores_weak_eigenvalues_as_a_decomposition_would(
     values = np.maximum(values, linalg.LEAST)
     change = np.tril(rng.normal(0, 0.1, (40, 40)), -1)
     step = linalg.first_order_step(values, vectors.T @ (change + change.T) @ vectors)
-    filled = linalg.beyond_null_space(values)
-    found = linalg.small_transport(values, vectors, step[:, filled])
+    filled = linalg.beyond_null_space(values, vectors)
+    found = linalg.small_transport(values, vectors, change + change.T)
 
     exact = linalg.transport(values, vectors, step)
     plain = linalg.correlation_of(vectors @ (np.eye(40) + step) * np.sqrt(values))

@@ -141,7 +141,7 @@ class Correlation(AsGiven):
         dtype: type[np.floating] = np.float32 if is_large else np.float64
 
         def with_new_spectrum(matrix: Floats, site: int) -> tuple[Floats, Floats, Floats]:
-            own, vectors = linalg.decompose(linalg.congruent(matrix, products[site]))
+            own, vectors = linalg.decompose(matrix, products[site])
             values = self.spectrum.moved(own, site, weights, shifts[site], target_shift)
             if matrix.dtype == np.float32 and _needs_float64(own, values):
                 return with_new_spectrum(matrix.astype(float), site)
@@ -161,16 +161,12 @@ class Correlation(AsGiven):
             shifted = np.tanh(data.edges[row] + target - pooled.means[site])
             change = data.layout.matrices(((1 - full_rank) * (wanted - shifted)).astype(dtype))
             # Without a null space, a scan can also regain the deviations that the product bent.
-            wanted = linalg.with_unit_diagonal(data.layout, wanted.astype(dtype))
-            if reference is not None:
-                wanted = linalg.congruent(wanted, products[reference])
-            change += full_rank * wanted
-            filled = linalg.beyond_null_space(values)
-            change = vectors.T @ (change @ vectors[:, filled])
-            change[filled] -= full_rank * np.diag(values[filled])
-
-            step = linalg.first_order_step(values, change)
-            matrix = linalg.small_transport(values, vectors, step)
+            if full_rank:
+                wanted = linalg.with_unit_diagonal(data.layout, wanted.astype(dtype))
+                if reference is not None:
+                    wanted = linalg.congruent(wanted, products[reference])
+                change += full_rank * wanted
+            matrix = linalg.small_transport(values, vectors, change, full_rank)
             if to_reference is not None:
                 matrix = linalg.congruent(matrix, to_reference)
             return data.layout.edges(matrix)
@@ -281,7 +277,8 @@ def _working_type(data: Observations) -> type:
 
 def _needs_float64(own: Floats, moved: Floats) -> bool:
     """Tell whether a move fills a null space whose directions rounding would choose in float32."""
-    return len(own) >= linalg.FLOAT32_FROM and bool((moved[own < _NULL] > _FILLED).any())
+    most = np.where(own == 0, 2 * LEAST, _FILLED)  # An exact zero has no vector at all.
+    return len(own) >= linalg.FLOAT32_FROM and bool((moved > most)[own < _NULL].any())
 
 
 def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
@@ -297,7 +294,7 @@ def _eigenvalues(data: Observations, typical: Floats, with_vectors: bool = False
 
     def of_scan(row: int) -> Floats:
         matrix = _matrix(data, row, typical)
-        return once(linalg.decompose, matrix)[0] if with_vectors else linalg.eigvalsh(matrix)
+        return once(linalg.decompose, matrix)[0] if with_vectors else linalg.eigenvalues(matrix)
 
     everyone = range(len(data))
     return np.vstack([for_each(of_scan, everyone[rows]) for rows, _ in row_blocks(data.edges)])
@@ -489,9 +486,7 @@ class Calibration:
         product, _ = self._improved(None, few, last=False)
         product, _ = self._improved(product, half, last=False)
         product, before = self._improved(product, np.arange(count), last=True)
-        after = for_each(
-            lambda i: linalg.eigvalsh(linalg.congruent(self.matrices[i], product)), few
-        )
+        after = for_each(lambda i: linalg.eigenvalues(self.matrices[i], product), few)
         position = self.spectrum.position
         shift = position(before) - position(self.eigenvalues)
         return product.astype(float), shift + position(np.array(after)) - position(before[few])
@@ -506,7 +501,7 @@ class Calibration:
         def decompose(matrix: Floats) -> _Decomposed:
             if product is None:
                 return once(linalg.decompose, matrix)
-            return linalg.decompose(linalg.congruent(matrix, product))
+            return linalg.decompose(matrix, product)
 
         def rebuilt(scan: _Decomposed) -> tuple[Any, ...]:
             """Return its matrix, its Fisher z, that transform's slope, and its logarithm."""
@@ -515,7 +510,7 @@ class Calibration:
             # Moving them instead would stretch the deviations, by another factor at each site.
             kept = 0 if last else linalg.strength(np.maximum(own, 0) / OFFSET)
             values = kept * own + (1 - kept) * self.moved(own, site_shift=shift)
-            filled = linalg.beyond_null_space(values)
+            filled = linalg.beyond_null_space(values, vectors)
             matrix = linalg.correlation_of(linalg.scaled(vectors[:, filled], values[filled] ** 0.5))
             z = fisher_z(layout.edges(matrix))
             return matrix, z, np.cosh(z) ** 2, 0 if last else linalg.logarithm(values, vectors)
