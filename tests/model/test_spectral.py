@@ -126,3 +126,15 @@ def test_remembering_the_decompositions_changes_no_result(monkeypatch):
     monkeypatch.setattr("slacc._utils._MOST_REMEMBERED", 0)
     # The eigenvalues then come without the trace that settles the null space.
     assert_allclose(model.fit_transform(**scans.arguments), remembered, atol=1e-4)
+
+
+def test_the_groups_of_the_logarithm_do_not_depend_on_the_order_of_the_regions():
+    from slacc.connectivity.edges import packing
+    from slacc.model.measures.correlation import _by_strength
+
+    rng = np.random.default_rng(0)
+    layout, order = packing(200), rng.permutation(200)
+    mean = layout.matrices(rng.normal(size=layout.n_edges))
+    groups = layout.matrices(_by_strength(layout.edges(mean)))
+    reordered = layout.matrices(_by_strength(layout.edges(mean[np.ix_(order, order)])))
+    assert np.array_equal(reordered, groups[np.ix_(order, order)])

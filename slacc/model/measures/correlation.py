@@ -333,7 +333,7 @@ def _logarithms(
 def _by_strength(mean: Floats) -> Integers:
     """Group the entries by strength. The strongest differ most by site, and get small groups."""
     rows, columns = Layout.of_edges(len(mean), diagonal=True).pairs
-    stronger = np.argsort(np.argsort(-np.where(rows == columns, np.inf, mean)))
+    stronger = np.argsort(np.lexsort((-mean, rows != columns)))  # the diagonal first
     halvings = np.log2(len(mean) / np.maximum(stronger + 1, _SMALLEST_GROUP + 1))
     most = max(int(np.log2(len(mean) / _SMALLEST_GROUP)), 0)
     return np.clip(halvings.astype(int), 0, most)
