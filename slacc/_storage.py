@@ -148,8 +148,9 @@ def edge_slices(*arrays: Floats) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
 
 
-def read_edges(array: Floats, columns: slice | Integers, dtype: Any = float) -> Floats:
-    """Return some columns of every row. With a `dtype` of None, they keep their type."""
+def read_edges(array: Floats, columns: slice | Integers, dtype: Any = None) -> Floats:
+    """Return some columns of every row. Without a `dtype`, floats keep their type."""
+    dtype = dtype or np.result_type(array, np.float32)
     if not on_disk(array):
         return np.asarray(array[:, columns], dtype)
     # The system maps far more than the columns that are read, so the pages are released often.
@@ -163,7 +164,7 @@ def edge_blocks(array: Floats) -> Iterator[Floats]:
 
 def each_scan(array: Floats) -> Iterator[Floats]:
     """Yield the rows one at a time."""
-    return (scan for _, block in row_blocks(array, float) for scan in block)
+    return (scan for _, block in row_blocks(array) for scan in block)
 
 
 def for_each_edge(statistic: Callable[[Floats], Floats], array: Floats) -> Floats:
@@ -173,7 +174,7 @@ def for_each_edge(statistic: Callable[[Floats], Floats], array: Floats) -> Float
 
 def from_edge_blocks(parts: Iterable[Floats], like: Floats) -> Floats:
     """Join blocks of columns into an array with the shape of `like`, on disk if that is."""
-    result = scratch(like, like.shape, float)
+    result = scratch(like, like.shape, like.dtype)
     start = 0
     for block in parts:
         columns = slice(start, start + block.shape[1])
@@ -184,10 +185,10 @@ def from_edge_blocks(parts: Iterable[Floats], like: Floats) -> Floats:
 
 
 def from_scans(
-    scans: Iterable[Floats], beside: Floats, shape: tuple[int, ...], dtype: DTypeLike = float
+    scans: Iterable[Floats], beside: Floats, shape: tuple[int, ...], dtype: Any = None
 ) -> Floats:
-    """Join rows into an array, which is on disk if `beside` is."""
-    result = scratch(beside, shape, dtype)
+    """Join rows into an array, by default of the type of `beside`, and on disk if that is."""
+    result = scratch(beside, shape, dtype or beside.dtype)
     ends = {rows.stop - 1 for rows in blocks(len(result), result[:1].size)}
     for row, scan in zip(range(len(result)), scans, strict=True):
         result[row] = scan

@@ -83,13 +83,14 @@ class ComBat:
         replaced by its site's mean.
         """
         site = locate_sites(sample.sites, self.sites)
-        covariates = self.design.matrix(sample.covariates).to_numpy()
+        covariates = self.design.matrix(sample.covariates).to_numpy(sample.edges.dtype)
         for columns in slices:
             values = _values(sample, columns, self.scale, fill)
-            fixed = self.intercepts[columns] + covariates @ self.slopes[:, columns]
+            fixed = covariates @ self.slopes[:, columns].astype(values.dtype)
+            fixed += self.intercepts[columns].astype(values.dtype)
             residuals = values - fixed
-            residuals -= (self.shifts[:, columns] * self.spreads[columns])[site]
-            residuals /= self.factors[site, columns]
+            residuals -= (self.shifts[:, columns] * self.spreads[columns]).astype(fixed.dtype)[site]
+            residuals /= self.factors[:, columns].astype(values.dtype)[site]
             yield fixed, residuals
 
     def with_sites(self, sample: Sample) -> "ComBat":
@@ -192,7 +193,7 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
     names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
 
     slices = edge_slices(train.edges)
-    center, spread = np.empty((2, len(combat.varying)))
+    center, spread = np.empty((2, len(combat.varying)), train.edges.dtype)
     gram = np.zeros((len(site), len(site)))
 
     def standardized() -> Iterator[Floats]:
@@ -223,6 +224,7 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
             products += np.where(np.isnan(residuals), 0, residuals) @ read_edges(trained, columns).T
         before = products @ axes
         changes = ((before - means[own]) * ratios[own] - before) @ axes.T
+        changes = changes.astype(trained.dtype)
         pairs = zip(slices, combat.blocks(sample, slices), strict=True)
         blocks = (
             fixed + residuals + changes @ read_edges(trained, columns) * spread[columns]

@@ -18,7 +18,7 @@ from slacc._utils import Flags, Floats
 from slacc.checking import holding
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
 from slacc.evaluation.metrics import PREFIX, Evaluated, paper_metrics, unpacked, written_metrics
-from slacc.evaluation.statistics import Hypotheses, Scale
+from slacc.evaluation.statistics import Hypotheses, Scale, rounded
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.inference.contrasts import ALPHA
 from slacc.kinds import COVARIANCE, FISHER_Z, REPRESENTATIONS, SPECTRAL, space_of
@@ -73,7 +73,7 @@ def as_modelled(
     comparison is repeated with shuffled site labels. `pooled` is the split's fit, if it is known.
     """
     train = sample.rows(~split.held_out(sample))
-    test = sample.rows(split.evaluated(sample))
+    test = rounded(sample.rows(split.evaluated(sample)), space)
     methods = Methods.fit(options, train, pooled)
     tables = [compare(methods, test, split.draw)]
     labels = {"representation": space, "split": split.number}
@@ -113,7 +113,7 @@ def as_written(
     held_out, evaluated, seed = split.held_out(study), split.evaluated(study), split.draw
     models = models or fit_representations(templates, study.rows(~held_out))
     design = models[first].design.kept()
-    raw = harmonized_entries(study, first, evaluated)
+    raw = rounded(harmonized_entries(study, first, evaluated), first)
     compared = harmonized_entries(study, first, at_most(study, MOST_COMPARED, ~held_out, seed))
     shared = {
         method: written_metrics(harmonize(raw), raw, first, design, seed)
@@ -123,7 +123,7 @@ def as_written(
     rows = []
     for name, model in models.items():
         harmonizer = Harmonizer(model, name, valid=valid)
-        edges = harmonizer.entries(study.rows(evaluated), diagonal=first == COVARIANCE)
+        edges = harmonizer.entries(study.rows(evaluated), first == COVARIANCE, raw.edges.dtype)
         method = f"slacc-{model.options.harmonization}"
         found = shared | {method: written_metrics(edges, raw, first, design, seed)}
         del edges
@@ -194,10 +194,11 @@ def comparators(
 ) -> dict[str, Callable[[Sample], Floats]]:
     """Fit each of the other methods to `harmonized_entries`. They keep the units of the input."""
     methods: dict[str, Callable[[Sample], Floats]] = {"raw": lambda sample: sample.edges}
+    coarse = rounded(train, representation)
     if representation in (*REPRESENTATIONS, COVARIANCE):
-        methods["riemann"] = fit_riemann(train, covariances=representation == COVARIANCE)
+        methods["riemann"] = fit_riemann(coarse, covariances=representation == COVARIANCE)
     combat = fit_combat(train, design, Scale.of(representation))
-    return methods | {"combat": combat, "covbat": fit_covbat(train, combat)}
+    return methods | {"combat": combat, "covbat": fit_covbat(coarse, combat)}
 
 
 def harmonized_entries(scans: Sample, representation: str, chosen: Flags) -> Sample:

@@ -147,9 +147,9 @@ def _worst_case(edges: Floats, raw: Sample, representation: str) -> dict[str, fl
     """Find the largest change to any value and its scan, and count the values out of range."""
     changes = np.empty(len(edges))
     out_of_range = zeros = no_longer = 0
-    before = _storage.row_blocks(raw.edges, float)
-    for (rows, new), (_, old) in zip(_storage.row_blocks(edges, float), before, strict=True):
-        changes[rows] = np.nanmax(np.abs(new - old), axis=1, initial=0)
+    before = _storage.row_blocks(raw.edges)
+    for (rows, new), (_, old) in zip(_storage.row_blocks(edges), before, strict=True):
+        changes[rows] = np.fmax.reduce(np.abs(new - old), axis=1, initial=0)
         out_of_range += count_out_of_range(new, old, representation)
         zeros += (absent := old == 0).sum()
         no_longer += int(np.count_nonzero(new[absent]))

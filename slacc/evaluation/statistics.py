@@ -19,6 +19,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import fdtrc, fdtri
 
 from slacc._storage import (
+    by_rows,
     edge_blocks,
     edge_slices,
     for_each_edge,
@@ -32,6 +33,7 @@ from slacc.checking import finding
 from slacc.connectivity.linalg import fisher_z
 from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
 from slacc.kinds import COUNTS, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
+from slacc.model.data import LARGE_FIT
 from slacc.model.design import Design, term_name
 from slacc.model.inputs import Sample
 from slacc.model.regression import site_means, site_sums
@@ -80,6 +82,13 @@ class Scale:
 
 
 UNCHANGED = Scale(np.asarray, np.asarray)
+
+
+def rounded(scans: Sample, representation: str) -> Sample:
+    """Round a large study's correlations to float32, in which they are measured twice as fast."""
+    if representation in REPRESENTATIONS and scans.edges.size >= LARGE_FIT:
+        return replace(scans, edges=by_rows(lambda _, block: block, scans.edges, np.float32))
+    return scans
 
 
 def tested_edges(raw: Floats, representation: str) -> Flags:
@@ -201,7 +210,7 @@ def term_f(values: Floats, hypotheses: Hypotheses) -> dict[str, Floats]:
 
     def of_block(block: Floats) -> Floats:
         block = block - block[0]  # A constant column is then exactly zero.
-        scores = hypotheses.full.T @ block
+        scores = hypotheses.full.T.astype(block.dtype) @ block
         errors = np.maximum(np.einsum("ij,ij->j", block, block) - (scores**2).sum(axis=0), 0)
         sums = [((part.T @ scores) ** 2).sum(axis=0) for part in hypotheses.parts]
         return hypotheses.ratios(np.array(sums), errors)
@@ -221,12 +230,14 @@ def site_offsets(values: Floats, sites: NDArray[Any], hypotheses: Hypotheses) ->
     if (within := hypotheses.terms.get(ALL_COVARIATES)) is not None:
         columns = hypotheses.covariates
         contrasts -= contrasts @ columns @ np.linalg.pinv(within.T @ columns) @ within.T
-    squares = (values - hypotheses.full @ (hypotheses.full.T @ values)) ** 2
+    values = values - values[0]  # A constant column is then exactly zero.
+    full, contrasts = hypotheses.full.astype(values.dtype), contrasts.astype(values.dtype)
+    squares = (values - full @ (full.T @ values)) ** 2
     variances = squares.sum(axis=0) / max(hypotheses.residual_freedom, 1)
     # A scan's own residual shows its noise, unless the model fits that scan exactly.
     free = 1 - (hypotheses.full**2).sum(axis=1)
     shown = free > 1e-6
-    noise = contrasts**2 * (shown / np.maximum(free, 1e-6)) @ squares
+    noise = contrasts**2 * (shown / np.maximum(free, 1e-6)).astype(values.dtype) @ squares
     noise += np.outer(contrasts**2 @ ~shown, variances)
     return ((contrasts @ values) ** 2 - noise) / np.where(variances > 1e-24, variances, np.nan)
 
@@ -290,7 +301,7 @@ def standardized_gram(edges: Floats, sites: NDArray[Any]) -> Floats:
     kept = _classified(sites)
     gram = np.zeros((kept.sum(), kept.sum()))
     for columns in edge_slices(edges) if kept.any() else ():
-        block = read_edges(edges, columns, None)[kept]
+        block = read_edges(edges, columns)[kept]
         block -= block[0].copy()  # A constant column is then exactly zero.
         block -= block.mean(axis=0)
         spreads = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
@@ -370,12 +381,12 @@ def _classified(sites: NDArray[Any]) -> Flags:
 def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     """Return each column's one-way F, and the deviations from the site means, which keep NaN."""
     site = np.unique(sites, return_inverse=True)[1]
-    missing = np.isnan(block)
-    counts = site_sums(~missing, site) if missing.any() else np.bincount(site)[:, None]
+    has_missing = np.isnan(block.sum())
+    counts = site_sums(~np.isnan(block), site) if has_missing else np.bincount(site)[:, None]
     means = site_means(block, site)
     residuals = means[site]
     np.subtract(block, residuals, out=residuals)
-    known = np.nan_to_num(residuals) if missing.any() else residuals
+    known = np.nan_to_num(residuals) if has_missing else residuals
     total = counts.sum(axis=0)
     n_sites = (counts > 0).sum(axis=0)
     overall = (counts * means).sum(axis=0) / np.maximum(total, 1)
@@ -384,7 +395,8 @@ def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = between / (n_sites - 1) / (within / (total - n_sites))
     # Only rounding error is left of a constant column, or of Levene's deviations at a site of two.
-    varies = within > 1e-18 * between + 1e-26 * total * overall**2
+    eps = np.finfo(residuals.dtype).eps
+    varies = within > eps * (between / 100 + 1e5 * eps * total * overall**2)
     return np.where(varies & (n_sites > 1) & (total > n_sites), statistics, np.nan), residuals
 
 

@@ -8,6 +8,7 @@ are written. `scans` is a sample of packed matrices: lower triangles with the di
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -242,11 +243,11 @@ class Harmonizer:
                 else:
                     yield matrix, 0.0
 
-    def entries(self, scans: Sample, diagonal: bool = True) -> Floats:
+    def entries(self, scans: Sample, diagonal: bool = True, dtype: Any = float) -> Floats:
         """Return the lower triangles of the harmonized matrices, on disk if the scans are."""
         layout = Layout(scans.packing.n_regions, diagonal)
         rows = (layout.edges(matrix) for matrix, _ in self.matrices(scans))
-        return from_scans(rows, scans.edges, (len(scans.edges), layout.n_edges))
+        return from_scans(rows, scans.edges, (len(scans.edges), layout.n_edges), dtype)
 
     @cached_property
     def _applied(self) -> Fitted:

@@ -239,7 +239,7 @@ class Analysis:
         """
 
         def task(term: Contrast, block: slice) -> tuple[Any, ...]:
-            outcomes = read_edges(values, block, None)
+            outcomes = read_edges(values, block)
             found = term.model.estimate(outcomes)
             flipped = permutations.flip_effects(self.flips, found, threshold)
             flipped.passed[:, 1] += block.start

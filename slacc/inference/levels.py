@@ -192,7 +192,7 @@ def _mean_edges(analysis: Analysis, members: Sequence[Integers]) -> Floats:
     membership = sparse.csr_array((np.ones(sum(sizes)), cells), (edges.shape[1], len(members)))
     typical, deviations, n_known, n_present = np.zeros((4, len(edges), len(members)))
     for block in blocks_of(edges.shape[1]):
-        values = read_edges(edges, block, None)
+        values = read_edges(edges, block)
         known = ~np.isnan(values)
         means = site_means(values, analysis.units.site)[analysis.units.site]
         typical += means @ membership[block]

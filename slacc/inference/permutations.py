@@ -289,7 +289,7 @@ def gower_matrix(inputs: Inputs, distance: str) -> Floats:
     total = np.zeros((len(edges), len(edges)))
     sums = np.zeros(len(edges))
     for block in edge_slices(edges):
-        values = read_edges(edges, block)[:, present[block]]
+        values = read_edges(edges, block, float)[:, present[block]]
         values = np.where(np.isnan(values), site_means(values, site)[site], values)
         if distance == "euclidean":
             values -= values.mean(axis=0)

@@ -119,7 +119,7 @@ class SiteComparison:
 
     def _site_by_site(self, term: Contrast, level: Level, tests: pd.DataFrame) -> None:
         """Estimate some outcomes at each site, and test whether those estimates differ."""
-        values = read_edges(level.values, tests.index.to_numpy(), None)
+        values = read_edges(level.values, tests.index.to_numpy())
         key = tests.drop(columns="p").reset_index(drop=True)
         estimates = self._by_site(term, values)
         parts = [
@@ -154,7 +154,7 @@ class SiteComparison:
         carries it if less than half of the effect remains too, or if the site's effect is
         significantly larger than the others', which fail a corrected test without it.
         """
-        values = read_edges(level.values, tests.index.to_numpy(), None)
+        values = read_edges(level.values, tests.index.to_numpy())
         key = tests.drop(columns="p").reset_index(drop=True)
         overall = term.model.estimate(values).effect
         for (name, rows), own in zip(self._sites.items(), self._by_site(term, values), strict=True):
@@ -165,7 +165,9 @@ class SiteComparison:
             holds = rest.p < ALPHA / level.values.shape[1]
             # The mean of a component's edges was selected to be large, so half of them must pass.
             for index in np.flatnonzero(larger) if level.members else ():
-                edges = read_edges(self.analysis.inputs.edges, level.members[tests.index[index]])
+                edges = read_edges(
+                    self.analysis.inputs.edges, level.members[tests.index[index]], float
+                )
                 holds[index] = (model.estimate(edges[~rows]).p < self.threshold).mean() >= 0.5
             carries = gone | (rest.effect * overall < 0) | (larger & ~holds)
             part = key.join(rest.table(term.unit)).assign(site=name, carries=carries)

@@ -38,7 +38,7 @@ def slope_tables(analysis: Analysis, levels: list[Level]) -> dict[str, pd.DataFr
             tests = level.strongest(term)
             tests = tests[(np.arange(len(tests)) < SHOWN) | (tests["p_fwe"] < ALPHA)]
             for block in blocks_of(len(tests)):
-                values = read_edges(level.values, tests.index[block].to_numpy())
+                values = read_edges(level.values, tests.index[block].to_numpy(), float)
                 key = tests.iloc[block][["term", "level", "name"]].reset_index(drop=True)
                 found = pd.concat(interaction.slopes(key, values)).sort_index(kind="stable")
                 slopes.append(found)

@@ -139,7 +139,8 @@ class Sampling:
 def site_sums(values: NDArray[Any], sites: NDArray[Any]) -> Floats:
     """Add up each column at each site. The result has a row for each site, in sorted order."""
     site = np.unique(sites, return_inverse=True)[1]
-    return csr_array((np.ones(len(site)), (site, np.arange(len(site))))) @ values
+    ones = np.ones(len(site), np.result_type(values, np.float32))
+    return csr_array((ones, (site, np.arange(len(site))))) @ values
 
 
 def site_means(values: Floats, sites: NDArray[Any]) -> Floats:
@@ -149,7 +150,7 @@ def site_means(values: Floats, sites: NDArray[Any]) -> Floats:
     where no site has one, 0.
     """
     if not np.isnan(sums := site_sums(values, sites)).any():
-        return sums / np.unique(sites, return_counts=True)[1][:, None]
+        return sums / np.unique(sites, return_counts=True)[1][:, None].astype(sums.dtype)
     missing = np.isnan(values)
     return _means(site_sums(np.where(missing, 0, values), sites), site_sums(~missing, sites))
 
