@@ -8,7 +8,7 @@ are written. `scans` is a sample of packed matrices: lower triangles with the di
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -179,9 +179,10 @@ def fit_for_matrices(options: ModelOptions, scans: Sample, representation: str) 
     if representation == MATRIX_LOG and (second := MatrixLog.of(options, scans).whole):
         return second
     values = modelled_values(scans, space_of(representation))
-    if representation == SPECTRAL and values.size >= LARGE_FIT:
-        values = values.astype(np.float32, copy=False)
-    return fit_representation(options, scans, representation, values)
+    if representation != SPECTRAL or values.size < LARGE_FIT:
+        return fit_representation(options, scans, representation, values)
+    fitted = fit_representation(options, scans, SPECTRAL, values.astype(np.float32, copy=False))
+    return replace(fitted, measure=cast(Correlation, fitted.measure).in_float32())
 
 
 @dataclass(frozen=True)

@@ -103,6 +103,10 @@ class Correlation(AsGiven):
             congruences = fitted._calibrated(data, eigenvalues, logarithms, pooled, weights, 0)
         return replace(fitted, congruences=congruences)
 
+    def in_float32(self) -> Self:
+        """Return the same measure as one that harmonizes in float32, also with few regions."""
+        return replace(self, typical=self.typical.astype(np.float32))
+
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         """Estimate the same for a new site. The target stays the average of the training sites."""
         eigenvalues = _eigenvalues(data, self.typical)
@@ -137,8 +141,7 @@ class Correlation(AsGiven):
         reference = int(weights.argmax()) if weights.max() == 1 else None
         target_shift = 0.0 if reference is None else shifts[reference]
         to_reference = None if reference is None else np.linalg.inv(products[reference])
-        is_large = len(self.typical) >= linalg.FLOAT32_FROM
-        dtype: type[np.floating] = np.float32 if is_large else np.float64
+        dtype = np.float32 if len(self.typical) >= linalg.FLOAT32_FROM else self.typical.dtype
 
         def with_new_spectrum(matrix: Floats, site: int) -> tuple[Floats, Floats, Floats]:
             own, vectors = linalg.decompose(matrix, products[site])
