@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.special import digamma
 
-from slacc._storage import mean_of, row_blocks
+from slacc._storage import by_rows, mean_of
 from slacc._utils import Flags, Floats, Integers, evenly_spaced, for_each
 from slacc.checking import finding
 from slacc.checks.sites import FEWEST_HIDDEN
@@ -75,18 +75,21 @@ class ScanSummaries:
         sums = np.concatenate([np.arange(size) % width, width + np.concatenate(layout.pairs)])
         weights = np.concatenate([signs / np.sqrt(size), np.ones(2 * size)])
         summing = csr_array((weights, (np.tile(np.arange(size), 3), sums)))
-        parts = []
-        for _, block in row_blocks(edges):
+        complete = np.ones((1, size), bool)
+        degrees = (complete @ summing)[:, width:]
+
+        def summarize(_: slice, block: Floats) -> Floats:
             block = block - mean
-            seen = ~np.isnan(block) if inputs.has_missing else np.ones((1, size), bool)
+            seen = ~np.isnan(block) if inputs.has_missing else complete
             block = np.nan_to_num(block, copy=False) if inputs.has_missing else block
             sketch, regions = np.hsplit(block @ summing, [width])
-            with np.errstate(invalid="ignore"):
-                strengths = np.ma.masked_invalid(regions / (seen @ summing)[:, width:])
+            counts = (seen @ summing)[:, width:] if inputs.has_missing else degrees
+            spreads = (regions / np.maximum(counts, 1)).std(axis=1, where=counts > 0)
             columns = [np.vecdot(block, block), block @ shape, block.sum(axis=1), seen @ mean]
-            columns += [seen.sum(axis=1), strengths.std(axis=1).data]
-            parts.append(np.column_stack([*np.broadcast_arrays(*columns), sketch]))
-        found = np.vstack(parts)
+            columns += [seen.sum(axis=1), spreads]
+            return np.column_stack([*np.broadcast_arrays(*columns), sketch])
+
+        found = np.array(by_rows(summarize, edges, float, 6 + width))
         norms, along, total, usual, counts, of_regions = found[:, :6].T
         own = norms - total**2 / size + 2 * along + shape @ shape
         lengths = np.sqrt(np.maximum(own, 0) * (shape @ shape))

@@ -199,7 +199,10 @@ class Observations:
     @cached_property
     def squared_norms(self) -> Floats:
         """The squared norm of each scan's centred edges, (n,)."""
-        return np.concatenate([np.einsum("ij,ij->i", y, y) for _, y in self.centered_blocks()])
+        norms = by_rows(
+            lambda _, y: np.c_[((y - self.center) ** 2).sum(axis=1)], self.edges, float, 1
+        )
+        return np.array(norms[:, 0])
 
     @cached_property
     def working_type(self) -> type:
