@@ -318,8 +318,8 @@ def _symmetric(
     # Nearly every matrix is whole, and then it needs few passes.
     if not (np.isfinite(matrix).all() and matrix[0, 1:].all() and matrix[1:, 0].all()):
         matrix, silent = _completed(matrix, kind)
-    elif np.array_equal(matrix, matrix.T):
-        return matrix, silent
+    elif (matrix - (mean := (matrix + matrix.T) / 2)).max() <= 1e-6 * abs(mean[-1, 0]):
+        return mean, silent
     known = np.where(np.isnan(matrix) | np.isnan(matrix.T), 0, matrix)
     if problem := matrix_problem(known, regions or counting(len(matrix), 1)):
         if np.isinf(known).any():
