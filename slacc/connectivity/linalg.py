@@ -5,8 +5,8 @@ which may be float32. `exponential_correlation` and `nearest_correlation` turn a
 or a matrix that is not positive semidefinite, into a correlation matrix.
 
 The last part is the eigendecomposition itself. NumPy computes it in float64 whatever the input, and
-SciPy's wrappers hold Python's global lock. So the LAPACK routine that SciPy exports for compiled
-code is called through ctypes, which keeps float32 and lets several threads work side by side.
+SciPy's wrappers hold Python's global lock. So the LAPACK routines that SciPy exports for compiled
+code are called through ctypes, which keeps float32 and lets several threads work side by side.
 
 References
 ----------
@@ -22,7 +22,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_lapack, lapack
+from scipy.linalg import cython_lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slacc._utils import Flags, Floats
@@ -133,10 +133,12 @@ def _narrow_root(matrix: Floats, product: Floats | None) -> Floats | None:
     A scan with fewer time points than regions has one, and A'A is decomposed in half the time.
     The result is None unless a clear gap parts the null space from the other eigenvalues.
     """
-    if matrix.dtype != np.float32 or len(matrix) < FLOAT32_FROM:
+    if matrix.dtype != np.float32 or (size := len(matrix)) < FLOAT32_FROM or not _routine("spstrf"):
         return None
-    factor, order, rank, _ = lapack.spstrf(matrix.T, tol=_UNEXPLAINED, lower=True)
-    if rank > 0.8 * len(matrix) or factor[rank - 1, rank - 1] ** 2 < 20 * _UNEXPLAINED:
+    factor, order, rank = matrix.copy().T, np.empty(size, np.intc), np.zeros((), np.intc)
+    tolerance, work = np.array(_UNEXPLAINED, np.float32), np.empty(2 * size, np.float32)
+    _call("spstrf", b"L", size, factor, size, order, rank, tolerance, work)  # a pivoted Cholesky
+    if not 0 < rank <= 0.8 * size or factor[rank - 1, rank - 1] ** 2 < 20 * _UNEXPLAINED:
         return None
     root = np.tril(factor[:, :rank])[np.argsort(order)]
     if np.abs(np.vecdot(root, root) - 1).max() > _UNEXPLAINED:  # It is not semidefinite.
@@ -374,7 +376,7 @@ def eigh(matrix: Floats, job: bytes = b"V") -> tuple[Floats, Floats]:
 
     With LAPACK's job "N", the eigenvectors are not computed.
     """
-    if matrix.dtype != np.float32 or _ssyevd() is None:
+    if matrix.dtype != np.float32 or not _routine("ssyevd"):
         return np.linalg.eigh(matrix) if job == b"V" else (np.linalg.eigvalsh(matrix), matrix)
     size = len(matrix)
     vectors = np.array(matrix, order="C").T  # LAPACK overwrites this copy, by columns.
@@ -382,23 +384,27 @@ def eigh(matrix: Floats, job: bytes = b"V") -> tuple[Floats, Floats]:
     # These are the sizes that LAPACK documents, with room for its blocked reduction.
     work = np.empty(1 + 70 * size + 2 * size**2, np.float32)
     integers = np.empty(3 + 5 * size, np.intc)
-    n, n_work, n_integers, status = map(ctypes.c_int, (size, len(work), len(integers), 0))
-    arguments = (n, vectors, n, values, work, n_work, integers, n_integers, status)
-    pointers = (x.ctypes if isinstance(x, np.ndarray) else ctypes.byref(x) for x in arguments)
-    _ssyevd()(job, b"L", *pointers)
-    if status.value:
+    room = work, len(work), integers, len(integers)
+    if _call("ssyevd", job, b"L", size, vectors, size, values, *room):
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return values, vectors
 
 
+def _call(name: str, *arguments: Any) -> int:
+    """Call a routine of LAPACK, which takes pointers to its arguments, and return its status."""
+    held = [np.array(each, np.intc) if isinstance(each, int) else each for each in (*arguments, 0)]
+    _routine(name)(*(getattr(each, "ctypes", each) for each in held))
+    return int(held[-1])
+
+
 @cache
-def _ssyevd() -> Any:
-    """Find the routine, or return None if this build of SciPy does not use C's `int` for sizes."""
-    capsule = cython_lapack.__pyx_capi__["ssyevd"]
+def _routine(name: str) -> Any:
+    """Find a routine, or return None if this build of SciPy does not use C's `int` for sizes."""
+    capsule = cython_lapack.__pyx_capi__[name]
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    if not signature.startswith(b"void (char *, char *, int *,"):
+    if b"char *, int *," not in signature:
         return None
     address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = address_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))(address)
