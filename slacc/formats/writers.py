@@ -20,6 +20,7 @@ import pandas as pd
 
 from slacc._files import safe_stems, write_bytes
 from slacc._utils import Floats, Integers
+from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.formats import WRITERS
 from slacc.formats.tables import escape, unescape
@@ -32,7 +33,7 @@ MANIFEST_FORMAT = "slacc-output"
 _DIGITS = 12
 _ROWS_AT_ONCE = 32  # Their text stays in the processor's cache.
 _COMMA_TO_TAB = np.uint8(ord(",") - ord("\t"))  # NumPy subtracts faster than Python replaces.
-_POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
+_POWERS = np.array([np.nan, *(float(10**k) for k in range(23)), np.nan])  # those that are exact
 
 Encoder = Callable[[Floats], bytes]  # turns a matrix into a file's content
 MatrixSource = Callable[[], Iterator[Floats]]  # yields all matrices, each time that it is called
@@ -178,13 +179,13 @@ def writer_class(format: str) -> type[Writer]:
     return found
 
 
-def write_file(encode: Encoder, matrix: Floats, path: Path) -> str | OSError:
-    """Write a scan's file, and return its SHA-256 checksum.
+def write_file(encode: Encoder, triangle: Floats, path: Path) -> str | OSError:
+    """Write a scan's file from its lower triangle, and return its SHA-256 checksum.
 
     An error of the system is returned. If it were raised, joblib would kill the other workers and
     print a traceback.
     """
-    content = encode(matrix)
+    content = encode(Layout.of_edges(len(triangle), diagonal=True).matrices(triangle))
     try:
         write_bytes(content, path)
     except OSError as error:
@@ -219,11 +220,10 @@ def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[memoryview
 def _rounded(matrix: Floats) -> Floats:
     """Round to 12 significant digits, which keeps the written numbers short."""
     matrix = np.ascontiguousarray(matrix, float)
-    with np.errstate(divide="ignore"):
-        powers = _DIGITS - 1 - np.floor(np.log10(np.abs(matrix)))
-    usual = (powers >= 0) & (powers < len(_POWERS))
-    scales = _POWERS[np.where(usual, powers, 0).astype(np.intp)]
-    return np.where(usual, np.rint(matrix * scales) / scales, matrix)
+    with np.errstate(all="ignore"):
+        scales = _POWERS.take((_DIGITS + 1 - np.log10(np.abs(matrix))).astype(np.intp), mode="clip")
+    rounded = np.rint(matrix * scales) / scales
+    return np.where(np.isnan(rounded), matrix, rounded)
 
 
 @cache  # every subject's file has the same names

@@ -75,18 +75,18 @@ class Folder:
         numbers = range(len(study.packed))[rows]
         moved = []
 
-        def matrices() -> Iterator[Floats]:
+        def triangles() -> Iterator[Floats]:
             for matrix, shift in self.harmonizer.matrices(study.sample().rows(rows)):
                 moved.append(shift)
                 on_each(matrix)
-                yield in_kind(matrix, study.kind)
+                yield packing(len(matrix)).edges(in_kind(matrix, study.kind))
                 advance()
 
         with progress_bar("Writing", len(numbers), show=True) as advance:
             if isinstance(self.writer, FileWriter):
-                self._write_files(self.writer, numbers, matrices(), jobs)
+                self._write_files(self.writer, numbers, triangles(), jobs)
             else:
-                self._write_part(matrices())
+                self._write_part(triangles())
         self.moved = np.array(moved)
         return self.moved
 
@@ -149,7 +149,7 @@ class Folder:
         write_tsv(listing.iloc[order], self.path / LISTING)
 
     def _write_files(
-        self, writer: FileWriter, rows: range, matrices: Iterator[Floats], jobs: int
+        self, writer: FileWriter, rows: range, triangles: Iterator[Floats], jobs: int
     ) -> None:
         """Write a file for each scan. Workers write one batch while the next is harmonized."""
         cells = len(self.study.regions) ** 2
@@ -157,8 +157,8 @@ class Folder:
             jobs = 1
         folder = self.path if jobs == 1 else self.path.absolute()  # A worker may stand elsewhere.
         tasks = (
-            delayed(write_file)(writer.encoder(row), matrix, folder / writer.paths[row])
-            for row, matrix in zip(rows, matrices, strict=True)
+            delayed(write_file)(writer.encoder(row), triangle, folder / writer.paths[row])
+            for row, triangle in zip(rows, triangles, strict=True)
         )
         # The settings are those of the reading, so that its processes need not start again.
         backend = "loky" if writer.is_text else "threading"
@@ -182,12 +182,10 @@ class Folder:
                 list(running)
         self.checksums |= zip((writer.paths[row] for row in rows), checksums, strict=True)
 
-    def _write_part(self, matrices: Iterator[Floats]) -> None:
+    def _write_part(self, triangles: Iterator[Floats]) -> None:
         """Write the scans' triangles to a working file."""
-        layout = packing(len(self.study.regions))
         with writing_to(self.path / self.writer.paths[0]), (self.path / _PART).open("wb") as file:
-            for matrix in matrices:
-                file.write(layout.edges(matrix).astype(float, copy=False).data)
+            file.writelines(each.astype(float, copy=False).data for each in triangles)
         self.parts.append(self.path / _PART)
 
 
