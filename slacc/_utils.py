@@ -53,12 +53,10 @@ def for_each(work: Callable[[Any], _Result], items: Collection[Any]) -> list[_Re
 
     For many small matrices, one thread for each call is faster than several threads within a call.
     """
-    threads = min(len(items), thread_count())
-    with one_thread():
-        if threads <= 1:
-            return [work(item) for item in items]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(work, items))
+    if (threads := thread_count()) == 1:
+        return [work(item) for item in items]
+    with one_thread(), ThreadPoolExecutor(threads) as pool:
+        return list((pool.map if len(items) > 1 else map)(work, items))
 
 
 @contextmanager

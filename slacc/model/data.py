@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from slacc._storage import by_rows, on_disk, release, row_blocks, take_rows
-from slacc._utils import Flags, Floats, Integers, blocks, evenly_spaced
+from slacc._utils import Flags, Floats, Integers, blocks, evenly_spaced, for_each
 from slacc.connectivity.edges import Layout
 from slacc.model.inputs import Inputs
 
@@ -214,14 +214,18 @@ class Observations:
     def region_axes(self) -> Floats:
         """The HOSVD's singular vectors in the region mode, (V, V), largest first."""
         size = self.layout.n_regions
-        scatter = np.zeros((size, size))
-        sample = self.sample(_AXES_SCANS)
-        for rows in blocks(len(sample), size**2):
-            block = self.edges[np.sort(sample[rows])] - self.center
-            release(self.edges)
-            unfolded = self.layout.matrices(block.astype(self.working_type, copy=False))
-            unfolded = unfolded.reshape(-1, size)
-            scatter += unfolded.T @ unfolded
+        sample = np.sort(self.sample(_AXES_SCANS))
+
+        def scatter_of(rows: Integers) -> Floats:
+            scatter = np.zeros((size, size))
+            for part in np.array_split(rows, 1 + len(rows) * size**2 // 2**19):
+                block = (self.edges[part] - self.center).astype(self.working_type, copy=False)
+                release(self.edges)
+                unfolded = self.layout.matrices(block).reshape(-1, size)
+                scatter += unfolded.T @ unfolded
+            return scatter
+
+        scatter = np.sum(for_each(scatter_of, np.array_split(sample, 8)), axis=0)
         return np.linalg.eigh(scatter)[1][:, ::-1].copy()
 
     @cached_property

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from slacc import limits
-from slacc._storage import by_rows, row_blocks, take_rows
+from slacc._storage import by_rows, read_edges, row_blocks, take_rows
 from slacc._utils import Flags, Floats, Integers
 from slacc.connectivity.edges import Layout, matrix_problem, packing
 from slacc.exceptions import InputError, listed, with_full_stop
@@ -174,7 +174,7 @@ class Inputs(Sample):
         on_diagonal = np.equal(*self.layout.pairs)
         layout = Layout(self.layout.n_regions)
         edges = by_rows(lambda _, x: x.compress(~on_diagonal, 1), self.edges, width=layout.n_edges)
-        variances = np.vstack([block[:, on_diagonal] for _, block in row_blocks(self.edges)])
+        variances = read_edges(self.edges, np.flatnonzero(on_diagonal))
         return replace(self, edges=edges, layout=layout, variances=variances)
 
     def check_size(self, n_regions: int, n_edges: int) -> None:
