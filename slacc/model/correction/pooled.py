@@ -315,6 +315,7 @@ class PooledCorrection:
         axis_ratios = weights @ self.axis_scales / self.axis_scales
         target_scales = weights @ self.edge_scales
         sizes = self.training.usual_sizes
+        reach = self.reach * sizes
         axis_reach = self.reach * np.sqrt(2 / np.pi * frame.axis_variances) * self.axis_scales
         site_sizes = np.maximum(self.edge_scales @ sizes, np.finfo(float).tiny)
         overall = (weights @ site_sizes / site_sizes)[:, None]
@@ -322,13 +323,18 @@ class PooledCorrection:
         def correct(data: Observations) -> Floats:
             site = data.site
             effects = frame.effects(data.covariates)
-            residuals = data.edges - data.center - effects - self.means[site]
-            scores, remainder = frame.split(residuals * frame.varying)
-            scales = self.edge_scales[site]
-            scores = rescale_within(scores, axis_ratios[site], axis_reach[site], overall[site])
-            reach = self.reach * sizes * scales
-            remainder = rescale_within(remainder, target_scales / scales, reach, overall[site])
-            return target + effects + scores @ frame.axes.T + remainder
+            residuals = data.edges - effects
+            for scan, own in zip(residuals, site, strict=True):
+                scan -= data.center + self.means[own]
+            scores = residuals @ frame.axes
+            moved = rescale_within(scores, axis_ratios[site], axis_reach[site], overall[site])
+            # One product reads the axes once. The rest goes by scan, which stays in the cache.
+            before, results = np.split(np.vstack([scores, moved]) @ frame.axes.T, 2)
+            for row, scales in enumerate(self.edge_scales[own] for own in site):
+                limits = target_scales / scales, reach * scales, overall[site[row]]
+                results[row] += rescale_within(residuals[row] - before[row], *limits)
+                results[row] += target + effects[row]
+            return results
 
         return correct
 

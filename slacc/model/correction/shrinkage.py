@@ -155,8 +155,13 @@ def rescale_within(residuals: Floats, ratios: Floats, reach: Floats, overall: Fl
     A site's scale at one edge is known only over the range that its training scans showed. Where
     they all lacked the edge, that range is nearly zero, and a later scan must not be divided by it.
     """
-    inside = np.clip(residuals, -reach, reach)
-    return inside * ratios + (residuals - inside) * np.minimum(ratios, overall)
+    rescaled = residuals * ratios
+    far = np.nonzero(np.abs(residuals) > reach)
+    values, ratios, reach, overall = (
+        each[far] for each in np.broadcast_arrays(residuals, ratios, reach, overall)
+    )
+    rescaled[far] -= (values - np.copysign(reach, values)) * np.maximum(ratios - overall, 0)
+    return rescaled
 
 
 def _ledoit_wolf_share(samples: Floats) -> float:
