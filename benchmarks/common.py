@@ -14,7 +14,7 @@ from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import pearson
 from slacc.model.inputs import Sample
 from slacc.model.splits import hold_out
-from slacc.pipeline.read_steps import read_cohort
+from slacc.pipeline.job import read_cohort
 
 FORMULA = "age + I(age**2) + sex + diagnosis + age:sex + age:diagnosis"
 

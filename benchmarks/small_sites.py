@@ -13,7 +13,7 @@ import pandas as pd
 from slacc import SLACC, StudyWarning
 from slacc._storage import mapped
 from slacc.model.inputs import Sample
-from slacc.pipeline.read_steps import read_cohort
+from slacc.pipeline.job import read_cohort
 
 SIZES = (3, 5, 8, 12, 20, 30)
 DRAWS = 3

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from slacc._files import read_json, write_json, write_text
+from slacc._files import write_text
 from slacc.causes import CAUSES, STOPS
 from slacc.exceptions import (
     InputError,
@@ -22,8 +22,6 @@ from slacc.exceptions import (
     cause_of,
     condensed,
     listed,
-    problems_from_json,
-    problems_to_json,
     with_full_stop,
     with_parts,
 )
@@ -201,17 +199,6 @@ def for_sharing(messages: Iterable[str]) -> list[str]:
 def write_warnings(messages: Iterable[str], path: Path) -> None:
     """Write one message to a line."""
     write_text("".join(" ".join(each.splitlines()) + "\n" for each in messages), path)
-
-
-def save_findings(findings: Iterable[Problem], path: Path) -> None:
-    """Save a job's findings for a later job."""
-    write_json(problems_to_json(findings), path)
-
-
-def load_findings(paths: Iterable[Path]) -> list[Problem]:
-    """Read the distinct findings that `save_findings` saved, in the order of the table."""
-    saved = (each for path in paths for each in read_json(path))
-    return Checks(found=[with_parts(each) for each in problems_from_json(saved)]).findings
 
 
 def _stands(found: Problem) -> bool:

@@ -105,16 +105,6 @@ def with_parts(message: str, **parts: Any) -> Problem:
     return Problem(**own | parts)
 
 
-def problems_to_json(problems: Iterable[str]) -> list[Any]:
-    """Convert problems to values that JSON can store, with all of their parts."""
-    return [vars(each) if isinstance(each, Problem) else each for each in problems]
-
-
-def problems_from_json(saved: Iterable[Any]) -> list[str]:
-    """Restore the problems that `problems_to_json` converted."""
-    return [Problem(**each) if isinstance(each, dict) else each for each in saved]
-
-
 def condensed(messages: Iterable[str]) -> list[str]:
     """Summarize the problems that many subjects have for one cause. Other messages stay whole."""
     groups: dict[object, list[Any]] = {}

@@ -11,7 +11,7 @@ import yaml
 from slacc.checking import Checks, holding
 from slacc.pipeline import fit_steps, read_steps, sources
 from slacc.pipeline.config import analyses, merged, read_schema
-from slacc.pipeline.job import Job, save_result
+from slacc.pipeline.job import Job, read_result, save_result
 
 ROOT = Path(__file__).parents[1]
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
@@ -62,3 +62,9 @@ def jobs_in(output):
     """Count the jobs of each rule that Snakemake has announced."""
     names = re.findall(r"^(?:local)?(?:rule|checkpoint) (\w+):", output, re.MULTILINE)
     return Counter(name for name in names if name != "all")
+
+
+def passed_on(value, folder):
+    """Return a result as a later job reads it."""
+    save_result(value, folder / "result.json")
+    return read_result(folder / "result.json")

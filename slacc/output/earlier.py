@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from slacc._files import sha256
-from slacc.exceptions import problems_from_json
+from slacc.exceptions import Problem
 from slacc.formats.tables import read_tsv
 from slacc.model import persistence
 from slacc.model.conditions import Condition
@@ -89,7 +89,7 @@ def harmonization_of(matrix: Path) -> Harmonization | None:
     return Harmonization(
         model=persistence.read(model) if model else None,
         patterns=next(filter(_has_stable_patterns, beside), None),
-        messages=problems_from_json(manifest.get("warnings", ())),
+        messages=[Problem(**each) for each in manifest.get("warnings", ())],
         settings=manifest.get("settings") or {},
         excluded=manifest.get("excluded", {"for various reasons": left_out} if left_out else {}),
         n_scans=_count_rows(folder / LISTING),

@@ -25,7 +25,7 @@ from slacc._files import link_or_copy, read_json, write_json, writing_to
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.checking import WARNINGS, flag_all, holding
 from slacc.connectivity.edges import packing
-from slacc.exceptions import InputError, problems_from_json, problems_to_json
+from slacc.exceptions import InputError, Problem
 from slacc.formats.tables import write_tsv
 from slacc.formats.writers import FileWriter, StackWriter, Writer, write_file, writer_class
 from slacc.harmonizing.harmonizer import Harmonizer
@@ -99,7 +99,7 @@ class Folder:
             "moved": moved.tolist(),
             "checksums": self.checksums,
             "parts": [part.name for part in self.parts],
-            "findings": problems_to_json(found),
+            "findings": [*map(vars, found)],
         }
         write_json(notes, self.path / _NOTES)
 
@@ -108,7 +108,7 @@ class Folder:
         moved = []
         for shard in shards:
             notes = read_json(shard / _NOTES)
-            flag_all(problems_from_json(notes["findings"]))
+            flag_all(Problem(**each) for each in notes["findings"])
             for name in notes["checksums"]:
                 with writing_to(path := self.path / name):
                     path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,9 +8,9 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import fields, is_dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -20,16 +20,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slacc._files import Stopped, read_json, stopping_cleanly, write_text
+from slacc._files import Stopped, atomic, stopping_cleanly, write_text
 from slacc._storage import mapped
-from slacc.checking import Checks, checking, flag_all, load_findings, save_findings
-from slacc.exceptions import InputError
+from slacc.checking import Checks, checking, flag_all
+from slacc.exceptions import InputError, Problem
 from slacc.model.inputs import Sample
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
+from slacc.study.scans import Loaded, Scan
 from slacc.study.study import Study
 
 _Named = dict[str, Any]
+_CLASSES = {each.__name__: each for each in (Loaded, Problem, RegionSet, Scan, ScanTable, Study)}
+_TYPE = "__type__"
 
 
 class Job:
@@ -69,13 +72,13 @@ def run_step(step: str, inputs: _Named, outputs: _Named, params: _Named, log: Pa
     allow = params.get("allow")
     with _logged(log), stopping_cleanly():
         with checking(allow, strict, defer=allow is None) as checks:
-            flag_all(load_findings(inputs.get("earlier_warnings", [])))
+            flag_all(read_results(inputs.get("earlier_warnings", [])))
             result = import_step(step)(Job(inputs, outputs, params, checks))
         checks.show()
         if "result" in outputs:
             save_result(result, outputs["result"])
         if "warnings" in outputs:
-            save_findings(checks.findings, outputs["warnings"])
+            save_result(checks.findings, outputs["warnings"])
 
 
 def import_step(step: str) -> Callable[[Job], Any]:
@@ -85,24 +88,13 @@ def import_step(step: str) -> Callable[[Job], Any]:
 
 
 def save_result(result: Any, path: Path) -> None:
-    """Save a result as JSON, with any tables and arrays in it."""
-
-    def plain(value: Any) -> dict[str, Any]:
-        is_table = isinstance(value, pd.DataFrame)
-        return {"__table__": value.to_dict("list")} if is_table else {"__array__": value.tolist()}
-
-    write_text(json.dumps(result, default=plain), path)
+    """Save a result as JSON, with any tables, arrays and objects of `_CLASSES` in it."""
+    write_text(json.dumps(_plain(result)), path)
 
 
 def read_result(path: Path) -> Any:
     """Read what `save_result` saved."""
-
-    def restored(saved: dict[str, Any]) -> Any:
-        if "__table__" in saved:
-            return pd.DataFrame(saved["__table__"])
-        return np.array(saved["__array__"]) if "__array__" in saved else saved
-
-    return json.loads(path.read_text("utf-8"), object_hook=restored)
+    return json.loads(path.read_bytes(), object_hook=_restored)
 
 
 def read_results(paths: list[Path]) -> list[Any]:
@@ -110,23 +102,58 @@ def read_results(paths: list[Path]) -> list[Any]:
     return [each for path in paths for each in read_result(path)]
 
 
+def save_scans(scans: Iterable[Loaded], path: Path) -> None:
+    """Save scans in one file, each as a line of JSON and a .npy array of its triangle."""
+    with atomic(path) as partial, partial.open("wb") as file:
+        for each in scans:
+            file.write(json.dumps(_plain(replace(each, triangle=np.empty(0)))).encode() + b"\n")
+            np.save(file, each.triangle)
+
+
+def read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
+    """Yield the scans that `save_scans` saved, one at a time."""
+    for path in paths:
+        with path.open("rb") as file:
+            while line := file.readline():
+                yield replace(json.loads(line, object_hook=_restored), triangle=np.load(file))
+
+
 def saved_study(study: Study) -> dict[str, Any]:
     """Describe a study without its values, or the order of its rows, which must change no file."""
     scan_table = study.scan_table.noting(row=dict.fromkeys(study.scan_table.scans.index, ""))
-    described = {"kind": study.kind, "regions": asdict(study.region_set), "recipe": study.recipe}
-    return scan_table.to_json() | described
+    return {"study": replace(study, scan_table=scan_table, packed=np.empty(0))}
 
 
 def read_cohort(cohort: Path, matrices: Path | None = None) -> Study:
     """Read a study that a step saved. Without `matrices`, it holds no values."""
-    saved = read_json(cohort)
-    return Study(
-        scan_table=ScanTable.from_json(saved),
-        kind=saved["kind"],
-        region_set=RegionSet(**saved["regions"]),
-        packed=np.empty((0, 0)) if matrices is None else mapped(matrices),
-        recipe=saved["recipe"],
-    )
+    study: Study = read_result(cohort)["study"]
+    return study if matrices is None else replace(study, packed=mapped(matrices))
+
+
+def _plain(value: Any) -> Any:
+    """Convert a value to those that JSON holds. The key `_TYPE` tells `_restored` what it was."""
+    if isinstance(value, pd.DataFrame):
+        columns = {name: [str(each.dtype), each.tolist()] for name, each in value.items()}
+        return {_TYPE: "table", "columns": columns, "rows": [value.index.name, *value.index]}
+    if isinstance(value, np.ndarray):
+        return {_TYPE: "array", "values": value.tolist()}
+    if is_dataclass(value):
+        parts = {each.name: getattr(value, each.name) for each in fields(value)}
+        return {_TYPE: type(value).__name__} | _plain(parts)
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    return [*map(_plain, value)] if isinstance(value, list | tuple) else value
+
+
+def _restored(saved: dict[str, Any]) -> Any:
+    """Invert `_plain`, for one mapping whose own values have been restored."""
+    if (kind := saved.pop(_TYPE, None)) == "table":
+        name, *rows = saved["rows"]
+        columns = {k: pd.Series(v, dtype=dtype) for k, (dtype, v) in saved["columns"].items()}
+        return pd.DataFrame(columns, range(len(rows))).set_axis(pd.Index(rows, name=name))
+    if kind == "array":
+        return np.array(saved["values"])
+    return saved if kind is None else _CLASSES[kind](**saved)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from slacc._files import read_json, sha256
+from slacc._files import sha256
 from slacc._storage import write_rows
 from slacc.checking import holding
 from slacc.datasets.abide import describe, with_header
@@ -21,18 +21,18 @@ from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
 from slacc.options import ReadingOptions
 from slacc.output.matrices import Needs
-from slacc.pipeline.job import Job, read_cohort, saved_study
+from slacc.pipeline.job import Job, read_result, read_saved_scans, save_scans, saved_study
 from slacc.pipeline.sources import to_read
 from slacc.study.read import assemble, load_scans
 from slacc.study.regions import blank_regions, describe_regions, with_atlas
 from slacc.study.scan_table import ScanTable, check_fittable, unavailable
-from slacc.study.scans import Loaded, read_saved_scans, save_scans
+from slacc.study.scans import Loaded
 
 
 def read_shard(job: Job) -> None:
     """Read one share of the scans. Their problems and warnings are saved for `read_scans`."""
     options = ReadingOptions.of(**job.params.reading)
-    listed = to_read(ScanTable.from_json(read_json(job.input.listed)), options, job.params.terms)
+    listed = to_read(read_result(job.input.listed)["scans"], options, job.params.terms)
     loading: Iterable[Loaded] = ()
     with suppress(InputError), holding():  # The step `read_scans` reports these.
         _, loading = load_scans(listed, options, share=job.share_of(len(listed.files)))
@@ -45,9 +45,9 @@ def read_scans(job: Job) -> dict[str, Any]:
     The files are read here, unless shards or parcellated scans already hold them.
     """
     params = job.params
-    saved = read_json(job.input.listed)
+    saved = read_result(job.input.listed)
     options = ReadingOptions.of(**params.reading)
-    listed = to_read(ScanTable.from_json(saved), options, params.terms)
+    listed = to_read(saved["scans"], options, params.terms)
     loading: Iterable[Loaded] = read_saved_scans(job.input.parts)
     if options.input == "image":
         for path, each in zip(job.input.parts, read_saved_scans(job.input.parts), strict=True):
@@ -90,16 +90,16 @@ def cohort(job: Job) -> None:
         notes["censored"] = scans["censored"]
     table = scan_table.table(included=scans["reason"] == "", reason=scans["reason"], **notes)
     write_tsv(table, job.output.table)
-    sums = read_json(job.input.cohort)["checksums"]
+    sums = read_result(job.input.cohort)["checksums"]
     write_tsv(pd.DataFrame(sums.items(), columns=["path", "sha256"]), job.output.checksums)
 
 
 def regions(job: Job) -> None:
     """Describe each region's name, network and position, by the atlas and then by tables."""
-    region_set = read_cohort(job.input.cohort).region_set
+    region_set = job.study.region_set
     start = None
     if job.params.harvard_oxford and region_set.named:
-        fetched = read_json(job.input.cohort)["atlas"]
+        fetched = read_result(job.input.cohort)["atlas"]
         start = describe(blank_regions(region_set.kept), fetched.get("labels"))
         if "volume" in fetched:
             start = with_atlas(start, Path(fetched["volume"]), region_set)

@@ -13,9 +13,9 @@ from slacc.datasets.simulate import write_demo
 from slacc.exceptions import InputError, Problem, condensed, raise_together
 from slacc.model.design import needed_columns
 from slacc.options import ReadingOptions, all_terms
-from slacc.pipeline.job import Job
+from slacc.pipeline.job import Job, save_scans
 from slacc.study.scan_table import NO_FILE, ScanTable, complete_for, unavailable
-from slacc.study.scans import Loaded, load, save_scans
+from slacc.study.scans import Loaded, load
 from slacc.study.subjects import read_subjects
 
 _ALLOW = "To leave out participants whose files are unavailable, set abide.allow_missing to true."
@@ -41,7 +41,7 @@ def list_scans(job: Job) -> dict[str, Any]:
         options = ReadingOptions.of(**listing["reading"])
         terms = all_terms(listing["formula"], listing["remove"])
         raise_together(to_read(scans, options, terms).problems)
-    return scans.to_json() | {"table": str(table), "atlas": resources}
+    return {"scans": scans, "table": str(table), "atlas": resources}
 
 
 def scans_of(

@@ -21,8 +21,6 @@ from slacc.exceptions import (
     collecting,
     listed,
     naming,
-    problems_from_json,
-    problems_to_json,
     raise_together,
     with_parts,
 )
@@ -315,29 +313,6 @@ class ScanTable:
         for name, note in notes.items():
             scans[name] = [str(note.get(str(scan), old)) for scan, old in scans[name].items()]
         return replace(self, scans=scans)
-
-    def to_json(self) -> dict[str, Any]:
-        """Convert the table to values that JSON can hold."""
-        return {
-            "ids": self.scans.index.tolist(),
-            "subjects": self.scans.to_dict("list"),
-            "covariates": self.covariates.to_dict("list"),
-            "cells": self.cells.to_dict("list"),
-            "problems": problems_to_json(self.problems),
-            "fit_on": self.fit_on,
-            "deferred": self.deferred,
-        }
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "ScanTable":
-        """Rebuild a table from the result of `to_json`."""
-        scan_table = cls.of(
-            scans=pd.DataFrame(saved["subjects"], index=saved["ids"]),
-            covariates=pd.DataFrame(saved["covariates"], index=saved["ids"]),
-            problems=problems_from_json(saved["problems"]),
-            cells=pd.DataFrame(saved.get("cells"), index=saved["ids"], dtype=object),
-        )
-        return replace(scan_table, fit_on=saved["fit_on"], deferred=saved.get("deferred", []))
 
     def table(self, every_column: bool = False, **first: Any) -> pd.DataFrame:
         """Return the subject, any entities, the site, the `first` columns and the covariates.

@@ -5,17 +5,13 @@ censored time points and of jumps between runs, and then correlated. Each worker
 module, so it does not import the model, which is slow to load.
 """
 
-import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from slacc import limits
-from slacc._files import atomic
 from slacc._utils import Flags, Floats
 from slacc.checking import flag, holding
 from slacc.connectivity.edges import matrix_problem, packing
@@ -26,8 +22,6 @@ from slacc.exceptions import (
     collecting,
     listed,
     naming,
-    problems_from_json,
-    problems_to_json,
     with_parts,
 )
 from slacc.formats.record import Record, counting, has_capped_diagonal, has_text
@@ -120,35 +114,6 @@ def load(name: str, path: str, read: Callable[[], Scan]) -> Loaded:
         return Loaded(name, [with_parts(each, subject=name) for each in errors], warnings)
     triangle = packing(len(scan.matrix)).edges(scan.matrix)
     return Loaded(name, [], warnings, replace(scan, matrix=np.empty(0)), triangle)
-
-
-def save_scans(scans: Iterable[Loaded], path: Path) -> None:
-    """Save scans as a sequence of .npy arrays in one file."""
-    with atomic(path) as partial, partial.open("wb") as file:
-        for each in scans:
-            about: dict[str, Any] = vars(each) | {
-                "scan": each.scan and vars(each.scan),
-                "triangle": None,
-            }
-            about |= {name: problems_to_json(about[name]) for name in ("problems", "warnings")}
-            text = json.dumps(about, default=np.ndarray.tolist)
-            np.save(file, np.frombuffer(text.encode(), np.uint8))
-            np.save(file, each.triangle)
-
-
-def read_saved_scans(paths: Iterable[Path]) -> Iterator[Loaded]:
-    """Yield the scans that `save_scans` saved, one at a time."""
-    for path in paths:
-        with path.open("rb") as file:
-            while file.peek(1):
-                about = json.loads(np.load(file).tobytes())
-                about |= {
-                    name: problems_from_json(about[name]) for name in ("problems", "warnings")
-                }
-                if scan := about["scan"]:
-                    lists = [name for name in ("silent", "coverage") if scan[name]]
-                    about["scan"] = Scan(**scan | {name: np.array(scan[name]) for name in lists})
-                yield Loaded(**about | {"triangle": np.load(file)})
 
 
 def guess_kind(records: Sequence[Record]) -> str:

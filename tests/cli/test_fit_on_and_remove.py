@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import lower, read, run_cohort, save
 
 from slacc import load
-from slacc.pipeline import read_steps
+from slacc.pipeline.job import read_cohort
 
 QUICK = "--patterns 3 --format npy"
 
@@ -133,7 +133,7 @@ def test_a_scan_without_a_group_is_kept_and_not_fitted(study, tmp_path):
     save(table.assign(group=table["group"].mask(table.index == 4)), tmp_path / "subjects.tsv")
     cohort, _ = run_cohort(tmp_path, fit_on="group=control", remove="mean_fd", formula="age")
     assert cohort["included"].all()
-    scans = read_steps.read_cohort(tmp_path / "work/cohort").scan_table
+    scans = read_cohort(tmp_path / "work/cohort").scan_table
     assert scans.fitted.sum() == 139
     assert list(scans.covariates) == ["age", "mean_fd"]
 

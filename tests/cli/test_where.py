@@ -1,6 +1,5 @@
 """--where keeps the rows that meet its conditions, as if the table had no others."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from planted import write_planted
+from steps import passed_on
 from support import read, save, write_study
 
 from slacc import load, read_study
 from slacc.model.conditions import Condition
-from slacc.study.scan_table import ScanTable
 
 
 @pytest.fixture
@@ -121,7 +120,7 @@ def test_a_condition_on_quality_waits_for_the_files(tmp_path, spoiled):
         "0000003": f"does not meet Distance<{limit}",
     }
     assert_allclose(study.connectomes, np.delete(spoiled, [18, 20], axis=0))
-    saved = ScanTable.from_json(json.loads(json.dumps(study.assessed().scan_table.to_json())))
+    saved = passed_on(study.assessed().scan_table, tmp_path)
     assert saved.quality.assign(excluded="").to_csv() == whole.to_csv()
 
 

@@ -1,16 +1,14 @@
 """One message for one cause."""
 
-import json
 import pickle
 
 import pytest
+from steps import passed_on
 from support import read, save, write_study
 
 from slacc import StudyWarning, read_study
 from slacc.exceptions import (
     Problem,
-    problems_from_json,
-    problems_to_json,
 )
 
 
@@ -114,10 +112,9 @@ def test_another_alphabet_is_not_read_as_western_text(tmp_path, site, encoding):
     assert read_study(path, encoding=encoding).sites.tolist() == [site] * 2
 
 
-def test_a_problem_keeps_its_parts_between_processes_and_jobs():
+def test_a_problem_keeps_its_parts_between_processes_and_jobs(tmp_path):
     problem = Problem.of_scan("it's: 1", "row 3 is short", "/a, b", cause="short row")
-    saved = json.loads(json.dumps(problems_to_json([problem])))
-    for copy in (pickle.loads(pickle.dumps(problem)), *problems_from_json(saved)):
+    for copy in (pickle.loads(pickle.dumps(problem)), passed_on(problem, tmp_path)):
         assert copy == """Subject "it's: 1", /a, b: row 3 is short."""
         assert (copy.subject, copy.cause, copy.detail) == ("it's: 1", "short row", "row 3 is short")
 

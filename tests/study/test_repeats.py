@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from steps import passed_on
 
 from slacc import StudyWarning
 from slacc.options import ReadingOptions
-from slacc.study.scan_table import ScanTable
 from slacc.study.subjects import read_subjects
 
 PATTERN = "sub-{subject}/ses-{session}/*_run-{run}_*.tsv"
@@ -33,7 +33,7 @@ def test_a_pattern_gives_a_row_a_scan_in_numeric_order(tmp_path):
     assert scan_table.files.to_dict() == {
         n: str(tmp_path / f) for n, f in zip(names, files, strict=True)
     }
-    for each in (scan_table, ScanTable.from_json(scan_table.to_json())):
+    for each in (scan_table, passed_on(scan_table, tmp_path)):
         assert each.scans.index.tolist() == names
         assert each.participants.tolist() == ["sub-b"] * 3 + ["sub-a"]
         assert list(each.table()) == ["subject", "session", "run", "site", "age"]
@@ -109,7 +109,7 @@ def test_any_entity_in_a_pattern_tells_scans_apart(tmp_path):
     scan_table = scan_table_of(
         tmp_path, "subject site\na X\n", [*files, joined], ["task"], path_pattern=pattern
     )
-    for each in (scan_table, ScanTable.from_json(scan_table.to_json())):
+    for each in (scan_table, passed_on(scan_table, tmp_path)):
         assert list(each.files.items()) == [
             (f"a_{name}", str(tmp_path / file)) for name, file in zip(names, files, strict=True)
         ]
