@@ -7,33 +7,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from slacc.datasets.simulate import simulate
-    from slacc.exceptions import StudyWarning
-    from slacc.harmonizing.estimator import SLACC
-    from slacc.harmonizing.transforms import from_correlation, to_correlation
-    from slacc.inference.consensus import consensus_patterns
-    from slacc.inference.edges import edge_associations
-    from slacc.inference.patterns import associations
-    from slacc.inference.selection import compare_n_patterns
-    from slacc.norms.estimator import Norms, load
-    from slacc.study.read_study import read_study
+    from slacc.datasets.simulate import simulate as simulate
+    from slacc.exceptions import StudyWarning as StudyWarning
+    from slacc.harmonizing.estimator import SLACC as SLACC
+    from slacc.harmonizing.transforms import from_correlation as from_correlation
+    from slacc.harmonizing.transforms import to_correlation as to_correlation
+    from slacc.inference.consensus import consensus_patterns as consensus_patterns
+    from slacc.inference.edges import edge_associations as edge_associations
+    from slacc.inference.patterns import associations as associations
+    from slacc.inference.selection import compare_n_patterns as compare_n_patterns
+    from slacc.norms.estimator import Norms as Norms
+    from slacc.norms.estimator import load as load
+    from slacc.study.read_study import read_study as read_study
 
 __version__ = "0.4.0"
-__all__ = [
-    "SLACC",
-    "Norms",
-    "StudyWarning",
-    "associations",
-    "compare_n_patterns",
-    "consensus_patterns",
-    "edge_associations",
-    "from_correlation",
-    "load",
-    "read_study",
-    "simulate",
-    "to_correlation",
-]
-
 # Loaded on first use: scikit-learn takes a second to import, and many jobs never need it.
 _MODULES = {
     "Norms": "norms.estimator",
@@ -49,6 +36,7 @@ _MODULES = {
     "simulate": "datasets.simulate",
     "to_correlation": "harmonizing.transforms",
 }
+__all__ = [*_MODULES]
 
 
 def __getattr__(name: str) -> Any:
