@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 from slacc._files import clear_leftovers, working_folder
-from slacc._storage import LARGE, file_of
+from slacc._storage import LARGE
 from slacc.checking import Checks, checking
 from slacc.connectivity import linalg
 from slacc.exceptions import StudyWarning
@@ -22,7 +23,7 @@ from slacc.model.design import Design, needed_columns, variables
 from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.output.folder import ModelFile, OutputFolder, Run
 from slacc.output.matrices import Needs
-from slacc.study.read import StoreChoice, in_float32, read_files
+from slacc.study.read import StoreChoice, read_files
 from slacc.study.scan_table import FILES, ScanTable, check_applicable, check_fittable, complete_for
 from slacc.study.study import Provenance, Study, following, warn_of_departures
 from slacc.study.subjects import read_subjects
@@ -90,12 +91,12 @@ class Console:
         self, scans: ScanTable, fitting: FitOptions, format: str = "", fits: bool = True
     ) -> Study:
         """Read the scans for a fit or a test. They are sorted, so no number depends on the rows."""
-        store = self._store(scans, format, max(fitting.candidates, default=1) if fits else 0)
+        store = self._store(scans, format, fitting if fits else None)
         if self.reading.skip_incomplete:
             scans = complete_for(scans, fitting.terms)
         study = read_files(scans.sorted(), self.reading, jobs=self.jobs, store=store, verbose=True)
         check_fittable(study.scan_table, fitting.terms)
-        return _compacted(study, fitting) if fits else study
+        return study
 
     def read_for(self, model: Saved, scans: ScanTable, format: str = "") -> Study:
         """Read the scans in the same way as the model's training scans were read."""
@@ -105,7 +106,7 @@ class Console:
             replace(self.reading, input=provenance.kind),
             regions=provenance.regions,
             jobs=self.jobs,
-            store=self._store(scans, format, patterns=0),
+            store=self._store(scans, format, fitting=None),
             verbose=True,
         )
         check_applicable(study.scan_table, model.design)
@@ -121,7 +122,7 @@ class Console:
         listed = scans.scans[[*FILES]].to_numpy().ravel()
         return [Path(path) for path in [self.subjects, *others, *named, *listed] if path]
 
-    def _store(self, scans: ScanTable, format: str, patterns: int) -> StoreChoice:
+    def _store(self, scans: ScanTable, format: str, fitting: FitOptions | None) -> StoreChoice:
         """Make a function that checks for room once the number of regions is known.
 
         For a large study, that function returns a temporary file for the edges. The file lies near
@@ -134,16 +135,23 @@ class Console:
         place = next(usable, Path(tempfile.gettempdir()))
         sites = scans.included.sites
 
-        def choose(n_regions: int) -> Path | None:
+        def choose(kind: str, n_regions: int) -> tuple[Path | None, type]:
             needs = Needs(len(sites), n_regions, len(set(sites)))
             large = needs.store > LARGE
-            if patterns:
-                needs.check_memory(patterns)
-            copies = _COPIES_OF_A_FIT if patterns else 1
+            if fitting:
+                needs.check_memory(max(fitting.candidates, default=1))
+            copies = _COPIES_OF_A_FIT if fitting else 1
             needs.check_disk(place, copies if large else 0, [format])
             if not large:
-                return None
-            return self.cleanup.enter_context(working_folder(place, out or place)) / "matrices.npy"
+                return None, float
+            # A null space magnifies rounding, so `spectral` may round only what it would anyway.
+            own = fitting and OWN_REPRESENTATION.get(kind, fitting.representation or SPECTRAL)
+            is_coarse = n_regions - len(self.reading.drop_regions) >= linalg.FLOAT32_FROM
+            safe = own == FISHER_Z or (own == SPECTRAL and is_coarse)
+            # A file that float32 would make small keeps float64, so that it counts as on disk.
+            dtype = np.float32 if safe and needs.store > 2 * LARGE else float
+            work = self.cleanup.enter_context(working_folder(place, out or place))
+            return work / "matrices.npy", dtype
 
         return choose
 
@@ -160,17 +168,3 @@ def console(
         ExitStack() as cleanup,
     ):
         yield Console(command, subjects, out, reading, options, checks, cleanup)
-
-
-def _compacted(study: Study, fitting: FitOptions) -> Study:
-    """Halve the working file of a large study, if float32 is safe for its values."""
-    path = file_of(study.packed)
-    representation = OWN_REPRESENTATION.get(study.kind, fitting.representation or SPECTRAL)
-    # A null space magnifies rounding, so `spectral` may round only what it would round anyway.
-    safe = representation == FISHER_Z or (
-        representation == SPECTRAL and len(study.regions) >= linalg.FLOAT32_FROM
-    )
-    # A file that would be small afterwards is left alone, so that it still counts as on disk.
-    if path is None or not safe or study.packed.nbytes <= 2 * LARGE:
-        return study
-    return replace(study, packed=in_float32(study.packed, path))

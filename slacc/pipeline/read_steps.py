@@ -61,13 +61,13 @@ def read_scans(job: Job) -> dict[str, Any]:
         if params.harvard_oxford:
             loading = (replace(each, scan=each.scan and with_header(each.scan)) for each in loading)
 
-    def store(n_regions: int) -> Path:
+    def store(kind: str, n_regions: int) -> tuple[Path, type]:
         """Check that the results fit on the disk. The room of an earlier run counts as free."""
         results = job.output.matrices.parents[1]
         earlier = sum(path.stat().st_size for path in results.rglob("*") if path.is_file())
         needs = Needs(len(listed.files), n_regions, len(set(listed.included.sites)))
         needs.check_disk(results, 2, params.formats, earlier)
-        return job.output.matrices
+        return job.output.matrices, float
 
     sums = {saved["table"]: sha256(Path(saved["table"]))}
     loading = _included(loading, listed, sums)

@@ -19,7 +19,7 @@ import numpy as np
 
 from slacc._files import atomic
 from slacc._storage import mapped, npy_header, take_rows, write_rows
-from slacc._utils import Flags, Floats, Integers, blocks, one_thread, progress_bar
+from slacc._utils import Flags, Floats, Integers, one_thread, progress_bar
 from slacc.checking import finding, flag, flag_all, holding, raise_stops
 from slacc.connectivity.edges import packing
 from slacc.connectivity.linalg import PERFECT
@@ -36,7 +36,9 @@ from slacc.study.stacks import stack_entries
 from slacc.study.study import Study, recipe_of
 from slacc.study.vectors import UNSCALED
 
-StoreChoice = Callable[[int], Path | None]  # takes the first scan's number of regions
+# From the kind of value and the number of regions, this chooses a .npy file to hold the values in
+# place of memory, and the type that they are stored in.
+StoreChoice = Callable[[str, int], tuple[Path | None, type]]
 
 _PROBES = 8  # the number of files from which the kind of value is found
 _WORTH_A_WORKER = 2**27  # bytes, which take two seconds to read. A process takes one to start.
@@ -53,7 +55,7 @@ def read_files(
     *,
     regions: RegionSet | None = None,
     jobs: int = 1,
-    store: Path | StoreChoice | None = None,
+    store: StoreChoice | None = None,
     verbose: bool = False,
 ) -> Study:
     """Read the file of each included scan, and pack the matrices in the table's order.
@@ -71,9 +73,8 @@ def read_files(
         A fitted model's regions. If None, the regions are those that most files have.
     jobs : int, default=1
         The number of processes, or -1 for one on each core.
-    store : Path or callable, default=None
-        A .npy file to hold the values in place of memory, or a function that chooses one from
-        the number of regions.
+    store : callable, default=None
+        Chooses where the values are held. If None, they are in memory.
     verbose : bool, default=False
         Whether to show a progress bar.
     """
@@ -176,7 +177,7 @@ def assemble(
     loading: Iterable[Loaded],
     regions: RegionSet | None = None,
     min_site_size: int = 1,
-    store: Path | StoreChoice | None = None,
+    store: StoreChoice | None = None,
     verbose: bool = False,
 ) -> Study:
     """Match the regions of the scans that `load_scans` gave, and pack them into a study.
@@ -186,19 +187,18 @@ def assemble(
     """
     if not options.stack:
         _check_shared_files(scan_table)
-    if callable(store):
-        loading, ahead = tee(loading)
-        first = next((each.scan for each in ahead if each.scan is not None), None)
-        store = None if first is None else store(len(first.silent))
-        del ahead  # Otherwise it would keep every scan in memory.
+    loading, ahead = tee(loading)
+    first = next((each.scan for each in ahead if each.scan is not None), None)
+    del ahead  # Otherwise it would keep every scan in memory.
+    path, dtype = store(str(options.input), len(first.silent)) if store and first else (None, float)
     problems = list(scan_table.problems)
     with ExitStack() as files:
         # A file is written in the plain way, since a memory map would count as a job's memory.
         memory = io.BytesIO()
         file: BinaryIO = memory
-        if store:
-            file = files.enter_context(files.enter_context(atomic(store)).open("w+b"))
-        triangles = _Triangles(file)
+        if path:
+            file = files.enter_context(files.enter_context(atomic(path)).open("w+b"))
+        triangles = _Triangles(file, np.dtype(dtype))
         scans = _gather(loading, triangles, problems, scan_table, verbose)
         try:
             if regions is None:
@@ -234,11 +234,11 @@ def assemble(
         if not scan_table.problems and len(lost := included.difference([*places])):
             raise InputError(f"Nothing was read for {listed(lost, 30)}.")
         shape = triangles.keep([name for name in included if name in places], len(regions.kept))
-    packed = mapped(store) if store else np.ndarray(shape, float, memory.getbuffer(), _HEADER)
+    packed = mapped(path) if path else np.ndarray(shape, dtype, memory.getbuffer(), _HEADER)
     recipe = recipe_of(options, scan_table)
     study = Study(scan_table, str(options.stated_kind), regions, packed, recipe)
     if scan_table.deferred and not scan_table.problems:
-        return _meeting_deferred(study.assessed(), min_site_size, store)
+        return _meeting_deferred(study.assessed(), min_site_size, path)
     return study
 
 
@@ -307,8 +307,9 @@ def _gather(
 class _Triangles:
     """The scans' triangles. They become a .npy array in place, and so are never held twice."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, dtype: np.dtype) -> None:
         self._file = file
+        self._dtype = dtype
         self._spans: dict[str, tuple[int, int]] = {}  # the start and the length, in values
         self._with_gaps: set[str] = set()
         self._end = 0
@@ -354,46 +355,23 @@ class _Triangles:
         for number, name in enumerate(names):
             if self._spans[name][0] != number * width:
                 self._write(name, number * width, self._read(name))
-        _finish(self._file, (len(names), width), float)
+        self._file.truncate(_HEADER + self._dtype.itemsize * len(names) * width)
+        self._file.seek(0)
+        self._file.write(npy_header((len(names), width), self._dtype))
         return len(names), width
 
     def _read(self, name: str) -> Floats:
         start, length = self._spans[name]
-        self._file.seek(_HEADER + 8 * start)
-        return np.frombuffer(self._file.read(8 * length))
+        self._file.seek(_HEADER + self._dtype.itemsize * start)
+        return np.frombuffer(self._file.read(self._dtype.itemsize * length), self._dtype)
 
     def _write(self, name: str, start: int, triangle: Floats) -> None:
         self._spans[name] = start, len(triangle)
-        self._file.seek(_HEADER + 8 * start)
-        self._file.write(np.ascontiguousarray(triangle, float).data)
-
-
-def in_float32(packed: Floats, path: Path) -> Floats:
-    """Halve the file `path` that holds these correlations, in place. Do not use `packed` again.
-
-    Rounding moves a correlation by at most 6e-8.
-    """
-    shape = packed.shape
-    below_one = np.nextafter(np.float32(1), np.float32(0))
-    with path.open("r+b") as file:
-        for rows in blocks(*shape):
-            file.seek(_HEADER + 8 * rows.start * shape[1])
-            exact = np.frombuffer(file.read(8 * (rows.stop - rows.start) * shape[1]))
-            rounded = exact.astype(np.float32)
-            # A correlation that was not perfect must not become so.
-            ones = np.flatnonzero(np.abs(rounded) == 1)
-            rounded[ones[np.abs(exact[ones]) <= PERFECT]] *= below_one
-            file.seek(_HEADER + 4 * rows.start * shape[1])
-            file.write(rounded.data)
-        _finish(file, shape, np.float32)
-    return mapped(path)
-
-
-def _finish(file: BinaryIO, shape: tuple[int, ...], dtype: type) -> None:
-    """Cut a file to the size of its array, and write the header of a .npy file."""
-    file.truncate(_HEADER + np.dtype(dtype).itemsize * shape[0] * shape[1])
-    file.seek(0)
-    file.write(npy_header(shape, dtype))
+        self._file.seek(_HEADER + self._dtype.itemsize * start)
+        values = np.ascontiguousarray(triangle, self._dtype)
+        if values.dtype != triangle.dtype:  # Rounding must make no correlation perfect.
+            values[(np.abs(values) == 1) & (np.abs(triangle) <= PERFECT)] *= np.float32(1 - 2**-24)
+        self._file.write(values.data)
 
 
 def _with_missing(

@@ -15,7 +15,6 @@ from planted import write_planted
 from support import REGIONS, contents, read, read_matrix, save, square
 
 from slacc import associations, load, read_study
-from slacc.study.read import in_float32
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HARMONIZE = "harmonize subjects.tsv --out out --patterns 3"
@@ -114,15 +113,6 @@ def test_a_store_on_disk_gives_the_same_and_leaves_nothing(
     slacc(f"harmonize subjects.tsv --out large --patterns 3 --representation {representation}")
     assert_allclose(outputs("large"), outputs(), atol=1e-4)  # Its working files are rounded.
     assert {path.name for path in tmp_path.iterdir()} == {"files", "subjects.tsv", "out", "large"}
-
-
-def test_float32_makes_no_correlation_perfect_that_was_not(tmp_path):
-    exact = np.tile([1, 1 - 1e-10, -1 + 1e-10, -1, np.nan, 0.3], (20_000, 1))
-    np.save(path := tmp_path / "packed.npy", exact)
-    rounded = in_float32(exact, path)
-    assert path.stat().st_size < 0.51 * exact.nbytes
-    assert_allclose(rounded, exact, atol=6e-8)
-    assert (np.abs(rounded) == 1).sum(axis=0).tolist() == [20_000, 0, 0, 20_000, 0, 0]
 
 
 @pytest.mark.parametrize("lacking", ["memory", "disk"])

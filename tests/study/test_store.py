@@ -29,7 +29,7 @@ def test_rows_of_several_widths_end_up_in_order(tmp_path, options, name):
         expected = np.delete(expected, [0, 7], 0)
     reading = ReadingOptions(skip_incomplete=True, **options)
     scan_table = read_subjects(tmp_path / "subjects.tsv", reading, None)
-    study = read_files(scan_table, reading, store=name and tmp_path / name)
+    study = read_files(scan_table, reading, store=lambda *_: (name and tmp_path / name, float))
     assert_allclose(np.load(tmp_path / name) if name else study.packed, lower(expected, True))
 
 
@@ -68,7 +68,7 @@ def test_the_study_is_held_at_most_once(tmp_path, rng, name, copies):
     reading = ReadingOptions("timeseries", drop_regions=["1"], orientation="time-by-regions")
     scan_table = read_subjects(save(table, tmp_path / "t.tsv"), reading, None)
     tracemalloc.start()
-    study = read_files(scan_table, reading, store=name and tmp_path / name)
+    study = read_files(scan_table, reading, store=lambda *_: (name and tmp_path / name, float))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < copies * study.packed.nbytes
@@ -80,3 +80,17 @@ def test_small_sites_are_counted_in_participants(tmp_path):
     scan_table = read_subjects(tmp_path / "t.tsv", ReadingOptions(), None)
     study = assemble(scan_table, *load_scans(scan_table, ReadingOptions()), min_site_size=2)
     assert (study.scan_table.included.participants.tolist(), len(study.packed)) == (["b", "c"], 2)
+
+
+def test_float32_makes_no_correlation_perfect_that_was_not(tmp_path):
+    exact = np.eye(4)
+    exact[np.tril_indices(4, -1)] = [1, 1 - 1e-10, -1 + 1e-10, -1, np.nan, 0.3]
+    exact += np.tril(exact, -1).T
+    np.save(tmp_path / "scan.npy", exact)
+    (tmp_path / "t.csv").write_text("subject,site,path\na,A,scan.npy")
+    reading = ReadingOptions("correlation", missing="keep")
+    scan_table = read_subjects(tmp_path / "t.csv", reading, None)
+    study = read_files(scan_table, reading, store=lambda *_: (tmp_path / "all.npy", np.float32))
+    assert study.packed.dtype == np.float32
+    assert_allclose(study.connectomes[0], exact, atol=6e-8)
+    assert (np.abs(study.connectomes[0]) == 1).tolist() == (np.abs(exact) == 1).tolist()
