@@ -148,18 +148,8 @@ class Settings:
             candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
         check_n_patterns(candidates[-1], n_regions)
         representation = OWN_REPRESENTATION.get(study.kind, options.representation or SPECTRAL)
-        model = ModelOptions(
-            candidates[0],
-            formula=options.formula,
-            remove=options.remove,
-            fit_on=options.fit_on,
-            missing=missing,
-            harmonization=options.harmonization,
-            reference_site=options.reference_site,
-            max_iter=options.max_iter,
-            verbose=True,
-            **estimator_settings(representation),
-        )
+        given = vars(options) | {"n_patterns": candidates[0], "missing": missing, "verbose": True}
+        model = ModelOptions.of(given | estimator_settings(representation))
         return cls(model, representation, candidates, options.select)
 
 

@@ -22,6 +22,7 @@ from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout, diagonals
 from slacc.connectivity.linalg import nearest_correlation, on_observed
 from slacc.exceptions import InputError, collecting, listed, raise_together
+from slacc.formats.tables import find_column
 from slacc.kinds import (
     AS_GIVEN,
     FISHER_Z,
@@ -137,9 +138,8 @@ def without_fit_on(inputs: Inputs, options: ModelOptions) -> Inputs:
 
 def _column_of(condition: Condition, table: pd.DataFrame) -> str:
     """Find a condition's column in a table, in any letter case."""
-    for name in table:
-        if str(name).casefold() == condition.column.casefold():
-            return str(name)
+    if name := find_column(table, condition.column):
+        return name
     raise InputError(
         f"The sites are learned from the scans with {condition}, but there is no column "
         f"{condition.column!r}. The table has {listed(table, 30) or 'no column'}."

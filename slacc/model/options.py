@@ -76,7 +76,7 @@ class ModelOptions(GivenOptions):
 
     @classmethod
     def of(cls, params: Mapping[str, Any]) -> "ModelOptions":
-        """Take the options from an estimator's `get_params`, or from a model's file."""
+        """Take the options from an estimator, a command or a model's file, and ignore others."""
         return cls(**{each.name: params[each.name] for each in fields(cls) if each.name in params})
 
     def check_for(self, n_regions: int) -> None:

@@ -127,18 +127,16 @@ def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> 
     )
 
 
+def header_of(path: PathLike) -> dict[str, Any]:
+    """Read only the header of a model or of norms. It is empty for any other file."""
+    with suppress(*_DAMAGE), np.load(path, allow_pickle=False) as archive:
+        return dict(json.loads(str(archive["header"])))
+    return {}
+
+
 def holds_norms(path: PathLike) -> bool:
     """Tell whether a file holds norms, and not a model."""
-    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
-        return "norms.null.npy" in archive.namelist()
-    return False
-
-
-def origin_of(path: Path) -> dict[str, Any]:
-    """Return the `origin` with which a model was written, or nothing if it is not known."""
-    with suppress(*_DAMAGE), np.load(path, allow_pickle=False) as archive:
-        return dict(json.loads(str(archive["header"]))["origin"])
-    return {}
+    return header_of(path).get("format") == NORMS
 
 
 @dataclass(frozen=True)

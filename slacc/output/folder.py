@@ -12,7 +12,6 @@ import hashlib
 import json
 import os
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -211,9 +210,9 @@ class ModelFile:
             return
         if _identity(path) in map(_identity, self.inputs):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
-        if not zipfile.is_zipfile(path) or not zipfile.Path(path, "header.npy").exists():
+        if not (header := persistence.header_of(path)):
             raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
-        if whose := self.run.objection(persistence.origin_of(path), path.parent):
+        if whose := self.run.objection(header.get("origin", {}), path.parent):
             raise InputError(f"{path} is a model from {whose}, and would be replaced. {_OVERWRITE}")
 
     def write(self, fitted: Fitted) -> None:
