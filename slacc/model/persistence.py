@@ -129,7 +129,7 @@ def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> 
 
 def header_of(path: PathLike) -> dict[str, Any]:
     """Read only the header of a model or of norms. It is empty for any other file."""
-    with suppress(*_DAMAGE), np.load(path, allow_pickle=False) as archive:
+    with suppress(*_DAMAGE), np.load(path, "r", allow_pickle=False) as archive:
         return dict(json.loads(str(archive["header"])))
     return {}
 

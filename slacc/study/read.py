@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import tee
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -49,13 +49,18 @@ _REMEDIES = (
 )
 
 
+def in_memory(kind: str, n_regions: int) -> tuple[Path | None, type]:
+    """Choose no file for a study's values."""
+    return None, float
+
+
 def read_files(
     scan_table: ScanTable,
     options: ReadingOptions,
     *,
     regions: RegionSet | None = None,
     jobs: int = 1,
-    store: StoreChoice | None = None,
+    store: StoreChoice = in_memory,
     verbose: bool = False,
 ) -> Study:
     """Read the file of each included scan, and pack the matrices in the table's order.
@@ -73,8 +78,8 @@ def read_files(
         A fitted model's regions. If None, the regions are those that most files have.
     jobs : int, default=1
         The number of processes, or -1 for one on each core.
-    store : callable, default=None
-        Chooses where the values are held. If None, they are in memory.
+    store : callable, default=in_memory
+        Chooses where the values are held.
     verbose : bool, default=False
         Whether to show a progress bar.
     """
@@ -177,7 +182,7 @@ def assemble(
     loading: Iterable[Loaded],
     regions: RegionSet | None = None,
     min_site_size: int = 1,
-    store: StoreChoice | None = None,
+    store: StoreChoice = in_memory,
     verbose: bool = False,
 ) -> Study:
     """Match the regions of the scans that `load_scans` gave, and pack them into a study.
@@ -187,10 +192,13 @@ def assemble(
     """
     if not options.stack:
         _check_shared_files(scan_table)
-    loading, ahead = tee(loading)
-    first = next((each.scan for each in ahead if each.scan is not None), None)
-    del ahead  # Otherwise it would keep every scan in memory.
-    path, dtype = store(str(options.input), len(first.silent)) if store and first else (None, float)
+    ahead = []  # the scans up to the first that could be read
+    path, dtype = in_memory("", 0)
+    for each in (loading := iter(loading)):
+        ahead.append(each)
+        if each.scan is not None:
+            path, dtype = store(str(options.input), len(each.scan.silent))
+            break
     problems = list(scan_table.problems)
     with ExitStack() as files:
         # A file is written in the plain way, since a memory map would count as a job's memory.
@@ -199,7 +207,7 @@ def assemble(
         if path:
             file = files.enter_context(files.enter_context(atomic(path)).open("w+b"))
         triangles = _Triangles(file, np.dtype(dtype))
-        scans = _gather(loading, triangles, problems, scan_table, verbose)
+        scans = _gather(chain(ahead, loading), triangles, problems, scan_table, verbose)
         try:
             if regions is None:
                 regions = RegionSet.commonest([scans[name] for name in sorted(scans)], options)
