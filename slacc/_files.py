@@ -64,10 +64,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
             with partial.open("r+b") as file:
                 os.fsync(file.fileno())
             partial.replace(path)
-    except BaseException:
+    finally:
         with suppress(OSError):
             partial.unlink()
-        raise
 
 
 def link_or_copy(source: Path, destination: Path) -> None:
@@ -292,10 +291,8 @@ def _tag(target: Path) -> str:
 
 def _working_folders(place: Path) -> list[Path]:
     """List the working folders of any runs in a folder."""
-    with suppress(OSError):
-        found = (path for path in place.iterdir() if _WORKING_FOLDER.fullmatch(path.name))
-        return [path for path in found if path.is_dir() and not path.is_symlink()]
-    return []
+    found = (path for path in place.glob(".slacc-*") if _WORKING_FOLDER.fullmatch(path.name))
+    return [path for path in found if path.is_dir() and not path.is_symlink()]
 
 
 def _in_use(work: Path) -> bool:

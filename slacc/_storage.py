@@ -30,12 +30,6 @@ def on_disk(array: Floats) -> bool:
     return _mapping(array) is not None
 
 
-def file_of(array: Floats) -> Path | None:
-    """Return the file of an array that is on disk, if its place is known."""
-    name = getattr(_mapping(array), "filename", None)
-    return Path(name) if isinstance(name, str | Path) else None
-
-
 def release(array: Floats) -> None:
     """Hand a mapped array's pages back to the file cache. Its values stay as they are."""
     mapping: Any = _mapping(array)
@@ -75,16 +69,11 @@ def by_rows(
 
 
 def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
-    """Create an uninitialized array, which is in a temporary file if `beside` is on disk."""
-    if not on_disk(beside):
+    """Create an uninitialized array. If `beside` is on disk, it is in an unnamed file near that."""
+    if (mapping := _mapping(beside)) is None:
         return np.empty(shape, dtype)
-    file = file_of(beside)
-    folder = file.parent if file and os.access(file.parent, os.W_OK) else None
-    return temporary(folder, shape, dtype)
-
-
-def temporary(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
-    """Create an array in an unnamed file, which is deleted when the array is no longer used."""
+    near = Path(mapping.filename).parent if isinstance(mapping.filename, str | Path) else None
+    folder = near if near and os.access(near, os.W_OK) else None
     place = f"A working file in {folder or tempfile.gettempdir()}"
     with writing_to(place), tempfile.TemporaryFile(dir=folder) as file:
         size = max(int(np.prod(shape)) * np.dtype(dtype).itemsize, 1)
