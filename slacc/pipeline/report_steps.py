@@ -27,7 +27,7 @@ from slacc.output.folder import LISTING, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
 from slacc.report.figures import write_variants_figure
-from slacc.report.page import Comparison, Output, Report, settings_text
+from slacc.report.page import Comparison, Report, settings_text
 from slacc.report.pattern_plots import draw_figures
 from slacc.study.scan_table import check_fittable
 from slacc.study.study import Provenance, Study
@@ -76,11 +76,9 @@ def report(job: Job) -> None:
         comparisons=comparisons,
         config=settings,
     )
-    outputs = {}
-    for name in found.models:
-        listing = _table(job.output.page.parent / "harmonized" / name / LISTING)
-        outputs[name] = Output(f"harmonized/{name}/", listing.get("validity_shift"))
-    found.write(job.output.page, settings["name"], outputs, job.checks.messages)
+    written = job.output.page.parent / "harmonized"
+    shifts = {name: _table(written / name / LISTING).get("validity_shift") for name in found.models}
+    found.write(job.output.page, settings["name"], shifts, job.checks.messages)
     pictures = _cleared(job.output.page.parent / "figures/stable")
     for card in found.cards:
         write_bytes(card.picture, pictures / f"{card.summary['pattern']}.png")

@@ -66,14 +66,6 @@ _SHARED_TEXT = re.compile(
 
 
 @dataclass(frozen=True)
-class Output:
-    """The harmonized matrices of one representation."""
-
-    folder: str  # The page shows this relative path to the reader.
-    validity_shift: pd.Series | None
-
-
-@dataclass(frozen=True)
 class Comparison:
     """The choice of the number of patterns, and the paper's tests, in one modelled space."""
 
@@ -100,15 +92,16 @@ class Report:
         """The stable patterns that the page shows."""
         return cards_of(self.tables, self.regions)
 
-    def write(
-        self, path: Path, name: str, outputs: Mapping[str, Output], messages: list[str]
-    ) -> None:
-        """Write the page of the study `name`, with the `messages` of its checks."""
+    def write(self, path: Path, name: str, shifts: Mapping[str, Any], messages: list[str]) -> None:
+        """Write the page of the study `name`, with the `messages` of its checks.
+
+        `shifts` holds for each representation how far each matrix moved to be valid, or None.
+        """
         scan_table = self.study.scan_table
         included = self.study.included
-        lead = recommended(list(outputs))
+        lead = recommended(list(self.models))
         model = self.models[lead].options
-        valid = any(each.validity_shift is not None for each in outputs.values())
+        valid = any(each is not None for each in shifts.values())
         fraction = self.options.test_fraction
         answer = Answer.of(
             self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction
@@ -130,19 +123,15 @@ class Report:
             scan_table,
             messages,
             name=name,
-            options=self.options,
+            **vars(self) | {"config": config, "cards": self.cards},
             model=model,
-            config=config,
             abide=abide,
             scorecard=abide and scorecard(self.study, reproductions),
             departures=abide and departures(self.study, abide),
             settings_text=settings_text(shareable_settings(settings)),
-            kind=self.study.kind,
-            methods=Methods(self.study, {each: self.models[each] for each in outputs}, valid),
+            methods=Methods(self.study, self.models, valid),
             synthetic=synthetic,
             workflow=self.config is not None,
-            regions=self.regions,
-            changes_table=CHANGES,
             resampled=len(set(included.participants[included.fitted])) >= LEAST_PARTICIPANTS,
             cautions=[
                 *result_cautions(answer),
@@ -154,9 +143,7 @@ class Report:
             site_figure=BySite.of_bars(answer.site_offsets),
             quality=self._quality(lead) if self.study.packed.size else None,
             space=self.study.space,
-            outputs=outputs,
-            cards=self.cards,
-            stable_associations=self.tables["stable_associations.tsv"],
+            outputs=shifts,
             by_term=found_by_term(self.tables["stable_associations.tsv"]),
             reproductions=reproductions,
         )
@@ -165,9 +152,8 @@ class Report:
         """Write the page, the stable patterns and the largest changes into the matrices' folder."""
         tables = {name: self.tables[name] for name in (*STABLE_TABLES, CHANGES)}
         write_tables(tables, matrices.path, matrices.order)
-        shift = pd.Series(matrices.moved) if matrices.harmonizer.valid else None
-        outputs = dict.fromkeys(self.models, Output(f"{name}/", shift))
-        self.write(matrices.path / PAGE, name, outputs, messages)
+        shift = matrices.moved if matrices.harmonizer.valid else None
+        self.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), messages)
 
     def _quality(self, representation: str) -> Quality:
         """Gather the scans before and after harmonization, or a part of a very large study."""
