@@ -20,7 +20,6 @@ from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
 from slacc.evaluation.metrics import PREFIX, Evaluated, paper_metrics, unpacked, written_metrics
 from slacc.evaluation.statistics import Hypotheses, Scale, rounded
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
-from slacc.inference.contrasts import ALPHA
 from slacc.kinds import COVARIANCE, FISHER_Z, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.model.design import Design
 from slacc.model.inputs import Sample
@@ -204,12 +203,6 @@ def comparators(
 def harmonized_entries(scans: Sample, representation: str, chosen: Flags) -> Sample:
     """Keep the entries of the chosen packed matrices that are harmonized."""
     return scans.rows(chosen) if representation == COVARIANCE else unpacked(scans, chosen)
-
-
-def significant_share(p_values: Floats) -> float:
-    """Return the proportion of p-values below 0.05, among those that are not missing."""
-    tested = p_values[~np.isnan(p_values)]
-    return float((tested < ALPHA).mean()) if tested.size else float("nan")
 
 
 def _harmonized(fitted: Fitted, sample: Sample) -> Floats:

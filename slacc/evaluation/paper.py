@@ -22,7 +22,7 @@ from slacc._utils import Floats
 from slacc.checking import holding
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import Simulation, simulate
-from slacc.evaluation.compare import Methods, significant_share
+from slacc.evaluation.compare import Methods
 from slacc.evaluation.statistics import (
     Hypotheses,
     covariate_p_values,
@@ -33,6 +33,7 @@ from slacc.evaluation.statistics import (
     site_residuals,
     variance_f,
 )
+from slacc.inference.contrasts import ALPHA
 from slacc.inference.patterns import loadings_table
 from slacc.inference.permutations import gower_matrix
 from slacc.inference.selection import compare_candidates
@@ -168,7 +169,7 @@ def _analyses(methods: Methods, parts: dict[str, Sample], effect: Floats) -> Ite
                 "analysis": analysis,
                 "method": method,
                 "recovered": slopes @ effect / (effect @ effect),
-                "false_positive_rate": significant_share(p_values[effect == 0]),
+                "false_positive_rate": (pd.Series(p_values[effect == 0]).dropna() < ALPHA).mean(),
             }
 
 

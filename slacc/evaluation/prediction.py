@@ -152,7 +152,9 @@ def predict_fold(
         used = _used_scans(study, left_out, fit_on, seed)
         scans, test = study.rows(used), left_out[used]
         predict = _regression(scans, np.where(test, np.nan, outcome.values[used]), seed)
-        for method, edges in _harmonized(scans, test, fit_on[used], options, representation, valid):
+        fitted = fit_for_matrices(options, scans.rows(~test & fit_on[used]), representation)
+        harmonizer = Harmonizer(fitted, representation, valid=valid)
+        for method, edges in _harmonized(scans, test, fit_on[used], harmonizer):
             for features, gram in _inner_products(edges, ~test, representation):
                 rows = {"row": np.flatnonzero(used & left_out), "predicted": predict(gram, test)}
                 tables.append(pd.DataFrame({"method": method, "features": features} | rows))
@@ -187,24 +189,18 @@ def _used_scans(study: Sample, left_out: Flags, fit_on: Flags, seed: int) -> Fla
 
 
 def _harmonized(
-    scans: Sample,
-    test: Flags,
-    fit_on: Flags,
-    options: ModelOptions,
-    representation: str,
-    valid: bool,
+    scans: Sample, test: Flags, fit_on: Flags, harmonizer: Harmonizer
 ) -> Iterator[tuple[str, Floats]]:
     """Yield each method's name, and the `harmonized_entries` of all scans after that method."""
-    fitted = fit_for_matrices(options, scans.rows(~test & fit_on), representation)
-    fitted = fitted.with_sites(Harmonizer(fitted, representation).inputs(scans.rows(test & fit_on)))
-    harmonizer = Harmonizer(fitted, representation, valid=valid)
-
+    fitted, representation = harmonizer.fitted, harmonizer.representation
+    fitted = fitted.with_sites(harmonizer.inputs(scans.rows(test & fit_on)))
     raw = harmonized_entries(scans, representation, np.ones(len(test), bool))
     yield "raw", raw.edges
     combat = fit_combat(raw.rows(~test & fit_on), fitted.design.kept(), Scale.of(representation))
     yield "combat", combat.with_sites(raw.rows(test & fit_on))(raw)
     del raw
-    yield f"slacc-{options.harmonization}", harmonizer.entries(scans, representation == COVARIANCE)
+    edges = replace(harmonizer, fitted=fitted).entries(scans, representation == COVARIANCE)
+    yield f"slacc-{fitted.options.harmonization}", edges
 
 
 def _inner_products(
