@@ -26,13 +26,13 @@ from slacc.checks import kinds
 from slacc.checks import study as checks
 from slacc.checks.scans import ScanSummaries
 from slacc.exceptions import InputError, listed
+from slacc.harmonizing import harmonizer
 from slacc.harmonizing.dataframes import (
     column_names,
     in_training_order,
     keep_matrices_plain,
     names_out,
 )
-from slacc.harmonizing.harmonizer import fit, learnable_scans, with_new_sites, without_fit_on
 from slacc.kinds import AS_GIVEN
 from slacc.model import persistence
 from slacc.model.inputs import SINGLE_SITE, Inputs, locate_sites
@@ -257,7 +257,7 @@ class SLACC(TransformerMixin, BaseEstimator, GivenOptions):
             options, modelled, table = training_scans(self, X, sites, covariates, subjects, y)
             options.check_for(modelled.layout.n_regions)
             checked.settle()
-            fitted = fit(modelled, options, table)
+            fitted = harmonizer.fit(modelled, options, table)
             if not fitted.notes.converged:
                 message = f"SLACC did not converge in {fitted.notes.n_iter} iterations."
                 warnings.warn(f"{message} Raise max_iter.", ConvergenceWarning, stacklevel=2)
@@ -293,7 +293,7 @@ class SLACC(TransformerMixin, BaseEstimator, GivenOptions):
             if self._has_no_sites(sites) and list(self.sites_) == [SINGLE_SITE]:
                 flag_all([checks.NO_SITES])
             flag_all(kinds.wrong_representation(inputs, fitted))
-            ready = _ready_for(fitted, inputs)
+            ready = _checked_for(fitted, inputs)
             checked.settle()
             return _harmonize(ready, inputs)
 
@@ -389,7 +389,7 @@ class SLACC(TransformerMixin, BaseEstimator, GivenOptions):
         """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         with checking(self.allow):
-            ready = _ready_for(fitted, inputs)
+            ready = _checked_for(fitted, inputs)
         return ready.scores(inputs, shrunk=shrunk, harmonized=harmonized)
 
     @_fill_doc
@@ -417,7 +417,8 @@ class SLACC(TransformerMixin, BaseEstimator, GivenOptions):
             z, so it cannot compare models of different measures.
         """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
-        return float(fitted.ready_for(inputs).log_likelihoods(inputs).mean())
+        with checking(self.allow):
+            return float(harmonizer.ready_for(fitted, inputs).log_likelihoods(inputs).mean())
 
     def bic(self, gamma: float = 0) -> float:
         """Compute the Bayesian information criterion of the training scans (equation 13).
@@ -471,7 +472,7 @@ class SLACC(TransformerMixin, BaseEstimator, GivenOptions):
         """
         fitted, inputs = self._check_later(X, sites, covariates, subjects)
         with checking(self.allow):
-            extended = with_new_sites(fitted, inputs)
+            extended = harmonizer.with_new_sites(fitted, inputs)
         model = copy.copy(self)
         model._adopt(extended)
         return copy.deepcopy(model)
@@ -573,10 +574,11 @@ def training_scans(
     """
     inputs = options_of(model).inputs(X, sites, covariates, subjects)
     options = options_of(model, inputs)
-    modelled = without_fit_on(options.modelled(inputs), options)
+    modelled = harmonizer.without_fit_on(options.modelled(inputs), options)
     flag_all(kinds.of_inputs(inputs, options.measure))
     stated = options.measure != AS_GIVEN
-    rows = learnable_scans(ScanSummaries.of(modelled), options, inputs.covariates, stated, True)
+    scans = ScanSummaries.of(modelled)
+    rows = harmonizer.learnable_scans(scans, options, inputs.covariates, stated, chosen=True)
     if y is not None:
         flag_all(checks.of_outcome(y, modelled.covariates, options))
         if model._has_no_sites(sites):
@@ -625,11 +627,9 @@ def estimator_of(fitted: Fitted) -> SLACC:
     return model
 
 
-def _ready_for(fitted: Fitted, inputs: Inputs) -> Fitted:
+def _checked_for(fitted: Fitted, inputs: Inputs) -> Fitted:
     """Check later scans, and learn their unknown sites if the options allow it."""
-    unknown = ~np.isin(inputs.sites, fitted.sites)
-    if unknown.any() and fitted.options.unknown_sites == "learn":
-        fitted = with_new_sites(fitted, inputs.subset(unknown))
+    fitted = harmonizer.ready_for(fitted, inputs)
     locate_sites(inputs.sites, fitted.sites)
     found, _ = checks.of_later_scans(inputs, fitted)
     flag_all(found)

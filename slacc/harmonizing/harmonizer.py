@@ -103,6 +103,14 @@ def with_new_sites(fitted: Fitted, inputs: Inputs) -> Fitted:
     return fitted.with_sites(inputs.subset(learnable))
 
 
+def ready_for(fitted: Fitted, inputs: Inputs) -> Fitted:
+    """Learn any unknown sites of these scans, if the options allow it."""
+    unknown = ~np.isin(inputs.sites, fitted.sites)
+    if unknown.any() and fitted.options.unknown_sites == "learn":
+        return with_new_sites(fitted, inputs.subset(unknown))
+    return fitted
+
+
 def rows_to_fit(options: ModelOptions, table: pd.DataFrame, inputs: Inputs) -> Flags:
     """Mark the scans that meet `fit_on`, and refuse a site that has too few of them."""
     if options.fit_on is None:
@@ -227,18 +235,19 @@ class Harmonizer:
 
     def matrices(self, scans: Sample) -> Iterator[tuple[Floats, float]]:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
-        applied = self._applied
+        fitted = self._applied
+        if (unknown := ~np.isin(scans.sites, fitted.sites)).any():
+            fitted = ready_for(fitted, self.inputs(scans.rows(unknown), fitted))
         problems: list[str] = []
         for rows, block in row_blocks(scans.edges, least=_BLOCK):
             block = np.array(block, float)  # in memory, so that what is made from it is too
-            inputs = self.inputs(replace(scans.rows(rows), edges=block), applied)
-            fitted = applied.ready_for(inputs)
+            inputs = self.inputs(replace(scans.rows(rows), edges=block), fitted)
             results = fitted.harmonize(inputs)
             problems += kinds.of_result(fitted, inputs, results, self.representation)
             if rows.stop == len(scans.edges):  # the caller may stop at the last matrix
                 flag_all(problems)
             for diagonal, result in zip(diagonals(block), results, strict=True):
-                matrix = to_matrix(result, applied.layout, diagonal, self.representation)
+                matrix = to_matrix(result, fitted.layout, diagonal, self.representation)
                 if self.valid and self.representation == FISHER_Z:
                     yield _made_valid(matrix)
                 else:

@@ -188,13 +188,6 @@ class Fitted:
             fitted = fitted._with_site(name, data.subset(np.flatnonzero(site == index)))
         return replace(fitted, measure=fitted.measure.with_scans(inputs, self.notes.reading))
 
-    def ready_for(self, inputs: Inputs) -> "Fitted":
-        """Estimate any unknown sites of these scans, if the options allow it."""
-        unknown = ~np.isin(inputs.sites, self.sites)
-        if self.options.unknown_sites == "learn" and unknown.any():
-            return self.with_sites(inputs.subset(unknown))
-        return self
-
     def _with_site(self, name: str, data: Observations) -> "Fitted":
         """Estimate one new site from the scans in `data`, and append it."""
         data = with_site_means(data)

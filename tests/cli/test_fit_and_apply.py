@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import in_python, outputs
+from designs import correlation_study
 from numpy.testing import assert_allclose
 from painting import write_atlas, write_image
-from support import REGIONS, contents, read, read_matrix, save, write_study
+from support import REGIONS, contents, read, read_matrix, save, square, write_study
 
 from slacc import SLACC, from_correlation, load, read_study, to_correlation
 from slacc.cli.arguments import snakemake_arguments
@@ -193,3 +194,26 @@ def test_matrices_are_not_harmonized_twice(slacc, files):
     assert "harmonized already" in slacc(line, fails=True)
     with pytest.raises(ValueError, match="harmonized already"):
         load("out/model.npz").harmonize(read_study("out/subjects.tsv"))
+
+
+@pytest.mark.parametrize("fit_on", [None, "group=control"])
+def test_an_unknown_site_is_learned_once_from_all_its_scans(tmp_path, monkeypatch, fit_on):
+    monkeypatch.setattr("slacc.harmonizing.harmonizer._BLOCK", 1)
+    scans = correlation_study(400, lengths=(40, 90, 60))
+    group = np.where(np.arange(400) % 4, "control", "patient")
+    table = scans.covariates.assign(
+        site=scans.sites, group=group, path=scans.covariates.index + ".npy"
+    )
+    for matrix, name in zip(square(scans.edges, 24) + np.eye(24), table["path"], strict=True):
+        np.save(tmp_path / name, matrix)
+    study = read_study(save(table.reset_index(names="subject"), tmp_path / "subjects.tsv"))
+    known = study.sites != "C"
+
+    def labelled(rows):
+        labels = {"sites": study.sites[rows], "covariates": study.covariates[rows]}
+        return {"X": study.connectomes[rows], **labels}
+
+    model = SLACC(3, formula="age", fit_on=fit_on, unknown_sites="learn").fit(**labelled(known))
+    added = model.add_sites(**labelled(~known))
+    assert_allclose(model.harmonize(study), added.transform(**labelled(slice(None))), atol=1e-8)
+    assert model.score(**labelled(~known)) == pytest.approx(added.score(**labelled(~known)))
