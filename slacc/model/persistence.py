@@ -9,7 +9,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields, is_dataclass
+from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, TypeVar
@@ -26,7 +27,7 @@ from slacc.model.correction.shrinkage import Offsets
 from slacc.model.correction.sparse import EdgeModel, SparseCorrection
 from slacc.model.design import Design, variables
 from slacc.model.measures import MEASURES
-from slacc.model.measures.as_given import AsGiven, Correction, Removal
+from slacc.model.measures.as_given import Correction, Removal
 from slacc.model.measures.correlation import Congruences, Correlation, Spectrum
 from slacc.model.measures.covariance import Covariance
 from slacc.model.measures.logarithm import MatrixLog
@@ -35,31 +36,9 @@ from slacc.model.posterior import Parameters
 from slacc.model.regression import Sampling
 from slacc.model.state import Fitted, Notes
 
-# The arrays that a file stores of each class, as name:dimensions with a letter for each dimension:
-# V regions, L patterns, p edges, m entries with the diagonal, r axes, # features of any kind,
-# k covariate columns of which d are removed, M sites of which T were trained on, and q = M + k.
-# A measure lists its own in `arrays`.
-_ARRAYS: dict[type, str] = {
-    Fitted: "mean:p varying:p counts:M",
-    Parameters: "patterns:VL coef:qL latent_variances:ML noise_variances:M",
-    PooledCorrection: "means:Mp axis_scales:Mr edge_scales:Mp reach:",
-    Frame: "rotation:Lr axis_variances:r region_axes:VV covariate_center:k slopes:kp "
-    "slope_covariance:kk",
-    Summaries: "means:Tp edge_squares:Tp axis_squares:Tr mode_squares:Tm span_sizes:T21 "
-    "axis_sizes:T2r remainder_sizes:T21 region_sizes:T2V edge_sizes:T2p edge_changes:p "
-    "axis_changes:r mode_changes:m",
-    Sampling: "counts:T people:T effective:T freedom:T repeats:T covariates:Tk scan_noise:TT "
-    "person_noise:TT",
-    Offsets: "groups:# covariate_center:k slopes:k# slope_covariance:kk means:M# raw_means:T# "
-    "squares:T# changes:#",
-    SparseCorrection: "gains:M presence:Mp means:Mp scales:Mp",
-    EdgeModel: "positive: sizes:p censored:p gain_slopes:k covariate_center:k slopes:kp groups:p "
-    "scans:p center:p deviation:p spread:p coupling:",
-    Spectrum: "axes:VV",
-    Congruences: "products:MVV spectrum_shifts:MV",
-    Removal: "center:d slopes:d#",
-}
-_FIELDS = {"people": "participants"}  # where an array is stored under another name
+# A file stores each field of a model's parts that is an array, under the name of the field.
+_STORED_AS = {"participants": "people", "objectives": "objective"}
+_IN_HEADER = ("options", "sites", "design", "notes", "whole")
 # An array's name in the file begins with that of the field that holds its object, as in
 # "frame.slopes". These fields have no group of their own, and share that of their owner.
 _UNGROUPED = ("parameters", "sampling", "offsets", "edges", "correlation")
@@ -96,9 +75,10 @@ def write_archive(
 ) -> None:
     """Write the header and the arrays of a model, or of norms."""
     versions = {"format_version": FORMAT_VERSION, "written_by": __version__}
-    header = {"format": format, **versions, "origin": origin or {}, **header}
+    shapes = {name: np.shape(array) for name, array in arrays.items()}
+    header = {"format": format, **versions, "origin": origin or {}, "shapes": shapes, **header}
     text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
-    with atomic(path) as partial, partial.open("wb") as file:
+    with atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=np.array(text), **arrays)
 
 
@@ -117,6 +97,9 @@ def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> 
             header = json.loads(str(arrays.pop("header")))
             if header["format"] != format:
                 raise ValueError(f"it holds {_HOLDS.get(header['format'], 'something else')}")
+            for name, shape in header.get("shapes", {}).items():
+                if [*arrays[name].shape] != shape:
+                    raise ValueError(f"{name} has the shape {arrays[name].shape}")
             if (version := header["format_version"]) <= FORMAT_VERSION:
                 return rebuild(header, arrays, version)
         except _DAMAGE as error:
@@ -139,35 +122,25 @@ def holds_norms(path: PathLike) -> bool:
     return header_of(path).get("format") == NORMS
 
 
-@dataclass(frozen=True)
-class _Builder:
-    """Builds the parts of a model from a file's arrays, and checks their shapes and values."""
-
-    arrays: Mapping[str, Any]
-    sizes: dict[str, int]  # grows with each new dimension
-
-    def __call__(self, kind: type[_Part], group: str, features: str = "", **others: Any) -> _Part:
-        """Build an object from a group's arrays and `others`. `features` is the letter for #."""
-        for name, dimensions in _dimensions(kind).items():
-            others[_FIELDS.get(name, name)] = array = self.arrays[f"{group}.{name}"]
-            found = zip(dimensions.replace("#", features), array.shape, strict=False)
-            fits = all(self.sizes.setdefault(dimension, size) == size for dimension, size in found)
-            if array.ndim != len(dimensions) or not fits:
-                raise ValueError(f"{group}.{name} has the shape {array.shape}")
-            positive = name.endswith(("_variances", "scales", "gains"))
-            if not np.isfinite(array).all() or (positive and (array <= 0).any()):
-                raise ValueError(f"{group}.{name} holds impossible values")
-        return kind(**others)
+def _part(arrays: Mapping[str, Any], kind: Any, group: str, **others: Any) -> Any:
+    """Build a part of a model from `others`, and from a group's arrays for its other fields."""
+    for name in (each.name for each in fields(kind) if each.name not in others):
+        others[name] = array = arrays[f"{group}.{_STORED_AS.get(name, name)}"]
+        positive = name.endswith(("_variances", "scales", "gains"))
+        if not np.isfinite(array).all() or (positive and (array <= 0).any()):
+            raise ValueError(f"{group}.{name} holds impossible values")
+    return kind(**others)
 
 
-def _flatten(part: object, group: str = "model") -> dict[str, Any]:
+def _flatten(part: Any, group: str = "model") -> dict[str, Any]:
     """Return the arrays of a model, or of one of its parts, under their names in the file."""
     group = "sparse" if isinstance(part, SparseCorrection) else group
-    names = _dimensions(type(part))
-    arrays = {f"{group}.{name}": getattr(part, _FIELDS.get(name, name)) for name in names}
-    for name, value in vars(part).items():
-        if name != "whole" and (type(value) in _ARRAYS or isinstance(value, AsGiven)):
+    arrays = {}
+    for name in (each.name for each in fields(part) if each.name not in _IN_HEADER):
+        if is_dataclass(value := getattr(part, name)):
             arrays |= _flatten(value, group if name in _UNGROUPED else name)
+        elif isinstance(value, np.ndarray | float):
+            arrays[f"{group}.{_STORED_AS.get(name, name)}"] = value
     return arrays
 
 
@@ -188,8 +161,12 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
     if not isinstance(params["init"], str):
         params["init"] = np.array(params["init"])
     options = ModelOptions.of(params)
-    options.check_for(len(arrays["model.patterns"]))
-    build = _Builder(arrays, _sizes(arrays, header, options))
+    options.check_for(n_regions := len(arrays["model.patterns"]))
+    limits.check(n_regions, limits.REGIONS, "regions", "It")
+    sizes = len(header["sites"]), Layout(n_regions, options.models_diagonal).n_edges
+    if sizes != (len(arrays["model.counts"]), len(arrays["model.mean"])):
+        raise ValueError("its sites or its edges do not fit its arrays")
+    build = partial(_part, arrays)
     parameters = build(Parameters, "model")
     pooled: Correction | None = None
     if header["sparse"]:
@@ -202,8 +179,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
             frame=build(Frame, "frame", diagonal=options.models_diagonal, **shared),
             training=build(Summaries, "training", sampling=build(Sampling, "training")),
         )
-    measure = _rebuild_measure(header["measure"], build, header)
-    features = "m" if isinstance(measure, Correlation | Covariance) else "p"
+    measure = _rebuild_measure(header["measure"], arrays, header)
     return build(
         Fitted,
         "model",
@@ -213,57 +189,28 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
         design=design,
         measure=measure,
         pooled=pooled,
-        removal=build(Removal, "removal", features) if design.n_removed else None,
-        objectives=arrays["model.objective"],
+        removal=build(Removal, "removal") if design.n_removed else None,
         notes=Notes(**{each.name: header[each.name] for each in fields(Notes)}),
     )
 
 
-def _rebuild_measure(name: str, build: _Builder, header: dict[str, Any]) -> AsGiven:
+def _rebuild_measure(name: str, arrays: Mapping[str, Any], header: dict[str, Any]) -> Any:
     """Rebuild a measure from its arrays, with any parts that it holds."""
+    build = partial(_part, arrays)
 
-    def offsets(group: str, features: str) -> Offsets:
-        return build(Offsets, group, features, sampling=build(Sampling, group))
+    def offsets(group: str) -> Offsets:
+        return build(Offsets, group, sampling=build(Sampling, group))
 
     if name == MATRIX_LOG:
-        own = {k.removeprefix(_SECOND): v for k, v in build.arrays.items() if k.startswith(_SECOND)}
+        own = {k.removeprefix(_SECOND): v for k, v in arrays.items() if k.startswith(_SECOND)}
         return MatrixLog(header["second"] and _rebuild(header["second"], own))
     if name == Covariance.name:
-        correlation: Any = _rebuild_measure(Correlation.name, build, header)
-        return Covariance(correlation, offsets("variances", "V"))
+        return Covariance(_rebuild_measure(Correlation.name, arrays, header), offsets("variances"))
     if name != Correlation.name:
         return build(MEASURES[name], "measure")
-    return build(
-        Correlation,
-        "measure",
-        spectrum=build(Spectrum, "spectrum", offsets=offsets("spectrum", "V")),
-        logarithm=offsets("logarithm", "m"),
-        congruences=build(Congruences, "congruences") if header["congruences"] else None,
-    )
-
-
-def _dimensions(kind: type) -> dict[str, str]:
-    """Return the dimensions of each array that is stored of a class."""
-    table = kind.arrays if issubclass(kind, AsGiven) else _ARRAYS[kind]
-    return dict(entry.split(":") for entry in table.split())
-
-
-def _sizes(
-    arrays: Mapping[str, Any], header: dict[str, Any], options: ModelOptions
-) -> dict[str, int]:
-    """Return the sizes that the letters of the arrays' dimensions stand for."""
-    regions = len(arrays["model.patterns"])
-    limits.check(regions, limits.REGIONS, "regions", "It")
-    return {
-        "1": 1,
-        "2": 2,
-        "V": len(header["regions"]) if header["regions"] else regions,
-        "p": Layout(regions, options.models_diagonal).n_edges,
-        "m": Layout(regions, diagonal=True).n_edges,
-        "M": len(header["sites"]),
-        "k": len(header["covariate_names"]),
-        "q": len(header["sites"]) + len(header["covariate_names"]),
-    }
+    spectrum = build(Spectrum, "spectrum", offsets=offsets("spectrum"))
+    congruences = build(Congruences, "congruences") if header["congruences"] else None
+    return Correlation(arrays["measure.typical"], spectrum, offsets("logarithm"), congruences)
 
 
 def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -271,7 +218,7 @@ def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     params = vars(fitted.options)
     if isinstance(params["random_state"], np.random.RandomState):
         params = params | {"random_state": None}
-    arrays = _flatten(fitted) | {"model.objective": fitted.objectives}
+    arrays = _flatten(fitted)
     measure = fitted.measure
     second = None
     if isinstance(measure, MatrixLog) and measure.whole is not None:

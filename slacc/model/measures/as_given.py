@@ -41,20 +41,18 @@ class Removal:
 class AsGiven:
     """A measure without a transform. Other measures override the methods that they need.
 
+    A model file stores those fields of a measure that are arrays.
+
     Attributes
     ----------
     name : str
         The value of `measure=`, which is also the measure's key in `slacc.kinds.OTHER_KINDS`.
     separate_diagonal : bool
         Whether the diagonal is harmonized by `diagonals`, apart from the patterns.
-    arrays : str
-        The fields that a model file stores, each as name:dimensions. For example, "bounds:2
-        offsets:Mp". persistence.py explains the letters.
     """
 
     name: ClassVar[str] = "as-given"
     separate_diagonal: ClassVar[bool] = False
-    arrays: ClassVar[str] = ""
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:

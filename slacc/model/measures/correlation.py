@@ -67,7 +67,6 @@ class Correlation(AsGiven):
     """The measure behind the `spectral` representation."""
 
     name: ClassVar[str] = "correlation"
-    arrays: ClassVar[str] = "typical:VV"
 
     typical: Floats  # (V, V): the training mean, from which a missing region is predicted
     spectrum: "Spectrum"

@@ -41,7 +41,6 @@ class Sparse(_WithZeros):
     """Values such as mean FA, tract length or thresholded correlations, modelled as they are."""
 
     name: ClassVar[str] = "sparse"
-    arrays: ClassVar[str] = "bounds:2"
 
     bounds: Floats  # (2,): 0 or -1, and 1, where every training value lay within them
 
