@@ -236,8 +236,6 @@ class Harmonizer:
     def matrices(self, scans: Sample) -> Iterator[tuple[Floats, float]]:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
         fitted = self._applied
-        if (unknown := ~np.isin(scans.sites, fitted.sites)).any():
-            fitted = ready_for(fitted, self.inputs(scans.rows(unknown), fitted))
         problems: list[str] = []
         for rows, block in row_blocks(scans.edges, least=_BLOCK):
             block = np.array(block, float)  # in memory, so that what is made from it is too

@@ -21,7 +21,7 @@ from slacc.connectivity.edges import packing
 from slacc.exceptions import InputError, listed, naming
 from slacc.formats.record import counting, is_harmonized
 from slacc.formats.tables import categories, find_column, one_spelling
-from slacc.harmonizing.harmonizer import Harmonizer, modelled_values
+from slacc.harmonizing.harmonizer import Harmonizer, modelled_values, ready_for
 from slacc.kinds import (
     AS_GIVEN,
     FISHER_Z,
@@ -154,6 +154,8 @@ class Study:
         packed = _in_model_regions(self, provenance.regions, keep_missing)
         scans = _in_model_spelling(self.sample(packed), fitted)
         harmonizer = provenance.harmonizer(fitted, valid_correlation)
+        if fitted.options.unknown_sites == "learn":
+            harmonizer = replace(harmonizer, fitted=ready_for(fitted, harmonizer.inputs(scans)))
         harmonizer.check(scans)
         return np.array([in_kind(matrix, self.kind) for matrix, _ in harmonizer.matrices(scans)])
 
