@@ -25,7 +25,7 @@ from slacc.inference.edges import Analysis, of_study
 from slacc.inference.levels import LEVELS, association_tables
 from slacc.inference.patterns import stable_tables
 from slacc.inference.sites import SITE_TABLES
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.design import default_terms, formula_of, spelled, term_name, variables
 from slacc.model.formula import Term, parse
 from slacc.model.inputs import Inputs

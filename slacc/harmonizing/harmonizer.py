@@ -32,7 +32,7 @@ from slacc.kinds import (
     SPECTRAL,
     space_of,
 )
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.data import LARGE_FIT
 from slacc.model.design import needed_columns
 from slacc.model.inputs import Inputs, Sample

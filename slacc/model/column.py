@@ -1,5 +1,6 @@
-"""One column of the subjects table, and what its name and values say about it."""
+"""One column of the subjects table: what it holds, and conditions on it such as "age>18"."""
 
+import operator
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ import pandas as pd
 
 from slacc._utils import Flags, Floats, Integers
 from slacc.checking import finding
-from slacc.model.inputs import who
+from slacc.exceptions import InputError, listed
+from slacc.model.inputs import as_text, who
 
 _DIAGNOSIS_WORDS = {
     *("case", "diagnosis", "diagnoses", "diag", "disease", "disorder", "dx", "group", "grp"),
@@ -31,6 +33,9 @@ CONTROLS = {"control", "controls", "ctrl", "ctl", "con", "healthy", "hc", "cn", 
 _MOTION = {"fd", "meanfd", "motion", "movement", "displacement", "dvars", "rms", "meanrms"}
 AGE_OR_SEX = {"age", "sex", "gender", "male", "female"}
 _MOST_GROUPS = 16
+_SIZES = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COMPARISON = re.compile(r"\s*(.+?)\s*(!=|<=|>=|=|<|>)\s*([^=\s].*?)\s*")
+_EQUALITY = re.compile(r"\s*([^=]+?)\s*(?<![!<>])(=)\s*([^=\s].*?)\s*")
 
 
 @dataclass(frozen=True)
@@ -129,3 +134,50 @@ class Column:
     def finding(self, cause: str, text: str, noun: str = "column") -> str:
         """Word a finding about the column. `text` continues "The column 'age' ..."."""
         return finding(cause, f"The {noun} {self.name!r} {text}", self.name)
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A column, a comparison, and the value or the values to compare it with."""
+
+    column: str
+    sign: str
+    value: str
+
+    @classmethod
+    def of(cls, text: object, option: str, any_sign: bool = False) -> "Condition":
+        """Read a condition. `option` names it in an error."""
+        found = (_COMPARISON if any_sign else _EQUALITY).fullmatch(str(text))
+        if not found or found[1][-1] in "=!<>":
+            others = ", site!=A,B or age>=18" if any_sign else ""
+            raise InputError(f"{option} must be like group=control{others}, got {text!r}.")
+        return cls(*found.groups())
+
+    def __str__(self) -> str:
+        return f"{self.column}{self.sign}{self.value}"
+
+    def met_by(self, values: pd.Series) -> Flags:
+        """Mark the values that meet the condition. A missing one meets only `!=`."""
+        labels = as_text(values.astype(object).where(values.notna(), ""))
+        holds = f"The column {self.column!r} holds {listed(sorted(set(labels) - {''}), 10)}."
+        wanted = [self.value] if self.value in labels else re.split(r"\s*,\s*", self.value)
+        numbers = pd.to_numeric(pd.Series(wanted), errors="coerce")
+        is_numeric = values.dtype.kind in "iuf" and numbers.notna().all()
+        if self.sign in _SIZES:
+            if not is_numeric or len(wanted) > 1:
+                raise InputError(f"{self} must compare numbers with one number. {holds}")
+            chosen = _SIZES[self.sign](values.to_numpy(), numbers[0])
+        elif is_numeric:
+            chosen = values.isin(numbers).to_numpy()
+        else:
+            chosen = np.zeros(len(labels), bool)
+            for each in wanted:
+                exact = labels == each
+                alike = exact if exact.any() else np.char.lower(labels) == each.lower()
+                if not (each and alike.any()):  # A misspelt site must not stay in the study.
+                    raise InputError(f"No scan has {self.column}={each}. {holds}")
+                chosen |= alike
+        chosen = ~chosen if self.sign == "!=" else chosen
+        if not chosen.any():
+            raise InputError(f"No scan has {self}. {holds}")
+        return np.asarray(chosen)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from slacc.exceptions import InputError, listed
 from slacc.kinds import AS_GIVEN
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.design import needed_columns
 from slacc.model.inputs import Inputs
 from slacc.model.measures import MEASURES

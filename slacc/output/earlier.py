@@ -9,7 +9,7 @@ from slacc._files import sha256
 from slacc.exceptions import Problem
 from slacc.formats.tables import read_tsv
 from slacc.model import persistence
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.design import term_name, variables
 from slacc.model.formula import Term
 from slacc.model.state import Fitted

@@ -15,7 +15,7 @@ from slacc.evaluation.metrics import summary_tables
 from slacc.evaluation.prediction import Outcome, score_predictions
 from slacc.formats.tables import write_tsv
 from slacc.inference.patterns import write_tables
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.options import ModelOptions
 from slacc.options import default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model

@@ -94,7 +94,7 @@ class Plan:
 
     def check(self) -> None:
         """Refuse a file or a column that the config names and that does not exist."""
-        from slacc.model.conditions import Condition
+        from slacc.model.column import Condition
         from slacc.model.design import needed_columns
 
         config = self.config

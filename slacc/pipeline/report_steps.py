@@ -19,7 +19,7 @@ from slacc.exceptions import InputError
 from slacc.formats.tables import read_tsv, write_tsv
 from slacc.inference.selection import Choice
 from slacc.model import persistence
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.design import needed_columns
 from slacc.options import AssociationOptions, EvaluationOptions, NormsOptions
 from slacc.output.earlier import Harmonization

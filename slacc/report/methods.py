@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 from slacc.model.design import term_name, variables
 from slacc.model.formula import Term, basis_size
 from slacc.model.state import Fitted

@@ -27,8 +27,7 @@ from slacc.exceptions import (
 from slacc.formats.bids import ENTITIES
 from slacc.formats.tables import find_column, typed
 from slacc.limits import NO_FILE
-from slacc.model.column import Column
-from slacc.model.conditions import Condition
+from slacc.model.column import Column, Condition
 from slacc.model.design import Design, check_estimable, needed_columns, variables
 from slacc.model.inputs import index_sites
 

@@ -13,7 +13,7 @@ from steps import passed_on
 from support import read, save, write_study
 
 from slacc import load, read_study
-from slacc.model.conditions import Condition
+from slacc.model.column import Condition
 
 
 @pytest.fixture
