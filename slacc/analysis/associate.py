@@ -32,8 +32,7 @@ from slacc.model.inputs import Inputs
 from slacc.model.options import ModelOptions
 from slacc.model.state import fit_state
 from slacc.options import AssociationOptions, ReadingOptions, check_n_patterns, default_n_patterns
-from slacc.output.earlier import Harmonization
-from slacc.output.folder import PAGE
+from slacc.output.folder import PAGE, Harmonization
 from slacc.report.findings import Findings
 from slacc.study.scan_table import ScanTable
 from slacc.study.study import Study, warn_of_kind

@@ -18,8 +18,7 @@ from slacc.harmonizing.harmonizer import Harmonizer, with_new_sites
 from slacc.model import persistence
 from slacc.model.inputs import locate_sites
 from slacc.options import AssociationOptions, FitOptions, NormsOptions, OutputOptions, ReportOptions
-from slacc.output.earlier import harmonization_of
-from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE, QUALITY, ModelFile
+from slacc.output.folder import EXCLUDED, LISTING, MODEL, PAGE, QUALITY, ModelFile, harmonization_of
 from slacc.output.matrices import planned_files, writer_for
 from slacc.report.tables import by_site
 from slacc.study.regions import describe_regions

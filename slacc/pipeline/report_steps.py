@@ -22,8 +22,7 @@ from slacc.model import persistence
 from slacc.model.column import Condition
 from slacc.model.design import needed_columns
 from slacc.options import AssociationOptions, EvaluationOptions, NormsOptions
-from slacc.output.earlier import Harmonization
-from slacc.output.folder import LISTING, OutputFolder, Run
+from slacc.output.folder import LISTING, Harmonization, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
 from slacc.report.figures import write_variants_figure

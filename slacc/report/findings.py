@@ -24,8 +24,7 @@ from slacc.inference.levels import LEVELS
 from slacc.inference.patterns import Tables, write_tables
 from slacc.model.design import variables
 from slacc.options import AssociationOptions
-from slacc.output.earlier import Harmonization
-from slacc.output.folder import PAGE, OutputFolder
+from slacc.output.folder import PAGE, Harmonization, OutputFolder
 from slacc.report import effect_plots, page
 from slacc.report.figures import figure_files
 from slacc.report.methods import Methods

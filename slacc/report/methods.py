@@ -13,7 +13,7 @@ from slacc.model.column import Condition
 from slacc.model.design import term_name, variables
 from slacc.model.formula import Term, basis_size
 from slacc.model.state import Fitted
-from slacc.output.earlier import Harmonization
+from slacc.output.folder import Harmonization
 from slacc.study.study import Study
 
 _SIGNS = {"=": "", "!=": "not ", "<": "below ", "<=": "at most ", ">": "above ", ">=": "at least "}

@@ -25,7 +25,7 @@ from slacc.cli.arguments import app
 from slacc.connectivity.parcellation import Atlas
 from slacc.formats.nifti import Image
 from slacc.options import ReadingOptions
-from slacc.output.earlier import harmonization_of
+from slacc.output.folder import harmonization_of
 from slacc.study.cleaning import Band
 from slacc.study.images import read_atlas
 from slacc.study.regions import describe_regions
