@@ -9,7 +9,7 @@ import pandas as pd
 import yaml
 
 from slacc.checking import Checks, holding
-from slacc.pipeline import fit_steps, read_steps, sources
+from slacc.pipeline import fit_steps, read_steps
 from slacc.pipeline.config import analyses, merged, read_schema
 from slacc.pipeline.job import Job, read_result, save_result
 
@@ -32,7 +32,7 @@ def call(step, inputs, outputs, checks=None, **params):
 
 
 def list_scans(config, result):
-    call(sources.list_scans, {}, {"result": result}, listing=config.listing, download={})
+    call(read_steps.list_scans, {}, {"result": result}, listing=config.listing, download={})
 
 
 def run_cohort(folder, table="subjects.tsv", n_shards=0, where=(), **study):

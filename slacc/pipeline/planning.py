@@ -35,7 +35,7 @@ class Plan:
     @cached_property
     def scans(self) -> "ScanTable":
         """The scans that the table lists."""
-        from slacc.pipeline.sources import scans_of  # pandas is slow to import.
+        from slacc.pipeline.read_steps import scans_of  # pandas is slow to import.
 
         with holding():  # The job `list_scans` finds the same, and passes it on.
             return scans_of(self.config.listing, self.config["download"], survey=False)[0]

@@ -8,7 +8,7 @@ use rule step as generate_demo with:
         f"results/{MAIN.name}/logs/generate_demo.log",
     localrule: True
     params:
-        step="sources.generate_demo",
+        step="read_steps.generate_demo",
         n_subjects=MAIN["demo.n_subjects"],
         seed=MAIN["seed"],
 
@@ -23,7 +23,7 @@ use rule step as list_scans with:
         f"{LOGS}/list_scans.log",
     localrule: True
     params:
-        step="sources.list_scans",
+        step="read_steps.list_scans",
         listing=lambda w: config_of(w).listing,
         download=untracked("download"),
         allow_missing=lambda w: config_of(w).data.get("allow_missing"),
@@ -39,7 +39,7 @@ use rule step as fetch_image with:
         f"{SCANS}/logs/fetch_image/{{scan}}.log",
     localrule: True
     params:
-        step="sources.fetch_image",
+        step="read_steps.fetch_image",
         name=lambda w: subject_of(w)["path"],
         source=lambda w: plan_with(w.scan).config["abide.source"],
         download=lambda w, input: plan_with(w.scan).config["download"],
@@ -70,6 +70,6 @@ use rule step as parcellate with:
         mem_mb=memory(800),
         runtime=minutes(5, 2, one_image),
     params:
-        step="sources.parcellate",
+        step="read_steps.parcellate",
         subject=subject_of,
         parcellation=lambda w: SETUPS[w.setup].parcellation,
