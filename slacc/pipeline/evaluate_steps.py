@@ -19,8 +19,7 @@ from slacc.model.column import Condition
 from slacc.model.options import ModelOptions
 from slacc.options import default_n_patterns
 from slacc.pipeline.fit_steps import chosen_model
-from slacc.pipeline.job import Job, read_result, read_results
-from slacc.pipeline.splits import split_of
+from slacc.pipeline.job import Job, read_result, read_results, split_of
 
 
 def evaluate_split(job: Job) -> list[dict[str, Any]]:

@@ -19,8 +19,7 @@ from slacc.model.options import ModelOptions
 from slacc.options import OutputOptions
 from slacc.output.folder import OutputFolder, Run
 from slacc.output.matrices import Folder, writer_for
-from slacc.pipeline.job import Job, read_result, read_results, save_result, saved_study
-from slacc.pipeline.splits import split_of
+from slacc.pipeline.job import Job, read_result, read_results, save_result, saved_study, split_of
 from slacc.study.study import Provenance
 
 

@@ -1,4 +1,4 @@
-"""Run one step of the workflow as a job, and pass its results on to later jobs."""
+"""Run one step of the workflow as a job, with its study and splits, and pass its results on."""
 
 import atexit
 import gc
@@ -10,7 +10,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -22,9 +22,11 @@ import pandas as pd
 
 from slacc._files import Stopped, atomic, stopping_cleanly, write_text
 from slacc._storage import mapped
+from slacc._utils import Flags
 from slacc.checking import Checks, checking, flag_all
 from slacc.exceptions import InputError, Problem
 from slacc.model.inputs import Sample
+from slacc.model.splits import Split
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Loaded, Scan
@@ -187,3 +189,41 @@ def _logged(log: Path) -> Iterator[None]:
     with log.open("a", encoding="utf-8") as file:
         seconds = time.monotonic() - started
         print(f"Finished in {seconds:.1f} s, with a memory peak of {peak:.0f} MB.", file=file)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSplit(Split):
+    """A split in which each participant is on the same side as in the `main` analysis."""
+
+    main: Sample
+
+    def held_out(self, sample: Sample) -> Flags:
+        """Return a mask of the held-out scans. Anyone whom `main` lacks gets a side by their id."""
+        sides = dict(zip(self.main.participants, super().held_out(self.main), strict=True))
+        for name in set(sample.participants) - set(sides):
+            rng = np.random.default_rng([self.seed, self.number, *name.encode()])
+            sides[name] = rng.random() < self.test_fraction
+        return np.array([sides[name] for name in sample.participants])
+
+    def usable(self, sample: Sample) -> Sample:
+        """Drop the scans of any site or category that the training scans cannot teach.
+
+        The main analysis moves participants to the training side instead, which no variant may do.
+        """
+        training = ~self.held_out(sample)
+        trained = pd.Series(sample.participants).where(training).groupby(sample.sites)
+        chosen = trained.transform("nunique").to_numpy() >= 2
+        for _, column in sample.covariates.items():
+            if column.dtype.kind not in "iuf":
+                chosen &= column.isin(column[chosen & training]).to_numpy()
+        return sample if chosen.all() else sample.rows(chosen)
+
+
+def split_of(job: Job, number: int, sample: Sample) -> tuple[Split, Sample]:
+    """Return a numbered split, and the part of the job's `sample` that it can use."""
+    if job.input.main == job.input.cohort:
+        return Split(number, **job.params.splitting), sample
+    main = read_cohort(job.input.main)
+    labels = main.sample_to_fit(np.empty((len(main.sites), 0)))
+    split = SharedSplit(number, **job.params.splitting, main=labels)
+    return split, split.usable(sample)

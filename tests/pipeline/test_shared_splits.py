@@ -7,7 +7,7 @@ from support import make_study
 
 from slacc.model.inputs import Sample
 from slacc.model.splits import Split
-from slacc.pipeline.splits import SharedSplit
+from slacc.pipeline.job import SharedSplit
 
 STUDY = make_study(n=60, sites=5)
 IDS = np.array([f"p{row // 2}" for row in range(60)])  # Everyone is scanned at two sites.
