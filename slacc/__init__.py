@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from slacc.datasets.simulate import simulate as simulate
     from slacc.exceptions import StudyWarning as StudyWarning
     from slacc.harmonizing.estimator import SLACC as SLACC
-    from slacc.harmonizing.transforms import from_correlation as from_correlation
-    from slacc.harmonizing.transforms import to_correlation as to_correlation
+    from slacc.harmonizing.harmonizer import from_correlation as from_correlation
+    from slacc.harmonizing.harmonizer import to_correlation as to_correlation
     from slacc.inference.consensus import consensus_patterns as consensus_patterns
     from slacc.inference.edges import edge_associations as edge_associations
     from slacc.inference.patterns import associations as associations
@@ -30,11 +30,11 @@ _MODULES = {
     "compare_n_patterns": "inference.selection",
     "consensus_patterns": "inference.consensus",
     "edge_associations": "inference.edges",
-    "from_correlation": "harmonizing.transforms",
+    "from_correlation": "harmonizing.harmonizer",
     "load": "norms.estimator",
     "read_study": "study.read_study",
     "simulate": "datasets.simulate",
-    "to_correlation": "harmonizing.transforms",
+    "to_correlation": "harmonizing.harmonizer",
 }
 __all__ = [*_MODULES]
 
