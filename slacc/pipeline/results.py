@@ -22,7 +22,8 @@ from slacc.pipeline.config import ALL_REPRESENTATIONS, Config
 from slacc.pipeline.planning import figures_in
 
 _SOURCE = "work/data.yaml"  # It says whose results a folder holds, even without a report.
-_STEP = re.compile(r"'(sources|\w+_steps)\.\w+'")  # a param that only this workflow's rules have
+# Only this workflow's rules have such a param. Some of release 3's name a module `sources`.
+_STEP = re.compile(r"'(sources|\w+_steps)\.\w+'")
 _SIMULATED = re.compile(r"(work/)?simulations/|logs/\w*simulat")
 _LOG = re.compile(r"^(ERROR: |Finished in .* MB\.$)", re.MULTILINE)
 
