@@ -154,9 +154,10 @@ def _spoiled(terms: list[Term], harmonization: Harmonization, named: bool) -> li
 
     `named` says that the user wrote the formula, and so expects a test of each term.
     """
-    assert harmonization.model is not None
+    model = harmonization.model
+    assert model is not None
     removed = harmonization.removed_terms
-    lost = _columns(removed) - _columns(harmonization.model.design.kept().terms)
+    lost = _columns(removed) - _columns(model.design.kept().terms)
     untested = [t for t in terms if spelled(t) in map(spelled, removed) or _columns([t]) <= lost]
     if untested:
         message = (
@@ -170,7 +171,7 @@ def _spoiled(terms: list[Term], harmonization: Harmonization, named: bool) -> li
     column = harmonization.fit_on_column
     if shifted := [each for each in terms if column.casefold() in _columns([each])]:
         message = (
-            f"The harmonization was fitted to the scans with {harmonization.fit_on}, and treats "
+            f"The harmonization was fitted to the scans with {model.options.fit_on}, and treats "
             f"the others slightly differently, which shifts the effect of {column!r} in all edges. "
             "Test it in the raw matrices, whose tests also have site in the model: give the "
             "original subjects table, or set associations.matrices to raw in the workflow."

@@ -37,7 +37,7 @@ from slacc.formats.tables import read_tsv, unescape, write_tsv
 from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT
 from slacc.model import persistence
 from slacc.model.column import Condition
-from slacc.model.design import term_name, variables
+from slacc.model.design import variables
 from slacc.model.formula import Term
 from slacc.model.state import Fitted
 from slacc.study.regions import RegionSet
@@ -331,18 +331,9 @@ class Harmonization:
         return known if known.kept == study.regions else study.region_set
 
     @property
-    def kept(self) -> list[str]:
-        """The terms whose effects the model kept."""
-        return [] if self.model is None else [*map(term_name, self.model.design.kept().terms)]
-
-    @property
     def removed_terms(self) -> list[Term]:
         """The terms whose effects the model removed."""
-        return [] if self.model is None else self.model.design.terms[len(self.kept) :]
-
-    @property
-    def removed(self) -> list[str]:
-        return [*map(term_name, self.removed_terms)]
+        return self.model.design.terms[len(self.model.design.kept().terms) :] if self.model else []
 
     @property
     def columns(self) -> list[str] | None:
@@ -352,14 +343,10 @@ class Harmonization:
         return [*variables(self.model.design.terms), *filter(None, [self.fit_on_column])]
 
     @property
-    def fit_on(self) -> str | None:
-        """The condition for the scans that the model was fitted to, as "column=value"."""
-        return None if self.model is None else self.model.options.fit_on
-
-    @property
     def fit_on_column(self) -> str:
-        """The column of that condition, or "" if there is none."""
-        return Condition.of(self.fit_on, "fit_on").column if self.fit_on else ""
+        """The column that chose the scans to which the model was fitted, or "" if none did."""
+        fit_on = self.model and self.model.options.fit_on
+        return Condition.of(fit_on, "fit_on").column if fit_on else ""
 
 
 def harmonization_of(matrix: Path) -> Harmonization | None:
