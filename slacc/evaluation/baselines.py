@@ -163,8 +163,9 @@ def _by_neuroharmonize(values: Floats, covariates: Floats, site: Integers) -> tu
 
     varying = varying_edges(values)
     table = pd.DataFrame(covariates).assign(SITE=site)
+    # Nothing is random, but without a seed it would reseed NumPy's global generator.
     with warnings.catch_warnings(action="ignore"):  # It uses np.matrix, and may divide by zero.
-        model, _ = harmonizationLearn(values.T[varying].T, table)
+        model, _ = harmonizationLearn(values.T[varying].T, table, seed=0)
 
     def of_all_edges(found: Floats, otherwise: float) -> Floats:
         if not np.isfinite(found).all():
