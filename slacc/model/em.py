@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from slacc._storage import on_disk, row_blocks
+from slacc._storage import row_blocks
 from slacc._utils import Flags, Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.data import Coarse, Observations, Products, Sketch
@@ -85,14 +85,8 @@ class Solution:
 def centered(data: Observations, center: bool, varying: Flags) -> Observations:
     """Impute missing edges and set the centre. A constant edge is always centred."""
     data = with_site_means(data)
-    blocks = row_blocks(data.edges)
-    if data.participants.repeated:
-        shares = 1 / data.participants.scans
-        total = sum(shares[rows] @ block for rows, block in blocks)
-    elif on_disk(data.edges):
-        total = sum(block.sum(axis=0, dtype=float) for _, block in blocks)
-    else:
-        total = data.edges.sum(axis=0, dtype=float)
+    shares = 1 / data.participants.scans
+    total = sum(shares[rows] @ block for rows, block in row_blocks(data.edges))
     return replace(data, center=np.asarray(total) / len(data.participants) * (center | ~varying))
 
 
