@@ -67,17 +67,12 @@ def figure_files(
         if title:
             figure.suptitle(title, fontweight="bold")
         yield figure
-        _fix_layout(figure)
+        if engine := figure.get_layout_engine():  # Each save would otherwise draw it twice.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         for suffix, metadata in ((".png", {}), (".pdf", {"CreationDate": None}))[: 1 + pdf]:
             with atomic(stem.with_suffix(suffix)) as partial:
                 figure.savefig(partial, metadata=metadata)
-
-
-def _fix_layout(figure: Figure) -> None:
-    """Compute the layout once. Otherwise each save would draw the figure twice."""
-    if (engine := figure.get_layout_engine()) is not None:
-        engine.execute(figure)
-        figure.set_layout_engine(None)
 
 
 def panel(width: float = 4, height: float = 2.4, dpi: int = 150) -> tuple[Figure, Any]:
@@ -165,10 +160,22 @@ def draw_latent_f(figure: Figure, tests: pd.DataFrame) -> None:
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
 
+def _by_scenario(figure: Figure, table: pd.DataFrame, labels: list[str]) -> Iterator[Any]:
+    """Yield each scenario's column of axes, one for each label, with its rows of the table."""
+    grid = figure.subplots(len(labels), 2, sharex=True, sharey="row", squeeze=False)
+    for column, (scenario, part) in zip(grid.T, table.groupby("scenario"), strict=True):
+        column[0].set_title(f"Scenario {scenario}")
+        column[-1].set_xlabel("Number of participants")
+        yield column, part
+    for axes, label in zip(grid[:, 0], labels, strict=True):
+        axes.set_ylabel(label)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+
 def _draw_estimation_study(figure: Figure, table: pd.DataFrame) -> None:
     """Plot the estimation errors, and the recovery of zero loadings, against the sample size."""
-    grid = figure.subplots(len(_SYMBOLS) + 1, 2, sharex=True, sharey="row")
-    for column, (scenario, part) in zip(grid.T, table.groupby("scenario"), strict=True):
+    labels = [*(f"Error in {each}" for each in _SYMBOLS.values()), "SLACC's selection\nof loadings"]
+    for column, part in _by_scenario(figure, table, labels):
         for style, (method, rows) in zip(_STYLES, part.groupby("method"), strict=False):
             for axes, name in zip(column, _SYMBOLS, strict=False):
                 axes.plot(rows["n"], rows[f"{name}_mse"], label=f"{method}: MSE", **style)
@@ -177,42 +184,28 @@ def _draw_estimation_study(figure: Figure, table: pd.DataFrame) -> None:
         ours = part[part["method"] == "SLACC"]
         for name, line in (("sensitivity", "-"), ("specificity", "--")):
             column[-1].plot(ours["n"], ours[name], line, label=name.title(), color=_COLOURS[-1])
-        column[0].set_title(f"Scenario {scenario}")
-        column[-1].set_xlabel("Number of participants")
-    for axes, symbol in zip(grid[:, 0], _SYMBOLS.values(), strict=False):
-        axes.set_ylabel(f"Error in {symbol}")
-    grid[-1, 0].set_ylabel("SLACC's selection\nof loadings")
-    grid[-1, 0].legend(loc="lower right")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        column[-1].legend(loc="lower right")
 
 
 def _draw_selection_study(figure: Figure, table: pd.DataFrame) -> None:
     """Plot each criterion's choice of the number of patterns against the sample size."""
-    grid = figure.subplots(2, 2, sharex=True, sharey="row")
-    for column, (scenario, part) in zip(grid.T, table.groupby("scenario"), strict=True):
+    labels = ["Proportion choosing\nthe true L = 5", "Mean chosen L"]
+    for column, part in _by_scenario(figure, table, labels):
         for style, (name, rows) in zip(_STYLES, part.groupby("criterion"), strict=False):
             column[0].plot(rows["n"], rows["correct"], label=CRITERIA[str(name)], **style)
             column[1].plot(rows["n"], rows["mean_chosen"], **style)
-        column[0].set_title(f"Scenario {scenario}")
-        column[1].set_xlabel("Number of participants")
-    grid[0, 0].set_ylabel("Proportion choosing\nthe true L = 5")
-    grid[1, 0].set_ylabel("Mean chosen L")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 def _draw_initialization_study(figure: Figure, table: pd.DataFrame) -> None:
     """Plot the log-likelihood that each start loses against the sample size."""
-    grid = figure.subplots(1, 2, sharey=True)
     sizes = np.unique(table["n"])
-    for axes, (scenario, part) in zip(grid, table.groupby("scenario"), strict=True):
+    labels = ["Log-likelihood lost against\nthe true start (median, IQR)"]
+    for (axes,), part in _by_scenario(figure, table, labels):
         for index, (name, rows) in enumerate(part.groupby("init")):
             reach = (rows[["lower_quartile", "upper_quartile"]].T - rows["median"]).abs()
             places = np.searchsorted(sizes, rows["n"]) + 0.2 * (index - 1)
             axes.errorbar(places, rows["median"], reach, ls="", label=name, **_STYLES[index])
         axes.set_xticks(range(len(sizes)), sizes)
-        axes.set(title=f"Scenario {scenario}", xlabel="Number of participants")
-    grid[0].set_ylabel("Log-likelihood lost against\nthe true start (median, IQR)")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 # Each study's drawing function, and its height in inches.
