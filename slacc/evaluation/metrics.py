@@ -195,7 +195,7 @@ def _negative_eigenvalues(matrix: Floats) -> int:
     matrix = matrix[np.ix_(present, present)]
     if np.isnan(matrix).any():
         return 0
-    values = np.linalg.eigenvalues(matrix)
+    values = np.linalg.eigvalsh(matrix)
     return int((values < -_ROUNDING * np.abs(values).max()).sum())
 
 
