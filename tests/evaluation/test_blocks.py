@@ -48,8 +48,8 @@ def test_blocks_of_a_float32_file_give_the_numbers_of_one_array(kind, rng, tmp_p
     parts, metrics = results(np.load(tmp_path / "edges.npy", mmap_mode="r"))
     for name, edges in parts.items():
         assert _storage.on_disk(edges)
-        # In memory, ComBat is neuroHarmonize's, which rounds its covariates to float32.
-        assert_allclose(edges, whole[name], *[1e-6 if "bat" in name else 1e-9] * 2)
+        # A file in float32 is harmonized in float32, and neuroHarmonize rounds covariates to it.
+        assert_allclose(edges, whole[name], 1e-6, 1e-6)
     assert metrics == pytest.approx(whole_metrics, rel=1e-5, abs=1e-6, nan_ok=True)
 
 
