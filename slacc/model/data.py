@@ -219,7 +219,7 @@ class Observations:
         def scatter_of(rows: Integers) -> Floats:
             scatter = np.zeros((size, size))
             for part in np.array_split(rows, 1 + len(rows) * size**2 // 2**19):
-                block = (self.edges[part] - self.center).astype(self.working_type, copy=False)
+                block: Any = (self.edges[part] - self.center).astype(self.working_type, copy=False)
                 release(self.edges)
                 unfolded = self.layout.matrices(block).reshape(-1, size)
                 scatter += unfolded.T @ unfolded

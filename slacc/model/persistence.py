@@ -135,7 +135,7 @@ def _part(arrays: Mapping[str, Any], kind: Any, group: str, **others: Any) -> An
 def _flatten(part: Any, group: str = "model") -> dict[str, Any]:
     """Return the arrays of a model, or of one of its parts, under their names in the file."""
     group = "sparse" if isinstance(part, SparseCorrection) else group
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name in (each.name for each in fields(part) if each.name not in _IN_HEADER):
         if is_dataclass(value := getattr(part, name)):
             arrays |= _flatten(value, group if name in _UNGROUPED else name)
