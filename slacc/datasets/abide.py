@@ -8,7 +8,9 @@ Di Martino et al. (2014). The autism brain imaging data exchange: towards a larg
 of the intrinsic brain architecture in autism. Molecular Psychiatry 19, 659-667.
 """
 
-from collections import deque
+import gzip
+import re
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -19,10 +21,9 @@ import pandas as pd
 from slacc.checking import flag
 from slacc.datasets.download import Source, UnavailableError
 from slacc.exceptions import InputError, listed, naming
-from slacc.formats.nifti import Image
 from slacc.formats.record import read_record
 from slacc.formats.tables import each_row, read_table, read_text, read_tsv, typed
-from slacc.limits import read_bytes
+from slacc.limits import IMAGE_BYTES, check_file, read_bytes
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Scan
 
@@ -167,7 +168,15 @@ def check_series(path: Path) -> None:
 
 def check_image(path: Path) -> None:
     """Raise an error unless the file is a gzipped NIfTI image with the right checksum."""
-    deque(Image(path).volumes(), maxlen=0)
+    check_file(path, IMAGE_BYTES)
+    try:
+        with gzip.open(path) as file:
+            if not re.search(rb"n\+[12]\0", file.read(352)):
+                raise InputError("The file is not a NIfTI image.")
+            while file.read(2**22):
+                pass
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"The file is not a whole compressed image ({error}).") from None
 
 
 def _check_phenotypes(path: Path) -> None:

@@ -90,7 +90,7 @@ def test_a_cut_image_fails_its_check(folder, tmp_path):
     whole = (folder / abide.ATLAS).read_bytes()
     abide.check_image(folder / abide.ATLAS)
     (tmp_path / "cut.nii.gz").write_bytes(whole[:-4])
-    with pytest.raises(ValueError, match="not a readable NIfTI image"):
+    with pytest.raises(ValueError, match="not a whole compressed image"):
         abide.check_image(tmp_path / "cut.nii.gz")
 
 
