@@ -49,7 +49,7 @@ def test_blocks_of_a_float32_file_give_the_numbers_of_one_array(kind, rng, tmp_p
     for name, edges in parts.items():
         assert _storage.on_disk(edges)
         # A file in float32 is harmonized in float32, and neuroHarmonize rounds covariates to it.
-        assert_allclose(edges, whole[name], 1e-6, 1e-6)
+        assert_allclose(edges, whole[name], 0, 1e-6 * np.nanmax(np.abs(edges)))
     assert metrics == pytest.approx(whole_metrics, rel=1e-5, abs=1e-6, nan_ok=True)
 
 
