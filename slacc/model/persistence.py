@@ -13,7 +13,7 @@ from dataclasses import asdict, fields, is_dataclass
 from functools import partial
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -22,18 +22,14 @@ from slacc._files import PathLike, atomic
 from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError
 from slacc.kinds import MATRIX_LOG
-from slacc.model.correction.pooled import REACH, Frame, PooledCorrection, Summaries
-from slacc.model.correction.shrinkage import Offsets
-from slacc.model.correction.sparse import EdgeModel, SparseCorrection
+from slacc.model.correction.pooled import REACH, PooledCorrection
+from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.design import Design, variables
 from slacc.model.measures import MEASURES
-from slacc.model.measures.as_given import Correction, Removal
-from slacc.model.measures.correlation import Congruences, Correlation, Spectrum
-from slacc.model.measures.covariance import Covariance
+from slacc.model.measures.as_given import Removal
+from slacc.model.measures.correlation import Congruences
 from slacc.model.measures.logarithm import MatrixLog
 from slacc.model.options import ModelOptions
-from slacc.model.posterior import Parameters
-from slacc.model.regression import Sampling
 from slacc.model.state import Fitted, Notes
 
 # A file stores each field of a model's parts that is an array, under the name of the field.
@@ -122,14 +118,25 @@ def holds_norms(path: PathLike) -> bool:
     return header_of(path).get("format") == NORMS
 
 
-def _part(arrays: Mapping[str, Any], kind: Any, group: str, **others: Any) -> Any:
-    """Build a part of a model from `others`, and from a group's arrays for its other fields."""
-    for name in (each.name for each in fields(kind) if each.name not in others):
-        others[name] = array = arrays[f"{group}.{_STORED_AS.get(name, name)}"]
-        positive = name.endswith(("_variances", "scales", "gains"))
-        if not np.isfinite(array).all() or (positive and (array <= 0).any()):
-            raise ValueError(f"{group}.{name} holds impossible values")
-    return kind(**others)
+def unflatten(arrays: Mapping[str, Any], kind: Any, group: str, **given: Any) -> Any:
+    """Build a dataclass from a group's arrays, with the dataclasses that it holds.
+
+    A field that is named in `given` takes that value instead, however deep it lies.
+    """
+    types = get_type_hints(kind)
+    values = {}
+    for name in (each.name for each in fields(kind)):
+        if name in given:
+            values[name] = given[name]
+        elif is_dataclass(types[name]):
+            own_group = group if name in _UNGROUPED else name
+            values[name] = unflatten(arrays, types[name], own_group, **given)
+        else:
+            values[name] = array = arrays[f"{group}.{_STORED_AS.get(name, name)}"]
+            positive = name.endswith(("_variances", "scales", "gains"))
+            if not np.isfinite(array).all() or (positive and (array <= 0).any()):
+                raise ValueError(f"{group}.{name} holds impossible values")
+    return kind(**values)
 
 
 def _flatten(part: Any, group: str = "model") -> dict[str, Any]:
@@ -166,25 +173,23 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
     sizes = len(header["sites"]), Layout(n_regions, options.models_diagonal).n_edges
     if sizes != (len(arrays["model.counts"]), len(arrays["model.mean"])):
         raise ValueError("its sites or its edges do not fit its arrays")
-    build = partial(_part, arrays)
-    parameters = build(Parameters, "model")
-    pooled: Correction | None = None
+    build = partial(unflatten, arrays)
+    pooled = None
     if header["sparse"]:
-        pooled = build(SparseCorrection, "sparse", edges=build(EdgeModel, "sparse"))
+        pooled = build(SparseCorrection, "sparse")
     elif header["pooled"]:
-        shared = {"patterns": parameters.patterns, "varying": arrays["model.varying"]}
-        pooled = build(
-            PooledCorrection,
-            "pooled",
-            frame=build(Frame, "frame", diagonal=options.models_diagonal, **shared),
-            training=build(Summaries, "training", sampling=build(Sampling, "training")),
-        )
-    measure = _rebuild_measure(header["measure"], arrays, header)
+        shared = {"patterns": arrays["model.patterns"], "varying": arrays["model.varying"]}
+        pooled = build(PooledCorrection, "pooled", diagonal=options.models_diagonal, **shared)
+    if header["measure"] == MATRIX_LOG:
+        own = {k.removeprefix(_SECOND): v for k, v in arrays.items() if k.startswith(_SECOND)}
+        measure = MatrixLog(header["second"] and _rebuild(header["second"], own))
+    else:
+        congruences = build(Congruences, "congruences") if header["congruences"] else None
+        measure = build(MEASURES[header["measure"]], "measure", congruences=congruences)
     return build(
         Fitted,
         "model",
         options=options,
-        parameters=parameters,
         sites=np.array(header["sites"], dtype=str),
         design=design,
         measure=measure,
@@ -192,25 +197,6 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
         removal=build(Removal, "removal") if design.n_removed else None,
         notes=Notes(**{each.name: header[each.name] for each in fields(Notes)}),
     )
-
-
-def _rebuild_measure(name: str, arrays: Mapping[str, Any], header: dict[str, Any]) -> Any:
-    """Rebuild a measure from its arrays, with any parts that it holds."""
-    build = partial(_part, arrays)
-
-    def offsets(group: str) -> Offsets:
-        return build(Offsets, group, sampling=build(Sampling, group))
-
-    if name == MATRIX_LOG:
-        own = {k.removeprefix(_SECOND): v for k, v in arrays.items() if k.startswith(_SECOND)}
-        return MatrixLog(header["second"] and _rebuild(header["second"], own))
-    if name == Covariance.name:
-        return Covariance(_rebuild_measure(Correlation.name, arrays, header), offsets("variances"))
-    if name != Correlation.name:
-        return build(MEASURES[name], "measure")
-    spectrum = build(Spectrum, "spectrum", offsets=offsets("spectrum"))
-    congruences = build(Congruences, "congruences") if header["congruences"] else None
-    return Correlation(arrays["measure.typical"], spectrum, offsets("logarithm"), congruences)
 
 
 def _contents(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:

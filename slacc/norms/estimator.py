@@ -291,20 +291,15 @@ def read_norms(path: PathLike) -> Norms:
 
 def _rebuild(header: dict[str, Any], arrays: dict[str, Any], version: int) -> Norms:
     """Rebuild norms. Raise a ValueError or the like if their parts do not belong together."""
-
-    def part(kind: Any, group: str) -> Any:
-        return kind(**{each.name: arrays[f"{group}.{each.name}"] for each in fields(kind)})
-
-    if not all(np.isfinite(each).all() for each in arrays.values()):
-        raise ValueError("it holds impossible values")
-    features = part(Features, "features")
+    build = partial(persistence.unflatten, arrays)
+    features = build(Features, "features")
     usual = features.of(features.typical[None])
-    scorer = Scorer({name: part(Moments, name) for name in usual}, arrays["norms.covariance"])
+    scorer = build(Scorer, "norms", moments={name: build(Moments, name) for name in usual})
     scorer.score(usual, np.array([len(header["sites"]) - 1]), arrays["edges.center"][None])
     norms = Norms(**header["params"])
-    stored = (header[name] for name in ("ranges", "sites", "members"))
+    stored = {name: header[name] for name in ("ranges", "sites", "members")}
     design = persistence.design_of(header)
-    norms.reference_ = Reference(design, features, scorer, arrays["norms.null"], *stored)
+    norms.reference_ = build(Reference, "norms", design=design, scorer=scorer, **stored)
     norms.measure_, norms.regions_ = norms.measure, pd.DataFrame(**header["regions"])
     files = header["provenance"]
     norms.provenance_ = files and Provenance(**files | {"regions": RegionSet(**files["regions"])})
