@@ -170,7 +170,8 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
     options = ModelOptions.of(params)
     options.check_for(n_regions := len(arrays["model.patterns"]))
     limits.check(n_regions, limits.REGIONS, "regions", "It")
-    sizes = len(header["sites"]), Layout(n_regions, options.models_diagonal).n_edges
+    layout = Layout(n_regions, options.models_diagonal)
+    sizes = len(header["sites"]), layout.n_edges
     if sizes != (len(arrays["model.counts"]), len(arrays["model.mean"])):
         raise ValueError("its sites or its edges do not fit its arrays")
     build = partial(unflatten, arrays)
@@ -179,7 +180,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, Any]) -> Fitted:
         pooled = build(SparseCorrection, "sparse")
     elif header["pooled"]:
         shared = {"patterns": arrays["model.patterns"], "varying": arrays["model.varying"]}
-        pooled = build(PooledCorrection, "pooled", diagonal=options.models_diagonal, **shared)
+        pooled = build(PooledCorrection, "pooled", layout=layout, **shared)
     if header["measure"] == MATRIX_LOG:
         own = {k.removeprefix(_SECOND): v for k, v in arrays.items() if k.startswith(_SECOND)}
         measure = MatrixLog(header["second"] and _rebuild(header["second"], own))

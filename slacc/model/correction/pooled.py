@@ -50,7 +50,7 @@ REACH = 4.0
 class Frame:
     """The covariate effects and the coordinate axes. Adding a site never changes them."""
 
-    diagonal: bool
+    layout: Layout
     varying: Flags  # (p,): the edges that are not constant
     patterns: Floats  # (V, L)
     rotation: Floats  # (L, r): turns S into orthonormal axes
@@ -76,7 +76,7 @@ class Frame:
         variances, turn = _principal_axes(data.weights * scores.T @ scores / freedom)
         kept = slice(freedom // _SUBJECTS_PER_AXIS)
         return cls(
-            diagonal=data.layout.diagonal,
+            layout=data.layout,
             varying=varying,
             patterns=patterns,
             rotation=orthonormal @ turn[:, kept],
@@ -86,10 +86,6 @@ class Frame:
             slopes=data.combine(estimator) * varying,
             slope_covariance=slope_covariance,
         )
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(len(self.patterns), self.diagonal)
 
     @cached_property
     def axes(self) -> Floats:
@@ -105,10 +101,6 @@ class Frame:
         return sparse.csr_array(
             (np.ones(len(edges), np.float32), (np.concatenate(self.layout.pairs), edges))
         )
-
-    def effects(self, covariates: Floats) -> Floats:
-        """Compute the effects of the covariates, (n, k), on the edges, (n, p)."""
-        return (covariates - self.covariate_center) @ self.slopes
 
     def split(self, residuals: Floats) -> tuple[Floats, Floats]:
         """Split residuals, (n, p), into scores on the axes, (n, r), and a remainder, (n, p)."""
@@ -322,7 +314,7 @@ class PooledCorrection:
 
         def correct(data: Observations) -> Floats:
             site = data.site
-            effects = frame.effects(data.covariates)
+            effects = (data.covariates - frame.covariate_center) @ frame.slopes
             residuals = data.edges - effects
             for scan, own in zip(residuals, site, strict=True):
                 scan -= data.center + self.means[own]
