@@ -5,8 +5,8 @@ one scan for each participant, this is least squares with a weight for each site
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ from slacc.model.data import Observations, Participants
 
 _HIGHEST_CORRELATION = 0.99  # copies of one scan would make C singular
 _TINY = 1e-12
+
+_Part = TypeVar("_Part", bound=Any)  # a dataclass
 
 
 def with_correlation(data: Observations) -> Observations:
@@ -111,16 +113,6 @@ class Sampling:
             person_noise=person_noise,
         )
 
-    def joined(self, other: "Sampling") -> "Sampling":
-        """Append further sites, which share no participant with these."""
-        pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
-        return Sampling(
-            **{
-                name: block_diag(*both) if name.endswith("noise") else np.concatenate(both)
-                for name, both in pairs.items()
-            }
-        )
-
     def noise(self, squares: Floats, changes: float, slope_covariance: Floats) -> Floats:
         """Return the sampling covariance, (M, M), of a standardized feature's site means.
 
@@ -134,6 +126,26 @@ class Sampling:
         unit = own * self.scan_noise + (1 - own) * self.person_noise
         by_slopes = self.covariates @ slope_covariance @ self.covariates.T
         return unit * np.sqrt(np.outer(variances, variances)) + by_slopes
+
+
+def joined(part: _Part, **further: Any) -> _Part:
+    """Append further sites to these fields of a dataclass. They share no participant with its own.
+
+    Most fields have a row for each site. Those that end in "noise" are covariances between the
+    sites, and those that end in "changes" are totals over them.
+    """
+    longer: dict[str, Any] = {}
+    for name, new in further.items():
+        old = getattr(part, name)
+        if is_dataclass(old):
+            longer[name] = joined(old, **vars(new))
+        elif name.endswith("changes"):
+            longer[name] = old + new
+        elif name.endswith("noise"):
+            longer[name] = block_diag(old, new)
+        else:
+            longer[name] = np.concatenate([old, new])
+    return replace(part, **longer)
 
 
 def site_sums(values: NDArray[Any], sites: NDArray[Any]) -> Floats:

@@ -6,12 +6,13 @@ still uncertain after that widens the spread, so that a new control's z is stand
 few controls its site has.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from slacc._utils import Floats, Integers
 from slacc.evaluation.statistics import filled, site_residuals
+from slacc.model.regression import joined
 
 _LEAST_SPREAD = 0.5  # as a share of the usual one; a tract that few controls have needs a limit
 _LEAST_BETWEEN = 0.03  # the variance between sites, in units of that within them
@@ -86,11 +87,8 @@ class Moments:
         weights = between / (between + noise)
         reach = _FURTHEST * np.sqrt(noise)
         offsets = np.clip(weights * means, means - reach, means + reach)
-        return replace(
-            self,
-            sites=np.vstack([self.sites, [[offsets, variances, weights * noise]]]),
-            site_centers=np.vstack([self.site_centers, columns.mean(axis=0)]),
-        )
+        site = [offsets, variances, weights * noise]
+        return joined(self, sites=[site], site_centers=[columns.mean(axis=0)])
 
     def expected(self, site: Integers, columns: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the standard deviation, (n, m), of new controls like these scans."""

@@ -9,7 +9,7 @@ participant's values, so a model file can store both and add new sites later.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from slacc._utils import Flags, Floats, Integers, blocks, for_each
 from slacc.connectivity.edges import Layout, packing
 from slacc.model.correction.shrinkage import rescale_within, shrink, shrink_in_groups
 from slacc.model.data import Corrector, Observations
-from slacc.model.regression import Sampling, mean_estimator, slope_estimator
+from slacc.model.regression import Sampling, joined, mean_estimator, slope_estimator
 
 _NEGLIGIBLE = 1e-9  # an eigenvalue's share of the largest
 # Sample variances along principal axes are badly biased with fewer subjects than this per axis.
@@ -156,16 +156,6 @@ class Summaries:
         """Each edge's mean absolute residual outside the axes, (p,)."""
         return self.edge_sizes[:, 0].sum(axis=0) / self.sampling.counts.sum()
 
-    def joined(self, other: "Summaries") -> "Summaries":
-        """Append the summaries of further sites."""
-        pairs = {name: (value, vars(other)[name]) for name, value in vars(self).items()}
-        del pairs["sampling"]
-        sums = {
-            name: both[0] + both[1] if name.endswith("changes") else np.concatenate(both)
-            for name, both in pairs.items()
-        }
-        return Summaries(self.sampling.joined(other.sampling), **sums)
-
 
 def summarize(data: Observations, frame: Frame, training: Summaries | None = None) -> Summaries:
     """Compute each site's sums in one pass over the scans.
@@ -287,17 +277,14 @@ class PooledCorrection:
 
     def with_site(self, data: Observations) -> "PooledCorrection":
         """Append the one site in `data`, shrunk together with the training sites."""
-        sites = self.training.joined(summarize(data, self.frame, self.training))
+        sites = joined(self.training, **vars(summarize(data, self.frame, self.training)))
         participants = self.training.sampling.participants
         weights = np.append(participants / participants.sum(), 0)
         axis_scales, edge_scales = _shrunk_scales(sites, self.frame, weights)
         # A new site may have few scans, whose noise the leading modes' wider prior would let in.
         means = _shrunk_means(sites, self.frame, leading_modes=0)
-        return replace(
-            self,
-            means=np.vstack([self.means, means[-1]]),
-            axis_scales=np.vstack([self.axis_scales, axis_scales[-1]]),
-            edge_scales=np.vstack([self.edge_scales, edge_scales[-1]]),
+        return joined(
+            self, means=means[-1:], axis_scales=axis_scales[-1:], edge_scales=edge_scales[-1:]
         )
 
     def corrector(self, weights: Floats) -> Corrector:

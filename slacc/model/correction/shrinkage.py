@@ -20,7 +20,7 @@ from scipy.special import chdtri
 from slacc._storage import release, row_blocks
 from slacc._utils import Floats, Integers
 from slacc.model.data import Observations
-from slacc.model.regression import Sampling, mean_estimator, slope_estimator
+from slacc.model.regression import Sampling, joined, mean_estimator, slope_estimator
 
 _OUTLIER_LEVEL = 0.05  # the chance of any outlier among columns that do share a prior
 _MOST_SITES = 100  # More sites are shrunk in batches, because the time grows with their cube.
@@ -61,14 +61,8 @@ class Offsets:
         sampling = Sampling.of(data, self.covariate_center, 0)
         data = _with_features(features, data)
         means, squares, changes = _summarize(data, self.covariate_center, self.slopes, sampling)
-        together = replace(
-            self,
-            sampling=self.sampling.joined(sampling),
-            raw_means=np.vstack([self.raw_means, means]),
-            squares=np.vstack([self.squares, squares]),
-            changes=self.changes + changes,
-        )
-        return replace(self, means=np.vstack([self.means, together._shrunk()[-1]]))
+        both = joined(self, sampling=sampling, raw_means=means, squares=squares, changes=changes)
+        return joined(self, means=both._shrunk()[-1:])
 
     def _shrunk(self) -> Floats:
         """Shrink the raw means of the features that vary, with one prior for each group."""

@@ -20,7 +20,7 @@ from slacc._storage import release, row_blocks
 from slacc._utils import Flags, Floats, Integers, blocks
 from slacc.model.correction.shrinkage import rescale_within
 from slacc.model.data import Corrector, Observations
-from slacc.model.regression import coefficients, mean_estimator
+from slacc.model.regression import coefficients, joined, mean_estimator
 
 _TOO_RARE = -1  # the group of an edge that is corrected by the gain alone
 _LEAST_SCANS = 3  # An edge's mean or spread is estimated only from at least this many scans.
@@ -107,13 +107,8 @@ class SparseCorrection:
         gain = np.exp(mean_estimator(data).T @ (_log_gains(data, edges.sizes) - effects))
         sums, _ = _site_sums(data, gain, edges.censored, edges.covariate_center, edges.slopes)
         means = _shrunk_means(sums, edges, in_training=False)
-        return replace(
-            self,
-            gains=np.append(self.gains, gain),
-            presence=np.vstack([self.presence, np.sign(sums.present)]),
-            means=np.vstack([self.means, means]),
-            scales=np.vstack([self.scales, _shrunk_scales(sums, means, edges)]),
-        )
+        scales = _shrunk_scales(sums, means, edges)
+        return joined(self, gains=gain, presence=np.sign(sums.present), means=means, scales=scales)
 
     def corrector(self, weights: Floats) -> Corrector:
         """Make the function that moves scans to the sites' average under `weights`, (M,)."""

@@ -39,7 +39,7 @@ from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
 from slacc.model.measures.as_given import AsGiven, Correction, Removal, as_fisher_z
-from slacc.model.regression import coefficients
+from slacc.model.regression import coefficients, joined
 
 # A scan keeps its own values on the principal axes that hold this share of the variance within
 # sites. The other axes show little but where its eigenvalues run out, which is the scan's length.
@@ -121,7 +121,7 @@ class Correlation(AsGiven):
         if self.congruences is None or pooled is None:
             return added
         own = added._calibrated(data, eigenvalues, logarithms, pooled, weights, n_sites - 1)
-        return replace(added, congruences=self.congruences.joined(own))
+        return joined(added, congruences=own)
 
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
@@ -449,11 +449,6 @@ class Congruences:
 
     products: Floats  # (M, V, V): W
     spectrum_shifts: Floats  # (M, V): what W does to the site's mean on the spectrum's axes
-
-    def joined(self, other: "Congruences") -> "Congruences":
-        """Append the products of further sites."""
-        products = np.concatenate([self.products, other.products])
-        return Congruences(products, np.vstack([self.spectrum_shifts, other.spectrum_shifts]))
 
 
 def calibration_size(n_scans: int) -> int:
