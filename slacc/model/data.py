@@ -258,10 +258,6 @@ class Observations:
         """Compute Y S, (n, L), for the patterns U, (V, L)."""
         return self.project(self.layout.outer(patterns))
 
-    def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
-        """Compute A'Y as an array and a factor by which it must still be multiplied."""
-        return self.combine(weights), 1.0
-
     def combine(self, weights: Floats) -> Floats:
         """Compute A'Y, (L, p), for weights A, (n, L)."""
         parts = (weights[rows].T @ block for rows, block in self._blocks(weights.dtype))
@@ -301,9 +297,8 @@ class Coarse:
     def project_patterns(self, patterns: Floats) -> Floats:
         return self.data.project_patterns(patterns.astype(np.float32))
 
-    def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
-        scale = float(np.abs(weights).max()) or 1.0
-        return self.data.combine((weights / scale).astype(np.float32)), scale
+    def combine(self, weights: Floats) -> Floats:
+        return self.data.combine(weights.astype(np.float32))
 
 
 class Sketch:
@@ -329,19 +324,15 @@ class Sketch:
         columns -= self.directions @ (self.directions.T @ columns)
         new, sizes, _ = np.linalg.svd(columns, full_matrices=False)
         if (new := new[:, sizes > _NEGLIGIBLE]).size:
-            sums, scale = self.source.combine_scaled(new)
-            sums *= scale
             self.directions = np.hstack([self.directions, new])
-            self.sums = np.vstack([self.sums, sums], dtype=np.float32)
+            self.sums = np.vstack([self.sums, self.source.combine(new)], dtype=np.float32)
 
     def project_patterns(self, patterns: Floats) -> Floats:
         basis = self.source.data.layout.outer(patterns.astype(np.float32))
         return self.directions @ (basis.T @ self.sums.T).T  # BLAS's faster orientation
 
-    def combine_scaled(self, weights: Floats) -> tuple[Floats, float]:
-        weights = weights.T @ self.directions
-        scale = float(np.abs(weights).max()) or 1.0
-        return (weights / scale).astype(np.float32) @ self.sums, scale
+    def combine(self, weights: Floats) -> Floats:
+        return (weights.T @ self.directions).astype(np.float32) @ self.sums
 
 
 Products = Observations | Coarse | Sketch

@@ -174,8 +174,7 @@ class _Solver:
     def mean(self) -> Floats | None:
         """The mean of the edges, (p,), or None if they are centred."""
         shares = self.data.weights / self.data.weights.sum()
-        sums, scale = (self.coarse or self.data).combine_scaled(shares[:, None])
-        mean = scale * sums[0].astype(float)
+        mean = (self.coarse or self.data).combine(shares[:, None])[0].astype(float)
         return mean if mean @ mean > _LEAST_MEAN * (shares @ self.data.squared_norms) else None
 
     def starts(self) -> list[Floats]:

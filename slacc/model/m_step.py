@@ -71,7 +71,6 @@ class PatternLoss:
 
     layout: Layout
     targets: Floats  # M_l = sum of w a_l Y, with the diagonal doubled, (L, V, V)
-    scale: float  # `targets` must still be multiplied by this factor.
     moments: Floats  # G = sum of w (a a' + Q), (L, L)
 
     @classmethod
@@ -83,17 +82,16 @@ class PatternLoss:
         Each scan has the weight w = 1 / phi^2, from its site's `noise`.
         """
         weighted = data.weights[:, None] * scores / noise[data.site, None]
-        sums, scale = source.combine_scaled(weighted)
-        targets = data.layout.matrices(sums)
+        targets = data.layout.matrices(source.combine(weighted))
         regions = np.arange(data.layout.n_regions)
         targets[:, regions, regions] *= 2
         uncertainty = np.tensordot(data.site_weights / noise, spread, 1)
-        return cls(data.layout, targets, scale, weighted.T @ scores + uncertainty)
+        return cls(data.layout, targets, weighted.T @ scores + uncertainty)
 
     def pull(self, patterns: Floats) -> Floats:
         """Compute the columns M_l u_l, (V, L): supplement B's H without the diagonal term."""
         columns = np.ascontiguousarray(patterns.T, self.targets.dtype)[..., None]
-        return np.multiply((self.targets @ columns)[..., 0].T, self.scale, dtype=float)
+        return (self.targets @ columns)[..., 0].T.astype(float, copy=False)
 
     def curvature(self, patterns: Floats) -> Floats:
         """Compute supplement B's K, (L, L), without rho and eta."""

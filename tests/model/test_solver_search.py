@@ -47,9 +47,8 @@ def test_a_sketch_gives_the_products_of_the_projected_scans(large, rng):
         sketch.project_patterns(patterns), centered @ data.layout.outer(patterns), atol=3e-5
     )
     weights = rng.normal(size=(1200, 2))
-    sums, scale = sketch.combine_scaled(weights)
     projected = sketch.directions @ (sketch.directions.T @ centered)
-    assert_allclose(sums * scale, weights.T @ projected, atol=1e-4)
+    assert_allclose(sketch.combine(weights), weights.T @ projected, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
