@@ -30,7 +30,8 @@ from slacc.model.m_step import (
     descend,
     hard_threshold,
     truncated_lasso,
-    update_all_but_patterns,
+    update_sites,
+    update_slopes,
 )
 from slacc.model.options import ModelOptions
 from slacc.model.posterior import (
@@ -272,7 +273,7 @@ class _Solver:
             )
         yield plain
         # With U left alone this is an ordinary EM step, which cannot do harm.
-        yield update_all_but_patterns(self.data, state.parameters, state.posterior)
+        yield self._all_but_patterns(state)
 
     def _first_state(self, patterns: Floats) -> _State:
         """Complete the starting patterns with the other parameters, and run the E-step."""
@@ -310,7 +311,7 @@ class _Solver:
     def _step(self, state: _State) -> Parameters:
         """Take one M-step without the threshold, and return the new parameters."""
         if self.hold_patterns:
-            return update_all_but_patterns(self.data, state.parameters, state.posterior)
+            return self._all_but_patterns(state)
         parameters, loss = self._maximize(state)
         if self.as_written:
             patterns = admm(loss, parameters.patterns, self.penalty, self.tau, _FINISH_STEPS)
@@ -318,10 +319,15 @@ class _Solver:
             patterns = descend(loss, parameters.patterns, _FINISH_STEPS)
         return with_unit_patterns(parameters, patterns)
 
+    def _all_but_patterns(self, state: _State) -> Parameters:
+        """Apply the closed-form updates, which are equations 7 to 9."""
+        slopes = update_slopes(self.data, state.posterior.scores, state.parameters.latent_variances)
+        return update_sites(self.data, state.posterior, state.parameters.patterns, slopes)
+
     def _maximize(self, state: _State) -> tuple[Parameters, PatternLoss]:
         """Apply the closed-form updates, and return the loss that remains to minimize in U."""
         found = state.posterior
-        parameters = update_all_but_patterns(self.data, state.parameters, found)
+        parameters = self._all_but_patterns(state)
         source, noise = self._source_for(parameters), parameters.noise_variances
         return parameters, PatternLoss.of(self.data, source, found.scores, found.covariances, noise)
 
@@ -372,13 +378,8 @@ def _initial_parameters(data: Observations, patterns: Floats, projections: Float
         squared_errors=data.squared_norms - (scores * projections).sum(axis=1),
         log_likelihoods=np.zeros(len(data)),
     )
-    unweighted = Parameters(
-        patterns,
-        coef=np.zeros((data.design.shape[1], count)),
-        latent_variances=np.ones((data.n_sites, count)),
-        noise_variances=np.ones(data.n_sites),
-    )
-    return update_all_but_patterns(data, unweighted, exact)
+    unweighted = update_slopes(data, scores, np.ones((data.n_sites, count)))
+    return update_sites(data, exact, patterns, unweighted)
 
 
 def _cp(data: Observations, patterns: Floats) -> Floats:

@@ -33,31 +33,31 @@ _RIDGE = 0.1  # keeps the preconditioner useful when the support cuts across col
 _LONGEST_STEP = 100
 
 
-def update_all_but_patterns(
-    data: Observations, parameters: Parameters, posterior: Posterior
+def update_slopes(data: Observations, scores: Floats, latent_variances: Floats) -> Floats:
+    """Update the covariates' rows of B, (k, L), by weighted least squares (equation 7).
+
+    The weights are constant within a site, so the site intercepts are profiled out.
+    """
+    within, moments = data.within_covariates
+    weights = 1 / latent_variances
+    targets = (scores * weights[data.site]).T @ within
+    return np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
+
+
+def update_sites(
+    data: Observations, found: Posterior, patterns: Floats, slopes: Floats
 ) -> Parameters:
-    """Apply equations 7 to 9 in turn."""
-    coef = _update_coef(data, posterior.scores, parameters.latent_variances)
-    return Parameters(
-        parameters.patterns,
-        coef,
-        update_latent_variances(data, posterior, coef),
-        update_noise_variances(data, posterior),
-    )
+    """Complete the patterns and slopes with each site's intercepts and variances.
 
-
-def update_latent_variances(data: Observations, posterior: Posterior, coef: Floats) -> Floats:
-    """Update sigma^2, (M, L), by equation 8."""
-    squares = data.site_means((posterior.scores - data.design @ coef) ** 2)
-    variances = squares + posterior.covariances.diagonal(axis1=1, axis2=2)
-    return np.maximum(variances, _variance_floor(data))
-
-
-def update_noise_variances(data: Observations, posterior: Posterior) -> Floats:
-    """Update phi^2, (M,), by equation 9."""
-    errors = data.indicators.T @ (data.weights * posterior.squared_errors)
-    variances = errors / (data.indicators.T @ (data.weights * data.n_observed))
-    return np.maximum(variances, _variance_floor(data))
+    The intercepts follow equation 7, sigma^2 follows equation 8, and phi^2 follows equation 9.
+    """
+    coef = np.vstack([data.site_means(found.scores - data.covariates @ slopes), slopes])
+    squares = data.site_means((found.scores - data.design @ coef) ** 2)
+    latent = squares + found.covariances.diagonal(axis1=1, axis2=2)
+    errors = data.indicators.T @ (data.weights * found.squared_errors)
+    noise = errors / (data.indicators.T @ (data.weights * data.n_observed))
+    floor = _FLOOR * float(data.squared_norms.mean()) / data.layout.n_edges
+    return Parameters(patterns, coef, np.maximum(latent, floor), np.maximum(noise, floor))
 
 
 @dataclass(frozen=True)
@@ -225,20 +225,3 @@ def _with_even_pairs(patterns: Floats) -> Floats:
     pairs = np.count_nonzero(patterns, axis=0) == 2
     sizes = np.sqrt(np.abs(np.prod(patterns, axis=0, where=(patterns != 0) & pairs)))
     return np.where(pairs, np.sign(patterns) * sizes, patterns)
-
-
-def _variance_floor(data: Observations) -> float:
-    """Return the least value that a variance may take."""
-    return _FLOOR * float(data.squared_norms.mean()) / data.layout.n_edges
-
-
-def _update_coef(data: Observations, scores: Floats, latent_variances: Floats) -> Floats:
-    """Update B, (M + k, L), by weighted least squares for each pattern (equation 7).
-
-    The weights are constant within a site, so the site intercepts are profiled out.
-    """
-    within, moments = data.within_covariates
-    weights = 1 / latent_variances
-    targets = (scores * weights[data.site]).T @ within
-    slopes = np.linalg.solve(np.tensordot(weights.T, moments, 1), targets[..., None])[..., 0].T
-    return np.vstack([data.site_means(scores - data.covariates @ slopes), slopes])

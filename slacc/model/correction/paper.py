@@ -14,7 +14,7 @@ import numpy as np
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.model.data import Corrector, Observations
-from slacc.model.m_step import update_latent_variances, update_noise_variances
+from slacc.model.m_step import update_sites
 from slacc.model.posterior import Parameters, expect, posterior_of
 
 _MOST_ITERATIONS = 200
@@ -57,17 +57,11 @@ def fit_site(data: Observations, parameters: Parameters, weights: Floats) -> Par
     """Fit the one site in `data` by EM, with the patterns and covariate effects fixed."""
     site = _site_free(parameters, weights)
     slopes = site.coef[1:]
-    projections = data.project(data.layout.outer(site.patterns))
+    projections = data.project_patterns(site.patterns)
     last = -np.inf
     for _ in range(_MOST_ITERATIONS):
         posterior = expect(data, site, projections)
-        coef = np.vstack([data.site_means(posterior.scores - data.covariates @ slopes), slopes])
-        site = replace(
-            site,
-            coef=coef,
-            latent_variances=update_latent_variances(data, posterior, coef),
-            noise_variances=update_noise_variances(data, posterior),
-        )
+        site = update_sites(data, posterior, site.patterns, slopes)
         gain = posterior.log_likelihoods.mean() - last
         last = posterior.log_likelihoods.mean()
         if gain < _TOLERANCE:
