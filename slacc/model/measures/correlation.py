@@ -90,16 +90,15 @@ class Correlation(AsGiven):
         """Estimate each site's mean eigenvalues and mean logarithm, and from them its product W."""
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
         typical = linalg.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
-        weights = data.participant_counts / data.participant_counts.sum()
         with remembering(data.edges) as with_vectors:
             eigenvalues = _eigenvalues(data, typical, with_vectors)
             spectrum = Spectrum.fit(eigenvalues, data)
-            logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum, data.site, weights)
+            logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum)
             logarithm = Offsets.fit(logarithms, data, _by_strength(mean))
             fitted = cls(typical, spectrum, logarithm, None)
             if pooled is None:
                 return fitted
-            congruences = fitted._calibrated(data, eigenvalues, logarithms, pooled, weights, 0)
+            congruences = fitted._calibrated(data, eigenvalues, logarithms, pooled)
         return replace(fitted, congruences=congruences)
 
     def in_float32(self) -> Self:
@@ -110,17 +109,13 @@ class Correlation(AsGiven):
         """Estimate the same for a new site. The target stays the average of the training sites."""
         eigenvalues = _eigenvalues(data, self.typical)
         spectrum = self.spectrum.with_site(eigenvalues, data)
-        participants = self.logarithm.sampling.participants
-        n_sites = len(spectrum.offsets.means)
-        weights = np.pad(participants / participants.sum(), (0, n_sites - len(participants)))
-        site = np.full(len(data), n_sites - 1)
-        logarithms, _ = _logarithms(data, self.typical, eigenvalues, spectrum, site, weights)
+        logarithms, _ = _logarithms(data, self.typical, eigenvalues, spectrum)
         added = replace(
             self, spectrum=spectrum, logarithm=self.logarithm.with_site(logarithms, data)
         )
         if self.congruences is None or pooled is None:
             return added
-        own = added._calibrated(data, eigenvalues, logarithms, pooled, weights, n_sites - 1)
+        own = added._calibrated(data, eigenvalues, logarithms, pooled)
         return joined(added, congruences=own)
 
     def inverse_transform(
@@ -227,19 +222,14 @@ class Correlation(AsGiven):
         return packing(len(self.typical)).matrices(weights @ means - means[site])
 
     def _calibrated(
-        self,
-        data: Observations,
-        eigenvalues: Floats,
-        logarithms: Floats,
-        pooled: Correction,
-        weights: Floats,
-        first_site: int,
+        self, data: Observations, eigenvalues: Floats, logarithms: Floats, pooled: Correction
     ) -> "Congruences":
-        """Find the product of each site in `data`. The model numbers them from `first_site`."""
+        """Find the product of each site in `data`. These are the last that the measure knows."""
+        weights = self.spectrum.average_site
         target = weights @ pooled.means
 
         def of_site(index: int) -> tuple[Floats, Floats]:
-            site = first_site + index
+            site = len(weights) - data.n_sites + index
             sample = data.sample(calibration_size(data.counts[index]), data.members[index])
             matrices = [_matrix(data, row, self.typical) for row in sample]
             release(data.edges)
@@ -303,14 +293,14 @@ def _eigenvalues(data: Observations, typical: Floats, with_vectors: bool = False
 
 
 def _logarithms(
-    data: Observations,
-    typical: Floats,
-    eigenvalues: Floats,
-    spectrum: "Spectrum",
-    site: Integers,
-    weights: Floats,
+    data: Observations, typical: Floats, eigenvalues: Floats, spectrum: "Spectrum"
 ) -> tuple[Floats, Floats]:
-    """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean."""
+    """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean.
+
+    The sites in `data` are the last that the `spectrum` knows.
+    """
+    weights = spectrum.average_site
+    site = len(weights) - data.n_sites + data.site
     layout = packing(data.layout.n_regions)
     dtype = _working_type(data)
     if on_disk(data.edges):  # Half the precision is enough, since only their means are used.
@@ -362,6 +352,12 @@ class Spectrum:
     def with_site(self, eigenvalues: Floats, data: Observations) -> "Spectrum":
         """Append the one site in `data`, from its scans' eigenvalues."""
         return replace(self, offsets=self.offsets.with_site(_roots(eigenvalues) @ self.axes, data))
+
+    @property
+    def average_site(self) -> Floats:
+        """The weight of each site, (M,), in the average of the training sites."""
+        counts = self.offsets.sampling.participants
+        return np.pad(counts / counts.sum(), (0, len(self.offsets.means) - len(counts)))
 
     def position(self, eigenvalues: Floats) -> Floats:
         """Return the mean of some scans' eigenvalues, (n, V), on the axes."""
