@@ -230,7 +230,7 @@ def fit_state(modelled: Inputs, options: ModelOptions) -> Fitted:
         estimator, _ = slope_estimator(data, solution.parameters.noise_variances)
         slopes = (data.combine(estimator) * varying)[-count:]
         center = np.average(data.covariates[:, -count:], axis=0, weights=data.weights)
-        removal = fitted_measure.fit_removal(data, center, slopes, pooled)
+        removal = fitted_measure.fit_removal(data, Removal(center, slopes), pooled)
     return Fitted(
         options=options,
         parameters=solution.parameters,

@@ -99,11 +99,9 @@ class AsGiven:
         """Return the result's diagonals, (n, V), from the input's, where no pattern models them."""
         return original
 
-    def fit_removal(
-        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
-    ) -> Removal:
-        """Estimate how to undo the `slopes`, (r, p), of the last r covariates."""
-        return Removal(center, slopes)
+    def fit_removal(self, data: Observations, plain: Removal, pooled: Correction | None) -> Removal:
+        """Estimate how to undo the effects that a `plain` regression found on the edges."""
+        return plain
 
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal

@@ -177,15 +177,13 @@ class Correlation(AsGiven):
             diagonals[row, ~_present(data, row) & np.isnan(original[row])] = np.nan
         return diagonals
 
-    def fit_removal(
-        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
-    ) -> Removal:
+    def fit_removal(self, data: Observations, plain: Removal, pooled: Correction | None) -> Removal:
         """Find the products that undo the slopes, from a sample of the training scans."""
         rows = data.sample(_REMOVAL_SCANS)
         matrices = [_exact_matrix(data, row, self.typical) for row in rows]
-        amounts = Removal(center, slopes).amounts(data)[rows]
-        generators = calibrate_generators(matrices, data.design[rows], amounts, slopes)
-        return Removal(center, packing(data.layout.n_regions).edges(generators))
+        amounts = plain.amounts(data)[rows]
+        generators = calibrate_generators(matrices, data.design[rows], amounts, plain.slopes)
+        return Removal(plain.center, packing(data.layout.n_regions).edges(generators))
 
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal

@@ -26,14 +26,12 @@ class _WithZeros(AsGiven):
     def fit_pooled(cls, data: Observations, parameters: Parameters, varying: Flags) -> Correction:
         return SparseCorrection.fit(data, counts=cls.censored)
 
-    def fit_removal(
-        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
-    ) -> Removal:
+    def fit_removal(self, data: Observations, plain: Removal, pooled: Correction | None) -> Removal:
         """Estimate the removed effects where an edge is present, at the average site's gain."""
         if not isinstance(pooled, SparseCorrection):
             pooled = SparseCorrection.fit(data, counts=self.censored)
         gain = np.average(pooled.gains, weights=data.participant_counts)
-        return Removal(center, gain * pooled.edges.slopes[-len(center) :])
+        return Removal(plain.center, gain * pooled.edges.slopes[-len(plain.center) :])
 
 
 @dataclass(frozen=True)

@@ -85,10 +85,8 @@ class Covariance(AsGiven):
         factors = np.exp(weights @ means - means)
         return original * factors[data.site]
 
-    def fit_removal(
-        self, data: Observations, center: Floats, slopes: Floats, pooled: Correction | None
-    ) -> Removal:
-        return self.correlation.fit_removal(data, center, slopes, pooled)
+    def fit_removal(self, data: Observations, plain: Removal, pooled: Correction | None) -> Removal:
+        return self.correlation.fit_removal(data, plain, pooled)
 
     def remove_effects(
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
