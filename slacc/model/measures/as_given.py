@@ -14,7 +14,7 @@ import numpy as np
 from slacc._storage import by_rows
 from slacc._utils import Flags, Floats
 from slacc.connectivity.linalg import PERFECT, fisher_z
-from slacc.exceptions import raise_together, with_parts
+from slacc.exceptions import InputError, raise_together, with_parts
 from slacc.model.correction.pooled import PooledCorrection
 from slacc.model.correction.sparse import SparseCorrection
 from slacc.model.data import Observations
@@ -112,6 +112,8 @@ class AsGiven:
 
 def as_fisher_z(inputs: Inputs, reason: str) -> Inputs:
     """Apply Fisher's transform to the edges, or refuse those that are out of its range."""
+    if inputs.layout.diagonal:
+        raise InputError("Correlations have a fixed diagonal, so include_diagonal must be False.")
     return converted(inputs, fisher_z, lambda edges: np.abs(edges) > PERFECT, reason)
 
 

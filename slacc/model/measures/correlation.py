@@ -34,7 +34,6 @@ from slacc._utils import (
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
 from slacc.connectivity.linalg import LEAST, OFFSET, fisher_z
-from slacc.exceptions import InputError
 from slacc.model.correction.shrinkage import UNSHRUNK, Offsets
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
@@ -76,10 +75,6 @@ class Correlation(AsGiven):
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
         """Apply Fisher's transform."""
-        if inputs.layout.diagonal:
-            raise InputError(
-                "The diagonal of correlations is 1, so include_diagonal must be False."
-            )
         reason = (
             "but a correlation lies between -1 and 1, and no two regions may correlate perfectly"
         )

@@ -9,7 +9,6 @@ from slacc._storage import by_rows
 from slacc._utils import Floats
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import fisher_z
-from slacc.exceptions import InputError
 from slacc.model.correction.shrinkage import Offsets
 from slacc.model.data import Observations
 from slacc.model.inputs import Inputs
@@ -110,10 +109,6 @@ class PartialCorrelation(AsGiven):
 
     @staticmethod
     def transform(inputs: Inputs) -> Inputs:
-        if inputs.layout.diagonal:
-            raise InputError(
-                "The diagonal of partial correlations is fixed, so include_diagonal must be False."
-            )
         return as_fisher_z(inputs, "but a partial correlation must lie between -1 and 1")
 
     def inverse_transform(
