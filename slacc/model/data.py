@@ -170,11 +170,11 @@ class Observations:
             return self.counts[:, None].astype(float)
         return self.counts[:, None] - self.indicators.T @ self.missing_edges
 
-    def missing(self, rows: slice | Integers) -> Flags:
-        """Return a mask of the edges that are missing in these rows."""
+    def missing(self, rows: slice | Integers, columns: slice = slice(None)) -> Flags:
+        """Return a mask of the edges that are missing in these rows and columns."""
         if self.missing_edges is None:
-            return np.zeros(self.edges[rows].shape, bool)
-        return self.missing_edges[rows].toarray()
+            return np.zeros(self.edges[rows, columns].shape, bool)
+        return self.missing_edges[rows, columns].toarray()
 
     def subset(self, rows: slice | Integers) -> "Observations":
         """Select some of the scans."""

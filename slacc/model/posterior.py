@@ -209,16 +209,8 @@ def _fill(data: Observations, factors: Floats, loadings: Floats) -> None:
     """Overwrite the missing edges with the product of `factors` and `loadings`."""
     by_edge = np.ascontiguousarray(loadings.T)
     for rows, block in row_blocks(data.edges):
-        indices = _missing_indices(data, rows)
-        for edges, values, missing in zip(block, factors[rows], indices, strict=True):
+        for edges, values, missing in zip(block, factors[rows], data.missing(rows), strict=True):
             edges[missing] = data.center[missing] + by_edge[missing] @ values
-
-
-def _missing_indices(data: Observations, rows: slice) -> list[Integers]:
-    """Return the indices of the missing edges in each of these rows."""
-    assert data.missing_edges is not None
-    part = data.missing_edges[rows]
-    return np.split(part.indices, part.indptr[1:-1])
 
 
 def _observed_sums(data: Observations, patterns: Floats) -> Iterator[tuple[Floats, Floats, float]]:
@@ -226,8 +218,8 @@ def _observed_sums(data: Observations, patterns: Floats) -> Iterator[tuple[Float
     products = data.layout.outer(patterns)
     gram = data.layout.gram(patterns)
     for rows, block in data.centered_blocks():
-        block[data.missing(rows)] = 0
-        indices = _missing_indices(data, rows)
-        for y, projection, missing in zip(block, block @ products, indices, strict=True):
+        masks = data.missing(rows)
+        block[masks] = 0
+        for y, projection, missing in zip(block, block @ products, masks, strict=True):
             lost = products[missing]
             yield gram - lost.T @ lost, projection, float(y @ y)

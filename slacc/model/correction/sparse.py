@@ -163,9 +163,7 @@ def _columns(data: Observations, gains: Floats) -> Iterator[tuple[slice, Floats,
     for edges in blocks(len(data.center), height):
         values = data.edges[:, edges] / gains[data.site, None]
         release(data.edges)
-        observed = np.ones(values.shape, bool)
-        if data.missing_edges is not None:
-            observed = ~data.missing_edges[:, edges].toarray()
+        observed = ~data.missing(slice(None), edges)
         yield edges, values * observed, observed
 
 
