@@ -329,11 +329,7 @@ def _solve(matrix: Floats, function: _Function) -> Floats:
         potential, mapped, slopes = function(values)
         gradient = vectors**2 @ mapped - 1
         if np.abs(gradient).max() < _TOLERANCE:
-            root = vectors * np.sqrt(mapped)
-            root /= np.linalg.norm(root, axis=1, keepdims=True)
-            correlation = np.clip(root @ root.T, -1, 1)
-            np.fill_diagonal(correlation, 1)
-            return correlation
+            return np.clip(correlation_of(vectors * np.sqrt(mapped)), -1, 1)
         step = _newton_step(gradient, vectors, _divided_differences(values, mapped, slopes))
         for length in 0.5 ** np.arange(40):
             trial = matrix + np.diag(length * step)
