@@ -1,6 +1,7 @@
 """Run the checks on a training study, and on scans that are later given to a fitted model.
 
-Each check returns or yields findings, which the caller passes to `flag_all`.
+Each check yields findings, which the caller passes to `flag_all`. Only `check_later_scans` flags
+its own.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import pandas as pd
 
 from slacc._utils import Flags
 from slacc.causes import STOPS
-from slacc.checking import finding
+from slacc.checking import finding, flag_all
 from slacc.checks import covariates
 from slacc.checks.scans import MeanMatrix, ScanSummaries, unlike_sites
 from slacc.checks.sites import (
@@ -137,10 +138,10 @@ def profiles_of(modelled: Inputs, design: Design, table: pd.DataFrame) -> Profil
     }
 
 
-def of_later_scans(inputs: Inputs, fitted: Fitted) -> tuple[list[str], Flags]:
+def check_later_scans(inputs: Inputs, fitted: Fitted) -> Flags:
     """Check scans that come to a fitted model, and any sites that are new to it.
 
-    Return the findings, and a mask of the scans from which a new site may be learned.
+    Flag what is found, and return a mask of the scans from which a new site may be learned.
     """
     profiles = fitted.notes.profiles
     used = variables(fitted.design.terms)
@@ -167,7 +168,8 @@ def of_later_scans(inputs: Inputs, fitted: Fitted) -> tuple[list[str], Flags]:
     if centered:
         stated = fitted.notes.representation or fitted.measure.name
         found += unlike_sites(modelled, stated != AS_GIVEN, _training_mean(fitted, modelled))
-    return found, scans.learnable
+    flag_all(found)
+    return scans.learnable
 
 
 def of_unfitted(table: pd.DataFrame, fitted: Flags) -> Iterator[str]:

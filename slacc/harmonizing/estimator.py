@@ -631,8 +631,7 @@ def _checked_for(fitted: Fitted, inputs: Inputs) -> Fitted:
     """Check later scans, and learn their unknown sites if the options allow it."""
     fitted = harmonizer.ready_for(fitted, inputs)
     locate_sites(inputs.sites, fitted.sites)
-    found, _ = checks.of_later_scans(inputs, fitted)
-    flag_all(found)
+    checks.check_later_scans(inputs, fitted)
     return fitted
 
 

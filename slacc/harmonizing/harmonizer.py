@@ -99,8 +99,7 @@ def fit(modelled: Inputs, options: ModelOptions, table: pd.DataFrame | None = No
 def with_new_sites(fitted: Fitted, inputs: Inputs) -> Fitted:
     """Check the scans of sites that a model does not know, and learn those sites from them."""
     inputs = inputs.subset(rows_to_fit(fitted.options, inputs.covariates, inputs))
-    found, learnable = checks.of_later_scans(inputs, fitted)
-    flag_all(found)
+    learnable = checks.check_later_scans(inputs, fitted)
     return fitted.with_sites(inputs.subset(learnable))
 
 
@@ -231,8 +230,7 @@ class Harmonizer:
         if self.representation == SPECTRAL:  # Going straight to Fisher z saves a copy of the study.
             Harmonizer(self.fitted.without_measure(), FISHER_Z).check(scans)
         else:
-            found, _ = checks.of_later_scans(self.inputs(scans), self.fitted)
-            flag_all(found)
+            checks.check_later_scans(self.inputs(scans), self.fitted)
 
     def matrices(self, scans: Sample) -> Iterator[tuple[Floats, float]]:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
