@@ -259,12 +259,9 @@ class Harmonizer:
     @cached_property
     def _applied(self) -> Fitted:
         """The model from which the matrices are written."""
-        measure = self.fitted.measure
-        return (
-            measure.model_for_matrices(self.fitted)
-            if isinstance(measure, MatrixLog)
-            else self.fitted
-        )
+        if isinstance(self.fitted.measure, MatrixLog):
+            return self.fitted.measure.model_for_matrices(self.fitted)
+        return self.fitted
 
 
 def _made_valid(matrix: Floats) -> tuple[Floats, float]:

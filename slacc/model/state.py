@@ -129,17 +129,15 @@ class Fitted:
 
     def harmonize(self, inputs: Inputs) -> Floats:
         """Remove the site. The result has the shape and the kind of value of the input."""
-        harmonization = self.options.harmonization
         target = self.target
         data = with_expected(self.observe(inputs), self.parameters)
-        if harmonization == "paper":
-            pooled = None
-            correct = paper.corrector(self.parameters, data.layout, target)
-        elif harmonization == "pooled" and self.pooled is not None:
-            pooled = self.pooled
+        pooled = self.pooled if self.options.harmonization == "pooled" else None
+        if pooled is not None:
             correct = pooled.corrector(target)
+        elif self.options.harmonization == "paper":
+            correct = paper.corrector(self.parameters, data.layout, target)
         else:
-            raise InputError(f"This model was not fitted for harmonization={harmonization!r}.")
+            raise InputError("This model was not fitted for harmonization='pooled'.")
         constant = ~self.varying
         if isinstance(pooled, SparseCorrection):
             constant &= self.mean != 0  # an edge that no training scan had still loses the gain
