@@ -145,15 +145,12 @@ class Reference:
             )
         site = pd.Index(self.sites).get_indexer(pd.Index(scans.sites))
         matrix = self.design.matrix(scans.covariates).to_numpy()
-        parts = [
-            self.scorer.score(self.features.of(scans.edges[rows]), site[rows], matrix[rows])
-            for rows in blocks(*scans.edges.shape)
-        ]
-        scores = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        rows = [
-            _assessed({name: each[row] for name, each in scores.items()}, self.null_at(name))
-            for row, name in enumerate(scans.sites)
-        ]
+        rows = []
+        for part in blocks(*scans.edges.shape):
+            features = self.features.of(scans.edges[part])
+            scores = self.scorer.score(features, site[part], matrix[part])
+            for row, null in enumerate(map(self.null_at, scans.sites[part])):
+                rows.append(_assessed({name: each[row] for name, each in scores.items()}, null))
         found = Deviations(**{name: np.array([row[name] for row in rows]) for name in rows[0]})
         if found.poor_quality.any():
             flag(
