@@ -107,7 +107,11 @@ class AsGiven:
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
     ) -> tuple[Floats, Floats | None]:
         """Take the removed effects out of edges and diagonals in the input's kind of value."""
-        return edges - amounts @ removal.slopes, diagonals
+        return self.remove_from_edges(edges, amounts, removal), diagonals
+
+    def remove_from_edges(self, edges: Floats, amounts: Floats, removal: Removal) -> Floats:
+        """Do the same for the edges alone, which is all that most measures need to override."""
+        return edges - amounts @ removal.slopes
 
 
 def as_fisher_z(inputs: Inputs, reason: str) -> Inputs:

@@ -180,9 +180,7 @@ class Correlation(AsGiven):
         generators = calibrate_generators(matrices, data.design[rows], amounts, plain.slopes)
         return Removal(plain.center, packing(data.layout.n_regions).edges(generators))
 
-    def remove_effects(
-        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
-    ) -> tuple[Floats, Floats | None]:
+    def remove_from_edges(self, edges: Floats, amounts: Floats, removal: Removal) -> Floats:
         """Remove the effects by a product, so that each matrix stays valid."""
         layout = Layout(len(self.typical))
         generators = packing(layout.n_regions).matrices(removal.slopes)
@@ -191,7 +189,7 @@ class Correlation(AsGiven):
             matrix = linalg.with_unit_diagonal(layout, edges[row])
             return layout.edges(without_effect(matrix, generators, amounts[row]))
 
-        return np.array(for_each(correct, range(len(edges)))), diagonals
+        return np.array(for_each(correct, range(len(edges))))
 
     def _by_sums(self, harmonized: Floats, data: Observations, weights: Floats) -> Floats:
         """Without products, approach the harmonized edges and logarithm to first order."""

@@ -60,10 +60,8 @@ class Sparse(_WithZeros):
         to_lowest = pooled is not None and self.bounds[0] == 0
         return _bounded(harmonized, data.edges, self.bounds, to_lowest)
 
-    def remove_effects(
-        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
-    ) -> tuple[Floats, Floats | None]:
-        return _bounded(edges - amounts @ removal.slopes, edges, self.bounds), diagonals
+    def remove_from_edges(self, edges: Floats, amounts: Floats, removal: Removal) -> Floats:
+        return _bounded(edges - amounts @ removal.slopes, edges, self.bounds)
 
 
 @dataclass(frozen=True)
@@ -83,12 +81,10 @@ class Counts(_WithZeros):
         """Square the values. A zero stays zero, and no count becomes negative."""
         return np.maximum(harmonized, 0) ** 2 * (data.edges > 0)
 
-    def remove_effects(
-        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
-    ) -> tuple[Floats, Floats | None]:
+    def remove_from_edges(self, edges: Floats, amounts: Floats, removal: Removal) -> Floats:
         roots = np.sqrt(edges)
         bounds = np.array([0, _UNBOUNDED])
-        return _bounded(roots - amounts @ removal.slopes, roots, bounds) ** 2, diagonals
+        return _bounded(roots - amounts @ removal.slopes, roots, bounds) ** 2
 
 
 def _bounded(new: Floats, old: Floats, bounds: Floats, to_lowest: bool = False) -> Floats:

@@ -95,7 +95,7 @@ class Covariance(AsGiven):
         before = np.sqrt(_required(diagonals))
         # A missing region's edges stay missing, and must not spread to the others.
         correlations: Floats = np.nan_to_num(edges / before[:, first] / before[:, second])
-        correlations, _ = self.correlation.remove_effects(correlations, None, amounts, removal)
+        correlations = self.correlation.remove_from_edges(correlations, amounts, removal)
         exponents = amounts @ self.variances.slopes[-amounts.shape[1] :]
         after = before * np.exp(-exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT) / 2)
         return correlations * after[:, first] * after[:, second], after**2
@@ -116,10 +116,8 @@ class PartialCorrelation(AsGiven):
     ) -> Floats:
         return np.tanh(harmonized)
 
-    def remove_effects(
-        self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
-    ) -> tuple[Floats, Floats | None]:
-        return np.tanh(fisher_z(edges) - amounts @ removal.slopes), diagonals
+    def remove_from_edges(self, edges: Floats, amounts: Floats, removal: Removal) -> Floats:
+        return np.tanh(fisher_z(edges) - amounts @ removal.slopes)
 
 
 def _required(variances: Floats | None) -> Floats:
