@@ -48,6 +48,7 @@ _KEPT = 0.98
 _FADING = 0.02
 _STRONG = 6.0  # At this eigenvalue, the edges and the logarithm have equal weights.
 # A site's product is found from half of its scans, but from no fewer and no more than these.
+# That adds little to the error of the offsets.
 _FEWEST_SCANS, _MOST_SCANS = 16, 80
 
 _Decomposed = tuple[Floats, Floats]  # a scan's eigenvalues and eigenvectors
@@ -221,7 +222,8 @@ class Correlation(AsGiven):
 
         def of_site(index: int) -> tuple[Floats, Floats]:
             site = len(weights) - data.n_sites + index
-            sample = data.sample(calibration_size(data.counts[index]), data.members[index])
+            size = min(max(data.counts[index] // 2, _FEWEST_SCANS), _MOST_SCANS)
+            sample = data.sample(size, data.members[index])
             matrices = [_matrix(data, row, self.typical) for row in sample]
             release(data.edges)
             spectra = eigenvalues[sample]
@@ -436,11 +438,6 @@ class Congruences:
 
     products: Floats  # (M, V, V): W
     spectrum_shifts: Floats  # (M, V): what W does to the site's mean on the spectrum's axes
-
-
-def calibration_size(n_scans: int) -> int:
-    """Return how many scans a `Calibration` needs, to add little to the error of the offsets."""
-    return min(max(n_scans // 2, _FEWEST_SCANS), _MOST_SCANS)
 
 
 @dataclass(frozen=True)
