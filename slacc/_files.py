@@ -21,7 +21,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import IO, Any
@@ -217,8 +217,7 @@ class Stopped(BaseException):
         self.exit_status = 128 + number
 
 
-@contextmanager
-def stopping_cleanly() -> Iterator[None]:
+def stopping_cleanly() -> AbstractContextManager[None]:
     """On a signal, end the workers that were started in this block, and raise `Stopped`."""
     import psutil
 
@@ -232,8 +231,7 @@ def stopping_cleanly() -> Iterator[None]:
                     child.terminate()
         raise Stopped(number)
 
-    with _handling(stop):
-        yield
+    return _handling(stop)
 
 
 @contextmanager
@@ -251,16 +249,12 @@ def _uninterrupted() -> Iterator[None]:
 @contextmanager
 def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
     """Use `handler` for the stopping signals within the block."""
-    previous = {}
-    try:
+    with ExitStack() as restoring:
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):  # nohup ignores SIGHUP.
-                    previous[number] = signal.signal(number, handler)
+                    restoring.callback(signal.signal, number, signal.signal(number, handler))
         yield
-    finally:
-        for number, earlier in previous.items():
-            signal.signal(number, earlier)
 
 
 def _settle(work: Path) -> None:
