@@ -16,7 +16,6 @@ import os
 import re
 import shutil
 import signal
-import sys
 import threading
 import uuid
 from collections import Counter
@@ -302,13 +301,10 @@ def _in_use(work: Path) -> bool:
 
 def _lock(file: IO[bytes]) -> bool:
     """Lock a file until it is closed or its process dies. Return False if another process has."""
-    if sys.platform != "win32":
+    try:
         import fcntl
 
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        except OSError:  # The file system has no locks.
-            pass
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError) as error:  # Windows and some file systems have no locks.
+        return not isinstance(error, BlockingIOError)
     return True
