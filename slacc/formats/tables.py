@@ -286,15 +286,14 @@ def is_missing(cell: str) -> bool:
 
 def is_numeric(cell: str) -> bool:
     """Tell whether the cell is a number with either decimal mark, or a missing value."""
-    return is_missing(cell) or any(_with_mark(cell, mark) is not None for mark in ".,")
+    return is_missing(cell) or bool(_readings(cell))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """Return the decimal mark that the cells show, or None if they allow both."""
     for cell in cells:
-        readable = [mark for mark in ".," if _with_mark(cell, mark) is not None]
-        if len(readable) == 1:
-            return readable[0]
+        if len(marks := [*_readings(cell)]) == 1:
+            return marks[0]
     return None
 
 
@@ -305,26 +304,25 @@ def to_number(cell: str, mark: str | None) -> float | None:
     """
     if is_missing(cell):
         return float("nan")
-    with_point = _with_mark(cell, ".")
-    with_comma = _with_mark(cell, ",")
-    if with_point is None or with_comma is None:
-        return with_comma if with_point is None else with_point
+    if len(readings := _readings(cell)) < 2:
+        return next(iter(readings.values()), None)
     if mark is None and "," in cell:
         raise InputError(
-            f"{cell!r} may be {with_comma:g} or {with_point:g}. Save the file with decimal points "
-            "and without thousands separators."
+            f"{cell!r} may be {readings[',']:g} or {readings['.']:g}. Save the file with decimal "
+            "points and without thousands separators."
         )
-    return with_comma if mark == "," else with_point
+    return readings[mark or "."]
 
 
-def _with_mark(cell: str, mark: str) -> float | None:
-    """Convert a cell to a number with the given decimal mark, or return None."""
+def _readings(cell: str) -> dict[str, float]:
+    """Convert a cell to a number with each decimal mark that makes it one."""
     text = _SPACES.sub("", cell if cell.isascii() else cell.translate(_FROM_FULL_WIDTH))
-    other = "," if mark == "." else "."
-    if other in text and not _GROUPED[mark].fullmatch(text):
-        return None
-    text = text.replace(other, "").replace(mark, ".")
-    return float(text) if _PLAIN.fullmatch(text) else None
+    readings = {}
+    for mark, other in ((".", ","), (",", ".")):
+        plain = text.replace(other, "").replace(mark, ".")
+        if (other not in text or _GROUPED[mark].fullmatch(text)) and _PLAIN.fullmatch(plain):
+            readings[mark] = float(plain)
+    return readings
 
 
 def numbers(
