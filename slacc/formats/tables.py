@@ -427,12 +427,9 @@ def one_spelling(column: pd.Series, known: Sequence[str] = ()) -> pd.Series:
     """
     counts = Counter(column)
     ranked = sorted(counts, key=lambda label: (_tidied(label) != label, -counts[label], label))
-    preferred: dict[str, str] = {}
-    for label in [*known, *ranked]:
-        preferred.setdefault(_essence(label), label)
-    changes = {
-        old: new for old in counts if old not in known and (new := preferred[_essence(old)]) != old
-    }
+    preferred = {_essence(label): label for label in reversed([*known, *ranked])}
+    spellings = {label: preferred[_essence(label)] for label in counts if label not in known}
+    changes = {old: new for old, new in spellings.items() if new != old}
     if changes:
         pairs = ", ".join(f"{old!r} as {new!r}" for old, new in list(changes.items())[:20])
         rest = f", and {len(changes) - 20} more spellings likewise" if len(changes) > 20 else ""
