@@ -96,13 +96,11 @@ def read_grid(rows: Iterable[list[str]], hints: Hints = NO_HINTS) -> Record:
     used = [i for i, name in enumerate(names) if name or any(row[i] for row in whole)] or [0]
     inner = range(used[0], used[-1] + 1)
     texts = [i for i in inner if _holds_text(i, inner, names, whole, hints)]
-    is_number = [i in inner for i in range(width)]
-    for i in texts:
-        is_number[i] = False
+    cells: dict[int, list[str]] = {i: [] for i in texts}
+    is_number = [i in inner and i not in cells for i in range(width)]
     columns = header and [*map(region_name, compress(header, is_number))]
 
     blocks: list[Floats] = []
-    cells: dict[int, list[str]] = {i: [] for i in texts}
     body = _of_one_width(chain(top, rows), names)
     while block := [*islice(body, 1 + _BLOCK // width)]:
         for i, column in cells.items():
