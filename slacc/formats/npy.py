@@ -1,7 +1,6 @@
 """Read and write NumPy's .npy and .npz files. Pickles are refused, because they can run code."""
 
 import math
-import struct
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +18,7 @@ from slacc.formats.variables import FIELD, choose_array
 from slacc.formats.writers import STACK, FileWriter, MatrixSource, StackWriter
 from slacc.limits import check_file, explaining_damage
 
-_MEMBER_HEADER = struct.Struct("<26xHH")  # ends with the lengths of a name and of extra fields
+_MEMBER_HEADER = 30  # bytes
 
 
 def read(path: Path, hints: Hints) -> Record:
@@ -108,7 +107,6 @@ def _load_archive(path: Path, hints: Hints) -> dict[str, np.ndarray]:
 
 def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
     """Find where the bytes of an uncompressed member begin in its archive."""
-    with path.open("rb") as file:
-        file.seek(member.header_offset)
-        lengths: tuple[int, int] = _MEMBER_HEADER.unpack(file.read(_MEMBER_HEADER.size))
-    return member.header_offset + _MEMBER_HEADER.size + sum(lengths)
+    # Its header ends with the lengths of the name and of the extra fields, which follow it.
+    end = member.header_offset + _MEMBER_HEADER
+    return end + int(np.fromfile(path, "<u2", count=2, offset=end - 4).sum())
