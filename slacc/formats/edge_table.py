@@ -8,7 +8,7 @@ import csv
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,6 @@ from slacc.kinds import OWN_REPRESENTATION
 
 DIAGONALS = "diagonals.tsv"
 _JOIN = "__"  # R changes most other signs in a column's name.
-_layout = lru_cache(1)(Layout)
 
 
 def read(path: Path, hints: Hints) -> Record:
@@ -77,7 +76,7 @@ class TableWriter(StackWriter):
 
     def write(self, matrices: MatrixSource, path: Path) -> None:
         """Write the table of edges and, where they are needed, the diagonals beside it."""
-        layout = _layout(len(self.regions))
+        layout = Layout(len(self.regions))
         _write(self.scans, _edge_names(self.regions), map(layout.edges, matrices()), path)
         if DIAGONALS in self.other_files():
             diagonals = map(np.diagonal, matrices())
@@ -97,7 +96,7 @@ class _Row:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
         _, cells = next(_rows(self.path, self.start))
         values = numbers([cells[-len(self.edges) :]], self.edges, self.number)[0]
-        matrix = _layout(len(self.diagonal)).matrices(values)
+        matrix = Layout(len(self.diagonal)).matrices(values)
         np.fill_diagonal(matrix, self.diagonal)
         return matrix
 

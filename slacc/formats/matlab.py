@@ -64,7 +64,6 @@ class MatlabWriter(StackWriter):
     """A file of version 5, with the scans on the last axis and the labels as cells."""
 
     suffix = ".mat"
-    cell_bytes = 12  # with the working copy of the triangles
     most_bytes = limits.MATLAB_VARIABLE_BYTES - 2**7  # less the header of the variable
 
     def write(self, matrices: MatrixSource, path: Path) -> None:

@@ -51,8 +51,6 @@ class ArchiveWriter(StackWriter):
     """An uncompressed .npz file, with the scans on the first axis."""
 
     suffix = ".npz"
-    cell_bytes = 12  # with the working copy of the triangles
-
     most_bytes = limits.IMAGE_BYTES
 
     def write(self, matrices: MatrixSource, path: Path) -> None:

@@ -119,6 +119,7 @@ class FileWriter(Writer):
 class StackWriter(Writer):
     """A format with all scans in one file."""
 
+    cell_bytes = 12  # with the working copy of the triangles
     most_bytes: ClassVar[float] = np.inf  # that the format holds, or that slacc reads back
 
     def check(self) -> None:
