@@ -7,12 +7,12 @@ import pandas.
 
 # Each value of --format, with its module in this package and its class.
 WRITERS = {
-    "tsv": "writers.LabelledWriter",
-    "npy": "npy.ArrayWriter",
-    "txt": "writers.BareWriter",
-    "npz": "npy.ArchiveWriter",
-    "mat": "matlab.MatlabWriter",
-    "table": "edge_table.TableWriter",
-    "bids": "bids.BidsWriter",
-    "cifti": "cifti.CiftiWriter",
+    "tsv": "writers:LabelledWriter",
+    "npy": "npy:ArrayWriter",
+    "txt": "writers:BareWriter",
+    "npz": "npy:ArchiveWriter",
+    "mat": "matlab:MatlabWriter",
+    "table": "edge_table:TableWriter",
+    "bids": "bids:BidsWriter",
+    "cifti": "cifti:CiftiWriter",
 }

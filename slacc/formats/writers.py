@@ -10,8 +10,8 @@ import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, ClassVar
 
 import numpy as np
@@ -175,9 +175,7 @@ class BareWriter(LabelledWriter):
 
 def writer_class(format: str) -> type[Writer]:
     """Import the writer for a value of --format."""
-    module, name = WRITERS[format].split(".")
-    found: type[Writer] = getattr(import_module(f"slacc.formats.{module}"), name)
-    return found
+    return resolve_name(f"slacc.formats.{WRITERS[format]}")
 
 
 def write_file(encode: Encoder, triangle: Floats, path: Path) -> str | OSError:
