@@ -51,6 +51,7 @@ class CiftiWriter(FileWriter):
 
     suffix = ".pconn.nii"
     cell_bytes = 8
+    _last: tuple[bytes, bytes | None] | None = None  # an input's axes as XML, and their header
 
     def check(self) -> None:
         """Require CIFTI input, of which at least one file has all of the study's regions."""
@@ -70,21 +71,15 @@ class CiftiWriter(FileWriter):
         """The first header with all regions. It serves the scans that lack a parcel."""
         return next(filter(None, map(self._header, self.sources)), None)
 
-    @cached_property
-    def _headers(self) -> dict[bytes, bytes | None]:
-        """The last header, by the XML of its input's axes."""
-        return {}
-
     def _header(self, source: str) -> bytes | None:
         """Return all that precedes the numbers in a scan's file, or None if it lacks a parcel."""
         with naming(source), explaining_damage("CIFTI file"):
             content = read_bytes(Path(source))
             # nibabel is slow with this XML, which is nearly always the same in every file.
             axes = content[content.find(b"CIFTI_INDEX_TYPE_PARCELS") : content.find(b"</CIFTI>")]
-            if axes not in self._headers:
-                self._headers.clear()
-                self._headers[axes] = self._new_header(content)
-        return self._headers[axes]
+            if self._last is None or self._last[0] != axes:
+                self._last = axes, self._new_header(content)
+        return self._last[1]
 
     def _new_header(self, content: bytes) -> bytes | None:
         """Build the output's header from an input file, or return None if that lacks a region."""
