@@ -99,7 +99,6 @@ def _holds_scans(array: Any) -> bool:
 
 def _own_names(values: Any, variables: Mapping[str, Any]) -> list[list[str]] | None:
     """Find each scan's own list of regions, as `subjects(i).labels` beside `subjects(i).FC`."""
-    found = []
     for array in variables.values():
         if array.dtype != object or array.shape != values.shape[:1]:
             continue
@@ -107,8 +106,8 @@ def _own_names(values: Any, variables: Mapping[str, Any]) -> list[list[str]] | N
             lists = [_as_text(np.squeeze(cell)) or [] for cell in array]
             pairs = [(names, scan) for names, scan in zip(lists, values, strict=True) if scan.size]
             if all(len(set(names)) == len(names) == scan.shape[-1] for names, scan in pairs):
-                found.append(lists)
-    return found[0] if found else None
+                return lists
+    return None
 
 
 def _likeliest(arrays: Mapping[str, Any], stack: bool) -> list[str]:
