@@ -86,13 +86,7 @@ class BidsWriter(LabelledWriter):
         return paths
 
     def other_files(self) -> list[str]:
-        return [
-            _DESCRIPTION,
-            _PARTICIPANTS,
-            _COLUMNS,
-            _IGNORE,
-            *(each[:-3] + "json" for each in self.paths),
-        ]
+        return [_DESCRIPTION, _PARTICIPANTS, _COLUMNS, _IGNORE, *map(_sidecar, self.paths)]
 
     def write_other_files(self, folder: Path, destination: Path) -> None:
         """Write the data set's description, each scan's sidecar and the participants table."""
@@ -117,8 +111,7 @@ class BidsWriter(LabelledWriter):
         if self.kind == "counts":  # Other kinds may or may not have negative values.
             fields["NonNegative"] = True
         for path, uri, site in zip(self.paths, uris, self.scans["site"], strict=True):
-            sidecar = (folder / path).with_suffix(".json")
-            _write_json(fields | {"Sources": [uri], "Site": site}, sidecar)
+            _write_json(fields | {"Sources": [uri], "Site": site}, folder / _sidecar(path))
         write_bytes(_IGNORED.encode(), folder / _IGNORE)
         self._write_participants(folder / _PARTICIPANTS)
 
@@ -150,11 +143,9 @@ class BidsWriter(LabelledWriter):
                 if label and not (key in INDICES and label == labels.get(key, "").lstrip("0")):
                     labels[key] = label
             scans.append(labels)
-        for key in {key for labels in scans for key in labels}:
-            valid = _valid_labels(key, (labels[key] for labels in scans if key in labels))
-            for labels in scans:
-                if key in labels:
-                    labels[key] = valid[labels[key]]
+        keys = {key for labels in scans for key in labels}
+        valid = {k: _valid_labels(k, (labels[k] for labels in scans if k in labels)) for k in keys}
+        scans = [{key: valid[key][label] for key, label in labels.items()} for labels in scans]
         # The input's own `desc` stays only where nothing else tells scans apart.
         names = [frozenset((labels | {"desc": ""}).items()) for labels in scans]
         counts = Counter(names)
@@ -162,6 +153,11 @@ class BidsWriter(LabelledWriter):
             own = labels.pop("desc", "") if counts[name] > 1 else ""
             labels["desc"] = "slacc" + own[:1].upper() + own[1:]
         return scans
+
+
+def _sidecar(path: str) -> str:
+    """Name the JSON file that describes a table."""
+    return path.removesuffix(".tsv") + ".json"
 
 
 def _labels_in(name: str) -> _Labels:
