@@ -101,9 +101,7 @@ def read_phenotypes(
         )
         motion = typed(table["func_mean_fd"], table)
     sites = table["SITE_ID"].map(lambda site: merge_sites.get(site, site))
-    scan_table = ScanTable.of(
-        pd.DataFrame({"site": sites}), covariates, cells=table[["func_mean_fd"]]
-    )
+    scan_table = ScanTable.of(pd.DataFrame({"site": sites}), covariates, cells=table)
     for excluded, reason in (
         (~has_file, "no preprocessed file"),
         (motion.isna(), "no estimate of motion"),
@@ -112,8 +110,8 @@ def read_phenotypes(
     ):
         scan_table = scan_table.excluding(dict.fromkeys(table.index[excluded], reason))
     roles = pd.DataFrame({"subject": table.index, "site": sites})
-    chosen = replace(scan_table, cells=table).where(where, roles)
-    return replace(chosen, cells=scan_table.cells)
+    chosen = scan_table.where(where, roles)
+    return replace(chosen, cells=chosen.cells[["func_mean_fd"]])
 
 
 def read_labels(path: Path) -> dict[str, str]:
