@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from types import UnionType
-from typing import Any, TypeVar, get_args
+from typing import Any, get_args
 
 from slacc._files import PathLike
 from slacc.checking import Allow, checking
@@ -17,13 +17,11 @@ from slacc.study.read import read_files
 from slacc.study.study import Study, warn_of_kind
 from slacc.study.subjects import read_subjects
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
 # How the docstring of `read_study` names the types of the reading options that are not plain.
 _TYPE_NAMES: dict[object, str] = {Path: "str or path-like", Sequence[str]: "list of str"}
 
 
-def _with_reading_options(function: _Function) -> _Function:
+def _add_reading_options(function: Callable[..., Any]) -> None:
     """Add the fields of `ReadingOptions` to a function's signature and docstring."""
     signature = inspect.signature(function)
     *named, others = signature.parameters.values()
@@ -42,10 +40,8 @@ def _with_reading_options(function: _Function) -> _Function:
         lines.append(textwrap.indent(textwrap.fill(text, 88, break_on_hyphens=False), "    "))
     function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(lines))
     vars(function)["__signature__"] = signature.replace(parameters=[*named, others])
-    return function
 
 
-@_with_reading_options
 def read_study(
     table: PathLike,
     *,
@@ -133,3 +129,6 @@ def read_study(
         raise_together(study.scan_table.problems)
         warn_of_kind(study)
     return study
+
+
+_add_reading_options(read_study)
