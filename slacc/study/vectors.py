@@ -15,8 +15,9 @@ from math import isqrt
 import numpy as np
 
 from slacc import limits
-from slacc._utils import Floats, Integers
+from slacc._utils import Flags, Floats, Integers
 from slacc.checking import flag
+from slacc.connectivity.edges import Layout, packing
 from slacc.connectivity.linalg import is_semidefinite
 from slacc.exceptions import InputError
 from slacc.formats.edge_list import as_matrix, index_pairs
@@ -32,6 +33,8 @@ _LONGEST = 1000  # characters, since a name is split at each of its signs
 _NamedEdges = tuple[Integers, list[str], Integers]
 
 UNSCALED = "The diagonal was divided by the square root of 2, as nilearn does. This is undone."
+# The upper order is the lower one backwards, with the regions backwards too.
+_STEP = {"lower": 1, "upper": -1}
 _OTHER_ORDER = {"lower": "upper", "upper": "lower"}
 
 
@@ -128,7 +131,7 @@ def _matrix(values: Floats, edge_order: str, kind: str | None) -> Floats:
 
     order, _, stated_diagonal = edge_order.partition("-")
     if kind == "covariance" and order:
-        return _covariance(values, size, order)
+        return _covariance(values, order)
     shown = [each for each in _OTHER_ORDER if _has_diagonal(values, size, each)]
     if shown and order not in shown and not stated_diagonal:
         if order:
@@ -141,19 +144,19 @@ def _matrix(values: Floats, edge_order: str, kind: str | None) -> Floats:
             "tril_indices, or upper for (1,2), (1,3), (1,4), as triu_indices and squareform."
         )
     if stated_diagonal or shown:
-        matrix = _filled(values, size, order, diagonal=True)
+        matrix = _filled(values, order, diagonal=True)
         scaled = np.flatnonzero(np.isclose(matrix.diagonal(), 0.5**0.5, atol=1e-3))
         if shown:
             matrix[scaled, scaled] = 1  # nilearn divides the diagonal by the root of 2
         return matrix
-    matrix = _filled(values, size + 1, order, diagonal=False)
+    matrix = _filled(values, order, diagonal=False)
     _check_other_readings(values, matrix, order, kind)
     return matrix
 
 
-def _covariance(values: Floats, size: int, order: str) -> Floats:
+def _covariance(values: Floats, order: str) -> Floats:
     """Fill a covariance matrix, whose vector must hold the diagonal."""
-    matrix = _filled(values, size, order, diagonal=True)
+    matrix = _filled(values, order, diagonal=True)
     variances = matrix.diagonal().copy()
     slack = 1e-4 * np.abs(np.nan_to_num(variances)).max()
     if not np.isfinite(values).all() or is_semidefinite(matrix, variances, slack):
@@ -169,25 +172,20 @@ def _covariance(values: Floats, size: int, order: str) -> Floats:
     )
 
 
-@lru_cache(8)
-def _triangle_indices(size: int, order: str, diagonal: bool) -> tuple[Integers, Integers]:
-    """Return the row and column of each value of a triangle."""
-    if order == "lower":
-        return np.tril_indices(size, diagonal - 1)
-    return np.triu_indices(size, 1 - diagonal)
-
-
-def _filled(values: Floats, size: int, order: str, diagonal: bool) -> Floats:
+def _filled(values: Floats, order: str, diagonal: bool) -> Floats:
     """Build a symmetric matrix from one triangle."""
-    rows, columns = _triangle_indices(size, order, diagonal)
-    matrix = np.zeros((size, size))
-    matrix[rows, columns] = matrix[columns, rows] = values
-    return matrix
+    step = _STEP[order]
+    return Layout.of_edges(len(values), diagonal).matrices(values[::step])[::step, ::step]
+
+
+def _on_diagonal(size: int, order: str) -> Flags:
+    """Flag the places of the diagonal in a triangle that has it."""
+    return np.equal(*packing(size).pairs)[:: _STEP[order]]
 
 
 def _has_diagonal(values: Floats, size: int, order: str) -> bool:
     """Tell whether the places of a diagonal hold one value, beyond what chance explains."""
-    on = np.equal(*_triangle_indices(size, order, diagonal=True))
+    on = _on_diagonal(size, order)
     diagonal = values[on]
     filled = diagonal[np.isfinite(diagonal) & (diagonal != 0)]  # not so in a region without signal
     if len(filled) > size / 2:
@@ -205,13 +203,13 @@ def _check_other_readings(values: Floats, matrix: Floats, order: str, kind: str 
     """Stop if the values show another edge order, or a diagonal."""
     size = len(matrix)
     if kind in NOT_CORRELATIONS:
-        on = np.equal(*_triangle_indices(size - 1, order, diagonal=True))
+        on = _on_diagonal(size - 1, order)
         shift = values[on].mean() - values.mean()
         if not abs(shift) * np.sqrt(size) > 5 * values[~on].std():
             return
         # Without a diagonal, these are the edges between neighbours in the list. Those are often
         # strong, but seldom the strongest of a region.
-        smaller = np.sign(shift) * _filled(values, size - 1, order, diagonal=True)
+        smaller = np.sign(shift) * _filled(values, order, diagonal=True)
         if np.mean(smaller.argmax(axis=1) == np.arange(size - 1)) > 0.75:
             flag(
                 "edge-order",
@@ -224,5 +222,5 @@ def _check_other_readings(values: Floats, matrix: Floats, order: str, kind: str 
     if is_semidefinite(correlations(matrix), diagonal=1, slack=1e-3):
         return
     other = _OTHER_ORDER[order]
-    if is_semidefinite(correlations(_filled(values, size, other, diagonal=False)), 1, slack=1e-3):
+    if is_semidefinite(correlations(_filled(values, other, diagonal=False)), 1, slack=1e-3):
         flag("edge-order", f"The values make a correlation matrix only with --edge-order {other}.")
