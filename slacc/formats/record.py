@@ -132,11 +132,6 @@ class Record:
     own_names: list[list[str]] | None = None
     joined: bool = False
 
-    @property
-    def is_vector(self) -> bool:
-        """Whether the values are a single row or column, as a vector of edges is."""
-        return self.values.ndim in (1, 2) and max(self.values.shape) == self.values.size >= 3
-
     def names_for(self, count: int, needed: bool = True) -> list[str] | None:
         """Find the list of `count` labels that names the regions.
 

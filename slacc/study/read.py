@@ -124,7 +124,6 @@ def load_scans(
         return options, _load_each(image_readers(scan_table.scans, options), paths, jobs)
     try:
         readers = _readers(scan_table, options)
-        readers = {name: partial(unfolded_record, read, options) for name, read in readers.items()}
         first: list[Record] = []
         for name, read in readers.items():
             if len(first) < _PROBES:
@@ -155,13 +154,11 @@ def _readers(scan_table: ScanTable, options: ReadingOptions) -> dict[str, Callab
         str(name): partial(read_record, Path(path), hints) for name, path in paths.items()
     }
     for path in paths[:1] if options.stack else written_stacks(paths.tolist()):
-        rows = scan_table
-        if not options.stack:
-            rows = scan_table.rows((scan_table.scans["path"] == path).to_numpy())
-            hints = replace(hints, stack=Path(path), variable=None)
+        rows = scan_table if options.stack else scan_table.rows(scan_table.scans["path"] == path)
+        own = hints if options.stack else replace(hints, stack=Path(path), variable=None)
         with naming(path):
-            readers |= stack_entries(read_record(Path(path), hints), rows, hints)
-    return {str(name): readers[str(name)] for name in paths.index}
+            readers |= stack_entries(read_record(Path(path), own), rows, own)
+    return {name: partial(unfolded_record, readers[name], hints) for name in map(str, paths.index)}
 
 
 def _load_each(

@@ -24,7 +24,7 @@ from slacc.exceptions import (
     naming,
     with_parts,
 )
-from slacc.formats.record import Record, counting, has_capped_diagonal, has_text
+from slacc.formats.record import Hints, Record, counting, has_capped_diagonal, has_text
 from slacc.kinds import COUNTS, COVARIANCE, FISHER_Z, PARTIAL_CORRELATION, SPARSE
 from slacc.options import NOT_CORRELATIONS, ReadingOptions
 from slacc.study.series import censored_rows, joined_runs, names_its_rows, without_flags
@@ -377,10 +377,9 @@ def _check_fisher_z(matrix: Floats, diagonal: Floats) -> None:
         flag("kind", problem)
 
 
-def unfolded_record(read: Callable[[], Record], options: ReadingOptions) -> Record:
+def unfolded_record(read: Callable[[], Record], hints: Hints) -> Record:
     """Read a record, and turn a vector of edges into its matrix."""
-    record = read()
-    return unfolded(record, options.hints) if record.is_vector else record
+    return unfolded(read(), hints)
 
 
 def checked_scan(

@@ -39,8 +39,9 @@ _OTHER_ORDER = {"lower": "upper", "upper": "lower"}
 
 
 def unfolded(record: Record, hints: Hints) -> Record:
-    """Turn a record that holds a vector of edges into its matrix. A time series is unchanged."""
-    if "timeseries" in (hints.input, record.kind):
+    """Turn a record that holds a vector of edges into its matrix. Any other is unchanged."""
+    is_vector = record.values.ndim in (1, 2) and max(record.values.shape) == record.values.size >= 3
+    if not is_vector or "timeseries" in (hints.input, record.kind):
         return record
     values = np.array(record.values, dtype=float).ravel()
     kind = hints.input or record.kind
