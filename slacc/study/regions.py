@@ -298,15 +298,13 @@ def _by_number(number: str, names: list[str], ids: list[str]) -> str:
     values = [*map(label_value, ids or names)]
     if label_value(number) in values:
         return names[values.index(label_value(number))]
-    if number not in counting(len(names), 1) or any(map(str.isdecimal, values)):
-        place = dict(zip(counting(len(names), 1), names, strict=True)).get(number)
-        hint = (
-            f" The regions have label values, and the one in that place is {place!r}."
-            if place
-            else ""
-        )
-        raise InputError(f"The region to drop, {number!r}, is not among {listed(names)}.{hint}")
+    problem = f"The region to drop, {number!r}, is not among {listed(names)}."
+    if number not in counting(len(names), 1):
+        raise InputError(problem)
     name = names[int(number) - 1]
+    if any(map(str.isdecimal, values)):
+        hint = f"The regions have label values, and the one in that place is {name!r}."
+        raise InputError(f"{problem} {hint}")
     flag("reading", f"The region to drop, {number}, is taken to be {name!r}, by its place.")
     return name
 
