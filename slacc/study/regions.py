@@ -137,7 +137,7 @@ class RegionSet:
         elif names != self.in_files and not set(names) <= set(self.in_files):
             names = self._translated(names)
         # A header that only counts the columns cannot show which region was left out.
-        counts_up = names != self.kept and names in (counting(count, 0), counting(count, 1))
+        counts_up = names != self.kept and only_counts(names)
         if count != len(names) or (counts_up and count != len(self.in_files)):
             raise InputError(
                 f"The file has {count} regions where {len(self.in_files)} are expected, and no "
@@ -316,8 +316,7 @@ def _union_of_regions(layouts: Counter[tuple[str, ...]]) -> list[str]:
     for layout, _ in others:
         known = {name.casefold(): name for name in names}
         new = [name for name in layout if name.casefold() not in known]
-        numbers = [counting(len(layout), start) for start in (0, 1)]
-        if not new or len(new) > len(layout) / 2 or [*layout] in numbers:
+        if not new or len(new) > len(layout) / 2 or only_counts([*layout]):
             continue  # another atlas, or no names to go by: `places` will say so
         place = 0
         for name in layout:

@@ -61,6 +61,15 @@ def test_a_header_that_only_counts_cannot_say_which_region_is_missing():
     assert "no names to match them by" in problem
 
 
+@pytest.mark.parametrize("prefix", ["V", "X", "Var"])
+@pytest.mark.parametrize("sizes", [(8, 8, 7), (7, 7, 8)])
+def test_the_headers_that_r_and_matlab_make_up_only_count_too(prefix, sizes):
+    scans = (from_series(SERIES[:, :k], [f"{prefix}{i + 1}" for i in range(k)]) for k in sizes)
+    (problem,) = assembled(*scans, missing="keep").scan_table.problems
+    assert "'s2'" in problem
+    assert "no names to match them by" in problem
+
+
 def test_a_silent_region_excludes_its_subject_unless_it_is_dropped():
     dead = from_series(SERIES * (np.arange(8) != 2), REGIONS)
     study = assembled(USUAL, dead, skip_incomplete=True)
