@@ -93,7 +93,7 @@ class ScanTable:
         cls,
         scans: pd.DataFrame,
         covariates: pd.DataFrame,
-        problems: Any = (),
+        problems: Sequence[str] = (),
         cells: pd.DataFrame | None = None,
     ) -> "ScanTable":
         """Build a table, and add the columns that `scans` does not have as empty text."""
@@ -101,7 +101,6 @@ class ScanTable:
         scans = scans.reindex(columns=[*_COLUMNS, *others], fill_value="").astype(object)
         named = scans["participant"] != ""
         scans["participant"] = scans["participant"].where(named, scans.index.to_numpy())
-        scans["row"] = scans["row"].map(str).astype(object)
         scans["cause"] = scans["cause"].where(scans["cause"] != "", scans["reason"])
         scans = scans.rename_axis("subject")
         cells = scans[[]] if cells is None else cells.set_axis(scans.index)
@@ -151,13 +150,12 @@ class ScanTable:
     @property
     def quality(self) -> pd.DataFrame:
         """The rows of quality.tsv, in the user's order. It is empty until the study is assessed."""
-        scans = self.rows((self.scans["mean_connectivity"] != "").to_numpy()).scans
-        scans = scans.iloc[np.argsort(pd.to_numeric(scans["row"]).to_numpy(), kind="stable")]
+        scans = self.scans[self.scans["mean_connectivity"] != ""]
+        scans = scans.sort_values("row", key=pd.to_numeric, kind="stable")
         table = scans[["participant", *self.entities, "site", *_QUALITY, "reason"]]
-        numbers = {
-            n: table[n].replace("", "nan").astype(float) for n in _QUALITY if n != "nearest_scan"
-        }
-        table = table.assign(**numbers).astype({"time_points": "Int64", "missing_regions": "Int64"})
+        numeric = [name for name in _QUALITY if name != "nearest_scan"]
+        table = table.assign(**table[numeric].replace("", "nan").astype(float))
+        table = table.astype({"time_points": "Int64", "missing_regions": "Int64"})
         table = table.rename(columns={"participant": "subject", "reason": "excluded"})
         return table.rename_axis(None)
 
