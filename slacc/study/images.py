@@ -61,7 +61,7 @@ def survey(
             rows[name] = [len(regressors), confounds.displacement, freedom]
             if confounds.from_fmriprep and (lists_confounds or confounds.disturbed):
                 unclean.append(name)
-            _check_header(image, confounds, band)
+            _check_freedom(regressors, band, image.shape[3])
         flag_all(Problem.of_scan(name, each, path) for each in found if each.cause == "space")
         problems += [with_parts(each, subject=name) for each in errors]
     without = [name for name in rows if not scans["confounds"][name]]
@@ -120,8 +120,8 @@ def read_image_scan(
     are named by their label values.
     """
     image, confounds, band = _opened(path, files["confounds"], options)
-    _check_header(image, confounds, band)
     length = image.shape[3]
+    _check_freedom(confounds.regressors[confounds.kept], band, length)
 
     def kept_volumes() -> Iterator[Floats]:
         # A strict zip goes on to the file's end, and so to its checksum.
@@ -173,19 +173,14 @@ def read_atlas(path: Path) -> Atlas:
     return atlas
 
 
-def _check_header(image: Image, confounds: Confounds, band: Band) -> None:
-    """Check an image's orientation, and that cleaning leaves enough of it."""
-    image.check_orientation()
-    _check_freedom(confounds.regressors[confounds.kept], band, image.shape[3])
-
-
 def _opened(path: Path, file: str, options: ReadingOptions) -> tuple[Image, Confounds, Band]:
-    """Open a 4D image, read its confounds from `file`, and fit the filter to it."""
+    """Open and check a 4D image, read its confounds from `file`, and fit the filter to it."""
     image = Image(path)
     if len(image.shape) != 4:
         raise InputError(f"The file must be a 4D image, but has the shape {image.shape}.")
     length = image.shape[3]
     limits.check(length, limits.TIME_POINTS, "time points", "The file")
+    image.check_orientation()
     is_filtered = options.high_pass or options.low_pass
     band = Band.of(options, image.repetition_time()) if is_filtered else Band()
     columns = options.confound_columns
