@@ -196,7 +196,8 @@ def clear_leftovers(target: Path) -> None:
             # The results of release 3 may be links through `current`.
             if own and not _in_use(work) and not (work / "current").exists():
                 with _uninterrupted():
-                    _settle(work)
+                    if (work / _CHANGES).exists():
+                        _settle(work)
                     shutil.rmtree(work, ignore_errors=True)
 
 
@@ -258,8 +259,6 @@ def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None
 
 def _settle(work: Path) -> None:
     """Make the changes that a working folder lists, as far as they are not made yet."""
-    if not (work / _CHANGES).exists():
-        return
     folder = work.parent
     changes = read_json(work / _CHANGES)
     for name in changes["gone"]:
