@@ -368,9 +368,8 @@ def _read_sessions(
     column = find_column(table, "participant_id", options.subject_column)
     if not (column or participant):
         raise InputError("The table has no column 'participant_id'.")
-    ids = [participant] * len(table)
-    if column:
-        ids = [participant or bare("subject", each) for each in table.pop(column)]
+    named = table.pop(column) if column else [participant] * len(table)
+    ids = [participant or bare("subject", each) for each in named]
     visits = pd.MultiIndex.from_arrays([ids, [bare("session", each) for each in sessions]])
     if (twice := visits.duplicated()).any():
         raise InputError(f"The table lists the session {listed(sessions[twice])} twice.")
