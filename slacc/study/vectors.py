@@ -35,7 +35,6 @@ _NamedEdges = tuple[Integers, list[str], Integers]
 UNSCALED = "The diagonal was divided by the square root of 2, as nilearn does. This is undone."
 # The upper order is the lower one backwards, with the regions backwards too.
 _STEP = {"lower": 1, "upper": -1}
-_OTHER_ORDER = {"lower": "upper", "upper": "lower"}
 
 
 def unfolded(record: Record, hints: Hints) -> Record:
@@ -133,7 +132,7 @@ def _matrix(values: Floats, edge_order: str, kind: str | None) -> Floats:
     order, _, stated_diagonal = edge_order.partition("-")
     if kind == "covariance" and order:
         return _covariance(values, order)
-    shown = [each for each in _OTHER_ORDER if _has_diagonal(values, size, each)]
+    shown = [each for each in _STEP if _has_diagonal(values, size, each)]
     if shown and order not in shown and not stated_diagonal:
         if order:
             raise InputError(f"The diagonal shows that the edge order is {shown[0]}, not {order}.")
@@ -222,6 +221,6 @@ def _check_other_readings(values: Floats, matrix: Floats, order: str, kind: str 
     correlations = np.tanh if kind == "fisher-z" else np.asarray
     if is_semidefinite(correlations(matrix), diagonal=1, slack=1e-3):
         return
-    other = _OTHER_ORDER[order]
+    (other,) = _STEP.keys() - {order}
     if is_semidefinite(correlations(_filled(values, other, diagonal=False)), 1, slack=1e-3):
         flag("edge-order", f"The values make a correlation matrix only with --edge-order {other}.")
