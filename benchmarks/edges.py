@@ -298,7 +298,7 @@ def power(study: Study, seed: int) -> float:
     edges = study.edges.copy()
     edges[:, :PLANTED] += study.effect * study.covariates[["x"]].to_numpy()
     analysis = analysis_of(replace(study, edges=edges), seed)
-    table = analysis.test(edges, edge_labels(analysis.inputs, None), "edges")
+    table = analysis.test(edges, edge_labels(analysis.inputs.layout, None), "edges")
     return float((table["p_fwe"][:PLANTED] <= 0.05).mean())
 
 

@@ -21,7 +21,8 @@ from slacc.inference.selection import choose_n_patterns, criteria_table, fit_sta
 from slacc.kinds import space_of
 from slacc.model.splits import Split
 from slacc.options import EvaluationOptions, ReadingOptions
-from slacc.report.page import Comparison, Report
+from slacc.report.page import Report
+from slacc.report.pattern_plots import Reproduction
 
 _SPLITS_IF_LARGE = 3
 
@@ -69,6 +70,6 @@ def evaluate(
         options=options,
         models={representation: fitted},
         tables=tables,
-        comparisons={space: Comparison(choice, tests)},
+        reproductions=[Reproduction(space, choice, tables | tests, regions)],
         reading=reading,
     )

@@ -8,8 +8,9 @@ The simulation studies are "estimation" (Simulation 1), "selection" (Simulation 
 that summarizes the replicates.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -34,7 +35,8 @@ from slacc.evaluation.statistics import (
     variance_f,
 )
 from slacc.inference.contrasts import ALPHA
-from slacc.inference.patterns import loadings_table
+from slacc.inference.edges import edge_labels
+from slacc.inference.patterns import Tables, loadings_table
 from slacc.inference.permutations import gower_matrix
 from slacc.inference.selection import compare_candidates
 from slacc.model.correction.paper import site_free_scores
@@ -56,16 +58,6 @@ _CELL = ["scenario", "n"]
 _ESTIMATES = ("patterns", "coef", "latent_variances", "noise_variances")
 
 
-@dataclass(frozen=True)
-class PaperTests:
-    """The tests of each edge, of each pattern's scores and of MDMR, with the loadings."""
-
-    edges: pd.DataFrame
-    latent: pd.DataFrame
-    mdmr: pd.DataFrame
-    patterns: pd.DataFrame
-
-
 def paper_tests_of(
     sample: Sample,
     regions: Sequence[str],
@@ -73,16 +65,17 @@ def paper_tests_of(
     split: Split,
     permutations: int,
     distance: str = "euclidean",
-) -> PaperTests:
-    """Test one scan of each participant."""
+) -> Tables:
+    """Test one scan of each participant.
+
+    Returns the tests of each edge in edges.tsv, of each pattern's scores in latent.tsv and of MDMR
+    in mdmr.tsv, with the loadings in patterns.tsv.
+    """
     held_out = split.held_out(sample)
-    names = np.array(regions)
     methods = Methods.fit(options, sample.rows(~held_out))
-    rows, columns = Layout(len(regions)).pairs
+    ends = dict(edge_labels(Layout(len(regions)), regions).items())
     independent = sample.one_each(split.draw, at_each_site=False)
-    by_edge = []
-    by_pattern = []
-    by_term = []
+    found = defaultdict(list)
     for subjects, among in {"training": ~held_out, "held-out": held_out}.items():
         part = sample.rows(at_most(sample, MOST_EVALUATED, among & independent, split.draw))
         hypotheses = Hypotheses.of(part.sites, part.covariates, methods.design)
@@ -91,23 +84,18 @@ def paper_tests_of(
             labels = {"subjects": subjects, "method": method}
             tested = covariate_p_values(filled(values), hypotheses)
             p_values = {f"p:{term}": p for term, p in tested.items()}
-            ends = {"region_1": names[rows], "region_2": names[columns]}
-            by_edge.append(pd.DataFrame(labels | ends | _f_tests(values, part) | p_values))
+            found["edges"].append(pd.DataFrame(labels | ends | _f_tests(values, part) | p_values))
             blocks = replace(part, edges=values).parts()
             scores = np.vstack([_scores(methods.fitted, method, block) for block in blocks])
             numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
             tests = _f_tests(scores, part) | {"scans": len(scores)}
-            by_pattern.append(pd.DataFrame(labels | numbers | tests))
+            found["latent"].append(pd.DataFrame(labels | numbers | tests))
             if subjects == "held-out":
                 gower = gower_matrix(replace(part, edges=filled(values)).inputs(), distance)
                 table = mdmr_of_gram(gower, hypotheses, permutations, split.seed).reset_index()
-                by_term.append(table.assign(method=method)[["method", *table.columns]])
-    return PaperTests(
-        edges=pd.concat(by_edge),
-        latent=pd.concat(by_pattern),
-        mdmr=pd.concat(by_term),
-        patterns=loadings_table(methods.fitted.parameters.patterns, regions),
-    )
+                found["mdmr"].append(table.assign(method=method)[["method", *table.columns]])
+    found["patterns"].append(loadings_table(methods.fitted.parameters.patterns, regions))
+    return {f"{name}.tsv": pd.concat(parts) for name, parts in found.items()}
 
 
 def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:

@@ -23,6 +23,7 @@ from slacc.checking import Allow, checking, finding, flag, flag_all
 from slacc.checks.covariates import identifier_kind, without_codes
 from slacc.checks.scans import ScanSummaries, unlike_sites
 from slacc.checks.study import of_table
+from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, cause_of, listed
 from slacc.inference import permutations
 from slacc.inference.contrasts import (
@@ -168,7 +169,7 @@ def edge_associations(
         raise InputError(f"n_jobs must be a number of threads, or -1 for all, got {n_jobs!r}.")
     inputs = Inputs.of(X, sites, covariates, False, subjects, keep_missing=True)
     inputs, families = with_families_apart(inputs, formula, families)
-    labels = edge_labels(inputs, regions)
+    labels = edge_labels(inputs.layout, regions)
     with checking(allow) as checks:
         flag_all(of_study(inputs, formula))
         choices = Choices(between, within, reference, pairwise)
@@ -291,13 +292,13 @@ def blocks_of(width: int, n_effects: int = 1) -> list[slice]:
     return [slice(start, start + step) for start in range(0, width, step)]
 
 
-def edge_labels(inputs: Inputs, regions: Sequence[str] | None) -> pd.DataFrame:
+def edge_labels(layout: Layout, regions: Sequence[str] | None) -> pd.DataFrame:
     """Name the two regions of each edge."""
-    count = inputs.layout.n_regions
+    count = layout.n_regions
     names = np.arange(1, count + 1) if regions is None else np.asarray(regions)
     if names.shape != (count,):
         raise InputError(f"regions has {names.size} names, but X has {count} regions.")
-    first, second = inputs.layout.pairs
+    first, second = layout.pairs
     return pd.DataFrame({"region_1": names[first], "region_2": names[second]})
 
 

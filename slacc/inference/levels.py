@@ -61,7 +61,7 @@ def association_tables(
         comparison.add(Level(level, values, table.assign(name=names)))
         return table
 
-    labels = edge_labels(analysis.inputs, [*regions.index])
+    labels = edge_labels(analysis.inputs.layout, [*regions.index])
     edges = tested("edge", "edges", analysis.inputs.edges, labels)
     components, members, edges["component"] = _components(analysis, edges, threshold)
     if len(shown := components.query(f"p_fwe < {ALPHA} or component <= {SHOWN}")):

@@ -59,8 +59,7 @@ def paper_tests(job: Job) -> None:
     tests = paper.paper_tests_of(
         sample, job.study.regions, model, split, params.permutations, params.distance
     )
-    for path in job.output.tables:
-        write_tsv(getattr(tests, path.stem), path)
+    write_tables(tests, job.output.tables[0].parent)
 
 
 def plant_effect(job: Job) -> pd.DataFrame:

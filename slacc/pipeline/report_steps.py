@@ -13,7 +13,6 @@ from slacc.analysis.deviations import apart, deviations, fit_norms
 from slacc.analysis.harmonize import Checked, section
 from slacc.checking import write_warnings
 from slacc.evaluation.metrics import differences_from_main
-from slacc.evaluation.paper import PaperTests
 from slacc.evaluation.prediction import without_column
 from slacc.exceptions import InputError
 from slacc.formats.tables import read_tsv, write_tsv
@@ -26,8 +25,8 @@ from slacc.output.folder import LISTING, Harmonization, OutputFolder, Run
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
 from slacc.report.figures import write_variants_figure
-from slacc.report.page import Comparison, Report, settings_text
-from slacc.report.pattern_plots import draw_figures
+from slacc.report.page import Report, settings_text
+from slacc.report.pattern_plots import Reproduction
 from slacc.study.scan_table import check_fittable
 from slacc.study.study import Provenance, Study
 
@@ -48,31 +47,23 @@ def describe_study(job: Job) -> None:
 
 def figures(job: Job) -> None:
     """Draw the figures of one modelled space."""
-    space = job.params.space
-    summary, selection = _table(job.input.summary), _table(job.input.selection)
-    tests = _paper_tests(job, space)
     folder = _cleared(job.output.comparison.parent)
     remark = " (synthetic data)" if job.params.synthetic else ""
     with writing_to(f"A figure in {folder}"):
-        draw_figures(folder, space, _regions(job), summary, selection, tests, remark=remark)
+        _reproduction(job, job.input.selection).draw(folder, remark=remark)
 
 
 def report(job: Job) -> None:
     """Write the report, and beside it the settings, the warnings and the patterns' pictures."""
     settings = job.params.settings
     given = settings | settings["selection"] | settings["consensus"] | settings["evaluation"]
-    folders = dict.fromkeys(path.parent for path in job.input.figures)
-    comparisons = {
-        folder.name: Comparison(Choice(**read_result(path)), _paper_tests(job, folder.name), folder)
-        for folder, path in zip(folders, job.input.selections, strict=True)
-    }
     found = Report(
         study=job.study,
         regions=_regions(job),
         options=EvaluationOptions(**{name: given[name] for name in vars(EvaluationOptions())}),
         models={path.stem: persistence.read(path) for path in job.input.models},
         tables={path.name: _table(path) for path in (*job.input.tables, *job.input.stable)},
-        comparisons=comparisons,
+        reproductions=[_reproduction(job, path) for path in job.input.selections],
         config=settings,
     )
     written = job.output.page.parent / "harmonized"
@@ -166,8 +157,13 @@ def _cleared(folder: Path) -> Path:
     return folder
 
 
-def _paper_tests(job: Job, space: str) -> PaperTests:
-    return PaperTests(**{p.stem: _table(p) for p in job.input.tests if p.parent.name == space})
+def _reproduction(job: Job, selection: Path) -> Reproduction:
+    """Read the comparison of the modelled space in whose working folder `selection` lies."""
+    space = selection.parent.name
+    paths = [*job.input.tables, *(path for path in job.input.tests if path.parent.name == space)]
+    tables = {path.name: _table(path) for path in paths}
+    drawn = job.input.tables[0].parent / "figures" / space
+    return Reproduction(space, Choice(**read_result(selection)), tables, _regions(job), drawn)
 
 
 def _regions(job: Job) -> pd.DataFrame:

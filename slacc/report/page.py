@@ -9,7 +9,6 @@ machine, and it names the local tables that do.
 import base64
 import platform
 import re
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,12 +27,10 @@ from slacc.checking import allowed_in, for_sharing, holding
 from slacc.checks.sites import between_sites
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.metrics import CHANGES
-from slacc.evaluation.paper import PaperTests
 from slacc.exceptions import cause_of, listed
 from slacc.harmonizing.harmonizer import Harmonizer, modelled_values
 from slacc.inference.consensus import LEAST_PARTICIPANTS, STABLE_RULE
 from slacc.inference.patterns import STABLE_TABLES, Tables, write_tables
-from slacc.inference.selection import Choice
 from slacc.kinds import recommended, space_of
 from slacc.model.column import Column
 from slacc.model.design import needed_columns
@@ -45,7 +42,7 @@ from slacc.output.matrices import Folder
 from slacc.report import tables
 from slacc.report.answer import Answer
 from slacc.report.methods import Methods
-from slacc.report.pattern_plots import Card, cards_of, draw_figures, found_by_term
+from slacc.report.pattern_plots import Card, Reproduction, cards_of, found_by_term
 from slacc.report.quality import BySite, Quality
 from slacc.report.scorecard import departures, scorecard
 from slacc.report.tables import METRICS, REPRESENTATION_NAMES
@@ -66,15 +63,6 @@ _SHARED_TEXT = re.compile(
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """The choice of the number of patterns, and the paper's tests, in one modelled space."""
-
-    choice: Choice
-    tests: PaperTests
-    figures: Path | None = None  # the folder that `draw_figures` filled, if it was called
-
-
-@dataclass(frozen=True)
 class Report:
     """The results of an evaluation, from which the page is written."""
 
@@ -83,7 +71,7 @@ class Report:
     options: EvaluationOptions
     models: Mapping[str, Fitted]  # by representation
     tables: Tables  # those of the splits, and those of the stable patterns
-    comparisons: Mapping[str, Comparison]  # by modelled space
+    reproductions: list[Reproduction]  # one for each modelled space
     config: dict[str, Any] | None = None  # if the workflow made the results
     reading: ReadingOptions | None = None  # if a command did
 
@@ -106,7 +94,6 @@ class Report:
         answer = Answer.of(
             self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction
         )
-        reproductions = [self._reproduction(space) for space in self.comparisons]
         config = self.config or {}
         abide = config.get("source") == "abide" and config["abide"]
         synthetic = config.get("source") == "demo"
@@ -125,8 +112,9 @@ class Report:
             name=name,
             **vars(self) | {"config": config, "cards": self.cards},
             model=model,
+            by_space={space_of(name): each for name, each in reversed(self.models.items())},
             abide=abide,
-            scorecard=abide and scorecard(self.study, reproductions),
+            scorecard=abide and scorecard(self.study, self.reproductions),
             departures=abide and departures(self.study, abide),
             settings_text=settings_text(shareable_settings(settings)),
             methods=Methods(self.study, self.models, valid),
@@ -137,7 +125,7 @@ class Report:
                 *result_cautions(answer),
                 *study_cautions(scan_table, model.formula, synthetic),
                 *size_cautions(len(included.scans), Layout(len(self.regions)).n_edges, fraction),
-                *fit_cautions(reproductions),
+                *fit_cautions(self.reproductions),
             ],
             answer=answer,
             site_figure=BySite.of_bars(answer.site_offsets),
@@ -145,7 +133,6 @@ class Report:
             space=self.study.space,
             outputs=shifts,
             by_term=found_by_term(self.tables["stable_associations.tsv"]),
-            reproductions=reproductions,
         )
 
     def write_beside(self, matrices: Folder, name: str, messages: list[str]) -> None:
@@ -165,20 +152,6 @@ class Report:
         space = self.study.space
         modelled = {k: replace(v, edges=modelled_values(v, space)) for k, v in stages.items()}
         return Quality(modelled, self.regions)
-
-    def _reproduction(self, space: str) -> "Reproduction":
-        """Gather the results of one modelled space, and draw its figures if none are saved."""
-        found = self.comparisons[space]
-        with tempfile.TemporaryDirectory() as name:
-            if (folder := found.figures) is None:
-                folder = Path(name)
-                results = self.tables["summary.tsv"], found.choice.table, found.tests
-                draw_figures(folder, space, self.regions, *results, for_page=True)
-            pictures = {path.stem: path.read_bytes() for path in folder.glob("*.png")}
-        model = next(model for name, model in self.models.items() if space_of(name) == space)
-        whole = (self.tables[name] for name in ("summary.tsv", "differences.tsv", "fits.tsv"))
-        own = (table[table["representation"] == space] for table in whole)
-        return Reproduction(space, model, found.choice, found.tests, pictures, *own)
 
 
 def write_page(
@@ -231,45 +204,6 @@ def shareable_settings(settings: Any, key: str = "") -> Any:
         }
     plain = not settings or isinstance(settings, int | float)
     return settings if plain or _SHARED_TEXT.fullmatch(key) else "(not shown)"
-
-
-@dataclass(frozen=True)
-class Reproduction:
-    """The paper's comparison in one modelled space, with that space's rows of the tables."""
-
-    space: str
-    model: Fitted
-    choice: Choice
-    tests: PaperTests
-    pictures: dict[str, bytes]  # each figure as PNG, by its name
-    summary: pd.DataFrame
-    differences: pd.DataFrame
-    fits: pd.DataFrame
-
-    def values(self, method: str, metric: str) -> pd.Series:
-        """Return a method's value of a metric in each split."""
-        rows = (self.summary["method"] == method) & (self.summary["metric"] == metric)
-        return self.summary.loc[rows, "value"]
-
-    def mean(self, method: str, metric: str) -> float:
-        """Average a method's metric over the splits."""
-        return float(self.values(method, metric).mean())
-
-    def difference(self, method: str, metric: str) -> pd.Series:
-        """Return a method's row in the table of paired differences."""
-        return self.differences.set_index(["method", "metric"]).loc[(method, metric)]
-
-    @property
-    def zero_fraction(self) -> float:
-        """The share of the loadings that are exactly zero."""
-        return float((self.tests.patterns.drop(columns="region") == 0).to_numpy().mean())
-
-    @property
-    def unconverged(self) -> list[str]:
-        """The candidates and splits whose fits did not converge."""
-        counts = self.choice.table.loc[~self.choice.table["converged"], "n_patterns"]
-        splits = self.fits.loc[~self.fits["converged"], "split"]
-        return [*(f"L = {count}" for count in counts), *(f"split {split}" for split in splits)]
 
 
 def study_cautions(scan_table: ScanTable, formula: str | None, synthetic: bool) -> Iterator[str]:
@@ -338,8 +272,7 @@ def result_cautions(answer: Answer) -> Iterator[str]:
 def fit_cautions(reproductions: list[Reproduction]) -> Iterator[str]:
     """Yield the cautions about fits to candidates and splits that did not converge."""
     for found in reproductions:
-        if found.unconverged:
-            fits = ", ".join(found.unconverged)
+        if fits := ", ".join(found.unconverged):
             name = REPRESENTATION_NAMES[found.space]
             yield f"{name}: the fit did not converge for {fits}. Raise max_iter."
 

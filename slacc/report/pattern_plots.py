@@ -1,12 +1,13 @@
 """Draw the patterns, and prepare the report's cards for the stable ones.
 
-`draw_figures` saves all figures of the paper's comparison in one modelled space. `cards_of`
+A `Reproduction` holds the paper's comparison in one modelled space, and draws it. `cards_of`
 describes each stable pattern: where it lies in the brain, and what it is associated with.
 """
 
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,8 @@ from matplotlib.transforms import Transform
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from slacc._utils import Floats
-from slacc.evaluation.paper import PaperTests
 from slacc.inference.contrasts import ALPHA
+from slacc.inference.selection import Choice
 from slacc.report import figures
 from slacc.report.figures import figure_files, shortened
 from slacc.report.tables import METHODS, REPRESENTATION_NAMES
@@ -76,38 +77,75 @@ def found_by_term(associations: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def draw_figures(
-    folder: Path,
-    space: str,
-    regions: pd.DataFrame,
-    summary: pd.DataFrame,
-    selection: pd.DataFrame,
-    tests: PaperTests,
-    for_page: bool = False,
-    remark: str = "",
-) -> None:
-    """Save the figures of one modelled space as PDF and PNG.
+@dataclass(frozen=True)
+class Reproduction:
+    """The paper's comparison in one modelled space, with the choice of its number of patterns."""
 
-    `for_page` saves only what the page shows. The `remark` follows each title.
-    """
-    loadings = tests.patterns.set_index("region")
-    saved = partial(figure_files, title=REPRESENTATION_NAMES[space] + remark, pdf=not for_page)
-    if len(selection) > 1:
-        with saved(folder / "selection", 3) as figure:
-            figures.draw_selection(figure, selection)
-    with saved(folder / "comparison", 4.6) as figure:
-        figures.draw_metrics(figure, summary[summary["representation"] == space])
-    with saved(folder / "latent_f", 6.3) as figure:
-        figures.draw_latent_f(figure, tests.latent)
-    with saved(folder / "loadings", 5.5) as figure:
-        _draw_loadings(figure, loadings, regions)
-    if regions["x"].notna().any() and not for_page:
-        affected = _most_affected(tests.latent, 3)
-        with saved(folder / "brain", 0.4 + 2 * len(affected)) as figure:
-            _draw_brain(figure, loadings, regions, affected)
-    if regions["network"].nunique() > 1:
-        with saved(folder / "network_f", 6.2) as figure:
-            _draw_network_f(figure, tests.edges, regions)
+    space: str
+    choice: Choice
+    tables: Mapping[str, pd.DataFrame]  # those of the splits, and the paper's tests in this space
+    regions: pd.DataFrame
+    drawn: Path | None = None  # the folder that `draw` filled, if it was called
+
+    def rows(self, name: str) -> pd.DataFrame:
+        """Return this space's rows of one of the splits' tables."""
+        return self.tables[name][self.tables[name]["representation"] == self.space]
+
+    def values(self, method: str, metric: str) -> pd.Series:
+        """Return a method's value of a metric in each split."""
+        rows = self.rows("summary.tsv")
+        return rows.loc[(rows["method"] == method) & (rows["metric"] == metric), "value"]
+
+    def difference(self, method: str, metric: str) -> pd.Series:
+        """Return a method's row in the table of paired differences."""
+        return self.rows("differences.tsv").set_index(["method", "metric"]).loc[(method, metric)]
+
+    @property
+    def zero_fraction(self) -> float:
+        """The share of the loadings that are exactly zero."""
+        return float((self.tables["patterns.tsv"].drop(columns="region") == 0).to_numpy().mean())
+
+    @property
+    def unconverged(self) -> list[str]:
+        """The candidates and splits whose fits did not converge."""
+        counts = self.choice.table.query("not converged")["n_patterns"]
+        splits = self.rows("fits.tsv").query("not converged")["split"]
+        return [*(f"L = {count}" for count in counts), *(f"split {split}" for split in splits)]
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Each figure as PNG, by its name. They are drawn here if none are saved."""
+        with tempfile.TemporaryDirectory() as name:
+            if (folder := self.drawn) is None:
+                self.draw(folder := Path(name), for_page=True)
+            return {path.stem: path.read_bytes() for path in folder.glob("*.png")}
+
+    def draw(self, folder: Path, for_page: bool = False, remark: str = "") -> None:
+        """Save the figures as PDF and PNG.
+
+        `for_page` saves only what the page shows. The `remark` follows each title.
+        """
+        regions, latent = self.regions, self.tables["latent.tsv"]
+        loadings = self.tables["patterns.tsv"].set_index("region")
+        title = REPRESENTATION_NAMES[self.space] + remark
+        saved = partial(figure_files, title=title, pdf=not for_page)
+        if len(self.choice.table) > 1:
+            with saved(folder / "selection", 3) as figure:
+                figures.draw_selection(figure, self.choice.table)
+        with saved(folder / "comparison", 4.6) as figure:
+            figures.draw_metrics(figure, self.rows("summary.tsv"))
+        with saved(folder / "latent_f", 6.3) as figure:
+            figures.draw_latent_f(figure, latent)
+        with saved(folder / "loadings", 5.5) as figure:
+            _draw_loadings(figure, loadings, regions)
+        if regions["x"].notna().any() and not for_page:
+            raw = latent.query("subjects == 'training' and method == 'raw'")
+            affected = raw.set_index("pattern")["mean_f"].nlargest(3)
+            with saved(folder / "brain", 0.4 + 2 * len(affected)) as figure:
+                _draw_brain(figure, loadings, regions, affected)
+        if regions["network"].nunique() > 1:
+            with saved(folder / "network_f", 6.2) as figure:
+                _draw_network_f(figure, self.tables["edges.tsv"], regions)
 
 
 def draw_glass_brain(axes: Axes, positions: Floats) -> list[Floats]:
@@ -177,15 +215,15 @@ def _draw_loadings(figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame
 
 
 def _draw_brain(
-    figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame, affected: pd.DataFrame
+    figure: Figure, patterns: pd.DataFrame, regions: pd.DataFrame, affected: pd.Series
 ) -> None:
-    """Draw the patterns with the largest site effects on a glass brain."""
+    """Draw the patterns with the largest site F, which `affected` holds, on a glass brain."""
     shown = patterns[[f"pattern_{number}" for number in affected.index]]
     limit = float(shown.abs().to_numpy().max())
     positions = regions.loc[shown.index, ["x", "y", "z"]].to_numpy(float)
     grid = figure.subplots(len(affected), squeeze=False)[:, 0]
-    for axes, (number, tests) in zip(grid, affected.iterrows(), strict=True):
-        axes.set_title(f"Pattern {number} of the first split: site F = {tests['training_f']:.1f}")
+    for axes, (number, site_f) in zip(grid, affected.items(), strict=True):
+        axes.set_title(f"Pattern {number} of the first split: site F = {site_f:.1f}")
         marks = _draw_regions(axes, positions, shown[f"pattern_{number}"].to_numpy(), limit, 120)
     figure.colorbar(marks, ax=grid, label="Loading", shrink=0.6)
 
@@ -253,9 +291,3 @@ def _bars(axes: Axes, loadings: Floats, names: pd.Series) -> None:
             arrowprops={"arrowstyle": "-", "linewidth": 0.5},
         )
     axes.spines[:].set_visible(False)
-
-
-def _most_affected(latent_tests: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Choose the patterns with the largest site F in the training scans."""
-    f = latent_tests.set_index(["pattern", "subjects", "method"])["mean_f"].unstack([1, 2])
-    return f["training", "raw"].nlargest(count).rename("training_f").to_frame()

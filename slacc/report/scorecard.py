@@ -59,7 +59,7 @@ def _of_cohort(study: Study, found: Any) -> Iterator[_Row]:
     kept = study.included.scans["site"].value_counts()
     dropped = ", ".join(f"{size} at {site}" for site, size in sizes.drop(kept.index).items())
     ends = (f"{kept[site]} at {site}" for site in (kept.idxmin(), kept.idxmax()))
-    sides = found.tests.latent.groupby("subjects", sort=False)["scans"].first()
+    sides = found.tables["latent.tsv"].groupby("subjects", sort=False)["scans"].first()
     lengths = study.included.time_points.groupby(study.sites).median()
     spans = (f"{lengths[site]:.0f} at {site}" for site in (lengths.idxmin(), lengths.idxmax()))
     yield "Participants with autism, and controls", "408, 476", ", ".join(map(str, groups))
@@ -83,7 +83,7 @@ def _of_analysis(found: Any) -> Iterator[_Row]:
     if space == FISHER_Z:
         yield "Loadings that are zero", "68.2%", f"{found.zero_fraction:.1%}"
     else:
-        latent = found.tests.latent.query("subjects == 'held-out' and method == 'raw'")
+        latent = found.tables["latent.tsv"].query("subjects == 'held-out' and method == 'raw'")
         for (metric, name), theirs in zip(_METRICS.items(), _LATENT_F, strict=True):
             yield f"Median latent F of {name}", f"{theirs}", f"{latent[metric].median():.2f}"
     cells = ((metric, method) for metric in _METRICS for method in _METHODS)
@@ -94,7 +94,7 @@ def _of_analysis(found: Any) -> Iterator[_Row]:
         for (method, name), share in zip(_METHODS.items(), _SIGNIFICANT, strict=True):
             ours = over_splits(method, "significant_edges", ".1%")
             yield f"Edges with p < 0.05, {name}", share, ours.replace("nan%", "n/a")
-        p_values = found.tests.mdmr.set_index(["method", "term"])["p"]
+        p_values = found.tables["mdmr.tsv"].set_index(["method", "term"])["p"]
         for (method, term), p in _MDMR.items():
             ours = f"{p_values[method, term]:.4f}" if (method, term) in p_values else "not a term"
             yield f"MDMR p of {term}, {_METHODS[method]}", p, ours

@@ -5,8 +5,8 @@
 use rule step as figures with:
     input:
         regions=rules.regions.output.regions,
-        summary=rules.summarize.output.summary,
-        selection=rules.select.output.table,
+        tables=[rules.summarize.output.summary],
+        selection=rules.select.output.result,
         tests=rules.paper_tests.output.tables,
     output:
         comparison=figure("comparison"),
@@ -19,7 +19,6 @@ use rule step as figures with:
         runtime=minutes(15),
     params:
         step="report_steps.figures",
-        space="{space}",
         synthetic=MAIN.source == "demo",
 
 
