@@ -32,7 +32,7 @@ def evaluate(
     regions: pd.DataFrame,
     valid_correlation: bool,
     jobs: int,
-    reading: ReadingOptions | None = None,
+    reading: ReadingOptions,
 ) -> Report:
     """Refit the model on each split and subsample, and gather the results for the page."""
     study = harmonized.study
@@ -64,12 +64,7 @@ def evaluate(
     choice = harmonized.choice or choose_n_patterns(criteria, "fixed", model.n_patterns)
     tables = summary_tables(chain(*results[: len(batches)]), options.test_fraction)
     tables |= stable_tables(fitted, consensus, study.sample(harmonized.values).inputs(), study)
-    return Report(
-        study=study,
-        regions=regions,
-        options=options,
-        models={representation: fitted},
-        tables=tables,
-        reproductions=[Reproduction(space, choice, tables | tests, regions)],
-        reading=reading,
-    )
+    given = {name: value for name, value in vars(reading).items() if value not in (None, ())}
+    config = {"study": {**given, **study.recipe}, "model": vars(model), "evaluation": vars(options)}
+    reproduction = Reproduction(space, choice, tables | tests, regions)
+    return Report(study, regions, options, {representation: fitted}, tables, [reproduction], config)

@@ -36,7 +36,7 @@ from slacc.model.column import Column
 from slacc.model.design import needed_columns
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS, at_most
 from slacc.model.state import Fitted
-from slacc.options import EvaluationOptions, ReadingOptions
+from slacc.options import EvaluationOptions
 from slacc.output.folder import PAGE
 from slacc.output.matrices import Folder
 from slacc.report import tables
@@ -72,8 +72,7 @@ class Report:
     models: Mapping[str, Fitted]  # by representation
     tables: Tables  # those of the splits, and those of the stable patterns
     reproductions: list[Reproduction]  # one for each modelled space
-    config: dict[str, Any] | None = None  # if the workflow made the results
-    reading: ReadingOptions | None = None  # if a command did
+    config: dict[str, Any]  # the workflow's, or a command's options, which have no `source`
 
     @cached_property
     def cards(self) -> Sequence[Card]:
@@ -94,32 +93,24 @@ class Report:
         answer = Answer.of(
             self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction
         )
-        config = self.config or {}
-        abide = config.get("source") == "abide" and config["abide"]
-        synthetic = config.get("source") == "demo"
-        given = vars(self.reading) if self.reading else {}
-        settings = self.config or {
-            "study": {k: v for k, v in given.items() if v not in (None, ())}
-            | dict(self.study.recipe),
-            "model": vars(model),
-            "evaluation": vars(self.options),
-        }
+        abide = self.config.get("source") == "abide" and self.config["abide"]
+        synthetic = self.config.get("source") == "demo"
         write_page(
             path,
             "report.html",
             scan_table,
             messages,
             name=name,
-            **vars(self) | {"config": config, "cards": self.cards},
+            **vars(self) | {"cards": self.cards},
             model=model,
             by_space={space_of(name): each for name, each in reversed(self.models.items())},
             abide=abide,
             scorecard=abide and scorecard(self.study, self.reproductions),
             departures=abide and departures(self.study, abide),
-            settings_text=settings_text(shareable_settings(settings)),
+            settings_text=settings_text(shareable_settings(self.config)),
             methods=Methods(self.study, self.models, valid),
             synthetic=synthetic,
-            workflow=self.config is not None,
+            workflow="source" in self.config,
             resampled=len(set(included.participants[included.fitted])) >= LEAST_PARTICIPANTS,
             cautions=[
                 *result_cautions(answer),
