@@ -41,7 +41,7 @@ from slacc.options import (
     default_n_patterns,
 )
 from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder
-from slacc.output.matrices import Folder, writing
+from slacc.output.matrices import Folder, settings_of, writer_for
 from slacc.report.tables import balance, by_site, incomplete_scans
 from slacc.study.study import Provenance, Study, warn_of_kind
 
@@ -211,13 +211,9 @@ class Harmonized:
     unbalanced: Sequence[str] = ()  # the kept covariates that differ clearly between sites
 
     @cached_property
-    def provenance(self) -> Provenance:
-        return Provenance.of(self.fitted).for_files(self.study.kind)
-
-    @cached_property
     def site_effect(self) -> SiteEffect:
         """The site effect in the scans that the model learned from. `writing` completes it."""
-        return SiteEffect.of(self.study.sample_to_fit(), str(self.provenance.representation))
+        return SiteEffect.of(self.study.sample_to_fit(), str(self.fitted.notes.representation))
 
     @contextmanager
     def writing(
@@ -231,22 +227,25 @@ class Harmonized:
 
         The matrices of a large study may come from `shards` that other processes wrote.
         """
-        harmonizer = self.provenance.harmonizer(self.fitted, output.valid_correlation)
-        checks = destination.run.checks
-        with writing(harmonizer, self.study, destination, output.format, RESERVED) as folder:
+        study = self.study
+        provenance = Provenance.of(self.fitted).for_files(study.kind)
+        harmonizer = provenance.harmonizer(self.fitted, output.valid_correlation)
+        writer = writer_for(study, output.format, RESERVED)
+        writer.settings = settings_of(harmonizer, study)
+        destination.check([*writer.paths, *writer.other_files()])
+        sums: dict[str, str] = {}
+        with destination.replacing(study.scan_table, writer.kind, writer.settings, sums) as staged:
+            folder = Folder(staged, harmonizer, study, writer, checksums=sums)
             if shards:
                 folder.take_over(shards)
-            elif not self.is_own:
-                folder.write_matrices(jobs=jobs)
-            else:
-                learned = iter(self.study.included.fitted)
-                follow = self.site_effect.add
-                folder.write_matrices(
-                    lambda each: follow(each) if next(learned) else None, jobs=jobs
-                )
+            elif self.is_own:
+                folder.write_matrices(self.site_effect.add, jobs=jobs)
                 flag_all(self.site_effect.cautions(self.fitted.design))
-            checks.settle()
+            else:
+                folder.write_matrices(jobs=jobs)
+            destination.run.checks.settle()
             yield folder
+            folder.finish(destination.path)
 
     def write_patterns(self, folder: Path, order: np.ndarray | None = None) -> None:
         """Write the model's patterns with their scores and tests. `order` sorts the scans."""
@@ -255,9 +254,8 @@ class Harmonized:
 
     def write_model(self, folder: Folder, destination: OutputFolder) -> None:
         """Add the model and its patterns to the folder of the matrices."""
-        persistence.write(
-            folder.path / MODEL, self.fitted, destination.run.origin(destination.path)
-        )
+        origin = destination.run.origin(destination.path)
+        persistence.write(folder.path / MODEL, self.fitted, origin)
         self.write_patterns(folder.path, folder.order)
 
     def __str__(self) -> str:

@@ -109,10 +109,10 @@ def apply(run: Console, model: Path, output: OutputOptions) -> None:
     harmonizer.check(study.sample())
     run.checks.settle()
     with Harmonized(study, harmonizer.fitted).writing(folder, output, run.jobs) as staged:
-        moved = staged.moved
+        moved = sum(staged.moved) / len(staged.moved)
     _say_counts(study.scan_table, run.out)
-    if output.valid_correlation and moved is not None:
-        _say(f"--valid-correlation moved correlations by {moved.mean():.4f} (root mean square).")
+    if output.valid_correlation:
+        _say(f"--valid-correlation moved correlations by {moved:.4f} (root mean square).")
 
 
 def add_sites(run: Console, model: Path) -> None:

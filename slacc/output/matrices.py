@@ -11,10 +11,11 @@ then copied in the order of the listing.
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -29,7 +30,7 @@ from slacc.exceptions import InputError, Problem
 from slacc.formats.tables import write_tsv
 from slacc.formats.writers import FileWriter, StackWriter, Writer, write_file, writer_class
 from slacc.harmonizing.harmonizer import Harmonizer
-from slacc.output.folder import EXCLUDED, LISTING, QUALITY, OutputFolder
+from slacc.output.folder import EXCLUDED, LISTING, QUALITY
 from slacc.study.scan_table import SIGNATURE, ScanTable
 from slacc.study.scans import in_kind
 from slacc.study.study import Study
@@ -50,7 +51,7 @@ class Folder:
     harmonizer: Harmonizer
     study: Study
     writer: Writer
-    moved: Floats | None = None  # How far --valid-correlation moved each matrix.
+    moved: list[float] = field(default_factory=list)  # each matrix, by --valid-correlation
     checksums: dict[str, str] = field(default_factory=dict)  # of the scans' own files
     parts: list[Path] = field(default_factory=list)  # a stack's working files, in the scans' order
 
@@ -62,23 +63,24 @@ class Folder:
 
     def write_matrices(
         self,
-        on_each: Callable[[Floats], None] = lambda matrix: None,
+        on_learned: Callable[[Floats], None] = lambda matrix: None,
         rows: slice = slice(None),
         jobs: int = 1,
-    ) -> Floats:
-        """Harmonize and write the scans in `rows`, and return how far each was moved to be valid.
+    ) -> None:
+        """Harmonize and write the scans in `rows`, and record how far each was moved to be valid.
 
         The files hold the input's kind of value, or correlations for time series and images.
-        `on_each` is called with each harmonized matrix.
+        `on_learned` is called with the harmonized matrix of each scan that a model may learn from.
         """
         study = self.study
         numbers = range(len(study.packed))[rows]
-        moved = []
 
         def triangles() -> Iterator[Floats]:
-            for matrix, shift in self.harmonizer.matrices(study.sample().rows(rows)):
-                moved.append(shift)
-                on_each(matrix)
+            matrices = self.harmonizer.matrices(study.sample().rows(rows))
+            for (matrix, shift), learned in zip(matrices, study.included.fitted[rows], strict=True):
+                self.moved.append(float(shift))
+                if learned:
+                    on_learned(matrix)
                 yield packing(len(matrix)).edges(in_kind(matrix, study.kind))
                 advance()
 
@@ -87,25 +89,17 @@ class Folder:
                 self._write_files(self.writer, numbers, triangles(), jobs)
             else:
                 self._write_part(triangles())
-        self.moved = np.array(moved)
-        return self.moved
 
     def write_shard(self, rows: slice) -> None:
         """Write some of the scans, with notes from which another process can take them over."""
         self.path.mkdir(parents=True, exist_ok=True)
         with holding() as found:
-            moved = self.write_matrices(rows=rows)
-        notes = {
-            "moved": moved.tolist(),
-            "checksums": self.checksums,
-            "parts": [part.name for part in self.parts],
-            "findings": [*map(vars, found)],
-        }
+            self.write_matrices(rows=rows)
+        notes = {"moved": self.moved, "checksums": self.checksums, "findings": [*map(vars, found)]}
         write_json(notes, self.path / _NOTES)
 
     def take_over(self, shards: Sequence[Path]) -> None:
         """Add the shards' matrices, and repeat their findings. The shards stay for a retry."""
-        moved = []
         for shard in shards:
             notes = read_json(shard / _NOTES)
             flag_all(Problem(**each) for each in notes["findings"])
@@ -114,9 +108,8 @@ class Folder:
                     path.parent.mkdir(parents=True, exist_ok=True)
                     link_or_copy(shard / name, path)
             self.checksums |= notes["checksums"]
-            self.parts += [shard / name for name in notes["parts"]]
-            moved += notes["moved"]
-        self.moved = np.array(moved)
+            self.parts += shard.glob(_PART)
+            self.moved += notes["moved"]
 
     def finish(self, destination: Path) -> None:
         """Write any stack, the files that describe the matrices, and the listing of the scans."""
@@ -189,33 +182,15 @@ class Folder:
         self.parts.append(self.path / _PART)
 
 
-@contextmanager
-def writing(
-    harmonizer: Harmonizer,
-    study: Study,
-    out: OutputFolder,
-    format: str,
-    reserved: Iterable[str] = (),
-) -> Iterator[Folder]:
-    """Yield a folder to fill, which replaces the earlier run in `out` on success.
-
-    No matrix gets one of the `reserved` names.
-    """
+def settings_of(harmonizer: Harmonizer, study: Study) -> dict[str, Any]:
+    """Gather what a folder records of how its matrices were read and harmonized."""
     model = vars(harmonizer.fitted.options) | vars(harmonizer.fitted.notes)
-    settings = {name: value for name, value in model.items() if name not in _UNRECORDED} | {
+    return {name: value for name, value in model.items() if name not in _UNRECORDED} | {
         "sites": harmonizer.fitted.sites.tolist(),
         "representation": harmonizer.representation,
         "valid_correlation": harmonizer.valid,
         "reading": {**study.recipe, "dropped_regions": study.region_set.dropped},
     }
-    writer = writer_for(study, format, reserved)
-    writer.settings = settings
-    out.check([*writer.paths, *writer.other_files()])
-    checksums: dict[str, str] = {}
-    with out.replacing(study.scan_table, writer.kind, settings, checksums) as staged:
-        folder = Folder(staged, harmonizer, study, writer, checksums=checksums)
-        yield folder
-        folder.finish(out.path)
 
 
 def writer_for(study: Study, format: str, reserved: Iterable[str] = ()) -> Writer:
