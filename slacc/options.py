@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from slacc import limits
 from slacc.exceptions import InputError, listed
 from slacc.formats import WRITERS
-from slacc.kinds import OWN_REPRESENTATION, REPRESENTATIONS
+from slacc.kinds import OWN_REPRESENTATION, REPRESENTATIONS, SPECTRAL
 
 if TYPE_CHECKING:
     from slacc.formats.record import Hints
@@ -23,6 +23,7 @@ NOT_CORRELATIONS = tuple(OWN_REPRESENTATION)  # These are held as they are, with
 KINDS = ("timeseries", "correlation", "fisher-z", *NOT_CORRELATIONS, "image")
 FOLDS = 5  # This is for `--select cv`.
 HALVINGS = 3  # This is for `--select stability`.
+_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
 DISTANCES = ("euclidean", "correlation", "manhattan")
 _FEWEST_PERMUTATIONS = 100  # With fewer, no p-value could pass the correction for five levels.
 
@@ -326,22 +327,34 @@ class FitOptions:
     max_iter: int = option(500, Heading.MODEL, "The largest number of iterations of a fit.")
 
     def __post_init__(self) -> None:
-        if not all(part.isdecimal() and int(part) > 0 for part in self._parts):
+        parts = [] if self.patterns is None else self.patterns.split(",")
+        if not all(part.strip().isdecimal() and int(part) > 0 for part in parts):
             raise InputError(f"--patterns must be like 20 or 10,20,40, got {self.patterns!r}.")
 
     @property
     def terms(self) -> str | None:
-        """The kept and the removed terms, as one formula."""
-        return all_terms(self.formula, self.remove)
+        """The kept and the removed terms, as one formula. None stands for all columns."""
+        if self.formula is None or not self.remove:
+            return self.formula
+        parts = (self.formula, self.remove)
+        return " + ".join(f"({part.strip().removeprefix('~') or 1})" for part in parts)
 
     @property
     def candidates(self) -> list[int]:
         """The numbers of patterns that were asked for, in ascending order."""
-        return sorted({int(part) for part in self._parts})
+        return sorted(set(map(int, self.patterns.split(",")))) if self.patterns else []
 
-    @property
-    def _parts(self) -> list[str]:
-        return [] if self.patterns is None else [part.strip() for part in self.patterns.split(",")]
+    def candidates_for(self, n_regions: int) -> list[int]:
+        """Return the numbers of patterns that were asked for, or else the default for a study."""
+        if self.select == "stability" and not self.candidates:
+            return [count for count in _STABILITY_CANDIDATES if count < n_regions]
+        candidates = self.candidates or [default_n_patterns(n_regions)]
+        check_n_patterns(candidates[-1], n_regions)
+        return candidates
+
+    def representation_for(self, kind: str) -> str:
+        """Return the representation in which a kind of value is modelled."""
+        return OWN_REPRESENTATION.get(kind, self.representation or SPECTRAL)
 
 
 @dataclass(frozen=True)
@@ -543,13 +556,6 @@ def check_n_patterns(n_patterns: int, n_regions: int) -> None:
     """Refuse a value of --patterns that is too large for the study."""
     if n_patterns >= n_regions:
         raise InputError(f"--patterns must be below the {n_regions} regions, got {n_patterns}.")
-
-
-def all_terms(formula: str | None, remove: str | None) -> str | None:
-    """Join the kept and the removed terms. None stands for all columns, as in a formula."""
-    if formula is None or not remove:
-        return formula
-    return " + ".join(f"({part.strip().removeprefix('~') or 1})" for part in (formula, remove))
 
 
 def _as_type(value: Any, annotation: Any) -> Any:

@@ -20,26 +20,12 @@ from slacc.evaluation.statistics import SiteEffect
 from slacc.formats.tables import write_tsv
 from slacc.harmonizing.harmonizer import fit_representation, learnable_scans
 from slacc.inference.patterns import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
-from slacc.kinds import (
-    AS_GIVEN,
-    LOG_OFFSET,
-    OWN_REPRESENTATION,
-    SPECTRAL,
-    estimator_settings,
-    space_of,
-)
+from slacc.kinds import AS_GIVEN, LOG_OFFSET, estimator_settings, space_of
 from slacc.model import persistence
 from slacc.model.design import needed_columns
 from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted
-from slacc.options import (
-    FOLDS,
-    HALVINGS,
-    FitOptions,
-    OutputOptions,
-    check_n_patterns,
-    default_n_patterns,
-)
+from slacc.options import FOLDS, HALVINGS, FitOptions, OutputOptions
 from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder
 from slacc.output.matrices import Folder, settings_of, writer_for
 from slacc.report.tables import balance, by_site, incomplete_scans
@@ -50,8 +36,6 @@ if TYPE_CHECKING:
 
 MODEL_FILES = (MODEL, QUALITY, *MODEL_TABLES)
 RESERVED = (*MODEL_FILES, PAGE, CHANGES, *STABLE_TABLES)  # No matrix gets one of these names.
-
-_STABILITY_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 14, 20, 30)
 
 
 @dataclass(frozen=True)
@@ -142,12 +126,8 @@ class Settings:
     @classmethod
     def of(cls, options: FitOptions, study: Study, missing: str) -> "Settings":
         """Complete a command's options for a study that has been read."""
-        n_regions = len(study.regions)
-        candidates = options.candidates or [default_n_patterns(n_regions)]
-        if options.select == "stability" and not options.candidates:
-            candidates = [count for count in _STABILITY_CANDIDATES if count < n_regions]
-        check_n_patterns(candidates[-1], n_regions)
-        representation = OWN_REPRESENTATION.get(study.kind, options.representation or SPECTRAL)
+        candidates = options.candidates_for(len(study.regions))
+        representation = options.representation_for(study.kind)
         given = vars(options) | {"n_patterns": candidates[0], "missing": missing, "verbose": True}
         model = ModelOptions.of(given | estimator_settings(representation))
         return cls(model, representation, candidates, options.select)

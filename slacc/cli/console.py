@@ -18,7 +18,7 @@ from slacc._storage import LARGE
 from slacc.checking import Checks, checking
 from slacc.connectivity import linalg
 from slacc.exceptions import StudyWarning
-from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, SPECTRAL
+from slacc.kinds import FISHER_Z, SPECTRAL
 from slacc.model.design import Design, needed_columns, variables
 from slacc.options import FitOptions, ReadingOptions, RunOptions
 from slacc.output.folder import ModelFile, OutputFolder, Run
@@ -145,7 +145,7 @@ class Console:
             if not large:
                 return None, float
             # A null space magnifies rounding, so `spectral` may round only what it would anyway.
-            own = fitting and OWN_REPRESENTATION.get(kind, fitting.representation or SPECTRAL)
+            own = fitting and fitting.representation_for(kind)
             is_coarse = n_regions - len(self.reading.drop_regions) >= linalg.FLOAT32_FROM
             safe = own == FISHER_Z or (own == SPECTRAL and is_coarse)
             # A file that float32 would make small keeps float64, so that it counts as on disk.

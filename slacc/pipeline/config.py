@@ -18,7 +18,13 @@ from slacc import kinds
 from slacc.checking import allowances
 from slacc.exceptions import InputError, naming, raise_together
 from slacc.kinds import FISHER_Z, OWN_REPRESENTATION, REPRESENTATIONS, SPECTRAL, space_of
-from slacc.options import AssociationOptions, NormsOptions, OutputOptions, ReadingOptions, all_terms
+from slacc.options import (
+    AssociationOptions,
+    FitOptions,
+    NormsOptions,
+    OutputOptions,
+    ReadingOptions,
+)
 
 ALL_REPRESENTATIONS = (*REPRESENTATIONS, *OWN_REPRESENTATION.values())
 # These apply to a source whose section has no such key.
@@ -101,9 +107,7 @@ class Config:
     @property
     def terms(self) -> str | None:
         """The terms that a user's table must be complete for. The other sources always are."""
-        return (
-            all_terms(self.data["formula"], self.data["remove"]) if self.source == "study" else ""
-        )
+        return FitOptions(**self.design).terms if self.source == "study" else ""
 
     @property
     def listing(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from slacc.datasets.simulate import write_demo
 from slacc.exceptions import InputError, Problem, condensed, raise_together
 from slacc.formats.tables import write_tsv
 from slacc.model.design import needed_columns
-from slacc.options import ReadingOptions, all_terms
+from slacc.options import FitOptions, ReadingOptions
 from slacc.output.matrices import Needs
 from slacc.pipeline.job import Job, read_result, read_saved_scans, save_scans, saved_study
 from slacc.study.read import assemble, load_scans
@@ -53,7 +53,7 @@ def list_scans(job: Job) -> dict[str, Any]:
             resources = abide.fetch_atlas(source, required=listing["input"] == "image")
     elif listing["reading"]["input"] == "image":  # Hours of parcellation must not be in vain.
         options = ReadingOptions.of(**listing["reading"])
-        terms = all_terms(listing["formula"], listing["remove"])
+        terms = FitOptions(listing["formula"], listing["remove"]).terms
         raise_together(to_read(scans, options, terms).problems)
     return {"scans": scans, "table": str(table), "atlas": resources}
 
@@ -77,9 +77,7 @@ def scans_of(
 
 def to_read(scans: ScanTable, options: ReadingOptions, terms: str | None) -> ScanTable:
     """Leave out the incomplete scans, if those are to be skipped."""
-    if not options.skip_incomplete:
-        return scans
-    return complete_for(scans, terms)
+    return complete_for(scans, terms) if options.skip_incomplete else scans
 
 
 def fetch_image(job: Job) -> None:
