@@ -185,10 +185,11 @@ def fit_norms(run: Console, settings: NormsOptions, report: ReportOptions) -> No
 def deviations(run: Console, norms: Path, report: ReportOptions) -> None:
     """Compare each scan with saved norms, and write the tables and the page."""
     from slacc.analysis import deviations as job  # Matplotlib is slow to import.
+    from slacc.report.deviations import FILES
 
     fitted, saved, scan_table = _norms_and_table(run, norms)
     folder = run.folder(scan_table, report.regions, norms)
-    folder.check(job.FILES)
+    folder.check(FILES)
     study = run.read_for(saved, scan_table)
     regions = describe_regions(study.region_set, report.regions, start=fitted.regions_)
     found = job.deviations(fitted, study, regions)

@@ -1,7 +1,10 @@
-"""The page of single scans' deviations from the norms. It names scans, so it is not for sharing."""
+"""The tables and the page of single scans' deviations from the norms.
 
-from collections.abc import Mapping
+The page names scans, so it is not for sharing.
+"""
+
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,27 +12,88 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from slacc._storage import write_rows
 from slacc._utils import Floats
 from slacc.inference.contrasts import ALPHA
+from slacc.inference.patterns import write_tables
 from slacc.model.inputs import Sample
 from slacc.norms.estimator import Norms
 from slacc.norms.reference import Deviations, on_one_scale
+from slacc.output.folder import PAGE, OutputFolder
 from slacc.report.figures import panel, picture, shortened
+from slacc.report.page import write_page
 from slacc.report.pattern_plots import draw_glass_brain
+from slacc.study.study import Study
 
+TABLES = ("scans.tsv", "regions.tsv", "networks.tsv", "patterns.tsv", "group.tsv")
+EDGES = "edge_z.npy"
+FILES = (*TABLES, EDGES, PAGE)
+_ENDS = ["network_1", "network_2"]
 _CUT, _TIED, _USUAL = "#0072B2", "#D55E00", "#b9bfc6"
 _CENTILES = (2.5, 25, 50, 75, 97.5)
 
 
 @dataclass(frozen=True)
-class Pictures:
-    """Draws the deviations of some scans. A scan is given by its row."""
+class Assessment:
+    """The deviations of a study's scans, which can write their tables and their page.
+
+    The methods that draw a scan take its row.
+    """
 
     norms: Norms
+    study: Study
     regions: pd.DataFrame
     scans: Sample
     found: Deviations
-    tables: Mapping[str, pd.DataFrame]
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables under their file names. Each is indexed by the scan's row, but `group.tsv`."""
+        found, names = self.found, self.regions["name"].to_numpy(object)
+        ids = self.study.included.table()[["subject", *self.study.included.entities, "site"]]
+
+        def of_each(labels: pd.DataFrame, **values: np.ndarray) -> pd.DataFrame:
+            rows = ids.rename_axis("row").reset_index().merge(labels, how="cross").set_index("row")
+            return rows.assign(**{name: each.ravel() for name, each in values.items()})
+
+        unusual = found.region_p_fwe < ALPHA
+        is_tied = found.region_partners[..., 0] >= 0
+        how = np.full(unusual.shape, "", object)
+        for scan, region in np.argwhere(unusual):
+            tied = found.region_partners[scan, region]
+            partners = ", ".join(names[tied[tied >= 0]])
+            how[scan, region] = f"tied to {partners}" if partners else "cut off"
+        regions = self.regions.rename_axis("region").reset_index()[["region", "name"]]
+        pairs = pd.DataFrame([("all", "all"), *self.norms.network_pairs_], columns=_ENDS)
+        patterns = pd.DataFrame({"pattern": [f"S{k + 1}" for k in range(found.pattern_z.shape[1])]})
+        group = regions.assign(
+            cut_off=(unusual & ~is_tied).sum(axis=0),
+            tied=(unusual & is_tied).sum(axis=0),
+            scans=(~np.isnan(found.region_p_fwe)).sum(axis=0),
+        )
+        tables = (
+            ids.assign(
+                p=found.p,
+                smallest_p=found.smallest_p,
+                unusual_regions=unusual.sum(axis=1),
+                most_unusual=names[np.nanargmax(found.region_score, axis=1)],
+                quality=np.where(found.poor_quality, "poor", "usable"),
+            ),
+            of_each(regions, score=found.region_score, p_fwe=found.region_p_fwe, how=how),
+            of_each(pairs, z=found.network_z, p_fwe=found.network_p_fwe),
+            of_each(patterns, z=found.pattern_z, p_fwe=found.pattern_p_fwe),
+            group,
+        )
+        return dict(zip(TABLES, tables, strict=True))
+
+    def write(self, folder: OutputFolder, name: str, workflow: bool = False) -> None:
+        """Replace the folder's earlier results by these, under the study's `name`."""
+        with folder.replacing(scans := self.study.scan_table) as staged:
+            write_tables(self.tables, staged)
+            write_rows(self.found.edge_z.astype(np.float32), staged / EDGES)
+            notes = folder.run.checks.messages
+            context = {"name": name, "workflow": workflow, "notes": notes, "alpha": ALPHA}
+            write_page(staged / PAGE, "deviations.html", scans, notes, page=self, **context)
 
     def of_group(self) -> bytes:
         """Show how many scans deviate at each region."""
