@@ -49,7 +49,7 @@ class Checked:
     def __str__(self) -> str:
         study = self.study
         scans, n_regions = study.included, len(study.regions)
-        effect = SiteEffect.of(study.sample_to_fit(), study.space).table()
+        effect = SiteEffect(study.sample_to_fit(), study.space).table()
         parts = [
             f"{len(study.packed)} scans of {len(set(scans.participants))} subjects at "
             f"{len(set(scans.sites))} sites, with {n_regions} regions ({study.kind}).",
@@ -193,7 +193,7 @@ class Harmonized:
     @cached_property
     def site_effect(self) -> SiteEffect:
         """The site effect in the scans that the model learned from. `writing` completes it."""
-        return SiteEffect.of(self.study.sample_to_fit(), str(self.fitted.notes.representation))
+        return SiteEffect(self.study.sample_to_fit(), str(self.fitted.notes.representation))
 
     @contextmanager
     def writing(

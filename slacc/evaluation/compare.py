@@ -6,7 +6,7 @@ them with more methods. `evaluate_split` runs both, and gives one split's rows o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -73,7 +73,7 @@ def as_modelled(
     """
     train = sample.rows(~split.held_out(sample))
     test = rounded(sample.rows(split.evaluated(sample)), space)
-    methods = Methods.fit(options, train, pooled)
+    methods = Methods(options, train, pooled)
     tables = [compare(methods, test, split.draw)]
     labels = {"representation": space, "split": split.number}
     notes = methods.fitted.notes
@@ -136,29 +136,23 @@ def as_written(
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-@dataclass(frozen=True)
 class Methods:
     """The methods of the paper's comparison, fitted to the same training scans."""
 
-    fitted: Fitted
-    design: Design
-    harmonizers: dict[str, Callable[[Sample], Floats]]
-
-    @classmethod
-    def fit(cls, options: ModelOptions, train: Sample, pooled: Fitted | None = None) -> "Methods":
+    def __init__(self, options: ModelOptions, train: Sample, pooled: Fitted | None = None) -> None:
         """Fit each method to modelled values."""
         options = options.for_patterns(harmonization="pooled")
         pooled = replace(pooled, options=options) if pooled else fit_state(train.inputs(), options)
         paper = pooled.with_options(harmonization="paper")
-        design = pooled.design.kept()
         compared = at_most(train, MOST_COMPARED, True, seed=0)
-        harmonizers: dict[str, Callable[[Sample], Floats]] = {
+        self.fitted = pooled
+        self.design = pooled.design.kept()
+        self.harmonizers: dict[str, Callable[[Sample], Floats]] = {
             "raw": lambda sample: sample.edges,
-            "combat": fit_combat(train.rows(compared), design),
+            "combat": fit_combat(train.rows(compared), self.design),
             "slacc-paper": partial(_harmonized, paper),
             "slacc-pooled": partial(_harmonized, pooled),
         }
-        return cls(pooled, design, harmonizers)
 
 
 def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
@@ -184,7 +178,7 @@ def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: i
     if participants.min() < 2 or not set(test.sites) <= set(participants.index):
         # A site that had only travelling subjects may be lost, as each of them now has one site.
         return pd.DataFrame(columns=["method", "metric", "value"])
-    table = compare(Methods.fit(options, train), test, seed)
+    table = compare(Methods(options, train), test, seed)
     return table.assign(metric="shuffled_" + table["metric"])
 
 

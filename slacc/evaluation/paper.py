@@ -72,7 +72,7 @@ def paper_tests_of(
     in mdmr.tsv, with the loadings in patterns.tsv.
     """
     held_out = split.held_out(sample)
-    methods = Methods.fit(options, sample.rows(~held_out))
+    methods = Methods(options, sample.rows(~held_out))
     ends = dict(edge_labels(Layout(len(regions)), regions).items())
     independent = sample.one_each(split.draw, at_each_site=False)
     found = defaultdict(list)
@@ -137,7 +137,7 @@ def planted_replicate(options: ModelOptions, sample: Sample, seed: list[int]) ->
         planted = Sample(edges, sample.sites, covariates)
         held_out = hold_out(planted, 0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
-        methods = Methods.fit(options, parts["training"])
+        methods = Methods(options, parts["training"])
         rows += [{"balance": balance} | row for row in _analyses(methods, parts, effect)]
     return pd.DataFrame(rows)
 

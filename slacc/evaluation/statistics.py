@@ -8,7 +8,7 @@ of columns. MDMR and the classifier need only the scans' inner products, which a
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -400,22 +400,13 @@ def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
     return np.where(varies & (n_sites > 1) & (total > n_sites), statistics, np.nan), residuals
 
 
-@dataclass(frozen=True)
 class SiteEffect:
     """The site effect in the scans that a command harmonizes, before and after.
 
     It keeps only some edges of each matrix, so that large studies fit in memory.
     """
 
-    raw: Sample  # of some edges, in the input's values
-    cells: tuple[Integers, Integers]  # where those edges are in a matrix
-    representation: str
-    typical: Flags  # which of those edges were drawn at random
-    strong: Flags  # which of them are among the strongest
-    harmonized: list[Floats] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, study: Sample, representation: str) -> "SiteEffect":
+    def __init__(self, study: Sample, representation: str) -> None:
         """Choose the edges to follow. `study` holds packed matrices."""
         rows, columns = study.packing.pairs
         off_diagonal = np.flatnonzero(rows != columns)
@@ -426,13 +417,12 @@ class SiteEffect:
         strong = rng.permutation(strong)[:most]
         chosen = np.union1d(typical, strong)
         edges = np.vstack([block[:, chosen] for _, block in row_blocks(study.edges)])
-        return cls(
-            raw=replace(study, edges=edges),
-            cells=(rows[chosen], columns[chosen]),
-            representation=representation,
-            typical=np.isin(chosen, typical),
-            strong=np.isin(chosen, strong),
-        )
+        self.raw = replace(study, edges=edges)  # of some edges, in the input's values
+        self.cells = rows[chosen], columns[chosen]  # where those edges are in a matrix
+        self.representation = representation
+        self.typical = np.isin(chosen, typical)  # which of those edges were drawn at random
+        self.strong = np.isin(chosen, strong)  # which of them are among the strongest
+        self.harmonized: list[Floats] = []
 
     def add(self, matrix: Floats) -> None:
         """Record the next scan's harmonized matrix. Add every scan before asking for a result."""

@@ -4,7 +4,7 @@ Every verdict follows from a confidence interval over the splits. Where the inte
 answers, or there is none, the verdict is that it cannot be told.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ _HARDLY_ANY = 0.1
 _SAME_INDIVIDUALS = 0.95  # a correlation before and after
 
 
-@dataclass(frozen=True)
 class Answer:
     """The held-out metrics of the output matrices, from which the report draws its conclusions.
 
@@ -39,20 +38,17 @@ class Answer:
         The source of the intervals.
     """
 
-    values: pd.DataFrame
-    against_combat: pd.DataFrame
-    lead: str
-    over_splits: OverSplits
-
-    @classmethod
-    def of(
-        cls, summary: pd.DataFrame, differences: pd.DataFrame, lead: str, test_fraction: float
-    ) -> "Answer":
+    def __init__(
+        self, summary: pd.DataFrame, differences: pd.DataFrame, lead: str, test_fraction: float
+    ) -> None:
         """Gather the metrics from the tables summary.tsv and differences.tsv."""
-        values = _written(summary).pivot_table("value", "split", ["source", "metric"], sort=False)
+        summary = _written(summary)
         differences = _written(differences)
         ours = differences[differences["source"] == differences["representation"]]
-        return cls(values, ours.set_index(["source", "metric"]), lead, OverSplits(test_fraction))
+        self.values = summary.pivot_table("value", "split", ["source", "metric"], sort=False)
+        self.against_combat = ours.set_index(["source", "metric"])
+        self.lead = lead
+        self.over_splits = OverSplits(test_fraction)
 
     def value(self, source: str, metric: str) -> float:
         """Return a metric's mean over the splits, or NaN if it was not measured."""

@@ -90,9 +90,7 @@ class Report:
         model = self.models[lead].options
         valid = any(each is not None for each in shifts.values())
         fraction = self.options.test_fraction
-        answer = Answer.of(
-            self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction
-        )
+        answer = Answer(self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction)
         abide = self.config.get("source") == "abide" and self.config["abide"]
         synthetic = self.config.get("source") == "demo"
         write_page(

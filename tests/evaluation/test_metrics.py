@@ -101,7 +101,7 @@ def test_the_report_takes_the_worst_split():
     summary, changes = apart_from_scans(summary)
     assert set(summary["metric"]) == {"written_largest_change"}
     assert changes.loc[changes["largest_change"].idxmax(), "subject"] == "b:c"
-    answer = Answer.of(summary, paired_differences(summary), "spectral", 0.3)
+    answer = Answer(summary, paired_differences(summary), "spectral", 0.3)
     assert answer.worst("spectral", "largest_change") == 0.7
 
 
@@ -140,9 +140,7 @@ def test_recentring_removes_a_gain_from_covariances():
 
 
 def site_effect_of(raw, harmonized, representation="as-given"):
-    site_effect = SiteEffect.of(
-        replace(raw, edges=lower(square(raw.edges, 12), True)), representation
-    )
+    site_effect = SiteEffect(replace(raw, edges=lower(square(raw.edges, 12), True)), representation)
     for matrix in () if harmonized is None else square(harmonized, 12):
         site_effect.add(matrix)
     return site_effect

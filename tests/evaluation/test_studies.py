@@ -17,7 +17,7 @@ def test_the_comparison_sees_a_site_effect_and_none_once_sites_are_shuffled():
     study, template = make_study(n=400, sites=4), ModelOptions(3, formula=FORMULA)
     train, test = study.rows(np.arange(400) < 280), study.rows(np.arange(400) >= 280)
     table = pd.concat(
-        [compare(Methods.fit(template, train), test, 0), compare_shuffled(template, train, test, 0)]
+        [compare(Methods(template, train), test, 0), compare_shuffled(template, train, test, 0)]
     )
     value = table.set_index(["method", "metric"])["value"]
     assert value["raw", "site_accuracy"] > 0.8

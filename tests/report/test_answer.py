@@ -30,7 +30,7 @@ def answer(splits=8, noise=0.01, **metrics):
                 rows.append(("spectral", method, split, f"written_{name}", value))
     rows.append(("spectral", "slacc-pooled", 0, "mean_f", 99))  # of no written matrix
     summary = pd.DataFrame(rows, columns=["representation", "method", "split", "metric", "value"])
-    return Answer.of(summary, paired_differences(summary), "spectral", 0.3)
+    return Answer(summary, paired_differences(summary), "spectral", 0.3)
 
 
 @pytest.mark.parametrize(
