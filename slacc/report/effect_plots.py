@@ -18,7 +18,7 @@ from scipy import stats
 from slacc._utils import Floats
 from slacc.inference.contrasts import ALPHA
 from slacc.report.figures import shortened
-from slacc.report.pattern_plots import DIVERGING, draw_glass_brain, label_networks
+from slacc.report.pattern_plots import DIVERGING, draw_glass_brain, label_matrix, label_networks
 
 MOST_LINES = 100  # More edges than this would hide the brain.
 _LEAST_LIMIT = 5  # of the colour scale, in z, so that noise stays pale
@@ -63,9 +63,7 @@ def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
     axes.set(xticks=[], yticks=[])
     if len(networks) == 1:
         shown = np.arange(0, len(order), -(-len(order) // _MOST_LABELS))
-        labels = [shortened(name, 18) for name in regions["name"].iloc[shown]]
-        axes.set_xticks(shown, labels, rotation=90, fontsize=7)
-        axes.set_yticks(shown, labels, fontsize=7)
+        label_matrix(axes, shown, regions["name"].iloc[shown], 7)
         axes.set_xlabel(f"{len(order)} regions, in input order")
         return
     sizes = np.bincount(codes)
@@ -73,9 +71,8 @@ def draw_edges(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> No
     for draw_lines in (axes.hlines, axes.vlines):
         draw_lines(ends[:-1], -0.5, len(order) - 0.5, color="black", linewidth=0.4)
     roomy = sizes >= len(order) / 25  # A thinner band has no room for its name.
-    labels = [shortened(name or "No network", 18) for name in networks[roomy]]
-    axes.set_xticks((ends - sizes / 2)[roomy], labels, rotation=90, fontsize=8)
-    axes.set_yticks((ends - sizes / 2)[roomy], labels, fontsize=8)
+    names = [name or "No network" for name in networks[roomy]]
+    label_matrix(axes, (ends - sizes / 2)[roomy], names, 8)
 
 
 def draw_brain(figure: Figure, edges: pd.DataFrame, regions: pd.DataFrame) -> None:

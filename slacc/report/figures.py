@@ -22,12 +22,13 @@ from slacc.report.tables import CRITERIA, METHODS
 
 _WIDTH = 6.5  # inches: a page's text width
 # Okabe and Ito's palette suits colour-blind readers. The markers help when printed in grey.
-_COLOURS = ("#666666", "#E69F00", "#CC79A7", "#0072B2")
-_MARKERS = ("X", "s", "^", "o")
-_METHOD_STYLES: dict[str, dict[str, Any]] = {
-    method: {"color": colour, "marker": marker}
-    for method, colour, marker in zip(METHODS, _COLOURS, _MARKERS, strict=True)
-}
+_STYLES: list[dict[str, Any]] = [
+    {"color": "#0072B2", "marker": "o"},
+    {"color": "#CC79A7", "marker": "^"},
+    {"color": "#E69F00", "marker": "s"},
+    {"color": "#666666", "marker": "X"},
+]
+_METHOD_STYLES = dict(zip(METHODS, reversed(_STYLES), strict=True))
 
 _SETTINGS: Any = {
     "font.size": 9.5,
@@ -47,13 +48,11 @@ _PANELS = {
 }
 _NULL_LEVELS = {"mean_f": "null_f", "variance_f": "null_variance_f", "site_accuracy": "site_chance"}
 
-_STYLES = [{"color": c, "marker": m} for c, m in zip(_COLOURS[::-1], _MARKERS[::-1], strict=True)]
 _SYMBOLS = {"patterns": "U", "coef": "B", "latent_variances": "σ²", "noise_variances": "φ²"}
 
 _METRICS = {"auc_within_sites": "AUC within sites", "r_within_sites": "Correlation within sites"}
-_FEATURES = {"edges": "Edges", "tangent": "Tangent space"}
 _NAMES = METHODS | {"slacc-pooled": "SLACC"}
-_FEATURE_STYLES = {"edges": ("#0072B2", "o"), "tangent": ("#E69F00", "s")}
+_FEATURES = {"edges": ("Edges", "#0072B2", "o"), "tangent": ("Tangent space", "#E69F00", "s")}
 
 
 @contextmanager
@@ -104,9 +103,8 @@ def draw_selection(figure: Figure, table: pd.DataFrame) -> None:
         if names != ["stability"]:
             values = (values - values.min(axis=None)) / 1000
             unit = "Difference from the minimum\n(thousands)"
-        for name, colour, marker in zip(names, _COLOURS[::-2], _MARKERS[::-2], strict=False):
-            style = {"color": colour, "marker": marker, "label": CRITERIA[name]}
-            axes.plot(table["n_patterns"], values[name], **style)
+        for name, style in zip(names, _STYLES[::2], strict=False):
+            axes.plot(table["n_patterns"], values[name], label=CRITERIA[name], **style)
         label = f"Chosen: L = {chosen}" if names == groups[0] else None
         axes.axvline(chosen, color="black", linestyle=":", label=label)
         axes.set(xlabel="Number of patterns, L", ylabel=unit)
@@ -183,7 +181,7 @@ def _draw_estimation_study(figure: Figure, table: pd.DataFrame) -> None:
                 axes.plot(rows["n"], bias, ":", markersize=3, label="Its squared bias", **style)
         ours = part[part["method"] == "SLACC"]
         for name, line in (("sensitivity", "-"), ("specificity", "--")):
-            column[-1].plot(ours["n"], ours[name], line, label=name.title(), color=_COLOURS[-1])
+            column[-1].plot(ours["n"], ours[name], line, label=name.title(), color="#0072B2")
         column[-1].legend(loc="lower right")
 
 
@@ -221,10 +219,9 @@ def write_prediction_figure(scores: pd.DataFrame, differences: pd.DataFrame, ste
     scores = scores[scores["metric"].isin(_METRICS)]
     scores = scores.assign(label=scores["method"].map(_NAMES))
     differences = differences[differences["metric"].isin(_METRICS)]
-    labels = differences["method"].map(_NAMES) + " \N{MINUS SIGN} "
-    differences = differences.assign(
-        label=labels + differences["baseline"].map(_NAMES), value=differences["difference"]
-    )
+    method, baseline = (differences[column].map(_NAMES) for column in ("method", "baseline"))
+    labels = method + " \N{MINUS SIGN} " + baseline
+    differences = differences.assign(label=labels, value=differences["difference"])
     outcomes = scores["outcome"].unique()
     title = "Prediction at left-out sites, with 95% intervals"
     with figure_files(stem, 0.7 + 1.8 * len(outcomes), title) as figure:
@@ -233,9 +230,8 @@ def write_prediction_figure(scores: pd.DataFrame, differences: pd.DataFrame, ste
             own = scores[scores["outcome"] == outcome]
             _draw_intervals(left, own)
             left.set_xlabel(_METRICS[own["metric"].iloc[0]])
-            left.set_title(
-                f"{shortened(outcome)} (n = {own['participants'].iloc[0]:,})", loc="left"
-            )
+            count = own["participants"].iloc[0]
+            left.set_title(f"{shortened(outcome)} (n = {count:,})", loc="left")
             right.axvline(0, color="black", linestyle=":", linewidth=1)
             _draw_intervals(right, differences[differences["outcome"] == outcome])
             right.set_xlabel("Paired difference")
@@ -247,10 +243,10 @@ def _draw_intervals(axes: Axes, table: pd.DataFrame) -> None:
     groups = table.groupby("features", sort=False)
     shifts = 0.25 * (np.arange(len(groups)) - (len(groups) - 1) / 2)
     for shift, (features, rows) in zip(shifts, groups, strict=True):
-        colour, marker = _FEATURE_STYLES[features]
+        label, colour, marker = _FEATURES[features]
         heights = np.arange(len(rows)) + shift
         axes.hlines(heights, rows["low"], rows["high"], color=colour)
-        axes.plot(rows["value"], heights, marker, color=colour, label=_FEATURES[features])
+        axes.plot(rows["value"], heights, marker, color=colour, label=label)
     _name_rows(axes, table["label"].unique())
     axes.xaxis.set_major_locator(MaxNLocator(4))
 

@@ -236,9 +236,7 @@ def _draw(term: Term, folder: Path) -> None:
     """Save a term's figures as PDF and PNG, and keep the PNGs for the page."""
     regions = term.findings.regions
     kind = "Effect" if term.contrast.df == 1 else "Any difference"
-    title = "\n".join(
-        textwrap.wrap(f"{kind} {term.contrast.words}", 38, max_lines=3, placeholder="…")
-    )
+    title = textwrap.fill(f"{kind} {term.contrast.words}", 38, max_lines=3, placeholder="…")
 
     def save(name: str, size: tuple[float, float], draw: Callable[..., None], *data: Any) -> None:
         stem = folder / f"term-{term.number}-{name}"

@@ -5,7 +5,7 @@ describes each stable pattern: where it lies in the brain, and what it is associ
 """
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -253,10 +253,14 @@ def _draw_network_f(figure: Figure, tests: pd.DataFrame, regions: pd.DataFrame) 
 
 def label_networks(axes: Axes, names: list[str]) -> None:
     """Name the rows and columns of a matrix of networks."""
+    label_matrix(axes, range(len(names)), names, min(9, 120 / len(names)))
+
+
+def label_matrix(axes: Axes, places: Any, names: Iterable[str], size: float) -> None:
+    """Name the rows and the columns of a matrix at some `places`, in a font of this `size`."""
     labels = [shortened(name, 18) for name in names]
-    size = min(9, 120 / len(names))
-    axes.set_xticks(range(len(names)), labels, rotation=90, fontsize=size)
-    axes.set_yticks(range(len(names)), labels, fontsize=size)
+    axes.set_xticks(places, labels, rotation=90, fontsize=size)
+    axes.set_yticks(places, labels, fontsize=size)
 
 
 def _pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
