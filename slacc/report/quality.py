@@ -127,14 +127,11 @@ class Quality:
         motion = unit(self.motion.values[once, None])[:, 0]
         if freedom < 8 or np.isnan(motion).any():
             return None
-        edges = pd.DataFrame(
-            {
-                stage: for_each_edge(
-                    lambda block: motion @ unit(block), take_rows(each.edges, rows)
-                )
-                for stage, each in self.stages.items()
-            }
-        ).dropna()
+
+        def correlations(scans: Sample) -> Floats:
+            return for_each_edge(lambda block: motion @ unit(block), take_rows(scans.edges, rows))
+
+        edges = pd.DataFrame({k: correlations(scans) for k, scans in self.stages.items()}).dropna()
         ends = self.regions[["x", "y", "z"]].to_numpy(float)[[*Layout(len(self.regions)).pairs]]
         lengths = pd.Series(np.linalg.norm(ends[0] - ends[1], axis=1))[edges.index]
         t = stdtrit(freedom, [0.75, 0.975])
