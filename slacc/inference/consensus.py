@@ -360,9 +360,14 @@ def run_refits(tasks: Sequence[Any], edges: Floats, jobs: int, description: str)
     # A large study's fits use the cores themselves, and two at once would double the memory.
     if edges.size <= _WORTH_WORKERS or on_disk(edges):
         jobs = 1
+    return run_tasks(tasks, jobs, description)
+
+
+def run_tasks(tasks: Sequence[Any], jobs: int, description: str, **settings: Any) -> list[Any]:
+    """Run joblib's tasks with a progress bar. The `settings` are those of `Parallel`."""
     results = []
     with progress_bar(description, len(tasks), True) as advance:
-        for result in Parallel(jobs, return_as="generator")(tasks):
+        for result in Parallel(jobs, return_as="generator", **settings)(tasks):
             results.append(result)
             advance()
     return results
