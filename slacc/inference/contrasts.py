@@ -122,10 +122,8 @@ def contrasts(
             values = evaluate(curve[1], covariates, []).values
             line, _ = terms.model(index, values, is_within)
             name = term_name((curve[1],))
-            meaning, words = (
-                "per unit, as a straight line",
-                f"per unit of {name}, as a straight line",
-            )
+            meaning = "per unit, as a straight line"
+            words = f"per unit of {name}, as a straight line"
             trend = Contrast(name, meaning, words, _unit(values), line, term, is_within, share)
             found.setdefault(name, trend)
     return list(found.values())
@@ -312,9 +310,8 @@ def _comparisons(
         f"{name} {level}" if len(level) < 2 or level.isdecimal() else level for level in levels
     ]
     if not reduced:
-        yield from (
-            (f"{name}[{a}]", f"in {a}", f"in {shown[i]}", each[i]) for i, a in enumerate(levels)
-        )
+        for level, label, weights in zip(levels, shown, each, strict=True):
+            yield f"{name}[{level}]", f"in {level}", f"in {label}", weights
         return
     for low, high in combinations(range(len(levels)), 2):
         if pairwise or low == 0:

@@ -266,12 +266,9 @@ class Analysis:
                     null = np.max(maxima, axis=0)
                     part["p_sites"] = permutations.permutation_p(np.concatenate(unlike), null)
                 if threshold:
-                    by_term = (
-                        flipped[i : i + len(blocks)] for i in range(0, len(flipped), len(blocks))
-                    )
-                    sizes = [
-                        permutations.largest_components(self.inputs.layout, f) for f in by_term
-                    ]
+                    layout = self.inputs.layout
+                    by_term: Any = np.split(np.array(flipped), len(terms))
+                    sizes = [permutations.largest_components(layout, each) for each in by_term]
                     self.largest |= dict.fromkeys(names["term"], np.max(sizes, axis=0))
                 parts.append(part.set_axis(part.index % len(labels)))
             next(results, None)  # Otherwise joblib takes the run for one that was cancelled.

@@ -165,9 +165,8 @@ class SiteComparison:
             holds = rest.p < ALPHA / level.values.shape[1]
             # The mean of a component's edges was selected to be large, so half of them must pass.
             for index in np.flatnonzero(larger) if level.members else ():
-                edges = read_edges(
-                    self.analysis.inputs.edges, level.members[tests.index[index]], float
-                )
+                members = level.members[tests.index[index]]
+                edges = read_edges(self.analysis.inputs.edges, members, float)
                 holds[index] = (model.estimate(edges[~rows]).p < self.threshold).mean() >= 0.5
             carries = gone | (rest.effect * overall < 0) | (larger & ~holds)
             part = key.join(rest.table(term.unit)).assign(site=name, carries=carries)

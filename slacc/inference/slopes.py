@@ -74,10 +74,8 @@ class _Interaction:
         self.x = x = next(name for name in names if name != self.by)
         if x in self.levels:
             first, *others = self.levels[x]
-            steps = {
-                f"{b} - {as_text([first])[0]}": (first, v, 1.0)
-                for b, v in zip(as_text(others), others, strict=True)
-            }
+            base, *labels = as_text(self.levels[x])
+            steps = {f"{k} - {base}": (first, v, 1.0) for k, v in zip(labels, others, strict=True)}
         else:
             size = _STEP * table[x].std()
             steps = {f"per unit of {x}": (table[x], table[x] + size, size)}
@@ -120,6 +118,5 @@ class _Interaction:
         else:
             line = own[:, 0] * x
         offsets = (scans["adjusted"] - line).groupby(scans["group"]).transform("mean")
-        return scans.assign(fitted=line + offsets, numeric=self.x not in self.levels).sort_values(
-            ["x", "adjusted"]
-        )
+        scans = scans.assign(fitted=line + offsets, numeric=self.x not in self.levels)
+        return scans.sort_values(["x", "adjusted"])
