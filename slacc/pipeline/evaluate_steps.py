@@ -88,14 +88,12 @@ def predict_fold(job: Job) -> list[pd.DataFrame]:
     chooser = Condition.of(scans.fit_on, "fit_on").column if scans.fit_on else ""
     fit_on = scans.fitted | (chooser.casefold() == outcome.name.casefold())
     # A number that a criterion chose would depend on the left-out sites.
-    model = ModelOptions(
-        params.n_patterns or default_n_patterns(len(job.study.regions)), **params.model
-    )
+    count = params.n_patterns or default_n_patterns(len(job.study.regions))
     table = prediction.predict_fold(
         job.study.sample(),
         outcome,
         left_out,
-        model,
+        ModelOptions(count, **params.model),
         params.representation,
         fit_on,
         params.valid_correlation,
@@ -108,13 +106,12 @@ def summarize_predictions(job: Job) -> None:
     """Score the predictions of each outcome, and write the tables and the figure."""
     from slacc.report.figures import write_prediction_figure  # Matplotlib is slow to import.
 
-    scans = job.study.included.table().loc[:, :"site"]
-    found = [
-        _tables_of(_outcome(job, str(name)), scans, rows, job.params.bootstraps, job.params.seed)
-        for name, rows in pd.concat(read_results(job.input.results)).groupby("outcome", sort=False)
-    ]
-    joined = {name: pd.concat([each[name] for each in found]) for name in found[0]}
+    outcomes = pd.concat(read_results(job.input.results)).groupby("outcome", sort=False)
+    found = {name: _tables_of(job, str(name), rows) for name, rows in outcomes}
+    joined = {}
     for path in job.output.tables:
+        parts = {name: tables[path.stem] for name, tables in found.items()}
+        joined[path.stem] = pd.concat(parts, names=["outcome"]).reset_index("outcome")
         write_tsv(joined[path.stem], path)
     write_prediction_figure(joined["scores"], joined["differences"], job.output.pdf)
 
@@ -125,25 +122,23 @@ def _outcome(job: Job, name: str) -> Outcome:
     return Outcome.of(name, column, job.study.sites)
 
 
-def _tables_of(
-    outcome: Outcome, scans: pd.DataFrame, rows: pd.DataFrame, bootstraps: int, seed: int
-) -> dict[str, pd.DataFrame]:
+def _tables_of(job: Job, name: str, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Make the tables of one outcome, from the `rows` of all its folds."""
+    outcome, params = _outcome(job, name), job.params
     predicted = rows.pivot_table("predicted", "row", ["features", "method"], sort=False)
     predicted = predicted.sort_index()
+    scans = job.study.included.table().loc[:, :"site"]
     scans = scans.assign(fold=rows.groupby("row")["fold"].first(), observed=outcome.values)
     scans = scans.loc[predicted.index].astype({"fold": int})
     known = scans["observed"].notna()
     binary = outcome.levels is not None
-    tables = score_predictions(scans[known], predicted[known], binary, bootstraps, seed)
+    tables = score_predictions(
+        scans[known], predicted[known], binary, params.bootstraps, params.seed
+    )
     if outcome.levels is not None:
         scans["observed"] = scans["observed"].map(dict(enumerate(outcome.levels)))
     each_scan = rows.set_index("row")[["features", "method", "predicted"]]
-    tables["predictions"] = scans.join(each_scan)
-    return {
-        name: table.assign(outcome=outcome.name)[["outcome", *table]]
-        for name, table in tables.items()
-    }
+    return tables | {"predictions": scans.join(each_scan)}
 
 
 def simulate_batch(job: Job) -> list[dict[str, Any]]:
