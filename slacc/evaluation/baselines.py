@@ -343,12 +343,11 @@ def _moments(values: Floats, site: Integers) -> tuple[Floats, Floats]:
 def _shrunk(means: Floats, variances: Floats, count: int) -> tuple[Floats, Floats]:
     """Return ComBat's empirical Bayes shifts and factors for one site, from its `_moments`."""
     shifts = means
-    unbiased = variances * count / (count - 1)
+    squares = variances * count / (count - 1)
     center = means.mean()
     scatter = means.var(ddof=1)
-    shape = aprior(unbiased)
-    rate = bprior(unbiased)
-    squares = unbiased
+    shape = aprior(squares)
+    rate = bprior(squares)
     change = 1.0
     while change > _CONVERGED:
         new_shifts = postmean(means, center, count, squares, scatter)

@@ -252,10 +252,9 @@ def correlation_metrics(
         )
         metrics[f"{name}_accuracy"] = accuracy
     network_f = statistics.term_f(pd.DataFrame(networks).to_numpy(float), hypotheses)[SITE]
-    freedom = hypotheses.residual_freedom
     return metrics | {
         "network_f": float(pd.Series(network_f).mean()),
-        "null_network_f": freedom / (freedom - 2) if freedom > 2 else np.nan,
+        "null_network_f": statistics.null_level(hypotheses.residual_freedom),
         "least_eigenvalue": least if np.isfinite(least) else np.nan,
     }
 

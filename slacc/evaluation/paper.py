@@ -79,6 +79,7 @@ def paper_tests_of(
     for subjects, among in {"training": ~held_out, "held-out": held_out}.items():
         part = sample.rows(at_most(sample, MOST_EVALUATED, among & independent, split.draw))
         hypotheses = Hypotheses.of(part.sites, part.covariates, methods.design)
+        null_f = null_level(len(part.sites) - len(set(part.sites)))
         for method, harmonize in methods.harmonizers.items():
             values = harmonize(part)
             labels = {"subjects": subjects, "method": method}
@@ -87,7 +88,7 @@ def paper_tests_of(
             found["edges"].append(pd.DataFrame(labels | ends | _f_tests(values, part) | p_values))
             blocks = replace(part, edges=values).parts()
             scores = np.vstack([_scores(methods.fitted, method, block) for block in blocks])
-            numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_level(part.sites)}
+            numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_f}
             tests = _f_tests(scores, part) | {"scans": len(scores)}
             found["latent"].append(pd.DataFrame(labels | numbers | tests))
             if subjects == "held-out":

@@ -178,9 +178,8 @@ def median_f(statistics: Floats) -> float:
     return float(np.median(defined)) if defined.size else float("nan")
 
 
-def null_level(sites: NDArray[Any]) -> float:
-    """Return the mean of `mean_f` or `variance_f` when the sites do not differ."""
-    freedom = len(sites) - len(np.unique(sites))
+def null_level(freedom: int) -> float:
+    """Return the mean of an F without an effect, given its residuals' degrees of freedom."""
     return freedom / (freedom - 2) if freedom > 2 else float("nan")
 
 
@@ -251,12 +250,12 @@ def site_residuals(values: Floats, sites: NDArray[Any]) -> Floats:
 
 
 def centered_gram(values: Floats) -> Floats:
-    """Return the inner products of the centred rows: Gower's matrix for Euclidean distance."""
-    gram = np.zeros((len(values), len(values)))
-    for block in edge_blocks(values):
-        centered = block - block.mean(axis=0)
-        gram += centered @ centered.T
-    return gram
+    """Return the inner products of the centred rows: Gower's matrix for Euclidean distance.
+
+    Callers pass one block of columns at a time, and add up the results.
+    """
+    centered = values - values.mean(axis=0)
+    return (centered @ centered.T).astype(float, copy=False)
 
 
 def mdmr_of_gram(
