@@ -369,6 +369,8 @@ def snakemake_arguments(given: list[str], demo: bool, root: Path) -> list[str]:
             arguments += [flag, value]
         else:
             arguments.append(argument)
+        if arguments[-2:] == ["--profile", "slurm"] and not Path("slurm").exists():
+            arguments[-1] = str(root / "workflow/profiles/slurm")
     ours = []
     if demo:
         # Snakemake keeps only the last --configfile, so the demo's must join the user's.
@@ -377,10 +379,6 @@ def snakemake_arguments(given: list[str], demo: bool, root: Path) -> list[str]:
             arguments.insert(flags[-1] + 1, str(root / "config/demo.yaml"))
         else:
             ours += ["--configfile", str(root / "config/demo.yaml")]
-    for index, argument in enumerate(arguments[1:], 1):
-        names_slurm = arguments[index - 1] == "--profile" and argument == "slurm"
-        if names_slurm and not Path("slurm").exists():
-            arguments[index] = str(root / "workflow/profiles/slurm")
     if not any(argument.startswith(_CORE_FLAGS) for argument in arguments):
         ours += ["--cores", "1"]
     return [*ours, "--snakefile", str(root / "Snakefile"), *arguments]
