@@ -50,20 +50,22 @@ def figures(job: Job) -> None:
     folder = _cleared(job.output.comparison.parent)
     remark = " (synthetic data)" if job.params.synthetic else ""
     with writing_to(f"A figure in {folder}"):
-        _reproduction(job, job.input.selection).draw(folder, remark=remark)
+        _reproduction(job, job.input.selection, folder).draw(folder, remark=remark)
 
 
 def report(job: Job) -> None:
     """Write the report, and beside it the settings, the warnings and the patterns' pictures."""
     settings = job.params.settings
     given = settings | settings["selection"] | settings["consensus"] | settings["evaluation"]
+    folders = dict.fromkeys(path.parent for path in job.input.figures)
+    pairs = zip(job.input.selections, folders, strict=True)
     found = Report(
         study=job.study,
         regions=_regions(job),
         options=EvaluationOptions(**{name: given[name] for name in vars(EvaluationOptions())}),
         models={path.stem: persistence.read(path) for path in job.input.models},
         tables={path.name: _table(path) for path in (*job.input.tables, *job.input.stable)},
-        reproductions=[_reproduction(job, path) for path in job.input.selections],
+        reproductions=[_reproduction(job, selection, folder) for selection, folder in pairs],
         config=settings,
     )
     written = job.output.page.parent / "harmonized"
@@ -157,13 +159,11 @@ def _cleared(folder: Path) -> Path:
     return folder
 
 
-def _reproduction(job: Job, selection: Path) -> Reproduction:
-    """Read the comparison of the modelled space in whose working folder `selection` lies."""
-    space = selection.parent.name
-    paths = [*job.input.tables, *(path for path in job.input.tests if path.parent.name == space)]
-    tables = {path.name: _table(path) for path in paths}
-    drawn = job.input.tables[0].parent / "figures" / space
-    return Reproduction(space, Choice(**read_result(selection)), tables, _regions(job), drawn)
+def _reproduction(job: Job, selection: Path, drawn: Path) -> Reproduction:
+    """Read the comparison in one modelled space, after which the folder `drawn` is named."""
+    tests = [path for path in job.input.tests if path.parent.name == drawn.name]
+    tables = {path.name: _table(path) for path in (*job.input.tables, *tests)}
+    return Reproduction(drawn.name, Choice(**read_result(selection)), tables, _regions(job), drawn)
 
 
 def _regions(job: Job) -> pd.DataFrame:

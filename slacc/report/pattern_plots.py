@@ -85,7 +85,7 @@ class Reproduction:
     choice: Choice
     tables: Mapping[str, pd.DataFrame]  # those of the splits, and the paper's tests in this space
     regions: pd.DataFrame
-    drawn: Path | None = None  # the folder that `draw` filled, if it was called
+    drawn: Path | None = None  # the folder in which the workflow saves its figures
 
     def rows(self, name: str) -> pd.DataFrame:
         """Return this space's rows of one of the splits' tables."""
