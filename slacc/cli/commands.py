@@ -6,6 +6,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING
 
 from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings, section
@@ -109,10 +110,10 @@ def apply(run: Console, model: Path, output: OutputOptions) -> None:
     harmonizer.check(study.sample())
     run.checks.settle()
     with Harmonized(study, harmonizer.fitted).writing(folder, output, run.jobs) as staged:
-        moved = sum(staged.moved) / len(staged.moved)
+        moved = staged.moved
     _say_counts(study.scan_table, run.out)
     if output.valid_correlation:
-        _say(f"--valid-correlation moved correlations by {moved:.4f} (root mean square).")
+        _say(f"--valid-correlation moved correlations by {fmean(moved):.4f} (root mean square).")
 
 
 def add_sites(run: Console, model: Path) -> None:

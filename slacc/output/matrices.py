@@ -51,7 +51,7 @@ class Folder:
     harmonizer: Harmonizer
     study: Study
     writer: Writer
-    moved: list[float] = field(default_factory=list)  # each matrix, by --valid-correlation
+    moved: list[float] = field(default_factory=list)  # how far --valid-correlation moved each
     checksums: dict[str, str] = field(default_factory=dict)  # of the scans' own files
     parts: list[Path] = field(default_factory=list)  # a stack's working files, in the scans' order
 
@@ -88,7 +88,10 @@ class Folder:
             if isinstance(self.writer, FileWriter):
                 self._write_files(self.writer, numbers, triangles(), jobs)
             else:
-                self._write_part(triangles())
+                part = self.path / _PART
+                with writing_to(self.path / self.writer.paths[0]), part.open("wb") as file:
+                    file.writelines(each.astype(float, copy=False).data for each in triangles())
+                self.parts.append(part)
 
     def write_shard(self, rows: slice) -> None:
         """Write some of the scans, with notes from which another process can take them over."""
@@ -174,12 +177,6 @@ class Folder:
             with suppress(Exception):  # After an error, no worker may write while the folder goes.
                 list(running)
         self.checksums |= zip((writer.paths[row] for row in rows), checksums, strict=True)
-
-    def _write_part(self, triangles: Iterator[Floats]) -> None:
-        """Write the scans' triangles to a working file."""
-        with writing_to(self.path / self.writer.paths[0]), (self.path / _PART).open("wb") as file:
-            file.writelines(each.astype(float, copy=False).data for each in triangles)
-        self.parts.append(self.path / _PART)
 
 
 def settings_of(harmonizer: Harmonizer, study: Study) -> dict[str, Any]:
