@@ -216,9 +216,8 @@ def correlation_metrics(
     means = _storage.mean_of(scans.edges, has_missing=True)
     typical = linalg.with_unit_diagonal(layout, means)
     # Only a classifier sees these two, and rounding them halves their size.
-    logarithms, partials = (
-        _storage.scratch(scans.edges, scans.edges.shape, np.float32) for _ in range(2)
-    )
+    logarithms = _storage.scratch(scans.edges, scans.edges.shape, np.float32)
+    partials = _storage.scratch(scans.edges, scans.edges.shape, np.float32)
     spectra = np.empty((len(scans.edges), layout.n_regions))
     networks = []
     least = np.inf
@@ -296,10 +295,8 @@ def discriminability(scans: Sample, scale: Scale = UNCHANGED) -> float:
     This is the discriminability of Bridgeford et al. (2021).
     """
     participants = scans.participants
-    gram: Any = sum(
-        statistics.centered_gram(filled(scale.to_values(x)))
-        for x in _storage.edge_blocks(scans.edges)
-    )
+    blocks = map(scale.to_values, _storage.edge_blocks(scans.edges))
+    gram: Any = sum(statistics.centered_gram(filled(values)) for values in blocks)
     distances = gram.diagonal() - 2 * gram  # squared, apart from a constant for each row
     same = participants[:, None] == participants
     shares = [

@@ -37,6 +37,7 @@ _DATA = {
     "min_site_size": 1,
 }
 _CANDIDATES = (10, 20, 30, 41, 55, 73, 90)
+_FOR_ANY_IMAGES = ("min_coverage", "high_pass", "low_pass")
 # No variant may change these. The seed and the test fraction decide the splits, which all share.
 _COMMON = "source name seed evaluation.test_fraction demo variants cluster simulations"
 _TYPES: dict[Any, str] = {bool: "boolean", int: "integer", float: "number", type(None): "null"}
@@ -94,10 +95,8 @@ class Config:
         """The reading options."""
         given = self.data | {"where": self["where"], "atlas": None}
         if self.kind == "image":  # ABIDE has its own atlas, and no confounds files.
-            shared = ("min_coverage", "high_pass", "low_pass")
-            given |= {
-                k: v for k, v in self["images"].items() if self.source == "study" or k in shared
-            }
+            keys = self["images"] if self.source == "study" else _FOR_ANY_IMAGES
+            given |= {key: self["images"][key] for key in keys}
         if self.harvard_oxford and given["drop_regions"] is None:
             given["drop_regions"] = ["3455"]
         return {

@@ -56,9 +56,8 @@ def forget_incomplete(analysis: Path) -> None:
     """Remove the output that stands for a folder which lacks a file, so that its job runs again."""
     for folder, output in _with_manifests(analysis).items():
         with suppress(OSError, ValueError, LookupError):
-            if all(
-                (folder / name).exists() for name in read_json(folder / "manifest.json")["files"]
-            ):
+            names = read_json(folder / "manifest.json")["files"]
+            if all((folder / name).exists() for name in names):
                 continue
         output.unlink(missing_ok=True)
 
@@ -74,9 +73,7 @@ def remove_outdated(workflow: Any, results: Path, wanted: Iterable[str]) -> None
         graph = jobs_for(workflow, others & _products(jobs_for(workflow, wanted).jobs))
         kept |= _products(job for job in graph.jobs if not graph.needrun(job))
     outdated = [*written - kept]
-    variants = (
-        each for each in results.glob("variants/*") if any(each in p.parents for p in written)
-    )
+    variants = set(results.glob("variants/*")) & {each for path in written for each in path.parents}
     for analysis in (results, *variants):
         outdated += _undeclared(analysis, lambda output: output not in kept)
         logs = set(analysis.glob("logs/**/*.log")) - kept

@@ -208,15 +208,12 @@ class Term:
         if not len(points := self.rows("slope_points.tsv")):
             return {}
         found = (each for each in _BROADEST_FIRST if len(self.found(each.removesuffix("s") + "s")))
-        points = points[points["level"] == next(found, "edge")]
-        key = level, name = tuple(points[["level", "name"]].iloc[0])
-        slopes = self.rows("slopes.tsv").groupby(["level", "name"]).get_group(key)
-        return {
-            "level": level,
-            "label": self.label(level, name),
-            "points": points,
-            "slopes": slopes,
-        }
+        level = next(found, "edge")
+        points = points[points["level"] == level]
+        name = points["name"].iloc[0]
+        slopes = self.rows("slopes.tsv").groupby(["level", "name"]).get_group((level, name))
+        label = self.label(level, name)
+        return {"level": level, "label": label, "points": points, "slopes": slopes}
 
     def label(self, level: str, name: str) -> str:
         """Name an outcome for the reader. An edge gets the names of its regions."""
