@@ -128,7 +128,7 @@ class Report:
         """Write the page, the stable patterns and the largest changes into the matrices' folder."""
         tables = {name: self.tables[name] for name in (*STABLE_TABLES, CHANGES)}
         write_tables(tables, matrices.path, matrices.order)
-        shift = matrices.moved if matrices.harmonizer.valid else None
+        shift = np.array(matrices.moved) if matrices.harmonizer.valid else None
         self.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), messages)
 
     def _quality(self, representation: str) -> Quality:

@@ -195,7 +195,7 @@ def test_the_report_comes_without_snakemake_and_goes_with_its_model(slacc):
     sample = correlation_study(n=80)
     sample.covariates.iloc[3, 0] = 999
     write_matrices(sample, 24, 1)
-    slacc(f"{HARMONIZE} --report --allow values=age")
+    slacc(f"{HARMONIZE} --report --valid-correlation --allow values=age")
     page = Path("out/report.html").read_text()
     assert "s003" not in page
     assert (
