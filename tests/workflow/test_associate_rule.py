@@ -1,5 +1,6 @@
 """The workflow's rule `associate`."""
 
+import re
 import subprocess
 import sys
 
@@ -8,6 +9,15 @@ import pandas as pd
 import pytest
 from planted import write_planted
 from support import read, save, small_config, snakemake
+
+
+def test_the_rule_works_out_its_memory_once_the_scans_are_read(tmp_path):
+    write_planted(tmp_path / "data")
+    config = small_config("data/subjects.tsv")
+    snakemake(tmp_path, config, "results/study/cohort.tsv")
+    config["associations"] = {"matrices": "raw", "patterns": 0}
+    planned = snakemake(tmp_path, config, "--dry-run", "associate")
+    assert re.search(r"mem_mb=\d+", planned.partition("rule associations:")[2].split("\n\n")[0])
 
 
 @pytest.mark.full

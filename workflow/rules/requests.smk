@@ -3,8 +3,7 @@
 
 import math
 
-from slacc._files import read_json
-from slacc._storage import LARGE
+from slacc._storage import LARGE, mapped
 from slacc.pipeline.planning import limit_groups, within_limits
 
 limit_groups(workflow, MAIN["cluster.max_minutes"])
@@ -66,7 +65,7 @@ def one_image(wildcards, input):
 def tested(wildcards, input):
     """Add the test of the whole connectome, which holds four arrays of scans by scans."""
     skipped = config_of(wildcards)["associations.distance"] == "none"
-    n_scans = 0 if skipped else len(read_json(input.cohort)["ids"])
+    n_scans = 0 if skipped else len(mapped(Path(input.matrices)))
     return 8 * held(wildcards, input) + 32 * n_scans**2 / 1e6
 
 
