@@ -69,7 +69,7 @@ class Report:
     study: Study
     regions: pd.DataFrame  # the name, network and position of each region
     options: EvaluationOptions
-    models: Mapping[str, Fitted]  # by representation
+    models: dict[str, Fitted]  # by representation
     tables: Tables  # those of the splits, and those of the stable patterns
     reproductions: list[Reproduction]  # one for each modelled space
     config: dict[str, Any]  # the workflow's, or a command's options, which have no `source`
