@@ -203,18 +203,12 @@ class Inputs(Sample):
 
     def store(self, result: Floats, rows: slice, edges: Floats, diagonals: Floats | None) -> None:
         """Write some scans into `result`, which has the shape of the input."""
-        if result.ndim == 3:
-            first, second = self.layout.pairs
-            result[rows, first, second] = result[rows, second, first] = edges
-            if diagonals is not None:
-                regions = np.arange(self.layout.n_regions)
-                result[rows, regions, regions] = diagonals
-        elif diagonals is None:
-            result[rows] = edges
-        else:
-            on_diagonal = np.equal(*packing(self.layout.n_regions).pairs)
-            result[rows, on_diagonal] = diagonals
-            result[rows, ~on_diagonal] = edges
+        layout = self.layout
+        if diagonals is not None:
+            layout = packing(layout.n_regions)
+            row_ends = np.arange(layout.n_regions).cumsum()  # Row i of the triangle has i edges.
+            edges = np.insert(edges, row_ends, diagonals, axis=1)
+        result[rows] = layout.matrices(edges) if result.ndim == 3 else edges
 
 
 def as_text(values: Iterable[object]) -> NDArray[np.str_]:
