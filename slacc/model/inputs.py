@@ -227,13 +227,12 @@ def who(subjects: pd.Index, chosen: Flags | list[int]) -> str:
 
 
 def index_sites(
-    labels: NDArray[np.str_], subjects: NDArray[Any] | None = None
+    labels: NDArray[np.str_], subjects: NDArray[Any]
 ) -> tuple[NDArray[np.str_], Integers]:
     """Return the sorted names of the sites to be learned, and each scan's index among them."""
-    names, site, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    names, site = np.unique(labels, return_inverse=True)
     limits.check(len(names), limits.SITES, "sites", "The study")
-    if subjects is not None:
-        counts = pd.Series(subjects).groupby(site).nunique().to_numpy()
+    counts = pd.Series(subjects).groupby(site).nunique().to_numpy()
     if (counts < 2).any():
         raise InputError(
             f"The site {listed(names[counts < 2])} has one subject, whose own values cannot be "
