@@ -85,13 +85,13 @@ def scratch(beside: Floats, shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
 
 
 def take_rows(array: Floats, rows: Any) -> Floats:
-    """Return `array[rows]` for a mask or indices. The result is on disk if `array` is.
+    """Return `array[rows]` for a mask, indices or a slice. The result is on disk if `array` is.
 
-    A mask that selects every row makes no copy.
+    A slice makes no copy, and neither does a mask that selects every row.
     """
     if getattr(rows, "dtype", None) == np.bool_ and rows.all():
         return array
-    if not on_disk(array):
+    if isinstance(rows, slice) or not on_disk(array):
         return array[rows]
     return take(array, np.arange(len(array))[rows])
 

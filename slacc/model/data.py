@@ -182,7 +182,7 @@ class Observations:
         participants = self.participants
         return replace(
             self,
-            edges=self.edges[rows] if isinstance(rows, slice) else take_rows(self.edges, rows),
+            edges=take_rows(self.edges, rows),
             site=self.site[rows],
             covariates=self.covariates[rows],
             participants=Participants.of(participants.index[rows], participants.correlation),

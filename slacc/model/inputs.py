@@ -48,7 +48,7 @@ class Sample:
 
     def rows(self, chosen: Flags | slice) -> "Sample":
         """Return the scans that a boolean mask selects, or a slice of them without a copy."""
-        edges = self.edges[chosen] if isinstance(chosen, slice) else take_rows(self.edges, chosen)
+        edges = take_rows(self.edges, chosen)
         subjects = None if self.subjects is None else self.subjects[chosen]
         return Sample(edges, self.sites[chosen], self.covariates.iloc[chosen], subjects=subjects)
 
