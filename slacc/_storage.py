@@ -178,11 +178,8 @@ def from_scans(
 ) -> Floats:
     """Join rows into an array, by default of the type of `beside`, and on disk if that is."""
     result = scratch(beside, shape, dtype or beside.dtype)
-    ends = {rows.stop - 1 for rows in blocks(len(result), result[:1].size)}
-    for row, scan in zip(range(len(result)), scans, strict=True):
-        result[row] = scan
-        if row in ends:
-            release(result)
+    for row, scan in zip(each_scan(result), scans, strict=True):
+        row[:] = scan
     return result
 
 
