@@ -6,13 +6,11 @@ convert older content in `_migrated`, and add a file of the new format to tests/
 
 import json
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, fields, is_dataclass
 from functools import partial
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
@@ -47,10 +45,6 @@ _HOLDS = {FORMAT: "a SLACC model", NORMS: "a file of norms"}
 _Part = TypeVar("_Part")
 _SECOND = "second/"  # begins the names of the arrays of matrix-log's second model
 _UNLIMITED = 1e100
-_DAMAGE = (
-    *(ValueError, KeyError, TypeError, AttributeError, IndexError, EOFError, OSError),
-    *(RuntimeError, MemoryError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error),
-)
 
 
 def write(path: PathLike, fitted: Fitted, origin: dict[str, Any] | None = None) -> None:
@@ -98,7 +92,7 @@ def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> 
                     raise ValueError(f"{name} has the shape {arrays[name].shape}")
             if (version := header["format_version"]) <= FORMAT_VERSION:
                 return rebuild(header, arrays, version)
-        except _DAMAGE as error:
+        except Exception as error:  # Damage surfaces in zipfile, NumPy or JSON, as any error.
             raise InputError(f"{path} is damaged, or is not {_HOLDS[format]}: {error}") from None
     raise InputError(
         f"{path} has format version {version}, which is newer than this release reads "
@@ -108,7 +102,7 @@ def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> 
 
 def header_of(path: PathLike) -> dict[str, Any]:
     """Read only the header of a model or of norms. It is empty for any other file."""
-    with suppress(*_DAMAGE), np.load(path, "r", allow_pickle=False) as archive:
+    with suppress(Exception), np.load(path, "r", allow_pickle=False) as archive:
         return dict(json.loads(str(archive["header"])))
     return {}
 
