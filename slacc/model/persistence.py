@@ -5,7 +5,6 @@ convert older content in `_migrated`, and add a file of the new format to tests/
 """
 
 import json
-import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, fields, is_dataclass
@@ -76,13 +75,12 @@ def read_archive(path: PathLike, format: str, rebuild: Callable[..., _Part]) -> 
     """Read a file of this `format`, and `rebuild` it from its header, arrays and version."""
     with Path(path).open("rb") as file:
         try:
-            with zipfile.ZipFile(file) as zipped:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                zipped: Any = archive.zip
                 size = sum(member.file_size for member in zipped.infolist())
                 limits.check(size, limits.MODEL_BYTES, "bytes", "It")
                 if (broken := zipped.testzip()) is not None:
                     raise ValueError(f"the checksum of {broken} is wrong")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
             if header["format"] != format:
