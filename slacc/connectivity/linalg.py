@@ -351,20 +351,15 @@ def _divided_differences(values: Floats, mapped: Floats, slopes: Floats) -> Floa
 def _newton_step(gradient: Floats, vectors: Floats, differences: Floats) -> Floats:
     """Solve for the Newton step by conjugate gradients, without forming the Hessian."""
     ridge = 1e-10
-    shape = (len(gradient), len(gradient))
 
     def hessian(x: Floats) -> Floats:
         turned = differences * ((vectors.T * x) @ vectors)
         return ((vectors @ turned) * vectors).sum(axis=1) + ridge * x
 
     diagonal = ((vectors**2 @ differences) * vectors**2).sum(axis=1) + ridge
-    step, _ = cg(
-        LinearOperator(shape, hessian, dtype=float),
-        -gradient,
-        rtol=min(0.1, float(np.abs(gradient).max())),
-        M=LinearOperator(shape, lambda x: x / diagonal, dtype=float),
-    )
-    return step
+    operator = LinearOperator(vectors.shape, hessian, dtype=float)
+    tolerance = min(0.1, float(np.abs(gradient).max()))
+    return cg(operator, -gradient, rtol=tolerance, M=np.diag(1 / diagonal))[0]
 
 
 def eigh(matrix: Floats, job: bytes = b"V") -> tuple[Floats, Floats]:
