@@ -93,11 +93,10 @@ def is_semidefinite(matrix: Floats, diagonal: Floats | float, slack: float = 1e-
     """
     matrix = np.array(matrix, dtype=float)
     np.fill_diagonal(matrix, diagonal + slack)
-    if not np.isfinite(matrix).all():
-        return False
     try:
-        np.linalg.cholesky(matrix)  # a tenth of the time that eigenvalues take
-    except np.linalg.LinAlgError:
+        # This takes a tenth of the time that eigenvalues take.
+        np.linalg.cholesky(np.asarray_chkfinite(matrix))
+    except ValueError:  # NumPy's LinAlgError is one too.
         return False
     return True
 
