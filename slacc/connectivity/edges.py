@@ -106,11 +106,10 @@ def matrix_problem(matrix: Floats, regions: Sequence[str] | None = None) -> str 
 
     The text completes a sentence that starts with "The matrix".
     """
+    names = range(len(matrix)) if regions is None else regions
 
     def place(row: int, column: int) -> str:
-        if regions is None:
-            return f"row {row}, column {column}"
-        return f"row {regions[row]!r}, column {regions[column]!r}"
+        return f"row {names[row]!r}, column {names[column]!r}"
 
     if not np.isfinite(matrix).all():
         row, column = np.argwhere(~np.isfinite(matrix))[0]
