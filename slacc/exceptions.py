@@ -163,16 +163,13 @@ def cause_of(message: str) -> str:
 
 def _summary(group: list[Problem]) -> list[str]:
     """Condense many problems of one kind into one message that names their subjects."""
-    if len(group) <= _MOST_ALIKE:
+    alike = all(each.detail == group[0].detail for each in group[1:])
+    if len(group) <= (_MOST_ALIKE if alike else _MOST_DIFFERING):
         return [*group]
     first = with_full_stop(group[0])
     others = listed((each.subject for each in group[1:]), _MOST_NAMED)
-    if all(each.detail == group[0].detail for each in group):
-        rest = "The same holds for"
-    elif len(group) > _MOST_DIFFERING:
-        rest = "A problem of the same kind, with other details, was found for"
-    else:
-        return [*group]
+    similar = "A problem of the same kind, with other details, was found for"
+    rest = "The same holds for" if alike else similar
     about = dict.fromkeys(name for each in group for name in each.about)
     text = f"{first} {rest} {others}: {len(group)} in all."
     return [with_parts(group[0], text=text, subject="", about=about)]
