@@ -102,12 +102,6 @@ class Frame:
             (np.ones(len(edges), np.float32), (np.concatenate(self.layout.pairs), edges))
         )
 
-    def split(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Split residuals, (n, p), into scores on the axes, (n, r), and a remainder, (n, p)."""
-        axes = self.axes if residuals.dtype == self.axes.dtype else self._coarse_axes
-        scores = residuals @ axes
-        return scores, residuals - scores @ axes.T
-
     def to_modes(self, edges: Floats) -> Floats:
         """Convert edges, (n, p), to the entries of E'YE for the region axes E, (n, V(V+1)/2).
 
@@ -123,16 +117,13 @@ class Frame:
         axes = self.region_axes
         return self.layout.edges(axes @ packing(len(axes)).matrices(modes) @ axes.T)
 
-    @cached_property
-    def _coarse_axes(self) -> Floats:
-        return self.axes.astype(np.float32)
-
 
 @dataclass(frozen=True)
 class Summaries:
     """Sums with a row for each site.
 
-    A residual is an edge minus its site's mean and the effects of the covariates.
+    A residual is an edge minus its site's mean and the effects of the covariates. Its remainder is
+    the part that lies outside the frame's axes.
     """
 
     sampling: Sampling
@@ -168,6 +159,7 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
     dtype: Any = data.working_type
     design = np.hstack([data.indicators, data.covariates - frame.covariate_center]).astype(dtype)
     expected = np.vstack([means, frame.slopes]).astype(dtype)
+    axes = frame.axes.astype(dtype, copy=False)
 
     def residuals_of(rows: slice | Integers) -> Floats:
         residuals: Floats = (data.edges[rows] - data.center).astype(dtype, copy=False)
@@ -178,14 +170,15 @@ def summarize(data: Observations, frame: Frame, training: Summaries | None = Non
 
     usual = None
     if data.missing_edges is not None:
-        usual = training.usual_sizes if training else _usual_sizes(data, frame, residuals_of)
+        usual = training.usual_sizes if training else _usual_sizes(data, axes, residuals_of)
 
     def of_site(site: int) -> dict[str, Floats]:
         members = data.members[site]
         totals: dict[str, Floats] = {}
         for rows in (members[part] for part in blocks(len(members), len(data.center))):
             residuals = residuals_of(rows)
-            scores, remainder = frame.split(residuals)
+            scores = residuals @ axes
+            remainder = residuals - scores @ axes.T
             unseen = None if usual is None else _unseen_sizes(remainder, data.missing(rows), usual)
             for name, values in _terms(residuals, scores, remainder, unseen, frame):
                 total = values.sum(axis=0)
@@ -236,13 +229,13 @@ def _terms(
     yield "edge_sizes", remainder
 
 
-def _usual_sizes(
-    data: Observations, frame: Frame, residuals_of: Callable[[slice], Floats]
-) -> Floats:
+def _usual_sizes(data: Observations, axes: Floats, residuals_of: Callable[..., Floats]) -> Floats:
     """Return each edge's mean absolute remainder, (p,), in the scans that have it."""
     sums = np.zeros(len(data.center))
     for rows in blocks(*data.edges.shape):
-        sums += (np.abs(frame.split(residuals_of(rows))[1]) * ~data.missing(rows)).sum(axis=0)
+        remainder = residuals_of(rows)
+        remainder -= remainder @ axes @ axes.T
+        sums += (np.abs(remainder) * ~data.missing(rows)).sum(axis=0)
     return sums / np.maximum(data.observed_by_site.sum(axis=0), 1)
 
 
