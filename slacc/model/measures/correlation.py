@@ -19,7 +19,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from slacc._storage import on_disk, release, row_blocks, scratch
+from slacc._storage import mean_of, on_disk, release, row_blocks, scratch
 from slacc._utils import (
     Flags,
     Floats,
@@ -89,8 +89,9 @@ class Correlation(AsGiven):
         with remembering(data.edges) as with_vectors:
             eigenvalues = _eigenvalues(data, typical, with_vectors)
             spectrum = Spectrum.fit(eigenvalues, data)
-            logarithms, mean = _logarithms(data, typical, eigenvalues, spectrum)
-            logarithm = Offsets.fit(logarithms, data, _by_strength(mean))
+            logarithms = _logarithms(data, typical, eigenvalues, spectrum)
+            groups = _by_strength(mean_of(logarithms, has_missing=False))
+            logarithm = Offsets.fit(logarithms, data, groups)
             fitted = cls(typical, spectrum, logarithm, None)
             if pooled is None:
                 return fitted
@@ -105,7 +106,7 @@ class Correlation(AsGiven):
         """Estimate the same for a new site. The target stays the average of the training sites."""
         eigenvalues = _eigenvalues(data, self.typical)
         spectrum = self.spectrum.with_site(eigenvalues, data)
-        logarithms, _ = _logarithms(data, self.typical, eigenvalues, spectrum)
+        logarithms = _logarithms(data, self.typical, eigenvalues, spectrum)
         added = replace(
             self, spectrum=spectrum, logarithm=self.logarithm.with_site(logarithms, data)
         )
@@ -287,8 +288,8 @@ def _eigenvalues(data: Observations, typical: Floats, with_vectors: bool = False
 
 def _logarithms(
     data: Observations, typical: Floats, eigenvalues: Floats, spectrum: "Spectrum"
-) -> tuple[Floats, Floats]:
-    """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2), and their mean.
+) -> Floats:
+    """Return each scan's logarithm with its spectrum moved, (n, V(V+1)/2).
 
     The sites in `data` are the last that the `spectrum` knows.
     """
@@ -299,7 +300,6 @@ def _logarithms(
     if on_disk(data.edges):  # Half the precision is enough, since only their means are used.
         dtype = np.float16 if dtype is np.float32 else np.float32
     logarithms = scratch(data.edges, (len(data), layout.n_edges), dtype)
-    total = 0.0
 
     def logarithm(row: int) -> Floats:
         matrix = _matrix(data, row, typical)
@@ -310,9 +310,8 @@ def _logarithms(
 
     for rows, block in row_blocks(logarithms):
         block[:] = for_each(logarithm, range(len(data))[rows])
-        total = total + block.sum(axis=0, dtype=float)
         release(data.edges)
-    return logarithms, np.asarray(total) / len(data)
+    return logarithms
 
 
 def _by_strength(mean: Floats) -> Integers:
