@@ -128,8 +128,6 @@ def _required(variances: Floats | None) -> Floats:
 def _log_variances(data: Observations, fallback: Floats | float) -> Floats:
     """Return (n, V) logarithms. A missing one is its region's usual value, at that site's level."""
     logarithms = np.ma.masked_invalid(np.log(_required(data.variances), dtype=float))
-    if not logarithms.mask.any():
-        return logarithms.filled()
     usual = logarithms.mean(axis=0)
     usual = np.where(usual.mask, fallback + (usual - fallback).mean(), usual.filled(0))
     filled = logarithms.filled(np.nan)
