@@ -63,11 +63,8 @@ class Covariance(AsGiven):
     def with_site(self, data: Observations, pooled: Correction | None) -> Self:
         """Estimate a new site's effects on the correlations and on the variances."""
         logarithms = _log_variances(data, self.variances.raw_means.mean(axis=0))
-        return replace(
-            self,
-            correlation=self.correlation.with_site(data, pooled),
-            variances=self.variances.with_site(logarithms, data),
-        )
+        variances = self.variances.with_site(logarithms, data)
+        return type(self)(self.correlation.with_site(data, pooled), variances)
 
     def inverse_transform(
         self, harmonized: Floats, data: Observations, weights: Floats, pooled: Correction | None
