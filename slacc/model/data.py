@@ -67,8 +67,6 @@ class Participants:
 
     def decorrelate(self, values: Floats) -> Floats:
         """Multiply values, (n, m), by the inverse of C."""
-        if not self.repeated:
-            return values
         shared = self.correlation * self.weights[:, None] * self.totals(values)[self.index]
         return (values - shared) / (1 - self.correlation)
 
