@@ -371,7 +371,7 @@ def _mean_axes(layout: Layout, mean: Floats | None) -> list[Floats]:
 def _initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:
     """Start the other parameters from least-squares scores. `projections` is Y S."""
     count = patterns.shape[1]
-    scores = least_squares_scores(data, patterns, projections)
+    scores = least_squares_scores(data.layout.gram(patterns), projections)
     exact = Posterior(
         scores=scores,
         covariances=np.zeros((data.n_sites, count, count)),
@@ -386,7 +386,7 @@ def _cp(data: Observations, patterns: Floats) -> Floats:
     """Compute a symmetric CP decomposition, by alternating between scores and patterns."""
     no_uncertainty = np.zeros((data.n_sites, patterns.shape[1], patterns.shape[1]))
     for _ in range(_CP_SWEEPS):
-        scores = least_squares_scores(data, patterns, data.project_patterns(patterns))
+        scores = least_squares_scores(data.layout.gram(patterns), data.project_patterns(patterns))
         loss = PatternLoss.of(data, data, scores, no_uncertainty, np.ones(data.n_sites))
         patterns = unit_columns(descend(loss, patterns, steps=3))
     return patterns

@@ -144,9 +144,9 @@ def invert(matrix: Floats) -> tuple[Floats, float]:
     return root.T @ root, log_determinant
 
 
-def least_squares_scores(data: Observations, patterns: Floats, projections: Floats) -> Floats:
-    """Compute the least-squares scores, (n, L), from the projections Y S."""
-    return projections @ np.linalg.pinv(data.layout.gram(patterns), rcond=1e-10, hermitian=True)
+def least_squares_scores(gram: Floats, projections: Floats) -> Floats:
+    """Compute the least-squares scores, (..., L), from S'S and the projections Y S."""
+    return projections @ np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
 
 
 def with_expected(data: Observations, parameters: Parameters) -> Observations:
@@ -198,11 +198,9 @@ def posterior(data: Observations, parameters: Parameters) -> tuple[Floats, Float
 def least_squares(data: Observations, patterns: Floats) -> Floats:
     """Compute the scores, (n, L), that fit the edges best, without sites or covariates."""
     if data.missing_edges is None:
-        return least_squares_scores(data, patterns, data.project_patterns(patterns))
-    scores = np.empty((len(data), patterns.shape[1]))
-    for row, (gram, projection, _) in enumerate(_observed_sums(data, patterns)):
-        scores[row] = np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ projection
-    return scores
+        return least_squares_scores(data.layout.gram(patterns), data.project_patterns(patterns))
+    sums = _observed_sums(data, patterns)
+    return np.array([least_squares_scores(gram, projection) for gram, projection, _ in sums])
 
 
 def _fill(data: Observations, factors: Floats, loadings: Floats) -> None:
