@@ -276,9 +276,19 @@ class _Solver:
         yield self._all_but_patterns(state)
 
     def _first_state(self, patterns: Floats) -> _State:
-        """Complete the starting patterns with the other parameters, and run the E-step."""
-        projections = (self.sketch or self.coarse or self.data).project_patterns(patterns)
-        return self.evaluate(_initial_parameters(self.data, patterns, projections), projections)
+        """Start the other parameters from least-squares scores, and run the E-step."""
+        data = self.data
+        count = patterns.shape[1]
+        projections = (self.sketch or self.coarse or data).project_patterns(patterns)
+        scores = least_squares_scores(data.layout.gram(patterns), projections)
+        exact = Posterior(
+            scores=scores,
+            covariances=np.zeros((data.n_sites, count, count)),
+            squared_errors=data.squared_norms - (scores * projections).sum(axis=1),
+            log_likelihoods=np.zeros(len(data)),
+        )
+        unweighted = update_slopes(data, scores, np.ones((data.n_sites, count)))
+        return self.evaluate(update_sites(data, exact, patterns, unweighted), projections)
 
     def _sparse_step(self, state: _State, strength: float) -> tuple[Parameters, Floats]:
         """Take an M-step of the search. Also return the threshold of each pattern, (L,)."""
@@ -366,20 +376,6 @@ def _mean_axes(layout: Layout, mean: Floats | None) -> list[Floats]:
         return []
     values, vectors = np.linalg.eigh(layout.matrices(mean))
     return [vectors[:, ::-1] if values[-1] > -values[0] else vectors]
-
-
-def _initial_parameters(data: Observations, patterns: Floats, projections: Floats) -> Parameters:
-    """Start the other parameters from least-squares scores. `projections` is Y S."""
-    count = patterns.shape[1]
-    scores = least_squares_scores(data.layout.gram(patterns), projections)
-    exact = Posterior(
-        scores=scores,
-        covariances=np.zeros((data.n_sites, count, count)),
-        squared_errors=data.squared_norms - (scores * projections).sum(axis=1),
-        log_likelihoods=np.zeros(len(data)),
-    )
-    unweighted = update_slopes(data, scores, np.ones((data.n_sites, count)))
-    return update_sites(data, exact, patterns, unweighted)
 
 
 def _cp(data: Observations, patterns: Floats) -> Floats:
