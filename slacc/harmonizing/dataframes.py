@@ -55,9 +55,8 @@ def keep_matrices_plain(estimator: type) -> None:
     def plain(wrapped: Any) -> Callable[..., Any]:
         @wraps(wrapped)
         def choose(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-            first = X[:1] if isinstance(X, list | tuple) else X
-            matrices = getattr(first, "ndim", None) == 3 or (first is not X and np.ndim(first) == 3)
-            return (wrapped.__wrapped__ if matrices else wrapped)(self, X, *args, **kwargs)
+            ndim = np.ndim(X[:1]) if isinstance(X, list | tuple) else getattr(X, "ndim", None)
+            return (wrapped.__wrapped__ if ndim == 3 else wrapped)(self, X, *args, **kwargs)
 
         return choose
 
