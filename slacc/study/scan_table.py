@@ -163,10 +163,10 @@ class ScanTable:
     def whole(self) -> pd.DataFrame:
         """The covariates, and then each other column that can be read as numbers or categories."""
         columns = dict(self.covariates.items())
-        with holding():  # A column that nothing uses deserves no message about its reading.
-            for name in self._other_names:
-                with suppress(InputError):
-                    columns[name] = self.column(name)
+        for name in self._other_names:
+            # A column that nothing uses deserves no message about its reading.
+            with holding(), suppress(InputError):
+                columns[name] = self.column(name)
         # A session or a task can be confounded with site too.
         for key in self.entities:
             if key != "run" and key not in map(str.casefold, columns):
