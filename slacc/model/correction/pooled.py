@@ -390,6 +390,5 @@ def _shrunk_scales(sites: Summaries, frame: Frame, weights: Floats) -> tuple[Flo
     regions = _Level(sites.region_sizes, sites, weights)
     edges = _Level(sites.edge_sizes, sites, weights)
     by_region = regions.factors_within(whole)
-    rows, columns = frame.layout.pairs
-    by_pair = by_region[:, rows] * by_region[:, columns]
+    by_pair = frame.layout.outer(by_region.T).T
     return axis_scales, whole.factors() * by_pair * edges.factors_within(whole, by_pair)

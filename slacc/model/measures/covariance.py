@@ -39,11 +39,10 @@ class Covariance(AsGiven):
             row, region = np.argwhere(impossible)[0]
             found = f"holds {variances[row, region]:.6g} at row {region} of its diagonal"
             raise inputs.refusal(row, f"{found}, but a variance must be positive")
-        first, second = inputs.layout.pairs
 
         def correlations(rows: slice, block: Floats) -> Floats:
             deviations = np.sqrt(variances[rows], dtype=float)
-            edges = block / deviations[:, first] / deviations[:, second]
+            edges = block / inputs.layout.outer(deviations.T).T
             if (lost := np.isnan(edges) & ~np.isnan(block)).any():
                 row = rows.start + int(lost.any(axis=1).argmax())
                 raise inputs.refusal(row, "has a covariance of a region whose variance is missing")
@@ -71,9 +70,8 @@ class Covariance(AsGiven):
     ) -> Floats:
         """Multiply the harmonized correlations by the harmonized standard deviations."""
         deviations = np.sqrt(self.diagonals(_required(data.variances), data, weights))
-        first, second = data.layout.pairs
         correlations = self.correlation.inverse_transform(harmonized, data, weights, pooled)
-        return correlations * deviations[:, first] * deviations[:, second]
+        return correlations * data.layout.outer(deviations.T).T
 
     def diagonals(self, original: Floats, data: Observations, weights: Floats) -> Floats:
         """Multiply the variances by the ratio of the target's to their site's."""
@@ -88,14 +86,14 @@ class Covariance(AsGiven):
         self, edges: Floats, diagonals: Floats | None, amounts: Floats, removal: Removal
     ) -> tuple[Floats, Floats | None]:
         """Remove the effects from the correlations and from the log variances, and join the two."""
-        first, second = Layout(len(self.correlation.typical)).pairs
+        layout = Layout(len(self.correlation.typical))
         before = np.sqrt(_required(diagonals))
         # A missing region's edges stay missing, and must not spread to the others.
-        correlations: Floats = np.nan_to_num(edges / before[:, first] / before[:, second])
+        correlations: Floats = np.nan_to_num(edges / layout.outer(before.T).T)
         correlations = self.correlation.remove_from_edges(correlations, amounts, removal)
         exponents = amounts @ self.variances.slopes[-amounts.shape[1] :]
         after = before * np.exp(-exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT) / 2)
-        return correlations * after[:, first] * after[:, second], after**2
+        return correlations * layout.outer(after.T).T, after**2
 
 
 @dataclass(frozen=True)
