@@ -65,12 +65,9 @@ class Design:
     def with_reference(self, reference: Mapping[str, object]) -> "Design":
         """Put each column's chosen level first, so that the others are compared with it."""
         states = dict(self.states)
+        columns = {e: columns_used(e)[0].casefold() for e in states if self.levels(e)}
         for column, level in zip(reference, as_text(reference.values()), strict=True):
-            own = [
-                e
-                for e in states
-                if self.levels(e) and columns_used(e)[0].casefold() == column.casefold()
-            ]
+            own = [e for e, name in columns.items() if name == column.casefold()]
             if not own:
                 raise InputError(
                     f"--reference names {column!r}, but the formula's categories are "
