@@ -117,15 +117,11 @@ class PatternLoss:
         products += self.layout.sign * (
             squares.reshape(3, -1) @ (squares @ self.moments).reshape(3, -1).T
         )
-        return np.array(
-            [
-                products[0, 0] / 4,
-                products[0, 1] / 2,
-                products[0, 2] / 2 + products[1, 1] / 4 - np.vdot(direction, pulls[1]) / 2,
-                products[1, 2] / 2 - np.vdot(direction, pulls[0]),
-                0.0,
-            ]
-        )
+        # Entry (i, j) of the products multiplies t^(4 - i - j). The last is constant, and cancels.
+        quartic = np.bincount(np.add.outer(range(3), range(3)).ravel(), products.ravel()) / 4
+        quartic[2] -= np.vdot(direction, pulls[1]) / 2
+        quartic[3] -= np.vdot(direction, pulls[0])
+        return np.append(quartic[:4], 0)
 
 
 def truncated_lasso(patterns: Floats, tau: float) -> float:
