@@ -24,7 +24,7 @@ def test_each_rule_names_its_step():
     ("modules", "libraries"),
     [
         (
-            ["sources", "read_steps", "job"],
+            ["read_steps", "job"],
             {"sklearn", "neuroHarmonize", "nilearn", "matplotlib"},
         ),
         (["fit_steps"], {"neuroHarmonize", "nilearn", "matplotlib"}),
