@@ -31,7 +31,7 @@ from slacc._storage import (
 from slacc._utils import Flags, Floats, Integers
 from slacc.checking import finding
 from slacc.connectivity.linalg import fisher_z
-from slacc.inference.contrasts import Regression, added_axes, adjusting_terms
+from slacc.inference.contrasts import added_axes, adjusting_terms, basis_of
 from slacc.kinds import COUNTS, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 from slacc.model.data import LARGE_FIT
 from slacc.model.design import Design, term_name
@@ -128,16 +128,15 @@ class Hypotheses:
     def of(cls, sites: NDArray[Any], covariates: pd.DataFrame, design: Design) -> "Hypotheses":
         """Build the hypotheses of a design for these scans."""
         columns = [block.values for block in design.blocks(covariates)]
-        regression = Regression(np.unique(sites, return_inverse=True)[1], columns)
+        site = np.unique(sites, return_inverse=True)[1]
         terms = {}
         for term, own in zip(design.terms, columns, strict=True):
             after = adjusting_terms(design.terms, term, adjust_for_powers=True)
-            terms[term_name(term)] = added_axes(own, regression.basis(after))
+            terms[term_name(term)] = added_axes(own, basis_of(site, [columns[i] for i in after]))
         if columns:
-            terms[ALL_COVARIATES] = added_axes(np.hstack(columns), regression.basis([]))
-        without_site = Regression(np.zeros(len(sites), int), columns)
-        terms[SITE] = added_axes(regression.basis([]), without_site.basis())
-        return cls(regression.basis(), terms, np.hstack(columns) if columns else None)
+            terms[ALL_COVARIATES] = added_axes(np.hstack(columns), basis_of(site))
+        terms[SITE] = added_axes(basis_of(site), basis_of(np.zeros_like(site), columns))
+        return cls(basis_of(site, columns), terms, np.hstack(columns) if columns else None)
 
     @property
     def residual_freedom(self) -> int:

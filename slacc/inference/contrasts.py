@@ -76,21 +76,6 @@ class Contrast:
         return f"{'within' if self.within else 'between'} participants"
 
 
-@dataclass(frozen=True)
-class Regression:
-    """A linear model with an intercept for each site, and a block of columns for each term."""
-
-    site: Integers
-    columns: list[Floats]
-
-    def basis(self, terms: list[int] | None = None) -> Floats:
-        """Return an orthonormal basis for the sites and these terms, or for all terms."""
-        indicators = self.site[:, None] == np.unique(self.site)
-        sites = indicators / np.sqrt(indicators.sum(axis=0))
-        chosen = self.columns if terms is None else [self.columns[term] for term in terms]
-        return np.hstack([sites, added_axes(np.hstack([sites[:, :0], *chosen]), sites)])
-
-
 def contrasts(
     design: Design, covariates: pd.DataFrame, units: Units, choices: Choices | None = None
 ) -> list[Contrast]:
@@ -102,7 +87,7 @@ def contrasts(
     choices = choices or Choices()
     check_estimable(design.matrix(covariates), units.site)
     blocks = design.blocks(covariates)
-    terms = _Terms(design.terms, Regression(units.site, [each.values for each in blocks]), units)
+    terms = _Terms(design.terms, [each.values for each in blocks], units)
     between = terms.named("between", choices.between)
     within = terms.named("within", choices.within)
     found: dict[str, Contrast] = {}
@@ -137,9 +122,9 @@ def together(terms: Iterable[Contrast]) -> list[list[Contrast]]:
 class _Terms:
     """The terms of a formula, and how each varies within and between participants."""
 
-    def __init__(self, terms: list[Term], regression: Regression, units: Units) -> None:
+    def __init__(self, terms: list[Term], columns: list[Floats], units: Units) -> None:
         self.terms = terms
-        self.regression = regression
+        self.columns = columns  # a block for each term
         self.changes = View(units, True, np.empty((len(units.site), 0)))
         self.shares = [self._within_share(index) for index in range(len(terms))]
 
@@ -161,7 +146,7 @@ class _Terms:
     def model(self, index: int, own: Floats, within: bool | None) -> tuple[LinearModel, bool]:
         """Build the regression that tests a term's columns `own`, and say whether it is within."""
         after = adjusting_terms(self.terms, self.terms[index], adjust_for_powers=False)
-        others = [self.regression.columns[other] for other in after]
+        others = [self.columns[other] for other in after]
         shares = [self.shares[other] for other in after]
         share = self.shares[index]
         units = self.changes.units
@@ -183,7 +168,7 @@ class _Terms:
     def _model(self, own: Floats, others: list[Floats], view: View) -> LinearModel:
         scaled, lengths = standardized(own)
         adjusting = [standardized(each)[0] for each in others]
-        columns = np.hstack([self.regression.basis([]), *adjusting, scaled])
+        columns = np.hstack([basis_of(view.units.site), *adjusting, scaled])
         return LinearModel(view, columns, np.eye(columns.shape[1])[:, -len(lengths) :] / lengths)
 
     def _within_share(self, index: int) -> float:
@@ -191,8 +176,9 @@ class _Terms:
         if self.changes.units.participants.single:
             return 0.0
         own = set(self.terms[index])
-        parts = self.regression.basis([i for i, each in enumerate(self.terms) if set(each) < own])
-        axes = added_axes(self.regression.columns[index], parts)
+        blocks = [self.columns[i] for i, each in enumerate(self.terms) if set(each) < own]
+        parts = basis_of(self.changes.units.site, blocks)
+        axes = added_axes(self.columns[index], parts)
         changes = _without(self.changes.of(axes), _span(self.changes.of(parts)))
         return round(float((changes**2).sum()) / max(axes.shape[1], 1), 12)
 
@@ -244,6 +230,13 @@ def adjusting_terms(terms: list[Term], term: Term, *, adjust_for_powers: bool) -
         return set(other) if adjust_for_powers else bases.union(other)
 
     return [index for index, other in enumerate(terms) if not set(term) <= factors(other)]
+
+
+def basis_of(site: Integers, blocks: Iterable[Floats] = ()) -> Floats:
+    """Return an orthonormal basis for an intercept at each site, and for any blocks of columns."""
+    indicators = site[:, None] == np.unique(site)
+    sites = indicators / np.sqrt(indicators.sum(axis=0))
+    return np.hstack([sites, added_axes(np.hstack([sites[:, :0], *blocks]), sites)])
 
 
 def added_axes(columns: Floats, basis: Floats) -> Floats:

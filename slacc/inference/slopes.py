@@ -13,7 +13,7 @@ import pandas as pd
 
 from slacc._storage import read_edges
 from slacc._utils import Floats
-from slacc.inference.contrasts import ALPHA, Contrast, Regression, standardized
+from slacc.inference.contrasts import ALPHA, Contrast, basis_of, standardized
 from slacc.inference.edges import Analysis, blocks_of
 from slacc.inference.sandwich import LinearModel
 from slacc.inference.sites import SHOWN, Level
@@ -82,7 +82,7 @@ class _Interaction:
 
         blocks = design.blocks(table)
         scaled, lengths = standardized(np.hstack([each.values for each in blocks]))
-        self.columns = np.hstack([scaled, Regression(analysis.units.site, []).basis()])
+        self.columns = np.hstack([scaled, basis_of(analysis.units.site)])
         own = [set(variables([each])) <= set(names) for each in design.terms]
         self.own = np.flatnonzero(np.repeat(own, [len(each.names) for each in blocks]))
         for group in self.levels[self.by]:
