@@ -261,7 +261,7 @@ def _contrasts_of(
     A term of several columns has a joint test. If they are a category's, each level is then
     compared with the first or, if `pairwise`, with each earlier one.
     """
-    name = _plain(term_name(term))
+    name = _plain_name(term)
     levels = [design.levels(expression) for expression in term]
     if width > 1:
         *rest, last = sorted(term, key=lambda each: bool(design.levels(each)))
@@ -272,9 +272,7 @@ def _contrasts_of(
         if not any(levels) or any(map(_CURVE.fullmatch, term)) or width > MOST_COLUMNS:
             return
     factors = zip(term, levels, design.reduced(term), strict=True)
-    cells = list(
-        product(*(_comparisons(_plain(term_name((e,))), own, r, pairwise) for e, own, r in factors))
-    )
+    cells = list(product(*(_comparisons(e, own, reduced, pairwise) for e, own, reduced in factors)))
     if len(cells) > _MOST_PAIRS:
         raise InputError(
             f"--pairwise gives {len(cells)} comparisons for {name!r}; the limit is {_MOST_PAIRS}. "
@@ -293,9 +291,10 @@ def _contrasts_of(
 
 
 def _comparisons(
-    name: str, levels: list[str], reduced: bool, pairwise: bool
+    expression: str, levels: list[str], reduced: bool, pairwise: bool
 ) -> Iterator[tuple[str, str, str, Floats]]:
     """Yield the same as `_contrasts_of`, for one factor of a term."""
+    name = _plain_name((expression,))
     if not levels:
         yield name, f"per unit of {name}", f"per unit of {name}", np.ones(1)
     each = np.eye(len(levels))
@@ -314,8 +313,9 @@ def _comparisons(
             yield label, meaning, words, (each[high] - each[low])[1:]
 
 
-def _plain(name: str) -> str:
-    return _CATEGORY.sub(r"\1", name)
+def _plain_name(term: Term) -> str:
+    """Name a term without the C() around its categories."""
+    return _CATEGORY.sub(r"\1", term_name(term))
 
 
 def _unit(values: Floats) -> float:
