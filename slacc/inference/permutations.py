@@ -10,16 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse, special
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist, squareform
 
 from slacc._storage import edge_slices, for_each_edge, read_edges
 from slacc._utils import Floats, Integers
 from slacc.connectivity.edges import Layout
-from slacc.inference.sandwich import Estimates, Groups, LinearModel
+from slacc.inference.sandwich import Estimates, Groups, LinearModel, connected_sets
 from slacc.model.inputs import Inputs
 from slacc.model.regression import site_means
 
@@ -260,11 +258,7 @@ def permutation_p(observed: NDArray[Any], null: NDArray[Any]) -> Floats:
 def label_components(layout: Layout, graph: Integers, edge: Integers) -> Integers:
     """Number the connected sets among some edges, each of which belongs to one of many graphs."""
     offsets = graph.astype(np.int64) * layout.n_regions
-    ends = np.concatenate([offsets + regions[edge] for regions in layout.pairs])
-    nodes, used = pd.factorize(ends)
-    first, second = np.split(nodes, 2)
-    links = sparse.coo_array((np.ones(len(edge), bool), (first, second)), (len(used), len(used)))
-    return connected_components(links, directed=False)[1][first]
+    return connected_sets(offsets + layout.pairs[0][edge], offsets + layout.pairs[1][edge])
 
 
 def largest_components(layout: Layout, blocks: Sequence[Flipped]) -> Integers:

@@ -82,11 +82,8 @@ class Units:
         labels = pd.Series(as_text(given)).mask(pd.isna(given) | (as_text(given) == ""))
         family = pd.factorize(labels)[0]
         # A participant who is listed in two families, such as after a move, joins them.
-        links = (participant[family >= 0], len(names) + family[family >= 0])
-        size = len(names) + family.max() + 1
-        graph = sparse.coo_array((np.ones(len(links[0])), links), (size, size))
-        joined = connected_components(graph, directed=False)[1]
-        return cls(site, participant, pd.factorize(joined[participant])[0])
+        linked_to = np.where(family >= 0, len(names) + family, participant)
+        return cls(site, participant, pd.factorize(connected_sets(participant, linked_to))[0])
 
     @cached_property
     def participants(self) -> Groups:
@@ -409,6 +406,14 @@ class Fit:
         shares[shares < 1e-12] = 0
         leverages = (own**2).sum(axis=(2, 3)) / np.where(shares, shares, np.inf)
         return shares[..., None], np.minimum(leverages, 0.99)[..., None]
+
+
+def connected_sets(first: Integers, second: Integers) -> Integers:
+    """Return the number of each link's connected set, given the nodes at the links' two ends."""
+    nodes, used = pd.factorize(np.concatenate([first, second]))
+    first, second = np.split(nodes, 2)
+    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), (len(used), len(used)))
+    return connected_components(links, directed=False)[1][first]
 
 
 def _whitening(columns: Floats) -> tuple[Floats, Floats]:
