@@ -10,7 +10,7 @@ study or a new site, the sites' moments are gathered here in blocks of edges, wi
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -38,7 +38,7 @@ from slacc.exceptions import InputError
 from slacc.model.design import Design
 from slacc.model.inputs import Sample, locate_sites, varying_edges
 from slacc.model.posterior import invert
-from slacc.model.regression import site_means
+from slacc.model.regression import joined, site_means
 
 _MOST_IN_MEMORY = 2**23  # values, of which neuroHarmonize then holds about 0.6 GB
 _FAILED = "ComBat returned missing values. A site may be too small for it."
@@ -116,12 +116,7 @@ class ComBat:
                 )
         if not (np.isfinite(shifts).all() and (factors > 0).all()):
             raise InputError(_FAILED)
-        return replace(
-            self,
-            sites=np.append(self.sites, names),
-            shifts=np.vstack([self.shifts, shifts]),
-            factors=np.vstack([self.factors, factors]),
-        )
+        return joined(self, sites=names, shifts=shifts, factors=factors)
 
 
 def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBat:
