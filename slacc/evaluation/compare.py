@@ -40,11 +40,11 @@ def evaluate_split(
 ) -> Evaluated:
     """Return one split's metrics, and a record of how its fit converged in each modelled space.
 
-    `modelled` holds the values of the `scans` in each space. The other arguments are those of
-    `as_written` and `as_modelled`.
+    `modelled` holds the values of the `scans` in each space, and `templates` the options of each
+    representation. The other arguments are those of `as_written` and `as_modelled`.
     """
     models = fit_representations(templates, scans.rows(~split.held_out(scans)))
-    tables = [as_written(split, scans, templates, valid, models)]
+    tables = [as_written(split, scans, models, valid)]
     fits = []
     for space, values in modelled.items():
         name = next(name for name in templates if space_of(name) == space)
@@ -86,14 +86,8 @@ def as_modelled(
 
 
 @holding()  # The study has been checked as a whole.
-def as_written(
-    split: Split,
-    study: Sample,
-    templates: dict[str, ModelOptions],
-    valid: bool,
-    models: dict[str, Fitted] | None = None,
-) -> pd.DataFrame:
-    """Fit every method on one split, and evaluate the output matrices.
+def as_written(split: Split, study: Sample, models: dict[str, Fitted], valid: bool) -> pd.DataFrame:
+    """Fit the other methods on one split, and evaluate their output matrices and the models'.
 
     Parameters
     ----------
@@ -101,16 +95,14 @@ def as_written(
         The scans to evaluate. The methods are fitted to the others.
     study : Sample
         All scans, as packed matrices.
-    templates : dict of ModelOptions
-        The options of each representation, for which the rows of the other methods are repeated.
+    models : dict of Fitted
+        What `fit_representations` returns for the split's training scans. The rows of the other
+        methods are repeated for each representation.
     valid : bool
         Whether each result is replaced by the nearest correlation matrix.
-    models : dict of Fitted, optional
-        What `fit_representations` returns for this split, if that is known.
     """
-    first = next(iter(templates))
+    first = next(iter(models))
     held_out, evaluated, seed = split.held_out(study), split.evaluated(study), split.draw
-    models = models or fit_representations(templates, study.rows(~held_out))
     design = models[first].design.kept()
     raw = rounded(harmonized_entries(study, first, evaluated), first)
     compared = harmonized_entries(study, first, at_most(study, MOST_COMPARED, ~held_out, seed))

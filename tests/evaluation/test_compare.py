@@ -15,7 +15,7 @@ from support import lower, reference_sample, square
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat, regularized
-from slacc.evaluation.compare import as_modelled, as_written, evaluate_split
+from slacc.evaluation.compare import as_modelled, as_written, evaluate_split, fit_representations
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
@@ -74,13 +74,18 @@ def test_a_difference_within_its_uncertainty_is_a_tie(gap, verdict):
     assert paired_differences(summary)["verdict"].item() == verdict
 
 
+def fitted_and_written(split, packed, templates):
+    models = fit_representations(templates, packed.rows(~split.held_out(packed)))
+    return as_written(split, packed, models, False)
+
+
 def evaluated(scans, *representations, size, diagonal=1):
     packed = replace(scans, edges=lower(square(scans.edges, size) + diagonal * np.eye(size), True))
     templates = {
         name: ModelOptions(4, missing="keep", **estimator_settings(name))
         for name in representations
     }
-    table = as_written(Split(0, 0.4, 0), packed, templates, False)
+    table = fitted_and_written(Split(0, 0.4, 0), packed, templates)
     table = table[table["metric"].str.startswith("written_")].drop(columns="split")
     return (
         table.assign(metric=table["metric"].str.removeprefix("written_"))
@@ -111,7 +116,7 @@ def test_sharing_a_splits_fit_changes_no_metric(monkeypatch, large_from, toleran
     alone = pd.concat(
         [
             as_modelled(split, modelled, "fisher-z", options, False)[0],
-            as_written(split, packed, {"spectral": options}, False),
+            fitted_and_written(split, packed, {"spectral": options}),
         ]
     )
     monkeypatch.setattr("slacc.harmonizing.harmonizer.LARGE_FIT", large_from)
@@ -136,7 +141,7 @@ def test_a_split_gives_no_stop_and_no_note(study, monkeypatch):
     packed = replace(study, edges=lower(square(study.edges, 12), True))
     model = ModelOptions(3, max_iter=1)
     with warnings.catch_warnings(action="error"):
-        as_written(Split(0, 0.3, 0), packed, {"as-given": model}, False)
+        fitted_and_written(Split(0, 0.3, 0), packed, {"as-given": model})
         _, fit = as_modelled(Split(0, 0.3, 0), study, "as-given", model, False)
     assert not fit["converged"]
 
