@@ -173,8 +173,7 @@ def site_f(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
 
 def median_f(statistics: Floats) -> float:
     """Return the median of the statistics that are defined, or NaN if none is."""
-    defined = statistics[~np.isnan(statistics)]
-    return float(np.median(defined)) if defined.size else float("nan")
+    return float(pd.Series(statistics).dropna().median())
 
 
 def null_level(freedom: int) -> float:
@@ -372,8 +371,7 @@ def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
 
 def _classified(sites: NDArray[Any]) -> Flags:
     """Return a mask of the scans that are not alone at their site."""
-    _, site, counts = np.unique(sites, return_inverse=True, return_counts=True)
-    return counts[site] > 1
+    return pd.Index(sites).duplicated(keep=False)
 
 
 def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
