@@ -21,11 +21,9 @@ from scipy.special import fdtrc, fdtri
 from slacc._storage import (
     by_rows,
     edge_blocks,
-    edge_slices,
     for_each_edge,
     from_edge_blocks,
     mean_of,
-    read_edges,
     row_blocks,
 )
 from slacc._utils import Flags, Floats, Integers
@@ -297,8 +295,8 @@ def standardized_gram(edges: Floats, sites: NDArray[Any]) -> Floats:
     """Return the inner products of the standardized edges of the scans that are classified."""
     kept = _classified(sites)
     gram = np.zeros((kept.sum(), kept.sum()))
-    for columns in edge_slices(edges) if kept.any() else ():
-        block = read_edges(edges, columns)[kept]
+    for block in edge_blocks(edges) if kept.any() else ():
+        block = block[kept]
         block -= block[0].copy()  # A constant column is then exactly zero.
         block -= block.mean(axis=0)
         spreads = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
