@@ -387,14 +387,12 @@ def paired_differences(summary: pd.DataFrame, test_fraction: float = 0.3) -> pd.
     paired = summary[summary["method"] != "combat"].join(base, on=keys)
     paired = paired.assign(difference=paired["value"] - paired["baseline"])
     grouped = paired.groupby(["representation", "method", "metric"], sort=False)["difference"]
-    table = grouped.agg(["mean", "std", "min", "max"]).rename(columns={"std": "sd"})
-    lower = grouped.agg(lambda differences: (differences < 0).sum()).astype(int)
-    over_splits = OverSplits(test_fraction)
-    low = grouped.agg(lambda differences: over_splits.mean(differences).low)
+    table = grouped.agg(mean="mean", sd="std", min="min", max="max")
+    table["splits_lower"] = grouped.agg(lambda differences: (differences < 0).sum()).astype(int)
+    low = grouped.agg(lambda differences: OverSplits(test_fraction).mean(differences).low)
     high = 2 * table["mean"] - low
     verdict = np.select([high < 0, low > 0, low.isna()], ["lower", "higher", "untested"], "tie")
-    table = table.assign(splits_lower=lower, splits=grouped.count())
-    return table.assign(low=low, high=high, verdict=verdict).reset_index()
+    return table.assign(splits=grouped.count(), low=low, high=high, verdict=verdict).reset_index()
 
 
 def differences_from_main(
