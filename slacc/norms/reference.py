@@ -34,7 +34,8 @@ _MARGIN = 0.15  # of a covariate's range, by which its effect may be extrapolate
 # A poor scan has this many times the controls' scatter, or half of their likeness to the mean. It
 # also lies this many of their standard deviations away.
 _POOR_SCATTER, _POOR_SPREADS = 1.6, 4
-_SHARES = {"regions": 8, "networks": 1, "patterns": 1}  # of the error rate of a scan's p-value
+# These are the shares of the error rate of a scan's p-value.
+_SHARES = {"region_p_fwe": 8, "network_p_fwe": 1, "pattern_p_fwe": 1}
 
 
 @dataclass(frozen=True)
@@ -279,22 +280,19 @@ def _assessed(scores: Blocks, null: Floats) -> dict[str, Any]:
     cut, tied = on_one_scale(null, scores["cut"], scores["tied"])
     of_controls = on_one_scale(null, null[:, 0], null[:, 1]).max(axis=0)
     p = {
-        "regions": p_values(np.maximum(cut, tied), of_controls),
-        "networks": p_values(np.abs(scores["networks"]), null[:, 2]),
-        "patterns": p_values(np.abs(scores["patterns"]), null[:, 3]),
+        "region_p_fwe": p_values(np.maximum(cut, tied), of_controls),
+        "network_p_fwe": p_values(np.abs(scores["networks"]), null[:, 2]),
+        "pattern_p_fwe": p_values(np.abs(scores["patterns"]), null[:, 3]),
     }
     total = sum(share for name, share in _SHARES.items() if p[name].size)
     corrected = [np.fmin.reduce(p[name], initial=1) * total / _SHARES[name] for name in p]
-    return {
+    return p | {
         "edge_z": scores["edges"],
         "region_score": np.maximum(cut, tied),
-        "region_p_fwe": p["regions"],
         "region_partners": np.where((tied > cut)[:, None], scores["partners"], -1),
         "network_z": scores["networks"],
-        "network_p_fwe": p["networks"],
         "pattern_z": scores["patterns"],
-        "pattern_p_fwe": p["patterns"],
         "p": np.nan if poor else min(*corrected, 1),
-        "smallest_p": 1 / (len(null) + 1) * total / _SHARES["regions"],
+        "smallest_p": 1 / (len(null) + 1) * total / _SHARES["region_p_fwe"],
         "poor_quality": poor,
     }
