@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from slacc._storage import row_blocks
+from slacc._storage import mean_of, row_blocks
 from slacc._utils import Floats, Integers, evenly_spaced
 from slacc.checking import finding
 from slacc.connectivity.edges import Layout
@@ -300,11 +300,8 @@ def _are_untransformed(edges: Floats, fitted: Fitted, representation: str) -> bo
 
 def _nearer(edges: Floats, others: Floats, fitted: Fitted) -> bool:
     """Tell whether `edges` average clearly nearer to the training mean than `others` do."""
-    distances = [
-        np.linalg.norm(np.ma.masked_invalid(each - fitted.mean).mean(axis=0).filled(0))
-        for each in (edges, others)
-    ]
-    return bool(distances[0] < 0.7 * distances[1])
+    own, other = (mean_of(each - fitted.mean, has_missing=True) for each in (edges, others))
+    return bool(np.linalg.norm(own) < 0.7 * np.linalg.norm(other))
 
 
 def _of_scan(cause: str, inputs: Inputs, row: int, detail: str) -> str:
