@@ -6,7 +6,7 @@ with two codings or two units. For later scans, they find values that are unlike
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from statistics import median_high
 from typing import Any
@@ -80,13 +80,11 @@ def rare_spellings(labels: Any, name: str, among: Any = None) -> Iterator[str]:
     `among` limits the labels that are suspected.
     """
     suspects = set(labels if among is None else among)
-    levels, counts = np.unique(labels, return_counts=True)
     # Labels with other digits are other things, such as the sites UM_1 and UM_2.
     by_digits = defaultdict(list)
-    for index in np.argsort(-counts, kind="stable"):
-        level = str(levels[index])
+    for level, count in Counter(sorted(map(str, labels))).most_common():
         digits = tuple(int(number) for number in re.findall(r"\d{1,18}", level))
-        by_digits[digits].append((level, int(counts[index])))
+        by_digits[digits].append((level, count))
     misspellings = []
     for group in by_digits.values():
         for rare, few in group:
