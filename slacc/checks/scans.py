@@ -268,7 +268,7 @@ def _leaves(points: Floats, rows: Integers, rng: np.random.Generator) -> Iterato
         yield from _leaves(points, half, rng)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class MeanMatrix:
     """The mean and the standard deviation of each edge in a group of scans."""
 
@@ -339,19 +339,16 @@ def unlike_sites(
     _, label = connected_components(links, directed=False)
     sizes = np.bincount(label, [1 + 1e-6 * each.count for each in groups])
     main = label == (sizes.argmax() if model is None else label[0])
-    odd = [each for each, is_main in zip(groups, main, strict=True) if not is_main]
-    if odd:
-        first = groups.index(odd[0])
-        others = "the model's training scans"
-        if model is None:
-            others = f"the site {listed([each.name for each in np.array(groups)[main]], 3)}"
+    if not main.all():
+        names = np.array([each.name for each in groups])
+        others = "the model's training scans" if model else f"the site {listed(names[main], 3)}"
         yield finding(
             "region-order",
-            f"The mean matrix of the site {listed(each.name for each in odd)} does not resemble "
-            f"that of {others}: their edges correlate at {np.median(observed[first, main]):.2f}. "
+            f"The mean matrix of the site {listed(names[~main])} does not resemble that of "
+            f"{others}: their edges correlate at {np.median(observed[main.argmin(), main]):.2f}. "
             "Its regions are probably in another order, or from another atlas. Put them in one "
             "order, or give the files region names.",
-            *(each.name for each in odd),
+            *names[~main],
         )
 
 
