@@ -71,13 +71,13 @@ class ComBat:
 
     def __call__(self, sample: Sample) -> Floats:
         blocks = self.blocks(sample, edge_slices(sample.edges))
-        harmonized = (self.scale.from_values(fixed + residuals) for fixed, residuals in blocks)
+        harmonized = (self.scale.from_values(fixed + residuals) for _, fixed, residuals in blocks)
         return from_edge_blocks(harmonized, sample.edges)
 
     def blocks(
         self, sample: Sample, slices: list[slice], fill: bool = False
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the harmonized values of each slice of edges, as two parts of a sum.
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield each slice of edges, and its harmonized values as two parts of a sum.
 
         They are what the covariates predict, and the rest. With `fill`, a missing edge is first
         replaced by its site's mean.
@@ -91,7 +91,7 @@ class ComBat:
             residuals = values - fixed
             residuals -= (self.shifts[:, columns] * self.spreads[columns]).astype(fixed.dtype)[site]
             residuals /= self.factors[:, columns].astype(values.dtype)[site]
-            yield fixed, residuals
+            yield columns, fixed, residuals
 
     def with_sites(self, sample: Sample) -> "ComBat":
         """Learn further sites from their own scans, while all else stays fixed."""
@@ -187,13 +187,11 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
     the data, so each is held as a weighted sum of the training scans.
     """
     names, site, counts = np.unique(train.sites, return_inverse=True, return_counts=True)
-
-    slices = edge_slices(train.edges)
     center, spread = np.empty((2, len(combat.varying)), train.edges.dtype)
     gram = np.zeros((len(site), len(site)))
 
     def standardized() -> Iterator[Floats]:
-        for columns, (_, residuals) in zip(slices, combat.blocks(train, slices, True), strict=True):
+        for columns, _, residuals in combat.blocks(train, edge_slices(train.edges), fill=True):
             center[columns] = residuals.mean(axis=0)
             residuals -= center[columns]
             spread[columns] = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(site))
@@ -215,16 +213,15 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
         own = locate_sites(sample.sites, names)
         slices = edge_slices(train.edges, sample.edges)
         products = np.zeros((len(own), len(site)))
-        for columns, (_, residuals) in zip(slices, combat.blocks(sample, slices), strict=True):
+        for columns, _, residuals in combat.blocks(sample, slices):
             residuals = (residuals - center[columns]) * weights[columns]
             products += np.where(np.isnan(residuals), 0, residuals) @ read_edges(trained, columns).T
         before = products @ axes
         changes = ((before - means[own]) * ratios[own] - before) @ axes.T
         changes = changes.astype(trained.dtype)
-        pairs = zip(slices, combat.blocks(sample, slices), strict=True)
         blocks = (
             fixed + residuals + changes @ read_edges(trained, columns) * spread[columns]
-            for columns, (fixed, residuals) in pairs
+            for columns, fixed, residuals in combat.blocks(sample, slices)
         )
         return from_edge_blocks(map(combat.scale.from_values, blocks), sample.edges)
 
