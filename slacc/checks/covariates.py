@@ -144,6 +144,13 @@ def without_codes(column: Column) -> Column:
     return column.without(coded) if coded.any() else column
 
 
+def informative_columns(table: pd.DataFrame) -> Iterator[Column]:
+    """Yield the columns that have values and are no ids, dates or remarks, `without_codes`."""
+    for column in Column.all_of(table):
+        if len(column.values) and not identifier_kind(column):
+            yield without_codes(column)
+
+
 def coded_values(column: Column, rows: Flags) -> Iterator[str]:
     """Say that the values in any of these rows look like codes for a missing value."""
     if codes := [f"{value:.12g}" for value in np.unique(column.values[rows])]:

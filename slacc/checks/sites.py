@@ -17,8 +17,7 @@ from scipy.special import fdtrc, gammaln, ndtr, softmax
 
 from slacc._utils import Floats
 from slacc.checking import finding, flag
-from slacc.checks import covariates
-from slacc.checks.covariates import USE_FORMULA
+from slacc.checks.covariates import USE_FORMULA, informative_columns
 from slacc.exceptions import listed
 from slacc.model.column import CONTROLS, Column
 from slacc.model.data import Participants
@@ -423,11 +422,7 @@ def _changes_with_site(matrix: Floats, site: Any, participant: Any) -> bool:
 
 def _participant_columns(table: pd.DataFrame) -> Iterator[Column]:
     """Yield the columns that are no ids, dates, remarks or batches, without missing-value codes."""
-    for column in Column.all_of(table):
-        if len(column.values) and not covariates.identifier_kind(column):
-            column = covariates.without_codes(column)
-            if not _looks_like_batch(column):
-                yield column
+    return (each for each in informative_columns(table) if not _looks_like_batch(each))
 
 
 def _categories(column: Column) -> Any:

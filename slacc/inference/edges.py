@@ -20,7 +20,7 @@ from slacc import limits
 from slacc._storage import read_edges
 from slacc._utils import Floats, Integers, progress_bar
 from slacc.checking import Allow, checking, finding, flag, flag_all
-from slacc.checks.covariates import identifier_kind, without_codes
+from slacc.checks.covariates import informative_columns
 from slacc.checks.scans import ScanSummaries, unlike_sites
 from slacc.checks.study import of_table
 from slacc.connectivity.edges import Layout
@@ -36,7 +36,6 @@ from slacc.inference.contrasts import (
     together,
 )
 from slacc.inference.sandwich import Units
-from slacc.model.column import Column
 from slacc.model.design import Design, needed_columns, variables
 from slacc.model.formula import Term
 from slacc.model.inputs import Inputs
@@ -389,10 +388,9 @@ def _of_confounders(terms: Sequence[Contrast], others: pd.DataFrame) -> Iterator
 
 def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, bool, Floats]]:
     """Yield each possible confounder's name, whether it is motion, and its ranks or indicators."""
-    for whole in Column.all_of(table):
-        if len(whole.levels) < 2 or identifier_kind(whole) or whole.words & _REPEATS:
+    for column in informative_columns(table):
+        if len(column.levels) < 2 or column.words & _REPEATS:
             continue
-        column = without_codes(whole)
         if column.numeric or len(column.levels) <= _MOST_LEVELS:
             for known in [pd.Series(column.values).rank()] if column.numeric else column.matrix.T:
                 values = np.full(len(table), np.nan)
