@@ -431,7 +431,7 @@ class SiteEffect:
         }
         return pd.DataFrame.from_dict(rows, orient="index")
 
-    def cautions(self, design: Design | None = None) -> Iterator[str]:
+    def cautions(self, design: Design) -> Iterator[str]:
         """Yield a stop for each site statistic that harmonizing raised beyond its noise.
 
         A site effect can hide the effect of a covariate that differs by site, and removing it then
@@ -440,13 +440,12 @@ class SiteEffect:
         for name, (test, scans, values, (before, after)) in self._tests.items():
             if not _rose(test, scans.sites, values[1], before, after):
                 continue
-            if design is not None:
-                matrix = design.matrix(scans.covariates).to_numpy()
-                slopes = np.linalg.pinv(site_residuals(matrix, scans.sites))
-                adjusted = [y - matrix @ (slopes @ site_residuals(y, scans.sites)) for y in values]
-                medians = (median_f(test(each, scans.sites)) for each in adjusted)
-                if not _rose(test, scans.sites, adjusted[1], *medians):
-                    continue
+            matrix = design.matrix(scans.covariates).to_numpy()
+            slopes = np.linalg.pinv(site_residuals(matrix, scans.sites))
+            adjusted = [y - matrix @ (slopes @ site_residuals(y, scans.sites)) for y in values]
+            medians = (median_f(test(each, scans.sites)) for each in adjusted)
+            if not _rose(test, scans.sites, adjusted[1], *medians):
+                continue
             yield finding(
                 "result",
                 f"Harmonizing raised the {name} from {before:.2f} to {after:.2f}, which is more "

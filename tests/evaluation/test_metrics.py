@@ -26,6 +26,8 @@ from slacc.model.design import Design
 from slacc.model.inputs import Sample
 from slacc.report.answer import Answer
 
+NO_TERMS = Design.learn("", pd.DataFrame())
+
 
 def evaluated(edges, raw, representation):
     return written_metrics(edges, raw, representation, Design.learn("age", raw.covariates), 0)
@@ -150,10 +152,11 @@ def test_a_site_statistic_that_rose_is_a_caution():
     raw = make_study(n=300, site_effect=0)
     raw.edges[:, :5] += 3
     first = (raw.sites == "A")[:, None]
-    (caution,) = site_effect_of(raw, raw.edges + 0.8 * first * (np.arange(66) < 5)).cautions()
+    shifted = raw.edges + 0.8 * first * (np.arange(66) < 5)
+    (caution,) = site_effect_of(raw, shifted).cautions(NO_TERMS)
     assert "raised the F of the strongest edges" in caution
     spread = raw.edges + 0.5 * first * (raw.edges - raw.edges.mean(axis=0))
-    (caution,) = site_effect_of(raw, spread).cautions()
+    (caution,) = site_effect_of(raw, spread).cautions(NO_TERMS)
     assert "raised the F of site variances" in caution
 
 
@@ -161,7 +164,7 @@ def test_a_rise_within_the_noise_is_no_caution(rng):
     for seed in range(20):
         raw = make_study(site_effect=0, seed=seed)
         assert not any(
-            site_effect_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions()
+            site_effect_of(raw, raw.edges + rng.normal(0, 0.2, raw.edges.shape)).cautions(NO_TERMS)
         )
 
 
@@ -174,7 +177,7 @@ def test_a_covariate_that_the_site_effect_hid_is_no_stop(rng):
     with holding():
         harmonized = SLACC(3, formula="age").fit_transform(**raw.arguments)
     design = Design.learn("age", raw.covariates)
-    assert any(site_effect_of(raw, harmonized).cautions())
+    assert any(site_effect_of(raw, harmonized).cautions(NO_TERMS))
     assert not any(site_effect_of(raw, harmonized).cautions(design))
     (stop, *_) = site_effect_of(raw, raw.edges - 0.1 * older[:, None]).cautions(design)
     assert stop.cause == "result"
@@ -185,7 +188,7 @@ def test_a_trifling_rise_in_a_large_study_is_no_stop(rng):
     raw = Sample(rng.normal(size=(10_000, 66)), sites, pd.DataFrame(index=range(10_000)))
     site_effect = site_effect_of(raw, raw.edges + 0.1 * (sites == "A")[:, None])
     assert site_effect.table().loc["F of site means", "harmonized"] > 20
-    assert not any(site_effect.cautions())
+    assert not any(site_effect.cautions(NO_TERMS))
 
 
 def test_two_participants_a_site_have_no_f_of_variances():
@@ -193,4 +196,4 @@ def test_two_participants_a_site_have_no_f_of_variances():
     assert np.isnan(variance_f(raw.edges, raw.sites)).all()
     site_effect = site_effect_of(raw, raw.edges / 2)
     assert site_effect.table()["harmonized"].isna().tolist() == [False, True, False]
-    assert not any(site_effect.cautions())
+    assert not any(site_effect.cautions(NO_TERMS))
