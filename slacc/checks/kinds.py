@@ -83,9 +83,8 @@ _CHECKED = (AS_GIVEN, "correlation", PARTIAL_CORRELATION, "covariance", "counts"
 
 def scans_to_look_at(sites: NDArray[np.str_]) -> Integers:
     """Choose a few rows of each site, since one site's files may be of another kind."""
-    ranks = pd.Series(sites).groupby(sites).cumcount().to_numpy()
-    rows = np.flatnonzero(ranks < _SCANS_PER_SITE)
-    return rows[np.argsort(np.asarray(sites)[rows], kind="stable")][:_MOST_SCANS]
+    ordered = pd.Series(np.asarray(sites)).sort_values(kind="stable")
+    return ordered.groupby(ordered).head(_SCANS_PER_SITE).index.to_numpy()[:_MOST_SCANS]
 
 
 def of_inputs(inputs: Inputs, measure: str) -> Iterator[str]:
