@@ -81,11 +81,11 @@ class Console:
         self, scans: ScanTable, *read: Path | None, model: Path | None = None
     ) -> OutputFolder:
         """Open the folder that the command writes, which must spare all that it has `read`."""
-        return OutputFolder(self.out, self._files_read(scans, *read), model, self._run(scans))
+        return OutputFolder(self.out, self._run(scans, *read), model)
 
     def model_file(self, scans: ScanTable, *read: Path | None) -> ModelFile:
         """Open the model file that the command writes, which must spare all that it has `read`."""
-        return ModelFile(self.out, self._files_read(scans, *read), self._run(scans))
+        return ModelFile(self.out, self._run(scans, *read))
 
     def read_for_fit(
         self, scans: ScanTable, fitting: FitOptions, format: str = "", fits: bool = True
@@ -113,14 +113,12 @@ class Console:
         warn_of_departures(provenance.recipe, study.recipe)
         return study
 
-    def _run(self, scans: ScanTable) -> Run:
-        participants = set(scans.participants)
-        return Run(self.command, self.subjects, participants, self.options.overwrite, self.checks)
-
-    def _files_read(self, scans: ScanTable, *others: Path | None) -> list[Path]:
+    def _run(self, scans: ScanTable, *read: Path | None) -> Run:
         named = [value for value in vars(self.reading).values() if isinstance(value, Path)]
         listed = scans.scans[[*FILES]].to_numpy().ravel()
-        return [Path(path) for path in [self.subjects, *others, *named, *listed] if path]
+        inputs = [Path(path) for path in [self.subjects, *read, *named, *listed] if path]
+        ids = set(scans.participants)
+        return Run(self.command, self.subjects, ids, self.options.overwrite, self.checks, inputs)
 
     def _store(self, scans: ScanTable, format: str, fitting: FitOptions | None) -> StoreChoice:
         """Make a function that checks for room once the number of regions is known.

@@ -73,6 +73,7 @@ class Run:
     participants: Collection[str] = ()
     overwrite: bool = False
     checks: Checks = field(default_factory=Checks)
+    inputs: Collection[Path] = ()  # The run reads these, and must neither replace nor remove them.
 
     def origin(self, folder: Path) -> dict[str, Any]:
         """Identify the run within a folder. A checksum hides the table's path from readers."""
@@ -106,18 +107,15 @@ class OutputFolder:
     ----------
     path : Path
         The folder, which need not exist. What killed runs left there is cleared at once.
-    inputs : collection of Path
-        Files that the run reads, and so must neither replace nor remove.
-    model : Path, optional
-        The model that the run applies. If the earlier run wrote it, it passes to the new run.
     run : Run, optional
         The run that will write. By default it is the workflow.
+    model : Path, optional
+        The model that the run applies. If the earlier run wrote it, it passes to the new run.
     """
 
     path: Path
-    inputs: Collection[Path] = ()
-    model: Path | None = None
     run: Run = field(default_factory=Run)
+    model: Path | None = None
 
     def __post_init__(self) -> None:
         if self.path.is_symlink() and not self.path.exists():
@@ -126,7 +124,7 @@ class OutputFolder:
             if each.exists() and not each.is_dir():
                 raise InputError(f"{each} is a file, and --out must be a folder.")
         clear_leftovers(self.path)
-        self._inputs = {_identity(each) for each in self.inputs}
+        self._inputs = {_identity(each) for each in self.run.inputs}
         self._model = self.model and _identity(self.model)
 
     def check(self, names: Iterable[str]) -> list[str]:
@@ -209,14 +207,13 @@ class ModelFile:
     """A file in which a run is about to save a model. It may not be an input or another's file."""
 
     path: Path
-    inputs: Collection[Path]
     run: Run
 
     def __post_init__(self) -> None:
         path = self.path
         if not path.exists() or (path.is_file() and path.stat().st_size == 0):
             return
-        if _identity(path) in map(_identity, self.inputs):
+        if _identity(path) in map(_identity, self.run.inputs):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another --out.")
         if not (header := persistence.header_of(path)):
             raise InputError(f"{path} exists, and slacc did not write it. Choose another --out.")
@@ -228,7 +225,7 @@ class ModelFile:
         origin = self.run.origin(self.path.parent)
         folder = self.path.parent
         if self.path.name == MODEL and MODEL in unchanged_files(folder, record_of(folder)):
-            with OutputFolder(folder, self.inputs, run=self.run).replacing() as staged:
+            with OutputFolder(folder, self.run).replacing() as staged:
                 persistence.write(staged / MODEL, fitted, origin)
         else:
             persistence.write(self.path, fitted, origin)
