@@ -370,3 +370,8 @@ def test_bad_input_gets_a_clear_error(slacc, planted, line, message):
     Path("empty").mkdir()
     assert message in slacc(f"associate {line} --out out", fails=True)
     assert not Path("out").exists()
+
+
+def test_the_page_says_that_it_withholds_small_cells(slacc, planted, undrawn):
+    slacc(f"associate subjects.tsv --formula group {QUICK} --out out")
+    assert "with fewer than 5 participants is not shown" in text_of("out")
