@@ -26,7 +26,7 @@ from slacc.model.design import needed_columns
 from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted
 from slacc.options import FOLDS, HALVINGS, FitOptions, OutputOptions
-from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder
+from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder, Run
 from slacc.output.matrices import Folder, settings_of, writer_for
 from slacc.report.tables import balance, by_site, incomplete_scans
 from slacc.study.study import Provenance, Study, warn_of_kind
@@ -60,15 +60,7 @@ class Checked:
         ]
         return "\n\n".join(parts)
 
-    def write(
-        self,
-        table: Path,
-        page: Path,
-        regions: pd.DataFrame,
-        name: str,
-        messages: list[str],
-        workflow: bool = True,
-    ) -> None:
+    def write(self, table: Path, page: Path, regions: pd.DataFrame, name: str, run: Run) -> None:
         """Write the `table` of scans, and the `page` that shows them with the checks' messages."""
         from slacc.report.page import write_page  # Matplotlib is slow to import.
         from slacc.report.quality import Quality
@@ -77,17 +69,9 @@ class Checked:
         scans = study.scan_table.quality
         write_tsv(scans, table)
         sample = replace(study.sample(self.values), covariates=study.included.whole)
-        write_page(
-            page,
-            "check.html",
-            study.scan_table,
-            messages,
-            notes=messages,
-            name=name,
-            space=study.space,
-            workflow=workflow,
-            quality=Quality({"Raw": sample}, regions, scans[scans["excluded"] == ""]),
-        )
+        quality = Quality({"Raw": sample}, regions, scans[scans["excluded"] == ""])
+        notes = run.checks.messages
+        write_page(page, "check.html", run, study, name=name, notes=notes, quality=quality)
 
 
 def check(study: Study, options: ModelOptions) -> Checked:

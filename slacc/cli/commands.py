@@ -56,7 +56,7 @@ def harmonize(
             from slacc.analysis.evaluate import evaluate  # Matplotlib is slow to import.
 
             found = evaluate(result, regions, output.valid_correlation, run.jobs, run.reading)
-            found.write_beside(staged, run.out.resolve().name, run.checks.messages)
+            found.write_beside(staged, run.out.resolve().name, folder.run)
 
     _say_model(result, run.out / MODEL)
     _say_counts(study.scan_table, run.out)
@@ -78,12 +78,12 @@ def check(run: Console, fitting: FitOptions, report: ReportOptions) -> None:
     regions = describe_regions(study.region_set, run.reading.atlas, report.regions)
     print(checked := check_study(study, Settings.of(fitting, study, run.reading.missing).options))
     run.checks.settle()
-    if not (messages := run.checks.messages):
+    if not run.checks.messages:
         print("\nWarnings: none.")
     if folder:
         name = run.subjects.absolute().parent.name
         with folder.replacing(checked.study.scan_table) as staged:
-            checked.write(staged / QUALITY, staged / PAGE, regions, name, messages, workflow=False)
+            checked.write(staged / QUALITY, staged / PAGE, regions, name, folder.run)
         _say(f"Wrote {folder.path / PAGE} and {folder.path / QUALITY}.")
 
 

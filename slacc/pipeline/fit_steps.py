@@ -17,7 +17,7 @@ from slacc.model import persistence
 from slacc.model.inputs import Inputs
 from slacc.model.options import ModelOptions
 from slacc.options import OutputOptions
-from slacc.output.folder import OutputFolder, Run
+from slacc.output.folder import OutputFolder
 from slacc.output.matrices import Folder, writer_for
 from slacc.pipeline.job import Job, read_result, read_results, save_result, saved_study, split_of
 from slacc.study.study import Provenance
@@ -99,8 +99,7 @@ def write_shard(job: Job) -> None:
 def harmonize_everyone(job: Job) -> None:
     """Fill the output folder from the shards, or write the matrices here if there are none."""
     result = Harmonized(job.study, persistence.read(job.input.fitted), is_own=True)
-    run = Run(overwrite=job.params.overwrite, checks=job.checks)
-    destination = OutputFolder(job.params.folder, model=job.input.fitted, run=run)
+    destination = OutputFolder(job.params.folder, job.run, job.input.fitted)
     with result.writing(destination, OutputOptions(**job.params.output), shards=job.input.shards):
         pass
 

@@ -27,6 +27,7 @@ from slacc.checking import Checks, checking, flag_all
 from slacc.exceptions import InputError, Problem
 from slacc.model.inputs import Sample
 from slacc.model.splits import Split
+from slacc.output.folder import Run
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import ScanTable
 from slacc.study.scans import Loaded, Scan
@@ -45,6 +46,7 @@ class Job:
         self.output = SimpleNamespace(**outputs)
         self.params = SimpleNamespace(**params)
         self.checks = checks
+        self.run = Run(overwrite=params.get("overwrite", False), checks=checks)
 
     @cached_property
     def study(self) -> Study:

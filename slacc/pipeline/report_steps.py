@@ -21,7 +21,7 @@ from slacc.model import persistence
 from slacc.model.column import Condition
 from slacc.model.design import needed_columns
 from slacc.options import AssociationOptions, EvaluationOptions, NormsOptions
-from slacc.output.folder import LISTING, Harmonization, OutputFolder, Run
+from slacc.output.folder import LISTING, Harmonization, OutputFolder
 from slacc.pipeline.job import Job, read_result
 from slacc.pipeline.planning import figures_in
 from slacc.report.figures import write_variants_figure
@@ -37,8 +37,8 @@ _TEXT = ("region", "name", "network", "region_1", "region_2", "term", "contrast"
 def describe_study(job: Job) -> None:
     """Write the scans' quality, what `slacc check` prints, and what each site loses."""
     checked = Checked(job.study, job.study.modelled(job.study.space))
-    output, messages = job.output, job.checks.messages
-    checked.write(output.table, output.page, _regions(job), job.params.name, messages)
+    output = job.output
+    checked.write(output.table, output.page, _regions(job), job.params.name, job.run)
     scans = job.study.scan_table.scans
     lost = scans[scans["reason"] != ""].groupby(["site", "cause"]).size().reset_index(name="scans")
     losses = section("What each site loses", lost.set_index("site"))
@@ -70,7 +70,7 @@ def report(job: Job) -> None:
     )
     written = job.output.page.parent / "harmonized"
     shifts = {name: _table(written / name / LISTING).get("validity_shift") for name in found.models}
-    found.write(job.output.page, settings["name"], shifts, job.checks.messages)
+    found.write(job.output.page, settings["name"], shifts, job.run)
     pictures = _cleared(job.output.page.parent / "figures/stable")
     for card in found.cards:
         write_bytes(card.picture, pictures / f"{card.summary['pattern']}.png")
@@ -92,7 +92,7 @@ def associations(job: Job) -> None:
     """Test the raw matrices, or those that the model gives, and fill the page's folder."""
     params, study = job.params, job.study
     options = AssociationOptions(**params.options)
-    destination = OutputFolder(job.output.page.parent, run=Run(checks=job.checks))
+    destination = OutputFolder(job.output.page.parent, job.run)
     destination.check(FILES)
     model = persistence.read(job.input.fitted) if job.input.fitted else None
     if params.harmonize and model is not None:
@@ -111,7 +111,7 @@ def associations(job: Job) -> None:
         jobs=max((library["num_threads"] for library in threadpool_info()), default=1),
         checks=job.checks,
     )
-    findings.write(destination, params.name, workflow=True, synthetic=params.synthetic)
+    findings.write(destination, params.name, synthetic=params.synthetic)
 
 
 def compare_with_norms(job: Job) -> None:
@@ -130,8 +130,7 @@ def compare_with_norms(job: Job) -> None:
     found = deviations(norms, apart(study, ~controls, "in the reference"), regions)
     job.checks.settle()
     norms.save(job.output.norms)
-    folder = OutputFolder(job.output.page.parent, run=Run(checks=job.checks))
-    found.write(folder, params.name, workflow=True)
+    found.write(OutputFolder(job.output.page.parent, job.run), params.name)
 
 
 def _with_columns(study: Study, formula: str | None, skip: bool, without: str = "") -> Study:

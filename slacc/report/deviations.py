@@ -86,14 +86,14 @@ class Assessment:
         )
         return dict(zip(TABLES, tables, strict=True))
 
-    def write(self, folder: OutputFolder, name: str, workflow: bool = False) -> None:
+    def write(self, folder: OutputFolder, name: str) -> None:
         """Replace the folder's earlier results by these, under the study's `name`."""
-        with folder.replacing(scans := self.study.scan_table) as staged:
+        run = folder.run
+        with folder.replacing(self.study.scan_table) as staged:
             write_tables(self.tables, staged)
             write_rows(self.found.edge_z.astype(np.float32), staged / EDGES)
-            notes = folder.run.checks.messages
-            context = {"name": name, "workflow": workflow, "notes": notes, "alpha": ALPHA}
-            write_page(staged / PAGE, "deviations.html", scans, notes, page=self, **context)
+            context = {"name": name, "notes": run.checks.messages, "alpha": ALPHA}
+            write_page(staged / PAGE, "deviations.html", run, self.study, page=self, **context)
 
     def of_group(self) -> bytes:
         """Show how many scans deviate at each region."""

@@ -63,32 +63,24 @@ class Findings:
         table = table.assign(estimated=table["estimated"] if table["within_share"].any() else None)
         return table.drop(columns=["scale", "df", "within_share"]).dropna(axis=1, how="all")
 
-    def write(
-        self, folder: OutputFolder, name: str, workflow: bool = False, synthetic: bool = False
-    ) -> None:
-        """Replace the folder's earlier results by these, under the study's `name`.
-
-        `workflow` says whether the page's advice names the config's keys or the command's options.
-        """
-        scan_table = self.study.scan_table
+    def write(self, folder: OutputFolder, name: str, synthetic: bool = False) -> None:
+        """Replace the folder's earlier results by these, under the study's `name`."""
         summary = self.tables["terms.tsv"]
         rows = enumerate(summary.to_dict("records"), 1)
         terms = [Term(number, row["term"], row, self) for number, row in rows]
         terms.sort(key=lambda term: _VERDICTS.index(term.verdict))
         earlier = self.harmonization.messages if self.harmonization else []
         has_cards = any(len(term.found("patterns")) for term in terms)
-        with folder.replacing(scan_table, settings=vars(self.options)) as staged:
+        with folder.replacing(self.study.scan_table, settings=vars(self.options)) as staged:
             write_tables(self.tables, staged)
             for term in [each for each in terms if each.verdict != "untested"][:_MOST_DRAWN]:
                 _draw(term, staged / "figures")
             page.write_page(
                 staged / PAGE,
                 "findings.html",
-                scan_table,
-                folder.run.checks.messages,
+                folder.run,
                 **vars(self),
                 name=name,
-                workflow=workflow,
                 synthetic=synthetic and page.SYNTHETIC,
                 scale=self.scale,
                 settings_text=page.settings_text(vars(self.options)),

@@ -37,7 +37,7 @@ from slacc.model.design import needed_columns
 from slacc.model.splits import MOST_COMPARED, MOST_EVALUATED, MOST_SCANS, at_most
 from slacc.model.state import Fitted
 from slacc.options import EvaluationOptions
-from slacc.output.folder import PAGE
+from slacc.output.folder import PAGE, WORKFLOW, Run
 from slacc.output.matrices import Folder
 from slacc.report import tables
 from slacc.report.answer import Answer
@@ -79,12 +79,11 @@ class Report:
         """The stable patterns that the page shows."""
         return cards_of(self.tables, self.regions)
 
-    def write(self, path: Path, name: str, shifts: Mapping[str, Any], messages: list[str]) -> None:
-        """Write the page of the study `name`, with the `messages` of its checks.
+    def write(self, path: Path, name: str, shifts: Mapping[str, Any], run: Run) -> None:
+        """Write the page of the study `name`, with the messages of the run's checks.
 
         `shifts` holds for each representation how far each matrix moved to be valid, or None.
         """
-        scan_table = self.study.scan_table
         included = self.study.included
         lead = recommended(list(self.models))
         model = self.models[lead].options
@@ -93,13 +92,13 @@ class Report:
         answer = Answer(self.tables["summary.tsv"], self.tables["differences.tsv"], lead, fraction)
         abide = self.config.get("source") == "abide" and self.config["abide"]
         synthetic = self.config.get("source") == "demo"
+        own: dict[str, Any] = vars(self) | {"cards": self.cards}
         write_page(
             path,
             "report.html",
-            scan_table,
-            messages,
+            run,
             name=name,
-            **vars(self) | {"cards": self.cards},
+            **own,
             model=model,
             by_space={space_of(name): each for name, each in reversed(self.models.items())},
             abide=abide,
@@ -108,28 +107,26 @@ class Report:
             settings_text=settings_text(shareable_settings(self.config)),
             methods=Methods(self.study, self.models, valid),
             synthetic=synthetic,
-            workflow="source" in self.config,
             resampled=len(set(included.participants[included.fitted])) >= LEAST_PARTICIPANTS,
             cautions=[
                 *result_cautions(answer),
-                *study_cautions(scan_table, model.formula, synthetic),
+                *study_cautions(self.study.scan_table, model.formula, synthetic),
                 *size_cautions(len(included.scans), Layout(len(self.regions)).n_edges, fraction),
                 *fit_cautions(self.reproductions),
             ],
             answer=answer,
             site_figure=BySite.of_bars(answer.site_offsets),
             quality=self._quality(lead) if self.study.packed.size else None,
-            space=self.study.space,
             outputs=shifts,
             by_term=found_by_term(self.tables["stable_associations.tsv"]),
         )
 
-    def write_beside(self, matrices: Folder, name: str, messages: list[str]) -> None:
+    def write_beside(self, matrices: Folder, name: str, run: Run) -> None:
         """Write the page, the stable patterns and the largest changes into the matrices' folder."""
         tables = {name: self.tables[name] for name in (*STABLE_TABLES, CHANGES)}
         write_tables(tables, matrices.path, matrices.order)
         shift = np.array(matrices.moved) if matrices.harmonizer.valid else None
-        self.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), messages)
+        self.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), run)
 
     def _quality(self, representation: str) -> Quality:
         """Gather the scans before and after harmonization, or a part of a very large study."""
@@ -143,11 +140,15 @@ class Report:
         return Quality(modelled, self.regions)
 
 
-def write_page(
-    path: Path, template: str, scan_table: ScanTable, messages: list[str], **context: Any
-) -> None:
-    """Fill in a template with the cohort, the checks' `messages` and the `context`, all escaped."""
-    included = scan_table.included
+def write_page(path: Path, template: str, run: Run, study: Study, **context: Any) -> None:
+    """Fill in a template with the cohort, the run's messages and the `context`, all escaped.
+
+    The page's advice names the config's keys or the command's options, as suits the `run`. A page
+    that is not for sharing is given the whole messages as `notes`, and withholds no small cell.
+    """
+    scan_table, included = study.scan_table, study.included
+    messages = run.checks.messages
+    workflow = run.command == WORKFLOW
     environment = Environment(
         loader=PackageLoader("slacc.report"),
         autoescape=True,
@@ -158,13 +159,13 @@ def write_page(
     environment.filters |= {"number": _number, "png": _png, "p_value": _p_value}
     warnings = for_sharing(each for each in messages if cause_of(each) != "excluded")
     if "excluded" in map(cause_of, messages):
-        warnings.append(tables.exclusion_note(scan_table, context["workflow"]))
+        warnings.append(tables.exclusion_note(scan_table, workflow))
     html = environment.get_template(template).render(
         **context,
         warnings=warnings,
         allowed=list(dict.fromkeys(entry.partition("=")[0] for entry in allowed_in(messages))),
-        scan_table=scan_table,
-        covariates=list(scan_table.covariates),
+        workflow=workflow,
+        study=study,
         n_scans=len(included.scans),
         n_participants=len(set(included.participants)),
         n_sites=len(set(included.sites)),
