@@ -97,70 +97,55 @@ def section(title: str, table: pd.DataFrame) -> str:
         return f"{title}:\n{table.rename_axis(None).to_string(na_rep='n/a')}"
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How a study is to be harmonized."""
-
-    options: ModelOptions
-    representation: str
-    candidates: Sequence[int] = ()  # If there are several, `rule` chooses the number of patterns.
-    rule: str = "bic"
-    log_offset: float = LOG_OFFSET
-
-    @classmethod
-    def of(cls, options: FitOptions, study: Study, missing: str) -> "Settings":
-        """Complete a command's options for a study that has been read."""
-        candidates = options.candidates_for(len(study.regions))
-        representation = options.representation_for(study.kind)
-        given = vars(options) | {"n_patterns": candidates[0], "missing": missing, "verbose": True}
-        model = ModelOptions.of(given | estimator_settings(representation))
-        return cls(model, representation, candidates, options.select)
+def model_options(fitting: FitOptions, study: Study, missing: str) -> ModelOptions:
+    """Complete a command's options for a study that has been read, with the first candidate."""
+    count = fitting.candidates_for(len(study.regions))[0]
+    given = vars(fitting) | {"n_patterns": count, "missing": missing, "verbose": True}
+    return ModelOptions.of(given | estimator_settings(fitting.representation_for(study.kind)))
 
 
-def harmonize(study: Study, settings: Settings, checks: Checks) -> "Harmonized":
+def harmonize(study: Study, fitting: FitOptions, missing: str, checks: Checks) -> "Harmonized":
     """Check a study, choose the number of patterns, and fit the model that harmonizes it."""
-    checked = check(study, settings.options)
+    options = model_options(fitting, study, missing)
+    checked = check(study, options)
     checks.settle()
     study, values = checked.study, checked.values
-    if (space := space_of(settings.representation)) != study.space:
-        values = study.modelled(space, settings.log_offset)
+    representation = fitting.representation_for(study.kind)
+    if (space := space_of(representation)) != study.space:
+        values = study.modelled(space)
     choice = None
-    if len(settings.candidates) > 1:
+    if len(candidates := fitting.candidates_for(len(study.regions))) > 1:
         from slacc.inference import selection  # SciPy's optimizers are slow to import.
 
         criteria = selection.compare_candidates(
-            settings.options,
+            options,
             study.sample_to_fit(values).inputs(),
-            settings.candidates,
-            folds=FOLDS if settings.rule == "cv" else None,
-            stability=HALVINGS if settings.rule == "stability" else None,
+            candidates,
+            folds=FOLDS if fitting.select == "cv" else None,
+            stability=HALVINGS if fitting.select == "stability" else None,
         )
-        choice = selection.choose_n_patterns(criteria, settings.rule)
-        options = replace(settings.options, n_patterns=choice.n_patterns)
-        settings = replace(settings, options=options)
-    fitted = fit(study, values, settings)
+        choice = selection.choose_n_patterns(criteria, fitting.select)
+        options = replace(options, n_patterns=choice.n_patterns)
+    result = fit(study, values, options, representation, LOG_OFFSET)
     checks.settle()
-    return Harmonized(
-        study, fitted, is_own=True, values=values, choice=choice, unbalanced=checked.unbalanced
-    )
+    return replace(result, choice=choice, unbalanced=checked.unbalanced)
 
 
-def fit(study: Study, values: Floats, settings: Settings) -> Fitted:
+def fit(
+    study: Study, values: Floats, options: ModelOptions, representation: str, log_offset: float
+) -> "Harmonized":
     """Fit the model to a checked study's modelled `values`, and record how its files were read."""
     rows = study.included.fitted
     scans, table = study.sample_to_fit(), study.included.whole[rows]
-    values = take_rows(values, rows)
-    fitted = fit_representation(settings.options, scans, settings.representation, values, table)
+    fitted = fit_representation(options, scans, representation, take_rows(values, rows), table)
     if not fitted.notes.converged and fitted.options.harmonization != "paper":
         flag(
             "unconverged",
             f"The fit did not converge in {fitted.notes.n_iter} iterations. The site effect is "
             "still removed from every edge, but the patterns are not final. Raise --max-iter.",
         )
-    provenance = Provenance(
-        study.kind, settings.representation, settings.log_offset, study.region_set, study.recipe
-    )
-    return provenance.recorded_in(fitted)
+    provenance = Provenance(study.kind, representation, log_offset, study.region_set, study.recipe)
+    return Harmonized(study, provenance.recorded_in(fitted), is_own=True, values=values)
 
 
 @dataclass(frozen=True)

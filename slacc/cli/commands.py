@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, Settings, section
+from slacc.analysis.harmonize import MODEL_FILES, RESERVED, Harmonized, model_options, section
 from slacc.analysis.harmonize import check as check_study
 from slacc.analysis.harmonize import harmonize as harmonize_study
 from slacc.checking import flag, holding
@@ -48,7 +48,7 @@ def harmonize(
         flag("one-site", "The study has one site, so there is no site effect to remove.")
     sources = (run.reading.atlas, report.regions) if report.report else ()
     regions = describe_regions(study.region_set, *sources)
-    result = harmonize_study(study, Settings.of(fitting, study, run.reading.missing), run.checks)
+    result = harmonize_study(study, fitting, run.reading.missing, run.checks)
 
     with result.writing(folder, output, run.jobs) as staged:
         result.write_model(staged, folder)
@@ -76,7 +76,7 @@ def check(run: Console, fitting: FitOptions, report: ReportOptions) -> None:
         print(section("Subjects by site, as listed", by_site(scan_table)))
         raise
     regions = describe_regions(study.region_set, run.reading.atlas, report.regions)
-    print(checked := check_study(study, Settings.of(fitting, study, run.reading.missing).options))
+    print(checked := check_study(study, model_options(fitting, study, run.reading.missing)))
     run.checks.settle()
     if not run.checks.messages:
         print("\nWarnings: none.")
@@ -92,7 +92,7 @@ def fit(run: Console, fitting: FitOptions) -> None:
     scan_table = run.table_for_fit(fitting)
     file = run.model_file(scan_table)
     study = run.read_for_fit(scan_table, fitting)
-    result = harmonize_study(study, Settings.of(fitting, study, run.reading.missing), run.checks)
+    result = harmonize_study(study, fitting, run.reading.missing, run.checks)
     file.write(result.fitted)
     _say_model(result, run.out)
 

@@ -7,7 +7,7 @@ those that recur when the participants are resampled.
 from typing import Any
 
 from slacc._storage import mapped
-from slacc.analysis.harmonize import RESERVED, Harmonized, Settings, check, fit
+from slacc.analysis.harmonize import RESERVED, Harmonized, check, fit
 from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
 from slacc.inference import selection
@@ -79,10 +79,9 @@ def select(job: Job) -> dict[str, Any]:
 
 def fit_everyone(job: Job) -> None:
     """Fit the model to all included scans, and save it with the tables of its patterns."""
-    values = mapped(job.input.edges)
     params = job.params
-    settings = Settings(chosen_model(job), params.representation, log_offset=params.log_offset)
-    result = Harmonized(job.study, fit(job.study, values, settings), is_own=True, values=values)
+    values = mapped(job.input.edges)
+    result = fit(job.study, values, chosen_model(job), params.representation, params.log_offset)
     persistence.write(job.output.fitted, result.fitted)
     result.write_patterns(job.output.tables[0].parent)
 
