@@ -45,7 +45,7 @@ from slacc.report.methods import Methods
 from slacc.report.pattern_plots import Card, Reproduction, cards_of, found_by_term
 from slacc.report.quality import BySite, Quality
 from slacc.report.scorecard import departures, scorecard
-from slacc.report.tables import METRICS, REPRESENTATION_NAMES
+from slacc.report.tables import METRICS, representation_name
 from slacc.study.scan_table import NO_FILE, ScanTable
 from slacc.study.study import Study
 
@@ -263,7 +263,7 @@ def fit_cautions(reproductions: list[Reproduction]) -> Iterator[str]:
     """Yield the cautions about fits to candidates and splits that did not converge."""
     for found in reproductions:
         if fits := ", ".join(found.unconverged):
-            name = REPRESENTATION_NAMES[found.space]
+            name = representation_name(found.space)
             yield f"{name}: the fit did not converge for {fits}. Raise max_iter."
 
 

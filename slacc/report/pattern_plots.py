@@ -27,7 +27,7 @@ from slacc.inference.contrasts import ALPHA
 from slacc.inference.selection import Choice
 from slacc.report import figures
 from slacc.report.figures import figure_files, shortened
-from slacc.report.tables import METHODS, REPRESENTATION_NAMES
+from slacc.report.tables import METHODS, representation_name
 
 _VIEWS = {"y": [0, 2], "x": [1, 2], "z": [0, 1]}  # the coordinates that each view shows
 
@@ -127,7 +127,7 @@ class Reproduction:
         """
         regions, latent = self.regions, self.tables["latent.tsv"]
         loadings = self.tables["patterns.tsv"].set_index("region")
-        title = REPRESENTATION_NAMES[self.space] + remark
+        title = representation_name(self.space) + remark
         saved = partial(figure_files, title=title, pdf=not for_page)
         if len(self.choice.table) > 1:
             with saved(folder / "selection", 3) as figure:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from slacc.kinds import FISHER_Z, MATRIX_LOG
-from slacc.report.tables import CRITERIA, REPRESENTATION_NAMES
+from slacc.report.tables import CRITERIA, representation_name
 from slacc.study.study import Study
 
 _Row = tuple[str, str, str]  # what is measured, the paper's value and this run's
@@ -46,7 +46,7 @@ def scorecard(study: Study, reproductions: list[Any]) -> dict[str, list[_Row]]:
     for space in _PATTERNS:
         absent = [("The whole analysis", "", "not among connectivity.representations")]
         rows = [*_of_analysis(by_space[space])] if space in by_space else absent
-        parts[REPRESENTATION_NAMES[space]] = rows
+        parts[representation_name(space)] = rows
     return parts
 
 

@@ -34,16 +34,12 @@ METRICS = {
 
 _MOST_LEVELS = 3  # the number of a category's levels that are shown
 FEWEST_SHARED = 5  # participants behind a cell or a level that a page shows
+_REPRESENTATIONS = {"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"}
 
 
-class _Names(dict[str, str]):
-    """Names for readers. A key without an entry, such as a new kind of value, names itself."""
-
-    def __missing__(self, key: str) -> str:
-        return key.replace("-", " ").capitalize()
-
-
-REPRESENTATION_NAMES = _Names({"fisher-z": "Fisher z", "matrix-log": "Matrix logarithm"})
+def representation_name(key: str) -> str:
+    """Name a representation for readers. One without an entry, such as a new kind, names itself."""
+    return _REPRESENTATIONS.get(key, key.replace("-", " ").capitalize())
 
 
 def by_site(scan_table: ScanTable) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from slacc.report.page import size_cautions
-from slacc.report.tables import REPRESENTATION_NAMES, balance, incomplete_scans
+from slacc.report.tables import balance, incomplete_scans, representation_name
 from slacc.study.scan_table import ScanTable, unavailable
 
 
@@ -19,8 +19,8 @@ def test_a_shared_table_of_balance_counts_participants_and_not_scans():
 
 
 def test_a_kind_of_value_needs_no_entry_in_the_table_of_names():
-    assert REPRESENTATION_NAMES["partial-correlation"] == "Partial correlation"
-    assert REPRESENTATION_NAMES["tract-length"] == "Tract length"
+    assert representation_name("partial-correlation") == "Partial correlation"
+    assert representation_name("tract-length") == "Tract length"
 
 
 def test_a_subsample_is_owned_up_to():
