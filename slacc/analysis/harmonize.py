@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from slacc.evaluation.statistics import SiteEffect
 from slacc.formats.tables import write_tsv
 from slacc.harmonizing.harmonizer import fit_representation, learnable_scans
 from slacc.inference.patterns import MODEL_TABLES, STABLE_TABLES, model_tables, write_tables
+from slacc.inference.selection import Choice, choose_n_patterns, compare_candidates
 from slacc.kinds import AS_GIVEN, LOG_OFFSET, estimator_settings, space_of
 from slacc.model import persistence
 from slacc.model.design import needed_columns
@@ -30,9 +30,6 @@ from slacc.output.folder import MODEL, PAGE, QUALITY, OutputFolder, Run
 from slacc.output.matrices import Folder, settings_of, writer_for
 from slacc.report.tables import balance, by_site, incomplete_scans
 from slacc.study.study import Provenance, Study, warn_of_kind
-
-if TYPE_CHECKING:
-    from slacc.inference.selection import Choice
 
 MODEL_FILES = (MODEL, QUALITY, *MODEL_TABLES)
 RESERVED = (*MODEL_FILES, PAGE, CHANGES, *STABLE_TABLES)  # No matrix gets one of these names.
@@ -115,16 +112,14 @@ def harmonize(study: Study, fitting: FitOptions, missing: str, checks: Checks) -
         values = study.modelled(space)
     choice = None
     if len(candidates := fitting.candidates_for(len(study.regions))) > 1:
-        from slacc.inference import selection  # SciPy's optimizers are slow to import.
-
-        criteria = selection.compare_candidates(
+        criteria = compare_candidates(
             options,
             study.sample_to_fit(values).inputs(),
             candidates,
             folds=FOLDS if fitting.select == "cv" else None,
             stability=HALVINGS if fitting.select == "stability" else None,
         )
-        choice = selection.choose_n_patterns(criteria, fitting.select)
+        choice = choose_n_patterns(criteria, fitting.select)
         options = replace(options, n_patterns=choice.n_patterns)
     result = fit(study, values, options, representation, LOG_OFFSET)
     checks.settle()
@@ -156,7 +151,7 @@ class Harmonized:
     fitted: Fitted
     is_own: bool = False  # whether the model was fitted to this study
     values: Floats | None = None  # the modelled values, for the tables of its patterns
-    choice: "Choice | None" = None  # if there were several candidates
+    choice: Choice | None = None  # if there were several candidates
     unbalanced: Sequence[str] = ()  # the kept covariates that differ clearly between sites
 
     @cached_property
