@@ -30,7 +30,7 @@ from slacc.model.design import default_terms, formula_of, spelled, term_name, va
 from slacc.model.formula import Term, parse
 from slacc.model.inputs import Inputs
 from slacc.model.options import ModelOptions
-from slacc.model.state import fit_state
+from slacc.model.state import Fitted, fit_state
 from slacc.options import AssociationOptions, ReadingOptions, check_n_patterns, default_n_patterns
 from slacc.output.folder import PAGE, Harmonization
 from slacc.report.findings import Findings
@@ -52,17 +52,19 @@ _SCALES = {  # by modelled space
 
 
 def read_for_tests(
-    table: Path,
-    reading: ReadingOptions,
-    options: AssociationOptions,
-    harmonization: Harmonization | None,
+    table: Path, reading: ReadingOptions, options: AssociationOptions, model: Fitted | None
 ) -> ScanTable:
-    """Read the subjects table, with the columns that are to be tested as its covariates."""
-    columns = harmonization.columns if harmonization else None
+    """Read the subjects table, with the columns that are to be tested as its covariates.
+
+    Without a formula, they are those of any `model` that harmonized the matrices.
+    """
+    columns = None
     if options.formula is not None:
         columns = variables(terms := parse(options.formula))
-        if harmonization and harmonization.model:
-            _spoiled(terms, harmonization, named=True)  # ahead of other errors and of slow work
+        if model:
+            _spoiled(terms, model, named=True)  # ahead of other errors and of slow work
+    elif model:
+        columns = [*variables(model.design.terms), *filter(None, [_fit_on_column(model)])]
     scans = read_subjects(table, reading, columns)
     families = families_in(scans.cells, scans.participants, columns or [], options.family)
     if columns is None and families is not None and families.name in scans.covariates:
@@ -90,7 +92,8 @@ def associate(
     used = variables(parse(options.formula or ""))
     families = families_in(study.included.cells, study.subjects, used, options.family)
     family = None if families is None else str(families.name)
-    study, formula, untested = _with_terms(study, options.formula, harmonization, family)
+    harmonized_by = harmonization.model if harmonization else None
+    study, formula, untested = _with_terms(study, options.formula, harmonized_by, family)
     # The rounding of a matrix product depends on the number of threads that share it.
     with threadpool_limits(1):
         inputs = study.sample(study.modelled(study.space)).inputs()
@@ -128,19 +131,18 @@ def associate(
 
 
 def _with_terms(
-    study: Study, formula: str | None, harmonization: Harmonization | None, family: str | None
+    study: Study, formula: str | None, model: Fitted | None, family: str | None
 ) -> tuple[Study, str, list[Term]]:
     """Return the study with the model's columns, the formula, and the terms that get no test."""
-    model = harmonization.model if harmonization else None
     columns = study.covariates.drop(columns=[family], errors="ignore")
     categories = model.design.categories() if model else ()
     terms = default_terms(columns, categories) if formula is None else parse(formula)
     untested = []
-    if harmonization and model and terms:
-        untested = _spoiled(terms, harmonization, named=formula is not None)
+    if model and terms:
+        untested = _spoiled(terms, model, named=formula is not None)
         # The other terms' errors must allow for the removed slopes, which were estimated.
         known = [_columns([each]) for each in untested]
-        added = [each for each in harmonization.removed_terms if _columns([each]) not in known]
+        added = [each for each in _removed(model) if _columns([each]) not in known]
         terms += added
         untested += added
         scans = study.scan_table
@@ -149,14 +151,12 @@ def _with_terms(
     return study, formula_of(terms), parse(formula_of(untested))
 
 
-def _spoiled(terms: list[Term], harmonization: Harmonization, named: bool) -> list[Term]:
+def _spoiled(terms: list[Term], model: Fitted, named: bool) -> list[Term]:
     """Flag the terms whose effects the harmonization changed, and return those that get no test.
 
     `named` says that the user wrote the formula, and so expects a test of each term.
     """
-    model = harmonization.model
-    assert model is not None
-    removed = harmonization.removed_terms
+    removed = _removed(model)
     lost = _columns(removed) - _columns(model.design.kept().terms)
     untested = [t for t in terms if spelled(t) in map(spelled, removed) or _columns([t]) <= lost]
     if untested:
@@ -168,7 +168,7 @@ def _spoiled(terms: list[Term], harmonization: Harmonization, named: bool) -> li
             raise InputError(message)
         flag("untested", f"{message} The other terms are adjusted for it.")
 
-    column = harmonization.fit_on_column
+    column = _fit_on_column(model)
     if shifted := [each for each in terms if column.casefold() in _columns([each])]:
         message = (
             f"The harmonization was fitted to the scans with {model.options.fit_on}, and treats "
@@ -182,6 +182,16 @@ def _spoiled(terms: list[Term], harmonization: Harmonization, named: bool) -> li
             flag("untested", f"{message} Here it gets no p-value, but is adjusted for.")
             untested += shifted
     return untested
+
+
+def _removed(model: Fitted) -> list[Term]:
+    """List the terms whose effects a model removed."""
+    return model.design.terms[len(model.design.kept().terms) :]
+
+
+def _fit_on_column(model: Fitted) -> str:
+    """Return the column that chose the scans to which a model was fitted, or "" if none did."""
+    return Condition.of(model.options.fit_on, "fit_on").column if model.options.fit_on else ""
 
 
 def _columns(terms: list[Term]) -> set[str]:

@@ -150,7 +150,8 @@ def associate(run: Console, testing: AssociationOptions, report: ReportOptions) 
         files = read_subjects(run.subjects, run.reading, []).files
     if earlier := harmonization_of(Path(files.iloc[0])) if len(files) else None:
         run.keep_missing()  # Any missing edge was kept on purpose.
-    scan_table = read_for_tests(run.subjects, run.reading, testing, earlier)
+    model = earlier.model if earlier else None
+    scan_table = read_for_tests(run.subjects, run.reading, testing, model)
     folder = run.folder(scan_table, report.regions)
     folder.check(FILES)
 

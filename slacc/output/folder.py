@@ -36,9 +36,6 @@ from slacc.exceptions import InputError, Problem, cause_of, listed
 from slacc.formats.tables import read_tsv, unescape, write_tsv
 from slacc.formats.writers import MANIFEST, MANIFEST_FORMAT
 from slacc.model import persistence
-from slacc.model.column import Condition
-from slacc.model.design import variables
-from slacc.model.formula import Term
 from slacc.model.state import Fitted
 from slacc.study.regions import RegionSet
 from slacc.study.scan_table import SIGNATURE, ScanTable
@@ -326,24 +323,6 @@ class Harmonization:
         """Return the model's regions if they are the study's, since it knows their atlas."""
         known = Provenance.of(self.model).regions if self.model else study.region_set
         return known if known.kept == study.regions else study.region_set
-
-    @property
-    def removed_terms(self) -> list[Term]:
-        """The terms whose effects the model removed."""
-        return self.model.design.terms[len(self.model.design.kept().terms) :] if self.model else []
-
-    @property
-    def columns(self) -> list[str] | None:
-        """The columns that the model used, or None if it is not known."""
-        if self.model is None:
-            return None
-        return [*variables(self.model.design.terms), *filter(None, [self.fit_on_column])]
-
-    @property
-    def fit_on_column(self) -> str:
-        """The column that chose the scans to which the model was fitted, or "" if none did."""
-        fit_on = self.model and self.model.options.fit_on
-        return Condition.of(fit_on, "fit_on").column if fit_on else ""
 
 
 def harmonization_of(matrix: Path) -> Harmonization | None:
