@@ -159,13 +159,11 @@ class GroupedCommand(TyperCommand):
         """List the options under their headings."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            record = parameter.get_help_record(ctx)
-            if record is None:
-                continue
             heading = getattr(parameter, "rich_help_panel", None) or Heading.OTHER
             if parameter.param_type_name == "argument":
                 heading = "Arguments"
-            sections.setdefault(heading, []).append(_with_choices_in_text(*record))
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(heading, []).append(_with_choices_in_text(*record))
         for heading, records in sections.items():
             with formatter.section(heading):
                 formatter.write_dl(records, col_max=min(30, formatter.width // 3))
