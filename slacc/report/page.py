@@ -116,7 +116,7 @@ class Report:
             ],
             answer=answer,
             site_figure=BySite.of_bars(answer.site_offsets),
-            quality=self._quality(lead) if self.study.packed.size else None,
+            quality=self._quality(lead),
             outputs=shifts,
             by_term=found_by_term(self.tables["stable_associations.tsv"]),
         )
