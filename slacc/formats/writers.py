@@ -65,6 +65,7 @@ class Writer:
     suffix: ClassVar[str]
     cell_bytes: ClassVar[int]  # One cell of a matrix needs at least this much disk.
     lists_regions: ClassVar[bool] = False  # whether `REGION_LIST` is written
+    is_text: ClassVar[bool] = False  # Files of text are slow enough to be worth other processes.
 
     scans: pd.DataFrame
     sources: list[str]
@@ -103,8 +104,6 @@ class Writer:
 
 class FileWriter(Writer):
     """A format with a file for each scan."""
-
-    is_text: ClassVar[bool] = False  # Text is slow enough to be worth other processes.
 
     @staticmethod
     def encode(matrix: Floats, regions: Sequence[str]) -> bytes:
@@ -217,7 +216,9 @@ def number_lines(matrix: Floats, missing: bytes = b"NaN") -> Iterator[memoryview
 
 
 def _rounded(matrix: Floats) -> Floats:
-    """Round to 12 significant digits, which keeps the written numbers short."""
+    """Round to 12 significant digits, which keeps the numbers short. float32 has fewer anyway."""
+    if matrix.dtype == np.float32:
+        return np.ascontiguousarray(matrix)
     matrix = np.ascontiguousarray(matrix, float)
     with np.errstate(all="ignore"):
         scales = _POWERS.take((_DIGITS + 1 - np.log10(np.abs(matrix))).astype(np.intp), mode="clip")

@@ -21,7 +21,7 @@ from slacc.checks import kinds
 from slacc.checks import study as checks
 from slacc.checks.scans import ScanSummaries
 from slacc.connectivity.edges import Layout, diagonals, matrix_problem, packing
-from slacc.connectivity.linalg import nearest_correlation, on_observed
+from slacc.connectivity.linalg import FLOAT32_FROM, nearest_correlation, on_observed
 from slacc.exceptions import InputError, collecting, listed, raise_together
 from slacc.formats.tables import find_column
 from slacc.kinds import (
@@ -209,6 +209,14 @@ class Harmonizer:
                 f"{self.representation}."
             )
         _ = self._applied  # A model that cannot write matrices stops before any file is read.
+
+    @property
+    def works_in_float32(self) -> bool:
+        """Whether each result has only that precision. A reference site's scans keep theirs."""
+        is_large = self.fitted.layout.n_regions >= FLOAT32_FROM
+        measure = self.fitted.measure
+        by_products = isinstance(measure, Correlation) and measure.congruences is not None
+        return is_large and by_products and self.fitted.options.reference_site is None
 
     def inputs(self, scans: Sample, fitted: Fitted | None = None) -> Inputs:
         """Return the scans as `transform` takes them, for this model or for `fitted`."""

@@ -75,13 +75,17 @@ class Folder:
         study = self.study
         numbers = range(len(study.packed))[rows]
 
+        # Text takes half the time without the digits that a correction in float32 does not have.
+        dtype = np.float32 if self.writer.is_text and self.harmonizer.works_in_float32 else float
+
         def triangles() -> Iterator[Floats]:
             matrices = self.harmonizer.matrices(study.sample().rows(rows))
             for (matrix, shift), learned in zip(matrices, study.included.fitted[rows], strict=True):
                 self.moved.append(float(shift))
                 if learned:
                     on_learned(matrix)
-                yield packing(len(matrix)).edges(in_kind(matrix, study.kind))
+                triangle = packing(len(matrix)).edges(in_kind(matrix, study.kind))
+                yield triangle.astype(dtype, copy=False)
                 advance()
 
         with progress_bar("Writing", len(numbers), show=True) as advance:
@@ -90,7 +94,7 @@ class Folder:
             else:
                 part = self.path / _PART
                 with writing_to(self.path / self.writer.paths[0]), part.open("wb") as file:
-                    file.writelines(each.astype(float, copy=False).data for each in triangles())
+                    file.writelines(each.data for each in triangles())
                 self.parts.append(part)
 
     def write_shard(self, rows: slice) -> None:

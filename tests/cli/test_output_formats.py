@@ -308,3 +308,14 @@ def test_cifti_has_the_parcels_of_the_input(slacc, tmp_path, rng):
         assert path.endswith(".pconn.nii")
         assert image.nifti_header.get_intent()[0] == "ConnParcels"
         assert image.header.get_axis(0) == image.header.get_axis(1) == parcels[np.arange(8) != 3]
+
+
+@pytest.mark.parametrize("reference", ["", "--reference-site A"])
+def test_text_has_the_digits_of_a_correction_in_float32(slacc, files, monkeypatch, reference):
+    for module in ("connectivity.linalg", "harmonizing.harmonizer"):
+        monkeypatch.setattr(f"slacc.{module}.FLOAT32_FROM", 0)
+    slacc(f"harmonize subjects.tsv --patterns 2 --out text {reference}")
+    slacc(f"harmonize subjects.tsv --patterns 2 --out arrays --format npy {reference}")
+    text, arrays = (read_study(f"{name}/subjects.tsv").connectomes for name in ("text", "arrays"))
+    assert_allclose(text, arrays, 1e-11 if reference else 2e-7)
+    assert np.allclose(text, arrays, 1e-11, 0) == bool(reference)
