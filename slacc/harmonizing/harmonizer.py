@@ -43,7 +43,7 @@ from slacc.model.measures.logarithm import MatrixLog
 from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted, check_design, fit_state
 
-_BLOCK = 2**21  # Each block of values costs a design matrix, so small blocks are slow.
+_BLOCK = 2**22  # Each block of values costs a design matrix, so small blocks are slow.
 
 
 def learnable_scans(
