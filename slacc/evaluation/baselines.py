@@ -231,7 +231,7 @@ def fit_covbat(train: Sample, combat: ComBat) -> Callable[[Sample], Floats]:
 def fit_riemann(
     train: Sample, covariances: bool = False, tolerance: float = _TOLERANCE
 ) -> Callable[[Sample], Floats]:
-    """Fit Riemannian re-centring, and return a function that harmonizes scans.
+    """Fit Riemannian re-centring (after Zanini et al. 2018), and return a function to apply it.
 
     Each site's mean matrix is moved to the weighted mean of all sites' means. The means are those
     of R + 0.1 I under the affine-invariant metric. The congruence between them is applied to R

@@ -245,7 +245,7 @@ def added_axes(columns: Floats, basis: Floats) -> Floats:
 
 
 def tabulated(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """Put blocks of tests in one table, with Benjamini and Hochberg's false discovery rate `q`."""
+    """Join blocks of tests, and add the false discovery rate `q` (Benjamini and Hochberg 1995)."""
     table = pd.concat(blocks, ignore_index=True)
     falling = table["p"].dropna().sort_values(ascending=False)
     q = (falling * (len(falling) / np.arange(len(falling), 0, -1))).cummin()

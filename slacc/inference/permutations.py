@@ -114,9 +114,10 @@ def flip_effects(flips: SignFlips, found: Estimates, threshold: float | None) ->
 
 
 def family_wise_p(blocks: Sequence[Flipped]) -> Floats:
-    """Compare each statistic with the largest of each flip, stepping down (Westfall and Young).
+    """Compare each statistic with the largest of each flip, stepping down.
 
-    An outcome need not compete with stronger ones. Their true effects would inflate the flips.
+    An outcome need not compete with stronger ones (Westfall and Young 1993). Their true effects
+    would inflate the flips.
     """
     statistics = np.concatenate([each.statistics for each in blocks])
     floors = np.concatenate([each.floors for each in blocks])

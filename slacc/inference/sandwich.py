@@ -1,7 +1,7 @@
 """Estimate one effect in many outcomes, with standard errors that assume no equal variances.
 
-The estimate is that of least squares. Its variance is Bell and McCaffrey's cluster-robust one
-(CR2), with Satterthwaite's degrees of freedom. A joint test divides the squared effects on
+The estimate is that of least squares. Its variance is the cluster-robust CR2 (Bell and McCaffrey
+2002), with Satterthwaite's degrees of freedom. A joint test divides the squared effects on
 orthonormal axes by the sum of their variances, with Box's degrees of freedom.
 
 Families are the independent clusters, and a participant without relatives is a family of one.
