@@ -94,6 +94,12 @@ def test_combat_matches_combatfamily_for_any_subset_of_sites(train, reference):
     assert_allclose(harmonize(test.rows(test.sites == "B")), expected[test.sites == "B"], atol=1e-6)
 
 
+def test_combat_leaves_the_global_random_state_alone(train):
+    before = np.random.get_bit_generator().state
+    fit_combat(train, Design.learn(None, train.covariates))
+    np.testing.assert_equal(np.random.get_bit_generator().state, before)
+
+
 def test_a_constant_edge_is_left_out_of_combat_and_the_tests(train):
     train = replace(train, edges=np.column_stack([train.edges, np.full(75, 0.1)]))
     assert (fit_combat(train, Design.learn(None, train.covariates))(train)[:, -1] == 0.1).all()
