@@ -3,7 +3,6 @@
 The manifest records the command and its table, the model, the settings, the exclusions, the
 warnings, and each file with its checksum. `harmonization_of` reads it for a later job.
 
-
 A run replaces only the unchanged result of the same command on the same table, unless the user asks
 to overwrite.
 """

@@ -74,7 +74,6 @@ class Folder:
         """
         study = self.study
         numbers = range(len(study.packed))[rows]
-
         # Text takes half the time without the digits that a correction in float32 does not have.
         dtype = np.float32 if self.writer.is_text and self.harmonizer.works_in_float32 else float
 
