@@ -16,8 +16,7 @@ MEASURES = ("global_efficiency", "clustering", "modularity")
 def graph_measures(edges: Floats) -> Floats:
     """Return each scan's `MEASURES`, averaged over the `DENSITIES`. A missing edge gives NaN."""
     linked = np.concatenate([strongest(edges, density) for density in DENSITIES])
-    pairs = zip(linked, linked @ linked, strict=True)
-    local = [(global_efficiency(one, paths), clustering(one, paths)) for one, paths in pairs]
+    local = [(global_efficiency(each), clustering(each)) for each in linked]
     found = np.column_stack([local, modularity(linked)])
     means = found.reshape(len(DENSITIES), len(edges), -1).mean(axis=0)
     return np.where(np.isnan(edges).any(axis=1, keepdims=True), np.nan, means)
@@ -32,29 +31,33 @@ def strongest(edges: Floats, density: float) -> Floats:
     return Layout.of_edges(edges.shape[1]).matrices(chosen)
 
 
-def global_efficiency(linked: Floats, paths: Floats) -> float:
-    """Return the mean inverse path length, by a breadth-first search from all regions at once.
-
-    `paths` counts the paths of two steps.
-    """
+def global_efficiency(linked: Floats) -> float:
+    """Return the mean inverse path length, by a breadth-first search from all regions at once."""
     size = len(linked)
-    steps = linked + np.eye(size, dtype=linked.dtype)
-    reached, count = paths + steps, np.count_nonzero(steps > 0)
+    width = -(-size // 64) * 64
+    steps = np.eye(size, width, dtype=bool)
+    steps[:, :size] |= linked != 0
+    links = np.flatnonzero(steps)
+    neighbours, starts = links % width, np.searchsorted(links, np.arange(size) * width)
+    # Each region has a bit for every region within reach, and a step adds its neighbours' bits.
+    reached = np.packbits(steps).view(np.uint64).reshape(size, -1).T
+    count = len(links)
     total = float(count - size)
     for distance in range(2, size):
-        within = reached > 0
-        new = np.count_nonzero(within) - count
-        total, count = total + new / distance, count + new
+        reached = np.bitwise_or.reduceat(reached.take(neighbours, axis=1), starts, axis=1)
+        new = int(np.bitwise_count(reached).sum()) - count
+        total += new / distance
+        count += new
         if not new or count == size * size:
             break
-        reached = within.astype(linked.dtype) @ steps
     return total / (size * (size - 1))
 
 
-def clustering(linked: Floats, paths: Floats) -> float:
+def clustering(linked: Floats) -> float:
     """Return the mean over regions of the share of a region's neighbours that are linked."""
     degrees = linked.sum(axis=1, dtype=float)
-    return float(((paths * linked).sum(axis=1) / np.maximum(degrees * (degrees - 1), 1)).mean())
+    triangles = np.vecdot(linked @ linked.T, linked)
+    return float((triangles / np.maximum(degrees * (degrees - 1), 1)).mean())
 
 
 def modularity(linked: Floats) -> Floats:

@@ -276,12 +276,11 @@ def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dic
     np.fill_diagonal(linked, 0)
     degrees = linked.sum(axis=0, dtype=float)
     weights = layout.matrices(np.cbrt(np.maximum(edges, 0)))
-    paths = linked @ linked
     return {
         "edge_mean": edges.mean(),
         "edge_sd": edges.std(),
-        "transitivity": float(np.vdot(paths, linked)) / max(degrees @ (degrees - 1), 1),
-        "efficiency": global_efficiency(linked, paths),
+        "transitivity": float(np.vdot(linked @ linked.T, linked)) / max(degrees @ (degrees - 1), 1),
+        "efficiency": global_efficiency(linked),
         "degree_sd": degrees.std(),
         "weighted_triangles": np.vdot(weights @ weights.T, weights) / 6,
         "participation_ratio": eigenvalues.sum() ** 2 / (eigenvalues @ eigenvalues),
