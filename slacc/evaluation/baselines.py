@@ -46,8 +46,9 @@ _CONVERGED = 1e-4  # the relative change at which neuroCombat stops its iteratio
 _EXPLAINED_VARIANCE = 0.95  # by the principal axes that CovBat harmonizes
 
 # The search for a Riemannian mean stops after a step of at most this many of its standard errors,
-# which leaves a twentieth of that. Each step decomposes every scan, and one is usually enough.
+# which leaves a twentieth of that. One step is usually enough.
 _TOLERANCE = 1.5
+_MISFIT = 0.05  # A first step may rest on logarithms that are wrong by this share.
 _MOST_STEPS = 50
 
 
@@ -253,7 +254,7 @@ def fit_riemann(
         means.append(riemannian_mean(packed, np.ones(size), tolerance))
     pooled = riemannian_mean(packing.edges(np.array(means)), sizes * 1.0, tolerance / 100)
     root = matrix_power(pooled, 0.5)
-    moves = [root @ matrix_power(mean, -0.5) for mean in means]
+    moves = [(root @ matrix_power(mean, -0.5)).astype(train.edges.dtype) for mean in means]
 
     def moved(edges: Floats, site: int) -> Floats:
         missing = np.isnan(edges)
@@ -284,35 +285,70 @@ def regularized(scans: Iterable[Floats], usual: Floats, layout: Layout) -> Itera
 
 
 def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats:
-    """Find the Karcher mean of positive definite matrices, given as triangles with the diagonal."""
+    """Find the Karcher mean of positive definite matrices, given as triangles with the diagonal.
+
+    The mean is held as F F'. Each step moves it by the mean logarithm of the matrices, once they
+    are whitened by the inverse of F.
+    """
     layout = Layout.of_edges(packed.shape[1], diagonal=True)
     weights = weights / weights.sum()
     total = sum(weights[rows] @ block for rows, block in row_blocks(packed, float))
     # The mean lies close to the geometric mean of the arithmetic and the harmonic one.
-    root = matrix_power(layout.matrices(np.asarray(total)), 0.5)
+    root = np.linalg.cholesky(layout.matrices(np.asarray(total)))
     pairs = zip(weights, each_scan(packed), strict=True)
     inverse = sum(weight * once(_inverse, edges) for weight, edges in pairs)
-    mean = root @ matrix_power(root @ inverse @ root, -0.5) @ root
-    for _ in range(_MOST_STEPS):
-        whitening = linalg.coarse(matrix_power(mean, -0.5))
-        gradient = np.zeros_like(mean)
-        squares = 0.0
-        curvature = 1.0
-        for weight, edges in zip(weights, each_scan(packed), strict=True):
-            matrix = layout.matrices(edges.astype(whitening.dtype))
-            values, vectors = linalg.eigh(whitening @ matrix @ whitening)
-            logarithms = np.log(values)
-            gradient += (vectors * (float(weight) * logarithms)) @ vectors.T
-            squares += weight * logarithms @ logarithms
-            curvature += weight * logarithms.var() / 6
+    ratios, vectors = np.linalg.eigh(root.T @ inverse @ root)
+    factor = root @ vectors * ratios**-0.25
+    for step in range(_MOST_STEPS):
+        found = None if step else _first_logarithm(packed, weights, factor)
+        gradient, spectra = found or _mean_logarithm(packed, weights, factor)
         # A full step overshoots where the matrices lie far apart, except in their overall scale.
-        scale = np.trace(gradient) / len(mean) * np.eye(len(mean))
+        curvature = 1 + spectra.var(axis=1).mean() / 6
+        scale = np.trace(gradient) / len(factor) * np.eye(len(factor))
         values, vectors = np.linalg.eigh(scale + (gradient - scale) / curvature)
-        half = matrix_power(mean, 0.5) @ vectors * np.exp(values / 2)
-        mean = half @ half.T
-        if np.linalg.norm(gradient) <= tolerance * np.sqrt(squares / len(packed)) + 1e-10:
+        factor = factor @ vectors * np.exp(values / 2)
+        error = np.sqrt(np.vecdot(spectra, spectra).mean() / len(packed))
+        if np.linalg.norm(gradient) <= tolerance * error + 1e-10:
             break
-    return mean
+    return factor @ factor.T
+
+
+def _mean_logarithm(packed: Floats, weights: Floats, factor: Floats) -> tuple[Floats, Floats]:
+    """Return the whitened matrices' mean logarithm, and the logarithms of their eigenvalues."""
+    layout = Layout(len(factor), diagonal=True)
+    whitening = linalg.coarse(np.linalg.inv(factor))
+    total = np.zeros_like(factor)
+    spectra = []
+    for weight, edges in zip(weights.tolist(), each_scan(packed), strict=True):
+        matrix = layout.matrices(edges.astype(whitening.dtype))
+        values, vectors = linalg.eigh(whitening @ matrix @ whitening.T)
+        spectra.append(np.log(values))
+        total += (vectors * (weight * spectra[-1])) @ vectors.T
+    return total, np.array(spectra)
+
+
+def _first_logarithm(
+    packed: Floats, weights: Floats, factor: Floats
+) -> tuple[Floats, Floats] | None:
+    """Approximate `_mean_logarithm` at the start, with inverses in place of decompositions.
+
+    log x is close to a (x - 1/x) + b (x - 1) / (x + 1), and the first term averages to zero at the
+    start. The smallest, the middle and the largest matrix give b, or show that the fit is too poor.
+    """
+    layout = Layout(len(factor), diagonal=True)
+    mean, whitening = layout.edges(factor @ factor.T), np.linalg.inv(factor)
+    sizes = layout.edges((2 - np.eye(len(factor))) * (whitening.T @ whitening))
+    traces = np.concatenate([block @ sizes for _, block in row_blocks(packed)])
+    few = layout.matrices(packed[np.argsort(traces)[[0, len(traces) // 2, -1]]])
+    spectra = np.log([linalg.eigenvalues(linalg.coarse(whitening @ a @ whitening.T)) for a in few])
+    exact = spectra.ravel()
+    terms = np.column_stack([np.sinh(exact), np.tanh(exact / 2)])
+    fit = np.linalg.lstsq(terms, exact)[0]
+    if np.linalg.norm(terms @ fit - exact) > _MISFIT * np.linalg.norm(exact):
+        return None
+    pairs = zip(weights, each_scan(packed), strict=True)
+    inverse = sum(weight * _inverse(edges + mean) for weight, edges in pairs)
+    return fit[1] * (np.eye(len(factor)) - 2 * factor.T @ inverse @ factor), spectra
 
 
 def _inverse(packed: Floats) -> Floats:

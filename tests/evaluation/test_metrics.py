@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from designs import correlation_study
 from numpy.testing import assert_allclose
-from scipy.linalg import inv, logm, sqrtm
+from scipy.linalg import eigvalsh, inv, logm, sqrtm
 from scipy.stats import f_oneway
 from support import lower, make_study, square
 
@@ -119,6 +119,21 @@ def test_the_riemannian_mean_solves_its_equation():
     whitening = inv(sqrtm(riemannian_mean(lower(matrices, True), weights, 1e-9)))
     logarithms = [logm(whitening @ matrix @ whitening) for matrix in matrices]
     assert_allclose(np.average(logarithms, axis=0, weights=weights), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("gain", "decomposed"), [(1, False), (1000, True)])
+def test_the_riemannian_mean_is_found_to_a_tenth_of_its_standard_error(
+    monkeypatch, gain, decomposed
+):
+    """Inverses are enough for the first step, unless one scan is far from the others."""
+    matrices = square(correlation_study(n=20).edges, 24) + 1.1 * np.eye(24)
+    matrices[7] *= gain
+    exact = riemannian_mean(lower(matrices, True), np.ones(20), 1e-9)
+    if not decomposed:
+        monkeypatch.delattr("slacc.evaluation.baselines._mean_logarithm")
+    found = riemannian_mean(lower(matrices, True), np.ones(20), 1.5)
+    error, *spreads = (np.sum(np.log(eigvalsh(each, exact)) ** 2) for each in [found, *matrices])
+    assert error < 0.1**2 * np.mean(spreads) / 20
 
 
 def test_recentring_follows_its_formula():
