@@ -133,7 +133,7 @@ def fit_combat(train: Sample, design: Design, scale: Scale = UNCHANGED) -> ComBa
     estimable = np.isclose(np.vdot(estimator.T, within), len(sizes))  # neuroHarmonize needs that.
     if estimable and train.edges.size <= _MOST_IN_MEMORY and not on_disk(train.edges):
         values = _values(train, slice(None), scale, fill=True)
-        return ComBat(design, scale, names, *once(_by_neuroharmonize, values, covariates, site))
+        return ComBat(design, scale, names, *_by_neuroharmonize(values, covariates, site))
 
     n_edges = train.edges.shape[1]
     varying = np.empty(n_edges, bool)
@@ -300,7 +300,7 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
     ratios, vectors = np.linalg.eigh(root.T @ inverse @ root)
     factor = root @ vectors * ratios**-0.25
     for step in range(_MOST_STEPS):
-        found = None if step else _first_logarithm(packed, weights, factor)
+        found = None if step else _first_logarithm(packed, weights, factor, np.sqrt(ratios))
         gradient, spectra = found or _mean_logarithm(packed, weights, factor)
         # A full step overshoots where the matrices lie far apart, except in their overall scale.
         curvature = 1 + spectra.var(axis=1).mean() / 6
@@ -328,12 +328,13 @@ def _mean_logarithm(packed: Floats, weights: Floats, factor: Floats) -> tuple[Fl
 
 
 def _first_logarithm(
-    packed: Floats, weights: Floats, factor: Floats
+    packed: Floats, weights: Floats, factor: Floats, usual: Floats
 ) -> tuple[Floats, Floats] | None:
     """Approximate `_mean_logarithm` at the start, with inverses in place of decompositions.
 
-    log x is close to a (x - 1/x) + b (x - 1) / (x + 1), and the first term averages to zero at the
-    start. The smallest, the middle and the largest matrix give b, or show that the fit is too poor.
+    log x is close to a + b x + c / x + d / (x + 1). At the start, the whitened matrices and their
+    inverses both average to the diagonal matrix of `usual`. The smallest, the middle and the
+    largest matrix give the coefficients, or show that the fit is too poor.
     """
     layout = Layout(len(factor), diagonal=True)
     mean, whitening = layout.edges(factor @ factor.T), np.linalg.inv(factor)
@@ -342,13 +343,14 @@ def _first_logarithm(
     few = layout.matrices(packed[np.argsort(traces)[[0, len(traces) // 2, -1]]])
     spectra = np.log([linalg.eigenvalues(linalg.coarse(whitening @ a @ whitening.T)) for a in few])
     exact = spectra.ravel()
-    terms = np.column_stack([np.sinh(exact), np.tanh(exact / 2)])
-    fit = np.linalg.lstsq(terms, exact)[0]
+    x = np.exp(exact, dtype=float)
+    terms = np.column_stack([np.ones(len(x)), x, 1 / x, 1 / (x + 1)])
+    a, b, c, d = fit = np.linalg.lstsq(terms, exact)[0]
     if np.linalg.norm(terms @ fit - exact) > _MISFIT * np.linalg.norm(exact):
         return None
     pairs = zip(weights, each_scan(packed), strict=True)
     inverse = sum(weight * _inverse(edges + mean) for weight, edges in pairs)
-    return fit[1] * (np.eye(len(factor)) - 2 * factor.T @ inverse @ factor), spectra
+    return np.diag(a + (b + c) * usual) + d * factor.T @ inverse @ factor, spectra
 
 
 def _inverse(packed: Floats) -> Floats:
