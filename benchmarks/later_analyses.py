@@ -21,7 +21,7 @@ from common import (
 from slacc import SLACC, read_study
 from slacc.connectivity.edges import Layout
 from slacc.datasets.simulate import write_demo
-from slacc.evaluation.compare import as_written, fit_representations
+from slacc.evaluation.compare import evaluate_split
 from slacc.evaluation.metrics import PREFIX, correlation_metrics, unpacked
 from slacc.evaluation.statistics import Hypotheses
 from slacc.kinds import estimator_settings
@@ -57,8 +57,7 @@ def evaluated_split(
         study = study.rows(
             split.held_out(study) | ~pd.Series(study.participants).duplicated().to_numpy()
         )
-    models = fit_representations(templates, study.rows(~split.held_out(study)))
-    table = as_written(split, study, models, False)
+    table, _ = evaluate_split(split, study, {}, templates, valid=False)
     table = table[table["metric"].str.startswith(PREFIX)]
     ours = table["method"].str.startswith("slacc")
     table = table[ours | (table["representation"] == names[0])]

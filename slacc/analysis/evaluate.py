@@ -4,6 +4,9 @@ The tasks are the splits, the subsamples and the paper's tests. `evaluate` runs 
 workflow runs each in a job of its own. Both combine them with `summary_tables` and `Report`.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
 from itertools import chain
 
 import pandas as pd
@@ -12,7 +15,7 @@ from joblib import delayed
 from slacc._storage import on_disk
 from slacc._utils import remembering
 from slacc.analysis.harmonize import Harmonized
-from slacc.evaluation.compare import evaluate_split
+from slacc.evaluation.compare import evaluate_others, evaluate_slacc
 from slacc.evaluation.metrics import Evaluated, summary_tables
 from slacc.evaluation.paper import paper_tests_of
 from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
@@ -46,13 +49,15 @@ def evaluate(
     splits = [Split(k, options.test_fraction, options.seed) for k in range(options.splits)]
     subsamples = range(options.resamples if can_resample(inputs) else 0)
 
-    def compare(batch: list[Split]) -> list[Evaluated]:
-        templates, spaces = {representation: model}, {space: modelled}
+    def compare(part: Callable[..., Evaluated], batch: list[Split]) -> list[Evaluated]:
         with remembering(scans.edges):
-            return [evaluate_split(k, scans, spaces, templates, valid_correlation) for k in batch]
+            return [part(k, scans, {space: modelled}, {representation: model}) for k in batch]
 
-    size = -(-len(splits) // jobs)
-    batches = [delayed(compare)(splits[at : at + size]) for at in range(0, len(splits), size)]
+    # Each part remembers other things of a scan, so it takes as many splits at a time as it can.
+    parts = evaluate_others, partial(evaluate_slacc, valid=valid_correlation)
+    size = math.ceil(len(parts) * len(splits) / jobs)
+    starts = range(0, len(splits), size)
+    batches = [delayed(compare)(part, splits[at : at + size]) for part in parts for at in starts]
     tests = delayed(paper_tests_of)(modelled, study.regions, model, splits[0], options.permutations)
     refits = [delayed(resample_patterns)(model, inputs, k, options.seed) for k in subsamples]
     tasks = [*batches, tests, *refits]

@@ -1,14 +1,14 @@
 """Compare the harmonization methods on held-out participants.
 
-`as_modelled` is the paper's comparison. It evaluates the modelled values, such as Fisher z.
-`as_written` evaluates the matrices that a user receives, after the inverse transform, and compares
-them with more methods. `evaluate_split` runs both, and gives one split's rows of summary.tsv.
+Each method is measured twice. The paper's comparison evaluates the modelled values, such as Fisher
+z. The metrics that begin with "written_" evaluate the matrices that a user receives, after the
+inverse transform, and more methods have them. `evaluate_split` gives one split's rows of
+summary.tsv. Its two parts, `evaluate_others` and `evaluate_slacc`, need nothing from each other.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,14 @@ from slacc._storage import from_scans, on_disk
 from slacc._utils import Flags, Floats
 from slacc.checking import holding
 from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
-from slacc.evaluation.metrics import PREFIX, Evaluated, paper_metrics, unpacked, written_metrics
+from slacc.evaluation.metrics import (
+    PREFIX,
+    Evaluated,
+    of_the_paper,
+    paper_metrics,
+    unpacked,
+    written_metrics,
+)
 from slacc.evaluation.statistics import Hypotheses, Scale, rounded
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.kinds import COVARIANCE, FISHER_Z, REPRESENTATIONS, SPECTRAL, space_of
@@ -28,6 +35,9 @@ from slacc.model.splits import MOST_COMPARED, Split, at_most, shuffled_sites
 from slacc.model.state import Fitted, fit_state
 
 _COLUMNS = ["representation", "method", "split", "metric", "value"]
+
+_Harmonizers = dict[str, Callable[[Sample], Floats]]  # by method
+_Metrics = dict[str, dict[str, float]]  # by method, and then by name
 
 
 def evaluate_split(
@@ -41,125 +51,135 @@ def evaluate_split(
     """Return one split's metrics, and a record of how its fit converged in each modelled space.
 
     `modelled` holds the values of the `scans` in each space, and `templates` the options of each
-    representation. The other arguments are those of `as_written` and `as_modelled`.
+    representation. With `valid`, SLACC's results are replaced by the nearest correlation matrices.
+    With `shuffled`, the paper's comparison is repeated with shuffled site labels.
     """
-    models = fit_representations(templates, scans.rows(~split.held_out(scans)))
-    tables = [as_written(split, scans, models, valid)]
-    fits = []
-    for space, values in modelled.items():
-        name = next(name for name in templates if space_of(name) == space)
-        options = templates[name]
-        # The model of the matrices may include that of the modelled values.
-        is_same = space == FISHER_Z and options.harmonization == "pooled" and not options.remove
-        pooled = models[name].without_measure() if is_same else None
-        table, fit = as_modelled(split, values, space, options, shuffled, pooled)
-        tables.insert(-1, table)
-        fits.append(fit)
-    return pd.concat(tables), fits
-
-
-def as_modelled(
-    split: Split,
-    sample: Sample,
-    space: str,
-    options: ModelOptions,
-    shuffled: bool,
-    pooled: Fitted | None = None,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Run the paper's comparison on one split of modelled values.
-
-    Returns the rows of the summary, and a record of how the fit converged. With `shuffled`, the
-    comparison is repeated with shuffled site labels. `pooled` is the split's fit, if it is known.
-    """
-    train = sample.rows(~split.held_out(sample))
-    test = rounded(sample.rows(split.evaluated(sample)), space)
-    methods = Methods(options, train, pooled)
-    tables = [compare(methods, test, split.draw)]
-    labels = {"representation": space, "split": split.number}
-    notes = methods.fitted.notes
-    fit = {"converged": notes.converged, "n_patterns": options.n_patterns, "n_iter": notes.n_iter}
-    del methods
-    if shuffled:
-        tables.append(compare_shuffled(options, train, test, split.draw))
-    table = pd.concat(tables).assign(**labels)[_COLUMNS]
-    return table, labels | fit
+    others, _ = evaluate_others(split, scans, modelled, templates)
+    own, fits = evaluate_slacc(split, scans, modelled, templates, valid, shuffled)
+    return pd.concat([others, own]), fits
 
 
 @holding()  # The study has been checked as a whole.
-def as_written(split: Split, study: Sample, models: dict[str, Fitted], valid: bool) -> pd.DataFrame:
-    """Fit the other methods on one split, and evaluate their output matrices and the models'.
-
-    Parameters
-    ----------
-    split : Split
-        The scans to evaluate. The methods are fitted to the others.
-    study : Sample
-        All scans, as packed matrices.
-    models : dict of Fitted
-        What `fit_representations` returns for the split's training scans. The rows of the other
-        methods are repeated for each representation.
-    valid : bool
-        Whether each result is replaced by the nearest correlation matrix.
-    """
-    first = next(iter(models))
-    held_out, evaluated, seed = split.held_out(study), split.evaluated(study), split.draw
-    design = models[first].design.kept()
-    raw = rounded(harmonized_entries(study, first, evaluated), first)
-    compared = harmonized_entries(study, first, at_most(study, MOST_COMPARED, ~held_out, seed))
-    shared = {
-        method: written_metrics(harmonize(raw), raw, first, design, seed)
-        for method, harmonize in comparators(compared, first, design).items()
+def evaluate_others(
+    split: Split, scans: Sample, modelled: dict[str, Sample], templates: dict[str, ModelOptions]
+) -> Evaluated:
+    """Fit and measure the other methods. Their rows are repeated for each representation."""
+    first, options = next(iter(templates.items()))
+    train, evaluated, seed = ~split.held_out(scans), split.evaluated(scans), split.draw
+    design = Design.learn(options.formula, scans.covariates[train], options.remove).kept()
+    compared = at_most(scans, MOST_COMPARED, train, seed)
+    raw = rounded(harmonized_entries(scans, first, evaluated), first)
+    methods = comparators(harmonized_entries(scans, first, compared), first, design)
+    written = {
+        method: written_metrics(methods.pop(method)(raw), raw, first, design, seed)
+        for method in list(methods)
     }
-    del compared
-    rows = []
+    del raw
+    tables = [_written_rows(name, split, written) for name in templates]
+    for space, values in modelled.items():
+        if space == FISHER_Z:  # The correlations have just been measured on that scale.
+            found = {method: of_the_paper(written[method]) for method in ("raw", "combat")}
+        else:
+            test = rounded(values.rows(evaluated), space)
+            found = compare(_paper_comparators(values.rows(compared), design), design, test, seed)
+        tables.append(_rows(space, split, found))
+    return pd.concat(tables), []
+
+
+@holding()
+def evaluate_slacc(
+    split: Split,
+    scans: Sample,
+    modelled: dict[str, Sample],
+    templates: dict[str, ModelOptions],
+    valid: bool,
+    shuffled: bool = False,
+) -> Evaluated:
+    """Fit and measure SLACC in each representation, and its corrections in each modelled space."""
+    first = next(iter(templates))
+    train, evaluated, seed = ~split.held_out(scans), split.evaluated(scans), split.draw
+    training = {space: values.rows(train) for space, values in modelled.items()}
+    models = fit_representations(templates, scans.rows(train), training)
+    design = models[first].design.kept()
+    raw = rounded(harmonized_entries(scans, first, evaluated), first)
+    tables, fits = [], []
     for name, model in models.items():
         harmonizer = Harmonizer(model, name, valid=valid)
-        edges = harmonizer.entries(study.rows(evaluated), first == COVARIANCE, raw.edges.dtype)
-        method = f"slacc-{model.options.harmonization}"
-        found = shared | {method: written_metrics(edges, raw, first, design, seed)}
+        edges = harmonizer.entries(scans.rows(evaluated), first == COVARIANCE, raw.edges.dtype)
+        metrics = written_metrics(edges, raw, first, design, seed)
+        tables.append(_written_rows(name, split, {f"slacc-{model.options.harmonization}": metrics}))
         del edges
-        # Spectral has no modelled space of its own, so it repeats these values without the prefix.
-        rows += [
-            (name, method, split.number, prefix + metric, value)
-            for prefix in ([PREFIX] if space_of(name) == name else [PREFIX, ""])
-            for method, metrics in found.items()
-            for metric, value in metrics.items()
-        ]
+    del raw
+    for space, values in modelled.items():
+        name = next(name for name in templates if space_of(name) == space)
+        options = templates[name]
+        if space == FISHER_Z and options.harmonization == "pooled" and not options.remove:
+            # The model of the matrices includes that of the modelled values.
+            pooled = replace(models[name].without_measure(), options=_for_corrections(options))
+        else:
+            pooled = fit_state(training[space].inputs(), _for_corrections(options))
+        test = rounded(values.rows(evaluated), space)
+        tables.append(_rows(space, split, compare(_corrections(pooled), design, test, seed)))
+        fit = {"representation": space, "split": split.number, "converged": pooled.notes.converged}
+        fits.append(fit | {"n_patterns": options.n_patterns, "n_iter": pooled.notes.n_iter})
+        if shuffled:
+            found = compare_shuffled(options, training[space], test, seed)
+            tables.append(_rows(space, split, found, "shuffled_"))
+    return pd.concat([table for table in tables if len(table)]), fits
+
+
+def _rows(representation: str, split: Split, found: _Metrics, prefix: str = "") -> pd.DataFrame:
+    """Give each method's metrics a row of the summary."""
+    rows = [
+        (representation, method, split.number, prefix + metric, value)
+        for method, metrics in found.items()
+        for metric, value in metrics.items()
+    ]
     return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _written_rows(name: str, split: Split, found: _Metrics) -> pd.DataFrame:
+    """Prefix the metrics. Spectral has no modelled space, so it repeats them without the prefix."""
+    prefixes = [PREFIX] if space_of(name) == name else [PREFIX, ""]
+    return pd.concat([_rows(name, split, found, prefix) for prefix in prefixes])
 
 
 class Methods:
     """The methods of the paper's comparison, fitted to the same training scans."""
 
-    def __init__(self, options: ModelOptions, train: Sample, pooled: Fitted | None = None) -> None:
+    def __init__(self, options: ModelOptions, train: Sample) -> None:
         """Fit each method to modelled values."""
-        options = options.for_patterns(harmonization="pooled")
-        pooled = replace(pooled, options=options) if pooled else fit_state(train.inputs(), options)
-        paper = pooled.with_options(harmonization="paper")
-        compared = at_most(train, MOST_COMPARED, True, seed=0)
-        self.fitted = pooled
-        self.design = pooled.design.kept()
-        self.harmonizers: dict[str, Callable[[Sample], Floats]] = {
-            "raw": lambda sample: sample.edges,
-            "combat": fit_combat(train.rows(compared), self.design),
-            "slacc-paper": partial(_harmonized, paper),
-            "slacc-pooled": partial(_harmonized, pooled),
-        }
+        self.fitted = fit_state(train.inputs(), _for_corrections(options))
+        self.design = self.fitted.design.kept()
+        compared = train.rows(at_most(train, MOST_COMPARED, True, seed=0))
+        self.harmonizers = _paper_comparators(compared, self.design) | _corrections(self.fitted)
 
 
-def compare(methods: Methods, test: Sample, seed: int) -> pd.DataFrame:
-    """Evaluate each method on the test scans, with a row for each method and metric."""
+def _for_corrections(options: ModelOptions) -> ModelOptions:
+    """Return the options of a fit to modelled values that serves both corrections."""
+    return options.for_patterns(harmonization="pooled")
+
+
+def _corrections(pooled: Fitted) -> _Harmonizers:
+    fits = {"slacc-paper": pooled.with_options(harmonization="paper"), "slacc-pooled": pooled}
+    return {method: partial(_harmonized, fitted) for method, fitted in fits.items()}
+
+
+def _paper_comparators(train: Sample, design: Design) -> _Harmonizers:
+    return {"raw": lambda sample: sample.edges, "combat": fit_combat(train, design)}
+
+
+def compare(harmonizers: _Harmonizers, design: Design, test: Sample, seed: int) -> _Metrics:
+    """Compute the paper's metrics for each method, on one scan of each test participant."""
     test = test.rows(test.one_each(seed))
-    hypotheses = Hypotheses.of(test.sites, test.covariates, methods.design)
-    rows = [
-        (method, metric, value)
-        for method, harmonize in methods.harmonizers.items()
-        for metric, value in paper_metrics(harmonize(test), test, hypotheses, seed).items()
-    ]
-    return pd.DataFrame(rows, columns=["method", "metric", "value"])
+    hypotheses = Hypotheses.of(test.sites, test.covariates, design)
+    return {
+        method: paper_metrics(harmonize(test), test, hypotheses, seed)
+        for method, harmonize in harmonizers.items()
+    }
 
 
-def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: int) -> pd.DataFrame:
+def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: int) -> _Metrics:
     """Compare the methods after shuffling the site labels, which leaves no true site effect.
 
     Any site effect that is found then was created by the method.
@@ -169,16 +189,14 @@ def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: i
     participants = pd.Series(train.participants).groupby(train.sites).nunique()
     if participants.min() < 2 or not set(test.sites) <= set(participants.index):
         # A site that had only travelling subjects may be lost, as each of them now has one site.
-        return pd.DataFrame(columns=["method", "metric", "value"])
-    table = compare(Methods(options, train), test, seed)
-    return table.assign(metric="shuffled_" + table["metric"])
+        return {}
+    methods = Methods(options, train)
+    return compare(methods.harmonizers, methods.design, test, seed)
 
 
-def comparators(
-    train: Sample, representation: str, design: Design
-) -> dict[str, Callable[[Sample], Floats]]:
+def comparators(train: Sample, representation: str, design: Design) -> _Harmonizers:
     """Fit each of the other methods to `harmonized_entries`. They keep the units of the input."""
-    methods: dict[str, Callable[[Sample], Floats]] = {"raw": lambda sample: sample.edges}
+    methods: _Harmonizers = {"raw": lambda sample: sample.edges}
     coarse = rounded(train, representation)
     if representation in (*REPRESENTATIONS, COVARIANCE):
         methods["riemann"] = fit_riemann(coarse, covariances=representation == COVARIANCE)
@@ -199,10 +217,13 @@ def _harmonized(fitted: Fitted, sample: Sample) -> Floats:
     return from_scans(scans, sample.edges, sample.edges.shape)
 
 
-def fit_representations(templates: dict[str, ModelOptions], train: Sample) -> dict[str, Fitted]:
+def fit_representations(
+    templates: dict[str, ModelOptions], train: Sample, modelled: dict[str, Sample]
+) -> dict[str, Fitted]:
     """Fit the model of each representation. The spectral model also serves Fisher z."""
     models = {}
     for name, options in templates.items():
         if name != FISHER_Z or SPECTRAL not in templates or options.remove:
-            models[name] = fit_for_matrices(options, train, name)
+            known = modelled.get(space_of(name))
+            models[name] = fit_for_matrices(options, train, name, known and known.edges)
     return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}

@@ -37,6 +37,11 @@ SITE_OFFSET = "site_offset:"  # The name of a site follows this one.
 CHANGES = "largest_changes.tsv"
 MAIN = "main"  # among the variants of an analysis
 
+_OF_THE_PAPER = (
+    *("mean_f", "variance_f", "null_f", "null_variance_f", "site_accuracy", "site_chance"),
+    *("site_r2", "individual_r", "pseudo_f", "significant_edges"),
+)
+
 _ROUNDING = 1e-6  # of a correlation, and of an eigenvalue as a share of the largest
 
 _RIDGE_PENALTY = 10.0  # of the site classifiers in `correlation_metrics`
@@ -135,6 +140,11 @@ def paper_metrics(
         means = pd.DataFrame(np.hstack(offsets)[:, tested].T, columns=np.unique(sites)).mean()
         found |= means.add_prefix(SITE_OFFSET).to_dict()
     return {name: float(value) for name, value in found.items()}
+
+
+def of_the_paper(written: dict[str, float]) -> dict[str, float]:
+    """Keep those `written_metrics` that `paper_metrics` gives for modelled values."""
+    return {name: value for name, value in written.items() if name.split(":")[0] in _OF_THE_PAPER}
 
 
 def _null_variance_f(sites: Any, seed: Any) -> float:
@@ -317,7 +327,9 @@ def apart_from_scans(metrics: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
 def summary_tables(splits: Iterable[Evaluated], test_fraction: float) -> dict[str, pd.DataFrame]:
     """Combine the results of the splits. Only the table of the largest changes names scans."""
     metrics, fits = zip(*splits, strict=True)
-    summary, changes = apart_from_scans(pd.concat(metrics, ignore_index=True))
+    summary, changes = apart_from_scans(
+        pd.concat(metrics).sort_values("split", kind="stable", ignore_index=True)
+    )
     return {
         "summary.tsv": summary,
         "differences.tsv": paired_differences(summary, test_fraction=test_fraction),

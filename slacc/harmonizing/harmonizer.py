@@ -178,7 +178,9 @@ def fit_representation(
     return fitted
 
 
-def fit_for_matrices(options: ModelOptions, scans: Sample, representation: str) -> Fitted:
+def fit_for_matrices(
+    options: ModelOptions, scans: Sample, representation: str, values: Floats | None = None
+) -> Fitted:
     """Fit only the model from which matrices are written, in order to evaluate it.
 
     For matrix-log, that is the second model. A large spectral fit works in float32, which saves a
@@ -186,7 +188,8 @@ def fit_for_matrices(options: ModelOptions, scans: Sample, representation: str) 
     """
     if representation == MATRIX_LOG and (second := MatrixLog.of(options, scans).whole):
         return second
-    values = modelled_values(scans, space_of(representation))
+    if values is None:
+        values = modelled_values(scans, space_of(representation))
     if representation != SPECTRAL or values.size < LARGE_FIT:
         return fit_representation(options, scans, representation, values)
     fitted = fit_representation(options, scans, SPECTRAL, values.astype(np.float32, copy=False))

@@ -15,7 +15,7 @@ from support import lower, reference_sample, square
 from slacc.checking import flag
 from slacc.connectivity.edges import Layout
 from slacc.evaluation.baselines import fit_combat, fit_covbat, regularized
-from slacc.evaluation.compare import as_modelled, as_written, evaluate_split, fit_representations
+from slacc.evaluation.compare import Methods, compare, evaluate_split
 from slacc.evaluation.metrics import discriminability, network_measures, paired_differences
 from slacc.evaluation.statistics import mean_f, variance_f
 from slacc.kinds import estimator_settings
@@ -74,18 +74,13 @@ def test_a_difference_within_its_uncertainty_is_a_tie(gap, verdict):
     assert paired_differences(summary)["verdict"].item() == verdict
 
 
-def fitted_and_written(split, packed, templates):
-    models = fit_representations(templates, packed.rows(~split.held_out(packed)))
-    return as_written(split, packed, models, False)
-
-
 def evaluated(scans, *representations, size, diagonal=1):
     packed = replace(scans, edges=lower(square(scans.edges, size) + diagonal * np.eye(size), True))
     templates = {
         name: ModelOptions(4, missing="keep", **estimator_settings(name))
         for name in representations
     }
-    table = fitted_and_written(Split(0, 0.4, 0), packed, templates)
+    table, _ = evaluate_split(Split(0, 0.4, 0), packed, {}, templates, False)
     table = table[table["metric"].str.startswith("written_")].drop(columns="split")
     return (
         table.assign(metric=table["metric"].str.removeprefix("written_"))
@@ -113,16 +108,17 @@ def test_sharing_a_splits_fit_changes_no_metric(monkeypatch, large_from, toleran
     packed = replace(scans, edges=lower(square(scans.edges, 24) + np.eye(24), True))
     modelled = replace(scans, edges=np.arctanh(scans.edges))
     split, options = Split(0, 0.4, 0), ModelOptions(4, **estimator_settings("spectral"))
-    alone = pd.concat(
-        [
-            as_modelled(split, modelled, "fisher-z", options, False)[0],
-            fitted_and_written(split, packed, {"spectral": options}),
-        ]
-    )
+    held_out = split.held_out(modelled)
+    methods = Methods(options, modelled.rows(~held_out))
+    alone = compare(methods.harmonizers, methods.design, modelled.rows(held_out), split.draw)
+    written, _ = evaluate_split(split, packed, {}, {"spectral": options}, False)
     monkeypatch.setattr("slacc.harmonizing.harmonizer.LARGE_FIT", large_from)
     shared, _ = evaluate_split(split, packed, {"fisher-z": modelled}, {"spectral": options}, False)
-    assert shared["metric"].tolist() == alone["metric"].tolist()
-    assert_allclose(shared["value"], alone["value"], tolerance, tolerance)
+    values = shared.set_index(["representation", "method", "metric"])["value"]
+    expected = pd.DataFrame(alone).T.stack()
+    assert values["fisher-z"].index.tolist() == expected.index.tolist()
+    assert_allclose(values["fisher-z"], expected, tolerance, tolerance)
+    assert_allclose(values["spectral"], written["value"], tolerance, tolerance)
 
 
 def test_counts_and_repeated_scans_have_metrics_of_their_own():
@@ -141,8 +137,8 @@ def test_a_split_gives_no_stop_and_no_note(study, monkeypatch):
     packed = replace(study, edges=lower(square(study.edges, 12), True))
     model = ModelOptions(3, max_iter=1)
     with warnings.catch_warnings(action="error"):
-        fitted_and_written(Split(0, 0.3, 0), packed, {"as-given": model})
-        _, fit = as_modelled(Split(0, 0.3, 0), study, "as-given", model, False)
+        spaces, templates = {"as-given": study}, {"as-given": model}
+        _, (fit,) = evaluate_split(Split(0, 0.3, 0), packed, spaces, templates, False)
     assert not fit["converged"]
 
 

@@ -16,15 +16,13 @@ from slacc.model.posterior import Parameters
 def test_the_comparison_sees_a_site_effect_and_none_once_sites_are_shuffled():
     study, template = make_study(n=400, sites=4), ModelOptions(3, formula=FORMULA)
     train, test = study.rows(np.arange(400) < 280), study.rows(np.arange(400) >= 280)
-    table = pd.concat(
-        [compare(Methods(template, train), test, 0), compare_shuffled(template, train, test, 0)]
-    )
-    value = table.set_index(["method", "metric"])["value"]
-    assert value["raw", "site_accuracy"] > 0.8
-    assert value["raw", "shuffled_site_accuracy"] < 0.4
-    assert value["slacc-pooled", "site_r2"] < value["raw", "site_r2"] / 3
-    assert value["slacc-pooled", "pseudo_f:age"] > 3
-    assert value["raw", "individual_r"] == pytest.approx(1)
+    methods = Methods(template, train)
+    found = compare(methods.harmonizers, methods.design, test, 0)
+    assert found["raw"]["site_accuracy"] > 0.8
+    assert compare_shuffled(template, train, test, 0)["raw"]["site_accuracy"] < 0.4
+    assert found["slacc-pooled"]["site_r2"] < found["raw"]["site_r2"] / 3
+    assert found["slacc-pooled"]["pseudo_f:age"] > 3
+    assert found["raw"]["individual_r"] == pytest.approx(1)
 
 
 def test_differences_are_paired_by_split():
