@@ -161,7 +161,7 @@ def logarithm(values: Floats, vectors: Floats, offset: float = OFFSET) -> Floats
     logarithms = np.log(np.maximum(values, 0) + offset)
     root = scaled(vectors, np.sqrt(logarithms - logarithms.min())[-vectors.shape[1] :])
     matrix = root @ root.T
-    matrix[np.diag_indices(len(matrix))] += logarithms.min()
+    matrix.flat[:: len(matrix) + 1] += logarithms.min()
     return matrix
 
 
@@ -382,9 +382,13 @@ def eigh(matrix: Floats, job: bytes = b"V") -> tuple[Floats, Floats]:
 
 def _call(name: str, *arguments: Any) -> int:
     """Call a routine of LAPACK, which takes pointers to its arguments, and return its status."""
-    held = [np.array(each, np.intc) if isinstance(each, int) else each for each in (*arguments, 0)]
-    _routine(name)(*(getattr(each, "ctypes", each) for each in held))
-    return int(held[-1])
+    status = ctypes.c_int()
+    pointers = (
+        ctypes.byref(ctypes.c_int(each)) if isinstance(each, int) else getattr(each, "ctypes", each)
+        for each in arguments
+    )
+    _routine(name)(*pointers, ctypes.byref(status))
+    return status.value
 
 
 @cache

@@ -232,26 +232,28 @@ def correlation_metrics(
     networks = []
     least = np.inf
     for row, edges in enumerate(_storage.each_scan(scans.edges)):
-        missing = np.isnan(edges)
-        matrix = linalg.with_unit_diagonal(layout, np.where(missing, means, edges))
-        present = np.ones(len(matrix), bool)
-        if missing.any():
+        matrix = linalg.with_unit_diagonal(layout, edges)
+        present = None  # the regions of an incomplete scan
+        if (missing := np.isnan(edges)).any():
             present = np.asarray(layout.matrices(~missing).any(axis=0))
-            matrix = linalg.completed(matrix, present, typical)
+            matrix = linalg.completed(np.where(np.isnan(matrix), typical, matrix), present, typical)
         matrix = linalg.coarse(matrix)
         found = once(_derived, matrix, np.array(offset)) if recur else _derived(matrix, offset)
         values, logarithms[row], partials[row], network = found
-        spectra[row] = np.log(np.maximum(values, 0) + offset)
+        spectra[row] = values
         _storage.release(logarithms)
         _storage.release(partials)
         networks.append(network)
-        # Eigenvalues are defined only if whole regions are missing, and no other edges.
-        if (~missing).sum() == math.comb(present.sum(), 2):
-            own = values if present.all() else linalg.eigenvalues(matrix[np.ix_(present, present)])
-            # A positive eigenvalue would say nothing about validity, and would identify one scan.
-            is_negative = own[0] < -8 * np.finfo(own.dtype).eps * own[-1]
-            least = min(least, float(own[0]) if is_negative else 0.0)
+        if present is not None:
+            # Eigenvalues are defined only if whole regions are missing, and no other edges.
+            if (~missing).sum() != math.comb(present.sum(), 2):
+                continue
+            values = linalg.eigenvalues(matrix[np.ix_(present, present)])
+        # A positive eigenvalue would say nothing about validity, and would identify one scan.
+        is_negative = values[0] < -8 * np.finfo(values.dtype).eps * values[-1]
+        least = min(least, float(values[0]) if is_negative else 0.0)
 
+    spectra = np.log(np.maximum(spectra, 0) + offset)
     features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
     metrics = {}
     for name, values in features.items():
