@@ -38,6 +38,7 @@ from slacc.study.study import Study
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _WORTH_WORKERS = 2**24  # With fewer values to write, workers cost more time than they save.
 _BATCH = 2**22  # This many values are harmonized while as many others are being written.
+_MOST_KEPT = 2**24  # values, which take 130 MB
 _PART = ".triangles"
 _NOTES = "notes.json"
 _UNRECORDED = ("verbose", "profiles", "columns", "regions", "reading")  # among a model's settings
@@ -54,6 +55,7 @@ class Folder:
     moved: list[float] = field(default_factory=list)  # how far --valid-correlation moved each
     checksums: dict[str, str] = field(default_factory=dict)  # of the scans' own files
     parts: list[Path] = field(default_factory=list)  # a stack's working files, in the scans' order
+    kept: list[Floats] = field(default_factory=list)  # a small study's results, packed, for a page
 
     @property
     def order(self) -> Integers:
@@ -83,6 +85,8 @@ class Folder:
                 self.moved.append(float(shift))
                 if learned:
                     on_learned(matrix)
+                if study.packed.size <= _MOST_KEPT:
+                    self.kept.append(packing(len(matrix)).edges(matrix))
                 triangle = packing(len(matrix)).edges(in_kind(matrix, study.kind))
                 yield triangle.astype(dtype, copy=False)
                 advance()

@@ -23,6 +23,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from slacc import __version__
 from slacc._files import write_text
+from slacc._utils import Floats
 from slacc.checking import allowed_in, for_sharing, holding
 from slacc.checks.sites import between_sites
 from slacc.connectivity.edges import Layout
@@ -73,6 +74,7 @@ class Report:
     tables: Tables  # those of the splits, and those of the stable patterns
     reproductions: list[Reproduction]  # one for each modelled space
     config: dict[str, Any]  # the workflow's, or a command's options, which have no `source`
+    written: Sequence[Floats] = ()  # every scan's harmonized matrix, packed, if those are at hand
 
     @cached_property
     def cards(self) -> Sequence[Card]:
@@ -116,7 +118,7 @@ class Report:
             ],
             answer=answer,
             site_figure=BySite.of_bars(answer.site_offsets),
-            quality=self._quality(lead),
+            quality=self._quality(Harmonizer(self.models[lead], lead, valid=valid)),
             outputs=shifts,
             by_term=found_by_term(self.tables["stable_associations.tsv"]),
         )
@@ -126,14 +128,15 @@ class Report:
         tables = {name: self.tables[name] for name in (*STABLE_TABLES, CHANGES)}
         write_tables(tables, matrices.path, matrices.order)
         shift = np.array(matrices.moved) if matrices.harmonizer.valid else None
-        self.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), run)
+        report = replace(self, written=matrices.kept)
+        report.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), run)
 
-    def _quality(self, representation: str) -> Quality:
+    def _quality(self, harmonizer: Harmonizer) -> Quality:
         """Gather the scans before and after harmonization, or a part of a very large study."""
         scans = replace(self.study.sample(), covariates=self.study.included.whole)
-        scans = scans.rows(at_most(scans, MOST_EVALUATED, True, self.options.seed))
+        scans = scans.rows(chosen := at_most(scans, MOST_EVALUATED, True, self.options.seed))
         with holding():  # The findings were given when the matrices were written.
-            after = Harmonizer(self.models[representation], representation).entries(scans)
+            after = np.array(self.written)[chosen] if self.written else harmonizer.entries(scans)
         stages = {"Before": scans, "After": replace(scans, edges=after)}
         space = self.study.space
         modelled = {k: replace(v, edges=modelled_values(v, space)) for k, v in stages.items()}
