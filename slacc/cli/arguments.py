@@ -84,6 +84,8 @@ def main() -> None:
         return
     from slacc._files import Stopped, stopping_cleanly
 
+    # OpenBLAS's threads would otherwise spin for a while after each product. NumPy loads it later.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
