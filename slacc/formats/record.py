@@ -281,8 +281,10 @@ def counting(count: int, start: int) -> list[str]:
 
 def only_counts(labels: list[str]) -> bool:
     """Tell whether labels only number the columns, as 0, 1, 2 or V1, V2, V3 do."""
-    numbers = [re.sub(r"^(Var|V|X)", "", label) for label in labels]
-    return any(numbers == counting(len(labels), start) for start in (0, 1))
+    return any(
+        all(re.sub(r"^(Var|V|X)", "", label) == str(i) for i, label in enumerate(labels, start))
+        for start in (0, 1)
+    )
 
 
 def has_text(labels: list[str] | None) -> bool:
