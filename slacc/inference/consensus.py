@@ -27,6 +27,7 @@ from slacc.connectivity.edges import Layout
 from slacc.exceptions import InputError, listed
 from slacc.harmonizing.harmonizer import rows_to_fit
 from slacc.kinds import AS_GIVEN
+from slacc.model.data import LARGE_FIT
 from slacc.model.inputs import Inputs
 from slacc.model.options import ModelOptions, check_whole_number
 from slacc.model.posterior import unit_columns
@@ -183,6 +184,8 @@ def resample_patterns(
     options.check_for(inputs.layout.n_regions)
     part = subsample(inputs, _FOLDS, number, seed)
     centred = within_sites(part)
+    if centred.has_missing:  # A missing edge adds nothing to the axes or the scores.
+        centred = replace(centred, edges=by_rows(lambda _, y: np.nan_to_num(y), centred.edges))
     found = {} if method == "refit" else {"rotation": _rotated_axes(centred, options.n_patterns)}
     if method != "rotation":
         found["refit"] = _shared(refit(options, part, seed + number), centred)
@@ -195,7 +198,7 @@ def _shared(patterns: Floats, centred: Inputs) -> Floats:
     That participant is in two thirds of the subsamples, so such a pattern would pass for stable.
     """
     dual = centred.layout.outer(patterns) @ np.linalg.pinv(centred.layout.gram(patterns))
-    scores = np.vstack([np.nan_to_num(block) @ dual for _, block in row_blocks(centred.edges)])
+    scores = np.vstack([block @ dual for _, block in row_blocks(centred.edges)])
     squares = pd.DataFrame(scores**2).groupby(centred.subjects).sum().to_numpy()
     return patterns[:, squares.max(axis=0) <= squares.sum(axis=0) / 2]
 
@@ -306,15 +309,16 @@ def _promax(loadings: Floats) -> Floats:
 
 
 def _scatter(centered: Inputs) -> Floats:
-    """Sum the squares of the scans' matrices. A missing edge adds nothing.
+    """Sum the squares of the scans' matrices.
 
     Each scan is first scaled to unit length, so that a few unusual ones cannot decide the axes.
     """
     size = centered.layout.n_regions
     scatter = np.zeros((size, size))
-    for _, block in row_blocks(centered.edges):
-        edges = np.nan_to_num(block.astype(float), copy=False)
-        edges /= np.linalg.norm(edges, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    dtype = np.float32 if centered.edges.size >= LARGE_FIT else float
+    for _, block in row_blocks(centered.edges, float):
+        lengths = np.sqrt(np.vecdot(block, block)).clip(np.finfo(float).tiny)
+        edges = (block / lengths[:, None]).astype(dtype)
         unfolded = centered.layout.matrices(edges).reshape(-1, size)
         scatter += unfolded.T @ unfolded
     return scatter

@@ -173,8 +173,9 @@ def site_means_by_blocks(blocks: Iterable[tuple[slice, Floats]], site: Integers)
     counts: Any = 0.0
     for rows, block in blocks:
         members = (site[rows] == np.arange(site.max() + 1)[:, None]).astype(float)
-        sums += members @ np.nan_to_num(block)
-        counts += members @ ~np.isnan(block)
+        missing = np.isnan(block)
+        sums += members @ (np.where(missing, 0, block) if missing.any() else block)
+        counts += members @ ~missing
     return _means(sums, counts)
 
 
