@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from neuroCombat.neuroCombat import aprior, bprior, postmean, postvar
 from numpy.typing import NDArray
+from scipy.linalg import get_lapack_funcs
 
 from slacc._storage import (
     each_scan,
@@ -37,7 +38,6 @@ from slacc.evaluation.statistics import UNCHANGED, Scale, filled
 from slacc.exceptions import InputError
 from slacc.model.design import Design
 from slacc.model.inputs import Sample, locate_sites, varying_edges
-from slacc.model.posterior import invert
 from slacc.model.regression import joined, site_means
 
 _MOST_IN_MEMORY = 2**23  # values, of which neuroHarmonize then holds about 0.6 GB
@@ -296,8 +296,8 @@ def riemannian_mean(packed: Floats, weights: Floats, tolerance: float) -> Floats
     # The mean lies close to the geometric mean of the arithmetic and the harmonic one.
     root = np.linalg.cholesky(layout.matrices(np.asarray(total)))
     pairs = zip(weights, each_scan(packed), strict=True)
-    inverse = sum(weight * once(_inverse, edges) for weight, edges in pairs)
-    ratios, vectors = np.linalg.eigh(root.T @ inverse @ root)
+    inverse: Any = sum(weight * once(_inverse, edges) for weight, edges in pairs)
+    ratios, vectors = np.linalg.eigh(root.T @ layout.matrices(inverse) @ root)
     factor = root @ vectors * ratios**-0.25
     for step in range(_MOST_STEPS):
         found = None if step else _first_logarithm(packed, weights, factor, np.sqrt(ratios))
@@ -337,7 +337,8 @@ def _first_logarithm(
     largest matrix give the coefficients, or show that the fit is too poor.
     """
     layout = Layout(len(factor), diagonal=True)
-    mean, whitening = layout.edges(factor @ factor.T), np.linalg.inv(factor)
+    mean = layout.edges(factor @ factor.T).astype(packed.dtype)
+    whitening = np.linalg.inv(factor)
     sizes = layout.edges((2 - np.eye(len(factor))) * (whitening.T @ whitening))
     traces = np.concatenate([block @ sizes for _, block in row_blocks(packed)])
     few = layout.matrices(packed[np.argsort(traces)[[0, len(traces) // 2, -1]]])
@@ -349,13 +350,18 @@ def _first_logarithm(
     if np.linalg.norm(terms @ fit - exact) > _MISFIT * np.linalg.norm(exact):
         return None
     pairs = zip(weights, each_scan(packed), strict=True)
-    inverse = sum(weight * _inverse(edges + mean) for weight, edges in pairs)
-    return np.diag(a + (b + c) * usual) + d * factor.T @ inverse @ factor, spectra
+    inverse: Any = sum(weight * _inverse(edges + mean) for weight, edges in pairs)
+    return np.diag(a + (b + c) * usual) + d * factor.T @ layout.matrices(inverse) @ factor, spectra
 
 
 def _inverse(packed: Floats) -> Floats:
-    """Invert a positive definite matrix, given as its triangle with the diagonal."""
-    return invert(Layout.of_edges(len(packed), diagonal=True).matrices(packed))[0]
+    """Invert a positive definite matrix. Both are triangles with the diagonal, of one type."""
+    layout = Layout.of_edges(len(packed), diagonal=True)
+    factorize, invert = get_lapack_funcs(("potrf", "potri"), [packed])
+    root, failed = factorize(layout.matrices(packed).T, clean=False, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return layout.edges(invert(root, overwrite_c=True)[0].T)
 
 
 def _values(sample: Sample, columns: slice, scale: Scale, fill: bool) -> Floats:

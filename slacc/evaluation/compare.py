@@ -224,6 +224,6 @@ def fit_representations(
     models = {}
     for name, options in templates.items():
         if name != FISHER_Z or SPECTRAL not in templates or options.remove:
-            known = modelled.get(space_of(name))
-            models[name] = fit_for_matrices(options, train, name, known and known.edges)
+            values = modelled[space].edges if (space := space_of(name)) in modelled else None
+            models[name] = fit_for_matrices(options, train, name, values)
     return {name: models.get(name) or models[SPECTRAL].without_measure() for name in templates}
