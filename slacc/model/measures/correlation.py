@@ -229,7 +229,7 @@ class Correlation(AsGiven):
             release(data.edges)
             spectra = eigenvalues[sample]
             moved = partial(self.spectrum.moved, site=site, weights=weights)
-            if any(_needs_float64(own, moved(own)) for own in spectra):
+            if _needs_float64(spectra, moved(spectra)):
                 matrices = [each.astype(float, copy=False) for each in matrices]
             offsets = target - pooled.means[site], self._logarithm_offset(site, weights)
             found = Calibration(
@@ -251,7 +251,7 @@ def _present(data: Observations, row: int) -> Flags:
 
 def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
     """Return the `_exact_matrix`, in the type in which it is decomposed."""
-    return _exact_matrix(data, row, typical).astype(_working_type(data), copy=False)
+    return _exact_matrix(data, row, typical, _working_type(data))
 
 
 def _working_type(data: Observations) -> type:
@@ -264,12 +264,12 @@ def _working_type(data: Observations) -> type:
 def _needs_float64(own: Floats, moved: Floats) -> bool:
     """Tell whether a move fills a null space whose directions rounding would choose in float32."""
     most = np.where(own == 0, 2 * LEAST, _FILLED)  # An exact zero has no vector at all.
-    return len(own) >= linalg.FLOAT32_FROM and bool((moved > most)[own < _NULL].any())
+    return own.shape[-1] >= linalg.FLOAT32_FROM and bool((moved > most)[own < _NULL].any())
 
 
-def _exact_matrix(data: Observations, row: int, typical: Floats) -> Floats:
+def _exact_matrix(data: Observations, row: int, typical: Floats, dtype: type = float) -> Floats:
     """Return one scan's correlation matrix, with any missing regions predicted."""
-    matrix = linalg.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=float))
+    matrix = linalg.with_unit_diagonal(data.layout, np.tanh(data.edges[row], dtype=dtype))
     if data.n_observed[row] == data.layout.n_edges:
         return matrix
     return linalg.completed(matrix, _present(data, row), typical)
@@ -300,13 +300,13 @@ def _logarithms(
     if on_disk(data.edges):  # Half the precision is enough, since only their means are used.
         dtype = np.float16 if dtype is np.float32 else np.float32
     logarithms = scratch(data.edges, (len(data), layout.n_edges), dtype)
+    moved = spectrum.moved(eigenvalues, site, weights)
 
     def logarithm(row: int) -> Floats:
         matrix = _matrix(data, row, typical)
-        values = spectrum.moved(eigenvalues[row], site[row], weights)
-        if _needs_float64(eigenvalues[row], values):
+        if _needs_float64(eigenvalues[row], moved[row]):
             matrix = matrix.astype(float, copy=False)
-        return layout.edges(linalg.logarithm(values, once(linalg.decompose, matrix)[1]))
+        return layout.edges(linalg.logarithm(moved[row], once(linalg.decompose, matrix)[1]))
 
     for rows, block in row_blocks(logarithms):
         block[:] = for_each(logarithm, range(len(data))[rows])
@@ -358,23 +358,24 @@ class Spectrum:
     def moved(
         self,
         eigenvalues: Floats,
-        site: int,
+        site: int | Integers,
         weights: Floats,
         site_shift: Floats | float = 0.0,
         target_shift: Floats | float = 0.0,
     ) -> Floats:
         """Return new eigenvalues: ascending, positive, and with the sum V of a correlation matrix.
 
-        The shifts are what their products do to the `position` of the site and of the target.
+        They are those of one scan, (V,), or of several, (n, V). The shifts are what their products
+        do to the `position` of the site and of the target.
         """
         means = self.offsets.means
         kept = self.offsets.groups != UNSHRUNK
         target = self.axes @ (weights @ means + target_shift)
-        own = self.axes @ (kept * (_roots(eigenvalues) @ self.axes - means[site] - site_shift))
+        own = (kept * (_roots(eigenvalues) @ self.axes - means[site] - site_shift)) @ self.axes.T
         usual = np.maximum(target**2 - OFFSET, LEAST)
         change = (np.maximum(target + own, 0) ** 2 - target**2) * usual / np.hypot(usual, _FADING)
         values = np.sort(np.maximum(usual + change, np.maximum(usual / 10, LEAST)))
-        return values * len(values) / values.sum()
+        return values * len(target) / values.sum(axis=-1, keepdims=True)
 
 
 def calibrate_generators(
@@ -483,13 +484,9 @@ class Calibration:
                 return once(linalg.decompose, matrix)
             return linalg.decompose(matrix, product)
 
-        def rebuilt(scan: _Decomposed) -> tuple[Any, ...]:
+        def rebuilt(scan: int) -> tuple[Any, ...]:
             """Return its matrix, its Fisher z, that transform's slope, and its logarithm."""
-            own, vectors = scan
-            # Until the last step, W must itself change the eigenvalues that a product can reach.
-            # Moving them instead would stretch the deviations, by another factor at each site.
-            kept = 0 if last else linalg.strength(np.maximum(own, 0) / OFFSET)
-            values = kept * own + (1 - kept) * self.moved(own, site_shift=shift)
+            values, vectors = moved[scan], decomposed[scan][1]
             filled = linalg.beyond_null_space(values, vectors)
             matrix = linalg.correlation_of(linalg.scaled(vectors[:, filled], values[filled] ** 0.5))
             z = fisher_z(layout.edges(matrix))
@@ -498,7 +495,12 @@ class Calibration:
         decomposed = for_each(decompose, matrices)
         eigenvalues = np.array([values for values, _ in decomposed])
         shift = self.spectrum.position(eigenvalues) - self.spectrum.position(self.eigenvalues[rows])
-        mean, z, slope, logarithm = map(_mean, zip(*for_each(rebuilt, decomposed), strict=True))
+        # Until the last step, W must itself change the eigenvalues that a product can reach.
+        # Moving them instead would stretch the deviations, by another factor at each site.
+        kept = 0 if last else linalg.strength(np.maximum(eigenvalues, 0) / OFFSET)
+        moved = kept * eigenvalues + (1 - kept) * self.moved(eigenvalues, site_shift=shift)
+        scans = for_each(rebuilt, range(len(rows)))
+        mean, z, slope, logarithm = map(_mean, zip(*scans, strict=True))
         wanted_z = _mean(fisher_z(layout.edges(each)) for each in matrices) + self.offsets[0]
         raw = packing(len(mean)).matrices(self.logarithms[rows].mean(axis=0, dtype=float))
         errors = layout.matrices((wanted_z - z) / slope), raw + self.offsets[1] - logarithm
