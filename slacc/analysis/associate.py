@@ -236,8 +236,6 @@ def _read_patterns(earlier: Harmonization, study: Study) -> Consensus | None:
 
 def _search_patterns(model: ModelOptions, inputs: Inputs, seed: int, jobs: int) -> Consensus:
     """Find the patterns that recur in subsamples. The covariates have no part in that."""
-    search = delayed(consensus.resample_patterns)
-    tasks = [search(model, inputs, number, seed) for number in range(consensus.RESAMPLES)]
+    workers = consensus.workers_for(inputs.edges, jobs)
     with parallel_config("loky", inner_max_num_threads=1):
-        resamples = consensus.run_refits(tasks, inputs.edges, jobs, "Finding the stable patterns")
-    return consensus.combine_resamples(resamples, inputs.layout)
+        return consensus.search(model, inputs, seed, workers, verbose=True)

@@ -18,7 +18,7 @@ from slacc.analysis.harmonize import Harmonized
 from slacc.evaluation.compare import evaluate_others, evaluate_slacc
 from slacc.evaluation.metrics import Evaluated, summary_tables
 from slacc.evaluation.paper import paper_tests_of
-from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns, run_refits
+from slacc.inference.consensus import can_resample, run_tasks, search, workers_for
 from slacc.inference.patterns import stable_tables
 from slacc.inference.selection import choose_n_patterns, criteria_table, fit_statistics
 from slacc.kinds import space_of
@@ -47,7 +47,7 @@ def evaluate(
     modelled = study.sample_to_fit(harmonized.values)
     inputs = modelled.inputs()
     splits = [Split(k, options.test_fraction, options.seed) for k in range(options.splits)]
-    subsamples = range(options.resamples if can_resample(inputs) else 0)
+    workers = workers_for(inputs.edges, jobs)
 
     def compare(part: Callable[..., Evaluated], batch: list[Split]) -> list[Evaluated]:
         with remembering(scans.edges):
@@ -55,19 +55,17 @@ def evaluate(
 
     # Each part remembers other things of a scan, so it takes as many splits at a time as it can.
     parts = evaluate_others, partial(evaluate_slacc, valid=valid_correlation)
-    size = math.ceil(len(parts) * len(splits) / jobs)
+    size = math.ceil(len(parts) * len(splits) / workers)
     starts = range(0, len(splits), size)
     batches = [delayed(compare)(part, splits[at : at + size]) for part in parts for at in starts]
     tests = delayed(paper_tests_of)(modelled, study.regions, model, splits[0], options.permutations)
-    refits = [delayed(resample_patterns)(model, inputs, k, options.seed) for k in subsamples]
-    tasks = [*batches, tests, *refits]
-    results = run_refits(tasks, inputs.edges, jobs, "Evaluating on held-out participants")
-    tests, *resamples = results[len(batches) :]
-    consensus = combine_resamples(resamples, inputs.layout)
+    *evaluated, tests = run_tasks([*batches, tests], workers, "Evaluating on held-out participants")
+    subsamples = options.resamples if can_resample(inputs) else 0
+    consensus = search(model, inputs, options.seed, workers, subsamples, verbose=True)
 
     criteria = criteria_table([fit_statistics(fitted)], options.gamma)
     choice = harmonized.choice or choose_n_patterns(criteria, "fixed", model.n_patterns)
-    tables = summary_tables(chain(*results[: len(batches)]), options.test_fraction)
+    tables = summary_tables(chain(*evaluated), options.test_fraction)
     tables |= stable_tables(fitted, consensus, study.sample(harmonized.values).inputs(), study)
     given = {name: value for name, value in vars(reading).items() if value not in (None, ())}
     config = {"study": {**given, **study.recipe}, "model": vars(model), "evaluation": vars(options)}

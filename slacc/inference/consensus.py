@@ -54,6 +54,7 @@ _METHODS = ("auto", "refit", "rotation")
 RESAMPLES = 12
 _FOLDS = 3  # a subsample has two thirds of the participants; half would miss weak patterns
 _ADVANTAGE = 1.25  # the rotation is chosen if its summed stability is this many times larger
+_LEAD = 5  # A lead of so many patterns after three subsamples is beyond chance.
 
 LEAST_PARTICIPANTS = 8
 _WORTH_WORKERS = 2**20  # With fewer scans times edges, starting workers costs more than it saves.
@@ -170,9 +171,29 @@ def consensus_patterns(
             flag_all(scans.findings(options.measure != AS_GIVEN))
             flag_all(kinds.of_inputs(given, options.measure))
         inputs = inputs.subset(scans.learnable & rows_to_fit(options, inputs.covariates, inputs))
-    search = delayed(resample_patterns)
-    tasks = (search(options, inputs, k, random_state, method) for k in range(n_resamples))
-    return replace(combine_resamples(Parallel(n_jobs)(tasks), inputs.layout), model=model)
+    found = search(options, inputs, random_state, n_jobs, n_resamples, method)
+    return replace(found, model=model)
+
+
+def search(
+    options: ModelOptions,
+    inputs: Inputs,
+    seed: int,
+    jobs: int | None = None,
+    count: int = RESAMPLES,
+    method: str = "auto",
+    verbose: bool = False,
+) -> Consensus:
+    """Find the stable patterns of transformed inputs, in `count` subsamples."""
+    found: list[dict[str, Floats]] = []
+    with progress_bar("Finding the stable patterns", count, verbose and count > 0) as advance:
+        for numbers in filter(None, (range(count)[:_FOLDS], range(count)[_FOLDS:])):
+            method = "rotation" if _refits_are_beaten(found) else method
+            tasks = (delayed(resample_patterns)(options, inputs, k, seed, method) for k in numbers)
+            for patterns in Parallel(jobs, return_as="generator")(tasks):
+                found.append(patterns)
+                advance()
+    return combine_resamples(found, inputs.layout)
 
 
 def resample_patterns(
@@ -206,9 +227,23 @@ def _shared(patterns: Floats, centred: Inputs) -> Floats:
 def combine_resamples(resamples: Sequence[Mapping[str, Floats]], layout: Layout) -> Consensus:
     """Build the consensus from the results of `resample_patterns`, given in their order."""
     resamples = resamples or [{"refit": np.empty((layout.n_regions, 0))}]
-    found = [recurring([each[name] for each in resamples], name) for name in sorted(resamples[0])]
-    weights = {"refit": _ADVANTAGE, "rotation": 1.0}
-    return max(found, key=lambda each: weights[each.method] * each.stability.sum())
+    names = ["rotation"] if _refits_are_beaten(resamples[:_FOLDS]) else sorted(resamples[0])
+    return max((_consensus_of(resamples, name) for name in names), key=_merit)
+
+
+def _refits_are_beaten(first: Sequence[Mapping[str, Floats]]) -> bool:
+    """Tell whether the first subsamples put the rotation so far ahead that refits are needless."""
+    if not first or len(first[0]) == 1:
+        return False
+    return _merit(_consensus_of(first, "rotation")) > _merit(_consensus_of(first, "refit")) + _LEAD
+
+
+def _consensus_of(resamples: Sequence[Mapping[str, Floats]], method: str) -> Consensus:
+    return recurring([each[method] for each in resamples], method)
+
+
+def _merit(found: Consensus) -> float:
+    return float(found.stability.sum()) * (_ADVANTAGE if found.method == "refit" else 1)
 
 
 def recurring(fits: Sequence[Floats], method: str = "refit") -> Consensus:
@@ -359,12 +394,10 @@ def within_sites(inputs: Inputs) -> Inputs:
     return replace(inputs, original=edges, edges=edges)
 
 
-def run_refits(tasks: Sequence[Any], edges: Floats, jobs: int, description: str) -> list[Any]:
-    """Run joblib's tasks, which each fit a model to some of `edges`, with a progress bar."""
+def workers_for(edges: Floats, jobs: int) -> int:
+    """Return the number of processes for tasks that each fit a model to some of `edges`."""
     # A large study's fits use the cores themselves, and two at once would double the memory.
-    if edges.size <= _WORTH_WORKERS or on_disk(edges):
-        jobs = 1
-    return run_tasks(tasks, jobs, description)
+    return 1 if edges.size <= _WORTH_WORKERS or on_disk(edges) else jobs
 
 
 def run_tasks(tasks: Sequence[Any], jobs: int, description: str, **settings: Any) -> list[Any]:

@@ -229,9 +229,7 @@ def learn(
     inputs = controls.rows(at_most(controls, MOST_EVALUATED // 4, True, seed=0)).inputs()
     patterns: np.ndarray = np.empty((len(regions), 0))
     if count and consensus.can_resample(inputs):
-        search = partial(consensus.resample_patterns, ModelOptions(count, missing="keep"), inputs)
-        found = [search(number, seed=0) for number in range(consensus.RESAMPLES)]
-        patterns = consensus.combine_resamples(found, inputs.layout).patterns
+        patterns = consensus.search(ModelOptions(count, missing="keep"), inputs, seed=0).patterns
     networks = pd.factorize(regions["network"].mask(regions["network"] == ""), sort=True)[0]
     is_z = measure in ("correlation", COVARIANCE)
     norms.reference_ = Reference.fit(controls, norms.formula, patterns, networks, is_z)

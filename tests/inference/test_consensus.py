@@ -7,6 +7,7 @@ from support import FORMULA, lower, modelled, square
 
 from slacc import SLACC, associations, compare_n_patterns, consensus_patterns, simulate
 from slacc.harmonizing.estimator import options_of
+from slacc.inference import consensus
 from slacc.inference.consensus import (
     combine_resamples,
     recurring,
@@ -77,6 +78,20 @@ def test_separate_jobs_give_the_same_consensus(study):
     jobs = [resample_patterns(options_of(model), inputs, number, 5) for number in (2, 1, 0)][::-1]
     together = consensus_patterns(model, **study.arguments, n_resamples=3, random_state=5, n_jobs=2)
     np.testing.assert_allclose(combine_resamples(jobs, inputs.layout).patterns, together.patterns)
+
+
+@pytest.mark.parametrize(("rotated", "refits"), [(7, 12), (8, 3)])
+def test_refits_end_early_if_the_rotation_is_far_ahead(monkeypatch, study, rng, rotated, refits):
+    """Two refitted patterns recur, which count as 2.5. Separate jobs must choose alike."""
+    axes = np.linalg.qr(rng.normal(size=(12, 12)))[0]
+    fitted = []
+    monkeypatch.setattr(consensus, "_rotated_axes", lambda *_: axes[:, :rotated])
+    monkeypatch.setattr(consensus, "refit", lambda *_: fitted.append(1) or axes[:, -2:])
+    found = consensus_patterns(SLACC(3), **study.arguments)
+    assert (len(fitted), found.method, list(found.stability)) == (refits, "rotation", [1] * rotated)
+    first, later = ({"rotation": axes[:, :rotated], "refit": axes[:, :k]} for k in (2, 12))
+    apart = combine_resamples([first] * 3 + [later] * 9, study.inputs().layout)
+    assert apart.method == ("rotation" if refits == 3 else "refit")
 
 
 def test_one_participants_own_pattern_is_not_stable(study):
