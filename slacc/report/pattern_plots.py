@@ -278,11 +278,14 @@ def _pattern_picture(loadings: pd.Series, regions: pd.DataFrame) -> bytes:
 def _bars(axes: Axes, loadings: Floats, names: pd.Series) -> None:
     """Draw the loadings as bars, in the order of the regions, and name the three longest."""
     chosen = np.flatnonzero(loadings)
-    axes.use_sticky_edges = False  # keeps the zero line in view if all loadings have one sign
-    axes.bar(chosen, loadings[chosen], 0.9, color=np.where(loadings[chosen] > 0, "C3", "C0"))
+    colours = ["C3" if each > 0 else "C0" for each in loadings[chosen]]
+    points = 72 * axes.bbox.width / axes.figure.dpi / (len(loadings) + 1)  # for each region
+    axes.vlines(chosen, 0, loadings[chosen], colours, linewidth=0.9 * points)
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set(xlim=(-1, len(loadings)), xticks=[], yticks=[])
     axes.set_xlabel("Loading of each region, in input order", fontsize=9)
+    # Without a gap at either end, Matplotlib need not search for where to cut the line.
+    line = {"arrowstyle": "-", "linewidth": 0.5, "relpos": (0.5, 0), "patchA": None}
     longest = sorted(chosen[np.argsort(-np.abs(loadings[chosen]))[:_REGIONS_NAMED]])
     for place, region in zip((0.17, 0.5, 0.83), longest, strict=False):
         axes.annotate(
@@ -292,6 +295,6 @@ def _bars(axes: Axes, loadings: Floats, names: pd.Series) -> None:
             textcoords="axes fraction",
             ha="center",
             fontsize=8,
-            arrowprops={"arrowstyle": "-", "linewidth": 0.5},
+            arrowprops=line | {"shrinkA": 0, "shrinkB": 0},
         )
     axes.spines[:].set_visible(False)
