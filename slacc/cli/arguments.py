@@ -86,6 +86,7 @@ def main() -> None:
 
     # OpenBLAS's threads would otherwise spin for a while after each product. NumPy loads it later.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    gc.set_threshold(20_000)  # The usual 700 would search all imported modules again and again.
     atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
