@@ -174,7 +174,8 @@ class _Evaluator:
     def _column(self, name: str) -> pd.Series:
         """Return a column of the table, or refuse one with a missing value."""
         column = self.table[name]
-        if (missing := (column.isna() | (column.astype(object) == "")).to_numpy(bool)).any():
+        missing = column.isna().to_numpy() | (column.to_numpy(object, na_value="") == "")
+        if missing.any():
             raise InputError(f"{column.name!r} is missing for {who(column.index, missing)}")
         return column
 
