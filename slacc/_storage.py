@@ -197,6 +197,7 @@ def mean_of(edges: Floats, has_missing: bool) -> Floats:
     sums = np.zeros(edges.shape[1])
     counts = np.zeros(edges.shape[1])
     for _, block in row_blocks(edges):
-        sums += (np.nansum if has_missing else np.sum)(block, axis=0, dtype=float)
-        counts += (~np.isnan(block)).sum(axis=0) if has_missing else len(block)
+        is_incomplete = has_missing and np.isnan(block).any()
+        sums += (np.nansum if is_incomplete else np.sum)(block, axis=0, dtype=float)
+        counts += (~np.isnan(block)).sum(axis=0) if is_incomplete else len(block)
     return sums / np.maximum(counts, 1)

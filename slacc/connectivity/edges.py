@@ -46,17 +46,16 @@ class Layout:
     def edges(self, matrices: Floats) -> Floats:
         """Flatten the lower triangle of each matrix, from (..., V, V) to (..., p)."""
         flat = matrices.reshape(*matrices.shape[:-2], self.n_regions**2)
-        return flat.take(_indices(self)[2], axis=-1, mode="clip")
+        return flat.take(_indices(self)[2], axis=-1, mode="wrap")
 
     def matrices(self, edges: Floats) -> Floats:
         """Build symmetric matrices, (..., V, V), from edge vectors, (..., p).
 
         The diagonal is zero if the layout leaves it out.
         """
-        matrices = np.take(edges, _indices(self)[3], axis=-1, mode="clip")
+        matrices = np.take(edges, _indices(self)[3], axis=-1, mode="wrap")
         if not self.diagonal:
-            regions = np.arange(self.n_regions)
-            matrices[..., regions, regions] = 0
+            np.einsum("...ii->...i", matrices)[:] = 0
         return matrices
 
     def outer(self, patterns: Floats) -> Floats:

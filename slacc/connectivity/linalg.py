@@ -56,7 +56,8 @@ def pearson(series: Floats) -> Floats:
 def fisher_z(correlations: Floats) -> Floats:
     """Apply Fisher's transform. A correlation of 1 or -1 gives a large value that is finite."""
     below_one = np.nextafter(1, 0, dtype=np.result_type(correlations, np.float32))
-    return np.arctanh(np.clip(correlations, -below_one, below_one))
+    clipped = np.clip(correlations, -below_one, below_one)
+    return np.arctanh(clipped, out=clipped)
 
 
 def on_observed(convert: Callable[[Floats], Floats], matrix: Floats) -> Floats:

@@ -29,10 +29,9 @@ from slacc.evaluation.statistics import (
     covariate_p_values,
     filled,
     mdmr_of_gram,
-    mean_f,
     null_level,
+    site_f,
     site_residuals,
-    variance_f,
 )
 from slacc.inference.contrasts import ALPHA
 from slacc.inference.edges import edge_labels
@@ -101,7 +100,8 @@ def paper_tests_of(
 
 def _f_tests(values: Floats, part: Sample) -> dict[str, Floats]:
     """Test each column for differences between the sites' means and variances."""
-    return {"mean_f": mean_f(values, part.sites), "variance_f": variance_f(values, part.sites)}
+    found = for_each_edge(lambda block: np.array(site_f(block, part.sites)[:2]), values)
+    return {"mean_f": found[0], "variance_f": found[1]}
 
 
 def _scores(fitted: Fitted, method: str, part: Sample) -> Floats:

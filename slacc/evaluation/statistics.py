@@ -369,7 +369,8 @@ def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
 
 def _classified(sites: NDArray[Any]) -> Flags:
     """Return a mask of the scans that are not alone at their site."""
-    return pd.Index(sites).duplicated(keep=False)
+    _, site, sizes = np.unique(sites, return_inverse=True, return_counts=True)
+    return sizes[site] > 1
 
 
 def _anova(block: Floats, sites: NDArray[Any]) -> tuple[Floats, Floats]:
