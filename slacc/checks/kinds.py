@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from slacc._storage import mean_of, row_blocks
-from slacc._utils import Floats, Integers, evenly_spaced
+from slacc._utils import Floats, Integers, evenly_spaced, for_each
 from slacc.checking import finding
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import fisher_z, is_semidefinite
@@ -226,25 +226,29 @@ def _blown_up(fitted: Fitted, inputs: Inputs) -> Iterator[str]:
 
 def _resemblances(matrices: Floats, edges: Floats, measure: str) -> Iterator[str]:
     """Yield the key of `_RESEMBLANCES` that describes each matrix, or "" for none."""
-    observed, edges = ~np.isnan(edges), np.nan_to_num(edges)
+    observed = ~np.isnan(edges)
+    edges = edges if observed.all() else np.nan_to_num(edges)
     if measure == "counts":
         yield from ["fractions" if _are_fractions(edges[observed]) else ""] * len(edges)
         return
     # An edge that is zero in every scan is masked out, and stays as it is.
     zeros = (edges == 0) & observed & (edges.any(axis=0) | (measure != AS_GIVEN))
     centred = len(edges) > 3 and (edges.mean(axis=0) ** 2).mean() < 2 * edges.var() / len(edges)
-    for matrix, values, zero in zip(matrices, edges, zeros, strict=True):
+
+    def resemblance(scan: int) -> str:
+        values, zero = edges[scan], zeros[scan]
         # Coarse rounding makes zeros too, but no more of them than of the other values.
         if zero.mean() > _ZEROS and (zero.sum() > 2 * _commonest(values) or values.min() == 0):
-            yield "zeros" if measure == AS_GIVEN else "thresholded"
-        else:
-            yield _by_eigenvalues(_present(matrix), measure, centred)
+            return "zeros" if measure == AS_GIVEN else "thresholded"
+        return _by_eigenvalues(_present(matrices[scan]), measure, centred)
+
+    yield from for_each(resemblance, range(len(edges)))
 
 
 def _present(matrix: Floats) -> Floats:
     """Return a copy of a matrix without the regions that have no edge."""
     present = (~np.isnan(matrix)).sum(axis=0) > 1
-    return matrix[np.ix_(present, present)]
+    return matrix.copy() if present.all() else matrix[np.ix_(present, present)]
 
 
 def _commonest(values: Floats) -> int:
