@@ -30,7 +30,7 @@ from slacc.model.options import ModelOptions
 from slacc.model.posterior import Parameters, least_squares, posterior, refilled, with_expected
 from slacc.model.regression import slope_estimator, with_correlation, with_site_means
 
-_BLOCK = 2**19  # Each thread harmonizes this many values at a time.
+_BLOCK = 2**20  # Each thread harmonizes this many values at a time.
 
 
 @dataclass(frozen=True)
