@@ -28,7 +28,7 @@ from slacc._storage import (
 )
 from slacc._utils import Flags, Floats, Integers
 from slacc.checking import finding
-from slacc.connectivity.linalg import fisher_z
+from slacc.connectivity.linalg import coarse, fisher_z
 from slacc.inference.contrasts import added_axes, adjusting_terms, basis_of
 from slacc.kinds import COUNTS, PARTIAL_CORRELATION, REPRESENTATIONS, SPARSE
 from slacc.model.data import LARGE_FIT
@@ -265,15 +265,15 @@ def mdmr_of_gram(
     """
     n, total = len(gram), np.trace(gram)
 
-    def squares(orders: Integers) -> tuple[Floats, Floats]:
+    def squares(gram: Floats, orders: Integers) -> tuple[Floats, Floats]:
         """Return the explained and the residual sums of squares, for each order of the scans."""
-        bases = hypotheses.full.T.take(orders, axis=1)
+        bases = hypotheses.full.T.astype(gram.dtype).take(orders, axis=1)
         products = (bases.reshape(-1, n) @ gram).reshape(bases.shape)
         small = products.transpose(1, 0, 2) @ bases.transpose(1, 2, 0)
         explained = [((small @ part) * part).sum(axis=(1, 2)) for part in hypotheses.parts]
-        return np.array(explained), total - np.trace(small, axis1=1, axis2=2)
+        return np.array(explained), np.trace(gram) - np.trace(small, axis1=1, axis2=2)
 
-    explained, residual = squares(np.arange(n)[None])
+    explained, residual = squares(gram, np.arange(n)[None])
     observed = hypotheses.ratios(explained, residual)
     freedom = [part.shape[1] for part in hypotheses.parts]
     table = pd.DataFrame(
@@ -283,10 +283,12 @@ def mdmr_of_gram(
     if permutations:
         rng = np.random.default_rng(seed)
         reached = np.zeros(len(table))
+        gram = coarse(gram / (total or 1))
+        least = observed * (1 - 10 * np.finfo(gram.dtype).eps - 1e-12)  # A tie counts too.
         for start in range(0, permutations, _BATCH):
             orders = [rng.permutation(n) for _ in range(min(_BATCH, permutations - start))]
-            permuted = hypotheses.ratios(*squares(np.array(orders)))
-            reached += (permuted >= observed * (1 - 1e-12)).sum(axis=1)
+            permuted = hypotheses.ratios(*squares(gram, np.array(orders)))
+            reached += (permuted >= least).sum(axis=1)
         table["p"] = np.where(np.isnan(observed[:, 0]), np.nan, (reached + 1) / (permutations + 1))
     return table
 
