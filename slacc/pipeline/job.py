@@ -71,6 +71,7 @@ def run_step(step: str, inputs: _Named, outputs: _Named, params: _Named, log: Pa
     `earlier_warnings`, and saves its own as the output `warnings`. Only a job with the param
     `allow` stops at a finding, so that those of several jobs are reported together.
     """
+    gc.set_threshold(20_000)  # The usual 700 would search all imported modules again and again.
     atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
     strict = "`strict: true`" if params.get("strict") else ""
     allow = params.get("allow")
