@@ -61,7 +61,7 @@ def evaluate(
     tests = delayed(paper_tests_of)(modelled, study.regions, model, splits[0], options.permutations)
     *evaluated, tests = run_tasks([*batches, tests], workers, "Evaluating on held-out participants")
     subsamples = options.resamples if can_resample(inputs) else 0
-    consensus = search(model, inputs, options.seed, workers, subsamples, verbose=True)
+    consensus = search(model, inputs, options.seed, workers, subsamples, verbose=subsamples > 0)
 
     criteria = criteria_table([fit_statistics(fitted)], options.gamma)
     choice = harmonized.choice or choose_n_patterns(criteria, "fixed", model.n_patterns)

@@ -185,15 +185,31 @@ def search(
     verbose: bool = False,
 ) -> Consensus:
     """Find the stable patterns of transformed inputs, in `count` subsamples."""
+    found = resamples_of(options, inputs, range(count), seed, method, jobs, verbose)
+    return combine_resamples(found, inputs.layout)
+
+
+def resamples_of(
+    options: ModelOptions,
+    inputs: Inputs,
+    numbers: Sequence[int],
+    seed: int,
+    method: str,
+    jobs: int | None = None,
+    verbose: bool = False,
+) -> list[dict[str, Floats]]:
+    """Find the patterns of each numbered subsample, without the refits that cannot matter."""
     found: list[dict[str, Floats]] = []
-    with progress_bar("Finding the stable patterns", count, verbose and count > 0) as advance:
-        for numbers in filter(None, (range(count)[:_FOLDS], range(count)[_FOLDS:])):
-            method = "rotation" if _refits_are_beaten(found) else method
-            tasks = (delayed(resample_patterns)(options, inputs, k, seed, method) for k in numbers)
+    first = [number for number in numbers if number < _FOLDS]
+    with progress_bar("Finding the stable patterns", len(numbers), verbose) as advance:
+        for part in filter(None, (first, numbers[len(first) :])):
+            if len(found) == _FOLDS and _refits_are_beaten(found):
+                method = "rotation"
+            tasks = (delayed(resample_patterns)(options, inputs, k, seed, method) for k in part)
             for patterns in Parallel(jobs, return_as="generator")(tasks):
                 found.append(patterns)
                 advance()
-    return combine_resamples(found, inputs.layout)
+    return found
 
 
 def resample_patterns(
@@ -233,7 +249,7 @@ def combine_resamples(resamples: Sequence[Mapping[str, Floats]], layout: Layout)
 
 def _refits_are_beaten(first: Sequence[Mapping[str, Floats]]) -> bool:
     """Tell whether the first subsamples put the rotation so far ahead that refits are needless."""
-    if not first or len(first[0]) == 1:
+    if len(first[0]) == 1:
         return False
     return _merit(_consensus_of(first, "rotation")) > _merit(_consensus_of(first, "refit")) + _LEAD
 

@@ -11,7 +11,7 @@ from slacc.analysis.harmonize import RESERVED, Harmonized, check, fit
 from slacc.exceptions import InputError
 from slacc.formats.tables import write_tsv
 from slacc.inference import selection
-from slacc.inference.consensus import can_resample, combine_resamples, resample_patterns
+from slacc.inference.consensus import can_resample, combine_resamples, resamples_of
 from slacc.inference.patterns import stable_tables, write_tables
 from slacc.model import persistence
 from slacc.model.inputs import Inputs
@@ -109,7 +109,7 @@ def resample(job: Job) -> list[Any]:
     inputs = job.modelled.inputs()
     model = chosen_model(job)
     numbers = params.numbers if can_resample(inputs) else []
-    return [resample_patterns(model, inputs, k, params.seed, params.method) for k in numbers]
+    return resamples_of(model, inputs, numbers, params.seed, params.method)
 
 
 def consensus(job: Job) -> None:

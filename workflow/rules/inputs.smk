@@ -148,7 +148,7 @@ def candidate_folds(w):
 
 
 def subsamples(w):
-    jobs = batches(config_of(w)["consensus.resamples"], 6 if SMALL_STUDY else 3)
+    jobs = batches(config_of(w)["consensus.resamples"], 12 if SMALL_STUDY else 3)
     settings = (*CHOSEN_FITS, "consensus.method")
     return shared(rules.resample.output.result, w, settings, space=space_in(w), tasks=jobs)
 
