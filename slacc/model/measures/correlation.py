@@ -300,15 +300,15 @@ def _logarithms(
     if on_disk(data.edges):  # Half the precision is enough, since only their means are used.
         dtype = np.float16 if dtype is np.float32 else np.float32
     logarithms = scratch(data.edges, (len(data), layout.n_edges), dtype)
-    moved = spectrum.moved(eigenvalues, site, weights)
 
     def logarithm(row: int) -> Floats:
-        matrix = _matrix(data, row, typical)
-        if _needs_float64(eigenvalues[row], moved[row]):
+        matrix, values = _matrix(data, row, typical), moved[row - rows.start]
+        if _needs_float64(eigenvalues[row], values):
             matrix = matrix.astype(float, copy=False)
-        return layout.edges(linalg.logarithm(moved[row], once(linalg.decompose, matrix)[1]))
+        return layout.edges(linalg.logarithm(values, once(linalg.decompose, matrix)[1]))
 
     for rows, block in row_blocks(logarithms):
+        moved = spectrum.moved(eigenvalues[rows], site[rows], weights)
         block[:] = for_each(logarithm, range(len(data))[rows])
         release(data.edges)
     return logarithms
