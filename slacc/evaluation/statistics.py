@@ -348,13 +348,14 @@ def ridge(
     The regression sees only the inner products of the rows, so its cost does not depend on the
     number of features. `targets`, of shape (n, k), and `weights` belong to the `train` rows.
     """
-    system = gram[np.ix_(train, train)]
+    with_train = gram.compress(train, axis=1)
+    system = with_train[train]
     system[np.diag_indices_from(system)] += penalty / weights
     factor = cho_factor(system.T, overwrite_a=True, check_finite=False)
     unit = cho_solve(factor, np.ones(len(weights)), check_finite=False)
     intercepts = unit @ targets / unit.sum()
     coefficients = cho_solve(factor, targets - intercepts, check_finite=False)
-    return intercepts + gram[np.ix_(test, train)] @ coefficients
+    return intercepts + with_train[test] @ coefficients
 
 
 def filled(edges: Floats, sites: NDArray[Any] | None = None) -> Floats:
