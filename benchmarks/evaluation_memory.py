@@ -14,7 +14,7 @@ from slacc import _storage
 from slacc._storage import mapped
 from slacc.connectivity.edges import Layout
 from slacc.connectivity.linalg import fisher_z
-from slacc.evaluation.compare import evaluate_split
+from slacc.evaluation.compare import Methods, evaluate_split
 from slacc.evaluation.paper import paper_tests_of, planted_replicate
 from slacc.evaluation.prediction import Outcome, predict_fold, site_groups
 from slacc.harmonizing.harmonizer import modelled_values
@@ -58,7 +58,8 @@ def run(rule: str, study: Sample, n_regions: int) -> None:
         left_out, everyone = site_groups(study.sites, 4) == 0, np.ones(len(study.sites), bool)
         predict_fold(study, outcome, left_out, template, SPECTRAL, everyone)
     elif rule == "paper_tests":
-        paper_tests_of(study, list(map(str, range(n_regions))), template, split, permutations=100)
+        methods = Methods.fit(template, study.rows(~split.held_out(study)))
+        paper_tests_of(study, list(map(str, range(n_regions))), methods, split, permutations=100)
     else:
         planted_replicate(template, study, [0])
 

@@ -50,7 +50,7 @@ def settings(sample: Sample, rng: np.random.Generator) -> Rows:
     }
     for name, study in studies.items():
         train, test = split(study, rng)
-        methods = Methods(ModelOptions(30, formula="age + diagnosis"), train).harmonizers
+        methods = Methods.fit(ModelOptions(30, formula="age + diagnosis"), train).harmonizers
         ours, combat = (measured(methods[m](test), test.sites) for m in ("slacc-pooled", "combat"))
         yield {"case": name} | {key: ours[key] - combat[key] for key in ours}
 

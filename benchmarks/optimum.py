@@ -70,7 +70,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 def age(parts: Parts) -> pd.DataFrame:
     """MDMR's p-values in the held-out scans, with each distance, and with and without site."""
     train, test = parts["fisher-z"]
-    methods = Methods(options_of(model_for("fisher-z", 73)), train)
+    methods = Methods.fit(options_of(model_for("fisher-z", 73)), train)
     models = {"with site": test.sites, "without site": np.zeros(len(test.sites), str)}
     rows = {}
     for method, harmonize in methods.harmonizers.items():

@@ -1,13 +1,14 @@
 """Evaluate a harmonization on held-out participants, and find its stable patterns.
 
-The tasks are the splits, the subsamples and the paper's tests. `evaluate` runs them all, and the
-workflow runs each in a job of its own. Both combine them with `summary_tables` and `Report`.
+The steps are the splits, the paper's tests and the subsamples. `evaluate` runs them all, and the
+workflow has a rule for each. Both combine them with `summary_tables` and `Report`.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import pandas as pd
 from joblib import delayed
@@ -15,7 +16,7 @@ from joblib import delayed
 from slacc._storage import on_disk
 from slacc._utils import remembering
 from slacc.analysis.harmonize import Harmonized
-from slacc.evaluation.compare import evaluate_others, evaluate_slacc
+from slacc.evaluation.compare import Methods, Part, evaluate_others, evaluate_slacc
 from slacc.evaluation.metrics import Evaluated, summary_tables
 from slacc.evaluation.paper import paper_tests_of
 from slacc.inference.consensus import can_resample, run_tasks, search, workers_for
@@ -49,17 +50,27 @@ def evaluate(
     splits = [Split(k, options.test_fraction, options.seed) for k in range(options.splits)]
     workers = workers_for(inputs.edges, jobs)
 
-    def compare(part: Callable[..., Evaluated], batch: list[Split]) -> list[Evaluated]:
+    def compare(part: Callable[..., Part], batch: list[Split]) -> tuple[list[Evaluated], Any]:
+        """Return a part's results in each split, and its model if the first split is among them."""
+        evaluated, first = [], None
         with remembering(scans.edges):
-            return [part(k, scans, {space: modelled}, {representation: model}) for k in batch]
+            for split in batch:
+                found = part(split, scans, {space: modelled}, {representation: model})
+                evaluated.append((found.rows, found.fits))
+                if split == splits[0]:
+                    first = found.models[space]
+                del found
+        return evaluated, first
 
     # Each part remembers other things of a scan, so it takes as many splits at a time as it can.
     parts = evaluate_others, partial(evaluate_slacc, valid=valid_correlation)
     size = math.ceil(len(parts) * len(splits) / workers)
-    starts = range(0, len(splits), size)
-    batches = [delayed(compare)(part, splits[at : at + size]) for part in parts for at in starts]
-    tests = delayed(paper_tests_of)(modelled, study.regions, model, splits[0], options.permutations)
-    *evaluated, tests = run_tasks([*batches, tests], workers, "Evaluating on held-out participants")
+    batches = [splits[at : at + size] for at in range(0, len(splits), size)]
+    tasks = [delayed(compare)(part, batch) for part in parts for batch in batches]
+    results = run_tasks(tasks, workers, "Evaluating on held-out participants")
+    evaluated, firsts = zip(*results, strict=True)
+    methods = Methods(fitted=firsts[len(batches)], combat=firsts[0])
+    tests = paper_tests_of(modelled, study.regions, methods, splits[0], options.permutations)
     subsamples = options.resamples if can_resample(inputs) else 0
     consensus = search(model, inputs, options.seed, workers, subsamples, verbose=subsamples > 0)
 

@@ -7,8 +7,9 @@ summary.tsv. Its two parts, `evaluate_others` and `evaluate_slacc`, need nothing
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ import pandas as pd
 from slacc._storage import from_scans, on_disk
 from slacc._utils import Flags, Floats
 from slacc.checking import holding
-from slacc.evaluation.baselines import fit_combat, fit_covbat, fit_riemann
+from slacc.evaluation.baselines import ComBat, fit_combat, fit_covbat, fit_riemann
 from slacc.evaluation.metrics import (
     PREFIX,
     Evaluated,
@@ -25,7 +26,7 @@ from slacc.evaluation.metrics import (
     unpacked,
     written_metrics,
 )
-from slacc.evaluation.statistics import Hypotheses, Scale, rounded
+from slacc.evaluation.statistics import UNCHANGED, Hypotheses, Scale, rounded
 from slacc.harmonizing.harmonizer import Harmonizer, fit_for_matrices
 from slacc.kinds import COVARIANCE, FISHER_Z, REPRESENTATIONS, SPECTRAL, space_of
 from slacc.model.design import Design
@@ -38,6 +39,14 @@ _COLUMNS = ["representation", "method", "split", "metric", "value"]
 
 _Harmonizers = dict[str, Callable[[Sample], Floats]]  # by method
 _Metrics = dict[str, dict[str, float]]  # by method, and then by name
+
+
+class Part(NamedTuple):
+    """What `evaluate_others` or `evaluate_slacc` finds in one split."""
+
+    rows: pd.DataFrame  # of summary.tsv
+    fits: list[dict[str, Any]]  # the rows of fits.tsv
+    models: dict[str, Any]  # by modelled space: ComBat, or else SLACC
 
 
 def evaluate_split(
@@ -54,15 +63,15 @@ def evaluate_split(
     representation. With `valid`, SLACC's results are replaced by the nearest correlation matrices.
     With `shuffled`, the paper's comparison is repeated with shuffled site labels.
     """
-    others, _ = evaluate_others(split, scans, modelled, templates)
-    own, fits = evaluate_slacc(split, scans, modelled, templates, valid, shuffled)
-    return pd.concat([others, own]), fits
+    others = evaluate_others(split, scans, modelled, templates).rows
+    own = evaluate_slacc(split, scans, modelled, templates, valid, shuffled)
+    return pd.concat([others, own.rows]), own.fits
 
 
 @holding()  # The study has been checked as a whole.
 def evaluate_others(
     split: Split, scans: Sample, modelled: dict[str, Sample], templates: dict[str, ModelOptions]
-) -> Evaluated:
+) -> Part:
     """Fit and measure the other methods. Their rows are repeated for each representation."""
     first, options = next(iter(templates.items()))
     train, evaluated, seed = ~split.held_out(scans), split.evaluated(scans), split.draw
@@ -70,6 +79,7 @@ def evaluate_others(
     compared = at_most(scans, MOST_COMPARED, train, seed)
     raw = rounded(harmonized_entries(scans, first, evaluated), first)
     methods = comparators(harmonized_entries(scans, first, compared), first, design)
+    combats = {FISHER_Z: replace(cast(ComBat, methods["combat"]), scale=UNCHANGED)}
     written = {
         method: written_metrics(methods.pop(method)(raw), raw, first, design, seed)
         for method in list(methods)
@@ -80,10 +90,11 @@ def evaluate_others(
         if space == FISHER_Z:  # The correlations have just been measured on that scale.
             found = {method: of_the_paper(written[method]) for method in ("raw", "combat")}
         else:
+            combats[space] = fit_combat(values.rows(compared), design)
             test = rounded(values.rows(evaluated), space)
-            found = compare(_paper_comparators(values.rows(compared), design), design, test, seed)
+            found = compare(_paper_comparators(combats[space]), design, test, seed)
         tables.append(_rows(space, split, found))
-    return pd.concat(tables), []
+    return Part(pd.concat(tables), [], {space: combats[space] for space in modelled})
 
 
 @holding()
@@ -94,7 +105,7 @@ def evaluate_slacc(
     templates: dict[str, ModelOptions],
     valid: bool,
     shuffled: bool = False,
-) -> Evaluated:
+) -> Part:
     """Fit and measure SLACC in each representation, and its corrections in each modelled space."""
     first = next(iter(templates))
     train, evaluated, seed = ~split.held_out(scans), split.evaluated(scans), split.draw
@@ -110,6 +121,7 @@ def evaluate_slacc(
         tables.append(_written_rows(name, split, {f"slacc-{model.options.harmonization}": metrics}))
         del edges
     del raw
+    by_space = {}
     for space, values in modelled.items():
         name = next(name for name in templates if space_of(name) == space)
         options = templates[name]
@@ -118,6 +130,7 @@ def evaluate_slacc(
             pooled = replace(models[name].without_measure(), options=_for_corrections(options))
         else:
             pooled = fit_state(training[space].inputs(), _for_corrections(options))
+        by_space[space] = pooled
         test = rounded(values.rows(evaluated), space)
         tables.append(_rows(space, split, compare(_corrections(pooled), design, test, seed)))
         fit = {"representation": space, "split": split.number, "converged": pooled.notes.converged}
@@ -125,7 +138,7 @@ def evaluate_slacc(
         if shuffled:
             found = compare_shuffled(options, training[space], test, seed)
             tables.append(_rows(space, split, found, "shuffled_"))
-    return pd.concat([table for table in tables if len(table)]), fits
+    return Part(pd.concat([table for table in tables if len(table)]), fits, by_space)
 
 
 def _rows(representation: str, split: Split, found: _Metrics, prefix: str = "") -> pd.DataFrame:
@@ -144,15 +157,27 @@ def _written_rows(name: str, split: Split, found: _Metrics) -> pd.DataFrame:
     return pd.concat([_rows(name, split, found, prefix) for prefix in prefixes])
 
 
+@dataclass(frozen=True)
 class Methods:
     """The methods of the paper's comparison, fitted to the same training scans."""
 
-    def __init__(self, options: ModelOptions, train: Sample) -> None:
+    fitted: Fitted
+    combat: ComBat
+
+    @classmethod
+    def fit(cls, options: ModelOptions, train: Sample) -> "Methods":
         """Fit each method to modelled values."""
-        self.fitted = fit_state(train.inputs(), _for_corrections(options))
-        self.design = self.fitted.design.kept()
+        fitted = fit_state(train.inputs(), _for_corrections(options))
         compared = train.rows(at_most(train, MOST_COMPARED, True, seed=0))
-        self.harmonizers = _paper_comparators(compared, self.design) | _corrections(self.fitted)
+        return cls(fitted, fit_combat(compared, fitted.design.kept()))
+
+    @property
+    def design(self) -> Design:
+        return self.combat.design
+
+    @property
+    def harmonizers(self) -> _Harmonizers:
+        return _paper_comparators(self.combat) | _corrections(self.fitted)
 
 
 def _for_corrections(options: ModelOptions) -> ModelOptions:
@@ -165,8 +190,8 @@ def _corrections(pooled: Fitted) -> _Harmonizers:
     return {method: partial(_harmonized, fitted) for method, fitted in fits.items()}
 
 
-def _paper_comparators(train: Sample, design: Design) -> _Harmonizers:
-    return {"raw": lambda sample: sample.edges, "combat": fit_combat(train, design)}
+def _paper_comparators(combat: ComBat) -> _Harmonizers:
+    return {"raw": lambda sample: sample.edges, "combat": combat}
 
 
 def compare(harmonizers: _Harmonizers, design: Design, test: Sample, seed: int) -> _Metrics:
@@ -190,7 +215,7 @@ def compare_shuffled(options: ModelOptions, train: Sample, test: Sample, seed: i
     if participants.min() < 2 or not set(test.sites) <= set(participants.index):
         # A site that had only travelling subjects may be lost, as each of them now has one site.
         return {}
-    methods = Methods(options, train)
+    methods = Methods.fit(options, train)
     return compare(methods.harmonizers, methods.design, test, seed)
 
 

@@ -60,18 +60,17 @@ _ESTIMATES = ("patterns", "coef", "latent_variances", "noise_variances")
 def paper_tests_of(
     sample: Sample,
     regions: Sequence[str],
-    options: ModelOptions,
+    methods: Methods,
     split: Split,
     permutations: int,
     distance: str = "euclidean",
 ) -> Tables:
-    """Test one scan of each participant.
+    """Test one scan of each participant, after the `methods` that were fitted in this split.
 
     Returns the tests of each edge in edges.tsv, of each pattern's scores in latent.tsv and of MDMR
     in mdmr.tsv, with the loadings in patterns.tsv.
     """
     held_out = split.held_out(sample)
-    methods = Methods(options, sample.rows(~held_out))
     ends = dict(edge_labels(Layout(len(regions)), regions).items())
     independent = sample.one_each(split.draw, at_each_site=False)
     found = defaultdict(list)
@@ -138,7 +137,7 @@ def planted_replicate(options: ModelOptions, sample: Sample, seed: list[int]) ->
         planted = Sample(edges, sample.sites, covariates)
         held_out = hold_out(planted, 0.3, int(rng.integers(2**31)))
         parts = {"training": planted.rows(~held_out), "held-out": planted.rows(held_out)}
-        methods = Methods(options, parts["training"])
+        methods = Methods.fit(options, parts["training"])
         rows += [{"balance": balance} | row for row in _analyses(methods, parts, effect)]
     return pd.DataFrame(rows)
 

@@ -55,9 +55,10 @@ def summarize(job: Job) -> None:
 def paper_tests(job: Job) -> None:
     """Run the paper's tests of edges, pattern scores and whole matrices on the first split."""
     split, sample = split_of(job, 0, job.modelled)
-    model, params = chosen_model(job), job.params
+    methods = compare.Methods.fit(chosen_model(job), sample.rows(~split.held_out(sample)))
+    params = job.params
     tests = paper.paper_tests_of(
-        sample, job.study.regions, model, split, params.permutations, params.distance
+        sample, job.study.regions, methods, split, params.permutations, params.distance
     )
     write_tables(tests, job.output.tables[0].parent)
 

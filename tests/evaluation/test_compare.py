@@ -109,7 +109,7 @@ def test_sharing_a_splits_fit_changes_no_metric(monkeypatch, large_from, toleran
     modelled = replace(scans, edges=np.arctanh(scans.edges))
     split, options = Split(0, 0.4, 0), ModelOptions(4, **estimator_settings("spectral"))
     held_out = split.held_out(modelled)
-    methods = Methods(options, modelled.rows(~held_out))
+    methods = Methods.fit(options, modelled.rows(~held_out))
     alone = compare(methods.harmonizers, methods.design, modelled.rows(held_out), split.draw)
     written, _ = evaluate_split(split, packed, {}, {"spectral": options}, False)
     monkeypatch.setattr("slacc.harmonizing.harmonizer.LARGE_FIT", large_from)

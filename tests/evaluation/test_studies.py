@@ -16,7 +16,7 @@ from slacc.model.posterior import Parameters
 def test_the_comparison_sees_a_site_effect_and_none_once_sites_are_shuffled():
     study, template = make_study(n=400, sites=4), ModelOptions(3, formula=FORMULA)
     train, test = study.rows(np.arange(400) < 280), study.rows(np.arange(400) >= 280)
-    methods = Methods(template, train)
+    methods = Methods.fit(template, train)
     found = compare(methods.harmonizers, methods.design, test, 0)
     assert found["raw"]["site_accuracy"] > 0.8
     assert compare_shuffled(template, train, test, 0)["raw"]["site_accuracy"] < 0.4
