@@ -7,6 +7,7 @@ The functions here give the metrics that `compare` reports for held-out scans.
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from slacc.model.inputs import Sample
 Evaluated = tuple[pd.DataFrame, list[dict[str, Any]]]  # a split's rows of summary.tsv and fits.tsv
 
 _NULL_EDGES = 1000
+_AT_ONCE = 2**18  # cells of matrices, which take each step together because that is quicker
 _GRAPH_DENSITY = 0.15  # the proportion of edges that the binary graph keeps
 
 PREFIX = "written_"  # begins the name of each metric of the output matrices
@@ -223,38 +225,32 @@ def correlation_metrics(
     other splits will have the same scans, so what is computed of each may be remembered.
     """
     layout = Layout.of_edges(scans.edges.shape[1])
-    means = _storage.mean_of(scans.edges, has_missing=True)
-    typical = linalg.with_unit_diagonal(layout, means)
-    # Only a classifier sees these two, and rounding them halves their size.
-    logarithms = _storage.scratch(scans.edges, scans.edges.shape, np.float32)
-    partials = _storage.scratch(scans.edges, scans.edges.shape, np.float32)
-    spectra = np.empty((len(scans.edges), layout.n_regions))
-    networks = []
-    least = np.inf
-    for row, edges in enumerate(_storage.each_scan(scans.edges)):
+    typical = linalg.with_unit_diagonal(layout, _storage.mean_of(scans.edges, has_missing=True))
+
+    def completed(edges: Floats) -> Floats:
         matrix = linalg.with_unit_diagonal(layout, edges)
-        present = None  # the regions of an incomplete scan
         if (missing := np.isnan(edges)).any():
             present = np.asarray(layout.matrices(~missing).any(axis=0))
             matrix = linalg.completed(np.where(np.isnan(matrix), typical, matrix), present, typical)
-        matrix = linalg.coarse(matrix)
-        found = once(_derived, matrix, np.array(offset)) if recur else _derived(matrix, offset)
-        values, logarithms[row], partials[row], network = found
-        spectra[row] = values
+        return linalg.coarse(matrix)
+
+    # Only a classifier sees these two, and rounding them halves their size.
+    logarithms = _storage.scratch(scans.edges, scans.edges.shape, np.float32)
+    partials = _storage.scratch(scans.edges, scans.edges.shape, np.float32)
+    spectra, networks = [], []
+    matrices = map(completed, _storage.each_scan(scans.edges))
+    step = 1 if recur else max(_AT_ONCE // typical.size, 1)
+    for start in range(0, len(scans.edges), step):
+        rows, block = slice(start, start + step), np.array([*islice(matrices, step)])
+        found = once(_derived, block, np.array(offset)) if recur else _derived(block, offset)
+        values, logarithms[rows], partials[rows], measures = found
+        spectra += [*values]
+        networks.append(measures)
         _storage.release(logarithms)
         _storage.release(partials)
-        networks.append(network)
-        if present is not None:
-            # Eigenvalues are defined only if whole regions are missing, and no other edges.
-            if (~missing).sum() != math.comb(present.sum(), 2):
-                continue
-            values = linalg.eigenvalues(matrix[np.ix_(present, present)])
-        # A positive eigenvalue would say nothing about validity, and would identify one scan.
-        is_negative = values[0] < -8 * np.finfo(values.dtype).eps * values[-1]
-        least = min(least, float(values[0]) if is_negative else 0.0)
 
-    spectra = np.log(np.maximum(spectra, 0) + offset)
-    features = {"logarithm": logarithms, "partial": partials, "spectrum": spectra}
+    spectrum = np.log(np.maximum(spectra, 0, dtype=float) + offset)
+    features = {"logarithm": logarithms, "partial": partials, "spectrum": spectrum}
     metrics = {}
     for name, values in features.items():
         gram = statistics.standardized_gram(values, scans.sites)
@@ -262,41 +258,60 @@ def correlation_metrics(
             gram, scans.sites, seed, scans.subjects, _RIDGE_PENALTY
         )
         metrics[f"{name}_accuracy"] = accuracy
-    network_f = statistics.term_f(pd.DataFrame(networks).to_numpy(float), hypotheses)[SITE]
+    network_f = statistics.term_f(np.vstack(networks), hypotheses)[SITE]
+    least = map(_least_eigenvalue, _storage.each_scan(scans.edges), spectra)
     return metrics | {
         "network_f": float(pd.Series(network_f).mean()),
         "null_network_f": statistics.null_level(hypotheses.residual_freedom),
-        "least_eigenvalue": least if np.isfinite(least) else np.nan,
+        "least_eigenvalue": float(pd.Series(least).min()),
     }
 
 
-def _derived(matrix: Floats, offset: Any) -> tuple[Floats, Floats, Floats, dict[str, float]]:
-    """Return a matrix's eigenvalues, logarithm, partial correlations and graph measures."""
-    layout, offset = Layout(len(matrix)), float(offset)
-    values, vectors = linalg.eigh(matrix)
-    logarithm = layout.edges(linalg.logarithm(values, vectors, offset))
-    partial = linalg.correlation_of(vectors / np.sqrt(np.maximum(values, 0) + offset))
-    return values, logarithm, layout.edges(partial), network_measures(matrix, values, layout)
+def _derived(matrices: Floats, offset: Any) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the matrices' eigenvalues, logarithms, partial correlations and graph measures."""
+    layout, offset = Layout(matrices.shape[1]), float(offset)
+    decomposed = [*map(linalg.eigh, matrices)]
+    logarithms = [layout.edges(linalg.logarithm(*each, offset)) for each in decomposed]
+    roots = (vectors / np.sqrt(np.maximum(own, 0) + offset) for own, vectors in decomposed)
+    partials = [layout.edges(linalg.correlation_of(root)) for root in roots]
+    values = np.array([own for own, _ in decomposed])
+    measures = np.column_stack([*network_measures(layout.edges(matrices), values).values()])
+    return values, np.array(logarithms), np.array(partials), measures
 
 
-def network_measures(matrix: Floats, eigenvalues: Floats, layout: Layout) -> dict[str, float]:
-    """Compute common graph measures from a correlation matrix and its ascending eigenvalues."""
-    edges = layout.edges(matrix)
-    rank = math.ceil((1 - _GRAPH_DENSITY) * (len(edges) - 1))
+def _least_eigenvalue(edges: Floats, values: Floats) -> float:
+    """Return a scan's negative eigenvalue, or 0. The `values` are those of its completed matrix."""
+    if (missing := np.isnan(edges)).any():
+        layout = Layout(len(values))
+        present = np.asarray(layout.matrices(~missing).any(axis=0))
+        matrix = linalg.with_unit_diagonal(layout, edges)[np.ix_(present, present)]
+        if np.isnan(matrix).any():  # Whole regions may be missing, but no other edges.
+            return np.nan
+        values = linalg.eigenvalues(linalg.coarse(matrix))
+    # A positive eigenvalue would say nothing about validity, and would identify one scan.
+    return float(values[0]) if values[0] < -8 * np.finfo(values.dtype).eps * values[-1] else 0.0
+
+
+def network_measures(edges: Floats, eigenvalues: Floats) -> dict[str, Floats]:
+    """Compute common graph measures from correlations, (n, p), and their ascending eigenvalues."""
+    layout = Layout(eigenvalues.shape[1])
+    rank = math.ceil((1 - _GRAPH_DENSITY) * (layout.n_edges - 1))
     # Counts of paths are whole numbers, which float32 holds exactly and multiplies faster.
-    linked = (matrix >= np.partition(edges, rank)[rank]).astype(np.float32)
-    np.fill_diagonal(linked, 0)
-    degrees = linked.sum(axis=0, dtype=float)
-    weights = layout.matrices(np.cbrt(np.maximum(edges, 0)))
+    linked = layout.matrices((edges >= np.partition(edges, rank)[:, [rank]]).astype(np.float32))
+    degrees = linked.sum(axis=1).astype(float)
+
+    def triangles(weights: Floats) -> Floats:
+        return np.vecdot(weights @ weights.mT, weights).sum(axis=1, dtype=float) / 6
+
     return {
-        "edge_mean": edges.mean(),
-        "edge_sd": edges.std(),
-        "transitivity": float(np.vdot(linked @ linked.T, linked)) / max(degrees @ (degrees - 1), 1),
-        "efficiency": global_efficiency(linked),
-        "degree_sd": degrees.std(),
-        "weighted_triangles": np.vdot(weights @ weights.T, weights) / 6,
-        "participation_ratio": eigenvalues.sum() ** 2 / (eigenvalues @ eigenvalues),
-        "top_eigenvalues": eigenvalues[-10:].sum(),
+        "edge_mean": edges.mean(axis=1),
+        "edge_sd": edges.std(axis=1),
+        "transitivity": 6 * triangles(linked) / np.maximum(np.vecdot(degrees, degrees - 1), 1),
+        "efficiency": np.array([*map(global_efficiency, linked)]),
+        "degree_sd": degrees.std(axis=1),
+        "weighted_triangles": triangles(layout.matrices(np.cbrt(np.maximum(edges, 0)))),
+        "participation_ratio": eigenvalues.sum(axis=1) ** 2 / np.vecdot(eigenvalues, eigenvalues),
+        "top_eigenvalues": eigenvalues[:, -10:].sum(axis=1),
     }
 
 

@@ -38,11 +38,14 @@ def test_covbat_gives_its_authors_results(reference):
 
 def test_network_measures_follow_their_definitions():
     matrix = square(correlation_study(n=4).edges[3], 24) + np.eye(24)
-    found = network_measures(matrix, np.linalg.eigvalsh(matrix), Layout(24))
+    both = np.array([matrix / 2 + np.eye(24) / 2, matrix])
+    found = pd.DataFrame(network_measures(lower(both), np.linalg.eigvalsh(both))).iloc[1]
     linked = (matrix >= np.quantile(lower(matrix), 0.85)) & ~np.eye(24, dtype=bool)
     paths = [(a, b, c) for a, b in np.argwhere(linked) for c in np.flatnonzero(linked[b]) if c != a]
     assert found["transitivity"] == pytest.approx(np.mean([linked[a, c] for a, _, c in paths]))
     assert found["efficiency"] == pytest.approx(np.mean(1 / lower(shortest_path(linked))))
+    weights = np.cbrt(matrix.clip(0)) - np.eye(24)
+    assert found["weighted_triangles"] == pytest.approx(np.trace(weights @ weights @ weights) / 6)
     assert found["participation_ratio"] == pytest.approx(24**2 / (matrix**2).sum())
 
 
