@@ -149,10 +149,12 @@ class Fitted:
         def harmonize_block(start: int) -> None:
             rows = slice(start, start + size)
             part = data.subset(rows)
-            edges = np.where(constant, part.edges, correct(part) + self.mean)
+            edges = correct(part) + self.mean
+            edges[:, constant] = part.edges[:, constant]
             edges = self.measure.inverse_transform(edges, part, target, pooled)
             missing = data.missing(rows)
-            edges = np.where((target[part.site, None] == 1) & ~missing, inputs.edges[rows], edges)
+            if (at_reference := target[part.site, None] == 1).any():
+                edges = np.where(at_reference & ~missing, inputs.edges[rows], edges)
             diagonals = inputs.diagonals(rows)
             if diagonals is not None:
                 diagonals = self.measure.diagonals(diagonals, part, target)
@@ -165,7 +167,8 @@ class Fitted:
                 )
             if self.notes.non_negative:
                 edges = np.maximum(edges, np.minimum(inputs.edges[rows], 0))
-            inputs.store(result, rows, np.where(missing, np.nan, edges), diagonals)
+            edges[missing] = np.nan
+            inputs.store(result, rows, edges, diagonals)
             release(data.edges)
 
         for_each(harmonize_block, range(0, len(data), size))
