@@ -117,7 +117,7 @@ def decompose(matrix: Floats, product: Floats | None = None) -> tuple[Floats, Fl
     if matrix.dtype == np.float32 and len(matrix) >= FLOAT32_FROM:
         return eigh(matrix)
     vectors = eigh(matrix + _TIE_BREAK * matrix * matrix * matrix)[1]
-    return np.sort(np.einsum("ij,ij->j", vectors, matrix @ vectors)), vectors
+    return np.sort(np.vecdot(vectors.T, vectors.T @ matrix)), vectors
 
 
 def eigenvalues(matrix: Floats, product: Floats | None = None) -> Floats:
