@@ -248,8 +248,7 @@ class Observations:
 
     def project(self, basis: Floats) -> Floats:
         """Compute Y S, (n, L), for a basis S, (p, L)."""
-        # This is BLAS's faster orientation.
-        parts = [(basis.T @ block.T).T for _, block in self._blocks(basis.dtype)]
+        parts = [block @ basis for _, block in self._blocks(basis.dtype)]
         return np.vstack(parts, dtype=float) - self.center.astype(basis.dtype) @ basis
 
     def project_patterns(self, patterns: Floats) -> Floats:
@@ -327,7 +326,7 @@ class Sketch:
 
     def project_patterns(self, patterns: Floats) -> Floats:
         basis = self.source.data.layout.outer(patterns.astype(np.float32))
-        return self.directions @ (basis.T @ self.sums.T).T  # BLAS's faster orientation
+        return self.directions @ (self.sums @ basis)
 
     def combine(self, weights: Floats) -> Floats:
         return (weights.T @ self.directions).astype(np.float32) @ self.sums
