@@ -36,14 +36,12 @@ from slacc.kinds import (
 from slacc.model.column import Condition
 from slacc.model.data import LARGE_FIT
 from slacc.model.design import needed_columns
-from slacc.model.inputs import Inputs, Sample
+from slacc.model.inputs import PART, Inputs, Sample
 from slacc.model.measures import MEASURES
 from slacc.model.measures.correlation import Correlation
 from slacc.model.measures.logarithm import MatrixLog
 from slacc.model.options import ModelOptions
 from slacc.model.state import Fitted, check_design, fit_state
-
-_BLOCK = 2**22  # Each block of values costs a design matrix, so small blocks are slow.
 
 
 def learnable_scans(
@@ -247,7 +245,7 @@ class Harmonizer:
         """Yield each scan's harmonized matrix, and how far making it valid moved its edges."""
         fitted = self._applied
         problems: list[str] = []
-        for rows, block in row_blocks(scans.edges, least=_BLOCK):
+        for rows, block in row_blocks(scans.edges, least=PART):
             block = np.array(block, float)  # in memory, so that what is made from it is too
             inputs = self.inputs(replace(scans.rows(rows), edges=block), fitted)
             results = fitted.harmonize(inputs)

@@ -17,6 +17,7 @@ from slacc.exceptions import InputError, listed, with_full_stop
 
 _FRACTIONAL = (float, np.floating)
 
+PART = 2**22  # Each block of values costs a design matrix, so small blocks are slow.
 SINGLE_SITE = "all"  # the site of subjects that are given none
 
 
@@ -54,7 +55,7 @@ class Sample:
 
     def parts(self) -> Iterator["Sample"]:
         """Yield successive blocks of scans, without copying them."""
-        return (self.rows(rows) for rows, _ in row_blocks(self.edges))
+        return (self.rows(rows) for rows, _ in row_blocks(self.edges, least=PART))
 
     @property
     def packing(self) -> Layout:

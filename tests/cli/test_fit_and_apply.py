@@ -198,7 +198,7 @@ def test_matrices_are_not_harmonized_twice(slacc, files):
 
 @pytest.mark.parametrize("fit_on", [None, "group=control"])
 def test_an_unknown_site_is_learned_once_from_all_its_scans(tmp_path, monkeypatch, fit_on):
-    monkeypatch.setattr("slacc.harmonizing.harmonizer._BLOCK", 1)
+    monkeypatch.setattr("slacc.harmonizing.harmonizer.PART", 1)
     scans = correlation_study(400, lengths=(40, 90, 60))
     group = np.where(np.arange(400) % 4, "control", "patient")
     table = scans.covariates.assign(
