@@ -70,7 +70,9 @@ def evaluate(
     results = run_tasks(tasks, workers, "Evaluating on held-out participants")
     evaluated, firsts = zip(*results, strict=True)
     methods = Methods(fitted=firsts[len(batches)], combat=firsts[0])
-    tests = paper_tests_of(modelled, study.regions, methods, splits[0], options.permutations)
+    tests = paper_tests_of(
+        modelled, study.regions, methods, splits[0], options.permutations, for_page=True
+    )
     subsamples = options.resamples if can_resample(inputs) else 0
     consensus = search(model, inputs, options.seed, workers, subsamples, verbose=subsamples > 0)
 

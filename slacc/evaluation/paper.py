@@ -64,11 +64,13 @@ def paper_tests_of(
     split: Split,
     permutations: int,
     distance: str = "euclidean",
+    for_page: bool = False,
 ) -> Tables:
     """Test one scan of each participant, after the `methods` that were fitted in this split.
 
     Returns the tests of each edge in edges.tsv, of each pattern's scores in latent.tsv and of MDMR
-    in mdmr.tsv, with the loadings in patterns.tsv.
+    in mdmr.tsv, with the loadings in patterns.tsv. `for_page` leaves out the edges of the training
+    scans, which the page does not show.
     """
     held_out = split.held_out(sample)
     ends = dict(edge_labels(Layout(len(regions)), regions).items())
@@ -81,9 +83,10 @@ def paper_tests_of(
         for method, harmonize in methods.harmonizers.items():
             values = harmonize(part)
             labels = {"subjects": subjects, "method": method}
-            tested = covariate_p_values(filled(values), hypotheses)
-            p_values = {f"p:{term}": p for term, p in tested.items()}
-            found["edges"].append(pd.DataFrame(labels | ends | _f_tests(values, part) | p_values))
+            if subjects == "held-out" or not for_page:
+                tested = covariate_p_values(filled(values), hypotheses)
+                columns = _f_tests(values, part) | {f"p:{term}": p for term, p in tested.items()}
+                found["edges"].append(pd.DataFrame(labels | ends | columns))
             blocks = replace(part, edges=values).parts()
             scores = np.vstack([_scores(methods.fitted, method, block) for block in blocks])
             numbers = {"pattern": np.arange(scores.shape[1]) + 1, "null_f": null_f}

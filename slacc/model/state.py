@@ -149,7 +149,7 @@ class Fitted:
         def harmonize_block(start: int) -> None:
             rows = slice(start, start + size)
             part = data.subset(rows)
-            edges = correct(part) + self.mean
+            edges: Floats = correct(part) + self.mean
             edges[:, constant] = part.edges[:, constant]
             edges = self.measure.inverse_transform(edges, part, target, pooled)
             missing = data.missing(rows)
