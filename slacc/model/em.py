@@ -61,7 +61,7 @@ _SEARCH_MOMENTUM = 0.6
 # fit about equally well, it leads to a sparse one, so that the threshold costs less likelihood.
 _LASSO = 0.18
 # The search for a few patterns starts with spares, and drops the weakest one by one. That escapes
-# most local minima, which matter most in a small model.
+# most local minima, which matter most in a small model. With 20 patterns, 5 do as well as 10.
 _MOST_SPARES = 10
 _NO_SPARES_FROM = 30
 _LEAST_MEAN = 0.01  # Data count as centred if their mean has less of the sum of squares than this.
@@ -186,7 +186,7 @@ class _Solver:
             return [unit_columns(np.array(options.init, dtype=float))]
         spares = min(
             _MOST_SPARES,
-            _NO_SPARES_FROM - options.n_patterns,
+            (_NO_SPARES_FROM - options.n_patterns) // 2,
             layout.n_regions - 1 - options.n_patterns,
             (options.max_iter - _FREE - _RISING - _FULL - 1) // 2,
         )
