@@ -3,9 +3,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.csgraph import shortest_path
 
 from slacc.connectivity.edges import Layout
-from slacc.connectivity.graphs import DENSITIES, graph_measures, modularity, strongest
+from slacc.connectivity.graphs import (
+    DENSITIES,
+    global_efficiency,
+    graph_measures,
+    modularity,
+    strongest,
+)
 
 LAYOUT = Layout(40)
 
@@ -55,3 +62,14 @@ def test_a_scan_with_a_missing_edge_has_no_measures():
     edges = correlations(0)
     edges[1, 5] = np.nan
     assert np.isnan(graph_measures(edges)).tolist() == [[False] * 3, [True] * 3, [False] * 3]
+
+
+@given(
+    st.sampled_from([2, 63, 64, 65, 130]), st.sampled_from([0, 0.015, 0.1, 1]), st.integers(0, 99)
+)
+def test_efficiency_holds_for_any_size_and_for_graphs_in_pieces(size, density, seed):
+    layout = Layout(size)
+    linked = layout.matrices(1.0 * (np.random.default_rng(seed).random(layout.n_edges) < density))
+    assert global_efficiency(linked) == pytest.approx(
+        np.mean(1 / layout.edges(shortest_path(linked)))
+    )

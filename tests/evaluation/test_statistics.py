@@ -84,6 +84,14 @@ def test_on_one_column_the_permutation_p_is_the_f_tests(study, rng):
     assert mdmr_of_gram(centered_gram(study.edges), tests, 199).loc["site", "p"] == 1 / 200
 
 
+@pytest.mark.parametrize("unit", [1, 1e-30])
+def test_permuting_in_float32_gives_the_same_p_values(study, rng, monkeypatch, unit):
+    gram, tests = centered_gram(unit * rng.normal(size=(120, 30))), hypotheses(study)
+    found = mdmr_of_gram(gram, tests, 500)
+    monkeypatch.setattr("slacc.evaluation.statistics.coarse", np.asarray)
+    pd.testing.assert_frame_equal(found, mdmr_of_gram(gram, tests, 500))
+
+
 def test_combat_matches_combatfamily_for_any_subset_of_sites(train, reference):
     harmonize = fit_combat(train, Design.learn(None, train.covariates))
     test, expected = (
