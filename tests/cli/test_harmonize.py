@@ -191,6 +191,18 @@ def test_the_methods_name_the_scans_of_the_fit_and_the_removed_effects(slacc, tm
 
 
 @pytest.mark.full
+def test_the_report_shows_the_same_scans_whether_it_keeps_or_remakes_them(slacc, monkeypatch):
+    write_matrices(correlation_study(n=80), 24, 1)
+    shown = []
+    monkeypatch.setattr("slacc.report.page.write_page", lambda *_, **page: shown.append(page))
+    for most in (2**24, 0):
+        monkeypatch.setattr("slacc.output.matrices._MOST_KEPT", most)
+        slacc(f"{HARMONIZE} --report --representation fisher-z --valid-correlation")
+    assert [len(page["written"]) for page in shown] == [80, 0]
+    assert_allclose(*(page["quality"].stages["After"].edges for page in shown), atol=1e-12)
+
+
+@pytest.mark.full
 def test_the_report_comes_without_snakemake_and_goes_with_its_model(slacc):
     sample = correlation_study(n=80)
     sample.covariates.iloc[3, 0] = 999
