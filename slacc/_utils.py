@@ -1,5 +1,9 @@
 """Array types, and helpers for blocks of rows, threads, repeated work and progress bars."""
 
+import atexit
+import ctypes
+import gc
+import platform
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -36,6 +40,16 @@ def evenly_spaced(total: int, most: int) -> Integers:
     """Choose up to `most` of the indices below `total`."""
     count = min(total, most)
     return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+
+def tune_process() -> None:
+    """Spend less time on managing memory, in a process that runs only slacc."""
+    gc.set_threshold(20_000)  # The usual 700 would search all imported modules again and again.
+    atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
+    if platform.libc_ver()[0] == "glibc":
+        # The memory of temporary arrays is kept for the next, or the system would clear it anew.
+        ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -4,8 +4,6 @@ The dataclasses of `slacc.options` become flags, which the help shows under head
 work is imported only when it runs, so that `slacc --help` is quick.
 """
 
-import atexit
-import gc
 import inspect
 import os
 import re
@@ -82,12 +80,12 @@ def main() -> None:
     if len(sys.argv) <= 3 and sys.argv[-1] in ("-h", "--help"):
         app(prog_name="slacc")  # Help has nothing to clean up, and is quicker without that import.
         return
-    from slacc._files import Stopped, stopping_cleanly
-
     # OpenBLAS's threads would otherwise spin for a while after each product. NumPy loads it later.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    gc.set_threshold(20_000)  # The usual 700 would search all imported modules again and again.
-    atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
+    from slacc._files import Stopped, stopping_cleanly
+    from slacc._utils import tune_process
+
+    tune_process()
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
         with stopping_cleanly():

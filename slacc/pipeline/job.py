@@ -1,7 +1,5 @@
 """Run one step of the workflow as a job, with its study and splits, and pass its results on."""
 
-import atexit
-import gc
 import json
 import resource
 import sys
@@ -22,7 +20,7 @@ import pandas as pd
 
 from slacc._files import Stopped, atomic, stopping_cleanly, write_text
 from slacc._storage import mapped
-from slacc._utils import Flags
+from slacc._utils import Flags, tune_process
 from slacc.checking import Checks, checking, flag_all
 from slacc.exceptions import InputError, Problem
 from slacc.model.inputs import Sample
@@ -71,8 +69,7 @@ def run_step(step: str, inputs: _Named, outputs: _Named, params: _Named, log: Pa
     `earlier_warnings`, and saves its own as the output `warnings`. Only a job with the param
     `allow` stops at a finding, so that those of several jobs are reported together.
     """
-    gc.set_threshold(20_000)  # The usual 700 would search all imported modules again and again.
-    atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
+    tune_process()
     strict = "`strict: true`" if params.get("strict") else ""
     allow = params.get("allow")
     with _logged(log), stopping_cleanly():
