@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import delayed, parallel_config
+from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from slacc import kinds
 from slacc._storage import by_rows
-from slacc._utils import Floats
+from slacc._utils import Floats, progress_bar
 from slacc.checking import Checks, flag, flag_all
 from slacc.connectivity.graphs import MEASURES, graph_measures
 from slacc.exceptions import InputError, listed
@@ -213,7 +213,11 @@ def _graph_measures(study: Study, edges: Floats, jobs: int) -> pd.DataFrame:
     """Compute each scan's graph measures, in a table that is indexed by the scans' ids."""
     step = max(1, _GRAPH_EDGES // edges.shape[1])
     tasks = [delayed(graph_measures)(edges[i : i + step]) for i in range(0, len(edges), step)]
-    parts = consensus.run_tasks(tasks, jobs, "Computing the graph measures", require="sharedmem")
+    parts = []
+    with progress_bar("Computing the graph measures", len(tasks), True) as advance:
+        for part in Parallel(jobs, require="sharedmem", return_as="generator")(tasks):
+            parts.append(part)
+            advance()
     ids = pd.MultiIndex.from_frame(study.included.table().loc[:, :"site"])
     return pd.DataFrame(np.vstack(parts), ids, list(MEASURES))
 

@@ -416,16 +416,6 @@ def workers_for(edges: Floats, jobs: int) -> int:
     return 1 if edges.size <= _WORTH_WORKERS or on_disk(edges) else jobs
 
 
-def run_tasks(tasks: Sequence[Any], jobs: int, description: str, **settings: Any) -> list[Any]:
-    """Run joblib's tasks with a progress bar. The `settings` are those of `Parallel`."""
-    results = []
-    with progress_bar(description, len(tasks), True) as advance:
-        for result in Parallel(jobs, return_as="generator", **settings)(tasks):
-            results.append(result)
-            advance()
-    return results
-
-
 def refit(options: ModelOptions, inputs: Inputs, seed: int, **changes: Any) -> Floats:
     """Fit the model again with some settings changed, and return its patterns.
 
