@@ -6,7 +6,7 @@ import gc
 import platform
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ Flags = NDArray[np.bool_]
 
 _Result = TypeVar("_Result")
 
+_WORTH_THREADS, _WORTH_THREADS_EACH = 2**23, 2**13  # edges of a study, and of one scan
 _MOST_REMEMBERED = 2**24  # edges of a study, whose eigenvectors then take 270 MB
 _remembered: list[dict[Any, Any]] = []  # It holds one table of results within `remembering`.
 
@@ -55,6 +56,12 @@ def tune_process() -> None:
 def one_thread() -> AbstractContextManager[Any]:
     """Limit BLAS to one thread within a `with` block."""
     return _blas().limit(limits=1)
+
+
+def threads_for(edges: Floats) -> AbstractContextManager[Any]:
+    """Work on the scans of a small study in one thread, since several would mostly wait."""
+    is_small = edges.size <= _WORTH_THREADS and edges.shape[1] <= _WORTH_THREADS_EACH
+    return one_thread() if is_small else nullcontext()
 
 
 def thread_count() -> int:

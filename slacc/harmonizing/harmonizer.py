@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from slacc._storage import by_rows, from_scans, on_disk, row_blocks
-from slacc._utils import Flags, Floats
+from slacc._utils import Flags, Floats, threads_for
 from slacc.checking import flag, flag_all
 from slacc.checks import kinds
 from slacc.checks import study as checks
@@ -248,7 +248,8 @@ class Harmonizer:
         for rows, block in row_blocks(scans.edges, least=PART):
             block = np.array(block, float)  # in memory, so that what is made from it is too
             inputs = self.inputs(replace(scans.rows(rows), edges=block), fitted)
-            results = fitted.harmonize(inputs)
+            with threads_for(scans.edges):
+                results = fitted.harmonize(inputs)
             problems += kinds.of_result(fitted, inputs, results, self.representation)
             if rows.stop == len(scans.edges):  # the caller may stop at the last matrix
                 flag_all(problems)

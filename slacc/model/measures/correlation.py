@@ -30,6 +30,7 @@ from slacc._utils import (
     one_thread,
     remembering,
     thread_count,
+    threads_for,
 )
 from slacc.connectivity import linalg
 from slacc.connectivity.edges import Layout, packing
@@ -86,7 +87,7 @@ class Correlation(AsGiven):
         """Estimate each site's mean eigenvalues and mean logarithm, and from them its product W."""
         total = sum(np.tanh(block).sum(axis=0, dtype=float) for _, block in row_blocks(data.edges))
         typical = linalg.with_unit_diagonal(data.layout, np.asarray(total) / len(data))
-        with remembering(data.edges) as with_vectors:
+        with remembering(data.edges) as with_vectors, threads_for(data.edges):
             eigenvalues = _eigenvalues(data, typical, with_vectors)
             spectrum = Spectrum.fit(eigenvalues, data)
             logarithms = _logarithms(data, typical, eigenvalues, spectrum)
