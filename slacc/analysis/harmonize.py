@@ -166,6 +166,7 @@ class Harmonized:
         output: OutputOptions,
         jobs: int = 1,
         shards: Sequence[Path] = (),
+        for_page: bool = False,
     ) -> Iterator[Folder]:
         """Write the matrices, and yield their folder for further files before it is moved in place.
 
@@ -180,6 +181,7 @@ class Harmonized:
         sums: dict[str, str] = {}
         with destination.replacing(study.scan_table, writer.kind, writer.settings, sums) as staged:
             folder = Folder(staged, harmonizer, study, writer, checksums=sums)
+            folder.kept = [] if for_page else None
             if shards:
                 folder.take_over(shards)
             elif self.is_own:

@@ -50,7 +50,7 @@ def harmonize(
     regions = describe_regions(study.region_set, *sources)
     result = harmonize_study(study, fitting, run.reading.missing, run.checks)
 
-    with result.writing(folder, output, run.jobs) as staged:
+    with result.writing(folder, output, run.jobs, for_page=report.report) as staged:
         result.write_model(staged, folder)
         if report.report:
             from slacc.analysis.evaluate import evaluate  # Matplotlib is slow to import.

@@ -55,7 +55,7 @@ class Folder:
     moved: list[float] = field(default_factory=list)  # how far --valid-correlation moved each
     checksums: dict[str, str] = field(default_factory=dict)  # of the scans' own files
     parts: list[Path] = field(default_factory=list)  # a stack's working files, in the scans' order
-    kept: list[Floats] = field(default_factory=list)  # a small study's results, packed, for a page
+    kept: list[Floats] | None = None  # A list here receives a small study's results, packed.
 
     @property
     def order(self) -> Integers:
@@ -85,7 +85,7 @@ class Folder:
                 self.moved.append(float(shift))
                 if learned:
                     on_learned(matrix)
-                if study.packed.size <= _MOST_KEPT:
+                if self.kept is not None and study.packed.size <= _MOST_KEPT:
                     self.kept.append(packing(len(matrix)).edges(matrix))
                 triangle = packing(len(matrix)).edges(in_kind(matrix, study.kind))
                 yield triangle.astype(dtype, copy=False)

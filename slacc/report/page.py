@@ -128,7 +128,7 @@ class Report:
         tables = {name: self.tables[name] for name in (*STABLE_TABLES, CHANGES)}
         write_tables(tables, matrices.path, matrices.order)
         shift = np.array(matrices.moved) if matrices.harmonizer.valid else None
-        report = replace(self, written=matrices.kept)
+        report = replace(self, written=matrices.kept or [])
         report.write(matrices.path / PAGE, name, dict.fromkeys(self.models, shift), run)
 
     def _quality(self, harmonizer: Harmonizer) -> Quality:
