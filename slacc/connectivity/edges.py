@@ -11,7 +11,7 @@ from math import isqrt
 
 import numpy as np
 
-from slacc._utils import Floats, Integers
+from slacc._utils import Flags, Floats, Integers
 from slacc.exceptions import InputError
 
 _ASYMMETRY = 1e-5  # Rounding may cause this much, as a share of a matrix's largest entry.
@@ -57,6 +57,10 @@ class Layout:
         if not self.diagonal:
             np.einsum("...ii->...i", matrices)[:] = 0
         return matrices
+
+    def regions_with(self, chosen: Flags) -> Flags:
+        """Find the regions, (V,), that any of the chosen edges, (p,), meets."""
+        return np.asarray(self.matrices(1.0 * chosen).any(axis=0))
 
     def outer(self, patterns: Floats) -> Floats:
         """Compute the paper's S, (p, L), from the patterns U, (V, L).

@@ -230,7 +230,7 @@ def correlation_metrics(
     def completed(edges: Floats) -> Floats:
         matrix = linalg.with_unit_diagonal(layout, edges)
         if (missing := np.isnan(edges)).any():
-            present = np.asarray(layout.matrices(~missing).any(axis=0))
+            present = layout.regions_with(~missing)
             matrix = linalg.completed(np.where(np.isnan(matrix), typical, matrix), present, typical)
         return linalg.coarse(matrix)
 
@@ -283,7 +283,7 @@ def _least_eigenvalue(edges: Floats, values: Floats) -> float:
     """Return a scan's negative eigenvalue, or 0. The `values` are those of its completed matrix."""
     if (missing := np.isnan(edges)).any():
         layout = Layout(len(values))
-        present = np.asarray(layout.matrices(~missing).any(axis=0))
+        present = layout.regions_with(~missing)
         matrix = linalg.with_unit_diagonal(layout, edges)[np.ix_(present, present)]
         if np.isnan(matrix).any():  # Whole regions may be missing, but no other edges.
             return np.nan

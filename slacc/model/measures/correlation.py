@@ -247,7 +247,7 @@ class Correlation(AsGiven):
 
 def _present(data: Observations, row: int) -> Flags:
     """Find the regions, (V,), of which a scan has any edge."""
-    return np.asarray(data.layout.matrices(1.0 - data.missing(slice(row, row + 1))[0]).any(axis=0))
+    return data.layout.regions_with(~data.missing(slice(row, row + 1))[0])
 
 
 def _matrix(data: Observations, row: int, typical: Floats) -> Floats:
