@@ -79,22 +79,24 @@ def evaluate_others(
     compared = at_most(scans, MOST_COMPARED, train, seed)
     raw = rounded(harmonized_entries(scans, first, evaluated), first)
     methods = comparators(harmonized_entries(scans, first, compared), first, design)
-    combats = {FISHER_Z: replace(cast(ComBat, methods["combat"]), scale=UNCHANGED)}
+    combat = cast(ComBat, methods["combat"])
     written = {
         method: written_metrics(methods.pop(method)(raw), raw, first, design, seed)
         for method in list(methods)
     }
     del raw
     tables = [_written_rows(name, split, written) for name in templates]
+    combats = {}
     for space, values in modelled.items():
         if space == FISHER_Z:  # The correlations have just been measured on that scale.
+            combats[space] = replace(combat, scale=UNCHANGED)
             found = {method: of_the_paper(written[method]) for method in ("raw", "combat")}
         else:
             combats[space] = fit_combat(values.rows(compared), design)
             test = rounded(values.rows(evaluated), space)
             found = compare(_paper_comparators(combats[space]), design, test, seed)
         tables.append(_rows(space, split, found))
-    return Part(pd.concat(tables), [], {space: combats[space] for space in modelled})
+    return Part(pd.concat(tables), [], combats)
 
 
 @holding()
