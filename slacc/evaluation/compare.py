@@ -65,7 +65,7 @@ def evaluate_split(
     """
     others = evaluate_others(split, scans, modelled, templates).rows
     own = evaluate_slacc(split, scans, modelled, templates, valid, shuffled)
-    return pd.concat([others, own.rows]), own.fits
+    return pd.concat([others, own.rows], ignore_index=True), own.fits
 
 
 @holding()  # The study has been checked as a whole.
