@@ -463,7 +463,7 @@ class Calibration:
         small effect on the spectrum.
         """
         count = len(self.matrices)
-        half = evenly_spaced(count, max(count // 2, _FEWEST_SCANS))
+        half = evenly_spaced(count, max(count // 2, _FEWEST_SCANS * 3 // 4))
         few = evenly_spaced(count, max(count // 4, _FEWEST_SCANS // 2))
         product, _ = self._improved(None, few, last=False)
         product, _ = self._improved(product, half, last=False)
