@@ -4,10 +4,11 @@ The steps are the splits, the paper's tests and the subsamples. `evaluate` runs 
 workflow has a rule for each. Both combine them with `summary_tables` and `Report`.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 import pandas as pd
@@ -68,9 +69,10 @@ def evaluate(
         return evaluated, first
 
     # Each part remembers other things of a scan, so it takes as many splits at a time as it can.
-    parts = evaluate_others, partial(evaluate_slacc, valid=valid_correlation)
-    count = min(max(workers // len(parts), 1), len(splits))
-    tasks = [(part, splits[k::count]) for part in parts for k in range(count)]
+    parts: list[_Part] = [evaluate_others, partial(evaluate_slacc, valid=valid_correlation)]
+    size = math.ceil(len(splits) / max(workers // len(parts), 1))
+    batches = [splits[at : at + size] for at in range(0, len(splits), size)]
+    tasks = [*product(parts, batches)]
     own = tasks if workers == 1 else tasks[:1]
     subsamples = options.resamples if can_resample(inputs) else 0
     with _meanwhile([delayed(compare)(*task) for task in tasks[len(own) :]]) as from_workers:
@@ -79,7 +81,7 @@ def evaluate(
         with progress_bar("Evaluating on held-out participants", steps, True) as advance:
             results = [*(compare(*task, advance) for task in own), *from_workers]
     evaluated, firsts = zip(*results, strict=True)
-    methods = Methods(fitted=firsts[count], combat=firsts[0])
+    methods = Methods(fitted=firsts[len(batches)], combat=firsts[0])
     tests = paper_tests_of(
         modelled, study.regions, methods, splits[0], options.permutations, for_page=True
     )
@@ -98,6 +100,7 @@ def evaluate(
 def _meanwhile(tasks: list[Any]) -> Iterator[Iterator[_Batch]]:
     """Start a worker for each task, and yield their results. This process keeps one core."""
     with parallel_config("loky", inner_max_num_threads=1):
+        # With a single job, joblib would start no worker.
         results = Parallel(len(tasks) + 1, return_as="generator")(tasks)
     try:
         with one_thread() if tasks else nullcontext():

@@ -203,6 +203,22 @@ def test_the_report_shows_the_same_scans_whether_it_keeps_or_remakes_them(slacc,
 
 
 @pytest.mark.full
+def test_the_report_has_the_same_results_with_any_number_of_workers(slacc, monkeypatch):
+    write_matrices(correlation_study(n=80), 24, 1)
+    found = []
+    monkeypatch.setattr("slacc.inference.consensus._WORTH_WORKERS", 0)
+    monkeypatch.setattr("slacc.report.page.Report.write", lambda self, *_: found.append(self))
+    for jobs in (1, 2, 4):
+        slacc(f"{HARMONIZE} --report --jobs {jobs}")
+    alone, *shared = (report.reproductions[0].tables for report in found)
+    assert set(alone["summary.tsv"]["split"]) == set(range(8))
+    assert len(shared) == 2
+    for tables in shared:
+        for name, table in alone.items():
+            pd.testing.assert_frame_equal(tables[name], table, atol=1e-8, obj=name)
+
+
+@pytest.mark.full
 def test_the_report_comes_without_snakemake_and_goes_with_its_model(slacc):
     sample = correlation_study(n=80)
     sample.covariates.iloc[3, 0] = 999

@@ -378,27 +378,34 @@ def test_a_second_run_does_not_disturb_one_that_is_writing(tmp_path):
 
 
 # The command with its edges on disk and two workers, which waits once the matrices are written.
+# With --report it waits while a worker evaluates, which needs the edges in memory.
 WAITING = """
-import signal, time
+import signal, sys, time
 from pathlib import Path
-import slacc.analysis.harmonize, slacc.cli.console, slacc.output.matrices, slacc._storage
+import slacc.analysis.evaluate, slacc.cli.console, slacc.output.matrices, slacc._storage
 
-def wait(*arguments):
+def wait(*arguments, **options):
     Path("waiting").touch()
     time.sleep(600)
 
-slacc.cli.console.LARGE = slacc._storage.LARGE = slacc.output.matrices._WORTH_WORKERS = 1
-slacc.analysis.harmonize.write_tables = wait
+slacc.output.matrices._WORTH_WORKERS = slacc.inference.consensus._WORTH_WORKERS = 1
+if "--report" in sys.argv:
+    slacc.analysis.evaluate.search = wait
+else:
+    slacc.cli.console.LARGE = slacc._storage.LARGE = 1
+    slacc.analysis.harmonize.write_tables = wait
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 slacc.cli.main()
 """
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
-def test_a_signal_leaves_no_working_file_no_worker_and_no_traceback(table, tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "flags"), [("SIGTERM", []), ("SIGINT", []), ("SIGTERM", ["--report"])]
+)
+def test_a_signal_leaves_no_working_file_no_worker_and_no_traceback(table, tmp_path, name, flags):
     number = getattr(signal, name)
-    command = [sys.executable, "-c", WAITING, *HARMONIZE.split()[:-1], "2"]
+    command = [sys.executable, "-c", WAITING, *HARMONIZE.split()[:-1], "2", *flags]
     options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
     with subprocess.Popen(command, cwd=tmp_path, **options) as process:
         while process.poll() is None and not (tmp_path / "waiting").exists():
@@ -409,10 +416,11 @@ def test_a_signal_leaves_no_working_file_no_worker_and_no_traceback(table, tmp_p
         send(process.pid, number)
         # The pipe closes only when every worker has ended too.
         message = process.communicate(timeout=60)[1]
-    assert (len(workers) >= 2, len(working)) == (True, 2)
+    assert (len(workers) >= 2, len(working)) == (True, 1 if flags else 2)
     assert process.returncode == 128 + number
     assert message.endswith(f"Stopped by {name}.\n")
     assert "Traceback" not in message
+    assert "Warning" not in message
     assert names(tmp_path) == {"files", "subjects.tsv", "waiting"}
 
 
