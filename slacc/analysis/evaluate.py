@@ -79,7 +79,7 @@ def evaluate(
         consensus = search(model, inputs, options.seed, 1, subsamples, verbose=subsamples > 0)
         steps = sum(len(batch) for _, batch in own)
         with progress_bar("Evaluating on held-out participants", steps, True) as advance:
-            results = [*(compare(*task, advance) for task in own), *from_workers]
+            results = [*(compare(part, batch, advance) for part, batch in own), *from_workers]
     evaluated, firsts = zip(*results, strict=True)
     methods = Methods(fitted=firsts[len(batches)], combat=firsts[0])
     tests = paper_tests_of(
