@@ -80,7 +80,7 @@ def added_sites(sample: Sample, rng: np.random.Generator) -> Rows:
     for site in [rng.choice(names), rng.choice(names[counts >= 40])]:
         own, inside = train.rows(train.sites == site), test.sites == site
         rest = SLACC(73, formula=FORMULA).fit(**train.rows(train.sites != site).arguments)
-        sizes = [2, 5, 10, 20, 40] if len(own.sites) >= 40 else []
+        sizes = [3, 5, 10, 20, 40] if len(own.sites) >= 40 else []
         given = {f"{size} subjects": first_of_each(own, size, rng) for size in sizes}
         results = {
             name: rest.add_sites(**part.arguments).transform(**test.arguments)

@@ -96,7 +96,7 @@ def replication(sample: Sample, draw: int) -> Rows:
     ]
     refits = [[{"refit": each["refit"]} for each in run] for run in runs]
     for name, resamples in {"refit": refits, "auto": runs}.items():
-        a, b = (combine_resamples(each, Layout(len(model.patterns_))) for each in resamples)
+        a, b = (combine_resamples(each, Layout(len(first))) for each in resamples)
         rotated = {"rotated": np.mean([a.method == "rotation", b.method == "rotation"])}
         yield {"case": name} | compared(a.patterns, b.patterns, parts[1]) | rotated
 
@@ -125,7 +125,7 @@ def recovery(_: Sample, draw: int) -> Rows:
 
 
 def curve_of(sample: Sample, candidates: list[int]) -> pd.DataFrame:
-    return compare_candidates(SLACC(), checked(sample), candidates, stability=3)
+    return compare_candidates(options_of(SLACC()), checked(sample), candidates, stability=3)
 
 
 def selection(_: Sample, draw: int) -> Rows:

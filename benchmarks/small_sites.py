@@ -16,7 +16,7 @@ from slacc.model.inputs import Sample
 from slacc.pipeline.job import read_cohort
 
 SIZES = (3, 5, 8, 12, 20, 30)
-DRAWS = 3
+DRAWS = 12
 
 
 def squared_offset(edges: np.ndarray, target: np.ndarray) -> float:
