@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import gc
+import os
 import platform
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -49,8 +50,9 @@ def tune_process() -> None:
     atexit.register(gc.freeze)  # A last collection of garbage would only delay the exit.
     if platform.libc_ver()[0] == "glibc":
         # The memory of temporary arrays is kept for the next, or the system would clear it anew.
-        ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
-        ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
+        for name, option, size in (("MMAP", -3, 2**25), ("TRIM", -1, 2**28)):
+            ctypes.CDLL(None).mallopt(option, size)
+            os.environ[f"MALLOC_{name}_THRESHOLD_"] = str(size)  # for the workers
 
 
 def one_thread() -> AbstractContextManager[Any]:
