@@ -84,6 +84,14 @@ def test_a_scan_depends_on_nothing_but_itself(parts, spectral):
         assert_allclose(spectral.transform(**test.arguments), together, 0, 1e-10)
 
 
+def test_a_fit_in_threads_is_that_of_one_thread(parts, spectral, monkeypatch):
+    monkeypatch.setattr("slacc._utils._WORTH_THREADS", 0)  # A study this small would take one.
+    with threadpool_limits(2):
+        threaded = SLACC(5, measure="correlation").fit(**parts[0].arguments)
+    results = (each.transform(**parts[1].arguments) for each in (threaded, spectral))
+    assert_allclose(*results, 0, 1e-8)
+
+
 def test_rounding_does_not_choose_the_null_space(parts, spectral):
     test = parts[1]
     single = spectral.transform(**replace(test, edges=test.edges.astype(np.float32)).arguments)
