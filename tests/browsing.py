@@ -1,6 +1,7 @@
 """Open a report in Chromium."""
 
 import os
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -27,6 +28,9 @@ def opened(path, width):
         page.on("pageerror", errors.append)
         page.goto(url)
         assert ([r for r in requests if not r.startswith("data:")], errors) == ([url], [])
+        # A template's tag at the end of a line removes the break, which joins two sentences.
+        prose = " ".join(page.locator("p").all_text_contents())
+        assert re.findall(r"[a-z]{3}\.[A-Z][a-z]+ \w+", prose) == []
         yield page
 
 
