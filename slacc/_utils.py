@@ -1,4 +1,4 @@
-"""Array types, and helpers for blocks of rows, threads, repeated work and progress bars."""
+"""Array types, and helpers for blocks of rows, memory, threads, repeated work and progress bars."""
 
 import atexit
 import ctypes
