@@ -5,6 +5,7 @@
 The images are written to FOLDER once. Each reader runs in a process of its own, with its imports.
 """
 
+import argparse
 import gzip
 import resource
 import subprocess
@@ -111,10 +112,12 @@ def main(root: Path) -> None:
 
 if __name__ == "__main__":
     # A process inherits the memory peak of its parent, so this one does no work itself.
-    if sys.argv[1] == "--measure":
+    if sys.argv[1:2] == ["--measure"]:
         measure(sys.argv[2], Path(sys.argv[3]))
-    elif sys.argv[1] == "--write":
+    elif sys.argv[1:2] == ["--write"]:
         place = Path(sys.argv[2])
         write(place, tuple(map(int, place.name.split("x"))), float(sys.argv[3]))
     else:
-        main(Path(sys.argv[1]))
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("folder", type=Path, help="for 530 MB of synthetic images, which stay")
+        main(parser.parse_args().folder)
